@@ -1,0 +1,1 @@
+"""Fast probabilistic power flow and uncertainty quantification for OpenDSS feeders."""

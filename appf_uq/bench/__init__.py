@@ -1,0 +1,1 @@
+"""Benchmarks, behind ``appf-uq bench``."""

@@ -1,0 +1,1 @@
+"""Batch power flow. Knows no probability and no files."""

@@ -1,0 +1,1 @@
+"""Studies: uncertain inputs in, risks and statistics out."""

@@ -1,0 +1,1 @@
+"""Marginals, copulas, designs and intervals, for any model."""

@@ -1,0 +1,1 @@
+"""Polynomial chaos, collocation and sensitivity analysis, for any model."""
