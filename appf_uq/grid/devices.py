@@ -1,0 +1,111 @@
+"""Loads, generators, PV systems and storage, as ports between two nodes."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from appf_uq.grid.laws import VoltageLaw
+
+
+@dataclass(frozen=True)
+class Curve:
+    """A piecewise linear function through points of rising x, extrapolated past both ends."""
+
+    x: tuple[float, ...]
+    y: tuple[float, ...]
+
+    def __call__(self, at: NDArray[Any]) -> NDArray[np.float64]:
+        x, y = np.array(self.x), np.array(self.y)
+        if len(x) == 1:
+            return np.full(np.shape(at), y[0])
+        left = np.clip(np.searchsorted(x, at) - 1, 0, len(x) - 2)
+        return y[left] + (at - x[left]) * (y[left + 1] - y[left]) / (x[left + 1] - x[left])
+
+
+@dataclass(frozen=True)
+class VoltageResponse:
+    """The volt-var and volt-watt functions of a smart inverter."""
+
+    sensed_nodes: tuple[int, ...]
+    """The curves' input is the mean magnitude of these nodes' voltages to ground..."""
+    sensed_base_v: float
+    """...over this voltage."""
+    volt_var: Curve | None = None
+    """Injected vars over ``var_base``."""
+    var_base: Literal["available", "limit"] = "available"
+    """sqrt(kVA² - P²), or the inverter's kvar limit in the direction asked for."""
+    volt_watt: Curve | None = None
+    """The cap on P over ``watt_base``."""
+    watt_base: Literal["pmpp", "available", "max_kw", "kva"] = "pmpp"
+
+
+@dataclass(frozen=True)
+class Inverter:
+    """What turns a PV system's irradiance into P and Q. Output is positive here."""
+
+    kva: float
+    pmpp_kw: float
+    dc_kw: float
+    """Panel power at the base-case irradiance and temperature."""
+    max_kw: float
+    stop_below_kw: float
+    """The cut-out power of an inverter that runs in the base case, else its cut-in power."""
+    max_kvar: float
+    max_absorbed_kvar: float
+    power_factor: float | None = 1.0
+    """Negative absorbs vars. None where ``kvar`` is set instead."""
+    kvar: float = 0.0
+    efficiency: Curve | None = None
+    """Of panel power over kVA."""
+    vars_need_sun: bool = False
+    """Whether a stopped inverter also gives no vars."""
+    no_vars_below_kw: float = 0.0
+    full_vars_from_kw: float = 0.0
+    """Between ``no_vars_below_kw`` and this, the kvar limits are scaled by P over this."""
+    priority: Literal["var", "watt", "pf"] = "var"
+    """What is kept when P and Q together pass the kVA rating."""
+    response: VoltageResponse | None = None
+
+
+@dataclass(frozen=True)
+class VoltageHold:
+    """A generator's vars hold the mean voltage of its ports. Output is positive here."""
+
+    target_pu: float
+    min_kvar: float
+    max_kvar: float
+
+
+@dataclass(frozen=True)
+class WindTurbine:
+    rated_kw: float
+    power_curve: Curve
+    """Output over ``rated_kw`` against wind speed in m/s; zero outside the curve's points."""
+
+
+@dataclass(frozen=True, eq=False)
+class Devices:
+    """All enabled devices. A device's ports are adjacent, and share its power equally."""
+
+    names: tuple[str, ...]
+    """Lower case, such as ``load.671``; each class in OpenDSS's order."""
+    kw: NDArray[np.float64]
+    """Base-case demand at 1 pu with all multipliers applied. Generation is negative."""
+    kvar: NDArray[np.float64]
+    law_index: NDArray[np.intp]
+    """Each device's entry of ``laws``."""
+    laws: tuple[VoltageLaw, ...]
+    equipment: tuple[Inverter | VoltageHold | WindTurbine | None, ...]
+    """Per device. Every PV system has an Inverter."""
+    port_start: NDArray[np.intp]
+    """Device k owns ports ``port_start[k]:port_start[k + 1]``. A switched-off one owns none."""
+    port_nodes: NDArray[np.intp]
+    """(ports, 2): demand flows from the first node to the second. Ground is -1."""
+    port_base_v: NDArray[np.float64]
+    """The voltage that the law calls 1 pu."""
+
+    @property
+    def port_device(self) -> NDArray[np.intp]:
+        return np.repeat(np.arange(len(self.names)), np.diff(self.port_start))

@@ -1,0 +1,90 @@
+"""What a column of a power flow's inputs sets: ``load.x``, ``load.x:kw``, ``pvsystem.y:size``."""
+
+import difflib
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+from appf_uq.grid.devices import WindTurbine
+from appf_uq.grid.feeder import Feeder
+
+SET_BY_VALUE = frozenset({"pf", "speed", "pu"})
+"""Quantities that are given as themselves. All others are factors, which multiply."""
+
+_QUANTITIES = {
+    "load": ("kw", "kvar", "pf", "size"),
+    "generator": ("kw", "kvar", "pf", "size"),
+    "storage": ("kw", "kvar", "pf", "size"),
+    "pvsystem": ("pf", "size"),
+    "vsource": ("pu",),
+    "isource": (),
+}
+
+
+@dataclass(frozen=True)
+class Target:
+    """One column.
+
+    With no quantity, a factor scales a load's or generator's kW and kvar, a PV system's
+    irradiance, or a source's voltage or current. ``size`` scales every rating of a PV system,
+    and is a plain factor elsewhere. ``pf`` sets kvar to kW·tan(acos(pf)), negated for a negative
+    pf. ``speed`` is a wind turbine's wind speed in m/s, and ``pu`` a source's voltage.
+    """
+
+    name: str
+    element: str
+    index: int
+    """In ``feeder.sources`` if ``is_source``, else in ``feeder.devices``."""
+    quantity: str = ""
+    leg: int | None = None
+    """Counted from 0."""
+
+    @property
+    def is_source(self) -> bool:
+        return self.element.startswith(("vsource.", "isource."))
+
+
+def parse_targets(feeder: Feeder, names: Sequence[str]) -> tuple[Target, ...]:
+    """Resolve names, whatever their letter case, or say what is wrong with the first bad one."""
+    if isinstance(names, str):
+        names = [names]
+    indices = {name: k for k, name in enumerate(feeder.devices.names)}
+    indices.update({source.name: k for k, source in enumerate(feeder.sources)})
+    targets = tuple(_parse(feeder, indices, str(name).strip().lower()) for name in names)
+    values: set[str] = set()
+    for target in targets:
+        if target.quantity in SET_BY_VALUE:
+            if target.name in values:
+                raise ValueError(f"{target.name!r} is set by two inputs. Keep one of them.")
+            values.add(target.name)
+    return targets
+
+
+def nearest_hint(name: str, known: Iterable[str]) -> str:
+    """A sentence that offers the closest of ``known``, or nothing."""
+    close = difflib.get_close_matches(name, list(known), n=1)
+    return f" Did you mean {close[0]!r}?" if close else ""
+
+
+def _parse(feeder: Feeder, indices: dict[str, int], name: str) -> Target:
+    if name in indices:
+        return Target(name, name, indices[name])
+    element, _, suffix = name.rpartition(":")
+    if element not in indices:
+        raise ValueError(
+            f"{feeder.name} has no enabled load, generator, PV system, storage or source named "
+            f"{element or name!r}.{nearest_hint(element or name, indices)}"
+        )
+    index, kind = indices[element], element.partition(".")[0]
+    allowed = list(_QUANTITIES[kind])
+    if kind in ("load", "generator", "storage"):
+        devices = feeder.devices
+        if isinstance(devices.equipment[index], WindTurbine):
+            allowed.append("speed")
+        legs = devices.port_start[index + 1] - devices.port_start[index]
+        allowed += [str(leg + 1) for leg in range(legs)]
+    if suffix not in allowed:
+        choices = ", ".join(f":{choice}" for choice in allowed) or "no suffix"
+        raise ValueError(f"{name!r} cannot vary: {element} takes {choices}.")
+    if suffix.isdigit():
+        return Target(name, element, index, leg=int(suffix) - 1)
+    return Target(name, element, index, quantity=suffix)
