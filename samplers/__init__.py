@@ -1,1 +1,50 @@
 """Marginals, copulas, designs and intervals, for any model."""
+
+from .copulas import GaussianCopula
+from .correlation import SamplingWarning
+from .design import Design, Draws, Sampler
+from .importance import ImportanceSampling, ShiftMixture
+from .inputs import Inputs
+from .intervals import (
+    Estimate,
+    ProbabilityEstimate,
+    effective_sample_size,
+    mean_interval,
+    probability_interval,
+    quantile_interval,
+    quantile_levels,
+    std_interval,
+)
+from .latin import LatinHypercube
+from .marginals import Marginal, Normal, PointMass, Uniform, as_marginal
+from .sobol import Sobol
+from .srs import SRS
+from .strategies import as_sampler
+
+__all__ = [
+    "SRS",
+    "Design",
+    "Draws",
+    "Estimate",
+    "GaussianCopula",
+    "ImportanceSampling",
+    "Inputs",
+    "LatinHypercube",
+    "Marginal",
+    "Normal",
+    "PointMass",
+    "ProbabilityEstimate",
+    "Sampler",
+    "SamplingWarning",
+    "ShiftMixture",
+    "Sobol",
+    "Uniform",
+    "as_marginal",
+    "as_sampler",
+    "effective_sample_size",
+    "mean_interval",
+    "probability_interval",
+    "quantile_interval",
+    "quantile_levels",
+    "std_interval",
+]

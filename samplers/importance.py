@@ -1,0 +1,225 @@
+"""Importance sampling from a given proposal."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from .design import MAX_REPLICATES, Design, Segment
+from .factors import LATENT_GRID, on_grid
+from .inputs import Inputs, Seed
+from .latin import LatinDesign
+from .marginals import Marginal
+from .tables import MarginalTables
+
+
+class ShiftMixture:
+    """A proposal for the latent normals: unit normals around `centres` (k, latent_size).
+
+    The share `defensive` of the samples follows the inputs' own law, which bounds every weight
+    by `1 / defensive`. The rest is split among the centres in proportion to `shares`.
+    """
+
+    def __init__(
+        self, centres: ArrayLike, *, shares: ArrayLike | None = None, defensive: float = 0.1
+    ) -> None:
+        points = np.atleast_2d(np.asarray(centres, dtype=float))
+        if points.ndim != 2 or not points.size or not np.all(np.linalg.norm(points, axis=1) < 40):
+            raise ValueError("centres must be rows of latent normals, within 40 of the origin")
+        split = np.ones(len(points)) if shares is None else np.asarray(shares, dtype=float)
+        if split.shape != (len(points),) or not np.all((split > 0) & np.isfinite(split)):
+            raise ValueError(f"shares must be {len(points)} positive numbers, one for each centre")
+        if not 0 <= defensive < 1:
+            raise ValueError(f"defensive must be at least 0 and below 1, not {defensive}")
+        self.centres = on_grid(points, LATENT_GRID)
+        self.shares = split / split.sum()
+        self.defensive = float(defensive)
+
+    def __repr__(self) -> str:
+        return f"<ShiftMixture: {len(self.centres)} centres, defensive={self.defensive:g}>"
+
+    def shifted(self, latent: np.ndarray, selectors: np.ndarray) -> np.ndarray:
+        """Standard normals moved to the component that each selector, in [0, 1), picks."""
+        edges = (1 - self.defensive) * np.cumsum(self.shares)
+        component = np.searchsorted(edges, selectors, side="right")
+        moved = component < len(edges)
+        latent = on_grid(latent, LATENT_GRID)
+        latent[moved] += self.centres[component[moved]]
+        return latent
+
+    def weights(self, latent: np.ndarray) -> np.ndarray:
+        """The standard normal density over the mixture's."""
+        exponents = latent @ self.centres.T - np.sum(self.centres**2, axis=1) / 2
+        ratios = np.exp(np.clip(exponents, -700, 700)) * self.shares
+        return 1 / (self.defensive + (1 - self.defensive) * ratios.sum(axis=1))
+
+
+@dataclass(frozen=True)
+class ImportanceSampling:
+    """Draws from `proposal`, with weights that restore the inputs' own law.
+
+    The proposal is a `ShiftMixture`, or a mapping from some input names to the distributions to
+    draw them from.
+    """
+
+    proposal: ShiftMixture | Mapping[str, Any]
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.proposal, ShiftMixture | Mapping):
+            raise ValueError(
+                "a proposal is a ShiftMixture, or a mapping from input names to distributions "
+                f'such as {{"load": Normal(1.3, 0.1)}}, not {self.proposal!r}'
+            )
+
+    def design(
+        self, inputs: Inputs, samples: int, *, rng: Seed = None, sequential: bool = False
+    ) -> Design:
+        """A design of `samples` draws. A `sequential` one may be cut short at its `stops`."""
+        kind = MixtureDesign if isinstance(self.proposal, ShiftMixture) else ReplacedDesign
+        return kind(
+            self.proposal,
+            inputs,
+            samples,
+            replicates=MAX_REPLICATES,
+            rng=rng,
+            sequential=sequential,
+        )
+
+
+class MixtureDesign(LatinDesign):
+    """Latin hypercubes of latent normals, dealt out evenly among a mixture's components."""
+
+    kind = "importance"
+    weighted = True
+
+    def __init__(self, proposal: Any, inputs: Inputs, samples: int, **options: Any) -> None:
+        super().__init__(inputs, samples, **options)
+        if proposal.centres.shape[1] != inputs.latent_size:
+            raise ValueError(
+                f"the proposal's centres have {proposal.centres.shape[1]} coordinates, but the "
+                f"inputs have {inputs.latent_size} latent normals"
+            )
+        self.proposal: ShiftMixture = proposal
+        self.max_weight = 1 / proposal.defensive if proposal.defensive else np.inf
+
+    def latent(self, start: int, stop: int) -> np.ndarray:
+        """The latent normals behind `draws(start, stop)`."""
+        pieces = self._pieces(start, min(stop, self.size))
+        return np.vstack(
+            [
+                tile
+                for segment, first, rows in pieces
+                for tile in self._latent_tiles(segment, first, rows.stop - rows.start)
+            ]
+        )
+
+    def _latent_tiles(self, segment: Segment, first: int, rows: int) -> Iterator[np.ndarray]:
+        offset = self._stream(segment.start, 3).random()
+        for latent in super()._latent_tiles(segment, first, rows):
+            selectors = (np.arange(first, first + len(latent)) + offset) / segment.size
+            first += len(latent)
+            yield self.proposal.shifted(latent, selectors)
+
+    def _fill(
+        self, segment: Segment, first: int, x: np.ndarray, weights: np.ndarray | None
+    ) -> None:
+        assert weights is not None
+        done = 0
+        for latent in self._latent_tiles(segment, first, len(x)):
+            rows = slice(done, done + len(latent))
+            weights[rows] = self.proposal.weights(latent)
+            x[rows] = self._values(latent)
+            done = rows.stop
+
+
+class ReplacedDesign(LatinDesign):
+    """Some marginals replaced by others under the same copula, weighted by the densities."""
+
+    kind = "importance"
+    weighted = True
+    max_weight = np.inf
+
+    def __init__(self, proposal: Any, inputs: Inputs, samples: int, **options: Any) -> None:
+        super().__init__(inputs, samples, **options)
+        replacements = Inputs(proposal)
+        self._replaced = {
+            inputs.index(name): marginal
+            for name, marginal in zip(replacements.names, replacements.marginals, strict=True)
+        }
+        pairs: dict[tuple[int, int], list[int]] = {}
+        for column, marginal in self._replaced.items():
+            pairs.setdefault((id(marginal), id(inputs.marginals[column])), []).append(column)
+        self._alike = list(pairs.values())
+        for column, *_ in self._alike:
+            _check_covers(self._replaced[column], inputs.marginals[column], inputs.names[column])
+        self._tables = MarginalTables(
+            [self._replaced.get(column, own) for column, own in enumerate(inputs.marginals)]
+        )
+        self._dependent = [
+            (np.array(group), _precision_less_identity(inputs, group))
+            for group in inputs.independent_groups
+            if len(group) > 1 and not self._replaced.keys().isdisjoint(group)
+        ]
+
+    def _fill(
+        self, segment: Segment, first: int, x: np.ndarray, weights: np.ndarray | None
+    ) -> None:
+        assert weights is not None
+        done = 0
+        for latent in self._latent_tiles(segment, first, len(x)):
+            rows = slice(done, done + len(latent))
+            x[rows] = scores = self.inputs._factors.scores(latent, reproducible=True)
+            self._tables.overwrite(x[rows])
+            weights[rows] = self._weights(x[rows], scores)
+            done = rows.stop
+
+    def _weights(self, x: np.ndarray, scores: np.ndarray) -> np.ndarray:
+        log_weights = np.zeros(len(x))
+        own_scores = scores.copy()
+        for columns in self._alike:
+            own, values = self.inputs.marginals[columns[0]], x.take(columns, axis=1)
+            with np.errstate(divide="ignore", invalid="ignore"):
+                ratios = np.log(own.pdf(values) / self._replaced[columns[0]].pdf(values))
+            log_weights += np.nan_to_num(ratios, nan=-np.inf, posinf=-np.inf, neginf=-np.inf).sum(1)
+            if self._dependent:
+                levels = np.clip(own.cdf(values), 1e-300, 1 - 2.0**-53)
+                own_scores[:, columns] = special.ndtri(levels)
+        for columns, matrix in self._dependent:
+            drawn, wanted = scores.take(columns, axis=1), own_scores.take(columns, axis=1)
+            change = np.einsum("ni,ij->nj", wanted - drawn, matrix)
+            log_weights -= np.sum(change * (wanted + drawn), axis=1) / 2
+        return np.exp(log_weights)
+
+
+def _check_covers(proposal: Marginal, own: Marginal, name: str) -> None:
+    """Refuse a proposal that has no density, or that never draws some of an input's values."""
+    values = own.ppf(np.concatenate([[1e-9], np.linspace(0.001, 0.999, 200), [1 - 1e-9]]))
+    try:
+        own.pdf(values)
+        density = proposal.pdf(values)
+    except ValueError as error:
+        raise ValueError(
+            f"input {name!r}: {error}, so it cannot be reweighted this way; use a ShiftMixture"
+        ) from error
+    low, high = proposal.support()
+    missed = values[(values < low) | (values > high) | ~(density > 0)]
+    if missed.size:
+        raise ValueError(
+            f"the proposal for {name!r} never draws values such as {missed[0]:.4g}, which the "
+            "input can take, so every estimate would be biased; widen it"
+        )
+
+
+def _precision_less_identity(inputs: Inputs, group: tuple[int, ...]) -> np.ndarray:
+    correlation = inputs.normal_correlation(group)
+    if np.linalg.eigvalsh(correlation)[0] < 1e-8:
+        raise ValueError(
+            f"{inputs.names[group[0]]!r} is in a perfectly dependent group, which has no density "
+            "to reweight; use a ShiftMixture"
+        )
+    return np.linalg.inv(correlation) - np.eye(len(group))

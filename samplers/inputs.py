@@ -1,0 +1,179 @@
+"""The joint law of a model's inputs."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .copulas import GaussianCopula, checked_names
+from .factors import FactorBlock, FactorModel
+from .marginals import Marginal, as_marginal, sharing_key
+from .tables import MarginalTables
+
+Seed = int | np.random.Generator | np.random.SeedSequence | None
+Model = Callable[[np.ndarray], np.ndarray]
+
+_TILE_VALUES = 48_000
+
+
+def tile_rows(width: int) -> int:
+    """How many rows to work on at once, so that temporaries stay in the processor's cache."""
+    return max(_TILE_VALUES // width, 1)
+
+
+class Inputs:
+    """Named marginals, joined by Gaussian copulas on disjoint sets of names. Immutable.
+
+    Columns follow the order of `marginals`. Inputs in no copula are independent.
+    """
+
+    def __init__(
+        self,
+        marginals: Mapping[str, Any],
+        *,
+        copula: GaussianCopula | Iterable[GaussianCopula] | None = None,
+    ) -> None:
+        if not isinstance(marginals, Mapping):
+            raise ValueError('give the inputs as a mapping, such as {"load": Normal(1, 0.1)}')
+        self._names = checked_names(marginals)
+        self._column = {name.casefold(): column for column, name in enumerate(self._names)}
+        self._marginals = _shared_marginals(marginals)
+        copulas = list(copula) if isinstance(copula, Iterable) else [copula] if copula else []
+        self._factors = FactorModel(self._placed_blocks(copulas), len(self))
+
+    @classmethod
+    def fit(cls, measurements: Any, names: Iterable[str] | None = None) -> Inputs:
+        """Empirical marginals and a fitted copula, from a measurement file or a table."""
+        from .derived import Empirical
+        from .measurements import measured_columns
+
+        columns = measured_columns(measurements, names)
+        marginals = {name: Empirical(values) for name, values in columns.items()}
+        return cls(marginals, copula=GaussianCopula.fit(columns))
+
+    def _placed_blocks(self, copulas: list[GaussianCopula]) -> list[FactorBlock]:
+        taken = np.zeros(len(self), dtype=bool)
+        blocks = []
+        for copula in copulas:
+            if not isinstance(copula, GaussianCopula):
+                raise ValueError(
+                    "copula must be a GaussianCopula or a list of them; for a matrix, use "
+                    "GaussianCopula.from_matrix(names, matrix)"
+                )
+            columns = np.array([self.index(name) for name in copula.names])
+            for column in columns[taken[columns]][:1]:
+                raise ValueError(f"{self._names[column]!r} is in two copulas; merge them into one")
+            taken[columns] = True
+            for block in copula._factor_blocks([self._marginals[column] for column in columns]):
+                blocks.append(FactorBlock(columns[block.columns], block.loadings))
+        return blocks
+
+    def __len__(self) -> int:
+        return len(self._names)
+
+    def __repr__(self) -> str:
+        shown = ", ".join(self._names[:6]) + (", ..." if len(self) > 6 else "")
+        return f"<Inputs: {len(self)} in {len(self.independent_groups)} groups ({shown})>"
+
+    def index(self, name: str) -> int:
+        """The column of an input."""
+        if name.casefold() not in self._column:
+            close = difflib.get_close_matches(name.casefold(), self._column, n=1)
+            hint = f"; did you mean {self._names[self._column[close[0]]]!r}?" if close else ""
+            raise ValueError(f"there is no input named {name!r}{hint}")
+        return self._column[name.casefold()]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The name of each column."""
+        return self._names
+
+    @property
+    def marginals(self) -> tuple[Marginal, ...]:
+        """The law of each column. Columns with one law share one object."""
+        return self._marginals
+
+    @property
+    def mean(self) -> np.ndarray:
+        """The mean of each column."""
+        return self._moments[0].copy()
+
+    @property
+    def std(self) -> np.ndarray:
+        """The standard deviation of each column."""
+        return self._moments[1].copy()
+
+    @cached_property
+    def _moments(self) -> np.ndarray:
+        distinct = {id(each): each for each in self._marginals}
+        moments = {key: (each.mean(), each.std()) for key, each in distinct.items()}
+        return np.array([moments[id(each)] for each in self._marginals]).T
+
+    @cached_property
+    def _tables(self) -> MarginalTables:
+        return MarginalTables(self._marginals)
+
+    @property
+    def independent_groups(self) -> tuple[tuple[int, ...], ...]:
+        """Sets of columns that are independent of each other, ordered by their first column."""
+        groups = [tuple(sorted(block.columns.tolist())) for block in self._factors.blocks]
+        alone = set(range(len(self))).difference(*groups)
+        return tuple(sorted(groups + [(column,) for column in alone]))
+
+    @property
+    def latent_size(self) -> int:
+        """How many independent normals make one sample."""
+        return self._factors.latent_size
+
+    def normal_correlation(self, columns: Iterable[int | str] | None = None) -> np.ndarray:
+        """The correlation of the normal scores of some columns (default: all)."""
+        every = np.arange(len(self))
+        if columns is not None:
+            every = every[[self.index(c) if isinstance(c, str) else c for c in columns]]
+        return self._factors.correlation(every)
+
+    def from_scores(self, scores: ArrayLike) -> np.ndarray:
+        """Values (n, d) from correlated normal scores (n, d)."""
+        values = _rows(scores, len(self), "scores").copy(order="C")
+        step = tile_rows(len(self))
+        for start in range(0, len(values), step):
+            self._tables.overwrite(values[start : start + step])
+        return values
+
+    def from_latent(self, latent: ArrayLike) -> np.ndarray:
+        """Values (n, d) from independent standard normals (n, latent_size)."""
+        return self.from_scores(self._factors.scores(_rows(latent, self.latent_size, "latent")))
+
+    def sample(self, samples: int, *, rng: Seed = None) -> np.ndarray:
+        """Independent random draws (samples, d)."""
+        from .srs import SRS
+
+        return SRS().design(self, samples, rng=rng).draws(0, samples).x
+
+
+def _rows(array: ArrayLike, width: int, what: str) -> np.ndarray:
+    array = np.asarray(array, dtype=float)
+    if array.ndim != 2 or array.shape[1] != width:
+        raise ValueError(f"{what} must have the shape (n, {width}), not {array.shape}")
+    if np.isnan(array).any():
+        raise ValueError(f"{what} must not hold NaN")
+    return array
+
+
+def _shared_marginals(distributions: Mapping[str, Any]) -> tuple[Marginal, ...]:
+    known: dict[Hashable, Marginal] = {}
+    marginals = []
+    for name, distribution in list(distributions.items()):
+        key = sharing_key(distribution)
+        if key not in known:
+            try:
+                known[key] = as_marginal(distribution)
+            except ValueError as error:
+                raise ValueError(f"input {name!r}: {error}") from error
+        marginals.append(known[key])
+    return tuple(marginals)

@@ -1,0 +1,185 @@
+"""Latin hypercube sampling, streamed."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from .design import Design, Segment, checked_count
+from .inputs import Inputs, Seed, tile_rows
+from .tables import normal_scores
+
+_ROUNDS = 3
+_RANKED_VALUES = 2**22
+_RANKED_ROWS = 2**16
+_EXACT_TAIL_STRATA = 4
+
+
+@dataclass(frozen=True, kw_only=True)
+class LatinHypercube:
+    """Replicates that each hold one sample in every equally likely stratum of every input.
+
+    Under a copula, `stratify="marginals"` ranks a whole replicate in memory, and `"latent"`
+    stratifies the copula's independent factors, which streams. `"auto"` ranks replicates of up
+    to 65,536 samples and four million values.
+    """
+
+    replicates: int | None = None
+    stratify: str = "auto"
+
+    def __post_init__(self) -> None:
+        if self.stratify not in ("auto", "marginals", "latent"):
+            raise ValueError(
+                f'stratify must be "auto", "marginals" or "latent", not {self.stratify!r}'
+            )
+
+    def design(
+        self, inputs: Inputs, samples: int, *, rng: Seed = None, sequential: bool = False
+    ) -> Design:
+        """A design of `samples` draws. A `sequential` one may be cut short at its `stops`."""
+        replicates = self.replicates
+        if replicates is None:
+            replicates = 32 if not sequential and checked_count(samples, "samples") >= 8192 else 16
+        design = LatinDesign(inputs, samples, replicates=replicates, rng=rng, sequential=sequential)
+        if inputs._factors.blocks and self.stratify != "latent":
+            fits = min(_RANKED_VALUES // len(inputs), _RANKED_ROWS)
+            design.ranked_rows = design.size if self.stratify == "marginals" else fits
+        return design
+
+
+def shuffled(first: int, rows: int, size: int, keys: np.ndarray) -> np.ndarray:
+    """Entries `first` to `first + rows` of one keyed permutation of `range(size)` per column.
+
+    A round scrambles the indices under the largest power of two that fits, then rotates all of
+    them. The last rotation is uniform, so each row alone is an exact random draw.
+    """
+    word = keys.dtype.type
+    bits = size.bit_length() - 1
+    width = keys.shape[-1]
+    index = np.empty((rows, width), dtype=word, order="F" if width < 48 else "C")
+    index[:] = np.arange(first, first + rows, dtype=word)[:, None]
+    mixed, spare = np.empty_like(index), np.empty_like(index)
+    mask = word(2**bits - 1)
+    for rotation, multiplier in keys:
+        np.multiply(index, multiplier, out=mixed)
+        mixed &= mask
+        mixed ^= np.right_shift(mixed, word((bits + 1) // 2), out=spare)
+        if size > 2**bits:
+            np.right_shift(index, word(bits), out=spare)
+            spare -= word(1)  # all ones for the indices that are scrambled, else zero
+            mixed ^= index
+            mixed &= spare
+            mixed ^= index
+        np.add(mixed, rotation, out=index)
+        np.minimum(index, np.subtract(index, word(size), out=spare), out=index)
+    return index
+
+
+def restratified(scores: np.ndarray) -> np.ndarray:
+    """Move each row of independent normal scores (columns, n) to one per stratum, keeping ranks.
+
+    The place within a stratum comes from the score itself, not from new noise. That keeps joint
+    tails, and a correlation of 1.
+    """
+    columns, size = scores.shape
+    # The sample's index rides in the last bits of its level, so that one plain sort does it all.
+    index_mask = (1 << size.bit_length()) - 1
+    packed = special.ndtr(scores, order="C").view(np.int64)
+    packed &= ~index_mask
+    packed |= np.arange(size)
+    packed.sort(axis=1)
+    levels = np.empty((columns, size + 2))
+    levels[:, 0], levels[:, 1:-1], levels[:, -1] = 0.0, packed.view(np.float64), 1.0
+    np.minimum(levels, 1.0, out=levels)
+    # Given its two neighbours, an order statistic is uniform between them.
+    within = levels[:, 1:-1] - levels[:, :-2]
+    within /= levels[:, 2:] - levels[:, :-2] + 1e-300
+    rank = np.arange(size)
+    ends = rank[(rank < _EXACT_TAIL_STRATA) | (rank >= size - _EXACT_TAIL_STRATA)]
+    within[:, ends] = special.betainc(ends + 1, size - ends, levels[:, ends + 1])
+    within += rank
+    within /= size
+    packed &= index_mask
+    packed += np.arange(columns)[:, None] * size
+    result = np.empty(columns * size)
+    result[packed.ravel()] = normal_scores(within).ravel()
+    return result.reshape(columns, size)
+
+
+class LatinDesign(Design):
+    kind = "lhs"
+    ranked_rows = 0
+
+    def __init__(self, *args: Any, **options: Any) -> None:
+        super().__init__(*args, **options)
+        self._ranked = _RecentSegments()
+
+    def _latent_tiles(self, segment: Segment, first: int, rows: int) -> Iterator[np.ndarray]:
+        width, size = self.inputs.latent_size, segment.size
+        if size >= 2**31:
+            raise ValueError(f"a hypercube of {size:,} samples is too large; use more replicates")
+        word = np.uint16 if size <= 2**15 else np.uint32
+        stream = self._stream(segment.start, 0)
+        keys = stream.integers(size, size=(_ROUNDS, 2, width), dtype=np.uint32).astype(word)
+        keys[:, 1] |= word(1)
+        words = (width + 1) // 2
+        jitter = self._stream(segment.start, 1, skip=first * words).bit_generator
+        for row, count in self._tiles(first, rows):
+            halves = jitter.random_raw(count * words).view(np.int32).reshape(count, -1)
+            levels = halves[:, :width].astype(np.float64)
+            levels *= 2.0**-32
+            levels += shuffled(row, count, size, keys)
+            levels += 0.5 + 2.0**-33
+            levels *= 1 / size
+            yield normal_scores(levels)
+
+    def _fill(
+        self, segment: Segment, first: int, x: np.ndarray, weights: np.ndarray | None
+    ) -> None:
+        if segment.size > self.ranked_rows:
+            return super()._fill(segment, first, x, weights)
+        scores = self._ranked.get(segment, self._ranked_scores)
+        step = tile_rows(len(self.inputs))
+        for start in range(0, len(x), step):
+            tile = x[start : start + step]
+            tile[:] = scores[:, first + start : first + start + len(tile)].T
+            self.inputs._tables.overwrite(tile)
+
+    def _ranked_scores(self, segment: Segment) -> np.ndarray:
+        """The whole segment's scores (inputs, samples), stratified in every input."""
+        factors = self.inputs._factors
+        scores = np.empty((factors.size, segment.size))
+        stream = self._stream(segment.start, 2)
+        for row, count in self._tiles(0, segment.size):
+            latent = normal_scores(stream.random((count, factors.latent_size)))
+            scores[:, row : row + count] = factors.scores(latent, reproducible=True).T
+        step = tile_rows(segment.size)
+        for column in range(0, factors.size, step):
+            scores[column : column + step] = restratified(scores[column : column + step])
+        return scores
+
+
+class _RecentSegments:
+    """The last two ranked segments, each computed once however many threads ask for it."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._entries: dict[Segment, tuple[threading.Lock, list[np.ndarray]]] = {}
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return type(self), ()
+
+    def get(self, segment: Segment, compute: Callable[[Segment], np.ndarray]) -> np.ndarray:
+        with self._lock:
+            entry = self._entries.pop(segment, None) or (threading.Lock(), [])
+            self._entries = {**dict(list(self._entries.items())[-1:]), segment: entry}
+        lock, held = entry
+        with lock:
+            if not held:
+                held.append(compute(segment))
+        return held[0]
