@@ -2,6 +2,7 @@
 
 from .copulas import GaussianCopula
 from .correlation import SamplingWarning
+from .derived import Empirical, Mixture, Truncated
 from .design import Design, Draws, Sampler
 from .importance import ImportanceSampling, ShiftMixture
 from .inputs import Inputs
@@ -20,17 +21,20 @@ from .marginals import Marginal, Normal, PointMass, Uniform, as_marginal
 from .sobol import Sobol
 from .srs import SRS
 from .strategies import as_sampler
+from .tabular import read_table
 
 __all__ = [
     "SRS",
     "Design",
     "Draws",
+    "Empirical",
     "Estimate",
     "GaussianCopula",
     "ImportanceSampling",
     "Inputs",
     "LatinHypercube",
     "Marginal",
+    "Mixture",
     "Normal",
     "PointMass",
     "ProbabilityEstimate",
@@ -38,6 +42,7 @@ __all__ = [
     "SamplingWarning",
     "ShiftMixture",
     "Sobol",
+    "Truncated",
     "Uniform",
     "as_marginal",
     "as_sampler",
@@ -46,5 +51,6 @@ __all__ = [
     "probability_interval",
     "quantile_interval",
     "quantile_levels",
+    "read_table",
     "std_interval",
 ]

@@ -111,11 +111,12 @@ def _hermite_coefficients(marginal: Marginal, name: str) -> np.ndarray:
 
 
 def pearson_to_normal(
-    matrix: np.ndarray, marginals: Sequence[Marginal], names: Sequence[str]
+    matrix: np.ndarray, marginals: Sequence[Marginal], names: Sequence[str], *, clip: bool = False
 ) -> np.ndarray:
     """The normal-score correlation at which the marginals have the Pearson correlation `matrix`.
 
-    By Mehler's formula, Pearson's coefficient is a power series in that of the scores.
+    By Mehler's formula, Pearson's coefficient is a power series in that of the scores. A value
+    that the marginals cannot reach is an error, or with `clip` becomes the nearest that they can.
     """
     rows, columns = np.nonzero(np.triu(matrix, 1))
     normal = np.eye(len(matrix))
@@ -135,6 +136,7 @@ def pearson_to_normal(
         terms = np.vstack([np.zeros(len(pair)), terms])
         target = matrix[rows[pair], columns[pair]]
         lowest, highest = (-1.0) ** np.arange(len(terms)) @ terms, terms.sum(axis=0)
+        target = np.clip(target, lowest, highest) if clip else target
         for bad in np.flatnonzero((target < lowest - 1e-3) | (target > highest + 1e-3))[:1]:
             raise ValueError(
                 f"{names[rows[pair[bad]]]!r} and {names[columns[pair[bad]]]!r} cannot have the "

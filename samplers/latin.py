@@ -14,7 +14,7 @@ from .design import Design, Segment, checked_count
 from .inputs import Inputs, Seed, tile_rows
 from .tables import normal_scores
 
-_ROUNDS = 3
+_ROUNDS = 4
 _RANKED_VALUES = 2**22
 _RANKED_ROWS = 2**16
 _EXACT_TAIL_STRATA = 4
@@ -56,7 +56,8 @@ def shuffled(first: int, rows: int, size: int, keys: np.ndarray) -> np.ndarray:
     """Entries `first` to `first + rows` of one keyed permutation of `range(size)` per column.
 
     A round scrambles the indices under the largest power of two that fits, then rotates all of
-    them. The last rotation is uniform, so each row alone is an exact random draw.
+    them: in turn by enough to bring in those left out, and at random. The last rotation is
+    uniform, so each row alone is an exact random draw.
     """
     word = keys.dtype.type
     bits = size.bit_length() - 1
@@ -65,17 +66,20 @@ def shuffled(first: int, rows: int, size: int, keys: np.ndarray) -> np.ndarray:
     index[:] = np.arange(first, first + rows, dtype=word)[:, None]
     mixed, spare = np.empty_like(index), np.empty_like(index)
     mask = word(2**bits - 1)
-    for rotation, multiplier in keys:
+    window = word(size - 2**bits)
+    for turn, (offset, multiplier) in enumerate(keys):
         np.multiply(index, multiplier, out=mixed)
+        if turn % 2 == 0:
+            mixed += offset
         mixed &= mask
         mixed ^= np.right_shift(mixed, word((bits + 1) // 2), out=spare)
-        if size > 2**bits:
+        if window:
             np.right_shift(index, word(bits), out=spare)
             spare -= word(1)  # all ones for the indices that are scrambled, else zero
             mixed ^= index
             mixed &= spare
             mixed ^= index
-        np.add(mixed, rotation, out=index)
+        np.add(mixed, offset if turn % 2 else window, out=index)
         np.minimum(index, np.subtract(index, word(size), out=spare), out=index)
     return index
 
