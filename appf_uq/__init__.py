@@ -1,1 +1,35 @@
 """Fast probabilistic power flow and uncertainty quantification for OpenDSS feeders."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from appf_uq.engine.power_flow import PowerFlow as PowerFlow
+    from appf_uq.engine.solution import Solution as Solution
+    from appf_uq.grid.feeder import Feeder as Feeder
+    from appf_uq.opendss.errors import FeederError as FeederError
+    from appf_uq.opendss.reader import example_feeder as example_feeder
+    from appf_uq.opendss.reader import read as read
+
+# Each name's module is imported on first use, so that importing the package costs nothing.
+_MODULES = {
+    "Feeder": "grid.feeder",
+    "FeederError": "opendss.errors",
+    "PowerFlow": "engine.power_flow",
+    "Solution": "engine.solution",
+    "example_feeder": "opendss.reader",
+    "read": "opendss.reader",
+}
+
+__all__ = list(_MODULES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    value = globals()[name] = getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *_MODULES})

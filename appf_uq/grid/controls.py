@@ -9,6 +9,8 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from appf_uq.grid.read_only import ReadOnly
+
 NodePair = tuple[int, int]
 PhaseChoice = Literal["max", "min", "mean"]
 
@@ -37,7 +39,7 @@ class Reversal:
 
 
 @dataclass(frozen=True, eq=False)
-class Regulator:
+class Regulator(ReadOnly):
     """A RegControl and its tap changer. Its position is OpenDSS's tap number."""
 
     name: str
@@ -80,7 +82,7 @@ class Regulator:
 
 
 @dataclass(frozen=True, eq=False)
-class SwitchedCapacitor:
+class SwitchedCapacitor(ReadOnly):
     """A CapControl and its bank. Its position is the number of closed steps."""
 
     name: str
@@ -90,6 +92,7 @@ class SwitchedCapacitor:
     """(steps + 1, conductors, conductors): the bank's primitive admittance at each position."""
     base_position: int
     bank_kvar: float
+    """A ``pf`` control closes only above half of this. It is scaled by ``pctMinkvar`` over 50."""
 
     quantity: Literal["current", "voltage", "kvar", "pf"]
     on_setting: float

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from appf_uq.grid.laws import VoltageLaw
+from appf_uq.grid.read_only import ReadOnly
 
 
 @dataclass(frozen=True)
@@ -86,7 +87,7 @@ class WindTurbine:
 
 
 @dataclass(frozen=True, eq=False)
-class Devices:
+class Devices(ReadOnly):
     """All enabled devices. A device's ports are adjacent, and share its power equally."""
 
     names: tuple[str, ...]

@@ -1,7 +1,10 @@
 """The feeder: nodes, passive elements, sources, devices and controls, in SI units."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,10 +12,14 @@ from scipy import sparse
 
 from appf_uq.grid.controls import Regulator, SwitchedCapacitor
 from appf_uq.grid.devices import Devices
+from appf_uq.grid.read_only import ReadOnly
+
+if TYPE_CHECKING:
+    from appf_uq.grid.topology import Topology
 
 
 @dataclass(frozen=True, eq=False)
-class Elements:
+class Elements(ReadOnly):
     """Lines, transformers, capacitors, reactors and source impedances, as in the base case."""
 
     names: tuple[str, ...]
@@ -30,6 +37,8 @@ class Elements:
     """Per element: whether it counts towards the circuit's losses."""
     primitive_s: sparse.csr_array
     """Block diagonal: the currents into the conductors from their voltages."""
+    length_km: NDArray[np.float64]
+    """Per element: 0 for all but lines."""
 
     @property
     def conductor_element(self) -> NDArray[np.intp]:
@@ -37,7 +46,7 @@ class Elements:
 
 
 @dataclass(frozen=True, eq=False)
-class Source:
+class Source(ReadOnly):
     """A Norton injection. A voltage source's admittance is the entry ``element`` of Elements."""
 
     name: str
@@ -48,8 +57,8 @@ class Source:
     voltage_pu: float = 1.0
 
 
-@dataclass(frozen=True, eq=False)
-class Feeder:
+@dataclass(frozen=True, eq=False, repr=False)
+class Feeder(ReadOnly):
     """An unbalanced multi-phase circuit. Get one from :func:`appf_uq.read`."""
 
     name: str
@@ -70,6 +79,32 @@ class Feeder:
     max_control_iterations: int = 100
     notes: tuple[str, ...] = ()
     """What a user should know about how the circuit was read."""
+    script: str = ""
+    """Self-contained OpenDSS text that builds this circuit."""
+    path: Path | None = None
+    commands: tuple[str, ...] = ()
+    """What was run after the file at ``path``."""
+    coordinates: tuple[tuple[str, float, float], ...] = ()
+    """Bus, x and y, where the circuit gives them."""
+
+    def __repr__(self) -> str:
+        counts = {
+            "nodes": len(self.nodes),
+            "loads": len(self.loads),
+            "other devices": len(self.devices.names) - len(self.loads),
+            "regulators": len(self.regulators),
+            "switched capacitors": len(self.capacitors),
+            "notes": len(self.notes),
+        }
+        parts = ", ".join(f"{what}: {count:,}" for what, count in counts.items() if count)
+        return f"<Feeder {self.name!r}, {parts}>"
+
+    @cached_property
+    def topology(self) -> "Topology":
+        """Buses, phases, neutrals, grounding and distances."""
+        from appf_uq.grid.topology import topology_of
+
+        return topology_of(self)
 
     @cached_property
     def loads(self) -> tuple[str, ...]:

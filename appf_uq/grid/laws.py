@@ -67,3 +67,84 @@ class VoltageLaw:
         below = self.multipliers(edges, self.range_of(edges))
         above = self.multipliers(edges, np.searchsorted(self.edges_pu, edges, side="right"))
         return not np.allclose(below, above, rtol=0, atol=1e-9)
+
+
+_Z: Zip = (1.0, 0.0, 0.0)
+_I: Zip = (0.0, 1.0, 0.0)
+_P: Zip = (0.0, 0.0, 1.0)
+
+
+def load_law(
+    model: int,
+    *,
+    low_pu: float = 0.5,
+    min_pu: float = 0.95,
+    max_pu: float = 1.05,
+    exponents: tuple[float, float] = (1.0, 2.0),
+    zipv: tuple[float, ...] = (),
+    multiplier: float = 1.0,
+) -> VoltageLaw:
+    """OpenDSS's load models 1 to 8. Models 6 and 7 apply ``multiplier`` to Q only when LOW."""
+    edges = (low_pu, max(low_pu, min_pu), max(low_pu, min_pu, max_pu))
+
+    def sag(current_at_edge: float) -> Zip:
+        slope = (current_at_edge - low_pu) / (min_pu - low_pu) if min_pu > low_pu else 1.0
+        return (slope, low_pu * (1 - slope), 0.0)
+
+    impedance = (_Z, _Z, _Z, _Z)
+    current = (_Z, sag(1.0), _I, _impedance(max_pu**0.5))
+    power = (_Z, sag(1 / min_pu if min_pu else 1.0), _P, _impedance(max_pu))
+    match model:
+        case 1:
+            return VoltageLaw(edges, power, power)
+        case 2:
+            return VoltageLaw(edges, impedance, impedance)
+        case 3:
+            return VoltageLaw(edges, power, (_Z, power[SAG], _Z, power[HIGH]))
+        case 4:
+            return VoltageLaw(edges, power, power, exponents=exponents)
+        case 5:
+            return VoltageLaw(edges, current, current)
+        case 6 | 7:
+            p = (_Z, _impedance(min_pu), _P, _impedance(max_pu))
+            return VoltageLaw(edges, p, ((multiplier, 0.0, 0.0), _Z, _P if model == 6 else _Z, _Z))
+
+    def mixed(shares: tuple[float, ...]) -> tuple[Zip, Zip, Zip, Zip]:
+        _, below, band, above = np.tensordot(shares, [impedance, current, power], 1).tolist()
+        return (_Z, tuple(below), tuple(band), tuple(above))
+
+    return VoltageLaw(edges, mixed(zipv[:3]), mixed(zipv[3:6]), cutoff_pu=max(zipv[6], 0.0))
+
+
+def generator_law(
+    model: int, *, min_pu: float = 0.9, max_pu: float = 1.1, impedance_scale: float = 1.0
+) -> VoltageLaw:
+    """OpenDSS's generator models 1 to 5 and 7. PV systems and storage have models 1 and 2.
+
+    OpenDSS gives a one-phase delta device a third of every term in v²: ``impedance_scale``.
+    """
+    edges = (0.0, min_pu, max(min_pu, max_pu))
+    z = (impedance_scale, 0.0, 0.0)
+    below, above = _impedance(min_pu, impedance_scale), _impedance(max_pu, impedance_scale)
+    power = (below, below, _P, above)
+    match model:
+        case 1:
+            return VoltageLaw(edges, power, power)
+        case 2:
+            return VoltageLaw(edges, (z, z, z, z), (z, z, z, z))
+        case 3:
+            return VoltageLaw(edges, (z, _P, _P, _P), (z, _P, _P, _P))
+        case 4 | 5:
+            return VoltageLaw(edges, power, (z, z, _P if model == 4 else z, z))
+    limit = 1 / min_pu if min_pu else 1.0
+    return VoltageLaw(edges, (z, (0.0, limit, 0.0), _P, _P), (z, (0.0, -limit, 0.0), _P, _P))
+
+
+def current_limited_law(min_pu: float) -> VoltageLaw:
+    """An inverter with ``LimitCurrent``: constant power, but constant current below ``min_pu``."""
+    weights = (_Z, (0.0, 1 / min_pu if min_pu else 1.0, 0.0), _P, _P)
+    return VoltageLaw((0.0, min_pu, max(min_pu, 1.1)), weights, weights)
+
+
+def _impedance(nominal_at_pu: float, scale: float = 1.0) -> Zip:
+    return (scale / nominal_at_pu**2 if nominal_at_pu else scale, 0.0, 0.0)

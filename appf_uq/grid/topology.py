@@ -1,0 +1,177 @@
+"""A feeder's buses and how they hang together, found from its elements and its base case."""
+
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components, dijkstra
+
+from appf_uq.grid.feeder import Feeder
+from appf_uq.grid.read_only import ReadOnly
+
+_NEUTRAL_BELOW = 0.3
+"""A wire that never reaches this share of its section's voltage is no phase."""
+_GROUNDED_ABOVE = 1e-4
+"""Of a terminal's own admittance. A transformer's anti-float term is far below it."""
+_WOUND = ("transformer.", "autotrans.")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Topology(ReadOnly):
+    buses: tuple[str, ...]
+    node_bus: NDArray[np.intp]
+    node_phase: NDArray[np.intp]
+    """OpenDSS's number of each node within its bus."""
+    is_phase: NDArray[np.bool_]
+    """False for neutral and dead nodes."""
+    is_customer: NDArray[np.bool_]
+    """Phase nodes with a load."""
+    ungrounded: NDArray[np.bool_]
+    """Live nodes of sections that no source, winding or reactor grounds."""
+    ungrounded_pairs: NDArray[np.intp]
+    """(k, 2): every two phase nodes of one ungrounded bus."""
+    distance_km: NDArray[np.float64]
+    """Per bus, along the circuit from the nearest source; NaN where none reaches."""
+    xy: NDArray[np.float64]
+    """(buses, 2); NaN where unknown."""
+    edges: NDArray[np.intp]
+    """(e, 2): the buses that an element joins, or would join if it were closed."""
+    edge_element: NDArray[np.intp]
+    """Indices of ``feeder.elements.names``."""
+    parent: NDArray[np.intp]
+    """The next bus towards the source; -1 at a source and where none reaches."""
+
+
+def topology_of(feeder: Feeder) -> Topology:
+    elements = feeder.elements
+    index: dict[str, int] = {}
+    parts = [node.rpartition(".") for node in feeder.nodes]
+    node_bus = np.array([index.setdefault(bus, len(index)) for bus, _, _ in parts])
+    node_phase = np.array([int(number) for _, _, number in parts])
+
+    # Each conductor of a first terminal, beside its counterpart at each other terminal.
+    element = elements.conductor_element
+    terminals = elements.conductor_terminal[elements.conductor_start[1:] - 1]
+    width = np.diff(elements.conductor_start) // terminals
+    far = np.flatnonzero(elements.conductor_terminal > 1)
+    near = far - (elements.conductor_terminal[far] - 1) * width[element[far]]
+    closed = np.asarray(elements.primitive_s[near, far]).ravel() != 0
+    wound = np.array([name.startswith(_WOUND) for name in elements.names])[element]
+    ends = elements.conductor_node[np.stack([near, far], axis=1)]
+    wires = ends[closed & ~wound[far] & (ends >= 0).all(axis=1)]
+    section = _components(node_bus[wires], len(index))[node_bus]
+
+    conductor_bus = np.append(node_bus, -1)[elements.conductor_node]
+    terminal = np.cumsum(terminals)[element] - terminals[element] + elements.conductor_terminal - 1
+    terminal_bus = np.full(terminals.sum(), -1)
+    np.maximum.at(terminal_bus, terminal, conductor_bus)
+    joins = np.column_stack(
+        [element[far], terminal_bus[terminal[near]], terminal_bus[terminal[far]]]
+    )
+    real = (joins >= 0).all(axis=1) & (joins[:, 1] != joins[:, 2])
+    edges = np.unique(joins[real], axis=0)
+    distance_km, parent = _paths(feeder, node_bus, joins[real & closed])
+
+    grounding = _grounding_conductors(feeder, terminal, wound)
+    is_capacitor = np.array([name.startswith("capacitor.") for name in elements.names])
+    earthed = ends[closed & ~wound[far] & ~is_capacitor[element[far]] & (ends < 0).any(axis=1)]
+    grounded = np.concatenate([elements.conductor_node[grounding], earthed.ravel()])
+    ungrounded = feeder.live & ~np.isin(section, section[grounded[grounded >= 0]])
+
+    is_phase = _phases(feeder, _components(wires, len(node_bus)), section, ungrounded)
+    is_load = np.array([name.startswith("load.") for name in feeder.devices.names], bool)
+    load_nodes = feeder.devices.port_nodes[is_load[feeder.devices.port_device]]
+    xy = np.full((len(index), 2), np.nan)
+    for bus, x, y in feeder.coordinates:
+        xy[index[bus]] = x, y
+    return Topology(
+        buses=tuple(index),
+        node_bus=node_bus,
+        node_phase=node_phase,
+        is_phase=is_phase,
+        is_customer=is_phase & np.isin(np.arange(len(node_bus)), load_nodes),
+        ungrounded=ungrounded,
+        ungrounded_pairs=_pairs(np.flatnonzero(ungrounded & is_phase), node_bus, node_phase),
+        distance_km=distance_km,
+        xy=xy,
+        edges=edges[:, 1:],
+        edge_element=edges[:, 0],
+        parent=parent,
+    )
+
+
+def _components(pairs: NDArray[np.intp], count: int) -> NDArray[np.intp]:
+    graph = sparse.coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(count, count))
+    return connected_components(graph, directed=False)[1]
+
+
+def _grounding_conductors(
+    feeder: Feeder, terminal: NDArray[np.intp], wound: NDArray[np.bool_]
+) -> NDArray[np.bool_]:
+    """Those of windings that draw current when all their nodes rise together."""
+    elements = feeder.elements
+    entries = elements.primitive_s.tocoo()
+    raised = wound & (elements.conductor_node >= 0)
+    kept = raised[entries.row] & raised[entries.col]
+    kept &= terminal[entries.row] == terminal[entries.col]
+    common_s = np.zeros(terminal[-1] + 1, complex)
+    np.add.at(common_s, terminal[entries.row[kept]], entries.data[kept])
+    own_s = np.bincount(terminal, raised * abs(elements.primitive_s.diagonal()))
+    return raised & (abs(common_s) > _GROUNDED_ABOVE * own_s)[terminal]
+
+
+def _phases(
+    feeder: Feeder, wire: NDArray[np.intp], section: NDArray[np.intp], ungrounded: NDArray[np.bool_]
+) -> NDArray[np.bool_]:
+    """Whole wires are judged, so that a phase stays one where its voltage collapses."""
+    voltage = feeder.base_case_v
+    # An ungrounded section may float, so its voltages count from their middle.
+    _, one_each = np.unique(wire, return_index=True)
+    one_each = one_each[ungrounded[one_each]]
+    middle = np.zeros(section.max() + 1, complex)
+    np.add.at(middle, section[one_each], voltage[one_each])
+    wire_count = np.bincount(section[one_each], minlength=len(middle))
+    middle = np.where(wire_count > 1, middle / np.maximum(wire_count, 1), 0)
+    magnitude = abs(voltage - middle[section]) * feeder.live
+    wire_peak, section_peak = np.zeros(wire.max() + 1), np.zeros(len(middle))
+    np.maximum.at(wire_peak, wire, magnitude)
+    np.maximum.at(section_peak, section, magnitude)
+    # A bus that holds nothing but a star point is a section of its own.
+    floor = np.maximum(_NEUTRAL_BELOW * section_peak[section], 0.02 * feeder.base_v)
+    return feeder.live & (wire_peak[wire] > floor)
+
+
+def _paths(
+    feeder: Feeder, node_bus: NDArray[np.intp], joins: NDArray[np.intp]
+) -> tuple[NDArray[np.float64], NDArray[np.intp]]:
+    """Distances and parents over rows of (element, bus, bus)."""
+    length_km = feeder.elements.length_km[joins[:, 0]]
+    order = np.argsort(length_km)
+    pairs, shortest = np.unique(np.sort(joins[order, 1:], axis=1), axis=0, return_index=True)
+    count = node_bus.max() + 1
+    # A length of zero would count as no edge.
+    weights = np.maximum(length_km[order][shortest], 1e-12)
+    graph = sparse.csr_matrix((weights, tuple(pairs.T)), shape=(count, count))
+    fed = np.concatenate([source.nodes for source in feeder.sources if source.element is not None])
+    roots = np.unique(node_bus[fed[fed >= 0]])
+    distance_km, parent, _ = dijkstra(
+        graph, directed=False, indices=roots, return_predecessors=True, min_only=True
+    )
+    distance_km = np.where(np.isfinite(distance_km), distance_km.round(9), np.nan)
+    return distance_km, np.maximum(parent, -1).astype(np.intp)
+
+
+def _pairs(
+    nodes: NDArray[np.intp], node_bus: NDArray[np.intp], node_phase: NDArray[np.intp]
+) -> NDArray[np.intp]:
+    at_bus: dict[int, list[int]] = {}
+    for node in nodes[np.lexsort((node_phase[nodes], node_bus[nodes]))].tolist():
+        at_bus.setdefault(node_bus[node], []).append(node)
+    pairs = []
+    for group in at_bus.values():
+        is_three_phase = len(group) == 3
+        rotated = group[1:] + group[:1]
+        pairs += zip(group, rotated, strict=True) if is_three_phase else combinations(group, 2)
+    return np.array(pairs, np.intp).reshape(-1, 2)

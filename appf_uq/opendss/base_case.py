@@ -1,0 +1,232 @@
+"""Brings a loaded circuit to its base case: one tight snapshot with its controls acting."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from appf_uq.opendss.binding import CONTROL_LIMIT_ERROR, WHOLE_MATRIX, Engine, Item, OpenDSSError
+from appf_uq.opendss.devices import check_devices
+from appf_uq.opendss.errors import ElementError, FeederError, listing
+from appf_uq.opendss.inverters import check_inverter_controls
+from appf_uq.opendss.loader import Loader
+from appf_uq.opendss.network import DEVICES, ISLAND_TIE, Nodes, live_nodes, read_elements
+
+MAX_NODES = 500_000
+MAX_ITERATIONS = 500
+INVERTER_STEPS = (0.5, 0.15, 0.04)
+"""InvControl's damping factors to try in turn. A steep curve on a weak grid needs a small one."""
+
+_UNSUPPORTED = (
+    *("vccs", "upfc", "upfccontrol", "espvlcontrol", "indmach012", "gicsource", "gicline"),
+    *("gictransformer", "vsconverter", "expcontrol"),
+)
+_ACTING = ("regcontrol", "capcontrol", "invcontrol")
+_HELD = ("fuse", "relay", "recloser", "swtcontrol", "storagecontroller", "gendispatcher")
+
+
+def solve_base_case(loader: Loader) -> int:
+    """Leave the solution in ``loader.engine``, and return the limit on control iterations."""
+    if not loader.engine.DSS_Get_NumCircuits():
+        raise FeederError("It defines no circuit. Read the master file, with 'New Circuit.name'.")
+    limit = max(100, loader.engine.Solution_Get_MaxControlIterations())
+    _make_snapshot(loader)
+    _check_circuit(loader.engine)
+    _solve(loader, limit)
+    _hold_other_controls(loader)
+    return limit
+
+
+def inverter_commands(tolerance: float, step: float) -> str:
+    """Make every InvControl converge to its fixed point, however the samples are ordered."""
+    return (
+        f"BatchEdit InvControl..* VoltageChangeTolerance={tolerance:g} "
+        f"VarChangeTolerance={tolerance:g} ActivePChangeTolerance={tolerance:g} "
+        f"DeltaQ_Factor={step} DeltaP_Factor={step} EventLog=no"
+    )
+
+
+def inverter_iterations(step: float) -> int:
+    """Enough control iterations for inverters to settle again after each of many tap changes."""
+    return round(500 / step)
+
+
+def voltage_bases(loader: Loader, nodes: Nodes, live: NDArray[np.bool_]) -> NDArray[np.float64]:
+    """Each node's base in volts. Working out missing ones spends the engine's solution."""
+    engine = loader.engine
+    buses = engine.names("Circuit_Get_AllBusNames")
+    index = {bus: k for k, bus in enumerate(buses)}
+    node_bus = np.array([index[name.rpartition(".")[0]] for name in nodes.names])
+    bases_kv = engine.bus_bases_kv()
+    missing = np.unique(node_bus[live & ~(bases_kv[node_bus] > 0)])
+    if len(missing):
+        listed = {*_rated_kv(engine), *(math.sqrt(3) * bases_kv[bases_kv > 0])}
+        engine.run(f"Set VoltageBases=[{' '.join(f'{kv:.12g}' for kv in sorted(listed))}]")
+        engine.run("CalcVoltageBases")
+        bases_kv[missing] = engine.bus_bases_kv()[missing]
+        loader.script += [f'SetkVBase bus="{buses[k]}" kVLN={bases_kv[k]:.17g}' for k in missing]
+        loader.note(
+            f"The script gives no voltage base for {listing([buses[k] for k in missing])}. They "
+            "have the nearest rated voltage of a source or transformer; to choose, end the script "
+            "with 'Set VoltageBases=[...]' and 'CalcVoltageBases'."
+        )
+    return 1000 * np.where(bases_kv > 0, bases_kv, np.nanmax(bases_kv))[node_bus]
+
+
+def _rated_kv(engine: Engine) -> set[float]:
+    """The line-to-line voltages that the sources and windings are made for."""
+    rated = set()
+    for kind in ("vsource", "transformer", "autotrans"):
+        for item in engine.enabled(kind):
+            kvs = [item.number("basekv")] if kind == "vsource" else item.numbers("kvs").tolist()
+            slots = item.slots().reshape(-1, item.conductors)
+            for kv, terminal in zip(kvs, slots, strict=False):
+                to_neutral = item.phases == 1 and (kind == "vsource" or not terminal.all())
+                rated.add(kv * math.sqrt(3) if to_neutral else kv)
+    # A 7.2 kV winding belongs to a 12.47 kV system, and is no level of its own.
+    levels: list[float] = []
+    for kv in sorted(rated, key=lambda kv: len(repr(kv))):
+        if all(abs(kv / level - 1) > 0.005 for level in levels):
+            levels.append(kv)
+    return set(levels)
+
+
+def _make_snapshot(loader: Loader) -> None:
+    engine = loader.engine
+    if (mode := engine.option("mode")) != "snap":
+        loader.run("Set Mode=Snapshot")
+        loader.note(f"The script ends in {mode} mode. The base case is a snapshot, without shapes.")
+    if engine.option("loadmodel") == "admittance":
+        loader.run("Set LoadModel=PowerFlow")
+        for kind in DEVICES:
+            if engine.all(kind):
+                loader.run(f"BatchEdit {kind}..* Model=2")
+        loader.note("LoadModel=Admittance makes every device a constant impedance (model 2).")
+    control_mode = engine.option("controlmode")
+    controls = [item for kind in (*_ACTING, *_HELD, "expcontrol") for item in engine.enabled(kind)]
+    if control_mode == "off" and controls:
+        _disable(loader, controls)
+        loader.note(f"ControlMode=Off holds {listing([item.name for item in controls])}.")
+    elif control_mode not in ("off", "static"):
+        loader.note(f"ControlMode={control_mode} needs a clock. Controls act as in static mode.")
+    loader.run("Set ControlMode=Static")
+    # These cannot move anything, so they are no controls.
+    for kind, target in (("regcontrol", "transformer"), ("capcontrol", "capacitor")):
+        for control in engine.enabled(kind):
+            moved = control.link(target)
+            is_locked = kind == "regcontrol" and not control.integer("maxtapchange")
+            if is_locked or not (moved and moved.integer("enabled")):
+                _disable(loader, [control])
+                cause = "has MaxTapChange=0" if is_locked else f"has no enabled {target}"
+                loader.note(f"{control.name} {cause}, so it does not act.")
+
+
+def _disable(loader: Loader, controls: list[Item]) -> None:
+    for control in controls:
+        loader.run(f'Edit "{control.name}" enabled=no')
+
+
+def _check_circuit(engine: Engine) -> None:
+    for kind in _UNSUPPORTED:
+        for item in engine.enabled(kind):
+            fix = f"Replace it, or leave it out with the command 'Disable {item.name}'."
+            raise ElementError(item.name, f"is of a class that is not supported. {fix}")
+    if not engine.enabled("vsource"):
+        raise FeederError("It has no enabled Vsource. Enable one.")
+    if engine.YMatrix_Get_SystemYChanged():
+        engine.Solution_BuildYMatrix(WHOLE_MATRIX, True)
+    if (count := engine.Circuit_Get_NumNodes()) > MAX_NODES:
+        raise FeederError(f"It has {count:,} nodes; the limit is {MAX_NODES:,}. Split it.")
+    check_devices(engine)
+    check_inverter_controls(engine)
+
+
+def _solve(loader: Loader, control_limit: int) -> None:
+    has_inverters = bool(loader.engine.enabled("invcontrol"))
+    steps = list(INVERTER_STEPS if has_inverters else INVERTER_STEPS[:1])
+    tolerances = [1e-10, 1e-9, 1e-8]  # Round-off keeps some circuits from the first.
+    islands_tied = False
+    while True:
+        length = len(loader.script)
+        limit = control_limit + has_inverters * inverter_iterations(steps[0])
+        if has_inverters:
+            loader.run(inverter_commands(100 * tolerances[0], steps[0]))
+        loader.run(
+            f"Set Algorithm=Normal Tolerance={tolerances[0]} MaxIterations={MAX_ITERATIONS} "
+            f"MaxControlIter={limit}"
+        )
+        try:
+            loader.run("Solve")
+        except OpenDSSError as error:
+            if error.number != CONTROL_LIMIT_ERROR:
+                raise
+            if len(steps) == 1:
+                raise FeederError(
+                    f"The controls of its base case do not settle: {_hunting(loader.engine)} keep "
+                    "moving. Widen their bands, or add the command 'Set ControlMode=Off'."
+                ) from None
+            del steps[0]
+        else:
+            engine = loader.engine
+            if engine.Solution_Get_Converged() and np.isfinite(engine.voltages()).all():
+                return
+            if not islands_tied and (ties := _island_ties(engine)):
+                del loader.script[length:]
+                loader.script += [*ties, "Init"]
+                length, islands_tied = len(loader.script), True
+            elif len(tolerances) > 1:
+                del tolerances[0]
+            else:
+                raise FeederError(_divergence(engine))
+        del loader.script[length:]
+        loader.restart()
+
+
+def _island_ties(engine: Engine) -> list[str]:
+    nodes = Nodes(engine)
+    dead = np.flatnonzero(~live_nodes(engine, nodes, read_elements(engine, nodes)))
+    return [f'New {ISLAND_TIE}{k} phases=1 bus1="{nodes.names[k]}" R=1 X=0' for k in dead]
+
+
+def _hunting(engine: Engine) -> str:
+    """The controls whose equipment still moves."""
+    watched = [(item, "transformer", "taps") for item in engine.enabled("regcontrol")]
+    watched += [(item, "capacitor", "states") for item in engine.enabled("capcontrol")]
+    seen: dict[str, set[str]] = {}
+    engine.run("Set MaxControlIter=1000000")
+    for _ in range(12):
+        engine.Solution_SolveNoControl()
+        engine.Solution_CheckControls()
+        for control, target, state in watched:
+            if moved := control.link(target):
+                seen.setdefault(control.name, set()).add(moved.text(state))
+    moving = [name for name, states in seen.items() if len(states) > 1]
+    others = [item.name for kind in ("invcontrol", *_HELD) for item in engine.enabled(kind)]
+    return listing(moving or others or list(seen))
+
+
+def _divergence(engine: Engine) -> str:
+    nodes = Nodes(engine)
+    before = engine.voltages()[nodes.slots]
+    engine.run("Set MaxIterations=1 MinIterations=1")
+    engine.Solution_SolveNoControl()
+    change = abs(engine.voltages()[nodes.slots] - before) / (abs(before) + 1)
+    worst = nodes.names[int(np.argmax(np.nan_to_num(change, nan=np.inf)))]
+    return (
+        f"Its base case does not converge in {MAX_ITERATIONS} iterations; the voltage moves most "
+        f"at node {worst}. Look there for too much load or generation, a wrong kV or a missing "
+        "ground. If a load sits at the edge of its band, widen that with Vminpu and Vmaxpu."
+    )
+
+
+def _hold_other_controls(loader: Loader) -> None:
+    engine = loader.engine
+    held = [item for kind in _HELD for item in engine.enabled(kind)]
+    held += [
+        item for item in engine.enabled("capcontrol") if item.text("type") in ("time", "follow")
+    ]
+    if held:
+        _disable(loader, held)
+        loader.run("Solve")
+        names = listing([item.name for item in held])
+        loader.note(f"These controls keep their base-case state in every sample: {names}.")

@@ -1,0 +1,290 @@
+"""One private OpenDSS engine, reached through its C interface.
+
+This is the library under OpenDSSDirect.py. Calling it directly saves half a second of imports and
+gives arrays instead of lists.
+"""
+
+import json
+import shutil
+import tempfile
+import threading
+import weakref
+from collections.abc import Callable, Iterable
+from functools import cache
+from typing import Any, Self
+
+import numpy as np
+from dss_python_backend import ffi, lib
+from numpy.typing import NDArray
+
+CONTROL_LIMIT_ERROR = 485
+WHOLE_MATRIX = 2
+
+_PROCESS_FLAGS = threading.Lock()
+
+
+class OpenDSSError(RuntimeError):
+    def __init__(self, number: int, message: str) -> None:
+        super().__init__(message)
+        self.number = number
+
+
+class Engine:
+    """Holds one circuit. ``engine.Solution_Solve()`` calls the C function of that name on it."""
+
+    def __init__(self) -> None:
+        scratch = tempfile.mkdtemp(prefix="appf-uq-")
+        with _PROCESS_FLAGS:
+            # The flag belongs to the process, and with it on a new engine changes directory.
+            may_change_directory = lib.DSS_Get_AllowChangeDir()
+            lib.DSS_Set_AllowChangeDir(False)
+            lib.DSS_Set_AllowForms(False)
+            self.context = lib.ctx_New()
+            lib.ctx_DSS_Start(self.context, 0)
+            lib.ctx_DSS_Set_DataPath(self.context, scratch.encode())
+            lib.DSS_Set_AllowChangeDir(may_change_directory)
+        self._error = lib.ctx_Error_Get_NumberPtr(self.context)
+        self.close = weakref.finalize(self, _dispose, self.context, scratch)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def __getattr__(self, name: str) -> Callable[..., Any]:
+        function = getattr(lib, "ctx_" + name)
+
+        def call(*arguments: Any) -> Any:
+            result = function(self.context, *arguments)
+            self.check()
+            return _text(result) if isinstance(result, ffi.CData) else result
+
+        return call
+
+    def check(self) -> None:
+        """Raise the error of the last call, if it had one."""
+        if number := self._error[0]:
+            message = _text(lib.ctx_Error_Get_Description(self.context))
+            self._error[0] = 0
+            raise OpenDSSError(number, message)
+
+    def run(self, command: str) -> None:
+        lib.ctx_Text_Set_Command(self.context, command.encode())
+        self.check()
+
+    def run_all(self, commands: Iterable[str]) -> None:
+        for command in commands:
+            self.run(command)
+
+    def option(self, name: str) -> str:
+        self.run(f"Get {name}")
+        return self.Text_Get_Result().strip().lower()
+
+    def names(self, function: str) -> list[str]:
+        """The lower-case result of a C function that lists names."""
+        return _texts(lambda *out: getattr(lib, "ctx_" + function)(self.context, *out))
+
+    def numbers(self, function: str) -> NDArray[np.float64]:
+        return _floats(lambda *out: getattr(lib, "ctx_" + function)(self.context, *out))
+
+    def voltages(self) -> NDArray[np.complex128]:
+        """A view of the engine's own vector, ground first. Valid until the buses change."""
+        pointer = ffi.new("double**")
+        self.YMatrix_getVpointer(pointer)
+        size = 16 * (self.Circuit_Get_NumNodes() + 1)
+        return np.frombuffer(ffi.buffer(pointer[0], size), np.complex128)
+
+    def node_slots(self, nodes: Iterable[str]) -> NDArray[np.intp]:
+        """Where each of ``nodes`` stands in ``voltages()``."""
+        slots = {name: k + 1 for k, name in enumerate(self.names("Circuit_Get_YNodeOrder"))}
+        return np.array([slots[node] for node in nodes], np.intp)
+
+    def bus_bases_kv(self) -> NDArray[np.float64]:
+        buses = lib.Alt_Bus_GetListPtr(self.context)
+        count = self.Circuit_Get_NumBuses()
+        return np.array([lib.Alt_Bus_Get_kVBase(self.context, buses[k]) for k in range(count)])
+
+    def all(self, kind: str) -> list["Item"]:
+        """The objects of a class in OpenDSS's order, disabled ones too."""
+        index = _schema()[kind][0]
+        handles = lib.Obj_GetListPointer(self.context, index)
+        return [Item(kind, handles[k]) for k in range(lib.Obj_GetCount(self.context, index))]
+
+    def enabled(self, kind: str) -> list["Item"]:
+        return [item for item in self.all(kind) if item.integer("enabled")]
+
+    def has(self, kind: str, name: str) -> bool:
+        return lib.Obj_GetHandleByName(self.context, _schema()[kind][0], name.encode()) != ffi.NULL
+
+    def find(self, name: str) -> "Item":
+        kind, _, short = name.partition(".")
+        handle = lib.Obj_GetHandleByName(self.context, _schema()[kind][0], short.encode())
+        if handle == ffi.NULL:
+            # OpenDSS and Python differ on the lower case of letters beyond ASCII.
+            return {item.name: item for item in self.all(kind)}[name]
+        return Item(kind, handle)
+
+
+class Item:
+    """An OpenDSS object. Properties go by their lower-case names."""
+
+    __slots__ = ("_indices", "handle", "kind")
+
+    def __init__(self, kind: str, handle: Any) -> None:
+        self.kind, self.handle, self._indices = kind, handle, properties_of(kind)
+
+    @property
+    def name(self) -> str:
+        return f"{self.kind}.{_text(lib.Obj_GetName(self.handle)).lower()}"
+
+    @property
+    def index(self) -> int:
+        """In its class, from 1."""
+        return lib.Obj_GetIdx(self.handle)
+
+    def number(self, name: str) -> float:
+        return lib.Obj_GetFloat64(self.handle, self._indices[name])
+
+    def integer(self, name: str) -> int:
+        return lib.Obj_GetInt32(self.handle, self._indices[name])
+
+    def text(self, name: str) -> str:
+        return _owned_text(lib.Obj_GetAsString(self.handle, self._indices[name])).lower()
+
+    def numbers(self, name: str) -> NDArray[np.float64]:
+        return _floats(lib.Obj_GetFloat64Array, self.handle, self._indices[name])
+
+    def integers(self, name: str) -> NDArray[np.intp]:
+        return _integers(lib.Obj_GetInt32Array, self.handle, self._indices[name])
+
+    def texts(self, name: str) -> list[str]:
+        return _texts(lib.Obj_GetStringArray, self.handle, self._indices[name])
+
+    def link(self, name: str) -> "Item | None":
+        """The object that a property refers to."""
+        handle = lib.Obj_GetObject(self.handle, self._indices[name])
+        if handle == ffi.NULL:
+            return None
+        return Item(_text(lib.Obj_GetClassName(handle)).lower(), handle)
+
+    def given(self, name: str) -> int:
+        """0 if the property has its default; else higher the later it was set."""
+        return lib.Obj_GetPropSeqPtr(self.handle)[self._indices[name]]
+
+    @property
+    def phases(self) -> int:
+        return lib.Alt_CE_Get_NumPhases(self.handle)
+
+    @property
+    def conductors(self) -> int:
+        """Per terminal."""
+        return lib.Alt_CE_Get_NumConductors(self.handle)
+
+    @property
+    def is_shunt(self) -> bool:
+        return bool(lib.Alt_PDE_Get_IsShunt(self.handle))
+
+    def is_open(self, conductor: int = 0) -> bool:
+        """At the first terminal, counted from 1; 0 asks for any."""
+        return bool(lib.Alt_CE_IsOpen(self.handle, 1, conductor))
+
+    def slots(self) -> NDArray[np.intp]:
+        """Each conductor's entry of ``Engine.voltages()``."""
+        return _integers(lib.Alt_CE_Get_NodeRef, self.handle)
+
+    def primitive_s(self) -> NDArray[np.complex128]:
+        flat = _floats(lib.Alt_CE_Get_YPrim, self.handle).view(np.complex128)
+        return flat.reshape(round(len(flat) ** 0.5), -1).T
+
+    def currents_a(self) -> NDArray[np.complex128]:
+        return _floats(lib.Alt_CE_Get_Currents, self.handle).view(np.complex128)
+
+
+class Batch:
+    """Objects of one class whose properties are set in a single call."""
+
+    _AVOID_FULL_RECALCULATION = 2
+
+    def __init__(self, kind: str, items: list[Item]) -> None:
+        self._indices = properties_of(kind)
+        self._handles = ffi.new("void*[]", [item.handle for item in items])
+
+    def set(self, name: str, values: NDArray[np.float64]) -> None:
+        pointer = ffi.from_buffer("double[]", np.ascontiguousarray(values, np.float64))
+        handles, flags = self._handles, self._AVOID_FULL_RECALCULATION
+        lib.Batch_SetFloat64Array(handles, len(handles), self._indices[name], pointer, flags)
+
+
+def classes() -> Iterable[str]:
+    return _schema().keys()
+
+
+def properties_of(kind: str) -> dict[str, int]:
+    """A class's property names in OpenDSS's order, with their indices."""
+    return _schema()[kind][1]
+
+
+@cache
+def vocabulary(what: str) -> tuple[str, ...]:
+    """Every ``"Command"`` or ``"Option"``, in the order that decides abbreviations."""
+    with Engine() as engine:
+        count = getattr(engine, f"DSS_Executive_Get_Num{what}s")()
+        word = getattr(engine, f"DSS_Executive_Get_{what}")
+        return tuple(word(k + 1).lower() for k in range(count))
+
+
+@cache
+def _schema() -> dict[str, tuple[int, dict[str, int]]]:
+    with Engine() as engine:
+        described = json.loads(_text(lib.DSS_ExtractSchema(engine.context, False)))
+    return {
+        kind["name"].lower(): (
+            kind["index"],
+            {
+                entry["name"].lower(): entry["index"]
+                for entry in sorted(kind["properties"], key=lambda entry: entry["index"])
+            },
+        )
+        for kind in described["classes"]
+    }
+
+
+def _dispose(context: Any, scratch: str) -> None:
+    lib.ctx_DSS_ClearAll(context)
+    lib.ctx_Dispose(context)
+    shutil.rmtree(scratch, ignore_errors=True)
+
+
+def _text(pointer: Any) -> str:
+    return "" if pointer == ffi.NULL else ffi.string(pointer).decode(errors="replace")
+
+
+def _owned_text(pointer: Any) -> str:
+    text = _text(pointer)
+    lib.DSS_Dispose_String(pointer)
+    return text
+
+
+def _floats(function: Callable[..., None], *arguments: Any) -> NDArray[np.float64]:
+    pointer, sizes = ffi.new("double**"), ffi.new("int32_t[4]")
+    function(pointer, sizes, *arguments)
+    values = np.frombuffer(ffi.buffer(pointer[0], 8 * sizes[0]), np.float64).copy()
+    lib.DSS_Dispose_PDouble(pointer)
+    return values
+
+
+def _integers(function: Callable[..., None], *arguments: Any) -> NDArray[np.intp]:
+    pointer, sizes = ffi.new("int32_t**"), ffi.new("int32_t[4]")
+    function(pointer, sizes, *arguments)
+    values = np.frombuffer(ffi.buffer(pointer[0], 4 * sizes[0]), np.int32).astype(np.intp)
+    lib.DSS_Dispose_PInteger(pointer)
+    return values
+
+
+def _texts(function: Callable[..., None], *arguments: Any) -> list[str]:
+    pointer, sizes = ffi.new("char***"), ffi.new("int32_t[4]")
+    function(pointer, sizes, *arguments)
+    values = [_text(pointer[0][k]).lower() for k in range(sizes[0])]
+    lib.DSS_Dispose_PPAnsiChar(pointer, sizes[1])
+    return values

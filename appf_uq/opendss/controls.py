@@ -1,0 +1,261 @@
+"""Reads regulators and switched capacitors.
+
+Their admittances are found by moving them, so the engine's solution is spent afterwards.
+"""
+
+import math
+from typing import Literal, cast
+
+import numpy as np
+from numpy.typing import NDArray
+
+from appf_uq.grid.controls import (
+    NodePair,
+    PhaseChoice,
+    Regulator,
+    Reversal,
+    SetPoint,
+    SwitchedCapacitor,
+)
+from appf_uq.grid.feeder import Elements
+from appf_uq.opendss.binding import WHOLE_MATRIX, Engine, Item
+from appf_uq.opendss.errors import ElementError
+from appf_uq.opendss.network import Nodes
+
+_CHOICES: dict[str, PhaseChoice] = {"max": "max", "min": "min", "avg": "mean"}
+
+
+class ControlReader:
+    def __init__(
+        self, engine: Engine, nodes: Nodes, elements: Elements, voltage_v: NDArray[np.complex128]
+    ) -> None:
+        self._engine, self._nodes, self._elements = engine, nodes, elements
+        self._element_index = {name: k for k, name in enumerate(elements.names)}
+        conductor_v = np.append(voltage_v, 0)[elements.conductor_node]
+        self._conductor_kw = (conductor_v * (elements.primitive_s @ conductor_v).conj()).real / 1000
+
+    def regulators(self) -> tuple[Regulator, ...]:
+        controls = self._engine.enabled("regcontrol")
+        transformers = [_sole_target(control, "transformer", controls) for control in controls]
+        for transformer in transformers:
+            # Neither the anti-float term nor a neutral impedance follows the tap.
+            windings = range(1, transformer.integer("windings") + 1)
+            neutrals = [f"wdg={k} rneut=-1" for k in windings if transformer.kind == "transformer"]
+            self._engine.run(f'Edit "{transformer.name}" ppm_antifloat=0 {" ".join(neutrals)}')
+        self._rebuild(controls)
+        regulators = tuple(map(self._regulator, controls, transformers))
+
+        for control, regulator, transformer in zip(controls, regulators, transformers, strict=True):
+            winding, ratio = control.integer("tapwinding"), 1.25 * regulator.base_ratio
+            self._engine.run(f'Edit "{transformer.name}" wdg={winding} tap={ratio!r}')
+        self._rebuild(controls)
+        for regulator, transformer in zip(regulators, transformers, strict=True):
+            scale = np.ones(len(regulator.scaled_admittance_s))
+            first = self._elements.conductor_start[regulator.element]
+            scale[np.array(regulator.tapped_conductors) - first] = 1 / 1.25
+            expected = regulator.scaled_admittance_s * np.outer(scale, scale)
+            if abs(expected - transformer.primitive_s()).max() > 1e-9 * (1 + abs(expected).max()):
+                raise ElementError(
+                    regulator.name,
+                    f"taps {transformer.name}, whose taps are not supported. Model it as a "
+                    "Transformer, or set MaxTapChange=0 to hold the tap.",
+                )
+        return regulators
+
+    def capacitors(self) -> tuple[SwitchedCapacitor, ...]:
+        controls = self._engine.enabled("capcontrol")
+        banks = [_sole_target(control, "capacitor", controls) for control in controls]
+        positions = [0 if bank.is_open() else int(bank.integers("states").sum()) for bank in banks]
+        steps = [bank.integer("numsteps") for bank in banks]
+        tables = [[np.zeros_like(bank.primitive_s())] for bank in banks]
+        for position in range(1, max(steps, default=0) + 1):
+            for bank in banks:
+                self._engine.run_all(
+                    capacitor_commands(bank.name, position, bank.integer("numsteps"))
+                )
+            self._rebuild(controls)
+            for bank, table in zip(banks, tables, strict=True):
+                table.append(bank.primitive_s())
+        return tuple(
+            self._capacitor(control, bank, np.array(table[: count + 1]), position)
+            for control, bank, table, count, position in zip(
+                controls, banks, tables, steps, positions, strict=True
+            )
+        )
+
+    def _rebuild(self, controls: list[Item]) -> None:
+        if controls:
+            self._engine.Solution_BuildYMatrix(WHOLE_MATRIX, False)
+
+    def _terminal(self, control: Item, item: Item, terminal: int) -> tuple[list[int], list[int]]:
+        """The conductors of a terminal, and their nodes."""
+        if item.name not in self._element_index:
+            problem = f"measures {item.name}. It must measure an enabled line or transformer."
+            raise ElementError(control.name, problem)
+        first = int(self._elements.conductor_start[self._element_index[item.name]])
+        first += (terminal - 1) * item.conductors
+        conductors = list(range(first, first + item.conductors))
+        return conductors, self._elements.conductor_node[conductors].tolist()
+
+    def _regulator(self, control: Item, transformer: Item) -> Regulator:
+        sensed, tapped = control.integer("winding"), control.integer("tapwinding")
+        conductors, nodes = self._terminal(control, transformer, sensed)
+        phases = transformer.phases
+        is_delta = transformer.integers("conns")[sensed - 1] == 1
+        turn = _delta_direction(transformer) if phases > 2 else 1
+        pairs = [
+            (nodes[k], nodes[(k + turn) % max(phases, 2)] if is_delta else nodes[phases])
+            for k in range(phases)
+        ]
+        used, choice = _phases(control, "ptphase", phases)
+        remote: tuple[NodePair, ...] = ()
+        if control.text("bus"):
+            if is_delta and turn < 0:
+                raise ElementError(control.name, "senses a Bus from a delta winding. Remove Bus.")
+            there = self._nodes.of(control).tolist()
+            used, remote = used[:1], ((there[0], there[1] if is_delta else -1),)
+
+        self._engine.run(f'Edit "{transformer.name}" wdg={tapped}')
+        low, high = transformer.number("mintap"), transformer.number("maxtap")
+        if not (high > low and transformer.integer("numtaps") > 0):
+            raise ElementError(transformer.name, "needs MaxTap above MinTap, and NumTaps above 0.")
+        step = (high - low) / transformer.integer("numtaps")
+        ratio = float(transformer.numbers("taps")[tapped - 1])
+        star = math.sqrt(3) if phases in (2, 3) and not is_delta else 1.0
+        return Regulator(
+            name=control.name,
+            element=self._element_index[transformer.name],
+            tapped_conductors=tuple(self._terminal(control, transformer, tapped)[0]),
+            scaled_admittance_s=transformer.primitive_s().copy(),
+            base_position=round((ratio - (high + low) / 2) / step),
+            base_ratio=ratio,
+            ratio_step=step,
+            min_ratio=low,
+            max_ratio=high,
+            max_steps_per_action=control.integer("maxtapchange"),
+            direction=1 if tapped == sensed else -1,
+            winding_voltages=tuple(pairs[k] for k in used),
+            winding_conductors=tuple(conductors[k] for k in used),
+            remote_voltages=remote,
+            phase_choice=choice,
+            terminal_conductors=tuple(conductors),
+            winding_base_v=1000 * float(transformer.numbers("kvs")[sensed - 1]) / star,
+            pt_ratio=control.number("ptratio"),
+            remote_pt_ratio=control.number("remoteptratio"),
+            ct_primary_a=control.number("ctprim"),
+            set_point=_set_point(control, "vreg", "band", "r", "x", "ldc_z"),
+            limit_v=max(control.number("vlimit"), 0.0),
+            delay_s=control.number("delay"),
+            inverse_time=bool(control.integer("inversetime")),
+            reversal=_reversal(control, -self._conductor_kw[conductors].sum()),
+        )
+
+    def _capacitor(
+        self, control: Item, bank: Item, admittance_s: NDArray[np.complex128], position: int
+    ) -> SwitchedCapacitor:
+        element = self._element_index[bank.name]
+        own = slice(*self._elements.conductor_start[element : element + 2])
+        base = self._elements.primitive_s[own, own].toarray()
+        if abs(base - admittance_s[position]).max() > 1e-9:
+            problem = "is under a CapControl, so its steps must close in order and on all phases."
+            raise ElementError(bank.name, problem)
+        admittance_s[position] = base
+
+        monitored = cast(Item, control.link("element"))
+        conductors, nodes = self._terminal(control, monitored, control.integer("terminal"))
+        phases = min(bank.phases, len(conductors))
+        currents, current_choice = _phases(control, "ctphase", phases)
+        used, voltage_choice = _phases(control, "ptphase", monitored.phases)
+        across = bank.integer("conn") and control.text("ptphase") not in _CHOICES
+
+        def sensed(nodes: list[int]) -> tuple[NodePair, ...]:
+            return tuple((nodes[k], nodes[(k + 1) % phases] if across else -1) for k in used)
+
+        override_nodes = nodes
+        if bus := control.text("vbus").partition(".")[0]:
+            override_nodes = [k for name, k in self._nodes.index.items() if _bus(name) == bus]
+            if len(override_nodes) <= max(used):
+                raise ElementError(control.name, f"senses a phase that VBus={bus} does not have.")
+        quantity = {"powerfactor": "pf"}.get(control.text("type"), control.text("type"))
+        on, off = control.number("onsetting"), control.number("offsetting")
+        if quantity == "pf":
+            on = (on if on >= 0 else 2 + on) if control.given("onsetting") else 0.95
+            off = (off if off >= 0 else 2 + off) if control.given("offsetting") else 1.05
+        overrides = control.integer("voltoverride") and quantity != "voltage"
+        return SwitchedCapacitor(
+            name=control.name,
+            capacitor=bank.name,
+            element=element,
+            admittance_s=admittance_s,
+            base_position=position,
+            bank_kvar=float(bank.numbers("kvar").sum()) * control.number("pctminkvar") / 50,
+            quantity=cast(Literal["current", "voltage", "kvar", "pf"], quantity),
+            on_setting=on,
+            off_setting=off,
+            voltages=sensed(nodes),
+            voltage_choice=voltage_choice,
+            conductors=tuple(conductors[k] for k in currents),
+            current_choice=current_choice,
+            terminal_conductors=tuple(conductors),
+            pt_ratio=control.number("ptratio"),
+            ct_ratio=control.number("ctratio"),
+            override_v=(control.number("vmin"), control.number("vmax")) if overrides else None,
+            override_voltages=sensed(override_nodes),
+            close_delay_s=control.number("delay"),
+            open_delay_s=control.number("delayoff"),
+            dead_time_s=control.number("deadtime"),
+        )
+
+
+def capacitor_commands(name: str, position: int, steps: int) -> list[str]:
+    """Close a bank's first steps. Its control goes by the switch, and its admittance by both."""
+    states = " ".join("1" if step < position else "0" for step in range(steps))
+    return [f'Edit "{name}" states=[{states}]', f'{"Close" if position else "Open"} "{name}" 1']
+
+
+def _bus(node: str) -> str:
+    return node.rpartition(".")[0]
+
+
+def _sole_target(control: Item, name: str, controls: list[Item]) -> Item:
+    target = cast(Item, control.link(name))
+    if sum(cast(Item, other.link(name)).handle == target.handle for other in controls) > 1:
+        raise ElementError(control.name, f"shares {target.name} with another control. Keep one.")
+    return target
+
+
+def _phases(control: Item, name: str, count: int) -> tuple[list[int], PhaseChoice]:
+    setting = control.text(name)
+    if setting in _CHOICES:
+        return list(range(count)), _CHOICES[setting]
+    return [int(setting) - 1 if 0 < int(setting) <= count else 0], "mean"
+
+
+def _delta_direction(transformer: Item) -> int:
+    """Whether each delta winding runs to the next phase or to the one before."""
+    conns, kvs = transformer.integers("conns"), transformer.numbers("kvs")
+    if conns[0] == conns[1]:
+        return 1
+    high_side_is_delta = conns[0 if kvs[0] >= kvs[1] else 1] == 1
+    return 1 if high_side_is_delta == bool(transformer.integer("leadlag")) else -1
+
+
+def _set_point(control: Item, *names: str) -> SetPoint:
+    voltage, band, r, x, z = map(control.number, names)
+    return SetPoint(voltage, band, complex(r, x), z)
+
+
+def _reversal(control: Item, forward_kw: float) -> Reversal | None:
+    if not (control.integer("reversible") or control.integer("cogen")):
+        return None
+    mode: Literal["reverse", "neutral", "cogen"] = "cogen"
+    if not control.integer("cogen"):
+        mode = "neutral" if control.integer("revneutral") else "reverse"
+    threshold_kw = control.number("revthreshold")
+    return Reversal(
+        set_point=_set_point(control, "revvreg", "revband", "revr", "revx", "rev_z"),
+        threshold_kw=threshold_kw,
+        delay_s=control.number("revdelay"),
+        mode=mode,
+        reversed_in_base_case=bool(forward_kw < -threshold_kw),
+    )

@@ -1,0 +1,86 @@
+"""The tables that a script refers to: arrays, curves, shapes and bus coordinates."""
+
+import math
+import re
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from appf_uq.opendss.errors import FeederError
+from appf_uq.opendss.files import Files
+from appf_uq.opendss.syntax import Parameter, parameters, statements
+
+FILE_PROPERTIES = ("csvfile", "pqcsvfile", "sngfile", "dblfile")
+FILE_ARRAY = re.compile(r"""["'(\[{]\s*(sng|dbl)?file\s*=""", re.IGNORECASE)
+
+_BINARY = {"sngfile": "<f4", "dblfile": "<f8"}
+_COLUMNS = {
+    "loadshape": ("mult",),
+    "tshape": ("temp",),
+    "priceshape": ("price",),
+    "xycurve": ("xarray", "yarray"),
+    "growthshape": ("year", "mult"),
+    "spectrum": ("harmonic", "%mag", "angle"),
+}
+_SEPARATOR = re.compile(r"[ \t]*,[ \t]*|[ \t]+")
+
+
+def arrays_of(
+    kind: str, parameter: Parameter, timed: bool, files: Files, locate: Callable[[str], Path]
+) -> dict[str, list[str]]:
+    """The array properties that a parameter fills from a file, with their entries.
+
+    A ``timed`` shape has no fixed interval, so its rows begin with the hour.
+    """
+    if parameter.name in FILE_PROPERTIES and kind in _COLUMNS:
+        form, path, first, header = parameter.name, locate(parameter.value), 0, False
+        names = ["hour"] * timed + [*_COLUMNS[kind]] + ["qmult"] * (form == "pqcsvfile")
+    else:
+        source, *options = parameters(parameter.value)
+        settings = {option.name[:1]: option.value.lower() for option in options}
+        form, path, names = source.name, locate(source.value), [parameter.name]
+        column = settings.get("c", "1")
+        if not column.isdecimal() or int(column) < 1:
+            raise FeederError(f"column={column} of {path.name} must be a whole number from 1.")
+        first, header = int(column) - 1, settings.get("h", "n").startswith(("y", "t"))
+    if form in _BINARY:
+        data, size = files.data(path), np.dtype(_BINARY[form]).itemsize * len(names)
+        table = np.frombuffer(data[: len(data) // size * size], _BINARY[form])
+        columns = table.reshape(-1, len(names)).T.tolist()
+        return {name: list(map(repr, column)) for name, column in zip(names, columns, strict=True)}
+    rows = [(number, _cells(line)) for number, line in statements(files.lines(path))][header:]
+    rows = [(number, cells) for number, cells in rows if any(cells)]
+    for number, cells in rows:
+        if len(cells) < first + len(names):
+            raise FeederError(
+                f"Line {number} of {path.name} has {len(cells)} of the {first + len(names)} "
+                f"columns that {parameter.name} needs."
+            )
+    return {name: [cells[first + k] for _, cells in rows] for k, name in enumerate(names)}
+
+
+def coordinates_in(lines: list[str]) -> tuple[dict[str, tuple[float, float]], list[int]]:
+    """Each bus's two coordinates, and the lines after the first bus that hold none."""
+    found: dict[str, tuple[float, float]] = {}
+    unreadable = []
+    for number, line in statements(lines):
+        cells = _cells(re.split("!|//", line)[0].strip())
+        try:
+            x, y = float(cells[1]), float(cells[2])
+        except (IndexError, ValueError):
+            x = y = math.nan
+        if math.isfinite(x + y):
+            found[cells[0].lower().partition(".")[0]] = x, y
+        elif found and any(cells):
+            unreadable.append(number)
+    return found, unreadable
+
+
+def _cells(line: str) -> list[str]:
+    if ";" in line or ("\t" in line and re.fullmatch(r"[^,\t]*(\t-?\d+(,\d+)?)+", line)):
+        # Spreadsheets that separate with these write decimal commas.
+        cells = re.split("[;\t]+", line.replace(",", "."))
+    else:
+        cells = _SEPARATOR.split(line)
+    return [cell.strip(" \"'") for cell in cells]

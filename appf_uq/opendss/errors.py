@@ -1,0 +1,23 @@
+"""What goes wrong while reading a circuit."""
+
+
+class FeederError(ValueError):
+    """A circuit cannot be read. The message names the place, the cause and the fix."""
+
+
+class MissingFileError(FeederError, FileNotFoundError):
+    """A circuit's file, or one that it refers to, does not exist."""
+
+
+class ElementError(FeederError):
+    """One element is at fault. The reader adds where the script defines it."""
+
+    def __init__(self, element: str, problem: str) -> None:
+        super().__init__(f"{element} {problem}")
+        self.element = element
+
+
+def listing(names: list[str], limit: int = 5, separator: str = ", ") -> str:
+    """``a, b, c and 7 more``."""
+    more = f" and {len(names) - limit:,} more" if len(names) > limit else ""
+    return separator.join(names[:limit]) + more

@@ -1,0 +1,110 @@
+"""Finding and decoding a circuit's files as they were saved on any system."""
+
+import codecs
+import difflib
+import re
+import unicodedata
+from pathlib import Path
+
+from appf_uq.opendss.errors import FeederError, MissingFileError
+
+MAX_BYTES = 256 * 2**20
+"""Of all the files of one circuit together."""
+MAX_READS = 50_000
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+class Files:
+    """Reads files within the limits on one circuit's size."""
+
+    def __init__(self) -> None:
+        self._bytes = self._reads = 0
+
+    def data(self, path: Path) -> bytes:
+        if not path.is_file():
+            raise FeederError(f"{path} is not a file. Name the script itself, such as Master.dss.")
+        self._bytes += path.stat().st_size
+        self._reads += 1
+        if self._bytes > MAX_BYTES or self._reads > MAX_READS:
+            raise FeederError(
+                f"With {path.name} the circuit passes the limit of {MAX_BYTES >> 20} MiB in "
+                f"{MAX_READS:,} files. Leave out its load shapes, which a snapshot does not use."
+            )
+        try:
+            return path.read_bytes()
+        except OSError as error:
+            raise FeederError(f"{path} cannot be read: {error.strerror}.") from None
+
+    def lines(self, path: Path) -> list[str]:
+        text = _decode(self.data(path)).rstrip("\0\r\n")  # Some exporters pad the end.
+        if "\0" in text:
+            raise FeederError(f"{path} is not a text file. Unpack it, or save it as plain text.")
+        return split_lines(text)
+
+
+def split_lines(text: str) -> list[str]:
+    # Joined files carry marks in their middle, and old editors end a file with Ctrl-Z.
+    text = text.replace("\ufeff", "").replace("\x1a", "").replace("\xa0", " ")
+    return text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
+
+
+def find(folder: Path, written: str) -> Path:
+    """The path that ``written`` means, whatever its slashes, letter case or accent encoding."""
+    wanted = Path(written.replace("\\", "/"))
+    if (folder / wanted).exists():
+        return folder / wanted
+    found = Path(wanted.anchor) if wanted.anchor else folder
+    for part in wanted.parts[bool(wanted.anchor) :]:
+        if not (found / part).exists():
+            names = sorted(entry.name for entry in found.iterdir()) if found.is_dir() else []
+            matches = [name for name in names if _folded(name) == _folded(part)]
+            if len(matches) > 1:
+                raise FeederError(
+                    f"{written!r} could be {' or '.join(matches)} in {found}. Spell it as one."
+                )
+            if not matches:
+                close = difflib.get_close_matches(part, names, n=1)
+                hint = f"Did you mean {close[0]!r}?" if close else "Check the name and the folder."
+                raise MissingFileError(f"{written!r} does not exist in {folder}. {hint}")
+            part = matches[0]
+        found /= part
+    return found
+
+
+def find_moved(folder: Path, written: str) -> Path | None:
+    """What an absolute path from another machine means here: its longest tail in ``folder``."""
+    if not re.match(r"[A-Za-z]:[\\/]|\\\\", written):
+        return None
+    parts = re.split(r"[\\/]+", written)
+    for first in range(1, len(parts)):
+        try:
+            return find(folder, "/".join(parts[first:]))
+        except MissingFileError:
+            continue
+    return None
+
+
+def _folded(name: str) -> str:
+    return unicodedata.normalize("NFC", name).casefold()
+
+
+def _decode(data: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return data.decode(encoding, errors="replace")
+    head = data[:400]
+    for zeros, encoding in ((head[1::2], "utf-16-le"), (head[::2], "utf-16-be")):
+        if zeros.count(0) > 0.8 * len(zeros) > 0:
+            return data.decode(encoding, errors="replace")
+    for encoding in ("utf-8", "cp1252"):
+        try:
+            return data.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+    return data.decode("latin-1")

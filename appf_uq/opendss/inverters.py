@@ -1,0 +1,133 @@
+"""Reads PV inverters and the InvControls over them."""
+
+import math
+from typing import Literal
+
+import numpy as np
+
+from appf_uq.grid.devices import Curve, Inverter, VoltageResponse
+from appf_uq.opendss.binding import Engine, Item
+from appf_uq.opendss.errors import ElementError
+from appf_uq.opendss.network import Nodes
+
+_WATT_BASES: dict[str, Literal["pmpp", "available", "max_kw", "kva"]] = {
+    "pmpppu": "pmpp",
+    "pavailablepu": "available",
+    "pctpmpppu": "max_kw",
+    "kvaratingpu": "kva",
+}
+
+
+def read_inverter(item: Item, output_kw: float, response: VoltageResponse | None) -> Inverter:
+    kva, pmpp = item.number("kva"), item.number("pmpp")
+    dc_kw = item.number("irradiance") * pmpp
+    if derating := _curve(item, "p-tcurve"):
+        dc_kw *= float(derating(np.asarray(item.number("temperature"))))
+    cut_in, cut_out = (item.number(name) * kva / 100 for name in ("%cutin", "%cutout"))
+    running = dc_kw >= max(cut_in, cut_out) or output_kw > 0
+    sets_kvar = item.given("kvar") > item.given("pf")
+    priority: Literal["var", "watt", "pf"] = "watt" if item.integer("wattpriority") else "var"
+    if item.integer("pfpriority"):
+        priority = "pf"
+    return Inverter(
+        kva=kva,
+        pmpp_kw=pmpp,
+        dc_kw=dc_kw,
+        max_kw=item.number("%pmpp") * pmpp / 100,
+        stop_below_kw=cut_out if running else cut_in,
+        max_kvar=item.number("kvarmax"),
+        max_absorbed_kvar=item.number("kvarmaxabs"),
+        power_factor=None if sets_kvar else item.number("pf"),
+        kvar=item.number("kvar") if sets_kvar else 0.0,
+        efficiency=_curve(item, "effcurve"),
+        vars_need_sun=bool(item.integer("varfollowinverter")),
+        no_vars_below_kw=max(item.number("%pminnovars"), 0.0) * pmpp / 100,
+        full_vars_from_kw=max(item.number("%pminkvarmax"), 0.0) * pmpp / 100,
+        priority=priority,
+        response=response,
+    )
+
+
+def check_inverter_controls(engine: Engine) -> None:
+    for control in engine.enabled("invcontrol"):
+        if problem := _problem(engine, control):
+            raise ElementError(control.name, problem)
+
+
+def read_responses(engine: Engine, nodes: Nodes) -> dict[str, VoltageResponse]:
+    responses = {}
+    for control in engine.enabled("invcontrol"):
+        mode = _mode(control)
+        volt_var = _curve(control, "vvc_curve1") if mode != "voltwatt" else None
+        volt_watt = _curve(control, "voltwatt_curve") if mode != "voltvar" else None
+        for system in _controlled(engine, control):
+            if system.name in responses:
+                problem = "is under two InvControls. Use one, with CombiMode=VV_VW for both curves."
+                raise ElementError(system.name, problem)
+            sensed, base_v = _sensing(control, system, nodes)
+            responses[system.name] = VoltageResponse(
+                sensed_nodes=sensed,
+                sensed_base_v=base_v,
+                volt_var=volt_var,
+                var_base="limit" if control.text("refreactivepower") == "varmax" else "available",
+                volt_watt=volt_watt,
+                watt_base=_WATT_BASES[control.text("voltwattyaxis")],
+            )
+    return responses
+
+
+def _mode(control: Item) -> str:
+    return control.text("combimode") or control.text("mode")
+
+
+def _controlled(engine: Engine, control: Item) -> list[Item]:
+    items = [engine.find(name) for name in control.texts("derlist")]
+    return [item for item in items if item.integer("enabled")]
+
+
+def _problem(engine: Engine, control: Item) -> str:
+    mode = _mode(control)
+    if mode not in ("voltvar", "voltwatt", "vv_vw"):
+        return f"has mode {mode or 'none'}. Use Mode=VoltVar, Mode=VoltWatt or CombiMode=VV_VW."
+    for name, unused_in in (("vvc_curve1", "voltwatt"), ("voltwatt_curve", "voltvar")):
+        if mode != unused_in and not control.link(name):
+            return f"has no {name}. Give it an XYCurve."
+    history = "which depends on the past. Remove it."
+    if control.number("hysteresis_offset"):
+        return f"has a Hysteresis_Offset, {history}"
+    if control.text("voltage_curvex_ref") != "rated":
+        return f"has an averaging Voltage_CurveX_Ref, {history}"
+    if control.text("rateofchangemode") != "inactive":
+        return f"has a RateOfChangeMode, {history}"
+    for item in _controlled(engine, control):
+        if item.kind != "pvsystem":
+            return f"controls {item.name}. Only PV systems are supported: name those in DERList."
+    return ""
+
+
+def _sensing(control: Item, system: Item, nodes: Nodes) -> tuple[tuple[int, ...], float]:
+    if monitored := control.texts("monbus"):
+        bases = set(control.numbers("monbusesvbase").tolist())
+        if len(bases) != 1 or any(name not in nodes.index for name in monitored):
+            problem = "must list single nodes of one base in MonBus, such as [b.1 b.2]."
+            raise ElementError(control.name, problem)
+        sensed, base_v = [nodes.index[name] for name in monitored], bases.pop()
+    else:
+        sensed = nodes.of(system)[: system.phases].tolist()
+        base_v = 1000 * system.number("kv") / (math.sqrt(3) if system.phases > 1 else 1.0)
+    if len(sensed) > 1 and (choice := control.text("monvoltagecalc")) != "avg":
+        raise ElementError(control.name, f"has MonVoltageCalc={choice}. Only avg is supported.")
+    return tuple(sensed), base_v
+
+
+def _curve(item: Item, name: str) -> Curve | None:
+    if not (curve := item.link(name)):
+        return None
+    x, y = curve.numbers("xarray"), curve.numbers("yarray")
+    if not len(x) or len(x) != len(y) or (np.diff(x) < 0).any():
+        raise ElementError(curve.name, "needs points in order of rising x.")
+    repeats = np.diff(x) == 0
+    if np.diff(y)[repeats].any():
+        raise ElementError(curve.name, "has two y values at one x. Move one of the points.")
+    kept = np.concatenate([[True], ~repeats])
+    return Curve(tuple(x[kept].tolist()), tuple(y[kept].tolist()))

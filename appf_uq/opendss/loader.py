@@ -1,0 +1,346 @@
+"""Runs a script one statement at a time, so that it can only build and solve a circuit.
+
+The loader follows redirects and reads data files itself, and OpenDSS never sees a file name. What
+it has run is therefore a self-contained script.
+"""
+
+import difflib
+import re
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
+
+from appf_uq.opendss import data_files, files
+from appf_uq.opendss.binding import (
+    CONTROL_LIMIT_ERROR,
+    Engine,
+    OpenDSSError,
+    classes,
+    properties_of,
+    vocabulary,
+)
+from appf_uq.opendss.errors import FeederError, MissingFileError, listing
+from appf_uq.opendss.syntax import Parameter, expand, named, parameters, statements
+
+MAX_DEPTH = 50
+MAX_NODE_STEPS = 2_000_000
+"""A time-series ``Solve`` with more steps times nodes than this is skipped."""
+
+_DUPLICATE_ERROR = 266
+_HARMLESS = {
+    *("allocateloads", "buildy", "calcvoltagebases", "capacity", "cleanup", "close", "disable"),
+    *("enable", "finishtimestep", "init", "makebuslist", "makeposseq", "next", "open"),
+    *("reconductor", "reduce", "remove", "reprocessbuses", "reset", "sample", "select"),
+    *("setkvbase", "setloadandgenkv", "updatestorage", "_docontrolactions", "_initsnap"),
+    *("_samplecontrols", "_solvedirect", "_solvenocontrol", "_solvepflow"),
+}
+_SKIPPED_OPTIONS = {
+    *("activeactor", "casename", "concatenatereports", "cpu", "demandinterval", "diverbose"),
+    *("dssvisualizationtool", "editor", "log", "overloadreport", "parallel", "querylog"),
+    *("recorder", "registryupdate", "showexport", "showreports", "tracecontrol"),
+    "voltexceptionreport",
+}
+# Harmonics, dynamics, fault studies, Monte Carlo, AutoAdd and load duration.
+_OTHER_STUDIES = ("h", "dy", "f", "m", "a", "l")
+_LIBRARIES = ("usermodel", "userdata", "shaftmodel", "shaftdata", "dynadll", "dynadata")
+_SAVING_ACTIONS = {"loadshape": "ds", "tshape": "ds", "priceshape": "ds", "energymeter": "sz"}
+_GUARDED = {*_LIBRARIES, *data_files.FILE_PROPERTIES, "debugtrace", "action"}
+
+
+class Loader:
+    """Builds a circuit in ``engine`` and keeps the ``script`` that builds it again."""
+
+    def __init__(self, folder: Path) -> None:
+        self.engine = Engine()
+        self.script: list[str] = []
+        self.origins: dict[str, str] = {}
+        """Where each object is defined."""
+        self.coordinates: dict[str, tuple[float, float]] = {}
+        self._notes: list[str] = []
+        self._skipped: dict[str, list[str]] = {}
+        self._files = files.Files()
+        self._folder = folder
+        self._open: list[Path] = []
+        self._variables: dict[str, str] = {}
+        self._place = ""
+        self._in_other_study = False
+        self._commands = {word: word for word in vocabulary("Command")}
+        self._guarded = {kind: not _GUARDED.isdisjoint(properties_of(kind)) for kind in classes()}
+
+    @property
+    def notes(self) -> list[str]:
+        skipped = [
+            f"Skipped {what} ({listing(at, 3, '; ')})." for what, at in self._skipped.items()
+        ]
+        return self._notes + skipped
+
+    def note(self, text: str) -> None:
+        self._notes.append(text)
+
+    def run(self, statement: str) -> None:
+        """Run a statement that is known to be safe."""
+        self.engine.run(statement)
+        self.script.append(statement)
+
+    def restart(self) -> None:
+        """Run the script so far in a new engine: nothing less clears controls that hunted."""
+        self.engine.close()
+        self.engine = Engine()
+        self.engine.run_all(self.script)
+
+    def load_file(self, path: Path) -> None:
+        if path.resolve() in self._open or len(self._open) >= MAX_DEPTH:
+            chain = " -> ".join(entry.name for entry in (*self._open, path))
+            raise FeederError(f"The redirects never end: {chain}. Remove one of them.")
+        lines = self._files.lines(path)
+        self._open.append(path.resolve())
+        self._folder = path.parent
+        self.load_lines(lines, path.name)
+        self._open.pop()
+
+    def load_lines(self, lines: Iterable[str], source: str) -> None:
+        for number, statement in statements(lines):
+            place = self._place = f"{source}, line {number}"
+            try:
+                self._dispatch(statement)
+            except OpenDSSError as error:
+                cause = " ".join(str(error).split())
+                raise FeederError(
+                    f"{place}: OpenDSS rejects {statement[:80]!r}: {cause[:400].rstrip('.')}. "
+                    "Correct or remove that statement."
+                ) from None
+            except FeederError as error:
+                if self._place != place:  # It lies in a redirected file, and says so already.
+                    raise
+                raise type(error)(f"{place}: {error}") from None
+
+    def _dispatch(self, statement: str) -> None:
+        if statement.startswith("~"):
+            return self._define("~", statement[1:])
+        first = next(parameters(statement), None)
+        if first is None:
+            raise FeederError(f"{statement[:80]!r} is not an OpenDSS statement. Correct it.")
+        if first.name:
+            return self._assign(first, statement[first.end :])
+        word, rest = self._substitute(first.value).lower(), statement[first.end :]
+        command = self._commands.get(word) or expand(word, self._commands)
+        match command:
+            case None:
+                close = difflib.get_close_matches(word, list(self._commands), n=1)
+                hint = f"Did you mean {close[0]!r}?" if close else "Start a comment with '!'."
+                raise FeederError(f"{first.value[:80]!r} is not an OpenDSS command. {hint}")
+            case "new" | "edit" | "batchedit":
+                self._define(command.capitalize(), rest)
+            case "more" | "m":
+                self._define("~", rest)
+            case "redirect" | "compile":
+                self._include(command, rest)
+            case "cd":
+                self._change_folder(self._argument(command, rest))
+            case "set":
+                self._set(rest)
+            case "solve":
+                self._set(rest)
+                self._solve()
+            case "clear" | "clearall":
+                self.run("Clear")
+                self.coordinates.clear()
+                self._in_other_study = False
+            case "var":
+                self._variables.update({entry.name: entry.value for entry in parameters(rest)})
+                self.run(f"Var {rest}")
+            case "buscoords" | "latlongcoords":
+                self._read_coordinates(command, rest)
+            case "setbusxy":
+                given = {entry.name: entry.value for entry in named(rest, ("bus", "x", "y"))}
+                row = ",".join(self._substitute(given.get(key, "")) for key in ("bus", "x", "y"))
+                self.coordinates.update(data_files.coordinates_in([row])[0])
+            case "estimate":
+                self.run("AllocateLoads")
+            case "rephase":
+                raise FeederError("Rephase writes a file. Run it in OpenDSS and save the circuit.")
+            case _ if command in _HARMLESS:
+                self.run(f"{command.capitalize()} {rest}".rstrip())
+            case _:
+                self._skip(command.capitalize())
+
+    def _skip(self, what: str) -> None:
+        self._skipped.setdefault(what, []).append(self._place)
+
+    def _substitute(self, value: str) -> str:
+        name = re.split(r"[.^]", value)[0]
+        return self._variables.get(name.lower(), name) + value[len(name) :]
+
+    def _argument(self, command: str, rest: str) -> str:
+        first = next(parameters(rest), None)
+        if first is None:
+            raise FeederError(f"{command.capitalize()} names no file. Add its name.")
+        return first.value.strip()
+
+    def _locate(self, written: str) -> Path:
+        written = self._substitute(written)
+        try:
+            return files.find(self._folder, written)
+        except MissingFileError:
+            if moved := files.find_moved(self._folder, written):
+                self.note(f"{written} does not exist here; read {moved.name} ({self._place}).")
+                return moved
+            with suppress(MissingFileError):
+                return files.find(self._folder, written + ".dss")
+            raise
+
+    def _file_argument(self, command: str, rest: str) -> Path:
+        try:
+            return self._locate(self._argument(command, rest))
+        except MissingFileError:
+            with suppress(MissingFileError):  # A name with spaces, but without quotes.
+                return self._locate(re.split("!|//", rest)[0].strip())
+            raise
+
+    def _include(self, command: str, rest: str) -> None:
+        folder = self._folder
+        path = self._file_argument(command, rest)
+        self.load_file(path)
+        self._folder = path.parent if command == "compile" else folder
+
+    def _change_folder(self, written: str) -> None:
+        try:
+            self._folder = files.find(self._folder, self._substitute(written))
+        except MissingFileError:
+            self._skip(f"the change to {written}, a folder that does not exist")
+
+    def _read_coordinates(self, command: str, rest: str) -> None:
+        try:
+            path = self._file_argument(command, rest)
+        except MissingFileError as error:
+            return self.note(f"Bus coordinates are missing ({self._place}): {error}")
+        found, unreadable = data_files.coordinates_in(self._files.lines(path))
+        if command == "latlongcoords":
+            found = {bus: (longitude, latitude) for bus, (latitude, longitude) in found.items()}
+        self.coordinates.update(found)
+        if unreadable or not found:
+            where = f"line {listing(list(map(str, unreadable)))}" if found else "any line"
+            self.note(f"{path.name} has no 'bus, x, y' on {where}.")
+
+    def _set(self, rest: str) -> None:
+        kept = []
+        for option in named(rest, vocabulary("Option")):
+            if option.name == "mode":
+                mode = self._substitute(option.value).lower()
+                self._in_other_study = mode.startswith(_OTHER_STUDIES)
+            if option.name == "datapath":
+                self._change_folder(option.value)
+            elif option.name in _SKIPPED_OPTIONS:
+                self._skip(f"Set {option.name}")
+            elif self._in_other_study and option.name in ("mode", "frequency"):
+                self._skip(f"Set {option}")
+            elif data_files.FILE_ARRAY.match(option.raw):
+                kept += self._inline("", option, {})
+            else:
+                kept.append(str(option))
+        if kept:
+            self.run("Set " + " ".join(kept))
+
+    def _solve(self) -> None:
+        if self._in_other_study:
+            return self._skip("a Solve that is no power flow")
+        if self.engine.option("mode") != "snap":
+            size = max(self.engine.Circuit_Get_NumNodes(), self.engine.Circuit_Get_NumCktElements())
+            if self.engine.Solution_Get_Number() * size > MAX_NODE_STEPS:
+                return self._skip("a long time-series Solve")
+        try:
+            self.run("Solve")
+        except OpenDSSError as error:
+            if error.number != CONTROL_LIMIT_ERROR:
+                raise
+            self.restart()
+            self._skip("a Solve whose controls did not settle within the script's limit")
+
+    def _assign(self, first: Parameter, rest: str) -> None:
+        """``class.name.property=value``, of which the class or both names may be left out."""
+        target, _, name = first.name.rpartition(".")
+        assignment = f"{name}={first.raw} {rest}"
+        self._define("Edit" if target else "~", f"{target} {assignment}")
+
+    def _define(self, verb: str, rest: str) -> None:
+        if verb == "~":
+            kind, name = self._active_object()
+            head = verb
+        else:
+            first = next(parameters(rest), None)
+            if first is None:
+                raise FeederError(f"{verb} names no object. Write {verb} Class.name.")
+            target, rest = self._substitute(first.value), rest[first.end :]
+            kind, dot, name = target.partition(".")
+            if not dot:
+                kind, name = self._active_object()[0], target
+            quote = '"' if re.search("[ ,=!/]", name) else ""
+            head, kind = f"{verb} {quote}{kind}.{name}{quote}", kind.lower()
+            if verb == "New":
+                self.origins.setdefault(f"{kind}.{name.lower()}", self._place)
+            elif verb == "Edit" and kind in self._guarded and not self.engine.has(kind, name):
+                self.note(f"{self._place} edits {target}, which does not exist.")
+        if self._guarded.get(kind) or (kind in self._guarded and "file" in rest.lower()):
+            rest = self._screen(kind, name, rest)
+        statement = f"{head} {rest.strip()}"
+        try:
+            self.run(statement)
+        except OpenDSSError as error:
+            if error.number != _DUPLICATE_ERROR or verb != "New":
+                raise
+            self.run("Edit" + statement.removeprefix("New"))
+            self.note(f"{kind}.{name} is defined again in {self._place}, which edits the first.")
+
+    def _active_object(self) -> tuple[str, str]:
+        kind = self.engine.ActiveClass_Get_ActiveClassName().lower()
+        return kind, self.engine.ActiveClass_Get_Name()
+
+    def _screen(self, kind: str, name: str, rest: str) -> str:
+        """The properties without those that touch a file or a library."""
+        given = list(named(rest, properties_of(kind)))
+        kept = []
+        for entry in given:
+            value = self._substitute(entry.value).lower()
+            if entry.name in _LIBRARIES and kind == "capcontrol" and value not in ("", "none"):
+                raise FeederError(f"{kind}.{name} needs a user library. Use a built-in type.")
+            if entry.name in (*_LIBRARIES, "debugtrace", "memorymapping") or (
+                entry.name == "action" and value[:1] in _SAVING_ACTIONS.get(kind, "")
+            ):
+                if value not in ("", "none", "no", "n", "false"):
+                    self._skip(f"the {entry.name} of a {kind}")
+            elif entry.name in data_files.FILE_PROPERTIES or data_files.FILE_ARRAY.match(entry.raw):
+                if value:
+                    kept += self._inline(kind, entry, self._sizes(kind, name, given))
+            else:
+                kept.append(str(entry))
+        return " ".join(kept)
+
+    def _sizes(self, kind: str, name: str, given: list[Parameter]) -> dict[str, float]:
+        """The properties that decide how a table is read, from this statement or earlier ones."""
+        sizes = {}
+        for key in {"npts", "numharm", "interval"} & properties_of(kind).keys():
+            sizes[key] = float(key == "interval")
+            if self.engine.has(kind, name):
+                item = self.engine.find(f"{kind}.{name.lower()}")
+                sizes[key] = item.number(key) if key == "interval" else item.integer(key)
+        for entry in given:
+            if entry.name in sizes:
+                with suppress(ValueError):
+                    sizes[entry.name] = float(self._substitute(entry.value))
+        return sizes
+
+    def _inline(self, kind: str, entry: Parameter, sizes: dict[str, float]) -> list[str]:
+        timed = sizes.get("interval") == 0
+        arrays = data_files.arrays_of(kind, entry, timed, self._files, self._locate)
+        count = min(map(len, arrays.values()))
+        written = []
+        for key in sizes.keys() & {"npts", "numharm"}:
+            if 0 < sizes[key] <= count:
+                count = int(sizes[key])
+            else:
+                written.append(f"{key}={count}")
+        for name, values in arrays.items():
+            if "]" in (text := " ".join(values[:count])):
+                raise FeederError(f"The file of {entry.name} holds a ']'. Keep one value a line.")
+            written.append(f"{name}=[{text}]")
+        return written

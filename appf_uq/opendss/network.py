@@ -1,0 +1,128 @@
+"""Reads the passive elements and the sources of a solved circuit."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from appf_uq.grid.feeder import Elements, Source
+from appf_uq.opendss.binding import Engine, Item
+
+PASSIVE = ("vsource", "line", "transformer", "autotrans", "capacitor", "reactor", "fault")
+DEVICES = ("load", "generator", "pvsystem", "storage")
+ISLAND_TIE = "reactor.appf_uq_island_"
+"""Begins the names of what grounds an island, which OpenDSS cannot otherwise solve."""
+
+_DEFAULT_LINE_RATING_A = 400.0
+_KM = {"mi": 1.609344, "kft": 0.3048, "km": 1.0, "m": 1e-3, "ft": 3.048e-4, "in": 2.54e-5}
+_KM |= {"cm": 1e-5, "mm": 1e-6}
+
+
+class Nodes:
+    """The engine's nodes in a feeder's order."""
+
+    def __init__(self, engine: Engine) -> None:
+        self.names = tuple(engine.names("Circuit_Get_AllNodeNames"))
+        self.slots = engine.node_slots(self.names)
+        self.index = {name: k for k, name in enumerate(self.names)}
+        self._at_slot = np.full(len(self.names) + 1, -1, np.intp)
+        self._at_slot[self.slots] = np.arange(len(self.names))
+
+    def of(self, item: Item) -> NDArray[np.intp]:
+        """The node of each conductor. Ground is -1."""
+        return self._at_slot[item.slots()]
+
+
+def read_elements(engine: Engine, nodes: Nodes) -> Elements:
+    items = [item for kind in PASSIVE for item in engine.enabled(kind)]
+    items = [item for item in items if item.kind != "reactor" or ISLAND_TIE not in item.name]
+    conductors = [nodes.of(item) for item in items]
+    sizes = np.array([len(entry) for entry in conductors])
+    start = np.concatenate([[0], np.cumsum(sizes)])
+    element = np.repeat(np.arange(len(items)), sizes)
+    within = np.arange(start[-1]) - start[element]
+    facts = np.array([(item.conductors, item.phases, _rating_a(item)) for item in items])[element]
+
+    row_start = np.concatenate([[0], np.cumsum(sizes[element])])
+    columns = np.arange(row_start[-1]) - np.repeat(row_start[:-1] - start[element], sizes[element])
+    values = np.concatenate([item.primitive_s().ravel() for item in items])
+    primitive = sparse.csr_array((values, columns, row_start), shape=(start[-1], start[-1]))
+    primitive.eliminate_zeros()
+    return Elements(
+        names=tuple(item.name for item in items),
+        conductor_start=start,
+        conductor_node=np.concatenate(conductors),
+        conductor_terminal=within // facts[:, 0].astype(np.intp) + 1,
+        conductor_rating_a=np.where(within < facts[:, 1], facts[:, 2], np.nan),
+        rated=np.array([_is_rated(item) for item in items]),
+        lossy=np.array([i.kind not in ("vsource", "fault") and not i.is_shunt for i in items]),
+        primitive_s=primitive,
+        length_km=np.array([_length_km(item) for item in items]),
+    )
+
+
+def read_sources(engine: Engine, nodes: Nodes, elements: Elements) -> tuple[Source, ...]:
+    """Injections come from the solved currents, which covers every sequence and source model."""
+    sources = []
+    for item in engine.enabled("vsource"):
+        current = item.primitive_s() @ engine.voltages()[item.slots()] - item.currents_a()
+        element = elements.names.index(item.name)
+        sources.append(Source(item.name, nodes.of(item), current, element, item.number("pu")))
+    for item in engine.enabled("isource"):
+        sources.append(Source(item.name, nodes.of(item), -item.currents_a()))
+    return tuple(sources)
+
+
+def live_nodes(engine: Engine, nodes: Nodes, elements: Elements) -> NDArray[np.bool_]:
+    """The nodes that some source reaches, through elements or through devices."""
+    entries = elements.primitive_s.tocoo()
+    pairs = [elements.conductor_node[np.stack([entries.row, entries.col], axis=1)]]
+    for kind in DEVICES:
+        for item in engine.enabled(kind):
+            if not item.is_open():
+                conductors = nodes.of(item)
+                conductors = conductors[conductors >= 0]
+                pairs.append(np.stack([conductors[:-1], conductors[1:]], axis=1))
+    joined = np.concatenate(pairs)
+    first, second = joined[(joined >= 0).all(axis=1)].T
+    count = len(nodes.names)
+    graph = sparse.coo_array((np.ones(len(first)), (first, second)), shape=(count, count))
+    _, part = connected_components(graph, directed=False)
+    feeding = [item for kind in ("vsource", "isource") for item in engine.enabled(kind)]
+    fed = np.concatenate([nodes.of(item) for item in feeding if not _is_cut_off(item)] or [[-1]])
+    return np.isin(part, part[fed[fed >= 0]])
+
+
+def _is_cut_off(item: Item) -> bool:
+    return all(item.is_open(phase + 1) for phase in range(item.phases))
+
+
+def _rating_a(item: Item) -> float:
+    if item.kind not in ("line", "transformer", "autotrans"):
+        return np.nan
+    rating = item.number("normamps")
+    return rating if rating > 0 else np.nan
+
+
+def _is_rated(item: Item) -> bool:
+    rating = _rating_a(item)
+    if np.isnan(rating):
+        return False
+    if item.kind != "line":
+        code = item.kind == "transformer" and item.given("xfmrcode")
+        return bool(code or any(item.given(name) for name in ("kva", "kvas", "normhkva")))
+    if rating != _DEFAULT_LINE_RATING_A:
+        return True
+    if code := item.link("linecode"):
+        # Taking a line code marks the rating as given too, two steps after the code itself.
+        return bool(code.given("normamps")) or item.given("normamps") > item.given("linecode") + 2
+    return bool(item.given("normamps") or item.link("geometry"))
+
+
+def _length_km(item: Item) -> float:
+    if item.kind != "line":
+        return 0.0
+    units = item.text("units")
+    if units not in _KM and (code := item.link("linecode")):
+        units = code.text("units")
+    return item.number("length") * _KM.get(units, 1.0)

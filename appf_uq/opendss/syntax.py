@@ -1,0 +1,82 @@
+"""Just enough of OpenDSS's syntax to see what a statement would do before it runs."""
+
+import re
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+_TOKEN = re.compile(
+    r"""[ \t]*
+    ( "[^"]*"? | '[^']*'? | \([^)]*\)? | \[[^\]]*\]? | \{[^}]*\}?
+    | (?: [^ \t,=!/] | /(?!/) )* )
+    [ \t]* ([,=]?)""",
+    re.VERBOSE,
+)
+_CLOSING = dict(zip("\"'([{", "\"')]}", strict=True))
+
+
+class Parameter(NamedTuple):
+    name: str
+    """Lower case; empty where the position gives the meaning."""
+    raw: str
+    """The value with its quotes or brackets."""
+    end: int = 0
+    """Where the rest of the statement starts."""
+
+    @property
+    def value(self) -> str:
+        return unquoted(self.raw)
+
+    def __str__(self) -> str:
+        return f"{self.name}={self.raw}" if self.name else self.raw
+
+
+def unquoted(raw: str) -> str:
+    closing = _CLOSING.get(raw[:1])
+    return raw[1:].removesuffix(closing) if closing else raw
+
+
+def parameters(text: str) -> Iterator[Parameter]:
+    """The parameters up to the comment or, as in OpenDSS, up to the first empty one."""
+    position, name = 0, ""
+    while match := _TOKEN.match(text, position):
+        token, delimiter = match.groups()
+        position = match.end()
+        if not token:
+            return
+        if delimiter == "=" and not name:
+            name = unquoted(token).lower()
+        else:
+            yield Parameter(name, token, position)
+            name = ""
+
+
+def expand(word: str, known: Iterable[str]) -> str | None:
+    """The word itself if it is known, else the first that it abbreviates."""
+    known = list(known)
+    if word in known:
+        return word
+    return next((full for full in known if word and full.startswith(word)), None)
+
+
+def named(text: str, known: Iterable[str]) -> Iterator[Parameter]:
+    """The parameters under their full names. One with no name follows the one before it."""
+    known = list(known)
+    position = -1
+    for parameter in parameters(text):
+        if parameter.name:
+            full = expand(parameter.name, known)
+            position = known.index(full) if full else len(known)
+        else:
+            position += 1
+        yield parameter._replace(name=known[position]) if position < len(known) else parameter
+
+
+def statements(lines: Iterable[str]) -> Iterator[tuple[int, str]]:
+    """The numbered lines that are neither empty nor comments."""
+    in_block = False
+    for number, line in enumerate(lines, 1):
+        line = line.strip()
+        if in_block or line.startswith("/*"):
+            in_block = "*/" not in line
+        elif line and not line.startswith(("!", "//")):
+            yield number, line

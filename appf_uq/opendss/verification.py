@@ -1,0 +1,110 @@
+"""Checks that a feeder's equations have OpenDSS's base case as their solution."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from appf_uq.grid.devices import Inverter
+from appf_uq.grid.feeder import Feeder
+from appf_uq.grid.inverters import inverter_output, sensed_pu
+from appf_uq.opendss.errors import ElementError, FeederError
+
+TOLERANCE_PU = 1e-6
+_INVERTER_TOLERANCE = 1e-3
+"""Of its kVA. OpenDSS snaps to a curve's points, and stops InvControl short of its target."""
+
+
+def verify(feeder: Feeder, drawn_kva: NDArray[np.complex128]) -> None:
+    """``drawn_kva`` is what OpenDSS has each device draw; it serves to name the one at fault."""
+    _verify_inverters(feeder)
+    error_pu = voltage_errors_pu(feeder, feeder.base_case_v)
+    if error_pu.max() <= TOLERANCE_PU:
+        return
+    worst = int(np.argmax(np.nan_to_num(error_pu, nan=np.inf)))
+    gap = f"Node {feeder.nodes[worst]} would be off by {error_pu[worst]:.1e} pu"
+    modelled = np.zeros(len(drawn_kva), complex)
+    np.add.at(modelled, feeder.devices.port_device, port_powers_kva(feeder, feeder.base_case_v))
+    misfit = abs(modelled - drawn_kva) / (abs(drawn_kva) + 1e-3)
+    if len(misfit) and not misfit.max() < 1e-6:
+        k = int(np.argmax(np.nan_to_num(misfit, nan=np.inf)))
+        raise ElementError(
+            feeder.devices.names[k],
+            f"draws {drawn_kva[k]:.6g} kVA in OpenDSS, but {modelled[k]:.6g} kVA by the laws known "
+            f"here. {gap}. Give it a plainer model, or disable it.",
+        )
+    elements = feeder.elements
+    touching = elements.conductor_element[elements.conductor_node == worst]
+    raise ElementError(
+        elements.names[touching[0]] if len(touching) else f"node {feeder.nodes[worst]}",
+        f"is where OpenDSS's base case cannot be reproduced. {gap}. Look there for a section with "
+        "no path to ground, or for an impedance near zero.",
+    )
+
+
+def port_powers_kva(feeder: Feeder, voltage_v: NDArray[np.complex128]) -> NDArray[np.complex128]:
+    devices = feeder.devices
+    v_pu = abs(_incidence(devices.port_nodes, len(feeder.nodes)) @ voltage_v) / devices.port_base_v
+    nominal = _nominal_kva(feeder)
+    law_index = devices.law_index[devices.port_device]
+    power = np.zeros(len(v_pu), complex)
+    for index in np.unique(law_index):
+        ports = law_index == index
+        p, q = devices.laws[index].multipliers(v_pu[ports])
+        power[ports] = nominal[ports].real * p + 1j * nominal[ports].imag * q
+    return power
+
+
+def voltage_errors_pu(feeder: Feeder, voltage_v: NDArray[np.complex128]) -> NDArray[np.float64]:
+    """How far one step of the feeder's own iteration moves each node from ``voltage_v``."""
+    elements, devices, count = feeder.elements, feeder.devices, len(feeder.nodes)
+    conductors = _incidence(elements.conductor_node[:, None], count)
+    ports = _incidence(devices.port_nodes, count)
+    across = ports @ voltage_v
+    port_a = (1000 * port_powers_kva(feeder, voltage_v) / np.where(across, across, 1)).conj()
+    mismatch = conductors.T @ (elements.primitive_s @ (conductors @ voltage_v)) + ports.T @ port_a
+    for source in feeder.sources:
+        mismatch -= _incidence(source.nodes[:, None], count).T @ source.current_a
+
+    # The loads' admittances, and a trace of one on idle ports, tie down nodes that only they touch.
+    port_s = 1000 * _nominal_kva(feeder).conj() / devices.port_base_v**2
+    port_s = np.where(port_s.real > 0, port_s, 1e-9)
+    matrix = conductors.T @ elements.primitive_s @ conductors
+    matrix = matrix + ports.T @ sparse.diags_array(port_s) @ ports
+    live = np.flatnonzero(feeder.live)
+    error_v = abs(voltage_v)
+    try:
+        error_v[live] = abs(splu(sparse.csc_array(matrix[live][:, live])).solve(mismatch[live]))
+    except RuntimeError:
+        raise FeederError(
+            "Its admittance matrix is singular: some section has no path to ground. "
+            "Give its transformers a ppm_Antifloat above 0."
+        ) from None
+    return error_v / feeder.base_v
+
+
+def _verify_inverters(feeder: Feeder) -> None:
+    devices = feeder.devices
+    for k, inverter in enumerate(devices.equipment):
+        if isinstance(inverter, Inverter) and devices.port_start[k] < devices.port_start[k + 1]:
+            v_pu = sensed_pu(inverter.response, feeder.base_case_v) if inverter.response else 1.0
+            modelled = complex(*inverter_output(inverter, inverter.dc_kw, v_pu))
+            actual = -complex(devices.kw[k], devices.kvar[k])
+            if not abs(modelled - actual) <= _INVERTER_TOLERANCE * inverter.kva:
+                raise ElementError(
+                    devices.names[k],
+                    f"gives {actual:.6g} kVA in OpenDSS, but {modelled:.6g} kVA by the inverter "
+                    "rules known here. Give it plainer settings, or disable it.",
+                )
+
+
+def _nominal_kva(feeder: Feeder) -> NDArray[np.complex128]:
+    devices = feeder.devices
+    shares = (devices.kw + 1j * devices.kvar) / np.maximum(np.diff(devices.port_start), 1)
+    return shares[devices.port_device]
+
+
+def _incidence(nodes: NDArray[np.intp], count: int) -> sparse.csr_array:
+    """+1 at each row's first node and -1 at its second, with ground left out."""
+    rows, sides = np.nonzero(nodes >= 0)
+    return sparse.csr_array((1.0 - 2 * sides, (rows, nodes[rows, sides])), (len(nodes), count))
