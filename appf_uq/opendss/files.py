@@ -42,15 +42,16 @@ class Files:
             raise FeederError(f"{path} cannot be read: {error.strerror}.") from None
 
     def lines(self, path: Path) -> list[str]:
-        text = _decode(self.data(path)).rstrip("\0\r\n")  # Some exporters pad the end.
-        if "\0" in text:
+        text = _decode(self.data(path)).rstrip("\0")
+        if "\0" in text[:200] or 100 * text.count("\0") > len(text):
             raise FeederError(f"{path} is not a text file. Unpack it, or save it as plain text.")
         return split_lines(text)
 
 
 def split_lines(text: str) -> list[str]:
-    # Joined files carry marks in their middle, and old editors end a file with Ctrl-Z.
-    text = text.replace("\ufeff", "").replace("\x1a", "").replace("\xa0", " ")
+    # Joined files carry marks in their middle, old editors end a file with Ctrl-Z, and some
+    # exporters leave stray zeros.
+    text = text.replace("\ufeff", "").replace("\x1a", "").replace("\xa0", " ").replace("\0", " ")
     return text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
 
 
