@@ -1,0 +1,231 @@
+"""Surrogates that run the model on a grid: collocation, stochastic testing and projection."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from appf_uq.samplers import Inputs
+
+from . import grids
+from .basis import Basis
+from .expansion import Expansion, finish
+from .groups import GroupsLike, require_independent, resolve
+from .models import Model, Seed, choice, warn, whole
+from .record import Errors, Training
+from .recurrence import MAX_DEGREE, recurrences
+from .rules import RULES, Rule, gauss_rule, named_rule, ranked_gauss_rule
+from .terms import Term, total_degree
+
+_MAX_POINTS = 20_000
+_ADAPTIVE_POINTS = 2000
+_REGRESSION = "PolynomialChaos(), which needs no grid"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Collocation:
+    """Interpolates a model on a grid of quadrature points.
+
+    grid: ``"smolyak"``, ``"tensor"``, or ``"adaptive"``, which refines the inputs that matter.
+    level: of a Smolyak or tensor grid. By default 2, or the highest that ``samples=`` allows.
+    rule: ``"gauss"``, or the nested ``"clenshaw-curtis"``, ``"patterson"``, ``"genz-keister"``
+        and ``"leja"``. ``"auto"`` takes Gauss for a tensor grid, else a nested rule per input.
+    tolerance: an adaptive grid stops when its last corrections are this share of the spread.
+    validation: how many further runs of the model measure the error.
+    max_points: a larger grid is refused.
+    """
+
+    grid: str = "smolyak"
+    level: int | None = None
+    rule: str = "auto"
+    tolerance: float = 1e-4
+    validation: int = 256
+    max_points: int = _MAX_POINTS
+
+    def __post_init__(self) -> None:
+        object.__setattr__(
+            self, "grid", choice("grid", self.grid, ("smolyak", "tensor", "adaptive"))
+        )
+        object.__setattr__(self, "rule", choice("rule", self.rule, RULES))
+        _check_counts(self, "level")
+        if self.grid == "adaptive" and self.level is not None:
+            raise ValueError("An adaptive grid has no level. Set its tolerance, or fit's samples.")
+        if not self.tolerance >= 0:
+            raise ValueError(f"tolerance={self.tolerance}; it must not be negative.")
+
+    def fit(
+        self,
+        model: Model,
+        inputs: Inputs,
+        *,
+        samples: int | None = None,
+        rng: Seed = None,
+        outputs: Sequence[str] | None = None,
+        unit: str = "",
+        groups: GroupsLike = None,
+    ) -> Expansion:
+        """Run ``model`` on a grid of at most ``samples`` points, and interpolate its outputs."""
+        families = recurrences(inputs)
+        training = Training(inputs, outputs, unit, resolve(inputs, groups))
+        name = "gauss" if (self.rule, self.grid) == ("auto", "tensor") else self.rule
+        shared: dict[int, Rule] = {}
+        for key, marginal, family in zip(inputs.names, inputs.marginals, families, strict=True):
+            if id(family) not in shared:
+                shared[id(family)] = named_rule(name, key, marginal, family)
+        rules, most = [shared[id(family)] for family in families], _most(self.max_points, samples)
+        if self.grid == "adaptive":
+            first = grids.smolyak_size(rules, 1)
+            most = most if samples else min(most, max(_ADAPTIVE_POINTS, 4 * first))
+            grid = _checked_grid(
+                model, training, rules, most, "level", 1, lambda k: first if k else 1
+            )
+            for levels, error in grids.refine(grid, self.tolerance, same_unit=bool(unit)):
+                terms = 1 + sum(_new_terms(rules, index) for index in levels if index)
+                training.history.append((len(grid), terms, error))
+            weights = grids.combination(levels)
+            if error > max(self.tolerance, 0.01):
+                warn(
+                    f"The adaptive grid stopped at its limit of {grid.most:,} points, while its "
+                    f"last corrections were still {error:.0%} of the spread. Check surrogate.error."
+                )
+        else:
+            tensor = self.grid == "tensor"
+
+            def size(level: int) -> int:
+                if tensor:
+                    return grids.tensor_size(rules, grids.tensor_levels(rules, level))
+                return grids.smolyak_size(rules, level)
+
+            level = 2 if self.level is None else self.level
+            if self.level is None and samples is not None:
+                level = 1
+                while level < MAX_DEGREE and size(level) < size(level + 1) <= most:
+                    level += 1
+            start = grids.tensor_levels(rules, level) if tensor else ()
+            grid = _checked_grid(model, training, rules, most, "level", level, size, start)
+            weights = _weights(rules, level, tensor=tensor)
+        return _validated(model, training, grid, grid.interpolant(weights), self.validation, rng)
+
+
+@dataclass(frozen=True, kw_only=True)
+class StochasticTesting:
+    """Solves for the full basis of a ``degree`` from exactly as many runs as it has terms.
+
+    The points are those of the Gauss tensor grid with the largest weights that determine the
+    basis: a term of degree ``k`` in an input takes that input's ``k``-th heaviest node.
+    """
+
+    degree: int = 2
+    validation: int = 256
+    max_points: int = _MAX_POINTS
+
+    def __post_init__(self) -> None:
+        _check_counts(self, "degree")
+
+    def fit(
+        self,
+        model: Model,
+        inputs: Inputs,
+        *,
+        samples: int | None = None,
+        rng: Seed = None,
+        outputs: Sequence[str] | None = None,
+        unit: str = "",
+        groups: GroupsLike = None,
+    ) -> Expansion:
+        """Run ``model`` once per term. More terms than ``samples`` are refused."""
+        rules = [ranked_gauss_rule(family, self.degree) for family in recurrences(inputs)]
+        training = Training(inputs, outputs, unit, resolve(inputs, groups))
+        most, size = _most(self.max_points, samples), lambda k: grids.smolyak_size(rules, k)
+        grid = _checked_grid(model, training, rules, most, "degree", self.degree, size)
+        coefficients = grid.interpolant(_weights(rules, self.degree, tensor=False))
+        return _validated(model, training, grid, coefficients, self.validation, rng)
+
+
+def project(
+    model: Model, training: Training, basis: Basis, samples: int | None, validation: int, rng: Seed
+) -> Expansion:
+    """Spectral projection on a Gauss grid: the tensor or the sparse one, whichever is smaller.
+
+    Each small grid projects only on the terms that it integrates exactly, which avoids the
+    aliasing that ruins projection with a sparse grid's own weights.
+    """
+    require_independent(training.inputs, "Projection needs", "Use method='regression'.")
+    rules = [gauss_rule(family) for family in recurrences(training.inputs)]
+    degree = max(map(total_degree, basis.terms))
+
+    def size(level: int) -> int:
+        tensor = grids.tensor_size(rules, grids.tensor_levels(rules, level))
+        return min(tensor, grids.smolyak_size(rules, level))
+
+    most = _most(_MAX_POINTS, samples)
+    tensor = size(degree) < grids.smolyak_size(rules, degree)
+    start = grids.tensor_levels(rules, degree) if tensor else ()
+    grid = _checked_grid(model, training, rules, most, "degree", degree, size, start)
+    found = grid.interpolant(_weights(rules, degree, tensor=tensor))
+    coefficients = {term: found[term] for term in basis.terms}
+    return _validated(model, training, grid, coefficients, validation, rng)
+
+
+def _check_counts(builder: Collocation | StochasticTesting, order: str) -> None:
+    for name, least in ((order, 0), ("validation", 1), ("max_points", 1)):
+        if name != "level" or getattr(builder, name) is not None:
+            object.__setattr__(builder, name, whole(name, getattr(builder, name), least))
+    if (getattr(builder, order) or 0) > MAX_DEGREE:
+        raise ValueError(f"{order}={getattr(builder, order)}; the highest is {MAX_DEGREE}.")
+
+
+def _most(max_points: int, samples: int | None) -> int:
+    return max_points if samples is None else min(max_points, whole("samples", samples, 1))
+
+
+def _new_terms(rules: Sequence[Rule], index: Term) -> int:
+    return int(np.prod([rules[i].sizes[k] - rules[i].sizes[k - 1] for i, k in index]))
+
+
+def _weights(rules: Sequence[Rule], level: int, *, tensor: bool) -> dict[Term, int]:
+    if tensor:
+        return {grids.tensor_levels(rules, level): 1}
+    return grids.combination(grids.smolyak_levels(rules, level))
+
+
+def _checked_grid(
+    model: Model,
+    training: Training,
+    rules: Sequence[Rule],
+    most: int,
+    option: str,
+    value: int,
+    size: Callable[[int], int],
+    start: Term = (),
+) -> grids.Grid:
+    """An empty grid, unless ``size(value)`` points are too many to run or to hold."""
+
+    def check(most: int, why: str) -> None:
+        if (points := size(value)) <= most:
+            return
+        lower = next(k for k in range(value) if size(k + 1) > most)
+        fits = f"{option}={lower} ({size(lower):,} points), or " if lower else ""
+        count = f"{points:,}" if points < 10**15 else f"over 1e{len(str(points)) - 1}"
+        raise ValueError(
+            f"With {option}={value}, the grid of {len(rules):,} inputs has {count} points, but "
+            f"{why} {most:,}. Use {fits}{_REGRESSION}."
+        )
+
+    check(most, "the limit is")
+    grid = grids.Grid(model, training, rules, most, start)
+    check(grid.most, f"1 GiB of {len(grid.offset):,} outputs holds only")
+    return grid
+
+
+def _validated(
+    model: Model,
+    training: Training,
+    grid: grids.Grid,
+    coefficients: Mapping[Term, np.ndarray],
+    validation: int,
+    rng: Seed,
+) -> Expansion:
+    basis, matrix = grid.expansion(coefficients)
+    x, y = training.fresh(model, validation, np.random.default_rng(rng))
+    return finish(training, basis, matrix, Errors().add(basis(x) @ matrix - y))

@@ -1,0 +1,83 @@
+"""Weighted least squares for many outputs at once, in memory that does not grow with samples."""
+
+import numpy as np
+
+from .basis import Basis
+
+_RIDGE = 1e-6  # keeps terms that the data cannot tell apart at zero; its bias is 1e-12 / samples
+_MAX_COMPRESSED_TERMS = 2000
+
+
+class LeastSquares:
+    """A QR factorisation that takes rows block by block. All outputs share it."""
+
+    def __init__(self, basis: Basis) -> None:
+        self._basis = basis
+        self._triangle = _RIDGE * np.eye(len(basis))
+        self._projected: np.ndarray | None = None
+        self._offset = np.zeros(0)
+        self._waiting: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+
+    def add(self, x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> None:
+        step = max(2 * len(self._basis), 1024)
+        for start in range(0, len(x), step):
+            rows = slice(start, start + step)
+            self._waiting.append((x[rows], y[rows], weights[rows]))
+            if sum(len(block[0]) for block in self._waiting) >= step:
+                self._absorb()
+
+    def coefficients(self) -> np.ndarray:
+        """The ``(terms, outputs)`` solution."""
+        from scipy.linalg import solve_triangular
+
+        self._absorb()
+        solution = solve_triangular(self._triangle, self._projected, check_finite=False)
+        solution[0] += self._offset
+        return solution
+
+    def leverage(self, x: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """How much each of these samples decides its own fitted value, from 0 to 1."""
+        from scipy.linalg import solve_triangular
+
+        self._absorb()
+        q = solve_triangular(self._triangle, self._basis(x).T, trans="T", check_finite=False)
+        return weights * np.einsum("ij,ij->j", q, q)
+
+    def _absorb(self) -> None:
+        from scipy.linalg import qr
+
+        if not self._waiting:
+            return
+        x, y, weights = (np.concatenate(part) for part in zip(*self._waiting, strict=True))
+        self._waiting = []
+        if self._projected is None:
+            self._offset = y[0].copy()  # so that an output that never varies is fitted exactly
+        root, terms = np.sqrt(weights)[:, None], len(self._basis)
+        stacked = np.empty((terms + len(x), terms), order="F")
+        stacked[:terms], stacked[terms:] = self._triangle, self._basis(x) * root
+        q, self._triangle = qr(stacked, mode="economic", overwrite_a=True, check_finite=False)
+        y -= self._offset
+        projected = (q[terms:] * root).T @ y
+        if self._projected is not None:
+            projected += q[:terms].T @ self._projected
+        self._projected = projected
+
+
+def compress(coefficients: np.ndarray, allowed: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """Factor ``coefficients`` as ``modes @ loadings``, if that saves work.
+
+    No column changes by more than its ``allowed``, in the 2-norm.
+    """
+    terms, outputs = coefficients.shape
+    worthwhile = int(0.7 * terms * outputs / (terms + outputs))
+    if outputs < 2 * terms or not 2 < terms <= _MAX_COMPRESSED_TERMS:
+        return None
+    scale = np.maximum(allowed, 1e-6 * np.linalg.norm(coefficients, axis=0))
+    scaled = coefficients / np.where(scale > 0, scale, 1.0)
+    modes = np.linalg.eigh(scaled @ scaled.T)[1][:, ::-1]
+    loadings = modes.T @ coefficients
+    lost, rank = np.zeros(outputs), terms
+    while rank > 1 and np.all(lost + loadings[rank - 1] ** 2 <= allowed**2):
+        rank -= 1
+        lost += loadings[rank] ** 2
+    return (modes[:, :rank].copy(), loadings[:rank].copy()) if rank <= worthwhile else None

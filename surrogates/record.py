@@ -1,0 +1,132 @@
+"""What a surrogate knows about its own making: names, training range, failures and error."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from appf_uq.samplers import Inputs
+
+from . import stored_inputs
+from .groups import Groups
+from .models import Model, Runner, output_names, report_failures, row_blocks
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    inputs: Inputs
+    outputs: tuple[str, ...]
+    unit: str
+    groups: Groups
+    low: np.ndarray
+    high: np.ndarray
+    """Each input's range, outside which a call is an extrapolation."""
+    samples: int
+    failed: np.ndarray
+    rms: np.ndarray
+    worst: np.ndarray
+    history: np.ndarray
+    """Rows of samples, terms and estimated relative error, one per stage of the fit."""
+
+    def encode(self) -> dict[str, Any]:
+        data = {field.name: getattr(self, field.name) for field in fields(self)}
+        groups = list(self.groups.items())
+        return data | {"inputs": stored_inputs.encode(self.inputs), "groups": groups}
+
+    @classmethod
+    def decode(cls, data: dict[str, Any]) -> "Record":
+        restored = {
+            "inputs": stored_inputs.decode(data["inputs"]),
+            "outputs": tuple(data["outputs"]),
+            "groups": {key: tuple(columns) for key, columns in data["groups"]},
+        }
+        return cls(**(data | restored))
+
+
+class Errors:
+    """Out-of-sample residuals, summed up per output."""
+
+    def __init__(self) -> None:
+        self._squares: Any = 0.0
+        self._weight = 0.0
+        self.worst: Any = 0.0
+        self.count = 0
+
+    def add(self, residual: np.ndarray, weights: np.ndarray | None = None) -> "Errors":
+        weights = np.ones(len(residual)) if weights is None else weights
+        self._squares = self._squares + np.einsum("i,ij,ij->j", weights, residual, residual)
+        self._weight += weights.sum()
+        self.worst = np.maximum(self.worst, np.abs(residual).max(axis=0))
+        self.count += len(residual)
+        return self
+
+    @property
+    def rms(self) -> np.ndarray:
+        return np.sqrt(self._squares / self._weight)
+
+
+class Training:
+    """Keeps the books while a surrogate is fitted, and ends by writing its `Record`."""
+
+    def __init__(
+        self, inputs: Inputs, outputs: Sequence[str] | None, unit: str, groups: Groups
+    ) -> None:
+        self.inputs, self.unit, self.groups = inputs, str(unit), groups
+        self.history: list[tuple[int, int, float]] = []
+        self.samples = 0
+        self._outputs = outputs
+        self._offered = 0
+        self._failed = [np.zeros((0, len(inputs)))]
+        self._low, self._high = np.full(len(inputs), np.inf), np.full(len(inputs), -np.inf)
+
+    def admit(self, x: np.ndarray, y: np.ndarray, *, fitted: bool = True) -> np.ndarray:
+        """Note some samples, and say which of them hold a result."""
+        self._outputs = output_names(self._outputs, y.shape[1])
+        good = np.isfinite(y).all(axis=1)
+        self._failed.append(x[~good])
+        self._offered += len(x)
+        self.samples += int(good.sum()) if fitted else 0
+        self._low = np.minimum(self._low, x[good].min(axis=0, initial=np.inf))
+        self._high = np.maximum(self._high, x[good].max(axis=0, initial=-np.inf))
+        return good
+
+    def fresh(
+        self, model: Model, samples: int, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Random samples that no fit has seen."""
+        x, runner = self.inputs.sample(samples, rng=rng), Runner(model)
+        y = np.vstack([runner(x[rows])[0] for rows in row_blocks(samples, 4096)])
+        good = self.admit(x, y, fitted=False)
+        if not good.any():
+            report_failures(samples, samples, "")
+        return x[good], y[good]
+
+    def require(self, needed: int) -> None:
+        if self._offered and not self.samples:
+            report_failures(self._offered, self._offered, "")
+        if self.samples < needed:
+            raise ValueError(
+                f"The fit needs at least {needed:,} samples with a result, but has "
+                f"{self.samples:,} of {self._offered:,}. Give more samples, or lower the degree."
+            )
+
+    def record(self, errors: Errors) -> Record:
+        failed = np.concatenate(self._failed)
+        report_failures(
+            len(failed),
+            self._offered,
+            "The surrogate leaves them out and cannot be trusted near them, where the worst cases "
+            "usually are. Their inputs are in surrogate.failed.",
+        )
+        supports = {id(marginal): marginal for marginal in self.inputs.marginals}
+        bounds = {key: marginal.support() for key, marginal in supports.items()}
+        lowest, highest = np.array([bounds[id(m)] for m in self.inputs.marginals]).T
+        # New draws pass the training set's extremes now and then, so allow a third more.
+        slack = (self._high - self._low) / 3
+        low = np.minimum(self._low, np.maximum(self._low - slack, lowest))
+        high = np.maximum(self._high, np.minimum(self._high + slack, highest))
+        history = np.array(self.history, dtype=float).reshape(-1, 3)
+        outputs = output_names(self._outputs, len(errors.rms))
+        names = (self.inputs, outputs, self.unit, self.groups)
+        return Record(*names, low, high, self.samples, failed, errors.rms, errors.worst, history)

@@ -1,0 +1,172 @@
+"""Orthonormal polynomials of one input, as the coefficients of their three-term recurrence.
+
+These are chaospy's polynomials, computed without importing it (which takes seconds) and in the
+standardised input ``s = (x - mean) / std``, where they are well conditioned.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from appf_uq.samplers import Inputs, Marginal, Normal, PointMass, Uniform
+
+MAX_DEGREE = 64
+_TAIL_SCORE = 7.0
+
+
+@dataclass(frozen=True, eq=False)
+class Recurrence:
+    """``b[k] p[k+1] = (s - a[k]) p[k] - b[k-1] p[k-1]``, with ``p[0] = 1``.
+
+    ``limit`` is the highest degree that exists (one less than the number of values of a discrete
+    input), and ``safe`` the highest whose variance does not come from the extreme tails.
+    """
+
+    mean: float
+    std: float
+    a: np.ndarray
+    b: np.ndarray
+    limit: int
+    safe: int
+
+    def values(self, x: np.ndarray, degree: int) -> np.ndarray:
+        """The polynomials up to ``degree`` at ``x``, one column each."""
+        s = (x - self.mean) / self.std
+        p = np.ones((degree + 1, len(s)))
+        for k in range(degree):
+            below = self.b[k - 1] * p[k - 1] if k else 0.0
+            p[k + 1] = ((s - self.a[k]) * p[k] - below) / self.b[k]
+        return p.T
+
+    def gauss(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """The nodes and weights of the Gauss rule with ``count`` points."""
+        jacobi = np.diag(self.a[:count]) + np.diag(self.b[: count - 1], -1)
+        nodes, vectors = np.linalg.eigh(jacobi)
+        nodes[np.abs(nodes) < 1e-13] = 0.0  # so that symmetric rules share their centre
+        return self.mean + self.std * nodes, vectors[0] ** 2
+
+
+def hermite(mean: float = 0.0, std: float = 1.0) -> Recurrence:
+    """The polynomials of a normal input."""
+    k = np.arange(MAX_DEGREE + 1.0)
+    return Recurrence(mean, std, 0 * k, np.sqrt(k + 1), MAX_DEGREE, MAX_DEGREE)
+
+
+def recurrences(inputs: Inputs) -> list[Recurrence]:
+    """One recurrence per input. Inputs that share a distribution share the work."""
+    if not isinstance(inputs, Inputs):
+        raise ValueError(f"inputs must be Inputs({{name: distribution}}), not {inputs!r}.")
+    found: dict[int, Recurrence] = {}
+    for name, marginal in zip(inputs.names, inputs.marginals, strict=True):
+        if id(marginal) not in found:
+            found[id(marginal)] = _closed_form(marginal) or _stieltjes(name, marginal)
+    return [found[id(marginal)] for marginal in inputs.marginals]
+
+
+def scipy_family(marginal: Marginal) -> tuple[str, dict[str, float]] | None:
+    """The name and parameters of a marginal in ``scipy.stats``, if it has them."""
+    if isinstance(marginal, Normal):
+        return "norm", {"loc": marginal.mean(), "scale": marginal.std()}
+    if isinstance(marginal, Uniform):
+        return "uniform", {"loc": marginal.low, "scale": marginal.high - marginal.low}
+    frozen = getattr(marginal, "source", None)
+    if frozen is None or not isinstance(getattr(getattr(frozen, "dist", 0), "name", 0), str):
+        return None
+    from scipy import stats
+
+    if type(getattr(stats, frozen.dist.name, None)) is not type(frozen.dist):
+        return None
+    shapes = (frozen.dist.shapes or "").replace(",", " ").split()
+    given = dict(zip([*shapes, "loc", "scale"], frozen.args, strict=False)) | frozen.kwds
+    if any(np.ndim(value) for value in given.values()):
+        return None
+    return frozen.dist.name, {key: float(value) for key, value in given.items()}
+
+
+@dataclass(frozen=True, eq=False)
+class Measure:
+    """A marginal as finitely many values: its own if it is ``discrete``, else a fine grid."""
+
+    nodes: np.ndarray
+    weights: np.ndarray
+    scores: np.ndarray
+    """How far each node lies from the median, as a normal score."""
+    discrete: bool
+
+
+def discretise(marginal: Marginal) -> Measure:
+    if isinstance(marginal, PointMass):
+        return Measure(np.array([marginal.value], dtype=float), np.ones(1), np.zeros(1), True)
+    scores = np.linspace(-8.0, 8.0, 16385)
+    values = marginal.from_scores(scores)
+    scores = scores[np.isfinite(values)]
+    nodes, which = np.unique(values[np.isfinite(values)], return_inverse=True)
+    weights = np.bincount(which, np.exp(-0.5 * scores**2))
+    discrete = False
+    if len(nodes) < len(scores) // 4:
+        # An atom's probability is the jump of the cdf, which the grid would only approximate.
+        just_below = nodes - 1e-12 * np.maximum(np.abs(nodes), 1e-3)
+        jumps = marginal.cdf(nodes) - marginal.cdf(just_below)
+        discrete = bool(abs(jumps.sum() - 1) < 1e-9)
+        weights = np.maximum(jumps, 1e-6 * weights / weights.sum()) if discrete else weights
+    nearest = np.full(len(nodes), np.inf)
+    np.minimum.at(nearest, which, np.abs(scores))
+    return Measure(nodes, weights / weights.sum(), nearest, discrete)
+
+
+def _closed_form(marginal: Marginal) -> Recurrence | None:
+    name, parameters = scipy_family(marginal) or ("", {})
+    loc, scale = parameters.get("loc", 0.0), parameters.get("scale", 1.0)
+    k = np.arange(MAX_DEGREE + 1.0)
+    if name == "norm":
+        return hermite(loc, scale)
+    if name in ("gamma", "expon"):
+        shape = parameters.get("a", 1.0)
+        a, b_squared = 2 * k + shape, (k + 1) * (k + shape)
+    elif name in ("beta", "uniform"):
+        a, b_squared = _jacobi(parameters.get("a", 1.0), parameters.get("b", 1.0))
+    else:
+        return None
+    std = np.sqrt(b_squared[0])
+    mean, a, b = loc + scale * a[0], (a - a[0]) / std, np.sqrt(b_squared) / std
+    return Recurrence(float(mean), float(scale * std), a, b, MAX_DEGREE, MAX_DEGREE)
+
+
+def _jacobi(p: float, q: float) -> tuple[np.ndarray, np.ndarray]:
+    """The monic recurrence of Beta(p, q) on [0, 1]."""
+    k = np.arange(1.0, MAX_DEGREE + 1)
+    t = 2 * k + p + q
+    a = 0.5 + 0.5 * (p - q) * (p + q - 2) / (t * (t - 2))
+    b_squared = (k + 1) * (k + p) * (k + q) * (k + p + q - 1) / (t**2 * (t**2 - 1))
+    return np.r_[p / (p + q), a], np.r_[p * q / ((p + q) ** 2 * (p + q + 1)), b_squared]
+
+
+def _stieltjes(name: str, marginal: Marginal) -> Recurrence:
+    measure = discretise(marginal)
+    nodes, weights, scores = measure.nodes, measure.weights, measure.scores
+    a, b = np.zeros((2, MAX_DEGREE + 1))
+    if len(nodes) == 1:
+        return Recurrence(float(nodes[0]), 1.0, a, b, 0, 0)
+    mean = weights @ nodes
+    std = np.sqrt(weights @ (nodes - mean) ** 2)
+    s = (nodes - mean) / std
+    limit = safe = min(len(nodes) - 1, MAX_DEGREE)
+    vectors = np.zeros((limit + 1, len(nodes)))
+    vectors[0] = np.sqrt(weights)
+    for k in range(limit + 1):
+        raised = s * vectors[k]
+        a[k] = raised @ vectors[k]
+        if k == limit:
+            break
+        for _ in range(2):  # the plain recurrence loses orthogonality on discrete measures
+            raised -= (vectors[: k + 1] @ raised) @ vectors[: k + 1]
+        b[k] = np.linalg.norm(raised)
+        vectors[k + 1] = raised / b[k]
+        if np.sum(vectors[k + 1, scores > _TAIL_SCORE] ** 2) > 0.05:
+            safe = min(safe, k)
+    if safe == 0:
+        raise ValueError(
+            f"Input {name!r} has tails so heavy that its variance is not finite, so no polynomial "
+            "describes it. Truncate its distribution."
+        )
+    return Recurrence(float(mean), float(std), a, b, limit, safe)

@@ -1,0 +1,120 @@
+"""Morris's elementary effects and extended FAST on SALib's designs, for all outputs at once."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from appf_uq.samplers import Inputs
+
+from .indices import Estimate, is_constant, margin_of_mean
+from .models import Runner
+
+LEVELS = 4
+HARMONICS = 4
+FAST_REPLICATES = 4
+
+
+def morris_design(
+    size: int, groups: Sequence[Sequence[int]], trajectories: int, rng: np.random.Generator
+) -> np.ndarray:
+    """``(trajectories, groups + 1, inputs)`` points of the unit cube."""
+    from SALib.sample import morris
+
+    problem = _unit_problem(size)
+    if len(groups) < size:
+        owner = {column: str(g) for g, columns in enumerate(groups) for column in columns}
+        problem["groups"] = [owner[column] for column in range(size)]
+    points = morris.sample(problem, trajectories, num_levels=LEVELS, seed=_seed(rng))
+    return points.reshape(trajectories, len(groups) + 1, size)
+
+
+def morris(
+    runner: Runner, inputs: Inputs, groups: Sequence[Sequence[int]], design: np.ndarray
+) -> Estimate:
+    """Effects are changes of the output per unit of probability, as in SALib."""
+    from scipy.special import stdtrit
+
+    step = LEVELS / (2 * (LEVELS - 1))
+    leaders = [columns[0] for columns in groups]
+    unbounded = [not np.isfinite(m.support()).all() for m in inputs.marginals]
+    # The grid's ends are at infinity for such inputs: use the centres of equal slices instead.
+    points = np.where(unbounded, (design * (LEVELS - 1) + 0.5) / LEVELS, design)
+    x = _from_unit_cube(inputs, points.reshape(-1, len(inputs))).reshape(design.shape)
+    sums: Any = 0.0
+    counts, level = np.zeros((len(groups), 1)), np.zeros(1)
+    for unit, trajectory in zip(design, x, strict=True):
+        y, good = runner(trajectory)
+        moves = np.diff(unit[:, leaders], axis=0)
+        when = np.abs(moves).argmax(axis=0)
+        usable = (good[1:] & good[:-1])[when, None]
+        signs = np.sign(moves[when, np.arange(len(groups))])[:, None]
+        effects = np.where(usable, np.diff(y, axis=0)[when] * signs / step, 0.0)
+        sums = sums + np.array([effects, np.abs(effects), effects**2])
+        counts += usable
+        level = y[good][0] if good.any() else level
+    if counts.min() < 2:
+        raise ValueError("The model failed on too many of Morris's steps. Raise samples=.")
+    mu, mu_star, square = sums / counts
+    unbiased, t = counts / (counts - 1), stdtrit(counts - 1, 0.975) / np.sqrt(counts)
+    sigma = np.sqrt(np.maximum(square - mu**2, 0) * unbiased)
+    values = {"mu_star": mu_star}
+    margins = {"mu_star": t * np.sqrt(np.maximum(square - mu_star**2, 0) * unbiased)}
+    if len(groups) == len(inputs):  # a step of several inputs has no sign
+        values |= {"mu": mu, "sigma": sigma}
+        margins |= {"mu": t * sigma, "sigma": t * sigma / np.sqrt(2)}
+    return Estimate(values, margins, is_constant(level, square.max(axis=0)))
+
+
+def fast_design(size: int, samples: int, rng: np.random.Generator) -> np.ndarray:
+    """``(inputs, samples, inputs)`` points of the unit cube: one search curve per input."""
+    from SALib.sample import fast_sampler
+
+    points = fast_sampler.sample(_unit_problem(size), samples, M=HARMONICS, seed=_seed(rng))
+    return points.reshape(size, samples, size)
+
+
+def fast_curves(runner: Runner, inputs: Inputs, design: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The total and first-order indices from one design, and which outputs are constant."""
+    samples = design.shape[1]
+    frequency = (samples - 1) // (2 * HARMONICS)
+    found = []
+    for curve in design:
+        y, good = runner(_from_unit_cube(inputs, np.clip(curve, 1e-6, 1 - 1e-6)))
+        if not good.all():
+            raise ValueError(
+                f"The model failed on {np.sum(~good)} of the {samples} points of a FAST curve, "
+                "which needs them all. Use method='sobol'."
+            )
+        power = 2 * np.abs(np.fft.rfft(y - y[0], axis=0)[1 : (samples + 1) // 2] / samples) ** 2
+        constant = is_constant(y[0], power.sum(axis=0))
+        power /= np.where(constant, 1.0, power.sum(axis=0))
+        first = power[np.arange(1, HARMONICS + 1) * frequency - 1].sum(axis=0)
+        found.append((power[frequency // 2 :].sum(axis=0), first, constant))
+    total, first, constants = map(np.array, zip(*found, strict=True))
+    return total, first, constants.all(axis=0)
+
+
+def fast(runner: Runner, inputs: Inputs, samples: int, rng: np.random.Generator) -> Estimate:
+    """Margins come from curves with fresh phases: resampling one curve breaks its spectrum."""
+    designs = (fast_design(len(inputs), samples, rng) for _ in range(FAST_REPLICATES))
+    found = [fast_curves(runner, inputs, design) for design in designs]
+    total, first, constant = map(np.array, zip(*found, strict=True))
+    return Estimate(
+        {"total": total.mean(axis=0), "first": first.mean(axis=0)},
+        {"total": margin_of_mean(total), "first": margin_of_mean(first)},
+        constant.all(axis=0),
+    )
+
+
+def _from_unit_cube(inputs: Inputs, points: np.ndarray) -> np.ndarray:
+    points = np.clip(points, 1e-15, 1 - 1e-15)
+    return np.column_stack([m.ppf(u) for m, u in zip(inputs.marginals, points.T, strict=True)])
+
+
+def _unit_problem(size: int) -> dict[str, Any]:
+    return {"num_vars": size, "names": list(map(str, range(size))), "bounds": [[0.0, 1.0]] * size}
+
+
+def _seed(rng: np.random.Generator) -> int:
+    return int(rng.integers(1, 2**31))  # SALib takes 0 for "not seeded"

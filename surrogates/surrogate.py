@@ -1,0 +1,374 @@
+"""What every surrogate can do, whatever built it."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from appf_uq.samplers import Inputs, probability_interval
+
+from . import analysis, archive
+from .draws import input_draws
+from .indices import Sensitivity, is_constant
+from .models import Seed, brief, row_blocks, warn, whole
+from .record import Record
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_COARSE_FOR_VARIANCE = 0.1
+_COARSE_FOR_QUANTILES = 0.02
+_MAX_HELD_VALUES = 2**27
+
+
+@dataclass(frozen=True, eq=False)
+class Violations:
+    """The chance that any output passes a limit, and each output's own.
+
+    Intervals cover sampling (95%) and a shift of every output by its error, either way.
+    """
+
+    probability: float
+    ci_low: float
+    ci_high: float
+    outputs: pd.DataFrame
+    """The same three figures for each output."""
+
+    def __repr__(self) -> str:
+        return f"Violations({self.probability:.3g}, from {self.ci_low:.3g} to {self.ci_high:.3g})"
+
+
+class Surrogate(ABC):
+    """A fast stand-in for a model, called in the same way: ``(n, inputs) -> (n, outputs)``.
+
+    Its outputs are ``_features(x) @ _loadings``, so thousands of them can be handled a few at a
+    time. A subclass that names a ``kind`` can be saved and loaded.
+    """
+
+    _kinds: ClassVar[dict[str, type[Surrogate]]] = {}
+    _kind: ClassVar[str]
+
+    def __init_subclass__(cls, *, kind: str | None = None) -> None:
+        if kind is not None:
+            cls._kind, Surrogate._kinds[kind] = kind, cls
+
+    def __init__(self, record: Record, loadings: np.ndarray) -> None:
+        self._record, self._loadings = record, loadings
+
+    @abstractmethod
+    def _features(self, x: np.ndarray) -> np.ndarray: ...
+
+    @abstractmethod
+    def _encode(self) -> dict[str, Any]: ...
+
+    @classmethod
+    @abstractmethod
+    def _decode(cls, record: Record, data: dict[str, Any]) -> Surrogate: ...
+
+    def __call__(self, x: ArrayLike) -> np.ndarray:
+        """The outputs at ``x``. One sample of shape ``(inputs,)`` gives one row."""
+        record = self._record
+        x = np.atleast_2d(np.asarray(x, dtype=float))
+        if x.ndim != 2 or x.shape[1] != len(record.inputs):
+            raise ValueError(
+                f"x has shape {x.shape}; it must be (samples, {len(record.inputs)}), with columns "
+                f"{brief(record.inputs.names)}."
+            )
+        if not np.isfinite(x).all():
+            row, column = np.argwhere(~np.isfinite(x))[0]
+            raise ValueError(
+                f"Row {row} of x has {record.inputs.names[column]} = {x[row, column]}."
+            )
+        rounding = 1e-9 * np.maximum(np.abs(record.low), np.abs(record.high))
+        outside = (x < record.low - rounding) | (x > record.high + rounding)
+        if outside.any():
+            row, column = np.argwhere(outside)[0]
+            warn(
+                f"{outside.any(axis=1).sum():,} of {len(x):,} samples lie outside the training "
+                "range, where the surrogate's error is unknown: "
+                f"{record.inputs.names[column]} = {x[row, column]:.4g} is not within "
+                f"{record.low[column]:.4g} to {record.high[column]:.4g}."
+            )
+        return self._predict(x)
+
+    def __repr__(self) -> str:
+        return (
+            f"<{type(self).__name__}: {len(self.inputs):,} inputs, {len(self.outputs):,} outputs, "
+            f"{self.samples:,} samples, error up to {self._amount(self._record.rms.max())} RMS>"
+        )
+
+    @property
+    def inputs(self) -> Inputs:
+        return self._record.inputs
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        return self._record.outputs
+
+    @property
+    def unit(self) -> str:
+        return self._record.unit
+
+    @property
+    def samples(self) -> int:
+        """How many runs of the model the fit rests on, without those that measured its error."""
+        return self._record.samples
+
+    @property
+    def failed(self) -> np.ndarray:
+        """The inputs at which the model failed during the fit, one row each."""
+        return self._record.failed.copy()
+
+    @property
+    def error(self) -> pd.Series:
+        """Each output's root-mean-square error on samples outside the fit, in its own unit."""
+        return self._series(self._record.rms, "error")
+
+    @property
+    def max_error(self) -> pd.Series:
+        """Each output's largest error on those samples."""
+        return self._series(self._record.worst, "max_error")
+
+    @property
+    def history(self) -> pd.DataFrame:
+        """The samples, terms and the fit's own estimate of relative error at each stage."""
+        import pandas as pd
+
+        table = pd.DataFrame(self._record.history, columns=["samples", "terms", "relative_error"])
+        return table.astype({"samples": int, "terms": int})
+
+    def mean(self) -> pd.Series:
+        return self._series(self._moments[0], "mean")
+
+    def variance(self) -> pd.Series:
+        self._warn_if_coarse("variances", _COARSE_FOR_VARIANCE)
+        return self._series(self._moments[1], "variance")
+
+    def std(self) -> pd.Series:
+        return (self.variance() ** 0.5).rename("std")
+
+    def quantiles(
+        self, levels: ArrayLike = (0.05, 0.5, 0.95), *, samples: int = 16384, rng: Seed = 0
+    ) -> pd.DataFrame:
+        """A table of outputs by levels."""
+        import pandas as pd
+
+        levels, samples = np.ravel(np.asarray(levels, dtype=float)), whole("samples", samples, 2)
+        if not np.all((levels >= 0) & (levels <= 1)):
+            raise ValueError(f"Quantile levels must lie from 0 to 1, not {levels.tolist()}.")
+        held = min(self._loadings.shape)
+        if samples * held > _MAX_HELD_VALUES:
+            raise ValueError(
+                f"Quantiles of {samples:,} samples would take over 1 GiB. "
+                f"Use samples={_MAX_HELD_VALUES // held} or fewer."
+            )
+        self._warn_if_coarse("quantiles", _COARSE_FOR_QUANTILES)
+        few = held == len(self.outputs)
+        kept = np.vstack(
+            [(self._predict if few else self._features)(x) for x in self._draws(samples, rng)]
+        )
+        found = []
+        for columns in row_blocks(len(self.outputs), samples):
+            y = kept.T[columns].copy() if few else self._loadings[:, columns].T @ kept.T
+            y.sort(axis=1)
+            below, part = np.divmod(levels * (samples - 1), 1)
+            low, high = y[:, below.astype(int)], y[:, np.ceil(below + part).astype(int)]
+            found.append(low + part * (high - low))
+        return pd.DataFrame(np.vstack(found), self._index, pd.Index(levels, name="level"))
+
+    def extremes(self, *, samples: int = 16384, rng: Seed = 0) -> pd.DataFrame:
+        """The lowest and highest output of each of many samples, and where they are.
+
+        An extreme has a kink wherever it passes to another output, so it is taken from the
+        outputs' own fits, never fitted.
+        """
+        import pandas as pd
+
+        self._warn_if_coarse("extremes", _COARSE_FOR_QUANTILES)
+        found = [
+            (y.min(axis=1), y.max(axis=1), y.argmin(axis=1), y.argmax(axis=1))
+            for y in map(self._predict, self._draws(samples, rng))
+        ]
+        low, high, lowest, highest = map(np.concatenate, zip(*found, strict=True))
+        at = self._index
+        return pd.DataFrame({"min": low, "max": high, "min_at": at[lowest], "max_at": at[highest]})
+
+    def violations(
+        self,
+        *,
+        lower: ArrayLike = -np.inf,
+        upper: ArrayLike = np.inf,
+        samples: int = 65536,
+        rng: Seed = 0,
+    ) -> Violations:
+        """The chance of falling below ``lower`` or above ``upper``: numbers, or one per output."""
+        import pandas as pd
+
+        lower, upper = self._limits(lower), self._limits(upper)
+        if not np.all(lower <= upper) or not (np.isfinite(lower) | np.isfinite(upper)).any():
+            raise ValueError("Give lower=, upper= or both, as numbers, with lower under upper.")
+        rms = self._record.rms
+        hits = np.zeros((3, len(rms) + 1))
+        for y in map(self._predict, self._draws(samples, rng)):
+            near = np.flatnonzero((y.min(axis=0) < lower + rms) | (y.max(axis=0) > upper - rms))
+            y = y[:, near]
+            for counts, shift in zip(hits, (0.0, rms[near], -rms[near]), strict=True):
+                violated = (y < lower[near] - shift) | (y > upper[near] + shift)
+                counts[near] += violated.sum(axis=0)
+                counts[-1] += violated.any(axis=1).sum()
+        value, fewest, most = (probability_interval(row[None], [samples]) for row in hits)
+        table = np.c_[value.value, fewest.ci_low, most.ci_high]
+        if len(self._record.failed):
+            share = len(self._record.failed) / (self.samples + len(self._record.failed))
+            table[:, 2] = np.minimum(table[:, 2] + share, 1.0)
+            warn(
+                f"The model failed on {share:.2%} of the samples of the fit. "
+                "ci_high counts that share as violations; the probability cannot."
+            )
+        if fewest.ci_high[-1] < value.value[-1] / 2 or most.ci_low[-1] > 2 * value.ci_high[-1]:
+            warn(
+                f"The surrogate's error (up to {self._amount(rms.max())}) is too large for these "
+                f"limits: the chance may be anywhere from {table[-1, 1]:.2g} to {table[-1, 2]:.2g}."
+                " Fit with more samples, or run the model itself."
+            )
+        outputs = pd.DataFrame(table[:-1], self._index, ["probability", "ci_low", "ci_high"])
+        probability, ci_low, ci_high = table[-1].tolist()
+        return Violations(probability, ci_low, ci_high, outputs)
+
+    def sobol(self, *, by: str = "group", samples: int | None = None, rng: Seed = 0) -> Sensitivity:
+        """First-order and total Sobol indices of every output, by ``"group"`` or by ``"input"``."""
+        return self.sensitivity(method="sobol", by=by, samples=samples, rng=rng)
+
+    def shapley(
+        self, *, by: str = "group", samples: int | None = None, rng: Seed = 0
+    ) -> Sensitivity:
+        """Shares of variance that sum to one, even between dependent inputs."""
+        return self.sensitivity(method="shapley", by=by, samples=samples, rng=rng)
+
+    def sensitivity(
+        self, *, method: str = "sobol", by: str = "group", samples: int | None = None, rng: Seed = 0
+    ) -> Sensitivity:
+        """Run a method of `sensitivity` on the surrogate."""
+        found = analysis.sensitivity(
+            self._predict,
+            self.inputs,
+            method=method,
+            by=by,
+            samples=samples,
+            rng=rng,
+            outputs=self.outputs,
+            groups=self._record.groups,
+        )
+        return self._beside_unexplained(found)
+
+    def save(self, path: archive.PathLike) -> None:
+        """Write one file that `load` reads. It holds arrays and JSON, and no pickle."""
+        archive.write(path, self._stored())
+
+    def _stored(self) -> dict[str, Any]:
+        return {"kind": self._kind, "record": self._record.encode(), "model": self._encode()}
+
+    @staticmethod
+    def _restore(content: dict[str, Any]) -> Surrogate:
+        kind = Surrogate._kinds[content["kind"]]
+        return kind._decode(Record.decode(content["record"]), content["model"])
+
+    def _predict(self, x: np.ndarray) -> np.ndarray:
+        y = np.empty((len(x), len(self.outputs)))
+        for rows in row_blocks(len(x), self._width):
+            np.matmul(self._features(x[rows]), self._loadings, out=y[rows])
+        return y
+
+    @property
+    def _width(self) -> int:
+        """How many values one sample takes while it is evaluated."""
+        return len(self.inputs) + len(self._loadings)
+
+    def _draws(self, samples: int, rng: Seed) -> Iterator[np.ndarray]:
+        width = max(self._width, len(self.outputs))
+        return input_draws(self.inputs, whole("samples", samples, 2), width, rng)
+
+    @cached_property
+    def _moments(self) -> tuple[np.ndarray, np.ndarray]:
+        samples, centre = 8192, self._predict(self.inputs.mean[None])[0]
+        sums = np.zeros((2, len(centre)))
+        for y in map(self._predict, self._draws(samples, 0)):
+            y -= centre
+            sums += y.sum(axis=0), np.einsum("ij,ij->j", y, y)
+        shift, square = sums / samples
+        return centre + shift, np.maximum(square - shift**2, 0)
+
+    @property
+    def _unexplained(self) -> np.ndarray:
+        mean, variance = self._moments
+        missed = self._record.rms**2
+        constant = is_constant(mean, variance + missed)
+        return np.where(constant, 0.0, missed / np.where(constant, 1.0, variance + missed))
+
+    def _beside_unexplained(self, found: Sensitivity) -> Sensitivity:
+        self._warn_if_coarse("sensitivity indices", _COARSE_FOR_VARIANCE)
+        return replace(found, unexplained=self._series(self._unexplained, "unexplained"))
+
+    def _warn_if_coarse(self, question: str, share: float) -> None:
+        unexplained, rms = self._unexplained, self._record.rms
+        coarse = unexplained > share
+        if self.unit:  # an error far below the other outputs' spread misleads nobody
+            coarse &= rms > 0.01 * np.sqrt(self._moments[1].max())
+        if coarse.any():
+            worst = int(np.argmax(unexplained * coarse))
+            warn(
+                f"The surrogate is too coarse for the {question} of {coarse.sum():,} of "
+                f"{len(coarse):,} outputs: it misses {unexplained[worst]:.0%} of the variance of "
+                f"{self.outputs[worst]} (error {self._amount(rms[worst])}). "
+                "Fit with more samples, or run the model itself."
+            )
+
+    def _limits(self, limits: Any) -> np.ndarray:
+        if hasattr(limits, "reindex"):  # a Series is read by its labels, not by position
+            limits = limits.rename(str.lower).reindex([name.lower() for name in self.outputs])
+        values = np.asarray(limits, dtype=float)
+        if values.shape not in ((), (len(self.outputs),)) or np.isnan(values).any():
+            raise ValueError(f"A limit must be a number, or one for each of {brief(self.outputs)}.")
+        return np.broadcast_to(values, len(self.outputs))
+
+    def _amount(self, value: float) -> str:
+        return f"{value:.2g} {self.unit}".strip()
+
+    @cached_property
+    def _index(self) -> pd.Index:
+        import pandas as pd
+
+        return pd.Index(self.outputs, name="output")
+
+    def _series(self, values: Sequence[float] | np.ndarray, name: str) -> pd.Series:
+        import pandas as pd
+
+        return pd.Series(values, self._index, name=name, copy=True)
+
+
+def load(path: archive.PathLike) -> Surrogate:
+    """Read a surrogate that `Surrogate.save` wrote."""
+    from importlib.metadata import entry_points
+
+    content = archive.read(path)
+    kind = str(content.get("kind"))
+    if kind not in Surrogate._kinds:
+        for plugin in entry_points(group="appf_uq.surrogates", name=kind):
+            plugin.load()
+    if kind not in Surrogate._kinds:
+        raise ValueError(
+            f"{path} holds a surrogate of the unknown kind {kind!r}. "
+            "Import the module that made it, or upgrade appf-uq."
+        )
+    try:
+        surrogate = Surrogate._restore(content)
+        surrogate._predict(surrogate.inputs.mean[None])
+    except (KeyError, IndexError, TypeError, ValueError) as error:
+        raise archive.damaged(path, error) from error
+    return surrogate
