@@ -14,7 +14,7 @@ from appf_uq.opendss.network import DEVICES, ISLAND_TIE, Nodes, live_nodes, read
 
 MAX_NODES = 500_000
 MAX_ITERATIONS = 500
-INVERTER_STEPS = (0.5, 0.15, 0.04)
+INVERTER_STEPS = (0.7, 0.3, 0.1, 0.03)
 """InvControl's damping factors to try in turn. A steep curve on a weak grid needs a small one."""
 
 _UNSUPPORTED = (
@@ -38,10 +38,11 @@ def solve_base_case(loader: Loader) -> int:
 
 
 def inverter_commands(tolerance: float, step: float) -> str:
-    """Make every InvControl converge to its fixed point, however the samples are ordered."""
+    """InvControl's tolerances in step with the solver's: at its default they are their own."""
+    scale = min(max(tolerance, 1e-9), 1e-4)
     return (
-        f"BatchEdit InvControl..* VoltageChangeTolerance={tolerance:g} "
-        f"VarChangeTolerance={tolerance:g} ActivePChangeTolerance={tolerance:g} "
+        f"BatchEdit InvControl..* VoltageChangeTolerance={max(scale, 1e-8):g} "
+        f"VarChangeTolerance={250 * scale:g} ActivePChangeTolerance={100 * scale:g} "
         f"DeltaQ_Factor={step} DeltaP_Factor={step} EventLog=no"
     )
 
@@ -150,7 +151,7 @@ def _solve(loader: Loader, control_limit: int) -> None:
         length = len(loader.script)
         limit = control_limit + has_inverters * inverter_iterations(steps[0])
         if has_inverters:
-            loader.run(inverter_commands(100 * tolerances[0], steps[0]))
+            loader.run(inverter_commands(tolerances[0], steps[0]))
         loader.run(
             f"Set Algorithm=Normal Tolerance={tolerances[0]} MaxIterations={MAX_ITERATIONS} "
             f"MaxControlIter={limit}"

@@ -53,25 +53,21 @@ class Engine:
         self.close()
 
     def __getattr__(self, name: str) -> Callable[..., Any]:
-        function = getattr(lib, "ctx_" + name)
+        function, context, error = getattr(lib, "ctx_" + name), self.context, self._error
 
         def call(*arguments: Any) -> Any:
-            result = function(self.context, *arguments)
-            self.check()
+            result = function(context, *arguments)
+            if error[0]:
+                raise _take_error(context)
             return _text(result) if isinstance(result, ffi.CData) else result
 
+        setattr(self, name, call)
         return call
-
-    def check(self) -> None:
-        """Raise the error of the last call, if it had one."""
-        if number := self._error[0]:
-            message = _text(lib.ctx_Error_Get_Description(self.context))
-            self._error[0] = 0
-            raise OpenDSSError(number, message)
 
     def run(self, command: str) -> None:
         lib.ctx_Text_Set_Command(self.context, command.encode())
-        self.check()
+        if self._error[0]:
+            raise _take_error(self.context)
 
     def run_all(self, commands: Iterable[str]) -> None:
         for command in commands:
@@ -85,15 +81,20 @@ class Engine:
         """The lower-case result of a C function that lists names."""
         return _texts(lambda *out: getattr(lib, "ctx_" + function)(self.context, *out))
 
-    def numbers(self, function: str) -> NDArray[np.float64]:
-        return _floats(lambda *out: getattr(lib, "ctx_" + function)(self.context, *out))
-
     def voltages(self) -> NDArray[np.complex128]:
         """A view of the engine's own vector, ground first. Valid until the buses change."""
         pointer = ffi.new("double**")
         self.YMatrix_getVpointer(pointer)
         size = 16 * (self.Circuit_Get_NumNodes() + 1)
         return np.frombuffer(ffi.buffer(pointer[0], size), np.complex128)
+
+    def inverter_kw(self, indices: list[int]) -> list[float]:
+        """The output of the PV systems with these indices."""
+        outputs = []
+        for index in indices:
+            lib.ctx_PVSystems_Set_idx(self.context, index)
+            outputs.append(lib.ctx_PVSystems_Get_kW(self.context))
+        return outputs
 
     def node_slots(self, nodes: Iterable[str]) -> NDArray[np.intp]:
         """Where each of ``nodes`` stands in ``voltages()``."""
@@ -248,6 +249,13 @@ def _schema() -> dict[str, tuple[int, dict[str, int]]]:
         )
         for kind in described["classes"]
     }
+
+
+def _take_error(context: Any) -> OpenDSSError:
+    pointer = lib.ctx_Error_Get_NumberPtr(context)
+    error = OpenDSSError(pointer[0], _text(lib.ctx_Error_Get_Description(context)))
+    pointer[0] = 0
+    return error
 
 
 def _dispose(context: Any, scratch: str) -> None:

@@ -65,7 +65,7 @@ class ControlReader:
     def capacitors(self) -> tuple[SwitchedCapacitor, ...]:
         controls = self._engine.enabled("capcontrol")
         banks = [_sole_target(control, "capacitor", controls) for control in controls]
-        positions = [0 if bank.is_open() else int(bank.integers("states").sum()) for bank in banks]
+        positions = [closed_steps(bank) for bank in banks]
         steps = [bank.integer("numsteps") for bank in banks]
         tables = [[np.zeros_like(bank.primitive_s())] for bank in banks]
         for position in range(1, max(steps, default=0) + 1):
@@ -205,6 +205,10 @@ class ControlReader:
             open_delay_s=control.number("delayoff"),
             dead_time_s=control.number("deadtime"),
         )
+
+
+def closed_steps(bank: Item) -> int:
+    return 0 if bank.is_open() else int(bank.integers("states").sum())
 
 
 def capacitor_commands(name: str, position: int, steps: int) -> list[str]:

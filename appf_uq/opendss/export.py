@@ -1,0 +1,59 @@
+"""One sample as a script for plain OpenDSS."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from appf_uq.grid.feeder import Feeder
+from appf_uq.grid.targets import parse_targets
+from appf_uq.opendss.base_case import MAX_ITERATIONS, inverter_commands, inverter_iterations
+from appf_uq.opendss.positions import acting_commands, position_commands
+from appf_uq.opendss.solver import OpenDSSSolver
+
+_TOLERANCE = 1e-9
+
+
+def export_script(
+    feeder: Feeder,
+    vary: Sequence[str] = (),
+    inputs: ArrayLike = (),
+    positions: ArrayLike | None = None,
+) -> str:
+    """A self-contained script that OpenDSS solves to the voltages of one sample.
+
+    ``inputs`` has a value for each name in ``vary``. Regulators and capacitors are held at
+    ``positions``; without those, they act from the base case. A sample with no solution is
+    exported too.
+    """
+    targets = parse_targets(feeder, vary)
+    x = np.asarray(inputs, float).reshape(1, -1)
+    if x.size != len(targets):
+        raise ValueError(f"One sample of {len(targets)} inputs is needed, not {x.size} values.")
+    acting = positions is None
+    with OpenDSSSolver(
+        feeder, targets, acting=acting, start=positions, tolerance=_TOLERANCE
+    ) as solver:
+        if not solver.settings.usable(x)[0]:
+            raise ValueError(
+                "This sample cannot be exported: its inputs must be finite, sizes not negative, "
+                "and power factors between -1 and 1 but not 0."
+            )
+        solver.solve(x)  # This finds the damping that its inverters need.
+    lines = ["Clear", "Set DefaultBaseFrequency=60", feeder.script, "! The sample"]
+    lines += solver.settings.setup
+    for setting in solver.settings.of(x):
+        for name, value in zip(setting.names, setting.values[0].tolist(), strict=True):
+            lines.append(f'Edit "{name}" {setting.name}={value!r}')
+    lines += ["Reset Controls"] if acting else acting_commands(feeder, acting=False)
+    lines += position_commands(feeder, solver.start.tolist())
+    limit = feeder.max_control_iterations
+    if solver.has_inverter_controls:
+        lines.append(inverter_commands(_TOLERANCE, solver.inverter_step))
+        limit += inverter_iterations(solver.inverter_step)
+    lines += [
+        f"Set Tolerance={_TOLERANCE} MaxIterations={MAX_ITERATIONS} MaxControlIter={limit}",
+        "Init",
+        "Solve",
+    ]
+    return "\n".join(lines) + "\n"
