@@ -10,15 +10,29 @@ if TYPE_CHECKING:
     from appf_uq.opendss.errors import FeederError as FeederError
     from appf_uq.opendss.reader import example_feeder as example_feeder
     from appf_uq.opendss.reader import read as read
+    from appf_uq.study.correlation import ByDistance as ByDistance
+    from appf_uq.study.correlation import Correlation as Correlation
+    from appf_uq.study.limits import Limits as Limits
+    from appf_uq.study.result import Result as Result
+    from appf_uq.study.storage import load_result as load_result
+    from appf_uq.study.study import Study as Study
+    from appf_uq.study.uncertainty import vary as vary
 
 # Each name's module is imported on first use, so that importing the package costs nothing.
 _MODULES = {
+    "ByDistance": "study.correlation",
+    "Correlation": "study.correlation",
     "Feeder": "grid.feeder",
     "FeederError": "opendss.errors",
+    "Limits": "study.limits",
     "PowerFlow": "engine.power_flow",
+    "Result": "study.result",
     "Solution": "engine.solution",
+    "Study": "study.study",
     "example_feeder": "opendss.reader",
+    "load_result": "study.storage",
     "read": "opendss.reader",
+    "vary": "study.uncertainty",
 }
 
 __all__ = list(_MODULES)

@@ -1,0 +1,144 @@
+"""What is uncertain in a feeder, and how a study's inputs reach a power flow's columns."""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from appf_uq.grid.feeder import Feeder
+from appf_uq.grid.targets import Target, nearest_hint, parse_targets
+from appf_uq.samplers import GaussianCopula, Inputs, Marginal, as_marginal
+from appf_uq.study.correlation import (
+    ByDistance,
+    Correlation,
+    KeyPairs,
+    as_correlation,
+    check_matrix_size,
+    joined_copulas,
+)
+from appf_uq.study.distances import device_distances_km
+
+MAX_INPUTS = 100_000
+
+
+@dataclass(frozen=True, eq=False)
+class Variation:
+    """One uncertain quantity of a study. Make one with :func:`vary`."""
+
+    patterns: tuple[str, ...]
+    distribution: Marginal
+    each: bool
+    correlation: Correlation | ByDistance | None
+
+
+def vary(
+    pattern: str | Iterable[str],
+    distribution: Any,
+    *,
+    each: bool = False,
+    correlation: Any = None,
+) -> Variation:
+    """Let the elements that match ``pattern`` follow ``distribution``.
+
+    A pattern uses ``*`` and ``?``, and may end in a quantity: ``load.*:kw``. There is one input
+    for all matches, or with ``each`` one for every match. ``correlation`` joins those: a rank
+    correlation, a matrix, a file of measurements, a :class:`Correlation` or :class:`ByDistance`.
+    """
+    patterns = tuple(pattern) if isinstance(pattern, Iterable) else ()
+    patterns = (pattern,) if isinstance(pattern, str) else patterns
+    if not patterns or not all(isinstance(text, str) for text in patterns):
+        raise ValueError(f"Name the elements by text such as 'load.*', not {pattern!r}.")
+    if correlation is not None and not each:
+        raise ValueError(
+            f"A correlation needs each=True: without it, {patterns[0]!r} is a single input."
+        )
+    patterns = tuple(text.strip().lower() for text in patterns)
+    return Variation(patterns, as_marginal(distribution), bool(each), as_correlation(correlation))
+
+
+def matching_targets(feeder: Feeder, patterns: Sequence[str]) -> tuple[Target, ...]:
+    """What the patterns name, in feeder order. A source only matches if its class is spelt out."""
+    devices = feeder.devices.names
+    elements = (*devices, *(source.name for source in feeder.sources))
+    position = {name: k for k, name in enumerate(elements)}
+    found: dict[str, int] = {}
+    for pattern in patterns:
+        whole = pattern in position or ":" not in pattern
+        stem, _, suffix = (pattern, "", "") if whole else pattern.rpartition(":")
+        offered = elements if "source" in stem.partition(".")[0] else devices
+        matches = [stem] if stem in position else list(filter(_matcher(stem), offered))
+        if not matches:
+            raise ValueError(
+                f"{pattern!r} matches no enabled element of {feeder.name}.{_hint(stem, elements)}"
+            )
+        found |= {f"{name}:{suffix}" if suffix else name: position[name] for name in matches}
+    return parse_targets(feeder, sorted(found, key=found.__getitem__))
+
+
+def _matcher(pattern: str) -> Any:
+    # Atomic groups keep a pattern of many stars from backtracking for ever.
+    first, *rest = (re.escape(piece).replace(r"\?", ".") for piece in pattern.split("*"))
+    middle = "".join(f"(?>.*?{piece})" for piece in rest[:-1])
+    return re.compile(first + middle + (f".*{rest[-1]}" if rest else "")).fullmatch
+
+
+def _hint(stem: str, elements: Sequence[str]) -> str:
+    classes = list(dict.fromkeys(name.partition(".")[0] for name in elements))
+    if "." not in stem:
+        for kind in classes:
+            if any(map(_matcher(f"{kind}.{stem}"), elements)):
+                return f" Did you mean '{kind}.{stem}'?"
+    if stem.partition(".")[2].strip("*"):
+        return nearest_hint(stem, elements)
+    everything = [f"{kind}.*" for kind in classes]
+    return nearest_hint(stem, everything) or f" It has {', '.join(everything)}."
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """A study's inputs, and the power flow columns that they set."""
+
+    inputs: Inputs
+    groups: dict[str, tuple[int, ...]]
+    targets: tuple[Target, ...]
+    target_input: NDArray[np.intp]
+
+
+def lay_out(feeder: Feeder, variations: Mapping[str, Variation], pairs: KeyPairs) -> Layout:
+    marginals: dict[str, Marginal] = {}
+    names: dict[str, list[str]] = {}
+    groups, within = {}, {}
+    targets: list[Target] = []
+    target_input: list[int] = []
+    for key, variation in variations.items():
+        try:
+            matches = matching_targets(feeder, variation.patterns)
+            names[key] = [f"{key}[{each.name}]" for each in matches] if variation.each else [key]
+            if len(marginals) + len(names[key]) > MAX_INPUTS:
+                raise ValueError(f"A study may have {MAX_INPUTS:,} inputs at most.")
+            if variation.correlation is not None:
+                within[key] = _copula(feeder, variation.correlation, names[key], matches)
+        except ValueError as error:
+            raise ValueError(f"Input {key!r}: {error}") from None
+        groups[key] = tuple(range(len(marginals), len(marginals) + len(names[key])))
+        marginals |= dict.fromkeys(names[key], variation.distribution)
+        targets += matches
+        target_input += groups[key] * (1 if variation.each else len(matches))
+    parse_targets(feeder, [target.name for target in targets])  # no value may be set twice
+    inputs = Inputs(marginals, copula=joined_copulas(names, within, pairs, marginals))
+    return Layout(inputs, groups, tuple(targets), np.array(target_input, dtype=np.intp))
+
+
+def _copula(
+    feeder: Feeder,
+    correlation: Correlation | ByDistance,
+    names: list[str],
+    targets: Sequence[Target],
+) -> GaussianCopula:
+    if isinstance(correlation, Correlation):
+        return correlation.copula(names, [target.name for target in targets])
+    check_matrix_size(len(names))
+    return correlation.copula(names, device_distances_km(feeder, targets))
