@@ -62,7 +62,7 @@ class Truncated(Marginal):
 class Mixture(Marginal):
     """One of `components`, picked with the probabilities `weights` (default: equal).
 
-    A plain number is a point mass: `Mixture([0, charging], [0.7, 0.3])` is a car that is mostly away.
+    A plain number is a point mass: `Mixture([0, charging], [0.7, 0.3])` is a car, mostly away.
     """
 
     def __init__(self, components: Iterable[Any], weights: ArrayLike | None = None) -> None:
@@ -123,7 +123,7 @@ class Mixture(Marginal):
 
 
 def _mixed_quantile(parts: list[tuple[Marginal, float]], level: np.ndarray) -> np.ndarray:
-    """Bisection between the components' quantiles, over the floats in order so that steps are hit."""
+    """Bisection between the components' quantiles, over every float so that steps are hit."""
     quantiles = np.array([part.ppf(np.minimum(level, 1 - 2.0**-53)) for part, _ in parts])
     low, high = (_ordered(end.view(np.int64)) for end in (quantiles.min(0), quantiles.max(0)))
     low -= 1

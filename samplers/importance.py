@@ -161,7 +161,7 @@ class ReplacedDesign(LatinDesign):
             [self._replaced.get(column, own) for column, own in enumerate(inputs.marginals)]
         )
         self._dependent = [
-            (np.array(group), _precision_less_identity(inputs, group))
+            _copula_terms(inputs, group, np.isin(group, list(self._replaced)))
             for group in inputs.independent_groups
             if len(group) > 1 and not self._replaced.keys().isdisjoint(group)
         ]
@@ -189,10 +189,10 @@ class ReplacedDesign(LatinDesign):
             if self._dependent:
                 levels = np.clip(own.cdf(values), 1e-300, 1 - 2.0**-53)
                 own_scores[:, columns] = special.ndtri(levels)
-        for columns, matrix in self._dependent:
-            drawn, wanted = scores.take(columns, axis=1), own_scores.take(columns, axis=1)
-            change = np.einsum("ni,ij->nj", wanted - drawn, matrix)
-            log_weights -= np.sum(change * (wanted + drawn), axis=1) / 2
+        for group, changed, matrix in self._dependent:
+            both = (own_scores + scores).take(group, axis=1)
+            change = np.einsum("ni,ij->nj", (own_scores - scores).take(changed, axis=1), matrix)
+            log_weights -= np.sum(change * both, axis=1) / 2
         return np.exp(log_weights)
 
 
@@ -215,11 +215,15 @@ def _check_covers(proposal: Marginal, own: Marginal, name: str) -> None:
         )
 
 
-def _precision_less_identity(inputs: Inputs, group: tuple[int, ...]) -> np.ndarray:
+def _copula_terms(
+    inputs: Inputs, group: tuple[int, ...], changed: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """The group, its changed columns, and their rows of the copula density's quadratic form."""
     correlation = inputs.normal_correlation(group)
     if np.linalg.eigvalsh(correlation)[0] < 1e-8:
         raise ValueError(
             f"{inputs.names[group[0]]!r} is in a perfectly dependent group, which has no density "
             "to reweight; use a ShiftMixture"
         )
-    return np.linalg.inv(correlation) - np.eye(len(group))
+    form = np.linalg.inv(correlation) - np.eye(len(group))
+    return np.array(group), np.array(group)[changed], form[changed]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import difflib
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -166,7 +166,7 @@ def _rows(array: ArrayLike, width: int, what: str) -> np.ndarray:
 
 
 def _shared_marginals(distributions: Mapping[str, Any]) -> tuple[Marginal, ...]:
-    known: dict[Hashable, Marginal] = {}
+    known: dict[object, Marginal] = {}
     marginals = []
     for name, distribution in list(distributions.items()):
         key = sharing_key(distribution)

@@ -14,7 +14,7 @@ from .design import Design, Segment, checked_count
 from .inputs import Inputs, Seed, tile_rows
 from .tables import normal_scores
 
-_ROUNDS = 4
+_ROUNDS = 3
 _RANKED_VALUES = 2**22
 _RANKED_ROWS = 2**16
 _EXACT_TAIL_STRATA = 4
@@ -52,35 +52,37 @@ class LatinHypercube:
         return design
 
 
+def shuffle_keys(size: int, width: int, stream: np.random.Generator) -> np.ndarray:
+    """For each round and column, a multiplier that is coprime to `size`, and an offset."""
+    candidates = np.append(stream.integers(size, size=256), 1)
+    multipliers = stream.choice(candidates[np.gcd(candidates, size) == 1], (_ROUNDS, width))
+    keys = np.stack([multipliers, stream.integers(size, size=(_ROUNDS, width))], axis=1)
+    return keys.astype(np.uint32 if size < 2**16 else np.uint64)
+
+
 def shuffled(first: int, rows: int, size: int, keys: np.ndarray) -> np.ndarray:
     """Entries `first` to `first + rows` of one keyed permutation of `range(size)` per column.
 
-    A round scrambles the indices under the largest power of two that fits, then rotates all of
-    them: in turn by enough to bring in those left out, and at random. The last rotation is
-    uniform, so each row alone is an exact random draw.
+    Affine maps modulo `size` alternate with a shuffle of the bits of the indices under the largest
+    power of two that fits. The last offset is uniform, so each row alone is an exact random draw.
     """
     word = keys.dtype.type
     bits = size.bit_length() - 1
     width = keys.shape[-1]
     index = np.empty((rows, width), dtype=word, order="F" if width < 48 else "C")
     index[:] = np.arange(first, first + rows, dtype=word)[:, None]
-    mixed, spare = np.empty_like(index), np.empty_like(index)
-    mask = word(2**bits - 1)
-    window = word(size - 2**bits)
-    for turn, (offset, multiplier) in enumerate(keys):
-        np.multiply(index, multiplier, out=mixed)
-        if turn % 2 == 0:
-            mixed += offset
-        mixed &= mask
-        mixed ^= np.right_shift(mixed, word((bits + 1) // 2), out=spare)
-        if window:
+    spare, low_bits = np.empty_like(index), np.empty_like(index)
+    for turn, (multiplier, offset) in enumerate(keys):
+        if turn:
             np.right_shift(index, word(bits), out=spare)
-            spare -= word(1)  # all ones for the indices that are scrambled, else zero
-            mixed ^= index
-            mixed &= spare
-            mixed ^= index
-        np.add(mixed, offset if turn % 2 else window, out=index)
-        np.minimum(index, np.subtract(index, word(size), out=spare), out=index)
+            spare -= word(1)  # all ones for the indices under the power of two, else zero
+            spare &= np.right_shift(index, word(max(bits // 3, 1)), out=low_bits)
+            index ^= spare
+        index *= multiplier
+        index += offset
+        np.floor_divide(index, word(size), out=spare)  # several times faster than a remainder
+        spare *= word(size)
+        index -= spare
     return index
 
 
@@ -93,7 +95,7 @@ def restratified(scores: np.ndarray) -> np.ndarray:
     columns, size = scores.shape
     # The sample's index rides in the last bits of its level, so that one plain sort does it all.
     index_mask = (1 << size.bit_length()) - 1
-    packed = special.ndtr(scores, order="C").view(np.int64)
+    packed: np.ndarray = special.ndtr(scores, order="C").view(np.int64)
     packed &= ~index_mask
     packed |= np.arange(size)
     packed.sort(axis=1)
@@ -127,10 +129,7 @@ class LatinDesign(Design):
         width, size = self.inputs.latent_size, segment.size
         if size >= 2**31:
             raise ValueError(f"a hypercube of {size:,} samples is too large; use more replicates")
-        word = np.uint16 if size <= 2**15 else np.uint32
-        stream = self._stream(segment.start, 0)
-        keys = stream.integers(size, size=(_ROUNDS, 2, width), dtype=np.uint32).astype(word)
-        keys[:, 1] |= word(1)
+        keys = shuffle_keys(size, width, self._stream(segment.start, 0))
         words = (width + 1) // 2
         jitter = self._stream(segment.start, 1, skip=first * words).bit_generator
         for row, count in self._tiles(first, rows):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
@@ -235,7 +235,7 @@ def _is_scipy_frozen(distribution: Any) -> bool:
     return all(hasattr(distribution, name) for name in ("dist", "args", "kwds"))
 
 
-def sharing_key(distribution: Any) -> Hashable:
+def sharing_key(distribution: Any) -> object:
     """A key that is equal for distributions which are known to be the same law."""
     if isinstance(distribution, Real | Normal | Uniform | PointMass):
         return (type(distribution), distribution)

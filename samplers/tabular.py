@@ -145,10 +145,10 @@ def _separator(content: str, path: Path) -> str:
             return 0, 0
         width, count = widths.most_common(1)[0]
         first = next(cells for cells in rows if len(cells) >= width)
-        if separator in ", " and first is not rows[0] and _holds_numbers(first):
-            # One column of decimal commas or of dates splits too, but its header does not.
-            if len(rows[rows.index(first) - 1]) == 1:
-                return 0, 0
+        above = rows[: rows.index(first)][-1:]
+        # One column of decimal commas or of dates splits too, but its header does not.
+        if separator in ", " and above and len(above[0]) == 1 and _holds_numbers(first):
+            return 0, 0
         if separator == " " and not all(_holds_numbers(cells) for cells in rows[-1:]):
             return 0, 0
         return sum(widths.values()) / len(rows) >= 0.5, count
@@ -179,7 +179,7 @@ def _is_units(cells: list[str]) -> bool:
 
 
 def _layout(rows: list[Row], separator: str, path: Path) -> tuple[list[str], list[Row], list[int]]:
-    """Column names ("" for a column to drop), data rows of that width, and the lines passed over."""
+    """Column names ("" for a column to drop), data rows of that width, and skipped lines."""
     if not rows:
         raise ValueError(f"{path} is empty; it needs a header row and rows of values")
     header = _header_index(rows, path)
@@ -241,9 +241,9 @@ def _header_index(rows: list[Row], path: Path) -> int:
     def is_names(cells: list[str]) -> bool:
         return not _holds_numbers(cells) and not all(map(is_gap, cells)) and not _is_units(cells)
 
-    if _holds_numbers(sample[index]) and index and is_names(sample[index - 1]):
-        if _filled(sample[index - 1]) > 1:
-            return index - 1  # a header that lacks a name; the row check says which
+    above = sample[index - 1] if index else []
+    if _holds_numbers(sample[index]) and _filled(above) > 1 and is_names(above):
+        return index - 1  # a header that lacks a name; the row check says which
     # Above the first numbers, the last full row of names is the header.
     first_numbers = next(
         (i for i in range(index + 1, len(sample)) if _holds_numbers(sample[i])), None
