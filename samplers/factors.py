@@ -109,6 +109,11 @@ class FactorModel:
         self.latent_size = len(self.explained_variance)
         self.factor_count = self.latent_size - len(self._own_std)
 
+    def independent(self) -> tuple[np.ndarray, np.ndarray]:
+        """The columns that depend on no other, and the latent normal behind each."""
+        alone = np.flatnonzero(self._own_std == 1)
+        return np.arange(self.size)[self._own_columns][alone], self.factor_count + alone
+
     def scores(self, latent: np.ndarray, *, reproducible: bool = False) -> np.ndarray:
         """Correlated scores (n, size) in a new array."""
         rows = len(latent)

@@ -9,9 +9,10 @@ from scipy import special
 
 from .inputs import Inputs
 from .margins import Margins
+from .tilting import Tilts
 
-FARTHEST = 10.0
-"""Failure points beyond this many standard deviations (a chance of 1e-23) are not looked for."""
+FARTHEST = 12.0
+"""Failure points beyond this many standard deviations are not looked for."""
 MOST_POINTS = 2048
 
 _GRID_STEP = 0.125
@@ -23,7 +24,8 @@ _BLURS = np.linspace(0, 1, 5)
 class FailurePoints:
     """In each row, `limit` fails where `gradient @ x < threshold`, most likely at `centre`.
 
-    `spread` is the change of `gradient @ x` per standard deviation there.
+    `spread` is the change of `gradient @ x` per standard deviation there. The chance of failure is
+    about that of a standard normal above `reliability`.
     """
 
     limit: np.ndarray
@@ -31,6 +33,7 @@ class FailurePoints:
     threshold: np.ndarray
     centre: np.ndarray
     spread: np.ndarray
+    reliability: np.ndarray
 
     def __len__(self) -> int:
         return len(self.limit)
@@ -44,17 +47,18 @@ class FailurePoints:
 
     @property
     def distance(self) -> np.ndarray:
-        """The reliability index: standard deviations from the origin."""
+        """Standard deviations from the origin."""
         return np.linalg.norm(self.centre, axis=1)
 
     def merged(self, radius: float) -> FailurePoints:
         """Reachable points, likeliest first, less those within `radius` of a likelier one."""
         reachable = self[self.distance < FARTHEST]
-        return reachable[distinct_rows(reachable.centre, radius)]
+        distinct = reachable[distinct_rows(reachable.centre, radius)]
+        return distinct[np.argsort(distinct.reliability, kind="stable")]
 
     def likely(self, neglect: float) -> FailurePoints:
         """Ordered points without the last, whose summed chance is `neglect` times the first's."""
-        chance = special.ndtr(-self.distance)
+        chance = special.ndtr(-self.reliability)
         return self[np.cumsum(chance[::-1])[::-1] > neglect * chance.max(initial=0)]
 
 
@@ -87,7 +91,7 @@ class PointFinder:
     """
 
     def __init__(self, inputs: Inputs) -> None:
-        self.inputs = inputs
+        self.inputs, self.tilts = inputs, Tilts(inputs)
         values = inputs.from_scores(np.repeat(np.clip(_GRID, -8, 8)[:, None], len(inputs), axis=1))
         values = np.nan_to_num(values, posinf=1e30, neginf=-1e30)
         self._lowest, self._highest = values[0], values[-1]
@@ -149,7 +153,9 @@ class PointFinder:
             centre[moving] += step if iteration < 2 else step / 2
             unsettled = np.linalg.norm(step, axis=1) > 0.01
             moving = moving[unsettled | ((distance >= 6 + iteration) & (iteration < 6))]
-        return FailurePoints(limit, gradient, threshold, centre, spread)
+        return FailurePoints(
+            limit, gradient, threshold, centre, spread, self.tilts.reliability(centre)
+        )
 
     def _blurred(self, centres: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each input's mean and slope over the scatter across each centre's direction."""
@@ -183,7 +189,7 @@ class PointFinder:
                 break
             runs -= len(moving)
             part = found[moving]
-            x = self.inputs.from_latent(part.centre)
+            x = np.clip(self._blurred(part.centre)[0], self._lowest, self._highest)
             level = np.sum(part.gradient * x, axis=1)
             margin = margins(x)[np.arange(len(part)), part.limit]
             with np.errstate(divide="ignore", invalid="ignore"):
@@ -196,6 +202,7 @@ class PointFinder:
             found.threshold[moving] += change * part.spread
             solved = self.solve(part.limit, part.gradient, found.threshold[moving], part.centre)
             found.centre[moving], found.spread[moving] = solved.centre, solved.spread
+            found.reliability[moving] = solved.reliability
             moving = moving[
                 (np.abs(change) > 0.05) & (solved.distance + part.distance < 2 * FARTHEST)
             ]

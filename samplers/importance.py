@@ -17,6 +17,8 @@ from .latin import LatinDesign
 from .marginals import Marginal
 from .tables import MarginalTables
 
+DEFENSIVE = 0.15
+
 
 class ShiftMixture:
     """A proposal for the latent normals: unit normals around `centres` (k, latent_size).
@@ -26,7 +28,7 @@ class ShiftMixture:
     """
 
     def __init__(
-        self, centres: ArrayLike, *, shares: ArrayLike | None = None, defensive: float = 0.1
+        self, centres: ArrayLike, *, shares: ArrayLike | None = None, defensive: float = DEFENSIVE
     ) -> None:
         points = np.atleast_2d(np.asarray(centres, dtype=float))
         if points.ndim != 2 or not points.size or not np.all(np.linalg.norm(points, axis=1) < 40):
@@ -36,7 +38,7 @@ class ShiftMixture:
             raise ValueError(f"shares must be {len(points)} positive numbers, one for each centre")
         if not 0 <= defensive < 1:
             raise ValueError(f"defensive must be at least 0 and below 1, not {defensive}")
-        self.centres = on_grid(points, LATENT_GRID)
+        self.centres = self._shifts = on_grid(points, LATENT_GRID)
         self.shares = split / split.sum()
         self.defensive = float(defensive)
 
@@ -49,14 +51,20 @@ class ShiftMixture:
         component = np.searchsorted(edges, selectors, side="right")
         moved = component < len(edges)
         latent = on_grid(latent, LATENT_GRID)
-        latent[moved] += self.centres[component[moved]]
+        latent[moved] = self._moved(latent[moved], component[moved])
         return latent
 
     def weights(self, latent: np.ndarray) -> np.ndarray:
         """The standard normal density over the mixture's."""
-        exponents = latent @ self.centres.T - np.sum(self.centres**2, axis=1) / 2
-        ratios = np.exp(np.clip(exponents, -700, 700)) * self.shares
+        ratios = np.exp(np.clip(self._log_ratios(latent), -700, 700)) * self.shares
         return 1 / (self.defensive + (1 - self.defensive) * ratios.sum(axis=1))
+
+    def _moved(self, latent: np.ndarray, component: np.ndarray) -> np.ndarray:
+        return latent + self._shifts[component]
+
+    def _log_ratios(self, latent: np.ndarray) -> np.ndarray:
+        """The log of each component's density over the standard normal's."""
+        return latent @ self._shifts.T - np.sum(self._shifts**2, axis=1) / 2
 
 
 @dataclass(frozen=True)

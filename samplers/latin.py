@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import threading
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -10,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from .design import Design, Segment, checked_count
+from .design import MAX_REPLICATES, Design, Segment, checked_count
 from .inputs import Inputs, Seed, tile_rows
 from .tables import normal_scores
 
@@ -26,7 +27,7 @@ class LatinHypercube:
 
     Under a copula, `stratify="marginals"` ranks a whole replicate in memory, and `"latent"`
     stratifies the copula's independent factors, which streams. `"auto"` ranks replicates of up
-    to 65,536 samples and four million values.
+    to 65,536 samples and four million values, except in a sequential design.
     """
 
     replicates: int | None = None
@@ -42,13 +43,24 @@ class LatinHypercube:
         self, inputs: Inputs, samples: int, *, rng: Seed = None, sequential: bool = False
     ) -> Design:
         """A design of `samples` draws. A `sequential` one may be cut short at its `stops`."""
-        replicates = self.replicates
-        if replicates is None:
-            replicates = 32 if not sequential and checked_count(samples, "samples") >= 8192 else 16
+        samples = checked_count(samples, "samples")
+        replicates, ranked_rows = self.replicates, 0
+        if inputs._factors.blocks and self.stratify == "marginals":
+            ranked_rows = samples
+        elif inputs._factors.blocks and self.stratify == "auto" and not sequential:
+            ranked_rows = min(_RANKED_VALUES // len(inputs), _RANKED_ROWS)
+        if replicates is None and ranked_rows:
+            # Ranking weakens correlations by about one part in the replicate's size. Few large
+            # replicates keep that well under the sampling error.
+            replicates = 4 << int(np.searchsorted([2000, 32_000, 128_000], samples, side="right"))
+            while replicates < MAX_REPLICATES and samples > replicates * ranked_rows:
+                replicates *= 2
+        elif replicates is None:
+            replicates = 32 if samples >= 8192 and not sequential else 16
         design = LatinDesign(inputs, samples, replicates=replicates, rng=rng, sequential=sequential)
-        if inputs._factors.blocks and self.stratify != "latent":
-            fits = min(_RANKED_VALUES // len(inputs), _RANKED_ROWS)
-            design.ranked_rows = design.size if self.stratify == "marginals" else fits
+        design.ranked_rows = (
+            ranked_rows if math.ceil(samples / design.replicates) <= ranked_rows else 0
+        )
         return design
 
 

@@ -11,11 +11,12 @@ from scipy import special
 from .cross_entropy import SUBSPACE_SIZE, PilotRuns, cluster_means, subspace, trend_points
 from .design import Sampler, checked_count
 from .failure_points import FARTHEST, MOST_POINTS, FailurePoints, PointFinder, distinct_rows
-from .importance import ImportanceSampling, ShiftMixture
+from .importance import DEFENSIVE, ImportanceSampling, ShiftMixture
 from .inputs import Inputs, Model, Seed
 from .latin import LatinHypercube
 from .margins import Margins, broken, has_jumps
 from .scenario import SCENARIO_RUNS, nearest_failure
+from .tilting import TiltedMixture
 
 _FIXED_RUNS = 600
 _PLAIN_RUNS = 96
@@ -174,7 +175,7 @@ class _Search:
     def _explore(self) -> tuple[np.ndarray, np.ndarray]:
         """Samples so widely spread that any region about as likely as the best known is hit."""
         rows = min(max(self.margins.left // 8, 400), 1024, max(self.margins.left // 2, 128))
-        nearest = self.points.distance.min(initial=FARTHEST)
+        nearest = self.points.reliability.min(initial=FARTHEST)
         scales = [max(nearest / 1.7, 1.3)] if nearest < 6 else [2.0, 3.0, 4.5]
         latent, margins = self.plain_latent, self.plain
         for scale in scales:
@@ -240,8 +241,8 @@ class _Search:
         if not len(points):
             return None
         # Flatter than the chances themselves, which are rough and overlap.
-        shares = special.ndtr(-points.distance) ** 0.7
-        first = ShiftMixture(points.centre, shares=shares, defensive=0.0)
+        shares = special.ndtr(-points.reliability) ** 0.7
+        first = self._mixture(points.centre, shares, len(points), defensive=0.0)
         pilot = PilotRuns(self.margins, self.spread, self.rng)
         rows = min(max(self.margins.left // 10, 200), 1000)
         if self.margins.left >= rows:
@@ -250,11 +251,17 @@ class _Search:
             if pilot.relative_variance(first) > _EFFICIENT_VARIANCE or (self.curved and small):
                 adapted = self._adapt(pilot, first, subspace(points.centre, shares), rows, rounds=3)
                 # The first mixture keeps a third of the samples, so adapting can do little harm.
-                return ShiftMixture(
-                    np.vstack([first.centres, adapted.centres]),
-                    shares=np.concatenate([first.shares, 2 * adapted.shares]),
-                )
-        return ShiftMixture(points.centre, shares=shares)
+                centres = np.vstack([first.centres, adapted.centres])
+                return self._mixture(centres, np.r_[first.shares, 2 * adapted.shares], len(points))
+        return self._mixture(points.centre, shares, len(points))
+
+    def _mixture(
+        self, centres: np.ndarray, shares: np.ndarray, tilted: int, defensive: float = DEFENSIVE
+    ) -> ShiftMixture:
+        tilts = self.finder.tilts
+        if tilts.coordinates.size:
+            return TiltedMixture(centres, tilts, tilted, shares=shares, defensive=defensive)
+        return ShiftMixture(centres, shares=shares, defensive=defensive)
 
     def _adapt(
         self, pilot: PilotRuns, mixture: ShiftMixture, basis: np.ndarray, rows: int, *, rounds: int
