@@ -6,6 +6,7 @@ import math
 import threading
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,8 @@ from .tables import normal_scores
 _ROUNDS = 3
 _RANKED_VALUES = 2**22
 _RANKED_ROWS = 2**16
-_EXACT_TAIL_STRATA = 4
+_EXACT_TAIL_STRATA = 8
+_POSITIVE = 16.0  # added to scores, because only positive floats sort like their bits
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -98,6 +100,15 @@ def shuffled(first: int, rows: int, size: int, keys: np.ndarray) -> np.ndarray:
     return index
 
 
+def _levels(bits: np.random.BitGenerator, rows: int, width: int) -> np.ndarray:
+    """Uniform numbers strictly inside 0 to 1, two from each 64-bit word."""
+    halves = bits.random_raw(rows * ((width + 1) // 2)).view(np.int32).reshape(rows, -1)
+    levels = halves[:, :width].astype(np.float64)
+    levels *= 2.0**-32
+    levels += 0.5 + 2.0**-33
+    return levels
+
+
 def restratified(scores: np.ndarray) -> np.ndarray:
     """Move each row of independent normal scores (columns, n) to one per stratum, keeping ranks.
 
@@ -105,28 +116,38 @@ def restratified(scores: np.ndarray) -> np.ndarray:
     tails, and a correlation of 1.
     """
     columns, size = scores.shape
-    # The sample's index rides in the last bits of its level, so that one plain sort does it all.
+    # The sample's index rides in the last bits of its score, so that one plain sort does it all.
     index_mask = (1 << size.bit_length()) - 1
-    packed: np.ndarray = special.ndtr(scores, order="C").view(np.int64)
+    ordered = scores + _POSITIVE
+    packed: np.ndarray = ordered.view(np.int64)
     packed &= ~index_mask
     packed |= np.arange(size)
     packed.sort(axis=1)
-    levels = np.empty((columns, size + 2))
-    levels[:, 0], levels[:, 1:-1], levels[:, -1] = 0.0, packed.view(np.float64), 1.0
-    np.minimum(levels, 1.0, out=levels)
-    # Given its two neighbours, an order statistic is uniform between them.
-    within = levels[:, 1:-1] - levels[:, :-2]
-    within /= levels[:, 2:] - levels[:, :-2] + 1e-300
-    rank = np.arange(size)
-    ends = rank[(rank < _EXACT_TAIL_STRATA) | (rank >= size - _EXACT_TAIL_STRATA)]
-    within[:, ends] = special.betainc(ends + 1, size - ends, levels[:, ends + 1])
-    within += rank
-    within /= size
+    moved = np.zeros_like(ordered)
+    starts, widths = _inner_strata(size)
+    # Between two close neighbours, an order statistic is uniform.
+    np.subtract(ordered[:, 1:-1], ordered[:, :-2], out=moved[:, 1:-1])
+    moved[:, 1:-1] /= ordered[:, 2:] - ordered[:, :-2]
+    moved *= widths
+    moved += starts
+    # In the tails they are not close, and its own Beta law gives the place.
+    depth = np.arange(min(_EXACT_TAIL_STRATA, (size + 1) // 2))
+    for ranks, sign in ((depth, 1), (size - 1 - depth, -1)):
+        tail = special.ndtr(sign * (ordered[:, ranks] - _POSITIVE))
+        within = special.betainc(depth + 1, size - depth, tail)
+        moved[:, ranks] = sign * special.ndtri((depth + within) / size)
     packed &= index_mask
     packed += np.arange(columns)[:, None] * size
     result = np.empty(columns * size)
-    result[packed.ravel()] = normal_scores(within).ravel()
+    result[packed.ravel()] = moved.ravel()
     return result.reshape(columns, size)
+
+
+@lru_cache(maxsize=4)
+def _inner_strata(size: int) -> tuple[np.ndarray, np.ndarray]:
+    """The lowest score and the width of each stratum; the two unbounded ones are cut short."""
+    edges = special.ndtri(np.clip(np.arange(size + 1), 0.5, size - 0.5) / size)
+    return edges[:-1], np.diff(edges)
 
 
 class LatinDesign(Design):
@@ -142,14 +163,10 @@ class LatinDesign(Design):
         if size >= 2**31:
             raise ValueError(f"a hypercube of {size:,} samples is too large; use more replicates")
         keys = shuffle_keys(size, width, self._stream(segment.start, 0))
-        words = (width + 1) // 2
-        jitter = self._stream(segment.start, 1, skip=first * words).bit_generator
+        jitter = self._stream(segment.start, 1, skip=first * ((width + 1) // 2)).bit_generator
         for row, count in self._tiles(first, rows):
-            halves = jitter.random_raw(count * words).view(np.int32).reshape(count, -1)
-            levels = halves[:, :width].astype(np.float64)
-            levels *= 2.0**-32
+            levels = _levels(jitter, count, width)
             levels += shuffled(row, count, size, keys)
-            levels += 0.5 + 2.0**-33
             levels *= 1 / size
             yield normal_scores(levels)
 
@@ -169,9 +186,9 @@ class LatinDesign(Design):
         """The whole segment's scores (inputs, samples), stratified in every input."""
         factors = self.inputs._factors
         scores = np.empty((factors.size, segment.size))
-        stream = self._stream(segment.start, 2)
+        bits = self._stream(segment.start, 2).bit_generator
         for row, count in self._tiles(0, segment.size):
-            latent = normal_scores(stream.random((count, factors.latent_size)))
+            latent = normal_scores(_levels(bits, count, factors.latent_size))
             scores[:, row : row + count] = factors.scores(latent, reproducible=True).T
         step = tile_rows(segment.size)
         for column in range(0, factors.size, step):
