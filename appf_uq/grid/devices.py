@@ -1,5 +1,6 @@
 """Loads, generators, PV systems and storage, as ports between two nodes."""
 
+from bisect import bisect_left
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -22,6 +23,14 @@ class Curve:
         if len(x) == 1:
             return np.full(np.shape(at), y[0])
         left = np.clip(np.searchsorted(x, at) - 1, 0, len(x) - 2)
+        return y[left] + (at - x[left]) * (y[left + 1] - y[left]) / (x[left + 1] - x[left])
+
+    def at(self, at: float) -> float:
+        """One value, without the cost of arrays."""
+        x, y = self.x, self.y
+        if len(x) == 1:
+            return y[0]
+        left = bisect_left(x, at, 1, len(x) - 1) - 1
         return y[left] + (at - x[left]) * (y[left + 1] - y[left]) / (x[left + 1] - x[left])
 
 

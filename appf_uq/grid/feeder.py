@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from appf_uq.grid.controls import Regulator, SwitchedCapacitor
+from appf_uq.grid.der import DER, CurveChoice
 from appf_uq.grid.devices import Devices
 from appf_uq.grid.read_only import ReadOnly
 
@@ -67,7 +68,7 @@ class Feeder(ReadOnly):
     base_v: NDArray[np.float64]
     """Each node's line-to-ground base."""
     base_case_v: NDArray[np.complex128]
-    """OpenDSS's solution of the base case."""
+    """OpenDSS's solution of the base case, as the circuit was read."""
     live: NDArray[np.bool_]
     """False for nodes that no source reaches. They are at 0 V."""
     elements: Elements
@@ -86,6 +87,8 @@ class Feeder(ReadOnly):
     """What was run after the file at ``path``."""
     coordinates: tuple[tuple[str, float, float], ...] = ()
     """Bus, x and y, where the circuit gives them."""
+    der: tuple[DER, ...] = ()
+    """What :meth:`with_der` has added, each with its name. Their devices come last."""
 
     def __repr__(self) -> str:
         counts = {
@@ -110,3 +113,28 @@ class Feeder(ReadOnly):
     def loads(self) -> tuple[str, ...]:
         """The enabled loads, in OpenDSS's order."""
         return tuple(name for name in self.devices.names if name.startswith("load."))
+
+    def with_der(self, records: Iterable[DER]) -> "Feeder":
+        """This feeder with PV, wind, batteries or chargers added.
+
+        Nothing is solved: ``base_case_v`` and the controls' positions stay those without them.
+        """
+        from appf_uq.grid.additions import with_der
+
+        return with_der(self, records)
+
+    def with_inverter_control(
+        self,
+        pattern: str = "pvsystem.*",
+        *,
+        volt_var: CurveChoice = None,
+        volt_watt: CurveChoice = None,
+        power_factor: float | None = None,
+    ) -> "Feeder":
+        """This feeder with these functions, as in ``PV``, on the PV systems that match.
+
+        They replace any InvControl over those systems. Nothing is solved, as in :meth:`with_der`.
+        """
+        from appf_uq.grid.additions import with_inverter_control
+
+        return with_inverter_control(self, pattern, volt_var, volt_watt, power_factor)

@@ -5,11 +5,11 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from appf_uq.grid.devices import Curve, Inverter, VoltageResponse
+from appf_uq.grid.devices import Inverter, VoltageResponse
 
 
 def sensed_pu(response: VoltageResponse, voltage_v: NDArray[np.complex128]) -> float:
-    magnitudes = [abs(voltage_v[node]) if node >= 0 else 0.0 for node in response.sensed_nodes]
+    magnitudes = [abs(voltage_v.item(node)) if node >= 0 else 0.0 for node in response.sensed_nodes]
     return sum(magnitudes) / len(magnitudes) / response.sensed_base_v
 
 
@@ -21,7 +21,7 @@ def inverter_output(inverter: Inverter, dc_kw: float, v_pu: float = 1.0) -> tupl
     """kW and kvar from panel power ``dc_kw``, where the inverter senses ``v_pu``."""
     kva, response = inverter.kva, inverter.response
     running = dc_kw >= inverter.stop_below_kw
-    efficiency = _at(inverter.efficiency, dc_kw / kva) if inverter.efficiency else 1.0
+    efficiency = inverter.efficiency.at(dc_kw / kva) if inverter.efficiency else 1.0
     kw = min(dc_kw * efficiency, inverter.max_kw) if running else 0.0
     if response and response.volt_watt:
         bases = {
@@ -30,10 +30,10 @@ def inverter_output(inverter: Inverter, dc_kw: float, v_pu: float = 1.0) -> tupl
             "max_kw": inverter.max_kw,
             "kva": kva,
         }
-        kw = min(kw, _at(response.volt_watt, v_pu) * bases[response.watt_base])
+        kw = min(kw, response.volt_watt.at(v_pu) * bases[response.watt_base])
 
     if response and response.volt_var:
-        share = _at(response.volt_var, v_pu)
+        share = response.volt_var.at(v_pu)
         limit = inverter.max_kvar if share >= 0 else inverter.max_absorbed_kvar
         available = math.sqrt(max(kva**2 - kw**2, 0.0))
         kvar = share * (available if response.var_base == "available" and available else limit)
@@ -55,7 +55,3 @@ def inverter_output(inverter: Inverter, dc_kw: float, v_pu: float = 1.0) -> tupl
         return kw, math.copysign(math.sqrt(kva**2 - kw**2), kvar)
     kvar = min(max(kvar, -kva), kva)
     return math.sqrt(kva**2 - kvar**2), kvar
-
-
-def _at(curve: Curve, x: float) -> float:
-    return float(curve(np.asarray(x)))

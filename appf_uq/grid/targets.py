@@ -1,11 +1,11 @@
 """What a column of a power flow's inputs sets: ``load.x``, ``load.x:kw``, ``pvsystem.y:size``."""
 
-import difflib
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from appf_uq.grid.devices import WindTurbine
 from appf_uq.grid.feeder import Feeder
+from appf_uq.grid.names import nearest_hint
 
 SET_BY_VALUE = frozenset({"pf", "speed", "pu"})
 """Quantities that are given as themselves. All others are factors, which multiply."""
@@ -57,12 +57,6 @@ def parse_targets(feeder: Feeder, names: Sequence[str]) -> tuple[Target, ...]:
                 raise ValueError(f"{target.name!r} is set by two inputs. Keep one of them.")
             values.add(target.name)
     return targets
-
-
-def nearest_hint(name: str, known: Iterable[str]) -> str:
-    """A sentence that offers the closest of ``known``, or nothing."""
-    close = difflib.get_close_matches(name, list(known), n=1)
-    return f" Did you mean {close[0]!r}?" if close else ""
 
 
 def _parse(feeder: Feeder, indices: dict[str, int], name: str) -> Target:

@@ -17,6 +17,9 @@ MAX_ITERATIONS = 500
 INVERTER_STEPS = (0.7, 0.3, 0.1, 0.03)
 """InvControl's damping factors to try in turn. A steep curve on a weak grid needs a small one."""
 
+START_WITH_HOLDERS = ("_SolveNoControl", "BuildY")
+"""A cold start with a voltage-holding generator leaves OpenDSS with a wrong matrix."""
+
 _UNSUPPORTED = (
     *("vccs", "upfc", "upfccontrol", "espvlcontrol", "indmach012", "gicsource", "gicline"),
     *("gictransformer", "vsconverter", "expcontrol"),
@@ -35,6 +38,10 @@ def solve_base_case(loader: Loader) -> int:
     _solve(loader, limit)
     _hold_other_controls(loader)
     return limit
+
+
+def has_voltage_holders(engine: Engine) -> bool:
+    return any(item.integer("model") == 3 for item in engine.enabled("generator"))
 
 
 def inverter_commands(tolerance: float, step: float) -> str:
@@ -157,7 +164,8 @@ def _solve(loader: Loader, control_limit: int) -> None:
             f"MaxControlIter={limit}"
         )
         try:
-            loader.run("Solve")
+            for statement in (*START_WITH_HOLDERS * has_voltage_holders(loader.engine), "Solve"):
+                loader.run(statement)
         except OpenDSSError as error:
             if error.number != CONTROL_LIMIT_ERROR:
                 raise
@@ -222,6 +230,9 @@ def _divergence(engine: Engine) -> str:
 
 def _hold_other_controls(loader: Loader) -> None:
     engine = loader.engine
+    check_inverter_controls(engine)  # Some have only now found their inverters.
+    # Without a list of its own, a control would take over PV systems that are added later.
+    _disable(loader, [item for item in engine.enabled("invcontrol") if not item.texts("derlist")])
     held = [item for kind in _HELD for item in engine.enabled(kind)]
     held += [
         item for item in engine.enabled("capcontrol") if item.text("type") in ("time", "follow")

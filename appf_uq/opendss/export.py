@@ -7,7 +7,12 @@ from numpy.typing import ArrayLike
 
 from appf_uq.grid.feeder import Feeder
 from appf_uq.grid.targets import parse_targets
-from appf_uq.opendss.base_case import MAX_ITERATIONS, inverter_commands, inverter_iterations
+from appf_uq.opendss.base_case import (
+    MAX_ITERATIONS,
+    START_WITH_HOLDERS,
+    inverter_commands,
+    inverter_iterations,
+)
 from appf_uq.opendss.positions import acting_commands, position_commands
 from appf_uq.opendss.solver import OpenDSSSolver
 
@@ -54,6 +59,7 @@ def export_script(
     lines += [
         f"Set Tolerance={_TOLERANCE} MaxIterations={MAX_ITERATIONS} MaxControlIter={limit}",
         "Init",
+        *START_WITH_HOLDERS * solver.has_voltage_holders,
         "Solve",
     ]
     return "\n".join(lines) + "\n"

@@ -22,7 +22,7 @@ def read_inverter(item: Item, output_kw: float, response: VoltageResponse | None
     kva, pmpp = item.number("kva"), item.number("pmpp")
     dc_kw = item.number("irradiance") * pmpp
     if derating := _curve(item, "p-tcurve"):
-        dc_kw *= float(derating(np.asarray(item.number("temperature"))))
+        dc_kw *= derating.at(item.number("temperature"))
     cut_in, cut_out = (item.number(name) * kva / 100 for name in ("%cutin", "%cutout"))
     running = dc_kw >= max(cut_in, cut_out) or output_kw > 0
     sets_kvar = item.given("kvar") > item.given("pf")

@@ -9,12 +9,13 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from appf_uq.grid.devices import VoltageHold
 from appf_uq.grid.feeder import Feeder
 from appf_uq.grid.targets import Target
 from appf_uq.opendss.base_case import (
     INVERTER_STEPS,
     MAX_ITERATIONS,
+    START_WITH_HOLDERS,
+    has_voltage_holders,
     inverter_commands,
     inverter_iterations,
 )
@@ -145,6 +146,7 @@ class OpenDSSSolver:
         engine, feeder = self._engine, self._feeder
         engine.run_all(self.settings.setup)
         self.has_inverter_controls = bool(engine.enabled("invcontrol"))
+        self.has_voltage_holders = has_voltage_holders(engine)
         self._regulators = [engine.find(regulator.name) for regulator in feeder.regulators]
         self._banks = [engine.find(bank.capacitor) for bank in feeder.capacitors]
         self._systems = [system.index for system in engine.enabled("pvsystem")]
@@ -228,6 +230,7 @@ class OpenDSSSolver:
             if cold:
                 engine.Solution_BuildYMatrix(WHOLE_MATRIX, False)
                 engine.YMatrix_Set_SolutionInitialized(False)
+                engine.run_all(START_WITH_HOLDERS * self.has_voltage_holders)
             engine.Solution_Solve()
         except OpenDSSError as error:
             self._reload()
@@ -240,8 +243,7 @@ class OpenDSSSolver:
             self._present += [closed_steps(bank) for bank in self._banks]
         if solved:
             return _Outcome.SOLVED
-        holds = (isinstance(entry, VoltageHold) for entry in self._feeder.devices.equipment)
-        if self.has_inverter_controls or any(holds):
+        if self.has_inverter_controls or self.has_voltage_holders:
             self._reload()  # Inverters and voltage-holding generators remember wild vars.
         return _Outcome.FAILED
 

@@ -1,0 +1,228 @@
+"""New feeders from old ones: with more devices, or with other inverter functions."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from appf_uq.grid import der_script
+from appf_uq.grid.connections import Connection, Connections
+from appf_uq.grid.der import (
+    DER,
+    PV,
+    CurveChoice,
+    EVCharger,
+    Wind,
+    check_power_factor,
+    inverter_curve,
+    volt_var_choice,
+    volt_watt_choice,
+)
+from appf_uq.grid.devices import Curve, Inverter, VoltageResponse, WindTurbine
+from appf_uq.grid.feeder import Feeder
+from appf_uq.grid.inverters import inverter_output, kvar_per_kw, sensed_pu
+from appf_uq.grid.laws import generator_law, load_law
+from appf_uq.grid.names import matching
+
+MAX_DER = 200_000
+
+_BAND: dict[str, Any] = {"min_pu": der_script.MIN_PU, "max_pu": der_script.MAX_PU}
+_LOAD_LAW, _GENERATOR_LAW = load_law(1, **_BAND), generator_law(1, **_BAND)
+_UNGROUNDED_NOTE = (
+    "Some inverter functions are in ungrounded sections. As in OpenDSS they sense voltages to "
+    "ground, which can differ there from those between phases."
+)
+_NOT_IN_NAMES = re.compile(r"[^\w-]")
+
+_curve = lru_cache(maxsize=64)(inverter_curve)
+
+
+def with_der(feeder: Feeder, records: Iterable[DER]) -> Feeder:
+    records = [records] if isinstance(records, DER) else list(records)
+    if len(records) + len(feeder.der) > MAX_DER:
+        raise ValueError(f"A feeder takes up to {MAX_DER:,} DER. Add fewer and larger ones.")
+    if not records:
+        return feeder
+    places, devices, tag = Connections(feeder), feeder.devices, _tag(feeder)
+    records = _named(records, set(devices.names))
+    laws = {law: k for k, law in enumerate(devices.laws)}
+    connections = [places.of(record) for record in records]
+    statements = [der_script.no_growth(tag)]
+    outputs, equipment, responding = [], [], []
+    for record, connection in zip(records, connections, strict=True):
+        entry: Inverter | WindTurbine | None = None
+        if isinstance(record, PV):
+            response = _response(places, connection, record.volt_var, record.volt_watt)
+            entry = _inverter(record, response)
+            kw, kvar = _output(feeder, entry)
+            properties = der_script.inverter_properties(entry, record.irradiance, record.cut_in)
+            if response:
+                responding.append((record.element, connection, response))
+        else:
+            kw = record.output_kw if isinstance(record, Wind) else record.kw
+            kvar = kw * kvar_per_kw(record.power_factor)
+            properties = der_script.power_properties(record.element_class, kw, kvar, tag)
+            if isinstance(record, Wind):
+                entry = WindTurbine(record.kw, Curve(*zip(*record.power_curve, strict=True)))
+        outputs.append((kw, kvar))
+        equipment.append(entry)
+        placement = der_script.placement(record.element, connection, feeder.nodes)
+        statements.append(f"{placement} {properties}")
+    statements += der_script.inverter_controls(responding, feeder.nodes, tag)
+
+    is_load = np.array([isinstance(record, EVCharger) for record in records])
+    demand = np.array(outputs, float) * np.where(is_load, 1, -1)[:, None]
+    law_index = np.zeros(len(records), np.intp)
+    for law, users in ((_LOAD_LAW, is_load), (_GENERATOR_LAW, ~is_load)):
+        if users.any():
+            law_index[users] = laws.setdefault(law, len(laws))
+    counts = [len(connection.ports) for connection in connections]
+    ports = [port for connection in connections for port in connection.ports]
+    bases_v = np.repeat([connection.base_v for connection in connections], counts)
+    devices = replace(
+        devices,
+        names=(*devices.names, *(record.element for record in records)),
+        kw=np.append(devices.kw, demand[:, 0]),
+        kvar=np.append(devices.kvar, demand[:, 1]),
+        law_index=np.append(devices.law_index, law_index),
+        laws=tuple(laws),
+        equipment=(*devices.equipment, *equipment),
+        port_start=np.append(devices.port_start, devices.port_start[-1] + np.cumsum(counts)),
+        port_nodes=np.concatenate([devices.port_nodes, ports]),
+        port_base_v=np.append(devices.port_base_v, bases_v),
+    )
+    changed = replace(
+        feeder,
+        devices=devices,
+        der=(*feeder.der, *records),
+        script=feeder.script + "\n".join(statements) + "\n",
+        notes=_notes(feeder, responding),
+    )
+    if "topology" in vars(feeder) and not is_load.any():
+        vars(changed)["topology"] = feeder.topology
+    return changed
+
+
+def with_inverter_control(
+    feeder: Feeder,
+    pattern: str,
+    volt_var: CurveChoice,
+    volt_watt: CurveChoice,
+    power_factor: float | None,
+) -> Feeder:
+    volt_var, volt_watt = volt_var_choice(volt_var), volt_watt_choice(volt_watt)
+    if power_factor is not None:
+        check_power_factor(power_factor)
+        if volt_var:
+            raise ValueError("Both volt_var and power_factor would set the vars. Give one of them.")
+    places, devices = Connections(feeder), feeder.devices
+    chosen = matching(pattern, devices.names, "pvsystem")
+    equipment, kw, kvar = list(devices.equipment), devices.kw.copy(), devices.kvar.copy()
+    statements = []
+    for name in chosen:
+        k = places.device_index[name]
+        inverter, connection = equipment[k], places.of_device(k)
+        assert isinstance(inverter, Inverter)
+        response = _response(places, connection, volt_var, volt_watt) if connection else None
+        inverter = replace(inverter, response=response)
+        if power_factor is not None:
+            inverter = replace(inverter, power_factor=power_factor, kvar=0.0)
+            statements.append(f'Edit "{name}" pf={power_factor}')
+        equipment[k] = inverter
+        kw[k], kvar[k] = np.negative(_output(feeder, inverter))
+
+    responding = [
+        (devices.names[k], connection, entry.response)
+        for k, entry in enumerate(equipment)
+        if isinstance(entry, Inverter) and entry.response and (connection := places.of_device(k))
+    ]
+    statements += der_script.inverter_controls(responding, feeder.nodes, _tag(feeder))
+    changes: dict[str, Any] = {"volt_var": volt_var, "volt_watt": volt_watt}
+    if volt_var or power_factor is not None:
+        changes["power_factor"] = power_factor or 1.0
+    ratings = {name: equipment[places.device_index[name]] for name in chosen}
+    records = [
+        replace(record, kva=rating.kva, **changes)
+        if isinstance(record, PV) and isinstance(rating := ratings.get(record.element), Inverter)
+        else record
+        for record in feeder.der
+    ]
+    return replace(
+        feeder,
+        devices=replace(devices, kw=kw, kvar=kvar, equipment=tuple(equipment)),
+        der=tuple(records),
+        script=der_script.without_inverter_controls(feeder.script) + "\n".join([*statements, ""]),
+        notes=_notes(feeder, responding),
+    )
+
+
+def _tag(feeder: Feeder) -> str:
+    """Begins the names of curves and controls. Each change lengthens the script, so it is new."""
+    return f"appf_uq_{len(feeder.script)}"
+
+
+def _named(records: list[DER], taken: set[str]) -> list[DER]:
+    for record in records:
+        if not isinstance(record, DER):
+            raise ValueError(f"{record!r} is no PV, Wind, Battery or EVCharger.")
+        if record.name:
+            if record.element in taken:
+                raise ValueError(f"{record.element} exists already. Give the new one another name.")
+            taken.add(record.element)
+    named = []
+    counts: dict[str, int] = {}
+    for record in records:
+        if not record.name:
+            place = (record.bus or record.customer or "").removeprefix("load.")
+            name = stem = f"{record.kind}_{_NOT_IN_NAMES.sub('_', place)}"
+            while f"{record.element_class}.{name}" in taken:
+                counts[stem] = counts.get(stem, 1) + 1
+                name = f"{stem}_{counts[stem]}"
+            record = record._copy_with(name=name)
+            taken.add(record.element)
+        named.append(record)
+    return named
+
+
+def _response(
+    places: Connections, connection: Connection, volt_var: Any, volt_watt: Any
+) -> VoltageResponse | None:
+    if not (volt_var or volt_watt):
+        return None
+    nodes, base_v = places.sensing(connection)
+    return VoltageResponse(nodes, base_v, _curve(volt_var), "limit", _curve(volt_watt), "pmpp")
+
+
+def _inverter(record: PV, response: VoltageResponse | None) -> Inverter:
+    kw = float(record.kw)
+    kva = float(record.kva or kw / abs(record.power_factor))
+    return Inverter(
+        kva=kva,
+        pmpp_kw=kw,
+        dc_kw=kw * record.irradiance,
+        max_kw=kw,
+        stop_below_kw=record.cut_in * kva,
+        max_kvar=kva,
+        max_absorbed_kvar=kva,
+        power_factor=record.power_factor,
+        vars_need_sun=record.cut_in > 0,
+        priority=record.priority,
+        response=response,
+    )
+
+
+def _output(feeder: Feeder, inverter: Inverter) -> tuple[float, float]:
+    v_pu = sensed_pu(inverter.response, feeder.base_case_v) if inverter.response else 1.0
+    return inverter_output(inverter, inverter.dc_kw, v_pu)
+
+
+def _notes(
+    feeder: Feeder, responding: list[tuple[str, Connection, VoltageResponse]]
+) -> tuple[str, ...]:
+    sensed = [response.sensed_nodes[0] for _, _, response in responding]
+    if sensed and _UNGROUNDED_NOTE not in feeder.notes and feeder.topology.ungrounded[sensed].any():
+        return (*feeder.notes, _UNGROUNDED_NOTE)
+    return feeder.notes

@@ -1,0 +1,60 @@
+"""Places copies of one DER at random customers."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from appf_uq.grid.additions import MAX_DER
+from appf_uq.grid.der import DER, PV
+from appf_uq.grid.feeder import Feeder
+from appf_uq.grid.names import matching
+
+
+def spread(
+    feeder: Feeder,
+    template: DER,
+    *,
+    penetration: float,
+    customers: str = "load.*",
+    match_load: bool = False,
+    rng: Any = None,
+) -> tuple[DER, ...]:
+    """Copies of ``template`` whose kW add up to ``penetration`` times the customers' demand.
+
+    Customers are taken in random order, and again in that order once each has one. With the same
+    ``rng``, a higher penetration therefore only adds to a lower one. Each copy has the template's
+    size or, with ``match_load``, its customer's demand; the last is cut to fit. A template's name
+    becomes the start of the copies' names.
+    """
+    if template.bus or template.customer or template.connection:
+        raise ValueError("A template to spread takes no bus, customer or connection. Remove it.")
+    if not 0 <= penetration < math.inf:
+        raise ValueError(f"penetration must be 0 or more, such as 0.3 for 30%, not {penetration}.")
+    devices = feeder.devices
+    chosen = set(matching(customers, devices.names, "load")) - {der.element for der in feeder.der}
+    is_chosen = np.array([name in chosen for name in devices.names])
+    eligible = np.flatnonzero(is_chosen & (devices.kw > 0) & (np.diff(devices.port_start) > 0))
+    if not len(eligible):
+        raise ValueError(f"No customer that {customers!r} matches draws power. Choose others.")
+    order = np.random.default_rng(rng).permutation(eligible)
+    sizes_kw = devices.kw[order] if match_load else np.full(len(order), abs(template.kw))
+    total_kw = penetration * devices.kw[eligible].sum()
+    rounds = total_kw / sizes_kw.sum()
+    if rounds * len(order) > MAX_DER:
+        raise ValueError(
+            f"That takes about {rounds * len(order):,.0f} DER; the limit is {MAX_DER:,}. "
+            "Give the template more kW. A penetration of 0.3 means 30%."
+        )
+    sizes_kw = np.tile(sizes_kw, math.ceil(rounds))
+    sizes_kw = np.minimum(sizes_kw, total_kw - (np.cumsum(sizes_kw) - sizes_kw))
+    copies = []
+    for k, size_kw in enumerate(sizes_kw[sizes_kw > 1e-9 * total_kw].tolist()):
+        changes: dict[str, Any] = {"kw": math.copysign(size_kw, template.kw)}
+        changes["customer"] = devices.names[order[k % len(order)]]
+        if template.name:
+            changes["name"] = f"{template.name}_{k + 1}"
+        if isinstance(template, PV) and template.kva:
+            changes["kva"] = template.kva * size_kw / template.kw
+        copies.append(template._copy_with(**changes))
+    return tuple(copies)
