@@ -1,0 +1,94 @@
+"""The operating point around which the fast solvers work, and the one factorisation made there."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from appf_uq.engine.equations import Case, Equations
+from appf_uq.engine.factorisation import Factors
+from appf_uq.engine.kernels.lanes import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Anchor:
+    """``voltage`` and the ports' ``currents`` satisfy the network's linear equations exactly.
+
+    The factorised matrix M is Y plus the port slopes dJ = a·dU + b·conj(dU).
+    """
+
+    equations: Equations
+    case: Case
+    voltage: Array
+    currents: Array
+    a: Array
+    b: Array
+    factors: Factors
+
+    def response(self, port_currents: Array) -> Array:
+        """The change of voltage, with ground last, when the ports draw this much more."""
+        return -np.append(self.factors(self.equations.network.incidence @ port_currents), 0.0)
+
+    def linear_currents(self, deviation: Array) -> Array:
+        change = self.equations.network.port_voltages(deviation)
+        return self.a * change + self.b * change.conj()
+
+    @cached_property
+    def port_sizes(self) -> Array:
+        """The scale of each port's current."""
+        drive = self.equations.drive
+        rows = self.equations.responded(self.voltage, self.case)[drive.port_rows]
+        return np.abs(drive.port_power * np.maximum(np.abs(rows), 0.2)).sum(axis=1)
+
+    @cached_property
+    def round_off_gain_pu(self) -> float:
+        """The voltage error per relative error in the currents. Floating sections make it large."""
+        scale = abs(self.equations.network.incidence) @ self.port_sizes
+        phases = np.exp(2j * np.pi * np.random.default_rng(0).random((3, len(scale))))
+        return float(max(np.abs(self.factors(scale * phase)).max() for phase in phases))
+
+
+def linearise(equations: Equations, voltage: Array, case: Case, *, whole_jacobian: bool) -> Anchor:
+    """Anchor near ``voltage``. Without ``whole_jacobian``, constant-power ports stay out of M."""
+    network = equations.network
+    a, b = equations.port_slopes(voltage, case)
+    b = b if whole_jacobian else np.zeros_like(b)
+    currents = equations.port_currents(voltage, case)
+
+    # A neutral that little but loads touch is held in place by their admittance alone.
+    admittance = currents / np.where(currents == 0, 1.0, network.port_voltages(voltage))
+    passive = np.append(np.abs(network.admittance.diagonal()), np.inf)
+    weak = passive[network.port_nodes].min(axis=1) < np.abs(admittance)
+    a, b = np.where(weak, admittance, a), np.where(weak, 0.0, b)
+
+    factors = equations.pattern.factorise(*equations.entries(a, b, case.positions))
+    step = -np.append(factors(equations.residual(voltage - network.reference, case, currents)), 0.0)
+    change = network.port_voltages(step)
+    currents = currents + a * change + b * change.conj()
+    return Anchor(equations, case, voltage + step, currents, a, b, factors)
+
+
+def tune_responders(anchor: Anchor, drive: Array) -> None:
+    """Fill in how strongly the responders' outputs act back on their voltages.
+
+    All of a kind are moved at once, which bounds the gain of every pattern of moves.
+    """
+    equations, responders = anchor.equations, anchor.equations.drive.responders
+    table, u = responders.table, equations.network.port_voltages(anchor.voltage)
+    sensed = responders.sensed_phasors(anchor.voltage)
+
+    def rise(axis: int, outputs: Array) -> Array:
+        change = np.zeros_like(drive)
+        change[table["output_row"] + axis] = outputs
+        deviation = anchor.response(equations.port_admittance(u, change, anchor.case.held) * u)
+        along = (responders.sensed_phasors(deviation) * np.exp(-1j * np.angle(sensed))).real
+        return np.abs(responders.average(along))
+
+    holds = table["holds_voltage"]
+    if holds.any():
+        table["hold_gain"][holds] = 1 / np.maximum(rise(1, holds)[holds], 1e-12)
+    sizes = np.maximum(drive[table["size_row"]], 0.05)
+    var_slopes, watt_slopes = responders.steepest_slopes().T
+    gain = (rise(1, var_slopes * sizes) + rise(0, watt_slopes * sizes))[~holds].max(initial=0.0)
+    shares = var_slopes + watt_slopes
+    table["loop_gain"] = gain * shares / max(shares @ sizes, 1e-30)

@@ -1,0 +1,86 @@
+"""One elimination order for a network, and numeric factorisations on it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from appf_uq.engine.kernels import elimination
+from appf_uq.engine.kernels.lanes import Array
+
+Solve = Callable[[Array], Array]
+
+
+class Pattern:
+    """Where a matrix may have entries, and the order in which its nodes are eliminated.
+
+    The first ``outer`` steps are nodes that take no injection, so that an iteration can leave
+    them out. The rest is the core.
+    """
+
+    def __init__(self, rows: Array, columns: Array, in_core: Array) -> None:
+        self.size = size = len(in_core)
+        self.rows, self.columns = rows, columns
+        apart = rows != columns
+        edges = (np.ones(apart.sum(), bool), (rows[apart], columns[apart]))
+        graph = sparse.csr_array(edges, shape=(size, size))
+        graph = graph + graph.T
+        self.order, self.outer, self.start, later = elimination.eliminate(
+            graph.indptr.astype(np.int64), graph.indices.astype(np.int64), in_core
+        )
+        self.step_of = np.empty(size, np.int64)
+        self.step_of[self.order] = np.arange(size)
+        self.owner = np.repeat(np.arange(size), np.diff(self.start))
+        self.later = np.sort(self.owner * size + self.step_of[later]) % size
+        self._places = np.empty(len(rows), np.int64)
+        elimination.locate(
+            self.start, self.later, self.step_of[rows], self.step_of[columns], self._places
+        )
+
+    def factorise(self, a: Array, b: Array) -> "Factors":
+        """Factor the operator whose entry k, at ``rows[k], columns[k]``, is z ↦ a·z + b·conj(z)."""
+        values = np.zeros((self.size + 2 * len(self.later), 2), complex)
+        elimination.scatter(self._places, a, b, values)
+        diagonal, lower, upper = np.split(values, [self.size, self.size + len(self.later)])
+        elimination.factorise(self.start, self.later, diagonal, lower, upper)
+        return Factors(self, diagonal, lower, upper)
+
+    def superlu(self, a: Array, b: Array) -> Solve:
+        """The same with SuperLU, in this order but with pivoting. NaN if it is singular."""
+        from scipy.sparse.linalg import splu
+
+        rows, columns = 2 * self.step_of[self.rows], 2 * self.step_of[self.columns]
+        where = (
+            np.concatenate([rows, rows, rows + 1, rows + 1]),
+            np.concatenate([columns, columns + 1, columns, columns + 1]),
+        )
+        matrix = sparse.csc_array((real_blocks(a, b).T.ravel(), where), shape=(2 * self.size,) * 2)
+        try:
+            lu = splu(matrix, "NATURAL", diag_pivot_thresh=0.01, relax=1, panel_size=2)
+        except RuntimeError:
+            return lambda currents: np.full_like(currents, np.nan)
+        return lambda currents: lu.solve(currents[self.order].view(float)).view(complex)[
+            self.step_of
+        ]
+
+
+@dataclass(frozen=True, eq=False)
+class Factors:
+    pattern: Pattern
+    inverse_diagonal: Array
+    lower: Array
+    upper: Array
+
+    def __call__(self, currents: Array) -> Array:
+        pattern = self.pattern
+        vector = currents[pattern.order].astype(complex, copy=False)
+        elimination.substitute(
+            pattern.start, pattern.later, self.inverse_diagonal, self.lower, self.upper, vector
+        )
+        return vector[pattern.step_of]
+
+
+def real_blocks(a: Array, b: Array) -> Array:
+    """(entries, 4): the matrices of z ↦ a·z + b·conj(z) on (re, im), in row order."""
+    return np.stack([a.real + b.real, b.imag - a.imag, a.imag + b.imag, a.real - b.real], axis=-1)

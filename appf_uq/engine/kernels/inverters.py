@@ -1,0 +1,133 @@
+"""PV inverters and voltage-holding generators. Output is positive, in per unit."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from appf_uq.engine.kernels.compiling import inline, step
+from appf_uq.engine.kernels.lanes import (
+    Array,
+    Lanes,
+    load,
+    load_phasors,
+    maximum,
+    minimum,
+    splat,
+    sqrt,
+    store,
+    store_phasors,
+    where,
+)
+
+Record = Any
+
+_RATINGS = ["kva", "kvar", "max_kvar", "max_absorbed_kvar", "no_vars_below", "full_vars_from"]
+_CURVE_BASES = ["watt_base", "watt_of_available", "var_of_limit", "var_of_headroom"]
+_PRIORITY_WEIGHTS = ["keeps_var", "keeps_watt", "keeps_pf"]
+_ROWS = ["available_row", "size_row", "var_ratio_row", "output_row"]
+RESPONDER = np.dtype(
+    [(name, np.float64) for name in [*_RATINGS, *_CURVE_BASES, *_PRIORITY_WEIGHTS]]
+    + [(name, np.float64) for name in ("loop_gain", "target_pu", "hold_gain", "anchor_q")]
+    + [(name, np.int64) for name in [*_ROWS, "sensed_start", "sensed_end"]]
+    + [("holds_voltage", np.bool_)],
+    align=True,
+)
+"""A device whose output follows the mean magnitude of the voltages that it senses."""
+
+SENSED = np.dtype(
+    [("first", np.int64), ("second", np.int64), ("anchor", np.complex128), ("weight", np.float64)]
+)
+
+
+class Responders(NamedTuple):
+    table: Array
+    sensed: Array
+    curves: Array
+    """(devices, volt-var and volt-watt, 1 + knots, 2): intercept and slope, then each knot's
+    voltage and change of slope."""
+    first_slot: int
+
+
+@inline
+def clip(value: Lanes, low: Lanes, high: Lanes) -> Lanes:
+    return minimum(high, maximum(low, value))
+
+
+@inline
+def inverter_output(
+    inverter: Record, available: Lanes, size: Lanes, var_ratio: Lanes, var: Lanes, watt: Lanes
+) -> tuple[Lanes, Lanes]:
+    """P and Q, given the power available and the values of the volt-var and volt-watt curves."""
+    kva = inverter["kva"] * size
+    watt_base = inverter["watt_base"] * size + inverter["watt_of_available"] * available
+    p = minimum(maximum(0.0, watt) * watt_base, available)
+    headroom = sqrt(maximum(0.0, kva * kva - p * p))
+    injected, absorbed = inverter["max_kvar"] * size, inverter["max_absorbed_kvar"] * size
+    var_base = inverter["var_of_limit"] * where(var > 0.0, injected, absorbed)
+    var_base += inverter["var_of_headroom"] * headroom
+    q = p * var_ratio + inverter["kvar"] * size + var * var_base
+
+    full_vars_from = inverter["full_vars_from"] * size
+    allowed = where(p < full_vars_from, p / maximum(1e-30, full_vars_from), 1.0)
+    allowed = where(p < inverter["no_vars_below"] * size, 0.0, allowed)
+    q = clip(q, -absorbed * allowed, injected * allowed)
+
+    shrink = inverter["keeps_pf"] * minimum(1.0, kva / maximum(1e-15, sqrt(p * p + q * q)))
+    beside_vars = sqrt(maximum(0.0, kva * kva - q * q))
+    return (
+        inverter["keeps_var"] * minimum(beside_vars, p)
+        + inverter["keeps_watt"] * minimum(kva, p)
+        + shrink * p,
+        inverter["keeps_var"] * clip(q, -kva, kva)
+        + inverter["keeps_watt"] * clip(q, -headroom, headroom)
+        + shrink * q,
+    )
+
+
+@inline
+def _curve(points: Array, v: Lanes) -> Lanes:
+    value = points[0, 0] + points[0, 1] * v
+    for k in range(1, len(points)):
+        value += points[k, 1] * maximum(0.0, v - points[k, 0])
+    return value
+
+
+@step
+def relaxation(responders: Responders, drive: Array) -> Lanes:
+    """The share of its error that an inverter may correct per sweep without overshooting."""
+    gain = splat(drive, 0.0)
+    for device in responders.table:
+        gain += device.loop_gain * load(drive, device.size_row)
+    return 1.0 / (1.0 + 0.5 * gain)
+
+
+@step
+def respond(responders: Responders, state: Array, share: Lanes, drive: Array, new: Array) -> None:
+    """Move each device's output, which is part of the state, towards what its voltage asks."""
+    for k in range(len(responders.table)):
+        device = responders.table[k]
+        v = splat(state, 0.0)
+        for sensed in responders.sensed[device.sensed_start : device.sensed_end]:
+            first, second = load_phasors(state, sensed.first), load_phasors(state, sensed.second)
+            real = first[0] - second[0] + sensed.anchor.real
+            imag = first[1] - second[1] + sensed.anchor.imag
+            v += sensed.weight * sqrt(real * real + imag * imag)
+        p, q = load_phasors(state, responders.first_slot + k)
+        q += device.anchor_q
+        if device.holds_voltage:
+            q += device.hold_gain * (device.target_pu - v)
+            q = clip(q, -device.max_absorbed_kvar, device.max_kvar)
+        else:
+            wanted_p, wanted_q = inverter_output(
+                device,
+                load(drive, device.available_row),
+                load(drive, device.size_row),
+                load(drive, device.var_ratio_row),
+                _curve(responders.curves[k, 0], v),
+                _curve(responders.curves[k, 1], v),
+            )
+            p += share * (wanted_p - p)
+            q += share * (wanted_q - q)
+        store_phasors(new, responders.first_slot + k, p, q - device.anchor_q)
+        store(drive, device.output_row, p)
+        store(drive, device.output_row + 1, q)

@@ -1,0 +1,205 @@
+"""The devices' voltage laws on a tile. ``grid.laws`` states them in NumPy."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from appf_uq.engine.kernels.compiling import inline, step
+from appf_uq.engine.kernels.elementary import exp, log
+from appf_uq.engine.kernels.lanes import (
+    Array,
+    Lanes,
+    Phasors,
+    add_phasors,
+    any_lane,
+    load,
+    load_phasors,
+    maximum,
+    minimum,
+    splat,
+    sqrt,
+    store,
+    where,
+)
+from appf_uq.grid.laws import BAND, CUTOFF_STEEPNESS
+
+MAX_CROSSINGS = 4
+"""A port that has changed its range this often is chattering, and is held on its band's side."""
+
+Record = Any
+
+
+def port_dtype(real: DTypeLike) -> np.dtype[Any]:
+    """``u`` and ``j`` are the anchor's voltage and current, and ``slope`` is what the matrix holds.
+
+    A port's nominal P is ``p`` times row ``p_row`` of the drive. ``scale`` turns |U|² into the
+    v² of its law. ``home`` is its range in the base case.
+    """
+    indices = ["first", "second", "p_row", "q_row", "law"]
+    values = ["u_re", "u_im", "j_re", "j_im", "p", "q", "scale"]
+    values += ["slope_rr", "slope_ri", "slope_ir", "slope_ii"]
+    fields = [(name, real) for name in values] + [(name, np.uint32) for name in indices]
+    return np.dtype([*fields, ("home", np.uint32)], align=True)
+
+
+def range_dtype(real: DTypeLike) -> np.dtype[Any]:
+    """One range of a law, with its bounds as v²."""
+    values = ["low", "high", "p_z", "p_i", "p_p", "q_z", "q_i", "q_p"]
+    values += ["p_exponent", "q_exponent", "cutoff"]
+    return np.dtype([*((name, real) for name in values), ("exponential", np.bool_)], align=True)
+
+
+class Ports(NamedTuple):
+    """Sorted: constant-power ports, then other continuous laws, then laws that jump."""
+
+    table: Array
+    ranges: Array
+    """Four to a law; ``port.law`` is the index of the first."""
+    constant_power_end: int
+    continuous_end: int
+    ground: int
+
+
+@inline
+def _admittance_in_range(law: Record, v2: Lanes) -> tuple[Lanes, Lanes]:
+    """The multipliers of P and Q over v²."""
+    held = minimum(law.high, maximum(law.low, v2))
+    if law.exponential:
+        log_v2 = log(held)
+        g_p, g_q = exp(law.p_exponent * log_v2), exp(law.q_exponent * log_v2)
+    else:
+        inverse = 1.0 / sqrt(held)
+        g_p = (law.p_p * inverse + law.p_i) * inverse + law.p_z
+        g_q = (law.q_p * inverse + law.q_i) * inverse + law.q_z
+    if law.cutoff > 0:
+        fade = 1.0 / (1.0 + exp(2 * CUTOFF_STEEPNESS * (law.cutoff - sqrt(held))))
+        return g_p * fade, g_q * fade
+    return g_p, g_q
+
+
+@inline
+def _range_of(ranges: Array, law: int, v2: Lanes) -> Lanes:
+    index = splat(v2, 0.0)
+    for k in range(3):
+        index = where(v2 > ranges[law + k].high, index + 1.0, index)
+    return index
+
+
+@step
+def _admittance_by_lane(ranges: Array, law: int, index: Lanes, v2: Lanes) -> tuple[Lanes, Lanes]:
+    g_p = g_q = splat(v2, 0.0)
+    for k in range(4):
+        if any_lane(index == k):
+            in_range = _admittance_in_range(ranges[law + k], v2)
+            g_p, g_q = where(index == k, in_range[0], g_p), where(index == k, in_range[1], g_q)
+    return g_p, g_q
+
+
+@inline
+def _port_current(
+    ports: Ports, k: int, u_re: Lanes, u_im: Lanes, drive: Array, held: Array
+) -> Phasors:
+    """The current of port k at voltage u; ``held`` has the ranges of the ports whose law jumps."""
+    port = ports.table[k]
+    v2 = (u_re * u_re + u_im * u_im) * port.scale
+    if k >= ports.continuous_end:
+        index = load(held, k - ports.continuous_end)
+        if any_lane(index != port.home):
+            g_p, g_q = _admittance_by_lane(ports.ranges, port.law, index, v2)
+        else:
+            g_p, g_q = _admittance_in_range(ports.ranges[port.law + port.home], v2)
+    elif k < ports.constant_power_end and not any_lane(v2 < ports.ranges[port.law + BAND].low):
+        g_p = g_q = 1.0 / minimum(ports.ranges[port.law + BAND].high, v2)
+    else:
+        index = _range_of(ports.ranges, port.law, v2)
+        g_p, g_q = _admittance_by_lane(ports.ranges, port.law, index, v2)
+    conductance = g_p * (port.p * load(drive, port.p_row))
+    susceptance = g_q * (port.q * load(drive, port.q_row))
+    return conductance * u_re + susceptance * u_im, conductance * u_im - susceptance * u_re
+
+
+@inline
+def _deviation(port: Record, ground: int, state: Array) -> Phasors:
+    real, imag = load_phasors(state, port.first)
+    if port.second != ground:
+        other_real, other_imag = load_phasors(state, port.second)
+        return real - other_real, imag - other_imag
+    return real, imag
+
+
+@inline
+def excess_current(ports: Ports, k: int, state: Array, drive: Array, held: Array) -> Phasors:
+    """The part of a port's current that the factorised matrix does not account for."""
+    port = ports.table[k]
+    d_re, d_im = _deviation(port, ports.ground, state)
+    j_re, j_im = _port_current(ports, k, d_re + port.u_re, d_im + port.u_im, drive, held)
+    return (
+        (j_re - port.j_re) - port.slope_rr * d_re - port.slope_ri * d_im,
+        (j_im - port.j_im) - port.slope_ir * d_re - port.slope_ii * d_im,
+    )
+
+
+@step
+def inject_ports(ports: Ports, state: Array, drive: Array, held: Array, currents: Array) -> None:
+    for k in range(len(ports.table)):
+        port = ports.table[k]
+        real, imag = excess_current(ports, k, state, drive, held)
+        add_phasors(currents, port.first, -real, -imag)
+        if port.second != ports.ground:
+            add_phasors(currents, port.second, real, imag)
+
+
+@step
+def hold_at_home(ports: Ports, held: Array, crossings: Array) -> None:
+    for k in range(len(held)):
+        store(held, k, ports.table[ports.continuous_end + k].home)
+        store(crossings, k, 0.0)
+
+
+@inline
+def _squared_voltage(port: Record, ground: int, state: Array) -> Lanes:
+    real, imag = _deviation(port, ground, state)
+    real, imag = real + port.u_re, imag + port.u_im
+    return (real * real + imag * imag) * port.scale
+
+
+@inline
+def _edge_distance(ranges: Array, port: Record, ground: int, v2: Lanes) -> Lanes:
+    """A lower bound on how far a node's voltage must move to take the port across an edge."""
+    distance = abs(v2 - ranges[port.law].high)
+    for k in range(1, 3):
+        distance = minimum(distance, abs(v2 - ranges[port.law + k].high))
+    # dv²/d|U| = 2·v·√scale ≤ v² + scale, and both ends of a port can move.
+    return distance / (v2 + port.scale) * (1.0 if port.second == ground else 0.5)
+
+
+@step
+def inspect_edges(
+    ports: Ports, state: Array, held: Array, crossings: Array
+) -> tuple[Lanes, Lanes, Lanes]:
+    """Per lane: the least distance to an edge, and whether a free or a chattering port is astray."""
+    margin, free, chattering = splat(state, 1.0), splat(state, 0.0), splat(state, 0.0)
+    for k in range(len(held)):
+        port = ports.table[ports.continuous_end + k]
+        v2 = _squared_voltage(port, ports.ground, state)
+        margin = minimum(margin, _edge_distance(ports.ranges, port, ports.ground, v2))
+        astray = _range_of(ports.ranges, port.law, v2) != load(held, k)
+        if any_lane(astray):
+            free = where(astray & (load(crossings, k) < MAX_CROSSINGS), 1.0, free)
+            chattering = where(astray, 1.0, chattering)
+    return margin, free, chattering
+
+
+@step
+def cross_edges(ports: Ports, state: Array, held: Array, crossings: Array, lanes: Lanes) -> None:
+    """In the marked lanes, move each free port to the range that its voltage is in."""
+    for k in range(len(held)):
+        port = ports.table[ports.continuous_end + k]
+        found = _range_of(ports.ranges, port.law, _squared_voltage(port, ports.ground, state))
+        index, count = load(held, k), load(crossings, k)
+        moves = (lanes > 0.0) & (found != index) & (count < MAX_CROSSINGS)
+        if any_lane(moves):
+            stays = (count == MAX_CROSSINGS - 1) & (abs(index - BAND) < abs(found - BAND))
+            store(held, k, where(moves, where(stays, index, found), index))
+            store(crossings, k, where(moves, count + 1.0, count))

@@ -1,0 +1,172 @@
+"""The reduced model on a tile: its quadratic solve, and the check of its residual at the ports."""
+
+from typing import NamedTuple
+
+from appf_uq.engine.kernels.compiling import inline, step
+from appf_uq.engine.kernels.inverters import respond
+from appf_uq.engine.kernels.lanes import (
+    Array,
+    Lanes,
+    any_lane,
+    load,
+    load_phasors,
+    maximum,
+    minimum,
+    splat,
+    sqrt,
+    store,
+    store_phasors,
+    where,
+)
+from appf_uq.engine.kernels.ports import excess_current
+from appf_uq.engine.kernels.sweep import Circuit, Sample
+
+PANEL = 8
+"""Dense matrices are stored as (panels, columns, PANEL): that many rows' sums fit in registers."""
+
+MAX_SIZE = 96
+MAX_QUADRATIC_SIZE = 40
+
+_MAX_ITERATIONS = 30
+_MAX_CHECKS = 4
+_SLOWEST_CONTRACTION = 0.7
+
+
+class Reduced(NamedTuple):
+    """Coordinates are scaled so that their Euclidean norm bounds a voltage in pu."""
+
+    size: int
+    quadratic_size: int
+    linear: Array
+    """Ĝ⁻¹·Ĵᵀ·S, from the rows of the drive."""
+    hessian: Array
+    """Ĝ⁻¹·Ĥ/2, from the products x[i]·x[j] with j ≤ i < ``quadratic_size``."""
+    to_state: Array
+    state_panels: Array
+    """The panels of ``to_state`` that ports, sensors or outputs read."""
+    other_panels: Array
+    to_excess: Array
+    from_excess: Array
+    port_weights: Array
+    mismatch_weight: float
+    """Turns a port's residual current into the error that it counts as."""
+
+
+class ReducedWork(NamedTuple):
+    coordinates: Array
+    """The solution, its linear part, and a scratch copy."""
+    products: Array
+    residual: Array
+
+
+@inline
+def _multiply_panel(matrix: Array, panel: int, vector: Array, out: Array) -> None:
+    s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = splat(vector, 0.0)
+    weights = matrix[panel]
+    for k in range(len(weights)):
+        x = load(vector, k)
+        s0, s1 = s0 + weights[k, 0] * x, s1 + weights[k, 1] * x
+        s2, s3 = s2 + weights[k, 2] * x, s3 + weights[k, 3] * x
+        s4, s5 = s4 + weights[k, 4] * x, s5 + weights[k, 5] * x
+        s6, s7 = s6 + weights[k, 6] * x, s7 + weights[k, 7] * x
+    store_phasors(out, 4 * panel, s0, s1)
+    store_phasors(out, 4 * panel + 1, s2, s3)
+    store_phasors(out, 4 * panel + 2, s4, s5)
+    store_phasors(out, 4 * panel + 3, s6, s7)
+
+
+@step
+def _multiply(matrix: Array, vector: Array, out: Array) -> None:
+    for panel in range(len(matrix)):
+        _multiply_panel(matrix, panel, vector, out)
+
+
+@step
+def lift_core(model: Reduced, panels: Array, coordinates: Array, state: Array) -> None:
+    for panel in panels:
+        _multiply_panel(model.to_state, panel, coordinates, state)
+
+
+@step
+def _solve(model: Reduced, work: ReducedWork, drive: Array, tol: float) -> tuple[Lanes, Lanes]:
+    """The paper's RMS iteration, x ← x - Ĝ⁻¹·ĝ(x). Returns its iterations and its contraction."""
+    x, linear, curved = work.coordinates[0], work.coordinates[1], work.coordinates[2]
+    _multiply(model.linear, drive, linear)
+    last = splat(drive, 1e-30)
+    for i in range(model.size):
+        store(x, i, load(linear, i))
+        last += load(x, i) * load(x, i)
+    iterations, contraction = splat(drive, 1.0), splat(drive, 0.0)
+    for _ in range(_MAX_ITERATIONS):
+        going = (last > 0.01 * tol * tol) & (contraction < _SLOWEST_CONTRACTION)
+        if not any_lane(going):
+            break
+        pair = 0
+        for i in range(model.quadratic_size):
+            for j in range(i + 1):
+                store(work.products, pair + j, load(x, i) * load(x, j))
+            pair += i + 1
+        _multiply(model.hessian, work.products, curved)
+        change = splat(drive, 0.0)
+        for i in range(model.size):
+            fresh = where(going, load(linear, i) - load(curved, i), load(x, i))
+            change += (fresh - load(x, i)) * (fresh - load(x, i))
+            store(x, i, fresh)
+        ratio = where(going & (last > tol * tol), sqrt(change / last), 0.0)
+        contraction, last = maximum(contraction, ratio), change
+        iterations = where(going, iterations + 1.0, iterations)
+    for i in range(model.size):  # The corrector is better off at the anchor than at a wild guess.
+        store(x, i, where(contraction < _SLOWEST_CONTRACTION, load(x, i), 0.0))
+    return iterations, minimum(_SLOWEST_CONTRACTION, contraction)
+
+
+@step
+def _check(
+    circuit: Circuit, sample: Sample, model: Reduced, work: ReducedWork, state: Array
+) -> tuple[Lanes, Lanes]:
+    """The residual of the exact device laws: its squared weighted norm, and its largest entry."""
+    _multiply(model.to_excess, work.coordinates[0], work.residual)
+    norm = largest = splat(state, 0.0)
+    for k in range(len(circuit.ports.table)):
+        real, imag = excess_current(circuit.ports, k, state, sample.drive, sample.held)
+        modelled = load_phasors(work.residual, k)
+        real, imag = real - modelled[0], imag - modelled[1]
+        store_phasors(work.residual, k, real, imag)
+        squared = real * real + imag * imag
+        norm, largest = norm + model.port_weights[k] * squared, maximum(largest, squared)
+    return norm, sqrt(largest)
+
+
+@step
+def predict(
+    circuit: Circuit, sample: Sample, model: Reduced, work: ReducedWork, state: Array, tol: float
+) -> tuple[Lanes, Lanes]:
+    """Put the reduced solution into ``state``. Returns a bound on its error, and the iterations.
+
+    Where a load's exact law differs from the quadratic model's, the part of the residual that the
+    basis can express is corrected and the check repeated.
+    """
+    x, correction = work.coordinates[0], work.coordinates[2]
+    whole = splat(state, 1.0)
+    respond(circuit.responders, state, whole, sample.drive, state)
+    iterations, contraction = _solve(model, work, sample.drive, tol)
+    gain = 1.0 / (1.0 - 1.3 * contraction)
+    error = whole
+    for attempt in range(_MAX_CHECKS):
+        lift_core(model, model.state_panels, x, state)
+        respond(circuit.responders, state, whole, sample.drive, state)
+        norm, largest = _check(circuit, sample, model, work, state)
+        error = maximum(model.mismatch_weight * largest, gain * sqrt(norm))
+        if attempt == _MAX_CHECKS - 1 or not any_lane(error > tol):
+            break
+        _multiply(model.from_excess, work.residual, correction)
+        within = splat(state, 0.0)
+        for i in range(model.size):
+            within += load(correction, i) * load(correction, i)
+        hopeful = (error > tol) & (gain * gain * (norm - within) < tol * tol + 0.01 * within)
+        hopeful = hopeful & (within > 0.2 * norm)
+        if not any_lane(hopeful):
+            break
+        for i in range(model.size):
+            store(x, i, where(hopeful, load(x, i) + load(correction, i), load(x, i)))
+    return error, iterations

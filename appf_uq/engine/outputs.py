@@ -1,0 +1,205 @@
+"""Each named output of a solution, as rows over the state and a last step in NumPy."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from appf_uq.engine.control_rule import Sensor
+from appf_uq.engine.drive import Drive
+from appf_uq.engine.kernels.emission import Tables
+from appf_uq.engine.kernels.lanes import Array
+from appf_uq.engine.network import BASE_KVA, BASE_VA, Network
+from appf_uq.engine.readout import Readout, as_complex, picking
+
+_TURN = np.exp(2j * np.pi / 3)
+_PEAKS = ("loading_pu", "line_to_line_pu", "unbalance_pu")
+_PHASORS = ("voltage_pu", "current_a", "sensors", "head_kva", "curtailed_kw")
+_FROM_CURRENTS = {"loading_pu", "current_a", "sensors", "head_kva", "loss_kw"}
+
+OUTPUT_SOURCES = {name: name for name in ("magnitude_pu", *_PEAKS, *_PHASORS, "loss_kw")}
+OUTPUT_SOURCES |= {"head_kw": "head_kva", "head_kvar": "head_kva", "would_move": "sensors"}
+"""For each attribute of a Solution that needs voltages, the output that it comes from."""
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """Some outputs that are computed together."""
+
+    readout: Readout
+    columns: dict[str, slice]
+
+
+class StateRows:
+    """Voltages and currents in SI units, as rows over the state."""
+
+    def __init__(self, network: Network) -> None:
+        self.network = network
+        self.size = network.ground + 1 + len(network.switched_nodes)
+
+    def voltages_pu(self, nodes: Array) -> sparse.csr_array:
+        return picking(self.network.unknown[nodes], self.size)
+
+    def voltages_v(self, nodes: Array) -> sparse.csr_array:
+        rows = self.voltages_pu(nodes)
+        rows.data *= np.append(self.network.feeder.base_v, 0.0)[nodes]
+        return rows
+
+    def currents_a(self, conductors: Array) -> sparse.csr_array:
+        network, switched = self.network, self.network.switched.conductors
+        passive = network.primitive_s[conductors] @ network.conductor_volts
+        extra = sparse.csr_array(
+            (BASE_VA / network.switched_base_v, (switched, 1 + np.arange(len(switched)))),
+            shape=(len(network.conductor_unknown), 1 + len(switched)),
+        )
+        return sparse.csr_array(sparse.hstack([passive, extra[conductors]]))
+
+    def sensors(self, sensors: list[Sensor]) -> sparse.csr_array:
+        is_current = np.array([not isinstance(sensor, tuple) for sensor in sensors], bool)
+        pairs = np.array([s for s in sensors if isinstance(s, tuple)], np.intp).reshape(-1, 2)
+        conductors = np.array([s for s in sensors if not isinstance(s, tuple)], np.intp)
+        voltages = self.voltages_v(pairs[:, 0]) - self.voltages_v(pairs[:, 1])
+        stacked = sparse.csr_array(sparse.vstack([voltages, self.currents_a(conductors)]))
+        return stacked[np.argsort(np.argsort(is_current, kind="stable"))]
+
+
+class Outputs:
+    def __init__(self, drive: Drive, watched: Array, sensors: Callable[[], sparse.csr_array]):
+        self._drive, self._watched, self._sensors = drive, watched, sensors
+        self._network, self._feeder = drive.network, drive.network.feeder
+        self._rows = StateRows(drive.network)
+        self._selections: dict[frozenset[str], Selection] = {}
+
+    @cached_property
+    def _rated_conductors(self) -> Array:
+        return np.flatnonzero(self._feeder.elements.conductor_rating_a > 0)
+
+    @cached_property
+    def branch_elements(self) -> Array:
+        return np.unique(self._feeder.elements.conductor_element[self._rated_conductors])
+
+    @cached_property
+    def conductor_names(self) -> tuple[str, ...]:
+        """Such as ``line.l1:2.3``, the third conductor of the second terminal."""
+        elements, names, count, last = self._feeder.elements, [], 0, None
+        for key in zip(elements.conductor_element, elements.conductor_terminal, strict=True):
+            count, last = count + 1 if key == last else 1, key
+            names.append(f"{elements.names[key[0]]}:{key[1]}.{count}")
+        return tuple(names)
+
+    @cached_property
+    def three_phase_nodes(self) -> Array:
+        """(buses, 3), in the order of the base case's positive sequence."""
+        topology = self._feeder.topology
+        nodes = np.flatnonzero(topology.is_phase & np.isin(topology.node_phase, (1, 2, 3)))
+        table = np.full((len(topology.buses), 3), -1)
+        table[topology.node_bus[nodes], topology.node_phase[nodes] - 1] = nodes
+        table = table[(table >= 0).all(axis=1)]
+        phasors = self._feeder.base_case_v[table]
+        forward, backward = (np.abs(phasors @ [1, turn, turn**2]) for turn in (_TURN, _TURN**2))
+        table[backward > forward] = table[backward > forward][:, [0, 2, 1]]
+        # Three wires of a one-phase service are no three-phase system.
+        return table[np.minimum(forward, backward) < 0.5 * np.maximum(forward, backward)]
+
+    @cached_property
+    def _head(self) -> tuple[Array, Array, Array]:
+        """The voltage sources' conductors, and for each its source and its Norton current."""
+        bounds = self._feeder.elements.conductor_start
+        found = [
+            (bounds[source.element] + j, k, current)
+            for k, source in enumerate(self._feeder.sources)
+            if source.element is not None
+            for j, current in enumerate(source.current_a)
+        ]
+        conductors, sources, currents = zip(*found, strict=True)
+        return np.array(conductors), np.array(sources), np.array(currents)
+
+    def select(self, names: Iterable[str]) -> Selection:
+        wanted = frozenset(names)
+        if wanted not in self._selections:
+            self._selections[wanted] = self._build(wanted)
+        return self._selections[wanted]
+
+    def _build(self, names: frozenset[str]) -> Selection:
+        size, columns = self._rows.size, {name: slice(None) for name in names}
+        peaks, starts = [sparse.csr_array((0, size))], [0]
+        for name in (name for name in _PEAKS if name in names):
+            rows, members = self._peak_rows(name)
+            columns[name] = slice(len(starts) - 1, len(starts) - 1 + len(members))
+            peaks.append(rows)
+            starts += list(starts[-1] + np.cumsum(members))
+        phasors, count = [sparse.csr_array((0, size))], 0
+        for name in (name for name in _PHASORS if name in names):
+            phasors.append(self._phasor_rows(name))
+            columns[name] = slice(count, count := count + phasors[-1].shape[0])
+        readout = Readout(
+            self._network.unknown[self._watched if "magnitude_pu" in names else []],
+            sparse.csr_array(sparse.vstack(peaks)),
+            np.array(starts),
+            sparse.csr_array(sparse.vstack(phasors)),
+            self._loss_form() if "loss_kw" in names else sparse.csr_array((size, size)),
+            needs_double=bool(names & _FROM_CURRENTS),
+        )
+        return Selection(readout, columns)
+
+    def _peak_rows(self, name: str) -> tuple[sparse.csr_array, Array]:
+        """The rows, and how many of them make each group."""
+        if name == "loading_pu":
+            elements, conductors = self._feeder.elements, self._rated_conductors
+            scale = sparse.diags_array(1 / elements.conductor_rating_a[conductors])
+            members = np.unique(elements.conductor_element[conductors], return_counts=True)[1]
+            return scale @ self._rows.currents_a(conductors), members
+        if name == "line_to_line_pu":
+            first, second = map(self._rows.voltages_pu, self._feeder.topology.ungrounded_pairs.T)
+            rows = (first - second) / np.sqrt(3)
+        else:
+            a, b, c = map(self._rows.voltages_pu, self.three_phase_nodes.T)
+            rows = sparse.vstack([a + _TURN**2 * b + _TURN * c, a + _TURN * b + _TURN**2 * c])
+        return rows, np.ones(rows.shape[0], int)
+
+    def _phasor_rows(self, name: str) -> sparse.csr_array:
+        rows, elements = self._rows, self._feeder.elements
+        if name == "voltage_pu":
+            return rows.voltages_pu(self._watched)
+        if name == "current_a":
+            return rows.currents_a(np.arange(len(elements.conductor_node)))
+        if name == "sensors":
+            return self._sensors()
+        if name == "head_kva":
+            conductors = self._head[0]
+            voltages = rows.voltages_v(elements.conductor_node[conductors])
+            return sparse.vstack([voltages, rows.currents_a(conductors)])
+        first, second = self._drive.responders.sensed_nodes.T
+        return picking(first, rows.size) - picking(second, rows.size)
+
+    def _loss_form(self) -> sparse.csr_array:
+        """Only the Hermitian part of a matrix makes real power, and half of that says all."""
+        elements = self._feeder.elements
+        conductors = np.flatnonzero(elements.lossy[elements.conductor_element])
+        voltages = self._rows.voltages_v(elements.conductor_node[conductors])
+        form = voltages.T @ self._rows.currents_a(conductors) / BASE_VA
+        upper = sparse.triu(form + form.conj().T, 1) + sparse.diags_array(form.diagonal().real)
+        return sparse.csr_array(upper)
+
+    def extract(self, name: str, selection: Selection, tables: Tables, inputs: Array) -> Array:
+        if name == "magnitude_pu":
+            return tables.magnitudes
+        if name == "loss_kw":
+            return tables.power[:, 0] * BASE_KVA
+        table = tables.peaks if name in _PEAKS else as_complex(tables.phasors)
+        values = table[:, selection.columns[name]]
+        if name == "unbalance_pu":
+            negative, positive = np.hsplit(values, 2)
+            return negative / positive
+        if name == "head_kva":
+            (voltage, current), (_, sources, norton) = np.hsplit(values, 2), self._head
+            scale = np.ones((len(inputs), len(self._feeder.sources)))
+            if len(self._drive.source_rows):
+                changes = self._drive.rows(inputs)[:, self._drive.source_rows]
+                scale[:, self._drive.varied_sources] += changes
+            return (voltage * (scale[:, sources] * norton - current).conj()).sum(axis=1) / 1e3
+        if name == "curtailed_kw":
+            return self._drive.curtailed_kw(inputs, self._drive.responders.average(np.abs(values)))
+        return np.ascontiguousarray(values)

@@ -1,0 +1,299 @@
+"""The engine's public face."""
+
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from appf_uq.engine import arguments
+from appf_uq.engine.appf import Appf
+from appf_uq.engine.auto import Auto
+from appf_uq.engine.batch import Batch, Solver
+from appf_uq.engine.control_rule import ControlRule
+from appf_uq.engine.external import FullSolver, OpenDss, UserSolver
+from appf_uq.engine.kernels.lanes import Array
+from appf_uq.engine.network import BASE_KVA, build_network
+from appf_uq.engine.outputs import OUTPUT_SOURCES, Outputs, Selection
+from appf_uq.engine.problem import Problem
+from appf_uq.engine.program import round_off
+from appf_uq.engine.solution import Solution
+from appf_uq.engine.tiled import Programs, TiledSolver
+from appf_uq.grid.feeder import Feeder
+from appf_uq.grid.targets import parse_targets
+
+SOLVERS = ("auto", "appf", "chord", "npfs", "newton", "opendss")
+_ALWAYS_THERE = ("positions", "taps", "capacitor_steps")
+_VALUES_PER_BLOCK = 1 << 21
+
+Item = TypeVar("Item")
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """Totals over everything that a power flow has solved."""
+
+    samples: int = 0
+    failed: int = 0
+    reduced_solves: int = 0
+    """Samples that the reduced model settled alone."""
+    full_solves: int = 0
+    full_iterations: int = 0
+    newton_fallbacks: int = 0
+    """Samples that ``chord`` or ``npfs`` left to Newton's method."""
+    basis_size: int = 0
+    quadratic_size: int = 0
+    """How many basis vectors the truncated Hessian covers."""
+    singular_values: tuple[float, ...] = ()
+    """Of the solutions that the basis was built from, scaled to bound voltages in pu."""
+
+
+class PowerFlow:
+    """Solves a feeder for batches of samples. ``docs/power-flow.md`` describes every option."""
+
+    def __init__(
+        self,
+        feeder: Feeder,
+        *,
+        vary: Sequence[str] | None = None,
+        solver: str = "auto",
+        full_solver: str | FullSolver | None = None,
+        controls: str = "acting",
+        tol_pu: float = 1e-5,
+        watch: Sequence[str] | None = None,
+        threads: int | None = None,
+        outputs: Sequence[str] = (),
+        nominal: ArrayLike | None = None,
+        start: ArrayLike | None = None,
+        mismatch_kw: float | None = None,
+        neumann_order: int = 3,
+        quasi_newton: bool = False,
+    ) -> None:
+        if not isinstance(feeder, Feeder):
+            raise TypeError(f"PowerFlow takes a feeder from uq.read(...), not {feeder!r}.")
+        self.feeder = feeder
+        self.solver = arguments.choice("solver", solver, SOLVERS)
+        self.controls = arguments.choice("controls", controls, ("acting", "frozen"))
+        self.tol_pu, self.threads = arguments.tolerance(tol_pu), arguments.thread_count(threads)
+        targets = parse_targets(feeder, feeder.loads if vary is None else vary)
+        self.vary = tuple(target.name for target in targets)
+        watched = arguments.node_indices(feeder, watch)
+        self.nodes = feeder.nodes if watch is None else tuple(feeder.nodes[k] for k in watched)
+        self.control_names = tuple(c.name for c in (*feeder.regulators, *feeder.capacitors))
+        self._acting = self.controls == "acting" and bool(self.control_names)
+        names = [outputs] if isinstance(outputs, str) else outputs
+        names = [arguments.choice("outputs", n, (*OUTPUT_SOURCES, *_ALWAYS_THERE)) for n in names]
+        self._eager = {"magnitude_pu", *(OUTPUT_SOURCES[n] for n in names if n in OUTPUT_SOURCES)}
+        if mismatch_kw is not None and not mismatch_kw >= 1e-4:
+            raise ValueError(f"mismatch_kw={mismatch_kw!r} is below round-off. Use 1e-4 or more.")
+
+        if start is not None:
+            start = arguments.control_positions("start", feeder, start, ())
+        if nominal is not None:
+            nominal = arguments.input_table(np.reshape(nominal, (1, -1)), len(targets))[0].copy()
+        self._problem = problem = Problem(
+            build_network(feeder, start),
+            targets,
+            nominal,
+            tol_pu=self.tol_pu,
+            mismatch_pu=np.inf if mismatch_kw is None else mismatch_kw / BASE_KVA,
+        )
+        self._outputs = Outputs(problem.drive, watched, lambda: problem.sensors)
+        self._neumann = arguments.whole_number("neumann_order", neumann_order, 0, 50), quasi_newton
+        self._solver = self._build_solver(self.solver, full_solver)
+        self._totals, self._lock = Diagnostics(), threading.Lock()
+
+    def _build_solver(self, name: str, full_solver: str | FullSolver | None = None) -> Solver:
+        problem = self._problem
+        if full_solver is not None and name != "appf":
+            raise ValueError(f"full_solver is what solver='appf' falls back on, not {name!r}.")
+        if name == "opendss":
+            return OpenDss(problem, acting=self._acting)
+        floor_pu = 3 * round_off(problem.anchor, np.float64).fixed_pu
+        if self.tol_pu < floor_pu:
+            raise ValueError(
+                f"tol_pu={self.tol_pu} is below the floor that round-off allows on "
+                f"{self.feeder.name}, which has a floating section. Use {floor_pu:.1e} or more."
+            )
+        if name == "newton":
+            return problem.newton(baseline=True)
+        if name == "npfs":
+            order, quasi_newton = self._neumann
+            return TiledSolver(Programs(problem, whole_jacobian=False), order, bool(quasi_newton))
+        chord = TiledSolver(Programs(problem, whole_jacobian=True))
+        if name != "appf":
+            return Auto(chord) if name == "auto" else chord
+        if callable(full_solver):
+            return Appf(chord, UserSolver(problem, full_solver))
+        full = arguments.choice("full_solver", full_solver or "chord", SOLVERS[2:])
+        return Appf(chord, None if full == "chord" else self._build_solver(full))
+
+    @property
+    def start(self) -> Array:
+        """The positions that the controls start from, or stay at."""
+        return self._problem.network.start.copy()
+
+    @property
+    def base_inputs(self) -> Array:
+        """The sample that is the base case: 1 for a factor, and the present value otherwise."""
+        return self._problem.drive.base_inputs
+
+    @property
+    def control_rule(self) -> ControlRule:
+        return self._problem.rule
+
+    @cached_property
+    def branches(self) -> tuple[str, ...]:
+        return tuple(self.feeder.elements.names[k] for k in self._outputs.branch_elements)
+
+    @property
+    def branch_rated(self) -> Array:
+        """False for a branch whose rating is only OpenDSS's default."""
+        return self.feeder.elements.rated[self._outputs.branch_elements]
+
+    @property
+    def conductors(self) -> tuple[str, ...]:
+        return self._outputs.conductor_names
+
+    @cached_property
+    def three_phase_buses(self) -> tuple[str, ...]:
+        topology, nodes = self.feeder.topology, self._outputs.three_phase_nodes
+        return tuple(topology.buses[bus] for bus in topology.node_bus[nodes[:, 0]])
+
+    @property
+    def line_to_line_pairs(self) -> Array:
+        return self.feeder.topology.ungrounded_pairs
+
+    @cached_property
+    def block_size(self) -> int:
+        """A number of samples per call that is efficient and takes little memory."""
+        readout = self._outputs.select(self._eager).readout
+        values = len(self.vary) + sum(t.shape[1] for t in readout.allocate(0, float))
+        if self.solver in ("newton", "opendss"):
+            values += 8 * len(self.feeder.nodes)
+        most = min(_VALUES_PER_BLOCK // values, 8 * _VALUES_PER_BLOCK // len(self.feeder.nodes))
+        return int(np.clip(most // 16 * 16, 32, 4096))
+
+    @property
+    def diagnostics(self) -> Diagnostics:
+        model = self._solver.model if isinstance(self._solver, Appf | Auto) else None
+        if model is None:
+            return self._totals
+        return replace(
+            self._totals,
+            basis_size=len(model.voltages),
+            quadratic_size=model.quadratic_size,
+            singular_values=tuple(model.subspace.singular_values.tolist()),
+        )
+
+    def solve(self, factors: ArrayLike, *, positions: ArrayLike | None = None) -> Solution:
+        """Solve (samples, ``vary``) inputs. Given ``positions``, the controls are held there."""
+        inputs = np.array(arguments.input_table(factors, len(self.vary)), order="C")
+        if positions is not None:
+            positions = arguments.control_positions(
+                "positions", self.feeder, positions, (len(inputs),)
+            )
+        self._announce(len(inputs))
+        selection = self._outputs.select(self._eager)
+        batch = self._new_batch(inputs, positions, selection)
+        size = self.block_size
+        parts = [batch.part(slice(k, k + size)) for k in range(0, len(inputs), size)]
+        for _ in self._in_order(self._solver.solve, parts, min(self.threads, len(parts))):
+            pass
+        return self._finish(batch, selection, 0, lambda name: None)
+
+    def stream(self, factors: ArrayLike | Iterable[ArrayLike]) -> Iterator[Solution]:
+        """Solutions in order and in bounded memory, from an array or an iterable of arrays."""
+        if isinstance(factors, np.ndarray):
+            self._announce(len(arguments.input_table(factors, len(self.vary))))
+        eager = set(self._eager)
+
+        def note_access(name: str) -> None:
+            # Who reads one block's phasors will read the next's, which then need no second pass.
+            if name == "voltage_pu":
+                eager.add(name)
+
+        def numbered() -> Iterator[tuple[int, Array]]:
+            start = 0
+            for inputs in arguments.input_blocks(factors, len(self.vary), self.block_size):
+                yield start, inputs
+                start += len(inputs)
+
+        def solve(block: tuple[int, Array]) -> Solution:
+            selection = self._outputs.select(eager.copy())
+            batch = self._new_batch(block[1], None, selection)
+            self._solver.solve(batch)
+            return self._finish(batch, selection, block[0], note_access)
+
+        return self._in_order(solve, numbered(), self.threads)
+
+    def _announce(self, samples: int) -> None:
+        if isinstance(self._solver, Auto):
+            self._solver.expect(samples)
+
+    @staticmethod
+    def _in_order(work: Callable[[Any], Item], jobs: Iterable[Any], threads: int) -> Iterator[Item]:
+        if threads <= 1:
+            yield from map(work, jobs)
+            return
+        pool = ThreadPoolExecutor(threads)
+        running: deque[Future[Item]] = deque()
+        try:
+            for job in jobs:
+                running.append(pool.submit(work, job))
+                if len(running) > threads + 1:
+                    yield running.popleft().result()
+            while running:
+                yield running.popleft().result()
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+    def _new_batch(self, inputs: Array, positions: Array | None, selection: Selection) -> Batch:
+        acting = self._acting and positions is None
+        switching = acting or (positions is not None and bool(self.control_names))
+        if positions is None:
+            positions = np.tile(self._problem.network.start, (len(inputs), 1))
+        dtype: Any = np.float64
+        if isinstance(self._solver, TiledSolver | Appf | Auto):
+            dtype = self._solver.precision(selection.readout, switching)
+        question = (inputs, positions, selection.readout, dtype)
+        return Batch.unsolved(*question, acting=acting, switching=switching)
+
+    def _finish(
+        self, batch: Batch, selection: Selection, start: int, note_access: Callable[[str], None]
+    ) -> Solution:
+        self._count(batch)
+        failed = np.flatnonzero(~batch.converged)
+        outputs, inputs, tables, reread = self._outputs, batch.inputs, batch.tables, batch.reread
+
+        def compute(name: str) -> Array:
+            source, values = selection, tables
+            if name not in selection.columns:
+                note_access(name)
+                source = outputs.select([name])
+                values = reread(source.readout)
+            with np.errstate(all="ignore"):
+                result = outputs.extract(name, source, values, inputs)
+            result[failed] = np.nan
+            return result
+
+        found = (batch.status, batch.positions, batch.effort)
+        return Solution(self.nodes, start, *found, self._problem.rule, compute)
+
+    def _count(self, batch: Batch) -> None:
+        steps, converged = batch.effort["steps"], batch.converged
+        with self._lock:
+            old = self._totals
+            self._totals = Diagnostics(
+                samples=old.samples + len(batch),
+                failed=old.failed + int(np.sum(~converged)),
+                reduced_solves=old.reduced_solves + int(np.sum(converged & (steps == 0))),
+                full_solves=old.full_solves + int(np.sum(steps > 0)),
+                full_iterations=old.full_iterations + int(steps.sum()),
+                newton_fallbacks=old.newton_fallbacks + int(batch.effort["fell_back"].sum()),
+            )

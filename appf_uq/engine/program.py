@@ -1,0 +1,195 @@
+"""An anchored circuit packed for the kernels, at one precision."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import DTypeLike
+from scipy import sparse
+
+from appf_uq.engine.anchor import Anchor
+from appf_uq.engine.factorisation import real_blocks
+from appf_uq.engine.kernels.controls import CONTROL_STATE
+from appf_uq.engine.kernels.emission import Emission
+from appf_uq.engine.kernels.inverters import SENSED, Responders
+from appf_uq.engine.kernels.lanes import Array, lane_count, tile_array
+from appf_uq.engine.kernels.ports import Ports, port_dtype, range_dtype
+from appf_uq.engine.kernels.progress import PROGRESS
+from appf_uq.engine.kernels.reduced import MAX_QUADRATIC_SIZE, MAX_SIZE, PANEL, ReducedWork
+from appf_uq.engine.kernels.settle import BOARD_ROWS, Controls, Work
+from appf_uq.engine.kernels.stepping import DEPTH, History
+from appf_uq.engine.kernels.sweep import Circuit, Sample
+from appf_uq.engine.kernels.switching import SWITCHED, Switching
+from appf_uq.engine.layout import Layout, complex_parts, complex_rows
+from appf_uq.engine.problem import Problem
+from appf_uq.engine.readout import Readout, picking
+from appf_uq.grid.laws import BAND, HIGH, LOW, VoltageLaw
+
+_PROBES = 64
+
+
+@dataclass(frozen=True)
+class RoundOff:
+    """A bound on a kernel's round-off in pu: ``fixed_pu`` plus a share of the deviation."""
+
+    fixed_pu: float
+    per_deviation: float
+
+
+def round_off(anchor: Anchor, dtype: DTypeLike) -> RoundOff:
+    unit = float(np.finfo(np.dtype(dtype)).eps) / 2
+    gain = anchor.round_off_gain_pu
+    return RoundOff(unit * (3.5 + 4 * gain) + 1e-13, unit * (30 + 40 * gain))
+
+
+class Program:
+    def __init__(self, problem: Problem, anchor: Anchor, dtype: DTypeLike, switching: bool) -> None:
+        network = problem.network
+        self.anchor, self.dtype, self._drive = anchor, dtype, problem.drive
+        self.layout = layout = Layout(anchor, len(network.switched_nodes) * switching, dtype)
+        self.round_off = round_off(anchor, dtype)
+        sensors = problem.sensors if switching else sparse.csr_array((0, len(layout.slot_of)))
+        table = problem.rule.table[: len(problem.rule.table) * switching]
+        self.controls = Controls(table, layout.affine(sensors))
+        ports, self.port_order = self._ports()
+        sources = self._sources()
+        source_nodes = np.flatnonzero(np.diff(sources.indptr))
+        self.circuit = Circuit(
+            ports,
+            self._responders(),
+            self._switching(),
+            complex_rows(sources[source_nodes], np.arange(sources.shape[1]), dtype),
+            layout.slot_of[source_nodes],
+            layout.forward(),
+            layout.backward(),
+        )
+        self._emissions: dict[Readout, Emission] = {}
+        self._idle: list[Work] = []
+
+    def _ports(self) -> tuple[Ports, Array]:
+        anchor, network, drive = self.anchor, self._drive.network, self._drive
+        laws = network.feeder.devices.laws
+        constant = np.array([_is_constant_power(law) for law in laws], bool)[network.port_law]
+        kind = np.where(network.port_jumps, 2, np.where(constant, 0, 1))
+        slots = self.layout.slot_of[network.port_nodes]
+        table = np.zeros(len(kind), port_dtype(self.dtype))
+        u = network.port_voltages(anchor.voltage)
+        table["u_re"], table["u_im"] = u.real, u.imag
+        table["j_re"], table["j_im"] = anchor.currents.real, anchor.currents.imag
+        table["p"], table["q"] = drive.port_power.T * network.port_scale
+        table["p_row"], table["q_row"] = drive.port_rows.T
+        table["first"], table["second"] = slots.T
+        table["scale"], table["home"] = network.port_scale, network.home_ranges
+        table["law"] = 4 * network.port_law
+        slopes = real_blocks(anchor.a, anchor.b).T
+        table["slope_rr"], table["slope_ri"], table["slope_ir"], table["slope_ii"] = slopes
+        order = np.lexsort((slots[:, 0], slots[:, 1] == self.layout.ground, kind))
+        ranges = np.array([row for law in laws for row in _ranges(law)], range_dtype(self.dtype))
+        ends = (int(np.sum(kind < 1)), int(np.sum(kind < 2)))
+        return Ports(table[order], ranges, *ends, self.layout.ground), order
+
+    def _sources(self) -> sparse.csr_array:
+        """From the drive to the change of the sources' currents since the anchor."""
+        drive = self._drive
+        currents = drive.network.source_currents[drive.varied_sources, :-1]
+        at_anchor = self.anchor.case.drive[drive.source_rows] @ currents
+        terms = sparse.csr_array(np.vstack([currents, -at_anchor]).T)
+        return sparse.csr_array(
+            terms @ picking(np.append(drive.source_rows, drive.one_row), drive.row_count)
+        )
+
+    def _responders(self) -> Responders:
+        responders = self._drive.responders
+        sensed = np.zeros(len(responders.sensed_weight), SENSED)
+        sensed["first"], sensed["second"] = self.layout.slot_of[responders.sensed_nodes].T
+        sensed["anchor"] = responders.sensed_phasors(self.anchor.voltage)
+        sensed["weight"] = responders.sensed_weight
+        return Responders(responders.table, sensed, responders.curves, self.layout.first_responder)
+
+    def _switching(self) -> Switching:
+        network, layout = self._drive.network, self.layout
+        switched, count = network.switched, layout.switched
+        conductors = np.zeros(len(switched.conductors), SWITCHED)
+        conductors["slot"] = layout.slot_of[network.switched_nodes]
+        conductors["control"] = switched.control
+        conductors["anchor"] = self.anchor.voltage[network.switched_nodes]
+        matrix = complex_rows(network.switched_admittance, np.arange(len(conductors)), self.dtype)
+        by_position = np.stack([switched.delta, switched.gamma.real, switched.gamma.imag], axis=-1)
+        return Switching(conductors[:count], matrix, by_position, layout.ground + 1)
+
+    def emission(self, readout: Readout) -> Emission:
+        if readout not in self._emissions:
+            layout, size = self.layout, readout.power.shape[0]
+            powered = np.flatnonzero(np.diff(readout.power.indptr))
+            matrices = (readout.peaks, readout.phasors, readout.power)
+            read = np.concatenate([readout.nodes, powered, *(m.indices for m in matrices)])
+            self._emissions[readout] = Emission(
+                layout.lift(read),
+                layout.slot_of[readout.nodes].astype(np.uint32),
+                complex_parts(self.anchor.voltage[readout.nodes], self.dtype),
+                layout.affine(readout.peaks),
+                readout.peak_start.astype(np.uint32),
+                layout.affine(readout.phasors),
+                layout.affine(picking(powered, size)),
+                layout.affine(readout.power[powered]),
+            )
+        return self._emissions[readout]
+
+    def borrow_work(self) -> Work:
+        try:
+            return self._idle.pop()
+        except IndexError:
+            return self._new_work()
+
+    def return_work(self, work: Work) -> None:
+        self._idle.append(work)
+
+    def _new_work(self) -> Work:
+        """Pages that a solver never touches cost no memory."""
+        layout, ports, lanes = self.layout, self.circuit.ports, lane_count(self.dtype)
+
+        def tiles(*shape: int) -> Array:
+            return tile_array(*shape, dtype=self.dtype)
+
+        jumping, rows = len(ports.table) - ports.continuous_end, 2 * layout.state_count
+        drive = tiles(self._drive.row_count)
+        drive[self._drive.one_row] = 1.0
+        probes = np.unique(np.linspace(0, layout.core_count - 1, _PROBES).astype(np.int64))
+        ring = (tiles(DEPTH, 2 * len(probes)), tiles(DEPTH, DEPTH), tiles(DEPTH))
+        pairs = MAX_QUADRATIC_SIZE * (MAX_QUADRATIC_SIZE + 1) // 2
+        return Work(
+            tiles(2 * layout.slot_count),
+            Sample(drive, tiles(jumping), tiles(3 * layout.switched), tiles(2, 2 * layout.switched)),
+            History(tiles(DEPTH, rows), probes, *ring, np.zeros((DEPTH, DEPTH + 1))),
+            ReducedWork(tiles(3, MAX_SIZE), tiles(pairs), tiles(2 * len(ports.table) + PANEL)),
+            tiles(4, rows),
+            tiles(jumping),
+            tiles(BOARD_ROWS),
+            tiles(lanes),
+            np.zeros(lanes, PROGRESS),
+            np.zeros((lanes, len(self.controls.table)), CONTROL_STATE),
+            np.zeros((lanes, len(self.controls.sensors.anchor)), complex),
+        )
+
+
+def _is_constant_power(law: VoltageLaw) -> bool:
+    """Constant power in its band, and the impedance that continues it above."""
+    weights = [(0, 0, 1), (1 / law.edges_pu[BAND] ** 2 if law.edges_pu[BAND] else 0, 0, 0)]
+    given = [(axis[BAND], axis[HIGH]) for axis in (law.p_weights, law.q_weights)]
+    plain = law.exponents is None and not law.cutoff_pu
+    return plain and np.allclose(given, weights, rtol=1e-12, atol=0)
+
+
+def _ranges(law: VoltageLaw) -> list[tuple[float, ...]]:
+    bounds = np.clip(np.square([0.0, *law.edges_pu, np.inf]), 1e-18, 1e18)
+    exponents = [exponent / 2 - 1 for exponent in law.exponents or (0.0, 0.0)]
+    return [
+        (
+            *bounds[k : k + 2],
+            *law.p_weights[k],
+            *law.q_weights[k],
+            *exponents,
+            0.0 if k == LOW else law.cutoff_pu,
+            k == BAND and law.exponents is not None,
+        )
+        for k in range(4)
+    ]

@@ -1,0 +1,58 @@
+"""What is to be computed from a solution, in a form that both kernels and NumPy can follow.
+
+A sample's *state* is a complex vector in per unit: the unknowns' voltages, a zero for ground, and
+the compensation current of each switched conductor. Every current and voltage is linear in it.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import DTypeLike
+from scipy import sparse
+
+from appf_uq.engine.kernels.emission import Tables
+from appf_uq.engine.kernels.lanes import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Readout:
+    nodes: Array
+    """Entries of the state whose magnitude is wanted."""
+    peaks: sparse.csr_array
+    peak_start: Array
+    """Of each group of rows of ``peaks``, the largest magnitude is wanted."""
+    phasors: sparse.csr_array
+    power: sparse.csr_array
+    """Square: Re(stateᴴ·power·state) is wanted."""
+    needs_double: bool
+    """A current is a small difference of voltages, which single precision would lose."""
+
+    def allocate(self, samples: int, dtype: DTypeLike) -> Tables:
+        columns = (len(self.nodes), len(self.peak_start) - 1, 2 * self.phasors.shape[0], 1)
+        return Tables(*(np.empty((samples, count), dtype) for count in columns))
+
+    def apply(self, states: Array) -> Tables:
+        members = np.abs(self.peaks @ states.T).T
+        return Tables(
+            np.abs(states.take(self.nodes, axis=1)),
+            np.maximum.reduceat(members, self.peak_start[:-1], axis=1) if members.size else members,
+            np.ascontiguousarray((self.phasors @ states.T).T, complex).view(float),
+            (states.conj() * (self.power @ states.T).T).real.sum(axis=1, keepdims=True),
+        )
+
+
+def picking(entries: Array, state_size: int) -> sparse.csr_array:
+    """Rows that each take one entry of the state."""
+    count = len(entries)
+    return sparse.csr_array((np.ones(count), entries, np.arange(count + 1)), (count, state_size))
+
+
+def phasor_readout(rows: sparse.csr_array, *, needs_double: bool) -> Readout:
+    size = rows.shape[1]
+    nothing, none = sparse.csr_array((0, size)), np.zeros(0, np.intp)
+    square = sparse.csr_array((size, size))
+    return Readout(none, nothing, np.zeros(1, np.intp), rows, square, needs_double)
+
+
+def as_complex(table: Array) -> Array:
+    return table.view(np.result_type(table.dtype, np.complex64))

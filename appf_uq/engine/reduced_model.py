@@ -1,0 +1,194 @@
+"""The paper's exact quadratic reduced model, and the subspace that it grows in.
+
+The network is linear, so a solution is fixed by the ports' excess currents g: what they draw
+beyond the anchor's currents and slopes. The basis spans g. Any combination of its vectors satisfies
+the network's equations exactly, which is why the residual need only be checked at the ports.
+"""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import DTypeLike
+from scipy import sparse
+
+from appf_uq.engine.anchor import Anchor
+from appf_uq.engine.kernels.emission import Emission
+from appf_uq.engine.kernels.lanes import Array
+from appf_uq.engine.kernels.reduced import MAX_QUADRATIC_SIZE, MAX_SIZE, PANEL, Reduced
+from appf_uq.engine.program import Program
+
+_PROBES = 16
+_BOUND_MARGIN = 1.5
+"""√2 is what a block z ↦ a·z + b·conj(z) can exceed its root-mean-square gain by."""
+
+_KEPT_SINGULAR_VALUE = 0.4
+_NEGLECTED_QUADRATIC_TERM = 0.3
+"""Both as shares of the tolerance: they stand for the paper's ε_B and n_q."""
+
+
+def port_weights(anchor: Anchor) -> Array:
+    """w such that the Euclidean norm of w·r bounds the voltage error of residual port currents r.
+
+    By Cauchy-Schwarz, |Σ Z·r|² ≤ Σ s·|Z|² · Σ |r|²/s for any sizes s. The first sum is the mean
+    square response to currents √s of random phase, which a few solves give for all nodes at once.
+    """
+    sizes = anchor.port_sizes + 0.05 * anchor.port_sizes.mean() + 1e-12
+    phases = np.exp(2j * np.pi * np.random.default_rng(0).random((_PROBES, len(sizes))))
+    squares = sum(np.abs(anchor.response(np.sqrt(sizes) * phase)) ** 2 for phase in phases)
+    return _BOUND_MARGIN * np.sqrt(np.max(squares) / _PROBES / sizes)
+
+
+@dataclass(frozen=True, eq=False)
+class Subspace:
+    weights: Array
+    vectors: Array
+    """(size, 2·ports), orthonormal: weighted excess currents as (re, im), most important first."""
+    voltages: Array
+    """(size, unknowns and ground): the change of voltage that each vector makes."""
+    coordinates: Array
+    """(size, snapshots)."""
+
+    @classmethod
+    def empty(cls, anchor: Anchor) -> "Subspace":
+        weights, voltages = port_weights(anchor), np.zeros((0, len(anchor.voltage)), complex)
+        return cls(weights, np.zeros((0, 2 * len(weights))), voltages, np.zeros((0, 0)))
+
+    def __len__(self) -> int:
+        return len(self.vectors)
+
+    @property
+    def excess(self) -> Array:
+        return self.vectors.view(complex) / self.weights
+
+    @property
+    def singular_values(self) -> Array:
+        return np.linalg.norm(self.coordinates, axis=1)
+
+    def expanded(self, anchor: Anchor, excess: Array, tol_pu: float) -> "Subspace":
+        """Dynamic subspace expansion, by a block of solutions at a time."""
+        snapshots = np.ascontiguousarray(excess * self.weights).view(float)
+        outside = snapshots - (snapshots @ self.vectors.T) @ self.vectors
+        _, singular_values, new = np.linalg.svd(outside, full_matrices=False)
+        room = MAX_SIZE - len(anchor.equations.drive.source_rows) - len(self)
+        new = new[singular_values > _KEPT_SINGULAR_VALUE * tol_pu][:room]
+        new -= (new @ self.vectors.T) @ self.vectors
+        responses = [anchor.response(currents) for currents in new.view(complex) / self.weights]
+        vectors, voltages = np.vstack([self.vectors, new]), np.vstack([self.voltages, *responses])
+        earlier = np.pad(self.coordinates, ((0, len(new)), (0, 0)))
+        coordinates = np.hstack([earlier, vectors @ snapshots.T])
+        turn = np.linalg.svd(coordinates, full_matrices=False)[0].T
+        turned = (turn @ voltages.view(float)).view(complex)
+        return Subspace(self.weights, turn @ vectors, turned, turn @ coordinates)
+
+
+@dataclass(frozen=True, eq=False)
+class ReducedModel:
+    """The ports' power mismatch is Ĵ·x + H(x, x) - ΔS, exactly so for constant power.
+
+    Tested against Ĵ, it gives x = Ĝ⁻¹·Ĵᵀ·(ΔS - H(x, x)) with the frozen Gram matrix Ĝ = Ĵᵀ·Ĵ. The
+    first coordinates are the changes of the varied sources, which are known.
+    """
+
+    anchor: Anchor
+    subspace: Subspace
+    tol_pu: float
+    mismatch_pu: float
+    _packed: dict[tuple[int, int], Reduced] = field(default_factory=dict)
+
+    @cached_property
+    def _source_voltages(self) -> Array:
+        drive = self.anchor.equations.drive
+        currents = drive.network.source_currents[drive.varied_sources, :-1]
+        responses = [np.append(self.anchor.factors(source), 0.0) for source in currents]
+        return np.array(responses, complex).reshape(len(currents), len(self.anchor.voltage))
+
+    @cached_property
+    def voltages(self) -> Array:
+        return np.vstack([self._source_voltages, self.subspace.voltages])
+
+    @cached_property
+    def excess(self) -> Array:
+        return np.pad(self.subspace.excess, ((len(self._source_voltages), 0), (0, 0)))
+
+    @cached_property
+    def quadratic_size(self) -> int:
+        """A coordinate's quadratic terms are about its size times the relative change of voltage."""
+        subspace = self.subspace
+        typical = subspace.singular_values / np.sqrt(max(subspace.coordinates.shape[1], 1))
+        swing_pu = np.linalg.norm(typical[:, None] * subspace.voltages, axis=0).max()
+        matter = np.sum(typical * swing_pu > _NEGLECTED_QUADRATIC_TERM * self.tol_pu)
+        return min(len(self._source_voltages) + int(matter), MAX_QUADRATIC_SIZE)
+
+    @cached_property
+    def operators(self) -> tuple[Array, Array]:
+        """The matrices of x = linear·drive - hessian·products."""
+        anchor, equations, known = self.anchor, self.anchor.equations, len(self._source_voltages)
+        drive, network = equations.drive, equations.network
+        u0, u = network.port_voltages(anchor.voltage), network.port_voltages(self.voltages)
+        j = self.excess + anchor.linear_currents(self.voltages)
+        # A law is taken as linear in |U|², which is exact for constant power and impedance.
+        slope = equations.port_slopes(anchor.voltage, anchor.case)[0].conj()
+        jacobian = u * anchor.currents.conj() + u0 * j.conj() - 2 * slope * (u0.conj() * u).real
+        jacobian = np.ascontiguousarray(jacobian).view(float)
+        weights = np.repeat((self.subspace.weights / np.maximum(np.abs(u0), 1e-3)) ** 2, 2)
+        tested = jacobian[known:] * weights
+        project = np.linalg.pinv(tested @ jacobian[known:].T, hermitian=True) @ tested
+
+        per_drive = np.column_stack(equations.multipliers(u0, anchor.case.held))
+        per_drive *= drive.port_power * np.abs(u0)[:, None] ** 2
+        entries = (per_drive.ravel(), drive.port_rows.ravel(), np.arange(per_drive.size + 1))
+        linear = project @ sparse.csr_array(entries, shape=(per_drive.size, drive.row_count))
+        linear[:, drive.one_row] -= project @ (u0 * anchor.currents.conj()).view(float)
+        sources = np.zeros((known, drive.row_count))
+        sources[np.arange(known), drive.source_rows] = 1.0
+        sources[:, drive.one_row] = -anchor.case.drive[drive.source_rows]
+        linear -= project @ jacobian[:known].T @ sources
+
+        # Second-order terms are small, so single precision serves every tolerance.
+        left, right = u.astype(np.complex64), (j.conj() - slope * u.conj()).astype(np.complex64)
+        single, columns = project.astype(np.float32), [np.zeros((len(project), 0))]
+        for i in range(self.quadratic_size):
+            products = np.ascontiguousarray(left[i] * right[: i + 1] + left[: i + 1] * right[i])
+            products[i] /= 2
+            columns.append(single @ products.view(np.float32).T)
+        return np.vstack([sources, linear]), np.pad(np.hstack(columns), ((known, 0), (0, 0)))
+
+    def packed(self, program: Program, emission: Emission) -> Reduced:
+        key = (id(program), id(emission))  # The solver keeps both alive.
+        if key not in self._packed:
+            self._packed[key] = self._pack(program, emission)
+        return self._packed[key]
+
+    def _pack(self, program: Program, emission: Emission) -> Reduced:
+        layout, circuit, dtype = program.layout, program.circuit, program.dtype
+        read = [circuit.ports.table["first"], circuit.ports.table["second"], emission.node_slots]
+        read += [circuit.responders.sensed["first"], emission.outer.rows.source]
+        affine = (emission.peaks, emission.phasors, emission.power_voltages)
+        read += [part.rows.source for part in (*affine, emission.power_currents)]
+        slots = np.concatenate([*read, program.controls.sensors.rows.source]).astype(np.int64)
+        is_read = np.zeros(2 * layout.ground // PANEL, bool)
+        is_read[2 * slots[slots < layout.ground] // PANEL] = True
+
+        to_state = self.voltages.take(layout.core_nodes, axis=1).view(float)
+        to_excess = self.excess.take(program.port_order, axis=1).view(float)
+        weights = self.subspace.weights[program.port_order] ** 2
+        reach = np.abs(self.anchor.equations.network.port_voltages(self.anchor.voltage)).max()
+        return Reduced(
+            len(to_state),
+            self.quadratic_size,
+            *(_panels(matrix, dtype) for matrix in (*self.operators, to_state.T)),
+            np.flatnonzero(is_read),
+            np.flatnonzero(~is_read),
+            _panels(to_excess.T, dtype),
+            _panels(to_excess * np.repeat(weights, 2), dtype),
+            weights.astype(dtype),
+            float(1.1 * reach * self.tol_pu / self.mismatch_pu),
+        )
+
+
+def _panels(matrix: Array, dtype: DTypeLike) -> Array:
+    rows, columns = matrix.shape
+    padded = np.pad(matrix.astype(dtype), ((0, -rows % PANEL), (0, 0)))
+    panels = padded.reshape(len(padded) // PANEL, PANEL, columns)
+    return np.ascontiguousarray(panels.transpose(0, 2, 1))

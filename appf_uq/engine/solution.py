@@ -1,0 +1,133 @@
+"""What a power flow returns."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from appf_uq.engine.control_rule import ControlRule
+from appf_uq.engine.kernels.controls import REGULATOR
+from appf_uq.engine.kernels.lanes import Array
+from appf_uq.engine.status import Status
+
+_WORDS = np.array([status.words for status in Status], object)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Solution:
+    """Solutions of consecutive samples, one per row. Rows that did not converge hold NaN.
+
+    Outputs that the power flow was not told to compute are computed on first access.
+    """
+
+    nodes: tuple[str, ...]
+    start: int
+    """The index of the first sample among all that were given."""
+    status_code: Array
+    positions: Array
+    """(samples, ``flow.control_names``): tap numbers, then closed capacitor steps."""
+    _effort: Array
+    _rule: ControlRule
+    _compute: Callable[[str], Array]
+    _computed: dict[str, Array] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.status_code)
+
+    def __repr__(self) -> str:
+        counts = f"{self.converged.sum():,} of {len(self):,} samples converged"
+        return f"<Solution: {counts}, {len(self.nodes):,} nodes>"
+
+    def _output(self, name: str) -> Array:
+        if name not in self._computed:
+            self._computed[name] = self._compute(name)
+        return self._computed[name]
+
+    @cached_property
+    def converged(self) -> Array:
+        return self.status_code <= Status.EDGE_SETTLED
+
+    @cached_property
+    def status(self) -> Array:
+        """What became of each sample, in words."""
+        return _WORDS[self.status_code]
+
+    @property
+    def magnitude_pu(self) -> Array:
+        return self._output("magnitude_pu")
+
+    @property
+    def voltage_pu(self) -> Array:
+        """Complex, on each node's line-to-ground base."""
+        return self._output("voltage_pu")
+
+    @property
+    def line_to_line_pu(self) -> Array:
+        """Between ``flow.line_to_line_pairs``, the phases of ungrounded buses."""
+        return self._output("line_to_line_pu")
+
+    @property
+    def unbalance_pu(self) -> Array:
+        """Negative over positive sequence at ``flow.three_phase_buses``."""
+        return self._output("unbalance_pu")
+
+    @property
+    def current_a(self) -> Array:
+        """Complex, into each of ``flow.conductors``."""
+        return self._output("current_a")
+
+    @property
+    def loading_pu(self) -> Array:
+        """The largest conductor current of each of ``flow.branches``, over its normal rating."""
+        return self._output("loading_pu")
+
+    @property
+    def loss_kw(self) -> Array:
+        return self._output("loss_kw")
+
+    @property
+    def head_kw(self) -> Array:
+        """What the voltage sources deliver. Negative is reverse flow."""
+        return self._output("head_kva").real
+
+    @property
+    def head_kvar(self) -> Array:
+        return self._output("head_kva").imag
+
+    @property
+    def curtailed_kw(self) -> Array:
+        """The PV power that kVA ratings and volt-watt curves hold back."""
+        return self._output("curtailed_kw")
+
+    @property
+    def taps(self) -> Array:
+        return self.positions[:, self._rule.table["kind"] == REGULATOR]
+
+    @property
+    def capacitor_steps(self) -> Array:
+        return self.positions[:, self._rule.table["kind"] != REGULATOR]
+
+    @property
+    def sensors(self) -> Array:
+        """The complex volts and amperes that ``flow.control_rule`` reads."""
+        return self._output("sensors")
+
+    @cached_property
+    def would_move(self) -> Array:
+        """(samples, controls): which controls would act on this solution if they were free."""
+        return self._rule.would_move(self.sensors, self.positions)
+
+    @property
+    def iterations(self) -> Array:
+        """Of the full solver. 0 where the reduced model sufficed."""
+        return self._effort["steps"]
+
+    @property
+    def reduced_iterations(self) -> Array:
+        return self._effort["reduced_steps"]
+
+    @property
+    def reduced_error_pu(self) -> Array:
+        """The reduced model's residual, as a bound on its voltage error. NaN where none ran."""
+        return np.where(self.reduced_iterations > 0, self._effort["reduced_error"], np.nan)
