@@ -17,7 +17,7 @@ _PLACES_SHOWN = 5
 _CAUSES_SHOWN = 3
 _SMALLEST_SHARE = 0.02
 _LIMIT_WORDS = {"thermal": "overload"}
-_EXTREME_WORDS = {
+EXTREME_WORDS = {
     "undervoltage": "lowest voltage",
     "overvoltage": "highest voltage",
     "thermal": "highest loading",
@@ -77,7 +77,7 @@ def chance(risk: Any, label: str = "") -> str:
     return f"{percent(risk.probability)} ({interval})"
 
 
-def _value(limit: str, value_pu: float) -> str:
+def value_words(limit: str, value_pu: float) -> str:
     if limit == "thermal":
         return f"{100 * value_pu:.0f}% of its rating"
     return f"{100 * value_pu:.2f}%" if limit == "unbalance" else f"{value_pu:.4f} pu"
@@ -109,7 +109,7 @@ def _places(result: "Result") -> Iterator[str]:
     if table.empty:
         for (limit, _), row in result.worst().groupby("limit", sort=False).head(1).iterrows():
             place, value = row.iloc[:2]
-            yield f"The {_EXTREME_WORDS[limit]} was {_value(limit, value)}, at {place}."
+            yield f"The {EXTREME_WORDS[limit]} was {value_words(limit, value)}, at {place}."
         return
     # Neighbours fail together, so every limit's worst place comes before any second one.
     table["bus"] = table["place"].where(
@@ -123,7 +123,7 @@ def _places(result: "Result") -> Iterator[str]:
         kind = ", as in the base case" if row.kind == "existing" else ""
         yield (
             f"{row.place}: {_LIMIT_WORDS.get(row.limit, row.limit)} with a chance of "
-            f"{percent(row.probability)}{kind}; at worst {_value(row.limit, row.worst_pu)}."
+            f"{percent(row.probability)}{kind}; at worst {value_words(row.limit, row.worst_pu)}."
         )
     if counts.sum() > len(shown):
         totals = [f"{n:,} of {_LIMIT_WORDS.get(limit, limit)}" for limit, n in counts.items()]
@@ -140,7 +140,7 @@ def _causes(result: "Result") -> Iterator[str]:
             shares = causes.by_limit.loc[limit].sort_values(ascending=False)[:_CAUSES_SHOWN]
             named = [f"{key} {min(s, 1):.0%}" for key, s in shares.items() if s >= _SMALLEST_SHARE]
             if named:
-                yield f"Share in the spread of the {_EXTREME_WORDS[limit]}: {', '.join(named)}."
+                yield f"Share in the spread of the {EXTREME_WORDS[limit]}: {', '.join(named)}."
 
 
 def _caveats(result: "Result") -> Iterator[str]:

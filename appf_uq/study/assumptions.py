@@ -34,6 +34,9 @@ def study_assumptions(study: "Study") -> dict[str, str]:
     words = {"Feeder": feeder_words(study.feeder)}
     if feeder.commands:
         words["Commands after reading"] = "; ".join(feeder.commands)
+    if feeder.der:
+        added = _devices_words(record.element for record in feeder.der)
+        words["Added DER"] = f"{added}. Violations are new if the base case without them has none."
     if feeder.notes:
         words["Notes on the circuit"] = " ".join(feeder.notes)
     words |= {f"Input {key}": input_words(study, key) for key in study.groups}

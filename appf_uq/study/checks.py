@@ -61,14 +61,14 @@ class Check:
     def thresholds(self, kind: str = "any") -> NDArray[np.float64]:
         """Per column, the value past which a violation is of this kind; infinite for never."""
         never, worse = self.sign * np.inf, self.base + self.sign * self.worsened_by
-        where_existing, elsewhere = {
+        by_kind: dict[str, tuple[Any, float]] = {
             "any": (self.threshold, self.threshold),
             "new": (never, self.threshold),
             "existing": (self.threshold, never),
             "worsened": (worse, never),
             "new_or_worsened": (worse, self.threshold),
-        }[kind_name(kind)]
-        return np.where(self.existing, where_existing, elsewhere)
+        }
+        return np.where(self.existing, *by_kind[kind_name(kind)])
 
     def excess(self, solution: "Solution", kind: str = "any") -> NDArray[np.float64]:
         """(samples, columns) in pu: positive where violated, NaN for failed samples."""
@@ -102,7 +102,7 @@ class Baseline:
             "loading_pu": tuple(flow.branches),
             "unbalance_pu": tuple(flow.three_phase_buses),
         }
-        judged = {
+        judged: dict[str, Any] = {
             "magnitude_pu": (wanted & ~topology.ungrounded)[watched],
             "line_to_line_pu": wanted[pairs].all(axis=1),
             "loading_pu": np.asarray(flow.branch_rated, dtype=bool),
@@ -113,8 +113,8 @@ class Baseline:
 
     def checks(self, limits: Limits) -> tuple[Check, ...]:
         thresholds = (limits.low_pu, limits.high_pu, limits.loading_pu, limits.unbalance_pu)
-        margins = 2 * (limits.worsened_voltage_pu,)
-        margins += (limits.worsened_loading_pu, limits.worsened_unbalance_pu)
+        margins = [limits.worsened_voltage_pu] * 2
+        margins += [limits.worsened_loading_pu, limits.worsened_unbalance_pu]
         checks = []
         for output, applying in _LIMITS_OF_OUTPUT.items():
             columns = np.flatnonzero(self.judged[output])

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
+from itertools import combinations
 from numbers import Real
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csgraph
 
-from appf_uq.grid.targets import nearest_hint
+from appf_uq.grid.names import nearest_hint
 from appf_uq.samplers import GaussianCopula, Inputs
 
 MAX_MATRIX_INPUTS = 5_000
@@ -171,7 +172,7 @@ def _matrix_pairs(correlation: Correlation | ByDistance | None, keys: Sequence[s
     rank = 6 / np.pi * np.arcsin(correlation.copula(keys, keys).normal_correlation() / 2)
     return {
         (keys[a], keys[b]): float(np.clip(rank[a, b], -1, 1))
-        for a, b in zip(*np.triu_indices(len(keys), 1), strict=True)
+        for a, b in combinations(range(len(keys)), 2)
     }
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import special
 
-from appf_uq.grid.targets import nearest_hint
+from appf_uq.grid.names import nearest_hint
 from appf_uq.samplers import (
     Empirical,
     Marginal,

@@ -20,6 +20,8 @@ from appf_uq.study.checks import KINDS, LIMIT_NAMES, SIGNS, kind_name, limit_ind
 from appf_uq.study.summariser import OUTCOMES
 from appf_uq.study.summary import Summary
 
+_FEW_EFFECTIVE_SAMPLES = 30
+
 
 @dataclass(frozen=True, eq=False)
 class Estimates:
@@ -45,6 +47,11 @@ class Estimates:
     def effective_samples(self) -> float:
         sums = (self._outcomes["solved"] + self._outcomes["failed"]).sum(axis=0)
         return float(effective_sample_size(*sums[1:]) if self.weighted else sums[0])
+
+    @property
+    def degenerate(self) -> bool:
+        """Whether a few heavy samples carry all the weight."""
+        return self.weighted and self.effective_samples < _FEW_EFFECTIVE_SAMPLES
 
     @property
     def _solved_weight(self) -> NDArray[np.float64]:
@@ -86,6 +93,10 @@ class Estimates:
         first, second = np.moveaxis(self.summary.stacked(f"{name}.moments"), 1, 0)
         mean = mean_interval(first, self._solved_weight)
         std = std_interval(first, second, self._solved_weight)
+        if self.degenerate:
+            unbounded = np.full_like(mean.value, np.inf)
+            mean = Estimate(mean.value, -unbounded, unbounded)
+            std = Estimate(std.value, np.zeros_like(unbounded), unbounded)
         varies = self.summary.histograms[name].error != 0
         return (
             Estimate(mean.value + centre, mean.ci_low + centre, mean.ci_high + centre),

@@ -10,11 +10,11 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba import uintp  # unsigned indices need no wrap-around test, so their loops vectorise
 from numpy.typing import NDArray
 
 Floats = NDArray[np.floating[Any]]
 Indices = NDArray[np.intp]
+uintp: Any = numba.uintp  # unsigned indices need no wrap-around test, so their loops vectorise
 
 PADDING = 16
 """Unused bins after each histogram, without which all columns compete for the same cache sets."""
@@ -48,7 +48,7 @@ def _pour(
 
 
 @_compiled
-def _widen(extent: Floats, histogram: Floats, column: int, lowest: float, highest: float) -> None:
+def _widen(extent: Floats, histogram: Floats, column: Any, lowest: float, highest: float) -> None:
     """Make a column's histogram span these values too. ``extent`` holds lowest, highest, scale."""
     old_lowest, old_highest, old_scale = extent[0, column], extent[1, column], extent[2, column]
     if lowest >= old_lowest and highest <= old_highest:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, fields, replace
 from numbers import Real
 from typing import Any
 
-from appf_uq.grid.targets import nearest_hint
+from appf_uq.grid.names import nearest_hint
 
 VOLTAGE_BANDS = {"ansi-a": (0.95, 1.05), "ansi-b": (0.917, 1.058), "en50160": (0.90, 1.10)}
 
@@ -34,7 +34,8 @@ class Limits:
             optional = not field.name.startswith("worsened")
             if field.name == "customers_only" or (value is None and optional):
                 continue
-            if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= value < math.inf:
+            number = isinstance(value, Real) and not isinstance(value, bool)
+            if not (number and 0 <= value < math.inf):
                 raise ValueError(f"The limit {field.name} is {value!r}; it must be a number >= 0.")
             ceiling = {"low_pu": 2, "high_pu": 2, "loading_pu": 10, "unbalance_pu": 0.5}
             if value > ceiling.get(field.name, math.inf):

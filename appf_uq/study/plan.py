@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from appf_uq.samplers import Design, Inputs, ProbabilityEstimate, Sampler, as_sampler
+from appf_uq.samplers import Design, Inputs, Precision, Sampler, as_sampler
 from appf_uq.study.checkpoints import stored_seed
 from appf_uq.study.files import PathLike
 
@@ -24,8 +24,7 @@ class Plan:
     samples: int
     sampler: Sampler
     seed: int
-    precision: float | None = None
-    relative_precision: float | None = None
+    precision: Precision | None = None
 
     @classmethod
     def of(
@@ -34,15 +33,12 @@ class Plan:
         sampler: str | Sampler,
         rng: Any,
         precision: Any = None,
-        relative_precision: Any = None,
         checkpoint: PathLike | None = None,
     ) -> "Plan":
         """Check a user's arguments. With no ``rng``, a checkpoint's seed is taken up again."""
-        for name, value in (("precision", precision), ("relative_precision", relative_precision)):
-            if value is not None and not (isinstance(value, Real) and 0 < float(value) < 1):
-                raise ValueError(f"{name} is {value!r}; it must lie between 0 and 1, as 0.01 does.")
+        precision = checked_precision(precision)
         if samples is None:
-            samples = DEFAULT_CAP if precision or relative_precision else DEFAULT_SAMPLES
+            samples = DEFAULT_CAP if precision else DEFAULT_SAMPLES
         number = isinstance(samples, Real) and not isinstance(samples, bool)
         if not (number and 1 <= samples <= MAX_SAMPLES and samples == int(samples)):
             raise ValueError(
@@ -50,25 +46,22 @@ class Plan:
             )
         if rng is None and checkpoint is not None:
             rng = stored_seed(checkpoint)
-        return cls(
-            int(samples),
-            as_sampler(sampler),
-            _seed(rng),
-            precision and float(precision),
-            relative_precision and float(relative_precision),
-        )
-
-    @property
-    def sequential(self) -> bool:
-        return bool(self.precision or self.relative_precision)
+        return cls(int(samples), as_sampler(sampler), checked_seed(rng), precision)
 
     def design(self, inputs: Inputs) -> Design:
-        return self.sampler.design(inputs, self.samples, rng=self.seed, sequential=self.sequential)
+        sequential = self.precision is not None
+        return self.sampler.design(inputs, self.samples, rng=self.seed, sequential=sequential)
 
-    def met_by(self, risk: ProbabilityEstimate) -> bool:
-        """Whether either precision is reached."""
-        allowed = max(self.precision or 0, (self.relative_precision or 0) * risk.probability)
-        return bool((risk.ci_high - risk.ci_low) / 2 <= allowed)
+
+def checked_precision(precision: Any) -> Precision | None:
+    """From a relative goal, or from the fields of a Precision."""
+    if precision is None or isinstance(precision, Precision):
+        return precision
+    goals = precision if isinstance(precision, dict) else {"relative": precision}
+    for goal in goals.values():
+        if goal is not None and not (isinstance(goal, Real) and 0 < float(goal) < 1):
+            raise ValueError(f"A precision lies between 0 and 1, as 0.05 does; got {goal!r}.")
+    return Precision(**goals)
 
 
 def task_ranges(design: Design, done: int) -> Iterator[tuple[int, int]]:
@@ -82,7 +75,7 @@ def task_ranges(design: Design, done: int) -> Iterator[tuple[int, int]]:
         first = stop
 
 
-def _seed(rng: Any) -> int:
+def checked_seed(rng: Any) -> int:
     """One whole number that repeats the run."""
     if rng is None:
         return secrets.randbits(48)

@@ -45,7 +45,12 @@ def to_recipe(study: "Study", plan: Plan) -> tuple[str, Arrays]:
         "limits": asdict(study.limits),
         "start": study.start,
         "options": dict(sorted((options | {"controls": study.controls}).items())),
-        "plan": vars(plan) | {"sampler": _sampler_table(plan.sampler)},
+        "plan": {
+            "samples": plan.samples,
+            "sampler": _sampler_table(plan.sampler),
+            "rng": plan.seed,
+            "precision": plan.precision and asdict(plan.precision),
+        },
     }
     return json.dumps(recipe, default=plain), arrays
 
@@ -65,7 +70,7 @@ def from_recipe(feeder: Feeder, text: str, arrays: Arrays) -> tuple["Study", Pla
         start=recipe["start"],
         **recipe["options"],
     )
-    return study, Plan(**recipe["plan"] | {"sampler": _sampler(recipe["plan"]["sampler"])})
+    return study, Plan.of(**recipe["plan"] | {"sampler": _sampler(recipe["plan"]["sampler"])})
 
 
 def fingerprint(study: "Study", plan: Plan) -> str:

@@ -30,7 +30,6 @@ if TYPE_CHECKING:
 
 QUANTILES = (0.01, 0.05, 0.5, 0.95, 0.99)
 _PACKAGES = ("appf-uq", "numpy", "scipy", "numba", "OpenDSSDirect.py")
-_FEW_EFFECTIVE_SAMPLES = 30
 
 
 @dataclass(frozen=True)
@@ -98,6 +97,13 @@ class Result:
     @property
     def seed(self) -> int:
         return self._plan.seed
+
+    @property
+    def run_options(self) -> dict[str, Any]:
+        """The arguments of ``study.run`` that draw the same samples."""
+        options = dict(vars(self._plan))
+        options["rng"] = options.pop("seed")
+        return options
 
     @property
     def failed_count(self) -> int:
@@ -245,7 +251,7 @@ class Result:
         doubts = []
         if not self.record.precise:
             doubts.append(f"The precision asked for was not reached in {self.samples:,} samples.")
-        if self._estimates.weighted and self.effective_samples < _FEW_EFFECTIVE_SAMPLES:
+        if self._estimates.degenerate:
             doubts.append(
                 f"The weights are worth only {self.effective_samples:.0f} equal samples, so means "
                 "and central quantiles are unreliable."
@@ -290,6 +296,4 @@ class Result:
 
     def repeat(self, **options: Any) -> "Result":
         """Run again with the same draws. It takes ``checkpoint``, ``client`` and ``progress``."""
-        from appf_uq.study.running import run
-
-        return run(self.study, self._plan, **options)
+        return self.study.run(**self.run_options, **options)

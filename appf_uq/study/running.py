@@ -1,7 +1,6 @@
 """Draw, solve and summarise in tasks, on threads or a Dask cluster, and merge them in order."""
 
 import itertools
-import os
 import threading
 import time
 import warnings
@@ -10,7 +9,7 @@ from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 from threadpoolctl import threadpool_limits
@@ -74,11 +73,11 @@ def run(
     total = store.load() if store else Summary()
 
     def precise() -> bool:
-        if not plan.sequential or total.samples not in design.stops:
+        if plan.precision is None or total.samples not in design.stops:
             return False
         estimates = Estimates(total, record.max_weight)
         kinds = ["any"] + ["new_or_worsened"] * any(c.existing.any() for c in study.checks)
-        return all(plan.met_by(estimates.risk(kind)) for kind in kinds)
+        return all(plan.precision.reached(estimates.risk(kind)) for kind in kinds)
 
     with ExitStack() as stack:
         if progress is True:
@@ -99,7 +98,7 @@ def run(
             report(total.samples, design.size)
 
     record = replace(
-        record, seconds=time.monotonic() - began, precise=precise() or not plan.sequential
+        record, seconds=time.monotonic() - began, precise=precise() or not plan.precision
     )
     result = Result(study, plan, record, total)
     for doubt in result.doubts:
@@ -125,13 +124,13 @@ def _in_order(
 
 
 def _on_threads(job: Job, ranges: Ranges) -> Generator[Summary, None, None]:
-    threads = job.study.options.get("threads") or _usable_cores()
+    threads = job.study.flow.threads
     abandoned = threading.Event()
     _ = job.flow  # built once, before the threads need it
     with threadpool_limits(1), ThreadPoolExecutor(threads) as pool:
         try:
             yield from _in_order(
-                lambda *each: pool.submit(job.summarise, *each, abandoned), ranges, threads + 1
+                partial(pool.submit, job.summarise, abandoned=abandoned), ranges, threads + 1
             )
         finally:
             abandoned.set()
@@ -145,16 +144,8 @@ def _on_cluster(job: Job, ranges: Ranges, client: Any) -> Generator[Summary, Non
         warnings.filterwarnings("ignore", "Sending large graph")
         shared = client.submit(_unpacked, job, pure=False)
     ahead = 2 * max(sum(client.nthreads().values()), 2)
-    yield from _in_order(
-        lambda *each: client.submit(Job.summarise, shared, *each, pure=False), ranges, ahead
-    )
+    yield from _in_order(partial(client.submit, Job.summarise, shared, pure=False), ranges, ahead)
 
 
 def _unpacked(job: Job) -> Job:
     return job
-
-
-def _usable_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1

@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from appf_uq.grid.feeder import Feeder
-from appf_uq.grid.targets import Target, nearest_hint
+from appf_uq.grid.names import nearest_hint
+from appf_uq.grid.targets import Target
 from appf_uq.samplers import LatinHypercube, probability_interval
 from appf_uq.study.checks import violated
 
@@ -64,7 +65,7 @@ def checked_start(study: "Study", start: Any) -> Start:
                 f"The start names {name!r}, which is neither an input nor a control that can act."
                 f"{nearest_hint(str(name).casefold(), spelling)}"
             )
-        if not isinstance(value, Real) or not np.isfinite(value):
+        if not isinstance(value, Real) or not np.isfinite(float(value)):
             raise ValueError(f"The start of {name!r} must be a number, not {value!r}.")
         if known in controls:
             _check_position(controls_of(study.feeder)[controls.index(known)], float(value))
@@ -97,7 +98,7 @@ def settle(study: "Study", start: Start) -> StartState:
     columns = {**{name: (k,) for k, name in enumerate(study.input_names)}, **study.groups}
     for name in sorted(given.keys() & columns.keys(), key=lambda name: -len(columns[name])):
         x[list(columns[name])] = given[name]
-    solution = study.reference_flow.solve(study.columns(x[None]))
+    solution = study.settle(x[None])
     if isinstance(start, str):
         words = NAMED_STARTS[start]
     else:

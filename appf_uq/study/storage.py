@@ -1,12 +1,12 @@
 """A whole result in one NetCDF file.
 
 The root group is the labelled dataset, for any tool. The group ``state`` holds what this program
-needs to reopen it: the circuit's script, the study's recipe and the summary's sums.
+needs to reopen it: the feeder with its script, the study's recipe and the summary's sums.
 """
 
 import io
 import json
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from appf_uq.study import labelled
+from appf_uq.study import labelled, stored_feeder
 from appf_uq.study.checks import Baseline
 from appf_uq.study.explanation import Causes, Explanation
 from appf_uq.study.files import PathLike, check_format, write_bytes
@@ -61,13 +61,11 @@ def load_result(path: PathLike) -> Result:
 
 
 def _state(result: Result) -> Arrays:
-    study, feeder = result.study, result.feeder
+    study = result.study
+    feeder_arrays: Arrays = {}
     recipe, recipe_arrays = to_recipe(study, result._plan)
     header = {
-        "script": feeder.script,
-        "path": feeder.path and feeder.path.name,
-        "commands": feeder.commands,
-        "notes": feeder.notes,
+        "feeder": stored_feeder.encode(result.feeder, feeder_arrays),
         "recipe": recipe,
         "record": asdict(result.record),
         "start": {
@@ -78,6 +76,7 @@ def _state(result: Result) -> Arrays:
         "explanation": _explanation_table(result._explanation),
     }
     groups = {
+        "feeder": feeder_arrays,
         "recipe": recipe_arrays,
         "base": study.baseline.values,
         "judged": study.baseline.judged,
@@ -88,15 +87,8 @@ def _state(result: Result) -> Arrays:
 
 
 def _result(state: Arrays) -> Result:
-    from appf_uq.opendss import read_script
-
     header = json.loads(state["header"].tobytes())
-    feeder = replace(
-        read_script(header["script"]),
-        path=header["path"] and Path(header["path"]),
-        commands=tuple(header["commands"]),
-        notes=tuple(header["notes"]),
-    )
+    feeder = stored_feeder.decode(header["feeder"], part(state, "feeder"))
     study, plan = from_recipe(feeder, header["recipe"], part(state, "recipe"))
     # The sums belong to the base case of that run, whatever a later version would find.
     study.start_state = StartState(

@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike, NDArray
 from appf_uq.engine.power_flow import PowerFlow
 from appf_uq.engine.solution import Solution
 from appf_uq.grid.feeder import Feeder
-from appf_uq.grid.targets import nearest_hint
-from appf_uq.samplers import Sampler
+from appf_uq.grid.names import nearest_hint
+from appf_uq.samplers import Precision, Sampler
 from appf_uq.study import starts
 from appf_uq.study.checks import Baseline, Check
 from appf_uq.study.correlation import key_pairs
@@ -27,7 +27,6 @@ if TYPE_CHECKING:
     from appf_uq.study.result import Result
 
 _SET_BY_STUDY = ("self", "feeder", "vary", "nominal", "start", "outputs")
-_REFERENCE_TOL_PU = 1e-7
 
 
 class Study:
@@ -94,7 +93,7 @@ class Study:
 
     def replace(self, **changes: Any) -> "Study":
         """The same study with other arguments, such as ``controls="frozen"`` or ``feeder=``."""
-        arguments = {
+        arguments: dict[str, Any] = {
             "feeder": self.feeder,
             "inputs": self._variations,
             "limits": self.limits,
@@ -145,16 +144,21 @@ class Study:
         """The power flow behind ``study(x)``."""
         return self.power_flow()
 
+    def settle(self, x: ArrayLike) -> Solution:
+        """Solve a few points with controls that act from the base case, even in a frozen study."""
+        columns = self.columns(x)
+        full_size = np.ones((len(columns), len(self.feeder.der)))
+        return self._reference_flow.solve(np.hstack([columns, full_size]))
+
     @cached_property
-    def reference_flow(self) -> PowerFlow:
-        """A tight solver for single operating points, whose controls act from the base case."""
+    def _reference_flow(self) -> PowerFlow:
+        sizes = [f"{record.element}:size" for record in self.feeder.der]
         return PowerFlow(
             self.feeder,
-            vary=[target.name for target in self.targets],
+            vary=[target.name for target in self.targets] + sizes,
             solver="newton",
-            tol_pu=_REFERENCE_TOL_PU,
-            watch=self._options.get("watch"),
             threads=1,
+            **{name: self._options[name] for name in ("tol_pu", "watch") if name in self._options},
         )
 
     @property
@@ -171,9 +175,11 @@ class Study:
 
     @cached_property
     def baseline(self) -> Baseline:
-        """The base case, which tells existing violations from new ones."""
-        flow, positions = self.reference_flow, starts.base_positions(self.feeder)
-        base_case = flow.solve(flow.base_inputs[None], positions=positions[None])
+        """The base case without added DER, which tells existing violations from new ones."""
+        flow, positions = self._reference_flow, starts.base_positions(self.feeder)
+        columns = np.array(flow.base_inputs, ndmin=2)
+        columns[:, len(self.targets) :] = 0
+        base_case = flow.solve(columns, positions=positions[None])
         if not base_case.converged[0]:
             raise ValueError(f"The base case of {self.feeder.name} fails: {base_case.status[0]}.")
         return Baseline.of(flow, base_case, customers_only=self.limits.customers_only)
@@ -194,23 +200,22 @@ class Study:
         *,
         sampler: str | Sampler = "lhs",
         rng: Any = None,
-        precision: float | None = None,
-        relative_precision: float | None = None,
+        precision: Precision | float | None = None,
         checkpoint: PathLike | None = None,
         client: Any = None,
         progress: bool | Callable[[int, int], None] = False,
     ) -> "Result":
         """Solve ``samples`` draws (default 10,000) and summarise them.
 
-        With ``precision`` (absolute) or ``relative_precision``, the run stops once half the width
-        of the risk's interval is that small, and ``samples`` (default a million) is its cap.
+        With ``precision``, such as 0.05 of the risk or ``Precision(absolute=0.001)``, the run stops
+        once the risk's interval is that close, and ``samples`` (default a million) is its cap.
         ``checkpoint`` names a file that a stopped run resumes from. ``client`` is a Dask client.
         ``progress`` draws a bar, or is called with the samples done and planned.
         """
         from appf_uq.study.plan import Plan
         from appf_uq.study.running import run
 
-        plan = Plan.of(samples, sampler, rng, precision, relative_precision, checkpoint)
+        plan = Plan.of(samples, sampler, rng, precision, checkpoint)
         return run(self, plan, checkpoint=checkpoint, client=client, progress=progress)
 
     def start_dependence(self, samples: int = 1024, *, rng: Any = None) -> "pd.DataFrame":

@@ -208,7 +208,7 @@ class Summariser:
         kept = block.summary.worst
         for limit in self._checked:
             severity = SIGNS[limit] * extremes[limit, block.solved]
-            known = SIGNS[limit] * kept["value"][kept["limit"] == limit] if kept else ()
+            known = SIGNS[limit] * kept["value"][kept["limit"] == limit] if kept else np.empty(0)
             order = np.argsort(-severity, kind="stable")[:WORST_KEPT]
             if len(known) == WORST_KEPT:
                 order = order[severity[order] > known[-1]]

@@ -79,7 +79,7 @@ class Tables:
         hits = self.estimates.summary.stacked(f"{name}.crossings").sum(axis=2)
         judged = baseline.judged[name] & any(check.output == name for check in self.study.checks)
         risk = risk_columns(self.estimates.probability(hits))
-        details = {"base_pu": baseline.values[name], "judged": judged}
+        details: dict[str, Any] = {"base_pu": baseline.values[name], "judged": judged}
         details |= {column: np.where(judged, values, np.nan) for column, values in risk.items()}
         if name == "loading_pu":
             details["rated"] = baseline.judged[name]
@@ -176,7 +176,7 @@ class Tables:
         index = pd.MultiIndex.from_arrays(
             [limits, kept.get("sample", [])], names=["limit", "sample"]
         )
-        labels = {"place": kept.get("place", []), "value_pu": kept.get("value", [])}
+        labels: dict[str, Any] = {"place": kept.get("place", []), "value_pu": kept.get("value", [])}
         return self._with_inputs(pd.DataFrame(labels, index), kept.get("inputs"))
 
     def failed(self) -> pd.DataFrame:

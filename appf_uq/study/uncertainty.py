@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from appf_uq.grid.feeder import Feeder
-from appf_uq.grid.targets import Target, nearest_hint, parse_targets
+from appf_uq.grid.names import nearest_hint
+from appf_uq.grid.targets import Target, parse_targets
 from appf_uq.samplers import GaussianCopula, Inputs, Marginal, as_marginal
 from appf_uq.study.correlation import (
     ByDistance,

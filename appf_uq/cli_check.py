@@ -1,0 +1,66 @@
+"""``appf-uq check``: what a feeder and its study are, or all that is wrong with them."""
+
+import argparse
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from appf_uq.cli_arguments import add_source_argument, read_source, to_json, wrapped
+
+if TYPE_CHECKING:
+    from appf_uq.study.study import Study
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_source_argument(parser)
+    parser.epilog = "Without a file it checks ./study.toml, if there is one."
+
+
+def run(args: argparse.Namespace) -> int:
+    from appf_uq.study.assumptions import study_assumptions
+    from appf_uq.study.plan import Plan
+
+    source = args.source or ("study.toml" if Path("study.toml").exists() else None)
+    setup = read_source(source)
+    study, plan = setup.study, Plan.of(**setup.run_options)
+    words, base_case = study_assumptions(study), _base_case(study)
+    words = {"Feeder": words["Feeder"], "Base case": _base_case_words(base_case)} | words
+    cap = "At most " * bool(plan.precision)
+    words["Samples"] = f"{cap}{plan.samples:,} of {len(study.inputs):,} inputs, seed {plan.seed}."
+    if args.json:
+        facts = {
+            "feeder": study.feeder.name,
+            "nodes": len(study.feeder.nodes),
+            "loads": len(study.feeder.loads),
+            "inputs": {key: len(columns) for key, columns in study.groups.items()},
+            "samples": plan.samples,
+            "base_case": base_case,
+        }
+        print(to_json({"mistakes": [], **facts, "assumptions": words}))
+    else:
+        print(wrapped("\n".join(f"{topic}: {text}" for topic, text in words.items())))
+        print("No mistakes.")
+    return 0
+
+
+def _base_case(study: "Study") -> dict[str, dict[str, Any]]:
+    """Per limit: the most extreme place, and how many places break it."""
+    found: dict[str, dict[str, Any]] = {}
+    for check in study.checks:
+        extreme = int((check.sign * check.base).argmax())
+        entry = found.setdefault(check.name, {"violations": 0})
+        entry["violations"] += int(check.existing.sum())
+        if "place" not in entry or check.sign * (check.base[extreme] - entry["value_pu"]) > 0:
+            entry.update(place=check.places[extreme], value_pu=float(check.base[extreme]))
+    return found
+
+
+def _base_case_words(base_case: dict[str, dict[str, Any]]) -> str:
+    from appf_uq.study.answer import EXTREME_WORDS, value_words
+
+    sentences = [
+        f"The {EXTREME_WORDS[limit]} is {value_words(limit, entry['value_pu'])}, at "
+        f"{entry['place']}"
+        + (f"; places past the limit: {entry['violations']:,}." if entry["violations"] else ".")
+        for limit, entry in base_case.items()
+    ]
+    return " ".join(sentences) or "No limit applies to any place."

@@ -1,0 +1,49 @@
+"""``appf-uq compare``: which sampling strategy gives the least error for the same cost."""
+
+import argparse
+import io
+
+from appf_uq.cli_arguments import add_study_arguments, count, output_folder, read_setup, to_json
+
+_FILES = ("comparison.csv", "comparison.png")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--samples", type=count, metavar="N", help="of the largest run (default: 4,096)")
+    add_study_arguments(parser)
+    add("--repeats", type=count, metavar="R", help="runs of each strategy and size (default: 20)")
+    add(
+        "--samplers",
+        type=lambda text: text.lower().replace(",", " ").split(),
+        metavar="A,B",
+        help="of srs, lhs, sobol and importance (default: all)",
+    )
+
+
+def run(args: argparse.Namespace) -> int:
+    from appf_uq.study.files import write_bytes, write_csv
+
+    setup = read_setup(args)
+    folder = output_folder(args, f"{setup.name}-comparison", _FILES)
+    flags = {name: getattr(args, name) for name in ("samples", "repeats", "samplers")}
+    options = {name: value for name, value in flags.items() if value is not None}
+    comparison = setup.study.compare(**options, rng=setup.seed)
+    write_csv(comparison.table, folder / "comparison.csv")
+    picture = io.BytesIO()
+    comparison.plot().savefig(picture, format="png", dpi=130)
+    write_bytes(folder / "comparison.png", picture.getvalue())
+    if args.json:
+        found = {
+            "output": comparison.output,
+            "reference": comparison.reference,
+            "errors": comparison.table.reset_index().to_dict("records"),
+            "rates": comparison.rates.to_dict("index"),
+            "recommendation": comparison.recommendation,
+            "failed": comparison.failed,
+            "folder": str(folder),
+        }
+        print(to_json(found))
+    else:
+        print(f"{comparison}\n\nThe table and its plot are in {folder}.")
+    return 0

@@ -1,0 +1,36 @@
+"""``appf-uq export``: one sample of a saved result as an OpenDSS script."""
+
+import argparse
+from pathlib import Path
+
+from appf_uq.cli_arguments import to_json
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("result", type=Path, metavar="DIR | result.nc", help="what 'appf-uq run' wrote")
+    add(
+        "--sample",
+        default="worst",
+        help="a number from 0; worst (the default); or the worst for one limit: undervoltage, "
+        "overvoltage, thermal or unbalance",
+    )
+    add("--out", type=Path, metavar="FILE", help="default: sample-N.dss")
+    add("--overwrite", action="store_true", help="replace that file if it exists")
+    add("--json", action="store_true", help="print JSON instead of words")
+
+
+def run(args: argparse.Namespace) -> int:
+    from appf_uq.study.storage import load_result
+
+    result = load_result(args.result / "result.nc" if args.result.is_dir() else args.result)
+    inputs = result.inputs(int(args.sample) if args.sample.lstrip("-").isdecimal() else args.sample)
+    path = args.out or Path(f"sample-{inputs.name}.dss")
+    if path.exists() and not args.overwrite:
+        raise FileExistsError(f"{path} exists. Name another with --out, or add --overwrite.")
+    result.study.export(path, inputs.to_numpy())
+    if args.json:
+        print(to_json({"file": str(path), "sample": inputs.name, "inputs": inputs.to_dict()}))
+    else:
+        print(f"Wrote sample {inputs.name} to {path}.")
+    return 0

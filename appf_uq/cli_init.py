@@ -1,0 +1,38 @@
+"""``appf-uq init``: a commented study file that runs as it is."""
+
+import argparse
+import os
+from pathlib import Path
+
+from appf_uq.cli_arguments import to_json
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("feeder", nargs="?", metavar="FEEDER.dss", help="default: the bundled feeder")
+    add("--out", type=Path, default=Path("study.toml"), metavar="FILE", help="default: study.toml")
+    add("--json", action="store_true", help="print JSON instead of words")
+
+
+def run(args: argparse.Namespace) -> int:
+    from appf_uq.opendss import example_feeder, read
+    from appf_uq.study.files import write_bytes
+    from appf_uq.study.template import template
+
+    if args.out.suffix.lower() != ".toml":
+        raise ValueError(f"--out is {args.out}; a study file's name ends in .toml.")
+    if os.path.lexists(args.out):
+        raise FileExistsError(f"{args.out} exists, and is left as it is. Name another with --out.")
+    feeder = example_feeder() if args.feeder is None else read(args.feeder)
+    path = _relative(feeder.path.resolve(), args.out.resolve().parent) if feeder.path else None
+    write_bytes(args.out, template(feeder, path).encode())
+    words = f"Wrote {args.out}. Edit its inputs, then: appf-uq run {args.out}"
+    print(to_json({"file": str(args.out)}) if args.json else words)
+    return 0
+
+
+def _relative(path: Path, folder: Path) -> str:
+    try:
+        return Path(os.path.relpath(path, folder)).as_posix()
+    except ValueError:  # another drive
+        return path.as_posix()

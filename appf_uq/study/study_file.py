@@ -1,0 +1,304 @@
+"""A whole study in a TOML file."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields, replace
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from appf_uq import samplers
+from appf_uq.engine.power_flow import SOLVERS
+from appf_uq.grid.feeder import Feeder
+from appf_uq.opendss import example_feeder, files, read, read_script
+from appf_uq.study import distributions
+from appf_uq.study.correlation import ByDistance, Correlation, key_pairs
+from appf_uq.study.files import PathLike
+from appf_uq.study.limits import Limits
+from appf_uq.study.plan import Plan, checked_precision
+from appf_uq.study.study import Study
+from appf_uq.study.study_file_der import with_der
+from appf_uq.study.template import default_inputs_text
+from appf_uq.study.toml_sections import NUMBER, Section, parse
+from appf_uq.study.uncertainty import Variation, lay_out, matching_targets, vary
+
+if TYPE_CHECKING:
+    from appf_uq.study.result import Result
+
+VERSION = 1
+MAX_BYTES = 4 * 2**20
+DEFAULT_SEED = 1
+_SECTIONS = (
+    "version", "feeder", "der", "inverters", "inputs", "dependence", "sampler", "solver",
+    "controls", "limits", "surrogate", "sensitivity", "hosting",
+)  # fmt: skip
+
+Locate = Callable[[str], Path]
+
+
+@dataclass(frozen=True, eq=False)
+class StudyFile:
+    """A study, with what its file says about running it."""
+
+    name: str
+    study: Study
+    run_options: dict[str, Any]
+    """The arguments of ``study.run``."""
+    default_inputs: bool = False
+    causes: bool = True
+    compare_starts: bool = True
+    surrogate: dict[str, Any] | None = None
+    """The arguments of ``study.fit``, if a surrogate is asked for."""
+    sensitivity: dict[str, Any] | None = None
+    """The options of a sensitivity analysis, if one is asked for."""
+    hosting: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def seed(self) -> int:
+        return self.run_options["rng"]
+
+    def run(self, **options: Any) -> "Result":
+        """``study.run`` with the file's settings, or those given here."""
+        return self.study.run(**(self.run_options | options))
+
+
+def read_study(path: PathLike) -> StudyFile:
+    """Read a study file, or raise one ValueError that lists all its mistakes with their lines."""
+    found = files.find(Path.cwd(), str(Path(path).expanduser()))
+    if not found.is_file():
+        raise ValueError(f"{path} is not a file. Name the study file itself, such as study.toml.")
+    if found.stat().st_size > MAX_BYTES:
+        raise ValueError(
+            f"{path} is over the limit of {MAX_BYTES >> 20} MiB for a study file. "
+            "Keep measurements in CSV files."
+        )
+    top = parse(str(path), files.Files().lines(found))
+    if (version := top.get("version", int, default=VERSION)) > VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, but this appf-uq reads up to {VERSION}. "
+            "Upgrade appf-uq."
+        )
+    locate = partial(files.find, found.parent)
+    return _study_file(found.stem, top.allow(*_SECTIONS), _feeder(top, locate), locate)
+
+
+def default_study(feeder: Feeder) -> StudyFile:
+    """What a fresh study file of this feeder says."""
+    return _study_file(feeder.name, parse("the default study", []), feeder, Path)
+
+
+def _study_file(name: str, top: Section, feeder: Feeder | None, locate: Locate) -> StudyFile:
+    if feeder is not None and "inputs" not in top:
+        inputs = parse("defaults", default_inputs_text(feeder).splitlines()).section("inputs")
+    else:
+        inputs = top.section("inputs")
+    variations = _inputs(inputs, feeder, locate)
+    if feeder is not None and not inputs.keys:
+        inputs.wrong(f"Nothing is uncertain in {feeder.name}. Add an [inputs.NAME] table.")
+    controls = top.section("controls").allow("mode", "start", "compare_starts")
+    solver = top.section("solver").allow("method", "tol_pu", "threads", "full_solver", "watch")
+    dependence = top.section("dependence").allow("pairs", "file")
+    arguments = {
+        "correlation": (dependence, "pairs", _dependence(dependence, inputs, locate)),
+        "controls": (controls, "mode", controls.choice("mode", ("acting", "frozen"))),
+        "start": (controls, "start", controls.get("start", str, dict)),
+        "solver": (solver, "method", solver.choice("method", SOLVERS)),
+        "full_solver": (solver, "full_solver", solver.choice("full_solver", SOLVERS[2:])),
+        "tol_pu": (solver, "tol_pu", solver.get("tol_pu", *NUMBER)),
+        "threads": (solver, "threads", solver.get("threads", int)),
+        "watch": (solver, "watch", solver.get("watch", list)),
+    }
+    limits = _limits(top.section("limits"))
+    study = None
+    if feeder is not None and variations:
+        if len(variations) < len(inputs.keys):  # these two may name the inputs that are wrong
+            del arguments["correlation"], arguments["start"]
+        study = _study(partial(Study, feeder, variations, limits=limits), arguments, inputs)
+    sensitivity = top.section("sensitivity").allow("causes", "method", "by", "samples")
+    settings = {
+        "run_options": _run_options(top.section("sampler"), study, locate),
+        "default_inputs": "inputs" not in top,
+        "causes": sensitivity.get("causes", bool, default=True),
+        "compare_starts": controls.get("compare_starts", bool, default=True),
+        "surrogate": _surrogate(top.section("surrogate")) if "surrogate" in top else None,
+        "sensitivity": _sensitivity(sensitivity),
+        "hosting": top.section("hosting").given(),
+    }
+    top.document.raise_mistakes()
+    assert study is not None
+    return StudyFile(name, study, **settings)
+
+
+def _study(make: Callable[..., Study], arguments: dict[str, Any], inputs: Section) -> Study | None:
+    """If the arguments fail together, try each alone to find the lines at fault."""
+    given = {name: entry for name, entry in arguments.items() if entry[2] is not None}
+    try:
+        return make(**{name: value for name, (_, _, value) in given.items()})
+    except (ValueError, TypeError) as error:
+        together = error
+    known = len(inputs.document.mistakes)
+    with inputs.blame():
+        make()
+        for name, (section, key, value) in given.items():
+            with section.blame(key):
+                partner = arguments["solver"][2] if name == "full_solver" else None
+                make(**{"solver": partner or "auto", name: value})
+    if len(inputs.document.mistakes) == known:
+        inputs.wrong(str(together))
+    return None
+
+
+def _feeder(top: Section, locate: Locate) -> Feeder | None:
+    section = top.section("feeder").allow("file", "commands", "example")
+    commands, path = section.get("commands", list, str, default=()), section.get("file", str)
+    feeder = None
+    with section.blame("file"):
+        if path is not None:
+            feeder = read(locate(path), commands=commands)
+        elif section.get("example", bool):
+            feeder = example_feeder()
+            feeder = read_script(feeder.script, commands=commands) if commands else feeder
+        else:
+            section.require("file")
+    return with_der(feeder, top, locate)
+
+
+def _inputs(inputs: Section, feeder: Feeder | None, locate: Locate) -> dict[str, Variation]:
+    """Those that are right."""
+    variations = {}
+    for lower, key in inputs.keys.items():
+        known = len(inputs.document.mistakes)
+        if inputs.get(lower, dict) is None:
+            continue
+        section = inputs.section(lower).allow("elements", "distribution", "each", "correlation")
+        complete = section.require("elements", "distribution")
+        elements, each = section.get("elements", str, list), section.get("each", bool)
+        law = correlation = None
+        if elements is not None:
+            for pattern in elements if isinstance(elements, list) and elements else [elements]:
+                with section.blame("elements"):
+                    patterns = vary(pattern, 1.0).patterns
+                    if feeder is not None:
+                        matching_targets(feeder, patterns)
+        if "distribution" in section:
+            with section.blame("distribution"):
+                law = distributions.from_table(section.get("distribution"), locate)
+        if "correlation" in section:
+            with section.blame("correlation"):
+                correlation = _correlation(section, locate)
+            if not each:
+                section.wrong("A correlation needs each = true.", "correlation")
+        if complete and feeder is not None and len(inputs.document.mistakes) == known:
+            with section.blame("correlation"):
+                variation = vary(elements, law, each=bool(each), correlation=correlation)
+                if correlation is not None:
+                    lay_out(feeder, {key: variation}, {})
+                variations[key] = variation
+    return variations
+
+
+def _correlation(owner: Section, locate: Locate) -> Correlation | ByDistance | None:
+    if not isinstance(owner.get("correlation"), dict):
+        return Correlation(owner.get("correlation"))
+    section = owner.section("correlation")
+    if "file" in section:
+        return Correlation.measured(locate(str(section.allow("file").get("file"))))
+    if "length_km" in section:
+        return ByDistance(**section.allow("length_km", "floor").given("length_km", "floor"))
+    section.allow("value", "kind", "repair", "labels", "length_km", "file")
+    if section.require("value"):
+        return Correlation(**section.given("value", "kind", "repair", "labels"))
+    return None
+
+
+def _dependence(section: Section, inputs: Section, locate: Locate) -> Any:
+    keys, pairs = list(inputs.keys.values()), {}
+    if (path := section.get("file", str)) is not None:
+        with section.blame("file"):
+            pairs = key_pairs(locate(path), keys)
+    for entry in section.get("pairs", list, default=()):
+        with section.blame("pairs"):
+            if not isinstance(entry, list) or len(entry) != 3:
+                raise ValueError(f'Write each pair as ["demand", "sun", 0.3], not {entry!r}.')
+            if keys:
+                pairs |= key_pairs({(str(entry[0]), str(entry[1])): entry[2]}, keys)
+    return pairs or None
+
+
+def _limits(section: Section) -> Limits:
+    names = [each.name for each in fields(Limits)]
+    section.allow("name", *names)
+    limits = Limits()
+    changes: dict[str, Any] = {}
+    with section.blame("name"):
+        limits = Limits.named(section.get("name", str, default="ansi-a"))
+    for name in filter(section.__contains__, names):
+        flag = name == "customers_only"
+        if (value := section.get(name, bool, *(() if flag else NUMBER))) is not None:
+            with section.blame(name):
+                change: Any = {name: None if value is False and not flag else value}
+                replace(Limits(low_pu=None, high_pu=None), **change)
+                changes |= change
+    with section.blame("low_pu"):
+        limits = replace(limits, **changes)
+    return limits
+
+
+def _run_options(section: Section, study: Study | None, locate: Locate) -> dict[str, Any]:
+    goals = {"precision": "relative", "absolute_precision": "absolute"}
+    section.allow("method", "samples", "seed", "replicates", "proposal", *goals)
+    method = section.choice("method", ("lhs", "srs", "sobol", "importance"), "lhs")
+    options: dict[str, Any] = {"samples": None, "sampler": "lhs", "rng": DEFAULT_SEED}
+    for key, option in (("samples", "samples"), ("seed", "rng")):
+        if (value := section.get(key, int)) is not None:
+            with section.blame(key):
+                Plan.of(**options | {option: value})
+                options[option] = value
+    for key, goal in goals.items():
+        if (value := section.get(key, *NUMBER)) is not None:
+            with section.blame(key):
+                earlier = vars(options["precision"]) if "precision" in options else {}
+                options["precision"] = checked_precision(earlier | {goal: value})
+    extra = "proposal" if method == "importance" else "replicates"
+    for key in ("proposal", "replicates"):
+        if key in section and (key != extra or method == "srs"):
+            section.wrong(f"The method {method!r} takes no {key}.", key)
+    with section.blame(extra):
+        if method == "importance" and section.require("proposal"):
+            laws = section.section("proposal").given()
+            options["sampler"] = samplers.ImportanceSampling(
+                {name: distributions.from_table(law, locate) for name, law in laws.items()}
+            )
+        elif method in ("lhs", "sobol"):
+            kind = samplers.LatinHypercube if method == "lhs" else samplers.Sobol
+            options["sampler"] = kind(**section.given("replicates"))
+        elif method == "srs":
+            options["sampler"] = method
+        if study is not None:
+            Plan.of(**options).design(study.inputs)
+    return options
+
+
+def _surrogate(section: Section) -> dict[str, Any] | None:
+    from appf_uq import surrogates
+
+    builders: dict[str, Any] = {
+        "chaos": surrogates.PolynomialChaos,
+        "collocation": surrogates.Collocation,
+        "stochastic-testing": surrogates.StochasticTesting,
+    }
+    builder = builders[section.choice("type", builders, "chaos")]
+    names = [each.name for each in fields(builder)]
+    samples = section.allow("type", "samples", *names).get("samples", int)
+    with section.blame():
+        return {"builder": builder(**section.given(*names)), "samples": samples}
+    return None
+
+
+def _sensitivity(section: Section) -> dict[str, Any] | None:
+    methods = ("sobol", "shapley", "morris", "fast", "delta", "pawn")
+    options = {
+        "method": section.choice("method", methods),
+        "by": section.choice("by", ("group", "input")),
+        "samples": section.get("samples", int),
+    }
+    return {name: value for name, value in options.items() if value is not None} or None
