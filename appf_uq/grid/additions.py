@@ -23,7 +23,7 @@ from appf_uq.grid.der import (
 )
 from appf_uq.grid.devices import Curve, Inverter, VoltageResponse, WindTurbine
 from appf_uq.grid.feeder import Feeder
-from appf_uq.grid.inverters import inverter_output, kvar_per_kw, sensed_pu
+from appf_uq.grid.inverters import inverter_output, kvar_per_kw, sensed_pu, with_response
 from appf_uq.grid.laws import generator_law, load_law
 from appf_uq.grid.names import matching
 
@@ -127,11 +127,13 @@ def with_inverter_control(
         inverter, connection = equipment[k], places.of_device(k)
         assert isinstance(inverter, Inverter)
         response = _response(places, connection, volt_var, volt_watt) if connection else None
-        inverter = replace(inverter, response=response)
         if power_factor is not None:
             inverter = replace(inverter, power_factor=power_factor, kvar=0.0)
-            statements.append(f'Edit "{name}" pf={power_factor}')
-        equipment[k] = inverter
+        equipment[k] = inverter = with_response(inverter, response)
+        if inverter.power_factor is None:
+            statements.append(f'Edit "{name}" kvar={inverter.kvar}')
+        else:
+            statements.append(f'Edit "{name}" pf={inverter.power_factor}')
         kw[k], kvar[k] = np.negative(_output(feeder, inverter))
 
     responding = [
@@ -199,7 +201,7 @@ def _response(
 def _inverter(record: PV, response: VoltageResponse | None) -> Inverter:
     kw = float(record.kw)
     kva = float(record.kva or kw / abs(record.power_factor))
-    return Inverter(
+    inverter = Inverter(
         kva=kva,
         pmpp_kw=kw,
         dc_kw=kw * record.irradiance,
@@ -212,6 +214,7 @@ def _inverter(record: PV, response: VoltageResponse | None) -> Inverter:
         priority=record.priority,
         response=response,
     )
+    return with_response(inverter, response)
 
 
 def _output(feeder: Feeder, inverter: Inverter) -> tuple[float, float]:

@@ -31,7 +31,9 @@ def placement(element: str, connection: Connection, nodes: tuple[str, ...]) -> s
 
 
 def inverter_properties(inverter: Inverter, irradiance: float, cut_in: float) -> str:
-    priority = {"var": "", "watt": " WattPriority=yes", "pf": " PFPriority=yes"}[inverter.priority]
+    priority = {"var": "", "watt": " WattPriority=yes", "pf": " PFPriority=yes"}[
+        inverter.own_priority or inverter.priority
+    ]
     return (
         f"kVA={inverter.kva} Pmpp={inverter.pmpp_kw} irradiance={irradiance} "
         f"pf={inverter.power_factor} %CutIn={100 * cut_in} %CutOut={100 * cut_in} "
@@ -58,6 +60,14 @@ def without_inverter_controls(script: str) -> str:
     return _INVERTER_CONTROLS.sub(lambda found: re.sub("(?m)^(?=.)", "! ", found[0]), script)
 
 
+def monitored_name(nodes: tuple[str, ...], node: int) -> str:
+    """In MonBus, the number after a bus counts through its nodes instead of naming one."""
+    prefix, first = nodes[node].rpartition(".")[0] + ".", node
+    while first and nodes[first - 1].startswith(prefix):
+        first -= 1
+    return f"{prefix}{node - first + 1}"
+
+
 def inverter_controls(
     systems: Iterable[tuple[str, Connection, VoltageResponse]], nodes: tuple[str, ...], tag: str
 ) -> list[str]:
@@ -65,19 +75,20 @@ def inverter_controls(
     curves: dict[Curve, str] = {}
     groups: dict[str, list[str]] = {}
     for name, connection, response in systems:
-        properties = []
+        mode = "Mode=VoltVar" if response.volt_var else "Mode=VoltWatt"
+        properties = ["CombiMode=VV_VW" if response.volt_var and response.volt_watt else mode]
         if response.volt_var:
             curve = curves.setdefault(response.volt_var, f"{tag}_{len(curves)}")
             base = "VARMAX" if response.var_base == "limit" else "VARAVAL"
-            properties.append(f"Mode=VoltVar VVC_Curve1={curve} RefReactivePower={base}")
+            properties.append(f"VVC_Curve1={curve} RefReactivePower={base}")
         if response.volt_watt:
             curve = curves.setdefault(response.volt_watt, f"{tag}_{len(curves)}")
-            mode = "CombiMode=VV_VW" if response.volt_var else "Mode=VoltWatt"
-            axis = _WATT_AXES[response.watt_base]
-            properties.append(f"{mode} VoltWatt_Curve={curve} VoltWattYAxis={axis}")
+            properties.append(
+                f"VoltWatt_Curve={curve} VoltWattYAxis={_WATT_AXES[response.watt_base]}"
+            )
         own_nodes, own_base_v = connection.own_sensing
         if response.sensed_nodes != own_nodes or abs(response.sensed_base_v - own_base_v) > 1e-9:
-            sensed = " ".join(f'"{nodes[k]}"' for k in response.sensed_nodes)
+            sensed = " ".join(f'"{monitored_name(nodes, k)}"' for k in response.sensed_nodes)
             bases = " ".join([str(response.sensed_base_v)] * len(response.sensed_nodes))
             properties.append(f"MonBus=[{sensed}] MonBusesVBase=[{bases}]")
         groups.setdefault(" ".join(properties), []).append(f'"{name}"')

@@ -77,6 +77,8 @@ class Inverter:
     priority: Literal["var", "watt", "pf"] = "var"
     """What is kept when P and Q together pass the kVA rating."""
     response: VoltageResponse | None = None
+    own_priority: Literal["var", "watt", "pf"] | None = None
+    """What it is set to, where ``response`` may make it act by another ``priority``."""
 
 
 @dataclass(frozen=True)

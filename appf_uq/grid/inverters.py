@@ -1,6 +1,7 @@
 """What a PV inverter puts out, stated plainly for one inverter at one instant."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,6 +18,21 @@ def kvar_per_kw(power_factor: float) -> float:
     return math.copysign(math.sqrt(1 / power_factor**2 - 1), power_factor) if power_factor else 0.0
 
 
+def with_response(inverter: Inverter, response: VoltageResponse | None) -> Inverter:
+    """The inverter with other functions, and with the priority that OpenDSS then gives it."""
+    own = inverter.own_priority or inverter.priority
+    priority = own
+    # Volt-watt lowers P until it fits beside the vars. At a set power factor they fall with it.
+    if own != "watt" and response and not response.volt_var:
+        priority = "var"
+        if power_factor := inverter.power_factor:
+            limit = inverter.max_kvar if power_factor > 0 else inverter.max_absorbed_kvar
+            priority = "pf" if limit >= inverter.kva * math.sqrt(1 - power_factor**2) else "var"
+    if response is inverter.response and priority == inverter.priority:
+        return inverter
+    return replace(inverter, response=response, priority=priority, own_priority=own)
+
+
 def inverter_output(inverter: Inverter, dc_kw: float, v_pu: float = 1.0) -> tuple[float, float]:
     """kW and kvar from panel power ``dc_kw``, where the inverter senses ``v_pu``."""
     kva, response = inverter.kva, inverter.response
@@ -31,12 +47,13 @@ def inverter_output(inverter: Inverter, dc_kw: float, v_pu: float = 1.0) -> tupl
             "kva": kva,
         }
         kw = min(kw, response.volt_watt.at(v_pu) * bases[response.watt_base])
+    kw = max(kw, 0.0)
 
     if response and response.volt_var:
         share = response.volt_var.at(v_pu)
         limit = inverter.max_kvar if share >= 0 else inverter.max_absorbed_kvar
         available = math.sqrt(max(kva**2 - kw**2, 0.0))
-        kvar = share * (available if response.var_base == "available" and available else limit)
+        kvar = share * (available if response.var_base == "available" else limit)
     elif inverter.power_factor is None:
         kvar = inverter.kvar
     else:

@@ -35,6 +35,7 @@ def solve_base_case(loader: Loader) -> int:
     limit = max(100, loader.engine.Solution_Get_MaxControlIterations())
     _make_snapshot(loader)
     _check_circuit(loader.engine)
+    _idle_open_loads(loader)
     _solve(loader, limit)
     _hold_other_controls(loader)
     return limit
@@ -147,6 +148,16 @@ def _check_circuit(engine: Engine) -> None:
         raise FeederError(f"It has {count:,} nodes; the limit is {MAX_NODES:,}. Split it.")
     check_devices(engine)
     check_inverter_controls(engine)
+
+
+def _idle_open_loads(loader: Loader) -> None:
+    """For an open load, OpenDSS injects whatever its memory happens to hold."""
+    if names := [load.name for load in loader.engine.enabled("load") if load.is_open()]:
+        for name in names:
+            loader.run(f'Close "{name}" 1')
+            loader.run(f'Edit "{name}" kW=0 kvar=0')
+        loader.run("Init")
+        loader.note(f"These loads are open, so their demand is zero: {listing(names)}.")
 
 
 def _solve(loader: Loader, control_limit: int) -> None:

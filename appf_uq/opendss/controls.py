@@ -173,7 +173,7 @@ class ControlReader:
 
         override_nodes = nodes
         if bus := control.text("vbus").partition(".")[0]:
-            override_nodes = [k for name, k in self._nodes.index.items() if _bus(name) == bus]
+            override_nodes = self._nodes.at_bus.get(bus, [])
             if len(override_nodes) <= max(used):
                 raise ElementError(control.name, f"senses a phase that VBus={bus} does not have.")
         quantity = {"powerfactor": "pf"}.get(control.text("type"), control.text("type"))
@@ -215,10 +215,6 @@ def capacitor_commands(name: str, position: int, steps: int) -> list[str]:
     """Close a bank's first steps. Its control goes by the switch, and its admittance by both."""
     states = " ".join("1" if step < position else "0" for step in range(steps))
     return [f'Edit "{name}" states=[{states}]', f'{"Close" if position else "Open"} "{name}" 1']
-
-
-def _bus(node: str) -> str:
-    return node.rpartition(".")[0]
 
 
 def _sole_target(control: Item, name: str, controls: list[Item]) -> Item:

@@ -47,7 +47,8 @@ def read_devices(engine: Engine, nodes: Nodes, live: NDArray[np.bool_]) -> Devic
         law_index.append(laws.setdefault(_law(item, multiplier), len(laws)))
         powers.append(_demand(engine, item, multiplier))
         if item.kind == "pvsystem":
-            equipment.append(read_inverter(item, -powers[-1][0], responses.get(item.name)))
+            response = responses.get(item.name)
+            equipment.append(read_inverter(engine, item, -powers[-1][0], response))
         elif item.kind == "generator" and item.integer("model") == 3:
             limits = item.number("minkvar"), item.number("maxkvar")
             equipment.append(VoltageHold(item.number("vpu"), *limits))
@@ -135,8 +136,12 @@ def _problem(item: Item) -> str:
         return "is grid-forming, which is not supported. Model it as a Vsource."
     if item.integer("limitcurrent") and item.integer("conn") and item.phases == 1:
         return "has LimitCurrent on a one-phase delta, where OpenDSS cuts its output. Use conn=wye."
-    if item.kind == "pvsystem" and not item.number("kva") > 0:
-        return f"has kVA={item.number('kva'):g}; it must be positive."
+    if item.kind == "storage":
+        return ""
+    if not (kva := item.number("kva")) > 0:
+        return f"has kVA={kva:g}; it must be positive."
+    if item.integer("pfpriority") and min(item.number("kvarmax"), item.number("kvarmaxabs")) < kva:
+        return "has PFPriority with a var limit below its kVA, which is not supported. Drop one."
     return ""
 
 

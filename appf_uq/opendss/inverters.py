@@ -1,13 +1,16 @@
 """Reads PV inverters and the InvControls over them."""
 
 import math
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
 
-from appf_uq.grid.devices import Curve, Inverter, VoltageResponse
+from appf_uq.grid.devices import Curve, Devices, Inverter, VoltageResponse
+from appf_uq.grid.inverters import with_response
 from appf_uq.opendss.binding import Engine, Item
-from appf_uq.opendss.errors import ElementError
+from appf_uq.opendss.errors import ElementError, listing
 from appf_uq.opendss.network import Nodes
 
 _WATT_BASES: dict[str, Literal["pmpp", "available", "max_kw", "kva"]] = {
@@ -18,7 +21,10 @@ _WATT_BASES: dict[str, Literal["pmpp", "available", "max_kw", "kva"]] = {
 }
 
 
-def read_inverter(item: Item, output_kw: float, response: VoltageResponse | None) -> Inverter:
+def read_inverter(
+    engine: Engine, item: Item, output_kw: float, response: VoltageResponse | None
+) -> Inverter:
+    """This spends the PV system's own settings."""
     kva, pmpp = item.number("kva"), item.number("pmpp")
     dc_kw = item.number("irradiance") * pmpp
     if derating := _curve(item, "p-tcurve"):
@@ -29,7 +35,7 @@ def read_inverter(item: Item, output_kw: float, response: VoltageResponse | None
     priority: Literal["var", "watt", "pf"] = "watt" if item.integer("wattpriority") else "var"
     if item.integer("pfpriority"):
         priority = "pf"
-    return Inverter(
+    inverter = Inverter(
         kva=kva,
         pmpp_kw=pmpp,
         dc_kw=dc_kw,
@@ -38,7 +44,6 @@ def read_inverter(item: Item, output_kw: float, response: VoltageResponse | None
         max_kvar=item.number("kvarmax"),
         max_absorbed_kvar=item.number("kvarmaxabs"),
         power_factor=None if sets_kvar else item.number("pf"),
-        kvar=item.number("kvar") if sets_kvar else 0.0,
         efficiency=_curve(item, "effcurve"),
         vars_need_sun=bool(item.integer("varfollowinverter")),
         no_vars_below_kw=max(item.number("%pminnovars"), 0.0) * pmpp / 100,
@@ -46,6 +51,38 @@ def read_inverter(item: Item, output_kw: float, response: VoltageResponse | None
         priority=priority,
         response=response,
     )
+    if sets_kvar and not (response and response.volt_var):
+        # OpenDSS reports the vars that it gives. With every limit gone, those are the ones set.
+        engine.run(
+            f'Edit "{item.name}" kVA=1e12 kvarMax=1e12 kvarMaxAbs=1e12 %PMinNoVars=0 '
+            "%PMinkvarMax=0 VarFollowInverter=no"
+        )
+        inverter = replace(inverter, kvar=item.number("kvar"))
+    return with_response(inverter, response)
+
+
+def inverter_notes(devices: Devices) -> Iterator[str]:
+    """Where OpenDSS is erratic, and the rules here follow the settings instead."""
+    no_headroom, lopsided = [], []
+    for name, inverter in zip(devices.names, devices.equipment, strict=True):
+        if not isinstance(inverter, Inverter):
+            continue
+        if (response := inverter.response) and response.volt_var:
+            if response.var_base == "available" and inverter.max_kw >= inverter.kva:
+                no_headroom.append(name)
+        elif (power_factor := inverter.power_factor) and abs(power_factor) < 1:
+            if power_factor * (inverter.max_kvar - inverter.max_absorbed_kvar) > 0:
+                lopsided.append(name)
+    if no_headroom:
+        yield (
+            "In full sun these have no vars available for volt-var, and OpenDSS may hunt: "
+            f"{listing(no_headroom)}. Raise their kVA, or set RefReactivePower=VARMAX."
+        )
+    if lopsided:
+        yield (
+            "These keep their power factor up to their var limit, where OpenDSS jumps to it on "
+            f"passing the opposite one: {listing(lopsided)}. Make kvarMax and kvarMaxAbs equal."
+        )
 
 
 def check_inverter_controls(engine: Engine) -> None:
@@ -108,10 +145,14 @@ def _problem(engine: Engine, control: Item) -> str:
 def _sensing(control: Item, system: Item, nodes: Nodes) -> tuple[tuple[int, ...], float]:
     if monitored := control.texts("monbus"):
         bases = set(control.numbers("monbusesvbase").tolist())
-        if len(bases) != 1 or any(name not in nodes.index for name in monitored):
-            problem = "must list single nodes of one base in MonBus, such as [b.1 b.2]."
-            raise ElementError(control.name, problem)
-        sensed, base_v = [nodes.index[name] for name in monitored], bases.pop()
+        sensed = [nodes.counted(name) for name in monitored]
+        if len(bases) != 1 or -1 in sensed or len(sensed) > system.conductors:
+            raise ElementError(
+                control.name,
+                "must list single nodes of one base in MonBus, such as [b.1 b.2], and no more than "
+                "its inverters have conductors. OpenDSS takes b.2 as the second node of b.",
+            )
+        base_v = bases.pop()
     else:
         sensed = nodes.of(system)[: system.phases].tolist()
         base_v = 1000 * system.number("kv") / (math.sqrt(3) if system.phases > 1 else 1.0)

@@ -24,9 +24,19 @@ class Nodes:
     def __init__(self, engine: Engine) -> None:
         self.names = tuple(engine.names("Circuit_Get_AllNodeNames"))
         self.slots = engine.node_slots(self.names)
-        self.index = {name: k for k, name in enumerate(self.names)}
+        self.at_bus: dict[str, list[int]] = {}
+        for k, name in enumerate(self.names):
+            self.at_bus.setdefault(name.rpartition(".")[0], []).append(k)
         self._at_slot = np.full(len(self.names) + 1, -1, np.intp)
         self._at_slot[self.slots] = np.arange(len(self.names))
+
+    def counted(self, name: str) -> int:
+        """The node that ``bus.2`` means where OpenDSS counts through a bus's nodes; else -1."""
+        bus, _, number = name.partition(".")
+        nodes = self.at_bus.get(bus, [])
+        return (
+            nodes[int(number) - 1] if number.isdecimal() and 0 < int(number) <= len(nodes) else -1
+        )
 
     def of(self, item: Item) -> NDArray[np.intp]:
         """The node of each conductor. Ground is -1."""

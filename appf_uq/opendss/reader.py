@@ -17,6 +17,7 @@ from appf_uq.opendss.binding import OpenDSSError
 from appf_uq.opendss.controls import ControlReader
 from appf_uq.opendss.devices import read_devices
 from appf_uq.opendss.errors import ElementError, FeederError, listing
+from appf_uq.opendss.inverters import inverter_notes
 from appf_uq.opendss.loader import Loader
 from appf_uq.opendss.network import DEVICES, Nodes, live_nodes, read_elements, read_sources
 from appf_uq.opendss.verification import verify
@@ -74,12 +75,12 @@ def _extract(loader: Loader, path: Path | None, commands: tuple[str, ...]) -> Fe
     solution = engine.voltages().copy()
     voltage_v = np.where(live, solution[nodes.slots], 0)
     sources = read_sources(engine, nodes, elements)
-    devices = read_devices(engine, nodes, live)
     items = [item for kind in DEVICES for item in engine.enabled(kind)]
     drawn_kva = np.array([solution[i.slots()] @ i.currents_a().conj() / 1000 for i in items])
-    drawn_kva[np.diff(devices.port_start) == 0] = 0
 
     # From here on the engine no longer holds the base case.
+    devices = read_devices(engine, nodes, live)
+    drawn_kva[np.diff(devices.port_start) == 0] = 0
     base_v = voltage_bases(loader, nodes, live)
     controls = ControlReader(engine, nodes, elements, voltage_v)
     buses = engine.names("Circuit_Get_AllBusNames")
@@ -114,6 +115,7 @@ def _oddities(
         yield f"No source reaches these nodes, so they are at 0 V: {listing(dead)}."
     if idle := [devices.names[k] for k in np.flatnonzero(np.diff(devices.port_start) == 0)]:
         yield f"These devices are open or cut off, so they carry nothing: {listing(idle)}."
+    yield from inverter_notes(devices)
     highest: dict[str, float] = {}
     for node, magnitude in zip(nodes, v_pu.tolist(), strict=True):
         bus = node.rpartition(".")[0]

@@ -21,7 +21,7 @@ Values = NDArray[np.float64]
 _SMALLEST_SIZE = 1e-12
 """OpenDSS divides by an inverter's kVA."""
 _UNLIMITED_STORAGE = (
-    "DispMode=External kWRated=1e7 kVA=1e8 kvarMax=1e8 kvarMaxAbs=1e8 %kWRated=100 %IdlingkW=0 "
+    "DispMode=External kVA=1e9 kvarMax=1e9 kvarMaxAbs=1e9 %kWRated=1e12 %IdlingkW=0 "
     "%Reserve=0 %Stored=50 %CutIn=0 %CutOut=0 %PMinNoVars=0 %PMinkvarMax=0 VarFollowInverter=no"
 )
 _LAW_PROPERTIES = {
@@ -124,7 +124,7 @@ class Settings:
         if item.kind == "load" and keys <= {"", "size"} and kw > 0.05 * abs(kvar):
             self._proportional.append(name)
         if item.kind == "storage":
-            self.setup.append(f'Edit "{name}" {_UNLIMITED_STORAGE}')
+            self.setup.append(f'Edit "{name}" {_UNLIMITED_STORAGE} kW={kw!r} kvar={kvar!r}')
         for leg in self._legs(name):
             self.setup.append(self._companion(item, leg))
 
