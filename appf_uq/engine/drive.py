@@ -167,14 +167,14 @@ class Drive:
     def curtailed_kw(self, inputs: Array, sensed_pu: Array) -> Array:
         """The PV power that kVA ratings and volt-watt curves hold back."""
         terms, devices = self._terms(inputs), self.network.feeder.devices
-        lost = (self._plain.conditions(terms)[0] - self._plain.outputs(terms)[0]).sum(axis=1)
-        smart = self._smart.conditions(terms)[0]
+        lost = (self._plain.unhindered(terms) - self._plain.outputs(terms)[0]).sum(axis=1)
+        smart = self._smart.unhindered(terms)
         output = self.responders.inverter_outputs(self.rows(inputs), sensed_pu)[0]
         lost += (smart - output[:, : smart.shape[1]]).sum(axis=1)
         counted = {*self._plain.devices, *self._smart.devices}
         rest = [k for k, e in enumerate(devices.equipment) if isinstance(e, Inverter)]
         steady = _Panels(self, [k for k in rest if k not in counted], {})
-        lost += (steady.conditions(terms[:1])[0] - steady.outputs(terms[:1])[0]).sum()
+        lost += (steady.unhindered(terms[:1]) - steady.outputs(terms[:1])[0]).sum()
         return lost * BASE_KVA
 
 
@@ -219,9 +219,9 @@ class _Panels:
         ratios = var_ratio(np.array([inverter.power_factor or 1.0 for inverter in inverters]))
         on_curve = [bool(e.response and e.response.volt_var) for e in inverters]
         self._ratio = np.where(on_curve, 0.0, np.where(given, 1.0, ratios))
-        self._dc, self._most, self._least = (
+        self._dc, self._least = (
             np.array([getattr(inverter, name) for inverter in inverters]) / BASE_KVA
-            for name in ("dc_kw", "max_kw", "stop_below_kw")
+            for name in ("dc_kw", "stop_below_kw")
         )
         self._by_efficiency = defaultdict(list)
         for k, inverter in enumerate(inverters):
@@ -234,8 +234,12 @@ class _Panels:
         running = dc >= self._least
         for curve, group in self._by_efficiency.items():
             dc[:, group] *= curve(dc[:, group] / self._table["kva"][group])
-        available = np.minimum(dc, self._most) * running * size
+        available = np.maximum(dc, 0.0) * running * size
         return available, size, self._ratio * self._set_ratio(terms)
+
+    def unhindered(self, terms: Array) -> Array:
+        available, size, _ = self.conditions(terms)
+        return np.minimum(available, self._table["max_kw"] * size)
 
     def outputs(self, terms: Array) -> tuple[Array, Array]:
         return inverter_output(self._table, *self.conditions(terms), 0.0, UNLIMITED)

@@ -6,7 +6,6 @@ The kernels solve the same equations another way, and are tested against these.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -16,6 +15,8 @@ from appf_uq.engine.factorisation import Pattern
 from appf_uq.engine.kernels.lanes import Array
 
 _DIFFERENCE = 1e-7
+_HOLD_STIFFNESS = 100.0
+"""A voltage holder is a volt-var curve through its last Q, this much stiffer than the grid."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +46,9 @@ class Equations:
         pairs = [
             (port, sensed)
             for port in np.flatnonzero(owner >= 0)
-            for sensed in range(table["sensed_start"][owner[port]], table["sensed_end"][owner[port]])
+            for sensed in range(
+                table["sensed_start"][owner[port]], table["sensed_end"][owner[port]]
+            )
         ]
         self._coupled_port, self._coupled_sensed = np.array(pairs, np.intp).reshape(-1, 2).T
         into = np.vstack([network.port_nodes, network.port_nodes[self._coupled_port]])
@@ -88,11 +91,6 @@ class Equations:
         power = self.drive.port_power * drive[..., self.drive.port_rows]
         return power[..., 0] * g_p - 1j * power[..., 1] * g_q
 
-    @cached_property
-    def hold_stiffness(self) -> Array:
-        """A voltage holder acts as a steep volt-var curve through its last Q."""
-        return 200 * self.drive.responders.table["hold_gain"]
-
     def responded(self, voltage: Array, case: Case, nudge: float = 0.0) -> Array:
         """The drive with the responders' outputs filled in."""
         responders = self.drive.responders
@@ -101,7 +99,7 @@ class Equations:
         table, drive = responders.table, case.drive.copy()
         v = responders.average(np.abs(responders.sensed_phasors(voltage))) + nudge
         p, q = responders.inverter_outputs(drive, v)
-        held_q = case.vars + self.hold_stiffness * (table["target_pu"] - v)
+        held_q = case.vars + _HOLD_STIFFNESS * table["hold_gain"] * (table["target_pu"] - v)
         held_q = np.clip(held_q, -table["max_absorbed_kvar"], table["max_kvar"])
         drive[..., table["output_row"]] = p
         drive[..., table["output_row"] + 1] = np.where(table["holds_voltage"], held_q, q)

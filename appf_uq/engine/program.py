@@ -158,7 +158,9 @@ class Program:
         pairs = MAX_QUADRATIC_SIZE * (MAX_QUADRATIC_SIZE + 1) // 2
         return Work(
             tiles(2 * layout.slot_count),
-            Sample(drive, tiles(jumping), tiles(3 * layout.switched), tiles(2, 2 * layout.switched)),
+            Sample(
+                drive, tiles(jumping), tiles(3 * layout.switched), tiles(2, 2 * layout.switched)
+            ),
             History(tiles(DEPTH, rows), probes, *ring, np.zeros((DEPTH, DEPTH + 1))),
             ReducedWork(tiles(3, MAX_SIZE), tiles(pairs), tiles(2 * len(ports.table) + PANEL)),
             tiles(4, rows),

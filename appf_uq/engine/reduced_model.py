@@ -71,14 +71,14 @@ class Subspace:
         outside = snapshots - (snapshots @ self.vectors.T) @ self.vectors
         _, singular_values, new = np.linalg.svd(outside, full_matrices=False)
         room = MAX_SIZE - len(anchor.equations.drive.source_rows) - len(self)
-        new = new[singular_values > _KEPT_SINGULAR_VALUE * tol_pu][:room]
+        new = np.ascontiguousarray(new[singular_values > _KEPT_SINGULAR_VALUE * tol_pu][:room])
         new -= (new @ self.vectors.T) @ self.vectors
         responses = [anchor.response(currents) for currents in new.view(complex) / self.weights]
         vectors, voltages = np.vstack([self.vectors, new]), np.vstack([self.voltages, *responses])
         earlier = np.pad(self.coordinates, ((0, len(new)), (0, 0)))
         coordinates = np.hstack([earlier, vectors @ snapshots.T])
         turn = np.linalg.svd(coordinates, full_matrices=False)[0].T
-        turned = (turn @ voltages.view(float)).view(complex)
+        turned = (turn @ np.ascontiguousarray(voltages).view(float)).view(complex)
         return Subspace(self.weights, turn @ vectors, turned, turn @ coordinates)
 
 

@@ -12,7 +12,7 @@ from appf_uq.grid.devices import Curve, Inverter, VoltageHold
 UNLIMITED = 1e30
 """The value of a volt-watt curve that an inverter does not have."""
 
-_POWERS = {"kva": "kva", "kvar": "kvar", "max_kvar": "max_kvar"}
+_POWERS = {"kva": "kva", "kvar": "kvar", "max_kw": "max_kw", "max_kvar": "max_kvar"}
 _POWERS |= {"max_absorbed_kvar": "max_absorbed_kvar", "no_vars_below": "no_vars_below_kw"}
 _POWERS |= {"full_vars_from": "full_vars_from_kw"}
 

@@ -82,7 +82,9 @@ class TiledSolver:
         def reread(readout: Readout) -> Tables:
             """Solving again gives the same numbers, for less than keeping the state would cost."""
             dtype = self.precision(readout, switching)
-            again = Batch.unsolved(inputs, start, readout, dtype, acting=acting, switching=switching)
+            again = Batch.unsolved(
+                inputs, start, readout, dtype, acting=acting, switching=switching
+            )
             self.solve(again)
             if self.corrects:
                 again.blank_failures()

@@ -21,7 +21,8 @@ from appf_uq.engine.kernels.lanes import (
 
 Record = Any
 
-_RATINGS = ["kva", "kvar", "max_kvar", "max_absorbed_kvar", "no_vars_below", "full_vars_from"]
+_RATINGS = ["kva", "kvar", "max_kw", "max_kvar", "max_absorbed_kvar"]
+_RATINGS += ["no_vars_below", "full_vars_from"]
 _CURVE_BASES = ["watt_base", "watt_of_available", "var_of_limit", "var_of_headroom"]
 _PRIORITY_WEIGHTS = ["keeps_var", "keeps_watt", "keeps_pf"]
 _ROWS = ["available_row", "size_row", "var_ratio_row", "output_row"]
@@ -60,11 +61,12 @@ def inverter_output(
     """P and Q, given the power available and the values of the volt-var and volt-watt curves."""
     kva = inverter["kva"] * size
     watt_base = inverter["watt_base"] * size + inverter["watt_of_available"] * available
-    p = minimum(maximum(0.0, watt) * watt_base, available)
+    p = minimum(minimum(maximum(0.0, watt) * watt_base, inverter["max_kw"] * size), available)
     headroom = sqrt(maximum(0.0, kva * kva - p * p))
     injected, absorbed = inverter["max_kvar"] * size, inverter["max_absorbed_kvar"] * size
-    var_base = inverter["var_of_limit"] * where(var > 0.0, injected, absorbed)
-    var_base += inverter["var_of_headroom"] * headroom
+    limit = where(var > 0.0, injected, absorbed)
+    var_base = inverter["var_of_limit"] * limit
+    var_base += inverter["var_of_headroom"] * where(headroom > 0.0, headroom, limit)
     q = p * var_ratio + inverter["kvar"] * size + var * var_base
 
     full_vars_from = inverter["full_vars_from"] * size

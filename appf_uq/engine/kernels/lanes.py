@@ -148,7 +148,9 @@ def store_transposed(typing: Any, square: Any, table: Any, row: Any, column: Any
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         index = context.get_value_type(types.intp)
         rows = [
-            builder.load(_address(context, builder, square, arguments[0], index(k * count)), align=4)
+            builder.load(
+                _address(context, builder, square, arguments[0], index(k * count)), align=4
+            )
             for k in range(count)
         ]
         half = count // 2

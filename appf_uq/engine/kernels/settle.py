@@ -45,8 +45,6 @@ _ROUGH_PU = 1e-3
 _EXACT_PU = 1e-10
 
 
-
-
 class Options(NamedTuple):
     tol_pu: float
     step_tol_pu: float
