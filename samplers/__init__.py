@@ -5,7 +5,7 @@ from .copulas import GaussianCopula
 from .correlation import SamplingWarning
 from .derived import Empirical, Mixture, Truncated
 from .design import Design, Draws, Sampler
-from .importance import ImportanceSampling, ShiftMixture
+from .importance import ImportanceSampling
 from .inputs import Inputs
 from .intervals import (
     Estimate,
@@ -22,6 +22,7 @@ from .marginals import Marginal, Normal, PointMass, Uniform, as_marginal
 from .precision import Moments, Precision, estimate_moments
 from .proposal_search import ProposalSearch, find_proposal
 from .rare_events import EventProbability, estimate_probability
+from .shift_mixture import ShiftMixture
 from .sobol import Sobol
 from .srs import SRS
 from .strategies import as_sampler

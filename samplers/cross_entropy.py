@@ -9,9 +9,10 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from .importance import ShiftMixture
 from .intervals import effective_sample_size
 from .margins import Margins
+from .shift_mixture import ShiftMixture
+from .tilting import Tilts, with_tilts
 
 SUBSPACE_SIZE = 16
 _ELITE_SHARE = 0.1
@@ -44,11 +45,12 @@ def cluster_means(points: np.ndarray, count: int) -> np.ndarray:
 
 
 def trend_points(latent: np.ndarray, margins: np.ndarray) -> np.ndarray:
-    """Each limit's failure point under a straight-line fit, with the misfit taken as noise."""
+    """For each limit, the point down its fitted slope at which its failures begin."""
     design = np.column_stack([np.ones(len(latent)), latent])
-    fit = np.linalg.lstsq(design, margins, rcond=None)[0]
-    variance = np.sum(fit[1:] ** 2, axis=0) + np.var(margins - design @ fit, axis=0) / 4
-    return (-fit[1:] * fit[0] / (variance + 1e-300)).T
+    slopes = np.linalg.lstsq(design, margins.astype(float), rcond=None)[0][1:]
+    directions = -slopes / (np.linalg.norm(slopes, axis=0) + 1e-300)
+    along = np.where(margins < 0, latent @ directions, np.nan)
+    return (directions * np.maximum(np.nanquantile(along, 0.15, axis=0), 0)).T
 
 
 def _tempered(weights: np.ndarray) -> np.ndarray:
@@ -63,13 +65,16 @@ def _tempered(weights: np.ndarray) -> np.ndarray:
 class PilotRuns:
     """Samples from a series of mixtures, weighted as draws from their union."""
 
-    def __init__(self, margins: Margins, spread: np.ndarray, rng: np.random.Generator) -> None:
-        self._margins, self._spread, self._rng = margins, spread, rng
+    def __init__(
+        self, margins: Margins, tilts: Tilts, spread: np.ndarray, rng: np.random.Generator
+    ) -> None:
+        self._margins, self._tilts, self._spread, self._rng = margins, tilts, spread, rng
         self._mixtures: list[tuple[ShiftMixture, int]] = []
         self.latent = np.empty((0, margins.inputs.latent_size))
         self.worst = np.empty(0)
 
     def draw(self, mixture: ShiftMixture, samples: int) -> None:
+        mixture = with_tilts(mixture, self._tilts)
         noise = self._rng.standard_normal((samples, self.latent.shape[1]))
         latent = mixture.shifted(noise, (np.arange(samples) + self._rng.random()) / samples)
         worst = np.min(self._margins.at(latent) / self._spread, axis=1)
@@ -87,7 +92,7 @@ class PilotRuns:
         if len(hits) < 10:
             return np.inf
         weights = self.weights(hits)
-        second_moment = weights @ mixture.weights(self.latent[hits])
+        second_moment = weights @ with_tilts(mixture, self._tilts).weights(self.latent[hits])
         return float(len(self.latent) * second_moment / weights.sum() ** 2 - 1)
 
     def refit(self, mixture: ShiftMixture, basis: np.ndarray) -> ShiftMixture:
@@ -102,7 +107,10 @@ class PilotRuns:
         latent, exact = self.latent[elite], self.weights(elite)
         weights = _tempered(exact)
         # The samples that the mixture serves worst each start a component.
-        neglected = np.argsort(-exact * mixture.weights(latent))[:_NEW_CENTRES]
+        neglected = np.argsort(-exact * with_tilts(mixture, self._tilts).weights(latent))[
+            :_NEW_CENTRES
+        ]
+        latent = self._tilts.as_shifts(latent)
         reach = np.linalg.norm(mixture.centres, axis=1) @ mixture.shares
         fresh = latent[neglected] @ basis.T @ basis
         fresh *= np.minimum(reach / (np.linalg.norm(fresh, axis=1, keepdims=True) + 1e-12), 1)

@@ -98,7 +98,7 @@ class Design:
     def blocks(self, start: int = 0, stop: int | None = None) -> Iterator[Draws]:
         """The same samples as `draws`, in blocks of bounded size."""
         stop = self.size if stop is None else min(stop, self.size)
-        rows = min(max(2**19 // len(self.inputs), 64), 4096)
+        rows = min(max(2**19 // len(self.inputs), 64), 1024)
         for first in range(start, stop, rows):
             yield self.draws(first, min(first + rows, stop))
 

@@ -7,64 +7,15 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy import special
 
 from .design import MAX_REPLICATES, Design, Segment
-from .factors import LATENT_GRID, on_grid
 from .inputs import Inputs, Seed
 from .latin import LatinDesign
 from .marginals import Marginal
+from .shift_mixture import ShiftMixture
 from .tables import MarginalTables
-
-DEFENSIVE = 0.15
-
-
-class ShiftMixture:
-    """A proposal for the latent normals: unit normals around `centres` (k, latent_size).
-
-    The share `defensive` of the samples follows the inputs' own law, which bounds every weight
-    by `1 / defensive`. The rest is split among the centres in proportion to `shares`.
-    """
-
-    def __init__(
-        self, centres: ArrayLike, *, shares: ArrayLike | None = None, defensive: float = DEFENSIVE
-    ) -> None:
-        points = np.atleast_2d(np.asarray(centres, dtype=float))
-        if points.ndim != 2 or not points.size or not np.all(np.linalg.norm(points, axis=1) < 40):
-            raise ValueError("centres must be rows of latent normals, within 40 of the origin")
-        split = np.ones(len(points)) if shares is None else np.asarray(shares, dtype=float)
-        if split.shape != (len(points),) or not np.all((split > 0) & np.isfinite(split)):
-            raise ValueError(f"shares must be {len(points)} positive numbers, one for each centre")
-        if not 0 <= defensive < 1:
-            raise ValueError(f"defensive must be at least 0 and below 1, not {defensive}")
-        self.centres = self._shifts = on_grid(points, LATENT_GRID)
-        self.shares = split / split.sum()
-        self.defensive = float(defensive)
-
-    def __repr__(self) -> str:
-        return f"<ShiftMixture: {len(self.centres)} centres, defensive={self.defensive:g}>"
-
-    def shifted(self, latent: np.ndarray, selectors: np.ndarray) -> np.ndarray:
-        """Standard normals moved to the component that each selector, in [0, 1), picks."""
-        edges = (1 - self.defensive) * np.cumsum(self.shares)
-        component = np.searchsorted(edges, selectors, side="right")
-        moved = component < len(edges)
-        latent = on_grid(latent, LATENT_GRID)
-        latent[moved] = self._moved(latent[moved], component[moved])
-        return latent
-
-    def weights(self, latent: np.ndarray) -> np.ndarray:
-        """The standard normal density over the mixture's."""
-        ratios = np.exp(np.clip(self._log_ratios(latent), -700, 700)) * self.shares
-        return 1 / (self.defensive + (1 - self.defensive) * ratios.sum(axis=1))
-
-    def _moved(self, latent: np.ndarray, component: np.ndarray) -> np.ndarray:
-        return latent + self._shifts[component]
-
-    def _log_ratios(self, latent: np.ndarray) -> np.ndarray:
-        """The log of each component's density over the standard normal's."""
-        return latent @ self._shifts.T - np.sum(self._shifts**2, axis=1) / 2
+from .tilting import Tilts, with_tilts
 
 
 @dataclass(frozen=True)
@@ -112,26 +63,15 @@ class MixtureDesign(LatinDesign):
                 f"the proposal's centres have {proposal.centres.shape[1]} coordinates, but the "
                 f"inputs have {inputs.latent_size} latent normals"
             )
-        self.proposal: ShiftMixture = proposal
+        self._mixture = with_tilts(proposal, Tilts(inputs))
         self.max_weight = 1 / proposal.defensive if proposal.defensive else np.inf
-
-    def latent(self, start: int, stop: int) -> np.ndarray:
-        """The latent normals behind `draws(start, stop)`."""
-        pieces = self._pieces(start, min(stop, self.size))
-        return np.vstack(
-            [
-                tile
-                for segment, first, rows in pieces
-                for tile in self._latent_tiles(segment, first, rows.stop - rows.start)
-            ]
-        )
 
     def _latent_tiles(self, segment: Segment, first: int, rows: int) -> Iterator[np.ndarray]:
         offset = self._stream(segment.start, 3).random()
         for latent in super()._latent_tiles(segment, first, rows):
             selectors = (np.arange(first, first + len(latent)) + offset) / segment.size
             first += len(latent)
-            yield self.proposal.shifted(latent, selectors)
+            yield self._mixture.shifted(latent, selectors)
 
     def _fill(
         self, segment: Segment, first: int, x: np.ndarray, weights: np.ndarray | None
@@ -140,7 +80,7 @@ class MixtureDesign(LatinDesign):
         done = 0
         for latent in self._latent_tiles(segment, first, len(x)):
             rows = slice(done, done + len(latent))
-            weights[rows] = self.proposal.weights(latent)
+            weights[rows] = self._mixture.weights(latent)
             x[rows] = self._values(latent)
             done = rows.stop
 

@@ -39,7 +39,7 @@ class Margins:
         outputs = evaluate(self.model, x)
         if outputs.dtype == bool:
             return np.where(outputs, -1.0, 1.0)
-        margins = np.clip(outputs, -1e30, 1e30, dtype=float)
+        margins = np.clip(outputs, -1e30, 1e30, dtype=np.result_type(outputs, np.float32))
         margins[np.isnan(margins).any(axis=1)] = np.nan
         return margins
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from dataclasses import dataclass
+from numbers import Real
 
 import numpy as np
 
@@ -45,7 +46,9 @@ def as_precision(precision: Precision | float | None) -> Precision | None:
     """A plain number is a relative goal."""
     if precision is None or isinstance(precision, Precision):
         return precision
-    return Precision(relative=precision)
+    if not (isinstance(precision, Real) and 0 < precision < 1):
+        raise ValueError(f"a relative precision lies between 0 and 1, as 0.05 does: {precision!r}")
+    return Precision(relative=float(precision))
 
 
 def missed_precision(precision: Precision, samples: int) -> str:

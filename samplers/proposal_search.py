@@ -11,12 +11,12 @@ from scipy import special
 from .cross_entropy import SUBSPACE_SIZE, PilotRuns, cluster_means, subspace, trend_points
 from .design import Sampler, checked_count
 from .failure_points import FARTHEST, MOST_POINTS, FailurePoints, PointFinder, distinct_rows
-from .importance import DEFENSIVE, ImportanceSampling, ShiftMixture
+from .importance import ImportanceSampling
 from .inputs import Inputs, Model, Seed
 from .latin import LatinHypercube
 from .margins import Margins, broken, has_jumps
 from .scenario import SCENARIO_RUNS, nearest_failure
-from .tilting import TiltedMixture
+from .shift_mixture import DEFENSIVE, ShiftMixture
 
 _FIXED_RUNS = 600
 _PLAIN_RUNS = 96
@@ -87,7 +87,7 @@ class _Search:
         self.origin = np.zeros(self.inputs.latent_size)
         self.plain_latent = self._normals(_PLAIN_RUNS)
         self.plain = margins.at(self.plain_latent)
-        solved = self.plain[~np.isnan(self.plain[:, 0])]
+        solved = self.plain[~np.isnan(self.plain[:, 0])].astype(float)
         solved = solved if len(solved) else np.ones_like(self.plain[:1])
         self.typical, spread = solved.mean(axis=0), solved.std(axis=0)
         self.spread = np.where(spread > 0, spread, np.abs(self.typical) * 1e-3 + 1e-100)
@@ -105,9 +105,13 @@ class _Search:
         return self.margins.left >= len(self.inputs) + 9 + keep
 
     def run(self) -> ProposalSearch:
-        smooth = self._is_smooth()
+        responds = np.any(np.ptp(np.nan_to_num(self.plain), axis=0) > 0)
+        smooth = bool(responds) and self._is_smooth(3 * self._normals(2))
         if smooth:
             self._add_points(self.origin)
+            # A control may act only far out, on the way to a limit.
+            smooth = self._is_smooth(1.3 * self._likely().centre[:1])
+        if smooth:
             self._follow_curvature()
         proposal, complete = None, True
         if len(self.failing[0]) < 0.1 * _PLAIN_RUNS:
@@ -121,16 +125,16 @@ class _Search:
             proposal, scenario, limit, self.margins.runs, smooth, complete, tuple(self.warnings)
         )
 
-    def _is_smooth(self) -> bool:
-        """Scan two lines from the origin for jumps in the limits that are near or broken."""
+    def _is_smooth(self, towards: np.ndarray) -> bool:
+        """Scan lines from the origin for jumps in the limits that are near or broken."""
         near = np.argsort(self.typical / self.spread)[:16]
-        start, *ends = self.inputs.from_latent(np.vstack([self.origin, 3 * self._normals(2)]))
+        start, *ends = self.inputs.from_latent(np.vstack([self.origin, towards]))
         for end in ends:
             scan = self.margins(np.linspace(start, end, _LINE_POINTS))
             limits = np.union1d(near, np.flatnonzero(np.any(scan < 0, axis=0)))
             if has_jumps(scan[:, limits], self.spread[limits]):
                 return False
-        return bool(np.any(np.ptp(np.nan_to_num(self.plain), axis=0) > 0))
+        return True
 
     def _add_points(self, anchor: np.ndarray) -> FailurePoints:
         """Linearise at `anchor`, and add the failure points of the limits that this speaks for."""
@@ -242,8 +246,8 @@ class _Search:
             return None
         # Flatter than the chances themselves, which are rough and overlap.
         shares = special.ndtr(-points.reliability) ** 0.7
-        first = self._mixture(points.centre, shares, len(points), defensive=0.0)
-        pilot = PilotRuns(self.margins, self.spread, self.rng)
+        first = ShiftMixture(points.centre, shares=shares, defensive=0.0)
+        pilot = PilotRuns(self.margins, self.finder.tilts, self.spread, self.rng)
         rows = min(max(self.margins.left // 10, 200), 1000)
         if self.margins.left >= rows:
             pilot.draw(first, rows)
@@ -252,16 +256,9 @@ class _Search:
                 adapted = self._adapt(pilot, first, subspace(points.centre, shares), rows, rounds=3)
                 # The first mixture keeps a third of the samples, so adapting can do little harm.
                 centres = np.vstack([first.centres, adapted.centres])
-                return self._mixture(centres, np.r_[first.shares, 2 * adapted.shares], len(points))
-        return self._mixture(points.centre, shares, len(points))
-
-    def _mixture(
-        self, centres: np.ndarray, shares: np.ndarray, tilted: int, defensive: float = DEFENSIVE
-    ) -> ShiftMixture:
-        tilts = self.finder.tilts
-        if tilts.coordinates.size:
-            return TiltedMixture(centres, tilts, tilted, shares=shares, defensive=defensive)
-        return ShiftMixture(centres, shares=shares, defensive=defensive)
+                shares = np.concatenate([first.shares, 2 * adapted.shares])
+                return ShiftMixture(centres, shares=shares)
+        return ShiftMixture(points.centre, shares=shares)
 
     def _adapt(
         self, pilot: PilotRuns, mixture: ShiftMixture, basis: np.ndarray, rows: int, *, rounds: int
@@ -283,7 +280,7 @@ class _Search:
         if not hits.any():
             return None, True
         basis = self._sensitive_directions(hits)
-        reduced = latent @ basis.T
+        reduced = self.finder.tilts.as_shifts(latent) @ basis.T
         seeds = [cluster_means(reduced[broken(margins)], int(np.clip(hits.max() // 8, 2, 8)))]
         if len(latent) > 2 * len(basis):
             limits = np.argsort(-hits)[: min(np.count_nonzero(hits), 256)]
@@ -291,7 +288,7 @@ class _Search:
         centres = np.vstack(seeds) @ basis
         centres *= np.minimum(6 / (np.linalg.norm(centres, axis=1, keepdims=True) + 1e-12), 1)
         mixture = ShiftMixture(centres[distinct_rows(centres, 1.0)[:24]], defensive=0.0)
-        pilot = PilotRuns(self.margins, self.spread, self.rng)
+        pilot = PilotRuns(self.margins, self.finder.tilts, self.spread, self.rng)
         rows = min(max(self.margins.left // 7, 64), 4000)
         if self.margins.left >= rows:
             pilot.draw(mixture, rows)
@@ -305,7 +302,8 @@ class _Search:
                 else "sensitivities, and that search did not settle; allow more samples"
             )
         )
-        return ShiftMixture(mixture.centres, shares=mixture.shares), settled
+        defensive = DEFENSIVE if settled else 0.5
+        return ShiftMixture(mixture.centres, shares=mixture.shares, defensive=defensive), settled
 
     def _sensitive_directions(self, hits: np.ndarray) -> np.ndarray:
         if self.inputs.latent_size <= SUBSPACE_SIZE or not self._can_linearise(64):

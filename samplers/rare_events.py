@@ -56,8 +56,8 @@ class EventProbability(ProbabilityEstimate):
 class _Tally:
     """Sums per replicate, and the likeliest failing sample."""
 
-    def __init__(self, design: Design) -> None:
-        self.design = design
+    def __init__(self, design: Design, least_hits: int) -> None:
+        self.design, self._least_hits = design, least_hits
         self.counts, self.hits, self.hit_squares, self.lost, self.lost_squares = np.zeros(
             (5, design.replicates)
         )
@@ -100,7 +100,7 @@ class _Tally:
         )
 
     def is_degenerate(self) -> bool:
-        few = self.estimate().effective_hits < FEW_HITS
+        few = self.estimate().effective_hits < self._least_hits
         return self.design.weighted and (few or self.heaviest > _HEAVIEST_SHARE * self.hits.sum())
 
 
@@ -133,7 +133,9 @@ def estimate_probability(
         sampler = search.sampler
     sampler, spent = as_sampler(sampler), search.runs if search else 0
     design = sampler.design(inputs, samples - spent, rng=stream, sequential=goal is not None)
-    model, tally = Margins(margins, inputs, design.size), _Tally(design)
+    # A proposal that was fitted to samples can look better than it is, so it must show more hits.
+    least_hits = 4 * FEW_HITS if search and not search.smooth else FEW_HITS
+    model, tally = Margins(margins, inputs, design.size), _Tally(design, least_hits)
     notes = list(search.warnings) if search else []
     for stop in design.stops:
         for draws in design.blocks(model.runs, stop):

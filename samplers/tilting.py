@@ -8,15 +8,15 @@ weights. The tilt that gives the same mean wastes nothing.
 from __future__ import annotations
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy import special
 
 from .factors import LATENT_GRID, on_grid
-from .importance import ShiftMixture
 from .inputs import Inputs
 from .marginals import Normal, PointMass
+from .shift_mixture import ShiftMixture
 
 _FEWEST_INPUTS = 5
+_MANY_INPUTS = 16
 _CELLS_PER_SCORE = 8
 _HALF_CELLS = 4 * _CELLS_PER_SCORE
 _EDGES = np.r_[-np.inf, np.arange(1 - _HALF_CELLS, _HALF_CELLS) / _CELLS_PER_SCORE, np.inf]
@@ -48,6 +48,7 @@ class Tilts:
         self.values = on_grid(values, LATENT_GRID)
 
         wanted = self.values @ np.diff(special.ndtr(_EDGES - _SHIFTS[:, None]), axis=1).T
+        self._response = np.maximum(wanted[:, _MOST_STEPS + 8] / _SHIFTS[_MOST_STEPS + 8], 0.1)
         self.slopes = np.zeros(wanted.shape)
         for _ in range(40):  # Newton's method, in short steps because the mean can rise steeply
             mass, _ = self._tilted(chances)
@@ -83,6 +84,15 @@ class Tilts:
         tilted = 2 * np.maximum(self.divergence.take(tables), 0).sum(axis=1)
         return np.sqrt(np.sum(remaining**2, axis=1) + tilted)
 
+    def as_shifts(self, latent: np.ndarray) -> np.ndarray:
+        """Samples in coordinates whose mean is the centre that reproduces their mean values."""
+        if len(self.coordinates) < _MANY_INPUTS:  # few inputs have large shifts, which stay shifts
+            return latent
+        shifts = latent.copy()
+        shifts[:, self.coordinates] = self.features(latent[:, self.coordinates])
+        shifts[:, self.coordinates] /= self._response[self.law]
+        return shifts
+
     def draw(self, scores: np.ndarray, tables: np.ndarray) -> np.ndarray:
         """Standard normal scores, carried over to the tilted laws."""
         cells = len(_EDGES) - 1
@@ -101,17 +111,16 @@ class Tilts:
         return self.values[self.law, np.clip(cell, 0, len(_EDGES) - 2)]
 
 
-class TiltedMixture(ShiftMixture):
-    """A `ShiftMixture` whose first `count` components tilt what they can."""
+def with_tilts(mixture: ShiftMixture, tilts: Tilts) -> ShiftMixture:
+    """The mixture as it acts on the inputs that `tilts` was made for."""
+    return _TiltedMixture(mixture, tilts) if tilts.coordinates.size else mixture
 
-    def __init__(
-        self, centres: ArrayLike, tilts: Tilts, count: int, *, shares: ArrayLike, defensive: float
-    ) -> None:
-        super().__init__(centres, shares=shares, defensive=defensive)
+
+class _TiltedMixture(ShiftMixture):
+    def __init__(self, mixture: ShiftMixture, tilts: Tilts) -> None:
+        super().__init__(mixture.centres, shares=mixture.shares, defensive=mixture.defensive)
         self._tilts = tilts
-        remaining, _ = tilts.split(self.centres[:count])
-        self._shifts = np.vstack([remaining, self.centres[count:]])
-        self._tables = tilts.split(self.centres - self._shifts)[1]
+        self._shifts, self._tables = tilts.split(self.centres)
         self._slopes = tilts.slopes.take(self._tables)
         self._log_totals = tilts.log_totals.take(self._tables).sum(axis=1)
 
