@@ -111,10 +111,12 @@ def _make_snapshot(loader: Loader) -> None:
             if engine.all(kind):
                 loader.run(f"BatchEdit {kind}..* Model=2")
         loader.note("LoadModel=Admittance makes every device a constant impedance (model 2).")
+    if engine.option("cktmodel").startswith("pos"):
+        loader.note("CktModel=Positive has one phase for three, so all powers are those of one.")
     control_mode = engine.option("controlmode")
     controls = [item for kind in (*_ACTING, *_HELD, "expcontrol") for item in engine.enabled(kind)]
     if control_mode == "off" and controls:
-        _disable(loader, controls)
+        _disable_classes(loader, controls)
         loader.note(f"ControlMode=Off holds {listing([item.name for item in controls])}.")
     elif control_mode not in ("off", "static"):
         loader.note(f"ControlMode={control_mode} needs a clock. Controls act as in static mode.")
@@ -133,6 +135,12 @@ def _make_snapshot(loader: Loader) -> None:
 def _disable(loader: Loader, controls: list[Item]) -> None:
     for control in controls:
         loader.run(f'Edit "{control.name}" enabled=no')
+
+
+def _disable_classes(loader: Loader, controls: list[Item]) -> None:
+    """Editing these one by one would make them set their switches and batteries anew."""
+    for kind in dict.fromkeys(control.kind for control in controls):
+        loader.run(f"Disable {kind}.*")
 
 
 def _check_circuit(engine: Engine) -> None:
@@ -245,11 +253,10 @@ def _hold_other_controls(loader: Loader) -> None:
     # Without a list of its own, a control would take over PV systems that are added later.
     _disable(loader, [item for item in engine.enabled("invcontrol") if not item.texts("derlist")])
     held = [item for kind in _HELD for item in engine.enabled(kind)]
-    held += [
-        item for item in engine.enabled("capcontrol") if item.text("type") in ("time", "follow")
-    ]
-    if held:
-        _disable(loader, held)
+    clocks = [c for c in engine.enabled("capcontrol") if c.text("type") in ("time", "follow")]
+    if held or clocks:
+        _disable_classes(loader, held)
+        _disable(loader, clocks)
         loader.run("Solve")
-        names = listing([item.name for item in held])
+        names = listing([item.name for item in held + clocks])
         loader.note(f"These controls keep their base-case state in every sample: {names}.")
