@@ -7,6 +7,7 @@ from .analysis import sensitivity
 from .chaos import PolynomialChaos
 from .collocation import Collocation, StochasticTesting
 from .expansion import Expansion
+from .figures import plot_against_truth, plot_bands, plot_convergence, plot_indices
 from .indices import Sensitivity
 from .models import SurrogateWarning
 from .surrogate import Surrogate, Violations, load
@@ -21,5 +22,9 @@ __all__ = [
     "SurrogateWarning",
     "Violations",
     "load",
+    "plot_against_truth",
+    "plot_bands",
+    "plot_convergence",
+    "plot_indices",
     "sensitivity",
 ]

@@ -10,7 +10,17 @@ from appf_uq.samplers import Inputs
 from . import given_data, pick_freeze, screening, shapley
 from .groups import Groups, GroupsLike, independent, require_independent, resolve, split
 from .indices import Estimate, Sensitivity, tabulate
-from .models import Model, Runner, Seed, choice, output_names, report_failures, run, whole
+from .models import (
+    Model,
+    Runner,
+    Seed,
+    choice,
+    output_names,
+    report_failures,
+    require_inputs,
+    run,
+    whole,
+)
 
 _DEFAULT_SAMPLES = {
     "sobol": 2048,
@@ -49,8 +59,7 @@ def sensitivity(
     if isinstance(model, Surrogate):
         inputs = model.inputs if inputs is None else inputs
         outputs = model.outputs if outputs is None else outputs
-    if not isinstance(inputs, Inputs):
-        raise ValueError(f"inputs must be Inputs({{name: distribution}}), not {inputs!r}.")
+    inputs = require_inputs(inputs)
     method = choice("method", method, list(_DEFAULT_SAMPLES))
     samples = _DEFAULT_SAMPLES[method] if samples is None else samples
     samples = whole("samples", samples, _FEWEST_SAMPLES[method])

@@ -75,7 +75,7 @@ class IndependentAnova:
             own = (members * (self._square_variance - 2)) @ self._diagonal_squared
             for row, group in enumerate(groups):
                 if len(group) > 1:
-                    factor = np.linalg.qr(u[list(group)], mode="r")
+                    factor = np.linalg.qr(u[list(group)]).R
                     within[row] = np.sum((factor @ m @ factor.T) ** 2, axis=(1, 2))
             outer = (u[:, :, None] * u[:, None, :]).reshape(len(u), -1)
             with_all = (members @ outer) @ (m @ (u.T @ u) @ m).reshape(len(m), -1).T

@@ -26,6 +26,12 @@ def normal_scores(rows: int, size: int, block: int, rng: Seed) -> Iterator[np.nd
         yield np.hstack([ndtri(points + 2.0**-31), rest])
 
 
+def random_scores(rows: int, size: int, block: int, rng: Seed) -> Iterator[np.ndarray]:
+    """The same from a plain generator, which spares the import of scipy.stats."""
+    rng = np.random.default_rng(rng)
+    return (rng.standard_normal((min(block, rows - at), size)) for at in range(0, rows, block))
+
+
 def input_draws(inputs: Inputs, rows: int, width: int, rng: Seed) -> Iterator[np.ndarray]:
     """Blocks of inputs, small enough for ``width`` values per row."""
     block = max(256, 2**22 // max(width, len(inputs)))

@@ -122,12 +122,12 @@ def _marginal(marginal: Marginal, recurrence: Recurrence) -> Any:
     low, high = marginal.from_scores([-7.0, 7.0])
 
     def moment(power: np.ndarray) -> float:
-        nodes, weights = recurrence.gauss(min(int(power) // 2, recurrence.limit) + 1)
-        return weights @ nodes ** int(power)
+        nodes, weights = recurrence.gauss(min(power.item() // 2, recurrence.limit) + 1)
+        return weights @ nodes ** power.item()
 
     def three_terms(k: np.ndarray) -> tuple[float, float]:
-        below = (recurrence.std * recurrence.b[int(k) - 1]) ** 2 if k else 1.0
-        return recurrence.mean + recurrence.std * recurrence.a[int(k)], below
+        below = (recurrence.std * recurrence.b[k.item() - 1]) ** 2 if k else 1.0
+        return recurrence.mean + recurrence.std * recurrence.a[k.item()], below
 
     return cp.UserDistribution(
         cdf=marginal.cdf,

@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from appf_uq.samplers import Inputs
+
 Model = Callable[[np.ndarray], Any]
 """Any callable from ``(n, inputs)`` to ``(n, outputs)``, with NaN rows where it fails."""
 
@@ -26,6 +28,30 @@ def warn(message: str) -> None:
     while frame.f_back and Path(frame.f_code.co_filename).parent == package:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, SurrogateWarning, stacklevel=level)
+
+
+def as_points(names: Sequence[str], values: Any) -> np.ndarray:
+    """``values`` as ``(samples, inputs)``. A table whose columns have names is read by them."""
+    labels = [label for label in getattr(values, "columns", ()) if isinstance(label, str)]
+    if labels:
+        values = values[[labels[i] for i in positions(labels, names, "column")]]
+    x = np.asarray(values, dtype=float)
+    x = x.reshape(-1, 1) if x.ndim < 2 and len(names) == 1 else np.atleast_2d(x)
+    if x.ndim != 2 or x.shape[1] != len(names):
+        raise ValueError(
+            f"x has shape {x.shape}; it must be (samples, {len(names)}), with columns "
+            f"{brief(names)}."
+        )
+    if not np.isfinite(x).all():
+        row, column = np.argwhere(~np.isfinite(x))[0]
+        raise ValueError(f"Row {row} of x has {names[column]} = {x[row, column]}.")
+    return x
+
+
+def require_inputs(inputs: Any) -> Inputs:
+    if not isinstance(inputs, Inputs):
+        raise ValueError(f"inputs must be Inputs({{name: distribution}}), not {inputs!r}.")
+    return inputs
 
 
 def as_outputs(values: Any, rows: int) -> np.ndarray:

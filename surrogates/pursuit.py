@@ -35,22 +35,23 @@ class Fit:
         return cls(functions, residual, np.einsum("ij,ij->j", functions, functions)), triangle
 
 
-def corrected_error(residual: np.ndarray, leverage: np.ndarray, terms: int) -> float:
-    """The mean squared leave-one-out error, raised for the optimism of choosing many terms."""
+def corrected_error(residual: np.ndarray, leverage: np.ndarray) -> float:
+    """The mean squared leave-one-out error, raised where the fit is loose between samples."""
     samples = len(residual)
     left_out = np.einsum("ij,ij->i", residual, residual)
     left_out /= np.maximum(1 - leverage[:samples], 1e-12) ** 2
-    inflation = samples / max(samples - terms, 1) * (1 + leverage[samples:].mean())
-    return float(left_out.mean() * inflation)
+    return float(left_out.mean() * np.sqrt(1 + leverage[samples:].mean()))
 
 
 def pursue(
-    start: Fit, candidates: np.ndarray, priors: np.ndarray, *, max_terms: int, enough: float
+    start: Fit, candidates: np.ndarray, kinds: np.ndarray, *, max_terms: int, enough: float
 ) -> tuple[np.ndarray, np.ndarray, float]:
-    """Add the rows of ``candidates`` that reduce the residual most, times their ``priors``.
+    """Add the rows of ``candidates`` that reduce the residual most, one small batch at a time.
 
-    Returns the rows on the best stretch of that path, the squared size of each one's coefficients,
-    and the corrected error. Terms enter in batches of a tenth, so the work is matrix products.
+    The best of many candidates fits well by chance, so each pays for being singled out from its
+    kind (such as all products of two inputs): the log of the odds against it, as in the extended
+    Bayesian information criterion. Returns the rows on the best stretch of the path, the squared
+    size of each one's coefficients, and the error with those costs.
     """
     from scipy.linalg import solve_triangular
 
@@ -65,18 +66,24 @@ def pursue(
     overlaps = np.empty((len(candidates), room))
     gains = np.empty((room, residual.shape[1]))
     correlation = trained @ residual
+    left, taken, paid = np.bincount(kinds), np.zeros(kinds.max() + 1), 0.0
     chosen: list[int] = []
-    best, best_count = corrected_error(residual, leverage, known), 0
+    best, best_count = corrected_error(residual, leverage), 0
 
     while len(chosen) < room and best > enough:
         count = len(chosen)
         usable = remaining > _COLLINEAR * norms
-        scores = np.einsum("ij,ij->i", correlation, correlation) * priors
-        scores = np.where(usable, scores / np.maximum(remaining, 1e-300), 0.0)
-        batch = np.argsort(-scores)[: min(1 + count // 10, room - count)]
-        batch = batch[scores[batch] > 0.1 * scores[batch[0]]]
-        if not len(batch):
+        scatter = residual.T @ residual
+        if not usable.any() or not scatter.any():
             break
+        # Outputs whose residuals differ are that much more evidence.
+        evidence = (samples - known - count) * np.trace(scatter) ** 2 / np.sum(scatter**2)
+        costs = _cost(left, taken) / evidence
+        drops = np.einsum("ij,ij->i", correlation, correlation) / np.trace(scatter)
+        drops = np.where(usable, drops / np.maximum(remaining, 1e-300), 0.0)
+        scores = np.where(usable, drops - costs[kinds], -np.inf)
+        batch = np.argsort(-scores)[: min(1 + count // 10, room - count)]
+        batch = batch[drops[batch] >= 0.1 * drops[batch[0]]]
         fresh = candidates[batch] - on_start[batch] @ start.functions
         fresh -= overlaps[batch, :count] @ functions[:count]
         fresh -= (fresh[:, :samples] @ functions[:count, :samples].T) @ functions[:count]
@@ -95,7 +102,10 @@ def pursue(
             residual -= function[:samples, None] * gain
             leverage += function**2
             chosen.append(row)
-            error = corrected_error(residual, leverage, known + len(chosen))
+            kind = kinds[row]
+            paid += _cost(left[kind], taken[kind]) / evidence
+            left[kind], taken[kind] = left[kind] - 1, taken[kind] + 1
+            error = corrected_error(residual, leverage) * np.exp(min(paid, 100))
             if error < best and best > enough:
                 best, best_count = error, len(chosen)
         new = slice(count, len(chosen))
@@ -110,3 +120,7 @@ def pursue(
         return rows, np.zeros(0), best
     coefficients = solve_triangular(overlaps[rows, :best_count].T, gains[:best_count])
     return rows, np.sum(coefficients**2, axis=1) * norms[rows] / samples, best
+
+
+def _cost(left: np.ndarray, taken: np.ndarray) -> np.ndarray:
+    return 2 * np.log(np.maximum(left / (taken + 1), 1))

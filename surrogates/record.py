@@ -1,6 +1,6 @@
 """What a surrogate knows about its own making: names, training range, failures and error."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -24,10 +24,13 @@ class Record:
     """Each input's range, outside which a call is an extrapolation."""
     samples: int
     failed: np.ndarray
+    failed_share: float
     rms: np.ndarray
     worst: np.ndarray
     history: np.ndarray
     """Rows of samples, terms and estimated relative error, one per stage of the fit."""
+    judged: np.ndarray
+    """Which outputs count for violations and extremes."""
 
     def encode(self) -> dict[str, Any]:
         data = {field.name: getattr(self, field.name) for field in fields(self)}
@@ -36,7 +39,7 @@ class Record:
 
     @classmethod
     def decode(cls, data: dict[str, Any]) -> "Record":
-        restored = {
+        restored: dict[str, Any] = {
             "inputs": stored_inputs.decode(data["inputs"]),
             "outputs": tuple(data["outputs"]),
             "groups": {key: tuple(columns) for key, columns in data["groups"]},
@@ -75,6 +78,8 @@ class Training:
         self.inputs, self.unit, self.groups = inputs, str(unit), groups
         self.history: list[tuple[int, int, float]] = []
         self.samples = 0
+        self.draw: Callable[..., np.ndarray] = inputs.sample
+        """``draw(samples, rng=)`` gives random inputs like those the surrogate will meet."""
         self._outputs = outputs
         self._offered = 0
         self._failed = [np.zeros((0, len(inputs)))]
@@ -95,7 +100,7 @@ class Training:
         self, model: Model, samples: int, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
         """Random samples that no fit has seen."""
-        x, runner = self.inputs.sample(samples, rng=rng), Runner(model)
+        x, runner = self.draw(samples, rng=rng), Runner(model)
         y = np.vstack([runner(x[rows])[0] for rows in row_blocks(samples, 4096)])
         good = self.admit(x, y, fitted=False)
         if not good.any():
@@ -126,7 +131,18 @@ class Training:
         slack = (self._high - self._low) / 3
         low = np.minimum(self._low, np.maximum(self._low - slack, lowest))
         high = np.maximum(self._high, np.minimum(self._high + slack, highest))
-        history = np.array(self.history, dtype=float).reshape(-1, 3)
-        outputs = output_names(self._outputs, len(errors.rms))
-        names = (self.inputs, outputs, self.unit, self.groups)
-        return Record(*names, low, high, self.samples, failed, errors.rms, errors.worst, history)
+        return Record(
+            inputs=self.inputs,
+            outputs=output_names(self._outputs, len(errors.rms)),
+            unit=self.unit,
+            groups=self.groups,
+            low=low,
+            high=high,
+            samples=self.samples,
+            failed=failed,
+            failed_share=len(failed) / self._offered,
+            rms=errors.rms,
+            worst=errors.worst,
+            history=np.array(self.history, dtype=float).reshape(-1, 3),
+            judged=np.ones(len(errors.rms), dtype=bool),
+        )

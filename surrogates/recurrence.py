@@ -5,10 +5,13 @@ standardised input ``s = (x - mean) / std``, where they are well conditioned.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from appf_uq.samplers import Inputs, Marginal, Normal, PointMass, Uniform
+
+from .models import require_inputs
 
 MAX_DEGREE = 64
 _TAIL_SCORE = 7.0
@@ -54,8 +57,7 @@ def hermite(mean: float = 0.0, std: float = 1.0) -> Recurrence:
 
 def recurrences(inputs: Inputs) -> list[Recurrence]:
     """One recurrence per input. Inputs that share a distribution share the work."""
-    if not isinstance(inputs, Inputs):
-        raise ValueError(f"inputs must be Inputs({{name: distribution}}), not {inputs!r}.")
+    require_inputs(inputs)
     found: dict[int, Recurrence] = {}
     for name, marginal in zip(inputs.names, inputs.marginals, strict=True):
         if id(marginal) not in found:
@@ -69,8 +71,8 @@ def scipy_family(marginal: Marginal) -> tuple[str, dict[str, float]] | None:
         return "norm", {"loc": marginal.mean(), "scale": marginal.std()}
     if isinstance(marginal, Uniform):
         return "uniform", {"loc": marginal.low, "scale": marginal.high - marginal.low}
-    frozen = getattr(marginal, "source", None)
-    if frozen is None or not isinstance(getattr(getattr(frozen, "dist", 0), "name", 0), str):
+    frozen: Any = getattr(marginal, "source", None)
+    if not isinstance(getattr(getattr(frozen, "dist", 0), "name", 0), str):
         return None
     from scipy import stats
 

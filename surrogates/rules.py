@@ -71,7 +71,7 @@ def named_rule(rule: str, name: str, marginal: Marginal, recurrence: Recurrence)
     def make(level: int) -> np.ndarray:
         rules = chaospy().quadrature
         if rule == "genz-keister":
-            return recurrence.mean + recurrence.std * rules.genz_keister_16(level)[0][0]
+            return recurrence.mean + recurrence.std * rules.genz_keister_18(level)[0][0]
         if rule == "patterson":
             return rules.patterson(level, (low, high))[0][0]
         return rules.clenshaw_curtis(level, (low, high), growth=True)[0][0]

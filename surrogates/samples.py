@@ -11,7 +11,7 @@ import numpy as np
 
 from appf_uq.samplers import Inputs
 
-from .models import as_outputs, brief, positions
+from .models import as_outputs, as_points, require_inputs
 from .record import Training
 
 
@@ -34,23 +34,7 @@ class Samples:
 
 
 def checked_block(inputs: Inputs, x: Any, y: Any, weights: Any = None) -> Samples:
-    """A user's data as arrays. A table whose columns have names is read by those names."""
-    if not isinstance(inputs, Inputs):
-        raise ValueError(f"inputs must be Inputs({{name: distribution}}), not {inputs!r}.")
-    labels = [label for label in getattr(x, "columns", ()) if isinstance(label, str)]
-    x = np.asarray(
-        x[[labels[i] for i in positions(labels, inputs.names, "column")]] if labels else x,
-        dtype=float,
-    )
-    x = x[:, None] if x.ndim == 1 and len(inputs) == 1 else x
-    if x.ndim != 2 or x.shape[1] != len(inputs) or not len(x):
-        raise ValueError(
-            f"x has shape {x.shape}; it must be (samples, {len(inputs)}), with columns "
-            f"{brief(inputs.names)}."
-        )
-    if not np.isfinite(x).all():
-        row, column = np.argwhere(~np.isfinite(x))[0]
-        raise ValueError(f"Row {row} of x has {inputs.names[column]} = {x[row, column]}.")
+    x = as_points(require_inputs(inputs).names, x)
     weights = np.ones(len(x)) if weights is None else np.asarray(weights, dtype=float)
     if weights.shape != (len(x),) or not np.all((weights >= 0) & np.isfinite(weights)):
         raise ValueError(f"weights must be {len(x)} finite numbers, none negative.")

@@ -92,7 +92,7 @@ def fast_curves(runner: Runner, inputs: Inputs, design: np.ndarray) -> tuple[np.
         first = power[np.arange(1, HARMONICS + 1) * frequency - 1].sum(axis=0)
         found.append((power[frequency // 2 :].sum(axis=0), first, constant))
     total, first, constants = map(np.array, zip(*found, strict=True))
-    return total, first, constants.all(axis=0)
+    return total, first, np.logical_and.reduce(constants)
 
 
 def fast(runner: Runner, inputs: Inputs, samples: int, rng: np.random.Generator) -> Estimate:
@@ -103,7 +103,7 @@ def fast(runner: Runner, inputs: Inputs, samples: int, rng: np.random.Generator)
     return Estimate(
         {"total": total.mean(axis=0), "first": first.mean(axis=0)},
         {"total": margin_of_mean(total), "first": margin_of_mean(first)},
-        constant.all(axis=0),
+        np.logical_and.reduce(constant),
     )
 
 

@@ -4,20 +4,20 @@ Candidates start at degree 2 and grow around the terms that earn their place, so
 reached in the inputs that need it without ever listing a full basis.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import combinations_with_replacement
+from itertools import combinations, combinations_with_replacement
 
 import numpy as np
 
 from .basis import Basis, Variables
-from .pursuit import Fit, pursue
-from .terms import Term, shifted, total_degree
+from .pursuit import Fit, corrected_error, pursue
+from .terms import Term, count_hyperbolic, hyperbolic, shifted, total_degree
 
 _SKETCH = 32  # random mixtures of the outputs that stand in for all of them
 _CANDIDATES = 3000
 _DIRECTIONS = 24
-_FEW_INPUTS = 12  # up to here, products of single inputs are as cheap as combinations
+_FEW_INPUTS = 12  # up to here, every cubic term is a candidate from the start
 _ROUNDS = 12
 
 
@@ -63,38 +63,66 @@ class Search:
             slopes = self._slopes(triangle, full.functions[:, :samples] @ targets)
             strength = np.sum(slopes**2, axis=1)
             variables = variables.with_directions(self._directions(slopes, variables(x)))
-        s = variables(x)
+        s, spread = variables(x), np.sum(targets**2) / samples
+        if not spread:
+            return Basis(self.variables, ((),)), 0.0
 
-        spread = np.sum(targets**2) / samples
-        sizes: dict[Term, float] = {term: strength[term[0][0]] for term in kept[1:]}
-        base = self._first_candidates(variables, strength)
-        best: tuple[float, list[Term]] = (np.inf, [])
-        candidates, stalled = base, 0
-        for _ in range(_ROUNDS):
-            pool = [term for term in dict.fromkeys(candidates) if self._allows(term, variables)]
-            pool = sorted(set(pool).difference(kept))
-            if not pool or not spread:
-                break
-            rows, importance, error = pursue(
-                start,
-                Basis(variables, tuple(pool)).at(s) * root,
-                np.array([_prior(term) for term in pool]),
-                max_terms=min(self.max_terms, max(int(0.8 * samples), len(kept))),
-                enough=1e-24 * spread,
-            )
-            chosen = [pool[row] for row in rows]
-            stalled = 0 if error < 0.8 * best[0] else stalled + 1
-            if error < 0.98 * best[0]:
-                best = (error, chosen)
-            if stalled == (1 if samples > 1000 else 2) or error <= 1e-24 * spread:
-                break
-            found = sizes | dict(zip(chosen, importance, strict=True))
-            candidates = [*chosen, *best[1], *self._neighbours(found, strength, variables), *base]
-        terms = sorted([*kept, *best[1]], key=lambda term: (total_degree(term), term))
+        def values(terms: Sequence[Term]) -> np.ndarray:
+            return Basis(variables, tuple(terms)).at(s) * root
+
+        exact = 1e-24 * spread
+        error, terms = self._grow(start, kept, values, variables, strength, exact)
+        # Where every term matters a little, none stands out, but a full basis has nothing to pay.
+        for full_terms in self._full_bases(min(int(0.8 * samples), self.max_terms, 500)):
+            if error > exact:
+                fit = Fit.of(values(full_terms), targets)[0]
+                rival = corrected_error(fit.residual, fit.leverage)
+                error, terms = min((error, terms), (rival, full_terms))
         if not any(v >= variables.inputs for term in terms for v, _ in term):
             variables = self.variables
-        error = float(np.sqrt(best[0] / spread)) if np.isfinite(best[0]) else 0.0
-        return Basis(variables, tuple(terms)), error
+        terms.sort(key=lambda term: (total_degree(term), term))
+        return Basis(variables, tuple(terms)), float(np.sqrt(error / spread))
+
+    def _grow(
+        self,
+        start: Fit,
+        kept: list[Term],
+        values: Callable[[Sequence[Term]], np.ndarray],
+        variables: Variables,
+        strength: np.ndarray,
+        exact: float,
+    ) -> tuple[float, list[Term]]:
+        """Choose among candidates, then among their neighbours, while the error falls."""
+        samples = len(start.residual)
+        most = min(self.max_terms, int(0.8 * samples))
+        sizes: dict[Term, float] = {term: strength[term[0][0]] for term in kept[1:]}
+        candidates = base = self._first_candidates(variables, strength)
+        least, best, stalled = corrected_error(start.residual, start.leverage), list[Term](), 0
+        for _ in range(_ROUNDS):
+            pool = sorted(t for t in set(candidates).difference(kept) if self._allows(t, variables))
+            if not pool or least <= exact or stalled == (1 if samples > 1000 and kept[1:] else 2):
+                break
+            rows, importance, error = pursue(
+                start, values(pool), _kinds(pool, variables), max_terms=most, enough=exact
+            )
+            # A term that entered early can be left with nothing to explain by later ones.
+            found = {pool[row]: size for row, size in zip(rows, importance, strict=True)}
+            found = {term: size for term, size in found.items() if size > 100 * exact}
+            stalled = 0 if error < 0.8 * least else stalled + 1
+            if error < 0.98 * least:
+                least, best = error, list(found)
+            neighbours = self._neighbours(sizes | found, strength, variables)
+            candidates = [*found, *best, *neighbours, *base]
+        return least, [*kept, *best]
+
+    def _full_bases(self, most: int) -> Iterator[list[Term]]:
+        for degree in range(1, min(self.degree, 12) + 1):
+            if (
+                count_hyperbolic(self.limits, degree, q=self.q, interactions=self.interactions)
+                > most
+            ):
+                return
+            yield list(hyperbolic(self.limits, degree, q=self.q, interactions=self.interactions))
 
     def _sketch(self, y: np.ndarray, weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """A few columns whose residual has, on average, the norm of the scaled outputs' own."""
@@ -120,7 +148,7 @@ class Search:
     def _directions(self, slopes: np.ndarray, s: np.ndarray) -> np.ndarray:
         """The uncorrelated combinations of inputs that move the outputs most."""
         bundles = [range(len(slopes))] if self.bundles is None else self.bundles
-        bundles = [list(bundle) for bundle in bundles if len(bundle) > _FEW_INPUTS]
+        bundles = [list(bundle) for bundle in bundles if len(bundle) > 4]
         found = [np.zeros((len(slopes), 0))]
         if self.q < 1 or self.interactions is not None or self.degree < 2:
             return found[0]  # a combination would bring in the products that were ruled out
@@ -168,8 +196,7 @@ class Search:
         share = (weight / max(weight.max(), 1e-300)).tolist()
         promise: dict[Term, float] = {}
         for term in sorted(sizes, key=sizes.__getitem__, reverse=True)[:400]:
-            for variable, step in _steps(term, leading):
-                neighbour = shifted(term, variable, step)
+            for variable, neighbour in _steps(term, leading):
                 promise[neighbour] = promise.get(neighbour, 0.0) + sizes[term] * share[variable]
         allowed = (term for term in promise if term not in sizes and self._allows(term, variables))
         return sorted(allowed, key=promise.__getitem__, reverse=True)[:_CANDIDATES]
@@ -188,15 +215,21 @@ class Search:
         return total_degree(term) > 1
 
 
-def _steps(term: Term, leading: Sequence[int]) -> Iterator[tuple[int, int]]:
-    """Steps of two get past the missing odd or even terms of a symmetric response."""
-    for variable, _ in term:
-        yield from ((variable, -1), (variable, 1), (variable, 2))
-    own = {variable for variable, _ in term}
-    yield from ((variable, 1) for variable in leading if variable not in own)
-    yield from ((variable, 2) for variable in leading[:8] if variable not in own)
+def _steps(term: Term, leading: Sequence[int]) -> Iterator[tuple[int, Term]]:
+    """Nearby terms, each with the weakest variable that leads to it.
+
+    Steps of two get past the missing odd or even terms of a symmetric response.
+    """
+    own = [variable for variable, _ in term]
+    yield from ((variable, shifted(term, variable, -1)) for variable in own)
+    yield from ((variable, shifted(term, variable, 1)) for variable in {*own, *leading})
+    yield from ((variable, shifted(term, variable, 2)) for variable in {*own, *leading[:8]})
+    for first, second in combinations(leading[:4], 2):
+        yield second, shifted(shifted(term, first, 1), second, 1)
 
 
-def _prior(term: Term) -> float:
-    """Of two terms that fit alike, prefer the simpler: the other is more often a coincidence."""
-    return 0.9 ** (total_degree(term) + len(term))
+def _kinds(terms: Sequence[Term], variables: Variables) -> np.ndarray:
+    """A label for each pattern of degrees, such as a square times another input."""
+    labels: dict[tuple[int, ...], int] = {}
+    patterns = ((term[-1][0] >= variables.inputs, *sorted(k for _, k in term)) for term in terms)
+    return np.array([labels.setdefault(pattern, len(labels)) for pattern in patterns])

@@ -5,7 +5,7 @@ what it adds to that worth, on average over the orders in which the groups can j
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import combinations
 
 import numpy as np
@@ -18,7 +18,7 @@ from .indices import Estimate, is_constant, margin_of_mean
 from .models import Runner
 
 REPLICATES = 16
-_ALL_SUBSETS_UP_TO = 6
+_ALL_SUBSETS_UP_TO = 4
 
 _Weights = dict[frozenset[int], dict[int, float]]
 
@@ -34,6 +34,7 @@ def shapley(
     samples: int,
     outputs: int,
     rng: np.random.Generator,
+    scores: Callable[..., Iterator[np.ndarray]] = normal_scores,
 ) -> Estimate:
     blocks = [(list(c), inputs.normal_correlation(c)) for c in dependent_blocks(inputs)]
     roots = [_root(matrix) for _, matrix in blocks]
@@ -41,8 +42,8 @@ def shapley(
     rows = max(samples // REPLICATES, 1)
     for effect in effects:
         weights = _every_subset(len(groups)) or _one_order_and_its_reverse(len(groups), rng)
-        block = max(64, 2**21 // max(outputs, len(inputs)))
-        for z in normal_scores(rows, 2 * len(inputs), block, rng):
+        block = max(64, 2**20 // max(outputs, len(inputs)))
+        for z in scores(rows, 2 * len(inputs), block, rng):
             base, other = z[:, 0::2].copy(), z[:, 1::2].copy()
             for (columns, _), root in zip(blocks, roots, strict=True):
                 base[:, columns] = base[:, columns] @ root.T
@@ -117,6 +118,8 @@ def _redraw(
 
 
 def _root(matrix: np.ndarray) -> np.ndarray:
-    """Principal components first, where quasi-random points are most even."""
+    """Principal components first, where quasi-random points are most even, unless that is slow."""
+    if len(matrix) > 200:
+        return np.linalg.cholesky(matrix + 1e-9 * np.eye(len(matrix)))
     variances, directions = np.linalg.eigh(matrix)
     return (directions * np.sqrt(np.maximum(variances, 0)))[:, ::-1]

@@ -1,5 +1,6 @@
 """The inputs' joint distribution as plain data, so that a stored surrogate needs no pickle."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -34,7 +35,7 @@ class _Quantiles(Marginal):
 
 
 @dataclass(frozen=True, eq=False)
-class _Atoms(Marginal):
+class Atoms(Marginal):
     """A discrete marginal without a name."""
 
     values: np.ndarray
@@ -61,12 +62,17 @@ def encode(inputs: Inputs) -> dict[str, Any]:
 
 def decode(data: dict[str, Any]) -> Inputs:
     laws = [_decode_marginal(law) for law in data["laws"]]
-    return _join(data["names"], [laws[i] for i in data["law_of"]], data["dependence"])
+    marginals = {name: laws[i] for name, i in zip(data["names"], data["law_of"], strict=True)}
+    return Inputs(marginals, copula=_copulas(data["names"], data["dependence"]))
+
+
+def copulas(inputs: Inputs) -> list[GaussianCopula]:
+    return _copulas(inputs.names, _dependence(inputs))
 
 
 def canonical(inputs: Inputs) -> Inputs:
     """The same distribution, drawn in the same way before and after it is stored."""
-    return _join(inputs.names, inputs.marginals, _dependence(inputs))
+    return Inputs(dict(zip(inputs.names, inputs.marginals, strict=True)), copula=copulas(inputs))
 
 
 def _dependence(inputs: Inputs) -> list[dict[str, Any]]:
@@ -79,13 +85,13 @@ def _dependence(inputs: Inputs) -> list[dict[str, Any]]:
     return found
 
 
-def _join(names: Any, marginals: Any, dependence: list[dict[str, Any]]) -> Inputs:
-    copulas = []
+def _copulas(names: Sequence[str], dependence: list[dict[str, Any]]) -> list[GaussianCopula]:
+    found = []
     for block in dependence:
         members, correlation = [names[i] for i in block["columns"]], block["correlation"]
         build = GaussianCopula.from_matrix if np.ndim(correlation) else GaussianCopula.uniform
-        copulas.append(build(members, correlation, kind="normal"))
-    return Inputs(dict(zip(names, marginals, strict=True)), copula=copulas)
+        found.append(build(members, correlation, kind="normal"))
+    return found
 
 
 def _encode_marginal(marginal: Marginal) -> dict[str, Any]:
@@ -103,7 +109,7 @@ def _decode_marginal(data: dict[str, Any]) -> Any:
         return _Quantiles(data["values"], (float(data["bounds"][0]), float(data["bounds"][1])))
     if "cumulative" in data:
         values = data["values"]
-        return _Atoms(values, data["cumulative"]) if len(values) > 1 else PointMass(values[0])
+        return Atoms(values, data["cumulative"]) if len(values) > 1 else PointMass(values[0])
     family, parameters = data["family"], data["parameters"]
     loc, scale = parameters.get("loc", 0.0), parameters.get("scale", 1.0)
     if family in ("norm", "uniform"):

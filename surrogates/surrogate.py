@@ -16,7 +16,7 @@ from appf_uq.samplers import Inputs, probability_interval
 from . import analysis, archive
 from .draws import input_draws
 from .indices import Sensitivity, is_constant
-from .models import Seed, brief, row_blocks, warn, whole
+from .models import Seed, as_points, brief, row_blocks, warn, whole
 from .record import Record
 
 if TYPE_CHECKING:
@@ -73,29 +73,7 @@ class Surrogate(ABC):
 
     def __call__(self, x: ArrayLike) -> np.ndarray:
         """The outputs at ``x``. One sample of shape ``(inputs,)`` gives one row."""
-        record = self._record
-        x = np.atleast_2d(np.asarray(x, dtype=float))
-        if x.ndim != 2 or x.shape[1] != len(record.inputs):
-            raise ValueError(
-                f"x has shape {x.shape}; it must be (samples, {len(record.inputs)}), with columns "
-                f"{brief(record.inputs.names)}."
-            )
-        if not np.isfinite(x).all():
-            row, column = np.argwhere(~np.isfinite(x))[0]
-            raise ValueError(
-                f"Row {row} of x has {record.inputs.names[column]} = {x[row, column]}."
-            )
-        rounding = 1e-9 * np.maximum(np.abs(record.low), np.abs(record.high))
-        outside = (x < record.low - rounding) | (x > record.high + rounding)
-        if outside.any():
-            row, column = np.argwhere(outside)[0]
-            warn(
-                f"{outside.any(axis=1).sum():,} of {len(x):,} samples lie outside the training "
-                "range, where the surrogate's error is unknown: "
-                f"{record.inputs.names[column]} = {x[row, column]:.4g} is not within "
-                f"{record.low[column]:.4g} to {record.high[column]:.4g}."
-            )
-        return self._predict(x)
+        return self._predict(self._checked(x))
 
     def __repr__(self) -> str:
         return (
@@ -191,12 +169,13 @@ class Surrogate(ABC):
         import pandas as pd
 
         self._warn_if_coarse("extremes", _COARSE_FOR_QUANTILES)
+        judged = np.flatnonzero(self._record.judged)
         found = [
             (y.min(axis=1), y.max(axis=1), y.argmin(axis=1), y.argmax(axis=1))
-            for y in map(self._predict, self._draws(samples, rng))
+            for y in (self._predict(x).take(judged, axis=1) for x in self._draws(samples, rng))
         ]
         low, high, lowest, highest = map(np.concatenate, zip(*found, strict=True))
-        at = self._index
+        at = self._index[judged]
         return pd.DataFrame({"min": low, "max": high, "min_at": at[lowest], "max_at": at[highest]})
 
     def violations(
@@ -213,7 +192,8 @@ class Surrogate(ABC):
         lower, upper = self._limits(lower), self._limits(upper)
         if not np.all(lower <= upper) or not (np.isfinite(lower) | np.isfinite(upper)).any():
             raise ValueError("Give lower=, upper= or both, as numbers, with lower under upper.")
-        rms = self._record.rms
+        rms, judged = self._record.rms, self._record.judged
+        lower, upper = np.where(judged, lower, -np.inf), np.where(judged, upper, np.inf)
         hits = np.zeros((3, len(rms) + 1))
         for y in map(self._predict, self._draws(samples, rng)):
             near = np.flatnonzero((y.min(axis=0) < lower + rms) | (y.max(axis=0) > upper - rms))
@@ -224,8 +204,7 @@ class Surrogate(ABC):
                 counts[-1] += violated.any(axis=1).sum()
         value, fewest, most = (probability_interval(row[None], [samples]) for row in hits)
         table = np.c_[value.value, fewest.ci_low, most.ci_high]
-        if len(self._record.failed):
-            share = len(self._record.failed) / (self.samples + len(self._record.failed))
+        if share := self._record.failed_share:
             table[:, 2] = np.minimum(table[:, 2] + share, 1.0)
             warn(
                 f"The model failed on {share:.2%} of the samples of the fit. "
@@ -278,6 +257,21 @@ class Surrogate(ABC):
     def _restore(content: dict[str, Any]) -> Surrogate:
         kind = Surrogate._kinds[content["kind"]]
         return kind._decode(Record.decode(content["record"]), content["model"])
+
+    def _checked(self, x: ArrayLike) -> np.ndarray:
+        record = self._record
+        x = as_points(record.inputs.names, x)
+        rounding = 1e-9 * np.maximum(np.abs(record.low), np.abs(record.high))
+        outside = (x < record.low - rounding) | (x > record.high + rounding)
+        if outside.any():
+            row, column = np.argwhere(outside)[0]
+            warn(
+                f"{outside.any(axis=1).sum():,} of {len(x):,} samples lie outside the training "
+                "range, where the surrogate's error is unknown: "
+                f"{record.inputs.names[column]} = {x[row, column]:.4g} is not within "
+                f"{record.low[column]:.4g} to {record.high[column]:.4g}."
+            )
+        return x
 
     def _predict(self, x: np.ndarray) -> np.ndarray:
         y = np.empty((len(x), len(self.outputs)))

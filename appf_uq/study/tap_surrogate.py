@@ -1,0 +1,186 @@
+"""A surrogate of a feeder whose taps and capacitors move.
+
+Voltages jump with every tap, so no polynomial of the inputs follows them. They are smooth, though,
+in the inputs and the positions together, and so are the readings that the controls act on. This
+surrogate runs the feeder's own control rule against an expansion of both.
+"""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from appf_uq.engine.control_rule import ControlRule
+from appf_uq.engine.kernels.controls import CONTROL, REGULATOR
+from appf_uq.samplers import Inputs
+from appf_uq.surrogates import Expansion, PolynomialChaos, Surrogate, SurrogateWarning
+from appf_uq.surrogates.record import Errors, Record, Training
+from appf_uq.surrogates.regression import Regression
+from appf_uq.surrogates.stored_inputs import Atoms, copulas
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from appf_uq.engine.power_flow import PowerFlow
+    from appf_uq.study.study import Study
+
+_BLOCK_ROWS = 512
+_VALIDATION_FACTOR = 4  # the error lies in the few samples that end on another tap
+_STRAY_TAP, _STRAY_CAPACITOR = 0.3, 0.05
+
+
+class TapSurrogate(Surrogate, kind="taps"):
+    """Settles the controls on a smooth expansion, then reads the voltages from it."""
+
+    def __init__(
+        self,
+        record: Record,
+        smooth: Expansion,
+        rule: ControlRule,
+        controls: Sequence[str],
+        start: np.ndarray,
+        sensor_scale: np.ndarray,
+    ) -> None:
+        """``smooth`` gives the voltages, then each scaled reading's real and imaginary part."""
+        nodes = len(record.outputs)
+        super().__init__(record, smooth._loadings[:, :nodes])
+        self._smooth, self._rule, self._start = smooth, rule, start
+        self._controls, self._sensor_scale = tuple(controls), sensor_scale
+        readings = smooth._coefficients(list(range(nodes, len(smooth.outputs))))
+        self._readings = np.ascontiguousarray(readings * np.repeat(sensor_scale, 2))
+
+    def positions(self, x: ArrayLike) -> pd.DataFrame:
+        """Where each control ends at ``x``, and in a last column whether they were ``hunting``.
+
+        A hunting sample gets the voltages at its last positions.
+        """
+        import pandas as pd
+
+        positions, hunting = self._settle(self._checked(x))
+        return pd.DataFrame(positions, columns=list(self._controls)).assign(hunting=hunting)
+
+    def _settle(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        def read(samples: np.ndarray, positions: np.ndarray) -> np.ndarray:
+            terms = self._smooth._basis(np.hstack([x[samples], positions]))
+            return (terms @ self._readings).view(complex)
+
+        return self._rule.settle(read, np.tile(self._start, (len(x), 1)))
+
+    def _features(self, x: np.ndarray) -> np.ndarray:
+        return self._smooth._features(np.hstack([x, self._settle(x)[0]]))
+
+    @property
+    def _width(self) -> int:
+        return self._smooth._width
+
+    def _encode(self) -> dict[str, Any]:
+        table = self._rule.table
+        return {
+            "smooth": self._smooth._stored(),
+            "rule": {name: table[name].tolist() for name in table.dtype.names or ()},
+            "max_rounds": int(self._rule.max_rounds),
+            "controls": self._controls,
+            "start": self._start,
+            "sensor_scale": self._sensor_scale,
+        }
+
+    @classmethod
+    def _decode(cls, record: Record, data: dict[str, Any]) -> TapSurrogate:
+        table = np.zeros(len(data["controls"]), CONTROL)
+        for name in data["rule"].keys() & set(CONTROL.names or ()):
+            table[name] = data["rule"][name]
+        smooth: Any = Surrogate._restore(data["smooth"])
+        rule = ControlRule(table, data["max_rounds"])
+        return cls(record, smooth, rule, data["controls"], data["start"], data["sensor_scale"])
+
+
+def fit_with_taps(
+    study: Study, flow: PowerFlow, builder: Any, samples: int | None, rng: np.random.Generator
+) -> TapSurrogate:
+    training = Training(study.inputs, flow.nodes, "pu", dict(study.groups))
+    held = _HeldControls(study, flow, training, rng)
+    with warnings.catch_warnings():  # the failures are reported once, with the acting ones
+        warnings.filterwarnings("ignore", "The model failed on", SurrogateWarning)
+        if isinstance(builder, PolynomialChaos) and builder.method == "regression":
+            plan = Regression(builder, held.inputs, None, "pu", held.groups, rng)
+            plan.training.draw = held.draw
+            smooth = plan.regress(
+                held, plan.sizes(samples), lambda start, stop: (held.draw(stop - start, rng), None)
+            )
+        else:
+            smooth = builder.fit(held, held.inputs, samples=samples, rng=rng, unit="pu")
+    parts = (smooth, flow.control_rule, flow.control_names, flow.start, held.sensor_scale)
+    training.samples, training.history = smooth.samples, smooth._record.history.tolist()
+
+    with warnings.catch_warnings(action="ignore", category=SurrogateWarning):
+        draft = TapSurrogate(training.record(Errors().add(np.zeros((1, len(flow.nodes))))), *parts)
+    errors, count = Errors(), _VALIDATION_FACTOR * max(getattr(builder, "validation", 0), 256)
+    for first in range(0, count, _BLOCK_ROWS):
+        x = study.inputs.sample(min(_BLOCK_ROWS, count - first), rng=rng)
+        y = flow.solve(study.columns(x)).magnitude_pu
+        if (good := training.admit(x, y, fitted=False)).any():
+            errors.add(draft._predict(x[good]) - y[good])
+    if not errors.count:
+        raise ValueError(f"None of {count:,} samples has a solution with the controls acting.")
+    return TapSurrogate(training.record(errors), *parts)
+
+
+class _HeldControls:
+    """The smooth model: voltages and readings at given inputs and positions."""
+
+    def __init__(
+        self, study: Study, flow: PowerFlow, training: Training, rng: np.random.Generator
+    ) -> None:
+        self._study, self._flow, self._training = study, flow, training
+        self._count = count = len(study.inputs)
+        pilot = self.draw(_BLOCK_ROWS, rng)
+        solution = flow.solve(study.columns(pilot[:, :count]), positions=pilot[:, count:])
+        voltages, readings = (
+            v[solution.converged] for v in (solution.magnitude_pu, solution.sensors)
+        )
+        # Each reading then counts in the choice of terms like the voltage that varies most.
+        self.sensor_scale = np.maximum(readings.std(axis=0), 1e-9) / voltages.std(axis=0).max()
+        laws = dict(zip(study.inputs.names, study.inputs.marginals, strict=True))
+        for name, visited in zip(flow.control_names, pilot[:, count:].T, strict=True):
+            values, counts = np.unique(visited, return_counts=True)
+            laws[f"position[{name}]"] = Atoms(values, np.cumsum(counts) / len(visited))
+        self.inputs = Inputs(laws, copula=copulas(study.inputs))
+        self.groups = {"inputs and positions": range(len(laws))}
+
+    def draw(self, samples: int, rng: np.random.Generator) -> np.ndarray:
+        """Inputs, with positions on and beside the way that the controls go for them."""
+        x, table = self._study.inputs.sample(samples, rng=rng), self._flow.control_rule.table
+        solution, start = self._flow.solve(self._study.columns(x)), self._flow.start
+        self._training.admit(x, solution.magnitude_pu, fitted=False)
+        way = np.where(solution.converged[:, None], solution.positions - start, 0)
+        progress = np.clip(rng.uniform(-0.5, 2.0, way.shape), 0, 1)
+        stray = rng.random(way.shape) < np.where(
+            table["kind"] == REGULATOR, _STRAY_TAP, _STRAY_CAPACITOR
+        )
+        positions = start + np.rint(progress * way) + stray * rng.choice([-1, 1], way.shape)
+        return np.hstack([x, np.clip(positions, table["min_position"], table["max_position"])])
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        x, wanted = points[:, : self._count], points[:, self._count :]
+        positions = np.rint(wanted)
+        y = self._solve(x, positions)
+        at_whole_steps = y.copy() if np.any(wanted != positions) else y
+        # A grid's points can lie between steps, where the feeder has no value of its own.
+        for control, between in enumerate((wanted - positions).T):
+            if len(rows := np.flatnonzero(np.abs(between) > 1e-9)):
+                beside = positions[rows]
+                beside[:, control] += np.sign(between[rows])
+                slope = self._solve(x[rows], beside) - at_whole_steps[rows]
+                y[rows] += np.abs(between[rows, None]) * slope
+        if (failed := np.isnan(y[:, 0])).any():
+            self._training.admit(x[failed], y[failed, : len(self._flow.nodes)], fitted=False)
+        return y
+
+    def _solve(self, x: np.ndarray, positions: np.ndarray) -> np.ndarray:
+        solution = self._flow.solve(self._study.columns(x), positions=positions)
+        readings = np.ascontiguousarray(solution.sensors / self.sensor_scale, dtype=complex)
+        return np.hstack([solution.magnitude_pu, readings.view(float)])

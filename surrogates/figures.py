@@ -1,0 +1,182 @@
+"""Pictures of surrogates and their sensitivity. Each is a matplotlib figure, without pyplot."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .indices import Sensitivity
+from .models import Model, Runner, Seed, positions, report_failures, whole
+from .surrogate import Surrogate
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_BLUE, _PALE_BLUE, _RED, _GREY = "#0b5a94", "#9dc3e0", "#c4432b", "#777777"
+_MAX_DOTS = 20_000
+_MAX_NAMED = 45
+
+
+def plot_bands(
+    surrogate: Surrogate,
+    *,
+    position: ArrayLike | None = None,
+    position_label: str = "Position",
+    limits: Sequence[float] = (),
+    rng: Seed = 0,
+) -> Figure:
+    """Each output's median and central 50%, 90% and 99% ranges: for voltages, their profile.
+
+    ``position`` places the outputs, such as by distance from the source. Without it they are
+    sorted by median. ``limits`` are drawn as lines.
+    """
+    count = len(surrogate.outputs)
+    if position is not None and np.shape(position) != (count,):
+        raise ValueError(f"position must hold one number for each of the {count} outputs.")
+    levels = [0.005, 0.05, 0.25, 0.5, 0.75, 0.95, 0.995]
+    table = surrogate.quantiles(levels, samples=4096, rng=rng).to_numpy()
+    figure, (axes,) = _figure(8.0, 4.2)
+    order = np.argsort(-table[:, 3], kind="stable")
+    order = order[surrogate._record.judged[order]]
+    count = len(order)
+    x = np.arange(count) if position is None else np.asarray(position, dtype=float)[order]
+    table = table[order]
+    width = float(np.clip(250 / count, 0.8, 7))
+    for k, (label, colour) in enumerate(
+        (("99%", "#d6e6f2"), ("90%", _PALE_BLUE), ("50%", "#5596c6"))
+    ):
+        if position is None and count > 150:
+            axes.fill_between(x, table[:, k], table[:, -1 - k], color=colour, lw=0, label=label)
+        else:
+            axes.vlines(x, table[:, k], table[:, -1 - k], color=colour, lw=width, label=label)
+    axes.plot(x, table[:, 3], ".", color=_BLUE, ms=max(width, 1.5), label="Median")
+    for k, limit in enumerate(limits):
+        axes.axhline(limit, color=_RED, lw=1, ls="--", label=None if k else "Limit")
+    if position is None and count <= _MAX_NAMED:
+        axes.set_xticks(x, [_text(surrogate.outputs[i]) for i in order], rotation=90, fontsize=8)
+    axes.set_xlabel("Outputs, by falling median" if position is None else _text(position_label))
+    axes.set_ylabel(_with_unit("Output", surrogate))
+    figure.legend(loc="outside upper center", ncols=5, frameon=False)
+    return figure
+
+
+def plot_against_truth(
+    surrogate: Surrogate, model: Model, *, samples: int = 200, rng: Seed = None
+) -> Figure:
+    """The surrogate and its error against the model, on fresh samples of all outputs."""
+    rng = np.random.default_rng(rng)
+    x = surrogate.inputs.sample(whole("samples", samples, 1), rng=rng)
+    truth, good = Runner(model)(x)
+    report_failures(int(np.sum(~good)), len(x), "The picture leaves them out.")
+    truth, fitted = truth[good], surrogate(x[good])
+    if truth.shape != fitted.shape:
+        raise ValueError(
+            f"The model has {truth.shape[1]} outputs, the surrogate {fitted.shape[1]}."
+        )
+    truth, error = truth.ravel(), (fitted - truth).ravel()
+    # Thinning must not hide the worst points.
+    shown = np.union1d(
+        rng.choice(len(truth), min(len(truth), _MAX_DOTS), replace=False),
+        np.argsort(np.abs(error))[-500:],
+    )
+    figure, (left, right) = _figure(8.6, 3.9, panels=2)
+    for axes, y in ((left, truth + error), (right, error)):
+        axes.plot(
+            truth[shown], y[shown], ".", color=_BLUE, ms=2.5, alpha=0.5, mew=0, rasterized=True
+        )
+        axes.set_xlabel(_with_unit("Model", surrogate))
+    left.axline((truth[0], truth[0]), slope=1, color=_GREY, lw=0.8)
+    left.set_ylabel(_with_unit("Surrogate", surrogate))
+    right.axhline(0, color=_GREY, lw=0.8)
+    right.set_ylabel(_with_unit("Surrogate - model", surrogate))
+    worst, rms = np.abs(error).max(), np.sqrt(np.mean(error**2))
+    right.set_title(f"Largest {worst:.2g}, RMS {rms:.2g}", fontsize=10, loc="right")
+    return figure
+
+
+def plot_convergence(
+    surrogates: Sequence[Surrogate] | Mapping[str, Sequence[Surrogate]],
+) -> Figure:
+    """The worst output's error against the runs of the model, one line per named series."""
+    from matplotlib.ticker import LogFormatter
+
+    series = dict(surrogates) if isinstance(surrogates, Mapping) else {"": surrogates}
+    if not series or any(isinstance(s, Surrogate) or not len(s) for s in series.values()):
+        raise ValueError("Give a list of surrogates fitted at rising sizes, or a mapping of lists.")
+    figure, (axes,) = _figure(6.0, 4.0)
+    for k, (name, fits) in enumerate(series.items()):
+        points = np.array(sorted((fit.samples, fit.error.max()) for fit in fits))
+        axes.loglog(*np.maximum(points, 1e-17).T, marker="os^Dv"[k % 5], label=_text(name))
+    axes.xaxis.set_minor_formatter(LogFormatter(minor_thresholds=(1.5, 0.4)))
+    axes.xaxis.set_major_formatter("{x:,.0f}")
+    axes.set_xlabel("Runs of the model")
+    axes.set_ylabel(_with_unit("RMS error of the worst output", fits[0]))
+    if isinstance(surrogates, Mapping):
+        axes.legend(frameon=False)
+    return figure
+
+
+def plot_indices(result: Sensitivity, *, output: str | None = None, top: int = 15) -> Figure:
+    """The strongest inputs of one output, or on average over the outputs that vary."""
+    names = list(result.main.index)
+    rows = np.flatnonzero(~result.constant.to_numpy())
+    if output is not None:
+        rows = np.array(positions(names, output, "output"))
+    if not len(rows) or result.constant.iloc[rows].all():
+        raise ValueError(f"{output or 'Every output'} is constant, so no input matters to it.")
+    shown = [name for name in result.tables if name != "mu"]
+    ranking = result.main.iloc[rows].mean().to_numpy()
+    order = np.argsort(-ranking, kind="stable")[: whole("top", top, 1)]
+    figure, (axes,) = _figure(6.6, 1.5 + 0.32 * len(order))
+    height = 0.8 / len(shown)
+    for k, (name, colour) in enumerate(zip(shown, (_BLUE, _PALE_BLUE), strict=False)):
+        values = result.tables[name].iloc[rows, order].mean()
+        margins = result.margins[name].iloc[rows, order].mean()
+        axes.barh(
+            np.arange(len(order)) + (k + 0.5) * height - 0.4,
+            values,
+            height,
+            xerr=margins if margins.any() else None,
+            color=colour,
+            label=name,
+            error_kw={"ecolor": "#222222", "lw": 0.8},
+        )
+    axes.set_yticks(range(len(order)), [_text(key) for key in result.main.columns[order]])
+    axes.invert_yaxis()
+    axes.grid(axis="y", visible=False)
+    meaning = {"morris": "Elementary effect", "delta": "Delta", "pawn": "PAWN index"}
+    axes.set_xlabel(meaning.get(result.method, "Share of variance"))
+    title = _text(names[rows[0]]) if len(rows) == 1 else f"Mean over {len(rows):,} outputs"
+    if len(order) < len(ranking):
+        title += f", strongest {len(order)} of {len(ranking):,} inputs"
+    if (missed := result.unexplained.iloc[rows].mean()) >= 0.0005:
+        title += f" ({missed:.1%} unexplained)"
+    axes.set_title(title, fontsize=10, loc="left")
+    if len(shown) > 1:
+        axes.legend(frameon=False, loc="lower right")
+    return figure
+
+
+def _figure(width_in: float, height_in: float, *, panels: int = 1) -> tuple[Figure, list[Axes]]:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(width_in, height_in), layout="constrained")
+    figure.subplots(1, panels)
+    for axes in figure.axes:
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.grid(color="#e8e8e8", lw=0.6)
+        axes.set_axisbelow(True)
+    return figure, figure.axes
+
+
+def _with_unit(label: str, surrogate: Surrogate) -> str:
+    return f"{label} ({_text(surrogate.unit)})" if surrogate.unit else label
+
+
+def _text(name: object) -> str:
+    """A name as it was typed: matplotlib reads text between dollar signs as mathematics."""
+    return str(name).replace("$", r"\$")
