@@ -1,0 +1,166 @@
+// The voltage envelope, the risk at other limits, and the feeder's totals.
+
+const TOTAL_TITLES = {
+  head_kw: ["Power from the source", "kW"],
+  head_kvar: ["Reactive power", "kvar"],
+  loss_kw: ["Losses", "kW"],
+  curtailed_kw: ["Curtailed PV power", "kW"],
+};
+
+function envelope(slot, reveal) {
+  const series = Object.entries(palette.SERIES);
+  const position = points.bus.map((bus) => buses.position[bus]);
+  const all = indices(position.length).filter((k) => known(points.q50[k]) && known(position[k]));
+  if (!all.length) return fill(slot, make("p", "No phase node is watched."));
+  const present = indices(series.length).filter((at) => all.some((k) => points.series[k] === at));
+  present.sort((a, b) => series[b][0].startsWith("Phase") - series[a][0].startsWith("Phase"));
+  const thickness = clamp(40 / Math.sqrt(all.length), 0.9, 1.8);
+  let [shown, frame] = [all, null];
+
+  const heightOf = (width) => clamp(0.42 * width, 280, 440);
+  const canvas = surface("Voltage by distance from the source", heightOf, (context, width, height) => {
+    const range = padded(extent(points.min, points.max, limitsOf(VOLTAGE)), 0.05);
+    const across = { range: padded(extent(position), 0.012, 0.001), title: data.positionLabel };
+    frame = axes(context, width, height, across, { range, title: VOLTAGE.title });
+    const at = (column, k) => [frame.x(position[k]), frame.y(column[k])];
+    for (const [low, high, colour] of [
+      [points.min, points.max, palette.FULL_RANGE],
+      [points.q01, points.q99, palette.CENTRAL_RANGE],
+    ]) {
+      context.fillStyle = colour;
+      for (const k of shown) {
+        const before = points.upstream[k];
+        const corners = [at(low, before), at(low, k), at(high, k), at(high, before)];
+        stroke(context, colour, 2.5 * thickness, [...corners, corners[0]]);
+        context.fill();
+      }
+    }
+    series.forEach(([, colour], own) => {
+      context.fillStyle = colour;
+      for (const k of shown.filter((row) => points.series[row] === own)) {
+        stroke(context, colour, thickness, [at(points.q50, points.upstream[k]), at(points.q50, k)]);
+        dot(context, ...at(points.q50, k), 1.15 * thickness);
+      }
+    });
+    for (const y of limitsOf(VOLTAGE).map(frame.y)) {
+      stroke(context, palette.LIMIT, 1.2, [[frame.left, y], [frame.right, y]], [5, 5]);
+    }
+  });
+
+  /** The nearest median, or else the nearest range that the pointer is in. */
+  const pointAt = ({ offsetX, offsetY }) => {
+    let [found, least] = [-1, 16];
+    for (const k of shown) {
+      const [top, median, bottom] = [points.max[k], points.q50[k], points.min[k]].map(frame.y);
+      const outside = offsetY - clamp(offsetY, top, bottom);
+      const off = Math.hypot(frame.x(position[k]) - offsetX, outside);
+      const score = off + Math.min(Math.abs(offsetY - median), 8);
+      if (score < least) [found, least] = [k, score];
+    }
+    return found;
+  };
+  canvas.addEventListener("pointermove", (event) => {
+    const row = pointAt(event);
+    canvas.style.cursor = row < 0 ? "" : "pointer";
+    if (row < 0) return tooltip.hide();
+    const rows = [
+      ["Median", VOLTAGE.text(points.q50[row])],
+      ["1% to 99%", centralRange({ table: points, row, measured: VOLTAGE })],
+      ["Risk", chance(points, row)],
+    ];
+    tooltip.show(event, make("b", points.name[row]), pairs(rows));
+  });
+  canvas.addEventListener("pointerleave", () => tooltip.hide());
+  canvas.addEventListener("click", (event) => {
+    const row = pointAt(event);
+    if (row >= 0) reveal(points.bus[row], points.name[row]);
+  });
+
+  const legend = make("ul.legend");
+  const narrow = (choice) => {
+    const chosen = choice ? [present[choice - 1]] : present;
+    shown = all.filter((k) => chosen.includes(points.series[k]));
+    fill(
+      legend,
+      chosen.map((at) => swatch(series[at][1], series[at][0], "line")),
+      swatch(palette.CENTRAL_RANGE, "1% to 99%"),
+      swatch(palette.FULL_RANGE, "All samples"),
+      limitsOf(VOLTAGE).length > 0 && swatch(palette.LIMIT, "Limit", "dashed"),
+    );
+    canvas.repaint();
+  };
+  narrow(0);
+  const filter = choices("Phases shown", ["All", ...present.map((at) => series[at][0])], narrow);
+  fill(slot, make("div.toolbar", filter, legend), canvas);
+}
+
+/** The thresholds between which the risk changes, and the study's own. */
+function curveRange(curves, limit) {
+  const changing = curves.flatMap(({ threshold, risk }) =>
+    threshold.filter((_, k) => (risk[k - 1] ?? risk[k]) !== (risk[k + 1] ?? risk[k])),
+  );
+  const [low, high] = padded(extent(changing, [limit]), 0.08, 0.002);
+  return [Math.max(low, 0), high];
+}
+
+function riskCurve(limit, byKind, isLogarithmic) {
+  const styles = { any: ["Any violation", "#0061a3"], new: ["New violation", "#d55e00"] };
+  const [measured, own] = [QUANTITY_OF[limit], data.limits[limit]];
+  const range = curveRange(Object.values(byKind), own);
+  const smallest = extent(...Object.values(byKind).map(({ risk }) => risk.filter(Boolean)))[0];
+  const decades = clamp(Math.ceil(-Math.log10(Math.min(smallest, 1))), 2, 9);
+  const title = `${measured.title.replace(" (", " limit (")}`;
+  let frame;
+  const label = `Risk of ${LIMIT_TITLES[limit].toLowerCase()} by limit`;
+  const canvas = surface(label, () => 210, (context, width, height) => {
+    const tick = (k) => [-k, k > 5 ? `1e-${k}` : `${+(10 ** (2 - k)).toPrecision(1)}%`];
+    const up = isLogarithmic()
+      ? { range: [-decades, 0], ticks: indices(decades + 1).map(tick) }
+      : { range: [0, 1], scale: 100, unit: "%" };
+    frame = axes(context, width, height, { range, title, scale: measured.scale }, up);
+    const y = (risk) => frame.y(isLogarithmic() ? Math.log10(Math.max(risk, 1e-12)) : risk);
+    for (const [kind, curve] of Object.entries(byKind)) {
+      const line = (column) => curve.threshold.map((at, k) => [frame.x(at), y(column[k])]);
+      stroke(context, "transparent", 1, [...line(curve.low), ...line(curve.high).reverse()]);
+      context.fillStyle = `${styles[kind][1]}30`;
+      context.fill();
+      stroke(context, styles[kind][1], 2, line(curve.risk));
+    }
+    verticalLimit(context, frame, own);
+  });
+  canvas.addEventListener("pointermove", (event) => {
+    const gaps = byKind.any.threshold.map((at) => Math.abs(frame.x(at) - event.offsetX));
+    const row = gaps.indexOf(extent(gaps)[0]);
+    const rows = Object.entries(byKind).map(([kind, curve]) => [styles[kind][0], chance(curve, row)]);
+    tooltip.show(event, make("b", `With the limit at ${measured.text(byKind.any.threshold[row])}`), pairs(rows));
+  });
+  canvas.addEventListener("pointerleave", () => tooltip.hide());
+  const legend = make(
+    "ul.legend",
+    Object.keys(byKind).map((kind) => swatch(styles[kind][1], styles[kind][0], "line")),
+    swatch(palette.LIMIT, "This study's limit", "dashed"),
+  );
+  return make("div.card", make("h3", LIMIT_TITLES[limit]), canvas, legend);
+}
+
+function riskCurves(slot) {
+  let logarithmic = false;
+  const cards = Object.entries(data.curves).map(([limit, byKind]) =>
+    riskCurve(limit, byKind, () => logarithmic),
+  );
+  const rescale = (choice) => {
+    logarithmic = choice === 1;
+    slot.querySelectorAll("canvas").forEach((canvas) => canvas.repaint());
+  };
+  const scales = choices("Scale of the risk", ["Linear", "Logarithmic"], rescale);
+  fill(slot, make("div.toolbar.screen-only", scales), make("div.cards", cards));
+}
+
+function totalHistograms(slot) {
+  const cards = Object.entries(TOTAL_TITLES).map(([name, [title, unit]]) => {
+    const row = data.totals.name.indexOf(name);
+    if (name === "curtailed_kw" && !data.totals.max[row]) return null;
+    return make("div.card", make("h3", title), histogram(data.totals, row, { title: unit }));
+  });
+  fill(slot, make("div.cards.thirds", cards));
+}

@@ -1,0 +1,212 @@
+"""matplotlib figures, made without pyplot."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from appf_uq.grid.feeder import Feeder
+from appf_uq.report import palette
+from appf_uq.report.dominance import dominance
+from appf_uq.report.layout import Layout, lay_out, source_buses
+from appf_uq.report.places import locate
+from appf_uq.report.profile import bus_positions, voltage_points
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from appf_uq.study.result import Result
+
+_MAX_NAMED_BUSES = 45
+_MAX_CHARACTERS = 100
+
+
+def voltage_envelope(result: "Result") -> "Figure":
+    """Each phase's median voltage, 1% to 99% range and full range, by distance from the source."""
+    from matplotlib.collections import LineCollection, PolyCollection
+    from matplotlib.figure import Figure
+
+    # Fixed margins: an automatic layout would draw everything twice.
+    figure = Figure(figsize=(9, 4.8))
+    axes = figure.add_axes((0.085, 0.115, 0.895, 0.725))
+    title = f"{_text(result.feeder.name)}: voltage along the feeder, {result.samples:,} samples"
+    figure.text(0.085, 0.945, title, size=12, color=palette.INK)
+
+    positions, position_label = bus_positions(result.feeder)
+    points = voltage_points(result)
+    x, before = positions[points["bus"].to_numpy()], points["upstream"].to_numpy()
+    width = float(np.clip(40 / np.sqrt(len(points) + 1), 0.7, 1.8))
+
+    def ends(column: str) -> NDArray[np.float64]:
+        xy = np.column_stack([x, points[column]])
+        return np.stack([xy[before], xy], axis=1)
+
+    if points["q50_pu"].notna().any():
+        for low, high, colour, label in (
+            ("min_pu", "max_pu", palette.FULL_RANGE, "All samples"),
+            ("q01_pu", "q99_pu", palette.CENTRAL_RANGE, "1% to 99%"),
+        ):
+            corners: Any = np.concatenate([ends(low), ends(high)[:, ::-1]], axis=1)
+            band = PolyCollection(corners, color=colour, lw=3 * width, label=label, zorder=1)
+            band.set_joinstyle("round")
+            axes.add_collection(band)
+        medians = ends("q50_pu")
+        for name, colour in palette.SERIES.items():
+            if len(own := medians[points["series"].to_numpy() == name]):
+                axes.add_collection(LineCollection(list(own), color=colour, lw=width, zorder=2))
+                axes.plot(*own[:, 1].T, ".", color=colour, ms=2.6 * width, mew=0, label=name)
+    else:
+        reason = "No sample has a solution." if len(points) else "No phase node is watched."
+        axes.text(0.5, 0.5, reason, ha="center", transform=axes.transAxes)
+    limits = [at for at in (result.limits.low_pu, result.limits.high_pu) if at is not None]
+    for k, limit in enumerate(limits):
+        axes.axhline(limit, color=palette.LIMIT, lw=1, ls="--", label=None if k else "Limit")
+    axes.margins(0.015, 0.05)
+    axes.set(xlabel=position_label, ylabel="Voltage (pu); lines are medians", axisbelow=True)
+    axes.ticklabel_format(useOffset=False)
+    axes.grid(color=palette.GRID)
+    axes.spines[["top", "right"]].set_visible(False)
+    if axes.get_legend_handles_labels()[0]:
+        spacing: dict[str, Any] = {"columnspacing": 1.1, "handletextpad": 0.4, "borderpad": 0}
+        axes.legend(loc=(0, 1.025), ncols=7, frameon=False, fontsize=9, markerscale=2, **spacing)
+    return figure
+
+
+def feeder_map(
+    feeder: Feeder,
+    values: "Mapping[str, float] | pd.Series | ArrayLike | None" = None,
+    *,
+    label: str = "",
+    title: str | None = None,
+    per_bus: Literal["max", "min", "mean"] = "max",
+    cmap: str = "viridis",
+    limits: tuple[float, float] | None = None,
+) -> "Figure":
+    """The feeder, coloured by one number per node or bus.
+
+    ``values`` is labelled by name, or has one entry for each of ``feeder.nodes`` or
+    ``feeder.topology.buses``. ``per_bus`` joins a bus's phases. Buses without a value are grey.
+    ``limits`` are the ends of the colour scale, and ``label`` names it.
+    """
+    from matplotlib import colormaps
+    from matplotlib.cm import ScalarMappable
+    from matplotlib.colors import Normalize
+
+    if values is None:
+        live = np.isfinite(feeder.topology.distance_km)
+        return _map(feeder, np.where(live, palette.INPUTS[0], palette.NO_VALUE), live, title)[0]
+    by_bus = _by_bus(feeder, values, per_bus)
+    finite = by_bus[np.isfinite(by_bus)]
+    if limits is not None and not limits[0] < limits[1]:
+        raise ValueError(f"limits={limits!r} must be a low value and a higher one.")
+    low, high = limits or ((finite.min(), finite.max()) if len(finite) else (0.0, 1.0))
+    if low == high:
+        low, high = low - 0.05 * abs(low), high + (0.05 * abs(high) or 1)
+    scale = ScalarMappable(
+        Normalize(low, high), colormaps[cmap].with_extremes(bad=palette.NO_VALUE)
+    )
+    priority = np.nan_to_num(-by_bus if per_bus == "min" else by_bus, nan=-np.inf)
+    figure, axes, _ = _map(feeder, scale.to_rgba(by_bus.clip(low, high)), priority, title)
+    beyond = int(np.any(by_bus < low)) + 2 * int(np.any(by_bus > high))
+    bar = figure.colorbar(
+        scale, ax=axes, shrink=0.7, aspect=28, extend=("neither", "min", "max", "both")[beyond]
+    )
+    bar.set_label(_text(label or getattr(values, "name", None) or ""))
+    bar.ax.ticklabel_format(useOffset=False)
+    return figure
+
+
+def dominant_input_map(
+    feeder: Feeder, indices: "pd.DataFrame", *, title: str | None = None
+) -> "Figure":
+    """The feeder, coloured by the input with the largest index in a table of nodes by inputs.
+
+    Where the phases of a bus disagree, each has its own ring.
+    """
+    from matplotlib.lines import Line2D
+
+    if not hasattr(indices, "columns"):
+        raise ValueError("indices must be a table of nodes by inputs, such as sobol().total.")
+    found = dominance(feeder, indices)
+    colours = np.array([*found.colours, palette.NO_VALUE])
+    title = f"{feeder.name}: the input that dominates each node" if title is None else title
+    figure, axes, layout = _map(feeder, colours[found.bus_class], found.bus_class, title)
+
+    dissent = (found.row_class != found.bus_class[found.bus]) & (found.row_class >= 0)
+    bus, own = np.unique([found.bus[dissent], found.row_class[dissent]], axis=1)
+    ring = np.arange(len(bus)) - np.searchsorted(bus, bus)
+    sizes = (_dot_size(layout) * (1.7 + 0.7 * ring)) ** 2
+    axes.scatter(*layout.xy[bus].T, s=sizes, c="none", edgecolors=colours[own], zorder=3)
+
+    labels = [*found.labels, *["No value"] * bool(np.any(found.bus_class < 0))]
+    handles = [Line2D([], [], color=colour, marker="o") for colour in colours[: len(labels)]]
+    figure.legend(handles, list(map(_text, labels)), loc="outside right center", frameon=False)
+    return figure
+
+
+def _by_bus(feeder: Feeder, values: Any, per_bus: str) -> NDArray[np.float64]:
+    import pandas as pd
+
+    if per_bus not in ("max", "min", "mean"):
+        raise ValueError(f"per_bus={per_bus!r} is not one of max, min, mean.")
+    buses = feeder.topology.buses
+    if isinstance(values, Mapping | pd.Series):
+        values = pd.Series(values, dtype=float)
+    elif np.shape(values) in ((len(feeder.nodes),), (len(buses),)):
+        names = feeder.nodes if len(values) == len(feeder.nodes) else buses
+        values = pd.Series(values, names, dtype=float)
+    else:
+        raise ValueError(
+            f"values has the shape {np.shape(values)}. Give one number for each of the "
+            f"{len(feeder.nodes):,} nodes or {len(buses):,} buses, or label them by name."
+        )
+    bus, counts = locate(feeder, values.index)
+    return values[counts].groupby(bus[counts]).agg(per_bus).reindex(range(len(buses))).to_numpy()
+
+
+def _map(
+    feeder: Feeder, colours: NDArray[Any], priority: NDArray[Any], title: str | None
+) -> tuple["Figure", "Axes", Layout]:
+    """Buses of a higher priority are drawn on top. An edge has the colour of the bus it feeds."""
+    from matplotlib.collections import LineCollection
+    from matplotlib.figure import Figure
+
+    layout = lay_out(feeder)
+    width, height = layout.xy.max(axis=0)
+    inches = float(np.clip(7.5 * height / max(width, 1e-9) + 0.8, 3.2, 8))
+    figure = Figure(figsize=(9, inches), layout="constrained")
+    axes = figure.add_subplot()
+    size, paths, fed = _dot_size(layout), layout.paths(), layout.edges[:, 1]
+    closed = np.flatnonzero(layout.closed)
+    closed = closed[np.argsort(priority[fed[closed]], kind="stable")]
+    lines = LineCollection(list(paths[closed]), colors=colours[fed[closed]], lw=0.3 * size + 0.3)
+    axes.add_collection(lines)
+    axes.add_collection(LineCollection(list(paths[~layout.closed]), color=palette.NO_VALUE, ls=":"))
+    order = np.argsort(priority, kind="stable")
+    axes.scatter(*layout.xy[order].T, c=colours[order], s=size**2, lw=0, zorder=3)
+    sources = layout.xy[source_buses(feeder)]
+    axes.plot(*sources.T, "s", ms=10, mfc="none", mec=palette.INK, mew=1.3, zorder=4)
+    if len(layout.xy) <= _MAX_NAMED_BUSES:
+        for name, (x, y) in zip(feeder.topology.buses, layout.xy, strict=True):
+            axes.annotate(_text(name), (x, y), (5, 5), textcoords="offset points", size=7.5)
+    axes.set_title(_text(feeder.name if title is None else title), loc="left", color=palette.INK)
+    axes.set_aspect("equal", adjustable="datalim")
+    axes.set(xticks=[], yticks=[], frame_on=False)
+    axes.set_xlabel(layout.note, size=8, color="#5b6773", loc="left")
+    return figure, axes, layout
+
+
+def _dot_size(layout: Layout) -> float:
+    """In points."""
+    return float(np.clip(80 / np.sqrt(len(layout.xy)), 2, 8))
+
+
+def _text(name: Any) -> str:
+    """Keep matplotlib from reading a name as mathematics."""
+    text = "".join(letter if letter.isprintable() else "?" for letter in str(name))
+    if len(text) > _MAX_CHARACTERS:
+        text = f"{text[: _MAX_CHARACTERS - 1]}…"
+    return text.replace("$", r"\$")

@@ -1,0 +1,204 @@
+// What surrounds the map: its tools, its key, and the panel on the bus that is picked.
+
+const MAX_SUGGESTIONS = 12;
+
+/** The voltages, the unbalance and the branches that feed a bus. */
+function placesAt(bus) {
+  const name = buses.name[bus];
+  const place = (table, measured, label) => (row) => ({
+    table,
+    row,
+    measured,
+    label: label(table.name[row]),
+  });
+  const wires = (node) => node.slice(name.length + 1).replace(".", "-");
+  return [
+    ...pointsAt[bus].map(place(points, VOLTAGE, (node) => `Phase ${wires(node)}`)),
+    ...unbalanceAt[bus].map(place(data.unbalance, UNBALANCE, () => "Unbalance")),
+    ...branchesAt[bus].map(place(branches, LOADING, (branch) => branch)),
+  ].filter(({ table, row }) => known(table.min[row]));
+}
+
+const isUnrated = ({ table, row }) => table === branches && !branches.rated[row];
+const centralRange = ({ table, row, measured }) =>
+  `${measured.bare(table.q01[row])} to ${measured.text(table.q99[row])}`;
+
+function busFacts(bus) {
+  if (!buses.live[bus]) return "Dead: no source reaches it";
+  const distance = buses.km[bus] ? `, ${buses.km[bus].toFixed(2)} km from the source` : "";
+  return `${buses.kv[bus]} kV to ground${distance}`;
+}
+
+function busSummary(bus) {
+  const rows = placesAt(bus).map((place) => {
+    const risk = place.table.risk[place.row];
+    const flag = isUnrated(place)
+      ? make("span.flag.doubt", "unrated")
+      : risk > 0 && make("span.flag.alert", `risk ${percent(risk)}`);
+    return [place.label, [centralRange(place), flag]];
+  });
+  const cause = data.causes?.labels[data.causes.busClass[bus]];
+  const note = rows.length > 0 && make("div", make("small", "Ranges hold 1% to 99% of samples."));
+  if (cause) rows.push(["Main cause", cause]);
+  return [make("b", buses.name[bus]), make("div", make("small", busFacts(bus))), pairs(rows), note];
+}
+
+function inputShares(row) {
+  const { inputs, labels, colours, largest: order, percent: shares } = data.causes;
+  const bars = order[row].map((input, k) => {
+    const colour = colours[labels.indexOf(inputs[input])] ?? palette.OTHER_INPUTS;
+    const bar = make("i", { style: `width:${shares[row][k]}%;background:${colour}` });
+    const cells = [make("span", inputs[input]), make("span.track", bar), make("b", `${shares[row][k]}%`)];
+    return shares[row][k] > 0 && make("div.bar", cells);
+  });
+  return bars.some(Boolean) && [make("h4", "Shares in its variance"), bars];
+}
+
+function placeDetails(place) {
+  const { table, row, measured } = place;
+  const { undervoltage, overvoltage } = data.limits;
+  const limits =
+    measured === VOLTAGE ? { low: undervoltage, high: overvoltage } : { high: limitsOf(measured)[0] };
+  const statistics = pairs([
+    ["Risk", isUnrated(place) ? "unrated, so not judged" : make("b", chance(table, row))],
+    ["Base case", measured.text(table.base[row])],
+    ["Median", measured.text(table.q50[row])],
+    ["1% to 99%", centralRange(place)],
+    ["All samples", `${measured.bare(table.min[row])} to ${measured.text(table.max[row])}`],
+  ]);
+  return [
+    make(
+      "div",
+      make("h4", `${table.name[row]}: share of samples`),
+      histogram(table, row, measured, known(table.risk[row]) ? limits : {}),
+    ),
+    make("div", statistics, table === points && data.causes && inputShares(row)),
+  ];
+}
+
+/** Shows a bus, starting with the named place or else its most likely violation. */
+function inspect(panel, bus, name) {
+  const places = placesAt(bus);
+  const risks = places.map(({ table, row }) => (table.name[row] === name ? 2 : table.risk[row] ?? 0));
+  const first = risks.indexOf(Math.max(...risks));
+  const details = make("div.place");
+  const show = (k) => fill(details, placeDetails(places[k])).querySelector("canvas").repaint();
+  fill(
+    panel,
+    make("h3", `Bus ${buses.name[bus]}`),
+    make("p.note", busFacts(bus)),
+    buses.devices[bus] && make("p.note", buses.devices[bus]),
+    places.length > 1 && choices("Place", places.map(({ label }) => label), show, first),
+    details,
+  );
+  if (places.length) show(first);
+  else if (buses.live[bus]) fill(details, make("p", "The run kept no values for this bus."));
+}
+
+function mapKey(mode) {
+  const symbol = (kind) => surface(kind, () => 18, (context) => drawSymbol(context, kind, 9, 9));
+  const blank = mode.busClass.includes(-1) || mode.edgeClass.includes(-1);
+  return [
+    make("b", mode.title),
+    make(
+      "ul.legend",
+      mode.classes.map(({ colour, label }) => swatch(colour, label)),
+      blank && swatch(palette.NO_VALUE, mode.blank),
+    ),
+    make(
+      "ul.legend",
+      Object.entries(data.symbols).map(([kind, at]) => at.length > 0 && make("li", symbol(kind), kind)),
+      edges.closed.includes(0) && swatch(MUTED, "Open", "dashed"),
+    ),
+    data.layoutNote && make("p.note", data.layoutNote),
+  ];
+}
+
+function searchBox(onFind) {
+  const busOf = new Map(buses.name.map((name, bus) => [name, bus]));
+  for (const table of [points, branches]) {
+    table.name.forEach((name, row) => busOf.has(name) || table.bus[row] < 0 || busOf.set(name, table.bus[row]));
+  }
+  const names = [...busOf.keys()];
+  const typed = () => input.value.trim().toLowerCase();
+  const matches = (text) => [
+    ...names.filter((name) => name.startsWith(text)),
+    ...names.filter((name) => name.indexOf(text) > 0),
+  ];
+  const find = () => {
+    if (!typed()) return;
+    const name = busOf.has(typed()) ? typed() : matches(typed())[0];
+    if (name === undefined) fill(message, "No such bus, node or branch.");
+    else onFind(busOf.get(name), name);
+  };
+  const suggest = (event) => {
+    fill(message);
+    const found = typed() ? matches(typed()).slice(0, MAX_SUGGESTIONS) : [];
+    fill(list, found.map((value) => make("option", { value })));
+    const chosenFromList = !event.inputType || event.inputType === "insertReplacementText";
+    if (chosenFromList && busOf.has(typed())) find();
+  };
+  const [list, message] = [make("datalist", { id: "suggestions" }), make("output")];
+  const input = make("input", {
+    type: "search",
+    list: "suggestions",
+    placeholder: "Find a bus, node or branch",
+    "aria-label": "Find a bus, node or branch",
+    oninput: suggest,
+    onkeydown: (event) => event.key === "Enter" && find(),
+  });
+  return make("div.search", message, input, list);
+}
+
+/** The most likely violation, a new one if there is any, or else the voltage nearest a limit. */
+function firstPlace() {
+  const rows = indices(violations.name.length).filter((row) => violations.bus[row] >= 0);
+  const row = rows.find((at) => !violations.existing[at]) ?? rows[0];
+  if (known(row)) return [violations.bus[row], violations.name[row]];
+  const [low, high] = [data.limits.undervoltage ?? -9, data.limits.overvoltage ?? 9];
+  const margins = points.min.map((least, k) =>
+    known(least) && known(points.risk[k]) ? Math.min(least - low, high - points.max[k]) : null,
+  );
+  const nearest = margins.indexOf(extent(margins)[0]);
+  return [points.bus[nearest] ?? 0, points.name[nearest]];
+}
+
+/** Builds the map's section, and returns the map with a function that shows a place on it. */
+function explorer(slot) {
+  const modes = colourModes();
+  const panel = make("aside.inspector", { "aria-label": "The picked bus", "aria-live": "polite" });
+  const key = make("div.key", mapKey(modes[0]));
+  const pick = (bus, name) => {
+    Object.assign(map, { picked: bus }).refresh();
+    inspect(panel, bus, name);
+  };
+  const find = (bus, name) => {
+    map.goTo(bus);
+    pick(bus, name);
+  };
+  const recolour = (k) => {
+    Object.assign(map, { mode: modes[k] }).refresh();
+    fill(key, mapKey(modes[k]));
+  };
+  const map = new FeederMap(modes[0], pick);
+  const tool = (text, label, onclick) =>
+    make("button.button", { "aria-label": label, title: label, onclick }, text);
+  const zoom = make(
+    "div.zoom",
+    tool("+", "Zoom in", () => map.zoomBy(2)),
+    tool("−", "Zoom out", () => map.zoomBy(0.5)),
+    tool("Fit", "Fit the whole feeder", () => map.reset()),
+  );
+  fill(
+    slot,
+    make("div.toolbar", choices("Colour by", modes.map(({ name }) => name), recolour), searchBox(find)),
+    make("div.explorer", make("div", make("div.viewport", map.canvas, zoom), key), panel),
+  );
+  pick(...firstPlace());
+  const reveal = (bus, name) => {
+    find(bus, name);
+    slot.scrollIntoView();
+    map.canvas.focus({ preventScroll: true });
+  };
+  return { map, reveal };
+}

@@ -1,0 +1,49 @@
+"""The report: one HTML page that holds its own data, style and script."""
+
+import base64
+import hashlib
+import json
+from importlib.resources import files
+from string import Template
+from typing import TYPE_CHECKING
+
+from appf_uq.report.markup import joined, tag
+from appf_uq.study.files import PathLike, atomically
+
+if TYPE_CHECKING:
+    from appf_uq.study.result import Result
+
+_SCRIPTS = ("base", "plot", "colours", "map", "inspector", "charts", "tables", "main")
+
+
+def write_report(result: "Result", path: PathLike) -> None:
+    """Write one self-contained page that works offline. It replaces ``path`` only once whole."""
+    with atomically(path) as draft:
+        draft.write_bytes(_page(result).encode(errors="backslashreplace"))
+
+
+def _page(result: "Result") -> str:
+    from appf_uq.report import sections
+    from appf_uq.report.data import page_data
+
+    script = "\n".join(['"use strict";', *(_resource(f"{name}.js") for name in _SCRIPTS)])
+    data = json.dumps(page_data(result), separators=(",", ":"), allow_nan=False)
+    parts = sections.sections(result)
+    return Template(_resource("page.html")).substitute(
+        name=joined(result.feeder.name),
+        facts=sections.facts(result),
+        contents=joined(tag("a", part.link, href=f"#{part.anchor}") for part in parts),
+        sections=joined(
+            tag("section", tag("h2", part.title), part.content, id=part.anchor) for part in parts
+        ),
+        version=joined(result.record.versions.get("appf-uq", "")),
+        style=_resource("page.css"),
+        # Without "<", nothing in the data can end its element.
+        data=data.replace("<", r"\u003c"),
+        script=script,
+        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+    )
+
+
+def _resource(name: str) -> str:
+    return files("appf_uq.report").joinpath(name).read_text(encoding="utf-8")

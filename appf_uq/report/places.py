@@ -1,0 +1,39 @@
+"""From the names in tables to the buses on a map."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from appf_uq.grid.feeder import Feeder
+from appf_uq.grid.names import nearest_hint
+
+
+def locate(feeder: Feeder, names: Iterable[Any]) -> tuple[NDArray[np.intp], NDArray[np.bool_]]:
+    """The bus of each bus, node or pair of nodes, and False for neutral and dead nodes."""
+    topology = feeder.topology
+    known = {bus: (k, True) for k, bus in enumerate(topology.buses)}
+    of_nodes = zip(topology.node_bus.tolist(), topology.is_phase.tolist(), strict=True)
+    known.update(zip(feeder.nodes, of_nodes, strict=True))
+    for a, b in topology.ungrounded_pairs.tolist():
+        known[f"{feeder.nodes[a]}.{topology.node_phase[b]}"] = known[feeder.nodes[a]]
+    found = []
+    for name in map(str, names):
+        if (place := known.get(name) or known.get(name.strip().lower())) is None:
+            hint = nearest_hint(name.lower(), known)
+            raise ValueError(f"{name!r} is no node or bus of {feeder.name}.{hint}")
+        found.append(place)
+    bus, counts = np.array(found, dtype=np.intp).reshape(-1, 2).T
+    return bus, counts.astype(bool)
+
+
+def element_buses(feeder: Feeder) -> NDArray[np.intp]:
+    """Per element: the bus at its end furthest from the source, or -1 if it has none."""
+    elements, topology = feeder.elements, feeder.topology
+    wired = elements.conductor_node >= 0
+    buses = np.full(len(elements.names), -1, dtype=np.intp)
+    buses[elements.conductor_element[wired]] = topology.node_bus[elements.conductor_node[wired]]
+    first, second = topology.edges.T
+    buses[topology.edge_element] = np.where(topology.parent[first] == second, first, second)
+    return buses

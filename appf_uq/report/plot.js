@@ -1,0 +1,131 @@
+// Canvases that follow their width, and axes to draw charts in.
+
+const FONT = getComputedStyle(document.documentElement).fontFamily;
+const painters = new WeakMap();
+const resizes = new ResizeObserver((entries) => {
+  // Painting sets the height, which an observer must not do while it is being told of changes.
+  requestAnimationFrame(() => entries.forEach(({ target }) => painters.get(target)(false)));
+});
+
+/** A canvas with a repaint() method. paint(context, width, height) works in CSS pixels. */
+function surface(label, heightOf, paint) {
+  const canvas = make("canvas", { role: "img", "aria-label": label });
+  let paintedWidth = 0;
+  canvas.repaint = (always = true) => {
+    const width = canvas.clientWidth;
+    if (!width || (!always && width === paintedWidth)) return;
+    paintedWidth = width;
+    const printing = document.documentElement.classList.contains("printing");
+    const [height, density] = [Math.round(heightOf(width)), printing ? 3 : devicePixelRatio];
+    canvas.width = Math.round(width * density);
+    canvas.height = Math.round(height * density);
+    const context = canvas.getContext("2d");
+    context.scale(density, density);
+    Object.assign(context, { font: `11.5px ${FONT}`, lineJoin: "round", lineCap: "round" });
+    paint(context, width, height);
+  };
+  painters.set(canvas, canvas.repaint);
+  resizes.observe(canvas);
+  return canvas;
+}
+
+const repaintAll = () => document.querySelectorAll("canvas").forEach((each) => each.repaint());
+
+function stroke(context, colour, width, corners, dashes = []) {
+  context.beginPath();
+  corners.forEach(([x, y]) => context.lineTo(x, y));
+  Object.assign(context, { strokeStyle: colour, lineWidth: width }).setLineDash(dashes);
+  context.stroke();
+  context.setLineDash([]);
+}
+
+function dot(context, x, y, radius) {
+  context.beginPath();
+  context.arc(x, y, radius, 0, 2 * Math.PI);
+  context.fill();
+}
+
+function write(context, text, x, y, textAlign, colour = MUTED) {
+  Object.assign(context, { textAlign, textBaseline: "middle", fillStyle: colour });
+  context.fillText(text, x, y);
+}
+
+/** Round values within a range, with their labels. */
+function linearTicks([low, high], most, { scale = 1, unit = "" } = {}) {
+  const rough = (scale * (high - low)) / Math.max(most, 2);
+  const power = 10 ** Math.floor(Math.log10(rough));
+  const step = power * [1, 2, 5, 10].find((factor) => factor * power >= 0.999 * rough);
+  const digits = clamp(-Math.floor(Math.log10(step) + 1e-9), 0, 12);
+  const format = { minimumFractionDigits: digits, maximumFractionDigits: digits };
+  const first = Math.ceil((scale * low) / step - 1e-9);
+  return indices(Math.floor((scale * high) / step + 1e-9) - first + 1).map((k) => {
+    const value = (first + k) * step + 0;
+    return [value / scale, value.toLocaleString("en-US", format) + unit];
+  });
+}
+
+function padded([low, high], share, least = 1e-4) {
+  const margin = Math.max((high - low) * share, least, 1e-6 * Math.abs(high));
+  return [low - margin, high + margin];
+}
+
+/** Draws the grid and labels, clips to the inside, and returns the maps x() and y() to pixels. */
+function axes(context, width, height, across, up) {
+  const [top, bottom, right] = [up.title ? 24 : 8, height - (across.title ? 38 : 22), width - 12];
+  const rows = up.ticks ?? linearTicks(up.range, (bottom - top) / 34, up);
+  const left = 9 + Math.max(...rows.map(([, label]) => context.measureText(label).width), 10);
+  const share = (value, [low, high]) => (value - low) / (high - low);
+  const x = (value) => left + share(value, across.range) * (right - left);
+  const y = (value) => bottom - share(value, up.range) * (bottom - top);
+
+  for (const [value, label] of rows) {
+    const at = Math.round(y(value)) + 0.5;
+    stroke(context, palette.GRID, 1, [[left, at], [right, at]]);
+    write(context, label, left - 7, at, "right");
+  }
+  stroke(context, "#aab5c0", 1, [[left, bottom + 0.5], [right, bottom + 0.5]]);
+  for (const [value, label] of linearTicks(across.range, (right - left) / 52, across)) {
+    stroke(context, "#aab5c0", 1, [[x(value), bottom], [x(value), bottom + 4]]);
+    const half = context.measureText(label).width / 2;
+    write(context, label, Math.min(x(value), width - half), bottom + 13, "center");
+  }
+  if (across.title) write(context, across.title, (left + right) / 2, height - 7, "center");
+  if (up.title) write(context, up.title, 0, 8, "left");
+  context.beginPath();
+  context.rect(left, top - 2, right - left, bottom - top + 3);
+  context.clip();
+  return { x, y, left, right, top, bottom };
+}
+
+function verticalLimit(context, frame, value) {
+  const at = frame.x(value);
+  stroke(context, palette.LIMIT, 1.2, [[at, frame.top], [at, frame.bottom]], [4, 4]);
+}
+
+/** The distribution of one row of a table. Bins past a limit are red. */
+function histogram(table, row, { title, scale = 1 }, { low, high } = {}) {
+  const [least, most, shares] = [table.min[row], table.max[row], sharesOf(table, row)];
+  const reach = 1.5 * (most - least);
+  const near = [low, high].filter((at) => known(at) && at > least - reach && at < most + reach);
+  return surface(`Histogram of ${table.name[row]}`, () => 165, (context, width, height) => {
+    const range = padded(extent([least, most], near), 0.04, most > least ? 1e-5 : 0.01);
+    const bins = most > least ? shares : [1];
+    const up = { range: [0, 1.08 * Math.max(...bins, 0.01)], scale: 100, unit: "%" };
+    const frame = axes(context, width, height, { range, title, scale }, up);
+    const bar = (from, to, share, colour) => {
+      if (to < from) return;
+      const tall = Math.max(frame.bottom - frame.y(share), 1);
+      const wide = most > least ? frame.x(to) - frame.x(from) : 4;
+      context.fillStyle = colour;
+      context.fillRect(frame.x(from), frame.bottom - tall, wide > 3 ? wide - 0.7 : wide, tall);
+    };
+    bins.forEach((share, k) => {
+      if (!share) return;
+      const [from, to] = [k, k + 1].map((edge) => least + (edge * (most - least)) / bins.length);
+      bar(Math.max(from, low ?? from), Math.min(to, high ?? to), share, "#4d8cbd");
+      if (known(low) && from < low) bar(from, Math.min(to, low), share, palette.LIMIT);
+      if (known(high) && to > high) bar(Math.max(from, high), to, share, palette.LIMIT);
+    });
+    near.forEach((at) => verticalLimit(context, frame, at));
+  });
+}

@@ -1,0 +1,68 @@
+"""A result's voltages as points along the feeder, for the figure and the page alike."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import NDArray
+
+from appf_uq.grid.feeder import Feeder
+from appf_uq.report.palette import SERIES
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from appf_uq.study.result import Result
+
+QUANTILES = (0.01, 0.5, 0.99)
+_LOW_VOLTAGE_V = 1000.0
+_LEAST_PRIMARY_SHARE = 0.1
+
+
+def voltage_points(result: "Result", *, details: bool = False) -> "pd.DataFrame":
+    """The statistics of grounded phase nodes, then of pairs of ungrounded ones, by name.
+
+    Added columns: ``row`` in the voltage table continued by the line-to-line table, ``bus`` as an
+    index, ``series`` as a key of ``SERIES``, and ``upstream``, the point before on the same wire,
+    or the point itself.
+    """
+    import pandas as pd
+
+    feeder, topology = result.feeder, result.feeder.topology
+    nodes, pairs = (
+        result.statistics(of, quantiles=QUANTILES, details=details)
+        for of in ("voltage", "line_to_line")
+    )
+    table = pd.concat([nodes, pairs]) if len(pairs) else nodes
+    first_nodes = [*nodes.index, *(pair.rpartition(".")[0] for pair in pairs.index)]
+    node = pd.Index(feeder.nodes).get_indexer(pd.Index(first_nodes))
+    is_pair = np.arange(len(table)) >= len(nodes)
+    row = np.flatnonzero(topology.is_phase[node] & (topology.ungrounded[node] == is_pair))
+    table, node = table.iloc[row], node[row]
+
+    bus = topology.node_bus[node]
+    wires = [name[len(topology.buses[at]) + 1 :] for name, at in zip(table.index, bus, strict=True)]
+    levels = feeder.base_v[node].round().tolist()
+    index = {key: k for k, key in enumerate(zip(bus.tolist(), wires, levels, strict=True))}
+    before = zip(topology.parent[bus].tolist(), wires, levels, strict=True)
+    upstream = np.array([index.get(key, k) for k, key in enumerate(before)], dtype=np.intp)
+
+    series = [f"Phase{'s' * ('.' in wire)} {wire.replace('.', '-')}" for wire in wires]
+    series = [name if name in SERIES else "Other" for name in series]
+    # The legs of a service are numbered 1 and 2 whatever phase feeds them.
+    low = feeder.base_v < _LOW_VOLTAGE_V
+    is_service = low[node] & (np.mean(~low) > _LEAST_PRIMARY_SHARE)
+    return table.assign(
+        row=row, bus=bus, upstream=upstream, series=np.where(is_service, "Low voltage", series)
+    )
+
+
+def bus_positions(feeder: Feeder) -> tuple[NDArray[np.float64], str]:
+    """How far each bus is from the source, and the label of that axis."""
+    topology = feeder.topology
+    if np.any(topology.distance_km > 0):
+        return topology.distance_km, "Distance from the source (km)"
+    steps, above = (topology.parent >= 0).astype(float), topology.parent.copy()
+    while np.any(climbing := above >= 0):
+        steps[climbing] += steps[above[climbing]]
+        above[climbing] = above[above[climbing]]
+    return steps, "Branches from the source"

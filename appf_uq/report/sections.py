@@ -1,0 +1,166 @@
+"""The page's sections in order. Those with a ``slot`` are completed by the script."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from appf_uq.report import details
+from appf_uq.report.markup import Html, joined, slot, table, tag
+from appf_uq.report.wording import LIMIT_TITLES, estimate, interval
+from appf_uq.study.answer import percent
+from appf_uq.study.assumptions import counted
+
+if TYPE_CHECKING:
+    from appf_uq.study.result import Result
+
+
+@dataclass(frozen=True)
+class Section:
+    anchor: str
+    link: str
+    title: str
+    content: Html
+
+
+def facts(result: "Result") -> Html:
+    feeder = result.feeder
+    shown = [counted(len(feeder.nodes), "node"), counted(result.samples, "sample")]
+    shown.append(counted(len(result.study.input_names), "uncertain input"))
+    if feeder.regulators or feeder.capacitors:
+        shown.append(f"controls {result.study.controls}")
+    if result.failed_count:
+        shown.append(f"{result.failed_count:,} without a solution")
+    return tag("ul.facts", (tag("li", fact) for fact in shown))
+
+
+def sections(result: "Result") -> list[Section]:
+    outline = [
+        ("answer", "Answer", "The answer", _answer),
+        ("map", "Map", "Where on the feeder", _map),
+        ("violations", "Violations", "Violations", _violations),
+        ("voltage", "Voltage", "Voltage along the feeder", _voltage),
+        ("thresholds", "Limits", "Risk at other limits", _thresholds),
+        ("loading", "Loading", "Loading of lines and transformers", _loading),
+        ("causes", "Causes", "What drives the result", details.causes),
+        ("controls", "Controls", "Regulators and capacitors", details.controls),
+        ("totals", "Power", "Power and losses", details.totals),
+        ("samples", "Samples", "Worst and failed samples", details.samples),
+        ("assumptions", "Assumptions", "Assumptions", _assumptions),
+    ]
+    if result.failed_count == result.samples:
+        kept = ("answer", "map", "samples", "assumptions")
+        outline = [row for row in outline if row[0] in kept]
+    made = ((*names, make(result)) for *names, make in outline)
+    return [Section(*row) for row in made if row[-1]]
+
+
+def _answer(result: "Result") -> Html:
+    answer = result.answer()
+
+    def column(title: str, sentences: tuple[str, ...]) -> Html | None:
+        items = [tag("li", sentence) for sentence in sentences]
+        return tag("div", tag("h3", title), tag("ul", items)) if items else None
+
+    return joined(
+        tag("p.headline", answer.headline),
+        tag("p.lead", f"A violation is {result.limits}."),
+        _tiles(result) if result.failed_count < result.samples else None,
+        tag(
+            "div.findings",
+            column("Worst places", answer.places),
+            tag("div", column("Main causes", answer.causes), column("In detail", answer.details)),
+        ),
+        tag("div.warning", column("Keep in mind", answer.caveats)) if answer.caveats else None,
+    )
+
+
+def _tiles(result: "Result") -> Html:
+    checks = result.study.checks
+    risks: dict[str, Any] = {"Any violation": result.risk()}
+    if any(check.existing.any() for check in checks):
+        risks["New or worsened"] = result.risk("new_or_worsened")
+    risks |= {LIMIT_TITLES[check.name]: result.risk(limit=check.name) for check in checks}
+    return tag(
+        "dl.tiles",
+        (
+            tag(
+                "div.at-risk" if risk.probability > 0 else "div",
+                tag("dt", title),
+                tag("dd.figure", percent(risk.probability) if risk.probability else "None seen"),
+                tag("dd", interval(risk)),
+            )
+            for title, risk in risks.items()
+        ),
+    )
+
+
+def _map(result: "Result") -> Html:
+    return joined(
+        tag(
+            "p.lead.screen-only",
+            "Scroll or pinch to zoom, drag to move, and pick a bus to see its distribution. With "
+            "the map in focus, the arrow keys move it, + and - zoom, 0 resets, and Enter picks "
+            "the bus under the cross.",
+        ),
+        slot("map"),
+    )
+
+
+def _violations(result: "Result") -> Html | None:
+    if not result.study.checks:
+        return None
+    risks = result.risks()
+    kinds = {"any": "Any violation"}
+    lead = "The base case has no violation, so every one is new."
+    if any(check.existing.any() for check in result.study.checks):
+        kinds |= {"new": "New", "existing": "Existing", "worsened": "Existing and worsened"}
+        lead = (
+            "An existing violation is at a place that breaks the same limit in the base case. "
+            "A new one is anywhere else."
+        )
+    rows = [
+        [LIMIT_TITLES[limit], *(estimate(risks.loc[limit, kind]) for kind in kinds)]
+        for limit in risks.index.unique("limit")
+    ]
+    return joined(
+        tag("p.lead", f"{lead} Ranges are 95% intervals."),
+        table("Risk by limit", ["Limit", *kinds.values()], rows) if len(kinds) > 1 else None,
+        slot("violations"),
+    )
+
+
+def _voltage(result: "Result") -> Html:
+    lead = "Lines join each node's median. Bands show how far its voltage ranges over the samples."
+    if result.study.baseline.judged["line_to_line_pu"].any():
+        lead += " Ungrounded sections are shown line to line."
+    if result.record.max_weight != 1:
+        lead += " The samples are weighted, so the outer band reaches very unlikely values."
+    return joined(tag("p.lead", lead), slot("envelope"))
+
+
+def _thresholds(result: "Result") -> Html | None:
+    lead = (
+        "The chance that some place would break a limit if that limit were moved, with its 95% "
+        "interval. Where a curve is steep, a small change of the limit changes the answer."
+    )
+    return joined(tag("p.lead", lead), slot("curves")) if result.study.checks else None
+
+
+def _loading(result: "Result") -> Html | None:
+    rated = result.study.baseline.judged["loading_pu"]
+    if not len(rated):
+        return None
+    lead = "The current in the most loaded conductor, as a share of its normal rating."
+    if unrated := int(np.sum(~rated)):
+        lead += (
+            f" Unrated: {unrated:,} of {counted(len(rated), 'branch', 'branches')}. The circuit "
+            "gives them no rating, so they are shown against OpenDSS's default and never count "
+            "as violations."
+        )
+    return joined(tag("p.lead", lead), slot("loading"))
+
+
+def _assumptions(result: "Result") -> Html:
+    items = result.assumptions().items()
+    return tag("dl.assumptions", (tag("div", tag("dt", k), tag("dd", words)) for k, words in items))
