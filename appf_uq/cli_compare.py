@@ -13,6 +13,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--samples", type=count, metavar="N", help="of the largest run (default: 4,096)")
     add_study_arguments(parser)
     add("--repeats", type=count, metavar="R", help="runs of each strategy and size (default: 20)")
+    add("--output", help="lowest (the default) or highest voltage, a node, or a total: loss_kw")
+    add("--level", type=float, help="of the quantile and the tail (default: 0.01 or 0.99)")
     add(
         "--samplers",
         type=lambda text: text.lower().replace(",", " ").split(),
@@ -26,7 +28,9 @@ def run(args: argparse.Namespace) -> int:
 
     setup = read_setup(args)
     folder = output_folder(args, f"{setup.name}-comparison", _FILES)
-    flags = {name: getattr(args, name) for name in ("samples", "repeats", "samplers")}
+    flags = {
+        name: getattr(args, name) for name in ("samples", "repeats", "samplers", "output", "level")
+    }
     options = {name: value for name, value in flags.items() if value is not None}
     comparison = setup.study.compare(**options, rng=setup.seed)
     write_csv(comparison.table, folder / "comparison.csv")

@@ -39,12 +39,13 @@ def to_recipe(study: "Study", plan: Plan) -> tuple[str, Arrays]:
 
     # A user's own full solver is code. Any other solves the same equations.
     options = {k: v for k, v in study.options.items() if k != "threads" and not callable(v)}
+    options |= {name: getattr(study.flow, name) for name in ("solver", "controls", "tol_pu")}
     recipe = {
         "inputs": {key: _variation_table(each) for key, each in study.variations.items()},
         "correlation": [[*pair, value] for pair, value in study.correlation.items()],
         "limits": asdict(study.limits),
         "start": study.start,
-        "options": dict(sorted((options | {"controls": study.controls}).items())),
+        "options": dict(sorted(options.items())),
         "plan": {
             "samples": plan.samples,
             "sampler": _sampler_table(plan.sampler),
