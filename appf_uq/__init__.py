@@ -16,9 +16,9 @@ if TYPE_CHECKING:
     from appf_uq.opendss.errors import FeederError as FeederError
     from appf_uq.opendss.reader import example_feeder as example_feeder
     from appf_uq.opendss.reader import read as read
-    from appf_uq.study.der_table import read_der as read_der
     from appf_uq.study.correlation import ByDistance as ByDistance
     from appf_uq.study.correlation import Correlation as Correlation
+    from appf_uq.study.der_table import read_der as read_der
     from appf_uq.study.limits import Limits as Limits
     from appf_uq.study.result import Result as Result
     from appf_uq.study.storage import load_result as load_result

@@ -1,7 +1,7 @@
 """New feeders from old ones: with more devices, or with other inverter functions."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import lru_cache
 from typing import Any
@@ -41,7 +41,7 @@ _curve = lru_cache(maxsize=64)(inverter_curve)
 
 
 def with_der(feeder: Feeder, records: Iterable[DER]) -> Feeder:
-    records = [records] if isinstance(records, DER) else list(records)
+    records = list((records,) if isinstance(records, DER) else records)
     if len(records) + len(feeder.der) > MAX_DER:
         raise ValueError(f"A feeder takes up to {MAX_DER:,} DER. Add fewer and larger ones.")
     if not records:
@@ -166,7 +166,7 @@ def _tag(feeder: Feeder) -> str:
     return f"appf_uq_{len(feeder.script)}"
 
 
-def _named(records: list[DER], taken: set[str]) -> list[DER]:
+def _named(records: Sequence[DER], taken: set[str]) -> list[DER]:
     for record in records:
         if not isinstance(record, DER):
             raise ValueError(f"{record!r} is no PV, Wind, Battery or EVCharger.")

@@ -71,7 +71,7 @@ def monitored_name(nodes: tuple[str, ...], node: int) -> str:
 def inverter_controls(
     systems: Iterable[tuple[str, Connection, VoltageResponse]], nodes: tuple[str, ...], tag: str
 ) -> list[str]:
-    """One InvControl for all systems that are alike, and one each where others' nodes are sensed."""
+    """One InvControl for all systems that are alike, and one each for those that need MonBus."""
     curves: dict[Curve, str] = {}
     groups: dict[str, list[str]] = {}
     for name, connection, response in systems:

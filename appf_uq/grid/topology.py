@@ -169,7 +169,7 @@ def _pairs(
     at_bus: dict[int, list[int]] = {}
     for node in nodes[np.lexsort((node_phase[nodes], node_bus[nodes]))].tolist():
         at_bus.setdefault(node_bus[node], []).append(node)
-    pairs = []
+    pairs: list[tuple[int, int]] = []
     for group in at_bus.values():
         is_three_phase = len(group) == 3
         rotated = group[1:] + group[:1]

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from appf_uq.opendss.binding import CONTROL_LIMIT_ERROR, WHOLE_MATRIX, Engine, Item, OpenDSSError
 from appf_uq.opendss.devices import check_devices
 from appf_uq.opendss.errors import ElementError, FeederError, listing
-from appf_uq.opendss.inverters import check_inverter_controls
+from appf_uq.opendss.inverters import check_inverter_controls, check_monitored_buses
 from appf_uq.opendss.loader import Loader
 from appf_uq.opendss.network import DEVICES, ISLAND_TIE, Nodes, live_nodes, read_elements
 
@@ -35,7 +35,7 @@ def solve_base_case(loader: Loader) -> int:
     limit = max(100, loader.engine.Solution_Get_MaxControlIterations())
     _make_snapshot(loader)
     _check_circuit(loader.engine)
-    _idle_open_loads(loader)
+    _idle_open_devices(loader)
     _solve(loader, limit)
     _hold_other_controls(loader)
     return limit
@@ -55,9 +55,9 @@ def inverter_commands(tolerance: float, step: float) -> str:
     )
 
 
-def inverter_iterations(step: float) -> int:
-    """Enough control iterations for inverters to settle again after each of many tap changes."""
-    return round(500 / step)
+def inverter_iterations(step: float, *, acting: bool = True) -> int:
+    """Enough control iterations for inverters to settle, and again after each ``acting`` move."""
+    return round((500 if acting else 70) / step)
 
 
 def voltage_bases(loader: Loader, nodes: Nodes, live: NDArray[np.bool_]) -> NDArray[np.float64]:
@@ -155,17 +155,19 @@ def _check_circuit(engine: Engine) -> None:
     if (count := engine.Circuit_Get_NumNodes()) > MAX_NODES:
         raise FeederError(f"It has {count:,} nodes; the limit is {MAX_NODES:,}. Split it.")
     check_devices(engine)
+    check_monitored_buses(engine)
     check_inverter_controls(engine)
 
 
-def _idle_open_loads(loader: Loader) -> None:
-    """For an open load, OpenDSS injects whatever its memory happens to hold."""
-    if names := [load.name for load in loader.engine.enabled("load") if load.is_open()]:
+def _idle_open_devices(loader: Loader) -> None:
+    """In OpenDSS an open generator still injects, and an open load injects stray memory."""
+    items = loader.engine.enabled("load") + loader.engine.enabled("generator")
+    if names := [item.name for item in items if item.is_open()]:
         for name in names:
             loader.run(f'Close "{name}" 1')
-            loader.run(f'Edit "{name}" kW=0 kvar=0')
+            loader.run(f'Edit "{name}" model=1 kW=0 kvar=0')
         loader.run("Init")
-        loader.note(f"These loads are open, so their demand is zero: {listing(names)}.")
+        loader.note(f"These are open, so their power is zero: {listing(names)}.")
 
 
 def _solve(loader: Loader, control_limit: int) -> None:
@@ -212,8 +214,14 @@ def _solve(loader: Loader, control_limit: int) -> None:
 
 def _island_ties(engine: Engine) -> list[str]:
     nodes = Nodes(engine)
-    dead = np.flatnonzero(~live_nodes(engine, nodes, read_elements(engine, nodes)))
-    return [f'New {ISLAND_TIE}{k} phases=1 bus1="{nodes.names[k]}" R=1 X=0' for k in dead]
+    is_dead = np.append(~live_nodes(engine, nodes, read_elements(engine, nodes)), False)
+    ties = [
+        f'New {ISLAND_TIE}{k} phases=1 bus1="{nodes.names[k]}" R=1 X=0'
+        for k in np.flatnonzero(is_dead)
+    ]
+    # Some models divide by their voltage, however low.
+    stranded = [item for item in engine.enabled("generator") if is_dead[nodes.of(item)[0]]]
+    return ties + [f'Edit "{item.name}" model=1' for item in stranded]
 
 
 def _hunting(engine: Engine) -> str:
@@ -251,12 +259,13 @@ def _hold_other_controls(loader: Loader) -> None:
     engine = loader.engine
     check_inverter_controls(engine)  # Some have only now found their inverters.
     # Without a list of its own, a control would take over PV systems that are added later.
-    _disable(loader, [item for item in engine.enabled("invcontrol") if not item.texts("derlist")])
+    empty = [item for item in engine.enabled("invcontrol") if not item.texts("derlist")]
     held = [item for kind in _HELD for item in engine.enabled(kind)]
     clocks = [c for c in engine.enabled("capcontrol") if c.text("type") in ("time", "follow")]
-    if held or clocks:
+    if held or clocks or empty:
         _disable_classes(loader, held)
-        _disable(loader, clocks)
+        _disable(loader, clocks + empty)
         loader.run("Solve")
+    if held or clocks:
         names = listing([item.name for item in held + clocks])
         loader.note(f"These controls keep their base-case state in every sample: {names}.")

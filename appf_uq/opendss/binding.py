@@ -9,7 +9,7 @@ import shutil
 import tempfile
 import threading
 import weakref
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from functools import cache
 from typing import Any, Self
 
@@ -25,7 +25,9 @@ _PROCESS_FLAGS = threading.Lock()
 
 class OpenDSSError(RuntimeError):
     def __init__(self, number: int, message: str) -> None:
-        super().__init__(message)
+        # What comes before the description only names OpenDSS's own routines.
+        cause = " ".join(message.rpartition("Error Description:")[2].split())
+        super().__init__(cause[:400].rstrip("."))
         self.number = number
 
 
@@ -217,7 +219,7 @@ class Batch:
         lib.Batch_SetFloat64Array(handles, len(handles), self._indices[name], pointer, flags)
 
 
-def classes() -> Iterable[str]:
+def classes() -> Collection[str]:
     return _schema().keys()
 
 

@@ -31,7 +31,8 @@ class ControlReader:
     ) -> None:
         self._engine, self._nodes, self._elements = engine, nodes, elements
         self._element_index = {name: k for k, name in enumerate(elements.names)}
-        conductor_v = np.append(voltage_v, 0)[elements.conductor_node]
+        self._voltage_v = np.append(voltage_v, 0)
+        conductor_v = self._voltage_v[elements.conductor_node]
         self._conductor_kw = (conductor_v * (elements.primitive_s @ conductor_v).conj()).real / 1000
 
     def regulators(self) -> tuple[Regulator, ...]:
@@ -113,6 +114,11 @@ class ControlReader:
             if is_delta and turn < 0:
                 raise ElementError(control.name, "senses a Bus from a delta winding. Remove Bus.")
             there = self._nodes.of(control).tolist()
+            if not self._voltage_v[there[0]]:
+                problem = (
+                    f"senses Bus={control.text('bus')}, which no source reaches. Check its name."
+                )
+                raise ElementError(control.name, problem)
             used, remote = used[:1], ((there[0], there[1] if is_delta else -1),)
 
         self._engine.run(f'Edit "{transformer.name}" wdg={tapped}')

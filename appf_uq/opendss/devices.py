@@ -122,6 +122,14 @@ def _problem(item: Item) -> str:
         return f"has model={model}, which needs a user library. Choose a built-in model."
     if not item.number("kv") > 0:
         return f"has kV={item.number('kv'):g}; it must be positive."
+    if item.kind in ("load", "generator"):
+        if not math.isfinite(item.number("kw") + item.number("kvar")):
+            return (
+                f"has kW={item.number('kw'):g} and pf={item.number('pf'):g}. Give a number for kW, "
+                "with a decimal point, and a pf between -1 and 1 but not 0."
+            )
+        if item.kind == "load" and model == 8 and not item.given("zipv"):
+            return "has model=8 but no ZIPV. Give its seven numbers."
     if item.is_open() and not all(item.is_open(k + 1) for k in range(item.phases)):
         return "is only partly open. Open all its phases, or define one device for each."
     if item.kind == "load":
@@ -175,7 +183,7 @@ def _demand(engine: Engine, item: Item, multiplier: float) -> tuple[float, float
     if item.kind == "storage":
         return -kw, -kvar
     if model == 3:
-        kvar = -(engine.voltages()[item.slots()] @ item.currents_a().conj()).imag / 1000
+        kvar = -complex(engine.voltages()[item.slots()] @ item.currents_a().conj()).imag / 1000
     elif model not in (4, 5):
         kvar *= 0.0 if multiplier == _DISPATCHED_OFF else multiplier
     return -kw * multiplier, -kvar

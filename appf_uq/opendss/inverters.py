@@ -67,12 +67,12 @@ def inverter_notes(devices: Devices) -> Iterator[str]:
     for name, inverter in zip(devices.names, devices.equipment, strict=True):
         if not isinstance(inverter, Inverter):
             continue
+        spare_kvar = inverter.max_kvar - inverter.max_absorbed_kvar
         if (response := inverter.response) and response.volt_var:
             if response.var_base == "available" and inverter.max_kw >= inverter.kva:
                 no_headroom.append(name)
-        elif (power_factor := inverter.power_factor) and abs(power_factor) < 1:
-            if power_factor * (inverter.max_kvar - inverter.max_absorbed_kvar) > 0:
-                lopsided.append(name)
+        elif (pf := inverter.power_factor or 1.0) != 1.0 and pf * spare_kvar > 0:
+            lopsided.append(name)
     if no_headroom:
         yield (
             "In full sun these have no vars available for volt-var, and OpenDSS may hunt: "
@@ -83,6 +83,24 @@ def inverter_notes(devices: Devices) -> Iterator[str]:
             "These keep their power factor up to their var limit, where OpenDSS jumps to it on "
             f"passing the opposite one: {listing(lopsided)}. Make kvarMax and kvarMaxAbs equal."
         )
+
+
+def check_monitored_buses(engine: Engine) -> None:
+    """These mistakes would crash OpenDSS in its next solution."""
+    watching = [control for control in engine.enabled("invcontrol") if control.texts("monbus")]
+    if not watching:
+        return
+    engine.run("MakeBusList")
+    buses = set(engine.names("Circuit_Get_AllBusNames"))
+    for control in watching:
+        monitored = control.texts("monbus")
+        for name in monitored:
+            if name.partition(".")[0] not in buses or "." not in name:
+                problem = f"has {name} in MonBus. Name a node of an existing bus, such as b.1."
+                raise ElementError(control.name, problem)
+        if any(len(monitored) > system.conductors for system in _controlled(engine, control)):
+            problem = "lists more nodes in MonBus than an inverter has conductors. List fewer."
+            raise ElementError(control.name, problem)
 
 
 def check_inverter_controls(engine: Engine) -> None:
@@ -146,11 +164,11 @@ def _sensing(control: Item, system: Item, nodes: Nodes) -> tuple[tuple[int, ...]
     if monitored := control.texts("monbus"):
         bases = set(control.numbers("monbusesvbase").tolist())
         sensed = [nodes.counted(name) for name in monitored]
-        if len(bases) != 1 or -1 in sensed or len(sensed) > system.conductors:
+        if len(bases) != 1 or -1 in sensed:
             raise ElementError(
                 control.name,
-                "must list single nodes of one base in MonBus, such as [b.1 b.2], and no more than "
-                "its inverters have conductors. OpenDSS takes b.2 as the second node of b.",
+                "must list single nodes of one base in MonBus, such as [b.1 b.2]. "
+                "OpenDSS takes b.2 as the second node of b.",
             )
         base_v = bases.pop()
     else:

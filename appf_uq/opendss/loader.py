@@ -16,10 +16,11 @@ from appf_uq.opendss.binding import (
     Engine,
     OpenDSSError,
     classes,
-    properties_of,
     vocabulary,
 )
 from appf_uq.opendss.errors import FeederError, MissingFileError, listing
+from appf_uq.opendss.inverters import check_monitored_buses
+from appf_uq.opendss.screening import Screen
 from appf_uq.opendss.syntax import Parameter, expand, named, parameters, statements
 
 MAX_DEPTH = 50
@@ -42,9 +43,6 @@ _SKIPPED_OPTIONS = {
 }
 # Harmonics, dynamics, fault studies, Monte Carlo, AutoAdd and load duration.
 _OTHER_STUDIES = ("h", "dy", "f", "m", "a", "l")
-_LIBRARIES = ("usermodel", "userdata", "shaftmodel", "shaftdata", "dynadll", "dynadata")
-_SAVING_ACTIONS = {"loadshape": "ds", "tshape": "ds", "priceshape": "ds", "energymeter": "sz"}
-_GUARDED = {*_LIBRARIES, *data_files.FILE_PROPERTIES, "debugtrace", "action"}
 
 
 class Loader:
@@ -65,7 +63,7 @@ class Loader:
         self._place = ""
         self._in_other_study = False
         self._commands = {word: word for word in vocabulary("Command")}
-        self._guarded = {kind: not _GUARDED.isdisjoint(properties_of(kind)) for kind in classes()}
+        self._screen = Screen(self._files, self._locate, self._substitute, self._skip)
 
     @property
     def notes(self) -> list[str]:
@@ -104,15 +102,15 @@ class Loader:
             try:
                 self._dispatch(statement)
             except OpenDSSError as error:
-                cause = " ".join(str(error).split())
                 raise FeederError(
-                    f"{place}: OpenDSS rejects {statement[:80]!r}: {cause[:400].rstrip('.')}. "
-                    "Correct or remove that statement."
+                    f"{place}: OpenDSS rejects {statement[:80]!r}: {error}. "
+                    "Correct that statement, or the element that it names."
                 ) from None
             except FeederError as error:
                 if self._place != place:  # It lies in a redirected file, and says so already.
                     raise
-                raise type(error)(f"{place}: {error}") from None
+                kind = MissingFileError if isinstance(error, MissingFileError) else FeederError
+                raise kind(f"{place}: {error}") from None
 
     def _dispatch(self, statement: str) -> None:
         if statement.startswith("~"):
@@ -235,7 +233,7 @@ class Loader:
             elif self._in_other_study and option.name in ("mode", "frequency"):
                 self._skip(f"Set {option}")
             elif data_files.FILE_ARRAY.match(option.raw):
-                kept += self._inline("", option, {})
+                kept += self._screen.inline("", option, {})
             else:
                 kept.append(str(option))
         if kept:
@@ -248,6 +246,7 @@ class Loader:
             size = max(self.engine.Circuit_Get_NumNodes(), self.engine.Circuit_Get_NumCktElements())
             if self.engine.Solution_Get_Number() * size > MAX_NODE_STEPS:
                 return self._skip("a long time-series Solve")
+        check_monitored_buses(self.engine)
         try:
             self.run("Solve")
         except OpenDSSError as error:
@@ -276,12 +275,13 @@ class Loader:
                 kind, name = self._active_object()[0], target
             quote = '"' if re.search("[ ,=!/]", name) else ""
             head, kind = f"{verb} {quote}{kind}.{name}{quote}", kind.lower()
+            if kind == "circuit" and self.engine.DSS_Get_NumCircuits() and verb == "New":
+                raise FeederError("A circuit exists already. Put 'Clear' before this one.")
             if verb == "New":
                 self.origins.setdefault(f"{kind}.{name.lower()}", self._place)
-            elif verb == "Edit" and kind in self._guarded and not self.engine.has(kind, name):
+            elif verb == "Edit" and kind in classes() and not self.engine.has(kind, name):
                 self.note(f"{self._place} edits {target}, which does not exist.")
-        if self._guarded.get(kind) or (kind in self._guarded and "file" in rest.lower()):
-            rest = self._screen(kind, name, rest)
+        rest = self._screen.properties(self.engine, kind, name, rest)
         statement = f"{head} {rest.strip()}"
         try:
             self.run(statement)
@@ -294,53 +294,3 @@ class Loader:
     def _active_object(self) -> tuple[str, str]:
         kind = self.engine.ActiveClass_Get_ActiveClassName().lower()
         return kind, self.engine.ActiveClass_Get_Name()
-
-    def _screen(self, kind: str, name: str, rest: str) -> str:
-        """The properties without those that touch a file or a library."""
-        given = list(named(rest, properties_of(kind)))
-        kept = []
-        for entry in given:
-            value = self._substitute(entry.value).lower()
-            if entry.name in _LIBRARIES and kind == "capcontrol" and value not in ("", "none"):
-                raise FeederError(f"{kind}.{name} needs a user library. Use a built-in type.")
-            if entry.name in (*_LIBRARIES, "debugtrace", "memorymapping") or (
-                entry.name == "action" and value[:1] in _SAVING_ACTIONS.get(kind, "")
-            ):
-                if value not in ("", "none", "no", "n", "false"):
-                    self._skip(f"the {entry.name} of a {kind}")
-            elif entry.name in data_files.FILE_PROPERTIES or data_files.FILE_ARRAY.match(entry.raw):
-                if value:
-                    kept += self._inline(kind, entry, self._sizes(kind, name, given))
-            else:
-                kept.append(str(entry))
-        return " ".join(kept)
-
-    def _sizes(self, kind: str, name: str, given: list[Parameter]) -> dict[str, float]:
-        """The properties that decide how a table is read, from this statement or earlier ones."""
-        sizes = {}
-        for key in {"npts", "numharm", "interval"} & properties_of(kind).keys():
-            sizes[key] = float(key == "interval")
-            if self.engine.has(kind, name):
-                item = self.engine.find(f"{kind}.{name.lower()}")
-                sizes[key] = item.number(key) if key == "interval" else item.integer(key)
-        for entry in given:
-            if entry.name in sizes:
-                with suppress(ValueError):
-                    sizes[entry.name] = float(self._substitute(entry.value))
-        return sizes
-
-    def _inline(self, kind: str, entry: Parameter, sizes: dict[str, float]) -> list[str]:
-        timed = sizes.get("interval") == 0
-        arrays = data_files.arrays_of(kind, entry, timed, self._files, self._locate)
-        count = min(map(len, arrays.values()))
-        written = []
-        for key in sizes.keys() & {"npts", "numharm"}:
-            if 0 < sizes[key] <= count:
-                count = int(sizes[key])
-            else:
-                written.append(f"{key}={count}")
-        for name, values in arrays.items():
-            if "]" in (text := " ".join(values[:count])):
-                raise FeederError(f"The file of {entry.name} holds a ']'. Keep one value a line.")
-            written.append(f"{name}=[{text}]")
-        return written

@@ -99,8 +99,8 @@ def live_nodes(engine: Engine, nodes: Nodes, elements: Elements) -> NDArray[np.b
     graph = sparse.coo_array((np.ones(len(first)), (first, second)), shape=(count, count))
     _, part = connected_components(graph, directed=False)
     feeding = [item for kind in ("vsource", "isource") for item in engine.enabled(kind)]
-    fed = np.concatenate([nodes.of(item) for item in feeding if not _is_cut_off(item)] or [[-1]])
-    return np.isin(part, part[fed[fed >= 0]])
+    fed = [k for item in feeding if not _is_cut_off(item) for k in nodes.of(item) if k >= 0]
+    return np.isin(part, part[fed])
 
 
 def _is_cut_off(item: Item) -> bool:
@@ -119,8 +119,8 @@ def _is_rated(item: Item) -> bool:
     if np.isnan(rating):
         return False
     if item.kind != "line":
-        code = item.kind == "transformer" and item.given("xfmrcode")
-        return bool(code or any(item.given(name) for name in ("kva", "kvas", "normhkva")))
+        by_code = item.kind == "transformer" and item.given("xfmrcode")
+        return bool(by_code or any(item.given(name) for name in ("kva", "kvas", "normhkva")))
     if rating != _DEFAULT_LINE_RATING_A:
         return True
     if code := item.link("linecode"):

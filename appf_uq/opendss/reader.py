@@ -60,8 +60,7 @@ def _read(load: Callable[[Loader], None], path: Path | None, commands: Iterable[
         except FeederError as error:
             raise FeederError(f"{source}: {error}") from None
         except OpenDSSError as error:
-            cause = " ".join(str(error).split())
-            raise FeederError(f"{source}: OpenDSS cannot solve the base case: {cause}") from None
+            raise FeederError(f"{source}: OpenDSS cannot solve the base case: {error}.") from None
     finally:
         loader.engine.close()
 

@@ -80,7 +80,7 @@ class Settings:
 
     def usable(self, inputs: Values) -> NDArray[np.bool_]:
         """The samples whose inputs all have a meaning."""
-        usable = np.isfinite(inputs).all(axis=1)
+        usable = np.asarray(np.isfinite(inputs).all(axis=1))
         for column, target in enumerate(self._targets):
             if target.quantity == "pf":
                 usable &= (inputs[:, column] != 0) & (abs(inputs[:, column]) <= 1)

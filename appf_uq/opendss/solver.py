@@ -167,11 +167,10 @@ class OpenDSSSolver:
         if self.has_inverter_controls:
             engine.run_all(acting_commands(self._feeder, acting))
             engine.run(inverter_commands(self._tolerance, self.inverter_step))
-            limit += inverter_iterations(self.inverter_step)
-        engine.run(
-            f"Set Tolerance={self._tolerance:g} MaxIterations={MAX_ITERATIONS} MaxControlIter={limit}"
-            f" ControlMode={'Static' if acting or self.has_inverter_controls else 'Off'}"
-        )
+            limit = acting * limit + inverter_iterations(self.inverter_step, acting=acting)
+        mode = "Static" if acting or self.has_inverter_controls else "Off"
+        engine.run(f"Set Tolerance={self._tolerance:g} MaxIterations={MAX_ITERATIONS}")
+        engine.run(f"Set MaxControlIter={limit} ControlMode={mode}")
 
     def _reload(self) -> None:
         """Nothing less clears a control that hunted or reversed."""

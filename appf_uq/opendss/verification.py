@@ -101,7 +101,7 @@ def _verify_inverters(feeder: Feeder) -> None:
 def _nominal_kva(feeder: Feeder) -> NDArray[np.complex128]:
     devices = feeder.devices
     shares = (devices.kw + 1j * devices.kvar) / np.maximum(np.diff(devices.port_start), 1)
-    return shares[devices.port_device]
+    return np.asarray(shares[devices.port_device], np.complex128)
 
 
 def _incidence(nodes: NDArray[np.intp], count: int) -> sparse.csr_array:

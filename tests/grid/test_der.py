@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 import appf_uq as uq
 from appf_uq.grid.inverters import inverter_output, sensed_pu
+from appf_uq.opendss import read_script
 
 
 def ports_of(feeder, name):
@@ -45,6 +46,15 @@ def test_connections_at_a_bus(circuits):
     assert "ungrounded" in floating.with_inverter_control(volt_var="B").notes[-1]
     four_wire = uq.read(circuits / "neutral_wire.dss").with_der([uq.PV(9, bus="b.3")])
     assert ports_of(four_wire, "pvsystem.pv_b_3") == [("b.3", "b.1")]
+
+
+def test_opendss_senses_the_same_nodes_where_a_bus_lacks_a_phase(circuits):
+    spur = ["New Line.z phases=2 bus1=a.3.2 bus2=z.3.2", "CalcVoltageBases"]
+    feeder = uq.read(circuits / "mesh.dss", commands=spur)
+    feeder = feeder.with_der([uq.PV(50, bus="z", connection="delta", volt_var="A")])
+    read = read_script(feeder.script)  # Reading checks the vars against OpenDSS's.
+    sensed = read.devices.equipment[-1].response.sensed_nodes
+    assert [read.nodes[k] for k in sensed] == ["z.2", "z.3"]
 
 
 @pytest.mark.parametrize("customer", ["leg2", "both_legs", "range"])

@@ -14,7 +14,7 @@ from appf_uq.opendss import files, read_script
 from appf_uq.opendss.syntax import parameters
 
 MASTER = """Clear
-New Circuit.saved basekV=12.47  ! Zürich
+New Circuit.town basekV=12.47  ! Zürich
 /* New Load.ghost bus1=sourcebus kW=900
    still a comment */
 Redirect Parts\\Lines.dss

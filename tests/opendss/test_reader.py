@@ -131,6 +131,8 @@ def test_only_ratings_that_are_given_count():
         ("New SwtControl.s switchedobj=Line.a", "", "swtcontrol.s"),
         ("Edit Load.nowhere kW=5", "", "Load.nowhere, which does not exist"),
         ("New Load.a kW=1000", "", "load.a is defined again in script, line 5"),
+        ("New Generator.g bus1=a\nOpen Generator.g 1", "", "power is zero: generator.g"),
+        (CURVE + "New InvControl.i mode=voltvar vvc_curve1=c", "Show taps", "Skipped Show"),
         ("", "Buscoords absent.csv", "coordinates are missing"),
     ],
 )
@@ -233,6 +235,14 @@ def test_islands_are_dead_and_change_nothing_else(circuits):
             "do not settle: capcontrol.c keep moving",
         ),
         ("Disable Vsource.source", "Vsource"),
+        ("New Circuit.second", "line 5: A circuit exists already"),
+        ("New Load.b bus1=a phases=4", "load.b has phases=4; the limit is 3"),
+        ("New Line.b bus1=a bus2=b phases=20000", "the limit is 100"),
+        ("New Line.b bus1=a bus2=b length=0", 'Line "b"'),
+        ("New Load.b bus1=a kW=1,5", "line 5: load.b has kW=1 and pf=5"),
+        ("New Load.b bus1=a model=8", "load.b has model=8 but no ZIPV"),
+        (REGULATOR + "~ bus=nowhere", "regcontrol.r senses Bus=nowhere"),
+        (PV + "New InvControl.i mode=voltvar vvc_curve1=c monbus=[z.1]\nSolve", "z.1 in MonBus"),
     ],
 )
 def test_refusals_name_the_cause(extra, message):

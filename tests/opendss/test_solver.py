@@ -39,6 +39,7 @@ ADDED = {
     ],
     "floating_delta": [uq.PV(200, bus="b", volt_var="B"), uq.Wind(50, bus="b.1.2")],
     "neutral_wire": [uq.PV(20, bus="b", volt_var="A"), uq.PV(9, customer="first", volt_var="A")],
+    "regulators_ganged": [uq.PV(90, bus="b.3.2", connection="delta", volt_var="A")],
     "volt_var": [uq.PV(300, bus="b", volt_watt=True)],
 }
 CASES = [*CIRCUITS, *(f"{name}+der" for name in ADDED), "volt_var+changed", "pv_systems+changed"]
