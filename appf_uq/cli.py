@@ -5,7 +5,9 @@ one is imported.
 """
 
 import argparse
+import atexit
 import errno
+import gc
 import io
 import json
 import os
@@ -39,6 +41,11 @@ exit codes: 0 done, with or without violations; 1 could not finish; 2 bad input;
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    if argv is None:
+        # The process is ours. Its imports make many objects and no garbage, yet the collector
+        # would scan them over and over, and once more at the exit.
+        gc.set_threshold(200_000)
+        atexit.register(gc.freeze)
     argv = list(sys.argv[1:] if argv is None else argv)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):

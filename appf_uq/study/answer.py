@@ -120,7 +120,7 @@ def _places(result: "Result") -> Iterator[str]:
     table["turn"] = table.groupby(["limit", "kind"]).cumcount()
     shown = table.sort_values("turn", kind="stable").head(_PLACES_SHOWN).sort_index()
     for row in shown.itertuples():
-        kind = ", as in the base case" if row.kind == "existing" else ""
+        kind = " (already there in the base case)" if row.kind == "existing" else ""
         yield (
             f"{row.place}: {_LIMIT_WORDS.get(row.limit, row.limit)} with a chance of "
             f"{percent(row.probability)}{kind}; at worst {value_words(row.limit, row.worst_pu)}."

@@ -16,7 +16,7 @@ BINS = 128
 class Histograms:
     extent: NDArray[np.float64]
     """(3, columns): the lowest value, the highest, and bins per unit."""
-    mass: NDArray[np.floating[Any]]
+    mass: NDArray[Any]
     """(columns, BINS + PADDING), in the circular order of the kernels."""
 
     @classmethod

@@ -16,7 +16,7 @@ Floats = NDArray[np.floating[Any]]
 Indices = NDArray[np.intp]
 uintp: Any = numba.uintp  # unsigned indices need no wrap-around test, so their loops vectorise
 
-PADDING = 16
+PADDING = 32
 """Unused bins after each histogram, without which all columns compete for the same cache sets."""
 _TILE = 256  # columns whose values and histograms stay in the second-level cache between passes
 
@@ -141,7 +141,7 @@ def add_block(
                 flat[cells[k]] += count
 
 
-@_compiled
+@_vectorised
 def add_existing(
     values: Floats,
     rows: Indices,
@@ -155,18 +155,20 @@ def add_existing(
 ) -> None:
     """Follow the ``columns`` that break a low (``sign`` -1) or high (1) limit in the base case.
 
-    ``worsened`` (powers, all columns) sums w^power past ``worse``. Each row's extreme is extended
+    ``worsened`` (powers, columns) sums w^power past ``worse``. Each row's extreme is extended
     to these columns, and its flag is set if any of them is past ``worse``.
     """
+    past = np.empty(len(columns))
     for i in rows:
-        extreme = sign * row_extreme[i]
-        for j in columns:
-            value = sign * values[i, j]
-            extreme = max(extreme, value)
-            if value > sign * worse[j]:
-                row_worsened[i] = True
-                weight = 1.0
-                for power in range(len(worsened)):
-                    worsened[power, j] += weight
-                    weight *= weights[i]
+        extreme, count = sign * row_extreme[i], 0.0
+        for k in range(uintp(len(columns))):
+            value = sign * values[i, uintp(columns[k])]
+            extreme = value if value > extreme else extreme
+            past[k] = value > sign * worse[k]
+            count += past[k]
         row_extreme[i] = sign * extreme
+        row_worsened[i] |= count > 0
+        for power in range(len(worsened) if count else 0):
+            weight = weights[i] ** power
+            for k in range(uintp(len(columns))):
+                worsened[power, k] += weight * past[k]

@@ -15,7 +15,8 @@ from typing import TYPE_CHECKING, Any
 from threadpoolctl import threadpool_limits
 
 from appf_uq.engine.power_flow import PowerFlow
-from appf_uq.samplers import Design, SamplingWarning
+from appf_uq.engine.solution import Solution
+from appf_uq.samplers import Design, Draws, SamplingWarning
 from appf_uq.study.checkpoints import Checkpoint
 from appf_uq.study.estimates import Estimates
 from appf_uq.study.files import PathLike
@@ -49,13 +50,16 @@ class Job:
         return {name: value for name, value in vars(self).items() if name != "flow"}
 
     def summarise(self, start: int, stop: int, abandoned: threading.Event | None = None) -> Summary:
-        summary, size = Summary(), self.flow.block_size
-        for first in range(start, stop, size):
-            if abandoned is not None and abandoned.is_set():
-                break
-            draws = self.design.draws(first, min(first + size, stop))
-            self.summariser.add(summary, draws, self.flow.solve(self.study.columns(draws.x)))
-        return summary
+        return self.summariser.summarise(self._blocks(start, stop, abandoned or threading.Event()))
+
+    def _blocks(
+        self, start: int, stop: int, abandoned: threading.Event
+    ) -> Iterator[tuple[Draws, Solution]]:
+        for first in range(start, stop, self.flow.block_size):
+            if abandoned.is_set():
+                return
+            draws = self.design.draws(first, min(first + self.flow.block_size, stop))
+            yield draws, self.flow.solve(self.study.columns(draws.x))
 
 
 def run(

@@ -4,6 +4,8 @@ Sums that count events have one row per power of the weights: the count alone fo
 design, and the count, the weight and its square for a weighted one.
 """
 
+import itertools
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -14,11 +16,12 @@ from appf_uq.samplers import Draws
 from appf_uq.study.checks import KINDS, LIMIT_NAMES, SIGNS, Baseline, Check
 from appf_uq.study.histograms import Histograms
 from appf_uq.study.kernels import add_block, add_existing
-from appf_uq.study.summary import WORST_KEPT, Summary
+from appf_uq.study.summary import WORST_KEPT, Arrays, Summary
 
 if TYPE_CHECKING:
     from appf_uq.engine.solution import Solution
 
+MOST_SAMPLES = np.iinfo(np.uint16).max
 TOTALS = ("loss_kw", "head_kw", "head_kvar", "curtailed_kw")
 EXTREMES = ("lowest_voltage_pu", "highest_voltage_pu", "highest_loading_pu", "highest_unbalance_pu")
 """Per limit: the feeder's most extreme judged value."""
@@ -50,19 +53,27 @@ class _Columns:
 
 
 @dataclass(frozen=True, eq=False)
-class _Block:
-    """The samples of one replicate within a block."""
+class _Replicate:
+    """One replicate's rows among some samples, and where their sums go."""
 
     summary: Summary
-    replicate: int
+    number: int
     rows: NDArray[np.intp]
     solved: NDArray[np.intp]
     weights: NDArray[np.float64]
-    """For all rows of the block."""
+    """For all of the samples."""
     powers: int
 
+    @classmethod
+    def all_in(cls, summary: Summary, samples: Arrays) -> Iterator["_Replicate"]:
+        weights = samples.get("weights", np.ones(len(samples["converged"])))
+        powers = 3 if "weights" in samples else 1
+        for number in np.unique(samples["replicate"]).tolist():
+            rows = np.flatnonzero(samples["replicate"] == number)
+            yield cls(summary, number, rows, rows[samples["converged"][rows]], weights, powers)
+
     def sum(self, name: str, *shape: int) -> NDArray[np.float64]:
-        return self.summary.sum(name, self.replicate, shape)
+        return self.summary.sum(name, self.number, shape)
 
     def powered(self, rows: NDArray[np.intp]) -> NDArray[np.float64]:
         return self.weights[rows] ** np.arange(self.powers)[:, None]
@@ -76,8 +87,9 @@ class _Block:
         """Add an array, and return each row's extremes where a violation would be new."""
         width = values.shape[1]
         if name not in self.summary.histograms:
-            # A task's samples are few enough for single precision, which halves the traffic.
-            self.summary.histograms[name] = Histograms.empty(width, np.float32)
+            # A task has few samples, so narrow counters do, and more of them stay in the cache.
+            counter = np.uint16 if self.powers == 1 else np.float32
+            self.summary.histograms[name] = Histograms.empty(width, counter)
         histograms = self.summary.histograms[name]
         extremes = np.repeat([[np.inf], [-np.inf]], len(values), axis=1)
         add_block(
@@ -97,7 +109,7 @@ class _Block:
 
 
 class Summariser:
-    """Adds solutions to summaries. It keeps no state, so threads may share it."""
+    """Turns solutions into summaries. It keeps no state, so threads may share it."""
 
     def __init__(self, baseline: Baseline, checks: tuple[Check, ...], *, frozen: bool) -> None:
         self._checks, self._frozen = checks, frozen
@@ -109,9 +121,8 @@ class Summariser:
         self._worse = []
         for check in checks:
             self._thresholds[check.limit] = check.threshold
-            worse = np.zeros(len(baseline.values[check.output]))
-            worse[check.columns] = check.thresholds("worsened")
-            self._worse.append((check.columns[check.existing], worse))
+            worse = check.thresholds("worsened")
+            self._worse.append((check.columns[check.existing], worse[check.existing]))
         self._checked = sorted({check.limit for check in checks})
 
     @property
@@ -119,110 +130,123 @@ class Summariser:
         """The attributes of a Solution that are read."""
         return (*self._columns, *TOTALS, *(("would_move",) if self._frozen else ()))
 
-    def add(self, summary: Summary, draws: Draws, solution: "Solution") -> None:
-        converged = np.asarray(solution.converged)
-        weights = np.ones(len(draws)) if draws.weights is None else draws.weights
-        powers = 1 if draws.weights is None else 3
-        for replicate in np.unique(draws.replicate).tolist():
-            rows = np.flatnonzero(draws.replicate == replicate)
-            block = _Block(summary, replicate, rows, rows[converged[rows]], weights, powers)
-            outcomes = np.array([converged, ~converged, solution.head_kw < 0])
-            block.count("outcomes", outcomes, rows)
-            extremes = self._add_limits(block, solution)
-            self._add_totals(block, solution, extremes)
-            self._keep_worst(block, draws, solution, extremes)
+    def summarise(self, blocks: Iterable[tuple[Draws, "Solution"]]) -> Summary:
+        """Of up to ``MOST_SAMPLES``. Wide arrays are added at once, and the rest at the end."""
+        summary = Summary()
+        parts = [self._add_block(summary, draws, solution) for draws, solution in blocks]
+        if not parts:
+            return summary
+        samples = {name: np.concatenate([part[name] for part in parts], -1) for name in parts[0]}
+        summary.samples = len(samples["converged"])
+        assert summary.samples <= MOST_SAMPLES
+        summary.statuses.update(samples["status"].tolist())
+        for replicate in _Replicate.all_in(summary, samples):
+            self._add_risks(replicate, samples)
+            self._add_totals(replicate, samples)
+        return summary
 
-        summary.samples += len(draws)
-        status = np.asarray(solution.status)
-        _, first, counts = np.unique(solution.status_code, return_index=True, return_counts=True)
-        summary.statuses.update(dict(zip(map(str, status[first]), counts.tolist(), strict=True)))
-        if len(failed := np.flatnonzero(~converged)):
+    def _add_block(self, summary: Summary, draws: Draws, solution: "Solution") -> Arrays:
+        """Returns the few values per sample that are still needed, with the sample last."""
+        samples = {name: getattr(solution, name) for name in ("converged", "status", *TOTALS)}
+        samples.update(replicate=draws.replicate, positions=solution.positions.T)
+        if draws.weights is not None:
+            samples["weights"] = draws.weights
+        if self._frozen:
+            samples["would_move"] = solution.would_move.T
+        # Per limit: the extreme over places without a base-case violation, and over those with.
+        samples["new"] = np.repeat(-_SIGNS * np.inf, len(draws), axis=1)
+        samples["existing"] = samples["new"].copy()
+        samples["worsened"] = np.zeros(samples["new"].shape, dtype=bool)
+        for replicate in _Replicate.all_in(summary, samples):
+            self._add_places(replicate, solution, samples)
+        samples["any"] = _SIGNS * np.maximum(_SIGNS * samples["new"], _SIGNS * samples["existing"])
+
+        self._keep_worst(summary, draws, solution, samples["any"])
+        if len(failed := np.flatnonzero(~solution.converged)):
+            status = solution.status[failed].astype(str)
             summary.keep_failed(
-                {
-                    "sample": draws.start + failed,
-                    "status": status[failed].astype(str),
-                    "inputs": draws.x[failed],
-                }
+                {"sample": draws.start + failed, "status": status, "inputs": draws.x[failed]}
             )
+        return samples
 
-    def _add_limits(self, block: _Block, solution: "Solution") -> NDArray[np.float64]:
-        """Add all that limits apply to, and return each sample's extreme value per limit."""
-        by_output = {
-            output: block.add_columns(output, getattr(solution, output), columns)
+    def _add_places(self, replicate: _Replicate, solution: "Solution", samples: Arrays) -> None:
+        extremes = {
+            output: replicate.add_columns(output, getattr(solution, output), columns)
             for output, columns in self._columns.items()
         }
-        new = np.repeat(-_SIGNS * np.inf, len(solution), axis=1)
-        existing, worsened = new.copy(), np.zeros(new.shape, dtype=bool)
         for check, (columns, worse) in zip(self._checks, self._worse, strict=True):
-            further = np.maximum if check.side else np.minimum
-            further(new[check.limit], by_output[check.output][check.side], out=new[check.limit])
+            new, further = samples["new"][check.limit], np.maximum if check.side else np.minimum
+            further(new, extremes[check.output][check.side], out=new)
             if len(columns):
+                name = f"{check.output}.worsened.{check.name}"
                 add_existing(
                     getattr(solution, check.output),
-                    block.solved,
-                    block.weights,
+                    replicate.solved,
+                    replicate.weights,
                     columns,
                     check.sign,
                     worse,
-                    block.sum(f"{check.output}.worsened.{check.name}", block.powers, len(worse)),
-                    existing[check.limit],
-                    worsened[check.limit],
+                    replicate.sum(name, replicate.powers, len(columns)),
+                    samples["existing"][check.limit],
+                    samples["worsened"][check.limit],
                 )
-        extremes = _SIGNS * np.maximum(_SIGNS * new, _SIGNS * existing)
 
+    def _add_risks(self, replicate: _Replicate, samples: Arrays) -> None:
         flags = {
-            kind: _SIGNS * values > _SIGNS * self._thresholds
-            for kind, values in (("any", extremes), ("new", new), ("existing", existing))
+            kind: _SIGNS * samples[kind] > _SIGNS * self._thresholds
+            for kind in ("any", "new", "existing")
         }
-        flags.update(worsened=worsened, new_or_worsened=flags["new"] | worsened)
+        flags.update(
+            worsened=samples["worsened"], new_or_worsened=flags["new"] | samples["worsened"]
+        )
         by_limit = np.array([flags[kind] for kind in KINDS])
         with_all = np.concatenate([by_limit, by_limit.any(axis=1, keepdims=True)], axis=1)
-        block.count("risks", with_all, block.solved)
-        self._add_curves(block, np.array([extremes, new]))
-        return extremes
+        replicate.count("risks", with_all, replicate.solved)
 
-    def _add_curves(self, block: _Block, extremes: NDArray[np.float64]) -> None:
-        """Count each extreme (any or new, limit, sample) between neighbouring thresholds."""
-        shape = block.powers, 2, len(LIMIT_NAMES), CURVE_THRESHOLDS.shape[1] + 1
-        curves, powered = block.sum("curves", *shape), block.powered(block.solved)
-        for limit in self._checked:
+        # Each curve counts its extreme between neighbouring thresholds.
+        gaps = CURVE_THRESHOLDS.shape[1] + 1
+        curves = replicate.sum("curves", replicate.powers, 2, len(LIMIT_NAMES), gaps)
+        powered = replicate.powered(replicate.solved)
+        for limit, (k, kind) in itertools.product(self._checked, enumerate(("any", "new"))):
             side: Any = "left" if SIGNS[limit] > 0 else "right"
-            gaps = np.searchsorted(CURVE_THRESHOLDS[limit], extremes[:, limit, block.solved], side)
-            for power, kind in np.ndindex(block.powers, 2):
-                curves[power, kind, limit] += np.bincount(gaps[kind], powered[power], shape[-1])
+            extreme = samples[kind][limit, replicate.solved]
+            gap = np.searchsorted(CURVE_THRESHOLDS[limit], extreme, side)
+            curves[:, k, limit] += [np.bincount(gap, weights, gaps) for weights in powered]
 
-    def _add_totals(self, block: _Block, solution: "Solution", extremes: NDArray[Any]) -> None:
-        totals = [getattr(solution, name) for name in TOTALS] + list(extremes[self._checked])
-        for name, values in (
-            ("totals", np.column_stack(totals)),
-            ("positions", np.ascontiguousarray(solution.positions, dtype=float)),
-        ):
-            block.add_columns(name, values, _Columns.of(np.zeros(values.shape[1]), []))
+    def _add_totals(self, replicate: _Replicate, samples: Arrays) -> None:
+        outcomes = [samples["converged"], ~samples["converged"], samples["head_kw"] < 0]
+        replicate.count("outcomes", np.array(outcomes), replicate.rows)
+        totals = np.vstack([*(samples[name] for name in TOTALS), samples["any"][self._checked]])
+        for name, rows in (("totals", totals), ("positions", samples["positions"])):
+            values = np.ascontiguousarray(rows.T, dtype=float)
+            replicate.add_columns(name, values, _Columns.of(np.zeros(len(rows)), []))
         if self._frozen:
-            moves = np.asarray(solution.would_move).T
-            block.count("would_move", np.vstack([moves, moves.any(axis=0)]), block.solved)
+            moves = samples["would_move"]
+            replicate.count("would_move", np.vstack([moves, moves.any(axis=0)]), replicate.solved)
 
     def _keep_worst(
-        self, block: _Block, draws: Draws, solution: "Solution", extremes: NDArray[np.float64]
+        self, summary: Summary, draws: Draws, solution: "Solution", extremes: NDArray[np.float64]
     ) -> None:
-        kept = block.summary.worst
+        kept, solved = summary.worst, np.flatnonzero(solution.converged)
+        limits, rows = [], []
         for limit in self._checked:
-            severity = SIGNS[limit] * extremes[limit, block.solved]
+            severity = SIGNS[limit] * extremes[limit, solved]
             known = SIGNS[limit] * kept["value"][kept["limit"] == limit] if kept else np.empty(0)
-            order = np.argsort(-severity, kind="stable")[:WORST_KEPT]
-            if len(known) == WORST_KEPT:
-                order = order[severity[order] > known[-1]]
-            if len(rows := block.solved[order]):
-                block.summary.keep_worst(
-                    {
-                        "sample": draws.start + rows,
-                        "limit": np.full(len(rows), limit),
-                        "value": extremes[limit, rows],
-                        "place": np.array([self._place(solution, row, limit) for row in rows]),
-                        "inputs": draws.x[rows],
-                        "positions": np.asarray(solution.positions[rows], dtype=np.int64),
-                    }
-                )
+            rank = np.argsort(-np.concatenate([known, severity]), kind="stable")[:WORST_KEPT]
+            newcomers = solved[rank[rank >= len(known)] - len(known)].tolist()
+            rows += newcomers
+            limits += [limit] * len(newcomers)
+        if rows:
+            places = [self._place(solution, *each) for each in zip(rows, limits, strict=True)]
+            summary.keep_worst(
+                {
+                    "sample": draws.start + np.array(rows),
+                    "limit": np.array(limits),
+                    "value": extremes[limits, rows],
+                    "place": np.array(places),
+                    "inputs": draws.x[rows],
+                }
+            )
 
     def _place(self, solution: "Solution", row: int, limit: int) -> str:
         candidates = []

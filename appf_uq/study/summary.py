@@ -31,7 +31,7 @@ class Summary:
     histograms: dict[str, Histograms] = field(default_factory=dict)
     statuses: Counter[str] = field(default_factory=Counter)
     worst: Arrays = field(default_factory=dict)
-    """Columns sample, limit, value, place, inputs and positions, worst first within each limit."""
+    """Columns sample, limit, value, place and inputs, worst first within each limit."""
     failed: Arrays = field(default_factory=dict)
     """Columns sample, status and inputs."""
 

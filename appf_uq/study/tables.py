@@ -111,7 +111,7 @@ class Tables:
         worst = (histograms.highest if check.side else histograms.lowest)[columns]
         worsened: NDArray[Any] = np.zeros_like(hits[..., shown])
         if existing.any():
-            worsened = summary.stacked(f"{check.output}.worsened.{check.name}")[..., columns]
+            worsened[..., existing] = summary.stacked(f"{check.output}.worsened.{check.name}")
         worsened_risk = risk_columns(self.estimates.probability(worsened), "worsened_")
         return pd.DataFrame(
             {

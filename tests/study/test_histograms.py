@@ -56,11 +56,11 @@ def test_a_block_is_summed_as_numpy_would_without_its_failed_rows():
 def test_existing_violations_are_followed_as_numpy_would():
     rng = np.random.default_rng(1)
     values, weights = rng.normal(0.94, 0.01, (30, 9)), rng.uniform(0.5, 2, 30)
-    columns, worse = np.array([1, 4, 5]), rng.normal(0.93, 0.002, 9)
-    sums, extreme, flags = np.zeros((3, 9)), np.full(30, np.inf), np.zeros(30, bool)
+    columns, worse = np.array([1, 4, 5]), rng.normal(0.93, 0.002, 3)
+    sums, extreme, flags = np.zeros((3, 3)), np.full(30, np.inf), np.zeros(30, bool)
     add_existing(values, np.arange(30), weights, columns, -1.0, worse, sums, extreme, flags)
-    past = (values < worse)[:, columns]
-    np.testing.assert_allclose(sums[:, columns], [weights**p @ past for p in range(3)])
+    past = values[:, columns] < worse
+    np.testing.assert_allclose(sums, [weights**p @ past for p in range(3)])
     np.testing.assert_array_equal(extreme, values[:, columns].min(axis=1))
     np.testing.assert_array_equal(flags, past.any(axis=1))
 
