@@ -9,7 +9,7 @@ from scipy import special
 
 from .inputs import Inputs
 from .margins import Margins
-from .tilting import Tilts
+from .tilting import tilts_of
 
 FARTHEST = 12.0
 """Failure points beyond this many standard deviations are not looked for."""
@@ -91,7 +91,7 @@ class PointFinder:
     """
 
     def __init__(self, inputs: Inputs) -> None:
-        self.inputs, self.tilts = inputs, Tilts(inputs)
+        self.inputs, self.tilts = inputs, tilts_of(inputs)
         values = inputs.from_scores(np.repeat(np.clip(_GRID, -8, 8)[:, None], len(inputs), axis=1))
         values = np.nan_to_num(values, posinf=1e30, neginf=-1e30)
         self._lowest, self._highest = values[0], values[-1]

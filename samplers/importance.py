@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from .design import MAX_REPLICATES, Design, Segment
+from .design import Design, Segment
 from .inputs import Inputs, Seed
-from .latin import LatinDesign
+from .latin import LatinDesign, usual_replicates
 from .marginals import Marginal
 from .shift_mixture import ShiftMixture
 from .tables import MarginalTables
-from .tilting import Tilts, with_tilts
+from .tilting import tilts_of, with_tilts
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class ImportanceSampling:
             self.proposal,
             inputs,
             samples,
-            replicates=MAX_REPLICATES,
+            replicates=usual_replicates(samples, sequential=sequential),
             rng=rng,
             sequential=sequential,
         )
@@ -63,7 +63,7 @@ class MixtureDesign(LatinDesign):
                 f"the proposal's centres have {proposal.centres.shape[1]} coordinates, but the "
                 f"inputs have {inputs.latent_size} latent normals"
             )
-        self._mixture = with_tilts(proposal, Tilts(inputs))
+        self._mixture = with_tilts(proposal, tilts_of(inputs))
         self.max_weight = 1 / proposal.defensive if proposal.defensive else np.inf
 
     def _latent_tiles(self, segment: Segment, first: int, rows: int) -> Iterator[np.ndarray]:

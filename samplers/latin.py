@@ -58,7 +58,7 @@ class LatinHypercube:
             while replicates < MAX_REPLICATES and samples > replicates * ranked_rows:
                 replicates *= 2
         elif replicates is None:
-            replicates = 32 if samples >= 8192 and not sequential else 16
+            replicates = usual_replicates(samples, sequential=sequential)
         design = LatinDesign(inputs, samples, replicates=replicates, rng=rng, sequential=sequential)
         design.ranked_rows = (
             ranked_rows if math.ceil(samples / design.replicates) <= ranked_rows else 0
@@ -66,11 +66,18 @@ class LatinHypercube:
         return design
 
 
+def usual_replicates(samples: int, *, sequential: bool) -> int:
+    """Enough replicates for a steady interval, yet few enough that each is finely stratified."""
+    return MAX_REPLICATES if checked_count(samples, "samples") >= 8192 and not sequential else 16
+
+
 def shuffle_keys(size: int, width: int, stream: np.random.Generator) -> np.ndarray:
     """For each round and column, a multiplier that is coprime to `size`, and an offset."""
-    candidates = np.append(stream.integers(size, size=256), 1)
-    multipliers = stream.choice(candidates[np.gcd(candidates, size) == 1], (_ROUNDS, width))
-    keys = np.stack([multipliers, stream.integers(size, size=(_ROUNDS, width))], axis=1)
+    candidates = (stream.random(min(2 * size, 256)) * size).astype(np.intp)
+    candidates[0] = 1
+    coprime = candidates[np.gcd(candidates, size) == 1]
+    keys = (stream.random((_ROUNDS, 2, width)) * [[len(coprime)], [size]]).astype(np.intp)
+    keys[:, 0] = coprime[keys[:, 0]]
     return keys.astype(np.uint32 if size < 2**16 else np.uint64)
 
 

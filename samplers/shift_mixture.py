@@ -14,8 +14,8 @@ class ShiftMixture:
     """A proposal for the latent normals: unit normals around `centres` (k, latent_size).
 
     The share `defensive` of the samples follows the inputs' own law, which bounds every weight
-    by `1 / defensive`. The rest is split among the centres in proportion to `shares`. Where five or more
-    independent inputs are not normal, a design tilts them to the mean of a small shift.
+    by `1 / defensive`. The rest is split among the centres in proportion to `shares`. Where five
+    or more independent inputs are not normal, a design tilts them to the mean of a small shift.
     """
 
     def __init__(

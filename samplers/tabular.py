@@ -241,9 +241,9 @@ def _header_index(rows: list[Row], path: Path) -> int:
     def is_names(cells: list[str]) -> bool:
         return not _holds_numbers(cells) and not all(map(is_gap, cells)) and not _is_units(cells)
 
-    above = sample[index - 1] if index else []
-    if _holds_numbers(sample[index]) and _filled(above) > 1 and is_names(above):
-        return index - 1  # a header that lacks a name; the row check says which
+    above = [i for i in range(index) if _filled(sample[i]) > 1 and is_names(sample[i])]
+    if above and _holds_numbers(sample[index]):
+        return above[-1]  # a header that is shorter than a row; the row check says which
     # Above the first numbers, the last full row of names is the header.
     first_numbers = next(
         (i for i in range(index + 1, len(sample)) if _holds_numbers(sample[i])), None

@@ -7,6 +7,8 @@ weights. The tilt that gives the same mean wastes nothing.
 
 from __future__ import annotations
 
+from weakref import WeakKeyDictionary
+
 import numpy as np
 from scipy import special
 
@@ -109,6 +111,16 @@ class Tilts:
         """The standardised mean value of each score's cell."""
         cell = np.floor(scores * _CELLS_PER_SCORE).astype(np.intp) + _HALF_CELLS
         return self.values[self.law, np.clip(cell, 0, len(_EDGES) - 2)]
+
+
+_TILTS: WeakKeyDictionary[Inputs, Tilts] = WeakKeyDictionary()
+
+
+def tilts_of(inputs: Inputs) -> Tilts:
+    """The tilts of these inputs, computed once."""
+    if inputs not in _TILTS:
+        _TILTS[inputs] = Tilts(inputs)
+    return _TILTS[inputs]
 
 
 def with_tilts(mixture: ShiftMixture, tilts: Tilts) -> ShiftMixture:
