@@ -103,10 +103,10 @@ def input_words(study: "Study", key: str) -> str:
         if isinstance(variation.correlation, ByDistance):
             along = coordinates_km(study.feeder) is None
             spread += " along the circuit" if along else " in a straight line"
-    return f"{what}{spread}: {_law_words(variation.distribution)}."
+    return f"{what}{spread}: {law_words(variation.distribution)}."
 
 
-def _law_words(law: Marginal) -> str:
+def law_words(law: Marginal) -> str:
     table = to_table(law)
     if not isinstance(table, dict):
         return f"always {table:g}"

@@ -51,6 +51,7 @@ class StudyFile:
     sensitivity: dict[str, Any] | None = None
     """The options of a sensitivity analysis, if one is asked for."""
     hosting: dict[str, Any] = field(default_factory=dict)
+    """The arguments of ``study.hosting_capacity``."""
 
     @property
     def seed(self) -> int:
@@ -121,7 +122,7 @@ def _study_file(name: str, top: Section, feeder: Feeder | None, locate: Locate) 
         "compare_starts": controls.get("compare_starts", bool, default=True),
         "surrogate": _surrogate(top.section("surrogate")) if "surrogate" in top else None,
         "sensitivity": _sensitivity(sensitivity),
-        "hosting": top.section("hosting").given(),
+        "hosting": _hosting(top.section("hosting"), study, locate) if "hosting" in top else {},
     }
     top.document.raise_mistakes()
     assert study is not None
@@ -302,3 +303,9 @@ def _sensitivity(section: Section) -> dict[str, Any] | None:
         "samples": section.get("samples", int),
     }
     return {name: value for name, value in options.items() if value is not None} or None
+
+
+def _hosting(section: Section, study: Study | None, locate: Locate) -> dict[str, Any]:
+    from appf_uq.study.hosting_table import hosting_options
+
+    return hosting_options(section, study, locate)

@@ -1,0 +1,244 @@
+"""Grow added DER until it causes a violation that the same sample does not have without it."""
+
+import threading
+from collections import Counter
+from collections.abc import Callable, Sequence
+from concurrent.futures import CancelledError
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from appf_uq.engine.power_flow import PowerFlow
+from appf_uq.engine.solution import Solution
+from appf_uq.engine.status import Status
+from appf_uq.grid.der import DER
+from appf_uq.samplers import quantile_levels
+from appf_uq.study.checks import LIMIT_NAMES, Check
+from appf_uq.study.hosting_sites import Floats, Output, Rows
+
+if TYPE_CHECKING:
+    from appf_uq.study.study import Study
+
+KINDS = ("new_or_worsened", "new", "significant")
+CAUSES = (*LIMIT_NAMES, "no solution")
+"""What can end a trial. The two codes below do not."""
+NO_SOLUTION, SAFE, HUNTING = len(LIMIT_NAMES), -1, -2
+
+TRIAL = np.dtype(
+    [
+        ("safe_kw", float),  # the most that was tried before the crossing
+        ("crossed_kw", float),  # the least that is known to cross; infinite for none
+        ("certain_kw", float),  # safe_kw, or the most before the first sample that was not judged
+        ("cause", np.int8),  # an index of CAUSES, or SAFE
+        ("place", np.int32),  # an index of Host.places, or -1
+        ("judged", bool),  # whether the sample solves without the added DER
+        ("violated_before", bool),  # whether it breaks a limit without the added DER
+    ]
+)
+Trials = NDArray[Any]
+
+_LOADING_PER_VOLTAGE = 10.0
+"""Of two violations at once, 10% of overload is taken to be as bad as 0.01 pu."""
+_RESOLUTION = 0.01
+_MAX_HALVINGS = 10
+
+
+class Host:
+    """One power flow of a study's feeder with a unit of variable size at every site."""
+
+    def __init__(
+        self,
+        study: "Study",
+        units: Sequence[DER],
+        output: Output,
+        *,
+        kind: str,
+        typical_point: Floats,
+        typical_kw: Floats,
+        abandoned: threading.Event,
+    ) -> None:
+        self.study, self.kind, self.site_count = study, kind, len(units)
+        self._output, self._abandoned = output, abandoned
+        self._rating_kw = np.array([abs(unit.kw) for unit in units], dtype=float)
+        feeder = study.feeder.with_der(units)
+        added = [record.element for record in feeder.der[len(study.feeder.der) :]]
+        vary = [target.name for target in study.targets] + [f"{name}:size" for name in added]
+        vary += [name + output.suffix for name in added] * output.varies
+        # A user's own full solver knows nothing of the added columns.
+        options = {name: value for name, value in study.options.items() if not callable(value)}
+        self.flow = PowerFlow(
+            feeder,
+            vary=vary,
+            nominal=self._columns(typical_point[None], typical_kw[None])[0],
+            start=study.start_state.positions,
+            outputs=study.checked_outputs,
+            **options | {"threads": 1},
+        )
+        self.places = [place for check in study.checks for place in check.places]
+        self.statuses: Counter[str] = Counter()
+        self._lock = threading.Lock()
+
+    def _columns(self, points: Floats, kw: Floats) -> Floats:
+        parts = [self.study.columns(points[:, :-1]), kw / self._rating_kw]
+        return np.hstack(parts + [np.broadcast_to(points[:, -1:], kw.shape)] * self._output.varies)
+
+    def solve(self, points: Floats, kw: Floats | None = None) -> Solution:
+        """At (samples, inputs and output) ``points``, with (samples, sites) ``kw`` or no DER."""
+        if self._abandoned.is_set():
+            raise CancelledError
+        kw = np.zeros((len(points), self.site_count)) if kw is None else kw
+        solution = self.flow.solve(self._columns(points, kw))
+        counts = np.bincount(solution.status_code).tolist()
+        with self._lock:
+            self.statuses.update({Status(k).words: n for k, n in enumerate(counts) if n})
+        return solution
+
+
+class Judge:
+    """Holds samples with added DER against the same operating points without it."""
+
+    def __init__(self, host: Host, points: Floats) -> None:
+        self._host, self._points = host, points
+        without = host.solve(points)
+        self._solved, self._violated = without.converged, np.zeros(len(points), bool)
+        self.order = np.lexsort(without.positions.T) if host.flow.control_names else None
+        """Points whose controls end alike are solved side by side, where none waits for another."""
+        self._thresholds = []
+        for check in host.study.checks:
+            values = getattr(without, check.output)
+            base = check.sign * values[:, check.columns].astype(float)
+            self._violated |= (base > check.sign * check.threshold).any(axis=1)
+            thresholds = np.full(values.shape, check.sign * np.inf)
+            thresholds[:, check.columns] = check.sign * self._allowed(check, base)
+            self._thresholds.append(thresholds)
+
+    def _allowed(self, check: Check, base: Floats) -> Floats:
+        """Like ``base``, signed so that more is worse."""
+        limit, kind = check.sign * check.threshold, self._host.kind
+        # Two solutions of one sample may differ by this much, which must not make a violation new.
+        noise = 2 * self._host.flow.tol_pu
+        worse = base + max(check.worsened_by, noise)
+        if kind == "significant":
+            return np.maximum(limit, worse)
+        where_existing = np.inf if kind == "new" else worse
+        return np.where(base > limit, where_existing, np.maximum(limit, base + noise))
+
+    def begin(self, point: Rows) -> Trials:
+        """A trial at each of these points, before any DER is added."""
+        trials = np.zeros(len(point), TRIAL)
+        trials["crossed_kw"], trials["cause"], trials["place"] = np.inf, SAFE, -1
+        trials["judged"], trials["violated_before"] = self._solved[point], self._violated[point]
+        return trials
+
+    def __call__(self, point: Rows, kw: Floats) -> tuple[Rows, Rows]:
+        """Each sample's cause and place: those of its worst violation that counts."""
+        solution = self._host.solve(self._points[point], kw)
+        cause, place, worst = np.full(len(kw), SAFE), np.full(len(kw), -1), np.zeros(len(kw))
+        first = 0
+        for check, thresholds in zip(self._host.study.checks, self._thresholds, strict=True):
+            values, allowed = getattr(solution, check.output), thresholds[point]
+            broken = values > allowed if check.sign > 0 else values < allowed
+            rows = np.flatnonzero(broken.any(axis=1))
+            excess = check.sign * (values[rows] - allowed[rows])[:, check.columns]
+            largest = excess.max(axis=1) / (_LOADING_PER_VOLTAGE if check.name == "thermal" else 1)
+            leads = largest > worst[rows]
+            rows = rows[leads]
+            cause[rows], worst[rows] = check.limit, largest[leads]
+            place[rows] = first + excess.argmax(axis=1)[leads]
+            first += len(check.places)
+        cause[~solution.converged] = NO_SOLUTION
+        cause[solution.status_code == Status.HUNTING] = HUNTING
+        return cause, place
+
+
+class Search:
+    """Trials, each of which grows its own DER at one of a judge's points.
+
+    ``site_kw`` maps some trials and their total kW to the kW at each site.
+    """
+
+    def __init__(
+        self, judge: Judge, point: Rows, site_kw: Callable[[Rows, Floats], Floats], block: int
+    ) -> None:
+        self._judge, self._point, self._site_kw, self._block = judge, point, site_kw, block
+        self.trials = judge.begin(point)
+        self._rank = point if judge.order is None else np.argsort(judge.order)[point]
+
+    @property
+    def growing(self) -> NDArray[np.bool_]:
+        return self.trials["judged"] & (self.trials["cause"] == SAFE)
+
+    def try_at(self, chosen: NDArray[np.bool_], total_kw: Any) -> Rows:
+        """Solve the chosen trials, and note what that tells of their first crossings.
+
+        Returns every trial's cause at this size, which is SAFE for those not chosen.
+        """
+        trials, which = self.trials, np.flatnonzero(chosen)
+        which = which[np.argsort(self._rank[which], kind="stable")]
+        kw = np.broadcast_to(total_kw, len(trials))
+        cause, place = np.full(len(trials), SAFE), np.full(len(trials), -1)
+        for first in range(0, len(which), self._block):
+            part = which[first : first + self._block]
+            cause[part], place[part] = self._judge(self._point[part], self._site_kw(part, kw[part]))
+        earlier = chosen & (kw < trials["crossed_kw"])
+        crossed, passed = earlier & (cause >= 0), earlier & (cause < 0)
+        certain = passed & (cause == SAFE) & (trials["certain_kw"] == trials["safe_kw"])
+        trials["certain_kw"][certain], trials["safe_kw"][passed] = kw[certain], kw[passed]
+        for name, found in (("crossed_kw", kw), ("cause", cause), ("place", place)):
+            trials[name][crossed] = found[crossed]
+        return cause
+
+    def narrow(self, matters: Callable[[], NDArray[np.bool_]]) -> None:
+        """Bisect crossings to a hundredth of themselves, for as long as they matter."""
+        for _ in range(_MAX_HALVINGS):
+            low, high = self.trials["safe_kw"], self.trials["crossed_kw"]
+            wide = matters() & np.isfinite(high) & (low < (1 - _RESOLUTION) * high)
+            if not wide.any():
+                break
+            self.try_at(wide, (low + high) / 2)
+
+
+def ranks(risk: float, count: int) -> tuple[int, int, int]:
+    """Counted from 1: the crossing that takes the risk past ``risk``, and its 95% interval.
+
+    An end that so few trials cannot bound is 0 or ``count + 1``.
+    """
+    low, high = quantile_levels(risk, count)
+    middle = min(int(risk * count + 1e-9) + 1, count)
+    return middle, int(np.ceil(low * count)), int(np.ceil(high * count)) + (high == 1)
+
+
+def decisive(trials: Trials, risk: float) -> NDArray[np.bool_]:
+    """The trials that crossed early enough to bear on the capacity or its interval."""
+    last = min(ranks(risk, len(trials))[2], len(trials))
+    crossed_kw = trials["crossed_kw"]
+    return np.isfinite(crossed_kw) & (trials["safe_kw"] < np.sort(crossed_kw)[last - 1])
+
+
+def capacity_kw(trials: Trials, risk: float, most_kw: float) -> tuple[float, float, float, Trials]:
+    """The capacity, its interval, and the trials whose crossings make up the risk there.
+
+    A risk that is not passed gives ``most_kw``, the most that was tried, and no trials.
+    """
+    middle, low, high = ranks(risk, len(trials))
+    crossed = trials["cause"] != SAFE
+    safe_kw = np.where(crossed, trials["safe_kw"], np.inf)
+    first = np.argsort(safe_kw, kind="stable")[:middle]
+    violating_kw = np.where(trials["cause"] == NO_SOLUTION, np.inf, trials["crossed_kw"])
+    return (
+        min(float(safe_kw[first[-1]]), most_kw),
+        float(np.append(0.0, np.sort(trials["certain_kw"]))[low]),
+        float(np.append(np.sort(violating_kw), np.inf)[high - 1]),
+        trials[first if crossed[first[-1]] else first[:0]],
+    )
+
+
+def binding(trials: Trials, places: Sequence[str]) -> tuple[str | None, str | None]:
+    """The commonest cause of these trials' crossings, and its commonest place."""
+    if not len(trials):
+        return None, None
+    cause = int(np.bincount(trials["cause"]).argmax())
+    if cause == NO_SOLUTION:
+        return CAUSES[cause], None
+    return CAUSES[cause], places[np.bincount(trials["place"][trials["cause"] == cause]).argmax()]

@@ -1,0 +1,76 @@
+"""The ``[hosting]`` table of a study file."""
+
+import inspect
+import re
+from collections.abc import Callable
+from dataclasses import fields
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from appf_uq.grid.der import DER, KINDS
+from appf_uq.study import distributions
+from appf_uq.study.hosting import hosting_capacity
+from appf_uq.study.hosting_plan import HostingPlan
+from appf_uq.study.toml_sections import NUMBER, Section
+
+if TYPE_CHECKING:
+    from appf_uq.study.study import Study
+
+_KEYS: dict[str, tuple[type, ...]] = {
+    "risk": NUMBER,
+    "placements": (int,),
+    "levels": (int, list),
+    "max_penetration": NUMBER,
+    "customers": (str, list),
+    "buses": (str, list),
+    "exclude": (str, list),
+    "match_load": (bool,),
+    "sizes": (*NUMBER, dict),
+    "output": (*NUMBER, str, dict),
+    "kind": (str,),
+    "all_levels": (bool,),
+    "map_buses": (bool, int, str, list),
+    "map_samples": (int,),
+    "map_max_kw": NUMBER,
+}
+_NOT_OF_A_TEMPLATE = ("bus", "customer", "name")
+
+
+def hosting_options(
+    section: Section, study: "Study | None", locate: Callable[[str], Path]
+) -> dict[str, Any]:
+    """The arguments of ``study.hosting_capacity``. Mistakes are noted with their lines."""
+    known = len(section.document.mistakes)
+    section.allow("der", *_KEYS)
+    options = {key: section.get(key, *kinds) for key, kinds in _KEYS.items() if key in section}
+    for key in ("sizes", "output"):
+        if isinstance(options.get(key), dict):
+            with section.blame(key):
+                options[key] = distributions.from_table(options[key], locate)
+    if "der" in section:
+        der = section.section("der")
+        with der.blame():
+            options["der"] = _template(der)
+            options.setdefault("match_load", "kw" not in der)
+    if study is not None and len(section.document.mistakes) == known:
+        try:
+            check_options(study, options)
+        except ValueError as error:
+            words = re.findall(r"\w+", str(error))
+            section.wrong(str(error), *[word for word in words if word in section][:1])
+    return options
+
+
+def check_options(study: "Study", options: dict[str, Any]) -> None:
+    """Refuse what ``hosting_capacity`` would, without solving anything."""
+    given = inspect.signature(hosting_capacity).bind(study, **options)
+    given.apply_defaults()
+    HostingPlan.of(**given.arguments)
+
+
+def _template(section: Section) -> DER:
+    record = KINDS[section.choice("kind", KINDS, "pv")]
+    names = [each.name for each in fields(record) if each.name not in _NOT_OF_A_TEMPLATE]
+    if "kva" in section:
+        section.require("kw")
+    return record(**{"kw": 1.0} | section.allow("kind", *names).given(*names))
