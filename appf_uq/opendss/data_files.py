@@ -61,7 +61,7 @@ def arrays_of(
 
 
 def coordinates_in(lines: list[str]) -> tuple[dict[str, tuple[float, float]], list[int]]:
-    """Each bus's two coordinates, and the lines after the first bus that hold none."""
+    """Each bus's two coordinates, and the lines that hold none but are no header."""
     found: dict[str, tuple[float, float]] = {}
     unreadable = []
     for number, line in statements(lines):
@@ -72,7 +72,7 @@ def coordinates_in(lines: list[str]) -> tuple[dict[str, tuple[float, float]], li
             x = y = math.nan
         if math.isfinite(x + y):
             found[cells[0].lower().partition(".")[0]] = x, y
-        elif found and any(cells):
+        elif any(cells) and (found or any(letter.isdigit() for letter in "".join(cells[1:]))):
             unreadable.append(number)
     return found, unreadable
 

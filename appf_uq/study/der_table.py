@@ -12,7 +12,18 @@ _TEXT = ("kind", "bus", "customer", "name", "connection", "volt_var", "volt_watt
 _NUMERIC = ("kw", "kva", "power_factor", "irradiance", "cut_in", "speed_m_s")
 _ALIASES = {"type": "kind", "node": "bus", "load": "customer", "pf": "power_factor"}
 _ALIASES |= {"conn": "connection", "size_kw": "kw", "speed": "speed_m_s"}
-_IGNORED = ("note", "notes", "comment", "comments", "description", "id", "index", "unnamed_0")
+_IGNORED = (
+    "note",
+    "notes",
+    "comment",
+    "comments",
+    "remark",
+    "remarks",
+    "description",
+    "id",
+    "index",
+    "unnamed_0",
+)
 _KIND_ALIASES = {"solar": "pv", "pvsystem": "pv", "storage": "battery", "evcharger": "ev"}
 _SWITCHES = dict.fromkeys(("yes", "y", "true", "on", "1"), True)
 _SWITCHES |= dict.fromkeys(("no", "n", "false", "off", "0", "none"), False)
@@ -68,8 +79,8 @@ def _record(cells: dict[str, Any]) -> DER:
         for key, value in cells.items()
         if value != "" and not (isinstance(value, float) and math.isnan(value))
     }
-    kind = _letters(given.get("kind", ""))
-    given["kind"] = _KIND_ALIASES.get(kind, kind)
+    kind = given.get("kind", "")
+    given["kind"] = _KIND_ALIASES.get(_letters(kind), kind)
     for key in given.keys() & {"volt_var", "volt_watt"}:
         given[key] = _SWITCHES.get(given[key].lower(), given[key])
         if given[key] is False:

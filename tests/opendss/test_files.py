@@ -70,6 +70,12 @@ def test_tables_with_decimal_commas(tmp_path, separator):
     assert_is_the_saved_circuit(uq.read(save(tmp_path, PARTS | local)))
 
 
+def test_coordinates_that_are_no_numbers_leave_a_note(tmp_path):
+    feeder = uq.read(save(tmp_path, PARTS | {"XY.csv": "bus,x,y\nsourcebus,n/a,0\né,1,2\n"}))
+    assert feeder.coordinates == (("é", 1, 2),)
+    assert feeder.notes == ("XY.csv has no 'bus, x, y' on line 2.",)
+
+
 def test_the_script_stands_alone(tmp_path):
     script = uq.read(save(tmp_path)).script
     assert not any(word in script.lower() for word in ("redirect", "file", ".csv"))
