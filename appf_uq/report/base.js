@@ -18,7 +18,8 @@ function extent(...columns) {
   let [low, high] = [Infinity, -Infinity];
   for (const column of columns) {
     for (const value of column) {
-      if (known(value)) [low, high] = [Math.min(low, value), Math.max(high, value)];
+      if (known(value) && value < low) low = value;
+      if (known(value) && value > high) high = value;
     }
   }
   return [low, high];
@@ -94,8 +95,12 @@ function percent(probability) {
   if (probability <= 0 || probability >= 1) return probability > 0 ? "100%" : "0%";
   const nearestEnd = 100 * Math.min(probability, 1 - probability);
   const decimals = Math.max(1, 1 - Math.floor(Math.log10(nearestEnd)));
-  if (decimals > 5) return probability < 0.5 ? probability.toExponential(1) : "over 99.9999%";
-  return `${(100 * probability).toFixed(decimals)}%`;
+  if (decimals > 5 && probability > 0.5) return "over 99.9999%";
+  if (decimals > 5) return probability.toExponential(1).replace(/-(\d)$/, "-0$1");
+  // Exact halves go to the even digit, as in Python.
+  const [value, scale] = [100 * probability, 10 ** decimals];
+  const isHalf = (value * 2 ** (decimals + 1)) % 2 === 1;
+  return `${(isHalf ? (2 * Math.round((value * scale) / 2)) / scale : value).toFixed(decimals)}%`;
 }
 
 function chance(table, row) {

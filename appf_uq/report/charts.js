@@ -29,10 +29,15 @@ function envelope(slot, reveal) {
     ]) {
       context.fillStyle = colour;
       for (const k of shown) {
-        const before = points.upstream[k];
-        const corners = [at(low, before), at(low, k), at(high, k), at(high, before)];
-        stroke(context, colour, 2.5 * thickness, [...corners, corners[0]]);
-        context.fill();
+        // Bands are widened only sideways, so that none overshoots a limit.
+        const margin = 1.3 * thickness;
+        const [start, end] = [points.upstream[k], k].map((row) => frame.x(position[row]));
+        const outline = (column) => {
+          const [from, to] = [frame.y(column[points.upstream[k]]), frame.y(column[k])];
+          return [[start - margin, from], [start, from], [end, to], [end + margin, to]];
+        };
+        if (end - start > margin) polygon(context, [...outline(low), ...outline(high).reverse()]);
+        context.fillRect(end - margin, frame.y(high[k]), 2 * margin, frame.y(low[k]) - frame.y(high[k]));
       }
     }
     series.forEach(([, colour], own) => {
@@ -109,7 +114,7 @@ function riskCurve(limit, byKind, isLogarithmic) {
   const range = curveRange(Object.values(byKind), own);
   const smallest = extent(...Object.values(byKind).map(({ risk }) => risk.filter(Boolean)))[0];
   const decades = clamp(Math.ceil(-Math.log10(Math.min(smallest, 1))), 2, 9);
-  const title = `${measured.title.replace(" (", " limit (")}`;
+  const title = measured.title.replace(" (", " limit (");
   let frame;
   const label = `Risk of ${LIMIT_TITLES[limit].toLowerCase()} by limit`;
   const canvas = surface(label, () => 210, (context, width, height) => {
@@ -121,18 +126,22 @@ function riskCurve(limit, byKind, isLogarithmic) {
     const y = (risk) => frame.y(isLogarithmic() ? Math.log10(Math.max(risk, 1e-12)) : risk);
     for (const [kind, curve] of Object.entries(byKind)) {
       const line = (column) => curve.threshold.map((at, k) => [frame.x(at), y(column[k])]);
-      stroke(context, "transparent", 1, [...line(curve.low), ...line(curve.high).reverse()]);
       context.fillStyle = `${styles[kind][1]}30`;
-      context.fill();
+      polygon(context, [...line(curve.low), ...line(curve.high).reverse()]);
       stroke(context, styles[kind][1], 2, line(curve.risk));
     }
     verticalLimit(context, frame, own);
   });
   canvas.addEventListener("pointermove", (event) => {
-    const gaps = byKind.any.threshold.map((at) => Math.abs(frame.x(at) - event.offsetX));
-    const row = gaps.indexOf(extent(gaps)[0]);
-    const rows = Object.entries(byKind).map(([kind, curve]) => [styles[kind][0], chance(curve, row)]);
-    tooltip.show(event, make("b", `With the limit at ${measured.text(byKind.any.threshold[row])}`), pairs(rows));
+    const nearest = ({ threshold }) => {
+      const gaps = threshold.map((at) => Math.abs(frame.x(at) - event.offsetX));
+      return gaps.indexOf(extent(gaps)[0]);
+    };
+    const rows = Object.entries(byKind).map(([kind, curve]) => {
+      const row = nearest(curve);
+      return [`${styles[kind][0]} at ${measured.text(curve.threshold[row])}`, chance(curve, row)];
+    });
+    tooltip.show(event, pairs(rows));
   });
   canvas.addEventListener("pointerleave", () => tooltip.hide());
   const legend = make(

@@ -6,6 +6,7 @@ const branchesAt = rowsByBus(branches);
 const unbalanceAt = rowsByBus(data.unbalance);
 const violationsAt = rowsByBus(violations);
 
+const WORST_NAMED = 6;
 const CALM = "#8ba3b8";
 const HEAT = ["#f2c23e", "#f08c2e", "#d9482f", "#9c1850", "#3f0d5c"];
 
@@ -17,27 +18,30 @@ const ofFedBus = (busClass) => edges.to.map((bus) => busClass[bus]);
 function riskMode(name, title, counts) {
   const breaks = [Number.MIN_VALUE, 0.001, 0.01, 0.1, 0.5];
   const labels = ["Under 0.1%", "0.1% to 1%", "1% to 10%", "10% to 50%", "50% or more"];
-  const judged = (table, rows) => rows.some((row) => known(table.risk[row]));
   const thermal = new Map();
-  const values = buses.name.map((_, bus) => {
-    const risks = [judged(points, pointsAt[bus]) ? 0 : null];
+  const ofVoltage = buses.name.map((_, bus) => {
+    const risks = [pointsAt[bus].some((row) => known(points.risk[row])) ? 0 : null];
     for (const row of violationsAt[bus].filter(counts)) {
-      if (violations.limit[row] === "thermal") thermal.set(violations.name[row], violations.risk[row]);
-      else risks.push(violations.risk[row]);
+      if (violations.limit[row] !== "thermal") risks.push(violations.risk[row]);
+      else thermal.set(violations.name[row], violations.risk[row]);
     }
-    return largest(risks);
+    return classOf(largest(risks), breaks);
   });
-  const busClass = values.map((value) => classOf(value, breaks));
+  const ofBranch = (row) =>
+    known(branches.risk[row]) ? classOf(thermal.get(branches.name[row]) ?? 0, breaks) : -1;
+  // A transformer has no length on a map, so its overload also marks the bus that it feeds.
+  const busClass = ofVoltage.map((own, bus) => Math.max(own, ...branchesAt[bus].map(ofBranch).filter((at) => at > 0)));
   const edgeClass = edges.branch.map((branch, k) => {
-    const own = thermal.get(branches.name[branch]) ?? (known(branches.risk[branch]) ? 0 : null);
-    const ends = [busClass[edges.from[k]], busClass[edges.to[k]]];
-    return Math.max(classOf(own, breaks), Math.min(...ends), Math.min(ends[1], 0));
+    const ends = [ofVoltage[edges.from[k]], ofVoltage[edges.to[k]]];
+    return Math.max(ofBranch(branch), Math.min(...ends), Math.min(ends[1], 0));
   });
+  const atRisk = indices(violations.name.length).filter((row) => counts(row) && violations.risk[row] > 0);
+  const named = [...new Set(atRisk.map((row) => violations.bus[row]))].slice(0, WORST_NAMED);
   const classes = [
     { label: "None seen", colour: CALM, weight: 0 },
     ...labels.map((label, k) => ({ label, colour: HEAT[k], weight: 1 + k / 10 })),
   ];
-  return { name, title, classes, busClass, edgeClass, blank: "Not judged" };
+  return { name, title, classes, busClass, edgeClass, named, blank: "Not judged" };
 }
 
 function voltageMode(name, title, column, sign) {
@@ -78,10 +82,10 @@ function loadingMode() {
   };
 }
 
-function causeMode({ labels, colours, busClass }) {
+function dominanceMode(name, title, { labels, colours, busClass }) {
   return {
-    name: "Main cause",
-    title: "The input with the largest share in the variance of each bus's voltages",
+    name,
+    title,
     classes: labels.map((label, k) => ({ label, colour: colours[k], weight: k / 20 })),
     busClass,
     edgeClass: ofFedBus(busClass),
@@ -104,6 +108,9 @@ function colourModes() {
     voltageMode("Low voltage", "Voltage (pu) that 1 sample in 100 falls under, on the lowest phase", points.q01, -1),
     voltageMode("High voltage", "Voltage (pu) that 1 sample in 100 exceeds, on the highest phase", points.q99, 1),
     branches.name.length && loadingMode(),
-    data.causes && causeMode(data.causes),
+    data.causes &&
+      dominanceMode("Main cause", "The input with the largest share in the variance of each bus's voltages", data.causes),
+    data.sensitivity &&
+      dominanceMode("Sensitivity", "The input with the largest sensitivity index at each bus", data.sensitivity),
   ].filter(Boolean);
 }

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from appf_uq.study.result import Result
+    from appf_uq.surrogates import Sensitivity
 
 BINS = 32
 _SHARES_KEPT = 4
@@ -24,16 +25,15 @@ _DEVICES_NAMED = 4
 _STATISTICS = ("base", "min", "q01", "q50", "q99", "max")
 
 
-def page_data(result: "Result") -> dict[str, Any]:
+def page_data(result: "Result", sensitivity: "Sensitivity | None") -> dict[str, Any]:
     feeder, limits = result.feeder, result.limits
     points = voltage_points(result, details=True)
     branches = result.statistics("loading", quantiles=QUANTILES, details=True)
     element = {name: k for k, name in enumerate(feeder.elements.names)}
-    branch_element = np.array([element[name] for name in branches.index], dtype=np.intp)
+    branch_element = np.array([element[name] for name in branches.index.tolist()], dtype=np.intp)
     branch_bus = element_buses(feeder)[branch_element]
     return {
         "solved": result.samples > result.failed_count,
-        "samples": result.samples,
         "bins": BINS,
         "limits": {
             "undervoltage": limits.low_pu,
@@ -50,10 +50,13 @@ def page_data(result: "Result") -> dict[str, Any]:
             "rated": _flags(branches["rated"]),
         },
         "unbalance": _unbalance(result),
-        "violations": _violations(result, dict(zip(branches.index, branch_bus, strict=True))),
+        "violations": _violations(
+            result, dict(zip(branches.index.tolist(), branch_bus, strict=True))
+        ),
         "curves": _curves(result),
         "totals": _totals(result),
         "causes": _causes(result, points.index),
+        "sensitivity": None if sensitivity is None else _dominant(feeder, sensitivity.main),
     }
 
 
@@ -177,7 +180,7 @@ def _violations(result: "Result", branch_bus: dict[str, int]) -> dict[str, Any]:
         return {"name": []}
     thermal = (table["limit"] == "thermal").to_numpy()
     bus = np.empty(len(table), dtype=int)
-    bus[thermal] = [branch_bus[name] for name in table["place"][thermal]]
+    bus[thermal] = [branch_bus[name] for name in table["place"][thermal].tolist()]
     bus[~thermal] = locate(result.feeder, table["place"][~thermal].tolist())[0]
     return {
         "name": table["place"].tolist(),
@@ -197,6 +200,9 @@ def _curves(result: "Result") -> dict[str, Any]:
         by_kind = curves.setdefault(check.name, {})
         for kind in ("any", "new") if check.existing.any() else ("any",):
             curve = result.risk_curve(check.name, kind=kind)
+            # Within a flat stretch, the ends say it all.
+            step = np.diff(curve["probability"], prepend=np.nan, append=np.nan) != 0
+            curve = curve[step[:-1] | step[1:]]
             by_kind[kind] = {"threshold": curve.index.tolist(), **_risk(curve)}
     return curves
 
@@ -215,15 +221,17 @@ def _causes(result: "Result", names: "pd.Index") -> dict[str, Any] | None:
     causes = result.explanation().causes
     if causes is None or causes.by_node.empty:
         return None
-    found = dominance(result.feeder, causes.by_node)
     by_node = causes.by_node[~causes.by_node.index.duplicated()]
     shares = np.nan_to_num(by_node.reindex(names).to_numpy(dtype=float)).clip(0, 1)
     largest = np.argsort(-shares, axis=1, kind="stable")[:, :_SHARES_KEPT]
     return {
-        "labels": found.labels,
-        "colours": found.colours,
-        "busClass": found.bus_class.tolist(),
+        **_dominant(result.feeder, causes.by_node),
         "inputs": list(map(str, causes.by_node.columns)),
         "largest": largest.tolist(),
         "percent": np.round(100 * np.take_along_axis(shares, largest, 1)).astype(int).tolist(),
     }
+
+
+def _dominant(feeder: Feeder, indices: "pd.DataFrame") -> dict[str, Any]:
+    found = dominance(feeder, indices)
+    return {"labels": found.labels, "colours": found.colours, "busClass": found.bus_class.tolist()}

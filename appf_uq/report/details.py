@@ -1,15 +1,13 @@
-"""The sections on causes, controls, totals and single samples."""
+"""The sections on controls, totals and single samples."""
 
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from appf_uq.report import palette
-from appf_uq.report.dominance import dominance
 from appf_uq.report.markup import Html, joined, slot, table, tag
 from appf_uq.report.wording import LIMIT_TITLES, estimate, number
-from appf_uq.study.answer import EXTREME_WORDS, percent, value_words
+from appf_uq.study.answer import percent, value_words
 from appf_uq.study.assumptions import counted
 from appf_uq.study.starts import NAMED_STARTS
 
@@ -18,7 +16,6 @@ if TYPE_CHECKING:
 
     from appf_uq.study.result import Result
 
-_BARS_SHOWN = 8
 _KEYS_SHOWN = 8
 _WORST_SHOWN = 3
 _FAILED_SHOWN = 10
@@ -28,58 +25,6 @@ _TOTALS = {
     "loss_kw": "Losses (kW)",
     "curtailed_kw": "Curtailed PV power (kW)",
 }
-
-
-def causes(result: "Result") -> Html:
-    explanation = result.explanation()
-    found = explanation.causes
-    if found is None:
-        return tag("p.lead", " ".join(explanation.notes) or "The causes were not computed.")
-    colours: dict[str, str] = {}
-    if not found.by_node.empty:
-        dominant = dominance(result.feeder, found.by_node)
-        colours = dict(zip(dominant.labels, dominant.colours, strict=True))
-    if len(found.by_limit.columns) <= len(palette.INPUTS):
-        colours = dict(zip(map(str, found.by_limit.columns), palette.INPUTS, strict=False))
-    cards = [
-        tag("div.card", tag("h3", EXTREME_WORDS[limit].capitalize()), _bars(shares, colours))
-        for limit, shares in found.by_limit.iterrows()
-    ]
-    errors = [
-        f"{error:.2g} pu {kind}"
-        for kind, error in (("RMS", found.rms_error_pu), ("at most", found.max_error_pu))
-        if error is not None
-    ]
-    accuracy = (
-        f"On samples that it was not fitted to, the surrogate's voltages err by "
-        f"{' and '.join(errors)}. Only these shares use it: every risk comes from power flows."
-        if errors
-        else "No surrogate was used."
-    )
-    return joined(
-        tag(
-            "p.lead",
-            "Each input's share in the variance of the feeder's extremes. To see which one "
-            "dominates each bus, colour the map by main cause.",
-        ),
-        tag("div.cards", cards),
-        tag("p.note", tag("b", "Method. "), found.method),
-        tag("p.note", tag("b", "Surrogate error. "), accuracy),
-    )
-
-
-def _bars(shares: "pd.Series", colours: dict[str, str]) -> Html:
-    shares = shares.fillna(0).clip(0, 1).sort_values(ascending=False, kind="stable")
-    if not shares.any():
-        return tag("p.note", "It does not vary with any input.")
-    bars = []
-    for name, share in shares.head(_BARS_SHOWN).items():
-        colour = colours.get(str(name), palette.OTHER_INPUTS)
-        bar = tag("span.track", tag("i", style=f"width:{share:.1%};background:{colour}"))
-        bars.append(tag("div.bar", tag("span", str(name)), bar, tag("b", f"{share:.0%}")))
-    if len(rest := shares.iloc[_BARS_SHOWN:]):
-        bars.append(tag("p.note", f"And {len(rest):,} more, with {rest.iloc[0]:.0%} at most."))
-    return joined(bars)
 
 
 def controls(result: "Result") -> Html | None:
@@ -159,7 +104,7 @@ def _starts(result: "Result") -> Html | None:
             "Controls have dead bands, so where they end depends on where they start. These "
             "risks come from a smaller run of their own, with the same draws for each start.",
         ),
-        table("Risk by start", ["Controls start from", *columns], rows),
+        tag("div.narrow", table("Risk by start", ["Controls start from", *columns], rows)),
     )
 
 
@@ -182,57 +127,65 @@ def totals(result: "Result") -> Html:
 
 
 def samples(result: "Result") -> Html:
-    groups = result.study.groups
-    keys = list(groups)[:_KEYS_SHOWN]
-    headings = [key + f" (mean of {len(groups[key]):,})" * (len(groups[key]) > 1) for key in keys]
+    count = len(result.study.groups)
+    shortened = tag("p.note", f"The first {_KEYS_SHOWN} of {count:,} inputs are shown.")
+    return joined(
+        _worst(result),
+        tag("h3", "Failed samples"),
+        _failed(result),
+        shortened if count > _KEYS_SHOWN else None,
+    )
 
-    def inputs(x: Any) -> list[str]:
-        return [number(np.asarray(x, dtype=float)[list(groups[key])].mean()) for key in keys]
 
-    typical = inputs(result.study.typical_inputs)
-    parts: list[Any] = []
+def _worst(result: "Result") -> Html | None:
     worst = result.worst().groupby("limit", sort=False).head(_WORST_SHOWN)
-    if len(worst):
-        rows = [
-            [LIMIT_TITLES[limit], row[0], value_words(limit, row[1]), str(sample), *inputs(row[2:])]
-            for (limit, sample), row in zip(worst.index, worst.to_numpy(), strict=True)
-        ]
-        rows.append(["Typical inputs", "", "", "", *typical])
-        parts += [
-            tag("p.lead", "The most extreme samples for each limit, and the inputs behind them."),
-            table(
-                "Worst samples", ["Limit", "Place", "Value", "Sample", *headings], rows, words=[1]
-            ),
-        ]
-    parts += [tag("h3", "Failed samples"), _failed(result, headings, inputs, typical)]
-    if len(groups) > len(keys):
-        parts.append(tag("p.note", f"The first {len(keys)} of {len(groups):,} inputs are shown."))
-    return joined(parts)
+    if worst.empty:
+        return None
+    rows = [
+        [LIMIT_TITLES[limit], place, value_words(limit, value), str(sample)]
+        for (limit, sample), place, value in worst.iloc[:, :2].itertuples()
+    ]
+    headings, x = ["Limit", "Place", "Value", "Sample"], worst.iloc[:, 2:].to_numpy(dtype=float)
+    return joined(
+        tag("p.lead", "The most extreme samples for each limit, and the inputs behind them."),
+        _with_inputs(result, "Worst samples", headings, rows, x),
+    )
 
 
-def _failed(result: "Result", headings: list[str], inputs: Any, typical: list[str]) -> Html:
-    rows: list[list[str]] = [
+def _failed(result: "Result") -> Html:
+    rows = [
         [status, f"{count:,}", percent(count / result.samples)]
         for status, count in result.statuses.items()
     ]
-    statuses = table("Solver's status", ["Solver's status", "Samples", "Share"], rows)
+    statuses = tag("div.narrow", table("Statuses", ["Solver's status", "Samples", "Share"], rows))
     if not result.failed_count:
-        lead = tag("p.lead", "None: every sample has a solution.")
-        return joined(lead, statuses if len(rows) > 1 else None)
+        lead = "None: every sample has a solution."
+        return joined(tag("p.lead", lead), statuses if len(rows) > 1 else None)
     failed = result.failed
+    rows = [[str(sample), status] for sample, status in failed.iloc[:_FAILED_SHOWN, 0].items()]
     x = failed.iloc[:, 1:].to_numpy(dtype=float)
-    rows = [
-        [str(sample), status, *inputs(values)]
-        for sample, status, values in zip(
-            failed.index, failed.iloc[:, 0], x[:_FAILED_SHOWN], strict=False
-        )
-    ]
-    rows.append([f"Mean of {len(x):,} failed", "", *inputs(x.mean(axis=0))])
-    rows.append(["Typical inputs", "", *typical])
-    lead_words = (
-        f"No solution was found for {counted(result.failed_count, 'sample')} of "
-        f"{result.samples:,}. They are missing from every distribution on this page, and are "
-        f"usually the worst cases.{f' The first {_FAILED_SHOWN} follow.' * (len(x) > _FAILED_SHOWN)}"
+    lead = (
+        f"No solution was found for {result.failed_count:,} of "
+        f"{counted(result.samples, 'sample')}. Such samples are missing from every distribution "
+        "on this page, and are usually the worst cases."
     )
-    listed = table("Failed samples", ["Sample", "Status", *headings], rows, words=[1])
-    return joined(tag("p.lead", lead_words), statuses, listed)
+    if len(x) > len(rows):
+        lead += f" The first {len(rows)} are listed."
+        x = np.vstack([x[: len(rows)], x.mean(axis=0)])
+        rows.append([f"Mean of {len(failed):,} failed", ""])
+    listed = _with_inputs(result, "Failed samples", ["Sample", "Status"], rows, x)
+    return joined(tag("p.lead", lead), statuses, listed)
+
+
+def _with_inputs(
+    result: "Result", caption: str, headings: list[str], rows: list[list[str]], x: np.ndarray
+) -> Html:
+    """A table of samples, with a column for each key and a last row of typical inputs."""
+    rows = [*rows, ["Typical inputs", *[""] * (len(headings) - 1)]]
+    x = np.vstack([x, result.study.typical_inputs])
+    for key, columns in list(result.study.groups.items())[:_KEYS_SHOWN]:
+        headings = [*headings, key + f" (mean of {len(columns):,})" * (len(columns) > 1)]
+        values = x[:, list(columns)].mean(axis=1)
+        size = np.max(abs(values), where=np.isfinite(values), initial=0)
+        rows = [[*row, number(at, like=size)] for row, at in zip(rows, values, strict=True)]
+    return table(caption, headings, rows, words=[1])

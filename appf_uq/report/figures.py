@@ -31,7 +31,7 @@ def voltage_envelope(result: "Result") -> "Figure":
 
     # Fixed margins: an automatic layout would draw everything twice.
     figure = Figure(figsize=(9, 4.8))
-    axes = figure.add_axes((0.085, 0.115, 0.895, 0.725))
+    axes = figure.add_axes((0.085, 0.115, 0.895, 0.72))
     title = f"{_text(result.feeder.name)}: voltage along the feeder, {result.samples:,} samples"
     figure.text(0.085, 0.945, title, size=12, color=palette.INK)
 
@@ -49,10 +49,8 @@ def voltage_envelope(result: "Result") -> "Figure":
             ("min_pu", "max_pu", palette.FULL_RANGE, "All samples"),
             ("q01_pu", "q99_pu", palette.CENTRAL_RANGE, "1% to 99%"),
         ):
-            corners: Any = np.concatenate([ends(low), ends(high)[:, ::-1]], axis=1)
-            band = PolyCollection(corners, color=colour, lw=3 * width, label=label, zorder=1)
-            band.set_joinstyle("round")
-            axes.add_collection(band)
+            bands: Any = _band(ends(low), ends(high), 0.0016 * width * (np.nanmax(x) or 1))
+            axes.add_collection(PolyCollection(bands, color=colour, lw=0, label=label, zorder=1))
         medians = ends("q50_pu")
         for name, colour in palette.SERIES.items():
             if len(own := medians[points["series"].to_numpy() == name]):
@@ -70,9 +68,18 @@ def voltage_envelope(result: "Result") -> "Figure":
     axes.grid(color=palette.GRID)
     axes.spines[["top", "right"]].set_visible(False)
     if axes.get_legend_handles_labels()[0]:
-        spacing: dict[str, Any] = {"columnspacing": 1.1, "handletextpad": 0.4, "borderpad": 0}
-        axes.legend(loc=(0, 1.025), ncols=7, frameon=False, fontsize=9, markerscale=2, **spacing)
+        spacing: dict[str, Any] = {"columnspacing": 1.3, "handletextpad": 0.4, "handlelength": 1.5}
+        axes.legend(
+            loc=(-0.005, 1.01), ncols=8, frameon=False, fontsize=9, markerscale=2, **spacing
+        )
     return figure
+
+
+def _band(low: NDArray[np.float64], high: NDArray[np.float64], margin: float) -> NDArray[Any]:
+    """Outlines between (spans, 2, 2) ends. Only widened, so that none overshoots a limit."""
+    sideways = np.array([[-margin, 0], [0, 0], [0, 0], [margin, 0]])
+    low, high = (ends[:, [0, 0, 1, 1]] + sideways for ends in (low, high))
+    return np.concatenate([low, high[:, ::-1]], axis=1)
 
 
 def feeder_map(
@@ -106,7 +113,7 @@ def feeder_map(
     if low == high:
         low, high = low - 0.05 * abs(low), high + (0.05 * abs(high) or 1)
     scale = ScalarMappable(
-        Normalize(low, high), colormaps[cmap].with_extremes(bad=palette.NO_VALUE)
+        Normalize(low, high), colormaps.get_cmap(cmap).with_extremes(bad=palette.NO_VALUE)
     )
     priority = np.nan_to_num(-by_bus if per_bus == "min" else by_bus, nan=-np.inf)
     figure, axes, _ = _map(feeder, scale.to_rgba(by_bus.clip(low, high)), priority, title)
@@ -139,7 +146,9 @@ def dominant_input_map(
     bus, own = np.unique([found.bus[dissent], found.row_class[dissent]], axis=1)
     ring = np.arange(len(bus)) - np.searchsorted(bus, bus)
     sizes = (_dot_size(layout) * (1.7 + 0.7 * ring)) ** 2
-    axes.scatter(*layout.xy[bus].T, s=sizes, c="none", edgecolors=colours[own], zorder=3)
+    axes.scatter(
+        layout.xy[bus, 0], layout.xy[bus, 1], s=sizes, c="none", edgecolors=colours[own], zorder=3
+    )
 
     labels = [*found.labels, *["No value"] * bool(np.any(found.bus_class < 0))]
     handles = [Line2D([], [], color=colour, marker="o") for colour in colours[: len(labels)]]
@@ -186,7 +195,9 @@ def _map(
     axes.add_collection(lines)
     axes.add_collection(LineCollection(list(paths[~layout.closed]), color=palette.NO_VALUE, ls=":"))
     order = np.argsort(priority, kind="stable")
-    axes.scatter(*layout.xy[order].T, c=colours[order], s=size**2, lw=0, zorder=3)
+    axes.scatter(
+        layout.xy[order, 0], layout.xy[order, 1], c=colours[order], s=size**2, lw=0, zorder=3
+    )
     sources = layout.xy[source_buses(feeder)]
     axes.plot(*sources.T, "s", ms=10, mfc="none", mec=palette.INK, mew=1.3, zorder=4)
     if len(layout.xy) <= _MAX_NAMED_BUSES:

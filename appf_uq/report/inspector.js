@@ -69,7 +69,7 @@ function placeDetails(place) {
   return [
     make(
       "div",
-      make("h4", `${table.name[row]}: share of samples`),
+      make("h4", `${measured.title.split(" ")[0]} of ${table.name[row]}`),
       histogram(table, row, measured, known(table.risk[row]) ? limits : {}),
     ),
     make("div", statistics, table === points && data.causes && inputShares(row)),

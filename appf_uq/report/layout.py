@@ -51,7 +51,7 @@ def lay_out(feeder: Feeder) -> Layout:
     is_diagram = len(np.unique(points[located])) < max(2, _LEAST_LOCATED * count)
     if is_diagram:
         points = _diagram(order, parent)
-        points = points.real + 1j * points.imag * _row_height(points)
+        points.imag *= _row_height(points)
         note = "A one-line diagram, not to scale: the circuit has few or no bus coordinates."
     else:
         points = _completed(feeder, points, order)
@@ -131,7 +131,8 @@ def _rows(order: list[int], parent: NDArray[np.intp]) -> list[int]:
     outlines: dict[int, list[tuple[int, list[int], list[int]]]] = {}
     side = 1
     for bus in (*reversed(order), -1):
-        branches = sorted(outlines.pop(bus, []), key=lambda branch: -len(branch[1]))
+        branches = outlines.pop(bus, [])
+        branches.sort(key=lambda branch: -len(branch[1]))
         _, top, bottom = branches[0] if branches else (bus, [], [])
         for child, child_top, child_bottom in branches[1:]:
             columns = range(-len(child_top), 0)
@@ -185,7 +186,7 @@ def _completed(
     placed = leads_to_located[:-1]
     if np.any(between := placed & ~located):
         points[between] = _interpolated(topology, points, parent, placed, between)
-    _hang_spurs(points, order, parent, _SPUR_STEP * typical, extent)
+    _hang_spurs(points, order, parent, _SPUR_STEP * float(typical), extent)
     return points
 
 
@@ -222,6 +223,9 @@ def _hang_spurs(
     if placed.all():
         return
     spur_parent = np.where(placed, -1, parent)
+    is_involved = ~placed
+    is_involved[spur_parent[spur_parent >= 0]] = True
+    order = [bus for bus in order if is_involved[bus]]
     local = _diagram(order, spur_parent)
     anchor = np.arange(len(points))
     for bus in order:
@@ -233,6 +237,7 @@ def _hang_spurs(
     steps = np.minimum(step, 0.3 * extent / reach)
 
     child = np.flatnonzero(placed & (parent >= 0))
+    child = child[is_involved[child] | is_involved[parent[child]]]
     bearings: dict[int, list[float]] = {}
     for a, b in ((child, parent[child]), (parent[child], child)):
         for bus, angle in zip(a.tolist(), np.angle(points[b] - points[a]).tolist(), strict=True):

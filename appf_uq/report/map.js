@@ -6,11 +6,12 @@ const SYMBOL_CORNERS = {
   Capacitor: [[0, -8], [7.5, 5.5], [-7.5, 5.5]],
 };
 const MAX_ZOOM = 5000;
-const MAX_NAMED_BUSES = 70;
+const ROOM_PER_LETTER = 900; // square pixels
 
-function drawSymbol(context, kind, x, y) {
-  const corners = SYMBOL_CORNERS[kind].map(([dx, dy]) => [x + dx, y + dy]);
-  stroke(context, palette.INK, 1.2, [...corners, corners[0]]);
+function drawSymbol(context, kind, x, y, size = 1) {
+  const corners = SYMBOL_CORNERS[kind].map(([dx, dy]) => [x + size * dx, y + size * dy]);
+  stroke(context, "#fff", 3.4, [...corners, corners[0]]);
+  stroke(context, palette.INK, 1.3, [...corners, corners[0]]);
 }
 
 class FeederMap {
@@ -20,11 +21,11 @@ class FeederMap {
     const spans = edges.to.map((to, k) =>
       Math.hypot(buses.x[to] - buses.x[edges.from[k]], buses.y[to] - buses.y[edges.from[k]]),
     );
+    this.meanSpan = spans.reduce((sum, span) => sum + span / spans.length, 0) || 1;
     this.typicalSpan = spans.sort((a, b) => a - b)[spans.length >> 1] || 0.01;
+    const aspect = this.size[1] / (this.size[0] || 1e-3);
     const heightOf = (width) =>
-      width < 500
-        ? clamp((width * this.size[1]) / (this.size[0] || 1) + 60, 280, 440)
-        : Math.min(0.7 * width, 560);
+      clamp(width * aspect + 70, Math.max(0.52 * width, 260), clamp(0.75 * width, 420, 600));
     const label = "Feeder map. Arrow keys move it, plus and minus zoom, and Enter picks a bus.";
     this.canvas = surface(label, heightOf, (...frame) => this.paint(...frame));
     Object.assign(this.canvas, { tabIndex: 0 }).setAttribute("role", "application");
@@ -71,7 +72,7 @@ class FeederMap {
   }
 
   goTo(bus) {
-    const zoom = Math.max(this.zoom, (this.zoom * 26) / (this.typicalSpan * this.scale));
+    const zoom = Math.max(this.zoom, (this.zoom * 20) / (this.meanSpan * this.scale));
     if (zoom > 1) this.look(zoom, buses.x[bus], buses.y[bus]);
     else this.reset();
   }
@@ -96,14 +97,16 @@ class FeederMap {
     const { scale, centre, mode } = this;
     const x = (this.x = buses.x.map((at) => width / 2 + (at - centre[0]) * scale));
     const y = (this.y = buses.y.map((at) => height / 2 - (at - centre[1]) * scale));
-    const radius = clamp(0.22 * this.typicalSpan * scale, buses.name.length > 600 ? 1 : 2.4, 5);
+    const radius = clamp(0.22 * Math.max(this.typicalSpan, 0.6 * this.meanSpan) * scale, buses.name.length > 600 ? 1 : 2.4, 4.5);
     const visible = indices(x.length).filter(
       (bus) => x[bus] > -9 && x[bus] < width + 9 && y[bus] > -9 && y[bus] < height + 9,
     );
     const order = [-1, ...indices(mode.classes.length)];
     order.sort((a, b) => this.weightOf(a) - this.weightOf(b));
     const colourOf = (at) => mode.classes[at]?.colour ?? palette.NO_VALUE;
-    const extra = (at) => (this.weightOf(at) >= 1 ? 1.3 : 0);
+    const isHeavy = (at) => this.weightOf(at) >= 1;
+    const areFew = mode.busClass.filter(isHeavy).length < 200;
+    const extra = (at) => (isHeavy(at) ? (areFew ? 1.8 : Math.min(0.8 * radius, 1.8)) : 0);
 
     edges.closed.forEach((closed, k) => {
       if (!closed) stroke(context, MUTED, 1.2, this.corners(k), [2, 4]);
@@ -124,7 +127,7 @@ class FeederMap {
       }
     }
     for (const [kind, at] of Object.entries(data.symbols)) {
-      at.forEach((bus) => drawSymbol(context, kind, x[bus], y[bus]));
+      at.forEach((bus) => drawSymbol(context, kind, x[bus], y[bus], 0.7 + radius / 7));
     }
     for (const bus of [this.picked, this.hovered].filter((at) => at >= 0)) {
       context.beginPath();
@@ -145,24 +148,26 @@ class FeederMap {
     return edges.elbow[edge] ? [start, [middle, start[1]], [middle, end[1]], end] : [start, end];
   }
 
-  /** The picked bus's name, and the others' once few are in view, where they cover no other. */
+  /** Names the picked bus and the worst ones, and all once there is room. None covers another. */
   writeNames(context, visible, radius) {
     const heavy = (bus) => this.weightOf(this.mode.busClass[bus]);
-    const others = visible.length > MAX_NAMED_BUSES ? [] : visible.filter((b) => b !== this.picked);
-    others.sort((a, b) => heavy(b) - heavy(a));
+    const letters = visible.reduce((sum, bus) => sum + buses.name[bus].length, 0);
+    const hasRoom = letters * ROOM_PER_LETTER < this.width * this.height;
+    const others = hasRoom ? [...visible].sort((a, b) => heavy(b) - heavy(a)) : [];
+    const first = [this.picked, ...(this.mode.named ?? [])].filter((bus) => visible.includes(bus));
     const taken = [];
-    for (const bus of [...visible.filter((b) => b === this.picked), ...others]) {
+    for (const bus of new Set([...first, ...others])) {
       const picked = bus === this.picked;
       context.font = `${picked ? 600 : 400} 11.5px ${FONT}`;
       const wide = context.measureText(buses.name[bus]).width;
-      const gap = radius + (picked ? 6 : 3);
+      const gap = radius + (picked ? 6 : 2);
       const fits = this.x[bus] + gap + wide < this.width;
       const [x, y] = [this.x[bus] + (fits ? gap : -gap - wide), this.y[bus] - gap - 3];
       if (taken.some(([a, b, c]) => x < a + c + 4 && a < x + wide + 4 && Math.abs(y - b) < 13)) continue;
       taken.push([x, y, wide]);
       Object.assign(context, { strokeStyle: "#fff", lineWidth: 3.5, textBaseline: "middle" });
       context.strokeText(buses.name[bus], x, y);
-      write(context, buses.name[bus], x, y, "left", picked ? palette.INK : MUTED);
+      write(context, buses.name[bus], x, y, "left", first.includes(bus) ? palette.INK : MUTED);
     }
   }
 
@@ -225,7 +230,10 @@ class FeederMap {
       "=": () => this.zoomBy(1.5),
       "-": () => this.zoomBy(1 / 1.5),
       0: () => this.reset(),
-      Enter: () => this.onPick(this.busAt(this.width / 2, this.height / 2, Infinity)),
+      Enter: () => {
+        this.canvas.repaint(); // a move may still be waiting for its frame
+        this.onPick(this.busAt(this.width / 2, this.height / 2, Infinity));
+      },
     };
     const aim = (aiming) => Object.assign(this, { aiming }).refresh();
     this.canvas.addEventListener("keydown", (event) => {

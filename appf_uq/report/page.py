@@ -12,29 +12,42 @@ from appf_uq.study.files import PathLike, atomically
 
 if TYPE_CHECKING:
     from appf_uq.study.result import Result
+    from appf_uq.surrogates import Sensitivity, Surrogate
 
 _SCRIPTS = ("base", "plot", "colours", "map", "inspector", "charts", "tables", "main")
 
 
-def write_report(result: "Result", path: PathLike) -> None:
-    """Write one self-contained page that works offline. It replaces ``path`` only once whole."""
+def write_report(
+    result: "Result",
+    path: PathLike,
+    *,
+    surrogate: "Surrogate | None" = None,
+    sensitivity: "Sensitivity | None" = None,
+) -> None:
+    """Write one self-contained page that works offline. It replaces ``path`` only once whole.
+
+    ``surrogate``, from ``study.fit``, adds its error, and ``sensitivity`` adds its indices.
+    """
     with atomically(path) as draft:
-        draft.write_bytes(_page(result).encode(errors="backslashreplace"))
+        draft.write_bytes(_page(result, surrogate, sensitivity).encode(errors="backslashreplace"))
 
 
-def _page(result: "Result") -> str:
+def _page(
+    result: "Result", surrogate: "Surrogate | None", sensitivity: "Sensitivity | None"
+) -> str:
     from appf_uq.report import sections
     from appf_uq.report.data import page_data
 
     script = "\n".join(['"use strict";', *(_resource(f"{name}.js") for name in _SCRIPTS)])
-    data = json.dumps(page_data(result), separators=(",", ":"), allow_nan=False)
-    parts = sections.sections(result)
+    data = json.dumps(page_data(result, sensitivity), separators=(",", ":"), allow_nan=False)
+    parts = sections.sections(result, surrogate, sensitivity)
     return Template(_resource("page.html")).substitute(
         name=joined(result.feeder.name),
         facts=sections.facts(result),
-        contents=joined(tag("a", part.link, href=f"#{part.anchor}") for part in parts),
+        contents=joined(tag("a", part.name, href=f"#{part.name.lower()}") for part in parts),
         sections=joined(
-            tag("section", tag("h2", part.title), part.content, id=part.anchor) for part in parts
+            tag("section", tag("h2", part.title), part.content, id=part.name.lower())
+            for part in parts
         ),
         version=joined(result.record.versions.get("appf-uq", "")),
         style=_resource("page.css"),

@@ -8,7 +8,7 @@ FULL_RANGE = "#e4edf5"
 CENTRAL_RANGE = "#bcd3e7"
 
 SERIES = {
-    "Low voltage": "#6f7b88",
+    "Secondary": "#6f7b88",
     "Other": "#cc79a7",
     "Phase 1": "#0061a3",
     "Phase 2": "#d55e00",

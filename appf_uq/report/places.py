@@ -1,16 +1,13 @@
 """From the names in tables to the buses on a map."""
 
-from collections.abc import Iterable
-from typing import Any
-
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from appf_uq.grid.feeder import Feeder
 from appf_uq.grid.names import nearest_hint
 
 
-def locate(feeder: Feeder, names: Iterable[Any]) -> tuple[NDArray[np.intp], NDArray[np.bool_]]:
+def locate(feeder: Feeder, names: ArrayLike) -> tuple[NDArray[np.intp], NDArray[np.bool_]]:
     """The bus of each bus, node or pair of nodes, and False for neutral and dead nodes."""
     topology = feeder.topology
     known = {bus: (k, True) for k, bus in enumerate(topology.buses)}
@@ -19,7 +16,7 @@ def locate(feeder: Feeder, names: Iterable[Any]) -> tuple[NDArray[np.intp], NDAr
     for a, b in topology.ungrounded_pairs.tolist():
         known[f"{feeder.nodes[a]}.{topology.node_phase[b]}"] = known[feeder.nodes[a]]
     found = []
-    for name in map(str, names):
+    for name in map(str, np.asarray(names, dtype=object).tolist()):
         if (place := known.get(name) or known.get(name.strip().lower())) is None:
             hint = nearest_hint(name.lower(), known)
             raise ValueError(f"{name!r} is no node or bus of {feeder.name}.{hint}")

@@ -33,13 +33,23 @@ const repaintAll = () => document.querySelectorAll("canvas").forEach((each) => e
 
 function stroke(context, colour, width, corners, dashes = []) {
   context.beginPath();
-  corners.forEach(([x, y]) => context.lineTo(x, y));
-  Object.assign(context, { strokeStyle: colour, lineWidth: width }).setLineDash(dashes);
+  for (const [x, y] of corners) context.lineTo(x, y);
+  context.strokeStyle = colour;
+  context.lineWidth = width;
+  if (dashes.length) context.setLineDash(dashes);
   context.stroke();
-  context.setLineDash([]);
+  if (dashes.length) context.setLineDash([]);
+}
+
+function polygon(context, corners) {
+  context.beginPath();
+  for (const [x, y] of corners) context.lineTo(x, y);
+  context.fill();
 }
 
 function dot(context, x, y, radius) {
+  // Rectangles are drawn several times faster, and at this size look the same.
+  if (radius < 1.3) return context.fillRect(x - 0.9 * radius, y - 0.9 * radius, 1.8 * radius, 1.8 * radius);
   context.beginPath();
   context.arc(x, y, radius, 0, 2 * Math.PI);
   context.fill();
@@ -72,7 +82,7 @@ function padded([low, high], share, least = 1e-4) {
 /** Draws the grid and labels, clips to the inside, and returns the maps x() and y() to pixels. */
 function axes(context, width, height, across, up) {
   const [top, bottom, right] = [up.title ? 24 : 8, height - (across.title ? 38 : 22), width - 12];
-  const rows = up.ticks ?? linearTicks(up.range, (bottom - top) / 34, up);
+  const rows = up.ticks ?? linearTicks(up.range, (bottom - top) / 28, up);
   const left = 9 + Math.max(...rows.map(([, label]) => context.measureText(label).width), 10);
   const share = (value, [low, high]) => (value - low) / (high - low);
   const x = (value) => left + share(value, across.range) * (right - left);
@@ -84,7 +94,7 @@ function axes(context, width, height, across, up) {
     write(context, label, left - 7, at, "right");
   }
   stroke(context, "#aab5c0", 1, [[left, bottom + 0.5], [right, bottom + 0.5]]);
-  for (const [value, label] of linearTicks(across.range, (right - left) / 52, across)) {
+  for (const [value, label] of linearTicks(across.range, (right - left) / 46, across)) {
     stroke(context, "#aab5c0", 1, [[x(value), bottom], [x(value), bottom + 4]]);
     const half = context.measureText(label).width / 2;
     write(context, label, Math.min(x(value), width - half), bottom + 13, "center");
@@ -107,10 +117,10 @@ function histogram(table, row, { title, scale = 1 }, { low, high } = {}) {
   const [least, most, shares] = [table.min[row], table.max[row], sharesOf(table, row)];
   const reach = 1.5 * (most - least);
   const near = [low, high].filter((at) => known(at) && at > least - reach && at < most + reach);
-  return surface(`Histogram of ${table.name[row]}`, () => 165, (context, width, height) => {
+  return surface(`Histogram of ${table.name[row]}`, () => 180, (context, width, height) => {
     const range = padded(extent([least, most], near), 0.04, most > least ? 1e-5 : 0.01);
     const bins = most > least ? shares : [1];
-    const up = { range: [0, 1.08 * Math.max(...bins, 0.01)], scale: 100, unit: "%" };
+    const up = { range: [0, 1.08 * Math.max(...bins, 0.01)], scale: 100, unit: "%", title: "Share of samples" };
     const frame = axes(context, width, height, { range, title, scale }, up);
     const bar = (from, to, share, colour) => {
       if (to < from) return;

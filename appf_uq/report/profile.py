@@ -33,14 +33,15 @@ def voltage_points(result: "Result", *, details: bool = False) -> "pd.DataFrame"
         for of in ("voltage", "line_to_line")
     )
     table = pd.concat([nodes, pairs]) if len(pairs) else nodes
-    first_nodes = [*nodes.index, *(pair.rpartition(".")[0] for pair in pairs.index)]
+    first_nodes = nodes.index.tolist() + [pair.rpartition(".")[0] for pair in pairs.index]
     node = pd.Index(feeder.nodes).get_indexer(pd.Index(first_nodes))
     is_pair = np.arange(len(table)) >= len(nodes)
     row = np.flatnonzero(topology.is_phase[node] & (topology.ungrounded[node] == is_pair))
     table, node = table.iloc[row], node[row]
 
     bus = topology.node_bus[node]
-    wires = [name[len(topology.buses[at]) + 1 :] for name, at in zip(table.index, bus, strict=True)]
+    named = zip(table.index.tolist(), bus.tolist(), strict=True)
+    wires = [name[len(topology.buses[at]) + 1 :] for name, at in named]
     levels = feeder.base_v[node].round().tolist()
     index = {key: k for k, key in enumerate(zip(bus.tolist(), wires, levels, strict=True))}
     before = zip(topology.parent[bus].tolist(), wires, levels, strict=True)
@@ -52,7 +53,7 @@ def voltage_points(result: "Result", *, details: bool = False) -> "pd.DataFrame"
     low = feeder.base_v < _LOW_VOLTAGE_V
     is_service = low[node] & (np.mean(~low) > _LEAST_PRIMARY_SHARE)
     return table.assign(
-        row=row, bus=bus, upstream=upstream, series=np.where(is_service, "Low voltage", series)
+        row=row, bus=bus, upstream=upstream, series=np.where(is_service, "Secondary", series)
     )
 
 

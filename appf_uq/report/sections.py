@@ -1,11 +1,13 @@
 """The page's sections in order. Those with a ``slot`` are completed by the script."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from appf_uq.report import details
+from appf_uq.report import analyses, details
 from appf_uq.report.markup import Html, joined, slot, table, tag
 from appf_uq.report.wording import LIMIT_TITLES, estimate, interval
 from appf_uq.study.answer import percent
@@ -13,12 +15,13 @@ from appf_uq.study.assumptions import counted
 
 if TYPE_CHECKING:
     from appf_uq.study.result import Result
+    from appf_uq.surrogates import Sensitivity, Surrogate
 
 
 @dataclass(frozen=True)
 class Section:
-    anchor: str
-    link: str
+    name: str
+    """Its link's text, and in lower case its anchor."""
     title: str
     content: Html
 
@@ -34,34 +37,42 @@ def facts(result: "Result") -> Html:
     return tag("ul.facts", (tag("li", fact) for fact in shown))
 
 
-def sections(result: "Result") -> list[Section]:
-    outline = [
-        ("answer", "Answer", "The answer", _answer),
-        ("map", "Map", "Where on the feeder", _map),
-        ("violations", "Violations", "Violations", _violations),
-        ("voltage", "Voltage", "Voltage along the feeder", _voltage),
-        ("thresholds", "Limits", "Risk at other limits", _thresholds),
-        ("loading", "Loading", "Loading of lines and transformers", _loading),
-        ("causes", "Causes", "What drives the result", details.causes),
-        ("controls", "Controls", "Regulators and capacitors", details.controls),
-        ("totals", "Power", "Power and losses", details.totals),
-        ("samples", "Samples", "Worst and failed samples", details.samples),
-        ("assumptions", "Assumptions", "Assumptions", _assumptions),
+def sections(
+    result: "Result", surrogate: "Surrogate | None", sensitivity: "Sensitivity | None"
+) -> list[Section]:
+    """Those that have something to say."""
+    indices = partial(analyses.sensitivities, found=sensitivity)
+    errors = partial(analyses.surrogate_error, surrogate=surrogate)
+    outline: list[tuple[str, str, Callable[[Result], Html | None]]] = [
+        ("Answer", "The answer", _answer),
+        ("Map", "Where on the feeder", _map),
+        ("Violations", "Violations", _violations),
+        ("Voltage", "Voltage along the feeder", _voltage),
+        ("Limits", "Risk at other limits", _thresholds),
+        ("Loading", "Loading of lines and transformers", _loading),
+        ("Causes", "What drives the result", analyses.causes),
+        ("Sensitivity", "Sensitivity of the voltages", indices),
+        ("Surrogate", "Error of the surrogate", errors),
+        ("Controls", "Regulators and capacitors", details.controls),
+        ("Power", "Power and losses", details.totals),
+        ("Samples", "Worst and failed samples", details.samples),
+        ("Assumptions", "Assumptions", _assumptions),
     ]
     if result.failed_count == result.samples:
-        kept = ("answer", "map", "samples", "assumptions")
-        outline = [row for row in outline if row[0] in kept]
-    made = ((*names, make(result)) for *names, make in outline)
-    return [Section(*row) for row in made if row[-1]]
+        outline = [row for row in outline if row[0] in ("Answer", "Map", "Samples", "Assumptions")]
+    return [Section(name, title, made) for name, title, make in outline if (made := make(result))]
 
 
 def _answer(result: "Result") -> Html:
     answer = result.answer()
+    in_tiles = tuple(f"{title}:" for title in LIMIT_TITLES.values())
+    further = tuple(line for line in answer.details if not line.startswith(in_tiles))
 
     def column(title: str, sentences: tuple[str, ...]) -> Html | None:
         items = [tag("li", sentence) for sentence in sentences]
         return tag("div", tag("h3", title), tag("ul", items)) if items else None
 
+    reasons = [column("Main causes", answer.causes), column("In detail", further)]
     return joined(
         tag("p.headline", answer.headline),
         tag("p.lead", f"A violation is {result.limits}."),
@@ -69,7 +80,7 @@ def _answer(result: "Result") -> Html:
         tag(
             "div.findings",
             column("Worst places", answer.places),
-            tag("div", column("Main causes", answer.causes), column("In detail", answer.details)),
+            tag("div", reasons) if any(reasons) else None,
         ),
         tag("div.warning", column("Keep in mind", answer.caveats)) if answer.caveats else None,
     )
@@ -112,19 +123,26 @@ def _violations(result: "Result") -> Html | None:
         return None
     risks = result.risks()
     kinds = {"any": "Any violation"}
-    lead = "The base case has no violation, so every one is new."
+    lead = "The base case has no violation, so any in a sample is new."
     if any(check.existing.any() for check in result.study.checks):
         kinds |= {"new": "New", "existing": "Existing", "worsened": "Existing and worsened"}
         lead = (
             "An existing violation is at a place that breaks the same limit in the base case. "
-            "A new one is anywhere else."
+            "A new one is anywhere else. Under each risk is its 95% interval."
         )
+    existing = {"all", *(check.name for check in result.study.checks if check.existing.any())}
+
+    def cell(limit: str, kind: str) -> Html:
+        if kind in ("existing", "worsened") and limit not in existing:
+            return tag("small", "none in the base case")
+        return estimate(risks.loc[limit, kind])
+
     rows = [
-        [LIMIT_TITLES[limit], *(estimate(risks.loc[limit, kind]) for kind in kinds)]
+        [LIMIT_TITLES[limit], *(cell(limit, kind) for kind in kinds)]
         for limit in risks.index.unique("limit")
     ]
     return joined(
-        tag("p.lead", f"{lead} Ranges are 95% intervals."),
+        tag("p.lead", lead),
         table("Risk by limit", ["Limit", *kinds.values()], rows) if len(kinds) > 1 else None,
         slot("violations"),
     )
@@ -134,7 +152,7 @@ def _voltage(result: "Result") -> Html:
     lead = "Lines join each node's median. Bands show how far its voltage ranges over the samples."
     if result.study.baseline.judged["line_to_line_pu"].any():
         lead += " Ungrounded sections are shown line to line."
-    if result.record.max_weight != 1:
+    if result.effective_samples != result.samples:
         lead += " The samples are weighted, so the outer band reaches very unlikely values."
     return joined(tag("p.lead", lead), slot("envelope"))
 

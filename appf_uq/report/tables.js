@@ -106,6 +106,7 @@ function loadingList(slot, reveal) {
   const full = 1.05 * clamp(extent(branches.max)[1], limit || 1, 2.5 * (limit || 1));
   const along = (value) => (100 * Math.min(value, full)) / full;
   const bar = (from, to, colour) =>
+    from < full &&
     make("i", { style: `left:${along(from)}%;width:${along(to) - along(from)}%;background:${colour}` });
   const range = (row) =>
     make(
