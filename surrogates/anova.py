@@ -13,6 +13,7 @@ class IndependentAnova:
 
     Terms in combinations ``v = U's`` of the inputs sum to a quadratic form ``v'Mv = s'Hs``. Its
     parts are found from traces of small matrices, because ``H`` is too large to form per output.
+    A term that multiplies a combination by inputs outside it is a sum of orthonormal terms.
     """
 
     def __init__(self, basis: Basis, coefficients: np.ndarray) -> None:
@@ -21,7 +22,7 @@ class IndependentAnova:
         variables = basis.variables
         inputs, self._u = variables.inputs, variables.directions
         combined = np.array([bool(term) and term[0][0] >= inputs for term in basis.terms])
-        plain = np.flatnonzero(~combined)[1:]
+        plain = np.flatnonzero([bool(term) and term[-1][0] < inputs for term in basis.terms])
         terms = [basis.terms[row] for row in plain]
         self._orders = np.array([len(term) for term in terms], dtype=np.int64)
         columns = [variable for term in terms for variable, _ in term]
@@ -32,6 +33,12 @@ class IndependentAnova:
         self._parts = coefficients[plain] ** 2
         self.mean = coefficients[0].copy()
         self._m: np.ndarray | None = None
+        self._scaled = _scaled_combinations(basis, coefficients)
+        for part, (row, term) in enumerate(zip(plain, terms, strict=True) if self._scaled else ()):
+            for k, (i, degree) in enumerate(term):  # the same product as a plain term
+                slopes = self._scaled.get(term[:k] + term[k + 1 :])
+                if slopes is not None and degree == 1:
+                    self._parts[part] += 2 * coefficients[row] * (self._u[i] @ slopes)
         if combined.any():
             size = self._u.shape[1]
             m = np.zeros((coefficients.shape[1], size, size))
@@ -81,6 +88,13 @@ class IndependentAnova:
             with_all = (members @ outer) @ (m @ (u.T @ u) @ m).reshape(len(m), -1).T
             first += own + 2 * within
             total += own + 4 * with_all - 2 * within
+        for shared, slopes in self._scaled.items():
+            parts = (self._u @ slopes) ** 2
+            own = members @ parts
+            holds = members[:, [variable for variable, _ in shared]].sum(axis=1)
+            first[holds == len(shared)] += own[holds == len(shared)]
+            own[holds > 0] = parts.sum(axis=0)
+            total += own
         return np.maximum(first, 0), np.maximum(total, 0)
 
     def _entries(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -88,6 +102,18 @@ class IndependentAnova:
         assert self._m is not None
         outer = self._u[left, :, None] * self._u[right, None, :]
         return outer.reshape(len(left), -1) @ self._m.reshape(len(self._m), -1).T
+
+
+def _scaled_combinations(basis: Basis, coefficients: np.ndarray) -> dict[Term, np.ndarray]:
+    """For each plain factor, the ``(combinations, outputs)`` coefficients that it multiplies."""
+    inputs, size = basis.variables.directions.shape
+    found: dict[Term, np.ndarray] = {}
+    for term, row in zip(basis.terms, coefficients, strict=True):
+        if term and term[0][0] < inputs <= term[-1][0]:
+            if term[:-1] not in found:
+                found[term[:-1]] = np.zeros((size, len(row)))
+            found[term[:-1]][term[-1][0] - inputs] = row
+    return found
 
 
 def _pair(term: Term) -> tuple[int, int]:

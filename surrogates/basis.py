@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from .recurrence import Recurrence, hermite
-from .terms import Term, pack
+from .terms import Term, pack, total_degree
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +24,8 @@ class Variables:
     b: np.ndarray
     directions: np.ndarray
     """``(inputs, combinations)`` weights of the standardised inputs."""
+    bound: float | None = None
+    """Past this many deviations only the linear terms go on, so that nothing can blow up."""
 
     @classmethod
     def of(cls, recurrences: Sequence[Recurrence]) -> "Variables":
@@ -68,6 +70,19 @@ class Basis:
 
     def at(self, s: np.ndarray) -> np.ndarray:
         """The terms at the variables ``s``, one row each."""
+        if self.variables.bound is None:
+            return self._products(s)
+        values = self._products(np.clip(s, -self.variables.bound, self.variables.bound))
+        rows, variables = self._linear
+        values[rows] = s[variables]
+        return values
+
+    @cached_property
+    def _linear(self) -> tuple[list[int], list[int]]:
+        rows = [row for row, term in enumerate(self.terms) if total_degree(term) == 1]
+        return rows, [self.terms[row][0][0] for row in rows]
+
+    def _products(self, s: np.ndarray) -> np.ndarray:
         by_reach, counts, rows = self._plan
         s, a, b = s[by_reach], self.variables.a, self.variables.b
         table = np.empty((1 + sum(counts), s.shape[1]))

@@ -12,10 +12,11 @@ from .basis import Basis
 from .expansion import Expansion, finish
 from .groups import GroupsLike, require_independent, resolve
 from .models import Model, Seed, choice, warn, whole
-from .record import Errors, Training
+from .record import Training
 from .recurrence import MAX_DEGREE, recurrences
 from .rules import RULES, Rule, gauss_rule, named_rule, ranked_gauss_rule
 from .terms import Term, total_degree
+from .validation import validate
 
 _MAX_POINTS = 20_000
 _ADAPTIVE_POINTS = 2000
@@ -227,5 +228,5 @@ def _validated(
     rng: Seed,
 ) -> Expansion:
     basis, matrix = grid.expansion(coefficients)
-    x, y = training.fresh(model, validation, np.random.default_rng(rng))
-    return finish(training, basis, matrix, Errors().add(basis(x) @ matrix - y))
+    errors = validate(training, model, basis, matrix, validation, np.random.default_rng(rng))
+    return finish(training, basis, matrix, errors)

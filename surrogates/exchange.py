@@ -69,7 +69,12 @@ def _check_size(basis: Basis, outputs: int) -> None:
     variables = basis.variables
     mixed = np.count_nonzero(variables.directions.any(axis=1))
     power = max(sum(k for v, k in term if v >= variables.inputs) for term in basis.terms)
-    size = len(basis) + math.comb(mixed + power, power)
+    factors = {
+        tuple(p for p in t if p[0] < variables.inputs)
+        for t in basis.terms
+        if t and t[-1][0] >= variables.inputs
+    }
+    size = len(basis) + math.comb(mixed + power, power) + mixed * len(factors)
     if size > _MAX_MONOMIALS or size * outputs > _MAX_VALUES:
         raise ValueError(
             f"As a chaospy polynomial this has about {size:,} monomials for each of {outputs:,} "

@@ -10,7 +10,7 @@ from appf_uq.samplers import Inputs
 
 from . import stored_inputs
 from .groups import Groups
-from .models import Model, Runner, output_names, report_failures, row_blocks
+from .models import output_names, report_failures
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +80,8 @@ class Training:
         self.samples = 0
         self.draw: Callable[..., np.ndarray] = inputs.sample
         """``draw(samples, rng=)`` gives random inputs like those the surrogate will meet."""
+        self.pool_factor = 16
+        """How many such draws there are for each sample that measures the error."""
         self._outputs = outputs
         self._offered = 0
         self._failed = [np.zeros((0, len(inputs)))]
@@ -95,17 +97,6 @@ class Training:
         self._low = np.minimum(self._low, x[good].min(axis=0, initial=np.inf))
         self._high = np.maximum(self._high, x[good].max(axis=0, initial=-np.inf))
         return good
-
-    def fresh(
-        self, model: Model, samples: int, rng: np.random.Generator
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Random samples that no fit has seen."""
-        x, runner = self.draw(samples, rng=rng), Runner(model)
-        y = np.vstack([runner(x[rows])[0] for rows in row_blocks(samples, 4096)])
-        good = self.admit(x, y, fitted=False)
-        if not good.any():
-            report_failures(samples, samples, "")
-        return x[good], y[good]
 
     def require(self, needed: int) -> None:
         if self._offered and not self.samples:

@@ -5,7 +5,6 @@ standardised input ``s = (x - mean) / std``, where they are well conditioned.
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -71,18 +70,19 @@ def scipy_family(marginal: Marginal) -> tuple[str, dict[str, float]] | None:
         return "norm", {"loc": marginal.mean(), "scale": marginal.std()}
     if isinstance(marginal, Uniform):
         return "uniform", {"loc": marginal.low, "scale": marginal.high - marginal.low}
-    frozen: Any = getattr(marginal, "source", None)
-    if not isinstance(getattr(getattr(frozen, "dist", 0), "name", 0), str):
+    frozen = getattr(marginal, "source", None)
+    if frozen is None or not isinstance(getattr(getattr(frozen, "dist", 0), "name", 0), str):
         return None
     from scipy import stats
 
-    if type(getattr(stats, frozen.dist.name, None)) is not type(frozen.dist):
+    name, family = frozen.dist.name, frozen.dist
+    if type(getattr(stats, name, None)) is not type(family):
         return None
-    shapes = (frozen.dist.shapes or "").replace(",", " ").split()
+    shapes = (family.shapes or "").replace(",", " ").split()
     given = dict(zip([*shapes, "loc", "scale"], frozen.args, strict=False)) | frozen.kwds
     if any(np.ndim(value) for value in given.values()):
         return None
-    return frozen.dist.name, {key: float(value) for key, value in given.items()}
+    return name, {key: float(value) for key, value in given.items()}
 
 
 @dataclass(frozen=True, eq=False)

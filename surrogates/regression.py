@@ -19,6 +19,7 @@ from .recurrence import recurrences
 from .samples import Samples, admitted
 from .selection import Search
 from .terms import count_hyperbolic, hyperbolic, total_degree
+from .validation import validate
 
 if TYPE_CHECKING:
     from .chaos import PolynomialChaos
@@ -121,9 +122,7 @@ class Regression:
             if error <= self.options.tolerance or error > 0.9 * previous:
                 break
             previous = error
-        validation = self.options.validation
-        fresh = self.training.fresh(model, validation, self.rng) if validation else None
-        return self.solve(basis, held[0], blocks(done, size), fresh)
+        return self.solve(basis, held[0], blocks(done, size), model)
 
     def choose(self, data: Samples) -> tuple[Basis, float]:
         """The terms, and their estimated error relative to the outputs' spread."""
@@ -140,15 +139,15 @@ class Regression:
         basis: Basis,
         held: Samples,
         rest: Iterable[Samples],
-        fresh: tuple[np.ndarray, np.ndarray] | None,
+        model: Model | None,
     ) -> Expansion:
         scale, system = held.weights.mean(), LeastSquares(basis)
         system.add(held.x, held.y, held.weights / scale)
         for block in rest:
             system.add(block.x, block.y, block.weights / scale)
         coefficients, errors = system.coefficients(), Errors()
-        if fresh is not None:
-            errors.add(basis(fresh[0]) @ coefficients - fresh[1])
+        if model is not None and (count := self.options.validation):
+            errors = validate(self.training, model, basis, coefficients, count, self.rng)
         elif self.full is not None:
             for start in range(0, len(held), BLOCK_ROWS):
                 block = held[start : start + BLOCK_ROWS]

@@ -5,18 +5,19 @@ reached in the inputs that need it without ever listing a full basis.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from itertools import combinations, combinations_with_replacement
+from dataclasses import dataclass, replace
+from itertools import chain, combinations, combinations_with_replacement, islice
 
 import numpy as np
 
 from .basis import Basis, Variables
+from .directions import LinearFit, directions, leaders
 from .pursuit import Fit, corrected_error, pursue
 from .terms import Term, count_hyperbolic, hyperbolic, shifted, total_degree
 
 _SKETCH = 32  # random mixtures of the outputs that stand in for all of them
 _CANDIDATES = 3000
-_DIRECTIONS = 24
+_SHARPENINGS = 6
 _FEW_INPUTS = 12  # up to here, every cubic term is a candidate from the start
 _ROUNDS = 12
 
@@ -35,6 +36,10 @@ class Search:
     interactions: int | None
     max_terms: int
     same_unit: bool
+    mild: range = range(0)
+    """Inputs that are known to act almost linearly: they reach degree 2, in terms up to cubic."""
+    leading: tuple[int, ...] = ()
+    """Inputs that stay out of the combinations."""
 
     def run(
         self,
@@ -53,25 +58,27 @@ class Search:
         affordable = samples > 1.1 * len(linear) + 10 and len(linear) < self.max_terms
         # A term that matters to one output in thousands would lose on the average error.
         kept: list[Term] = [(), *linear] if affordable and y.shape[1] > _SKETCH else [()]
-        variables = self.variables
+        search, variables, spread = self, self.variables, np.sum(targets**2) / samples
+        if not spread:
+            return Basis(self.variables, ((),)), 0.0
+
         start, triangle = Fit.of(Basis(variables, tuple(kept))(x).T * root, targets)
         strength = np.zeros(len(self.limits))
         if affordable and linear:
             full = start
             if len(kept) == 1:
                 full, triangle = Fit.of(Basis(variables, ((), *linear))(x).T * root, targets)
-            slopes = self._slopes(triangle, full.functions[:, :samples] @ targets)
-            strength = np.sum(slopes**2, axis=1)
-            variables = variables.with_directions(self._directions(slopes, variables(x)))
-        s, spread = variables(x), np.sum(targets**2) / samples
-        if not spread:
-            return Basis(self.variables, ((),)), 0.0
+            fitted = LinearFit(full, triangle, targets, np.asarray(self.limits) > 0)
+            strength = np.sum(fitted.slopes() ** 2, axis=1)
+            search = replace(self, leading=tuple(dict.fromkeys([*leaders(strength), *self.mild])))
+            variables = search._combine(fitted, x, root)
+        s = variables(x)
 
         def values(terms: Sequence[Term]) -> np.ndarray:
             return Basis(variables, tuple(terms)).at(s) * root
 
         exact = 1e-24 * spread
-        error, terms = self._grow(start, kept, values, variables, strength, exact)
+        error, terms = search._grow(start, kept, values, variables, strength, exact)
         # Where every term matters a little, none stands out, but a full basis has nothing to pay.
         for full_terms in self._full_bases(min(int(0.8 * samples), self.max_terms, 500)):
             if error > exact:
@@ -99,7 +106,7 @@ class Search:
         candidates = base = self._first_candidates(variables, strength)
         least, best, stalled = corrected_error(start.residual, start.leverage), list[Term](), 0
         for _ in range(_ROUNDS):
-            pool = sorted(t for t in set(candidates).difference(kept) if self._allows(t, variables))
+            pool = sorted(t for t in set(candidates).difference(kept) if self._allows(t))
             if not pool or least <= exact or stalled == (1 if samples > 1000 and kept[1:] else 2):
                 break
             rows, importance, error = pursue(
@@ -122,7 +129,8 @@ class Search:
                 > most
             ):
                 return
-            yield list(hyperbolic(self.limits, degree, q=self.q, interactions=self.interactions))
+            terms = hyperbolic(self.limits, degree, q=self.q, interactions=self.interactions)
+            yield [(), *filter(self._allows, terms)]
 
     def _sketch(self, y: np.ndarray, weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """A few columns whose residual has, on average, the norm of the scaled outputs' own."""
@@ -138,46 +146,53 @@ class Search:
             mixing = rng.standard_normal((y.shape[1], _SKETCH))
         return centred @ (mixing / scale[:, None])
 
-    def _slopes(self, triangle: np.ndarray, projected: np.ndarray) -> np.ndarray:
-        from scipy.linalg import solve_triangular
+    def _combine(self, fitted: LinearFit, x: np.ndarray, root: np.ndarray) -> Variables:
+        """The inputs, with their leading combinations.
 
-        slopes = np.zeros((len(self.limits), projected.shape[1]))
-        slopes[np.asarray(self.limits) > 0] = solve_triangular(triangle.T, projected)[1:]
-        return slopes
-
-    def _directions(self, slopes: np.ndarray, s: np.ndarray) -> np.ndarray:
-        """The uncorrelated combinations of inputs that move the outputs most."""
-        bundles = [range(len(slopes))] if self.bundles is None else self.bundles
-        bundles = [list(bundle) for bundle in bundles if len(bundle) > 4]
-        found = [np.zeros((len(slopes), 0))]
+        What a linear fit misses blurs its slopes, and so the combinations. Fitting their products
+        too takes most of that out, and a few such passes sharpen them.
+        """
+        variables = self.variables
         if self.q < 1 or self.interactions is not None or self.degree < 2:
-            return found[0]  # a combination would bring in the products that were ruled out
-        for bundle in bundles:
-            effect = s[bundle].T @ slopes[bundle]
-            _, sizes, mixtures = np.linalg.svd(effect - effect.mean(axis=0), full_matrices=False)
-            count = min(
-                int(np.sum(sizes > 1e-3 * sizes[0])),
-                max(2, _DIRECTIONS // len(bundles)),
-                len(bundle) // 3,
-            )
-            directions = np.zeros((len(slopes), count))
-            directions[bundle] = slopes[bundle] @ mixtures[:count].T / sizes[:count]
-            found.append(directions * np.sqrt(s.shape[1]))
-        return np.hstack(found)
+            return variables  # a combination would bring in the products that were ruled out
+        whole = [range(len(self.limits))] if self.bundles is None else self.bundles
+        bundles = [[i for i in bundle if i not in self.leading] for bundle in whole]
+        samples, inputs = len(fitted.targets), len(self.limits)
+        room = min((samples - len(fitted.triangle)) // 4, 300)
+        s = variables(x)
+        for _ in range(_SHARPENINGS):
+            terms = tuple(islice(filter(self._allows, self._products(variables)), room))
+            beside = None
+            if terms:
+                beside = (
+                    Basis(variables, terms).at(np.vstack([s, variables.directions.T @ s])) * root
+                )
+            found = directions(fitted.slopes(beside), s[:inputs, :samples], bundles)
+            variables = variables.with_directions(found)
+            if not found.size:
+                break
+        return variables
+
+    def _products(self, variables: Variables) -> Iterator[Term]:
+        """Likely terms in the leading inputs and the combinations, the likeliest first."""
+        combined = list(range(variables.inputs, len(variables.a)))
+        first = [*self.leading[:1], *([] if self.bundles is None else combined[:1])]
+        terms: list[Term] = [((v, k),) for v in first for k in range(2, 9)]
+        for count, degree in ((6, 1), (6, 2), (12, 1), (6, 3), (12, 2), (24, 1), (6, 4)):
+            terms += [shifted(((v, degree),), w, 1) for v in first for w in combined[:count]]
+        for members in (combined[:4], self.leading, [*self.leading[:3], *combined[:8]]):
+            terms += _pairs(members)
+        return iter(dict.fromkeys(terms))
 
     def _first_candidates(self, variables: Variables, strength: np.ndarray) -> list[Term]:
         ranked = [int(i) for i in np.argsort(-strength, kind="stable") if self.limits[i]]
         combined = range(variables.inputs, len(variables.a))
-        paired = [ranked[: 50 if len(ranked) <= 50 else 30], combined]
-        if self.bundles is not None:
-            paired.append([*combined, *ranked[:6]])
+        paired: list[Sequence[int]] = [ranked[: 50 if len(ranked) <= 50 else 30]]
+        paired.append([*combined, *(self.leading if self.bundles is None else ranked[:6])])
         terms: list[Term] = [((i, 1),) for i in ranked]
         terms += [((i, 2),) for i in ranked[:1000]]
         terms += [((i, k),) for i in ranked[:30] for k in (3, 4)]
-        for members in paired:
-            terms += [
-                shifted(((i, 1),), j, 1) for i, j in combinations_with_replacement(members, 2)
-            ]
+        terms += [*chain.from_iterable(map(_pairs, paired)), *self._products(variables)]
         if len(ranked) <= _FEW_INPUTS:
             triples = combinations_with_replacement(ranked, 3)
             terms += [shifted(shifted(((i, 1),), j, 1), k, 1) for i, j, k in triples]
@@ -195,24 +210,38 @@ class Search:
         leading = [int(v) for v in np.argsort(-weight, kind="stable")[:40]]
         share = (weight / max(weight.max(), 1e-300)).tolist()
         promise: dict[Term, float] = {}
-        for term in sorted(sizes, key=sizes.__getitem__, reverse=True)[:400]:
+        for term in sorted(sizes, key=sizes.__getitem__, reverse=True)[:250]:
             for variable, neighbour in _steps(term, leading):
                 promise[neighbour] = promise.get(neighbour, 0.0) + sizes[term] * share[variable]
-        allowed = (term for term in promise if term not in sizes and self._allows(term, variables))
-        return sorted(allowed, key=promise.__getitem__, reverse=True)[:_CANDIDATES]
+        ranked = sorted(promise, key=promise.__getitem__, reverse=True)
+        allowed = (term for term in ranked if term not in sizes and self._allows(term))
+        return list(islice(allowed, _CANDIDATES))
 
-    def _allows(self, term: Term, variables: Variables) -> bool:
+    def _allows(self, term: Term) -> bool:
         if not term or (self.interactions is not None and len(term) > self.interactions):
             return False
-        if sum(k**self.q for _, k in term) > self.degree**self.q + 1e-9:
+        mild = sum(k for variable, k in term if variable in self.mild) if self.mild else 0
+        if mild and (mild == 3 or total_degree(term) > 3):
             return False
-        if any(v < variables.inputs and k > self.limits[v] for v, k in term):
+        inputs, size = len(self.limits), 0.0
+        for variable, degree in term:
+            if variable < inputs and degree > self.limits[variable]:
+                return False
+            size += degree**self.q
+        if size > self.degree**self.q + 1e-9:
             return False
-        if term[-1][0] < variables.inputs:
+        if term[-1][0] < inputs:
             return True
-        if self.bundles is None:  # only plain quadratics keep closed-form indices per input
-            return term[0][0] >= variables.inputs and total_degree(term) == 2
-        return total_degree(term) > 1
+        if self.bundles is not None:
+            return size > 1
+        # Only these two forms keep closed-form indices per input.
+        if term[0][0] >= inputs:
+            return size == 2
+        return term[-1][1] == 1 and all(variable in self.leading for variable, _ in term[:-1])
+
+
+def _pairs(members: Sequence[int]) -> list[Term]:
+    return [shifted(((i, 1),), j, 1) for i, j in combinations_with_replacement(members, 2)]
 
 
 def _steps(term: Term, leading: Sequence[int]) -> Iterator[tuple[int, Term]]:

@@ -7,9 +7,9 @@ import numpy as np
 
 from appf_uq import surrogates
 from appf_uq.study.checks import LIMIT_NAMES
-from appf_uq.surrogates import shapley
 from appf_uq.surrogates.draws import random_scores
 from appf_uq.surrogates.models import Runner
+from appf_uq.surrogates.shapley import REPLICATES, runs_per_sample, shapley
 
 if TYPE_CHECKING:
     from appf_uq.engine.power_flow import PowerFlow
@@ -92,8 +92,8 @@ def causes(study: "Study", *, rng: Any = None) -> "Causes":
 
     keys, nodes = list(study.groups), len(study.nodes)
     runs = min(_CAUSE_RUNS, _CAUSE_NODE_SOLVES // len(study.feeder.nodes))
-    samples = runs // shapley.runs_per_sample(len(keys))
-    if samples < 2 * shapley.REPLICATES:
+    samples = runs // runs_per_sample(len(keys))
+    if samples < 2 * REPLICATES:
         raise ValueError(
             f"{len(keys):,} keys are too many to compare quickly on this feeder. "
             "Join some with each=True, or use study.sensitivity()."
@@ -101,7 +101,7 @@ def causes(study: "Study", *, rng: Any = None) -> "Causes":
     model = _VoltagesAndExtremes(study)
     runner, groups = Runner(model), list(study.groups.values())
     outputs, rng = nodes + len(model.limits), np.random.default_rng(rng)
-    found = shapley.shapley(runner, study.inputs, groups, samples, outputs, rng, random_scores)
+    found = shapley(runner, study.inputs, groups, samples, outputs, rng, random_scores)
     # Below the solver's tolerance, an output's variation says nothing about its causes.
     varies = model.highest - model.lowest > 2 * model.flow.tol_pu
     shares = np.maximum(found.values["shapley"], 0) * varies

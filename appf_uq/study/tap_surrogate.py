@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,9 +19,11 @@ from appf_uq.engine.control_rule import ControlRule
 from appf_uq.engine.kernels.controls import CONTROL, REGULATOR
 from appf_uq.samplers import Inputs
 from appf_uq.surrogates import Expansion, PolynomialChaos, Surrogate, SurrogateWarning
+from appf_uq.surrogates.models import row_blocks
 from appf_uq.surrogates.record import Errors, Record, Training
 from appf_uq.surrogates.regression import Regression
 from appf_uq.surrogates.stored_inputs import Atoms, copulas
+from appf_uq.surrogates.validation import pick, remoteness
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -28,9 +31,10 @@ if TYPE_CHECKING:
     from appf_uq.engine.power_flow import PowerFlow
     from appf_uq.study.study import Study
 
-_BLOCK_ROWS = 512
+_PILOT_SAMPLES = 512
 _VALIDATION_FACTOR = 4  # the error lies in the few samples that end on another tap
 _STRAY_TAP, _STRAY_CAPACITOR = 0.3, 0.05
+_BOUND_DEVIATIONS, _MAX_DEGREE = 3.5, 6
 
 
 class TapSurrogate(Surrogate, kind="taps"):
@@ -63,12 +67,23 @@ class TapSurrogate(Surrogate, kind="taps"):
         positions, hunting = self._settle(self._checked(x))
         return pd.DataFrame(positions, columns=list(self._controls)).assign(hunting=hunting)
 
-    def _settle(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _settle(self, x: np.ndarray, bias: Any = None) -> tuple[np.ndarray, np.ndarray]:
         def read(samples: np.ndarray, positions: np.ndarray) -> np.ndarray:
             terms = self._smooth._basis(np.hstack([x[samples], positions]))
-            return (terms @ self._readings).view(complex)
+            readings = (terms @ self._readings).view(complex)
+            return readings if bias is None else readings + bias * np.sign(readings)
 
         return self._rule.settle(read, np.tile(self._start, (len(x), 1)))
+
+    def _doubt(self, x: np.ndarray) -> np.ndarray:
+        """A score that is high where a control is on the verge of a step, or ``x`` is remote."""
+        parts = self._smooth._record.rms[len(self.outputs) :].reshape(-1, 2)
+        error = 2 * np.hypot(*parts.T) * self._sensor_scale
+        blocks = [x[rows] for rows in row_blocks(len(x), self._width)]
+        low, high = (np.vstack([self._settle(b, e)[0] for b in blocks]) for e in (-error, error))
+        verge = np.any(low != high, axis=1)
+        remote = remoteness(self._smooth._basis, np.hstack([x, low]))
+        return 1 + remote + verge / max(verge.mean(), 1e-9)
 
     def _features(self, x: np.ndarray) -> np.ndarray:
         return self._smooth._features(np.hstack([x, self._settle(x)[0]]))
@@ -107,7 +122,14 @@ def fit_with_taps(
         warnings.filterwarnings("ignore", "The model failed on", SurrogateWarning)
         if isinstance(builder, PolynomialChaos) and builder.method == "regression":
             plan = Regression(builder, held.inputs, None, "pu", held.groups, rng)
-            plan.training.draw = held.draw
+            plan.training.draw, plan.training.pool_factor = held.draw, 1
+            # A wild reading would send the taps further out still, so keep the expansion tame.
+            plan.search = replace(
+                plan.search,
+                variables=replace(plan.search.variables, bound=_BOUND_DEVIATIONS),
+                degree=_MAX_DEGREE if builder.degree is None else builder.degree,
+                mild=range(len(study.inputs), len(held.inputs)),
+            )
             smooth = plan.regress(
                 held, plan.sizes(samples), lambda start, stop: (held.draw(stop - start, rng), None)
             )
@@ -118,12 +140,15 @@ def fit_with_taps(
 
     with warnings.catch_warnings(action="ignore", category=SurrogateWarning):
         draft = TapSurrogate(training.record(Errors().add(np.zeros((1, len(flow.nodes))))), *parts)
-    errors, count = Errors(), _VALIDATION_FACTOR * max(getattr(builder, "validation", 0), 256)
-    for first in range(0, count, _BLOCK_ROWS):
-        x = study.inputs.sample(min(_BLOCK_ROWS, count - first), rng=rng)
+    count = _VALIDATION_FACTOR * max(getattr(builder, "validation", 0), 256)
+    pool = study.inputs.sample(int(np.clip(2**23 // draft._width, count, 16 * count)), rng=rng)
+    rows, weights = pick(draft._doubt(pool), count, rng)
+    errors = Errors()
+    for block in row_blocks(count, len(flow.nodes)):
+        x = pool[rows[block]]
         y = flow.solve(study.columns(x)).magnitude_pu
         if (good := training.admit(x, y, fitted=False)).any():
-            errors.add(draft._predict(x[good]) - y[good])
+            errors.add(draft._predict(x[good]) - y[good], weights[block][good])
     if not errors.count:
         raise ValueError(f"None of {count:,} samples has a solution with the controls acting.")
     return TapSurrogate(training.record(errors), *parts)
@@ -137,7 +162,7 @@ class _HeldControls:
     ) -> None:
         self._study, self._flow, self._training = study, flow, training
         self._count = count = len(study.inputs)
-        pilot = self.draw(_BLOCK_ROWS, rng)
+        pilot = self.draw(_PILOT_SAMPLES, rng)
         solution = flow.solve(study.columns(pilot[:, :count]), positions=pilot[:, count:])
         voltages, readings = (
             v[solution.converged] for v in (solution.magnitude_pu, solution.sensors)
@@ -157,11 +182,13 @@ class _HeldControls:
         solution, start = self._flow.solve(self._study.columns(x)), self._flow.start
         self._training.admit(x, solution.magnitude_pu, fitted=False)
         way = np.where(solution.converged[:, None], solution.positions - start, 0)
-        progress = np.clip(rng.uniform(-0.5, 2.0, way.shape), 0, 1)
+        progress = rng.uniform(-0.2, 1.8, (samples, 1)) + rng.uniform(-0.5, 0.5, way.shape)
         stray = rng.random(way.shape) < np.where(
             table["kind"] == REGULATOR, _STRAY_TAP, _STRAY_CAPACITOR
         )
-        positions = start + np.rint(progress * way) + stray * rng.choice([-1, 1], way.shape)
+        positions = (
+            start + np.rint(np.clip(progress, 0, 1) * way) + stray * rng.choice([-1, 1], way.shape)
+        )
         return np.hstack([x, np.clip(positions, table["min_position"], table["max_position"])])
 
     def __call__(self, points: np.ndarray) -> np.ndarray:

@@ -33,12 +33,14 @@ def test_sobols_g_function():
 def test_combinations_of_inputs_split_like_their_expanded_polynomial():
     laws = [stats.gamma(2), stats.beta(2, 5), stats.bernoulli(0.3), stats.norm(), stats.uniform()]
     inputs, rng = Inputs(dict(zip("abcde", laws, strict=True))), np.random.default_rng(0)
-    variables = Variables.of(recurrences(inputs)).with_directions(rng.normal(size=(5, 2)))
+    directions = rng.normal(size=(5, 2)) * np.array([1, 1, 1, 0, 0])[:, None]
+    variables = Variables.of(recurrences(inputs)).with_directions(directions)
     terms = (*hyperbolic([3, 3, 1, 3, 3], 3), ((5, 2),), ((5, 1), (6, 1)), ((6, 2),))
+    terms += (((3, 1), (5, 1)), ((3, 1), (6, 1)), ((4, 2), (6, 1)), ((3, 1), (4, 1), (5, 1)))
     basis, coefficients = Basis(variables, terms), rng.normal(size=(len(terms), 2))
     plain = PolynomialChaos(degree=3).fit(lambda x: basis(x) @ coefficients, inputs, rng=0)
     found, expected = IndependentAnova(basis, coefficients), plain._anova()
-    groups = [(0,), (2,), (1, 3), (0, 2, 4)]
+    groups = [(0,), (2,), (1, 3), (0, 2, 4), (3,), (1, 3, 4)]
     np.testing.assert_allclose(found.split(groups), expected.split(groups), rtol=1e-7)
     np.testing.assert_allclose(found.mean, expected.mean, rtol=1e-7)
     np.testing.assert_allclose(found.variance, expected.variance, rtol=1e-7)

@@ -99,7 +99,7 @@ def test_many_inputs_and_outputs_use_combinations_and_a_compressed_basis():
     "options", [{}, {"degree": 3}, {"validation": 0}, {"degree": 3, "validation": 0}]
 )
 def test_the_reported_error_is_within_a_factor_of_two_of_the_fresh_one(model, options):
-    fit = PolynomialChaos(**options).fit(model, uniform(6), samples=400, rng=1)
+    fit = PolynomialChaos(**options).fit(model, uniform(6), samples=300, rng=1)
     assert (fit.error / fresh_error(fit, model)).between(0.5, 2).all()
     assert (fit.max_error > fit.error).all()
 
@@ -160,7 +160,7 @@ def test_failed_samples_are_left_out_kept_and_announced(samples):
     with pytest.warns(SurrogateWarning, match=r"failed on \d+ of .*surrogate.failed"):
         fit = PolynomialChaos().fit(model, uniform(2), samples=samples, rng=0)
     assert np.all(fit.failed[:, 0] > 0.8)
-    assert len(fit.failed) == pytest.approx(0.1 * (samples + 256), rel=0.3)
+    assert len(fit.failed) > samples - fit.samples == pytest.approx(0.1 * samples, rel=0.1)
     np.testing.assert_allclose(fit([0.5, -0.2]), [[0.25, 0.04]])
     with pytest.warns(SurrogateWarning, match="counts that share as violations"):
         assert fit.violations(upper=2, samples=1024).ci_high > 0.07

@@ -1,0 +1,58 @@
+"""Fresh samples for measuring a surrogate's error, placed where the error is likely to be.
+
+Most of a polynomial's squared error lies in a few samples at the edge of the inputs' range, which
+a small random set misses. So a larger pool is drawn, and the model runs on a part of it that
+favours such samples. Weights undo the favour, and the result is as if the whole pool had run.
+"""
+
+import numpy as np
+
+from .basis import Basis
+from .models import Model, report_failures, row_blocks, run
+from .record import Errors, Training
+from .terms import total_degree
+
+
+def validate(
+    training: Training,
+    model: Model,
+    basis: Basis,
+    coefficients: np.ndarray,
+    samples: int,
+    rng: np.random.Generator,
+) -> Errors:
+    pool = training.draw(training.pool_factor * samples, rng=rng)
+    rows, weights = pick(1 + remoteness(basis, pool), samples, rng)
+    errors = Errors()
+    for block in row_blocks(samples, 4096):
+        x = pool[rows[block]]
+        y = run(model, x)
+        if (good := training.admit(x, y, fitted=False)).any():
+            errors.add(basis(x[good]) @ coefficients - y[good], weights[block][good])
+    if not errors.count:
+        report_failures(samples, samples, "")
+    return errors
+
+
+def remoteness(basis: Basis, x: np.ndarray) -> np.ndarray:
+    """How large the curved terms are at each sample, and so probably the missing ones. Mean 1."""
+    curved = tuple(term for term in basis.terms if total_degree(term) > 1)
+    terms = Basis(basis.variables, curved or basis.terms)
+    width = len(terms) + x.shape[1]
+    sizes = np.concatenate([np.sum(terms(x[r]) ** 2, axis=1) for r in row_blocks(len(x), width)])
+    return sizes**2 / max(np.mean(sizes**2), 1e-300)
+
+
+def pick(scores: np.ndarray, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """``count`` distinct rows, each as likely as its score allows, and their weights."""
+    chance = np.zeros(len(scores))
+    while not (certain := chance >= 1).all():
+        chance = np.where(certain, 1.0, scores * (count - certain.sum()) / scores[~certain].sum())
+        if chance.max() <= 1:
+            break
+    chance = np.minimum(chance, 1.0)
+    # Evenly spaced marks along the rows in order of score cover every level of it.
+    order = np.argsort(scores)
+    marks = np.searchsorted(np.cumsum(chance[order]), rng.random() + np.arange(count))
+    rows = order[np.minimum(marks, len(scores) - 1)]
+    return rows, 1 / chance[rows]

@@ -1,0 +1,100 @@
+import warnings
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import appf_uq as uq
+from appf_uq.samplers import Normal, Uniform
+from appf_uq.surrogates import Collocation, Expansion, PolynomialChaos, SurrogateWarning
+
+INPUTS = {
+    "demand": uq.vary("load.*", Normal(0.8, 0.08)),
+    "homes": uq.vary("load.homes_k*", Uniform(0.5, 1.5), each=True),
+    "sun": uq.vary("pvsystem.*", stats.beta(4, 4)),
+}
+
+
+@pytest.fixture(scope="module")
+def frozen():
+    return uq.Study(uq.example_feeder(), INPUTS, controls="frozen", threads=1)
+
+
+@pytest.fixture(scope="module")
+def surrogate(frozen):
+    return frozen.fit(PolynomialChaos(), samples=300, rng=1)
+
+
+def test_a_frozen_surrogate_matches_opendss_and_knows_its_error(frozen, surrogate):
+    x = frozen.inputs.sample(4000, rng=2)
+    reference = frozen.replace(solver="opendss", tol_pu=1e-9)
+    np.testing.assert_allclose(surrogate(x[:50]), reference(x[:50]), atol=2e-4)
+    error = surrogate(x) - frozen.replace(tol_pu=1e-8)(x)
+    assert 0.5 < surrogate.error.max() / np.sqrt(np.mean(error**2, axis=0)).max() < 2
+    assert (surrogate.unit, surrogate.outputs) == ("pu", frozen.nodes)
+
+
+def test_collocation_fits_a_study_too(frozen):
+    x = frozen.inputs.sample(50, rng=2)
+    np.testing.assert_allclose(frozen.fit(Collocation(), rng=1)(x), frozen(x), atol=2e-4)
+
+
+def test_indices_from_coefficients_from_the_engine_and_as_causes_agree(frozen, surrogate):
+    exact, sampled = surrogate.sobol(), frozen.sensitivity(method="sobol", samples=1024, rng=1)
+    assert list(exact.total.columns) == list(sampled.total.columns) == list(INPUTS)
+    assert tuple(exact.total.index) == tuple(sampled.total.index) == frozen.nodes
+    assert tuple(surrogate.sobol(by="input").first.columns) == frozen.input_names
+    varies = surrogate.std() > 1e-4
+    assert ((exact.total - sampled.total).abs() <= sampled.margins["total"] + 1e-3)[varies].all(
+        axis=None
+    )
+    shares = frozen.causes(rng=1).by_node[varies]
+    np.testing.assert_allclose(shares, exact.first[varies], atol=0.05)
+    np.testing.assert_allclose(shares.sum(axis=1), 1)
+
+
+def test_causes_name_what_moves_each_limit_even_with_dependent_keys():
+    inputs = {
+        "demand": uq.vary("load.*", Normal(1, 0.15)),
+        "one": uq.vary("load.homes_a1", Normal(1, 0.01)),
+        "twin": uq.vary("load.homes_a2", Normal(1, 0.01)),
+    }
+    study = uq.Study(uq.example_feeder(), inputs, correlation={("demand", "twin"): 1.0}, threads=1)
+    found = study.causes(rng=1)
+    # A key that moves in step with another shares its effect equally.
+    np.testing.assert_allclose(found.by_limit.loc["undervoltage"], [0.5, 0, 0.5], atol=0.03)
+    assert "power flows" in found.method
+    assert found.by_limit.equals(study.causes(rng=1).by_limit)
+
+
+def test_a_study_whose_controls_stay_put_gets_a_plain_expansion():
+    study = uq.Study(uq.example_feeder(), {"one": uq.vary("load.homes_a1", Uniform(0.999, 1.001))})
+    assert isinstance(study.fit(PolynomialChaos(degree=1), rng=1), Expansion)
+
+
+def test_neutral_nodes_never_count_as_violations(public_feeders):
+    feeder = uq.read(next((public_feeders / "4Bus-OYOD-UnBal").glob("*.[dD][sS][sS]")))
+    study = uq.Study(feeder, {"demand": uq.vary("load.*", Uniform(0.4, 0.5))})
+    surrogate, judged = study.fit(rng=1), study.baseline.judged["magnitude_pu"]
+    assert not judged.all()
+    table = surrogate.violations(lower=2.0, samples=64).outputs
+    np.testing.assert_array_equal(table["probability"], judged)
+    assert set(surrogate.extremes(samples=64)["min_at"]) <= set(table.index[judged])
+
+
+def test_samples_without_a_solution_are_announced(frozen):
+    inputs = {
+        "demand": uq.vary("load.*", Uniform(0.5, 1.0)),
+        "pf": uq.vary("load.mill:pf", Normal(0.9, 0.06)),
+    }
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        surrogate = frozen.replace(inputs=inputs).fit(PolynomialChaos(degree=2), rng=1)
+    assert [w.category for w in caught] == [SurrogateWarning]
+    assert len(surrogate.failed)
+    assert np.all(surrogate.failed[:, 1] > 1)
+
+
+@pytest.mark.parametrize("builder", [PolynomialChaos, "chaos"])
+def test_something_else_than_a_builder_is_refused(frozen, builder):
+    with pytest.raises(ValueError, match=r"such as PolynomialChaos\(\)"):
+        frozen.fit(builder)
