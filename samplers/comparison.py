@@ -101,6 +101,7 @@ class Comparison:
     def plot(self, path: str | os.PathLike[str] | None = None) -> Figure:
         """Each error against samples and against seconds. Saved to `path` if one is given."""
         from matplotlib.figure import Figure
+        from matplotlib.ticker import LogLocator
 
         figure = Figure(figsize=(13, 6.5), layout="constrained")
         panels = figure.subplots(2, len(STATISTICS), sharey="col")
@@ -111,13 +112,22 @@ class Comparison:
                 for (name, runs), marker in zip(groups, itertools.cycle("os^Dv"), strict=False):
                     panel.plot(runs[cost], runs[statistic], marker=marker, label=_literal(name))
                 panel.set(xlabel=cost.capitalize(), xscale="log")
+                panel.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
+                panel.xaxis.set_major_formatter("{x:g}")
                 if (self.table[statistic] > 0).any():
                     panel.set_yscale("log", nonpositive="mask")
-                panel.tick_params(axis="x", which="minor", labelbottom=False)
+                    panel.yaxis.set_major_locator(LogLocator(subs=(1, 3)))
+                    panel.yaxis.set_major_formatter("{x:g}")
+                panel.minorticks_off()
                 panel.grid(alpha=0.3)
         for panel in panels[:, 0]:
             panel.set_ylabel("Root-mean-square error")
-        panels[0, 0].legend(frameon=False)
+        sizes = self.table.index.unique("samples")
+        for panel in panels[0]:
+            panel.set_xticks(sizes, [f"{size:,}" for size in sizes])
+        figure.legend(
+            handles=panels[0, 0].get_lines(), loc="outside lower center", ncols=6, frameon=False
+        )
         figure.suptitle(f"{_literal(self.output)}: error over {self.repeats} runs")
         if path is not None:
             figure.savefig(path, dpi=130)

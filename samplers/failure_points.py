@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, fields
+from functools import reduce
+from operator import add
 
 import numpy as np
 from scipy import special
@@ -15,6 +17,7 @@ FARTHEST = 12.0
 """Failure points beyond this many standard deviations are not looked for."""
 MOST_POINTS = 2048
 
+_BATCH = 128
 _GRID_STEP = 0.125
 _GRID = np.arange(-12, 12 + _GRID_STEP / 2, _GRID_STEP)
 _BLURS = np.linspace(0, 1, 5)
@@ -107,7 +110,22 @@ class PointFinder:
         slopes = self._slopes[-1, len(_GRID) // 2].astype(gradients.dtype)
         return self.inputs._factors.pull_back(gradients * slopes)
 
-    def candidates(self, gradients: np.ndarray, thresholds: np.ndarray) -> np.ndarray:
+    def nearest(
+        self, limits: np.ndarray, gradients: np.ndarray, thresholds: np.ndarray, start: np.ndarray
+    ) -> FailurePoints:
+        """Solve planes from the nearest outwards, until a whole batch is too unlikely to matter."""
+        rows = self._candidates(gradients, thresholds)
+        batches = []
+        best = np.inf
+        for batch in np.split(rows, range(_BATCH, len(rows), _BATCH)):
+            batches.append(self.solve(limits[batch], gradients[batch], thresholds[batch], start))
+            nearest = batches[-1].reliability.min(initial=np.inf)
+            best = min(best, nearest)
+            if special.ndtr(-nearest) < 1e-8 * special.ndtr(-best):
+                break
+        return reduce(add, batches)
+
+    def _candidates(self, gradients: np.ndarray, thresholds: np.ndarray) -> np.ndarray:
         """The planes worth solving: those that the inputs can reach, less near-duplicates."""
         typical = self._values[-1, len(_GRID) // 2]
         centres = np.empty((len(gradients), self.inputs.latent_size), dtype=np.float32)

@@ -118,7 +118,10 @@ class _Search:
             if smooth:
                 complete = self._look_for_missed_regions()
                 proposal = self._from_points()
-            else:
+                if proposal is None and any(map(len, self.failing)):
+                    smooth = False  # failures that no slope leads to
+                    self.warnings.clear()
+            if not smooth:
                 proposal, complete = self._by_sampling(*self._explore())
         scenario, limit = nearest_failure(self.margins, self._candidates(proposal))
         return ProposalSearch(
@@ -148,8 +151,7 @@ class _Search:
                 margins / self.spread <= max(np.min(margins / self.spread), 0) + 1
             )
             gradients, thresholds = gradients[limits], thresholds[limits]
-        rows = self.finder.candidates(gradients, thresholds)
-        found = self.finder.solve(limits[rows], gradients[rows], thresholds[rows], anchor)
+        found = self.finder.nearest(limits, gradients, thresholds, anchor)
         # Planes are ranked before they are checked, so the cut here is a generous one.
         found = found.merged(_MERGE_RADIUS / 2)
         checked = len(found.likely(1e-7))

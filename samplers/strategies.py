@@ -16,6 +16,11 @@ def as_sampler(sampler: str | Sampler) -> Sampler:
     """The sampler named "srs", "lhs" or "sobol", or the given sampler object."""
     if isinstance(sampler, str) and sampler.strip().lower() in _BY_NAME:
         return _BY_NAME[sampler.strip().lower()]()
+    if isinstance(sampler, str) and sampler.strip().lower() == "importance":
+        raise ValueError(
+            "importance sampling needs a proposal here: pass ImportanceSampling(proposal), or the "
+            "sampler that find_proposal(...) or study.probability(...) returns"
+        )
     if isinstance(sampler, type) or not isinstance(sampler, Sampler):
         raise ValueError(
             f'the sampler must be "srs", "lhs", "sobol" or an object such as '

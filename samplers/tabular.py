@@ -168,14 +168,12 @@ def _filled(cells: list[str]) -> int:
     return sum(map(bool, cells))
 
 
-def _is_units(cells: list[str]) -> bool:
+def _unit_count(cells: list[str]) -> int:
     unit = (
         r"[\[(].*[\])]|[kmg]?(w|wh|va|var|varh|v|a|wp)(/m[2²])?|p\.?u\.?|%|-|m/s|°?[cf]|deg\w*"
-        r"|[hms]|min|hz|kg|k?m|units?"
+        r"|[hms]|min|hz|kg|km|units?|([ymdhs]{2,4}[-:/. ]?)+"
     )
-    return sum(bool(re.fullmatch(unit, cell, re.IGNORECASE)) for cell in cells) * 2 >= _filled(
-        cells
-    )
+    return sum(len(cell) < 24 and bool(re.fullmatch(unit, cell, re.IGNORECASE)) for cell in cells)
 
 
 def _layout(rows: list[Row], separator: str, path: Path) -> tuple[list[str], list[Row], list[int]]:
@@ -185,7 +183,8 @@ def _layout(rows: list[Row], separator: str, path: Path) -> tuple[list[str], lis
     header = _header_index(rows, path)
     line, titles = rows[header]
     skipped, body = [line for line, _ in rows[:header]], rows[header + 1 :]
-    if len(body) > 1 and not _holds_numbers(body[0][1]) and _is_units(body[0][1]):
+    first = body[0][1] if len(body) > 1 and _holds_numbers(body[1][1]) else []
+    if first and not _holds_numbers(first) and 2 * _unit_count(first) >= _filled(first):
         skipped.append(body.pop(0)[0])
     while len(body) > 1 and _is_totals(body):
         skipped.append(body.pop()[0])
@@ -238,10 +237,13 @@ def _header_index(rows: list[Row], path: Path) -> int:
     ]
     index = fitting[0] if fitting else max(range(len(sample)), key=lambda i: _filled(sample[i]))
 
-    def is_names(cells: list[str]) -> bool:
-        return not _holds_numbers(cells) and not all(map(is_gap, cells)) and not _is_units(cells)
+    def is_names(row: int) -> bool:
+        cells = sample[row]
+        under_names = row and _filled(sample[row - 1]) >= _filled(cells)
+        is_units = under_names and _unit_count(cells) == _filled(cells)
+        return not (_holds_numbers(cells) or all(map(is_gap, cells)) or is_units)
 
-    above = [i for i in range(index) if _filled(sample[i]) > 1 and is_names(sample[i])]
+    above = [i for i in range(index) if _filled(sample[i]) > 1 and is_names(i)]
     if above and _holds_numbers(sample[index]):
         return above[-1]  # a header that is shorter than a row; the row check says which
     # Above the first numbers, the last full row of names is the header.
@@ -249,7 +251,7 @@ def _header_index(rows: list[Row], path: Path) -> int:
         (i for i in range(index + 1, len(sample)) if _holds_numbers(sample[i])), None
     )
     if first_numbers is not None and first_numbers - index <= 6:
-        names = [i for i in fitting if i < first_numbers and is_names(sample[i])]
+        names = [i for i in fitting if i < first_numbers and is_names(i)]
         distinct = [i for i in names if len(set(sample[i]) - {""}) == _filled(sample[i])]
         if distinct and (len(used) <= 2 or distinct[0] != index):
             index = distinct[-1]

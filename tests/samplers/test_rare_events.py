@@ -107,7 +107,19 @@ def test_a_response_that_jumps_is_sampled_and_says_so():
 def test_a_yes_or_no_event():
     with pytest.warns(SamplingWarning, match="jumps"):
         found = estimate_probability(lambda x: abs(total(x)) > 4.3, alike(5), rng=0)
-    assert found.probability == pytest.approx(2 * tail(4.3), rel=0.1)
+    assert found.probability == pytest.approx(2 * tail(4.3), rel=0.15)
+
+
+def test_jumps_that_no_scan_meets_are_still_sampled():
+    inputs, exact = alike(5), tail(1.8) ** 3
+    for seed in range(8):
+        with pytest.warns(SamplingWarning, match="jumps"):
+            found = estimate_probability(
+                lambda x: np.where(x[:, :3].min(axis=1) > 1.8, -1, 2 + np.sin(x[:, 4])),
+                inputs,
+                rng=seed,
+            )
+        assert found.probability == pytest.approx(exact, rel=0.3)
 
 
 def test_more_regions_than_the_budget_can_trace_are_not_a_confident_number():

@@ -65,6 +65,13 @@ def test_text_columns_and_line_numbers(saved):
     assert table.attrs["skipped"] == [1]
 
 
+@pytest.mark.parametrize(
+    "text", ["Exported,today\nbus,kw\nb1,5\nb2,6\n", "bus,kw\n-,kW\nb1,5\nb2,6\n"]
+)
+def test_a_column_may_be_named_like_a_unit(saved, text):
+    assert read_table(saved(text)).to_dict("list") == {"bus": ["b1", "b2"], "kw": [5, 6]}
+
+
 def test_an_ambiguous_number_needs_the_decimal_mark(saved):
     path = saved("a;b\n1,234;5\n2,500;6\n")
     with pytest.raises(ValueError, match=r"line 2: '1,234'.*1\.234 or 1234"):
