@@ -112,14 +112,15 @@ def test_a_yes_or_no_event():
 
 def test_jumps_that_no_scan_meets_are_still_sampled():
     inputs, exact = alike(5), tail(1.8) ** 3
-    for seed in range(8):
+    for seed in range(4):
         with pytest.warns(SamplingWarning, match="jumps"):
             found = estimate_probability(
                 lambda x: np.where(x[:, :3].min(axis=1) > 1.8, -1, 2 + np.sin(x[:, 4])),
                 inputs,
+                30_000,
                 rng=seed,
             )
-        assert found.probability == pytest.approx(exact, rel=0.3)
+        assert found.probability == pytest.approx(exact, rel=0.2)
 
 
 def test_more_regions_than_the_budget_can_trace_are_not_a_confident_number():
