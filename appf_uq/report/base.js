@@ -64,7 +64,10 @@ function choices(label, titles, onChoose, chosen = 0) {
 }
 
 const pairs = (rows) =>
-  make("dl.pairs", rows.map(([name, value]) => make("div", make("dt", name), make("dd", value))));
+  make(
+    "dl.pairs",
+    rows.map(([name, value]) => make("div", make("dt", name), make("dd", value))),
+  );
 
 function swatch(colour, label, shape = "box") {
   const style = `${shape === "dashed" ? "color" : "background"}:${colour}`;
@@ -77,7 +80,8 @@ const tooltip = {
     const box = fill(this.element, content);
     Object.assign(box.style, { left: 0, top: 0 });
     box.hidden = false;
-    const beside = (at, size, room) => Math.max(4, at + size + 20 > room ? at - size - 14 : at + 14);
+    const beside = (at, size, room) =>
+      Math.max(4, at + size + 20 > room ? at - size - 14 : at + 14);
     const left = beside(event.clientX, box.offsetWidth, document.documentElement.clientWidth);
     box.style.top = `${beside(event.clientY, box.offsetHeight, innerHeight)}px`;
     box.style.left = `${left}px`;

@@ -18,39 +18,68 @@ function envelope(slot, reveal) {
   let [shown, frame] = [all, null];
 
   const heightOf = (width) => clamp(0.42 * width, 280, 440);
-  const canvas = surface("Voltage by distance from the source", heightOf, (context, width, height) => {
-    const range = padded(extent(points.min, points.max, limitsOf(VOLTAGE)), 0.05);
-    const across = { range: padded(extent(position), 0.012, 0.001), title: data.positionLabel };
-    frame = axes(context, width, height, across, { range, title: VOLTAGE.title });
-    const at = (column, k) => [frame.x(position[k]), frame.y(column[k])];
-    for (const [low, high, colour] of [
-      [points.min, points.max, palette.FULL_RANGE],
-      [points.q01, points.q99, palette.CENTRAL_RANGE],
-    ]) {
-      context.fillStyle = colour;
-      for (const k of shown) {
-        // Bands are widened only sideways, so that none overshoots a limit.
-        const margin = 1.3 * thickness;
-        const [start, end] = [points.upstream[k], k].map((row) => frame.x(position[row]));
-        const outline = (column) => {
-          const [from, to] = [frame.y(column[points.upstream[k]]), frame.y(column[k])];
-          return [[start - margin, from], [start, from], [end, to], [end + margin, to]];
-        };
-        if (end - start > margin) polygon(context, [...outline(low), ...outline(high).reverse()]);
-        context.fillRect(end - margin, frame.y(high[k]), 2 * margin, frame.y(low[k]) - frame.y(high[k]));
+  const canvas = surface(
+    "Voltage by distance from the source",
+    heightOf,
+    (context, width, height) => {
+      const range = padded(extent(points.min, points.max, limitsOf(VOLTAGE)), 0.05);
+      const across = {
+        range: padded(extent(position, [0]), 0.012, 0.001),
+        title: data.positionLabel,
+      };
+      frame = axes(context, width, height, across, { range, title: VOLTAGE.title });
+      const at = (column, k) => [frame.x(position[k]), frame.y(column[k])];
+      for (const [low, high, colour] of [
+        [points.min, points.max, palette.FULL_RANGE],
+        [points.q01, points.q99, palette.CENTRAL_RANGE],
+      ]) {
+        context.fillStyle = colour;
+        for (const k of shown) {
+          // Bands are widened only sideways, so that none overshoots a limit.
+          const margin = 1.3 * thickness;
+          const [start, end] = [points.upstream[k], k].map((row) => frame.x(position[row]));
+          const outline = (column) => {
+            const [from, to] = [frame.y(column[points.upstream[k]]), frame.y(column[k])];
+            return [
+              [start - margin, from],
+              [start, from],
+              [end, to],
+              [end + margin, to],
+            ];
+          };
+          if (end - start > margin) polygon(context, [...outline(low), ...outline(high).reverse()]);
+          context.fillRect(
+            end - margin,
+            frame.y(high[k]),
+            2 * margin,
+            frame.y(low[k]) - frame.y(high[k]),
+          );
+        }
       }
-    }
-    series.forEach(([, colour], own) => {
-      context.fillStyle = colour;
-      for (const k of shown.filter((row) => points.series[row] === own)) {
-        stroke(context, colour, thickness, [at(points.q50, points.upstream[k]), at(points.q50, k)]);
-        dot(context, ...at(points.q50, k), 1.15 * thickness);
+      series.forEach(([, colour], own) => {
+        context.fillStyle = colour;
+        for (const k of shown.filter((row) => points.series[row] === own)) {
+          stroke(context, colour, thickness, [
+            at(points.q50, points.upstream[k]),
+            at(points.q50, k),
+          ]);
+          dot(context, ...at(points.q50, k), 1.15 * thickness);
+        }
+      });
+      for (const y of limitsOf(VOLTAGE).map(frame.y)) {
+        stroke(
+          context,
+          palette.LIMIT,
+          1.2,
+          [
+            [frame.left, y],
+            [frame.right, y],
+          ],
+          [5, 5],
+        );
       }
-    });
-    for (const y of limitsOf(VOLTAGE).map(frame.y)) {
-      stroke(context, palette.LIMIT, 1.2, [[frame.left, y], [frame.right, y]], [5, 5]);
-    }
-  });
+    },
+  );
 
   /** The nearest median, or else the nearest range that the pointer is in. */
   const pointAt = ({ offsetX, offsetY }) => {
@@ -117,21 +146,25 @@ function riskCurve(limit, byKind, isLogarithmic) {
   const title = measured.title.replace(" (", " limit (");
   let frame;
   const label = `Risk of ${LIMIT_TITLES[limit].toLowerCase()} by limit`;
-  const canvas = surface(label, () => 210, (context, width, height) => {
-    const tick = (k) => [-k, k > 5 ? `1e-${k}` : `${+(10 ** (2 - k)).toPrecision(1)}%`];
-    const up = isLogarithmic()
-      ? { range: [-decades, 0], ticks: indices(decades + 1).map(tick) }
-      : { range: [0, 1], scale: 100, unit: "%" };
-    frame = axes(context, width, height, { range, title, scale: measured.scale }, up);
-    const y = (risk) => frame.y(isLogarithmic() ? Math.log10(Math.max(risk, 1e-12)) : risk);
-    for (const [kind, curve] of Object.entries(byKind)) {
-      const line = (column) => curve.threshold.map((at, k) => [frame.x(at), y(column[k])]);
-      context.fillStyle = `${styles[kind][1]}30`;
-      polygon(context, [...line(curve.low), ...line(curve.high).reverse()]);
-      stroke(context, styles[kind][1], 2, line(curve.risk));
-    }
-    verticalLimit(context, frame, own);
-  });
+  const canvas = surface(
+    label,
+    () => 210,
+    (context, width, height) => {
+      const tick = (k) => [-k, k > 5 ? `1e-${k}` : `${+(10 ** (2 - k)).toPrecision(1)}%`];
+      const up = isLogarithmic()
+        ? { range: [-decades, 0], ticks: indices(decades + 1).map(tick) }
+        : { range: [0, 1], scale: 100, unit: "%" };
+      frame = axes(context, width, height, { range, title, scale: measured.scale }, up);
+      const y = (risk) => frame.y(isLogarithmic() ? Math.log10(Math.max(risk, 1e-12)) : risk);
+      for (const [kind, curve] of Object.entries(byKind)) {
+        const line = (column) => curve.threshold.map((at, k) => [frame.x(at), y(column[k])]);
+        context.fillStyle = `${styles[kind][1]}30`;
+        polygon(context, [...line(curve.low), ...line(curve.high).reverse()]);
+        stroke(context, styles[kind][1], 2, line(curve.risk));
+      }
+      verticalLimit(context, frame, own);
+    },
+  );
   canvas.addEventListener("pointermove", (event) => {
     const nearest = ({ threshold }) => {
       const gaps = threshold.map((at) => Math.abs(frame.x(at) - event.offsetX));

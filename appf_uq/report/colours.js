@@ -30,12 +30,16 @@ function riskMode(name, title, counts) {
   const ofBranch = (row) =>
     known(branches.risk[row]) ? classOf(thermal.get(branches.name[row]) ?? 0, breaks) : -1;
   // A transformer has no length on a map, so its overload also marks the bus that it feeds.
-  const busClass = ofVoltage.map((own, bus) => Math.max(own, ...branchesAt[bus].map(ofBranch).filter((at) => at > 0)));
+  const busClass = ofVoltage.map((own, bus) =>
+    Math.max(own, ...branchesAt[bus].map(ofBranch).filter((at) => at > 0)),
+  );
   const edgeClass = edges.branch.map((branch, k) => {
     const ends = [ofVoltage[edges.from[k]], ofVoltage[edges.to[k]]];
     return Math.max(ofBranch(branch), Math.min(...ends), Math.min(ends[1], 0));
   });
-  const atRisk = indices(violations.name.length).filter((row) => counts(row) && violations.risk[row] > 0);
+  const atRisk = indices(violations.name.length).filter(
+    (row) => counts(row) && violations.risk[row] > 0,
+  );
   const named = [...new Set(atRisk.map((row) => violations.bus[row]))].slice(0, WORST_NAMED);
   const classes = [
     { label: "None seen", colour: CALM, weight: 0 },
@@ -67,7 +71,8 @@ function loadingMode() {
   const breaks = [0.25, 0.5, 0.75, 1, 1.25].map((share) => share * limit);
   const text = breaks.map((at) => `${+(100 * at).toFixed(1)}%`);
   const classes = [CALM, ...HEAT].map((colour, k) => ({
-    label: k === 0 ? `Under ${text[0]}` : k === 5 ? `Over ${text[4]}` : `${text[k - 1]} to ${text[k]}`,
+    label:
+      k === 0 ? `Under ${text[0]}` : k === 5 ? `Over ${text[4]}` : `${text[k - 1]} to ${text[k]}`,
     colour,
     weight: k > 3 ? 1 + k / 20 : k / 10,
   }));
@@ -98,19 +103,39 @@ function colourModes() {
     const busClass = buses.live.map((live) => live - 1);
     const classes = [{ label: "Energised", colour: CALM, weight: 0 }];
     const title = "No sample has a solution, so only the circuit is shown";
-    return [{ name: "Circuit", title, classes, busClass, edgeClass: ofFedBus(busClass), blank: "Dead" }];
+    return [
+      { name: "Circuit", title, classes, busClass, edgeClass: ofFedBus(busClass), blank: "Dead" },
+    ];
   }
   const isNew = (row) => !violations.existing[row];
   return [
     riskMode("Risk", "Chance of the most likely violation at each bus and branch", () => true),
     violations.existing?.includes(1) &&
       riskMode("New risk", "Chance of a violation that the base case does not have", isNew),
-    voltageMode("Low voltage", "Voltage (pu) that 1 sample in 100 falls under, on the lowest phase", points.q01, -1),
-    voltageMode("High voltage", "Voltage (pu) that 1 sample in 100 exceeds, on the highest phase", points.q99, 1),
+    voltageMode(
+      "Low voltage",
+      "Voltage (pu) that 1 sample in 100 falls under, on the lowest phase",
+      points.q01,
+      -1,
+    ),
+    voltageMode(
+      "High voltage",
+      "Voltage (pu) that 1 sample in 100 exceeds, on the highest phase",
+      points.q99,
+      1,
+    ),
     branches.name.length && loadingMode(),
     data.causes &&
-      dominanceMode("Main cause", "The input with the largest share in the variance of each bus's voltages", data.causes),
+      dominanceMode(
+        "Main cause",
+        "The input with the largest share in the variance of each bus's voltages",
+        data.causes,
+      ),
     data.sensitivity &&
-      dominanceMode("Sensitivity", "The input with the largest sensitivity index at each bus", data.sensitivity),
+      dominanceMode(
+        "Sensitivity",
+        "The input with the largest sensitivity index at each bus",
+        data.sensitivity,
+      ),
   ].filter(Boolean);
 }

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from appf_uq.report.markup import Html, joined, slot, table, tag
-from appf_uq.report.wording import LIMIT_TITLES, estimate, number
-from appf_uq.study.answer import percent, value_words
+from appf_uq.report.wording import estimate, number
+from appf_uq.study.answer import EXTREME_WORDS, percent, value_words
 from appf_uq.study.assumptions import counted
 from appf_uq.study.starts import NAMED_STARTS
 
@@ -142,10 +142,10 @@ def _worst(result: "Result") -> Html | None:
     if worst.empty:
         return None
     rows = [
-        [LIMIT_TITLES[limit], place, value_words(limit, value), str(sample)]
+        [EXTREME_WORDS[limit].capitalize(), place, value_words(limit, value), str(sample)]
         for (limit, sample), place, value in worst.iloc[:, :2].itertuples()
     ]
-    headings, x = ["Limit", "Place", "Value", "Sample"], worst.iloc[:, 2:].to_numpy(dtype=float)
+    headings, x = ["Extreme", "Place", "Value", "Sample"], worst.iloc[:, 2:].to_numpy(dtype=float)
     return joined(
         tag("p.lead", "The most extreme samples for each limit, and the inputs behind them."),
         _with_inputs(result, "Worst samples", headings, rows, x),

@@ -152,6 +152,9 @@ def dominant_input_map(
 
     labels = [*found.labels, *["No value"] * bool(np.any(found.bus_class < 0))]
     handles = [Line2D([], [], color=colour, marker="o") for colour in colours[: len(labels)]]
+    if len(bus):
+        handles.append(Line2D([], [], color=palette.INK, marker="o", ms=10, mfc="none", ls=""))
+        labels.append("A phase that differs")
     figure.legend(handles, list(map(_text, labels)), loc="outside right center", frameon=False)
     return figure
 

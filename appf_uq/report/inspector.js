@@ -48,7 +48,11 @@ function inputShares(row) {
   const bars = order[row].map((input, k) => {
     const colour = colours[labels.indexOf(inputs[input])] ?? palette.OTHER_INPUTS;
     const bar = make("i", { style: `width:${shares[row][k]}%;background:${colour}` });
-    const cells = [make("span", inputs[input]), make("span.track", bar), make("b", `${shares[row][k]}%`)];
+    const cells = [
+      make("span", inputs[input]),
+      make("span.track", bar),
+      make("b", `${shares[row][k]}%`),
+    ];
     return shares[row][k] > 0 && make("div.bar", cells);
   });
   return bars.some(Boolean) && [make("h4", "Shares in its variance"), bars];
@@ -58,7 +62,9 @@ function placeDetails(place) {
   const { table, row, measured } = place;
   const { undervoltage, overvoltage } = data.limits;
   const limits =
-    measured === VOLTAGE ? { low: undervoltage, high: overvoltage } : { high: limitsOf(measured)[0] };
+    measured === VOLTAGE
+      ? { low: undervoltage, high: overvoltage }
+      : { high: limitsOf(measured)[0] };
   const statistics = pairs([
     ["Risk", isUnrated(place) ? "unrated, so not judged" : make("b", chance(table, row))],
     ["Base case", measured.text(table.base[row])],
@@ -79,7 +85,9 @@ function placeDetails(place) {
 /** Shows a bus, starting with the named place or else its most likely violation. */
 function inspect(panel, bus, name) {
   const places = placesAt(bus);
-  const risks = places.map(({ table, row }) => (table.name[row] === name ? 2 : table.risk[row] ?? 0));
+  const risks = places.map(({ table, row }) =>
+    table.name[row] === name ? 2 : (table.risk[row] ?? 0),
+  );
   const first = risks.indexOf(Math.max(...risks));
   const details = make("div.place");
   const show = (k) => fill(details, placeDetails(places[k])).querySelector("canvas").repaint();
@@ -88,7 +96,13 @@ function inspect(panel, bus, name) {
     make("h3", `Bus ${buses.name[bus]}`),
     make("p.note", busFacts(bus)),
     buses.devices[bus] && make("p.note", buses.devices[bus]),
-    places.length > 1 && choices("Place", places.map(({ label }) => label), show, first),
+    places.length > 1 &&
+      choices(
+        "Place",
+        places.map(({ label }) => label),
+        show,
+        first,
+      ),
     details,
   );
   if (places.length) show(first);
@@ -96,7 +110,12 @@ function inspect(panel, bus, name) {
 }
 
 function mapKey(mode) {
-  const symbol = (kind) => surface(kind, () => 18, (context) => drawSymbol(context, kind, 9, 9));
+  const symbol = (kind) =>
+    surface(
+      kind,
+      () => 18,
+      (context) => drawSymbol(context, kind, 9, 9),
+    );
   const blank = mode.busClass.includes(-1) || mode.edgeClass.includes(-1);
   return [
     make("b", mode.title),
@@ -107,7 +126,9 @@ function mapKey(mode) {
     ),
     make(
       "ul.legend",
-      Object.entries(data.symbols).map(([kind, at]) => at.length > 0 && make("li", symbol(kind), kind)),
+      Object.entries(data.symbols).map(
+        ([kind, at]) => at.length > 0 && make("li", symbol(kind), kind),
+      ),
       edges.closed.includes(0) && swatch(MUTED, "Open", "dashed"),
     ),
     data.layoutNote && make("p.note", data.layoutNote),
@@ -117,7 +138,9 @@ function mapKey(mode) {
 function searchBox(onFind) {
   const busOf = new Map(buses.name.map((name, bus) => [name, bus]));
   for (const table of [points, branches]) {
-    table.name.forEach((name, row) => busOf.has(name) || table.bus[row] < 0 || busOf.set(name, table.bus[row]));
+    table.name.forEach(
+      (name, row) => busOf.has(name) || table.bus[row] < 0 || busOf.set(name, table.bus[row]),
+    );
   }
   const names = [...busOf.keys()];
   const typed = () => input.value.trim().toLowerCase();
@@ -134,7 +157,10 @@ function searchBox(onFind) {
   const suggest = (event) => {
     fill(message);
     const found = typed() ? matches(typed()).slice(0, MAX_SUGGESTIONS) : [];
-    fill(list, found.map((value) => make("option", { value })));
+    fill(
+      list,
+      found.map((value) => make("option", { value })),
+    );
     const chosenFromList = !event.inputType || event.inputType === "insertReplacementText";
     if (chosenFromList && busOf.has(typed())) find();
   };
@@ -191,7 +217,15 @@ function explorer(slot) {
   );
   fill(
     slot,
-    make("div.toolbar", choices("Colour by", modes.map(({ name }) => name), recolour), searchBox(find)),
+    make(
+      "div.toolbar",
+      choices(
+        "Colour by",
+        modes.map(({ name }) => name),
+        recolour,
+      ),
+      searchBox(find),
+    ),
     make("div.explorer", make("div", make("div.viewport", map.canvas, zoom), key), panel),
   );
   pick(...firstPlace());

@@ -14,7 +14,10 @@ for (const [name, fillSlot] of Object.entries(fillers)) {
 }
 repaintAll();
 
-for (const [event, printing] of [["beforeprint", true], ["afterprint", false]]) {
+for (const [event, printing] of [
+  ["beforeprint", true],
+  ["afterprint", false],
+]) {
   addEventListener(event, () => {
     document.documentElement.classList.toggle("printing", printing);
     repaintAll();

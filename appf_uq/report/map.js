@@ -1,9 +1,23 @@
 // The feeder map: drawing, zooming, and finding the bus under the pointer.
 
 const SYMBOL_CORNERS = {
-  Source: [[-6, -6], [6, -6], [6, 6], [-6, 6]],
-  Regulator: [[0, -8], [8, 0], [0, 8], [-8, 0]],
-  Capacitor: [[0, -8], [7.5, 5.5], [-7.5, 5.5]],
+  Source: [
+    [-6, -6],
+    [6, -6],
+    [6, 6],
+    [-6, 6],
+  ],
+  Regulator: [
+    [0, -8],
+    [8, 0],
+    [0, 8],
+    [-8, 0],
+  ],
+  Capacitor: [
+    [0, -8],
+    [7.5, 5.5],
+    [-7.5, 5.5],
+  ],
 };
 const MAX_ZOOM = 5000;
 const ROOM_PER_LETTER = 900; // square pixels
@@ -97,7 +111,11 @@ class FeederMap {
     const { scale, centre, mode } = this;
     const x = (this.x = buses.x.map((at) => width / 2 + (at - centre[0]) * scale));
     const y = (this.y = buses.y.map((at) => height / 2 - (at - centre[1]) * scale));
-    const radius = clamp(0.22 * Math.max(this.typicalSpan, 0.6 * this.meanSpan) * scale, buses.name.length > 600 ? 1 : 2.4, 4.5);
+    const radius = clamp(
+      0.22 * Math.max(this.typicalSpan, 0.6 * this.meanSpan) * scale,
+      buses.name.length > 600 ? 1 : 2.4,
+      4.5,
+    );
     const visible = indices(x.length).filter(
       (bus) => x[bus] > -9 && x[bus] < width + 9 && y[bus] > -9 && y[bus] < height + 9,
     );
@@ -137,13 +155,22 @@ class FeederMap {
     }
     this.writeNames(context, visible, radius);
     if (this.aiming) {
-      stroke(context, palette.INK, 1, [[width / 2 - 9, height / 2], [width / 2 + 9, height / 2]]);
-      stroke(context, palette.INK, 1, [[width / 2, height / 2 - 9], [width / 2, height / 2 + 9]]);
+      stroke(context, palette.INK, 1, [
+        [width / 2 - 9, height / 2],
+        [width / 2 + 9, height / 2],
+      ]);
+      stroke(context, palette.INK, 1, [
+        [width / 2, height / 2 - 9],
+        [width / 2, height / 2 + 9],
+      ]);
     }
   }
 
   corners(edge) {
-    const [start, end] = [edges.from[edge], edges.to[edge]].map((bus) => [this.x[bus], this.y[bus]]);
+    const [start, end] = [edges.from[edge], edges.to[edge]].map((bus) => [
+      this.x[bus],
+      this.y[bus],
+    ]);
     const middle = (start[0] + end[0]) / 2;
     return edges.elbow[edge] ? [start, [middle, start[1]], [middle, end[1]], end] : [start, end];
   }
@@ -155,15 +182,21 @@ class FeederMap {
     const hasRoom = letters * ROOM_PER_LETTER < this.width * this.height;
     const others = hasRoom ? [...visible].sort((a, b) => heavy(b) - heavy(a)) : [];
     const first = [this.picked, ...(this.mode.named ?? [])].filter((bus) => visible.includes(bus));
-    const taken = [];
+    const symbols = Object.values(data.symbols).flat();
+    const taken = symbols.map((bus) => [this.x[bus] - 4, this.y[bus], 8]);
     for (const bus of new Set([...first, ...others])) {
       const picked = bus === this.picked;
       context.font = `${picked ? 600 : 400} 11.5px ${FONT}`;
       const wide = context.measureText(buses.name[bus]).width;
-      const gap = radius + (picked ? 6 : 2);
-      const fits = this.x[bus] + gap + wide < this.width;
-      const [x, y] = [this.x[bus] + (fits ? gap : -gap - wide), this.y[bus] - gap - 3];
-      if (taken.some(([a, b, c]) => x < a + c + 4 && a < x + wide + 4 && Math.abs(y - b) < 13)) continue;
+      const gap = radius + (picked || symbols.includes(bus) ? 7 : 2);
+      const spots = [gap, -gap - wide].flatMap((right) =>
+        [-gap - 4, gap + 4].map((down) => [this.x[bus] + right, this.y[bus] + down]),
+      );
+      const isFree = ([x, y]) =>
+        x === clamp(x, 0, this.width - wide) &&
+        taken.every(([a, b, c]) => x > a + c + 3 || a > x + wide + 3 || Math.abs(y - b) > 12);
+      const [x, y] = spots.find(isFree) ?? (picked ? spots[0] : []);
+      if (!known(x)) continue;
       taken.push([x, y, wide]);
       Object.assign(context, { strokeStyle: "#fff", lineWidth: 3.5, textBaseline: "middle" });
       context.strokeText(buses.name[bus], x, y);

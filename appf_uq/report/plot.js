@@ -49,7 +49,8 @@ function polygon(context, corners) {
 
 function dot(context, x, y, radius) {
   // Rectangles are drawn several times faster, and at this size look the same.
-  if (radius < 1.3) return context.fillRect(x - 0.9 * radius, y - 0.9 * radius, 1.8 * radius, 1.8 * radius);
+  if (radius < 1.3)
+    return context.fillRect(x - 0.9 * radius, y - 0.9 * radius, 1.8 * radius, 1.8 * radius);
   context.beginPath();
   context.arc(x, y, radius, 0, 2 * Math.PI);
   context.fill();
@@ -90,12 +91,21 @@ function axes(context, width, height, across, up) {
 
   for (const [value, label] of rows) {
     const at = Math.round(y(value)) + 0.5;
-    stroke(context, palette.GRID, 1, [[left, at], [right, at]]);
+    stroke(context, palette.GRID, 1, [
+      [left, at],
+      [right, at],
+    ]);
     write(context, label, left - 7, at, "right");
   }
-  stroke(context, "#aab5c0", 1, [[left, bottom + 0.5], [right, bottom + 0.5]]);
+  stroke(context, "#aab5c0", 1, [
+    [left, bottom + 0.5],
+    [right, bottom + 0.5],
+  ]);
   for (const [value, label] of linearTicks(across.range, (right - left) / 46, across)) {
-    stroke(context, "#aab5c0", 1, [[x(value), bottom], [x(value), bottom + 4]]);
+    stroke(context, "#aab5c0", 1, [
+      [x(value), bottom],
+      [x(value), bottom + 4],
+    ]);
     const half = context.measureText(label).width / 2;
     write(context, label, Math.min(x(value), width - half), bottom + 13, "center");
   }
@@ -109,33 +119,54 @@ function axes(context, width, height, across, up) {
 
 function verticalLimit(context, frame, value) {
   const at = frame.x(value);
-  stroke(context, palette.LIMIT, 1.2, [[at, frame.top], [at, frame.bottom]], [4, 4]);
+  stroke(
+    context,
+    palette.LIMIT,
+    1.2,
+    [
+      [at, frame.top],
+      [at, frame.bottom],
+    ],
+    [4, 4],
+  );
 }
 
 /** The distribution of one row of a table. Bins past a limit are red. */
 function histogram(table, row, { title, scale = 1 }, { low, high } = {}) {
   const [least, most, shares] = [table.min[row], table.max[row], sharesOf(table, row)];
-  const reach = 1.5 * (most - least);
-  const near = [low, high].filter((at) => known(at) && at > least - reach && at < most + reach);
-  return surface(`Histogram of ${table.name[row]}`, () => 180, (context, width, height) => {
-    const range = padded(extent([least, most], near), 0.04, most > least ? 1e-5 : 0.01);
-    const bins = most > least ? shares : [1];
-    const up = { range: [0, 1.08 * Math.max(...bins, 0.01)], scale: 100, unit: "%", title: "Share of samples" };
-    const frame = axes(context, width, height, { range, title, scale }, up);
-    const bar = (from, to, share, colour) => {
-      if (to < from) return;
-      const tall = Math.max(frame.bottom - frame.y(share), 1);
-      const wide = most > least ? frame.x(to) - frame.x(from) : 4;
-      context.fillStyle = colour;
-      context.fillRect(frame.x(from), frame.bottom - tall, wide > 3 ? wide - 0.7 : wide, tall);
-    };
-    bins.forEach((share, k) => {
-      if (!share) return;
-      const [from, to] = [k, k + 1].map((edge) => least + (edge * (most - least)) / bins.length);
-      bar(Math.max(from, low ?? from), Math.min(to, high ?? to), share, "#4d8cbd");
-      if (known(low) && from < low) bar(from, Math.min(to, low), share, palette.LIMIT);
-      if (known(high) && to > high) bar(Math.max(from, high), to, share, palette.LIMIT);
-    });
-    near.forEach((at) => verticalLimit(context, frame, at));
-  });
+  const within = (ranges) =>
+    [low, high].filter(
+      (at) => known(at) && Math.max(least - at, at - most) < ranges * (most - least),
+    );
+  const near = within(0.3).length ? within(0.3) : within(1.5);
+  return surface(
+    `Histogram of ${table.name[row]}`,
+    () => 180,
+    (context, width, height) => {
+      const range = padded(extent([least, most], near), 0.04, most > least ? 1e-5 : 0.01);
+      const bins = most > least ? shares : [1];
+      const up = {
+        range: [0, 1.08 * Math.max(...bins, 0.01)],
+        scale: 100,
+        unit: "%",
+        title: "Share of samples",
+      };
+      const frame = axes(context, width, height, { range, title, scale }, up);
+      const bar = (from, to, share, colour) => {
+        if (to < from) return;
+        const tall = Math.max(frame.bottom - frame.y(share), 1);
+        const wide = most > least ? frame.x(to) - frame.x(from) : 4;
+        context.fillStyle = colour;
+        context.fillRect(frame.x(from), frame.bottom - tall, wide > 3 ? wide - 0.7 : wide, tall);
+      };
+      bins.forEach((share, k) => {
+        if (!share) return;
+        const [from, to] = [k, k + 1].map((edge) => least + (edge * (most - least)) / bins.length);
+        bar(Math.max(from, low ?? from), Math.min(to, high ?? to), share, "#4d8cbd");
+        if (known(low) && from < low) bar(from, Math.min(to, low), share, palette.LIMIT);
+        if (known(high) && to > high) bar(Math.max(from, high), to, share, palette.LIMIT);
+      });
+      near.forEach((at) => verticalLimit(context, frame, at));
+    },
+  );
 }

@@ -114,6 +114,9 @@ def _map(result: "Result") -> Html:
             "the map in focus, the arrow keys move it, + and - zoom, 0 resets, and Enter picks "
             "the bus under the cross.",
         ),
+        tag("p.lead", "Samples without a solution colour nothing, so the map may understate.")
+        if result.failed_count
+        else None,
         slot("map"),
     )
 

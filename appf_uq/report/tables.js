@@ -12,7 +12,10 @@ function placeList({ label, table, order, columns, filters, reveal }) {
     const show = { title: "Show on the map", onclick: () => reveal(bus, name) };
     return bus < 0 ? name : make("button.link", show, name);
   };
-  columns = [{ title: "Place", cell: place, key: (row) => table.name[row], words: true }, ...columns];
+  columns = [
+    { title: "Place", cell: place, key: (row) => table.name[row], words: true },
+    ...columns,
+  ];
   filters = filters.filter(([, keeps], k) => k === 0 || order.some(keeps));
   const alignment = ({ words }) => (words ? "" : ".number");
   const [body, status] = [make("tbody"), make("span", { role: "status" })];
@@ -24,8 +27,13 @@ function placeList({ label, table, order, columns, filters, reveal }) {
     first = start;
     const page = rows.slice(first, first + PAGE_ROWS);
     const cell = (row) => (column, k) =>
-      k ? make(`td${alignment(column)}`, column.cell(row)) : make("th", { scope: "row" }, column.cell(row));
-    fill(body, page.map((row) => make("tr", columns.map(cell(row)))));
+      k
+        ? make(`td${alignment(column)}`, column.cell(row))
+        : make("th", { scope: "row" }, column.cell(row));
+    fill(
+      body,
+      page.map((row) => make("tr", columns.map(cell(row)))),
+    );
     const span = `${count(first + 1)} to ${count(first + page.length)} of ${count(rows.length)}`;
     fill(status, make("small", rows.length ? span : "Nothing matches."));
     back.disabled = first === 0;
@@ -41,7 +49,9 @@ function placeList({ label, table, order, columns, filters, reveal }) {
     show(0);
   };
   const headings = columns.map((column, k) => {
-    const title = column.key ? make("button", { onclick: () => sortBy(k) }, column.title) : column.title;
+    const title = column.key
+      ? make("button", { onclick: () => sortBy(k) }, column.title)
+      : column.title;
     return make(`th${alignment(column)}`, { scope: "col" }, title);
   });
   const filter = (k) => {
@@ -60,7 +70,16 @@ function placeList({ label, table, order, columns, filters, reveal }) {
   const isLong = order.length > PAGE_ROWS;
   const region = { role: "region", "aria-label": label, tabindex: 0 };
   return [
-    isLong && make("div.toolbar.screen-only", choices(label, filters.map(([title]) => title), filter), search),
+    isLong &&
+      make(
+        "div.toolbar.screen-only",
+        choices(
+          label,
+          filters.map(([title]) => title),
+          filter,
+        ),
+        search,
+      ),
     make("div.scroll", region, make("table", make("thead", make("tr", headings)), body)),
     isLong && make("div.toolbar", status, make("span", back, " ", next)),
   ];
@@ -74,10 +93,16 @@ function violationList(slot, reveal) {
     cell: (row) => QUANTITY_OF[limit[row]].text(column[row]),
     key: (row) => column[row],
   });
-  const kind = (row) => (existing[row] ? make("span.flag", "existing") : make("span.flag.alert", "new"));
+  const kind = (row) =>
+    existing[row] ? make("span.flag", "existing") : make("span.flag.alert", "new");
   const anyExisting = existing.includes(1);
   const columns = [
-    { title: "Limit", words: true, cell: (row) => LIMIT_TITLES[limit[row]], key: (row) => limit[row] },
+    {
+      title: "Limit",
+      words: true,
+      cell: (row) => LIMIT_TITLES[limit[row]],
+      key: (row) => limit[row],
+    },
     anyExisting && { title: "Kind", words: true, cell: kind, key: (row) => existing[row] },
     { title: "Risk", cell: (row) => make("b", percent(risk[row])), key: (row) => risk[row] },
     { title: "95% interval", cell: (row) => `${percent(low[row])} to ${percent(high[row])}` },
@@ -107,7 +132,9 @@ function loadingList(slot, reveal) {
   const along = (value) => (100 * Math.min(value, full)) / full;
   const bar = (from, to, colour) =>
     from < full &&
-    make("i", { style: `left:${along(from)}%;width:${along(to) - along(from)}%;background:${colour}` });
+    make("i", {
+      style: `left:${along(from)}%;width:${along(to) - along(from)}%;background:${colour}`,
+    });
   const range = (row) =>
     make(
       "span.range",
@@ -119,7 +146,9 @@ function loadingList(slot, reveal) {
   const overload = (row) => {
     if (!rated[row]) return make("span.flag.doubt", "unrated");
     if (!known(risk[row])) return "not judged";
-    return risk[row] ? make("b", { title: chance(branches, row) }, percent(risk[row])) : "none seen";
+    return risk[row]
+      ? make("b", { title: chance(branches, row) }, percent(risk[row]))
+      : "none seen";
   };
   const value = (title, column) => ({
     title,
@@ -147,5 +176,9 @@ function loadingList(slot, reveal) {
     swatch(palette.CENTRAL_RANGE, "All samples"),
     known(limit) && swatch(palette.LIMIT, "Limit", "dashed"),
   );
-  fill(slot, placeList({ label: "Branches", table: branches, order, columns, filters, reveal }), legend);
+  fill(
+    slot,
+    placeList({ label: "Branches", table: branches, order, columns, filters, reveal }),
+    legend,
+  );
 }

@@ -1,0 +1,227 @@
+"""The page in a real browser."""
+
+import io
+import re
+import shutil
+
+import numpy as np
+import pytest
+from matplotlib.image import imread
+
+from appf_uq.report import write_report
+from appf_uq.study.answer import percent
+from tests.report.results import HOSTILE_BUSES, HOSTILE_KEYS, KINDS, result_of
+
+playwright = pytest.importorskip("playwright.sync_api")
+expect = playwright.expect
+
+BROWSERS = ("chromium", "chromium-browser", "google-chrome")
+DRAWN_ALIKE = ("example", "frozen", "neutral", "one sample", "weighted")
+"""Results that give the script no case that the others lack."""
+MAP = ".viewport canvas"
+SETTLED = "new Promise((done) => requestAnimationFrame(() => requestAnimationFrame(done)))"
+
+
+@pytest.fixture(scope="module")
+def tab():
+    path = next(filter(None, map(shutil.which, BROWSERS)), None)
+    if path is None:
+        pytest.skip(f"none of {', '.join(BROWSERS)} is installed")
+    with playwright.sync_playwright() as driver:
+        browser = driver.chromium.launch(
+            executable_path=path, args=["--disable-background-networking", "--disable-gpu"]
+        )
+        yield browser.new_page(offline=True)
+        browser.close()
+
+
+@pytest.fixture
+def visit(tab, tmp_path):
+    """Opens a result's report, and fails the test on any error, dialog or further request."""
+    path, problems = tmp_path / "report.html", []
+    listeners = {
+        "console": lambda message: problems.append(message.text),
+        "pageerror": lambda error: problems.append(error.stack),
+        "dialog": lambda dialog: (problems.append(dialog.message), dialog.dismiss()),
+        "request": lambda request: request.url == path.as_uri() or problems.append(request.url),
+    }
+
+    def open_report(kind, width=1200, **options):
+        write_report(result_of(kind), path, **options)
+        tab.set_viewport_size({"width": width, "height": 800})
+        tab.goto(path.as_uri())
+        return tab
+
+    for event, listener in listeners.items():
+        tab.on(event, listener)
+    yield open_report
+    tab.evaluate(SETTLED)
+    for event, listener in listeners.items():
+        tab.remove_listener(event, listener)
+    assert problems == []
+
+
+def pixel_of(page, bus):
+    """Where a bus is in the window, once the map is in view."""
+    page.locator(MAP).scroll_into_view_if_needed()
+    page.evaluate(SETTLED)
+    box = page.locator(MAP).bounding_box()
+    at = page.evaluate("(bus) => [map.x, map.y].map((of) => of[buses.name.indexOf(bus)])", bus)
+    return np.add(at, [box["x"], box["y"]])
+
+
+def colour_of(page, bus):
+    x, y = pixel_of(page, bus)
+    shot = page.screenshot(clip={"x": x, "y": y, "width": 1, "height": 1})
+    return "rgb({}, {}, {})".format(*np.rint(255 * imread(io.BytesIO(shot))[0, 0]).astype(int))
+
+
+def key_colour(page, label):
+    swatch = page.locator(".key li").filter(has_text=re.compile(f"^{label}$")).locator("i")
+    return swatch.evaluate("(element) => getComputedStyle(element).backgroundColor")
+
+
+def search(page, text):
+    page.get_by_label("Find a bus").fill(text)
+    page.keyboard.press("Enter")
+
+
+@pytest.mark.parametrize("kind", [kind for kind in KINDS if kind not in DRAWN_ALIKE])
+def test_every_button_works_on_a_phone(visit, kind):
+    page = visit(kind, width=360)
+    expect(page.locator(".headline")).to_have_text(result_of(kind).answer().headline)
+    shown = page.evaluate(
+        """() => {
+          const texts = [...document.querySelectorAll("button")].map((button) => {
+            button.click();
+            return document.querySelector("main").textContent;
+          });
+          buses.name.slice(0, 8).forEach((_, bus) => {
+            reveal(bus);
+            texts.push(document.querySelector(".inspector").textContent);
+          });
+          map.canvas.repaint();
+          return texts.join(" ");
+        }"""
+    )
+    assert not re.search("NaN|undefined|null|Infinity|false", shown)
+    assert page.evaluate("document.documentElement.scrollWidth") == 360
+
+
+def test_hovering_and_picking_show_a_bus_and_its_numbers(visit):
+    page, row = visit("example"), result_of("example").voltages(details=True).loc["mill.3"]
+    page.mouse.move(*pixel_of(page, "mill"))
+    assert row["probability"] > 0
+    expect(page.locator("#tooltip b")).to_have_text("mill")
+    expect(page.locator("#tooltip")).to_contain_text(f"risk {percent(row['probability'])}")
+    page.mouse.click(*pixel_of(page, "mill"))
+    page.locator(".inspector").get_by_role("button", name="Phase 3").click()
+    expect(page.get_by_role("img", name="Histogram of mill.3")).to_be_visible()
+    expect(page.locator("#tooltip")).to_be_hidden()
+    median = re.search(r"Median([\d.]+) pu", page.locator(".inspector").text_content())[1]
+    assert float(median) == pytest.approx(row["q50_pu"], abs=6e-5)
+
+
+def test_the_wheel_zooms_at_the_pointer_and_dragging_pans(visit):
+    page = visit("example")
+    mill, school = (pixel_of(page, bus).round() for bus in ("mill", "school"))
+    page.mouse.move(*mill)
+    page.wait_for_timeout(250)  # the map ignores the wheel while the page is scrolling
+    page.mouse.wheel(0, -300)
+    page.wait_for_timeout(50)
+    np.testing.assert_allclose(pixel_of(page, "mill"), mill, atol=2)
+    assert np.hypot(*(pixel_of(page, "school") - mill)) > 2 * np.hypot(*(school - mill))
+    page.mouse.down()
+    page.mouse.move(*(mill + np.array([60, 25])), steps=3)
+    page.mouse.up()
+    np.testing.assert_allclose(pixel_of(page, "mill") - mill, [60, 25], atol=2)
+    page.get_by_label("Fit the whole feeder").click()
+    np.testing.assert_allclose(pixel_of(page, "school"), school, atol=1)
+
+
+def test_the_map_works_by_keyboard(visit):
+    page = visit("example")
+    search(page, " DAIRY.2")
+    expect(page.get_by_role("img", name="Histogram of dairy.2")).to_be_visible()
+    page.keyboard.press("Tab")
+    expect(page.locator(MAP)).to_be_focused()
+    for key in ("+", *["ArrowLeft"] * 4, "Enter"):
+        page.keyboard.press(key)
+    picked = page.locator(".inspector h3").text_content().removeprefix("Bus ")
+    assert pixel_of(page, picked)[0] < pixel_of(page, "dairy")[0] - 60
+    search(page, "nowhere")
+    expect(page.locator(".search output")).to_contain_text("No such bus")
+
+
+def test_colours_follow_the_key_in_every_mode(visit):
+    result = result_of("hostile")
+    page, bus = visit("hostile"), HOSTILE_BUSES[-1]
+    voltage = result.voltages(details=True).loc[f"{bus}.1"]
+    assert voltage["probability"] > 0.5
+    assert 0.25 < result.statistics("loading")["q99_pu"][f"line.{bus}"] < 0.5
+    cause = result.explanation().causes.by_node.loc[f"{bus}.1"].idxmax()
+    expected = {
+        "Loading": "25% to 50%",
+        "Main cause": re.escape(cause[:2]) + r"[\s\S]*",
+        "New risk": "None seen",
+        "Risk": "50% or more",
+    }
+    for mode, label in expected.items():
+        page.get_by_label("Colour by").get_by_role("button", name=mode, exact=True).click()
+        assert colour_of(page, bus) == key_colour(page, label), mode
+    near = result.voltages().loc[f"{HOSTILE_BUSES[0]}.1"]
+    assert near["q01_pu"] < 0.95 < near["q99_pu"] < 0.97
+    for mode, label in {"Low voltage": "Under 0.95", "High voltage": "0.95 to 0.97"}.items():
+        page.get_by_role("button", name=mode).click()
+        assert colour_of(page, HOSTILE_BUSES[0]) == key_colour(page, label), mode
+
+
+def test_hostile_names_stay_text(visit):
+    page = visit("hostile", sensitivity=result_of("hostile").study.sensitivity(samples=64, rng=1))
+    assert page.title().startswith("</title><b>$x^$")
+    for bus in HOSTILE_BUSES:
+        search(page, bus)
+        expect(page.locator(".inspector h3")).to_have_text(f"Bus {bus}")
+        page.mouse.move(*pixel_of(page, bus))
+        expect(page.locator("#tooltip b")).to_have_text(bus)
+        expect(page.locator("#loading tbody")).to_contain_text(f"line.{bus}")
+    expect(page.locator("#sensitivity")).to_contain_text(HOSTILE_KEYS[0])
+    assert (page.locator("script").count(), page.locator("img").count()) == (2, 0)
+
+
+def test_lists_sort_filter_page_and_lead_to_the_map(visit):
+    page, table = visit("example"), result_of("example").statistics("loading")
+    section = page.locator("#loading")
+    names = section.locator("tbody th")
+    section.get_by_role("button", name="Highest").click()
+    section.get_by_role("button", name="Next").click()
+    peaks = table["max_pu"]
+    np.testing.assert_allclose(peaks[names.all_text_contents()], peaks.nlargest(24)[12:], atol=1e-4)
+    section.get_by_role("searchbox").fill("MILL")
+    expect(names).to_have_text(["transformer.mill"])
+    names.get_by_role("button").click()
+    expect(page.get_by_role("img", name="Histogram of transformer.mill")).to_be_in_viewport()
+
+
+def test_unrated_lines_and_dead_buses_are_flagged(visit):
+    page = visit("dead nodes")
+    row = page.locator("#loading tr")
+    expect(row.filter(has_text="line.spur")).to_contain_text("unrated")
+    expect(row.filter(has_text="line.a")).not_to_contain_text("unrated")
+    search(page, "d")
+    expect(page.locator(".inspector")).to_contain_text("Dead")
+    assert colour_of(page, "d") == key_colour(page, "Not judged")
+
+
+def test_the_script_rounds_chances_as_the_text_does(visit):
+    chances = [*(np.arange(4001) / 4000).tolist(), 1e-5, 3e-9, 1 - 1e-5, 1 - 1e-9]
+    shown = visit("one bus").evaluate("(chances) => chances.map(percent)", chances)
+    assert shown == list(map(percent, chances))
+
+
+def test_charts_are_redrawn_for_paper_and_back(visit):
+    page = visit("frozen")
+    page.evaluate("addEventListener('beforeprint', () => (window.onPaper = map.width))")
+    on_screen = page.evaluate("map.width")
+    assert 3 <= page.pdf(format="A4").count(b"/Type /Page\n") <= 9
+    assert page.evaluate("onPaper") <= 700 < on_screen == page.evaluate("map.width")
