@@ -119,6 +119,12 @@ def output_folder(
     return folder
 
 
+def drop_if_unused(args: argparse.Namespace, folder: Path) -> None:
+    """Remove a default folder that a failed command left empty."""
+    if args.out is None and not any(folder.iterdir()):
+        folder.rmdir()
+
+
 def _default_folder(name: str, overwrite: bool, resumable: Callable[[Path], bool]) -> Path:
     stem = re.sub(r"[^\w.-]+", "_", name).strip("._-")[-80:]
     for number in itertools.count(1):

@@ -3,7 +3,14 @@
 import argparse
 import io
 
-from appf_uq.cli_arguments import add_study_arguments, count, output_folder, read_setup, to_json
+from appf_uq.cli_arguments import (
+    add_study_arguments,
+    count,
+    drop_if_unused,
+    output_folder,
+    read_setup,
+    to_json,
+)
 
 _FILES = ("comparison.csv", "comparison.png")
 
@@ -32,8 +39,11 @@ def run(args: argparse.Namespace) -> int:
         name: getattr(args, name) for name in ("samples", "repeats", "samplers", "output", "level")
     }
     options = {name: value for name, value in flags.items() if value is not None}
-    comparison = setup.study.compare(**options, rng=setup.seed)
-    write_csv(comparison.table, folder / "comparison.csv")
+    try:
+        comparison = setup.study.compare(**options, rng=setup.seed)
+        write_csv(comparison.table, folder / "comparison.csv")
+    finally:
+        drop_if_unused(args, folder)
     picture = io.BytesIO()
     comparison.plot().savefig(picture, format="png", dpi=130)
     write_bytes(folder / "comparison.png", picture.getvalue())

@@ -12,6 +12,7 @@ from appf_uq.cli import FAILED, RISK_TOO_HIGH
 from appf_uq.cli_arguments import (
     add_study_arguments,
     count,
+    drop_if_unused,
     output_folder,
     read_setup,
     to_json,
@@ -61,6 +62,7 @@ def _share(text: str) -> float:
 
 def run(args: argparse.Namespace) -> int:
     from appf_uq.study.explanation import explain
+    from appf_uq.study.files import drafts_in
     from appf_uq.study.plan import Plan
     from appf_uq.study.progress import duration
 
@@ -88,9 +90,9 @@ def run(args: argparse.Namespace) -> int:
                 raise KeyboardInterrupt("Give the same command again to resume.") from None
             raise
         finally:
-            if args.out is None and not any(folder.iterdir()):
-                folder.rmdir()
-    (folder / CHECKPOINT).unlink(missing_ok=True)
+            drop_if_unused(args, folder)
+    for leftover in (folder / CHECKPOINT, *drafts_in(folder)):
+        leftover.unlink(missing_ok=True)
     if args.json:
         print(summary)
     else:

@@ -48,7 +48,9 @@ def answer(result: "Result") -> Answer:
     if result.failed_count == result.samples:
         headline = "No sample has a solution, so the risk is unknown."
         return Answer(headline, (), (), (), tuple(_failures(result)))
-    if risk.probability == 0:
+    if not result.study.checks:
+        headline = "No limit applies to any place, so there is no risk to report."
+    elif risk.probability == 0:
         headline = (
             f"No violation in {counted(result.samples - result.failed_count, 'solved sample')}: "
             f"the risk is under {percent(risk.ci_high)} (95% interval)."
@@ -83,6 +85,11 @@ def value_words(limit: str, value_pu: float) -> str:
     return f"{100 * value_pu:.2f}%" if limit == "unbalance" else f"{value_pu:.4f} pu"
 
 
+def _broken_limits(result: "Result") -> list[str]:
+    checked = dict.fromkeys(check.name for check in result.study.checks)
+    return [name for name in checked if result.risk(limit=name).probability > 0]
+
+
 def _details(result: "Result") -> Iterator[str]:
     existing = {
         name: sum(int(check.existing.sum()) for check in result.study.checks if check.name == name)
@@ -97,9 +104,8 @@ def _details(result: "Result") -> Iterator[str]:
         yield f"The base case already has {', '.join(broken)}."
         yield f"A violation at a new place: {chance(result.risk('new'))}."
         yield f"An existing one made worse: {chance(result.risk('worsened'))}."
-    for name in LIMIT_NAMES:
-        if (risk := result.risk(limit=name)).probability > 0:
-            yield f"{_LIMIT_WORDS.get(name, name).capitalize()}: {chance(risk)}."
+    for name in _broken_limits(result):
+        yield f"{_LIMIT_WORDS.get(name, name).capitalize()}: {chance(result.risk(limit=name))}."
     if (reverse := result.reverse_flow()).probability > 0:
         yield f"Power flows back into the source: {chance(reverse)}."
 
@@ -134,7 +140,7 @@ def _causes(result: "Result") -> Iterator[str]:
     causes = result.explanation().causes
     if causes is None:
         return
-    broken = [name for name in LIMIT_NAMES if result.risk(limit=name).probability > 0]
+    broken = _broken_limits(result)
     for limit in sorted(broken or LIMIT_NAMES[:2], key=lambda name: name != result.main_limit):
         if limit in causes.by_limit.index:
             shares = causes.by_limit.loc[limit].sort_values(ascending=False)[:_CAUSES_SHOWN]

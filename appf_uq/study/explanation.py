@@ -10,7 +10,8 @@ from appf_uq.study.starts import controls_of
 if TYPE_CHECKING:
     from appf_uq.study.study import Study
 
-START_SAMPLES = 512
+_START_SAMPLES = 128, 512
+_START_NODE_SOLVES = 2 * 10**6
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,5 +46,7 @@ def explain(study: "Study", seed: int, *, causes: bool = True, starts: bool = Tr
         except ValueError as error:
             notes.append(f"The main causes could not be found: {error}")
     compared = starts and controls_of(study.feeder) and study.checks
-    dependence = study.start_dependence(START_SAMPLES, rng=seed) if compared else None
+    least, most = _START_SAMPLES
+    samples = min(max(_START_NODE_SOLVES // len(study.feeder.nodes), least), most)
+    dependence = study.start_dependence(samples, rng=seed) if compared else None
     return Explanation(found, dependence, tuple(notes))

@@ -33,6 +33,11 @@ def atomically(path: PathLike) -> Iterator[Path]:
         draft.unlink(missing_ok=True)
 
 
+def drafts_in(folder: Path) -> list[Path]:
+    """What ``atomically`` left behind when its process was killed."""
+    return list(folder.glob(f".{'[0-9a-f]' * 8}.part.*"))
+
+
 def write_bytes(path: PathLike, content: bytes) -> None:
     with atomically(path) as draft:
         draft.write_bytes(content)

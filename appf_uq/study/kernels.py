@@ -6,6 +6,7 @@ alone, and histograms merge exactly in any order, with no pilot run to choose th
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numba
@@ -20,9 +21,18 @@ PADDING = 32
 """Unused bins after each histogram, without which all columns compete for the same cache sets."""
 _TILE = 256  # columns whose values and histograms stay in the second-level cache between passes
 
-_compiled = numba.njit(cache=True, nogil=True, error_model="numpy")
-# Minima only vectorise if NaN is ruled out. Infinities stay meaningful.
-_vectorised = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"nnan", "nsz"})
+
+def _compiled(function: Callable[..., Any], **options: Any) -> Any:
+    options |= {"nogil": True, "error_model": "numpy"}
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # no folder for the cache is writable
+        return numba.njit(**options)(function)
+
+
+def _vectorised(function: Callable[..., Any]) -> Any:
+    """Minima only vectorise if NaN is ruled out. Infinities stay meaningful."""
+    return _compiled(function, fastmath={"nnan", "nsz"})
 
 
 @_compiled

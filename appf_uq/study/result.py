@@ -129,6 +129,8 @@ class Result:
         ``new_or_worsened``. ``limit`` is ``undervoltage``, ``overvoltage``, ``thermal`` or
         ``unbalance``.
         """
+        if limit is not None:
+            self._tables.checked_limit(limit)
         return self._estimates.risk(kind, limit)
 
     def risks(self) -> pd.DataFrame:
@@ -139,7 +141,7 @@ class Result:
         """The risk if one limit were moved, by threshold. ``new`` omits existing violations."""
         if kind_name(kind) not in ("any", "new"):
             raise ValueError(f"A risk curve is of the kind 'any' or 'new', not {kind!r}.")
-        return self._tables.risk_curve(limit_index(limit), new=kind_name(kind) == "new")
+        return self._tables.risk_curve(limit, new=kind_name(kind) == "new")
 
     def violations(self, *, details: bool = False, everywhere: bool = False) -> pd.DataFrame:
         """Risk by (place, limit), highest first, wherever a sample or the base case violates."""

@@ -134,7 +134,9 @@ def _on_threads(job: Job, ranges: Ranges) -> Generator[Summary, None, None]:
     with threadpool_limits(1), ThreadPoolExecutor(threads) as pool:
         try:
             yield from _in_order(
-                partial(pool.submit, job.summarise, abandoned=abandoned), ranges, threads + 1
+                lambda start, stop: pool.submit(job.summarise, start, stop, abandoned),
+                ranges,
+                threads + 1,
             )
         finally:
             abandoned.set()

@@ -234,7 +234,7 @@ def _limits(section: Section) -> Limits:
         limits = Limits.named(section.get("name", str, default="ansi-a"))
     for name in filter(section.__contains__, names):
         flag = name == "customers_only"
-        if (value := section.get(name, bool, *(() if flag else NUMBER))) is not None:
+        if (value := section.get(name, *(() if flag else NUMBER), bool)) is not None:
             with section.blame(name):
                 change: Any = {name: None if value is False and not flag else value}
                 replace(Limits(low_pu=None, high_pu=None), **change)

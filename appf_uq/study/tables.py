@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from appf_uq.samplers import ProbabilityEstimate
-from appf_uq.study.checks import KINDS, LIMIT_NAMES, Check
+from appf_uq.study.checks import KINDS, LIMIT_NAMES, Check, limit_index
 from appf_uq.study.estimates import Estimates
 from appf_uq.study.starts import base_positions, controls_of
 from appf_uq.study.summariser import CURVE_THRESHOLDS, EXTREMES, TOTALS
@@ -135,9 +135,14 @@ class Tables:
         flat = hits.reshape(*hits.shape[:2], -1)
         return pd.DataFrame(risk_columns(self.estimates.probability(flat)), index)
 
-    def risk_curve(self, limit: int, *, new: bool) -> pd.DataFrame:
-        if limit not in self._checked_limits:
+    def checked_limit(self, name: str) -> int:
+        """A limit's index. One that applies nowhere has no risk to report, not a risk of zero."""
+        if (limit := limit_index(name)) not in self._checked_limits:
             raise ValueError(f"This study checks the {LIMIT_NAMES[limit]} limit nowhere.")
+        return limit
+
+    def risk_curve(self, name: str, *, new: bool) -> pd.DataFrame:
+        limit = self.checked_limit(name)
         index = pd.Index(CURVE_THRESHOLDS[limit], name="threshold_pu")
         return pd.DataFrame(risk_columns(self.estimates.curve(limit, new=new)), index)
 

@@ -258,7 +258,21 @@ def test_only_real_ratings_count_and_the_others_are_flagged():
     assert line["max_pu"] > 1
     assert not line["rated"]
     assert result.risk().probability == 0
+    with pytest.raises(ValueError, match="thermal limit nowhere"):
+        result.risk(limit="thermal")
     assert "1 branch, of which 1 passed" in result.answer().caveats[0]
+
+
+def test_a_study_without_limits_still_gives_statistics(tmp_path):
+    result = resistor_study(1.0, limits=uq.Limits(low_pu=None, high_pu=None, loading_pu=None)).run(
+        9
+    )
+    assert "No limit applies" in result.answer().headline
+    assert result.violations().empty
+    result.to_csv(tmp_path)
+    result.save(tmp_path / "r.nc")
+    mean_pu = uq.load_result(tmp_path / "r.nc").voltages().loc["home.1", "mean_pu"]
+    assert mean_pu == pytest.approx(home_voltage(1), abs=1e-5)
 
 
 def test_customers_only_leaves_other_nodes_out():
