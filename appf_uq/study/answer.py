@@ -63,8 +63,8 @@ def answer(result: "Result") -> Answer:
 
 def percent(probability: float) -> str:
     """Enough digits that a possibility never reads as 0% or 100%."""
-    if probability in (0, 1):
-        return f"{100 * probability:.0f}%"
+    if not 0 < probability < 1:
+        return "unknown" if np.isnan(probability) else f"{100 * probability:.0f}%"
     nearest_end = 100 * min(probability, 1 - probability)
     decimals = max(1, int(1 - np.floor(np.log10(nearest_end))))
     if decimals > 5:

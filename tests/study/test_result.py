@@ -335,3 +335,4 @@ def test_a_possibility_never_reads_as_none_or_certain():
     chances = 0, 1e-9, 0.00042, 0.028, 0.5, 0.9996, 1 - 1e-9, 1
     words = "0%", "1.0e-09", "0.042%", "2.8%", "50.0%", "99.960%", "over 99.9999%", "100%"
     assert tuple(map(percent, chances)) == words
+    assert (percent(1.5), percent(np.nan)) == ("150%", "unknown")
