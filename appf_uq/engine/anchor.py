@@ -41,6 +41,16 @@ class Anchor:
         return np.abs(drive.port_power * np.maximum(np.abs(rows), 0.2)).sum(axis=1)
 
     @cached_property
+    def hold_coupling(self) -> Array:
+        return self.equations.hold_coupling(self.voltage, self.case, self.factors)
+
+    @cached_property
+    def stress(self) -> float:
+        """Roughly the contraction of a sweep if all loads passed a kink of their laws at once."""
+        change = self.equations.network.port_voltages(self.response(self.currents))
+        return 2 * float(np.abs(change).max(initial=0.0))
+
+    @cached_property
     def round_off_gain_pu(self) -> float:
         """The voltage error per relative error in the currents. Floating sections make it large."""
         scale = abs(self.equations.network.incidence) @ self.port_sizes
@@ -68,27 +78,16 @@ def linearise(equations: Equations, voltage: Array, case: Case, *, whole_jacobia
     return Anchor(equations, case, voltage + step, currents, a, b, factors)
 
 
-def tune_responders(anchor: Anchor, drive: Array) -> None:
-    """Fill in how strongly the responders' outputs act back on their voltages.
+def tune_inverters(anchor: Anchor, drive: Array) -> None:
+    """Fill in how strongly the smart inverters' outputs act back on their voltages.
 
-    All of a kind are moved at once, which bounds the gain of every pattern of moves.
+    All are moved at once along their steepest slopes, which bounds the gain of every other pattern.
     """
     equations, responders = anchor.equations, anchor.equations.drive.responders
-    table, u = responders.table, equations.network.port_voltages(anchor.voltage)
-    sensed = responders.sensed_phasors(anchor.voltage)
-
-    def rise(axis: int, outputs: Array) -> Array:
-        change = np.zeros_like(drive)
-        change[table["output_row"] + axis] = outputs
-        deviation = anchor.response(equations.port_admittance(u, change, anchor.case.held) * u)
-        along = (responders.sensed_phasors(deviation) * np.exp(-1j * np.angle(sensed))).real
-        return np.abs(responders.average(along))
-
-    holds = table["holds_voltage"]
-    if holds.any():
-        table["hold_gain"][holds] = 1 / np.maximum(rise(1, holds)[holds], 1e-12)
-    sizes = np.maximum(drive[table["size_row"]], 0.05)
+    sizes = np.maximum(drive[responders.table["size_row"]], 0.05)
     var_slopes, watt_slopes = responders.steepest_slopes().T
-    gain = (rise(1, var_slopes * sizes) + rise(0, watt_slopes * sizes))[~holds].max(initial=0.0)
+    point = (anchor.voltage, anchor.case, anchor.factors)
+    rise = np.abs(equations.voltage_rise(*point, 1, var_slopes * sizes))
+    rise += np.abs(equations.voltage_rise(*point, 0, watt_slopes * sizes))
     shares = var_slopes + watt_slopes
-    table["loop_gain"] = gain * shares / max(shares @ sizes, 1e-30)
+    responders.table["loop_gain"] = rise.max() * shares / max(shares @ sizes, 1e-30)

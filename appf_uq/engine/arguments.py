@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from appf_uq.engine.kernels.lanes import Array
-from appf_uq.engine.positions import position_limits
+from appf_uq.engine.positions import control_names, position_limits
 from appf_uq.grid.feeder import Feeder
 from appf_uq.grid.targets import nearest_hint
 
@@ -105,6 +105,6 @@ def control_positions(option: str, feeder: Feeder, values: Any, shape: tuple[int
     outside = np.argwhere(np.atleast_2d((given < lowest) | (given > highest)))
     if len(outside):
         k = outside[0, 1]
-        name = (*feeder.regulators, *feeder.capacitors)[k].name
+        name = control_names(feeder)[k]
         raise ValueError(f"{option}: {name} has positions from {lowest[k]} to {highest[k]} only.")
     return np.array(np.broadcast_to(given, shape), np.int64, order="C")

@@ -1,34 +1,53 @@
-"""The default solver: the chord method, with the reduced model for as long as that pays."""
+"""The default solver: the chord method, with the reduced model for as long as that pays.
 
-import math
+It solves with the chord method and times it. If the inputs have few dimensions and the run is long,
+it builds a basis from solutions that it has anyway. If that basis is small enough to promise a
+gain, it runs the reduced model, times that too, and drops it when it falls behind.
+"""
+
 import threading
 import time
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from appf_uq.engine.appf import Appf
+from appf_uq.engine.appf import SNAPSHOTS_PER_EXPANSION, Appf
 from appf_uq.engine.batch import Batch
 from appf_uq.engine.kernels.lanes import Array
 from appf_uq.engine.readout import Readout
 from appf_uq.engine.reduced_model import ReducedModel
 from appf_uq.engine.tiled import TiledSolver
 
-_RANK_SAMPLES = 48
-_MEASURED_SAMPLES = 64
-_LARGEST_LOSS = 0.05
-"""The share of a run's time that a failed trial of the reduced model may waste."""
+_LARGEST_RANK = 40
+_SMALLEST_SAVING = 0.1
+_RISKED_SHARE = 0.04
+"""Of a run's time: what building a basis may cost, and what running a bad one may waste."""
+
+
+@dataclass(frozen=True)
+class _Costs:
+    """In vector operations per tile, so that their ratios hold on any machine."""
+
+    sweeps: float
+    shared: float
+    check: float
+    per_vector: float
+    build: float
+
+    def saving(self, size: float) -> float:
+        reduced = self.check + size * (self.per_vector + 2 * min(size, 30) ** 2)
+        return (self.sweeps - reduced) / (self.sweeps + self.shared)
 
 
 class Auto:
     def __init__(self, chord: TiledSolver) -> None:
         self._chord, self._lock = chord, threading.Lock()
         self._appf: Appf | None = None
+        self._costs: _Costs | None = None
         self._decided = False
         self._seen = self._announced = 0
-        self._chord_s = math.inf
-        """Per sample: the least seen, since compiling and a busy machine only ever add."""
-        self._saving: float | None = None
+        self._chord_s: list[float] = []
         self._lost_s = 0.0
 
     @property
@@ -50,8 +69,8 @@ class Auto:
             self._seen += len(batch)
             if appf:
                 self._review(appf, spent_s, len(batch))
-            elif not self._decided and len(batch) >= _MEASURED_SAMPLES:
-                self._chord_s = min(self._chord_s, spent_s / len(batch))
+            elif not self._decided and len(batch) >= SNAPSHOTS_PER_EXPANSION:
+                self._chord_s = [*self._chord_s[-8:], spent_s / len(batch)]
                 self._consider(batch)
 
     @property
@@ -60,39 +79,42 @@ class Auto:
         return self._announced - self._seen if self._announced > self._seen else self._seen
 
     def _consider(self, batch: Batch) -> None:
-        if self._saving is None:
-            self._saving, self._build_samples = self._forecast(batch)
-            self._decided = self._saving <= 0
-        elif self._saving * self._remaining > 1.5 * self._build_samples:
-            self._appf, self._decided = Appf(self._chord), True
+        if self._costs is None:
+            self._costs = self._count_operations(batch)
+            at_start = batch.converged & (batch.positions == batch.start).all(axis=1)
+            rank = _rank(batch.inputs[at_start][: _LARGEST_RANK + 2])
+            hopeless = at_start.mean() < 0.95 or rank > _LARGEST_RANK
+            self._decided = hopeless or self._costs.saving(rank + 3) < _SMALLEST_SAVING
+        costs = self._costs
+        affordable = costs.build < _RISKED_SHARE * self._remaining * (costs.sweeps + costs.shared)
+        if self._decided or not affordable or len(self._chord_s) < 4:
+            return
+        self._decided, appf = True, Appf(self._chord)
+        if appf.in_use:
+            appf.learn(batch, np.flatnonzero(appf.can_teach(batch)))
+        # Later samples reach further than the first few, and add vectors.
+        if appf.model and costs.saving(1.3 * len(appf.model.subspace) + 2) > _SMALLEST_SAVING:
+            self._appf = appf
 
-    def _forecast(self, batch: Batch) -> tuple[float, float]:
-        """The share of time that the reduced model should save, and its cost in samples' worth.
-
-        Both count vector operations, so that they hold on any machine.
-        """
-        solved = batch.converged & (batch.positions == batch.start).all(axis=1)
-        rank = _rank(batch.inputs[batch.converged][:_RANK_SAMPLES])
-        if rank >= _RANK_SAMPLES - 2 or solved.mean() < 0.9:
-            return 0.0, math.inf
+    def _count_operations(self, batch: Batch) -> _Costs:
         program = self._chord.programs.get(batch.dtype, batch.switching)
         circuit, emission = program.circuit, program.emission(batch.readout)
         ports, nodes = len(circuit.ports.table), program.layout.core_count
-        digits = -math.log10(self._chord.programs.problem.tol_pu)
-        size = rank * (1 + 0.3 * max(digits - 4, 0) ** 2) + 1.5 * digits
         entries = len(circuit.forward.rows.source) + len(circuit.backward.rows.source)
-        sweeps = batch.effort["steps"].mean() * (10 * entries + 45 * ports + 14 * nodes)
-        reduced = 45 * ports + 2.4 * size * (ports + nodes) + 2 * size * min(size, 30) ** 2
-        output = 10 * len(emission.outer.rows.source) + 40 * len(emission.node_slots)
-        output += 10 * len(emission.peaks.rows.source) + 16 * batch.inputs.shape[1] + 3000
-        build = 2e8 + 4e3 * size * (ports + nodes)
-        return (sweeps - reduced) / (sweeps + output), build / (sweeps + output)
+        rows = (emission.outer.rows, emission.peaks.rows, emission.power_currents.rows)
+        shared = 12 * sum(len(part.source) for part in rows) + 50 * len(emission.node_slots)
+        return _Costs(
+            sweeps=batch.effort["steps"].mean() * (12 * entries + 40 * ports + 16 * nodes),
+            shared=shared + 30 * batch.inputs.shape[1] + 10_000,
+            check=45 * ports,
+            per_vector=2.5 * (ports + nodes),
+            build=2e8 + 1e6 * ports,
+        )
 
     def _review(self, appf: Appf, spent_s: float, samples: int) -> None:
-        self._lost_s += spent_s - self._chord_s * samples
-        run_s = self._chord_s * (self._seen + self._remaining)
-        budget_s = _LARGEST_LOSS * run_s + 2 * self._build_samples * self._chord_s
-        if appf.abandoned or self._lost_s > budget_s:
+        chord_s = float(np.median(self._chord_s))
+        self._lost_s += spent_s - chord_s * samples
+        if self._lost_s > _RISKED_SHARE * chord_s * (self._seen + self._remaining):
             self._appf = None
 
 

@@ -40,7 +40,7 @@ class Drive:
         self._plain, self._smart = (_Panels(self, group, by_device) for group in (plain, smart))
 
         power, products = self._port_products(by_device)
-        direct = {(k,): k for k in range(len(targets))}
+        direct: dict[Product, int] = {(k,): k for k in range(len(targets))}
         for k in self._valued:
             del direct[k,]
         wanted = [p for p in dict.fromkeys(products.values()) if p and p not in direct]
@@ -157,7 +157,7 @@ class Drive:
         return derived
 
     def is_bad(self, inputs: Array) -> Array:
-        return ~(np.isfinite(inputs).all(axis=1) & np.isfinite(self.derive(inputs)).all(axis=1))
+        return ~np.isfinite(inputs.sum(axis=1) + self.derive(inputs).sum(axis=1))
 
     def rows(self, inputs: Array) -> Array:
         """The whole drive, with zeros for the responders' outputs."""

@@ -11,12 +11,10 @@ import numpy as np
 from scipy import sparse
 
 from appf_uq.engine.drive import Drive
-from appf_uq.engine.factorisation import Pattern
+from appf_uq.engine.factorisation import Pattern, Solve
 from appf_uq.engine.kernels.lanes import Array
 
 _DIFFERENCE = 1e-7
-_HOLD_STIFFNESS = 100.0
-"""A voltage holder is a volt-var curve through its last Q, this much stiffer than the grid."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +26,7 @@ class Case:
     held: Array
     """The range in which each port is held, if its law jumps."""
     vars: Array
-    """Per responder: the Q from which a voltage holder's correction starts."""
+    """Per responder: its Q, if it holds a voltage."""
 
 
 class Equations:
@@ -99,11 +97,26 @@ class Equations:
         table, drive = responders.table, case.drive.copy()
         v = responders.average(np.abs(responders.sensed_phasors(voltage))) + nudge
         p, q = responders.inverter_outputs(drive, v)
-        held_q = case.vars + _HOLD_STIFFNESS * table["hold_gain"] * (table["target_pu"] - v)
-        held_q = np.clip(held_q, -table["max_absorbed_kvar"], table["max_kvar"])
         drive[..., table["output_row"]] = p
-        drive[..., table["output_row"] + 1] = np.where(table["holds_voltage"], held_q, q)
+        drive[..., table["output_row"] + 1] = np.where(table["holds_voltage"], case.vars, q)
         return drive
+
+    def voltage_rise(
+        self, voltage: Array, case: Case, solve: Solve, axis: int, outputs: Array
+    ) -> Array:
+        """How the responders' voltages move if they put out this much more P (axis 0) or Q."""
+        network, change = self.network, np.zeros_like(case.drive)
+        change[self.drive.responders.table["output_row"] + axis] = outputs
+        u = network.port_voltages(voltage)
+        currents = network.incidence @ (self.port_admittance(u, change, case.held) * u)
+        return self.drive.responders.change(voltage, -np.append(solve(currents), 0.0))
+
+    def hold_coupling(self, voltage: Array, case: Case, solve: Solve) -> Array:
+        """Among the voltage holders: the rise of each one's voltage per unit of each one's Q."""
+        holds = self.drive.responders.table["holds_voltage"]
+        units = (np.arange(len(holds)) == k for k in np.flatnonzero(holds))
+        rises = [self.voltage_rise(voltage, case, solve, 1, unit)[holds] for unit in units]
+        return np.array(rises).reshape(len(rises), len(rises)).T.copy()
 
     def port_currents(self, voltage: Array, case: Case) -> Array:
         u = self.network.port_voltages(voltage)

@@ -20,6 +20,7 @@ _MAX_STALLS = 3
 _LONGEST_STEP_PU = 0.3
 _SMALLEST_DAMPING = 0.02
 _MAX_IMPEDANCE_STEPS = 30
+_ROUGH_PU = 1e-3
 _EXACT_PU = 1e-10
 
 
@@ -90,7 +91,11 @@ class Newton:
             held = np.where(moves & ~stays, found, held)
             last = replace(last, case=replace(last.case, held=held))
 
-    def converge(self, start: Iterate, wanted_pu: float) -> Iterate:
+    def rough(self) -> "Newton":
+        """Good enough to find a place for an anchor."""
+        return replace(self, tol_pu=_ROUGH_PU, mismatch_pu=np.inf)
+
+    def converge(self, start: Iterate, wanted_pu: float = _ROUGH_PU) -> Iterate:
         last = self._iterate(start, wanted_pu)
         if last.solved or not np.isfinite(start.case.drive).all():
             return last
@@ -101,11 +106,14 @@ class Newton:
         """Damped so that the next correction, from the same factors, is smaller than this one."""
         equations, reference = self.equations, self.equations.network.reference
         deviation, case, stalls = start.deviation, start.case, 0
-        table = equations.drive.responders.table
+        holds = equations.drive.responders.table["holds_voltage"].any()
         residual = equations.residual(deviation, case)
         for steps in range(start.steps + 1, start.steps + _MAX_STEPS + 1):
             solve = self.factorise(*equations.jacobian(reference + deviation, case))
             step = -np.append(solve(residual), 0.0)
+            if holds:
+                case = self._hold_voltages(reference + deviation, step, case, solve)
+                step = -np.append(solve(equations.residual(deviation, case)), 0.0)
             size = np.abs(step).max()
             if not np.isfinite(size):
                 break
@@ -121,18 +129,23 @@ class Newton:
             deviation, stalls = deviation + damping * step, stalls + (not shrinks)
             if stalls == _MAX_STALLS:
                 break
-            if table["holds_voltage"].any():
-                drive = equations.responded(reference + deviation, case)
-                case = replace(case, vars=drive[table["output_row"] + 1])
-                residual = equations.residual(deviation, case)
-                following = solve(residual)
-                left = np.abs(following).max()
+            left = (
+                max(left, size / 2) if holds else left
+            )  # The residual does not see their targets.
             at_round_off = left > size / 2 and 4 * max(left, size) < self.tol_pu
             fast = 4 * left <= wanted_pu and (left < size / 2 or size < wanted_pu)
             mismatch_pu = np.abs(residual * (reference + deviation)[:-1]).max()
             if (fast or at_round_off) and mismatch_pu <= self.mismatch_pu:
                 return Iterate(deviation - np.append(following, 0.0), case, steps, True)
         return Iterate(deviation, case, steps, False)
+
+    def _hold_voltages(self, voltage: Array, step: Array, case: Case, solve: Solve) -> Case:
+        """Give the voltage holders the Q with which this step would end at their targets."""
+        responders = self.equations.drive.responders
+        v = responders.average(np.abs(responders.sensed_phasors(voltage)))
+        v += responders.change(voltage, step)
+        coupling = self.equations.hold_coupling(voltage, case, solve)
+        return replace(case, vars=responders.holding_vars(case.vars, v, coupling))
 
     def _sag(self, start: Iterate) -> Iterate:
         """Let the voltage fall as it would: each step takes the loads as impedances.

@@ -31,6 +31,10 @@ class SwitchedElements:
         return self.delta[rows, column], self.gamma[rows, column]
 
 
+def control_names(feeder: Feeder) -> tuple[str, ...]:
+    return (*(tap.name for tap in feeder.regulators), *(bank.name for bank in feeder.capacitors))
+
+
 def position_limits(feeder: Feeder) -> tuple[Array, Array, Array]:
     """The base-case, lowest and highest positions: regulators first, then capacitors."""
     limits = []

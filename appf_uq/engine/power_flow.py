@@ -20,6 +20,7 @@ from appf_uq.engine.external import FullSolver, OpenDss, UserSolver
 from appf_uq.engine.kernels.lanes import Array
 from appf_uq.engine.network import BASE_KVA, build_network
 from appf_uq.engine.outputs import OUTPUT_SOURCES, Outputs, Selection
+from appf_uq.engine.positions import control_names
 from appf_uq.engine.problem import Problem
 from appf_uq.engine.program import round_off
 from appf_uq.engine.solution import Solution
@@ -84,7 +85,7 @@ class PowerFlow:
         self.vary = tuple(target.name for target in targets)
         watched = arguments.node_indices(feeder, watch)
         self.nodes = feeder.nodes if watch is None else tuple(feeder.nodes[k] for k in watched)
-        self.control_names = tuple(c.name for c in (*feeder.regulators, *feeder.capacitors))
+        self.control_names = control_names(feeder)
         self._acting = self.controls == "acting" and bool(self.control_names)
         names = [outputs] if isinstance(outputs, str) else outputs
         names = [arguments.choice("outputs", n, (*OUTPUT_SOURCES, *_ALWAYS_THERE)) for n in names]
@@ -198,7 +199,7 @@ class PowerFlow:
             positions = arguments.control_positions(
                 "positions", self.feeder, positions, (len(inputs),)
             )
-        self._announce(len(inputs))
+        self.expect(len(inputs))
         selection = self._outputs.select(self._eager)
         batch = self._new_batch(inputs, positions, selection)
         size = self.block_size
@@ -210,7 +211,7 @@ class PowerFlow:
     def stream(self, factors: ArrayLike | Iterable[ArrayLike]) -> Iterator[Solution]:
         """Solutions in order and in bounded memory, from an array or an iterable of arrays."""
         if isinstance(factors, np.ndarray):
-            self._announce(len(arguments.input_table(factors, len(self.vary))))
+            self.expect(len(arguments.input_table(factors, len(self.vary))))
         eager = set(self._eager)
 
         def note_access(name: str) -> None:
@@ -232,7 +233,8 @@ class PowerFlow:
 
         return self._in_order(solve, numbered(), self.threads)
 
-    def _announce(self, samples: int) -> None:
+    def expect(self, samples: int) -> None:
+        """Say how many samples will come in parts, so that ``auto`` knows what a basis may cost."""
         if isinstance(self._solver, Auto):
             self._solver.expect(samples)
 

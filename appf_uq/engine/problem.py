@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from appf_uq.engine.anchor import Anchor, linearise, tune_responders
+from appf_uq.engine.anchor import Anchor, linearise, tune_inverters
 from appf_uq.engine.control_rule import control_rule
 from appf_uq.engine.drive import Drive
 from appf_uq.engine.equations import Equations
@@ -59,14 +59,14 @@ class Problem:
         voltage, case = network.reference, base
         moved = np.any(network.start != position_limits(network.feeder)[0])
         if len(drive.responders):
-            tune_responders(linearise(equations, voltage, base, whole_jacobian=True), nominal.drive)
+            tune_inverters(linearise(equations, voltage, base, whole_jacobian=True), nominal.drive)
         if moved or np.any(self.nominal != drive.base_inputs) or network.feeder.der:
             still = np.zeros_like(voltage)
-            newton = Newton(equations, self._factorise, self.rule, self.sensors, still, 1e-4)
+            newton = Newton(equations, self._factorise, self.rule, self.sensors, still, 0.0)
             with np.errstate(all="ignore"):
-                found = newton.converge(Iterate(still, nominal, 0, True), 1e-4)
+                found = newton.rough().converge(Iterate(still, nominal, 0, True))
             if found.solved:
-                voltage, case = voltage + found.deviation, nominal
+                voltage, case = voltage + found.deviation, found.case
         return linearise(equations, voltage, case, whole_jacobian=True)
 
     def newton(self, *, baseline: bool) -> Newton:

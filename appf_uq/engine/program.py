@@ -1,6 +1,8 @@
 """An anchored circuit packed for the kernels, at one precision."""
 
 from dataclasses import dataclass
+from functools import cache
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -12,7 +14,7 @@ from appf_uq.engine.kernels.controls import CONTROL_STATE
 from appf_uq.engine.kernels.emission import Emission
 from appf_uq.engine.kernels.inverters import SENSED, Responders
 from appf_uq.engine.kernels.lanes import Array, lane_count, tile_array
-from appf_uq.engine.kernels.ports import Ports, port_dtype, range_dtype
+from appf_uq.engine.kernels.ports import SERIES_TERMS, Ports, port_dtype, range_dtype
 from appf_uq.engine.kernels.progress import PROGRESS
 from appf_uq.engine.kernels.reduced import MAX_QUADRATIC_SIZE, MAX_SIZE, PANEL, ReducedWork
 from appf_uq.engine.kernels.settle import BOARD_ROWS, Controls, Work
@@ -35,14 +37,22 @@ class RoundOff:
     per_deviation: float
 
 
+def _unit_round_off(dtype: DTypeLike) -> float:
+    return float(np.spacing(np.ones(1, dtype))[0]) / 2
+
+
 def round_off(anchor: Anchor, dtype: DTypeLike) -> RoundOff:
-    unit = float(np.finfo(np.dtype(dtype)).eps) / 2
+    unit = _unit_round_off(dtype)
     gain = anchor.round_off_gain_pu
     return RoundOff(unit * (3.5 + 4 * gain) + 1e-13, unit * (30 + 40 * gain))
 
 
 class Program:
-    def __init__(self, problem: Problem, anchor: Anchor, dtype: DTypeLike, switching: bool) -> None:
+    """``idle`` is scratch space, which all anchors of a problem can share."""
+
+    def __init__(
+        self, problem: Problem, anchor: Anchor, dtype: DTypeLike, switching: bool, idle: list[Work]
+    ) -> None:
         network = problem.network
         self.anchor, self.dtype, self._drive = anchor, dtype, problem.drive
         self.layout = layout = Layout(anchor, len(network.switched_nodes) * switching, dtype)
@@ -63,7 +73,7 @@ class Program:
             layout.backward(),
         )
         self._emissions: dict[Readout, Emission] = {}
-        self._idle: list[Work] = []
+        self._idle = idle
 
     def _ports(self) -> tuple[Ports, Array]:
         anchor, network, drive = self.anchor, self._drive.network, self._drive
@@ -83,7 +93,8 @@ class Program:
         slopes = real_blocks(anchor.a, anchor.b).T
         table["slope_rr"], table["slope_ri"], table["slope_ir"], table["slope_ii"] = slopes
         order = np.lexsort((slots[:, 0], slots[:, 1] == self.layout.ground, kind))
-        ranges = np.array([row for law in laws for row in _ranges(law)], range_dtype(self.dtype))
+        rows = [row for law in laws for row in _ranges(law, self.dtype)]
+        ranges = np.array(rows, range_dtype(self.dtype))
         ends = (int(np.sum(kind < 1)), int(np.sum(kind < 2)))
         return Ports(table[order], ranges, *ends, self.layout.ground), order
 
@@ -103,7 +114,8 @@ class Program:
         sensed["first"], sensed["second"] = self.layout.slot_of[responders.sensed_nodes].T
         sensed["anchor"] = responders.sensed_phasors(self.anchor.voltage)
         sensed["weight"] = responders.sensed_weight
-        return Responders(responders.table, sensed, responders.curves, self.layout.first_responder)
+        first, coupling = self.layout.first_responder, self.anchor.hold_coupling
+        return Responders(responders.table, sensed, responders.curves, first, coupling)
 
     def _switching(self) -> Switching:
         network, layout = self._drive.network, self.layout
@@ -167,6 +179,7 @@ class Program:
             tiles(jumping),
             tiles(BOARD_ROWS),
             tiles(lanes),
+            np.zeros(lanes, np.int64),
             np.zeros(lanes, PROGRESS),
             np.zeros((lanes, len(self.controls.table)), CONTROL_STATE),
             np.zeros((lanes, len(self.controls.sensors.anchor)), complex),
@@ -181,9 +194,23 @@ def _is_constant_power(law: VoltageLaw) -> bool:
     return plain and np.allclose(given, weights, rtol=1e-12, atol=0)
 
 
-def _ranges(law: VoltageLaw) -> list[tuple[float, ...]]:
+@cache
+def _power_series(exponent: float, dtype: DTypeLike) -> tuple[float, Array]:
+    """How far from 0 a polynomial gives (1 + x)**exponent to round-off, and its coefficients."""
+    terms = SERIES_TERMS[lane_count(dtype) // 16]
+    allowed = max(_unit_round_off(dtype), 1e-13)
+    for reach in (0.21, 0.1):
+        x = reach * np.cos(np.pi * (np.arange(64) + 0.5) / 64)
+        coefficients = np.polyfit(x, (1 + x) ** exponent, terms - 1)
+        if np.abs(np.polyval(coefficients, x) - (1 + x) ** exponent).max() < allowed:
+            return reach, np.pad(coefficients, (0, max(SERIES_TERMS) - terms))
+    return -1.0, np.zeros(max(SERIES_TERMS))
+
+
+def _ranges(law: VoltageLaw, dtype: DTypeLike) -> list[tuple[Any, ...]]:
     bounds = np.clip(np.square([0.0, *law.edges_pu, np.inf]), 1e-18, 1e18)
-    exponents = [exponent / 2 - 1 for exponent in law.exponents or (0.0, 0.0)]
+    exponents = [exponent / 2 - 1 for exponent in law.exponents or (2.0, 2.0)]
+    reaches, series = zip(*(_power_series(exponent, dtype) for exponent in exponents), strict=True)
     return [
         (
             *bounds[k : k + 2],
@@ -191,7 +218,10 @@ def _ranges(law: VoltageLaw) -> list[tuple[float, ...]]:
             *law.q_weights[k],
             *exponents,
             0.0 if k == LOW else law.cutoff_pu,
+            min(reaches),
+            *series,
             k == BAND and law.exponents is not None,
+            not any((*law.p_weights[k][1:], *law.q_weights[k][1:])),
         )
         for k in range(4)
     ]

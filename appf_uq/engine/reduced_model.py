@@ -1,9 +1,4 @@
-"""The paper's exact quadratic reduced model, and the subspace that it grows in.
-
-The network is linear, so a solution is fixed by the ports' excess currents g: what they draw
-beyond the anchor's currents and slopes. The basis spans g. Any combination of its vectors satisfies
-the network's equations exactly, which is why the residual need only be checked at the ports.
-"""
+"""The paper's exact quadratic reduced model, with its frozen Gram matrix and truncated Hessian."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -15,71 +10,12 @@ from scipy import sparse
 from appf_uq.engine.anchor import Anchor
 from appf_uq.engine.kernels.emission import Emission
 from appf_uq.engine.kernels.lanes import Array
-from appf_uq.engine.kernels.reduced import MAX_QUADRATIC_SIZE, MAX_SIZE, PANEL, Reduced
+from appf_uq.engine.kernels.reduced import MAX_QUADRATIC_SIZE, PANEL, Reduced
 from appf_uq.engine.program import Program
+from appf_uq.engine.subspace import Subspace
 
-_PROBES = 16
-_BOUND_MARGIN = 1.5
-"""√2 is what a block z ↦ a·z + b·conj(z) can exceed its root-mean-square gain by."""
-
-_KEPT_SINGULAR_VALUE = 0.4
 _NEGLECTED_QUADRATIC_TERM = 0.3
-"""Both as shares of the tolerance: they stand for the paper's ε_B and n_q."""
-
-
-def port_weights(anchor: Anchor) -> Array:
-    """w such that the Euclidean norm of w·r bounds the voltage error of residual port currents r.
-
-    By Cauchy-Schwarz, |Σ Z·r|² ≤ Σ s·|Z|² · Σ |r|²/s for any sizes s. The first sum is the mean
-    square response to currents √s of random phase, which a few solves give for all nodes at once.
-    """
-    sizes = anchor.port_sizes + 0.05 * anchor.port_sizes.mean() + 1e-12
-    phases = np.exp(2j * np.pi * np.random.default_rng(0).random((_PROBES, len(sizes))))
-    squares = sum(np.abs(anchor.response(np.sqrt(sizes) * phase)) ** 2 for phase in phases)
-    return _BOUND_MARGIN * np.sqrt(np.max(squares) / _PROBES / sizes)
-
-
-@dataclass(frozen=True, eq=False)
-class Subspace:
-    weights: Array
-    vectors: Array
-    """(size, 2·ports), orthonormal: weighted excess currents as (re, im), most important first."""
-    voltages: Array
-    """(size, unknowns and ground): the change of voltage that each vector makes."""
-    coordinates: Array
-    """(size, snapshots)."""
-
-    @classmethod
-    def empty(cls, anchor: Anchor) -> "Subspace":
-        weights, voltages = port_weights(anchor), np.zeros((0, len(anchor.voltage)), complex)
-        return cls(weights, np.zeros((0, 2 * len(weights))), voltages, np.zeros((0, 0)))
-
-    def __len__(self) -> int:
-        return len(self.vectors)
-
-    @property
-    def excess(self) -> Array:
-        return self.vectors.view(complex) / self.weights
-
-    @property
-    def singular_values(self) -> Array:
-        return np.linalg.norm(self.coordinates, axis=1)
-
-    def expanded(self, anchor: Anchor, excess: Array, tol_pu: float) -> "Subspace":
-        """Dynamic subspace expansion, by a block of solutions at a time."""
-        snapshots = np.ascontiguousarray(excess * self.weights).view(float)
-        outside = snapshots - (snapshots @ self.vectors.T) @ self.vectors
-        _, singular_values, new = np.linalg.svd(outside, full_matrices=False)
-        room = MAX_SIZE - len(anchor.equations.drive.source_rows) - len(self)
-        new = np.ascontiguousarray(new[singular_values > _KEPT_SINGULAR_VALUE * tol_pu][:room])
-        new -= (new @ self.vectors.T) @ self.vectors
-        responses = [anchor.response(currents) for currents in new.view(complex) / self.weights]
-        vectors, voltages = np.vstack([self.vectors, new]), np.vstack([self.voltages, *responses])
-        earlier = np.pad(self.coordinates, ((0, len(new)), (0, 0)))
-        coordinates = np.hstack([earlier, vectors @ snapshots.T])
-        turn = np.linalg.svd(coordinates, full_matrices=False)[0].T
-        turned = (turn @ np.ascontiguousarray(voltages).view(float)).view(complex)
-        return Subspace(self.weights, turn @ vectors, turned, turn @ coordinates)
+"""As a share of the tolerance. It decides the paper's n_q."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,6 +30,8 @@ class ReducedModel:
     subspace: Subspace
     tol_pu: float
     mismatch_pu: float
+    checked: bool = True
+    """False for a model that only gives the sweeps their start."""
     _packed: dict[tuple[int, int], Reduced] = field(default_factory=dict)
 
     @cached_property
@@ -113,7 +51,7 @@ class ReducedModel:
 
     @cached_property
     def quadratic_size(self) -> int:
-        """A coordinate's quadratic terms are about its size times the relative change of voltage."""
+        """A coordinate's quadratic terms are about its size times the swing of the voltage."""
         subspace = self.subspace
         typical = subspace.singular_values / np.sqrt(max(subspace.coordinates.shape[1], 1))
         swing_pu = np.linalg.norm(typical[:, None] * subspace.voltages, axis=0).max()
@@ -175,15 +113,18 @@ class ReducedModel:
         weights = self.subspace.weights[program.port_order] ** 2
         reach = np.abs(self.anchor.equations.network.port_voltages(self.anchor.voltage)).max()
         return Reduced(
-            len(to_state),
-            self.quadratic_size,
-            *(_panels(matrix, dtype) for matrix in (*self.operators, to_state.T)),
-            np.flatnonzero(is_read),
-            np.flatnonzero(~is_read),
-            _panels(to_excess.T, dtype),
-            _panels(to_excess * np.repeat(weights, 2), dtype),
-            weights.astype(dtype),
-            float(1.1 * reach * self.tol_pu / self.mismatch_pu),
+            size=len(to_state),
+            quadratic_size=self.quadratic_size,
+            checked=self.checked,
+            linear=_panels(self.operators[0], dtype),
+            hessian=_panels(self.operators[1], dtype),
+            to_state=_panels(to_state.T, dtype),
+            state_panels=np.flatnonzero(is_read),
+            other_panels=np.flatnonzero(~is_read),
+            to_excess=_panels(to_excess.T, dtype),
+            from_excess=_panels(to_excess * np.repeat(weights, 2), dtype),
+            port_weights=weights.astype(dtype),
+            mismatch_weight=float(1.1 * reach * self.tol_pu / self.mismatch_pu),
         )
 
 

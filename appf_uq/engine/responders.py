@@ -4,7 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from appf_uq.engine.kernels.inverters import RESPONDER, inverter_output
+from appf_uq.engine.kernels.inverters import (
+    HOLD_ROUNDS,
+    HOLD_TOLERANCE_PU,
+    RESPONDER,
+    inverter_output,
+)
 from appf_uq.engine.kernels.lanes import Array
 from appf_uq.engine.network import BASE_KVA, Network
 from appf_uq.grid.devices import Curve, Inverter, VoltageHold
@@ -53,7 +58,7 @@ class Responders:
             [inverter_table(list(smart.values())), np.zeros(len(holders), RESPONDER)]
         )
         curves = [[_hinges(None, 0.0), _hinges(None, UNLIMITED)] for _ in self.devices]
-        sensed: list[tuple[int, int, int, float]] = []
+        sensed: list[tuple[float, ...]] = []
         for k, inverter in enumerate(smart.values()):
             response = inverter.response
             assert response is not None
@@ -96,6 +101,29 @@ class Responders:
             return per_sensed
         weighted = per_sensed * self.sensed_weight
         return np.add.reduceat(weighted, self.table["sensed_start"], axis=-1)
+
+    def change(self, voltage: Array, deviation: Array) -> Array:
+        """How a small deviation from ``voltage`` moves each device's voltage."""
+        along = np.exp(-1j * np.angle(self.sensed_phasors(voltage)))
+        return self.average((self.sensed_phasors(deviation) * along).real)
+
+    def holding_vars(self, present: Array, v: Array, coupling: Array) -> Array:
+        """The Q within limits that brings the holders' voltages from ``v`` to their targets."""
+        first, q = len(self) - len(coupling), present.copy()
+        holders = self.table[first:]
+        error = holders["target_pu"] - v[first:]
+        for _ in range(HOLD_ROUNDS):
+            largest = 0.0
+            for k, (low, high) in enumerate(holders[["max_absorbed_kvar", "max_kvar"]].tolist()):
+                change = (
+                    min(max(q[first + k] + error[k] / coupling[k, k], -low), high) - q[first + k]
+                )
+                q[first + k] += change
+                error -= coupling[:, k] * change
+                largest = max(largest, abs(change * coupling[k, k]))
+            if not largest > HOLD_TOLERANCE_PU:
+                break
+        return q
 
     def inverter_outputs(self, drive: Array, v: Array) -> tuple[Array, Array]:
         """P and Q at voltages v; zero for the voltage holders."""

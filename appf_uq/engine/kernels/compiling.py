@@ -1,11 +1,13 @@
 """How kernels are compiled, and cached on disk."""
 
 import hashlib
+import logging
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numba
+from numba.core import event
 from numba.extending import register_jitable
 
 _OPTIONS = {"error_model": "numpy", "nogil": True}
@@ -14,6 +16,24 @@ _OPTIONS = {"error_model": "numpy", "nogil": True}
 _SOURCE_DIGEST = hashlib.sha256(
     b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
 ).hexdigest()[:12]
+
+
+class _CompileNotice(event.Listener):
+    """Logs once that kernels were not in the cache, since compiling them looks like a hang."""
+
+    said = False
+
+    def on_start(self, started: Any) -> None:
+        if not self.said and started.data["dispatcher"].py_func.__module__.startswith(__package__):
+            self.said = True
+            notice = "Compiling the solver for this machine. That takes under a minute, once."
+            logging.getLogger("appf_uq").info(notice)
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _CompileNotice())
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:

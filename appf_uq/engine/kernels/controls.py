@@ -37,6 +37,7 @@ CONTROL = np.dtype(
 
 ``other_voltages`` are a regulator's remote bus or a capacitor's override. ``second_delay_s`` is
 for a reversal or for opening. ``*_per_pu`` bound a reading's error by the solution's.
+Stored surrogates hold such a table, so a change here needs a migration of their format.
 """
 
 CONTROL_STATE = np.dtype(
@@ -62,7 +63,7 @@ def _size(z: complex) -> float:
     return math.sqrt(z.real * z.real + z.imag * z.imag)
 
 
-@inline
+@step
 def _pick(readings: Array, span: Array, choice: int) -> tuple[int, float]:
     """Which of the sensed phases counts, and its magnitude."""
     best, value, total = 0, _size(readings[span[0]]), 0.0
@@ -175,7 +176,7 @@ def _capacitor_wish(control: Record, state: Record, readings: Array, bias_pu: fl
     return 1 if closes and state.position < control.max_position else 0
 
 
-@inline
+@step
 def _wish(
     control: Record, state: Record, readings: Array, bias_pu: float
 ) -> tuple[int, bool, bool, float]:

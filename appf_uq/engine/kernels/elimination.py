@@ -48,7 +48,7 @@ def eliminate(start: Array, column: Array, in_core: Array) -> tuple[Array, int, 
             while heap and pivot < 0:
                 key = heapq.heappop(heap)
                 if queued[key & 0xFFFFFF] == key:
-                    pivot = key & 0xFFFFFF
+                    pivot = int(key & 0xFFFFFF)
             if pivot < 0:
                 break
             order[count], gone[pivot], queued[pivot] = pivot, True, -1

@@ -11,7 +11,7 @@ from appf_uq.engine.kernels.lanes import (
     splat,
     sqrt,
     store,
-    store_transposed,
+    transpose_square,
     width,
 )
 from appf_uq.engine.kernels.rows import Rows, Substitution, complex_row, lift
@@ -51,22 +51,18 @@ def evaluate(quantities: Affine, row: int, state: Array) -> Phasors:
 
 
 @step
-def _write_partial(square: Array, table: Array, row: int, column: int) -> None:
-    for lane in range(min(width(square), table.shape[0] - row)):
-        for k in range(min(width(square), table.shape[1] - column)):
-            table[row + lane, column + k] = square[k, lane]
-
-
-@inline
-def _write(square: Array, table: Array, row: int, column: int) -> None:
-    if row + width(square) <= table.shape[0] and column + width(square) <= table.shape[1]:
-        store_transposed(square, table, row, column)
-    else:
-        _write_partial(square, table, row, column)
+def _write(square: Array, table: Array, rows: Array, column: int) -> None:
+    """Spare lanes repeat the last row, so they are written first."""
+    if column + width(square) <= table.shape[1]:
+        transpose_square(square, 0, 0, table, rows, column)
+        return
+    for lane in range(width(square) - 1, -1, -1):
+        for k in range(table.shape[1] - column):
+            table[rows[lane], column + k] = square[k, lane]
 
 
 @step
-def emit(emission: Emission, state: Array, square: Array, tables: Tables, row: int) -> None:
+def emit(emission: Emission, state: Array, square: Array, tables: Tables, rows: Array) -> None:
     lanes = width(state)
     lift(emission.outer, state)
 
@@ -76,7 +72,7 @@ def emit(emission: Emission, state: Array, square: Array, tables: Tables, row: i
             real, imag = load_phasors(state, emission.node_slots[k])
             real, imag = real + emission.node_anchor[k, 0], imag + emission.node_anchor[k, 1]
             store(square, k - column, sqrt(real * real + imag * imag))
-        _write(square, tables.magnitudes, row, column)
+        _write(square, tables.magnitudes, rows, column)
 
     count = len(emission.peak_start) - 1
     for column in range(0, count, lanes):
@@ -86,7 +82,7 @@ def emit(emission: Emission, state: Array, square: Array, tables: Tables, row: i
                 real, imag = evaluate(emission.peaks, member, state)
                 largest = maximum(largest, real * real + imag * imag)
             store(square, k - column, sqrt(largest))
-        _write(square, tables.peaks, row, column)
+        _write(square, tables.peaks, rows, column)
 
     count = 2 * len(emission.phasors.anchor)
     for column in range(0, count, lanes):
@@ -94,7 +90,7 @@ def emit(emission: Emission, state: Array, square: Array, tables: Tables, row: i
             real, imag = evaluate(emission.phasors, k // 2, state)
             store(square, k - column, real)
             store(square, k - column + 1, imag)
-        _write(square, tables.phasors, row, column)
+        _write(square, tables.phasors, rows, column)
 
     power = splat(state, 0.0)
     for k in range(len(emission.power_voltages.anchor)):
@@ -102,4 +98,4 @@ def emit(emission: Emission, state: Array, square: Array, tables: Tables, row: i
         current = evaluate(emission.power_currents, k, state)
         power += voltage[0] * current[0] + voltage[1] * current[1]
     store(square, 0, power)
-    _write_partial(square, tables.power, row, 0)
+    _write(square, tables.power, rows, 0)

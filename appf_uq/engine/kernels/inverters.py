@@ -8,6 +8,7 @@ from appf_uq.engine.kernels.compiling import inline, step
 from appf_uq.engine.kernels.lanes import (
     Array,
     Lanes,
+    any_lane,
     load,
     load_phasors,
     maximum,
@@ -21,6 +22,9 @@ from appf_uq.engine.kernels.lanes import (
 
 Record = Any
 
+HOLD_ROUNDS = 300
+HOLD_TOLERANCE_PU = 1e-13
+
 _RATINGS = ["kva", "kvar", "max_kw", "max_kvar", "max_absorbed_kvar"]
 _RATINGS += ["no_vars_below", "full_vars_from"]
 _CURVE_BASES = ["watt_base", "watt_of_available", "var_of_limit", "var_of_headroom"]
@@ -28,7 +32,7 @@ _PRIORITY_WEIGHTS = ["keeps_var", "keeps_watt", "keeps_pf"]
 _ROWS = ["available_row", "size_row", "var_ratio_row", "output_row"]
 RESPONDER = np.dtype(
     [(name, np.float64) for name in [*_RATINGS, *_CURVE_BASES, *_PRIORITY_WEIGHTS]]
-    + [(name, np.float64) for name in ("loop_gain", "target_pu", "hold_gain", "anchor_q")]
+    + [(name, np.float64) for name in ("loop_gain", "target_pu", "anchor_q")]
     + [(name, np.int64) for name in [*_ROWS, "sensed_start", "sensed_end"]]
     + [("holds_voltage", np.bool_)],
     align=True,
@@ -47,6 +51,8 @@ class Responders(NamedTuple):
     """(devices, volt-var and volt-watt, 1 + knots, 2): intercept and slope, then each knot's
     voltage and change of slope."""
     first_slot: int
+    hold_coupling: Array
+    """Among the voltage holders, which come last: the rise of voltage per unit of Q."""
 
 
 @inline
@@ -117,8 +123,7 @@ def respond(responders: Responders, state: Array, share: Lanes, drive: Array, ne
         p, q = load_phasors(state, responders.first_slot + k)
         q += device.anchor_q
         if device.holds_voltage:
-            q += device.hold_gain * (device.target_pu - v)
-            q = clip(q, -device.max_absorbed_kvar, device.max_kvar)
+            p = device.target_pu - v  # Its P is fixed, so that row carries the voltage error.
         else:
             wanted_p, wanted_q = inverter_output(
                 device,
@@ -133,3 +138,27 @@ def respond(responders: Responders, state: Array, share: Lanes, drive: Array, ne
         store_phasors(new, responders.first_slot + k, p, q - device.anchor_q)
         store(drive, device.output_row, p)
         store(drive, device.output_row + 1, q)
+    _hold_voltages(responders, drive, new)
+
+
+@step
+def _hold_voltages(responders: Responders, drive: Array, new: Array) -> None:
+    """Find the Q within limits that clears the holders' errors, by projected Gauss-Seidel."""
+    coupling = responders.hold_coupling
+    first = len(responders.table) - len(coupling)
+    holders = responders.table[first:]
+    for _ in range(HOLD_ROUNDS):
+        largest = splat(drive, 0.0)
+        for k in range(len(holders)):
+            device = holders[k]
+            old = load(drive, device.output_row + 1)
+            q = old + load(drive, device.output_row) / coupling[k, k]
+            q = clip(q, -device.max_absorbed_kvar, device.max_kvar)
+            store(drive, device.output_row + 1, q)
+            store_phasors(new, responders.first_slot + first + k, 0.0, q - device.anchor_q)
+            largest = maximum(largest, abs((q - old) * coupling[k, k]))
+            for other in range(len(holders)):
+                row = holders[other].output_row
+                store(drive, row, load(drive, row) - coupling[other, k] * (q - old))
+        if not any_lane(largest > HOLD_TOLERANCE_PU):
+            break

@@ -28,6 +28,7 @@ Phasors = tuple[Lanes, Lanes]
 
 VECTOR_BYTES = 64
 _INT32 = ir.IntType(32)
+_intrinsic: Callable[..., Callable[..., Any]] = intrinsic  # Callers do not pass ``typing``.
 
 
 def lane_count(dtype: DTypeLike) -> int:
@@ -77,16 +78,13 @@ def _broadcast(context: Any, builder: Any, value: Any, given: Any, wanted: _Vect
     return _shuffle(builder, first, empty, [0] * wanted.count)
 
 
-def _address(context: Any, builder: Any, array_type: Any, array: Any, offset: Any) -> Any:
-    data = context.make_array(array_type)(context, builder, array).data
-    pointer = context.get_value_type(_vector_of(array_type)).as_pointer()
-    return builder.bitcast(builder.gep(data, [offset], inbounds=True), pointer)
-
-
 def _row_address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+    vectors = builder.bitcast(
+        data, context.get_value_type(_vector_of(signature.args[0])).as_pointer()
+    )
     row = context.cast(builder, arguments[1], signature.args[1], types.intp)
-    offset = builder.mul(row, row.type(_vector_of(signature.args[0]).count), flags=["nsw"])
-    return _address(context, builder, signature.args[0], arguments[0], offset)
+    return builder.gep(vectors, [row], inbounds=True)
 
 
 def _call_llvm(builder: Any, name: str, value: Any) -> Any:
@@ -96,7 +94,7 @@ def _call_llvm(builder: Any, name: str, value: Any) -> Any:
     return builder.call(function, [value])
 
 
-@intrinsic
+@_intrinsic
 def load(typing: Any, tile: Any, row: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.load(_row_address(context, builder, signature, arguments), align=4)
@@ -104,7 +102,7 @@ def load(typing: Any, tile: Any, row: Any) -> Any:
     return _vector_of(tile)(tile, row), generate
 
 
-@intrinsic
+@_intrinsic
 def store(typing: Any, tile: Any, row: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         vector = _broadcast(context, builder, arguments[2], value, _vector_of(tile))
@@ -113,7 +111,7 @@ def store(typing: Any, tile: Any, row: Any, value: Any) -> Any:
     return types.void(tile, row, value), generate
 
 
-@intrinsic
+@_intrinsic
 def splat(typing: Any, like: Any, value: Any) -> Any:
     """``value`` in every lane, at the precision of the array or vector ``like``."""
     vector = _first_vector(like) or _vector_of(like)
@@ -124,14 +122,14 @@ def splat(typing: Any, like: Any, value: Any) -> Any:
     return vector(like, value), generate
 
 
-@intrinsic
+@_intrinsic
 def width(typing: Any, like: Any) -> Any:
     """The number of lanes, as a constant that the compiler sees."""
     count = (_first_vector(like) or _vector_of(like)).count
     return types.intp(like), lambda context, *_: context.get_constant(types.intp, count)
 
 
-@intrinsic
+@_intrinsic
 def any_lane(typing: Any, mask: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         bits = builder.bitcast(arguments[0], ir.IntType(mask.count))
@@ -140,35 +138,52 @@ def any_lane(typing: Any, mask: Any) -> Any:
     return types.boolean(mask), generate
 
 
-@intrinsic
-def store_transposed(typing: Any, square: Any, table: Any, row: Any, column: Any) -> Any:
-    """Write a square tile array, transposed, into ``table`` with its corner at (row, column)."""
-    count = _vector_of(square).count
+def _transposed(builder: Any, rows: list[Any]) -> list[Any]:
+    """log2(n) perfect shuffles of n vectors make their transpose."""
+    count, half = len(rows), len(rows) // 2
+    zipped = [lane for k in range(half) for lane in (k, k + count)]
+    for _ in range(count.bit_length() - 1):
+        rows = [
+            _shuffle(builder, rows[k], rows[k + half], [lane + shift for lane in zipped])
+            for k in range(half)
+            for shift in (0, half)
+        ]
+    return rows
+
+
+@_intrinsic
+def transpose_square(
+    typing: Any, source: Any, row: Any, column: Any, target: Any, to_row: Any, to_column: Any
+) -> Any:
+    """Copy a square between two 2-D arrays, transposed. Its side is the target's lane count.
+
+    Either side's rows are given by the first, or by an array. Of repeated rows the first counts.
+    """
+    count = _vector_of(target).count
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        index = context.get_value_type(types.intp)
-        rows = [
-            builder.load(
-                _address(context, builder, square, arguments[0], index(k * count)), align=4
-            )
-            for k in range(count)
-        ]
-        half = count // 2
-        zipped = [lane for k in range(half) for lane in (k, k + count)]
-        for _ in range(count.bit_length() - 1):  # log2(n) perfect shuffles make a transpose.
-            rows = [
-                _shuffle(builder, rows[k], rows[k + half], [lane + shift for lane in zipped])
-                for k in range(half)
-                for shift in (0, half)
-            ]
-        shape = context.make_array(table)(context, builder, arguments[1]).shape
-        length = builder.extract_value(shape, 1)
-        for k, vector in enumerate(rows):
-            start = builder.mul(builder.add(arguments[2], index(k)), length)
-            offset = builder.add(start, arguments[3])
-            builder.store(vector, _address(context, builder, table, arguments[1], offset), align=4)
+        def addresses(kind: Any, row_kind: Any, array: Any, rows: Any, left: Any) -> list[Any]:
+            if isinstance(row_kind, types.Array):
+                listed = context.make_array(row_kind)(context, builder, rows).data
+                rows = [builder.load(builder.gep(listed, [left.type(k)])) for k in range(count)]
+            else:
+                rows = [builder.add(rows, rows.type(k)) for k in range(count)]
+            view = context.make_array(kind)(context, builder, array)
+            length = builder.extract_value(view.shape, 1)
+            pointer = ir.VectorType(context.get_value_type(kind.dtype), count).as_pointer()
+            starts = (builder.mul(index, length) for index in rows)
+            cells = (builder.gep(view.data, [builder.add(start, left)]) for start in starts)
+            return [builder.bitcast(cell, pointer) for cell in cells]
 
-    return types.void(square, table, types.intp, types.intp), generate
+        rows = [builder.load(at, align=4) for at in addresses(source, row, *arguments[:3])]
+        if source.dtype != target.dtype:
+            narrow = context.get_value_type(_vector_of(target))
+            rows = [builder.fptrunc(vector, narrow) for vector in rows]
+        places = addresses(target, to_row, *arguments[3:])
+        for vector, at in reversed(list(zip(_transposed(builder, rows), places, strict=True))):
+            builder.store(vector, at, align=4)
+
+    return types.void(source, row, types.intp, target, to_row, types.intp), generate
 
 
 def minimum(left: Lanes, right: Lanes) -> Lanes:

@@ -21,11 +21,15 @@ from appf_uq.engine.kernels.lanes import (
     sqrt,
     store,
     where,
+    width,
 )
 from appf_uq.grid.laws import BAND, CUTOFF_STEEPNESS
 
 MAX_CROSSINGS = 4
 """A port that has changed its range this often is chattering, and is held on its band's side."""
+
+SERIES_TERMS = (14, 7)
+"""In double and in single precision: a polynomial stands in for a power of v² near 1 pu."""
 
 Record = Any
 
@@ -46,8 +50,10 @@ def port_dtype(real: DTypeLike) -> np.dtype[Any]:
 def range_dtype(real: DTypeLike) -> np.dtype[Any]:
     """One range of a law, with its bounds as v²."""
     values = ["low", "high", "p_z", "p_i", "p_p", "q_z", "q_i", "q_p"]
-    values += ["p_exponent", "q_exponent", "cutoff"]
-    return np.dtype([*((name, real) for name in values), ("exponential", np.bool_)], align=True)
+    values += ["p_exponent", "q_exponent", "cutoff", "series_reach"]
+    fields: list[Any] = [(name, real) for name in values]
+    fields += [(name, real, (max(SERIES_TERMS),)) for name in ("p_series", "q_series")]
+    return np.dtype([*fields, ("exponential", np.bool_), ("impedance", np.bool_)], align=True)
 
 
 class Ports(NamedTuple):
@@ -62,12 +68,26 @@ class Ports(NamedTuple):
 
 
 @inline
+def _polynomial(coefficients: Array, x: Lanes) -> Lanes:
+    value = splat(x, 0.0)
+    for k in range(SERIES_TERMS[width(x) // 16]):
+        value = value * x + coefficients[k]
+    return value
+
+
+@inline
 def _admittance_in_range(law: Record, v2: Lanes) -> tuple[Lanes, Lanes]:
     """The multipliers of P and Q over v²."""
     held = minimum(law.high, maximum(law.low, v2))
     if law.exponential:
-        log_v2 = log(held)
-        g_p, g_q = exp(law.p_exponent * log_v2), exp(law.q_exponent * log_v2)
+        offset = held - 1.0
+        if any_lane(abs(offset) > law.series_reach):
+            log_v2 = log(held)
+            g_p, g_q = exp(law.p_exponent * log_v2), exp(law.q_exponent * log_v2)
+        else:
+            g_p, g_q = _polynomial(law.p_series, offset), _polynomial(law.q_series, offset)
+    elif law.impedance:
+        g_p, g_q = splat(v2, law.p_z), splat(v2, law.q_z)
     else:
         inverse = 1.0 / sqrt(held)
         g_p = (law.p_p * inverse + law.p_i) * inverse + law.p_z
@@ -86,7 +106,7 @@ def _range_of(ranges: Array, law: int, v2: Lanes) -> Lanes:
     return index
 
 
-@step
+@inline
 def _admittance_by_lane(ranges: Array, law: int, index: Lanes, v2: Lanes) -> tuple[Lanes, Lanes]:
     g_p = g_q = splat(v2, 0.0)
     for k in range(4):
@@ -103,16 +123,13 @@ def _port_current(
     """The current of port k at voltage u; ``held`` has the ranges of the ports whose law jumps."""
     port = ports.table[k]
     v2 = (u_re * u_re + u_im * u_im) * port.scale
-    if k >= ports.continuous_end:
-        index = load(held, k - ports.continuous_end)
-        if any_lane(index != port.home):
-            g_p, g_q = _admittance_by_lane(ports.ranges, port.law, index, v2)
-        else:
-            g_p, g_q = _admittance_in_range(ports.ranges[port.law + port.home], v2)
-    elif k < ports.constant_power_end and not any_lane(v2 < ports.ranges[port.law + BAND].low):
+    if k < ports.constant_power_end and not any_lane(v2 < ports.ranges[port.law + BAND].low):
         g_p = g_q = 1.0 / minimum(ports.ranges[port.law + BAND].high, v2)
     else:
-        index = _range_of(ports.ranges, port.law, v2)
+        if k < ports.continuous_end:
+            index = _range_of(ports.ranges, port.law, v2)
+        else:
+            index = load(held, k - ports.continuous_end)
         g_p, g_q = _admittance_by_lane(ports.ranges, port.law, index, v2)
     conductance = g_p * (port.p * load(drive, port.p_row))
     susceptance = g_q * (port.q * load(drive, port.q_row))
@@ -178,7 +195,7 @@ def _edge_distance(ranges: Array, port: Record, ground: int, v2: Lanes) -> Lanes
 def inspect_edges(
     ports: Ports, state: Array, held: Array, crossings: Array
 ) -> tuple[Lanes, Lanes, Lanes]:
-    """Per lane: the least distance to an edge, and whether a free or a chattering port is astray."""
+    """Per lane: the least distance to an edge, and whether a free port, or any, is astray."""
     margin, free, chattering = splat(state, 1.0), splat(state, 0.0), splat(state, 0.0)
     for k in range(len(held)):
         port = ports.table[ports.continuous_end + k]

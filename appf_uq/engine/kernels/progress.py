@@ -32,11 +32,14 @@ def restart(lane: Record, target: float) -> None:
 
 
 @step
-def assess(lane: Record, step_pu: float, move_pu: float, may_accelerate: bool) -> bool:
+def assess(
+    lane: Record, step_pu: float, move_pu: float, known_ratio: float, stress: float, mixes: bool
+) -> bool:
     """Update the error estimate after a step. Returns whether the lane is worth going on with.
 
     A contraction by r leaves an error of step·r/(1 - r). The ratio of two steps understates r,
-    most of all at first, so it is padded, and the estimate never falls below a third of the step.
+    most of all at first, so it is padded. The estimate never falls below a third of the step, and
+    less far on a stressed feeder, where a kink that the steps have not yet met can slow them.
     """
     lane.steps += 1
     lane.total_steps += 1
@@ -49,13 +52,15 @@ def assess(lane: Record, step_pu: float, move_pu: float, may_accelerate: bool) -
             lane.stiffness = max(lane.stiffness, move_pu / step_pu)
         lane.error = 2.0 * max(lane.stiffness * step_pu, move_pu)
     else:
-        ratio = max(lane.ratio, previous_ratio)
+        ratio = max(lane.ratio, previous_ratio, known_ratio)
         padded = min(3.0 * ratio, (1.0 + ratio) / 2, 0.98)
-        least = 4.0 if lane.steps == 1 else 1.0 if lane.steps == 2 else 1 / 3
+        least = min(max(1 / 3, stress), 2.0) * (
+            12 if lane.steps == 1 else 3 if lane.steps == 2 else 1
+        )
         if lane.depth > 0 or lane.stiffness > 1.0:
             least = max(least, 2.0 * lane.stiffness)
         lane.error = step_pu * max(least, padded / (1.0 - padded))
-    if lane.depth > 0 or (may_accelerate and lane.ratio > _SLOW_RATIO):
+    if lane.depth > 0 or (mixes and lane.steps > 1 and lane.ratio > _SLOW_RATIO):
         lane.depth = min(lane.depth + 1, DEPTH)
     hopeful = lane.steps < _MAX_STEPS or lane.error <= lane.target
     return hopeful and step_pu < _WILDEST_STEP_PU and lane.stiffness < _MAX_STIFFNESS

@@ -24,7 +24,7 @@ from appf_uq.engine.kernels.sweep import Circuit, Sample
 PANEL = 8
 """Dense matrices are stored as (panels, columns, PANEL): that many rows' sums fit in registers."""
 
-MAX_SIZE = 96
+MAX_SIZE = 256
 MAX_QUADRATIC_SIZE = 40
 
 _MAX_ITERATIONS = 30
@@ -37,6 +37,7 @@ class Reduced(NamedTuple):
 
     size: int
     quadratic_size: int
+    checked: bool
     linear: Array
     """Ĝ⁻¹·Ĵᵀ·S, from the rows of the drive."""
     hessian: Array
@@ -155,6 +156,8 @@ def predict(
     for attempt in range(_MAX_CHECKS):
         lift_core(model, model.state_panels, x, state)
         respond(circuit.responders, state, whole, sample.drive, state)
+        if not model.checked:
+            break
         norm, largest = _check(circuit, sample, model, work, state)
         error = maximum(model.mismatch_weight * largest, gain * sqrt(norm))
         if attempt == _MAX_CHECKS - 1 or not any_lane(error > tol):

@@ -8,13 +8,11 @@ instead, so that the discrete outcome is that of an exact solver, whatever the t
 import math
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from appf_uq.engine.kernels.compiling import inline, kernel, step
 from appf_uq.engine.kernels.controls import MOVED, UNCLEAR, control_round, reset_controls
 from appf_uq.engine.kernels.emission import Affine, Emission, Tables, emit, evaluate
 from appf_uq.engine.kernels.inverters import relaxation
-from appf_uq.engine.kernels.lanes import Array, load, splat, store, width
+from appf_uq.engine.kernels.lanes import Array, load, splat, store, transpose_square, width
 from appf_uq.engine.kernels.ports import cross_edges, hold_at_home, inspect_edges
 from appf_uq.engine.kernels.progress import ACTIVE, assess, restart
 from appf_uq.engine.kernels.reduced import Reduced, ReducedWork, lift_core, predict
@@ -43,6 +41,8 @@ BOARD_ROWS = 10
 _ROUGH_PU = 1e-3
 """Enough to see what most controls want."""
 _EXACT_PU = 1e-10
+_CONTRACTION_PER_PU = 8.0
+"""A predicted start hides how slowly the sweeps converge, so that is judged from its deviation."""
 
 
 class Options(NamedTuple):
@@ -56,6 +56,7 @@ class Options(NamedTuple):
     neumann_order: int
     """Negative for the chord method."""
     quasi_newton: bool
+    stress: float
     noise_pu: float
     noise_per_deviation: float
 
@@ -76,13 +77,23 @@ class Work(NamedTuple):
     crossings: Array
     board: Array
     square: Array
+    rows: Array
+    """Each lane's sample."""
     lanes: Array
     control_states: Array
     readings: Array
     """(lanes, sensors), complex."""
 
 
+class Question(NamedTuple):
+    inputs: Array
+    derived: Array
+    rows: Array
+    """The samples to solve, in the order in which they fill tiles."""
+
+
 class Outcome(NamedTuple):
+    tables: Tables
     status: Array
     positions: Array
     """In: where each sample's controls start. Out: where they end."""
@@ -97,42 +108,38 @@ def solve_tiles(
     emission: Emission,
     options: Options,
     work: Work,
-    inputs: Array,
-    derived: Array,
-    tables: Tables,
+    question: Question,
     outcome: Outcome,
 ) -> None:
     lanes = width(work.state)
-    for first in range(0, len(inputs), lanes):
-        count = min(lanes, len(inputs) - first)
-        _load_drive(inputs, first, work.sample.drive, 0)
-        _load_drive(derived, first, work.sample.drive, inputs.shape[1])
-        _begin(circuit, controls, options, work, outcome.positions[first : first + count])
+    for first in range(0, len(question.rows), lanes):
+        count = min(lanes, len(question.rows) - first)
+        for k in range(lanes):
+            work.rows[k] = question.rows[first + min(k, count - 1)]
+        _load_drive(question.inputs, work.rows, work.sample.drive, 0)
+        _load_drive(question.derived, work.rows, work.sample.drive, question.inputs.shape[1])
+        _begin(circuit, controls, options, work, outcome.positions, count)
         if reduced.size > 0:
-            _predict(circuit, reduced, options, work, outcome.effort[first : first + count])
-            _inspect(circuit, controls, options, work)
-            if options.corrects and _mark_active(work):
-                _lift_remaining(reduced, work)
-        if options.corrects:
-            _iterate(circuit, controls, options, work)
-        emit(emission, work.state, work.square, tables, first)
+            _predict(circuit, reduced, options, work, outcome.effort, count)
+        _iterate(circuit, controls, reduced, options, work)
+        emit(emission, work.state, work.square, outcome.tables, work.rows)
         for k in range(count):
-            lane = work.lanes[k]
-            outcome.status[first + k] = _UNSOLVED if lane.status == ACTIVE else lane.status
-            outcome.effort[first + k].steps = lane.total_steps
+            lane, row = work.lanes[k], work.rows[k]
+            outcome.status[row] = _UNSOLVED if lane.status == ACTIVE else lane.status
+            outcome.effort[row].steps = lane.total_steps
             for control in range(len(controls.table)):
-                outcome.positions[first + k, control] = work.control_states[k, control].position
+                outcome.positions[row, control] = work.control_states[k, control].position
 
 
 @step
-def _load_drive(values: Array, first: int, drive: Array, offset: int) -> None:
-    """Spare lanes repeat the last sample."""
-    last = len(values) - 1
-    for start in range(0, values.shape[1], 64):
-        for lane in range(width(drive)):
-            row = values[min(first + lane, last)]
-            for column in range(start, min(start + 64, len(row))):
-                drive[offset + column, lane] = row[column]
+def _load_drive(values: Array, rows: Array, drive: Array, offset: int) -> None:
+    lanes, columns = width(drive), values.shape[1]
+    whole = columns - columns % lanes
+    for column in range(0, whole, lanes):
+        transpose_square(values, rows, column, drive, offset + column, 0)
+    for lane in range(lanes):
+        for column in range(whole, columns):
+            drive[offset + column, lane] = values[rows[lane], column]
 
 
 @inline
@@ -142,59 +149,65 @@ def _first_target(options: Options) -> float:
 
 @step
 def _begin(
-    circuit: Circuit, controls: Controls, options: Options, work: Work, positions: Array
+    circuit: Circuit, controls: Controls, options: Options, work: Work, positions: Array, count: int
 ) -> None:
     clear(work.state[: work.history.results.shape[1]])
     hold_at_home(circuit.ports, work.sample.held, work.crossings)
     store(work.board, _STEP, relaxation(circuit.responders, work.sample.drive))
     for k in range(len(work.lanes)):
         lane, states = work.lanes[k], work.control_states[k]
-        lane.status = ACTIVE if k < len(positions) else _UNSOLVED
+        lane.status = ACTIVE if k < count else _UNSOLVED
         lane.total_steps = lane.depth = lane.rounds = 0
         lane.noise, lane.stiffness = options.noise_pu, 1.0 / work.board[_STEP, k]
         restart(lane, _first_target(options))
-        reset_controls(controls.table, positions[min(k, len(positions) - 1)], states)
+        reset_controls(controls.table, positions[work.rows[k]], states)
         set_positions(circuit.switching, controls.table, states, work.sample.settings, k)
 
 
 @step
-def _predict(circuit: Circuit, model: Reduced, options: Options, work: Work, effort: Array) -> None:
-    tol = options.tol_pu - 2 * options.noise_pu
+def _predict(
+    circuit: Circuit, model: Reduced, options: Options, work: Work, effort: Array, count: int
+) -> None:
+    tol, board = options.tol_pu - 2 * options.noise_pu, work.board
     error, iterations = predict(circuit, work.sample, model, work.reduced, work.state, tol)
-    store(work.board, _STEP, error)
-    store(work.board, _MOVE, iterations)
-    for k in range(len(effort)):
-        work.lanes[k].error = effort[k].reduced_error = work.board[_STEP, k]
-        effort[k].reduced_steps = work.board[_MOVE, k]
+    store(board, _STEP, error)
+    store(board, _MOVE, iterations)
+    store(board, _SIZE, deviation_size(work.history, work.state))
+    for k in range(count):
+        lane, counted = work.lanes[k], effort[work.rows[k]]
+        lane.error = counted.reduced_error = board[_STEP, k]
+        lane.ratio = min(0.9, _CONTRACTION_PER_PU * board[_SIZE, k])
+        counted.reduced_steps = board[_MOVE, k]
 
 
 @step
-def _lift_remaining(model: Reduced, work: Work) -> None:
-    """The corrector measures its first step on the whole core, not only at the ports."""
-    lift_core(model, model.other_panels, work.reduced.coordinates[0], work.state)
-
-
-@step
-def _mark_active(work: Work) -> bool:
+def _mark_active(lanes: Array, board: Array) -> bool:
     found = False
-    for k in range(len(work.lanes)):
-        lane = work.lanes[k]
-        work.board[_ACTIVE, k] = lane.status == ACTIVE
-        work.board[_FRESH, k] = lane.steps == 0
-        found |= lane.status == ACTIVE
+    for k in range(len(lanes)):
+        board[_ACTIVE, k] = lanes[k].status == ACTIVE
+        board[_FRESH, k] = lanes[k].steps == 0
+        found |= lanes[k].status == ACTIVE
     return found
 
 
 @step
-def _iterate(circuit: Circuit, controls: Controls, options: Options, work: Work) -> None:
-    """Sweep until no lane is active. The ring's place 0 holds zeros before and after."""
+def _iterate(
+    circuit: Circuit, controls: Controls, model: Reduced, options: Options, work: Work
+) -> None:
+    """Inspect and sweep until no lane is active. The ring's place 0 is clear before and after."""
     history, board, nodes = work.history, work.board, circuit.ports.ground
-    relaxed, share = relaxation(circuit.responders, work.sample.drive), splat(board, 1.0)
-    head, mixing, spoilt = 0, False, False
+    relaxed = relaxation(circuit.responders, work.sample.drive)
+    sweeps, head, mixing, spoilt = 0, 0, False, False
     store(board, _RADIUS, 0.0)
-    while _mark_active(work):
+    while True:
+        _inspect(circuit, controls, options, work)
+        if not (options.corrects and _mark_active(work.lanes, board)):
+            break
+        if sweeps == 0:  # The reduced model has lifted only what the ports and outputs read.
+            lift_core(model, model.other_panels, work.reduced.coordinates[0], work.state)
         new, active = history.results[head], load(board, _ACTIVE)
         if options.neumann_order < 0:
+            share = relaxed if sweeps > 0 else splat(board, 1.0)
             sweep(circuit, work.sample, work.state, share, new)
         else:
             refresh = load(board, _FRESH) if options.quasi_newton else active
@@ -203,7 +216,7 @@ def _iterate(circuit: Circuit, controls: Controls, options: Options, work: Work)
                 circuit, work.sample, work.state, relaxed, order, refresh, buffers, new
             )
             store(board, _RADIUS, radius)
-        share = relaxed
+        sweeps += 1
         if mixing:
             record(history, head, work.state)
             for k in range(len(work.lanes)):
@@ -218,11 +231,12 @@ def _iterate(circuit: Circuit, controls: Controls, options: Options, work: Work)
         for k in range(len(work.lanes)):
             lane = work.lanes[k]
             if lane.status == ACTIVE:
-                hopeful = assess(lane, board[_STEP, k], board[_MOVE, k], options.neumann_order < 0)
+                order, moved = options.neumann_order, (board[_STEP, k], board[_MOVE, k])
+                truncation = board[_RADIUS, k] ** (order + 1) if order > 0 else 0.0
+                hopeful = assess(lane, *moved, truncation, options.stress, order < 0)
                 if not hopeful or board[_RADIUS, k] >= 1.0:
                     lane.status, spoilt = _UNSOLVED, True
                 mixing |= lane.depth > 0
-        _inspect(circuit, controls, options, work)
     if mixing:
         # A NaN left in the ring would reach the next tile's lane even through a weight of zero.
         for place in range(DEPTH if spoilt else 1):
