@@ -26,7 +26,7 @@ LOAD_LEVELS = (0.3, 1.0)
 _SUMMARY, _CURVE, _MAP = "hosting.json", "risk_curve.png", "map.png"
 _OPTIONS = (
     "risk", "placements", "levels", "max_penetration", "customers", "buses", "exclude", "output",
-    "kind", "all_levels", "map_buses", "map_samples", "map_max_kw",
+    "kind", "extra_levels", "all_levels", "map_buses", "map_samples", "map_max_kw",
 )  # fmt: skip
 _DER_FIELDS = ("kw", "power_factor", "volt_var", "volt_watt")
 
@@ -52,6 +52,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--placements", type=count, metavar="N", help="default: 1,000")
     add("--levels", type=count, metavar="N", help="of penetration (default: 20)")
     add("--max-penetration", type=_share, metavar="P", help="default: where most placements cross")
+    add(
+        "--extra-levels",
+        type=int,
+        metavar="N",
+        help="below the capacity, for violations that controls undo (default: up to 256)",
+    )
     add("--kind", help="what counts: new_or_worsened (the default), new or significant")
     add("--all-levels", action="store_true", default=None, help="go on after a first crossing")
 

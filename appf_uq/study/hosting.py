@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,14 +19,18 @@ from appf_uq.study import hosting_map
 from appf_uq.study.hosting_plan import HostingPlan
 from appf_uq.study.hosting_result import Findings, HostingCapacity
 from appf_uq.study.hosting_search import (
+    FIRST_LOOK_EVERY,
     HUNTING,
-    SAFE,
+    LOOK_AGAIN_BELOW,
+    MAX_LOOKS,
     TRIAL,
     Host,
     Judge,
     Search,
     Trials,
+    closest,
     decisive,
+    reach_kw,
 )
 from appf_uq.study.hosting_sites import (
     Floats,
@@ -42,7 +47,7 @@ if TYPE_CHECKING:
     from appf_uq.study.study import Study
 
 _PLACEMENTS_PER_TASK = 128
-_BUSES_PER_TASK = 16
+_BUSES_PER_TASK = 8
 _PILOT_PLACEMENTS = 32
 _PILOT_PENETRATIONS = (0.1, 0.2, 0.5, 1.0, 2.0, 4.0)
 _PILOT_CROSSED = 0.9
@@ -63,6 +68,7 @@ def hosting_capacity(
     sizes: Any = None,
     output: Any = 1.0,
     kind: str = "new_or_worsened",
+    extra_levels: int | None = None,
     all_levels: bool = False,
     map_buses: bool | int | Patterns = True,
     map_samples: int = 100,
@@ -91,6 +97,7 @@ def hosting_capacity(
         sizes=sizes,
         output=output,
         kind=kind,
+        extra_levels=extra_levels,
         all_levels=all_levels,
         map_buses=map_buses,
         map_samples=map_samples,
@@ -130,7 +137,7 @@ class _Run:
         levels = plan.levels_up_to(plan.max_penetration or self._pilot())
         host = self._host(sites, levels[-1] / 4)
         trials, at_level = self._grow(host, levels * sites.demand_kw)
-        self._narrow(host, trials)
+        self._refine(host, trials)
         by_bus = self._map() if plan.map_buses.solved else np.zeros((0, 0), TRIAL)
         statuses = sum((each.statuses for each in self._hosts), Counter[str]())
         return Findings(levels, trials, at_level, by_bus, tuple(host.places), dict(statuses))
@@ -192,36 +199,44 @@ class _Run:
             )
         return trials, causes if everywhere else None
 
-    def _narrow(self, host: Host, trials: Trials) -> None:
+    def _refine(self, host: Host, trials: Trials) -> None:
         """Close in on the crossings that decide the capacity, its interval and the maximum."""
-        crossed_kw = trials["crossed_kw"][trials["judged"]]
-        wanted = decisive(trials, self.plan.risk)
-        wanted |= (trials["crossed_kw"] == crossed_kw.max()) & (trials["cause"] != SAFE)
+        plan, looked_kw = self.plan, math.inf
 
-        def narrow(rows: Rows) -> None:
+        def look_below(upper_kw: float, levels: int, chosen: Any) -> None:
+            look = partial(Search.look_below, upper_kw=upper_kw, levels=levels)
+            self._revisit(host, trials, chosen, look)
+            self._revisit(host, trials, decisive(trials, plan.risk), Search.narrow)
+
+        self._revisit(host, trials, decisive(trials, plan.risk), Search.narrow)
+        rough_levels = math.ceil(plan.extra_levels / FIRST_LOOK_EVERY)
+        for _ in range(MAX_LOOKS if plan.extra_levels else 0):
+            if (upper_kw := reach_kw(trials, plan.risk)) >= LOOK_AGAIN_BELOW * looked_kw:
+                break
+            look_below(upper_kw, rough_levels, trials["judged"])
+            look_below(reach_kw(trials, plan.risk), plan.extra_levels, closest(trials, plan.risk))
+            looked_kw = upper_kw
+        last_kw = trials["crossed_kw"][trials["judged"]].max()
+        if last_kw < math.inf:
+            self._revisit(host, trials, trials["crossed_kw"] == last_kw, Search.narrow)
+
+    def _revisit(
+        self, host: Host, trials: Trials, chosen: Any, work: Callable[[Search], None]
+    ) -> None:
+        def revisit(rows: Rows) -> None:
             search = self._search(host, rows)
             search.trials[:] = trials[rows]
-            search.narrow(lambda: search.trials["judged"])
+            work(search)
             trials[rows] = search.trials
 
-        list(self._pool.map(narrow, _in_pieces(np.flatnonzero(wanted), _PLACEMENTS_PER_TASK // 2)))
+        list(self._pool.map(revisit, _in_pieces(np.flatnonzero(chosen), _PLACEMENTS_PER_TASK)))
 
     def _map(self) -> Trials:
         plan, buses = self.plan, self.plan.map_buses.solved
         host = self._host(bus_sites(plan.study.feeder, plan.template, buses), 0.0)
         scenarios = Scenarios(plan.study, plan.output, plan.map_samples, plan.seed)
         judge = Judge(host, scenarios[np.arange(plan.map_samples)])
-
-        def grow(sites: Rows) -> Trials:
-            return hosting_map.grow_plants(
-                host,
-                judge,
-                sites,
-                samples=plan.map_samples,
-                risk=plan.risk,
-                most_kw=plan.map_max_kw,
-            )
-
+        grow = partial(hosting_map.grow_plants, host, judge, plan=plan)
         parts = []
         for part in self._pool.map(grow, _in_pieces(np.arange(len(buses)), _BUSES_PER_TASK)):
             parts.append(part)
@@ -230,5 +245,6 @@ class _Run:
 
 
 def _in_pieces(rows: Rows, most: int) -> Iterator[Rows]:
+    """An even number of them where it can be, so that two threads end together."""
     if len(rows):
-        yield from np.array_split(rows, math.ceil(len(rows) / most))
+        yield from np.array_split(rows, min(2 * math.ceil(len(rows) / most / 2), len(rows)))

@@ -1,5 +1,6 @@
 """The capacity of each bus for one plant of its own."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Integral
@@ -12,26 +13,35 @@ from scipy.sparse.csgraph import depth_first_order, dijkstra
 
 from appf_uq.grid.feeder import Feeder
 from appf_uq.study.hosting_search import (
+    FIRST_LOOK_EVERY,
+    LOOK_AGAIN_BELOW,
+    MAX_LOOKS,
     Host,
     Judge,
     Search,
     Trials,
     binding,
     capacity_kw,
+    closest,
     decisive,
     ranks,
+    reach_kw,
 )
 from appf_uq.study.hosting_sites import Floats, Rows, matching_buses
 
 if TYPE_CHECKING:
     import pandas as pd
 
+    from appf_uq.study.hosting_plan import HostingPlan
+
 MOST_PER_DEMAND = 2.0
 """The largest plant that is tried by default, over the feeder's demand."""
 _STEPS = (np.arange(1, 17) / 16) ** 2
 """Shares of the largest plant: fine where weak buses cross, and few up to where strong ones do."""
-_BUSES_TIMES_NODES = 2**18
-_LEAST_BUSES = 40
+_FEWER_LEVELS = 4
+"""The placements get this many times the extra levels of a bus."""
+_BUSES_TIMES_NODES = 2**17
+_LEAST_BUSES = 16
 _PRIMARY_ABOVE_V = 600.0
 _LEAST_PRIMARY_SHARE = 0.1
 
@@ -97,7 +107,8 @@ def nearest_solved(feeder: Feeder, buses: MapBuses) -> dict[str, str]:
     """For each represented bus, the nearest solved one with as many phases and the same base."""
     names, tree = feeder.topology.buses, _tree(feeder)
     solved, represented = np.isin(names, buses.solved), np.isin(names, buses.represented)
-    kinds, nearest = np.column_stack(_bus_kinds(feeder)), {}
+    kinds = np.column_stack(_bus_kinds(feeder))
+    nearest: dict[str, str] = {}
     for kind in np.unique(kinds[solved], axis=0):
         alike = (kinds == kind).all(axis=1)
         origins = np.flatnonzero(solved & alike)
@@ -106,21 +117,32 @@ def nearest_solved(feeder: Feeder, buses: MapBuses) -> dict[str, str]:
     return nearest
 
 
-def grow_plants(
-    host: Host, judge: Judge, sites: Rows, *, samples: int, risk: float, most_kw: float
-) -> Trials:
-    """(sites, samples): a lone plant at each site, grown until enough of the samples have crossed."""
+def grow_plants(host: Host, judge: Judge, sites: Rows, plan: "HostingPlan") -> Trials:
+    """(sites, samples): a lone plant at each site, grown until enough samples have crossed."""
+    samples, risk = plan.map_samples, plan.risk
     site = np.repeat(sites, samples)
 
     def site_kw(which: Rows, total_kw: Floats) -> Floats:
         return np.where(site[which, None] == np.arange(host.site_count), total_kw[:, None], 0.0)
 
+    def matters() -> NDArray[np.bool_]:
+        return np.concatenate([decisive(own, risk) for own in trials])
+
     search = Search(judge, np.tile(np.arange(samples), len(sites)), site_kw, host.flow.block_size)
     trials, enough = search.trials.reshape(len(sites), samples), ranks(risk, samples)[2]
-    for total_kw in most_kw * _STEPS:
+    for total_kw in plan.map_max_kw * _STEPS:
         undecided = np.isfinite(trials["crossed_kw"]).sum(axis=1) < enough
         search.try_at(search.growing & np.repeat(undecided, samples), total_kw)
-    search.narrow(lambda: np.concatenate([decisive(own, risk) for own in trials]))
+    search.narrow(matters)
+    looked_kw, levels = np.full(len(sites), np.inf), math.ceil(plan.extra_levels / _FEWER_LEVELS)
+    for _ in range(MAX_LOOKS if plan.extra_levels else 0):
+        upper_kw = np.array([reach_kw(own, risk) for own in trials])
+        again = upper_kw < LOOK_AGAIN_BELOW * looked_kw
+        looked_kw[again] = upper_kw[again]
+        below_kw = np.repeat(upper_kw * again, samples)
+        search.look_below(below_kw, math.ceil(levels / FIRST_LOOK_EVERY))
+        search.look_below(below_kw * np.concatenate([closest(own, risk) for own in trials]), levels)
+        search.narrow(matters)
     return trials
 
 

@@ -34,6 +34,9 @@ MAX_PLACEMENTS = 1_000_000
 MAX_LEVELS = 1000
 MAX_MAP_SAMPLES = 2000
 MAX_PENETRATION = 10.0
+_EXTRA_LEVELS_TIMES_NODES = 2**16
+_EXTRA_LEVELS = 64, 256
+"""Fewer are not worth their time, and more are given only on request."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +53,7 @@ class HostingPlan:
     levels: int | tuple[float, ...]
     max_penetration: float | None
     """None leaves it to a pilot run."""
+    extra_levels: int
     all_levels: bool
     map_buses: MapBuses
     map_samples: int
@@ -82,6 +86,7 @@ class HostingPlan:
             placements=checked_count(given["placements"], "placements", most=MAX_PLACEMENTS),
             levels=levels,
             max_penetration=max_penetration,
+            extra_levels=_extra_levels(given["extra_levels"], study),
             all_levels=bool(given["all_levels"]),
             map_buses=choose_buses(study.feeder, given["map_buses"]),
             map_samples=checked_count(given["map_samples"], "map_samples", most=MAX_MAP_SAMPLES),
@@ -92,7 +97,7 @@ class HostingPlan:
     def levels_up_to(self, penetration: float) -> Floats:
         if isinstance(self.levels, tuple):
             return np.array(self.levels)
-        return np.round(penetration * np.arange(1, self.levels + 1) / self.levels, 12)
+        return np.linspace(0, penetration, self.levels + 1)[1:].round(12)
 
     @cached_property
     def scenarios(self) -> Scenarios:
@@ -158,6 +163,18 @@ def _levels(levels: Any, most: Any) -> tuple[int | tuple[float, ...], float | No
     if not 1 <= len(listed) <= MAX_LEVELS:
         raise ValueError(f"levels must list 1 to {MAX_LEVELS:,} penetrations above 0.")
     return tuple(listed), listed[-1]
+
+
+def _extra_levels(given: Any, study: "Study") -> int:
+    if given is not None:
+        return checked_count(given, "extra_levels", most=MAX_LEVELS) if given != 0 else 0
+    least, most = _EXTRA_LEVELS
+    affordable = min(_EXTRA_LEVELS_TIMES_NODES // len(study.feeder.nodes), most)
+    return affordable if affordable >= least and controls_act(study) else 0
+
+
+def controls_act(study: "Study") -> bool:
+    return study.controls == "acting" and bool(study.flow.control_names)
 
 
 def _penetration(name: str, value: Any) -> float:

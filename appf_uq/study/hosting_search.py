@@ -4,6 +4,7 @@ import threading
 from collections import Counter
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
+from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -30,6 +31,7 @@ TRIAL = np.dtype(
         ("safe_kw", float),  # the most that was tried before the crossing
         ("crossed_kw", float),  # the least that is known to cross; infinite for none
         ("certain_kw", float),  # safe_kw, or the most before the first sample that was not judged
+        ("closest_pu", float),  # the least distance from a violation that was seen
         ("cause", np.int8),  # an index of CAUSES, or SAFE
         ("place", np.int32),  # an index of Host.places, or -1
         ("judged", bool),  # whether the sample solves without the added DER
@@ -38,6 +40,12 @@ TRIAL = np.dtype(
 )
 Trials = NDArray[Any]
 
+LOOK_AGAIN_BELOW = 0.5
+"""Extra levels are laid anew once they have cut the reach to this share of what it was."""
+MAX_LOOKS = 3
+FIRST_LOOK_EVERY = 8
+"""All trials are solved at one in so many extra levels. Only the closest are solved at all."""
+_CLOSEST_SHARE = 0.2
 _LOADING_PER_VOLTAGE = 10.0
 """Of two violations at once, 10% of overload is taken to be as bad as 0.01 pu."""
 _RESOLUTION = 0.01
@@ -67,13 +75,14 @@ class Host:
         vary += [name + output.suffix for name in added] * output.varies
         # A user's own full solver knows nothing of the added columns.
         options = {name: value for name, value in study.options.items() if not callable(value)}
+        options["threads"] = 1
         self.flow = PowerFlow(
             feeder,
             vary=vary,
             nominal=self._columns(typical_point[None], typical_kw[None])[0],
             start=study.start_state.positions,
             outputs=study.checked_outputs,
-            **options | {"threads": 1},
+            **options,
         )
         self.places = [place for check in study.checks for place in check.places]
         self.statuses: Counter[str] = Counter()
@@ -102,16 +111,13 @@ class Judge:
         self._host, self._points = host, points
         without = host.solve(points)
         self._solved, self._violated = without.converged, np.zeros(len(points), bool)
-        self.order = np.lexsort(without.positions.T) if host.flow.control_names else None
-        """Points whose controls end alike are solved side by side, where none waits for another."""
-        self._thresholds = []
+        self.rank = np.argsort(np.lexsort([np.arange(len(points)), *without.positions.T]))
+        """Of each point, in an order that brings together those whose controls end alike."""
+        self._allowed_values = []
         for check in host.study.checks:
-            values = getattr(without, check.output)
-            base = check.sign * values[:, check.columns].astype(float)
+            base = check.sign * getattr(without, check.output)[:, check.columns].astype(float)
             self._violated |= (base > check.sign * check.threshold).any(axis=1)
-            thresholds = np.full(values.shape, check.sign * np.inf)
-            thresholds[:, check.columns] = check.sign * self._allowed(check, base)
-            self._thresholds.append(thresholds)
+            self._allowed_values.append(self._allowed(check, base))
 
     def _allowed(self, check: Check, base: Floats) -> Floats:
         """Like ``base``, signed so that more is worse."""
@@ -128,28 +134,28 @@ class Judge:
         """A trial at each of these points, before any DER is added."""
         trials = np.zeros(len(point), TRIAL)
         trials["crossed_kw"], trials["cause"], trials["place"] = np.inf, SAFE, -1
+        trials["closest_pu"] = np.inf
         trials["judged"], trials["violated_before"] = self._solved[point], self._violated[point]
         return trials
 
-    def __call__(self, point: Rows, kw: Floats) -> tuple[Rows, Rows]:
-        """Each sample's cause and place: those of its worst violation that counts."""
+    def __call__(self, point: Rows, kw: Floats) -> tuple[Rows, Rows, Floats]:
+        """The cause, place and size of each sample's worst violation that counts.
+
+        Where there is none, the size is negative: the distance from one.
+        """
         solution = self._host.solve(self._points[point], kw)
-        cause, place, worst = np.full(len(kw), SAFE), np.full(len(kw), -1), np.zeros(len(kw))
-        first = 0
-        for check, thresholds in zip(self._host.study.checks, self._thresholds, strict=True):
-            values, allowed = getattr(solution, check.output), thresholds[point]
-            broken = values > allowed if check.sign > 0 else values < allowed
-            rows = np.flatnonzero(broken.any(axis=1))
-            excess = check.sign * (values[rows] - allowed[rows])[:, check.columns]
+        cause, place = np.full(len(kw), SAFE), np.full(len(kw), -1)
+        worst, first = np.full(len(kw), -np.inf), 0
+        for check, allowed in zip(self._host.study.checks, self._allowed_values, strict=True):
+            excess = check.sign * getattr(solution, check.output).take(check.columns, axis=1)
+            excess = excess - allowed[point]
             largest = excess.max(axis=1) / (_LOADING_PER_VOLTAGE if check.name == "thermal" else 1)
-            leads = largest > worst[rows]
-            rows = rows[leads]
-            cause[rows], worst[rows] = check.limit, largest[leads]
-            place[rows] = first + excess.argmax(axis=1)[leads]
-            first += len(check.places)
+            leads = largest > np.maximum(worst, 0)
+            cause[leads], place[leads] = check.limit, first + excess[leads].argmax(axis=1)
+            worst, first = np.fmax(worst, largest), first + len(check.places)
         cause[~solution.converged] = NO_SOLUTION
         cause[solution.status_code == Status.HUNTING] = HUNTING
-        return cause, place
+        return cause, place, worst
 
 
 class Search:
@@ -163,7 +169,6 @@ class Search:
     ) -> None:
         self._judge, self._point, self._site_kw, self._block = judge, point, site_kw, block
         self.trials = judge.begin(point)
-        self._rank = point if judge.order is None else np.argsort(judge.order)[point]
 
     @property
     def growing(self) -> NDArray[np.bool_]:
@@ -174,22 +179,46 @@ class Search:
 
         Returns every trial's cause at this size, which is SAFE for those not chosen.
         """
-        trials, which = self.trials, np.flatnonzero(chosen)
-        which = which[np.argsort(self._rank[which], kind="stable")]
-        kw = np.broadcast_to(total_kw, len(trials))
-        cause, place = np.full(len(trials), SAFE), np.full(len(trials), -1)
-        for first in range(0, len(which), self._block):
-            part = which[first : first + self._block]
-            cause[part], place[part] = self._judge(self._point[part], self._site_kw(part, kw[part]))
+        trials, kw = self.trials, np.broadcast_to(total_kw, len(self.trials))
+        cause, place = self._solve(chosen, kw)
         earlier = chosen & (kw < trials["crossed_kw"])
-        crossed, passed = earlier & (cause >= 0), earlier & (cause < 0)
+        passed = earlier & (cause < 0)
         certain = passed & (cause == SAFE) & (trials["certain_kw"] == trials["safe_kw"])
         trials["certain_kw"][certain], trials["safe_kw"][passed] = kw[certain], kw[passed]
-        for name, found in (("crossed_kw", kw), ("cause", cause), ("place", place)):
-            trials[name][crossed] = found[crossed]
+        self._note_crossings(earlier & (cause >= 0), kw, cause, place)
         return cause
 
-    def narrow(self, matters: Callable[[], NDArray[np.bool_]]) -> None:
+    def look_below(self, upper_kw: Any, levels: int) -> None:
+        """Try more levels where trials have passed, for violations that a control then undid."""
+        trials, step_kw = self.trials, np.broadcast_to(upper_kw, len(self.trials)) / (levels + 1)
+        trials["closest_pu"][step_kw > 0] = np.inf
+        for level in range(1, levels + 1):
+            kw, last_kw = level * step_kw, (level - 1) * step_kw
+            cause, place = self._solve((kw > 0) & (kw < trials["safe_kw"]), kw)
+            doubted, crossed = cause != SAFE, cause >= 0
+            trials["certain_kw"][doubted] = np.minimum(trials["certain_kw"], last_kw)[doubted]
+            trials["safe_kw"][crossed] = last_kw[crossed]
+            self._note_crossings(crossed, kw, cause, place)
+
+    def _solve(self, chosen: NDArray[np.bool_], kw: Floats) -> tuple[Rows, Rows]:
+        # The engine solves neighbouring samples in step, so those of like effort go together.
+        which = np.flatnonzero(chosen)
+        which = which[np.argsort(self._judge.rank[self._point[which]], kind="stable")]
+        cause, place = np.full(len(kw), SAFE), np.full(len(kw), -1)
+        for first in range(0, len(which), self._block):
+            part = which[first : first + self._block]
+            found = self._judge(self._point[part], self._site_kw(part, kw[part]))
+            cause[part], place[part], excess = found
+            self.trials["closest_pu"][part] = np.minimum(self.trials["closest_pu"][part], -excess)
+        return cause, place
+
+    def _note_crossings(
+        self, crossed: NDArray[np.bool_], kw: Floats, cause: Rows, place: Rows
+    ) -> None:
+        for name, found in (("crossed_kw", kw), ("cause", cause), ("place", place)):
+            self.trials[name][crossed] = found[crossed]
+
+    def narrow(self, matters: Callable[[], Any] = lambda: True) -> None:
         """Bisect crossings to a hundredth of themselves, for as long as they matter."""
         for _ in range(_MAX_HALVINGS):
             low, high = self.trials["safe_kw"], self.trials["crossed_kw"]
@@ -199,6 +228,7 @@ class Search:
             self.try_at(wide, (low + high) / 2)
 
 
+@lru_cache(maxsize=16)
 def ranks(risk: float, count: int) -> tuple[int, int, int]:
     """Counted from 1: the crossing that takes the risk past ``risk``, and its 95% interval.
 
@@ -209,11 +239,25 @@ def ranks(risk: float, count: int) -> tuple[int, int, int]:
     return middle, int(np.ceil(low * count)), int(np.ceil(high * count)) + (high == 1)
 
 
-def decisive(trials: Trials, risk: float) -> NDArray[np.bool_]:
-    """The trials that crossed early enough to bear on the capacity or its interval."""
+def reach_kw(trials: Trials, risk: float) -> float:
+    """The size beyond which no crossing bears on the capacity or its interval."""
     last = min(ranks(risk, len(trials))[2], len(trials))
-    crossed_kw = trials["crossed_kw"]
-    return np.isfinite(crossed_kw) & (trials["safe_kw"] < np.sort(crossed_kw)[last - 1])
+    return float(min(np.sort(trials["crossed_kw"])[last - 1], _most_tried_kw(trials)))
+
+
+def _most_tried_kw(trials: Trials) -> float:
+    return np.where(trials["cause"] == SAFE, trials["safe_kw"], trials["crossed_kw"]).max()
+
+
+def decisive(trials: Trials, risk: float) -> NDArray[np.bool_]:
+    """The trials that may have crossed within that reach."""
+    return (trials["cause"] != SAFE) & (trials["safe_kw"] < reach_kw(trials, risk))
+
+
+def closest(trials: Trials, risk: float) -> NDArray[np.bool_]:
+    """The trials that came nearest to a violation: enough to hold all that decide the capacity."""
+    count = max(int(_CLOSEST_SHARE * len(trials)), 2 * ranks(risk, len(trials))[2])
+    return np.argsort(np.argsort(trials["closest_pu"], kind="stable")) < count
 
 
 def capacity_kw(trials: Trials, risk: float, most_kw: float) -> tuple[float, float, float, Trials]:
@@ -241,4 +285,5 @@ def binding(trials: Trials, places: Sequence[str]) -> tuple[str | None, str | No
     cause = int(np.bincount(trials["cause"]).argmax())
     if cause == NO_SOLUTION:
         return CAUSES[cause], None
-    return CAUSES[cause], places[np.bincount(trials["place"][trials["cause"] == cause]).argmax()]
+    place = np.bincount(trials["place"][trials["cause"] == cause]).argmax()
+    return CAUSES[cause], places[int(place)]

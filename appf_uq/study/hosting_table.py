@@ -28,6 +28,7 @@ _KEYS: dict[str, tuple[type, ...]] = {
     "sizes": (*NUMBER, dict),
     "output": (*NUMBER, str, dict),
     "kind": (str,),
+    "extra_levels": (int,),
     "all_levels": (bool,),
     "map_buses": (bool, int, str, list),
     "map_samples": (int,),
@@ -73,4 +74,5 @@ def _template(section: Section) -> DER:
     names = [each.name for each in fields(record) if each.name not in _NOT_OF_A_TEMPLATE]
     if "kva" in section:
         section.require("kw")
-    return record(**{"kw": 1.0} | section.allow("kind", *names).given(*names))
+    given: dict[str, Any] = {"kw": 1.0} | section.allow("kind", *names).given(*names)
+    return record(**given)

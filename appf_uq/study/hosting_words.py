@@ -9,6 +9,7 @@ import numpy as np
 from appf_uq.grid.der import DER, PV, Battery
 from appf_uq.study.answer import percent
 from appf_uq.study.assumptions import controls_words, counted, feeder_words, input_words, law_words
+from appf_uq.study.hosting_plan import controls_act
 from appf_uq.study.hosting_search import NO_SOLUTION, ranks
 
 if TYPE_CHECKING:
@@ -126,6 +127,13 @@ def notes(result: "HostingCapacity") -> Iterator[str]:
             f"The capacity lies far below the first level, {share(result.levels[0])}. A lower "
             f"maximum penetration shows more of the curve there.{advice * crowded}"
         )
+    below = sum(level < found.penetration for level in result.levels)
+    if controls_act(plan.study) and not plan.extra_levels and found.kw:
+        yield (
+            f"With {counted(below, 'level')} below the capacity and no extra ones, violations that "
+            "a control undoes before the next level are missed, so the capacities may be too "
+            "high. Ask for extra levels, such as 64, to look for them."
+        )
     if not found.limit:
         yield "The risk was not reached. Raise the maximum penetration to find where it is."
     if not ranks(plan.risk, plan.placements)[1]:
@@ -178,6 +186,10 @@ def assumptions(result: "HostingCapacity") -> dict[str, str]:
         f"through {counted(len(result.levels), 'level')} up to {share(result.levels[-1])} of the "
         f"base-case demand of {_figure(result.demand_kw)} kW."
     )
+    if plan.extra_levels:
+        words["Placements"] += (
+            f" {counted(plan.extra_levels, 'more level')} fill in below the capacity."
+        )
     words |= {f"Input {key}": input_words(study, key) for key in study.groups}
     return words | {"Violation": _violation_rule(plan), "Controls": controls_words(study)}
 

@@ -93,4 +93,5 @@ def as_limits(limits: Limits | str | Sequence[float]) -> Limits:
 
 
 def _letters(name: str) -> str:
-    return "".join(filter(str.isalnum, name.lower()))
+    """The standard's full name, as in "ANSI C84.1 range A", reads as the short one."""
+    return "".join(filter(str.isalnum, name.lower())).replace("c841", "").replace("range", "")

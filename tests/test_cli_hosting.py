@@ -1,0 +1,102 @@
+import json
+
+import pandas as pd
+import pytest
+
+import appf_uq as uq
+from appf_uq.cli import main
+from tests.study.small_studies import RESISTOR, factor_at
+
+STUDY = """
+[feeder]
+file = "resistor.dss"
+
+[inputs.demand]
+elements = "load.*"
+distribution = 0.5
+
+[hosting]
+placements = 10
+map_buses = false
+sizes = { type = "lognormal", mean = 1.0, std = 0.3 }
+
+[hosting.der]
+kind = "ev"
+kw = 7
+"""
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "resistor.dss").write_text(RESISTOR)
+    (tmp_path / "study.toml").write_text(STUDY)
+    return tmp_path
+
+
+def summary_of(capsys, *arguments):
+    assert main(["hosting", *arguments, "--json", "--quiet"]) == 0
+    return json.loads(capsys.readouterr().out)
+
+
+def test_a_feeder_gives_words_tables_and_figures_and_keeps_earlier_ones(folder, capsys):
+    (folder / "resistor.dss").write_text(RESISTOR.replace("home.1", "@home.1"))
+    command = ["hosting", "resistor.dss", "--placements", "80", "--load", "0.5", "--out", "out"]
+    assert main([*command, "--map-max-kw", "400"]) == 0
+    assert "The limit that binds: overvoltage" in capsys.readouterr().out
+    summary = json.loads((folder / "out/hosting.json").read_text())
+    low_demand = 0.5 * (1 - 1.645 * 0.15)
+    assert summary["capacity"]["penetration"] == pytest.approx(low_demand - factor_at(1.05), 0.03)
+    assert pd.read_csv("out/buses.csv")["bus"].tolist() == ["'@home"]
+    assert len(pd.read_csv("out/placements.csv")) == 80
+    for name in ("risk_curve.png", "map.png"):
+        assert (folder / "out" / name).read_bytes().startswith(b"\x89PNG")
+
+    assert main(command) == 2
+    assert "--overwrite" in capsys.readouterr().err
+    assert main([*command, "--overwrite", "--no-map"]) == 0
+    assert not (folder / "out/map.png").exists()
+
+
+def test_flags_take_precedence_over_the_file(capsys):
+    charging = summary_of(capsys, "study.toml")
+    assert charging["capacity"]["limit"] == "undervoltage"
+    assert charging["capacity"]["penetration"] == pytest.approx(factor_at(0.95) - 0.5, 0.011)
+    setup = uq.read_study("study.toml")
+    found = setup.study.hosting_capacity(**setup.hosting, rng=setup.seed).capacity
+    assert found.kw == charging["capacity"]["kw"]
+
+    flags = "--der", "pv", "--volt-watt", "--risk", "20%", "--max-penetration", "50%"
+    solar = summary_of(capsys, "study.toml", *flags)
+    assert (solar["risk"], solar["capacity"]["limit"]) == (0.2, None)
+    assert solar["capacity"]["ci_high"] is None
+    assert "volt-watt" in solar["assumptions"]["Added DER"]
+    assert (charging["folder"], solar["folder"]) == ("study-hosting", "study-hosting-2")
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("placements = 10", "placments = 10", "line 10: .* Did you mean 'placements'"),
+        ("placements = 10", "risk = 5", "line 10: risk must lie between 0 and 1"),
+        ("kw = 7", 'volt_var = "B"', r"line 16: \[hosting.der\] has no key 'volt_var'"),
+    ],
+)
+def test_mistakes_in_the_table_have_their_lines(folder, old, new, message):
+    (folder / "study.toml").write_text(STUDY.replace(old, new))
+    with pytest.raises(ValueError, match=message):
+        uq.read_study("study.toml")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["study.toml", "--load", "0.2,1"], "own inputs give the load level"),
+        (["resistor.dss", "--buses", "home"], "--kw"),
+        (["resistor.dss", "--der", "ev", "--volt-var", "b"], "has no 'volt_var'"),
+    ],
+)
+def test_bad_flags_leave_nothing_behind(folder, capsys, arguments, message):
+    assert main(["hosting", *arguments]) == 2
+    assert message in capsys.readouterr().err
+    assert not list(folder.glob("*-hosting"))
