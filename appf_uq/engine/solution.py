@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +13,10 @@ from appf_uq.engine.kernels.lanes import Array
 from appf_uq.engine.status import Status
 
 _WORDS = np.array([status.words for status in Status], object)
+
+
+def _not_kept(name: str) -> Array:
+    raise ValueError(f"{name} was not read from this solution before it was pickled.")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,6 +43,16 @@ class Solution:
     def __repr__(self) -> str:
         counts = f"{self.converged.sum():,} of {len(self):,} samples converged"
         return f"<Solution: {counts}, {len(self.nodes):,} nodes>"
+
+    def __reduce__(self) -> tuple[type["Solution"], tuple[Any, ...]]:
+        """A copy cannot solve again, so it holds the voltages and what else has been read."""
+        arrays = {
+            "magnitude_pu": self.magnitude_pu,
+            "voltage_pu": self.voltage_pu,
+            **self._computed,
+        }
+        found = (self.status_code, self.positions, self._effort)
+        return Solution, (self.nodes, self.start, *found, self._rule, _not_kept, arrays)
 
     def _output(self, name: str) -> Array:
         if name not in self._computed:
