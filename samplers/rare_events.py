@@ -48,7 +48,7 @@ class EventProbability(ProbabilityEstimate):
             f"Samples: {self.samples:,} ({self.search_samples:,} to find the failure points, "
             f"{self.failed:,} failed); effective sample size {self.effective_hits:,.0f}",
         ]
-        if self.limit is not None:
+        if isinstance(self.limit, str):
             lines.append(f"Most likely to break: {self.limit}")
         return "\n".join([*lines, *(f"Warning: {text}" for text in self.warnings)])
 

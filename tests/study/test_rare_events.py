@@ -55,6 +55,13 @@ def test_every_way_to_write_an_event_agrees_with_brute_force(study, bounds):
     assert weighted.risk().probability == pytest.approx(expected, rel=0.12)
 
 
+def test_the_automatic_sampler_repeats_exactly(study, bounds):
+    own = study.replace(limits=(bounds[0], None))
+    first, second = (automatic_sampler(own, rng=3).proposal for _ in range(2))
+    np.testing.assert_array_equal(first.centres, second.centres)
+    np.testing.assert_array_equal(first.shares, second.shares)
+
+
 def test_the_scenario_sits_on_the_limit_in_opendss(study, bounds):
     low = bounds[0] - 0.002
     found = study.probability((low, None), rng=0)
