@@ -103,6 +103,7 @@ def _range(text: str) -> tuple[float, float]:
 def run(args: argparse.Namespace) -> int:
     from appf_uq.study.hosting_result import TABLE_NAMES
     from appf_uq.study.hosting_table import check_options
+    from appf_uq.study.hosting_words import headline, sits_at_a_limit
     from appf_uq.study.progress import duration
 
     setup = read_setup(args)
@@ -111,8 +112,13 @@ def run(args: argparse.Namespace) -> int:
     files = (_SUMMARY, _CURVE, _MAP, *(f"{name}.csv" for name in TABLE_NAMES))
     folder = output_folder(args, f"{setup.name}-hosting", files)
     try:
-        result = study.hosting_capacity(**options, rng=setup.seed, progress=not args.quiet)
-        summary = _write_results(result, folder)
+        options |= {"rng": setup.seed, "progress": not args.quiet}
+        result, lenient = study.hosting_capacity(**options), None
+        if "kind" not in options and sits_at_a_limit(result):
+            lenient = study.hosting_capacity(
+                **options | {"kind": "significant", "map_buses": False}
+            )
+        summary = _write_results(result, lenient, folder)
     finally:
         if args.out is None and not any(folder.iterdir()):
             folder.rmdir()
@@ -120,6 +126,8 @@ def run(args: argparse.Namespace) -> int:
         print(summary)
     else:
         print(wrapped(str(result)))
+        if lenient:
+            print(wrapped(f"\nWith --kind significant, {headline(lenient)}"))
         solved = sum(result.statuses.values())
         print(f"\n{solved:,} power flows in {duration(result.seconds)}.", end=" ")
         print(f"The tables and figures are in {folder}.")
@@ -167,7 +175,9 @@ def _options(setup: "StudyFile", args: argparse.Namespace) -> dict[str, Any]:
     return options | flags
 
 
-def _write_results(result: "HostingCapacity", folder: Path) -> str:
+def _write_results(
+    result: "HostingCapacity", lenient: "HostingCapacity | None", folder: Path
+) -> str:
     """The summary comes last, so that its presence means that all files are of one run."""
     from appf_uq.study.files import write_bytes
 
@@ -179,6 +189,7 @@ def _write_results(result: "HostingCapacity", folder: Path) -> str:
         picture = io.BytesIO()
         draw().savefig(picture, format="png", dpi=130)
         write_bytes(folder / name, picture.getvalue())
-    summary = to_json(result.to_dict() | {"folder": str(folder)})
+    more = {"significant_capacity": lenient and vars(lenient.capacity), "folder": str(folder)}
+    summary = to_json(result.to_dict() | more)
     write_bytes(folder / _SUMMARY, f"{summary}\n".encode())
     return summary

@@ -74,6 +74,15 @@ def test_flags_take_precedence_over_the_file(capsys):
     assert (charging["folder"], solar["folder"]) == ("study-hosting", "study-hosting-2")
 
 
+def test_a_feeder_at_its_limit_also_gets_the_significant_capacity(folder, capsys):
+    (folder / "resistor.dss").write_text(RESISTOR.replace("normamps=130", "normamps=500"))
+    flags = "--der", "ev", "--load", "1.1,1.3", "--risk", "1%", "--no-map", "--levels", "2"
+    summary = summary_of(capsys, "resistor.dss", *flags, "--max-penetration", "0.5")
+    assert (
+        summary["capacity"]["penetration"] < 0.05 < summary["significant_capacity"]["penetration"]
+    )
+
+
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [

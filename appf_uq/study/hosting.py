@@ -204,8 +204,8 @@ class _Run:
         plan, looked_kw = self.plan, math.inf
 
         def look_below(upper_kw: float, levels: int, chosen: Any) -> None:
-            look = partial(Search.look_below, upper_kw=upper_kw, levels=levels)
-            self._revisit(host, trials, chosen, look)
+            grid = upper_kw, levels, plan.sites.demand_kw
+            self._revisit(host, trials, chosen, lambda search: search.look_below(*grid))
             self._revisit(host, trials, decisive(trials, plan.risk), Search.narrow)
 
         self._revisit(host, trials, decisive(trials, plan.risk), Search.narrow)

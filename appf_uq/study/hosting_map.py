@@ -140,8 +140,9 @@ def grow_plants(host: Host, judge: Judge, sites: Rows, plan: "HostingPlan") -> T
         again = upper_kw < LOOK_AGAIN_BELOW * looked_kw
         looked_kw[again] = upper_kw[again]
         below_kw = np.repeat(upper_kw * again, samples)
-        search.look_below(below_kw, math.ceil(levels / FIRST_LOOK_EVERY))
-        search.look_below(below_kw * np.concatenate([closest(own, risk) for own in trials]), levels)
+        search.look_below(below_kw, math.ceil(levels / FIRST_LOOK_EVERY), plan.sites.demand_kw)
+        below_kw *= np.concatenate([closest(own, risk) for own in trials])
+        search.look_below(below_kw, levels, plan.sites.demand_kw)
         search.narrow(matters)
     return trials
 

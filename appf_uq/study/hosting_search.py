@@ -46,6 +46,7 @@ MAX_LOOKS = 3
 FIRST_LOOK_EVERY = 8
 """All trials are solved at one in so many extra levels. Only the closest are solved at all."""
 _CLOSEST_SHARE = 0.2
+_FINEST_PENETRATION = 2e-4
 _LOADING_PER_VOLTAGE = 10.0
 """Of two violations at once, 10% of overload is taken to be as bad as 0.01 pu."""
 _RESOLUTION = 0.01
@@ -188,13 +189,17 @@ class Search:
         self._note_crossings(earlier & (cause >= 0), kw, cause, place)
         return cause
 
-    def look_below(self, upper_kw: Any, levels: int) -> None:
+    def look_below(self, upper_kw: Any, levels: int, demand_kw: float) -> None:
         """Try more levels where trials have passed, for violations that a control then undid."""
-        trials, step_kw = self.trials, np.broadcast_to(upper_kw, len(self.trials)) / (levels + 1)
-        trials["closest_pu"][step_kw > 0] = np.inf
+        trials, upper_kw = self.trials, np.broadcast_to(upper_kw, len(self.trials))
+        step_kw = np.maximum(upper_kw / (levels + 1), _FINEST_PENETRATION * demand_kw)
+        trials["closest_pu"][step_kw < upper_kw] = np.inf
         for level in range(1, levels + 1):
             kw, last_kw = level * step_kw, (level - 1) * step_kw
-            cause, place = self._solve((kw > 0) & (kw < trials["safe_kw"]), kw)
+            chosen = kw < np.minimum(upper_kw, trials["safe_kw"])
+            if not chosen.any():
+                break
+            cause, place = self._solve(chosen, kw)
             doubted, crossed = cause != SAFE, cause >= 0
             trials["certain_kw"][doubted] = np.minimum(trials["certain_kw"], last_kw)[doubted]
             trials["safe_kw"][crossed] = last_kw[crossed]

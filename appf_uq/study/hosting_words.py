@@ -24,6 +24,7 @@ _KIND_WORDS = {
 }
 _LARGE_CUSTOMER_SHARE = 0.25
 _MANY_CUSTOMERS = 20
+_HARDLY_ANY = 0.05
 
 
 def summary(result: "HostingCapacity") -> str:
@@ -110,6 +111,16 @@ def _buses(result: "HostingCapacity") -> Iterator[str]:
         )
 
 
+def sits_at_a_limit(result: "HostingCapacity") -> bool:
+    """Whether the capacity says more about the feeder's own violations than about the DER."""
+    crowded = result.violated_before > result.risk and result._plan.kind != "significant"
+    return crowded and _is_below_the_curve(result)
+
+
+def _is_below_the_curve(result: "HostingCapacity") -> bool:
+    return result.capacity.penetration < min(result.levels[0] / 2, _HARDLY_ANY)
+
+
 def notes(result: "HostingCapacity") -> Iterator[str]:
     plan, found, trials = result._plan, result.capacity, result._trials
     if result.violated_before:
@@ -117,18 +128,15 @@ def notes(result: "HostingCapacity") -> Iterator[str]:
             f"{percent(result.violated_before)} of the operating points break a limit without the "
             "added DER. Those violations are not new."
         )
-    if found.limit and found.penetration < result.levels[0] / 4:
-        advice = (
-            " Where places sit at a limit already, the least change takes one across; the kind "
+    if sits_at_a_limit(result):
+        yield (
+            "Places sit at a limit already, so the least change takes one across. The kind "
             "'significant' passes over such changes."
         )
-        crowded = result.violated_before > result.risk and plan.kind != "significant"
-        yield (
-            f"The capacity lies far below the first level, {share(result.levels[0])}. A lower "
-            f"maximum penetration shows more of the curve there.{advice * crowded}"
-        )
+    elif _is_below_the_curve(result):
+        yield "The capacity is far below the first level. Lower the maximum penetration to see it."
     below = sum(level < found.penetration for level in result.levels)
-    if controls_act(plan.study) and not plan.extra_levels and found.kw:
+    if controls_act(plan.study) and not plan.extra_levels and below:
         yield (
             f"With {counted(below, 'level')} below the capacity and no extra ones, violations that "
             "a control undoes before the next level are missed, so the capacities may be too "
