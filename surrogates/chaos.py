@@ -37,7 +37,7 @@ class PolynomialChaos:
     q: float = 1.0
     interactions: int | None = None
     method: str = "regression"
-    tolerance: float = 3e-4
+    tolerance: float = 2e-4
     sampler: str | Sampler | None = None
     validation: int = 256
     max_terms: int = 6000

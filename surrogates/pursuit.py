@@ -5,6 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 _COLLINEAR = 1e-10  # the share of a column's squared norm below which it adds nothing new
+_RIVAL_KINDS = 20
+_PLENTY = 1e-5  # an output this far below the others' squared error leaves the terms to them
+EXACT = 1e-24
+"""The squared error, in targets of about unit variance, that is only rounding."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,23 +39,27 @@ class Fit:
         return cls(functions, residual, np.einsum("ij,ij->j", functions, functions)), triangle
 
 
-def corrected_error(residual: np.ndarray, leverage: np.ndarray) -> float:
-    """The mean squared leave-one-out error, raised where the fit is loose between samples."""
+def corrected_errors(residual: np.ndarray, leverage: np.ndarray) -> np.ndarray:
+    """Mean squared leave-one-out errors, raised where the fit is loose between samples."""
     samples = len(residual)
-    left_out = np.einsum("ij,ij->i", residual, residual)
-    left_out /= np.maximum(1 - leverage[:samples], 1e-12) ** 2
-    return float(left_out.mean() * np.sqrt(1 + leverage[samples:].mean()))
+    left_out = np.maximum(1 - leverage[:samples], 1e-12) ** -2 @ residual**2 / samples
+    return left_out * np.sqrt(1 + leverage[samples:].mean())
+
+
+def score(errors: np.ndarray) -> float:
+    """The geometric mean: an output that no polynomial fits must not mask the others' gains."""
+    return float(np.exp(np.mean(np.log(errors + _PLENTY * errors.mean() + EXACT))))
 
 
 def pursue(
-    start: Fit, candidates: np.ndarray, kinds: np.ndarray, *, max_terms: int, enough: float
-) -> tuple[np.ndarray, np.ndarray, float]:
+    start: Fit, candidates: np.ndarray, kinds: np.ndarray, *, max_terms: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Add the rows of ``candidates`` that reduce the residual most, one small batch at a time.
 
     The best of many candidates fits well by chance, so each pays for being singled out from its
     kind (such as all products of two inputs): the log of the odds against it, as in the extended
     Bayesian information criterion. Returns the rows on the best stretch of the path, the squared
-    size of each one's coefficients, and the error with those costs.
+    size of each one's coefficients, and the errors with those costs.
     """
     from scipy.linalg import solve_triangular
 
@@ -68,18 +76,21 @@ def pursue(
     correlation = trained @ residual
     left, taken, paid = np.bincount(kinds), np.zeros(kinds.max() + 1), 0.0
     chosen: list[int] = []
-    best, best_count = corrected_error(residual, leverage), 0
+    best, best_count = corrected_errors(residual, leverage), 0
 
-    while len(chosen) < room and best > enough:
+    while len(chosen) < room and best.max() > EXACT:
         count = len(chosen)
         usable = remaining > _COLLINEAR * norms
         scatter = residual.T @ residual
-        if not usable.any() or not scatter.any():
+        squares = np.diag(scatter)
+        if not usable.any() or squares.max() < samples * EXACT:
             break
+        weights = 1 / (squares + _PLENTY * squares.mean())
+        scatter *= np.sqrt(np.outer(weights, weights))
         # Outputs whose residuals differ are that much more evidence.
         evidence = (samples - known - count) * np.trace(scatter) ** 2 / np.sum(scatter**2)
         costs = _cost(left, taken) / evidence
-        drops = np.einsum("ij,ij->i", correlation, correlation) / np.trace(scatter)
+        drops = correlation**2 @ weights / np.trace(scatter)
         drops = np.where(usable, drops / np.maximum(remaining, 1e-300), 0.0)
         scores = np.where(usable, drops - costs[kinds], -np.inf)
         batch = np.argsort(-scores)[: min(1 + count // 10, room - count)]
@@ -105,9 +116,9 @@ def pursue(
             kind = kinds[row]
             paid += _cost(left[kind], taken[kind]) / evidence
             left[kind], taken[kind] = left[kind] - 1, taken[kind] + 1
-            error = corrected_error(residual, leverage) * np.exp(min(paid, 100))
-            if error < best and best > enough:
-                best, best_count = error, len(chosen)
+            errors = corrected_errors(residual, leverage) * np.exp(min(paid, 100))
+            if score(errors) < score(best) and best.max() > EXACT:
+                best, best_count = errors, len(chosen)
         new = slice(count, len(chosen))
         overlaps[:, new] = trained @ functions[new, :samples].T
         correlation -= overlaps[:, new] @ gains[new]
@@ -123,4 +134,5 @@ def pursue(
 
 
 def _cost(left: np.ndarray, taken: np.ndarray) -> np.ndarray:
-    return 2 * np.log(np.maximum(left / (taken + 1), 1))
+    # The first of a kind also pays for choosing that kind, or rare kinds would come for free.
+    return 2 * np.log(np.maximum((left + _RIVAL_KINDS * (taken == 0)) / (taken + 1), 1))

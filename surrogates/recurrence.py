@@ -5,6 +5,7 @@ standardised input ``s = (x - mean) / std``, where they are well conditioned.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -70,15 +71,16 @@ def scipy_family(marginal: Marginal) -> tuple[str, dict[str, float]] | None:
         return "norm", {"loc": marginal.mean(), "scale": marginal.std()}
     if isinstance(marginal, Uniform):
         return "uniform", {"loc": marginal.low, "scale": marginal.high - marginal.low}
-    frozen = getattr(marginal, "source", None)
-    if frozen is None or not isinstance(getattr(getattr(frozen, "dist", 0), "name", 0), str):
+    frozen: Any = getattr(marginal, "source", marginal)
+    family: Any = getattr(frozen, "dist", frozen)
+    name = getattr(family, "name", None)
+    if not isinstance(name, str):
         return None
     from scipy import stats
 
-    name, family = frozen.dist.name, frozen.dist
-    if type(getattr(stats, name, None)) is not type(family):
+    if type(getattr(stats, name, None)) is not type(family) or family is frozen:
         return None
-    shapes = (family.shapes or "").replace(",", " ").split()
+    shapes = (getattr(family, "shapes", None) or "").replace(",", " ").split()
     given = dict(zip([*shapes, "loc", "scale"], frozen.args, strict=False)) | frozen.kwds
     if any(np.ndim(value) for value in given.values()):
         return None

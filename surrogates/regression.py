@@ -148,7 +148,7 @@ class Regression:
         coefficients, errors = system.coefficients(), Errors()
         if model is not None and (count := self.options.validation):
             errors = validate(self.training, model, basis, coefficients, count, self.rng)
-        elif self.full is not None:
+        elif self.full is not None or self.search.is_full(basis):
             for start in range(0, len(held), BLOCK_ROWS):
                 block = held[start : start + BLOCK_ROWS]
                 own = system.leverage(block.x, block.weights / scale)[:, None]

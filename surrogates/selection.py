@@ -12,7 +12,7 @@ import numpy as np
 
 from .basis import Basis, Variables
 from .directions import LinearFit, directions, leaders
-from .pursuit import Fit, corrected_error, pursue
+from .pursuit import EXACT, Fit, corrected_errors, pursue, score
 from .terms import Term, count_hyperbolic, hyperbolic, shifted, total_degree
 
 _SKETCH = 32  # random mixtures of the outputs that stand in for all of them
@@ -58,9 +58,10 @@ class Search:
         affordable = samples > 1.1 * len(linear) + 10 and len(linear) < self.max_terms
         # A term that matters to one output in thousands would lose on the average error.
         kept: list[Term] = [(), *linear] if affordable and y.shape[1] > _SKETCH else [()]
-        search, variables, spread = self, self.variables, np.sum(targets**2) / samples
+        search, variables, spread = self, self.variables, np.sqrt(np.mean(targets**2))
         if not spread:
             return Basis(self.variables, ((),)), 0.0
+        targets /= spread
 
         start, triangle = Fit.of(Basis(variables, tuple(kept))(x).T * root, targets)
         strength = np.zeros(len(self.limits))
@@ -77,18 +78,22 @@ class Search:
         def values(terms: Sequence[Term]) -> np.ndarray:
             return Basis(variables, tuple(terms)).at(s) * root
 
-        exact = 1e-24 * spread
-        error, terms = search._grow(start, kept, values, variables, strength, exact)
+        errors, terms = search._grow(start, kept, values, variables, strength)
         # Where every term matters a little, none stands out, but a full basis has nothing to pay.
         for full_terms in self._full_bases(min(int(0.8 * samples), self.max_terms, 500)):
-            if error > exact:
+            if errors.max() > EXACT:
                 fit = Fit.of(values(full_terms), targets)[0]
-                rival = corrected_error(fit.residual, fit.leverage)
-                error, terms = min((error, terms), (rival, full_terms))
+                rival = corrected_errors(fit.residual, fit.leverage)
+                if score(rival) < score(errors):
+                    errors, terms = rival, full_terms
         if not any(v >= variables.inputs for term in terms for v, _ in term):
             variables = self.variables
         terms.sort(key=lambda term: (total_degree(term), term))
-        return Basis(variables, tuple(terms)), float(np.sqrt(error / spread))
+        return Basis(variables, tuple(terms)), float(np.sqrt(errors.mean()))
+
+    def is_full(self, basis: Basis) -> bool:
+        """Whether a basis holds all terms up to its degree, so that the data hardly shaped it."""
+        return any(set(terms) == set(basis.terms) for terms in self._full_bases(len(basis)))
 
     def _grow(
         self,
@@ -97,27 +102,30 @@ class Search:
         values: Callable[[Sequence[Term]], np.ndarray],
         variables: Variables,
         strength: np.ndarray,
-        exact: float,
-    ) -> tuple[float, list[Term]]:
+    ) -> tuple[np.ndarray, list[Term]]:
         """Choose among candidates, then among their neighbours, while the error falls."""
         samples = len(start.residual)
         most = min(self.max_terms, int(0.8 * samples))
         sizes: dict[Term, float] = {term: strength[term[0][0]] for term in kept[1:]}
         candidates = base = self._first_candidates(variables, strength)
-        least, best, stalled = corrected_error(start.residual, start.leverage), list[Term](), 0
+        least, best, stalled = corrected_errors(start.residual, start.leverage), list[Term](), 0
         for _ in range(_ROUNDS):
             pool = sorted(t for t in set(candidates).difference(kept) if self._allows(t))
-            if not pool or least <= exact or stalled == (1 if samples > 1000 and kept[1:] else 2):
+            if (
+                not pool
+                or least.max() <= EXACT
+                or stalled == (1 if samples > 1000 and kept[1:] else 2)
+            ):
                 break
-            rows, importance, error = pursue(
-                start, values(pool), _kinds(pool, variables), max_terms=most, enough=exact
+            rows, importance, errors = pursue(
+                start, values(pool), _kinds(pool, variables), max_terms=most
             )
             # A term that entered early can be left with nothing to explain by later ones.
             found = {pool[row]: size for row, size in zip(rows, importance, strict=True)}
-            found = {term: size for term, size in found.items() if size > 100 * exact}
-            stalled = 0 if error < 0.8 * least else stalled + 1
-            if error < 0.98 * least:
-                least, best = error, list(found)
+            found = {term: size for term, size in found.items() if size > 100 * EXACT}
+            stalled = 0 if score(errors) < 0.8 * score(least) else stalled + 1
+            if score(errors) < 0.98 * score(least):
+                least, best = errors, list(found)
             neighbours = self._neighbours(sizes | found, strength, variables)
             candidates = [*found, *best, *neighbours, *base]
         return least, [*kept, *best]

@@ -7,7 +7,7 @@ from appf_uq.surrogates.terms import hyperbolic
 from scipy import stats
 
 from appf_uq.samplers import GaussianCopula, Inputs, Normal
-from appf_uq.surrogates import Collocation, PolynomialChaos
+from appf_uq.surrogates import Collocation, PolynomialChaos, sensitivity
 from tests.surrogates import problems
 
 
@@ -82,8 +82,6 @@ def test_a_product_across_dependent_groups():
 
 
 def test_many_dependent_inputs_agree_with_sampling_the_model():
-    from appf_uq.surrogates import sensitivity
-
     names, model = [f"x{i}" for i in range(40)], problems.radial_voltages(40, 50)
     inputs = Inputs(
         dict.fromkeys(names, Normal(1, 0.2)), copula=GaussianCopula.uniform(names[:20], 0.5)

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from appf_uq.samplers import GaussianCopula, Inputs
-from appf_uq.surrogates import PolynomialChaos, SurrogateWarning
+from appf_uq.surrogates import PolynomialChaos, SurrogateWarning, sensitivity
 from tests.surrogates import problems
 from tests.surrogates.problems import fresh_error, uniform
 
@@ -111,6 +111,34 @@ def test_pure_noise_is_reported_as_error_and_not_fitted():
     )
     assert len(fit.terms) <= 4
     assert 0.85 < fit.error.iloc[0] < 1.25
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_kinked_response_does_not_attract_exotic_terms(seed):
+    fit = PolynomialChaos().fit(problems.g_function, uniform(5), samples=100, rng=seed)
+    assert max(term.count("*") for term in fit.terms) <= 3
+    assert fit.error.iloc[0] < 0.2 * fit.std().iloc[0]
+
+
+def test_a_leading_input_multiplies_combinations_of_a_crowd():
+    voltages, inputs = problems.radial_voltages(200, 40), uniform(201, 0.7, 1.3)
+
+    def model(x):
+        return voltages(x[:, :1] * x[:, 1:])
+
+    fit = PolynomialChaos().fit(model, inputs, samples=600, rng=0, groups={"crowd": range(1, 201)})
+    assert "p1(x0)*p1(#1)" in fit.terms
+    sampled = sensitivity(model, inputs, groups={"crowd": range(1, 201)}, rng=0)
+    np.testing.assert_allclose(fit.sobol().total["crowd"], sampled.total["crowd"], rtol=0.1)
+    assert (fit.error < 1e-3 * fit.std()).all()
+
+
+def test_a_kinked_output_does_not_mask_a_smooth_one():
+    def model(x):
+        return np.c_[x[:, 0] * x[:, 1] + 1e-3 * x[:, 2] ** 3, np.abs(x[:, 3] + x[:, 4])]
+
+    fit = PolynomialChaos().fit(model, uniform(6), samples=150, rng=0)
+    assert fresh_error(fit, model)[0] < 1e-10
 
 
 def test_samples_double_until_the_tolerance_is_met():
