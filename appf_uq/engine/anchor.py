@@ -67,8 +67,7 @@ def linearise(equations: Equations, voltage: Array, case: Case, *, whole_jacobia
 
     # A neutral that little but loads touch is held in place by their admittance alone.
     admittance = currents / np.where(currents == 0, 1.0, network.port_voltages(voltage))
-    passive = np.append(np.abs(network.admittance.diagonal()), np.inf)
-    weak = passive[network.port_nodes].min(axis=1) < np.abs(admittance)
+    weak = network.port_ties < np.abs(admittance)
     a, b = np.where(weak, admittance, a), np.where(weak, 0.0, b)
 
     factors = equations.pattern.factorise(*equations.entries(a, b, case.positions))

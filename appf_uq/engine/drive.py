@@ -157,7 +157,8 @@ class Drive:
         return derived
 
     def is_bad(self, inputs: Array) -> Array:
-        return ~np.isfinite(inputs.sum(axis=1) + self.derive(inputs).sum(axis=1))
+        with np.errstate(all="ignore"):
+            return ~np.isfinite(inputs.sum(axis=1) + self.derive(inputs).sum(axis=1))
 
     def rows(self, inputs: Array) -> Array:
         """The whole drive, with zeros for the responders' outputs."""

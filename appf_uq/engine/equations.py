@@ -15,6 +15,7 @@ from appf_uq.engine.factorisation import Pattern, Solve
 from appf_uq.engine.kernels.lanes import Array
 
 _DIFFERENCE = 1e-7
+_ADRIFT_PU = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +53,7 @@ class Equations:
         into = np.vstack([network.port_nodes, network.port_nodes[self._coupled_port]])
         across = np.vstack([network.port_nodes, responders.sensed_nodes[self._coupled_sensed]])
 
+        self._adrift = network.port_ties < _ADRIFT_PU
         self._passive = sparse.coo_array(network.admittance)
         self._switched = sparse.coo_array(network.switched_admittance)
         rows = [self._passive.row, network.switched_nodes[self._switched.row]]
@@ -147,6 +149,8 @@ class Equations:
     def jacobian(self, voltage: Array, case: Case) -> tuple[Array, Array]:
         """The entries of ``pattern``."""
         a, b = self.port_slopes(voltage, case)
+        # A neutral that only loads hold in place keeps its place when they are switched off.
+        a = np.where((a == 0) & (b == 0) & self._adrift, _ADRIFT_PU, a)
         responders, port, sensed = self.drive.responders, self._coupled_port, self._coupled_sensed
         if len(port):
             u = self.network.port_voltages(voltage)

@@ -3,6 +3,7 @@
 import threading
 import weakref
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,6 +14,8 @@ from appf_uq.engine.status import Status
 
 FullSolver = Callable[[Array], Array]
 
+_SUSPECT_SHARE = 0.95
+"""Of a port's base-case voltage: no collapse is nearer than this."""
 _TOLERANCE_SHARE = 0.01
 """OpenDSS stops on the last change of magnitude, which can be far below its error."""
 
@@ -49,8 +52,26 @@ class OpenDss:
         voltage_pu = np.full((len(batch), len(feeder.nodes)), np.nan, complex)
         voltage_pu[rows] = found.voltage_v / feeder.base_v
         batch.positions[rows[found.converged]] = found.positions[found.converged]
+        voltage_pu[self._false_solutions(batch, voltage_pu)] = np.nan
         _take_voltages(self._problem, batch, voltage_pu)
         batch.status[rows[found.hunting]] = Status.HUNTING
+
+    def _false_solutions(self, batch: Batch, voltage_pu: Array) -> Array:
+        """Past voltage collapse, OpenDSS can stop on iterates that differ only in their angles."""
+        network, false = self._problem.network, np.zeros(len(batch), bool)
+        voltage = np.pad(voltage_pu[:, network.feeder.live], ((0, 0), (0, 1)))
+        shares = np.abs(network.port_voltages(voltage) / network.port_voltages(network.reference))
+        if self._problem.drive.responders.table["holds_voltage"].any():
+            return false
+        for k in np.flatnonzero((shares < _SUSPECT_SHARE).any(axis=1)):
+            equations, drive = self._problem.equations, self._problem.drive.rows(batch.inputs[[k]])
+            case = replace(
+                equations.case(drive[0], batch.positions[k]), held=network.port_ranges(voltage[k])
+            )
+            currents = equations.port_currents(voltage[k], case)
+            residual = equations.residual(voltage[k] - network.reference, case, currents)
+            false[k] = np.abs(residual).max() > 0.01 * np.abs(currents).max()
+        return false
 
 
 class UserSolver:

@@ -114,6 +114,11 @@ class Network:
         edges = np.array([law.edges_pu for law in self.feeder.devices.laws]).reshape(-1, 3)
         return edges[self.port_law]
 
+    @cached_property
+    def port_ties(self) -> Array:
+        """The passive admittance at each port's weaker end."""
+        return np.append(np.abs(self.admittance.diagonal()), np.inf)[self.port_nodes].min(axis=1)
+
     def port_voltages(self, voltage: Array) -> Array:
         return voltage[..., self.port_nodes[:, 0]] - voltage[..., self.port_nodes[:, 1]]
 

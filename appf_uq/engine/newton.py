@@ -71,6 +71,7 @@ class Newton:
                 batch.status[hunting] = Status.HUNTING
             else:
                 read(np.arange(len(batch)), batch.start)
+        batch.status[drive.is_bad(batch.inputs)] = Status.BAD_INPUT
         batch.take_states(states)
 
     def _settle_ranges(self, last: Iterate, wanted_pu: float) -> tuple[Iterate, Status]:

@@ -281,7 +281,7 @@ class PowerFlow:
                 values = reread(source.readout)
             with np.errstate(all="ignore"):
                 result = outputs.extract(name, source, values, inputs)
-            result[failed] = np.nan
+            result[failed] = complex(np.nan, np.nan) if np.iscomplexobj(result) else np.nan
             return result
 
         found = (batch.status, batch.positions, batch.effort)

@@ -25,6 +25,8 @@ if TYPE_CHECKING:
 CHORD = -1
 """In place of a Neumann order: D is frozen at the anchor and factorised along with Y."""
 
+_STRESS_MARGIN = 2.0
+
 Groups = list[tuple[int, Array]]
 """Load levels, each with the samples that are solved from its anchor."""
 
@@ -119,7 +121,7 @@ class TiledSolver:
         reduced = self.model.packed(program, emission) if self.model else _no_model(batch.dtype)
         options = Options(
             tol_pu=problem.tol_pu,
-            step_tol_pu=self._step_tolerance(batch.inputs, program.anchor),
+            step_tol_pu=self._step_tolerance(batch, program.anchor),
             acting=batch.acting,
             max_rounds=problem.rule.max_rounds,
             corrects=self.corrects,
@@ -135,19 +137,24 @@ class TiledSolver:
         solve_tiles(*circuit, options, work, question, outcome)
         program.return_work(work)
 
-    def _step_tolerance(self, inputs: Array, anchor: Anchor) -> float:
-        """The error estimate below which the power mismatch is within its limit too.
+    def _step_tolerance(self, batch: Batch, anchor: Anchor) -> float:
+        """The error estimate below which currents and the power mismatch are right too.
+
+        A current's relative error is the voltage's error over the voltage drop, so that a stiff
+        feeder has to be solved further.
 
         A last step s leaves a port a mismatch of at most 3·(|S| + |S at the anchor|)·2s, and the
         estimate is at least s/3.
         """
         problem = self.programs.problem
+        for_currents = problem.tol_pu * max(_STRESS_MARGIN * problem.anchor.stress, 1e-3)
+        limit = for_currents if batch.readout.needs_double else np.inf
         if problem.mismatch_pu == np.inf:
-            return np.inf
+            return limit
         drive = problem.drive
-        peaks = np.nan_to_num(np.abs(drive.rows(inputs)), posinf=0.0).max(axis=0)
+        peaks = np.nan_to_num(np.abs(drive.rows(batch.inputs)), posinf=0.0).max(axis=0)
         largest = np.hypot(*(drive.port_power * peaks[drive.port_rows]).T) + anchor.port_sizes
-        return float(problem.mismatch_pu / (18 * largest.max(initial=1e-9)))
+        return min(limit, float(problem.mismatch_pu / (18 * largest.max(initial=1e-9))))
 
 
 def _no_model(dtype: DTypeLike) -> Reduced:
