@@ -10,6 +10,7 @@ import errno
 import gc
 import io
 import json
+import logging
 import os
 import signal
 import sys
@@ -51,7 +52,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     try:
-        with _plain_warnings(), _termination_as_interrupt():
+        with _plain_warnings(), _notices(), _termination_as_interrupt():
             code = _dispatch(argv)
             sys.stdout.flush()
             return code
@@ -81,7 +82,9 @@ def _dispatch(argv: list[str]) -> int:
         )
         if argv[:1] == [name]:
             module = import_module(f"appf_uq.{module_name}")
-            module.add_arguments(command)
+            module.add_arguments(
+                command, *[argv] * (name == "bench")
+            )  # its flags depend on --suite
             command.set_defaults(perform=module.run)
     if argv and argv[0].lower().endswith((".dss", ".toml")):
         raise ValueError(f"Name a command first: appf-uq run {argv[0]}")
@@ -133,6 +136,19 @@ def _plain_warnings() -> Iterator[None]:
             f"Warning: {message}", file=sys.stderr
         )
         yield
+
+
+@contextmanager
+def _notices() -> Iterator[None]:
+    logger, handler = logging.getLogger("appf_uq"), logging.StreamHandler()
+    level = logger.level
+    logger.setLevel(logging.INFO)
+    logger.addHandler(handler)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
 
 
 @contextmanager

@@ -44,7 +44,9 @@ class Job:
 
     @cached_property
     def flow(self) -> PowerFlow:
-        return self.study.power_flow(threads=1, outputs=self.summariser.outputs)
+        flow = self.study.power_flow(threads=1, outputs=self.summariser.outputs)
+        flow.expect(self.design.size)
+        return flow
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "flow"}

@@ -1,0 +1,89 @@
+"""How far the sweep is from what one core can compute and move."""
+
+import time
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+import appf_uq as uq
+from appf_uq.bench.measuring import Array, Task, print_row, time_engine
+from appf_uq.engine.kernels.compiling import kernel
+from appf_uq.engine.kernels.lanes import VECTOR_BYTES, lane_count, load, splat, store, tile_array
+from appf_uq.engine.network import build_network
+from appf_uq.engine.outputs import Outputs
+from appf_uq.engine.problem import Problem
+from appf_uq.engine.program import Program
+from appf_uq.grid.targets import parse_targets
+
+_LANES = lane_count(np.float32)
+_TOL_PU = 1e-4
+
+
+@kernel
+def _multiply_add(tile: Array, rounds: int) -> None:
+    """Ten independent chains fill the pipelines of current processors."""
+    x, y = load(tile, 0), load(tile, 1)
+    a, b, c, d, e = load(tile, 2), load(tile, 3), load(tile, 4), load(tile, 5), load(tile, 6)
+    f, g, h, i, j = load(tile, 7), load(tile, 8), load(tile, 9), load(tile, 10), load(tile, 11)
+    for _ in range(rounds):
+        a, b, c, d, e = a * x + y, b * x + y, c * x + y, d * x + y, e * x + y
+        f, g, h, i, j = f * x + y, g * x + y, h * x + y, i * x + y, j * x + y
+    store(tile, 2, a + b + c + d + e + f + g + h + i + j)
+
+
+@kernel
+def _update(tile: Array, rounds: int) -> None:
+    for _ in range(rounds):
+        for row in range(len(tile)):
+            store(tile, row, load(tile, row) + splat(tile, 1.0))
+
+
+def _best_s(work: Callable[[], None]) -> float:
+    def once() -> float:
+        began = time.perf_counter()
+        work()
+        return time.perf_counter() - began
+
+    return min(once() for _ in range(6))
+
+
+def run(feeder: str | None = None, *, samples: int = 100_000) -> None:
+    """The single-precision sweep's arithmetic and traffic beside the limits of one core."""
+    circuit = uq.example_feeder() if feeder is None else uq.read(feeder)
+    task = Task(circuit, circuit.loads)
+    seconds = 1 / time_engine(task, "chord", _TOL_PU, samples).per_second
+    sweeps = task.flow("chord", _TOL_PU).solve(task.checked_inputs).iterations.mean()
+    targets = parse_targets(circuit, task.vary)
+    problem = Problem(build_network(circuit), targets, None, tol_pu=_TOL_PU, mismatch_pu=np.inf)
+    program = Program(problem, problem.anchor, np.float32, False, [])
+    outputs = Outputs(problem.drive, np.arange(len(circuit.nodes)), lambda: problem.sensors)
+    lift = program.emission(outputs.select(["magnitude_pu"]).readout).outer
+    solves = (program.circuit.forward, program.circuit.backward)
+    entries, rows = (sum(len(s.rows.source) for s in solves), sum(len(s.target) for s in solves))
+    ports, core, nodes = len(problem.network.ports), program.layout.core_count, len(circuit.nodes)
+
+    # Per sample. A matrix entry is four multiply-adds on two loaded numbers.
+    flops = sweeps * (8 * entries + 2 * rows + 30 * ports + 7 * core)
+    flops += 8 * len(lift.rows.source) + 6 * nodes
+    moved = sweeps * (2 * entries + 3 * rows + 8 * ports + 8 * core)
+    moved = 4 * (moved + 2 * len(lift.rows.source) + 2 * len(lift.target) + 4 * nodes)
+    moved += (20 * entries * sweeps + 12 * len(lift.rows.source)) / _LANES
+    streamed = 4 * nodes + 3 * 8 * len(task.vary)
+    working = VECTOR_BYTES * (4 * core + 2 * len(lift.target)) + 20 * entries + 68 * ports
+
+    rounds = 1 << 22
+    multiplying = partial(_multiply_add, tile_array(12, dtype=np.float32), rounds)
+    limits = [("arithmetic, GFLOP/s", flops, 20 * _LANES * rounds / _best_s(multiplying))]
+    for label, size, used in (("cache, GB/s", working, moved), ("memory, GB/s", 1 << 28, streamed)):
+        tile = tile_array(size // VECTOR_BYTES, dtype=np.float32)
+        rounds = max((1 << 28) // size, 1)
+        limits.append((label, used, 2 * size * rounds / _best_s(partial(_update, tile, rounds))))
+    print(
+        f"{circuit.name}: {1e6 * seconds:.1f} µs and {sweeps:.1f} sweeps a sample; "
+        f"a tile's working set is {working / 1e6:.2f} MB"
+    )
+    print_row("", "sweep", "limit", "share")
+    for label, used, limit in limits:
+        reached = used / seconds
+        print_row(label, f"{reached / 1e9:.1f}", f"{limit / 1e9:.1f}", f"{reached / limit:.0%}")

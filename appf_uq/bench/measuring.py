@@ -1,0 +1,136 @@
+"""What the engine's benchmarks share: the draws, the timed runs, and fresh processes."""
+
+import multiprocessing
+import sys
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+from threadpoolctl import threadpool_limits
+
+from appf_uq.engine.power_flow import PowerFlow
+from appf_uq.grid.feeder import Feeder
+from appf_uq.grid.targets import parse_targets
+from appf_uq.opendss.solver import OpenDSSSolver
+
+Array = NDArray[Any]
+Value = TypeVar("Value")
+
+SPREAD = 0.2
+_VALUES_PER_DRAW = 1 << 19
+
+
+@dataclass(frozen=True)
+class Task:
+    """Solve samples of independent factors N(1, 0.2), and read the voltage magnitudes."""
+
+    feeder: Feeder
+    vary: tuple[str, ...]
+    controls: str = "frozen"
+    watch: tuple[str, ...] | None = None
+    checked: int = 200
+    """The error is taken on this many samples, which every run solves last."""
+
+    @property
+    def checked_inputs(self) -> Array:
+        return np.random.default_rng(0).normal(1, SPREAD, (self.checked, len(self.vary)))
+
+    @property
+    def columns(self) -> Array | slice:
+        if self.watch is None:
+            return slice(None)
+        return np.array([self.feeder.nodes.index(node) for node in self.watch])
+
+    def flow(self, solver: str, tol_pu: float, **options: Any) -> PowerFlow:
+        options = {"threads": 1, "controls": self.controls, "watch": self.watch, **options}
+        return PowerFlow(self.feeder, vary=self.vary, solver=solver, tol_pu=tol_pu, **options)
+
+    def opendss(self, tolerance: float) -> OpenDSSSolver:
+        targets, acting = parse_targets(self.feeder, self.vary), self.controls == "acting"
+        return OpenDSSSolver(
+            self.feeder, targets, acting=acting, tolerance=tolerance, cold_start=False
+        )
+
+
+@dataclass(frozen=True)
+class Run:
+    samples: int
+    seconds: float
+    magnitudes_pu: Array
+    """Of the checked samples."""
+    positions: Array
+    basis_size: int = 0
+    peak_mib: float = field(default_factory=lambda: peak_mib())
+
+    @property
+    def per_second(self) -> float:
+        return self.samples / self.seconds
+
+
+def time_engine(task: Task, solver: str, tol_pu: float, samples: int) -> Run:
+    """Set-up and basis building are on the clock. Drawing and compiling are not."""
+    last = task.checked_inputs
+    samples, drawing_s = max(samples, len(last)), 0.0
+
+    def draws() -> Iterator[Array]:
+        nonlocal drawing_s
+        rng, rows = np.random.default_rng(1), max(_VALUES_PER_DRAW // len(task.vary), 16)
+        for left in range(samples - len(last), 0, -rows):
+            began = time.perf_counter()
+            block = rng.normal(1, SPREAD, (min(rows, left), len(task.vary)))
+            drawing_s += time.perf_counter() - began
+            yield block
+        yield last
+
+    with threadpool_limits(1):
+        for loads_kernels in (1e-4, 1e-8):
+            task.flow("chord" if solver == "newton" else solver, loads_kernels).solve(last[:8])
+        magnitudes, positions, began = [], [], time.perf_counter()
+        flow = task.flow(solver, tol_pu)
+        flow.expect(samples)
+        for block in flow.stream(draws()):
+            read = block.magnitude_pu
+            if block.start + len(block) > samples - len(last):
+                magnitudes.append(read)
+                positions.append(block.positions)
+        seconds = time.perf_counter() - began - drawing_s
+    kept = (np.vstack(parts)[-len(last) :] for parts in (magnitudes, positions))
+    return Run(samples, seconds, next(kept), next(kept), flow.diagnostics.basis_size)
+
+
+def time_opendss(task: Task, tolerance: float, least_s: float) -> Run:
+    """Warm-started, with batch setters and one factorisation. Loading is not on the clock."""
+    inputs = task.checked_inputs
+    with threadpool_limits(1), task.opendss(tolerance) as solver:
+        solution = solver.solve(inputs)
+        samples, began = 0, time.perf_counter()
+        while time.perf_counter() - began < least_s:
+            samples += len(solver.magnitudes(inputs))
+        seconds = time.perf_counter() - began
+    magnitudes = np.abs(solution.voltage_v) / task.feeder.base_v
+    return Run(samples, seconds, magnitudes[:, task.columns], solution.positions)
+
+
+def peak_mib() -> float:
+    """Of this process, interpreter and libraries included."""
+    if sys.platform == "win32":
+        return float("nan")
+    if sys.platform == "linux":  # getrusage would report the parent's peak if that is higher.
+        with open("/proc/self/status") as status:
+            return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) / 2**10
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+
+
+def in_fresh_process(function: Callable[..., Value], *arguments: Any) -> Value:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def print_row(*cells: object) -> None:
+    print(f"{cells[0]!s:<24}" + "".join(f"{cell!s:>13}" for cell in cells[1:]), flush=True)

@@ -1,0 +1,58 @@
+"""The benchmarks run and compare like with like. No test looks at a time."""
+
+import re
+
+import pytest
+
+from appf_uq.bench.command import SUITES
+from appf_uq.cli import main
+
+
+def bench(capsys, *arguments):
+    assert main(["bench", *map(str, arguments)]) == 0
+    return capsys.readouterr().out
+
+
+def error_of(output, label):
+    row = next(line for line in output.splitlines() if line.startswith(label))
+    return float(re.findall(r"\d\.\de-\d\d", row)[-1])
+
+
+def test_solvers_are_compared_at_no_larger_an_error(capsys, circuits):
+    flags = "--samples 300 --checked 40 --errors 1e-5 --solvers auto --controls acting"
+    output = bench(capsys, circuits / "regulators_ganged.dss", *flags.split())
+    assert error_of(output, "auto") <= error_of(output, "OpenDSS, ") <= 1e-5
+    assert "peak, MiB" in output
+
+
+def test_power_grid_model(capsys):
+    pytest.importorskip("power_grid_model")
+    flags = "--suite power-grid-model --nodes 90 --samples 300 --errors 1e-5"
+    output = bench(capsys, *flags.split())
+    peers = [error_of(output, method) for method in ("iterative_current", "newton_raphson")]
+    assert error_of(output, "auto") <= max(peers) <= 1e-5
+
+
+def test_paper(capsys):
+    output = bench(capsys, "--suite", "paper", "--samples", 40, "--long-run", 100)
+    assert max(error_of(output, solver) for solver in ("newton", "appf on npfs")) < 1e-4
+    worst = [float(share) for share in re.findall(r"k = \d.* ([\d.]+)%$", output, re.MULTILINE)]
+    assert worst[0] > worst[1] > worst[3]
+
+
+def test_scaling_and_machine(capsys):
+    output = bench(capsys, "--suite", "scaling", "--samples", 200, "--nodes", 60, 120)
+    assert re.search(r"^120 +200 ", output, re.MULTILINE)
+    assert "GFLOP/s" in bench(capsys, "--suite", "machine", "--samples", 200)
+
+
+@pytest.mark.parametrize("suite", SUITES)
+def test_each_suite_describes_itself(capsys, suite):
+    with pytest.raises(SystemExit, match="0"):
+        main(["bench", "--suite", suite, "--help"])
+    assert len(capsys.readouterr().out.split("--")) > 4
+
+
+def test_a_missing_feeder_is_named(capsys):
+    assert main(["bench", "nowhere.dss"]) == 2
+    assert "nowhere.dss" in capsys.readouterr().err

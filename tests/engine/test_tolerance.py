@@ -1,0 +1,96 @@
+"""``tol_pu`` bounds the error of every sample that is called converged."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import appf_uq as uq
+from tests.engine.oracle import CIRCUITS, SOLVERS, errors, read, two_bus_voltage, two_buses
+
+TOLERANCES = (1e-3, 1e-4, 1e-5, 1e-6)
+
+
+def hard_factors(samples, columns, seed=0):
+    """Far from the base case, swinging together, and tiny steps that only just cross a kink."""
+    rng, shape = np.random.default_rng(seed), (samples // 3, columns)
+    together = rng.normal(1, 0.2, shape) * rng.uniform(0, 1.5, (shape[0], 1))
+    near = 1 + rng.normal(0, 1, shape) * 10 ** rng.uniform(-3, 0, (shape[0], 1))
+    return np.vstack([rng.uniform(0, 1.5, shape), together, near])
+
+
+def check_bound(feeder, samples, solvers):
+    options = {"vary": feeder.devices.names, "outputs": ["voltage_pu"]}
+    factors = hard_factors(samples, len(options["vary"]))
+    for controls in ("frozen", "acting")[: 1 + bool(feeder.regulators or feeder.capacitors)]:
+        options["controls"] = controls
+        tight = uq.PowerFlow(feeder, solver="chord", tol_pu=1e-8, **options).solve(factors)
+        for solver in solvers:
+            for tol_pu in TOLERANCES:
+                loose = uq.PowerFlow(feeder, solver=solver, tol_pu=tol_pu, **options).solve(factors)
+                np.testing.assert_array_equal(loose.status_code, tight.status_code)
+                assert np.nanmax(errors(loose, tight)) < tol_pu, (solver, tol_pu, controls)
+
+
+@pytest.mark.parametrize("name", sorted(path.name for path in CIRCUITS.glob("*.dss")))
+def test_small_circuits(name):
+    check_bound(read(name), 600, ("auto", "appf", "npfs"))
+
+
+@pytest.mark.parametrize(
+    ("name", "samples"),
+    [
+        ("4Bus-OYOD-UnBal/4bus-OYOD-UnBal.dss", 900),
+        ("4Bus-DY-Bal/4Bus-DY-Bal.DSS", 900),
+        ("IEEE 30 Bus/Master.dss", 900),
+        ("8500-Node/Master.dss", 48),
+        ("J1/Master_withPV.dss", 48),
+    ],
+)
+def test_stressed_public_feeders(public_feeders, name, samples):
+    check_bound(
+        read(public_feeders / name), samples, ("auto", "npfs") if samples > 99 else ["auto"]
+    )
+
+
+@pytest.mark.parametrize("tol_pu", TOLERANCES)
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_up_to_the_nose_in_closed_form(solver, tol_pu):
+    factors = np.concatenate([np.linspace(-3, 2.4, 40), 2.5 - np.logspace(-1, -3, 12)])
+    solution = uq.PowerFlow(two_buses(), solver=solver, tol_pu=tol_pu).solve(factors)
+    assert solution.converged.all()
+    assert np.abs(solution.voltage_pu[:, 1] - two_bus_voltage(factors)).max() < tol_pu
+
+
+@given(
+    st.sampled_from(["auto", "appf", "npfs"]),
+    st.sampled_from(["acting", "frozen"]),
+    st.integers(1, 90),
+    st.integers(1, 3),
+    st.integers(0, 2**16),
+)
+def test_whatever_the_order_blocks_and_threads(solver, controls, block, threads, seed):
+    feeder = read("regulator_with_volt_var.dss")
+    factors = hard_factors(90, len(feeder.loads), seed)
+    tight = uq.PowerFlow(feeder, solver="chord", controls=controls, tol_pu=1e-9).solve(factors)
+    order = np.random.default_rng(seed).permutation(len(factors))
+    flow = uq.PowerFlow(feeder, solver=solver, controls=controls, threads=threads)
+    flow.block_size = block
+    voltage_pu = np.vstack([part.voltage_pu for part in flow.stream(factors[order])])
+    assert np.abs(voltage_pu - tight.voltage_pu[order]).max() < flow.tol_pu
+
+
+@pytest.mark.parametrize("solver", ["appf", "chord", "npfs"])
+def test_a_named_solver_on_one_thread_repeats_bit_for_bit(solver):
+    feeder = uq.example_feeder()
+    factors = hard_factors(1500, len(feeder.loads))
+    first, second = (uq.PowerFlow(feeder, solver=solver, threads=1).solve(factors) for _ in "ab")
+    np.testing.assert_array_equal(first.magnitude_pu, second.magnitude_pu)
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_the_power_mismatch_as_a_second_limit(solver):
+    factors = np.linspace(0.2, 2.0, 60)
+    flow = uq.PowerFlow(two_buses(), solver=solver, tol_pu=1e-2, mismatch_kw=0.01)
+    v = flow.solve(factors).voltage_pu[:, 1].real
+    assert np.abs(1e4 * v * (1 - v) - 1000 * factors).max() < 0.01
