@@ -39,17 +39,17 @@ nodes = result.voltages(details=True).query("judged").nlargest(5, "q95_pu")
 print("\nWhere? The highest nodes, by the voltage that 5% of samples exceed:")
 for node, row in nodes.iterrows():
     cause = causes.by_node.loc[node, list(der_inputs)].idxmax()
-    print(f"  {node:<16}{row.q95_pu:.3f} pu, {row.distance_km:.1f} km out, mostly by {cause}")
+    print(f"  {node:<16}{row.q95_pu:.3f} pu, {row.distance_km:.1f} km out; main DER cause: {cause}")
 feeder_map(feeder, result.voltages()["q95_pu"], label="95% quantile, pu").savefig("voltage.png")
 dominant_input_map(feeder, causes.by_node).savefig("causes.png")
 
-# The curve now sets the vars, in place of the power factor.
+# Without that input the power factor is 1, until a curve sets the vars.
 inputs = {key: each for key, each in study.variations.items() if key != "power factor"}
-results = {"none": result}
+results = {"none": study.replace(inputs=inputs).run(2000, rng=1)}
 for name, pattern in {"planned PV": "pvsystem.planned_*", "all PV": "pvsystem.*"}.items():
     smart = feeder.with_inverter_control(pattern, volt_var="B")
     results[name] = study.replace(feeder=smart, inputs=inputs).run(2000, rng=1)
-print("\nHow much does volt-var (IEEE 1547, category B) help?")
+print("\nHow much does volt-var (IEEE 1547, category B) help over a power factor of 1?")
 print(f"  {'On':<12}{'Chance of overvoltage':<26}{'Highest 95% quantile':<23}Mean curtailed")
 for name, each in results.items():
     risk = each.risk(limit="overvoltage")
