@@ -1,7 +1,6 @@
-"""The time of a hosting-capacity study: ``python -m appf_uq.bench.hosting [FEEDER.dss]``."""
+"""The time of a hosting-capacity study."""
 
 import os
-import sys
 import time
 from typing import Any
 
@@ -40,7 +39,3 @@ def run(
             f"{len(result.buses()):>13,}{result.capacity.penetration:>13.1%}",
             flush=True,
         )
-
-
-if __name__ == "__main__":
-    run(*sys.argv[1:2])
