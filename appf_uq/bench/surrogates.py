@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -74,10 +75,11 @@ def _profile(path: str | None, loads: int) -> str:
 def _peak_mib() -> float:
     if sys.platform == "win32":
         return np.nan
+    if sys.platform == "linux":  # its getrusage starts a new process at its parent's peak
+        return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 2**10
     import resource
 
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return peak / (2**20 if sys.platform == "darwin" else 2**10)
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
 
 
 def solar_study(feeder: "uq.Feeder") -> "uq.Study":
