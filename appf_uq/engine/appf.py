@@ -17,7 +17,8 @@ from appf_uq.engine.tiled import TiledSolver
 
 SNAPSHOTS_PER_EXPANSION = 64
 _LEARNING_CHUNK = 16
-_MAX_EXPANSIONS = 60
+_MAX_EXPANSIONS = 400
+_FINEST_SHARPNESS = 0.1
 _SAMPLES_PER_TOLERATED_MISS = 200
 
 _SIZE_THAT_CHORD_BEATS = 72
@@ -40,6 +41,7 @@ class Appf:
         self._subspace: Subspace | None = None
         self._pending: list[Array] = []
         self._chunk, self._seen, self._expansions = 2, 0, 0
+        self._sharpness = 1.0
         self._lock = threading.Lock()
         # A voltage holder's Q is no function of its voltage, so the ports cannot check it.
         self.in_use = len(network.ports) > 0 and not drive.responders.table["holds_voltage"].any()
@@ -89,19 +91,24 @@ class Appf:
         gathered = sum(map(len, self._pending))
         if gathered <= min(self._seen // _SAMPLES_PER_TOLERATED_MISS, SNAPSHOTS_PER_EXPANSION):
             return
-        problem, tol_pu = self._problem, self._problem.tol_pu
+        problem = self._problem
         old = Subspace.empty(self._anchor) if self._subspace is None else self._subspace
-        tol_pu = min(tol_pu, problem.mismatch_pu * float(np.median(old.weights)))
-        grown = old.expanded(self._anchor, np.vstack(self._pending), tol_pu)
+        resolution_pu = min(problem.tol_pu, problem.mismatch_pu * float(np.median(old.weights)))
+        resolution_pu *= self._sharpness
+        grown = old.expanded(self._anchor, np.vstack(self._pending), resolution_pu)
+        if (
+            len(grown) == len(old) > 0
+        ):  # Samples that miss but add nothing ask for finer thresholds.
+            self._sharpness = max(0.7 * self._sharpness, _FINEST_SHARPNESS)
         self._subspace, self._pending, self._expansions = grown, [], self._expansions + 1
         self._growing = len(grown) < self._largest_size and self._expansions < _MAX_EXPANSIONS
-        limits = (problem.tol_pu, problem.mismatch_pu)
+        limits = (problem.tol_pu, problem.mismatch_pu, resolution_pu)
         if len(grown) >= self._largest_size and self._full_solver is None:
             # No affordable basis passes the check. The leading vectors may still start the sweeps.
             leading = grown.leading(grown.dominant_size)
             self.model = ReducedModel(self._anchor, leading, *limits, checked=False)
             self.in_use = len(leading) <= self._largest_size // 2
-        elif len(grown) > len(old):
+        elif len(grown):
             self.model = ReducedModel(self._anchor, grown.leading(self._largest_size), *limits)
 
     def _excess_currents(self, solved: Batch, rows: Array) -> Array:

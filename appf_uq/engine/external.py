@@ -60,10 +60,10 @@ class OpenDss:
         """Past voltage collapse, OpenDSS can stop on iterates that differ only in their angles."""
         network, false = self._problem.network, np.zeros(len(batch), bool)
         voltage = np.pad(voltage_pu[:, network.feeder.live], ((0, 0), (0, 1)))
-        shares = np.abs(network.port_voltages(voltage) / network.port_voltages(network.reference))
+        suspect_pu = _SUSPECT_SHARE * np.abs(network.port_voltages(network.reference))
         if self._problem.drive.responders.table["holds_voltage"].any():
             return false
-        for k in np.flatnonzero((shares < _SUSPECT_SHARE).any(axis=1)):
+        for k in np.flatnonzero((np.abs(network.port_voltages(voltage)) < suspect_pu).any(axis=1)):
             equations, drive = self._problem.equations, self._problem.drive.rows(batch.inputs[[k]])
             case = replace(
                 equations.case(drive[0], batch.positions[k]), held=network.port_ranges(voltage[k])

@@ -195,7 +195,7 @@ def _is_constant_power(law: VoltageLaw) -> bool:
 
 
 @cache
-def _power_series(exponent: float, dtype: DTypeLike) -> tuple[float, Array]:
+def _power_series(exponent: float, dtype: Any) -> tuple[float, Array]:
     """How far from 0 a polynomial gives (1 + x)**exponent to round-off, and its coefficients."""
     terms = SERIES_TERMS[lane_count(dtype) // 16]
     allowed = max(_unit_round_off(dtype), 1e-13)

@@ -15,7 +15,7 @@ from appf_uq.engine.program import Program
 from appf_uq.engine.subspace import Subspace
 
 _NEGLECTED_QUADRATIC_TERM = 0.3
-"""As a share of the tolerance. It decides the paper's n_q."""
+"""As a share of the resolution. It decides the paper's n_q."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +30,8 @@ class ReducedModel:
     subspace: Subspace
     tol_pu: float
     mismatch_pu: float
+    resolution_pu: float
+    """What the reduced solve must resolve for the check to pass."""
     checked: bool = True
     """False for a model that only gives the sweeps their start."""
     _packed: dict[tuple[int, int], Reduced] = field(default_factory=dict)
@@ -55,7 +57,7 @@ class ReducedModel:
         subspace = self.subspace
         typical = subspace.singular_values / np.sqrt(max(subspace.coordinates.shape[1], 1))
         swing_pu = np.linalg.norm(typical[:, None] * subspace.voltages, axis=0).max()
-        matter = np.sum(typical * swing_pu > _NEGLECTED_QUADRATIC_TERM * self.tol_pu)
+        matter = np.sum(typical * swing_pu > _NEGLECTED_QUADRATIC_TERM * self.resolution_pu)
         return min(len(self._source_voltages) + int(matter), MAX_QUADRATIC_SIZE)
 
     @cached_property
@@ -116,6 +118,7 @@ class ReducedModel:
             size=len(to_state),
             quadratic_size=self.quadratic_size,
             checked=self.checked,
+            resolution=self.resolution_pu,
             linear=_panels(self.operators[0], dtype),
             hessian=_panels(self.operators[1], dtype),
             to_state=_panels(to_state.T, dtype),

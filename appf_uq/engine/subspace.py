@@ -17,7 +17,7 @@ _BOUND_MARGIN = 1.5
 """√2 is what a block z ↦ a·z + b·conj(z) can exceed its root-mean-square gain by."""
 
 _KEPT_SINGULAR_VALUE = 0.5
-"""As a share of the tolerance. It stands for the paper's ε_B."""
+"""As a share of the resolution. It stands for the paper's ε_B."""
 
 
 def port_weights(anchor: Anchor) -> Array:
@@ -68,13 +68,13 @@ class Subspace:
         parts = (self.vectors, self.voltages, self.coordinates)
         return Subspace(self.weights, *(part[:size] for part in parts))
 
-    def expanded(self, anchor: Anchor, excess: Array, tol_pu: float) -> "Subspace":
+    def expanded(self, anchor: Anchor, excess: Array, resolution_pu: float) -> "Subspace":
         """Dynamic subspace expansion, by a block of solutions at a time."""
         snapshots = np.ascontiguousarray(excess * self.weights).view(float)
         outside = snapshots - (snapshots @ self.vectors.T) @ self.vectors
         # Much faster than an SVD. What its squared condition number hides, the next block adds.
         energies, mixes = np.linalg.eigh(outside @ outside.T)
-        kept = energies > max((_KEPT_SINGULAR_VALUE * tol_pu) ** 2, 1e-13 * energies[-1])
+        kept = energies > max((_KEPT_SINGULAR_VALUE * resolution_pu) ** 2, 1e-13 * energies[-1])
         new = (mixes[:, kept] / np.sqrt(energies[kept])).T @ outside
         new -= (new @ self.vectors.T) @ self.vectors
         new = np.linalg.inv(np.linalg.cholesky(new @ new.T)) @ new

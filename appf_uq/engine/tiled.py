@@ -26,6 +26,8 @@ CHORD = -1
 """In place of a Neumann order: D is frozen at the anchor and factorised along with Y."""
 
 _STRESS_MARGIN = 2.0
+_LOSS_MARGIN = 0.05
+"""A tap's compensation lags by a sweep, and that share of all power through it counts as loss."""
 
 Groups = list[tuple[int, Array]]
 """Load levels, each with the samples that are solved from its anchor."""
@@ -149,6 +151,8 @@ class TiledSolver:
         problem = self.programs.problem
         for_currents = problem.tol_pu * max(_STRESS_MARGIN * problem.anchor.stress, 1e-3)
         limit = for_currents if batch.readout.needs_double else np.inf
+        if batch.switching and batch.readout.power.nnz:
+            limit *= _LOSS_MARGIN
         if problem.mismatch_pu == np.inf:
             return limit
         drive = problem.drive
@@ -159,4 +163,4 @@ class TiledSolver:
 
 def _no_model(dtype: DTypeLike) -> Reduced:
     empty, none, weights = np.zeros((0, 0, PANEL), dtype), np.zeros(0, np.int64), np.zeros(0, dtype)
-    return Reduced(0, 0, False, empty, empty, empty, none, none, empty, empty, weights, 0.0)
+    return Reduced(0, 0, False, 0.0, empty, empty, empty, none, none, empty, empty, weights, 0.0)

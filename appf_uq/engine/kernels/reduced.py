@@ -38,6 +38,7 @@ class Reduced(NamedTuple):
     size: int
     quadratic_size: int
     checked: bool
+    resolution: float
     linear: Array
     """Ĝ⁻¹·Ĵᵀ·S, from the rows of the drive."""
     hessian: Array
@@ -150,7 +151,7 @@ def predict(
     x, correction = work.coordinates[0], work.coordinates[2]
     whole = splat(state, 1.0)
     respond(circuit.responders, state, whole, sample.drive, state)
-    iterations, contraction = _solve(model, work, sample.drive, tol)
+    iterations, contraction = _solve(model, work, sample.drive, model.resolution)
     gain = 1.0 / (1.0 - 1.3 * contraction)
     error = whole
     for attempt in range(_MAX_CHECKS):
