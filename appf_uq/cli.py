@@ -24,12 +24,12 @@ from typing import Any
 FAILED, BAD_INPUT, RISK_TOO_HIGH, INTERRUPTED = 1, 2, 3, 130
 
 _COMMANDS = {
-    "run": ("cli_run", "run a study of a feeder, and write its tables and report"),
-    "init": ("cli_init", "write a commented study.toml for a feeder"),
-    "check": ("cli_check", "describe a feeder or a study file, and list its mistakes"),
-    "compare": ("cli_compare", "compare sampling strategies at equal cost"),
-    "hosting": ("cli_hosting", "find how much DER a feeder can host"),
-    "export": ("cli_export", "write one sample of a result as an OpenDSS script"),
+    "run": ("commands.run", "run a study of a feeder, and write its tables and report"),
+    "init": ("commands.init", "write a commented study.toml for a feeder"),
+    "check": ("commands.check", "describe a feeder or a study file, and list its mistakes"),
+    "compare": ("commands.compare", "compare sampling strategies at equal cost"),
+    "hosting": ("commands.hosting", "find how much DER a feeder can host"),
+    "export": ("commands.export", "write one sample of a result as an OpenDSS script"),
     "bench": ("bench.command", "measure speed, memory and accuracy"),
 }
 _EPILOG = """\

@@ -12,8 +12,8 @@ import pytest
 from scipy import stats
 
 import appf_uq as uq
-from appf_uq import cli_run
 from appf_uq.cli import main
+from appf_uq.commands.run import CHECKPOINT
 from tests.study.small_studies import RESISTOR, assert_same_statistics, factor_at
 
 STUDY = """\
@@ -67,7 +67,7 @@ def test_the_bundled_feeder_runs_to_a_summary_and_files(command):
     )
     assert (out / "envelope.png").read_bytes().startswith(b"\x89PNG")
     assert summary["answer"]["headline"] in (out / "report.html").read_text("utf-8")
-    assert not (out / cli_run.CHECKPOINT).exists()
+    assert not (out / CHECKPOINT).exists()
 
 
 def test_json_gives_the_closed_form_and_flags_override_the_file(command):
@@ -187,7 +187,7 @@ def test_a_killed_run_resumes_to_the_plain_result(command, name):
     )
     pipes = {"stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE, "text": True}
     with subprocess.Popen([sys.executable, "-c", eager, *run], **pipes) as process:
-        while process.poll() is None and not Path("own-results", cli_run.CHECKPOINT).exists():
+        while process.poll() is None and not Path("own-results", CHECKPOINT).exists():
             time.sleep(0.002)
         process.send_signal(getattr(signal, name))
         err = process.communicate()[1]

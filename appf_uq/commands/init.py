@@ -4,7 +4,7 @@ import argparse
 import os
 from pathlib import Path
 
-from appf_uq.cli_arguments import to_json
+from appf_uq.commands.arguments import to_json
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -7,7 +7,7 @@ import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from appf_uq.cli_arguments import (
+from appf_uq.commands.arguments import (
     add_study_arguments,
     count,
     output_folder,

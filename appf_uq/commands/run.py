@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from appf_uq.cli import FAILED, RISK_TOO_HIGH
-from appf_uq.cli_arguments import (
+from appf_uq.commands.arguments import (
     add_study_arguments,
     count,
     drop_if_unused,

@@ -3,7 +3,7 @@
 import argparse
 import io
 
-from appf_uq.cli_arguments import (
+from appf_uq.commands.arguments import (
     add_study_arguments,
     count,
     drop_if_unused,

@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from appf_uq.cli_arguments import add_source_argument, read_source, to_json, wrapped
+from appf_uq.commands.arguments import add_source_argument, read_source, to_json, wrapped
 
 if TYPE_CHECKING:
     from appf_uq.study.study import Study

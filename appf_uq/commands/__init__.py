@@ -1,0 +1,1 @@
+"""The sub-commands of ``appf-uq``, one module each. None of this is a Python interface."""
