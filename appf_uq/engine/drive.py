@@ -192,13 +192,20 @@ class _Products:
         for depth in range(max(map(len, products), default=0)):
             having = [k for k, product in enumerate(products) if len(product) > depth]
             columns = np.array([products[k][depth] for k in having])
-            self._layers.append((slice(None) if len(having) == len(products) else having, columns))
+            self._layers.append((_as_index(np.array(having)), _as_index(columns)))
 
     def __call__(self, terms: Array) -> Array:
         result = np.ones((len(terms), self._count))
         for having, columns in self._layers:
-            result[:, having] *= terms.take(columns, axis=1)
+            taken = terms[:, columns] if isinstance(columns, slice) else terms.take(columns, axis=1)
+            result[:, having] *= taken
         return result
+
+
+def _as_index(entries: Array) -> Array | slice:
+    """A slice where that says the same, since it needs no copy."""
+    consecutive = np.all(np.diff(entries) == 1)
+    return slice(entries[0], entries[-1] + 1) if consecutive else entries
 
 
 class _Panels:
@@ -243,4 +250,6 @@ class _Panels:
         return np.minimum(available, self._table["max_kw"] * size)
 
     def outputs(self, terms: Array) -> tuple[Array, Array]:
+        if not self.devices:
+            return terms[:, :0], terms[:, :0]
         return inverter_output(self._table, *self.conditions(terms), 0.0, UNLIMITED)

@@ -80,6 +80,19 @@ class Factors:
         )
         return vector[pattern.step_of]
 
+    def from_core(self, size: int) -> sparse.csr_array:
+        """The matrix that gives a state of ``size`` entries from those outside the outer nodes."""
+        pattern = self.pattern
+        entries = slice(pattern.start[pattern.outer])
+        where = (pattern.order[pattern.owner[entries]], pattern.order[pattern.later[entries]])
+        kept = np.ones(size)
+        kept[pattern.order[: pattern.outer]] = 0.0
+        matrix = sparse.csr_array((-self.upper[entries, 0], where), shape=(size, size))
+        matrix += sparse.diags_array(kept)
+        while not kept[matrix.indices].all():  # Each squaring doubles the substitutions made.
+            matrix = matrix @ matrix
+        return matrix
+
 
 def real_blocks(a: Array, b: Array) -> Array:
     """(entries, 4): the matrices of z ↦ a·z + b·conj(z) on (re, im), in row order."""

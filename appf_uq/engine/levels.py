@@ -48,14 +48,19 @@ class Levels:
         # Inputs that cannot raise the drop by a level when doubled never leave the first anchor.
         self._direction = direction / reach if reach > 1 else None
 
+    def heights(self, inputs: Array, derived: Array) -> Array:
+        """Each sample's level before rounding."""
+        split, end = inputs.shape[1], inputs.shape[1] + derived.shape[1]
+        with np.errstate(all="ignore"):
+            heights = np.einsum("ij,j->i", inputs, self._weights[:split]) - self._at_anchor
+            heights += np.einsum("ij,j->i", derived, self._weights[split:end])
+        return np.clip(np.nan_to_num(heights), -_HIGHEST_LEVEL, _HIGHEST_LEVEL)
+
     def group(self, inputs: Array, derived: Array, *, thrifty: bool) -> list[tuple[int, Array]]:
         """The samples of each level, sorted so that the lanes of a tile have like work."""
         if self._direction is None:
             return [(0, np.arange(len(inputs)))]
-        split, end = inputs.shape[1], inputs.shape[1] + derived.shape[1]
-        heights = np.einsum("ij,j->i", inputs, self._weights[:split]) - self._at_anchor
-        heights += np.einsum("ij,j->i", derived, self._weights[split:end])
-        heights = np.clip(np.nan_to_num(heights), -_HIGHEST_LEVEL, _HIGHEST_LEVEL)
+        heights = self.heights(inputs, derived)
         order = np.argsort(heights)
         levels, firsts = np.unique(np.rint(heights[order]).astype(int), return_index=True)
         groups: dict[int, list[Array]] = {}

@@ -175,13 +175,10 @@ class Outputs:
         return picking(first, rows.size) - picking(second, rows.size)
 
     def _loss_form(self) -> sparse.csr_array:
-        """Only the Hermitian part of a matrix makes real power, and half of that says all."""
         elements = self._feeder.elements
         conductors = np.flatnonzero(elements.lossy[elements.conductor_element])
         voltages = self._rows.voltages_v(elements.conductor_node[conductors])
-        form = voltages.T @ self._rows.currents_a(conductors) / BASE_VA
-        upper = sparse.triu(form + form.conj().T, 1) + sparse.diags_array(form.diagonal().real)
-        return sparse.csr_array(upper)
+        return sparse.csr_array(voltages.T @ self._rows.currents_a(conductors) / BASE_VA)
 
     def extract(self, name: str, selection: Selection, tables: Tables, inputs: Array) -> Array:
         if name == "magnitude_pu":

@@ -18,6 +18,7 @@ from appf_uq.engine.batch import Batch, Solver
 from appf_uq.engine.control_rule import ControlRule
 from appf_uq.engine.external import FullSolver, OpenDss, UserSolver
 from appf_uq.engine.kernels.lanes import Array
+from appf_uq.engine.levels import Levels
 from appf_uq.engine.network import BASE_KVA, build_network
 from appf_uq.engine.outputs import OUTPUT_SOURCES, Outputs, Selection
 from appf_uq.engine.positions import control_names
@@ -106,6 +107,7 @@ class PowerFlow:
         )
         self._outputs = Outputs(problem.drive, watched, lambda: problem.sensors)
         self._neumann = arguments.whole_number("neumann_order", neumann_order, 0, 50), quasi_newton
+        self._levels: Levels | None = None
         self._solver = self._build_solver(self.solver, full_solver)
         self._totals, self._lock = Diagnostics(), threading.Lock()
 
@@ -127,6 +129,7 @@ class PowerFlow:
             order, quasi_newton = self._neumann
             return TiledSolver(Programs(problem, whole_jacobian=False), order, bool(quasi_newton))
         chord = TiledSolver(Programs(problem, whole_jacobian=True))
+        self._levels = chord.programs.levels
         if name != "appf":
             return Auto(chord) if name == "auto" else chord
         if callable(full_solver):
@@ -232,6 +235,13 @@ class PowerFlow:
             return self._finish(batch, selection, block[0], note_access)
 
         return self._in_order(solve, numbered(), self.threads)
+
+    def load_levels(self, factors: ArrayLike) -> Array:
+        """A rough measure of each sample's net load. Blocks of like samples solve faster."""
+        inputs = arguments.input_table(factors, len(self.vary))
+        if self._levels is None:
+            return np.zeros(len(inputs))
+        return self._levels.heights(inputs, self._problem.drive.derive(inputs))
 
     def expect(self, samples: int) -> None:
         """Say how many samples will come in parts, so that ``auto`` knows what a basis may cost."""

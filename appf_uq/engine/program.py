@@ -17,10 +17,10 @@ from appf_uq.engine.kernels.lanes import Array, lane_count, tile_array
 from appf_uq.engine.kernels.ports import SERIES_TERMS, Ports, port_dtype, range_dtype
 from appf_uq.engine.kernels.progress import PROGRESS
 from appf_uq.engine.kernels.reduced import MAX_QUADRATIC_SIZE, MAX_SIZE, PANEL, ReducedWork
-from appf_uq.engine.kernels.settle import BOARD_ROWS, Controls, Work
 from appf_uq.engine.kernels.stepping import DEPTH, History
 from appf_uq.engine.kernels.sweep import Circuit, Sample
 from appf_uq.engine.kernels.switching import SWITCHED, Switching
+from appf_uq.engine.kernels.workspace import BOARD_ROWS, Controls, Work
 from appf_uq.engine.layout import Layout, complex_parts, complex_rows
 from appf_uq.engine.problem import Problem
 from appf_uq.engine.readout import Readout, picking
@@ -131,9 +131,10 @@ class Program:
     def emission(self, readout: Readout) -> Emission:
         if readout not in self._emissions:
             layout, size = self.layout, readout.power.shape[0]
-            powered = np.flatnonzero(np.diff(readout.power.indptr))
-            matrices = (readout.peaks, readout.phasors, readout.power)
-            read = np.concatenate([readout.nodes, powered, *(m.indices for m in matrices)])
+            power = self._compact(readout.power)
+            powered = np.flatnonzero(np.diff(power.indptr))
+            powered = powered[np.argsort(np.diff(power.indptr)[powered], kind="stable")]
+            read = np.concatenate([readout.nodes, readout.peaks.indices, readout.phasors.indices])
             self._emissions[readout] = Emission(
                 layout.lift(read),
                 layout.slot_of[readout.nodes].astype(np.uint32),
@@ -142,9 +143,18 @@ class Program:
                 readout.peak_start.astype(np.uint32),
                 layout.affine(readout.phasors),
                 layout.affine(picking(powered, size)),
-                layout.affine(readout.power[powered]),
+                layout.affine(power[powered]),
             )
         return self._emissions[readout]
+
+    def _compact(self, form: sparse.csr_array) -> sparse.csr_array:
+        """The same real power from the core alone, and from half of the form's Hermitian part."""
+        if not form.nnz:
+            return form
+        expand = self.anchor.factors.from_core(form.shape[0])
+        form = expand.conj().T @ form @ expand
+        upper = sparse.triu(form + form.conj().T, 1) + sparse.diags_array(form.diagonal().real)
+        return sparse.csr_array(upper)
 
     def borrow_work(self) -> Work:
         try:
@@ -173,7 +183,13 @@ class Program:
             Sample(
                 drive, tiles(jumping), tiles(3 * layout.switched), tiles(2, 2 * layout.switched)
             ),
-            History(tiles(DEPTH, rows), probes, *ring, np.zeros((DEPTH, DEPTH + 1))),
+            History(
+                tiles(DEPTH, rows),
+                np.zeros(1, np.int64),
+                probes,
+                *ring,
+                np.zeros((DEPTH, DEPTH + 1)),
+            ),
             ReducedWork(tiles(3, MAX_SIZE), tiles(pairs), tiles(2 * len(ports.table) + PANEL)),
             tiles(4, rows),
             tiles(jumping),
@@ -183,6 +199,8 @@ class Program:
             np.zeros(lanes, PROGRESS),
             np.zeros((lanes, len(self.controls.table)), CONTROL_STATE),
             np.zeros((lanes, len(self.controls.sensors.anchor)), complex),
+            tiles(2 * layout.slot_count),
+            np.zeros(lanes, np.int64),
         )
 
 

@@ -12,7 +12,8 @@ from appf_uq.engine.batch import Batch, Solver
 from appf_uq.engine.kernels.emission import Tables
 from appf_uq.engine.kernels.lanes import Array
 from appf_uq.engine.kernels.reduced import PANEL, Reduced
-from appf_uq.engine.kernels.settle import Options, Outcome, Question, Work, solve_tiles
+from appf_uq.engine.kernels.tiles import solve_tiles
+from appf_uq.engine.kernels.workspace import Options, Outcome, Question, Work
 from appf_uq.engine.levels import Levels
 from appf_uq.engine.problem import Problem
 from appf_uq.engine.program import Program, round_off

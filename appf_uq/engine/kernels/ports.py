@@ -1,9 +1,9 @@
 """The devices' voltage laws on a tile. ``grid.laws`` states them in NumPy."""
 
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import DTypeLike
 
 from appf_uq.engine.kernels.compiling import inline, step
 from appf_uq.engine.kernels.elementary import exp, log
@@ -34,7 +34,8 @@ SERIES_TERMS = (14, 7)
 Record = Any
 
 
-def port_dtype(real: DTypeLike) -> np.dtype[Any]:
+@cache
+def port_dtype(real: Any) -> np.dtype[Any]:
     """``u`` and ``j`` are the anchor's voltage and current, and ``slope`` is what the matrix holds.
 
     A port's nominal P is ``p`` times row ``p_row`` of the drive. ``scale`` turns |U|² into the
@@ -47,7 +48,8 @@ def port_dtype(real: DTypeLike) -> np.dtype[Any]:
     return np.dtype([*fields, ("home", np.uint32)], align=True)
 
 
-def range_dtype(real: DTypeLike) -> np.dtype[Any]:
+@cache
+def range_dtype(real: Any) -> np.dtype[Any]:
     """One range of a law, with its bounds as v²."""
     values = ["low", "high", "p_z", "p_i", "p_p", "q_z", "q_i", "q_p"]
     values += ["p_exponent", "q_exponent", "cutoff", "series_reach"]

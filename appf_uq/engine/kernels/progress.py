@@ -14,9 +14,11 @@ ACTIVE = -1
 PROGRESS = np.dtype(
     [(name, np.int64) for name in ("status", "steps", "total_steps", "depth", "rounds")]
     + [(name, np.float64) for name in ("error", "target", "noise", "step", "ratio", "stiffness")]
+    + [("share", np.float64)]
 )
 """``steps`` counts from the last change of a tap or range. ``depth`` is 0 until the lane is
-accelerated, then how many sweeps it mixes. ``stiffness`` is the largest error seen per step."""
+accelerated, then how many sweeps it mixes. ``stiffness`` is the largest error seen per step.
+``share`` is how far the responders move in a sweep."""
 
 _SLOW_RATIO = 0.12
 _MAX_STEPS = 40

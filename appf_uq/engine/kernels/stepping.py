@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from appf_uq.engine.kernels.compiling import step
+from appf_uq.engine.kernels.compiling import inline, step
 from appf_uq.engine.kernels.lanes import (
     Array,
     Lanes,
@@ -24,6 +24,8 @@ class History(NamedTuple):
     """The last DEPTH sweeps, in rings."""
 
     results: Array
+    head: Array
+    """Its one entry is the place of the next result, which holds zeros."""
     probes: Array
     """The slots on which the weights are fitted. Slow modes are smooth, so that few suffice."""
     steps: Array
@@ -93,6 +95,12 @@ def fit_weights(history: History, head: int, lane: int, depth: int) -> None:
         history.weights[(head - i) % DEPTH, lane] = weight
 
 
+@inline
+def _pull(weight: Lanes, earlier: Lanes, fresh: Lanes) -> Lanes:
+    """Where the weight is zero, ``earlier`` may be another sample's NaN."""
+    return where(weight != 0.0, weight * (earlier - fresh), 0.0)
+
+
 @step
 def advance_mixed(
     history: History, head: int, state: Array, nodes: int, active: Lanes
@@ -111,8 +119,8 @@ def advance_mixed(
         squared_step = squared_move = splat(state, 0.0)
         for row in range(2 * slot, 2 * slot + 2):
             before, fresh = load(state, row), load(new, row)
-            mixed = w_old * (load(old, row) - fresh) + w_older * (load(older, row) - fresh)
-            mixed = fresh + (mixed + w_oldest * (load(oldest, row) - fresh))
+            mixed = _pull(w_old, load(old, row), fresh) + _pull(w_older, load(older, row), fresh)
+            mixed = fresh + (mixed + _pull(w_oldest, load(oldest, row), fresh))
             squared_step += (fresh - before) * (fresh - before)
             squared_move += (mixed - before) * (mixed - before)
             store(state, row, where(moves, mixed, before))

@@ -1,0 +1,71 @@
+"""What the tuned path is told, and the space that it works in."""
+
+from typing import NamedTuple
+
+from appf_uq.engine.kernels.emission import Affine, Tables
+from appf_uq.engine.kernels.lanes import Array
+from appf_uq.engine.kernels.reduced import ReducedWork
+from appf_uq.engine.kernels.stepping import History
+from appf_uq.engine.kernels.sweep import Sample
+
+# Rows of ``Work.board``, through which per-lane logic and vector code talk to each other.
+MOVING, FRESH, SHARE, STEP, MOVE, RADIUS, SIZE, MARGIN, ASTRAY, CHATTERS, CROSSES = range(11)
+BOARD_ROWS = 11
+
+
+class Options(NamedTuple):
+    tol_pu: float
+    step_tol_pu: float
+    """A further bound on the error estimate of a sweep, which keeps the power mismatch small."""
+    acting: bool
+    max_rounds: int
+    corrects: bool
+    """False leaves unsolved whatever the reduced model does not settle."""
+    neumann_order: int
+    """Negative for the chord method."""
+    quasi_newton: bool
+    stress: float
+    noise_pu: float
+    noise_per_deviation: float
+
+
+class Controls(NamedTuple):
+    table: Array
+    sensors: Affine
+
+
+class Work(NamedTuple):
+    """One thread's scratch space."""
+
+    state: Array
+    sample: Sample
+    history: History
+    reduced: ReducedWork
+    neumann: Array
+    crossings: Array
+    board: Array
+    square: Array
+    rows: Array
+    """Each lane's sample."""
+    lanes: Array
+    control_states: Array
+    readings: Array
+    """(lanes, sensors), complex."""
+    parked: Array
+    """The states of samples that have left their lanes and wait for their outputs."""
+    parked_rows: Array
+
+
+class Question(NamedTuple):
+    inputs: Array
+    derived: Array
+    rows: Array
+    """The samples to solve, in the order in which they fill tiles."""
+
+
+class Outcome(NamedTuple):
+    tables: Tables
+    status: Array
+    positions: Array
+    """In: where each sample's controls start. Out: where they end."""
+    effort: Array
