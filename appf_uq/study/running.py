@@ -12,11 +12,12 @@ from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from appf_uq.engine.power_flow import PowerFlow
 from appf_uq.engine.solution import Solution
-from appf_uq.samplers import Design, Draws, SamplingWarning
+from appf_uq.samplers import Design, SamplingWarning
 from appf_uq.study.checkpoints import Checkpoint
 from appf_uq.study.estimates import Estimates
 from appf_uq.study.files import PathLike
@@ -24,13 +25,15 @@ from appf_uq.study.plan import Plan, task_ranges
 from appf_uq.study.progress import ProgressBar
 from appf_uq.study.recipe import fingerprint
 from appf_uq.study.result import Result, RunRecord
-from appf_uq.study.summariser import Summariser
+from appf_uq.study.summariser import Block, Summariser
 from appf_uq.study.summary import Summary
 
 if TYPE_CHECKING:
     from appf_uq.study.study import Study
 
 Ranges = Iterator[tuple[int, int]]
+
+_BLOCKS_SORTED = 10
 
 
 class Job:
@@ -56,12 +59,17 @@ class Job:
 
     def _blocks(
         self, start: int, stop: int, abandoned: threading.Event
-    ) -> Iterator[tuple[Draws, Solution]]:
-        for first in range(start, stop, self.flow.block_size):
-            if abandoned.is_set():
-                return
-            draws = self.design.draws(first, min(first + self.flow.block_size, stop))
-            yield draws, self.flow.solve(self.study.columns(draws.x))
+    ) -> Iterator[tuple[Block, Solution]]:
+        """Draws are sorted by load, a few blocks at a time, since like samples solve faster."""
+        flow, size = self.flow, self.flow.block_size
+        for first in range(start, stop, _BLOCKS_SORTED * size):
+            draws = self.design.draws(first, min(first + _BLOCKS_SORTED * size, stop))
+            columns = self.study.columns(draws.x)
+            order = np.argsort(flow.load_levels(columns), kind="stable")
+            for rows in np.split(order, range(size, len(order), size)):
+                if abandoned.is_set():
+                    return
+                yield Block(draws, rows), flow.solve(columns[rows])
 
 
 def run(

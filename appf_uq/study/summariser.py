@@ -35,6 +35,19 @@ _SIGNS = np.array(SIGNS)[:, None]
 
 
 @dataclass(frozen=True, eq=False)
+class Block:
+    """Some rows of ``draws``, in the order in which they were solved."""
+
+    draws: Draws
+    rows: NDArray[np.intp]
+
+    def identify(self, picked: Any) -> Arrays:
+        """The numbers and the inputs of some of these samples."""
+        rows = self.rows[picked]
+        return {"sample": self.draws.start + rows, "inputs": self.draws.x[rows]}
+
+
+@dataclass(frozen=True, eq=False)
 class _Columns:
     """The kernel's view of one array. Masks are 0 where a violation would be new, else infinite."""
 
@@ -130,10 +143,10 @@ class Summariser:
         """The attributes of a Solution that are read."""
         return (*self._columns, *TOTALS, *(("would_move",) if self._frozen else ()))
 
-    def summarise(self, blocks: Iterable[tuple[Draws, "Solution"]]) -> Summary:
+    def summarise(self, blocks: Iterable[tuple[Block, "Solution"]]) -> Summary:
         """Of up to ``MOST_SAMPLES``. Wide arrays are added at once, and the rest at the end."""
         summary = Summary()
-        parts = [self._add_block(summary, draws, solution) for draws, solution in blocks]
+        parts = [self._add_block(summary, block, solution) for block, solution in blocks]
         if not parts:
             return summary
         samples = {name: np.concatenate([part[name] for part in parts], -1) for name in parts[0]}
@@ -145,28 +158,26 @@ class Summariser:
             self._add_totals(replicate, samples)
         return summary
 
-    def _add_block(self, summary: Summary, draws: Draws, solution: "Solution") -> Arrays:
+    def _add_block(self, summary: Summary, block: Block, solution: "Solution") -> Arrays:
         """Returns the few values per sample that are still needed, with the sample last."""
         samples = {name: getattr(solution, name) for name in ("converged", "status", *TOTALS)}
-        samples.update(replicate=draws.replicate, positions=solution.positions.T)
-        if draws.weights is not None:
-            samples["weights"] = draws.weights
+        samples.update(replicate=block.draws.replicate[block.rows], positions=solution.positions.T)
+        if block.draws.weights is not None:
+            samples["weights"] = block.draws.weights[block.rows]
         if self._frozen:
             samples["would_move"] = solution.would_move.T
         # Per limit: the extreme over places without a base-case violation, and over those with.
-        samples["new"] = np.repeat(-_SIGNS * np.inf, len(draws), axis=1)
+        samples["new"] = np.repeat(-_SIGNS * np.inf, len(solution), axis=1)
         samples["existing"] = samples["new"].copy()
         samples["worsened"] = np.zeros(samples["new"].shape, dtype=bool)
         for replicate in _Replicate.all_in(summary, samples):
             self._add_places(replicate, solution, samples)
         samples["any"] = _SIGNS * np.maximum(_SIGNS * samples["new"], _SIGNS * samples["existing"])
 
-        self._keep_worst(summary, draws, solution, samples["any"])
+        self._keep_worst(summary, block, solution, samples["any"])
         if len(failed := np.flatnonzero(~solution.converged)):
             status = solution.status[failed].astype(str)
-            summary.keep_failed(
-                {"sample": draws.start + failed, "status": status, "inputs": draws.x[failed]}
-            )
+            summary.keep_failed({"status": status, **block.identify(failed)})
         return samples
 
     def _add_places(self, replicate: _Replicate, solution: "Solution", samples: Arrays) -> None:
@@ -225,7 +236,7 @@ class Summariser:
             replicate.count("would_move", np.vstack([moves, moves.any(axis=0)]), replicate.solved)
 
     def _keep_worst(
-        self, summary: Summary, draws: Draws, solution: "Solution", extremes: NDArray[np.float64]
+        self, summary: Summary, block: Block, solution: "Solution", extremes: NDArray[np.float64]
     ) -> None:
         kept, solved = summary.worst, np.flatnonzero(solution.converged)
         limits, rows = [], []
@@ -240,11 +251,10 @@ class Summariser:
             places = [self._place(solution, *each) for each in zip(rows, limits, strict=True)]
             summary.keep_worst(
                 {
-                    "sample": draws.start + np.array(rows),
                     "limit": np.array(limits),
                     "value": extremes[limits, rows],
                     "place": np.array(places),
-                    "inputs": draws.x[rows],
+                    **block.identify(rows),
                 }
             )
 

@@ -54,9 +54,12 @@ class Summary:
         self.worst = {name: column[order[rank < WORST_KEPT]] for name, column in rows.items()}
 
     def keep_failed(self, rows: Arrays) -> None:
-        room = failed_kept(rows["inputs"].shape[1]) - len(self.failed.get("sample", ()))
-        if room > 0:
-            self.failed = _joined(self.failed, {name: c[:room] for name, c in rows.items()})
+        """Keep the earliest samples, in whatever order they come."""
+        most, known = failed_kept(rows["inputs"].shape[1]), self.failed.get("sample", ())
+        if len(known) < most or rows["sample"].min() < known[-1]:
+            rows = _joined(self.failed, rows)
+            earliest = np.argsort(rows["sample"])[:most]
+            self.failed = {name: column[earliest] for name, column in rows.items()}
 
     def add(self, later: "Summary") -> None:
         """Merge the summary of the samples that follow these."""
