@@ -82,9 +82,10 @@ def _dispatch(argv: list[str]) -> int:
         )
         if argv[:1] == [name]:
             module = import_module(f"appf_uq.{module_name}")
-            module.add_arguments(
-                command, *[argv] * (name == "bench")
-            )  # its flags depend on --suite
+            if name == "bench":  # its flags depend on --suite
+                module.add_arguments(command, argv)
+            else:
+                module.add_arguments(command)
             command.set_defaults(perform=module.run)
     if argv and argv[0].lower().endswith((".dss", ".toml")):
         raise ValueError(f"Name a command first: appf-uq run {argv[0]}")

@@ -7,6 +7,7 @@ import sys
 import time
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
@@ -14,6 +15,7 @@ from scipy import stats
 import appf_uq as uq
 from appf_uq.cli import main
 from appf_uq.commands.run import CHECKPOINT
+from appf_uq.engine.tiled import TiledSolver
 from tests.study.small_studies import RESISTOR, assert_same_statistics, factor_at
 
 STUDY = """\
@@ -129,6 +131,67 @@ def test_a_surrogate_and_sensitivities_are_written_on_request(command):
     assert pd.read_csv("out/surrogate_error.csv")["rms_error_pu"].max() < 1e-4
 
 
+def test_one_flag_gives_an_expansion_with_indices_that_salib_confirms(command):
+    words = command("run", "Master.dss", "--samples", "50", "--surrogate", "--out", "out")
+    assert "Cross-check with SALib" in words
+    checked = pd.read_csv("out/cross_check.csv", index_col=["node", "input", "index"])
+    # The load is a product of N(1, 0.1) and N(1, 0.15), and the voltage is nearly linear in it.
+    share = 0.1**2 / (0.1**2 + 0.15**2 + (0.1 * 0.15) ** 2)
+    row = checked.loc[("home.1", "demand", "first")]
+    assert [row["surrogate"], row["salib"]] == pytest.approx([share, share], abs=0.02)
+    page = Path("out/report.html").read_text("utf-8")
+    for section in ("sensitivity", "surrogate", "cross-check"):
+        assert f'<section id="{section}">' in page
+
+
+def test_an_analysis_that_fails_does_not_cost_the_other_results(command):
+    Path("own.toml").write_text(STUDY + '[sensitivity]\nmethod = "sobol"\nsamples = 900000000\n')
+    assert "past the limit" in command("run", "own.toml", "--samples", "50", "--out", "out", code=1)
+    assert "could not be finished" in Path("out/report.html").read_text("utf-8")
+    assert json.loads(Path("out/summary.json").read_text())["samples"] == 50
+
+
+def test_importance_sampling_by_flag_or_file_resumes_and_repeats(command, monkeypatch):
+    Path("rare.toml").write_text(STUDY + '[sampler]\nmethod = "importance"\n')
+    assert "No mistakes" in command("check", "rare.toml")
+    flags = "--limits", "0.93,1.1", "--samples", "2000", "--json"
+    Path("Master.dss").write_text(RESISTOR.replace("normamps=130", "normamps=1300"))
+    summary = command("run", "rare.toml", *flags)
+    assert summary["sampler"] == "importance"
+    truth = stats.norm(1, 0.15).sf(factor_at(0.93))
+    assert summary["risk"]["probability"] == pytest.approx(truth, rel=0.2)
+    assert command("run", "rare-results/result.nc", "--json")["risk"] == summary["risk"]
+
+    run = "run", "own.toml", "--sampler", "importance", "--out", "out", *flags[:-1]
+    with monkeypatch.context() as patch:
+        patch.setattr(uq.Result, "to_csv", lambda *_: signal.default_int_handler(2, None))
+        command(*run, code=130)
+    assert "Resuming after 2,000 samples" in command(*run)
+    assert json.loads(Path("out/summary.json").read_text())["risk"] == summary["risk"]
+
+
+def test_the_hint_for_dask_installs_from_the_source_folder(command, monkeypatch):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    assert 'pip install ".[dask]"' in command("run", "own.toml", "--scheduler", "unused", code=2)
+
+
+def test_check_calls_no_kernel_and_a_run_only_double_precision_ones(command, monkeypatch):
+    precisions, run_kernel = set(), TiledSolver._run_kernel
+
+    def recording(solver, batch, *arguments):
+        precisions.add(np.dtype(batch.dtype).name)
+        run_kernel(solver, batch, *arguments)
+
+    monkeypatch.setattr(TiledSolver, "_run_kernel", recording)
+    Path("Master.dss").write_text(RESISTOR.replace(" normamps=130", ""))
+    command("check")
+    command("check", "Master.dss")
+    command("init", "Master.dss")
+    assert not precisions
+    command("run", "Master.dss", "--samples", "50")
+    assert precisions == {"float64"}
+
+
 def test_compare_writes_a_table_and_a_recommendation(command):
     flags = "--samples", "256", "--repeats", "4", "--samplers", "srs,lhs"
     found = command("compare", "own.toml", *flags, "--json")
@@ -170,7 +233,7 @@ def test_after_a_full_disk_the_same_command_finishes_without_solving_again(comma
 
     run = "run", "own.toml", "--samples", "3000", "--out", "out"
     with monkeypatch.context() as patch:
-        patch.setattr(uq.Result, "report", full)
+        patch.setattr(uq.Result, "to_csv", full)
         assert "Free some space" in command(*run, code=1)
     assert not Path("out/summary.json").exists()
     assert "Resuming after 3,000 samples" in command(*run)

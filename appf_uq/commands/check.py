@@ -16,12 +16,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    from appf_uq.study.study import without_compiling
+
+    with without_compiling():
+        _describe(args)
+    return 0
+
+
+def _describe(args: argparse.Namespace) -> None:
     from appf_uq.study.assumptions import study_assumptions
     from appf_uq.study.plan import Plan
 
     source = args.source or ("study.toml" if Path("study.toml").exists() else None)
     setup = read_source(source)
-    study, plan = setup.study, Plan.of(**setup.run_options)
+    study, plan = setup.study, Plan.of(**setup.run_options | {"sampler": "lhs"})
     words, base_case = study_assumptions(study), _base_case(study)
     words = {"Feeder": words["Feeder"], "Base case": _base_case_words(base_case)} | words
     cap = "At most " * bool(plan.precision)
@@ -39,7 +47,6 @@ def run(args: argparse.Namespace) -> int:
     else:
         print(wrapped("\n".join(f"{topic}: {text}" for topic, text in words.items())))
         print("No mistakes.")
-    return 0
 
 
 def _base_case(study: "Study") -> dict[str, dict[str, Any]]:

@@ -1,7 +1,6 @@
 """``appf-uq compare``: which sampling strategy gives the least error for the same cost."""
 
 import argparse
-import io
 
 from appf_uq.commands.arguments import (
     add_study_arguments,
@@ -31,7 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from appf_uq.study.files import write_bytes, write_csv
+    from appf_uq.study.files import write_csv, write_figure
 
     setup = read_setup(args)
     folder = output_folder(args, f"{setup.name}-comparison", _FILES)
@@ -44,9 +43,7 @@ def run(args: argparse.Namespace) -> int:
         write_csv(comparison.table, folder / "comparison.csv")
     finally:
         drop_if_unused(args, folder)
-    picture = io.BytesIO()
-    comparison.plot().savefig(picture, format="png", dpi=130)
-    write_bytes(folder / "comparison.png", picture.getvalue())
+    write_figure(comparison.plot(), folder / "comparison.png")
     if args.json:
         found = {
             "output": comparison.output,

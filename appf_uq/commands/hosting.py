@@ -1,7 +1,6 @@
 """``appf-uq hosting``: how much DER a feeder takes, what binds, and where there is room."""
 
 import argparse
-import io
 import math
 import re
 from pathlib import Path
@@ -10,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from appf_uq.commands.arguments import (
     add_study_arguments,
     count,
+    drop_if_unused,
     output_folder,
     read_setup,
     to_json,
@@ -115,13 +115,11 @@ def run(args: argparse.Namespace) -> int:
         options |= {"rng": setup.seed, "progress": not args.quiet}
         result, lenient = study.hosting_capacity(**options), None
         if "kind" not in options and sits_at_a_limit(result):
-            lenient = study.hosting_capacity(
-                **options | {"kind": "significant", "map_buses": False}
-            )
+            options |= {"kind": "significant", "map_buses": False}
+            lenient = study.hosting_capacity(**options)
         summary = _write_results(result, lenient, folder)
     finally:
-        if args.out is None and not any(folder.iterdir()):
-            folder.rmdir()
+        drop_if_unused(args, folder)
     if args.json:
         print(summary)
     else:
@@ -179,16 +177,14 @@ def _write_results(
     result: "HostingCapacity", lenient: "HostingCapacity | None", folder: Path
 ) -> str:
     """The summary comes last, so that its presence means that all files are of one run."""
-    from appf_uq.study.files import write_bytes
+    from appf_uq.study.files import write_bytes, write_figure
 
     for name in (_SUMMARY, _MAP):
         (folder / name).unlink(missing_ok=True)
     result.to_csv(folder)
     figures = {_CURVE: result.plot} | ({_MAP: result.plot_map} if len(result.buses()) else {})
     for name, draw in figures.items():
-        picture = io.BytesIO()
-        draw().savefig(picture, format="png", dpi=130)
-        write_bytes(folder / name, picture.getvalue())
+        write_figure(draw(), folder / name)
     more = {"significant_capacity": lenient and vars(lenient.capacity), "folder": str(folder)}
     summary = to_json(result.to_dict() | more)
     write_bytes(folder / _SUMMARY, f"{summary}\n".encode())

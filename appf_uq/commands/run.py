@@ -1,10 +1,10 @@
 """``appf-uq run``: from a feeder or a study file to a summary, tables and a report."""
 
 import argparse
-import io
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -20,13 +20,15 @@ from appf_uq.commands.arguments import (
 )
 
 if TYPE_CHECKING:
+    from appf_uq.commands.analyses import Analyses
+    from appf_uq.study.plan import Plan
     from appf_uq.study.result import Result
     from appf_uq.study.study_file import StudyFile
 
 SUMMARY_VERSION = 1
 CHECKPOINT = "checkpoint.npz"
 _FILES = ("summary.json", "report.html", "envelope.png", "result.nc")
-_OPTIONAL_FILES = ("sensitivity.csv", "surrogate.npz", "surrogate_error.csv")
+_OPTIONAL_FILES = ("sensitivity.csv", "surrogate.npz", "surrogate_error.csv", "cross_check.csv")
 _PLACES_LISTED = 10
 
 
@@ -34,7 +36,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--samples", type=count, metavar="N", help="default: 10,000")
     add_study_arguments(parser)
-    add("--sampler", type=str.lower, choices=["lhs", "srs", "sobol"], help="default: lhs")
+    samplers = ["lhs", "srs", "sobol", "importance"]
+    add("--sampler", type=str.lower, choices=samplers, help="default: lhs")
+    add(
+        "--surrogate",
+        action="store_true",
+        help="also fit a polynomial chaos expansion, with Sobol indices cross-checked by SALib",
+    )
     add(
         "--precision",
         type=float,
@@ -61,30 +69,38 @@ def _share(text: str) -> float:
 
 
 def run(args: argparse.Namespace) -> int:
+    from appf_uq.commands.analyses import Analyses
+    from appf_uq.study.assumptions import counted
     from appf_uq.study.explanation import explain
     from appf_uq.study.files import drafts_in
     from appf_uq.study.plan import Plan
     from appf_uq.study.progress import duration
+    from appf_uq.study.rare_events import plan_run
 
     goals = {"relative": args.precision, "absolute": args.absolute_precision}
     precision = None if set(goals.values()) == {None} else goals
     flags = {"samples": args.samples, "sampler": args.sampler, "precision": precision}
     Plan.of(args.samples, "lhs", 0, precision)  # refused before a large feeder is read
     setup = read_setup(args)
+    if args.surrogate and setup.surrogate is None:
+        setup = replace(setup, surrogate={})
     options = setup.run_options | {name: at for name, at in flags.items() if at is not None}
     with _cluster(args.scheduler) as client:
-        folder = _results_folder(args, setup, options)
+        plan = plan_run(setup.study, **options)
+        options["sampler"] = plan.sampler
+        folder = _results_folder(args, setup, plan)
         if not args.json:
             print(wrapped(_introduction(setup, args.source)), flush=True)
         try:
             result = setup.study.run(
                 **options, checkpoint=folder / CHECKPOINT, client=client, progress=not args.quiet
             )
-            explanation = explain(
-                setup.study, setup.seed, causes=setup.causes, starts=setup.compare_starts
-            )
+            explanation = explain(result, causes=setup.causes, starts=setup.compare_starts)
+            analyses = Analyses.of(setup) if result.failed_count < result.samples else Analyses()
+            if analyses.error:
+                explanation = replace(explanation, notes=(*explanation.notes, analyses.error))
             result = result.with_explanation(explanation)
-            summary = _write_results(result, setup, folder)
+            summary = _write_results(result, analyses, folder)
         except KeyboardInterrupt:
             if (folder / CHECKPOINT).exists():
                 raise KeyboardInterrupt("Give the same command again to resume.") from None
@@ -97,22 +113,28 @@ def run(args: argparse.Namespace) -> int:
         print(summary)
     else:
         print(wrapped(f"\n{result.answer()}"))
-        print(f"\n{result.samples:,} samples in {duration(result.record.seconds)}.", end=" ")
+        if sentences := analyses.sentences():
+            print(wrapped("\n  ".join(["\nNode voltages:", *sentences])))
+        print(
+            f"\n{counted(result.samples, 'sample')} in {duration(result.record.seconds)}.", end=" "
+        )
         print(f"The report is {folder / 'report.html'}, with the tables beside it.")
     if result.failed_count == result.samples:
         print("appf-uq: No sample has a solution. Check the inputs' sizes.", file=sys.stderr)
+        return FAILED
+    if analyses.error:
+        print(f"appf-uq: {analyses.error}", file=sys.stderr)
         return FAILED
     too_high = args.fail_above is not None and result.risk().probability > args.fail_above
     return RISK_TOO_HIGH if too_high else 0
 
 
-def _results_folder(args: argparse.Namespace, setup: "StudyFile", options: dict[str, Any]) -> Path:
+def _results_folder(args: argparse.Namespace, setup: "StudyFile", plan: "Plan") -> Path:
     from appf_uq.study.checkpoints import stored_fingerprint
     from appf_uq.study.labelled import TABLE_NAMES
-    from appf_uq.study.plan import Plan
     from appf_uq.study.recipe import fingerprint
 
-    this_run = fingerprint(setup.study, Plan.of(**options))
+    this_run = fingerprint(setup.study, plan)
 
     def resumable(folder: Path) -> bool:
         return stored_fingerprint(folder / CHECKPOINT) == this_run
@@ -132,7 +154,9 @@ def _cluster(address: str | None) -> Iterator[Any]:
     try:
         from distributed import Client
     except ImportError:
-        raise ValueError('--scheduler needs Dask: pip install "appf-uq[dask]".') from None
+        raise ValueError(
+            '--scheduler needs Dask. In the source folder of appf-uq: pip install ".[dask]"'
+        ) from None
     try:
         client = Client(address, set_as_default=False)
     except (OSError, ValueError) as error:
@@ -157,42 +181,27 @@ def _introduction(setup: "StudyFile", source: str | None) -> str:
     return "\n".join([*lines, f"Violation: {study.limits}.", f"Controls: {controls_words(study)}"])
 
 
-def _write_results(result: "Result", setup: "StudyFile", folder: Path) -> str:
+def _write_results(result: "Result", analyses: "Analyses", folder: Path) -> str:
     """summary.json comes last, so that its presence means that all files are of one run."""
-    from appf_uq.report import voltage_envelope
-    from appf_uq.study.files import write_bytes
+    from appf_uq.report import voltage_envelope, write_report
+    from appf_uq.study.files import write_bytes, write_figure
 
     for name in ("summary.json", *_OPTIONAL_FILES):
         (folder / name).unlink(missing_ok=True)
     result.save(folder / "result.nc", overwrite=True)
     result.to_csv(folder)
-    result.report(folder / "report.html")
-    picture = io.BytesIO()
-    voltage_envelope(result).savefig(picture, format="png", dpi=130)
-    write_bytes(folder / "envelope.png", picture.getvalue())
-    _write_analyses(setup, folder)
-    summary = to_json(_summary(result) | {"folder": str(folder)})
+    analyses.write(folder)
+    write_report(
+        result,
+        folder / "report.html",
+        surrogate=analyses.surrogate,
+        sensitivity=analyses.sensitivity,
+        cross_check=analyses.cross_check,
+    )
+    write_figure(voltage_envelope(result), folder / "envelope.png")
+    summary = to_json(_summary(result) | analyses.summary() | {"folder": str(folder)})
     write_bytes(folder / "summary.json", f"{summary}\n".encode())
     return summary
-
-
-def _write_analyses(setup: "StudyFile", folder: Path) -> None:
-    import pandas as pd
-
-    from appf_uq.study.files import write_csv
-
-    model = setup.study
-    if setup.surrogate is not None:
-        model = setup.study.fit(**setup.surrogate, rng=setup.seed)
-        surrogate: Any = model
-        surrogate.save(folder / "surrogate.npz")
-        errors = {"rms_error_pu": surrogate.error, "max_error_pu": surrogate.max_error}
-        write_csv(pd.DataFrame(errors).rename_axis("node"), folder / "surrogate_error.csv")
-    if setup.sensitivity is not None:
-        found = model.sensitivity(**setup.sensitivity, rng=setup.seed)
-        columns = {name: table.stack() for name, table in found.tables.items()}
-        columns |= {f"{name}_margin": table.stack() for name, table in found.margins.items()}
-        write_csv(pd.DataFrame(columns).rename_axis(["node", "input"]), folder / "sensitivity.csv")
 
 
 def _summary(result: "Result") -> dict[str, Any]:

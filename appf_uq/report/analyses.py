@@ -9,6 +9,7 @@ from appf_uq.report.places import locate
 from appf_uq.report.wording import number
 from appf_uq.study.answer import EXTREME_WORDS
 from appf_uq.study.assumptions import counted
+from appf_uq.study.cross_check import cross_check_words
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
 
 _BARS_SHOWN = 8
 _ROWS_SHOWN = 10
+_CHECKS_SHOWN = 20
 
 
 def causes(result: "Result") -> Html:
@@ -34,11 +36,7 @@ def causes(result: "Result") -> Html:
         tag("div.card", tag("h3", EXTREME_WORDS[limit].capitalize()), _bars(shares, colours))
         for limit, shares in found.by_limit.iterrows()
     ]
-    errors = {"RMS": found.rms_error_pu, "at most": found.max_error_pu}
-    stated = [f"{error:.2g} pu {kind}" for kind, error in errors.items() if error is not None]
     accuracy = "No surrogate enters these shares or any risk on this page."
-    if stated:
-        accuracy = f"The surrogate behind these shares errs by {' and '.join(stated)}."
     lead = (
         "Each input's share in the variance of the feeder's extremes. To see which one dominates "
         "each bus, colour the map by main cause."
@@ -96,6 +94,19 @@ def sensitivities(result: "Result", found: "Sensitivity | None") -> Html | None:
         "Sensitivity", ["Input", *headings, "Nodes it dominates"], rows, words=[len(headings)]
     )
     return joined(tag("p.lead", lead), listed, tag("p.note", " ".join(doubts)))
+
+
+def salib(checked: "pd.DataFrame | None") -> Html | None:
+    if checked is None:
+        return None
+    shown = checked.sort_values(["agree", "surrogate"], ascending=[True, False]).head(_CHECKS_SHOWN)
+    rows = [
+        [*labels, f"{own:z.3f}", f"{theirs:z.3f} ± {margin:.3f}", "Yes" if agree else "No"]
+        for labels, own, theirs, margin, agree in shown.itertuples()
+    ]
+    lead = f"{cross_check_words(checked)} Disagreements come first, then the largest indices."
+    headings = ["Node", "Input", "Index", "Surrogate", "SALib (95%)", "Agree"]
+    return joined(tag("p.lead", lead), table("Cross-check", headings, rows, words=[1, 2, 5]))
 
 
 def surrogate_error(result: "Result", surrogate: "Surrogate | None") -> Html | None:

@@ -8,9 +8,11 @@ from string import Template
 from typing import TYPE_CHECKING
 
 from appf_uq.report.markup import joined, tag
-from appf_uq.study.files import PathLike, atomically
+from appf_uq.study.files import PathLike, write_bytes
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from appf_uq.study.result import Result
     from appf_uq.surrogates import Sensitivity, Surrogate
 
@@ -23,24 +25,29 @@ def write_report(
     *,
     surrogate: "Surrogate | None" = None,
     sensitivity: "Sensitivity | None" = None,
+    cross_check: "pd.DataFrame | None" = None,
 ) -> None:
     """Write one self-contained page that works offline. It replaces ``path`` only once whole.
 
     ``surrogate``, from ``study.fit``, adds its error, and ``sensitivity`` adds its indices.
+    ``cross_check``, from ``study.cross_check``, sets the surrogate's indices beside SALib's.
     """
-    with atomically(path) as draft:
-        draft.write_bytes(_page(result, surrogate, sensitivity).encode(errors="backslashreplace"))
+    page = _page(result, surrogate, sensitivity, cross_check)
+    write_bytes(path, page.encode(errors="backslashreplace"))
 
 
 def _page(
-    result: "Result", surrogate: "Surrogate | None", sensitivity: "Sensitivity | None"
+    result: "Result",
+    surrogate: "Surrogate | None",
+    sensitivity: "Sensitivity | None",
+    cross_check: "pd.DataFrame | None",
 ) -> str:
     from appf_uq.report import sections
     from appf_uq.report.data import page_data
 
     script = "\n".join(['"use strict";', *(_resource(f"{name}.js") for name in _SCRIPTS)])
     data = json.dumps(page_data(result, sensitivity), separators=(",", ":"), allow_nan=False)
-    parts = sections.sections(result, surrogate, sensitivity)
+    parts = sections.sections(result, surrogate, sensitivity, cross_check)
     return Template(_resource("page.html")).substitute(
         name=joined(result.feeder.name),
         facts=sections.facts(result),

@@ -14,6 +14,8 @@ from appf_uq.study.answer import percent
 from appf_uq.study.assumptions import counted
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from appf_uq.study.result import Result
     from appf_uq.surrogates import Sensitivity, Surrogate
 
@@ -38,7 +40,10 @@ def facts(result: "Result") -> Html:
 
 
 def sections(
-    result: "Result", surrogate: "Surrogate | None", sensitivity: "Sensitivity | None"
+    result: "Result",
+    surrogate: "Surrogate | None",
+    sensitivity: "Sensitivity | None",
+    cross_check: "pd.DataFrame | None",
 ) -> list[Section]:
     """Those that have something to say."""
     indices = partial(analyses.sensitivities, found=sensitivity)
@@ -53,6 +58,7 @@ def sections(
         ("Causes", "What drives the result", analyses.causes),
         ("Sensitivity", "Sensitivity of the voltages", indices),
         ("Surrogate", "Error of the surrogate", errors),
+        ("Cross-check", "Sobol indices beside SALib's", lambda _: analyses.salib(cross_check)),
         ("Controls", "Regulators and capacitors", details.controls),
         ("Power", "Power and losses", details.totals),
         ("Samples", "Worst and failed samples", details.samples),

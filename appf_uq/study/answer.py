@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from appf_uq.engine.status import Status
 from appf_uq.study.assumptions import counted
 from appf_uq.study.checks import LIMIT_NAMES
 from appf_uq.study.starts import NAMED_STARTS
@@ -124,8 +125,9 @@ def _places(result: "Result") -> Iterator[str]:
     counts = table.groupby("limit").size()
     table = table.drop_duplicates(["bus", "limit"])
     table["turn"] = table.groupby(["limit", "kind"]).cumcount()
-    shown = table.sort_values("turn", kind="stable").head(_PLACES_SHOWN).sort_index()
-    for row in shown.itertuples():
+    table["repeated"] = table.duplicated("limit")
+    shown = table.sort_values(["repeated", "turn"], kind="stable").head(_PLACES_SHOWN)
+    for row in shown.sort_index().itertuples():
         kind = " (already there in the base case)" if row.kind == "existing" else ""
         yield (
             f"{row.place}: {_LIMIT_WORDS.get(row.limit, row.limit)} with a chance of "
@@ -172,10 +174,12 @@ def _caveats(result: "Result") -> Iterator[str]:
 def _failures(result: "Result") -> Iterator[str]:
     if result.failed_count:
         reasons = "; ".join(result.failed.iloc[:, 0].value_counts().index)
+        meaning = "They are usually the worst cases"
+        if Status.BAD_INPUT.words in result.statuses:
+            meaning = "Check the ranges of the inputs"
         yield (
             f"{result.failed_count:,} of {result.samples:,} samples have no solution ({reasons}). "
-            "They are usually the worst cases; only the upper ends of intervals count them as "
-            "violations."
+            f"{meaning}; only the upper ends of intervals count them as violations."
         )
 
 

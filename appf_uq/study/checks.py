@@ -137,6 +137,11 @@ def violated(checks: tuple[Check, ...], solution: "Solution", kind: str = "any")
     return broken
 
 
+def in_double(outputs: tuple[str, ...]) -> tuple[str, ...]:
+    """With currents, so that a short job compiles no single-precision kernels beside a run's."""
+    return (*outputs, "loading_pu")
+
+
 def kind_name(kind: str) -> str:
     return _one_of(KINDS, kind, "kind")
 

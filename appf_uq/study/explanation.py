@@ -5,13 +5,18 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from appf_uq.study.starts import controls_of
+from appf_uq.study.fitting import CAUSE_RUNS
+from appf_uq.study.starts import NAMED_STARTS, controls_of
 
 if TYPE_CHECKING:
-    from appf_uq.study.study import Study
+    from appf_uq.study.result import Result
 
 _START_SAMPLES = 128, 512
 _START_NODE_SOLVES = 2 * 10**6
+_FAILURES = 25, 200
+_FAILURES_TIMES_NODES = 200_000
+"""A failed power flow costs as much as a thousand others, so each part may meet only so many."""
+_FEWEST_RUNS = 512
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,9 +29,6 @@ class Causes:
     """Of each node's voltage magnitude."""
     method: str
     """How they were found, in a sentence."""
-    rms_error_pu: float | None = None
-    """The surrogate's error on samples that it was not fitted to, if there was one."""
-    max_error_pu: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,15 +40,27 @@ class Explanation:
     """Why a part is missing."""
 
 
-def explain(study: "Study", seed: int, *, causes: bool = True, starts: bool = True) -> Explanation:
+def explain(result: "Result", *, causes: bool = True, starts: bool = True) -> Explanation:
+    study, nodes = result.study, len(result.feeder.nodes)
+    starts = starts and bool(controls_of(study.feeder) and study.checks)
+    runs = CAUSE_RUNS
+    if result.failed_count:
+        failures = _within(_FAILURES, _FAILURES_TIMES_NODES // nodes)
+        runs = min(runs, failures * result.samples // result.failed_count)
+    if runs < _FEWEST_RUNS:
+        skipped = ["the main causes"] * causes + ["the effect of the controls' start"] * starts
+        note = f"Too many samples fail to look for {' or '.join(skipped)} in reasonable time."
+        return Explanation(notes=(note,) if skipped else ())
     found, notes = None, []
     if causes:
         try:
-            found = study.causes(rng=seed)
+            found = study.causes(max_runs=runs, rng=result.seed)
         except ValueError as error:
             notes.append(f"The main causes could not be found: {error}")
-    compared = starts and controls_of(study.feeder) and study.checks
-    least, most = _START_SAMPLES
-    samples = min(max(_START_NODE_SOLVES // len(study.feeder.nodes), least), most)
-    dependence = study.start_dependence(samples, rng=seed) if compared else None
+    samples = min(_within(_START_SAMPLES, _START_NODE_SOLVES // nodes), runs // len(NAMED_STARTS))
+    dependence = study.start_dependence(samples, rng=result.seed) if starts else None
     return Explanation(found, dependence, tuple(notes))
+
+
+def _within(bounds: tuple[int, int], value: int) -> int:
+    return min(max(value, bounds[0]), bounds[1])

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.figure import Figure
 
 PathLike = str | os.PathLike[str]
 
@@ -41,6 +42,11 @@ def drafts_in(folder: Path) -> list[Path]:
 def write_bytes(path: PathLike, content: bytes) -> None:
     with atomically(path) as draft:
         draft.write_bytes(content)
+
+
+def write_figure(figure: "Figure", path: PathLike) -> None:
+    with atomically(path) as draft:
+        figure.savefig(draft, format="png", dpi=130)
 
 
 def write_csv(table: "pd.DataFrame", path: PathLike) -> None:

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from appf_uq import surrogates
-from appf_uq.study.checks import LIMIT_NAMES
+from appf_uq.study.checks import LIMIT_NAMES, in_double
 from appf_uq.surrogates.draws import random_scores
-from appf_uq.surrogates.models import Runner
+from appf_uq.surrogates.models import Runner, whole
 from appf_uq.surrogates.shapley import REPLICATES, runs_per_sample, shapley
 
 if TYPE_CHECKING:
@@ -20,7 +20,7 @@ _TRAINING_TOL_PU = 1e-7
 _PILOT_SAMPLES = 512
 _CAUSE_NODE_SOLVES = 2**25
 """Power flows times nodes: the work that finding the main causes may take."""
-_CAUSE_RUNS = 32_768
+CAUSE_RUNS = 32_768
 
 
 def fit(
@@ -35,11 +35,11 @@ def fit(
     if isinstance(builder, type) or not hasattr(builder, "fit"):
         raise ValueError(f"fit needs a builder such as PolynomialChaos(), not {builder!r}.")
     rng = np.random.default_rng(rng)
-    flow = _precise_flow(study)
+    flow = precise_flow(study)
     if _controls_move(study, flow, rng):
         from appf_uq.study.tap_surrogate import fit_with_taps
 
-        flow = _precise_flow(study, outputs=["sensors"])
+        flow = precise_flow(study, outputs=["sensors"])
         surrogate: Any = fit_with_taps(study, flow, builder, samples, rng)
     else:
         surrogate = builder.fit(
@@ -66,7 +66,7 @@ def sensitivity(
     rng: Any = None,
 ) -> surrogates.Sensitivity:
     """Indices of every node's voltage magnitude by the study's keys, from power flows alone."""
-    flow = _precise_flow(study)
+    flow = precise_flow(study)
     return surrogates.sensitivity(
         lambda x: flow.solve(study.columns(x)).magnitude_pu,
         study.inputs,
@@ -79,23 +79,24 @@ def sensitivity(
     )
 
 
-def causes(study: "Study", *, rng: Any = None) -> "Causes":
+def causes(study: "Study", *, max_runs: int = CAUSE_RUNS, rng: Any = None) -> "Causes":
     """Each key's share in the variance of each node's voltage, and of each limit's extreme.
 
     They are Shapley effects, which sum to one even where keys interact through the controls or
     depend on each other. They are sampled from the power flow itself: that costs the same for
-    thousands of inputs as for two, and needs no smoothness.
+    thousands of inputs as for two, and needs no smoothness. It takes at most ``max_runs`` power
+    flows, and fewer on a large feeder.
     """
     import pandas as pd
 
     from appf_uq.study.explanation import Causes
 
     keys, nodes = list(study.groups), len(study.nodes)
-    runs = min(_CAUSE_RUNS, _CAUSE_NODE_SOLVES // len(study.feeder.nodes))
+    runs = min(whole("max_runs", max_runs, 1), _CAUSE_NODE_SOLVES // len(study.feeder.nodes))
     samples = runs // runs_per_sample(len(keys))
     if samples < 2 * REPLICATES:
         raise ValueError(
-            f"{len(keys):,} keys are too many to compare quickly on this feeder. "
+            f"{len(keys):,} keys are too many to compare in {runs:,} power flows. "
             "Join some with each=True, or use study.sensitivity()."
         )
     model = _VoltagesAndExtremes(study)
@@ -124,7 +125,7 @@ class _VoltagesAndExtremes:
     """A model of the nodes' voltages, followed by the worst value held against each limit."""
 
     def __init__(self, study: "Study") -> None:
-        self._study, self.flow = study, study.power_flow(outputs=study.checked_outputs)
+        self._study, self.flow = study, study.power_flow(outputs=in_double(study.checked_outputs))
         self.limits = [name for name in LIMIT_NAMES if any(c.name == name for c in study.checks)]
         size = len(study.nodes) + len(self.limits)
         self.lowest, self.highest = np.full(size, np.inf), np.full(size, -np.inf)
@@ -144,7 +145,7 @@ class _VoltagesAndExtremes:
         return y
 
 
-def _precise_flow(study: "Study", **options: Any) -> "PowerFlow":
+def precise_flow(study: "Study", **options: Any) -> "PowerFlow":
     """A power flow whose own error stays below a surrogate's, as far as round-off allows."""
     for tol_pu in (_TRAINING_TOL_PU, 10 * _TRAINING_TOL_PU):
         if tol_pu < study.flow.tol_pu:

@@ -56,9 +56,10 @@ class Limits:
         for known, (low_pu, high_pu) in VOLTAGE_BANDS.items():
             if _letters(name) == _letters(known):
                 return replace(cls(low_pu=low_pu, high_pu=high_pu), **changes)
+        begun = [known for known in VOLTAGE_BANDS if _letters(known).startswith(_letters(name))]
+        hint = "" if len(begun) > 1 else nearest_hint(name.lower(), VOLTAGE_BANDS)
         raise ValueError(
-            f"There are no limits named {name!r}; use {', '.join(VOLTAGE_BANDS)} or numbers."
-            f"{nearest_hint(name.lower(), VOLTAGE_BANDS)}"
+            f"There are no limits named {name!r}; use {', '.join(VOLTAGE_BANDS)} or numbers.{hint}"
         )
 
     def __str__(self) -> str:

@@ -1,5 +1,6 @@
 """The probability of an event of a study, however rare, and the proposal that samples it."""
 
+import logging
 import re
 import warnings
 from collections.abc import Callable, Sequence
@@ -14,6 +15,7 @@ from appf_uq.engine.solution import Solution
 from appf_uq.grid.targets import nearest_hint
 from appf_uq.samplers import (
     EventProbability,
+    ImportanceSampling,
     Precision,
     Sampler,
     SamplingWarning,
@@ -21,7 +23,9 @@ from appf_uq.samplers import (
     find_proposal,
 )
 from appf_uq.study.checks import Check, kind_name
+from appf_uq.study.files import PathLike
 from appf_uq.study.limits import Limits, as_limits
+from appf_uq.study.plan import Plan
 
 if TYPE_CHECKING:
     from appf_uq.study.study import Study
@@ -76,6 +80,25 @@ def probability(
     return replace(found, limit=margins.label(int(found.limit)))
 
 
+def plan_run(
+    study: "Study",
+    samples: int | None,
+    sampler: str | Sampler,
+    rng: Any,
+    precision: Any = None,
+    checkpoint: PathLike | None = None,
+) -> Plan:
+    """``Plan.of``, in which ``"importance"`` is this study's own proposal for the plan's seed."""
+    if not is_automatic(sampler):
+        return Plan.of(samples, sampler, rng, precision, checkpoint)
+    plan = Plan.of(samples, "lhs", rng, precision, checkpoint)
+    return replace(plan, sampler=automatic_sampler(study, rng=plan.seed))
+
+
+def is_automatic(sampler: str | Sampler) -> bool:
+    return isinstance(sampler, str) and sampler.strip().lower() == "importance"
+
+
 def automatic_sampler(study: "Study", *, rng: Any = None) -> Sampler:
     """Importance sampling of new or worsened violations; Latin hypercubes if they are not rare."""
     # One named solver on one thread repeats bit for bit, so a checkpoint knows its run again.
@@ -84,6 +107,11 @@ def automatic_sampler(study: "Study", *, rng: Any = None) -> Sampler:
     search = find_proposal(margins, study.inputs, guide=margins.guide, rng=rng)
     for text in search.warnings:
         warnings.warn(text, SamplingWarning, stacklevel=3)
+    if not isinstance(search.sampler, ImportanceSampling):
+        logging.getLogger("appf_uq").info(
+            "New violations are not rare, or none is in sight, so Latin hypercubes are drawn "
+            "instead of importance samples."
+        )
     return search.sampler
 
 

@@ -240,7 +240,7 @@ class Result:
     def explanation(self) -> Explanation:
         """The main causes and the dependence on the controls' start. The first call solves more."""
         if self._explanation is None:
-            self._explanation = explain(self.study, self.seed)
+            self._explanation = explain(self)
         return self._explanation
 
     def with_explanation(self, explanation: Explanation) -> "Result":

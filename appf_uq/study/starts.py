@@ -12,7 +12,7 @@ from appf_uq.grid.feeder import Feeder
 from appf_uq.grid.names import nearest_hint
 from appf_uq.grid.targets import Target
 from appf_uq.samplers import LatinHypercube, probability_interval
-from appf_uq.study.checks import violated
+from appf_uq.study.checks import in_double, violated
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -149,7 +149,7 @@ def start_dependence(study: "Study", samples: int, rng: Any) -> "pd.DataFrame":
 
 
 def _risks_from(study: "Study", state: StartState, design: Any) -> list[float]:
-    flow = study.power_flow(start=state.positions, outputs=study.checked_outputs)
+    flow = study.power_flow(start=state.positions, outputs=in_double(study.checked_outputs))
     tallies = np.zeros((design.replicates, 4))
     for first in range(0, design.size, flow.block_size):
         draws = design.draws(first, first + flow.block_size)

@@ -161,4 +161,6 @@ def _explanation(table: Any) -> Explanation | None:
         return None
     causes = table.pop("causes")
     notes = tuple(table.pop("notes"))
-    return Explanation(causes and Causes(**frames(causes)), notes=notes, **frames(table))
+    if causes:
+        causes = Causes(**frames({name: causes[name] for name in Causes.__dataclass_fields__}))
+    return Explanation(causes, notes=notes, **frames(table))

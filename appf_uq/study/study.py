@@ -1,7 +1,9 @@
 """A feeder with uncertain inputs and limits."""
 
 import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cached_property
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
@@ -14,10 +16,11 @@ from appf_uq.engine.solution import Solution
 from appf_uq.grid.feeder import Feeder
 from appf_uq.grid.names import nearest_hint
 from appf_uq.samplers import Precision, Sampler
-from appf_uq.study import starts
+from appf_uq.study import comparison, fitting, hosting, rare_events, starts
 from appf_uq.study.checks import Baseline, Check
 from appf_uq.study.correlation import key_pairs
-from appf_uq.study.files import PathLike
+from appf_uq.study.cross_check import cross_check
+from appf_uq.study.files import PathLike, write_bytes
 from appf_uq.study.limits import Limits, as_limits
 from appf_uq.study.uncertainty import Variation, lay_out
 
@@ -27,6 +30,17 @@ if TYPE_CHECKING:
     from appf_uq.study.result import Result
 
 _SET_BY_STUDY = ("self", "feeder", "vary", "nominal", "start", "outputs")
+_MAY_COMPILE = ContextVar("may_compile", default=True)
+
+
+@contextmanager
+def without_compiling() -> Iterator[None]:
+    """Solve base cases by Newton's method: slow on a large feeder, but it needs no kernel."""
+    token = _MAY_COMPILE.set(False)
+    try:
+        yield
+    finally:
+        _MAY_COMPILE.reset(token)
 
 
 class Study:
@@ -153,10 +167,14 @@ class Study:
     @cached_property
     def _reference_flow(self) -> PowerFlow:
         sizes = [f"{record.element}:size" for record in self.feeder.der]
+        solver = str(self._options.get("solver")).lower()
+        compiled = _MAY_COMPILE.get() and solver not in ("newton", "opendss")
         return PowerFlow(
             self.feeder,
             vary=[target.name for target in self.targets] + sizes,
-            solver="newton",
+            solver="chord" if compiled else "newton",
+            # Read with the currents, all are in double precision, whose kernels a run needs anyway.
+            outputs=["loading_pu", "line_to_line_pu", "unbalance_pu"],
             threads=1,
             **{name: self._options[name] for name in ("tol_pu", "watch") if name in self._options},
         )
@@ -207,15 +225,15 @@ class Study:
     ) -> "Result":
         """Solve ``samples`` draws (default 10,000) and summarise them.
 
+        ``sampler`` is ``"lhs"``, ``"srs"``, ``"sobol"``, ``"importance"`` or a sampler object.
         With ``precision``, such as 0.05 of the risk or ``Precision(absolute=0.001)``, the run stops
         once the risk's interval is that close, and ``samples`` (default a million) is its cap.
         ``checkpoint`` names a file that a stopped run resumes from. ``client`` is a Dask client.
         ``progress`` draws a bar, or is called with the samples done and planned.
         """
-        from appf_uq.study.plan import Plan
         from appf_uq.study.running import run
 
-        plan = Plan.of(samples, sampler, rng, precision, checkpoint)
+        plan = rare_events.plan_run(self, samples, sampler, rng, precision, checkpoint)
         return run(self, plan, checkpoint=checkpoint, client=client, progress=progress)
 
     def start_dependence(self, samples: int = 1024, *, rng: Any = None) -> "pd.DataFrame":
@@ -225,7 +243,6 @@ class Study:
     def export(self, path: PathLike, x: ArrayLike) -> None:
         """Write a .dss script that OpenDSS solves to the voltages at one sample's inputs."""
         from appf_uq.opendss import export_script
-        from appf_uq.study.files import write_bytes
 
         columns = self.columns(np.reshape(x, (1, -1)))
         solution = self.flow.solve(columns)
@@ -234,41 +251,14 @@ class Study:
             path, export_script(self.feeder, self.flow.vary, columns[0], positions).encode()
         )
 
-    def probability(self, *args: Any, **options: Any) -> Any:
-        """The probability of a rare event, by importance sampling."""
-        from appf_uq.study.rare_events import probability
-
-        return probability(self, *args, **options)
-
-    def compare(self, *args: Any, **options: Any) -> Any:
-        """Sampling strategies side by side, at equal cost."""
-        from appf_uq.study.comparison import compare
-
-        return compare(self, *args, **options)
-
-    def fit(self, *args: Any, **options: Any) -> Any:
-        """A surrogate of the study, from a builder such as ``PolynomialChaos()``."""
-        from appf_uq.study.fitting import fit
-
-        return fit(self, *args, **options)
-
-    def sensitivity(self, *args: Any, **options: Any) -> Any:
-        """How much each input drives each output."""
-        from appf_uq.study.fitting import sensitivity
-
-        return sensitivity(self, *args, **options)
-
-    def causes(self, **options: Any) -> Any:
-        """Which keys drive the violations."""
-        from appf_uq.study.fitting import causes
-
-        return causes(self, **options)
-
-    def hosting_capacity(self, *args: Any, **options: Any) -> Any:
-        """How much more DER the feeder takes before a new violation becomes likely."""
-        from appf_uq.study.hosting import hosting_capacity
-
-        return hosting_capacity(self, *args, **options)
+    # Each takes the study first, so it is a method, with its own signature and documentation.
+    probability = rare_events.probability
+    compare = comparison.compare
+    fit = fitting.fit
+    sensitivity = fitting.sensitivity
+    causes = fitting.causes
+    cross_check = cross_check
+    hosting_capacity = hosting.hosting_capacity
 
 
 def _check_variations(inputs: Any) -> None:

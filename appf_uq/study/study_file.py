@@ -19,7 +19,7 @@ from appf_uq.study.study import Study
 from appf_uq.study.study_file_der import with_der
 from appf_uq.study.template import default_inputs_text
 from appf_uq.study.toml_sections import NUMBER, Section, parse
-from appf_uq.study.uncertainty import Variation, lay_out, matching_targets, vary
+from appf_uq.study.uncertainty import Variation, check_law, lay_out, matching_targets, vary
 
 if TYPE_CHECKING:
     from appf_uq.study.result import Result
@@ -189,6 +189,10 @@ def _inputs(inputs: Section, feeder: Feeder | None, locate: Locate) -> dict[str,
             if not each:
                 section.wrong("A correlation needs each = true.", "correlation")
         if complete and feeder is not None and len(inputs.document.mistakes) == known:
+            with section.blame("distribution"):
+                plain = vary(elements, law)
+                check_law(feeder, matching_targets(feeder, plain.patterns), plain.distribution)
+        if complete and feeder is not None and len(inputs.document.mistakes) == known:
             with section.blame("correlation"):
                 variation = vary(elements, law, each=bool(each), correlation=correlation)
                 if correlation is not None:
@@ -264,7 +268,7 @@ def _run_options(section: Section, study: Study | None, locate: Locate) -> dict[
         if key in section and (key != extra or method == "srs"):
             section.wrong(f"The method {method!r} takes no {key}.", key)
     with section.blame(extra):
-        if method == "importance" and section.require("proposal"):
+        if method == "importance" and "proposal" in section:
             laws = section.section("proposal").given()
             options["sampler"] = samplers.ImportanceSampling(
                 {name: distributions.from_table(law, locate) for name, law in laws.items()}
@@ -272,9 +276,9 @@ def _run_options(section: Section, study: Study | None, locate: Locate) -> dict[
         elif method in ("lhs", "sobol"):
             kind = samplers.LatinHypercube if method == "lhs" else samplers.Sobol
             options["sampler"] = kind(**section.given("replicates"))
-        elif method == "srs":
+        else:
             options["sampler"] = method
-        if study is not None:
+        if study is not None and options["sampler"] != "importance":
             Plan.of(**options).design(study.inputs)
     return options
 

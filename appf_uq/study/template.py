@@ -59,7 +59,7 @@ version = 1
 # pairs = [["demand", "sun", 0.3]]  # rank correlations between inputs
 
 [sampler]
-method = "lhs"  # "srs", "sobol"
+method = "lhs"  # "srs", "sobol", or "importance" for rare violations
 samples = 10000
 seed = 1
 # precision = 0.05  # stop once the risk is known to 5% of itself; samples is then the cap
@@ -82,10 +82,17 @@ customers_only = false
 causes = true  # name the main causes in the summary and the report
 # method = "sobol"  # also write every node's indices; or "shapley", "morris"
 
-# Fit a polynomial surrogate of the voltages, and save it with its error.
+# Fit a polynomial chaos expansion of the voltages, and write it with its error and its Sobol
+# indices, cross-checked with SALib.
 # [surrogate]
 # type = "chaos"
 # degree = 2
+
+# The settings of "appf-uq hosting study.toml", which draws the load level from the inputs above.
+# [hosting]
+# risk = 0.05  # the accepted chance of a new violation
+# placements = 1000
+# der = {{ kind = "pv", kw = 8.0 }}  # without kw, each unit matches its customer's demand
 """
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from appf_uq.grid.devices import Inverter, WindTurbine
 from appf_uq.grid.feeder import Feeder
 from appf_uq.grid.names import nearest_hint
 from appf_uq.grid.targets import Target, parse_targets
@@ -23,6 +24,10 @@ from appf_uq.study.correlation import (
 from appf_uq.study.distances import device_distances_km
 
 MAX_INPUTS = 100_000
+_LEVELS = np.linspace(1e-9, 1 - 1e-9, 101)
+_LEAST_POWER_FACTOR = 0.1
+_LEAST_WIND_SPEED = 3.0
+"""In m/s. As the median of a factor on a generator's output, it would be far out of the usual."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,6 +103,36 @@ def _hint(stem: str, elements: Sequence[str]) -> str:
     return nearest_hint(stem, everything) or f" It has {', '.join(everything)}."
 
 
+def check_law(feeder: Feeder, targets: Sequence[Target], law: Marginal) -> None:
+    """Refuse a law that would be ignored, or that cannot mean what its author did."""
+    devices = [(t, feeder.devices.equipment[t.index]) for t in targets if not t.is_source]
+    power_factors = [pair for pair in devices if pair[0].quantity == "pf"]
+    for target, equipment in power_factors:
+        if isinstance(equipment, Inverter) and equipment.response and equipment.response.volt_var:
+            raise ValueError(
+                f"{target.name!r} would have no effect: a volt-var curve sets the vars of "
+                f"{target.element}. Leave it out of the pattern, or turn its volt-var off."
+            )
+    if power_factors:
+        values = law.ppf(_LEVELS)
+        if len(wrong := values[(abs(values) > 1) | (abs(values) < _LEAST_POWER_FACTOR)]):
+            raise ValueError(
+                f"A power factor's size lies from {_LEAST_POWER_FACTOR} to 1, but this law reaches "
+                f"{wrong[-1]:.4g}. Bound it: Truncated(law, 0.8, 1), or min and max in a study "
+                "file. For both signs, use a mixture."
+            )
+    generators = [(t, e) for t, e in devices if t.name.startswith("generator.") and not t.quantity]
+    if generators and (median := float(law.ppf(0.5))) >= _LEAST_WIND_SPEED:
+        target, equipment = generators[0]
+        advice = "Only an added wind turbine takes a wind speed, as :speed"
+        if isinstance(equipment, WindTurbine):
+            advice = "For a wind speed, end the pattern in :speed"
+        raise ValueError(
+            f"This law would multiply the output of {target.element} by about {median:.3g}. "
+            f"{advice}; if a factor is meant, end the pattern in :size."
+        )
+
+
 @dataclass(frozen=True, eq=False)
 class Layout:
     """A study's inputs, and the power flow columns that they set."""
@@ -117,6 +152,7 @@ def lay_out(feeder: Feeder, variations: Mapping[str, Variation], pairs: KeyPairs
     for key, variation in variations.items():
         try:
             matches = matching_targets(feeder, variation.patterns)
+            check_law(feeder, matches, variation.distribution)
             names[key] = [f"{key}[{each.name}]" for each in matches] if variation.each else [key]
             if len(marginals) + len(names[key]) > MAX_INPUTS:
                 raise ValueError(f"A study may have {MAX_INPUTS:,} inputs at most.")

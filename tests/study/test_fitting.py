@@ -82,6 +82,7 @@ def test_neutral_nodes_never_count_as_violations(public_feeders):
     assert set(surrogate.extremes(samples=64)["min_at"]) <= set(table.index[judged])
 
 
+@pytest.mark.usefixtures("any_law")
 def test_samples_without_a_solution_are_announced(frozen):
     inputs = {
         "demand": uq.vary("load.*", Uniform(0.5, 1.0)),

@@ -1,9 +1,11 @@
 import numpy as np
 import pytest
+from scipy import stats
 
 import appf_uq as uq
 from appf_uq.samplers import SRS, Normal, SamplingWarning
 from appf_uq.study.rare_events import automatic_sampler
+from tests.study.small_studies import factor_at, resistor_study
 
 LOADS = {"load": uq.vary("load.*", Normal(1, 0.15), each=True)}
 
@@ -131,3 +133,12 @@ def test_with_controls_acting_it_is_right_or_says_that_it_cannot(ieee123):
 def test_bad_events_are_refused(study, event, options, message):
     with pytest.raises(ValueError, match=message):
         study.probability(event, **options)
+
+
+def test_importance_by_name_takes_up_its_checkpoint_without_a_seed(tmp_path):
+    study = resistor_study(limits=uq.Limits(low_pu=0.93, loading_pu=None))
+    first = study.run(2000, sampler="Importance", rng=5, checkpoint=tmp_path / "run.npz")
+    truth = stats.norm(1, 0.15).sf(factor_at(0.93))
+    assert first.risk().probability == pytest.approx(truth, rel=0.2)
+    again = study.run(2000, sampler="importance", checkpoint=tmp_path / "run.npz")
+    assert again.risks().equals(first.risks())

@@ -96,6 +96,7 @@ def failing_study(share):
     return uq.Study(resistor_feeder(), inputs)
 
 
+@pytest.mark.usefixtures("any_law")
 def test_failed_samples_stay_in_the_denominator_and_out_of_the_moments():
     result = failing_study(0.2).run(2000, rng=1)
     x, power_factor = draws_of(result).x.T
@@ -113,8 +114,10 @@ def test_failed_samples_stay_in_the_denominator_and_out_of_the_moments():
     assert mean_pu == pytest.approx(home_voltage(x[~failed]).mean(), abs=1e-5)
     answer = result.with_explanation(Explanation()).answer()
     assert f"{failed.sum()} of 2,000 samples have no solution" in answer.caveats[0]
+    assert "worst cases" not in answer.caveats[0]
 
 
+@pytest.mark.usefixtures("any_law")
 def test_a_run_in_which_every_sample_fails_says_so(tmp_path):
     result = failing_study(1).run(40, rng=1)
     assert (result.risk().ci_low, result.risk().ci_high) == (0, 1)

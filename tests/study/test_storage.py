@@ -39,7 +39,7 @@ def result():
         tol_pu=1e-7,
     )
     shares = pd.DataFrame({"demand": [0.9]}, index=["undervoltage"])
-    explanation = Explanation(Causes(shares, shares, "given", 1e-4), study.start_dependence(32))
+    explanation = Explanation(Causes(shares, shares, "given"), study.start_dependence(32))
     return study.run(400, sampler="sobol", rng=7).with_explanation(explanation)
 
 

@@ -215,6 +215,7 @@ def test_the_template_is_the_default_study_and_its_commented_examples_work(path)
     assert setup.study.feeder.der
     assert setup.study.correlation
     assert setup.surrogate
+    assert setup.hosting["der"].kw == 8
     assert "pvsystem" not in template(resistor_feeder(), "Master.dss")
 
 
