@@ -16,8 +16,8 @@ from appf_uq.engine.kernels.lanes import Array
 from appf_uq.engine.newton import Iterate
 from appf_uq.engine.problem import Problem
 
-_LEVEL_PU = 0.02
-_HIGHEST_LEVEL = 16
+_LEVEL_PU = 0.015
+_HIGHEST_LEVEL = 20
 _SAMPLES_THAT_PAY_FOR_AN_ANCHOR = 400
 
 

@@ -130,7 +130,7 @@ class TiledSolver:
             corrects=self.corrects,
             neumann_order=self.neumann_order,
             quasi_newton=self.quasi_newton,
-            stress=self.programs.problem.anchor.stress if level == 0 else program.anchor.stress,
+            least_gain=self._least_gain(program.anchor if level else problem.anchor),
             noise_pu=program.round_off.fixed_pu,
             noise_per_deviation=program.round_off.per_deviation,
         )
@@ -139,6 +139,12 @@ class TiledSolver:
         work = program.borrow_work()
         solve_tiles(*circuit, options, work, question, outcome)
         program.return_work(work)
+
+    def _least_gain(self, anchor: Anchor) -> float:
+        """Newton steps shrink so fast that they hide a slow tail, as does a var limit."""
+        if self.neumann_order != CHORD or len(anchor.hold_coupling):
+            return 2.0
+        return float(np.clip(0.7 * anchor.stress, 1 / 3, 2.0))
 
     def _step_tolerance(self, batch: Batch, anchor: Anchor) -> float:
         """The error estimate below which currents and the power mismatch are right too.

@@ -20,7 +20,7 @@ PROGRESS = np.dtype(
 accelerated, then how many sweeps it mixes. ``stiffness`` is the largest error seen per step.
 ``share`` is how far the responders move in a sweep."""
 
-_SLOW_RATIO = 0.12
+_SLOW_RATIO = 0.2
 _MAX_STEPS = 40
 _WILDEST_STEP_PU = 3.0
 _MAX_STIFFNESS = 30.0
@@ -35,13 +35,13 @@ def restart(lane: Record, target: float) -> None:
 
 @step
 def assess(
-    lane: Record, step_pu: float, move_pu: float, known_ratio: float, stress: float, mixes: bool
+    lane: Record, step_pu: float, move_pu: float, known_ratio: float, gain: float, mixes: bool
 ) -> bool:
     """Update the error estimate after a step. Returns whether the lane is worth going on with.
 
     A contraction by r leaves an error of step·r/(1 - r). The ratio of two steps understates r,
-    most of all at first, so it is padded. The estimate never falls below a third of the step, and
-    less far on a stressed feeder, where a kink that the steps have not yet met can slow them.
+    most of all at first, so it is padded. Nor does the estimate fall below ``gain`` times the step,
+    since a kink that the steps have not yet met can slow them.
     """
     lane.steps += 1
     lane.total_steps += 1
@@ -56,9 +56,7 @@ def assess(
     else:
         ratio = max(lane.ratio, previous_ratio, known_ratio)
         padded = min(3.0 * ratio, (1.0 + ratio) / 2, 0.98)
-        least = min(max(1 / 3, stress), 2.0) * (
-            12 if lane.steps == 1 else 3 if lane.steps == 2 else 1
-        )
+        least = gain * (12 if lane.steps == 1 else 3 if lane.steps == 2 else 1)
         if lane.depth > 0 or lane.stiffness > 1.0:
             least = max(least, 2.0 * lane.stiffness)
         lane.error = step_pu * max(least, padded / (1.0 - padded))

@@ -110,7 +110,7 @@ def iterate(
             if lane.status == ACTIVE:
                 moved = board[STEP, k], board[MOVE, k]
                 truncation = board[RADIUS, k] ** (order + 1) if order > 0 else 0.0
-                hopeful = assess(lane, *moved, truncation, options.stress, order < 0)
+                hopeful = assess(lane, *moved, truncation, options.least_gain, order < 0)
                 if not hopeful or board[RADIUS, k] >= 1.0:
                     lane.status = UNSOLVED
 

@@ -24,7 +24,8 @@ class Options(NamedTuple):
     neumann_order: int
     """Negative for the chord method."""
     quasi_newton: bool
-    stress: float
+    least_gain: float
+    """The error estimate is at least this many times the last step."""
     noise_pu: float
     noise_per_deviation: float
 
