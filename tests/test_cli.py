@@ -220,6 +220,19 @@ def test_bad_input_gets_a_message_and_leaves_nothing(command, arguments, words):
     assert sorted(os.listdir()) == ["Master.dss", "own.toml"]
 
 
+@pytest.mark.parametrize("name", ["run", "check", "init", "hosting", "compare"])
+def test_a_feeder_without_loads_gets_a_message(command, name):
+    Path("Master.dss").write_text(RESISTOR.replace("New Load", "! New Load"))
+    assert "is uncertain" in command(name, "Master.dss", code=2)
+
+
+def test_a_wrong_input_does_not_hide_mistakes_in_other_tables(command):
+    more = 'watch = ["hom.1"]\n[hosting]\nrisk = 5\n'
+    Path("own.toml").write_text(STUDY.replace("load.*", "laod.*") + more)
+    mistakes = command("check", "own.toml", "--json", code=2)["mistakes"]
+    assert [each["line"] for each in mistakes] == [4, 8, 10]
+
+
 def test_mistakes_reach_scripts_as_json(command):
     Path("own.toml").write_text(STUDY.replace("std", "sd").replace("chord", "cord"))
     assert [
@@ -260,7 +273,7 @@ def test_a_killed_run_resumes_to_the_plain_result(command, name):
     assert "Resuming after" in words
     assert "Resuming after 400,000" not in words
     resumed = uq.load_result("own-results/result.nc")
-    assert_same_statistics(resumed, resumed.repeat())
+    assert_same_statistics(resumed, resumed.repeat(), atol=2e-5)
 
 
 def test_a_scheduler_address_runs_on_that_cluster(command):

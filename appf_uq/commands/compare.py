@@ -9,6 +9,7 @@ from appf_uq.commands.arguments import (
     output_folder,
     read_setup,
     to_json,
+    wrapped,
 )
 
 _FILES = ("comparison.csv", "comparison.png")
@@ -56,5 +57,6 @@ def run(args: argparse.Namespace) -> int:
         }
         print(to_json(found))
     else:
-        print(f"{comparison}\n\nThe table and its plot are in {folder}.")
+        tables, _, advice = str(comparison).rpartition("\n\n")
+        print(f"{tables}\n\n{wrapped(advice)}\n\nThe table and its plot are in {folder}.")
     return 0

@@ -24,6 +24,8 @@ def run(args: argparse.Namespace) -> int:
     if os.path.lexists(args.out):
         raise FileExistsError(f"{args.out} exists, and is left as it is. Name another with --out.")
     feeder = example_feeder() if args.feeder is None else read(args.feeder)
+    if not feeder.devices.names:
+        raise ValueError(f"{feeder.name} has no load or generator, so nothing in it is uncertain.")
     path = _relative(feeder.path.resolve(), args.out.resolve().parent) if feeder.path else None
     write_bytes(args.out, template(feeder, path).encode())
     words = f"Wrote {args.out}. Edit its inputs, then: appf-uq run {args.out}"

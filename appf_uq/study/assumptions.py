@@ -111,8 +111,9 @@ def law_words(law: Marginal) -> str:
     if not isinstance(table, dict):
         return f"always {table:g}"
     kind = table["type"].removeprefix("scipy.")
-    if kind == "uniform" and not table.keys() & {"min", "max"}:
-        return f"uniform from {table['low']:g} to {table['high']:g}"
+    low, high = law.support()
+    if kind == "uniform":
+        return f"uniform from {low:g} to {high:g}"
     if kind == "measured":
         kind = counted(len(table["values"]), "measured value")
     elif table["type"].startswith("scipy."):
@@ -122,7 +123,6 @@ def law_words(law: Marginal) -> str:
         kind += f"({', '.join(f'{at:.4g}' for at in shapes)})" if shapes else ""
     elif kind == "tabulated":
         kind = repr(law)[:80]
-    low, high = law.support()
     bounds = f" from {low:.4g}" * bool(np.isfinite(low)) + f" up to {high:.4g}" * (high < np.inf)
     return f"{kind}{bounds}, mean {law.mean():.4g}, standard deviation {law.std():.3g}"
 

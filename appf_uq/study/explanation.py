@@ -1,5 +1,6 @@
 """What lies behind a result: which inputs drive it, and how much the controls' start matters."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -51,6 +52,9 @@ def explain(result: "Result", *, causes: bool = True, starts: bool = True) -> Ex
         skipped = ["the main causes"] * causes + ["the effect of the controls' start"] * starts
         note = f"Too many samples fail to look for {' or '.join(skipped)} in reasonable time."
         return Explanation(notes=(note,) if skipped else ())
+    if study.flow.solver in ("newton", "opendss") or study.options.get("full_solver"):
+        with suppress(ValueError):  # The same equations, in a second instead of minutes.
+            study = study.replace(solver="chord", full_solver=None)
     found, notes = None, []
     if causes:
         try:

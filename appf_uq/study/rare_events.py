@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from appf_uq.engine.arguments import choice
 from appf_uq.engine.solution import Solution
 from appf_uq.grid.targets import nearest_hint
 from appf_uq.samplers import (
@@ -31,6 +32,8 @@ if TYPE_CHECKING:
     from appf_uq.study.study import Study
 
 Event = Limits | str | Sequence[float | None] | Callable[[Solution], Any] | None
+
+SAMPLER_NAMES = ("lhs", "srs", "sobol", "importance")
 
 _BOUND = r"(below|under|<|above|over|>)\s*(\d*\.?\d+)(?:\s*p\.?u\.?)?"
 _SENTENCE = re.compile(rf"(?:any\s+)?(.*?)\s*{_BOUND}(?:\s+or\s+{_BOUND})?")
@@ -89,14 +92,13 @@ def plan_run(
     checkpoint: PathLike | None = None,
 ) -> Plan:
     """``Plan.of``, in which ``"importance"`` is this study's own proposal for the plan's seed."""
-    if not is_automatic(sampler):
+    name = choice("sampler", sampler.strip(), SAMPLER_NAMES) if isinstance(sampler, str) else None
+    if name != "importance":
         return Plan.of(samples, sampler, rng, precision, checkpoint)
     plan = Plan.of(samples, "lhs", rng, precision, checkpoint)
+    if not study.checks:
+        raise ValueError("Importance sampling aims at violations, but no limit applies anywhere.")
     return replace(plan, sampler=automatic_sampler(study, rng=plan.seed))
-
-
-def is_automatic(sampler: str | Sampler) -> bool:
-    return isinstance(sampler, str) and sampler.strip().lower() == "importance"
 
 
 def automatic_sampler(study: "Study", *, rng: Any = None) -> Sampler:
@@ -106,7 +108,7 @@ def automatic_sampler(study: "Study", *, rng: Any = None) -> Sampler:
     margins = _Margins(study, None, None, "new_or_worsened", threads=1, **solver)
     search = find_proposal(margins, study.inputs, guide=margins.guide, rng=rng)
     for text in search.warnings:
-        warnings.warn(text, SamplingWarning, stacklevel=3)
+        warnings.warn(text, SamplingWarning, stacklevel=4)
     if not isinstance(search.sampler, ImportanceSampling):
         logging.getLogger("appf_uq").info(
             "New violations are not rare, or none is in sight, so Latin hypercubes are drawn "

@@ -13,6 +13,8 @@ import pandas as pd
 
 from appf_uq.grid.feeder import Feeder
 from appf_uq.samplers import Design, ProbabilityEstimate
+from appf_uq.study.answer import Answer, answer
+from appf_uq.study.assumptions import counted, run_assumptions, study_assumptions
 from appf_uq.study.checks import kind_name, limit_index
 from appf_uq.study.estimates import Estimates
 from appf_uq.study.explanation import Explanation, explain
@@ -25,7 +27,6 @@ from appf_uq.study.tables import RISK_COLUMNS, Tables
 if TYPE_CHECKING:
     import xarray as xr
 
-    from appf_uq.study.answer import Answer
     from appf_uq.study.study import Study
 
 QUANTILES = (0.01, 0.05, 0.5, 0.95, 0.99)
@@ -74,7 +75,9 @@ class Result:
         self._tables = Tables(study, self._estimates)
 
     def __repr__(self) -> str:
-        return f"<Result of {self.feeder.name}: {self.samples:,} samples, risk {self.risk()}>"
+        return (
+            f"<Result of {self.feeder.name}: {counted(self.samples, 'sample')}, risk {self.risk()}>"
+        )
 
     @property
     def feeder(self) -> Feeder:
@@ -262,14 +265,10 @@ class Result:
 
     def assumptions(self) -> dict[str, str]:
         """Everything that the answer rests on, in words by topic."""
-        from appf_uq.study.assumptions import run_assumptions, study_assumptions
-
         return study_assumptions(self.study) | run_assumptions(self)
 
-    def answer(self) -> "Answer":
+    def answer(self) -> Answer:
         """The finding in plain words: the risk, the worst places, the main causes, caveats."""
-        from appf_uq.study.answer import answer
-
         return answer(self)
 
     def report(self, path: PathLike) -> None:

@@ -17,6 +17,7 @@ from appf_uq.grid.feeder import Feeder
 from appf_uq.grid.names import nearest_hint
 from appf_uq.samplers import Precision, Sampler
 from appf_uq.study import comparison, fitting, hosting, rare_events, starts
+from appf_uq.study.assumptions import counted
 from appf_uq.study.checks import Baseline, Check
 from appf_uq.study.correlation import key_pairs
 from appf_uq.study.cross_check import cross_check
@@ -85,7 +86,7 @@ class Study:
 
     def __repr__(self) -> str:
         keys = ", ".join(self.groups)
-        return f"<Study of {self.feeder.name}: {len(self.inputs):,} inputs ({keys})>"
+        return f"<Study of {self.feeder.name}: {counted(len(self.inputs), 'input')} ({keys})>"
 
     def __getstate__(self) -> dict[str, Any]:
         _ = self.checks  # every copy judges by the same base case

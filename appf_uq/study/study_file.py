@@ -15,6 +15,7 @@ from appf_uq.study.correlation import ByDistance, Correlation, key_pairs
 from appf_uq.study.files import PathLike
 from appf_uq.study.limits import Limits
 from appf_uq.study.plan import Plan, checked_precision
+from appf_uq.study.rare_events import SAMPLER_NAMES
 from appf_uq.study.study import Study
 from appf_uq.study.study_file_der import with_der
 from appf_uq.study.template import default_inputs_text
@@ -88,13 +89,15 @@ def default_study(feeder: Feeder) -> StudyFile:
 
 
 def _study_file(name: str, top: Section, feeder: Feeder | None, locate: Locate) -> StudyFile:
-    if feeder is not None and "inputs" not in top:
-        inputs = parse("defaults", default_inputs_text(feeder).splitlines()).section("inputs")
-    else:
-        inputs = top.section("inputs")
+    inputs = top.section("inputs")
+    if feeder is not None and "inputs" not in top and (text := default_inputs_text(feeder)):
+        inputs = parse("defaults", text.splitlines()).section("inputs")
     variations = _inputs(inputs, feeder, locate)
     if feeder is not None and not inputs.keys:
-        inputs.wrong(f"Nothing is uncertain in {feeder.name}. Add an [inputs.NAME] table.")
+        inputs.wrong(
+            f"Nothing is uncertain in {feeder.name}. Add loads to the circuit, or an "
+            "[inputs.NAME] table to a study file."
+        )
     controls = top.section("controls").allow("mode", "start", "compare_starts")
     solver = top.section("solver").allow("method", "tol_pu", "threads", "full_solver", "watch")
     dependence = top.section("dependence").allow("pairs", "file")
@@ -110,13 +113,15 @@ def _study_file(name: str, top: Section, feeder: Feeder | None, locate: Locate) 
     }
     limits = _limits(top.section("limits"))
     study = None
-    if feeder is not None and variations:
-        if len(variations) < len(inputs.keys):  # these two may name the inputs that are wrong
+    wrong = [key for key in inputs.keys.values() if key not in variations]
+    if feeder is not None and inputs.keys:
+        if wrong:  # Stand-ins let the other tables be checked, but for what needs the real laws.
+            variations |= dict.fromkeys(wrong, vary(feeder.sources[0].name, 1.0))
             del arguments["correlation"], arguments["start"]
         study = _study(partial(Study, feeder, variations, limits=limits), arguments, inputs)
     sensitivity = top.section("sensitivity").allow("causes", "method", "by", "samples")
     settings = {
-        "run_options": _run_options(top.section("sampler"), study, locate),
+        "run_options": _run_options(top.section("sampler"), None if wrong else study, locate),
         "default_inputs": "inputs" not in top,
         "causes": sensitivity.get("causes", bool, default=True),
         "compare_starts": controls.get("compare_starts", bool, default=True),
@@ -130,22 +135,25 @@ def _study_file(name: str, top: Section, feeder: Feeder | None, locate: Locate) 
 
 
 def _study(make: Callable[..., Study], arguments: dict[str, Any], inputs: Section) -> Study | None:
-    """If the arguments fail together, try each alone to find the lines at fault."""
+    """If the arguments fail together, try each alone to find the lines at fault.
+
+    The study without them then serves to check the other tables.
+    """
     given = {name: entry for name, entry in arguments.items() if entry[2] is not None}
     try:
         return make(**{name: value for name, (_, _, value) in given.items()})
     except (ValueError, TypeError) as error:
         together = error
-    known = len(inputs.document.mistakes)
+    known, plain = len(inputs.document.mistakes), None
     with inputs.blame():
-        make()
+        plain = make()
         for name, (section, key, value) in given.items():
             with section.blame(key):
                 partner = arguments["solver"][2] if name == "full_solver" else None
                 make(**{"solver": partner or "auto", name: value})
     if len(inputs.document.mistakes) == known:
         inputs.wrong(str(together))
-    return None
+    return plain
 
 
 def _feeder(top: Section, locate: Locate) -> Feeder | None:
@@ -251,7 +259,7 @@ def _limits(section: Section) -> Limits:
 def _run_options(section: Section, study: Study | None, locate: Locate) -> dict[str, Any]:
     goals = {"precision": "relative", "absolute_precision": "absolute"}
     section.allow("method", "samples", "seed", "replicates", "proposal", *goals)
-    method = section.choice("method", ("lhs", "srs", "sobol", "importance"), "lhs")
+    method = section.choice("method", SAMPLER_NAMES, "lhs")
     options: dict[str, Any] = {"samples": None, "sampler": "lhs", "rng": DEFAULT_SEED}
     for key, option in (("samples", "samples"), ("seed", "rng")):
         if (value := section.get(key, int)) is not None:

@@ -1,4 +1,8 @@
-from appf_uq.samplers import Uniform
+import pytest
+from scipy import stats
+
+import appf_uq as uq
+from appf_uq.samplers import Truncated, Uniform
 from appf_uq.study import answer
 from tests.study.small_studies import example_study, resistor_study
 
@@ -27,3 +31,31 @@ def test_every_broken_limit_has_a_place_in_the_answer(monkeypatch):
     places = " ".join(list(answer._places(result))[:-1])
     for word in ("undervoltage", "overvoltage", "overload", "unbalance"):
         assert word in places
+
+
+def test_a_slow_solver_is_not_asked_for_the_causes(monkeypatch):
+    result, solvers = resistor_study(solver="newton").run(5, rng=1), []
+    monkeypatch.setattr(uq.Study, "causes", lambda study, **_: solvers.append(study.flow.solver))
+    result.explanation()
+    assert solvers == ["chord"]
+
+
+@pytest.mark.parametrize(
+    ("law", "words"),
+    [
+        (stats.uniform(0.5, 1), "uniform from 0.5 to 1.5"),
+        (stats.uniform(), "uniform from 0 to 1"),
+        (Truncated(stats.uniform(0, 2), 0.5, 1), "uniform from 0.5 to 1"),
+        (stats.triang(0.5, 0, 2), "from 0 up to 2, mean 1,"),
+        (stats.lognorm(0.1), "mean 1.005"),
+        (stats.bernoulli(0.3), "mean 0.3"),
+        (stats.Normal(mu=1, sigma=0.1), "mean 1, standard deviation 0.1"),
+        (stats.Uniform(a=0.5, b=1.5), "from 0.5"),
+        (stats.rv_histogram(([1, 1], [0, 1, 2])), "mean 1,"),
+    ],
+)
+def test_any_law_of_scipy_is_put_in_words_and_stored(law, words, tmp_path):
+    result = resistor_study(law).run(20, rng=1)
+    result.save(tmp_path / "result.nc")
+    for each in (result, uq.load_result(tmp_path / "result.nc")):
+        assert words in each.assumptions()["Input demand"]
