@@ -10,6 +10,9 @@ from appf_uq.engine.kernels.lanes import Array
 from appf_uq.grid.controls import Regulator
 from appf_uq.grid.feeder import Feeder
 
+_OPEN_SHARE = 1e-7
+"""What an open bank keeps of its admittance where nothing else might hold its star point."""
+
 
 @dataclass(frozen=True, eq=False)
 class SwitchedElements:
@@ -77,7 +80,11 @@ def switched_elements(feeder: Feeder, start: Array) -> tuple[SwitchedElements, s
         full = bank.admittance_s[-1]
         # Every step has the same connection, so that each position is a multiple of the last.
         shares = np.einsum("pij,ij->p", bank.admittance_s, full.conj()) / np.vdot(full, full)
-        control[rows], shift[rows] = k, shares[start[k]] - shares[bank.base_position]
+        base_share = shares[bank.base_position]
+        far = feeder.elements.conductor_terminal[conductors[rows]] > 1
+        if (feeder.elements.conductor_node[conductors[rows]][far] >= 0).any():
+            shares[0] = _OPEN_SHARE
+        control[rows], shift[rows] = k, shares[start[k]] - base_share
         gamma[rows, : len(shares)] = shares - shares[start[k]]
 
     base_s = sparse.csr_array((0, 0), dtype=complex)

@@ -6,11 +6,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from appf_uq.opendss.binding import CONTROL_LIMIT_ERROR, WHOLE_MATRIX, Engine, Item, OpenDSSError
+from appf_uq.opendss.controls import check_sensed_phases
 from appf_uq.opendss.devices import check_devices
 from appf_uq.opendss.errors import ElementError, FeederError, listing
 from appf_uq.opendss.inverters import check_inverter_controls, check_monitored_buses
+from appf_uq.opendss.islands import island_ties, may_be_singular
 from appf_uq.opendss.loader import Loader
-from appf_uq.opendss.network import DEVICES, ISLAND_TIE, Nodes, live_nodes, read_elements
+from appf_uq.opendss.network import DEVICES, Nodes
 
 MAX_NODES = 500_000
 MAX_ITERATIONS = 500
@@ -36,6 +38,7 @@ def solve_base_case(loader: Loader) -> int:
     _make_snapshot(loader)
     _check_circuit(loader.engine)
     _idle_open_devices(loader)
+    _open_idle_banks(loader)
     _solve(loader, limit)
     _hold_other_controls(loader)
     return limit
@@ -122,6 +125,8 @@ def _make_snapshot(loader: Loader) -> None:
         loader.note(f"ControlMode={control_mode} needs a clock. Controls act as in static mode.")
     loader.run("Set ControlMode=Static")
     # These cannot move anything, so they are no controls.
+    if not (engine.enabled("pvsystem") or engine.enabled("storage")):
+        _disable(loader, engine.enabled("invcontrol"))
     for kind, target in (("regcontrol", "transformer"), ("capcontrol", "capacitor")):
         for control in engine.enabled(kind):
             moved = control.link(target)
@@ -155,6 +160,7 @@ def _check_circuit(engine: Engine) -> None:
     if (count := engine.Circuit_Get_NumNodes()) > MAX_NODES:
         raise FeederError(f"It has {count:,} nodes; the limit is {MAX_NODES:,}. Split it.")
     check_devices(engine)
+    check_sensed_phases(engine)
     check_monitored_buses(engine)
     check_inverter_controls(engine)
 
@@ -168,6 +174,14 @@ def _idle_open_devices(loader: Loader) -> None:
             loader.run(f'Edit "{name}" model=1 kW=0 kvar=0')
         loader.run("Init")
         loader.note(f"These are open, so their power is zero: {listing(names)}.")
+
+
+def _open_idle_banks(loader: Loader) -> None:
+    """Only an open switch leaves OpenDSS a trace of admittance at an ungrounded star point."""
+    for control in loader.engine.enabled("capcontrol"):
+        bank = control.link("capacitor")
+        if bank and not bank.integers("states").any() and not bank.is_open():
+            loader.run(f'Open "{bank.name}" 1')
 
 
 def _solve(loader: Loader, control_limit: int) -> None:
@@ -184,44 +198,35 @@ def _solve(loader: Loader, control_limit: int) -> None:
             f"Set Algorithm=Normal Tolerance={tolerances[0]} MaxIterations={MAX_ITERATIONS} "
             f"MaxControlIter={limit}"
         )
+        hunts = False
         try:
             for statement in (*START_WITH_HOLDERS * has_voltage_holders(loader.engine), "Solve"):
                 loader.run(statement)
         except OpenDSSError as error:
             if error.number != CONTROL_LIMIT_ERROR:
                 raise
-            if len(steps) == 1:
-                raise FeederError(
-                    f"The controls of its base case do not settle: {_hunting(loader.engine)} keep "
-                    "moving. Widen their bands, or add the command 'Set ControlMode=Off'."
-                ) from None
-            del steps[0]
+            hunts = True
+        engine = loader.engine
+        solved = not hunts and engine.Solution_Get_Converged()
+        solved = solved and np.isfinite(engine.voltages()).all()
+        is_suspect = not islands_tied and (not solved or may_be_singular(engine))
+        if is_suspect and (ties := island_ties(engine)):
+            del loader.script[length:]
+            loader.script += [*ties, "Init"]
+            length, islands_tied = len(loader.script), True
+        elif solved:
+            return
+        elif len(untried := steps if hunts else tolerances) > 1:
+            del untried[0]
+        elif hunts:
+            raise FeederError(
+                f"The controls of its base case do not settle: {_hunting(engine)} keep "
+                "moving. Widen their bands, or add the command 'Set ControlMode=Off'."
+            )
         else:
-            engine = loader.engine
-            if engine.Solution_Get_Converged() and np.isfinite(engine.voltages()).all():
-                return
-            if not islands_tied and (ties := _island_ties(engine)):
-                del loader.script[length:]
-                loader.script += [*ties, "Init"]
-                length, islands_tied = len(loader.script), True
-            elif len(tolerances) > 1:
-                del tolerances[0]
-            else:
-                raise FeederError(_divergence(engine))
+            raise FeederError(_divergence(engine))
         del loader.script[length:]
         loader.restart()
-
-
-def _island_ties(engine: Engine) -> list[str]:
-    nodes = Nodes(engine)
-    is_dead = np.append(~live_nodes(engine, nodes, read_elements(engine, nodes)), False)
-    ties = [
-        f'New {ISLAND_TIE}{k} phases=1 bus1="{nodes.names[k]}" R=1 X=0'
-        for k in np.flatnonzero(is_dead)
-    ]
-    # Some models divide by their voltage, however low.
-    stranded = [item for item in engine.enabled("generator") if is_dead[nodes.of(item)[0]]]
-    return ties + [f'Edit "{item.name}" model=1' for item in stranded]
 
 
 def _hunting(engine: Engine) -> str:

@@ -20,7 +20,7 @@ from appf_uq.grid.controls import (
 from appf_uq.grid.feeder import Elements
 from appf_uq.opendss.binding import WHOLE_MATRIX, Engine, Item
 from appf_uq.opendss.errors import ElementError
-from appf_uq.opendss.network import Nodes
+from appf_uq.opendss.network import DEVICES, Nodes
 
 _CHOICES: dict[str, PhaseChoice] = {"max": "max", "min": "min", "avg": "mean"}
 
@@ -37,7 +37,8 @@ class ControlReader:
 
     def regulators(self) -> tuple[Regulator, ...]:
         controls = self._engine.enabled("regcontrol")
-        transformers = [_sole_target(control, "transformer", controls) for control in controls]
+        _check_sole(controls, "transformer", "tapwinding")
+        transformers = [cast(Item, control.link("transformer")) for control in controls]
         for transformer in transformers:
             # Neither the anti-float term nor a neutral impedance follows the tap.
             windings = range(1, transformer.integer("windings") + 1)
@@ -53,7 +54,9 @@ class ControlReader:
         for regulator, transformer in zip(regulators, transformers, strict=True):
             scale = np.ones(len(regulator.scaled_admittance_s))
             first = self._elements.conductor_start[regulator.element]
-            scale[np.array(regulator.tapped_conductors) - first] = 1 / 1.25
+            for other in regulators:
+                if other.element == regulator.element:
+                    scale[np.array(other.tapped_conductors) - first] = 1 / 1.25
             expected = regulator.scaled_admittance_s * np.outer(scale, scale)
             if abs(expected - transformer.primitive_s()).max() > 1e-9 * (1 + abs(expected).max()):
                 raise ElementError(
@@ -65,7 +68,8 @@ class ControlReader:
 
     def capacitors(self) -> tuple[SwitchedCapacitor, ...]:
         controls = self._engine.enabled("capcontrol")
-        banks = [_sole_target(control, "capacitor", controls) for control in controls]
+        _check_sole(controls, "capacitor")
+        banks = [cast(Item, control.link("capacitor")) for control in controls]
         positions = [closed_steps(bank) for bank in banks]
         steps = [bank.integer("numsteps") for bank in banks]
         tables = [[np.zeros_like(bank.primitive_s())] for bank in banks]
@@ -127,8 +131,11 @@ class ControlReader:
             raise ElementError(transformer.name, "needs MaxTap above MinTap, and NumTaps above 0.")
         step = (high - low) / transformer.integer("numtaps")
         ratio = float(transformer.numbers("taps")[tapped - 1])
+        if not low - step / 2 < ratio < high + step / 2:
+            problem = f"has tap {ratio:g}, outside MinTap and MaxTap. Widen them, or move the tap."
+            raise ElementError(transformer.name, problem)
         star = math.sqrt(3) if phases in (2, 3) and not is_delta else 1.0
-        return Regulator(
+        regulator = Regulator(
             name=control.name,
             element=self._element_index[transformer.name],
             tapped_conductors=tuple(self._terminal(control, transformer, tapped)[0]),
@@ -155,6 +162,15 @@ class ControlReader:
             inverse_time=bool(control.integer("inversetime")),
             reversal=_reversal(control, -self._conductor_kw[conductors].sum()),
         )
+        point = regulator.set_point
+        has_drop = not remote and (point.line_drop_v or point.line_drop_magnitude_v)
+        if transformer.kind == "autotrans" and sensed == 2 and (has_drop or regulator.reversal):
+            raise ElementError(
+                control.name,
+                f"measures the current of {transformer.name}, which is not supported. "
+                "Model it as a Transformer, or sense a remote Bus.",
+            )
+        return regulator
 
     def _capacitor(
         self, control: Item, bank: Item, admittance_s: NDArray[np.complex128], position: int
@@ -167,10 +183,20 @@ class ControlReader:
             raise ElementError(bank.name, problem)
         admittance_s[position] = base
 
-        monitored = cast(Item, control.link("element"))
-        conductors, nodes = self._terminal(control, monitored, control.integer("terminal"))
-        phases = min(bank.phases, len(conductors))
+        monitored, terminal = cast(Item, control.link("element")), control.integer("terminal")
+        quantity = {"powerfactor": "pf"}.get(control.text("type"), control.text("type"))
+        if quantity == "voltage" and monitored.kind in DEVICES:
+            conductors, nodes = list(range(own.start, own.stop)), self._nodes.of(monitored).tolist()
+        else:
+            conductors, nodes = self._terminal(control, monitored, terminal)
+        if quantity != "voltage" and monitored.kind in ("vsource", "autotrans"):
+            problem = f"measures the flow in {monitored.name}. Name a line or transformer."
+            raise ElementError(control.name, problem)
+        phases = min(bank.phases, len(nodes))
         currents, current_choice = _phases(control, "ctphase", phases)
+        if quantity == "current" and control.text("ctphase") not in _CHOICES:
+            # OpenDSS counts a numbered phase from the first terminal, whichever one is named.
+            currents = [control.integer("ctphase") - 1 - (terminal - 1) * monitored.conductors]
         used, voltage_choice = _phases(control, "ptphase", monitored.phases)
         across = bank.integer("conn") and control.text("ptphase") not in _CHOICES
 
@@ -182,7 +208,6 @@ class ControlReader:
             override_nodes = self._nodes.at_bus.get(bus, [])
             if len(override_nodes) <= max(used):
                 raise ElementError(control.name, f"senses a phase that VBus={bus} does not have.")
-        quantity = {"powerfactor": "pf"}.get(control.text("type"), control.text("type"))
         on, off = control.number("onsetting"), control.number("offsetting")
         if quantity == "pf":
             on = (on if on >= 0 else 2 + on) if control.given("onsetting") else 0.95
@@ -200,7 +225,7 @@ class ControlReader:
             off_setting=off,
             voltages=sensed(nodes),
             voltage_choice=voltage_choice,
-            conductors=tuple(conductors[k] for k in currents),
+            conductors=tuple(conductors[0] + k for k in currents),
             current_choice=current_choice,
             terminal_conductors=tuple(conductors),
             pt_ratio=control.number("ptratio"),
@@ -223,11 +248,38 @@ def capacitor_commands(name: str, position: int, steps: int) -> list[str]:
     return [f'Edit "{name}" states=[{states}]', f'{"Close" if position else "Open"} "{name}" 1']
 
 
-def _sole_target(control: Item, name: str, controls: list[Item]) -> Item:
-    target = cast(Item, control.link(name))
-    if sum(cast(Item, other.link(name)).handle == target.handle for other in controls) > 1:
-        raise ElementError(control.name, f"shares {target.name} with another control. Keep one.")
-    return target
+def check_sensed_phases(engine: Engine) -> None:
+    """OpenDSS reads stray memory for a phase that is not there, so no two runs need agree."""
+    for control in engine.enabled("regcontrol"):
+        transformer, phase = cast(Item, control.link("transformer")), control.integer("ptphase")
+        if (bus := control.text("bus")) and 1 < phase <= transformer.phases:
+            fix = f"Write Bus={bus.partition('.')[0]}.{phase} and PTPhase=1."
+            raise ElementError(control.name, f"has PTPhase={phase} with a remote Bus. {fix}")
+    for control in engine.enabled("capcontrol"):
+        if not (monitored := control.link("element")):
+            continue
+        quantity, counts = control.text("type"), {}
+        if quantity == "voltage" or (control.integer("voltoverride") and not control.text("vbus")):
+            counts["PTPhase"] = monitored.phases
+        if quantity == "current":
+            counts["CTPhase"] = len(monitored.slots())
+        for name, count in counts.items():
+            if (phase := control.integer(name.lower())) > count:
+                raise ElementError(
+                    control.name,
+                    f"has {name}={phase}, which {monitored.name} does not have. "
+                    "It counts that element's conductors from 1, and is no node number.",
+                )
+
+
+def _check_sole(controls: list[Item], target: str, *part: str) -> None:
+    """No two controls may move the same ``part`` of one element."""
+    seen = set()
+    for control in controls:
+        name = cast(Item, control.link(target)).name
+        if (key := (name, *map(control.integer, part))) in seen:
+            raise ElementError(control.name, f"shares {name} with another control. Keep one.")
+        seen.add(key)
 
 
 def _phases(control: Item, name: str, count: int) -> tuple[list[int], PhaseChoice]:

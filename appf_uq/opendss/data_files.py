@@ -24,6 +24,8 @@ _COLUMNS = {
     "spectrum": ("harmonic", "%mag", "angle"),
 }
 _SEPARATOR = re.compile(r"[ \t]*,[ \t]*|[ \t]+")
+_QUOTED = re.compile(r'"[^"]*"')
+_GROUPED = r"[-+]?[1-9]\d{0,2}(?:,\d{3})+"
 
 
 def arrays_of(
@@ -65,7 +67,7 @@ def coordinates_in(lines: list[str]) -> tuple[dict[str, tuple[float, float]], li
     found: dict[str, tuple[float, float]] = {}
     unreadable = []
     for number, line in statements(lines):
-        cells = _cells(re.split("!|//", line)[0].strip())
+        cells = _coordinate_cells(re.split("!|//", line)[0].strip())
         try:
             x, y = float(cells[1]), float(cells[2])
         except (IndexError, ValueError):
@@ -77,10 +79,36 @@ def coordinates_in(lines: list[str]) -> tuple[dict[str, tuple[float, float]], li
     return found, unreadable
 
 
+def _coordinate_cells(line: str) -> list[str]:
+    """Unquoted thousands commas split a number. Only decimal points show where it ends."""
+    cells = _cells(line)
+    number = rf"((?:{_GROUPED}|[-+]?\d+)(?:\.\d+)?)"
+    found = len(cells) > 3 and re.fullmatch(rf"[^\s,]+[\s,]+{number}([\s,]+){number}", line)
+    if not found:
+        return cells
+    x, between, y = found.groups()
+    if between != "," or (len(cells) > 4 and "." in x):
+        return [cells[0], x.replace(",", ""), y.replace(",", "")]
+    # A last zero is a height. Any other such line can be read in two ways, so it is not read.
+    return cells if len(cells) == 4 and y == "0" else [cells[0], "", line]
+
+
 def _cells(line: str) -> list[str]:
-    if ";" in line or ("\t" in line and re.fullmatch(r"[^,\t]*(\t-?\d+(,\d+)?)+", line)):
+    if ";" in line or ("\t" in line and re.fullmatch(r"[^,\t]*(\t-?[\d.,]*\d)+", line)):
         # Spreadsheets that separate with these write decimal commas.
-        cells = re.split("[;\t]+", line.replace(",", "."))
-    else:
-        cells = _SEPARATOR.split(line)
-    return [cell.strip(" \"'") for cell in cells]
+        return [_number(cell, decimal_comma=True) for cell in re.split("[;\t]+", line)]
+    line = _QUOTED.sub(lambda quoted: _number(quoted[0], decimal_comma=False), line)
+    return [cell.strip(" \"'") for cell in _SEPARATOR.split(line)]
+
+
+def _number(cell: str, *, decimal_comma: bool) -> str:
+    """Without thousands marks, and with a decimal point. ``decimal_comma`` decides on 1,234."""
+    cell = cell.strip(" \"'")
+    if "," not in cell:
+        return cell
+    is_unclear = cell.count(",") == 1 and "." not in cell
+    if re.fullmatch(rf"{_GROUPED}(\.\d*)?", cell) and not (is_unclear and decimal_comma):
+        return cell.replace(",", "")
+    if re.fullmatch(r"[-+]?\d{1,3}(\.\d{3})+,\d+", cell):
+        cell = cell.replace(".", "")
+    return cell.replace(",", ".")

@@ -174,8 +174,12 @@ def _sensing(control: Item, system: Item, nodes: Nodes) -> tuple[tuple[int, ...]
     else:
         sensed = nodes.of(system)[: system.phases].tolist()
         base_v = 1000 * system.number("kv") / (math.sqrt(3) if system.phases > 1 else 1.0)
-    if len(sensed) > 1 and (choice := control.text("monvoltagecalc")) != "avg":
-        raise ElementError(control.name, f"has MonVoltageCalc={choice}. Only avg is supported.")
+    choice = control.text("monvoltagecalc")
+    if choice.isdecimal() and 0 < int(choice) <= len(sensed):
+        sensed = [sensed[int(choice) - 1]]
+    elif len(sensed) > 1 and choice != "avg":
+        problem = f"has MonVoltageCalc={choice}. Use avg, or the number of one phase."
+        raise ElementError(control.name, problem)
     return tuple(sensed), base_v
 
 

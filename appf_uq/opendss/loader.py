@@ -13,6 +13,7 @@ from pathlib import Path
 from appf_uq.opendss import data_files, files
 from appf_uq.opendss.binding import (
     CONTROL_LIMIT_ERROR,
+    WHOLE_MATRIX,
     Engine,
     OpenDSSError,
     classes,
@@ -20,6 +21,7 @@ from appf_uq.opendss.binding import (
 )
 from appf_uq.opendss.errors import FeederError, MissingFileError, listing
 from appf_uq.opendss.inverters import check_monitored_buses
+from appf_uq.opendss.islands import may_be_singular, with_islands_tied
 from appf_uq.opendss.screening import Screen
 from appf_uq.opendss.syntax import Parameter, expand, named, parameters, statements
 
@@ -29,7 +31,7 @@ MAX_NODE_STEPS = 2_000_000
 
 _DUPLICATE_ERROR = 266
 _HARMLESS = {
-    *("allocateloads", "buildy", "calcvoltagebases", "capacity", "cleanup", "close", "disable"),
+    *("allocateloads", "buildy", "capacity", "cleanup", "close", "disable"),
     *("enable", "finishtimestep", "init", "makebuslist", "makeposseq", "next", "open"),
     *("reconductor", "reduce", "remove", "reprocessbuses", "reset", "sample", "select"),
     *("setkvbase", "setloadandgenkv", "updatestorage", "_docontrolactions", "_initsnap"),
@@ -153,6 +155,8 @@ class Loader:
                 given = {entry.name: entry.value for entry in named(rest, ("bus", "x", "y"))}
                 row = ",".join(self._substitute(given.get(key, "")) for key in ("bus", "x", "y"))
                 self.coordinates.update(data_files.coordinates_in([row])[0])
+            case "calcvoltagebases":
+                self._calculate_bases()
             case "estimate":
                 self.run("AllocateLoads")
             case "rephase":
@@ -238,6 +242,14 @@ class Loader:
                 kept.append(str(option))
         if kept:
             self.run("Set " + " ".join(kept))
+
+    def _calculate_bases(self) -> None:
+        statement = "CalcVoltageBases"
+        self.run(statement)
+        if may_be_singular(self.engine):
+            self.engine.Solution_BuildYMatrix(WHOLE_MATRIX, True)
+            for again in with_islands_tied(self.engine, statement, f"at{len(self.script)}"):
+                self.run(again)
 
     def _solve(self) -> None:
         if self._in_other_study:

@@ -93,6 +93,10 @@ def live_nodes(engine: Engine, nodes: Nodes, elements: Elements) -> NDArray[np.b
                 conductors = nodes.of(item)
                 conductors = conductors[conductors >= 0]
                 pairs.append(np.stack([conductors[:-1], conductors[1:]], axis=1))
+    for control in engine.enabled("capcontrol"):
+        # The star point of an open bank comes to life when the bank closes.
+        if (bank := control.link("capacitor")) and not bank.integer("conn"):
+            pairs.append(nodes.of(bank).reshape(2, -1).T)
     joined = np.concatenate(pairs)
     first, second = joined[(joined >= 0).all(axis=1)].T
     count = len(nodes.names)

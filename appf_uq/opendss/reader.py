@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from functools import cache
 from importlib import resources
 from pathlib import Path
@@ -104,7 +105,19 @@ def _extract(loader: Loader, path: Path | None, commands: tuple[str, ...]) -> Fe
         coordinates=tuple(coordinates),
     )
     verify(feeder, drawn_kva)
-    return feeder
+    notes = tuple(_grounding_notes(feeder))
+    return replace(feeder, notes=feeder.notes + notes) if notes else feeder
+
+
+def _grounding_notes(feeder: Feeder) -> Iterable[str]:
+    devices = feeder.devices
+    to_ground = np.flatnonzero((devices.port_nodes < 0).sum(axis=1) == 1)
+    adrift = to_ground[feeder.topology.ungrounded[devices.port_nodes[to_ground].max(axis=1)]]
+    if names := [devices.names[k] for k in np.unique(devices.port_device[adrift])]:
+        yield (
+            f"These are connected to ground in a section that has none: {listing(names)}. Its "
+            "voltages to ground can have several solutions. Use conn=delta, or ground a winding."
+        )
 
 
 def _oddities(

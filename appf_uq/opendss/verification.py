@@ -18,7 +18,8 @@ _INVERTER_TOLERANCE = 1e-3
 def verify(feeder: Feeder, drawn_kva: NDArray[np.complex128]) -> None:
     """``drawn_kva`` is what OpenDSS has each device draw; it serves to name the one at fault."""
     _verify_inverters(feeder)
-    error_pu = voltage_errors_pu(feeder, feeder.base_case_v)
+    with np.errstate(all="ignore"):
+        error_pu = voltage_errors_pu(feeder, feeder.base_case_v)
     if error_pu.max() <= TOLERANCE_PU:
         return
     worst = int(np.argmax(np.nan_to_num(error_pu, nan=np.inf)))
@@ -68,7 +69,7 @@ def voltage_errors_pu(feeder: Feeder, voltage_v: NDArray[np.complex128]) -> NDAr
 
     # The loads' admittances, and a trace of one on idle ports, tie down nodes that only they touch.
     port_s = 1000 * _nominal_kva(feeder).conj() / devices.port_base_v**2
-    port_s = np.where(port_s.real > 0, port_s, 1e-9)
+    port_s = np.where(port_s.real > 0, port_s, np.maximum(abs(port_s), 1e-9))
     matrix = conductors.T @ elements.primitive_s @ conductors
     matrix = matrix + ports.T @ sparse.diags_array(port_s) @ ports
     live = np.flatnonzero(feeder.live)

@@ -207,3 +207,24 @@ values = words | st.builds(
 def test_parameters_are_found_however_they_are_spaced(pairs, gap):
     text = gap.join(f"{name} = {value}" if name else value for name, value in pairs) + " ! a=b"
     assert [(found.name, found.raw) for found in parameters(text)] == pairs
+
+
+@pytest.mark.parametrize(
+    ("row", "expected"),
+    [
+        ('é,"1,234,567.5","-12,345"', (1234567.5, -12345)),
+        ("é,1,234,567.5,12,345.25", (1234567.5, 12345.25)),
+        ("é, 1,234, 12,345", (1234, 12345)),
+        ("é 1,234.5 678", (1234.5, 678)),
+        ("é\t1,234.5\t1,234,567", (1234.5, 1234567)),
+        ("é;1.234,5;1,234", (1234.5, 1.234)),
+        ('é,"1,5","2,25"', (1.5, 2.25)),
+        ("é,10,200,0", (10, 200)),
+        ("é,10.5,20.5,7", (10.5, 20.5)),
+        ("é,1,234,5,678", None),
+    ],
+)
+def test_thousands_commas_in_coordinates(tmp_path, row, expected):
+    feeder = uq.read(save(tmp_path, PARTS | {"XY.csv": f"sourcebus,0,0\n{row}\n"}))
+    assert feeder.coordinates[1:] == ((("é", *expected),) if expected else ())
+    assert feeder.notes == (() if expected else ("XY.csv has no 'bus, x, y' on line 2.",))
