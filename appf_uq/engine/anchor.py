@@ -45,6 +45,18 @@ class Anchor:
         return self.equations.hold_coupling(self.voltage, self.case, self.factors)
 
     @cached_property
+    def rests_on_devices(self) -> bool:
+        """Whether devices, not wires, hold a neutral or an ungrounded section in place.
+
+        M then has an admittance that a sample with little load lacks, and its steps can be
+        thousands of times smaller than its error.
+        """
+        network = self.equations.network
+        ungrounded = network.feeder.topology.ungrounded[network.feeder.live]
+        to_ground = network.port_nodes[network.port_nodes[:, 1] == network.ground, 0]
+        return bool(ungrounded[to_ground].any() or np.any(network.port_ties < self.port_sizes))
+
+    @cached_property
     def stress(self) -> float:
         """Roughly the contraction of a sweep if all loads passed a kink of their laws at once."""
         change = self.equations.network.port_voltages(self.response(self.currents))

@@ -45,7 +45,7 @@ class Appf:
         self._lock = threading.Lock()
         # A voltage holder's Q is no function of its voltage, so the ports cannot check it.
         self.in_use = len(network.ports) > 0 and not drive.responders.table["holds_voltage"].any()
-        self._growing = self.in_use
+        self._growing = self.in_use = self.in_use and not self._anchor.rests_on_devices
 
     def precision(self, readout: Readout, switching: bool) -> DTypeLike:
         return np.float64 if self._full_solver else self._tiled.precision(readout, switching)

@@ -81,6 +81,7 @@ class TiledSolver:
         bound = round_off(self.programs.anchor, np.float32)
         exact = readout.needs_double or switching or len(problem.drive.responders) > 0
         exact = exact or self.neumann_order != CHORD or problem.mismatch_pu < 1e-5
+        exact = exact or self.programs.anchor.rests_on_devices
         single = self.thrifty and not exact and 3 * bound.fixed_pu < problem.tol_pu
         return np.float32 if single else np.float64
 
@@ -142,6 +143,8 @@ class TiledSolver:
 
     def _least_gain(self, anchor: Anchor) -> float:
         """Newton steps shrink so fast that they hide a slow tail, as does a var limit."""
+        if self.programs.anchor.rests_on_devices:
+            return 1e5
         if self.neumann_order != CHORD or len(anchor.hold_coupling):
             return 2.0
         return float(np.clip(0.7 * anchor.stress, 1 / 3, 2.0))

@@ -142,6 +142,21 @@ def respond(responders: Responders, state: Array, share: Lanes, drive: Array, ne
 
 
 @step
+def starved(responders: Responders, drive: Array) -> Lanes:
+    """1 where vars have taken most of an inverter's rating from its watts.
+
+    Cutting the watts can keep the voltage where the curve asks for those vars, which makes a second
+    solution. Sweeps can overshoot into it.
+    """
+    found = splat(drive, 0.0)
+    for device in responders.table[: len(responders.table) - len(responders.hold_coupling)]:
+        p, q = load(drive, device.output_row), load(drive, device.output_row + 1)
+        crowded = abs(q) > 0.85 * device.kva * load(drive, device.size_row)
+        found = where(crowded & (p < 0.7 * load(drive, device.available_row)), 1.0, found)
+    return found
+
+
+@step
 def _hold_voltages(responders: Responders, drive: Array, new: Array) -> None:
     """Find the Q within limits that clears the holders' errors, by projected Gauss-Seidel."""
     coupling = responders.hold_coupling

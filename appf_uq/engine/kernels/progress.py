@@ -52,7 +52,7 @@ def assess(
     if lane.depth > 1:
         if step_pu > lane.noise:
             lane.stiffness = max(lane.stiffness, move_pu / step_pu)
-        lane.error = 2.0 * max(lane.stiffness * step_pu, move_pu)
+        lane.error = max(max(2.0 * lane.stiffness, gain) * step_pu, 2.0 * move_pu)
     else:
         ratio = max(lane.ratio, previous_ratio, known_ratio)
         padded = min(3.0 * ratio, (1.0 + ratio) / 2, 0.98)

@@ -10,6 +10,7 @@ import math
 from appf_uq.engine.kernels.compiling import inline, step
 from appf_uq.engine.kernels.controls import MOVED, UNCLEAR, control_round
 from appf_uq.engine.kernels.emission import Affine, evaluate
+from appf_uq.engine.kernels.inverters import starved
 from appf_uq.engine.kernels.lanes import Array, load, store, width
 from appf_uq.engine.kernels.ports import cross_edges, inspect_edges
 from appf_uq.engine.kernels.progress import ACTIVE, assess, restart
@@ -35,6 +36,7 @@ from appf_uq.engine.kernels.workspace import (
     RADIUS,
     SHARE,
     SIZE,
+    STARVED,
     STEP,
     Controls,
     Options,
@@ -129,6 +131,7 @@ def _inspect(circuit: Circuit, controls: Controls, options: Options, work: Work)
     store(board, ASTRAY, edges[1])
     store(board, CHATTERS, edges[2])
     store(board, CROSSES, 0.0)
+    store(board, STARVED, starved(circuit.responders, work.sample.drive))
     if options.acting:
         _read_sensors(controls.sensors, work)
     crosses = False
@@ -184,7 +187,9 @@ def _decide(circuit: Circuit, controls: Controls, options: Options, work: Work, 
         needed = min(needed, options.tol_pu)
     if lane.total_steps > 0 and lane.error > options.step_tol_pu and not exact:
         needed = min(needed, options.step_tol_pu)
-    if needed == math.inf:
+    if needed == math.inf and board[STARVED, k] > 0:
+        lane.status = UNSOLVED
+    elif needed == math.inf:
         lane.status = _EDGE_SETTLED if board[CHATTERS, k] > 0 else _CONVERGED
     elif lane.error <= lane.noise / 4:
         lane.status = UNSOLVED  # Round-off is in the way: this takes a higher precision.

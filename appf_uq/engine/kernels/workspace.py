@@ -10,7 +10,7 @@ from appf_uq.engine.kernels.sweep import Sample
 
 # Rows of ``Work.board``, through which per-lane logic and vector code talk to each other.
 MOVING, FRESH, SHARE, STEP, MOVE, RADIUS, SIZE, MARGIN, ASTRAY, CHATTERS, CROSSES = range(11)
-BOARD_ROWS = 11
+STARVED, BOARD_ROWS = 11, 12
 
 
 class Options(NamedTuple):
