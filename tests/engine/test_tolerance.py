@@ -6,7 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import appf_uq as uq
-from tests.engine.oracle import CIRCUITS, SOLVERS, errors, read, two_bus_voltage, two_buses
+from appf_uq.opendss import read_script
+from tests.engine.oracle import CIRCUITS, SOLVERS, errors, opendss, read, two_bus_voltage, two_buses
 
 TOLERANCES = (1e-3, 1e-4, 1e-5, 1e-6)
 
@@ -94,3 +95,43 @@ def test_the_power_mismatch_as_a_second_limit(solver):
     flow = uq.PowerFlow(two_buses(), solver=solver, tol_pu=1e-2, mismatch_kw=0.01)
     v = flow.solve(factors).voltage_pu[:, 1].real
     assert np.abs(1e4 * v * (1 - v) - 1000 * factors).max() < 0.01
+
+
+def rural_line(more):
+    return read_script(
+        f"""
+        New Circuit.rural basekV=12.47 pu=1.02 MVAsc3=150 MVAsc1=130
+        New LineCode.m nphases=3 units=km cmatrix=[9|-3 9.5|-1 -2 9]
+        ~ rmatrix=[0.4|0.1 0.41|0.1 0.1 0.4] xmatrix=[0.7|0.31 0.68|0.24 0.26 0.69]
+        New Line.a bus1=sourcebus bus2=b linecode=m length=18 units=km
+        {more}
+        Set VoltageBases=[12.47 0.48]
+        CalcVoltageBases
+        """
+    )
+
+
+@pytest.mark.parametrize("solver", ["auto", "appf", "npfs"])
+def test_a_section_that_only_its_loads_ground(solver):
+    feeder = rural_line(
+        """New Transformer.u buses=[b u] conns=[delta delta] kvs=[12.47 .48] kvas=[500 500] xhl=4
+        New Load.wye bus1=u kv=.48 kw=200
+        New Load.delta bus1=u.1.2 phases=1 kv=.48 kw=60"""
+    )
+    factors = np.outer([0.0, 1e-4, 1e-3, 1e-2, 0.1, 0.9], [1, 1])
+    tight = uq.PowerFlow(feeder, solver="newton", tol_pu=1e-7).solve(factors)
+    assert errors(uq.PowerFlow(feeder, solver=solver).solve(factors), tight).max() < 1e-5
+
+
+def test_a_steep_volt_var_curve_does_not_lead_to_a_second_solution():
+    feeder = rural_line(
+        """New Load.b bus1=b kV=12.47 kW=1200 pf=0.9
+        New Load.b1 phases=1 bus1=b.1 kV=7.2 kW=400 pf=0.95
+        New Load.b2 phases=1 bus1=b.2.3 conn=delta kV=12.47 kW=300 pf=0.9 model=5
+        New XYCurve.steep npts=4 xarray=[0.5 0.995 1.005 1.5] yarray=[1 1 -1 -1]
+        New PVSystem.p bus1=b kV=12.47 Pmpp=2500 kVA=2800 irradiance=0.8
+        New InvControl.i mode=voltvar vvc_curve1=steep refreactivepower=varmax deltaq_factor=.02"""
+    )
+    vary, factors = feeder.devices.names, np.outer(np.linspace(1.3, 1.6, 7), np.ones(4))
+    truth = opendss(feeder, factors, vary=vary)
+    assert errors(uq.PowerFlow(feeder, vary=vary).solve(factors), truth).max() < 1e-5
