@@ -15,6 +15,8 @@ _NEUTRAL_BELOW = 0.3
 """A wire that never reaches this share of its section's voltage is no phase."""
 _GROUNDED_ABOVE = 1e-4
 """Of a terminal's own admittance. A transformer's anti-float term is far below it."""
+_SHUNT_ABOVE = 0.5
+"""The share of its higher end's voltage that lies across an element."""
 _WOUND = ("transformer.", "autotrans.")
 
 
@@ -60,7 +62,8 @@ def topology_of(feeder: Feeder) -> Topology:
     closed = np.asarray(elements.primitive_s[near, far]).ravel() != 0
     wound = np.array([name.startswith(_WOUND) for name in elements.names])[element]
     ends = elements.conductor_node[np.stack([near, far], axis=1)]
-    wires = ends[closed & ~wound[far] & (ends >= 0).all(axis=1)]
+    is_wire = closed & ~wound[far] & (ends >= 0).all(axis=1)
+    wires = ends[is_wire]
     section = _components(node_bus[wires], len(index))[node_bus]
 
     conductor_bus = np.append(node_bus, -1)[elements.conductor_node]
@@ -80,7 +83,12 @@ def topology_of(feeder: Feeder) -> Topology:
     grounded = np.concatenate([elements.conductor_node[grounding], earthed.ravel()])
     ungrounded = feeder.live & ~np.isin(section, section[grounded[grounded >= 0]])
 
-    is_phase = _phases(feeder, _components(wires, len(node_bus)), section, ungrounded)
+    # A capacitor or reactor from a phase to a neutral does not make them one wire.
+    end_v = feeder.base_case_v[wires]
+    in_series = abs(end_v[:, 0] - end_v[:, 1]) <= _SHUNT_ABOVE * abs(end_v).max(axis=1)
+    is_line = np.array([name.startswith("line.") for name in elements.names])[element[far[is_wire]]]
+    wire = _components(wires[in_series | is_line], len(node_bus))
+    is_phase = _phases(feeder, wire, section, ungrounded)
     is_load = np.array([name.startswith("load.") for name in feeder.devices.names], bool)
     load_nodes = feeder.devices.port_nodes[is_load[feeder.devices.port_device]]
     xy = np.full((len(index), 2), np.nan)

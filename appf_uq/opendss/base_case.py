@@ -9,10 +9,11 @@ from appf_uq.opendss.binding import CONTROL_LIMIT_ERROR, WHOLE_MATRIX, Engine, I
 from appf_uq.opendss.controls import check_sensed_phases
 from appf_uq.opendss.devices import check_devices
 from appf_uq.opendss.errors import ElementError, FeederError, listing
+from appf_uq.opendss.exp_control import replace_exp_controls
 from appf_uq.opendss.inverters import check_inverter_controls, check_monitored_buses
 from appf_uq.opendss.islands import island_ties, may_be_singular
 from appf_uq.opendss.loader import Loader
-from appf_uq.opendss.network import DEVICES, Nodes
+from appf_uq.opendss.network import DEVICES, Nodes, live_nodes, read_elements
 
 MAX_NODES = 500_000
 MAX_ITERATIONS = 500
@@ -24,7 +25,7 @@ START_WITH_HOLDERS = ("_SolveNoControl", "BuildY")
 
 _UNSUPPORTED = (
     *("vccs", "upfc", "upfccontrol", "espvlcontrol", "indmach012", "gicsource", "gicline"),
-    *("gictransformer", "vsconverter", "expcontrol"),
+    *("gictransformer", "vsconverter"),
 )
 _ACTING = ("regcontrol", "capcontrol", "invcontrol")
 _HELD = ("fuse", "relay", "recloser", "swtcontrol", "storagecontroller", "gendispatcher")
@@ -36,6 +37,7 @@ def solve_base_case(loader: Loader) -> int:
         raise FeederError("It defines no circuit. Read the master file, with 'New Circuit.name'.")
     limit = max(100, loader.engine.Solution_Get_MaxControlIterations())
     _make_snapshot(loader)
+    replace_exp_controls(loader)
     _check_circuit(loader.engine)
     _idle_open_devices(loader)
     _open_idle_banks(loader)
@@ -91,9 +93,9 @@ def _rated_kv(engine: Engine) -> set[float]:
     for kind in ("vsource", "transformer", "autotrans"):
         for item in engine.enabled(kind):
             kvs = [item.number("basekv")] if kind == "vsource" else item.numbers("kvs").tolist()
-            slots = item.slots().reshape(-1, item.conductors)
-            for kv, terminal in zip(kvs, slots, strict=False):
-                to_neutral = item.phases == 1 and (kind == "vsource" or not terminal.all())
+            volts = abs(engine.voltages()[item.slots()]).reshape(-1, item.conductors)
+            for kv, ends in zip(kvs, volts, strict=False):
+                to_neutral = item.phases == 1 and (kind == "vsource" or min(ends) <= max(ends) / 5)
                 rated.add(kv * math.sqrt(3) if to_neutral else kv)
     # A 7.2 kV winding belongs to a 12.47 kV system, and is no level of its own.
     levels: list[float] = []
@@ -188,7 +190,7 @@ def _solve(loader: Loader, control_limit: int) -> None:
     has_inverters = bool(loader.engine.enabled("invcontrol"))
     steps = list(INVERTER_STEPS if has_inverters else INVERTER_STEPS[:1])
     tolerances = [1e-10, 1e-9, 1e-8]  # Round-off keeps some circuits from the first.
-    islands_tied = False
+    islands_tied = has_bases = False
     while True:
         length = len(loader.script)
         limit = control_limit + has_inverters * inverter_iterations(steps[0])
@@ -216,6 +218,12 @@ def _solve(loader: Loader, control_limit: int) -> None:
             length, islands_tied = len(loader.script), True
         elif solved:
             return
+        elif not (hunts or has_bases or engine.bus_bases_kv().all()):
+            # Without a base, OpenDSS holds a neutral's round-off against its own tiny voltage.
+            loader.script[length:] = ["MakeBusList"]
+            nodes = Nodes(engine)
+            voltage_bases(loader, nodes, live_nodes(engine, nodes, read_elements(engine, nodes)))
+            length, has_bases = len(loader.script), True
         elif len(untried := steps if hunts else tolerances) > 1:
             del untried[0]
         elif hunts:

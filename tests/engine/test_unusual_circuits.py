@@ -117,3 +117,36 @@ def test_a_wye_device_on_an_ungrounded_section_leaves_a_note():
 def test_controls_that_cannot_be_followed_are_refused(extra, message):
     with pytest.raises(uq.FeederError, match=message):
         read_script(FEEDER + extra + BASES)
+
+
+def test_exp_control_agrees_within_its_own_tolerance():
+    script = f"""{FEEDER}New PVSystem.p bus1=b kV=12 Pmpp=1000 kVA=1200
+    New ExpControl.e vreg=1.01 slope=15 qbias=-0.1 qmaxlag=0.3 deltaq_factor=0.4{BASES}"""
+    feeder = read_script(script)
+    factors = np.random.default_rng(0).uniform(0.05, 1.9, (8, len(feeder.loads)))
+    truth = plain_opendss(script, feeder.loads, factors)
+    expected = np.array([[volts[node] for node in feeder.nodes] for volts in truth]) / feeder.base_v
+    assert abs(uq.PowerFlow(feeder).solve(factors).voltage_pu - expected).max() < 3e-5
+
+
+@pytest.mark.parametrize("kind", ["Capacitor", "Reactor"])
+@pytest.mark.parametrize("star", ["b.4.4.4", "star.1.1.1"])
+def test_a_banks_star_point_is_no_phase(kind, star):
+    feeder = read_script(f"{FEEDER}New {kind}.c bus1=b bus2={star} kV=12.47 kvar=300{BASES}")
+    others = [feeder.nodes[k] for k in np.flatnonzero(~feeder.topology.is_phase)]
+    assert others == [star[:-4]]
+
+
+@pytest.mark.parametrize(
+    ("extra", "base_v"),
+    [
+        ("""New Transformer.t buses=[a s.1.2.3.4] conns=[delta wye] kVs=[12.47 0.48]
+         New Load.s bus1=s conn=delta kV=0.48 kW=30""", 277.13),
+        ("""New Transformer.t phases=1 windings=3 buses=[a.1 s.1.4 s.4.2] kVs=[7.2 0.12 0.12]
+         New Load.s phases=1 bus1=s.1.4 kV=0.12 kW=9""", 120),
+    ],
+)  # fmt: skip
+def test_missing_bases_beside_an_explicit_neutral(extra, base_v):
+    feeder = read_script(f"{FEEDER}{extra}\nNew Reactor.n phases=1 bus1=s.4 R=50 X=0")
+    assert feeder.base_v[feeder.nodes.index("s.1")] == pytest.approx(base_v, rel=1e-4)
+    assert read_script(feeder.script).base_v == pytest.approx(feeder.base_v)

@@ -219,7 +219,7 @@ def test_islands_are_dead_and_change_nothing_else(circuits):
         ("New Generator.g bus1=a model=6 usermodel=x.dll", r"generator.g has model=6"),
         ("New PVSystem.p bus1=a balanced=yes", r"pvsystem.p has Balanced"),
         ("New IndMach012.m bus1=a kV=12.47", r"indmach012.m is of a class that is not supported"),
-        (PV + "New ExpControl.e", r"line 7: expcontrol.e"),
+        (PV + "New ExpControl.e preferq=yes", r"line 7: expcontrol.e has PreferQ"),
         (PV + "New InvControl.i mode=wattpf wattpf_curve=c", r"invcontrol.i has mode wattpf"),
         (PV + "New InvControl.i mode=voltvar vvc_curve1=c monvoltagecalc=max", "MonVoltageCalc"),
         (PV + "New InvControl.i mode=voltvar vvc_curve1=c hysteresis_offset=-0.01", "Hysteresis"),
