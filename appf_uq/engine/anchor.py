@@ -9,6 +9,8 @@ from appf_uq.engine.equations import Case, Equations
 from appf_uq.engine.factorisation import Factors
 from appf_uq.engine.kernels.lanes import Array
 
+_TYPICAL_DEVIATION_PU = 0.02
+
 
 @dataclass(frozen=True, eq=False)
 class Anchor:
@@ -68,6 +70,13 @@ class Anchor:
         scale = abs(self.equations.network.incidence) @ self.port_sizes
         phases = np.exp(2j * np.pi * np.random.default_rng(0).random((3, len(scale))))
         return float(max(np.abs(self.factors(scale * phase)).max() for phase in phases))
+
+    @cached_property
+    def cancellation_pu(self) -> float:
+        """The error that huge admittances, such as an ideal switch's, leave in double precision."""
+        scale = np.abs(self.equations.network.admittance.diagonal()) * _TYPICAL_DEVIATION_PU
+        phases = np.exp(2j * np.pi * np.random.default_rng(0).random(len(scale)))
+        return float(np.abs(self.factors(scale * phases)).max()) * 2.0**-53
 
 
 def linearise(equations: Equations, voltage: Array, case: Case, *, whole_jacobian: bool) -> Anchor:

@@ -34,7 +34,7 @@ class Appf:
         network, drive = self._problem.network, self._problem.drive
         self._snapshot_nodes = np.union1d(network.port_nodes, drive.responders.sensed_nodes)
         rows = picking(self._snapshot_nodes, network.ground + 1 + len(network.switched_nodes))
-        self._snapshot_readout = phasor_readout(rows, needs_double=False)
+        self._snapshot_readout = phasor_readout(rows)
         largest = MAX_SIZE if full_solver else _SIZE_THAT_CHORD_BEATS
         self._largest_size = largest - len(drive.source_rows)
         self.model: ReducedModel | None = None

@@ -101,7 +101,7 @@ class Auto:
         circuit, emission = program.circuit, program.emission(batch.readout)
         ports, nodes = len(circuit.ports.table), program.layout.core_count
         entries = len(circuit.forward.rows.source) + len(circuit.backward.rows.source)
-        rows = (emission.outer.rows, emission.peaks.rows, emission.power_currents.rows)
+        rows = (emission.outer.rows, emission.peaks.rows, emission.power.rows)
         shared = 12 * sum(len(part.source) for part in rows) + 50 * len(emission.node_slots)
         return _Costs(
             sweeps=batch.effort["steps"].mean() * (12 * entries + 40 * ports + 16 * nodes),

@@ -63,7 +63,7 @@ class Batch:
 
     @property
     def dtype(self) -> np.dtype:
-        return self.tables.magnitudes.dtype
+        return self.tables.power.dtype
 
     def part(self, rows: slice) -> "Batch":
         """A view: solving it fills in this batch."""

@@ -80,18 +80,20 @@ class Factors:
         )
         return vector[pattern.step_of]
 
-    def from_core(self, size: int) -> sparse.csr_array:
-        """The matrix that gives a state of ``size`` entries from those outside the outer nodes."""
+    def on_core(self, form: sparse.csr_array) -> sparse.csr_array:
+        """A Hermitian form without the outer nodes that has the same real part on solutions."""
+        if not form.nnz:
+            return form
         pattern = self.pattern
         entries = slice(pattern.start[pattern.outer])
         where = (pattern.order[pattern.owner[entries]], pattern.order[pattern.later[entries]])
-        kept = np.ones(size)
+        kept = np.ones(form.shape[0])
         kept[pattern.order[: pattern.outer]] = 0.0
-        matrix = sparse.csr_array((-self.upper[entries, 0], where), shape=(size, size))
-        matrix += sparse.diags_array(kept)
-        while not kept[matrix.indices].all():  # Each squaring doubles the substitutions made.
-            matrix = matrix @ matrix
-        return matrix
+        expand = sparse.csr_array((-self.upper[entries, 0], where), shape=form.shape)
+        expand += sparse.diags_array(kept)
+        while not kept[expand.indices].all():  # Each squaring doubles the substitutions made.
+            expand = expand @ expand
+        return sparse.csr_array(expand.conj().T @ (form + form.conj().T) @ expand) / 2
 
 
 def real_blocks(a: Array, b: Array) -> Array:

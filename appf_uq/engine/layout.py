@@ -54,9 +54,19 @@ class Layout:
         self.core_nodes = pattern.order[self._core]
         self._anchor_state = np.append(anchor.voltage, np.zeros(len(compensation)))
 
-    def affine(self, matrix: sparse.csr_array) -> Affine:
+    def affine(self, matrix: sparse.csr_array, offsets: Array | float = 0.0) -> Affine:
         rows = complex_rows(matrix, self.slot_of, self.dtype)
-        return Affine(rows, complex_parts(matrix @ self._anchor_state, self.dtype))
+        return Affine(rows, complex_parts(matrix @ self._anchor_state + offsets, self.dtype))
+
+    def quadratic(self, form: sparse.csr_array) -> tuple[Affine, Array]:
+        """The upper half of a Hermitian form, which says all, and the slots of its rows."""
+        half = sparse.csr_array(2 * sparse.triu(form, 1) + sparse.diags_array(form.diagonal()))
+        half.eliminate_zeros()
+        lengths = np.diff(half.indptr)
+        used = np.argsort(lengths, kind="stable")[np.sum(lengths == 0) :]
+        values = np.column_stack([self._anchor_state[used], half[used] @ self._anchor_state])
+        rows = complex_rows(half[used], self.slot_of, np.float64)
+        return Affine(rows, values.view(float)), self.slot_of[used]
 
     def forward(self) -> Substitution:
         pattern = self._pattern

@@ -1,18 +1,30 @@
 """Each named output of a solution, as rows over the state and a last step in NumPy."""
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
 
+from appf_uq.engine.conditioning import Conditioner
 from appf_uq.engine.control_rule import Sensor
-from appf_uq.engine.drive import Drive
 from appf_uq.engine.kernels.emission import Tables
 from appf_uq.engine.kernels.lanes import Array
 from appf_uq.engine.network import BASE_KVA, BASE_VA, Network
 from appf_uq.engine.readout import Readout, as_complex, picking
+
+if TYPE_CHECKING:
+    from appf_uq.engine.problem import Problem
+
+_COMPACT_FROM_NODES = 2000
+_COMPACT_FROM_TOL_PU = 1e-5
+"""Beyond these, moving the outputs costs more than their last digits are worth."""
+_CURRENT_ERROR = 1e-4
+"""Of a rating or a reading: the round-off that single precision may add."""
+_READING_ERROR = 0.1
+"""In amperes or volts."""
 
 _TURN = np.exp(2j * np.pi / 3)
 _PEAKS = ("loading_pu", "line_to_line_pu", "unbalance_pu")
@@ -66,10 +78,10 @@ class StateRows:
 
 
 class Outputs:
-    def __init__(self, drive: Drive, watched: Array, sensors: Callable[[], sparse.csr_array]):
-        self._drive, self._watched, self._sensors = drive, watched, sensors
-        self._network, self._feeder = drive.network, drive.network.feeder
-        self._rows = StateRows(drive.network)
+    def __init__(self, problem: "Problem", watched: Array) -> None:
+        self._problem, self._drive, self._watched = problem, problem.drive, watched
+        self._network, self._feeder = problem.network, problem.network.feeder
+        self._rows = StateRows(problem.network)
         self._selections: dict[frozenset[str], Selection] = {}
 
     @cached_property
@@ -134,15 +146,39 @@ class Outputs:
         for name in (name for name in _PHASORS if name in names):
             phasors.append(self._phasor_rows(name))
             columns[name] = slice(count, count := count + phasors[-1].shape[0])
+        offsets = np.zeros(count, complex)
+        if "head_kva" in names:
+            np.split(offsets[columns["head_kva"]], 2)[1][:] = -self._head[2]
+        compact = len(self._watched) >= _COMPACT_FROM_NODES
         readout = Readout(
             self._network.unknown[self._watched if "magnitude_pu" in names else []],
             sparse.csr_array(sparse.vstack(peaks)),
             np.array(starts),
             sparse.csr_array(sparse.vstack(phasors)),
+            offsets,
             self._loss_form() if "loss_kw" in names else sparse.csr_array((size, size)),
+            has_currents=bool(names & _FROM_CURRENTS),
             needs_double=bool(names & _FROM_CURRENTS),
+            compact=compact and self._problem.tol_pu >= _COMPACT_FROM_TOL_PU,
         )
+        if readout.compact and {"magnitude_pu", "loading_pu"} <= names and "current_a" not in names:
+            readout = self._for_single_precision(readout)
         return Selection(readout, columns)
+
+    def _for_single_precision(self, readout: Readout) -> Readout:
+        """The same outputs in a form that needs no double precision, if there is one."""
+        conditioner = Conditioner(self._problem.anchor, self._rows.size)
+        state = conditioner.at_anchor
+        allowed = np.maximum(
+            _CURRENT_ERROR * np.abs(readout.phasors @ state + readout.offsets), _READING_ERROR
+        )
+        peaks = conditioner.improved(readout.peaks, _CURRENT_ERROR / 2)
+        phasors = conditioner.improved(readout.phasors, allowed / 2)
+        if np.any(conditioner.noise(peaks) > _CURRENT_ERROR):
+            return readout
+        if np.any(conditioner.noise(phasors) > allowed):
+            return readout
+        return replace(readout, peaks=peaks, phasors=phasors, needs_double=False)
 
     def _peak_rows(self, name: str) -> tuple[sparse.csr_array, Array]:
         """The rows, and how many of them make each group."""
@@ -166,7 +202,7 @@ class Outputs:
         if name == "current_a":
             return rows.currents_a(np.arange(len(elements.conductor_node)))
         if name == "sensors":
-            return self._sensors()
+            return self._problem.sensors
         if name == "head_kva":
             conductors = self._head[0]
             voltages = rows.voltages_v(elements.conductor_node[conductors])
@@ -192,7 +228,7 @@ class Outputs:
             return negative / positive
         if name == "head_kva":
             (voltage, current), (_, sources, norton) = np.hsplit(values, 2), self._head
-            scale = np.ones((len(inputs), len(self._feeder.sources)))
+            scale = np.zeros((len(inputs), len(self._feeder.sources)))
             if len(self._drive.source_rows):
                 changes = self._drive.rows(inputs)[:, self._drive.source_rows]
                 scale[:, self._drive.varied_sources] += changes

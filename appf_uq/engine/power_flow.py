@@ -105,7 +105,7 @@ class PowerFlow:
             tol_pu=self.tol_pu,
             mismatch_pu=np.inf if mismatch_kw is None else mismatch_kw / BASE_KVA,
         )
-        self._outputs = Outputs(problem.drive, watched, lambda: problem.sensors)
+        self._outputs = Outputs(problem, watched)
         self._neumann = arguments.whole_number("neumann_order", neumann_order, 0, 50), quasi_newton
         self._levels: Levels | None = None
         self._solver = self._build_solver(self.solver, full_solver)
@@ -118,10 +118,12 @@ class PowerFlow:
         if name == "opendss":
             return OpenDss(problem, acting=self._acting)
         floor_pu = 3 * round_off(problem.anchor, np.float64).fixed_pu
+        floor_pu = max(floor_pu, 1.5 * problem.anchor.cancellation_pu)
         if self.tol_pu < floor_pu:
             raise ValueError(
                 f"tol_pu={self.tol_pu} is below the floor that round-off allows on "
-                f"{self.feeder.name}, which has a floating section. Use {floor_pu:.1e} or more."
+                f"{self.feeder.name}, which has a floating section or an impedance near zero. "
+                f"Use {1.05 * floor_pu:.1e} or more."
             )
         if name == "newton":
             return problem.newton(baseline=True)

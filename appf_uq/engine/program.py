@@ -51,7 +51,7 @@ class Program:
     """``idle`` is scratch space, which all anchors of a problem can share."""
 
     def __init__(
-        self, problem: Problem, anchor: Anchor, dtype: DTypeLike, switching: bool, idle: list[Work]
+        self, problem: Problem, anchor: Anchor, dtype: Any, switching: bool, idle: list[Work]
     ) -> None:
         network = problem.network
         self.anchor, self.dtype, self._drive = anchor, dtype, problem.drive
@@ -130,10 +130,7 @@ class Program:
 
     def emission(self, readout: Readout) -> Emission:
         if readout not in self._emissions:
-            layout, size = self.layout, readout.power.shape[0]
-            power = self._compact(readout.power)
-            powered = np.flatnonzero(np.diff(power.indptr))
-            powered = powered[np.argsort(np.diff(power.indptr)[powered], kind="stable")]
+            layout = self.layout
             read = np.concatenate([readout.nodes, readout.peaks.indices, readout.phasors.indices])
             self._emissions[readout] = Emission(
                 layout.lift(read),
@@ -141,20 +138,10 @@ class Program:
                 complex_parts(self.anchor.voltage[readout.nodes], self.dtype),
                 layout.affine(readout.peaks),
                 readout.peak_start.astype(np.uint32),
-                layout.affine(readout.phasors),
-                layout.affine(picking(powered, size)),
-                layout.affine(power[powered]),
+                layout.affine(readout.phasors, readout.offsets),
+                *layout.quadratic(self.anchor.factors.on_core(readout.power)),
             )
         return self._emissions[readout]
-
-    def _compact(self, form: sparse.csr_array) -> sparse.csr_array:
-        """The same real power from the core alone, and from half of the form's Hermitian part."""
-        if not form.nnz:
-            return form
-        expand = self.anchor.factors.from_core(form.shape[0])
-        form = expand.conj().T @ form @ expand
-        upper = sparse.triu(form + form.conj().T, 1) + sparse.diags_array(form.diagonal().real)
-        return sparse.csr_array(upper)
 
     def borrow_work(self) -> Work:
         try:
@@ -225,7 +212,7 @@ def _power_series(exponent: float, dtype: Any) -> tuple[float, Array]:
     return -1.0, np.zeros(max(SERIES_TERMS))
 
 
-def _ranges(law: VoltageLaw, dtype: DTypeLike) -> list[tuple[Any, ...]]:
+def _ranges(law: VoltageLaw, dtype: Any) -> list[tuple[Any, ...]]:
     bounds = np.clip(np.square([0.0, *law.edges_pu, np.inf]), 1e-18, 1e18)
     exponents = [exponent / 2 - 1 for exponent in law.exponents or (2.0, 2.0)]
     reaches, series = zip(*(_power_series(exponent, dtype) for exponent in exponents), strict=True)

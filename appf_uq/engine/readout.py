@@ -22,21 +22,29 @@ class Readout:
     peak_start: Array
     """Of each group of rows of ``peaks``, the largest magnitude is wanted."""
     phasors: sparse.csr_array
+    offsets: Array
+    """Added to the phasors before they are rounded."""
     power: sparse.csr_array
     """Square: Re(stateᴴ·power·state) is wanted."""
-    needs_double: bool
-    """A current is a small difference of voltages, which single precision would lose."""
+    has_currents: bool = False
+    needs_double: bool = False
+    """A current is a small difference of voltages, which single precision can lose."""
+    compact: bool = False
+    """Whether magnitudes and peaks are stored in single precision, whatever they are found in."""
 
     def allocate(self, samples: int, dtype: DTypeLike) -> Tables:
         columns = (len(self.nodes), len(self.peak_start) - 1, 2 * self.phasors.shape[0], 1)
-        return Tables(*(np.empty((samples, count), dtype) for count in columns))
+        kinds = (np.float32 if self.compact else dtype,) * 2 + (dtype,) * 2
+        return Tables(
+            *(np.empty((samples, n), kind) for n, kind in zip(columns, kinds, strict=True))
+        )
 
     def apply(self, states: Array) -> Tables:
         members = np.abs(self.peaks @ states.T).T
         return Tables(
             np.abs(states.take(self.nodes, axis=1)),
             np.maximum.reduceat(members, self.peak_start[:-1], axis=1) if members.size else members,
-            np.ascontiguousarray((self.phasors @ states.T).T, complex).view(float),
+            np.ascontiguousarray((self.phasors @ states.T).T + self.offsets, complex).view(float),
             (states.conj() * (self.power @ states.T).T).real.sum(axis=1, keepdims=True),
         )
 
@@ -47,11 +55,11 @@ def picking(entries: Array, state_size: int) -> sparse.csr_array:
     return sparse.csr_array((np.ones(count), entries, np.arange(count + 1)), (count, state_size))
 
 
-def phasor_readout(rows: sparse.csr_array, *, needs_double: bool) -> Readout:
+def phasor_readout(rows: sparse.csr_array) -> Readout:
     size = rows.shape[1]
     nothing, none = sparse.csr_array((0, size)), np.zeros(0, np.intp)
     square = sparse.csr_array((size, size))
-    return Readout(none, nothing, np.zeros(1, np.intp), rows, square, needs_double)
+    return Readout(none, nothing, np.zeros(1, np.intp), rows, np.zeros(rows.shape[0]), square)
 
 
 def as_complex(table: Array) -> Array:

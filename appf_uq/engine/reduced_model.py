@@ -104,8 +104,8 @@ class ReducedModel:
         layout, circuit, dtype = program.layout, program.circuit, program.dtype
         read = [circuit.ports.table["first"], circuit.ports.table["second"], emission.node_slots]
         read += [circuit.responders.sensed["first"], emission.outer.rows.source]
-        affine = (emission.peaks, emission.phasors, emission.power_voltages)
-        read += [part.rows.source for part in (*affine, emission.power_currents)]
+        read += [part.rows.source for part in (emission.peaks, emission.phasors, emission.power)]
+        read += [emission.power_slots]
         slots = np.concatenate([*read, program.controls.sensors.rows.source]).astype(np.int64)
         is_read = np.zeros(2 * layout.ground // PANEL, bool)
         is_read[2 * slots[slots < layout.ground] // PANEL] = True

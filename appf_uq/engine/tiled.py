@@ -9,7 +9,7 @@ from numpy.typing import DTypeLike
 
 from appf_uq.engine.anchor import Anchor, linearise
 from appf_uq.engine.batch import Batch, Solver
-from appf_uq.engine.kernels.emission import Tables
+from appf_uq.engine.kernels.emission import Sink, Tables
 from appf_uq.engine.kernels.lanes import Array
 from appf_uq.engine.kernels.reduced import PANEL, Reduced
 from appf_uq.engine.kernels.tiles import solve_tiles
@@ -136,7 +136,7 @@ class TiledSolver:
             noise_per_deviation=program.round_off.per_deviation,
         )
         circuit = (program.circuit, program.controls, reduced, emission)
-        outcome = Outcome(batch.tables, batch.status, batch.positions, batch.effort)
+        outcome = Outcome(_sink(batch.tables), batch.status, batch.positions, batch.effort)
         work = program.borrow_work()
         solve_tiles(*circuit, options, work, question, outcome)
         program.return_work(work)
@@ -160,7 +160,7 @@ class TiledSolver:
         """
         problem = self.programs.problem
         for_currents = problem.tol_pu * max(_STRESS_MARGIN * problem.anchor.stress, 1e-3)
-        limit = for_currents if batch.readout.needs_double else np.inf
+        limit = for_currents if batch.readout.has_currents else np.inf
         if batch.switching and batch.readout.power.nnz:
             limit *= _LOSS_MARGIN
         if problem.mismatch_pu == np.inf:
@@ -169,6 +169,15 @@ class TiledSolver:
         peaks = np.nan_to_num(np.abs(drive.rows(batch.inputs)), posinf=0.0).max(axis=0)
         largest = np.hypot(*(drive.port_power * peaks[drive.port_rows]).T) + anchor.port_sizes
         return min(limit, float(problem.mismatch_pu / (18 * largest.max(initial=1e-9))))
+
+
+def _sink(tables: Tables) -> Sink:
+    """One type for each of the kernel's precisions, so that nothing more has to be compiled."""
+    none = np.empty((0, 0), np.float32)
+    if tables.magnitudes.dtype == tables.power.dtype:
+        return Sink(tables, none, none)
+    wide = np.empty((0, 0), tables.power.dtype)
+    return Sink(tables._replace(magnitudes=wide, peaks=wide), tables.magnitudes, tables.peaks)
 
 
 def _no_model(dtype: DTypeLike) -> Reduced:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 from appf_uq.engine.kernels.compiling import inline, step
 from appf_uq.engine.kernels.lanes import (
     Array,
+    Lanes,
     Phasors,
     load_phasors,
     maximum,
@@ -12,6 +13,7 @@ from appf_uq.engine.kernels.lanes import (
     sqrt,
     store,
     transpose_square,
+    widened,
     width,
 )
 from appf_uq.engine.kernels.rows import Rows, Substitution, complex_row, lift
@@ -33,8 +35,9 @@ class Emission(NamedTuple):
     peaks: Affine
     peak_start: Array
     phasors: Affine
-    power_voltages: Affine
-    power_currents: Affine
+    power: Affine
+    """Half of a Hermitian form, in double precision. Its anchor has each row's voltage and sum."""
+    power_slots: Array
 
 
 class Tables(NamedTuple):
@@ -42,6 +45,14 @@ class Tables(NamedTuple):
     peaks: Array
     phasors: Array
     power: Array
+
+
+class Sink(NamedTuple):
+    """Where a kernel writes. Wide tables go to the single-precision arrays if those have rows."""
+
+    tables: Tables
+    single_magnitudes: Array
+    single_peaks: Array
 
 
 @inline
@@ -62,8 +73,26 @@ def _write(square: Array, table: Array, rows: Array, column: int) -> None:
 
 
 @step
-def emit(emission: Emission, state: Array, square: Array, tables: Tables, rows: Array) -> None:
-    lanes = width(state)
+def _real_power(form: Affine, slots: Array, state: Array) -> Lanes:
+    """Its terms are huge and cancel, so this takes double precision in either kernel."""
+    rows, zero = form.rows, widened(splat(state, 0.0))
+    power = zero
+    for row in range(len(slots)):
+        real, imag = zero + form.anchor[row, 2], zero + form.anchor[row, 3]
+        for k in range(rows.start[row], rows.start[row + 1]):
+            source = load_phasors(state, rows.source[k])
+            x, y = widened(source[0]), widened(source[1])
+            real += rows.weight[k, 0] * x - rows.weight[k, 1] * y
+            imag += rows.weight[k, 0] * y + rows.weight[k, 1] * x
+        own = load_phasors(state, slots[row])
+        x, y = widened(own[0]) + form.anchor[row, 0], widened(own[1]) + form.anchor[row, 1]
+        power += x * real + y * imag
+    return power
+
+
+@step
+def emit(emission: Emission, state: Array, square: Array, sink: Sink, rows: Array) -> None:
+    lanes, tables, single = width(state), sink.tables, len(sink.single_magnitudes) > 0
     lift(emission.outer, state)
 
     count = len(emission.node_slots)
@@ -72,7 +101,10 @@ def emit(emission: Emission, state: Array, square: Array, tables: Tables, rows: 
             real, imag = load_phasors(state, emission.node_slots[k])
             real, imag = real + emission.node_anchor[k, 0], imag + emission.node_anchor[k, 1]
             store(square, k - column, sqrt(real * real + imag * imag))
-        _write(square, tables.magnitudes, rows, column)
+        if single:
+            _write(square, sink.single_magnitudes, rows, column)
+        else:
+            _write(square, tables.magnitudes, rows, column)
 
     count = len(emission.peak_start) - 1
     for column in range(0, count, lanes):
@@ -82,7 +114,10 @@ def emit(emission: Emission, state: Array, square: Array, tables: Tables, rows: 
                 real, imag = evaluate(emission.peaks, member, state)
                 largest = maximum(largest, real * real + imag * imag)
             store(square, k - column, sqrt(largest))
-        _write(square, tables.peaks, rows, column)
+        if single:
+            _write(square, sink.single_peaks, rows, column)
+        else:
+            _write(square, tables.peaks, rows, column)
 
     count = 2 * len(emission.phasors.anchor)
     for column in range(0, count, lanes):
@@ -92,10 +127,5 @@ def emit(emission: Emission, state: Array, square: Array, tables: Tables, rows: 
             store(square, k - column + 1, imag)
         _write(square, tables.phasors, rows, column)
 
-    power = splat(state, 0.0)
-    for k in range(len(emission.power_voltages.anchor)):
-        voltage = evaluate(emission.power_voltages, k, state)
-        current = evaluate(emission.power_currents, k, state)
-        power += voltage[0] * current[0] + voltage[1] * current[1]
-    store(square, 0, power)
+    store(square, 0, _real_power(emission.power, emission.power_slots, state))
     _write(square, tables.power, rows, 0)

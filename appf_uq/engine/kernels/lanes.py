@@ -71,7 +71,10 @@ def _shuffle(builder: Any, left: Any, right: Any, order: list[int]) -> Any:
 
 def _broadcast(context: Any, builder: Any, value: Any, given: Any, wanted: _Vector) -> Any:
     if isinstance(given, _Vector):
-        return value
+        if given.dtype in (wanted.dtype, types.boolean):
+            return value
+        convert = builder.fpext if wanted.dtype == types.float64 else builder.fptrunc
+        return convert(value, context.get_value_type(wanted))
     empty = context.get_value_type(wanted)(ir.Undefined)
     scalar = context.cast(builder, value, given, wanted.dtype)
     first = builder.insert_element(empty, scalar, _INT32(0))
@@ -123,6 +126,17 @@ def splat(typing: Any, like: Any, value: Any) -> Any:
 
 
 @_intrinsic
+def widened(typing: Any, value: Any) -> Any:
+    """The same lanes in double precision."""
+    wide = _Vector(types.float64, value.count)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _broadcast(context, builder, arguments[0], value, wide)
+
+    return wide(value), generate
+
+
+@_intrinsic
 def width(typing: Any, like: Any) -> Any:
     """The number of lanes, as a constant that the compiler sees."""
     count = (_first_vector(like) or _vector_of(like)).count
@@ -155,11 +169,12 @@ def _transposed(builder: Any, rows: list[Any]) -> list[Any]:
 def transpose_square(
     typing: Any, source: Any, row: Any, column: Any, target: Any, to_row: Any, to_column: Any
 ) -> Any:
-    """Copy a square between two 2-D arrays, transposed. Its side is the target's lane count.
+    """Copy a square between two 2-D arrays, transposed. One is a tile array, and sets the side.
 
-    Either side's rows are given by the first, or by an array. Of repeated rows the first counts.
+    The tile's rows are given by the first, and the other's by an array, of whose repeated rows the
+    first counts. The target may have the lower precision.
     """
-    count = _vector_of(target).count
+    count = _vector_of(target if isinstance(row, types.Array) else source).count
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         def addresses(kind: Any, row_kind: Any, array: Any, rows: Any, left: Any) -> list[Any]:
@@ -177,7 +192,7 @@ def transpose_square(
 
         rows = [builder.load(at, align=4) for at in addresses(source, row, *arguments[:3])]
         if source.dtype != target.dtype:
-            narrow = context.get_value_type(_vector_of(target))
+            narrow = ir.VectorType(context.get_value_type(target.dtype), count)
             rows = [builder.fptrunc(vector, narrow) for vector in rows]
         places = addresses(target, to_row, *arguments[3:])
         for vector, at in reversed(list(zip(_transposed(builder, rows), places, strict=True))):

@@ -72,13 +72,13 @@ def solve_tiles(
                     _begin(circuit, controls, options, work, outcome.positions, k, k + 1)
                     taken, parked = taken + 1, (parked + 1) % lanes
                     if parked == 0:
-                        emit(emission, work.parked, work.square, outcome.tables, work.parked_rows)
-        emit(emission, work.state, work.square, outcome.tables, work.rows)
+                        emit(emission, work.parked, work.square, outcome.sink, work.parked_rows)
+        emit(emission, work.state, work.square, outcome.sink, work.rows)
         for k in range(count):
             _report(work, outcome, k)
     if parked > 0:
         work.parked_rows[parked:] = work.parked_rows[0]
-        emit(emission, work.parked, work.square, outcome.tables, work.parked_rows)
+        emit(emission, work.parked, work.square, outcome.sink, work.parked_rows)
 
 
 @step

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from appf_uq.engine.kernels.emission import Affine, Tables
+from appf_uq.engine.kernels.emission import Affine, Sink
 from appf_uq.engine.kernels.lanes import Array
 from appf_uq.engine.kernels.reduced import ReducedWork
 from appf_uq.engine.kernels.stepping import History
@@ -65,7 +65,7 @@ class Question(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    tables: Tables
+    sink: Sink
     status: Array
     positions: Array
     """In: where each sample's controls start. Out: where they end."""
