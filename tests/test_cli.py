@@ -273,7 +273,7 @@ def test_a_killed_run_resumes_to_the_plain_result(command, name):
     assert "Resuming after" in words
     assert "Resuming after 400,000" not in words
     resumed = uq.load_result("own-results/result.nc")
-    assert_same_statistics(resumed, resumed.repeat(), atol=2e-5)
+    assert_same_statistics(resumed, resumed.repeat())
 
 
 def test_a_scheduler_address_runs_on_that_cluster(command):

@@ -57,7 +57,7 @@ def run(feeder: str | None = None, *, samples: int = 100_000) -> None:
     targets = parse_targets(circuit, task.vary)
     problem = Problem(build_network(circuit), targets, None, tol_pu=_TOL_PU, mismatch_pu=np.inf)
     program = Program(problem, problem.anchor, np.float32, False, [])
-    outputs = Outputs(problem.drive, np.arange(len(circuit.nodes)), lambda: problem.sensors)
+    outputs = Outputs(problem, np.arange(len(circuit.nodes)))
     lift = program.emission(outputs.select(["magnitude_pu"]).readout).outer
     solves = (program.circuit.forward, program.circuit.backward)
     entries, rows = (sum(len(s.rows.source) for s in solves), sum(len(s.target) for s in solves))

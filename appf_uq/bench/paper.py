@@ -132,9 +132,7 @@ def _neumann_steps(setting: Experiment, samples: int = 20) -> None:
         exact.append(-solve(equations.residual(voltage - problem.network.reference, case)))
     exact_s = time.perf_counter() - began
     radius = max(NeumannSeries.at(anchor, voltage, case).spectral_radius() for case in cases)
-    print(
-        f"The first Newton step of {len(cases)} samples; spectral radius at most {radius:.2f}."
-    )
+    print(f"The first Newton step of {len(cases)} samples; spectral radius at most {radius:.2f}.")
     print_row("step", "ms", "× faster", "mean error", "worst error")
     print_row("exact", f"{1e3 * exact_s / len(cases):.2f}")
     for order in range(5):

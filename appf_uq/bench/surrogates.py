@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_limits
 
 import appf_uq as uq
 from appf_uq.samplers import Inputs, Normal, Uniform
-from appf_uq.surrogates import PolynomialChaos, SurrogateWarning
+from appf_uq.surrogates import Expansion, PolynomialChaos, SurrogateWarning
 from appf_uq.surrogates.exchange import chaospy
 
 PARTS = ("profile", "taps", "chaospy", "openturns")
@@ -61,6 +61,7 @@ def _profile(path: str | None, loads: int) -> str:
         cpu, wall = time.process_time(), time.perf_counter()
         study = uq.Study(feeder, inputs, controls="frozen", threads=1)
         surrogate = study.fit(PolynomialChaos(), rng=1)
+        assert isinstance(surrogate, Expansion)
         surrogate.sobol(by="input")
         cpu, wall, peak_mib = time.process_time() - cpu, time.perf_counter() - wall, _peak_mib()
         x = study.inputs.sample(2000, rng=2)
@@ -153,7 +154,7 @@ def _against_chaospy() -> None:
 
 def _against_openturns() -> None:
     if importlib.util.find_spec("openturns") is None:
-        print("OpenTURNS is not installed; pip install 'appf-uq[bench]' adds it.")
+        print("OpenTURNS is not installed; pip install '.[bench]' adds it.")
         return
     print("RMS error over the standard deviation, on the same random samples: the geometric mean")
     print("of three designs. OpenTURNS (LARS) gets the best of several bases, chosen in hindsight.")

@@ -28,7 +28,7 @@ class Conditioner:
         swing += _SOURCE_SWING_PU * bool(len(drive.source_rows))
         self._swing = np.pad(swing[:-1], (0, state_size - network.ground))
         self.at_anchor = np.pad(anchor.voltage, (0, state_size - len(anchor.voltage)))
-        self._passive = ~network.source_currents.any(axis=0)
+        self._passive: Array = np.abs(network.source_currents).sum(axis=0) == 0
         self._passive[network.port_nodes] = self._passive[network.ground] = False
         self._passive = np.pad(self._passive, (0, state_size - len(self._passive)))
 

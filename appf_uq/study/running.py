@@ -34,6 +34,8 @@ if TYPE_CHECKING:
 Ranges = Iterator[tuple[int, int]]
 
 _BLOCKS_SORTED = 10
+_MOST_SHARED_INPUTS = 32
+_NUDGE = 1e-3
 
 
 class Job:
@@ -64,12 +66,27 @@ class Job:
         flow, size = self.flow, self.flow.block_size
         for first in range(start, stop, _BLOCKS_SORTED * size):
             draws = self.design.draws(first, min(first + _BLOCKS_SORTED * size, stop))
-            columns = self.study.columns(draws.x)
-            order = np.argsort(flow.load_levels(columns), kind="stable")
+            order = np.argsort(self._load_levels(draws.x), kind="stable")
             for rows in np.split(order, range(size, len(order), size)):
                 if abandoned.is_set():
                     return
-                yield Block(draws, rows), flow.solve(columns[rows])
+                yield Block(draws, rows), flow.solve(self.study.columns(draws.x[rows]))
+
+    def _load_levels(self, x: np.ndarray) -> np.ndarray:
+        shared, slopes = self._shared_inputs
+        return (
+            x[:, shared] @ slopes if len(shared) else self.flow.load_levels(self.study.columns(x))
+        )
+
+    @cached_property
+    def _shared_inputs(self) -> tuple[np.ndarray, np.ndarray]:
+        """The inputs that reach most elements, and their effect on the load. Others average out."""
+        study, reach = self.study, np.bincount(self.study.target_input)
+        shared = np.argsort(-reach, kind="stable")[: min(np.sum(reach > 1), _MOST_SHARED_INPUTS)]
+        x = np.tile(study.typical_inputs, (len(shared) + 1, 1))
+        x[np.arange(len(shared)), shared] -= _NUDGE
+        levels = self.flow.load_levels(study.columns(x))
+        return shared, (levels[-1] - levels[:-1]) / _NUDGE
 
 
 def run(

@@ -55,7 +55,7 @@ class Summary:
 
     def keep_failed(self, rows: Arrays) -> None:
         """Keep the earliest samples, in whatever order they come."""
-        most, known = failed_kept(rows["inputs"].shape[1]), self.failed.get("sample", ())
+        most, known = failed_kept(rows["inputs"].shape[1]), self.failed.get("sample", np.empty(0))
         if len(known) < most or rows["sample"].min() < known[-1]:
             rows = _joined(self.failed, rows)
             earliest = np.argsort(rows["sample"])[:most]

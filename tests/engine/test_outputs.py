@@ -5,7 +5,8 @@ import opendssdirect
 import pytest
 
 import appf_uq as uq
-from appf_uq.opendss import export_script
+from appf_uq.bench.radial_grid import radial_grid
+from appf_uq.opendss import export_script, read_script
 from tests.engine.oracle import read, two_bus_voltage, two_buses
 
 NAMES = ["regulators_per_phase", "regulators_ganged", "capacitor_steps", "floating_delta"]
@@ -101,3 +102,19 @@ def test_outputs_are_the_same_whenever_they_are_computed(solver):
     for name in names:
         np.testing.assert_allclose(getattr(late, name), getattr(early, name), rtol=1e-4, atol=2e-5)
     np.testing.assert_allclose(np.abs(late.voltage_pu), late.magnitude_pu, atol=1e-12)
+
+
+def test_loadings_and_losses_of_a_large_feeder_in_single_precision():
+    grid = radial_grid(2100, loads=100)
+    short = [k for k in range(5, 699, 50) if k + 1 not in grid.load_bus]
+    jumpers = [f"Edit Line.l{k} length=1e-4 normamps=200" for k in short]
+    feeder = read_script("\n".join([grid.script, *jumpers]))
+    factors = np.random.default_rng(0).uniform(0, 1.5, (40, 1)) * np.ones(len(feeder.loads))
+    names = ["loading_pu", "loss_kw", "head_kw"]
+    fast = uq.PowerFlow(feeder, outputs=names).solve(factors)
+    truth = uq.PowerFlow(feeder, solver="opendss", tol_pu=1e-8).solve(factors)
+    assert len(jumpers) > 5
+    assert fast.loss_kw.dtype == np.float32
+    np.testing.assert_allclose(fast.loading_pu, truth.loading_pu, atol=2e-4)
+    np.testing.assert_allclose(fast.loss_kw, truth.loss_kw, rtol=1e-4, atol=1e-3)
+    np.testing.assert_allclose(fast.head_kw, truth.head_kw, rtol=1e-4)

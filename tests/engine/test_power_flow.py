@@ -131,3 +131,12 @@ def test_bad_factors_and_positions_are_explained():
         flow.solve(flow.base_inputs + 0j)
     with pytest.raises(ValueError, match="positions from -8 to 8"):
         flow.solve(flow.base_inputs, positions=flow.start + 99)
+
+
+def test_an_impedance_near_zero_raises_the_floor_of_the_tolerance():
+    switch = "New Line.s phases=1 bus1=b.1 bus2=c.1 r1=1e-10 r0=1e-10 x1=0 x0=0 c1=0 c0=0"
+    feeder = two_buses(more=switch)
+    with pytest.raises(ValueError, match="impedance near zero"):
+        uq.PowerFlow(feeder, tol_pu=1e-9)
+    solution = uq.PowerFlow(feeder, solver="newton").solve([0.5])
+    assert solution.magnitude_pu[0, 2] == pytest.approx(two_bus_voltage(0.5), abs=1e-5)

@@ -55,7 +55,8 @@ def draws_of(result):
     return design.draws()
 
 
-def assert_same_statistics(first, second, atol=0.0):
+def assert_same_statistics(first, second, atol=2e-5):
+    """To twice the solver's tolerance."""
     assert first.samples == second.samples
     for of in ("voltage", "loading", "unbalance", "totals"):
         np.testing.assert_allclose(
