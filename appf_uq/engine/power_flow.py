@@ -31,7 +31,9 @@ from appf_uq.grid.targets import parse_targets
 
 SOLVERS = ("auto", "appf", "chord", "npfs", "newton", "opendss")
 _ALWAYS_THERE = ("positions", "taps", "capacitor_steps")
-_VALUES_PER_BLOCK = 1 << 21
+_CACHED_BYTES = 9 << 20
+_EFFICIENT_SAMPLES = 224
+"""A block should fit the last cache, but may be twice that to spread the cost of a call."""
 
 Item = TypeVar("Item")
 
@@ -179,11 +181,13 @@ class PowerFlow:
     def block_size(self) -> int:
         """A number of samples per call that is efficient and takes little memory."""
         readout = self._outputs.select(self._eager).readout
-        values = len(self.vary) + sum(t.shape[1] for t in readout.allocate(0, float))
+        row_bytes = 4 * sum(table.shape[1] for table in readout.allocate(0, float))
+        row_bytes = row_bytes * (1 + readout.needs_double) + 8 * len(self.vary)
         if self.solver in ("newton", "opendss"):
-            values += 8 * len(self.feeder.nodes)
-        most = min(_VALUES_PER_BLOCK // values, 8 * _VALUES_PER_BLOCK // len(self.feeder.nodes))
-        return int(np.clip(most // 16 * 16, 32, 4096))
+            row_bytes += 64 * len(self.feeder.nodes)
+        cached = _CACHED_BYTES // max(row_bytes, len(self.feeder.nodes))
+        samples = max(cached, min(2 * cached, _EFFICIENT_SAMPLES))
+        return int(np.clip(samples // 16 * 16, 32, 4096))
 
     @property
     def diagnostics(self) -> Diagnostics:
