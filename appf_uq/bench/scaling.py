@@ -12,7 +12,7 @@ from appf_uq.bench.radial_grid import radial_grid
 from appf_uq.opendss import read_script
 
 _TOL_PU = 1e-4
-_REPEATS = 3
+_REPEATS = 5
 
 
 def run(
