@@ -79,19 +79,17 @@ def input_table(values: Any, columns: int) -> Array:
 
 def input_blocks(source: Any, columns: int, size: int) -> Iterator[Array]:
     """Copies of at most ``size`` rows, from an array or from an iterable of arrays or rows."""
-    gathered: list[Array] = []
-    count = 0
+    block, count = np.empty((size, columns)), 0
     for item in [source] if hasattr(source, "__array__") else source:
         table = input_table(np.atleast_1d(item), columns)
-        done = 0
-        while done < len(table):
-            gathered.append(np.array(table[done : done + size - count], order="C"))
-            done, count = done + len(gathered[-1]), count + len(gathered[-1])
+        while len(table):
+            taken = min(len(table), size - count)
+            block[count : count + taken], table, count = table[:taken], table[taken:], count + taken
             if count == size:
-                yield gathered[0] if len(gathered) == 1 else np.vstack(gathered)
-                gathered, count = [], 0
-    if gathered:
-        yield np.vstack(gathered)
+                yield block
+                block, count = np.empty((size, columns)), 0
+    if count:
+        yield block[:count]
 
 
 def control_positions(option: str, feeder: Feeder, values: Any, shape: tuple[int, ...]) -> Array:
