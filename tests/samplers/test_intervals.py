@@ -36,8 +36,16 @@ def test_coverage_over_500_repeats(name, correlation):
     assert std >= 0.90
 
 
-def test_the_mean_interval_is_students():
-    means = np.random.default_rng(0).normal(size=(8, 3))
+def test_skewed_replicates_still_cover():
+    copula = GaussianCopula.uniform(list("abcd"), 0.95, kind="normal")
+    inputs, sampler = Inputs(dict.fromkeys("abcd", Normal()), copula=copula), as_sampler("sobol")
+    runs = [covered(sampler.design(inputs, 1024, rng=seed), 15.4**0.5) for seed in range(500)]
+    assert np.mean(runs, axis=0).min() >= 0.92
+
+
+def test_the_mean_interval_of_symmetric_replicates_is_students():
+    half = np.random.default_rng(0).normal(size=(4, 3))
+    means = 0.3 + np.vstack([half, -half])
     found = mean_interval(np.vstack([10 * means, np.zeros(3)]), [10] * 8 + [0])
     expected = stats.ttest_1samp(means, 0).confidence_interval()
     np.testing.assert_allclose([found.ci_low, found.ci_high], expected)
