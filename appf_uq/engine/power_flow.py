@@ -84,6 +84,10 @@ class PowerFlow:
         self.solver = arguments.choice("solver", solver, SOLVERS)
         self.controls = arguments.choice("controls", controls, ("acting", "frozen"))
         self.tol_pu, self.threads = arguments.tolerance(tol_pu), arguments.thread_count(threads)
+        if callable(full_solver) or "opendss" in (self.solver, str(full_solver).strip().lower()):
+            # These take one batch at a time anyway, and foreign code may not survive a change of
+            # threads.
+            self.threads = 1
         targets = parse_targets(feeder, feeder.loads if vary is None else vary)
         self.vary = tuple(target.name for target in targets)
         watched = arguments.node_indices(feeder, watch)

@@ -140,3 +140,9 @@ def test_an_impedance_near_zero_raises_the_floor_of_the_tolerance():
         uq.PowerFlow(feeder, tol_pu=1e-9)
     solution = uq.PowerFlow(feeder, solver="newton").solve([0.5])
     assert solution.magnitude_pu[0, 2] == pytest.approx(two_bus_voltage(0.5), abs=1e-5)
+
+
+def test_foreign_solvers_get_no_threads():
+    own = {"solver": "appf", "full_solver": print}
+    for options in ({"solver": "opendss"}, {"solver": "appf", "full_solver": "OpenDSS"}, own):
+        assert uq.PowerFlow(two_buses(), threads=4, **options).threads == 1
