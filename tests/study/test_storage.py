@@ -1,5 +1,4 @@
 import csv
-from pathlib import Path
 
 import h5netcdf
 import numpy as np
@@ -59,27 +58,6 @@ def test_a_result_reopens_whole_and_repeats(result, saved):
     assert reopened.feeder.der == result.feeder.der
     assert reopened.inputs(123).equals(result.inputs(123))
     assert_same_statistics(result, reopened.repeat())
-
-
-def test_files_of_format_1_stay_readable():
-    folder = Path(__file__).parent
-    stored = uq.load_result(folder / "result_v1.nc")
-    with xr.open_dataset(folder / "result_v1.nc") as labelled:
-        xr.testing.assert_allclose(
-            labelled[["voltage_q95_pu"]], stored.to_xarray()[["voltage_q95_pu"]]
-        )
-    assert (stored.samples, stored.seed, stored.feeder.der[0].kind) == (64, 1, "wind")
-    assert stored.explanation().causes.by_limit.columns.tolist() == ["demand", "sun", "wind"]
-    np.testing.assert_allclose(
-        stored.repeat().voltages()["mean_pu"], stored.voltages()["mean_pu"], atol=2e-5
-    )
-
-    seen = []
-    resumed = stored.repeat(
-        checkpoint=folder / "checkpoint_v1.npz", progress=lambda done, _: seen.append(done)
-    )
-    assert seen == [64]
-    assert_same_statistics(stored, resumed)
 
 
 def test_xarray_opens_the_file_with_labels_and_units(result, saved):

@@ -1,0 +1,154 @@
+"""Files that a release stored open whole, and its checkpoints resume. Never remake a fixture."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+from scipy import stats
+
+import appf_uq as uq
+from appf_uq import samplers
+from appf_uq.cli import main
+from tests.study.small_studies import assert_same_statistics
+
+HERE = Path(__file__).parent
+KINDS = ("any", "new", "existing", "worsened", "new_or_worsened")
+VIOLATING_SAMPLES = {
+    "result_v1.nc": {
+        "undervoltage": [28, 28, 0, 0, 28],
+        "overvoltage": [64, 15, 64, 33, 36],
+        "thermal": [0, 0, 0, 0, 0],
+        "unbalance": [4, 4, 0, 0, 4],
+        None: [64, 32, 64, 33, 41],
+    },
+    "finished_v1.nc": {
+        "undervoltage": [2636, 1667, 2362, 1371, 2074],
+        "overvoltage": [0, 0, 0, 0, 0],
+        "thermal": [842, 842, 0, 0, 842],
+        "unbalance": [4, 4, 0, 0, 4],
+        None: [2636, 1746, 2362, 1371, 2074],
+    },
+}
+
+
+def violating_samples(result):
+    return {
+        limit: [round(result.risk(k, limit=limit).probability * result.samples) for k in KINDS]
+        for limit in VIOLATING_SAMPLES["result_v1.nc"]
+    }
+
+
+@pytest.mark.parametrize("name", VIOLATING_SAMPLES)
+def test_a_result_gives_the_risks_and_tables_that_it_was_stored_with(name):
+    stored = uq.load_result(HERE / name)
+    assert violating_samples(stored) == VIOLATING_SAMPLES[name]
+    with xr.open_dataset(HERE / name) as labelled:
+        # The older file's intervals come from a narrower formula than the released one.
+        kept = ["voltage_q95_pu"] if name == "result_v1.nc" else list(labelled.data_vars)
+        xr.testing.assert_allclose(labelled[kept], stored.to_xarray()[kept])
+
+
+def test_a_result_keeps_its_intervals_samples_and_totals():
+    stored = uq.load_result(HERE / "finished_v1.nc")
+    assert (stored.risk().ci_low, stored.risk().ci_high) == pytest.approx((0.6292216, 0.6576976))
+    assert stored.statistics("totals")["mean"]["loss_kw"] == pytest.approx(132.75087)
+    assert (stored.worst().index[0], stored.worst()["place"].iloc[0]) == (
+        ("undervoltage", 3572),
+        "far.1",
+    )
+    assert (stored.statuses, stored.reverse_flow().probability) == ({"converged": 4096}, 0)
+
+
+def test_a_result_repeats_and_its_finished_checkpoint_needs_no_sample():
+    stored = uq.load_result(HERE / "result_v1.nc")
+    assert (stored.samples, stored.seed, stored.feeder.der[0].kind) == (64, 1, "wind")
+    assert stored.explanation().causes.by_limit.columns.tolist() == ["demand", "sun", "wind"]
+    np.testing.assert_allclose(
+        stored.repeat().voltages()["mean_pu"], stored.voltages()["mean_pu"], atol=2e-5
+    )
+    seen = []
+    resumed = stored.repeat(
+        checkpoint=HERE / "checkpoint_v1.npz", progress=lambda done, _: seen.append(done)
+    )
+    assert seen == [64]
+    assert_same_statistics(stored, resumed)
+
+
+@pytest.mark.parametrize("source", ["study.toml", "finished_v1.nc"])
+def test_a_checkpoint_taken_half_way_resumes(source, tmp_path):
+    stored, seen = uq.load_result(HERE / "finished_v1.nc"), []
+    run = stored.repeat if source.endswith(".nc") else uq.read_study(HERE / source).run
+    checkpoint = shutil.copy(HERE / "half_way_v1.npz", tmp_path)
+    resumed = run(checkpoint=checkpoint, progress=lambda done, _: seen.append(done))
+    assert (seen[0], seen[-1]) == (2048, 4096)
+    assert violating_samples(resumed) == VIOLATING_SAMPLES["finished_v1.nc"]
+    assert_same_statistics(stored, resumed)
+
+
+class OwnLaw:
+    def ppf(self, level):
+        return 0.5 + level
+
+
+def _run(law=None, each=None, study=None, **run):
+    variation = uq.vary("load.*", law or samplers.Normal(1, 0.1), **each or {})
+    return {"a": variation}, study or {}, run
+
+
+FINGERPRINTS = {
+    "9311e43d8b93": _run(),
+    "4283158bb865": _run(sampler="srs", precision=0.5),
+    "2a7130ad961e": _run(stats.gamma(9, scale=0.1), sampler=samplers.Sobol(replicates=2)),
+    "c6e290a67105": _run(
+        samplers.Empirical([0.5, 1, 1.2]), {"each": True, "correlation": uq.ByDistance(3)}
+    ),
+    "59227b5482c2": _run(OwnLaw(), {"each": True, "correlation": (1 + np.eye(4)) / 2}),
+    "a2bda06483d0": _run(sampler=samplers.ImportanceSampling({"a": samplers.Uniform(0, 2)})),
+    "101b850d0b48": _run(sampler=samplers.ImportanceSampling(samplers.ShiftMixture([[1.5]]))),
+    "fd8376fd6a9d": _run(
+        study={"watch": None, "neumann_order": 3, "threads": 2, "start": {"a": 1.1}}
+    ),
+    "bf8b4abb3829": _run(study={"watch": ["FAR.1"], "controls": "Frozen", "limits": "en50160"}),
+}
+
+
+@pytest.mark.filterwarnings("ignore::appf_uq.samplers.SamplingWarning")
+@pytest.mark.parametrize("fingerprint", FINGERPRINTS)
+def test_a_run_keeps_the_fingerprint_by_which_its_checkpoint_knows_it(fingerprint, tmp_path):
+    inputs, options, run = FINGERPRINTS[fingerprint]
+    study = uq.Study(uq.read(HERE / "feeder.dss"), inputs, **options)
+    study.run(8, rng=1, checkpoint=tmp_path / "run.npz", **run)
+    with np.load(tmp_path / "run.npz") as stored:
+        assert json.loads(str(stored["header"]))["run"][:12] == fingerprint
+
+
+def assert_holds(now, then, place):
+    """All keys and figures of a stored file are there still. Its words may have changed."""
+    if isinstance(then, dict):
+        for key in then.keys() - {
+            "seconds",
+            "folder",
+            "versions",
+            "answer",
+            "assumptions",
+            "notes",
+        }:
+            assert_holds(now[key], then[key], f"{place}.{key}")
+        assert then.keys() <= now.keys(), place
+    elif isinstance(then, list):
+        for pair in zip(now, then, strict=True):
+            assert_holds(*pair, place)
+    elif isinstance(then, float):
+        assert now == pytest.approx(then, rel=1e-4, abs=1e-6), place
+    else:
+        assert now == then, place
+
+
+@pytest.mark.parametrize(("command", "name"), [("run", "summary"), ("hosting", "hosting")])
+def test_json_files_keep_their_keys_and_figures(command, name, tmp_path):
+    assert main([command, str(HERE / "study.toml"), "--quiet", "--out", str(tmp_path)]) == 0
+    now, then = (tmp_path / f"{name}.json", HERE / f"{name}_v1.json")
+    assert_holds(json.loads(now.read_text()), json.loads(then.read_text()), name)
