@@ -16,12 +16,12 @@ import signal
 import sys
 import threading
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
+from contextlib import ExitStack
 from importlib import import_module
 from typing import Any
 
-FAILED, BAD_INPUT, RISK_TOO_HIGH, INTERRUPTED = 1, 2, 3, 130
+from appf_uq.commands import BAD_INPUT, FAILED, INTERRUPTED
 
 _COMMANDS = {
     "run": ("commands.run", "run a study of a feeder, and write its tables and report"),
@@ -52,7 +52,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     try:
-        with _plain_warnings(), _notices(), _termination_as_interrupt():
+        with _as_a_command():
             code = _dispatch(argv)
             sys.stdout.flush()
             return code
@@ -86,6 +86,7 @@ def _dispatch(argv: list[str]) -> int:
                 module.add_arguments(command, argv)
             else:
                 module.add_arguments(command)
+                command.add_argument("--json", action="store_true", help="print JSON, not words")
             command.set_defaults(perform=module.run)
     if argv and argv[0].lower().endswith((".dss", ".toml")):
         raise ValueError(f"Name a command first: appf-uq run {argv[0]}")
@@ -130,36 +131,17 @@ def _fail(argv: list[str], message: str, code: int, mistakes: Sequence[Any] = ()
     return code
 
 
-@contextmanager
-def _plain_warnings() -> Iterator[None]:
-    with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: print(  # type: ignore[assignment]
-            f"Warning: {message}", file=sys.stderr
-        )
-        yield
-
-
-@contextmanager
-def _notices() -> Iterator[None]:
-    logger, handler = logging.getLogger("appf_uq"), logging.StreamHandler()
-    level = logger.level
+def _as_a_command() -> ExitStack:
+    """Warnings and notices become plain lines, until the block ends."""
+    undo, logger, handler = ExitStack(), logging.getLogger("appf_uq"), logging.StreamHandler()
+    undo.enter_context(warnings.catch_warnings())
+    warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
+    undo.callback(logger.setLevel, logger.level)
+    undo.callback(logger.removeHandler, handler)
     logger.setLevel(logging.INFO)
     logger.addHandler(handler)
-    try:
-        yield
-    finally:
-        logger.removeHandler(handler)
-        logger.setLevel(level)
-
-
-@contextmanager
-def _termination_as_interrupt() -> Iterator[None]:
-    """A batch system's polite kill then saves the checkpoint, as Ctrl-C does."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    earlier = signal.signal(signal.SIGTERM, signal.default_int_handler)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, earlier)
+    if threading.current_thread() is threading.main_thread():
+        # A batch system's polite kill then saves the checkpoint, as Ctrl-C does.
+        earlier = signal.signal(signal.SIGTERM, signal.default_int_handler)
+        undo.callback(signal.signal, signal.SIGTERM, earlier)
+    return undo

@@ -1,70 +1,40 @@
 """Marginals, copulas, designs and intervals, for any model."""
 
-from .comparison import Comparison, compare_samplers
-from .copulas import GaussianCopula
-from .correlation import SamplingWarning
-from .derived import Empirical, Mixture, Truncated
-from .design import Design, Draws, Sampler
-from .importance import ImportanceSampling
-from .inputs import Inputs
-from .intervals import (
-    Estimate,
-    ProbabilityEstimate,
-    effective_sample_size,
-    mean_interval,
-    probability_interval,
-    quantile_interval,
-    quantile_levels,
-    std_interval,
-)
-from .latin import LatinHypercube
-from .marginals import Marginal, Normal, PointMass, Uniform, as_marginal
-from .precision import Moments, Precision, estimate_moments
-from .proposal_search import ProposalSearch, find_proposal
-from .rare_events import EventProbability, estimate_probability
-from .shift_mixture import ShiftMixture
-from .sobol import Sobol
-from .srs import SRS
-from .strategies import as_sampler
-from .tabular import read_table
-
-__all__ = [
-    "SRS",
-    "Comparison",
-    "Design",
-    "Draws",
-    "Empirical",
-    "Estimate",
-    "EventProbability",
-    "GaussianCopula",
-    "ImportanceSampling",
-    "Inputs",
-    "LatinHypercube",
-    "Marginal",
-    "Mixture",
-    "Moments",
-    "Normal",
-    "PointMass",
-    "Precision",
-    "ProbabilityEstimate",
-    "ProposalSearch",
-    "Sampler",
-    "SamplingWarning",
-    "ShiftMixture",
-    "Sobol",
-    "Truncated",
-    "Uniform",
-    "as_marginal",
-    "as_sampler",
-    "compare_samplers",
-    "effective_sample_size",
-    "estimate_moments",
-    "estimate_probability",
-    "find_proposal",
-    "mean_interval",
-    "probability_interval",
-    "quantile_interval",
-    "quantile_levels",
-    "read_table",
-    "std_interval",
-]
+from .by_name import as_sampler as as_sampler
+from .comparing import compare_samplers as compare_samplers
+from .comparison import Comparison as Comparison
+from .copulas import GaussianCopula as GaussianCopula
+from .correlation import SamplingWarning as SamplingWarning
+from .csv_reader import read_table as read_table
+from .derived_marginals import Empirical as Empirical
+from .derived_marginals import Mixture as Mixture
+from .derived_marginals import Truncated as Truncated
+from .design import Design as Design
+from .design import Draws as Draws
+from .design import Sampler as Sampler
+from .importance import ImportanceSampling as ImportanceSampling
+from .inputs import Inputs as Inputs
+from .intervals import Estimate as Estimate
+from .intervals import ProbabilityEstimate as ProbabilityEstimate
+from .intervals import effective_sample_size as effective_sample_size
+from .intervals import mean_interval as mean_interval
+from .intervals import probability_interval as probability_interval
+from .intervals import quantile_interval as quantile_interval
+from .intervals import quantile_levels as quantile_levels
+from .intervals import std_interval as std_interval
+from .latin import LatinHypercube as LatinHypercube
+from .marginals import Marginal as Marginal
+from .marginals import Normal as Normal
+from .marginals import PointMass as PointMass
+from .marginals import Uniform as Uniform
+from .marginals import as_marginal as as_marginal
+from .moments import Moments as Moments
+from .moments import estimate_moments as estimate_moments
+from .precision import Precision as Precision
+from .proposal_search import ProposalSearch as ProposalSearch
+from .proposal_search import find_proposal as find_proposal
+from .rare_events import EventProbability as EventProbability
+from .rare_events import estimate_probability as estimate_probability
+from .shift_mixture import ShiftMixture as ShiftMixture
+from .sobol import Sobol as Sobol
+from .srs import SRS as SRS

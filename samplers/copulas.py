@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from appf_uq.base.arguments import choice
+
 from .correlation import check_entries, feasible, pearson_to_normal, rank_to_normal
 from .factors import FactorBlock, FactorModel, factorise
 from .marginals import Marginal
-
-_KINDS = {"rank": "rank", "spearman": "rank", "pearson": "pearson", "normal": "normal"}
+from .measurements import fitted_correlation, measured_columns
 
 
 def checked_names(names: Iterable[str]) -> tuple[str, ...]:
@@ -33,10 +34,10 @@ def checked_names(names: Iterable[str]) -> tuple[str, ...]:
     return tuple(seen.values())
 
 
-def _checked_kind(kind: str) -> str:
-    if kind.lower() not in _KINDS:
-        raise ValueError(f'kind must be "rank", "pearson" or "normal", not {kind!r}')
-    return _KINDS[kind.lower()]
+def correlation_kind(kind: str) -> str:
+    return choice(
+        "kind", str(kind).lower().replace("spearman", "rank"), ("rank", "pearson", "normal")
+    )
 
 
 def _checked_coefficient(correlation: float) -> float:
@@ -74,7 +75,7 @@ class GaussianCopula:
         `repair` replaces an impossible matrix by the nearest valid one, with a warning that gives
         the change. `tolerance` lets each entry err by that much in return for fewer factors.
         """
-        names, kind = checked_names(names), _checked_kind(kind)
+        names, kind = checked_names(names), correlation_kind(kind)
         entries = _in_order(matrix, names)
         check_entries(entries, names)
         if kind == "pearson":
@@ -87,7 +88,7 @@ class GaussianCopula:
         cls, names: Iterable[str], correlation: float, *, kind: str = "rank"
     ) -> GaussianCopula:
         """The same correlation between every pair."""
-        names, kind = checked_names(names), _checked_kind(kind)
+        names, kind = checked_names(names), correlation_kind(kind)
         correlation = _checked_coefficient(correlation)
         normal = float(rank_to_normal(correlation)) if kind == "rank" else correlation
         if correlation == 0 or len(names) == 1:
@@ -121,7 +122,7 @@ class GaussianCopula:
             raise ValueError(f"there are {len(members)} groups but {inside.size} correlations")
         inside = np.array([*map(_checked_coefficient, np.broadcast_to(inside, len(members)))])
         group = np.repeat(np.arange(len(members)), [len(each) for each in members])
-        kind, between = _checked_kind(kind), _checked_coefficient(between)
+        kind, between = correlation_kind(kind), _checked_coefficient(between)
         if kind == "pearson" or not 0 <= between <= inside.min():
             matrix = np.where(group[:, None] == group, inside[group], between)
             np.fill_diagonal(matrix, 1.0)
@@ -182,8 +183,6 @@ class GaussianCopula:
         Each pair uses the rows that hold both. `names` picks columns; the default is every
         numeric one.
         """
-        from .measurements import fitted_correlation, measured_columns
-
         columns = measured_columns(measurements, names)
         return cls.from_matrix(columns, fitted_correlation(columns), kind="normal", repair=True)
 
@@ -193,7 +192,7 @@ class GaussianCopula:
             raise ValueError("a Pearson matrix needs its marginals: use Inputs.normal_correlation")
         return FactorModel(self._blocks, len(self.names)).correlation(np.arange(len(self.names)))
 
-    def _factor_blocks(self, marginals: Sequence[Marginal]) -> tuple[FactorBlock, ...]:
+    def factor_blocks(self, marginals: Sequence[Marginal]) -> tuple[FactorBlock, ...]:
         if self._pearson is None:
             return self._blocks
         normal = pearson_to_normal(self._pearson, marginals, self.names)

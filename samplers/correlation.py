@@ -1,7 +1,5 @@
 """Checks, repairs and conversions of correlation matrices."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Sequence
 

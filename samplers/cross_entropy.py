@@ -4,13 +4,11 @@ Only means and shares adapt, only inside a small subspace, from all rounds' samp
 tempered weights, and no component is ever dropped.
 """
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import special
 
 from .intervals import effective_sample_size
-from .margins import Margins
+from .limit_margins import Margins
 from .shift_mixture import ShiftMixture
 from .tilting import Tilts, with_tilts
 

@@ -1,21 +1,24 @@
 """What every design shares: replicates, stopping points and random access to draws."""
 
-from __future__ import annotations
-
 import bisect
+import itertools
 import math
-from collections.abc import Iterator
+import threading
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from numbers import Real
 from typing import Protocol, runtime_checkable
 
 import numpy as np
 
-from .inputs import Inputs, Seed, tile_rows
+from appf_uq.base.arguments import Seed, whole_number
+
+from .inputs import Inputs, entropy_of
 
 MAX_REPLICATES = 32
 MAX_SAMPLES = 2**34
 _FIRST_STAGE_ROWS = 64
+_TASK_SAMPLES = 1024, 8192
+_LEAST_TASKS = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,14 +44,6 @@ class Segment:
     earlier: int
 
 
-def checked_count(value: object, name: str, *, most: int = MAX_SAMPLES) -> int:
-    """A whole number from 1 to `most`. A float such as 1e6 is accepted."""
-    number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
-    if not (1 <= number <= most and number.is_integer()):
-        raise ValueError(f"{name} must be a whole number from 1 to {most:,}, not {value!r}")
-    return int(number)
-
-
 class Design:
     """A fixed series of draws in independent replicates. Picklable and safe to share by threads.
 
@@ -61,23 +56,17 @@ class Design:
     max_weight = 1.0
 
     def __init__(
-        self, inputs: Inputs, samples: int, *, replicates: int, rng: Seed, sequential: bool
+        self, inputs: Inputs, samples: int, replicates: int, rng: Seed, sequential: bool
     ) -> None:
         if not isinstance(inputs, Inputs):
             raise ValueError(f"a design needs Inputs(...), not {type(inputs).__name__}")
         self.inputs = inputs
-        self.size = checked_count(samples, "samples")
-        self.replicates = min(
-            checked_count(replicates, "replicates", most=MAX_REPLICATES), self.size
-        )
+        self.size = whole_number("samples", samples, 1, MAX_SAMPLES)
+        self.replicates = min(whole_number("replicates", replicates, 1, MAX_REPLICATES), self.size)
         self.stops = _stops(self.size, self.replicates) if sequential else (self.size,)
         self._segments = _segments(self.stops, self.replicates)
-        try:
-            self._entropy = np.random.default_rng(rng).integers(2**63, size=2).tolist()
-        except (TypeError, ValueError) as error:
-            raise ValueError(
-                f"rng must be a whole number from 0 up or a NumPy Generator, not {rng!r}"
-            ) from error
+        self._entropy = entropy_of(rng)
+        self._recent = RecentSegments()
 
     def __repr__(self) -> str:
         return f"<{self.kind} design: {self.size:,} samples in {self.replicates} replicates>"
@@ -102,6 +91,13 @@ class Design:
         for first in range(start, stop, rows):
             yield self.draws(first, min(first + rows, stop))
 
+    def tasks(self) -> Iterator[range]:
+        """All samples in pieces that end at each stop, and that do not depend on the machine."""
+        least, most = _TASK_SAMPLES
+        for first, stop in itertools.pairwise((0, *self.stops)):
+            size = min(max(2 ** (((stop - first) // _LEAST_TASKS).bit_length() - 1), least), most)
+            yield from (range(at, min(at + size, stop)) for at in range(first, stop, size))
+
     def _pieces(self, start: int, stop: int) -> Iterator[tuple[Segment, int, slice]]:
         """Each segment that a range meets, its first row there, and its rows in the range."""
         index = bisect.bisect_right(self._segments, start, key=lambda each: each.start) - 1
@@ -118,8 +114,13 @@ class Design:
         """Write the segment's rows from `first` on into `x`, and their weights."""
         done = 0
         for latent in self._latent_tiles(segment, first, len(x)):
-            x[done : done + len(latent)] = self._values(latent)
-            done += len(latent)
+            rows = slice(done, done := done + len(latent))
+            x[rows], tile_weights = self._weighted_values(latent)
+            if weights is not None:
+                weights[rows] = tile_weights
+
+    def _weighted_values(self, latent: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        return self.inputs.values_at(latent), None
 
     def _latent_tiles(self, segment: Segment, first: int, rows: int) -> Iterator[np.ndarray]:
         """Independent standard normals for those rows, a few rows at a time."""
@@ -127,27 +128,9 @@ class Design:
 
     def _tiles(self, first: int, rows: int) -> Iterator[tuple[int, int]]:
         """Even (first row, row count) pieces that fit the processor's cache."""
-        most = tile_rows(self.inputs.latent_size)
-        if self.inputs._factors.factor_count > 128:
-            most = max(most, 256)  # a large matrix product wants many rows at once
-        step = math.ceil(rows / math.ceil(rows / most))
+        step = math.ceil(rows / math.ceil(rows / self.inputs.tile_rows))
         for row in range(first, first + rows, step):
             yield row, min(step, first + rows - row)
-
-    def _values(self, latent: np.ndarray) -> np.ndarray:
-        """The inputs' values. May overwrite `latent`."""
-        factors = self.inputs._factors
-        values = factors.scores(latent, reproducible=True) if factors.blocks else latent
-        step = tile_rows(len(self.inputs))
-        for start in range(0, len(values), step):
-            self.inputs._tables.overwrite(values[start : start + step])
-        return values
-
-    def _stream(self, *key: int, skip: int = 0) -> np.random.Generator:
-        """The random stream with this key, after `skip` 64-bit words."""
-        bits = np.random.PCG64DXSM(np.random.SeedSequence(self._entropy, spawn_key=key))
-        bits.advance(skip)
-        return np.random.Generator(bits)
 
 
 @runtime_checkable
@@ -178,3 +161,24 @@ def _segments(stops: tuple[int, ...], replicates: int) -> list[Segment]:
             filled[replicate] += size
             start += size
     return segments
+
+
+class RecentSegments:
+    """The last two whole segments, each computed once however many threads ask for it."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._entries: dict[Segment, tuple[threading.Lock, list[np.ndarray]]] = {}
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return type(self), ()
+
+    def get(self, segment: Segment, compute: Callable[[Segment], np.ndarray]) -> np.ndarray:
+        with self._lock:
+            entry = self._entries.pop(segment, None) or (threading.Lock(), [])
+            self._entries = {**dict(list(self._entries.items())[-1:]), segment: entry}
+        lock, held = entry
+        with lock:
+            if not held:
+                held.append(compute(segment))
+        return held[0]

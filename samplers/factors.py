@@ -1,14 +1,13 @@
 """Correlation as a few common factors plus a term of each input's own."""
 
-from __future__ import annotations
-
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from .tables import columns_index
+from .quantile_tables import columns_index
 
 # With loadings and latent normals on these grids, every sum in their product is exact. Draws then
 # do not depend on how BLAS splits the work, which changes with the block size.
@@ -42,25 +41,14 @@ class FactorBlock:
         return np.clip(matrix, -1, 1)
 
 
-def connected_sets(linked: np.ndarray) -> list[np.ndarray]:
-    """The sets of two or more indices that a symmetric boolean matrix joins."""
-    unseen = np.ones(len(linked), dtype=bool)
-    sets = []
-    while unseen.any():
-        members = front = np.arange(len(linked)) == unseen.argmax()
-        while front.any():
-            front = linked[front].any(axis=0) & ~members
-            members = members | front
-        unseen &= ~members
-        sets.append(np.flatnonzero(members))
-    return [members for members in sets if len(members) > 1]
-
-
 def factorise(matrix: np.ndarray, *, tolerance: float = 0.0) -> tuple[FactorBlock, ...]:
     """Principal components of each connected part, as few as keep every entry to `tolerance`."""
     return tuple(
         FactorBlock(members, _loadings(matrix[np.ix_(members, members)], tolerance))
-        for members in connected_sets(np.abs(matrix) > 1e-12)
+        for members in map(
+            np.array, connected(len(matrix), map(np.flatnonzero, abs(matrix) > 1e-12))
+        )
+        if len(members) > 1
     )
 
 
@@ -152,3 +140,15 @@ class FactorModel:
             matrix[np.ix_(chosen, chosen)] = block.loadings[rows] @ block.loadings[rows].T
         matrix[columns[:, None] == columns] = 1.0
         return np.clip(matrix, -1, 1)
+
+
+def connected(size: int, links: Iterable[Any]) -> list[list[int]]:
+    """The parts of ``range(size)`` that remain when the members of each list are joined."""
+    label = np.arange(size)
+    for link in links:
+        if len(joined := np.unique(label[link])) > 1:
+            label[np.isin(label, joined)] = joined[0]
+    parts: dict[int, list[int]] = {}
+    for member, part in enumerate(label.tolist()):
+        parts.setdefault(part, []).append(member)
+    return list(parts.values())

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from .inputs import Inputs
-from .margins import Margins
+from .limit_margins import Margins
 from .tilting import tilts_of
 
 FARTHEST = 12.0
@@ -108,7 +108,7 @@ class PointFinder:
     def latent_gradients(self, gradients: np.ndarray) -> np.ndarray:
         """Gradients in the latent normals, on average over the inputs' law."""
         slopes = self._slopes[-1, len(_GRID) // 2].astype(gradients.dtype)
-        return self.inputs._factors.pull_back(gradients * slopes)
+        return self.inputs.factor_model.pull_back(gradients * slopes)
 
     def nearest(
         self, limits: np.ndarray, gradients: np.ndarray, thresholds: np.ndarray, start: np.ndarray
@@ -162,7 +162,7 @@ class PointFinder:
                 break
             point = centre[moving]
             values, slopes = self._blurred(point)
-            normal = self.inputs._factors.pull_back(gradient[moving] * slopes)
+            normal = self.inputs.factor_model.pull_back(gradient[moving] * slopes)
             length = spread[moving] = np.maximum(np.linalg.norm(normal, axis=1), 1e-100)
             margin = np.sum(gradient[moving] * values, axis=1) - threshold[moving]
             distance = (margin - np.sum(normal * point, axis=1)) / length
@@ -177,7 +177,7 @@ class PointFinder:
 
     def _blurred(self, centres: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each input's mean and slope over the scatter across each centre's direction."""
-        scores = self.inputs._factors.scores(centres)
+        scores = self.inputs.factor_model.scores(centres)
         along = scores**2 / (np.sum(centres**2, axis=1, keepdims=True) + 1e-12)
         blur = np.rint(np.sqrt(np.maximum(1 - along, 0)) * (len(_BLURS) - 1)).astype(np.intp)
         place = np.clip((scores - _GRID[0]) / _GRID_STEP, 0, len(_GRID) - 1.001)

@@ -1,7 +1,5 @@
 """Importance sampling from a given proposal."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -9,12 +7,14 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from appf_uq.base.arguments import Seed
+
 from .design import Design, Segment
-from .inputs import Inputs, Seed
+from .inputs import Inputs, random_stream
 from .latin import LatinDesign, usual_replicates
 from .marginals import Marginal
+from .quantile_tables import MarginalTables
 from .shift_mixture import ShiftMixture
-from .tables import MarginalTables
 from .tilting import tilts_of, with_tilts
 
 
@@ -40,14 +40,8 @@ class ImportanceSampling:
     ) -> Design:
         """A design of `samples` draws. A `sequential` one may be cut short at its `stops`."""
         kind = MixtureDesign if isinstance(self.proposal, ShiftMixture) else ReplacedDesign
-        return kind(
-            self.proposal,
-            inputs,
-            samples,
-            replicates=usual_replicates(samples, sequential=sequential),
-            rng=rng,
-            sequential=sequential,
-        )
+        replicates = usual_replicates(samples, sequential=sequential)
+        return kind(self.proposal, inputs, samples, replicates, rng, sequential)
 
 
 class MixtureDesign(LatinDesign):
@@ -56,8 +50,8 @@ class MixtureDesign(LatinDesign):
     kind = "importance"
     weighted = True
 
-    def __init__(self, proposal: Any, inputs: Inputs, samples: int, **options: Any) -> None:
-        super().__init__(inputs, samples, **options)
+    def __init__(self, proposal: Any, inputs: Inputs, *more: Any) -> None:
+        super().__init__(inputs, *more)
         if proposal.centres.shape[1] != inputs.latent_size:
             raise ValueError(
                 f"the proposal's centres have {proposal.centres.shape[1]} coordinates, but the "
@@ -67,22 +61,15 @@ class MixtureDesign(LatinDesign):
         self.max_weight = 1 / proposal.defensive if proposal.defensive else np.inf
 
     def _latent_tiles(self, segment: Segment, first: int, rows: int) -> Iterator[np.ndarray]:
-        offset = self._stream(segment.start, 3).random()
+        offset = random_stream(self._entropy, segment.start, 3).random()
         for latent in super()._latent_tiles(segment, first, rows):
             selectors = (np.arange(first, first + len(latent)) + offset) / segment.size
             first += len(latent)
             yield self._mixture.shifted(latent, selectors)
 
-    def _fill(
-        self, segment: Segment, first: int, x: np.ndarray, weights: np.ndarray | None
-    ) -> None:
-        assert weights is not None
-        done = 0
-        for latent in self._latent_tiles(segment, first, len(x)):
-            rows = slice(done, done + len(latent))
-            weights[rows] = self._mixture.weights(latent)
-            x[rows] = self._values(latent)
-            done = rows.stop
+    def _weighted_values(self, latent: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        weights = self._mixture.weights(latent)
+        return self.inputs.values_at(latent), weights
 
 
 class ReplacedDesign(LatinDesign):
@@ -92,8 +79,8 @@ class ReplacedDesign(LatinDesign):
     weighted = True
     max_weight = np.inf
 
-    def __init__(self, proposal: Any, inputs: Inputs, samples: int, **options: Any) -> None:
-        super().__init__(inputs, samples, **options)
+    def __init__(self, proposal: Any, inputs: Inputs, *more: Any) -> None:
+        super().__init__(inputs, *more)
         replacements = Inputs(proposal)
         self._replaced = {
             inputs.index(name): marginal
@@ -114,17 +101,11 @@ class ReplacedDesign(LatinDesign):
             if len(group) > 1 and not self._replaced.keys().isdisjoint(group)
         ]
 
-    def _fill(
-        self, segment: Segment, first: int, x: np.ndarray, weights: np.ndarray | None
-    ) -> None:
-        assert weights is not None
-        done = 0
-        for latent in self._latent_tiles(segment, first, len(x)):
-            rows = slice(done, done + len(latent))
-            x[rows] = scores = self.inputs._factors.scores(latent, reproducible=True)
-            self._tables.overwrite(x[rows])
-            weights[rows] = self._weights(x[rows], scores)
-            done = rows.stop
+    def _weighted_values(self, latent: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        scores = self.inputs.factor_model.scores(latent, reproducible=True)
+        x = scores.copy()
+        self._tables.overwrite(x)
+        return x, self._weights(x, scores)
 
     def _weights(self, x: np.ndarray, scores: np.ndarray) -> np.ndarray:
         log_weights = np.zeros(len(x))

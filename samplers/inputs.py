@@ -2,21 +2,22 @@
 
 from __future__ import annotations
 
-import difflib
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from appf_uq.base.arguments import Seed, whole_number
+from appf_uq.base.names import nearest_hint
+
 from .copulas import GaussianCopula, checked_names
+from .derived_marginals import Empirical
 from .factors import FactorBlock, FactorModel
 from .marginals import Marginal, as_marginal, sharing_key
-from .tables import MarginalTables
-
-Seed = int | np.random.Generator | np.random.SeedSequence | None
-Model = Callable[[np.ndarray], np.ndarray]
+from .measurements import measured_columns
+from .quantile_tables import MarginalTables, normal_scores
 
 _TILE_VALUES = 48_000
 
@@ -44,14 +45,11 @@ class Inputs:
         self._column = {name.casefold(): column for column, name in enumerate(self._names)}
         self._marginals = _shared_marginals(marginals)
         copulas = list(copula) if isinstance(copula, Iterable) else [copula] if copula else []
-        self._factors = FactorModel(self._placed_blocks(copulas), len(self))
+        self.factor_model = FactorModel(self._placed_blocks(copulas), len(self))
 
     @classmethod
     def fit(cls, measurements: Any, names: Iterable[str] | None = None) -> Inputs:
         """Empirical marginals and a fitted copula, from a measurement file or a table."""
-        from .derived import Empirical
-        from .measurements import measured_columns
-
         columns = measured_columns(measurements, names)
         marginals = {name: Empirical(values) for name, values in columns.items()}
         return cls(marginals, copula=GaussianCopula.fit(columns))
@@ -69,7 +67,7 @@ class Inputs:
             for column in columns[taken[columns]][:1]:
                 raise ValueError(f"{self._names[column]!r} is in two copulas; merge them into one")
             taken[columns] = True
-            for block in copula._factor_blocks([self._marginals[column] for column in columns]):
+            for block in copula.factor_blocks([self._marginals[column] for column in columns]):
                 blocks.append(FactorBlock(columns[block.columns], block.loadings))
         return blocks
 
@@ -83,8 +81,7 @@ class Inputs:
     def index(self, name: str) -> int:
         """The column of an input."""
         if name.casefold() not in self._column:
-            close = difflib.get_close_matches(name.casefold(), self._column, n=1)
-            hint = f"; did you mean {self._names[self._column[close[0]]]!r}?" if close else ""
+            hint = nearest_hint(name, self._names).replace(" Did", "; did")
             raise ValueError(f"there is no input named {name!r}{hint}")
         return self._column[name.casefold()]
 
@@ -115,45 +112,61 @@ class Inputs:
         return np.array([moments[id(each)] for each in self._marginals]).T
 
     @cached_property
-    def _tables(self) -> MarginalTables:
+    def quantile_tables(self) -> MarginalTables:
         return MarginalTables(self._marginals)
 
     @property
     def independent_groups(self) -> tuple[tuple[int, ...], ...]:
         """Sets of columns that are independent of each other, ordered by their first column."""
-        groups = [tuple(sorted(block.columns.tolist())) for block in self._factors.blocks]
+        groups = [tuple(sorted(block.columns.tolist())) for block in self.factor_model.blocks]
         alone = set(range(len(self))).difference(*groups)
         return tuple(sorted(groups + [(column,) for column in alone]))
 
     @property
     def latent_size(self) -> int:
         """How many independent normals make one sample."""
-        return self._factors.latent_size
+        return self.factor_model.latent_size
+
+    @property
+    def tile_rows(self) -> int:
+        """How many samples to draw at once. A large matrix product wants many."""
+        return max(tile_rows(self.latent_size), 256 * (self.factor_model.factor_count > 128))
 
     def normal_correlation(self, columns: Iterable[int | str] | None = None) -> np.ndarray:
         """The correlation of the normal scores of some columns (default: all)."""
         every = np.arange(len(self))
         if columns is not None:
             every = every[[self.index(c) if isinstance(c, str) else c for c in columns]]
-        return self._factors.correlation(every)
+        return self.factor_model.correlation(every)
 
     def from_scores(self, scores: ArrayLike) -> np.ndarray:
         """Values (n, d) from correlated normal scores (n, d)."""
-        values = _rows(scores, len(self), "scores").copy(order="C")
+        return self.overwrite_scores(_rows(scores, len(self), "scores").copy(order="C"))
+
+    def overwrite_scores(self, values: np.ndarray) -> np.ndarray:
+        """The same in place, and unchecked."""
         step = tile_rows(len(self))
         for start in range(0, len(values), step):
-            self._tables.overwrite(values[start : start + step])
+            self.quantile_tables.overwrite(values[start : start + step])
         return values
 
     def from_latent(self, latent: ArrayLike) -> np.ndarray:
         """Values (n, d) from independent standard normals (n, latent_size)."""
-        return self.from_scores(self._factors.scores(_rows(latent, self.latent_size, "latent")))
+        return self.from_scores(self.factor_model.scores(_rows(latent, self.latent_size, "latent")))
 
     def sample(self, samples: int, *, rng: Seed = None) -> np.ndarray:
         """Independent random draws (samples, d)."""
-        from .srs import SRS
+        x = np.empty((whole_number("samples", samples), len(self)))
+        stream = random_stream(entropy_of(rng))
+        for rows in np.split(x, range(self.tile_rows, len(x), self.tile_rows)):
+            rows[:] = self.values_at(normal_scores(stream.random((len(rows), self.latent_size))))
+        return x
 
-        return SRS().design(self, samples, rng=rng).draws(0, samples).x
+    def values_at(self, latent: np.ndarray) -> np.ndarray:
+        """``from_latent``, to the same bits in any block of rows. May overwrite `latent`."""
+        factors = self.factor_model
+        scores = factors.scores(latent, reproducible=True) if factors.blocks else latent
+        return self.overwrite_scores(scores)
 
 
 def _rows(array: ArrayLike, width: int, what: str) -> np.ndarray:
@@ -177,3 +190,19 @@ def _shared_marginals(distributions: Mapping[str, Any]) -> tuple[Marginal, ...]:
                 raise ValueError(f"input {name!r}: {error}") from error
         marginals.append(known[key])
     return tuple(marginals)
+
+
+def entropy_of(rng: Seed) -> list[int]:
+    try:
+        return np.random.default_rng(rng).integers(2**63, size=2).tolist()
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"rng must be a whole number from 0 up or a NumPy Generator, not {rng!r}"
+        ) from error
+
+
+def random_stream(entropy: list[int], *key: int, skip: int = 0) -> np.random.Generator:
+    """The stream with this key, after `skip` 64-bit words."""
+    bits = np.random.PCG64DXSM(np.random.SeedSequence(entropy, spawn_key=key))
+    bits.advance(skip)
+    return np.random.Generator(bits)

@@ -1,7 +1,5 @@
 """95% intervals from sums kept per replicate. The replicate is the first axis of every array."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

@@ -1,20 +1,18 @@
 """Latin hypercube sampling, streamed."""
 
-from __future__ import annotations
-
 import math
-import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 from scipy import special
 
-from .design import MAX_REPLICATES, Design, Segment, checked_count
-from .inputs import Inputs, Seed, tile_rows
-from .tables import normal_scores
+from appf_uq.base.arguments import Seed, choice, whole_number
+
+from .design import MAX_REPLICATES, Design, Segment
+from .inputs import Inputs, random_stream, tile_rows
+from .quantile_tables import normal_scores
 
 _ROUNDS = 3
 _RANKED_VALUES = 2**22
@@ -36,20 +34,18 @@ class LatinHypercube:
     stratify: str = "auto"
 
     def __post_init__(self) -> None:
-        if self.stratify not in ("auto", "marginals", "latent"):
-            raise ValueError(
-                f'stratify must be "auto", "marginals" or "latent", not {self.stratify!r}'
-            )
+        form = choice("stratify", self.stratify, ("auto", "marginals", "latent"))
+        object.__setattr__(self, "stratify", form)
 
     def design(
         self, inputs: Inputs, samples: int, *, rng: Seed = None, sequential: bool = False
     ) -> Design:
         """A design of `samples` draws. A `sequential` one may be cut short at its `stops`."""
-        samples = checked_count(samples, "samples")
+        samples = whole_number("samples", samples)
         replicates, ranked_rows = self.replicates, 0
-        if inputs._factors.blocks and self.stratify == "marginals":
+        if inputs.factor_model.blocks and self.stratify == "marginals":
             ranked_rows = samples
-        elif inputs._factors.blocks and self.stratify == "auto" and not sequential:
+        elif inputs.factor_model.blocks and self.stratify == "auto" and not sequential:
             ranked_rows = min(_RANKED_VALUES // len(inputs), _RANKED_ROWS)
         if replicates is None and ranked_rows:
             # Ranking weakens correlations by about one part in the replicate's size. Few large
@@ -68,7 +64,7 @@ class LatinHypercube:
 
 def usual_replicates(samples: int, *, sequential: bool) -> int:
     """Enough replicates for a steady interval, yet few enough that each is finely stratified."""
-    return MAX_REPLICATES if checked_count(samples, "samples") >= 8192 and not sequential else 16
+    return MAX_REPLICATES if whole_number("samples", samples) >= 8192 and not sequential else 16
 
 
 def shuffle_keys(size: int, width: int, stream: np.random.Generator) -> np.ndarray:
@@ -161,16 +157,14 @@ class LatinDesign(Design):
     kind = "lhs"
     ranked_rows = 0
 
-    def __init__(self, *args: Any, **options: Any) -> None:
-        super().__init__(*args, **options)
-        self._ranked = _RecentSegments()
-
     def _latent_tiles(self, segment: Segment, first: int, rows: int) -> Iterator[np.ndarray]:
         width, size = self.inputs.latent_size, segment.size
         if size >= 2**31:
             raise ValueError(f"a hypercube of {size:,} samples is too large; use more replicates")
-        keys = shuffle_keys(size, width, self._stream(segment.start, 0))
-        jitter = self._stream(segment.start, 1, skip=first * ((width + 1) // 2)).bit_generator
+        keys = shuffle_keys(size, width, random_stream(self._entropy, segment.start, 0))
+        jitter = random_stream(
+            self._entropy, segment.start, 1, skip=first * ((width + 1) // 2)
+        ).bit_generator
         for row, count in self._tiles(first, rows):
             levels = _levels(jitter, count, width)
             levels += shuffled(row, count, size, keys)
@@ -182,18 +176,18 @@ class LatinDesign(Design):
     ) -> None:
         if segment.size > self.ranked_rows:
             return super()._fill(segment, first, x, weights)
-        scores = self._ranked.get(segment, self._ranked_scores)
+        scores = self._recent.get(segment, self._ranked_scores)
         step = tile_rows(len(self.inputs))
         for start in range(0, len(x), step):
             tile = x[start : start + step]
             tile[:] = scores[:, first + start : first + start + len(tile)].T
-            self.inputs._tables.overwrite(tile)
+            self.inputs.quantile_tables.overwrite(tile)
 
     def _ranked_scores(self, segment: Segment) -> np.ndarray:
         """The whole segment's scores (inputs, samples), stratified in every input."""
-        factors = self.inputs._factors
+        factors = self.inputs.factor_model
         scores = np.empty((factors.size, segment.size))
-        bits = self._stream(segment.start, 2).bit_generator
+        bits = random_stream(self._entropy, segment.start, 2).bit_generator
         for row, count in self._tiles(0, segment.size):
             latent = normal_scores(_levels(bits, count, factors.latent_size))
             scores[:, row : row + count] = factors.scores(latent, reproducible=True).T
@@ -201,24 +195,3 @@ class LatinDesign(Design):
         for column in range(0, factors.size, step):
             scores[column : column + step] = restratified(scores[column : column + step])
         return scores
-
-
-class _RecentSegments:
-    """The last two ranked segments, each computed once however many threads ask for it."""
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._entries: dict[Segment, tuple[threading.Lock, list[np.ndarray]]] = {}
-
-    def __reduce__(self) -> tuple[type, tuple[()]]:
-        return type(self), ()
-
-    def get(self, segment: Segment, compute: Callable[[Segment], np.ndarray]) -> np.ndarray:
-        with self._lock:
-            entry = self._entries.pop(segment, None) or (threading.Lock(), [])
-            self._entries = {**dict(list(self._entries.items())[-1:]), segment: entry}
-        lock, held = entry
-        with lock:
-            if not held:
-                held.append(compute(segment))
-        return held[0]

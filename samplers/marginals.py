@@ -1,7 +1,5 @@
 """One-dimensional laws, and one interface over those of scipy.stats, chaospy and users."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """Columns of measurements, and the dependence that they show."""
 
-from __future__ import annotations
-
 import os
 import warnings
 from collections.abc import Iterable, Mapping
@@ -10,10 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .cells import column_key
 from .correlation import SamplingWarning, pearson_to_normal, rank_to_normal
+from .csv_cells import column_key
+from .csv_reader import read_table
 from .marginals import Marginal
-from .tabular import read_table
 
 _FEWEST_PAIRS = 3
 _LABELS = {"time", "timestamp", "date", "datetime", "date_time", "index", "id", "hour", "minute"}

@@ -8,14 +8,17 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from appf_uq.base.arguments import Seed, whole_number
+
 from .cross_entropy import SUBSPACE_SIZE, PilotRuns, cluster_means, subspace, trend_points
-from .design import Sampler, checked_count
+from .design import Sampler
 from .failure_points import FARTHEST, MOST_POINTS, FailurePoints, PointFinder, distinct_rows
 from .importance import ImportanceSampling
-from .inputs import Inputs, Model, Seed
+from .inputs import Inputs
 from .latin import LatinHypercube
-from .margins import Margins, broken, has_jumps
-from .scenario import SCENARIO_RUNS, nearest_failure
+from .likeliest_failure import SCENARIO_RUNS, nearest_failure
+from .limit_margins import Margins, broken, has_jumps
+from .models import Model
 from .shift_mixture import DEFENSIVE, ShiftMixture
 
 _FIXED_RUNS = 600
@@ -69,7 +72,7 @@ def find_proposal(
     the directions to which `guide`, a smooth model of the same inputs, is sensitive.
     """
     least = least_search_runs(inputs)
-    budget = 4 * len(inputs) + 5000 if budget is None else checked_count(budget, "budget")
+    budget = 4 * len(inputs) + 5000 if budget is None else whole_number("budget", budget)
     if budget < least:
         raise ValueError(
             f"finding the failure points of {len(inputs):,} inputs takes at least {least:,} runs "

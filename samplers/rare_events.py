@@ -1,20 +1,25 @@
 """The probability that a model breaks any of its limits, however rarely."""
 
-from __future__ import annotations
-
 import warnings
 from dataclasses import dataclass, field
 
 import numpy as np
 
+from appf_uq.base.arguments import Seed, whole_number
+from appf_uq.base.runner import Runner
+from appf_uq.base.storage import Arrays
+from appf_uq.base.tally import Tally
+
+from .by_name import as_sampler, is_importance
 from .correlation import SamplingWarning
-from .design import Design, Draws, Sampler, checked_count
-from .inputs import Inputs, Model, Seed
-from .intervals import FEW_HITS, ProbabilityEstimate, probability_interval
-from .margins import Margins
+from .design import Sampler
+from .inputs import Inputs
+from .intervals import FEW_HITS, ProbabilityEstimate
+from .limit_margins import Margins
+from .models import Model
 from .precision import Precision, as_precision, missed_precision
 from .proposal_search import find_proposal, least_search_runs
-from .strategies import as_sampler
+from .weighted_sums import Estimates, count_outcomes
 
 _HEAVIEST_SHARE = 0.1
 
@@ -53,57 +58,6 @@ class EventProbability(ProbabilityEstimate):
         return "\n".join([*lines, *(f"Warning: {text}" for text in self.warnings)])
 
 
-class _Tally:
-    """Sums per replicate, and the likeliest failing sample."""
-
-    def __init__(self, design: Design, least_hits: int) -> None:
-        self.design, self._least_hits = design, least_hits
-        self.counts, self.hits, self.hit_squares, self.lost, self.lost_squares = np.zeros(
-            (5, design.replicates)
-        )
-        self.failed, self.heaviest = 0, 0.0
-        self.scenario: np.ndarray | None = None
-        self.limit: int | None = None
-        self._nearest = np.inf
-
-    def add(self, draws: Draws, margins: np.ndarray) -> None:
-        worst = margins.min(axis=1)
-        weights = np.ones(len(draws)) if draws.weights is None else draws.weights
-        hit, lost = weights * (worst < 0), weights * np.isnan(worst)
-        for total, values in (
-            (self.counts, None),
-            (self.hits, hit),
-            (self.hit_squares, hit**2),
-            (self.lost, lost),
-            (self.lost_squares, lost**2),
-        ):
-            total += np.bincount(draws.replicate, values, minlength=len(total))
-        self.failed += int(np.isnan(worst).sum())
-        self.heaviest = max(self.heaviest, hit.max())
-        if (rows := np.flatnonzero(worst < 0)[:64]).size:
-            inputs = self.design.inputs
-            offsets = (draws.x[rows] - inputs.mean) / np.where(inputs.std > 0, inputs.std, 1)
-            distances = np.sum(np.nan_to_num(offsets) ** 2, axis=1)
-            if distances.min() < self._nearest:
-                self._nearest, row = distances.min(), rows[distances.argmin()]
-                self.scenario, self.limit = draws.x[row].copy(), int(margins[row].argmin())
-
-    def estimate(self) -> ProbabilityEstimate:
-        weighted = self.design.weighted
-        return probability_interval(
-            self.hits,
-            self.counts,
-            failed=self.lost,
-            hit_squares=self.hit_squares if weighted else None,
-            failed_squares=self.lost_squares,
-            max_weight=self.design.max_weight,
-        )
-
-    def is_degenerate(self) -> bool:
-        few = self.estimate().effective_hits < self._least_hits
-        return self.design.weighted and (few or self.heaviest > _HEAVIEST_SHARE * self.hits.sum())
-
-
 def estimate_probability(
     margins: Model,
     inputs: Inputs,
@@ -119,65 +73,119 @@ def estimate_probability(
     "importance" spends up to half of the runs on `find_proposal`, which explains `margins` and
     `guide`. With `precision`, the run ends as soon as its interval is that narrow.
     """
-    samples, goal = checked_count(samples, "samples"), as_precision(precision)
-    stream, search = np.random.default_rng(rng), None
-    if isinstance(sampler, str) and sampler.strip().lower() == "importance":
-        least = least_search_runs(inputs)
-        if samples < least + 400:
-            raise ValueError(
-                f"importance sampling of {len(inputs):,} inputs needs at least {least + 400:,} "
-                f'samples, not {samples:,}; allow more, or use sampler="lhs"'
-            )
-        budget = min(max(samples // 2, least), 12 * len(inputs) + 30_000)
-        search = find_proposal(margins, inputs, budget=budget, guide=guide, rng=stream)
-        sampler = search.sampler
-    sampler, spent = as_sampler(sampler), search.runs if search else 0
-    design = sampler.design(inputs, samples - spent, rng=stream, sequential=goal is not None)
-    # A proposal that was fitted to samples can look better than it is, so it must show more hits.
-    least_hits = 4 * FEW_HITS if search and not search.smooth else FEW_HITS
-    model, tally = Margins(margins, inputs, design.size), _Tally(design, least_hits)
-    notes = list(search.warnings) if search else []
-    for stop in design.stops:
-        for draws in design.blocks(model.runs, stop):
-            tally.add(draws, model(draws.x))
-        if goal and goal.reached(tally.estimate()) and not tally.is_degenerate():
-            break
-    else:
-        notes += [missed_precision(goal, samples)] if goal else []
+    return EventSampling(margins, inputs, samples, sampler, precision, guide, rng).run(Runner())
 
-    found = tally.estimate()
-    low, high = found.ci_low, found.ci_high
-    reliable = not tally.is_degenerate() and (search is None or search.complete)
-    if tally.is_degenerate():
-        notes.append(
-            f"the weights are degenerate: the failures are worth {found.effective_hits:.0f} equal "
-            "samples; allow more samples, or use a proposal nearer to the failure region"
+
+class _Hits(Tally):
+    """Keeps the likeliest failing sample, and the heaviest one."""
+
+    def keep(self, table: str, rows: Arrays) -> None:
+        super().keep(table, rows)
+        self.cut(table, self.rows(table)["rank"].argmin(axis=0, keepdims=True))
+
+
+class EventSampling:
+    """An event, and the design that will sample it."""
+
+    def __init__(
+        self,
+        margins: Model,
+        inputs: Inputs,
+        samples: int,
+        sampler: str | Sampler,
+        precision: Precision | float | None,
+        guide: Model | None,
+        rng: Seed,
+    ) -> None:
+        """This makes the search for a proposal, if one is asked for."""
+        samples, self.goal = whole_number("samples", samples), as_precision(precision)
+        stream, search = np.random.default_rng(rng), None
+        if is_importance(sampler):
+            least = least_search_runs(inputs)
+            if samples < least + 400:
+                raise ValueError(
+                    f"importance sampling of {len(inputs):,} inputs needs at least {least + 400:,} "
+                    f'samples, not {samples:,}; allow more, or use sampler="lhs"'
+                )
+            budget = min(max(samples // 2, least), 12 * len(inputs) + 30_000)
+            search = find_proposal(margins, inputs, budget=budget, guide=guide, rng=stream)
+            sampler, samples = search.sampler, samples - search.runs
+        self.margins, self.sampler, self.search = margins, as_sampler(sampler), search
+        self.design = self.sampler.design(inputs, samples, rng=stream, sequential=bool(self.goal))
+
+    def tally(self, samples: range) -> _Hits:
+        tally, inputs = _Hits(), self.design.inputs
+        for draws in self.design.blocks(samples.start, samples.stop):
+            margins = Margins(self.margins, inputs, len(draws))(draws.x)
+            worst = margins.min(axis=1)
+            for replicate in count_outcomes(tally, draws, ~np.isnan(worst)):
+                replicate.count("hits", worst < 0, replicate.solved)
+            if (rows := np.flatnonzero(worst < 0)).size:
+                if draws.weights is not None:
+                    tally.keep("heaviest", {"rank": -draws.weights[rows]})
+                x, limits = draws.x[rows[:64]], margins[rows[:64]].argmin(axis=1)
+                offsets = (x - inputs.mean) / np.where(inputs.std > 0, inputs.std, 1)
+                distances = np.sum(np.nan_to_num(offsets) ** 2, axis=1)
+                tally.keep("likeliest", {"rank": distances, "x": x, "limit": limits})
+        return tally
+
+    def _estimate(self, total: _Hits) -> tuple[ProbabilityEstimate, bool]:
+        """The probability, and whether its weights are degenerate."""
+        hits = total.stacked("hits")
+        found = Estimates(total, self.design.max_weight).probability(hits)
+        # A proposal that was fitted to samples can look better than it is, so it needs more hits.
+        least_hits = 4 * FEW_HITS if self.search and not self.search.smooth else FEW_HITS
+        return found, self.design.weighted and (
+            found.effective_hits < least_hits
+            or -total.rows("heaviest")["rank"][0] > _HEAVIEST_SHARE * hits[:, 1].sum()
         )
-    if not reliable:
-        # A region that was never hit can hold this much, given the largest possible weight.
-        high = min(max(high, found.value + 3.7 * design.max_weight / model.runs), 1.0)
-    if tally.failed:
-        notes.append(
-            f"the model failed for {tally.failed:,} samples, which count as safe for the estimate "
-            "and as violations for the upper end of its interval"
+
+    def _is_precise(self, total: _Hits) -> bool:
+        if self.goal is None or total.samples not in self.design.stops:
+            return False
+        found, degenerate = self._estimate(total)
+        return self.goal.reached(found) and not degenerate
+
+    def run(self, runner: Runner) -> EventProbability:
+        design, search = self.design, self.search
+        with runner:
+            total = runner.run(
+                EventSampling.tally, self, design.tasks(), _Hits, enough=self._is_precise
+            )
+        (found, degenerate), failed = self._estimate(total), total.statuses["failed"]
+        spent, notes = (search.runs, list(search.warnings)) if search else (0, [])
+        if self.goal and not self._is_precise(total):
+            notes.append(missed_precision(self.goal, spent + design.size))
+        if degenerate:
+            notes.append(
+                f"the weights are degenerate: the failures are worth {found.effective_hits:.0f} "
+                "equal samples; allow more samples, or use a proposal nearer to the failure region"
+            )
+        if failed:
+            notes.append(
+                f"the model failed for {failed:,} samples, which count as safe for the estimate "
+                "and as violations for the upper end of its interval"
+            )
+        for note in notes:
+            warnings.warn(note, SamplingWarning, stacklevel=3)
+        high, reliable = found.ci_high, not degenerate and (search is None or search.complete)
+        if not reliable:
+            # A region that was never hit can hold this much, given the largest possible weight.
+            high = min(max(high, found.value + 3.7 * design.max_weight / total.samples), 1.0)
+        x, limit = (search.scenario, search.limit) if search else (None, None)
+        if x is None and (seen := total.rows("likeliest")):
+            x, limit = seen["x"][0], int(seen["limit"][0])
+        return EventProbability(
+            found.value,
+            found.ci_low,
+            high,
+            found.effective_hits,
+            samples=spent + total.samples,
+            search_samples=spent,
+            failed=failed,
+            scenario=None if x is None else dict(zip(design.inputs.names, x.tolist(), strict=True)),
+            limit=limit,
+            reliable=reliable,
+            warnings=tuple(notes),
+            sampler=self.sampler,
         )
-    for note in notes:
-        warnings.warn(note, SamplingWarning, stacklevel=2)
-    best = search if search and search.scenario is not None else tally
-    scenario = best.scenario
-    return EventProbability(
-        found.value,
-        low,
-        high,
-        found.effective_hits,
-        samples=spent + model.runs,
-        search_samples=spent,
-        failed=tally.failed,
-        scenario=None
-        if scenario is None
-        else dict(zip(inputs.names, scenario.tolist(), strict=True)),
-        limit=best.limit,
-        reliable=reliable,
-        warnings=tuple(notes),
-        sampler=sampler,
-    )

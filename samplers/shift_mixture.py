@@ -1,7 +1,5 @@
 """A mixture of shifted normals, as a proposal for a design's latent normals."""
 
-from __future__ import annotations
-
 import numpy as np
 from numpy.typing import ArrayLike
 

@@ -1,16 +1,16 @@
 """Scrambled Sobol points with random access."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 
+from appf_uq.base.arguments import Seed
+
 from .design import Design, Segment
-from .inputs import Inputs, Seed
-from .tables import normal_scores
+from .inputs import Inputs, random_stream
+from .quantile_tables import normal_scores
 
 MAX_DIMENSIONS = 21_201
 _LOW_BITS = 7
@@ -29,9 +29,7 @@ class Sobol:
         self, inputs: Inputs, samples: int, *, rng: Seed = None, sequential: bool = False
     ) -> Design:
         """A design of `samples` draws. A `sequential` one may be cut short at its `stops`."""
-        design = SobolDesign(
-            inputs, samples, replicates=self.replicates, rng=rng, sequential=sequential
-        )
+        design = SobolDesign(inputs, samples, self.replicates, rng, sequential)
         if inputs.latent_size > MAX_DIMENSIONS or design.size > design.replicates * 2**30:
             raise ValueError(
                 f"Sobol points reach {MAX_DIMENSIONS:,} dimensions and 2**30 samples a replicate; "
@@ -100,8 +98,10 @@ class SobolDesign(Design):
 
     def _latent_tiles(self, segment: Segment, first: int, rows: int) -> Iterator[np.ndarray]:
         width = self.inputs.latent_size
-        keys = self._stream(segment.replicate).integers(2**32, size=(4, 2, width), dtype=np.uint32)
-        by_importance = np.argsort(-self.inputs._factors.explained_variance, kind="stable")
+        keys = random_stream(self._entropy, segment.replicate).integers(
+            2**32, size=(4, 2, width), dtype=np.uint32
+        )
+        by_importance = np.argsort(-self.inputs.factor_model.explained_variance, kind="stable")
         coordinate = np.argsort(by_importance)
         in_order = np.array_equal(coordinate, np.arange(width))
         bits = (segment.earlier + segment.size - 1).bit_length()

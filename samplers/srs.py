@@ -1,15 +1,15 @@
 """Simple random sampling."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
+from appf_uq.base.arguments import Seed
+
 from .design import MAX_REPLICATES, Design, Segment
-from .inputs import Inputs, Seed
-from .tables import normal_scores
+from .inputs import Inputs, random_stream
+from .quantile_tables import normal_scores
 
 
 @dataclass(frozen=True)
@@ -20,9 +20,7 @@ class SRS:
         self, inputs: Inputs, samples: int, *, rng: Seed = None, sequential: bool = False
     ) -> Design:
         """A design of `samples` draws. A `sequential` one may be cut short at its `stops`."""
-        return RandomDesign(
-            inputs, samples, replicates=MAX_REPLICATES, rng=rng, sequential=sequential
-        )
+        return RandomDesign(inputs, samples, MAX_REPLICATES, rng, sequential)
 
 
 class RandomDesign(Design):
@@ -30,6 +28,6 @@ class RandomDesign(Design):
 
     def _latent_tiles(self, segment: Segment, first: int, rows: int) -> Iterator[np.ndarray]:
         width = self.inputs.latent_size
-        stream = self._stream(skip=(segment.start + first) * width)
+        stream = random_stream(self._entropy, skip=(segment.start + first) * width)
         for _, count in self._tiles(first, rows):
             yield normal_scores(stream.random((count, width)))

@@ -5,8 +5,6 @@ as where inside a point mass the score fell. Over hundreds of skewed inputs that
 weights. The tilt that gives the same mean wastes nothing.
 """
 
-from __future__ import annotations
-
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -31,7 +29,7 @@ class Tilts:
     """For each law and each small shift, the tilt of its cells that moves the mean as far."""
 
     def __init__(self, inputs: Inputs) -> None:
-        columns, coordinates = inputs._factors.independent()
+        columns, coordinates = inputs.factor_model.independent()
         laws = [inputs.marginals[column] for column in columns]
         skewed = [i for i, law in enumerate(laws) if not isinstance(law, Normal | PointMass)]
         skewed = skewed if len(skewed) >= _FEWEST_INPUTS else []

@@ -3,28 +3,18 @@
 A model is a callable from ``(n, inputs)`` to ``(n, outputs)``, with NaN rows where it fails.
 """
 
-from .analysis import sensitivity
-from .chaos import PolynomialChaos
-from .collocation import Collocation, StochasticTesting
-from .expansion import Expansion
-from .figures import plot_against_truth, plot_bands, plot_convergence, plot_indices
-from .indices import Sensitivity
-from .models import SurrogateWarning
-from .surrogate import Surrogate, Violations, load
-
-__all__ = [
-    "Collocation",
-    "Expansion",
-    "PolynomialChaos",
-    "Sensitivity",
-    "StochasticTesting",
-    "Surrogate",
-    "SurrogateWarning",
-    "Violations",
-    "load",
-    "plot_against_truth",
-    "plot_bands",
-    "plot_convergence",
-    "plot_indices",
-    "sensitivity",
-]
+from .chaos import PolynomialChaos as PolynomialChaos
+from .collocation import Collocation as Collocation
+from .collocation import StochasticTesting as StochasticTesting
+from .expansion import Expansion as Expansion
+from .figures import plot_against_truth as plot_against_truth
+from .figures import plot_bands as plot_bands
+from .figures import plot_convergence as plot_convergence
+from .figures import plot_indices as plot_indices
+from .indices import Sensitivity as Sensitivity
+from .model_runs import SurrogateWarning as SurrogateWarning
+from .regressor import Regressor as Regressor
+from .sensitivity_methods import sensitivity as sensitivity
+from .surrogate import Surrogate as Surrogate
+from .surrogate import Violations as Violations
+from .surrogate import load as load

@@ -1,71 +1,72 @@
-"""The file format: a NumPy archive of arrays, and a JSON header that says what they are."""
+"""A stored surrogate: a NumPy archive whose JSON header has ``kind``, ``record`` and ``model``.
 
-import json
-import os
-import secrets
-import zipfile
-import zlib
-from pathlib import Path
+Version 2 writes each law as a table of ``samplers.law_tables``. Version 1 had forms of its own.
+"""
+
 from typing import Any
 
 import numpy as np
+from appf_uq.samplers.law_tables import from_table, to_table
 
-FORMAT = "appf-uq surrogate"
-VERSION = 1
+from appf_uq.base.storage import Format, Schema
+from appf_uq.samplers import Inputs, Marginal
 
-PathLike = str | os.PathLike[str]
+from .basis import Variables
+from .groups import copulas_from, dependence_tables
+from .recurrence import discretise
+from .training import Record
 
-
-def write(path: PathLike, content: dict[str, Any]) -> None:
-    """Store nested dictionaries, lists, numbers, text and arrays, replacing ``path`` atomically."""
-    path = Path(path).expanduser()
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"Cannot write {path}: there is no folder {path.parent}.")
-    if path.is_dir():
-        raise ValueError(f"Cannot write {path}: it is a folder. Give a file name.")
-    arrays: dict[str, Any] = {}
-
-    def set_aside(array: np.ndarray) -> dict[str, str]:
-        name = f"array{len(arrays)}"
-        arrays[name] = array
-        return {"__array__": name}
-
-    header = json.dumps({"format": FORMAT, "version": VERSION, **content}, default=set_aside)
-    partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
-    try:
-        with partial.open("wb") as file:
-            np.savez(file, header=np.frombuffer(header.encode(), dtype=np.uint8), **arrays)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+FORMAT = Format("appf-uq surrogate", 2, "Give a file from Surrogate.save.")
+RECORD = Schema(
+    Record, "outputs unit low high samples failed failed_share rms worst history judged"
+)
+"""Beside these stand ``groups``, and ``inputs``: its names, laws, law_of and dependence."""
+VARIABLES = Schema(Variables, "mean std a b directions bound")
 
 
-def read(path: PathLike) -> dict[str, Any]:
-    path = Path(path).expanduser()
-    if not path.is_file():
-        raise FileNotFoundError(f"There is no surrogate file {path}.")
-    try:
-        with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-            content = json.loads(
-                archive["header"].tobytes(),
-                object_hook=lambda d: archive[d["__array__"]] if set(d) == {"__array__"} else d,
-            )
-        if content["format"] != FORMAT:
-            raise ValueError(f"it holds {content['format']!r}")
-        newer = content["version"] > VERSION
-    except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError) as error:
-        raise damaged(path, error) from error
-    if newer:
-        raise ValueError(
-            f"{path} has format version {content['version']}, but this appf-uq reads up to "
-            f"version {VERSION}. Upgrade appf-uq."
-        )
-    return content
+def encode_record(record: Record) -> dict[str, Any]:
+    laws = {id(law): law for law in record.inputs.marginals}
+    number = {key: k for k, key in enumerate(laws)}
+    inputs = {
+        "names": record.inputs.names,
+        "laws": [_law_table(law) for law in laws.values()],
+        "law_of": [number[id(law)] for law in record.inputs.marginals],
+        "dependence": dependence_tables(record.inputs),
+    }
+    return RECORD.encode(record) | {"inputs": inputs, "groups": list(record.groups.items())}
 
 
-def damaged(path: PathLike, error: Exception) -> ValueError:
-    return ValueError(
-        f"{path} is not a surrogate, or is damaged ({error}). Give a file from Surrogate.save."
+def decode_record(stored: dict[str, Any]) -> Record:
+    names, laws = stored["inputs"]["names"], stored["inputs"]["laws"]
+    laws = [from_table(_since_version_2(law)) for law in laws]
+    marginals = {name: laws[k] for name, k in zip(names, stored["inputs"]["law_of"], strict=True)}
+    return RECORD.decode(
+        stored,
+        inputs=Inputs(marginals, copula=copulas_from(names, stored["inputs"]["dependence"])),
+        outputs=tuple(stored["outputs"]),
+        groups={key: tuple(columns) for key, columns in stored["groups"]},
     )
+
+
+def _law_table(law: Marginal) -> Any:
+    """A law without a name keeps its atoms or its bounds, on which its polynomials rest."""
+    table = to_table(law)
+    if not isinstance(table, dict) or table["type"] != "tabulated":
+        return table
+    measure = discretise(law)
+    if measure.discrete:
+        return {"type": "atoms", "values": measure.nodes, "cumulative": measure.weights.cumsum()}
+    values = np.clip(law.from_scores(np.linspace(-8, 8, 8193)), measure.nodes[0], measure.nodes[-1])
+    return table | {"values": values, "bounds": np.array(law.support())}
+
+
+def _since_version_2(law: Any) -> Any:
+    match law:
+        case {"family": "uniform", "parameters": given}:
+            low = given.get("loc", 0.0)
+            return {"type": "uniform", "low": low, "high": low + given.get("scale", 1.0)}
+        case {"family": family, "parameters": given}:
+            return {"type": f"scipy.{family}", **given}
+        case {"values": values, "cumulative": _}:
+            return {"type": "atoms", **law} if len(values) > 1 else values[0]
+    return {"type": "tabulated", **law} if isinstance(law, dict) else law

@@ -4,21 +4,24 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from appf_uq.samplers.models import Model
 from numpy.typing import ArrayLike
 
-from appf_uq.samplers import SRS, Inputs, Sampler, Sobol, as_sampler
+from appf_uq.base.arguments import Seed, choice
+from appf_uq.samplers import SRS, Inputs, Sobol, as_sampler
 
+from .builder import Builder
 from .collocation import project
 from .expansion import Expansion
 from .groups import GroupsLike
-from .models import Model, Seed, choice, whole
 from .recurrence import MAX_DEGREE
-from .regression import BLOCK_ROWS, Regression
-from .samples import admitted, checked_block, take
+from .regression import BLOCK_ROWS, ChaosOptions, Regression
+from .training import Training
+from .training_data import admitted, checked_block, take
 
 
 @dataclass(frozen=True, kw_only=True)
-class PolynomialChaos:
+class PolynomialChaos(ChaosOptions, Builder[Expansion]):
     """Fits orthonormal polynomials of the physical inputs, dependent or not, to any model.
 
     degree: of the full basis. None, the default, chooses the degree and the terms from the data.
@@ -32,30 +35,15 @@ class PolynomialChaos:
     max_terms: a larger basis is refused.
     """
 
-    degree: int | None = None
-    sparse: bool | None = None
-    q: float = 1.0
-    interactions: int | None = None
-    method: str = "regression"
-    tolerance: float = 2e-4
-    sampler: str | Sampler | None = None
-    validation: int = 256
-    max_terms: int = 6000
-
     def __post_init__(self) -> None:
         object.__setattr__(
             self, "method", choice("method", self.method, ("regression", "projection"))
         )
-        for name, least in (
-            ("degree", 0),
-            ("interactions", 1),
-            ("validation", 0),
-            ("max_terms", 1),
-        ):
+        for name, least in (("interactions", 1), ("validation", 0), ("max_terms", 1)):
             if getattr(self, name) is not None:
-                object.__setattr__(self, name, whole(name, getattr(self, name), least))
-        if self.degree is not None and self.degree > MAX_DEGREE:
-            raise ValueError(f"degree={self.degree}; the highest is {MAX_DEGREE}.")
+                self._check_count(name, least)
+        if self.degree is not None:
+            self._check_count("degree", 0, MAX_DEGREE)
         if not (0 < self.q <= 1 and self.tolerance >= 0):
             raise ValueError("q must lie above 0 and up to 1, and tolerance must not be negative.")
         if self.degree is None and (self.sparse is False or self.method == "projection"):
@@ -65,19 +53,10 @@ class PolynomialChaos:
         if self.sampler is not None:
             as_sampler(self.sampler)
 
-    def fit(
-        self,
-        model: Model,
-        inputs: Inputs,
-        *,
-        samples: int | None = None,
-        rng: Seed = None,
-        outputs: Sequence[str] | None = None,
-        unit: str = "",
-        groups: GroupsLike = None,
+    def build(
+        self, model: Model, training: Training, samples: int | None, rng: np.random.Generator
     ) -> Expansion:
-        """Run ``model`` and fit all its outputs. ``groups`` maps keys to inputs, for `sobol`."""
-        plan = Regression(self, inputs, outputs, unit, groups, rng)
+        plan, inputs = Regression(self, training, rng), training.inputs
         if self.method == "projection":
             assert plan.full is not None
             return project(model, plan.training, plan.full, samples, self.validation, plan.rng)
@@ -127,7 +106,7 @@ class PolynomialChaos:
         """
         if self.method == "projection":
             raise ValueError("Projection runs the model on its own grid: use fit, or regression.")
-        plan = Regression(self, inputs, outputs, unit, groups, rng)
+        plan = Regression(self, Training(inputs, outputs, unit, groups), rng)
         checked = (checked_block(inputs, *block) for block in blocks)
         stream = (admitted(plan.training, each.x, each.y, each.weights) for each in checked)
         held, rest = take(stream, plan.held_rows)

@@ -4,19 +4,21 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from appf_uq.samplers.models import Model
 
-from appf_uq.samplers import Inputs
+from appf_uq.base.arguments import choice
 
 from . import grids
 from .basis import Basis
+from .builder import Builder
 from .expansion import Expansion, finish
-from .groups import GroupsLike, require_independent, resolve
-from .models import Model, Seed, choice, warn, whole
-from .record import Training
+from .groups import require_independent
+from .model_runs import warn
 from .recurrence import MAX_DEGREE, recurrences
 from .rules import RULES, Rule, gauss_rule, named_rule, ranked_gauss_rule
 from .terms import Term, total_degree
-from .validation import validate
+from .training import Training
+from .validation import validate_expansion
 
 _MAX_POINTS = 20_000
 _ADAPTIVE_POINTS = 2000
@@ -24,7 +26,7 @@ _REGRESSION = "PolynomialChaos(), which needs no grid"
 
 
 @dataclass(frozen=True, kw_only=True)
-class Collocation:
+class Collocation(Builder[Expansion]):
     """Interpolates a model on a grid of quadrature points.
 
     grid: ``"smolyak"``, ``"tensor"``, or ``"adaptive"``, which refines the inputs that matter.
@@ -48,39 +50,35 @@ class Collocation:
             self, "grid", choice("grid", self.grid, ("smolyak", "tensor", "adaptive"))
         )
         object.__setattr__(self, "rule", choice("rule", self.rule, RULES))
-        _check_counts(self, "level")
+        self._check_count("validation", 1)
+        self._check_count("max_points", 1)
+        if self.level is not None:
+            self._check_count("level", 0, MAX_DEGREE)
         if self.grid == "adaptive" and self.level is not None:
             raise ValueError("An adaptive grid has no level. Set its tolerance, or fit's samples.")
         if not self.tolerance >= 0:
             raise ValueError(f"tolerance={self.tolerance}; it must not be negative.")
 
-    def fit(
-        self,
-        model: Model,
-        inputs: Inputs,
-        *,
-        samples: int | None = None,
-        rng: Seed = None,
-        outputs: Sequence[str] | None = None,
-        unit: str = "",
-        groups: GroupsLike = None,
+    def build(
+        self, model: Model, training: Training, samples: int | None, rng: np.random.Generator
     ) -> Expansion:
-        """Run ``model`` on a grid of at most ``samples`` points, and interpolate its outputs."""
-        families = recurrences(inputs)
-        training = Training(inputs, outputs, unit, resolve(inputs, groups))
+        inputs, families = training.inputs, recurrences(training.inputs)
         name = "gauss" if (self.rule, self.grid) == ("auto", "tensor") else self.rule
         shared: dict[int, Rule] = {}
         for key, marginal, family in zip(inputs.names, inputs.marginals, families, strict=True):
             if id(family) not in shared:
                 shared[id(family)] = named_rule(name, key, marginal, family)
-        rules, most = [shared[id(family)] for family in families], _most(self.max_points, samples)
+        rules, most = (
+            [shared[id(family)] for family in families],
+            min(self.max_points, samples or self.max_points),
+        )
         if self.grid == "adaptive":
             first = grids.smolyak_size(rules, 1)
             most = most if samples else min(most, max(_ADAPTIVE_POINTS, 4 * first))
             grid = _checked_grid(
                 model, training, rules, most, "level", 1, lambda k: first if k else 1
             )
-            for levels, error in grids.refine(grid, self.tolerance, same_unit=bool(unit)):
+            for levels, error in grids.refine(grid, self.tolerance, same_unit=bool(training.unit)):
                 terms = 1 + sum(_new_terms(rules, index) for index in levels if index)
                 training.history.append((len(grid), terms, error))
             weights = grids.combination(levels)
@@ -109,7 +107,7 @@ class Collocation:
 
 
 @dataclass(frozen=True, kw_only=True)
-class StochasticTesting:
+class StochasticTesting(Builder[Expansion]):
     """Solves for the full basis of a ``degree`` from exactly as many runs as it has terms.
 
     The points are those of the Gauss tensor grid with the largest weights that determine the
@@ -121,30 +119,30 @@ class StochasticTesting:
     max_points: int = _MAX_POINTS
 
     def __post_init__(self) -> None:
-        _check_counts(self, "degree")
+        self._check_count("degree", 0, MAX_DEGREE)
+        self._check_count("validation", 1)
+        self._check_count("max_points", 1)
 
-    def fit(
-        self,
-        model: Model,
-        inputs: Inputs,
-        *,
-        samples: int | None = None,
-        rng: Seed = None,
-        outputs: Sequence[str] | None = None,
-        unit: str = "",
-        groups: GroupsLike = None,
+    def build(
+        self, model: Model, training: Training, samples: int | None, rng: np.random.Generator
     ) -> Expansion:
-        """Run ``model`` once per term. More terms than ``samples`` are refused."""
-        rules = [ranked_gauss_rule(family, self.degree) for family in recurrences(inputs)]
-        training = Training(inputs, outputs, unit, resolve(inputs, groups))
-        most, size = _most(self.max_points, samples), lambda k: grids.smolyak_size(rules, k)
+        rules = [ranked_gauss_rule(family, self.degree) for family in recurrences(training.inputs)]
+        most, size = (
+            min(self.max_points, samples or self.max_points),
+            lambda k: grids.smolyak_size(rules, k),
+        )
         grid = _checked_grid(model, training, rules, most, "degree", self.degree, size)
         coefficients = grid.interpolant(_weights(rules, self.degree, tensor=False))
         return _validated(model, training, grid, coefficients, self.validation, rng)
 
 
 def project(
-    model: Model, training: Training, basis: Basis, samples: int | None, validation: int, rng: Seed
+    model: Model,
+    training: Training,
+    basis: Basis,
+    samples: int | None,
+    validation: int,
+    rng: np.random.Generator,
 ) -> Expansion:
     """Spectral projection on a Gauss grid: the tensor or the sparse one, whichever is smaller.
 
@@ -159,25 +157,13 @@ def project(
         tensor = grids.tensor_size(rules, grids.tensor_levels(rules, level))
         return min(tensor, grids.smolyak_size(rules, level))
 
-    most = _most(_MAX_POINTS, samples)
+    most = min(_MAX_POINTS, samples or _MAX_POINTS)
     tensor = size(degree) < grids.smolyak_size(rules, degree)
     start = grids.tensor_levels(rules, degree) if tensor else ()
     grid = _checked_grid(model, training, rules, most, "degree", degree, size, start)
     found = grid.interpolant(_weights(rules, degree, tensor=tensor))
     coefficients = {term: found[term] for term in basis.terms}
     return _validated(model, training, grid, coefficients, validation, rng)
-
-
-def _check_counts(builder: Collocation | StochasticTesting, order: str) -> None:
-    for name, least in ((order, 0), ("validation", 1), ("max_points", 1)):
-        if name != "level" or getattr(builder, name) is not None:
-            object.__setattr__(builder, name, whole(name, getattr(builder, name), least))
-    if (getattr(builder, order) or 0) > MAX_DEGREE:
-        raise ValueError(f"{order}={getattr(builder, order)}; the highest is {MAX_DEGREE}.")
-
-
-def _most(max_points: int, samples: int | None) -> int:
-    return max_points if samples is None else min(max_points, whole("samples", samples, 1))
 
 
 def _new_terms(rules: Sequence[Rule], index: Term) -> int:
@@ -225,8 +211,8 @@ def _validated(
     grid: grids.Grid,
     coefficients: Mapping[Term, np.ndarray],
     validation: int,
-    rng: Seed,
+    rng: np.random.Generator,
 ) -> Expansion:
     basis, matrix = grid.expansion(coefficients)
-    errors = validate(training, model, basis, matrix, validation, np.random.default_rng(rng))
+    errors = validate_expansion(training, model, basis, matrix, validation, rng)
     return finish(training, basis, matrix, errors)

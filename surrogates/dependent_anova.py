@@ -10,13 +10,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from appf_uq.samplers.factors import connected
 
 from appf_uq.samplers import Inputs
 
 from .basis import Basis
-from .draws import input_draws
-from .groups import connected, dependent_blocks
-from .stored_inputs import canonical
+from .groups import canonical, dependent_blocks
+from .integration_points import input_draws
 from .terms import Term
 
 
@@ -40,7 +40,7 @@ class Moments:
     @classmethod
     def of(cls, basis: Basis, inputs: Inputs) -> "Moments":
         variables = basis.variables
-        links: list[Sequence[int]] = list(dependent_blocks(inputs))
+        links: list[list[int]] = list(map(list, dependent_blocks(inputs)))
         for k, direction in enumerate(variables.directions.T):
             links.append([*np.flatnonzero(direction).tolist(), variables.inputs + k])
         joined = [part for part in connected(len(variables.a), links) if len(part) > 1]

@@ -2,25 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import asdict, replace
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cached_property, partial
 from itertools import combinations
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from . import exchange
+from appf_uq.base.arguments import Seed
+from appf_uq.base.names import positions
+
+from . import chaospy_export
 from .anova import IndependentAnova
-from .basis import Basis, Variables
+from .archive import VARIABLES
+from .basis import Basis
 from .dependent_anova import DependentAnova, Moments
 from .groups import dependent_blocks, independent
-from .indices import Estimate, Sensitivity, is_constant, tabulate
+from .indices import RawIndices, Sensitivity, is_constant, tabulate
 from .least_squares import compress
-from .models import Seed, positions
-from .record import Errors, Record, Training
 from .surrogate import Surrogate
 from .terms import pack, total_degree, unpack
+from .training import Errors, Record, Training
+from .validation import remoteness
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -31,6 +35,8 @@ _MAX_PAIRED_GROUPS = 300
 
 class Expansion(Surrogate, kind="polynomial"):
     """A sum of products of polynomials, each orthonormal under its input's marginal."""
+
+    loadings: np.ndarray
 
     def __init__(
         self, record: Record, basis: Basis, modes: np.ndarray | None, loadings: np.ndarray
@@ -64,7 +70,7 @@ class Expansion(Surrogate, kind="polynomial"):
 
         They come from the coefficients, so ``samples`` and ``rng`` have no effect.
         """
-        groups = independent(self.inputs, self._record.groups, by)
+        groups = independent(self.inputs, self.record.groups, by)
         anova = self._anova()
         self.__dict__.setdefault("_moments", (anova.mean, anova.variance))
         constant = is_constant(anova.mean, anova.variance)
@@ -72,15 +78,15 @@ class Expansion(Surrogate, kind="polynomial"):
         for shares in (first, total):
             shares /= np.where(constant, 1.0, anova.variance)
             np.minimum(shares, 1.0, out=shares)
-        constant &= is_constant(anova.mean, self._record.rms**2)
-        estimate = Estimate({"total": total, "first": np.minimum(first, total)}, {}, constant)
-        return self._beside_unexplained(tabulate("sobol", estimate, self.outputs, list(groups)))
+        constant &= is_constant(anova.mean, self.record.rms**2)
+        estimate = RawIndices({"total": total, "first": np.minimum(first, total)}, {}, constant)
+        return self.beside_unexplained(tabulate("sobol", estimate, self.outputs, list(groups)))
 
     def second_order(self, outputs: str | Sequence[str], *, by: str = "group") -> pd.DataFrame:
         """The share of variance that needs exactly two groups: named outputs by pairs."""
         import pandas as pd
 
-        groups = independent(self.inputs, self._record.groups, by)
+        groups = independent(self.inputs, self.record.groups, by)
         columns = positions(self.outputs, outputs, "output")
         count = len(groups) * (len(groups) - 1) // 2
         if len(groups) > _MAX_PAIRED_GROUPS or count * len(columns) > _MAX_PAIR_VALUES:
@@ -102,10 +108,12 @@ class Expansion(Surrogate, kind="polynomial"):
     def to_chaospy(self, outputs: str | Sequence[str] | None = None) -> tuple[Any, Any]:
         """A chaospy polynomial of the (named) outputs in the physical inputs, and their law."""
         coefficients = self._coefficients(positions(self.outputs, outputs, "output"))
-        return exchange.polynomial(self._basis, coefficients), exchange.distribution(self.inputs)
+        return chaospy_export.polynomial(self._basis, coefficients), chaospy_export.distribution(
+            self.inputs
+        )
 
-    def _coefficients(self, columns: list[int] | None = None) -> np.ndarray:
-        loadings = self._loadings if columns is None else self._loadings[:, columns]
+    def _coefficients(self, columns: list[int] | slice | None = None) -> np.ndarray:
+        loadings = self.loadings if columns is None else self.loadings[:, columns]
         return loadings if self._modes is None else self._modes @ loadings
 
     def _anova(self, columns: list[int] | None = None) -> IndependentAnova | DependentAnova:
@@ -123,26 +131,35 @@ class Expansion(Surrogate, kind="polynomial"):
         return anova.mean, anova.variance
 
     @property
-    def _width(self) -> int:
+    def width(self) -> int:
         return len(self.inputs) + 2 * len(self._basis)
 
-    def _features(self, x: np.ndarray) -> np.ndarray:
+    def features(self, x: np.ndarray) -> np.ndarray:
         return self._basis(x) if self._modes is None else self._basis(x) @ self._modes
 
-    def _encode(self) -> dict[str, Any]:
+    def predictor(self, columns: slice) -> Callable[[np.ndarray], np.ndarray]:
+        return partial(self._combined, np.ascontiguousarray(self._coefficients(columns)))
+
+    def _combined(self, coefficients: np.ndarray, x: np.ndarray) -> np.ndarray:
+        return self._basis(x) @ coefficients
+
+    def remoteness(self, x: np.ndarray) -> np.ndarray:
+        return remoteness(self._basis, x)
+
+    def encode(self) -> dict[str, Any]:
         variables, kept = self._basis.variables, max(self.degree, 2)
         return {
-            "variables": asdict(
+            "variables": VARIABLES.encode(
                 replace(variables, a=variables.a[:, :kept], b=variables.b[:, :kept])
             ),
             "terms": pack(self._basis.terms),
             "modes": self._modes,
-            "loadings": self._loadings,
+            "loadings": self.loadings,
         }
 
     @classmethod
-    def _decode(cls, record: Record, data: dict[str, Any]) -> Expansion:
-        basis = Basis(Variables(**data["variables"]), unpack(data["terms"]))
+    def decode(cls, record: Record, data: dict[str, Any]) -> Expansion:
+        basis = Basis(VARIABLES.decode(data["variables"]), unpack(data["terms"]))
         return cls(record, basis, data["modes"], data["loadings"])
 
 

@@ -6,10 +6,15 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
+from appf_uq.samplers.models import Model
 from numpy.typing import ArrayLike
 
+from appf_uq.base.arguments import Seed, whole_number
+from appf_uq.base.names import positions
+from appf_uq.base.words import plot_text
+
 from .indices import Sensitivity
-from .models import Model, Runner, Seed, positions, report_failures, whole
+from .model_runs import CountedModel, report_failures
 from .surrogate import Surrogate
 
 if TYPE_CHECKING:
@@ -41,7 +46,7 @@ def plot_bands(
     table = surrogate.quantiles(levels, samples=4096, rng=rng).to_numpy()
     figure, (axes,) = _figure(8.0, 4.2)
     order = np.argsort(-table[:, 3], kind="stable")
-    order = order[surrogate._record.judged[order]]
+    order = order[surrogate.record.judged[order]]
     count = len(order)
     x = np.arange(count) if position is None else np.asarray(position, dtype=float)[order]
     table = table[order]
@@ -57,8 +62,10 @@ def plot_bands(
     for k, limit in enumerate(limits):
         axes.axhline(limit, color=_RED, lw=1, ls="--", label=None if k else "Limit")
     if position is None and count <= _MAX_NAMED:
-        axes.set_xticks(x, [_text(surrogate.outputs[i]) for i in order], rotation=90, fontsize=8)
-    axes.set_xlabel("Outputs, by falling median" if position is None else _text(position_label))
+        axes.set_xticks(
+            x, [plot_text(surrogate.outputs[i]) for i in order], rotation=90, fontsize=8
+        )
+    axes.set_xlabel("Outputs, by falling median" if position is None else plot_text(position_label))
     axes.set_ylabel(_with_unit("Output", surrogate))
     figure.legend(loc="outside upper center", ncols=5, frameon=False)
     return figure
@@ -69,8 +76,8 @@ def plot_against_truth(
 ) -> Figure:
     """The surrogate and its error against the model, on fresh samples of all outputs."""
     rng = np.random.default_rng(rng)
-    x = surrogate.inputs.sample(whole("samples", samples, 1), rng=rng)
-    truth, good = Runner(model)(x)
+    x = surrogate.inputs.sample(whole_number("samples", samples, 1), rng=rng)
+    truth, good = CountedModel(model)(x)
     report_failures(int(np.sum(~good)), len(x), "The picture leaves them out.")
     truth, fitted = truth[good], surrogate(x[good])
     if truth.shape != fitted.shape:
@@ -110,7 +117,7 @@ def plot_convergence(
     figure, (axes,) = _figure(6.0, 4.0)
     for k, (name, fits) in enumerate(series.items()):
         points = np.array(sorted((fit.samples, fit.error.max()) for fit in fits))
-        axes.loglog(*np.maximum(points, 1e-17).T, marker="os^Dv"[k % 5], label=_text(name))
+        axes.loglog(*np.maximum(points, 1e-17).T, marker="os^Dv"[k % 5], label=plot_text(name))
     axes.xaxis.set_minor_formatter(LogFormatter(minor_thresholds=(1.5, 0.4)))
     axes.xaxis.set_major_formatter("{x:,.0f}")
     axes.set_xlabel("Runs of the model")
@@ -130,7 +137,7 @@ def plot_indices(result: Sensitivity, *, output: str | None = None, top: int = 1
         raise ValueError(f"{output or 'Every output'} is constant, so no input matters to it.")
     shown = [name for name in result.tables if name != "mu"]
     ranking = result.main.iloc[rows].mean().to_numpy()
-    order = np.argsort(-ranking, kind="stable")[: whole("top", top, 1)]
+    order = np.argsort(-ranking, kind="stable")[: whole_number("top", top, 1)]
     figure, (axes,) = _figure(6.6, 1.5 + 0.32 * len(order))
     height = 0.8 / len(shown)
     for k, (name, colour) in enumerate(zip(shown, (_BLUE, _PALE_BLUE), strict=False)):
@@ -145,12 +152,12 @@ def plot_indices(result: Sensitivity, *, output: str | None = None, top: int = 1
             label=name,
             error_kw={"ecolor": "#222222", "lw": 0.8},
         )
-    axes.set_yticks(range(len(order)), [_text(key) for key in result.main.columns[order]])
+    axes.set_yticks(range(len(order)), [plot_text(key) for key in result.main.columns[order]])
     axes.invert_yaxis()
     axes.grid(axis="y", visible=False)
     meaning = {"morris": "Elementary effect", "delta": "Delta", "pawn": "PAWN index"}
     axes.set_xlabel(meaning.get(result.method, "Share of variance"))
-    title = _text(names[rows[0]]) if len(rows) == 1 else f"Mean over {len(rows):,} outputs"
+    title = plot_text(names[rows[0]]) if len(rows) == 1 else f"Mean over {len(rows):,} outputs"
     if len(order) < len(ranking):
         title += f", strongest {len(order)} of {len(ranking):,} inputs"
     if (missed := result.unexplained.iloc[rows].mean()) >= 0.0005:
@@ -174,9 +181,4 @@ def _figure(width_in: float, height_in: float, *, panels: int = 1) -> tuple[Figu
 
 
 def _with_unit(label: str, surrogate: Surrogate) -> str:
-    return f"{label} ({_text(surrogate.unit)})" if surrogate.unit else label
-
-
-def _text(name: object) -> str:
-    """A name as it was typed: matplotlib reads text between dollar signs as mathematics."""
-    return str(name).replace("$", r"\$")
+    return f"{label} ({plot_text(surrogate.unit)})" if surrogate.unit else label

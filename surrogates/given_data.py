@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .indices import Estimate, is_constant, margin_of_mean
+from .indices import RawIndices, is_constant, margin_of_mean
 
 _PARTS = 8
 _SLICES = 10
@@ -18,12 +18,12 @@ _CHUNK_VALUES = 2**18
 _Statistic = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
-def pawn(x: np.ndarray, y: np.ndarray) -> Estimate:
+def pawn(x: np.ndarray, y: np.ndarray) -> RawIndices:
     """The median over ten slices of the Kolmogorov-Smirnov distance to the whole sample."""
     return _jackknife("pawn", pawn_statistic, x, y, debias=False)
 
 
-def delta(x: np.ndarray, y: np.ndarray) -> Estimate:
+def delta(x: np.ndarray, y: np.ndarray) -> RawIndices:
     """Half the expected area between an output's density and its density given the input."""
     return _jackknife("delta", delta_statistic, x, y, debias=True)
 
@@ -100,7 +100,7 @@ def _slices(column: np.ndarray, count: int) -> np.ndarray:
 
 def _jackknife(
     name: str, statistic: _Statistic, x: np.ndarray, y: np.ndarray, *, debias: bool
-) -> Estimate:
+) -> RawIndices:
     part = np.arange(len(x)) % _PARTS
     values, margins = np.zeros((2, x.shape[1], y.shape[1]))
     constant = is_constant(y[0], np.ptp(y, axis=0) ** 2)
@@ -113,4 +113,4 @@ def _jackknife(
         pseudo = _PARTS * whole - (_PARTS - 1) * partial
         values[:, columns] = np.clip(pseudo.mean(axis=0), 0, 1) if debias else whole
         margins[:, columns] = margin_of_mean(pseudo)
-    return Estimate({name: values}, {name: margins}, constant)
+    return RawIndices({name: values}, {name: margins}, constant)

@@ -10,12 +10,12 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import product
 
 import numpy as np
+from appf_uq.samplers.models import Model, evaluate
 
 from .basis import Basis, Variables
-from .models import Model, run
-from .record import Training
 from .rules import Rule
 from .terms import Term, hyperbolic, shifted, total_degree
+from .training import Training
 
 _MAX_HELD_VALUES = 2**27
 _BLOCK_ROWS = 1024
@@ -70,7 +70,7 @@ class Grid:
         levels = dict(start)
         self._centre = np.array([rule.nodes(levels.get(i, 0))[0] for i, rule in enumerate(rules)])
         self._values: dict[_Point, np.ndarray] = {}
-        self.offset = run(model, self._centre[None])[0]
+        self.offset = evaluate(model, self._centre[None])[0]
         self.most = min(most, _MAX_HELD_VALUES // len(self.offset))
         self._admit([()], self._centre[None], self.offset[None])
 
@@ -88,7 +88,7 @@ class Grid:
             for row, point in zip(x, block, strict=True):
                 for column, value in point:
                     row[column] = value
-            self._admit(block, x, run(self._model, x))
+            self._admit(block, x, evaluate(self._model, x))
 
     def interpolant(self, weights: Mapping[Term, int]) -> dict[Term, np.ndarray]:
         """The coefficients of a weighted sum of tensor interpolants, less `offset`."""

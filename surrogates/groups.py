@@ -1,12 +1,15 @@
 """Groups of inputs: the columns of a table of sensitivity indices."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
+from appf_uq.samplers.factors import connected
 
-from appf_uq.samplers import Inputs
-
-from .models import brief, choice, positions
+from appf_uq.base.arguments import choice
+from appf_uq.base.names import positions
+from appf_uq.base.words import listing
+from appf_uq.samplers import GaussianCopula, Inputs
 
 Groups = dict[str, tuple[int, ...]]
 GroupsLike = Mapping[str, Iterable[int] | Iterable[str]] | None
@@ -57,7 +60,7 @@ def dependent_blocks(inputs: Inputs) -> list[tuple[int, ...]]:
 
 def require_independent(inputs: Inputs, what: str, instead: str) -> None:
     if blocks := dependent_blocks(inputs):
-        names = brief([inputs.names[column] for column in blocks[0]])
+        names = listing([inputs.names[column] for column in blocks[0]])
         raise ValueError(f"{what} independent inputs, but {names} depend on each other. {instead}")
 
 
@@ -77,14 +80,29 @@ def independent(inputs: Inputs, groups: Groups, by: str) -> Groups:
     }
 
 
-def connected(size: int, links: Iterable[Sequence[int]]) -> list[list[int]]:
-    """The parts of ``range(size)`` that remain when the members of each link are joined."""
-    label = np.arange(size)
-    for link in links:
-        if len(link):
-            joined = np.unique(label[list(link)])
-            label[np.isin(label, joined)] = joined[0]
-    parts: dict[int, list[int]] = {}
-    for member, part in enumerate(label.tolist()):
-        parts.setdefault(part, []).append(member)
-    return list(parts.values())
+def copulas(inputs: Inputs) -> list[GaussianCopula]:
+    return copulas_from(inputs.names, dependence_tables(inputs))
+
+
+def canonical(inputs: Inputs) -> Inputs:
+    """The same distribution, drawn in the same way before and after it is stored."""
+    return Inputs(dict(zip(inputs.names, inputs.marginals, strict=True)), copula=copulas(inputs))
+
+
+def dependence_tables(inputs: Inputs) -> list[dict[str, Any]]:
+    found = []
+    for columns in dependent_blocks(inputs):
+        matrix = inputs.normal_correlation(columns).round(12)
+        pairs = matrix[~np.eye(len(matrix), dtype=bool)]
+        same = np.ptp(pairs) < 1e-10
+        found.append({"columns": columns, "correlation": float(pairs[0]) if same else matrix})
+    return found
+
+
+def copulas_from(names: Sequence[str], dependence: list[dict[str, Any]]) -> list[GaussianCopula]:
+    found = []
+    for block in dependence:
+        members, correlation = [names[i] for i in block["columns"]], block["correlation"]
+        build = GaussianCopula.from_matrix if np.ndim(correlation) else GaussianCopula.uniform
+        found.append(build(members, correlation, kind="normal"))
+    return found

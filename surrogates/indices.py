@@ -16,7 +16,7 @@ CONSTANT = "(constant)"
 
 
 @dataclass(frozen=True, eq=False)
-class Estimate:
+class RawIndices:
     """What a method found, before it has names. Arrays are ``(groups, outputs)``."""
 
     values: dict[str, np.ndarray]
@@ -77,7 +77,7 @@ class Sensitivity:
 
 def tabulate(
     method: str,
-    estimate: Estimate,
+    estimate: RawIndices,
     outputs: Sequence[str],
     keys: Sequence[str],
     unexplained: np.ndarray | float = 0.0,

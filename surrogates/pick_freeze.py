@@ -6,9 +6,9 @@ import numpy as np
 
 from appf_uq.samplers import Inputs
 
-from .draws import normal_scores
-from .indices import Estimate, is_constant
-from .models import Runner
+from .indices import RawIndices, is_constant
+from .integration_points import sobol_scores
+from .model_runs import CountedModel
 
 _Z95 = 1.959964
 
@@ -18,20 +18,20 @@ def paired_draws(
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Blocks of two independent quasi-random samples."""
     block = max(128, 2**20 // max(width, len(inputs)))
-    for z in normal_scores(samples, 2 * inputs.latent_size, block, rng):
+    for z in sobol_scores(samples, 2 * inputs.latent_size, block, rng):
         yield inputs.from_latent(z[:, 0::2]), inputs.from_latent(z[:, 1::2])
 
 
 def sobol(
-    runner: Runner,
+    model: CountedModel,
     pairs: Iterable[tuple[np.ndarray, np.ndarray]],
     groups: Sequence[Sequence[int]],
-) -> Estimate:
+) -> RawIndices:
     """Saltelli's first-order and Jansen's total index, with delta-method margins."""
     centre = sums = spread = None
     counts, pooled = np.zeros((len(groups), 1)), 0
     for x_a, x_b in pairs:
-        (a, solved_a), (b, solved_b) = runner(x_a), runner(x_b)
+        (a, solved_a), (b, solved_b) = model(x_a), model(x_b)
         usable = solved_a & solved_b
         if not usable.any():
             continue
@@ -47,7 +47,7 @@ def sobol(
         for g, columns in enumerate(map(list, groups)):
             mixed = x_a.copy()
             mixed[:, columns] = x_b[:, columns]
-            change, good = runner(mixed)
+            change, good = model(mixed)
             change = change - base
             change[~good] = 0.0
             counts[g] += good.sum()
@@ -65,7 +65,7 @@ def sobol(
     variance = np.where(constant, 1.0, square - shift**2)
     means = sums / counts
     means[4:] *= np.array([0.5, 0.25, 0.5])[:, None, None]
-    estimate = Estimate({}, {}, constant)
+    estimate = RawIndices({}, {}, constant)
     for name, row, offset in (("total", 4, 0.0), ("first", 1, shift * means[0])):
         estimate.values[name] = index = (means[row] - offset) / variance
         scatter = means[row + 1] - 2 * index * means[row + 2] + index**2 * square_squared

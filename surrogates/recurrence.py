@@ -5,13 +5,11 @@ standardised input ``s = (x - mean) / std``, where they are well conditioned.
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from appf_uq.samplers.law_tables import scipy_family
 
-from appf_uq.samplers import Inputs, Marginal, Normal, PointMass, Uniform
-
-from .models import require_inputs
+from appf_uq.samplers import Inputs, Marginal, PointMass
 
 MAX_DEGREE = 64
 _TAIL_SCORE = 7.0
@@ -57,34 +55,11 @@ def hermite(mean: float = 0.0, std: float = 1.0) -> Recurrence:
 
 def recurrences(inputs: Inputs) -> list[Recurrence]:
     """One recurrence per input. Inputs that share a distribution share the work."""
-    require_inputs(inputs)
     found: dict[int, Recurrence] = {}
     for name, marginal in zip(inputs.names, inputs.marginals, strict=True):
         if id(marginal) not in found:
             found[id(marginal)] = _closed_form(marginal) or _stieltjes(name, marginal)
     return [found[id(marginal)] for marginal in inputs.marginals]
-
-
-def scipy_family(marginal: Marginal) -> tuple[str, dict[str, float]] | None:
-    """The name and parameters of a marginal in ``scipy.stats``, if it has them."""
-    if isinstance(marginal, Normal):
-        return "norm", {"loc": marginal.mean(), "scale": marginal.std()}
-    if isinstance(marginal, Uniform):
-        return "uniform", {"loc": marginal.low, "scale": marginal.high - marginal.low}
-    frozen: Any = getattr(marginal, "source", marginal)
-    family: Any = getattr(frozen, "dist", frozen)
-    name = getattr(family, "name", None)
-    if not isinstance(name, str):
-        return None
-    from scipy import stats
-
-    if type(getattr(stats, name, None)) is not type(family) or family is frozen:
-        return None
-    shapes = (getattr(family, "shapes", None) or "").replace(",", " ").split()
-    given = dict(zip([*shapes, "loc", "scale"], frozen.args, strict=False)) | frozen.kwds
-    if any(np.ndim(value) for value in given.values()):
-        return None
-    return name, {key: float(value) for key, value in given.items()}
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,7 +94,7 @@ def discretise(marginal: Marginal) -> Measure:
 
 
 def _closed_form(marginal: Marginal) -> Recurrence | None:
-    name, parameters = scipy_family(marginal) or ("", {})
+    name, parameters = scipy_family(marginal) or ("", dict[str, float]())
     loc, scale = parameters.get("loc", 0.0), parameters.get("scale", 1.0)
     k = np.arange(MAX_DEGREE + 1.0)
     if name == "norm":

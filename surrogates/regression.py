@@ -1,28 +1,24 @@
 """The course of one least-squares fit: its samples, its terms, its solution and its error."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import TYPE_CHECKING
+from dataclasses import dataclass
 
 import numpy as np
+from appf_uq.samplers.models import Model, evaluate
 
-from appf_uq.samplers import Inputs
+from appf_uq.base.arguments import Seed
+from appf_uq.samplers import Sampler
 
 from .basis import Basis, Variables
 from .expansion import Expansion, finish
-from .groups import GroupsLike, dependent_blocks, independent, resolve
+from .groups import dependent_blocks, independent
 from .least_squares import LeastSquares
-from .models import Model, Seed, run, whole
-from .record import Errors, Training
 from .recurrence import recurrences
-from .samples import Samples, admitted
 from .selection import Search
 from .terms import count_hyperbolic, hyperbolic, total_degree
-from .validation import validate
-
-if TYPE_CHECKING:
-    from .chaos import PolynomialChaos
+from .training import Errors, Training
+from .training_data import Samples, admitted
+from .validation import validate_expansion
 
 _ADAPTIVE_DEGREE = 24
 _SELECTION_SAMPLES = 4096
@@ -31,21 +27,27 @@ BLOCK_ROWS = 1024
 _PROBES = 512
 
 
+@dataclass(frozen=True, kw_only=True)
+class ChaosOptions:
+    """`PolynomialChaos` describes these."""
+
+    degree: int | None = None
+    sparse: bool | None = None
+    q: float = 1.0
+    interactions: int | None = None
+    method: str = "regression"
+    tolerance: float = 2e-4
+    sampler: str | Sampler | None = None
+    validation: int = 256
+    max_terms: int = 6000
+
+
 class Regression:
     """One fit: the builder's options, applied to some inputs."""
 
-    def __init__(
-        self,
-        options: PolynomialChaos,
-        inputs: Inputs,
-        outputs: Sequence[str] | None,
-        unit: str,
-        groups: GroupsLike,
-        rng: Seed,
-    ) -> None:
-        families = recurrences(inputs)
-        self.options, self.rng = options, np.random.default_rng(rng)
-        self.training = Training(inputs, outputs, unit, resolve(inputs, groups))
+    def __init__(self, options: ChaosOptions, training: Training, rng: Seed) -> None:
+        inputs, families = training.inputs, recurrences(training.inputs)
+        self.options, self.training, self.rng = options, training, np.random.default_rng(rng)
         bundles = independent(inputs, self.training.groups, "group").values()
         self.search = Search(
             Variables.of(families),
@@ -55,7 +57,7 @@ class Regression:
             options.q,
             options.interactions,
             options.max_terms,
-            same_unit=bool(unit),
+            same_unit=bool(training.unit),
         )
         self.full = None if options.degree is None or options.sparse else self._full_basis()
         self.linear_rows = 3 * len(inputs) // 2 + 512
@@ -82,7 +84,6 @@ class Regression:
     def sizes(self, samples: int | None) -> list[int]:
         """The numbers of samples at which the fit may stop."""
         inputs, fewest = len(self.search.limits), 8 if self.full is None else len(self.full) + 1
-        samples = None if samples is None else whole("samples", samples, 1)
         if samples is not None and samples < fewest:
             raise ValueError(
                 f"samples={samples} is too few: this fit needs at least {fewest:,}, and works "
@@ -111,7 +112,7 @@ class Regression:
         def blocks(start: int, stop: int) -> Iterator[Samples]:
             for first in range(start, stop, BLOCK_ROWS):
                 x, weights = points(first, min(first + BLOCK_ROWS, stop))
-                yield admitted(self.training, x, run(model, x), weights)
+                yield admitted(self.training, x, evaluate(model, x), weights)
 
         held: list[Samples] = []
         done, previous = 0, np.inf
@@ -147,7 +148,7 @@ class Regression:
             system.add(block.x, block.y, block.weights / scale)
         coefficients, errors = system.coefficients(), Errors()
         if model is not None and (count := self.options.validation):
-            errors = validate(self.training, model, basis, coefficients, count, self.rng)
+            errors = validate_expansion(self.training, model, basis, coefficients, count, self.rng)
         elif self.full is not None or self.search.is_full(basis):
             for start in range(0, len(held), BLOCK_ROWS):
                 block = held[start : start + BLOCK_ROWS]

@@ -7,7 +7,7 @@ import numpy as np
 
 from appf_uq.samplers import Marginal, Normal
 
-from .exchange import chaospy
+from .chaospy_export import chaospy
 from .recurrence import Recurrence, discretise
 
 RULES = ("auto", "gauss", "clenshaw-curtis", "patterson", "genz-keister", "leja")

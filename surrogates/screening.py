@@ -7,8 +7,8 @@ import numpy as np
 
 from appf_uq.samplers import Inputs
 
-from .indices import Estimate, is_constant, margin_of_mean
-from .models import Runner
+from .indices import RawIndices, is_constant, margin_of_mean
+from .model_runs import CountedModel
 
 LEVELS = 4
 HARMONICS = 4
@@ -30,8 +30,8 @@ def morris_design(
 
 
 def morris(
-    runner: Runner, inputs: Inputs, groups: Sequence[Sequence[int]], design: np.ndarray
-) -> Estimate:
+    model: CountedModel, inputs: Inputs, groups: Sequence[Sequence[int]], design: np.ndarray
+) -> RawIndices:
     """Effects are changes of the output per unit of probability, as in SALib."""
     from scipy.special import stdtrit
 
@@ -44,7 +44,7 @@ def morris(
     sums: Any = 0.0
     counts, level = np.zeros((len(groups), 1)), np.zeros(1)
     for unit, trajectory in zip(design, x, strict=True):
-        y, good = runner(trajectory)
+        y, good = model(trajectory)
         moves = np.diff(unit[:, leaders], axis=0)
         when = np.abs(moves).argmax(axis=0)
         usable = (good[1:] & good[:-1])[when, None]
@@ -63,7 +63,7 @@ def morris(
     if len(groups) == len(inputs):  # a step of several inputs has no sign
         values |= {"mu": mu, "sigma": sigma}
         margins |= {"mu": t * sigma, "sigma": t * sigma / np.sqrt(2)}
-    return Estimate(values, margins, is_constant(level, square.max(axis=0)))
+    return RawIndices(values, margins, is_constant(level, square.max(axis=0)))
 
 
 def fast_design(size: int, samples: int, rng: np.random.Generator) -> np.ndarray:
@@ -74,13 +74,13 @@ def fast_design(size: int, samples: int, rng: np.random.Generator) -> np.ndarray
     return points.reshape(size, samples, size)
 
 
-def fast_curves(runner: Runner, inputs: Inputs, design: np.ndarray) -> tuple[np.ndarray, ...]:
+def fast_curves(model: CountedModel, inputs: Inputs, design: np.ndarray) -> tuple[np.ndarray, ...]:
     """The total and first-order indices from one design, and which outputs are constant."""
     samples = design.shape[1]
     frequency = (samples - 1) // (2 * HARMONICS)
     found = []
     for curve in design:
-        y, good = runner(_from_unit_cube(inputs, np.clip(curve, 1e-6, 1 - 1e-6)))
+        y, good = model(_from_unit_cube(inputs, np.clip(curve, 1e-6, 1 - 1e-6)))
         if not good.all():
             raise ValueError(
                 f"The model failed on {np.sum(~good)} of the {samples} points of a FAST curve, "
@@ -95,12 +95,12 @@ def fast_curves(runner: Runner, inputs: Inputs, design: np.ndarray) -> tuple[np.
     return total, first, np.logical_and.reduce(constants)
 
 
-def fast(runner: Runner, inputs: Inputs, samples: int, rng: np.random.Generator) -> Estimate:
+def fast(model: CountedModel, inputs: Inputs, samples: int, rng: np.random.Generator) -> RawIndices:
     """Margins come from curves with fresh phases: resampling one curve breaks its spectrum."""
     designs = (fast_design(len(inputs), samples, rng) for _ in range(FAST_REPLICATES))
-    found = [fast_curves(runner, inputs, design) for design in designs]
+    found = [fast_curves(model, inputs, design) for design in designs]
     total, first, constant = map(np.array, zip(*found, strict=True))
-    return Estimate(
+    return RawIndices(
         {"total": total.mean(axis=0), "first": first.mean(axis=0)},
         {"total": margin_of_mean(total), "first": margin_of_mean(first)},
         np.logical_and.reduce(constant),

@@ -72,13 +72,13 @@ class Search:
             fitted = LinearFit(full, triangle, targets, np.asarray(self.limits) > 0)
             strength = np.sum(fitted.slopes() ** 2, axis=1)
             search = replace(self, leading=tuple(dict.fromkeys([*leaders(strength), *self.mild])))
-            variables = search._combine(fitted, x, root)
+            variables = search.combine(fitted, x, root)
         s = variables(x)
 
         def values(terms: Sequence[Term]) -> np.ndarray:
             return Basis(variables, tuple(terms)).at(s) * root
 
-        errors, terms = search._grow(start, kept, values, variables, strength)
+        errors, terms = search.grow(start, kept, values, variables, strength)
         # Where every term matters a little, none stands out, but a full basis has nothing to pay.
         for full_terms in self._full_bases(min(int(0.8 * samples), self.max_terms, 500)):
             if errors.max() > EXACT:
@@ -95,7 +95,7 @@ class Search:
         """Whether a basis holds all terms up to its degree, so that the data hardly shaped it."""
         return any(set(terms) == set(basis.terms) for terms in self._full_bases(len(basis)))
 
-    def _grow(
+    def grow(
         self,
         start: Fit,
         kept: list[Term],
@@ -154,7 +154,7 @@ class Search:
             mixing = rng.standard_normal((y.shape[1], _SKETCH))
         return centred @ (mixing / scale[:, None])
 
-    def _combine(self, fitted: LinearFit, x: np.ndarray, root: np.ndarray) -> Variables:
+    def combine(self, fitted: LinearFit, x: np.ndarray, root: np.ndarray) -> Variables:
         """The inputs, with their leading combinations.
 
         What a linear fit misses blurs its slopes, and so the combinations. Fitting their products

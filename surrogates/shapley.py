@@ -12,10 +12,10 @@ import numpy as np
 
 from appf_uq.samplers import Inputs
 
-from .draws import normal_scores
 from .groups import dependent_blocks
-from .indices import Estimate, is_constant, margin_of_mean
-from .models import Runner
+from .indices import RawIndices, is_constant, margin_of_mean
+from .integration_points import sobol_scores
+from .model_runs import CountedModel, ModelFailureError
 
 REPLICATES = 16
 _ALL_SUBSETS_UP_TO = 4
@@ -28,14 +28,14 @@ def runs_per_sample(groups: int) -> int:
 
 
 def shapley(
-    runner: Runner,
+    model: CountedModel,
     inputs: Inputs,
     groups: Sequence[Sequence[int]],
     samples: int,
     outputs: int,
     rng: np.random.Generator,
-    scores: Callable[..., Iterator[np.ndarray]] = normal_scores,
-) -> Estimate:
+    scores: Callable[..., Iterator[np.ndarray]] = sobol_scores,
+) -> RawIndices:
     blocks = [(list(c), inputs.normal_correlation(c)) for c in dependent_blocks(inputs)]
     roots = [_root(matrix) for _, matrix in blocks]
     effects, level = np.zeros((REPLICATES, len(groups), outputs)), np.zeros(outputs)
@@ -48,14 +48,14 @@ def shapley(
             for (columns, _), root in zip(blocks, roots, strict=True):
                 base[:, columns] = base[:, columns] @ root.T
                 other[:, columns] = other[:, columns] @ root.T
-            y, solved = runner(inputs.from_scores(base))
+            y, solved = model(inputs.from_scores(base))
             level = y[solved][0] if solved.any() else level
             for subset, shares in weights.items():
                 free = np.zeros(len(inputs), dtype=bool)
                 free[[column for g in subset for column in groups[g]]] = True
-                changed, good = runner(inputs.from_scores(_redraw(base, other, free, blocks)))
+                changed, good = model(inputs.from_scores(_redraw(base, other, free, blocks)))
                 if not (good & solved).any():
-                    raise ValueError(
+                    raise ModelFailureError(
                         "The model failed on too many samples to estimate Shapley effects. "
                         "Narrow the inputs' distributions, or raise samples=."
                     )
@@ -68,7 +68,7 @@ def shapley(
     scale = np.where(constant, 1.0, variance.mean(axis=0))
     values = effects.mean(axis=0) / scale
     margins = margin_of_mean(effects - values * variance) / scale
-    return Estimate({"shapley": values}, {"shapley": margins}, constant)
+    return RawIndices({"shapley": values}, {"shapley": margins}, constant)
 
 
 def _every_subset(count: int) -> _Weights:

@@ -3,21 +3,26 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar
+from functools import cached_property, partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from appf_uq.base.arguments import Seed, whole_number
+from appf_uq.base.files import PathLike
+from appf_uq.base.words import listing
 from appf_uq.samplers import Inputs, probability_interval
 
-from . import analysis, archive
-from .draws import input_draws
+from . import archive, sensitivity_methods
 from .indices import Sensitivity, is_constant
-from .models import Seed, as_points, brief, row_blocks, warn, whole
-from .record import Record
+from .integration_points import input_draws
+from .model_runs import as_points, row_blocks, warn
+from .training import Record
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -25,6 +30,7 @@ if TYPE_CHECKING:
 _COARSE_FOR_VARIANCE = 0.1
 _COARSE_FOR_QUANTILES = 0.02
 _MAX_HELD_VALUES = 2**27
+_KINDS: dict[str, type[Surrogate]] = {}
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,78 +53,78 @@ class Violations:
 class Surrogate(ABC):
     """A fast stand-in for a model, called in the same way: ``(n, inputs) -> (n, outputs)``.
 
-    Its outputs are ``_features(x) @ _loadings``, so thousands of them can be handled a few at a
+    Its outputs are ``_features(x) @ loadings``, so thousands of them can be handled a few at a
     time. A subclass that names a ``kind`` can be saved and loaded.
     """
 
-    _kinds: ClassVar[dict[str, type[Surrogate]]] = {}
-    _kind: ClassVar[str]
+    kind: ClassVar[str] = ""
 
-    def __init_subclass__(cls, *, kind: str | None = None) -> None:
-        if kind is not None:
-            cls._kind, Surrogate._kinds[kind] = kind, cls
+    def __init_subclass__(cls, *, kind: str = "") -> None:
+        if kind:
+            cls.kind, _KINDS[kind] = kind, cls
 
-    def __init__(self, record: Record, loadings: np.ndarray) -> None:
-        self._record, self._loadings = record, loadings
-
-    @abstractmethod
-    def _features(self, x: np.ndarray) -> np.ndarray: ...
+    def __init__(self, record: Record, loadings: np.ndarray | None) -> None:
+        self.record, self.loadings = record, loadings
 
     @abstractmethod
-    def _encode(self) -> dict[str, Any]: ...
+    def features(self, x: np.ndarray) -> np.ndarray:
+        """Without loadings, these begin with the outputs themselves."""
+
+    def encode(self) -> dict[str, Any]:
+        raise ValueError("This surrogate is your own code, and a file holds no code. Pickle it.")
 
     @classmethod
-    @abstractmethod
-    def _decode(cls, record: Record, data: dict[str, Any]) -> Surrogate: ...
+    def decode(cls, record: Record, data: dict[str, Any]) -> Surrogate:
+        raise NotImplementedError
 
     def __call__(self, x: ArrayLike) -> np.ndarray:
         """The outputs at ``x``. One sample of shape ``(inputs,)`` gives one row."""
-        return self._predict(self._checked(x))
+        return self.predict(self._checked(x))
 
     def __repr__(self) -> str:
         return (
             f"<{type(self).__name__}: {len(self.inputs):,} inputs, {len(self.outputs):,} outputs, "
-            f"{self.samples:,} samples, error up to {self._amount(self._record.rms.max())} RMS>"
+            f"{self.samples:,} samples, error up to {self._amount(self.record.rms.max())} RMS>"
         )
 
     @property
     def inputs(self) -> Inputs:
-        return self._record.inputs
+        return self.record.inputs
 
     @property
     def outputs(self) -> tuple[str, ...]:
-        return self._record.outputs
+        return self.record.outputs
 
     @property
     def unit(self) -> str:
-        return self._record.unit
+        return self.record.unit
 
     @property
     def samples(self) -> int:
         """How many runs of the model the fit rests on, without those that measured its error."""
-        return self._record.samples
+        return self.record.samples
 
     @property
     def failed(self) -> np.ndarray:
         """The inputs at which the model failed during the fit, one row each."""
-        return self._record.failed.copy()
+        return self.record.failed.copy()
 
     @property
     def error(self) -> pd.Series:
         """Each output's root-mean-square error on samples outside the fit, in its own unit."""
-        return self._series(self._record.rms, "error")
+        return self._series(self.record.rms, "error")
 
     @property
     def max_error(self) -> pd.Series:
         """Each output's largest error on those samples."""
-        return self._series(self._record.worst, "max_error")
+        return self._series(self.record.worst, "max_error")
 
     @property
     def history(self) -> pd.DataFrame:
         """The samples, terms and the fit's own estimate of relative error at each stage."""
         import pandas as pd
 
-        table = pd.DataFrame(self._record.history, columns=["samples", "terms", "relative_error"])
+        table = pd.DataFrame(self.record.history, columns=["samples", "terms", "relative_error"])
         return table.astype({"samples": int, "terms": int})
 
     def mean(self) -> pd.Series:
@@ -137,23 +143,27 @@ class Surrogate(ABC):
         """A table of outputs by levels."""
         import pandas as pd
 
-        levels, samples = np.ravel(np.asarray(levels, dtype=float)), whole("samples", samples, 2)
+        levels, samples = (
+            np.ravel(np.asarray(levels, dtype=float)),
+            whole_number("samples", samples, 2),
+        )
         if not np.all((levels >= 0) & (levels <= 1)):
             raise ValueError(f"Quantile levels must lie from 0 to 1, not {levels.tolist()}.")
-        held = min(self._loadings.shape)
+        loadings = self.loadings
+        held = len(self.outputs) if loadings is None else min(loadings.shape)
         if samples * held > _MAX_HELD_VALUES:
             raise ValueError(
                 f"Quantiles of {samples:,} samples would take over 1 GiB. "
                 f"Use samples={_MAX_HELD_VALUES // held} or fewer."
             )
         self._warn_if_coarse("quantiles", _COARSE_FOR_QUANTILES)
-        few = held == len(self.outputs)
-        kept = np.vstack(
-            [(self._predict if few else self._features)(x) for x in self._draws(samples, rng)]
-        )
+        if held == len(self.outputs):
+            loadings = None
+        narrowest = self.predict if loadings is None else self.features
+        kept = np.vstack([narrowest(x) for x in self._draws(samples, rng)])
         found = []
         for columns in row_blocks(len(self.outputs), samples):
-            y = kept.T[columns].copy() if few else self._loadings[:, columns].T @ kept.T
+            y = kept.T[columns].copy() if loadings is None else loadings[:, columns].T @ kept.T
             y.sort(axis=1)
             below, part = np.divmod(levels * (samples - 1), 1)
             low, high = y[:, below.astype(int)], y[:, np.ceil(below + part).astype(int)]
@@ -169,10 +179,10 @@ class Surrogate(ABC):
         import pandas as pd
 
         self._warn_if_coarse("extremes", _COARSE_FOR_QUANTILES)
-        judged = np.flatnonzero(self._record.judged)
+        judged = np.flatnonzero(self.record.judged)
         found = [
             (y.min(axis=1), y.max(axis=1), y.argmin(axis=1), y.argmax(axis=1))
-            for y in (self._predict(x).take(judged, axis=1) for x in self._draws(samples, rng))
+            for y in (self.predict(x).take(judged, axis=1) for x in self._draws(samples, rng))
         ]
         low, high, lowest, highest = map(np.concatenate, zip(*found, strict=True))
         at = self._index[judged]
@@ -192,10 +202,10 @@ class Surrogate(ABC):
         lower, upper = self._limits(lower), self._limits(upper)
         if not np.all(lower <= upper) or not (np.isfinite(lower) | np.isfinite(upper)).any():
             raise ValueError("Give lower=, upper= or both, as numbers, with lower under upper.")
-        rms, judged = self._record.rms, self._record.judged
+        rms, judged = self.record.rms, self.record.judged
         lower, upper = np.where(judged, lower, -np.inf), np.where(judged, upper, np.inf)
         hits = np.zeros((3, len(rms) + 1))
-        for y in map(self._predict, self._draws(samples, rng)):
+        for y in map(self.predict, self._draws(samples, rng)):
             near = np.flatnonzero((y.min(axis=0) < lower + rms) | (y.max(axis=0) > upper - rms))
             y = y[:, near]
             for counts, shift in zip(hits, (0.0, rms[near], -rms[near]), strict=True):
@@ -204,7 +214,7 @@ class Surrogate(ABC):
                 counts[-1] += violated.any(axis=1).sum()
         value, fewest, most = (probability_interval(row[None], [samples]) for row in hits)
         table = np.c_[value.value, fewest.ci_low, most.ci_high]
-        if share := self._record.failed_share:
+        if share := self.record.failed_share:
             table[:, 2] = np.minimum(table[:, 2] + share, 1.0)
             warn(
                 f"The model failed on {share:.2%} of the samples of the fit. "
@@ -234,32 +244,35 @@ class Surrogate(ABC):
         self, *, method: str = "sobol", by: str = "group", samples: int | None = None, rng: Seed = 0
     ) -> Sensitivity:
         """Run a method of `sensitivity` on the surrogate."""
-        found = analysis.sensitivity(
-            self._predict,
-            self.inputs,
-            method=method,
-            by=by,
-            samples=samples,
-            rng=rng,
-            outputs=self.outputs,
-            groups=self._record.groups,
-        )
-        return self._beside_unexplained(found)
+        return sensitivity_methods.sensitivity(self, method=method, by=by, samples=samples, rng=rng)
 
-    def save(self, path: archive.PathLike) -> None:
+    def save(self, path: PathLike) -> None:
         """Write one file that `load` reads. It holds arrays and JSON, and no pickle."""
-        archive.write(path, self._stored())
+        archive.FORMAT.write_archive(Path(path).expanduser(), self.stored(), {})
 
-    def _stored(self) -> dict[str, Any]:
-        return {"kind": self._kind, "record": self._record.encode(), "model": self._encode()}
+    def stored(self) -> dict[str, Any]:
+        record = archive.encode_record(self.record)
+        return {"kind": self.kind, "record": record, "model": self.encode()}
 
-    @staticmethod
-    def _restore(content: dict[str, Any]) -> Surrogate:
-        kind = Surrogate._kinds[content["kind"]]
-        return kind._decode(Record.decode(content["record"]), content["model"])
+    def judging(self, outputs: np.ndarray) -> Self:
+        """A copy in which only these outputs count for violations and extremes."""
+        narrowed = copy(self)
+        narrowed.record = replace(self.record, judged=outputs)
+        return narrowed
+
+    def predictor(self, columns: slice) -> Callable[[np.ndarray], np.ndarray]:
+        """A model of a few of the outputs."""
+        return partial(self._some, columns)
+
+    def _some(self, columns: slice, x: np.ndarray) -> np.ndarray:
+        return self.predict(x)[:, columns]
+
+    def remoteness(self, x: np.ndarray) -> np.ndarray:
+        """A score of about 1 that is high where the error is likely to be large."""
+        return np.ones(len(x))
 
     def _checked(self, x: ArrayLike) -> np.ndarray:
-        record = self._record
+        record = self.record
         x = as_points(record.inputs.names, x)
         rounding = 1e-9 * np.maximum(np.abs(record.low), np.abs(record.high))
         outside = (x < record.low - rounding) | (x > record.high + rounding)
@@ -273,26 +286,29 @@ class Surrogate(ABC):
             )
         return x
 
-    def _predict(self, x: np.ndarray) -> np.ndarray:
+    def predict(self, x: np.ndarray) -> np.ndarray:
         y = np.empty((len(x), len(self.outputs)))
-        for rows in row_blocks(len(x), self._width):
-            np.matmul(self._features(x[rows]), self._loadings, out=y[rows])
+        for rows in row_blocks(len(x), self.width):
+            if self.loadings is None:
+                y[rows] = self.features(x[rows])[:, : y.shape[1]]
+            else:
+                np.matmul(self.features(x[rows]), self.loadings, out=y[rows])
         return y
 
     @property
-    def _width(self) -> int:
+    def width(self) -> int:
         """How many values one sample takes while it is evaluated."""
-        return len(self.inputs) + len(self._loadings)
+        return len(self.inputs) + len(self.outputs)
 
     def _draws(self, samples: int, rng: Seed) -> Iterator[np.ndarray]:
-        width = max(self._width, len(self.outputs))
-        return input_draws(self.inputs, whole("samples", samples, 2), width, rng)
+        width = max(self.width, len(self.outputs))
+        return input_draws(self.inputs, whole_number("samples", samples, 2), width, rng)
 
     @cached_property
     def _moments(self) -> tuple[np.ndarray, np.ndarray]:
-        samples, centre = 8192, self._predict(self.inputs.mean[None])[0]
+        samples, centre = 8192, self.predict(self.inputs.mean[None])[0]
         sums = np.zeros((2, len(centre)))
-        for y in map(self._predict, self._draws(samples, 0)):
+        for y in map(self.predict, self._draws(samples, 0)):
             y -= centre
             sums += y.sum(axis=0), np.einsum("ij,ij->j", y, y)
         shift, square = sums / samples
@@ -301,16 +317,16 @@ class Surrogate(ABC):
     @property
     def _unexplained(self) -> np.ndarray:
         mean, variance = self._moments
-        missed = self._record.rms**2
+        missed = self.record.rms**2
         constant = is_constant(mean, variance + missed)
         return np.where(constant, 0.0, missed / np.where(constant, 1.0, variance + missed))
 
-    def _beside_unexplained(self, found: Sensitivity) -> Sensitivity:
+    def beside_unexplained(self, found: Sensitivity) -> Sensitivity:
         self._warn_if_coarse("sensitivity indices", _COARSE_FOR_VARIANCE)
         return replace(found, unexplained=self._series(self._unexplained, "unexplained"))
 
     def _warn_if_coarse(self, question: str, share: float) -> None:
-        unexplained, rms = self._unexplained, self._record.rms
+        unexplained, rms = self._unexplained, self.record.rms
         coarse = unexplained > share
         if self.unit:  # an error far below the other outputs' spread misleads nobody
             coarse &= rms > 0.01 * np.sqrt(self._moments[1].max())
@@ -328,7 +344,9 @@ class Surrogate(ABC):
             limits = limits.rename(str.lower).reindex([name.lower() for name in self.outputs])
         values = np.asarray(limits, dtype=float)
         if values.shape not in ((), (len(self.outputs),)) or np.isnan(values).any():
-            raise ValueError(f"A limit must be a number, or one for each of {brief(self.outputs)}.")
+            raise ValueError(
+                f"A limit must be a number, or one for each of {listing(self.outputs)}."
+            )
         return np.broadcast_to(values, len(self.outputs))
 
     def _amount(self, value: float) -> str:
@@ -346,23 +364,27 @@ class Surrogate(ABC):
         return pd.Series(values, self._index, name=name, copy=True)
 
 
-def load(path: archive.PathLike) -> Surrogate:
+def load(path: PathLike) -> Surrogate:
     """Read a surrogate that `Surrogate.save` wrote."""
     from importlib.metadata import entry_points
 
-    content = archive.read(path)
-    kind = str(content.get("kind"))
-    if kind not in Surrogate._kinds:
+    path = Path(path).expanduser()
+    content, _ = archive.FORMAT.read_archive(path)
+    if (kind := str(content.get("kind"))) not in _KINDS:
         for plugin in entry_points(group="appf_uq.surrogates", name=kind):
             plugin.load()
-    if kind not in Surrogate._kinds:
+    if kind not in _KINDS:
         raise ValueError(
             f"{path} holds a surrogate of the unknown kind {kind!r}. "
             "Import the module that made it, or upgrade appf-uq."
         )
-    try:
-        surrogate = Surrogate._restore(content)
-        surrogate._predict(surrogate.inputs.mean[None])
-    except (KeyError, IndexError, TypeError, ValueError) as error:
-        raise archive.damaged(path, error) from error
+    with archive.FORMAT.reading(path):
+        surrogate = restored(content)
+        surrogate.predict(surrogate.inputs.mean[None])
     return surrogate
+
+
+def restored(content: dict[str, Any]) -> Surrogate:
+    """The inverse of `Surrogate.stored`."""
+    kind = _KINDS[content["kind"]]
+    return kind.decode(archive.decode_record(content["record"]), content["model"])

@@ -5,33 +5,52 @@ a small random set misses. So a larger pool is drawn, and the model runs on a pa
 favours such samples. Weights undo the favour, and the result is as if the whole pool had run.
 """
 
+from functools import partial
+
 import numpy as np
+from appf_uq.samplers.models import Model, evaluate
 
 from .basis import Basis
-from .models import Model, report_failures, row_blocks, run
-from .record import Errors, Training
+from .model_runs import report_failures, row_blocks
 from .terms import total_degree
+from .training import Errors, Training
 
 
 def validate(
     training: Training,
     model: Model,
-    basis: Basis,
-    coefficients: np.ndarray,
+    fit: Model,
+    scores: Model,
+    pool: np.ndarray,
     samples: int,
     rng: np.random.Generator,
 ) -> Errors:
-    pool = training.draw(training.pool_factor * samples, rng=rng)
-    rows, weights = pick(1 + remoteness(basis, pool), samples, rng)
+    """The errors of ``fit``. Its ``scores`` are high where those may be large."""
+    rows, weights = pick(1 + scores(pool), samples, rng)
     errors = Errors()
     for block in row_blocks(samples, 4096):
         x = pool[rows[block]]
-        y = run(model, x)
+        y = evaluate(model, x)
         if (good := training.admit(x, y, fitted=False)).any():
-            errors.add(basis(x[good]) @ coefficients - y[good], weights[block][good])
+            errors.add(fit(x[good]) - y[good], weights[block][good])
     if not errors.count:
         report_failures(samples, samples, "")
     return errors
+
+
+def validate_expansion(
+    training: Training,
+    model: Model,
+    basis: Basis,
+    matrix: np.ndarray,
+    samples: int,
+    rng: np.random.Generator,
+) -> Errors:
+    pool, scores = (
+        training.draw(training.pool_factor * samples, rng=rng),
+        partial(remoteness, basis),
+    )
+    return validate(training, model, lambda x: basis(x) @ matrix, scores, pool, samples, rng)
 
 
 def remoteness(basis: Basis, x: np.ndarray) -> np.ndarray:

@@ -14,8 +14,8 @@ from scipy import stats
 
 import appf_uq as uq
 from appf_uq.cli import main
-from appf_uq.commands.run import CHECKPOINT
-from appf_uq.engine.tiled import TiledSolver
+from appf_uq.commands.jobs import CHECKPOINT
+from appf_uq.engine.solvers.tiled import TiledSolver
 from tests.study.small_studies import RESISTOR, assert_same_statistics, factor_at
 
 STUDY = """\
@@ -258,7 +258,7 @@ def test_a_killed_run_resumes_to_the_plain_result(command, name):
     run = "run", "own.toml", "--samples", "400000", "--sampler", "srs", "--threads", "1"
     eager = (
         "import signal, sys; signal.signal(signal.SIGINT, signal.default_int_handler);"
-        "from appf_uq.study import checkpoints; checkpoints.INTERVAL_S = 0;"
+        "from appf_uq.base import checkpoint; checkpoint.INTERVAL_S = 0;"
         "from appf_uq.cli import main; sys.exit(main())"
     )
     pipes = {"stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE, "text": True}

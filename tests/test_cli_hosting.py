@@ -63,7 +63,7 @@ def test_flags_take_precedence_over_the_file(capsys):
     assert charging["capacity"]["limit"] == "undervoltage"
     assert charging["capacity"]["penetration"] == pytest.approx(factor_at(0.95) - 0.5, 0.011)
     setup = uq.read_study("study.toml")
-    found = setup.study.hosting_capacity(**setup.hosting, rng=setup.seed).capacity
+    found = setup.study.hosting_capacity(**vars(setup.hosting) | {"rng": setup.seed}).capacity
     assert found.kw == charging["capacity"]["kw"]
 
     flags = "--der", "pv", "--volt-watt", "--risk", "20%", "--max-penetration", "50%"

@@ -7,13 +7,13 @@ from functools import partial
 import numpy as np
 
 import appf_uq as uq
+from appf_uq.base.compiling import kernel
 from appf_uq.bench.measuring import Array, Task, print_row, time_engine
-from appf_uq.engine.kernels.compiling import kernel
+from appf_uq.engine.circuit.network import build_network
 from appf_uq.engine.kernels.lanes import VECTOR_BYTES, lane_count, load, splat, store, tile_array
-from appf_uq.engine.network import build_network
 from appf_uq.engine.outputs import Outputs
-from appf_uq.engine.problem import Problem
-from appf_uq.engine.program import Program
+from appf_uq.engine.solvers.packed_circuit import PackedCircuit
+from appf_uq.engine.solvers.problem import Problem
 from appf_uq.grid.targets import parse_targets
 
 _LANES = lane_count(np.float32)
@@ -56,12 +56,12 @@ def run(feeder: str | None = None, *, samples: int = 100_000) -> None:
     sweeps = task.flow("chord", _TOL_PU).solve(task.checked_inputs).iterations.mean()
     targets = parse_targets(circuit, task.vary)
     problem = Problem(build_network(circuit), targets, None, tol_pu=_TOL_PU, mismatch_pu=np.inf)
-    program = Program(problem, problem.anchor, np.float32, False, [])
+    packed = PackedCircuit(problem, problem.anchor, np.float32, False, [])
     outputs = Outputs(problem, np.arange(len(circuit.nodes)))
-    lift = program.emission(outputs.select(["magnitude_pu"]).readout).outer
-    solves = (program.circuit.forward, program.circuit.backward)
+    lift = packed.output_plan(outputs.select(["magnitude_pu"]).readout).outer
+    solves = (packed.circuit.forward, packed.circuit.backward)
     entries, rows = (sum(len(s.rows.source) for s in solves), sum(len(s.target) for s in solves))
-    ports, core, nodes = len(problem.network.ports), program.layout.core_count, len(circuit.nodes)
+    ports, core, nodes = len(problem.network.ports), packed.layout.core_count, len(circuit.nodes)
 
     # Per sample. A matrix entry is four multiply-adds on two loaded numbers.
     flops = sweeps * (8 * entries + 2 * rows + 30 * ports + 7 * core)

@@ -9,10 +9,10 @@ from threadpoolctl import threadpool_limits
 
 import appf_uq as uq
 from appf_uq.bench.measuring import Array, print_row
-from appf_uq.engine.anchor import linearise
-from appf_uq.engine.network import build_network
-from appf_uq.engine.neumann import NeumannSeries
-from appf_uq.engine.problem import Problem
+from appf_uq.engine.circuit.anchor import linearise
+from appf_uq.engine.circuit.network import build_network
+from appf_uq.engine.solvers.neumann import NeumannSeries
+from appf_uq.engine.solvers.problem import Problem
 from appf_uq.grid.feeder import Feeder
 from appf_uq.grid.targets import parse_targets
 from appf_uq.opendss import read_script

@@ -1,22 +1,19 @@
 """Surrogates: whole feeders, moving taps, and side by side with chaospy and OpenTURNS."""
 
 import importlib.util
-import sys
 import time
 import warnings
 from collections.abc import Callable, Sequence
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 import appf_uq as uq
+from appf_uq.bench.measuring import in_fresh_process, peak_mib
 from appf_uq.samplers import Inputs, Normal, Uniform
 from appf_uq.surrogates import Expansion, PolynomialChaos, SurrogateWarning
-from appf_uq.surrogates.exchange import chaospy
+from appf_uq.surrogates.chaospy_export import chaospy
 
 PARTS = ("profile", "taps", "chaospy", "openturns")
 
@@ -48,8 +45,7 @@ def _profiles(path: str | None) -> None:
     print("loads   nodes  samples  terms  CPU s  wall s  peak MiB  largest  RMS: fresh  reported")
     for loads in sorted({min(count, len(_read(path).loads)) for count in (25, 200)}):
         # A process of its own, so that the peak memory is this fit's.
-        with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-            print(pool.submit(_profile, path, loads).result())
+        print(in_fresh_process(_profile, path, loads))
 
 
 def _profile(path: str | None, loads: int) -> str:
@@ -63,24 +59,14 @@ def _profile(path: str | None, loads: int) -> str:
         surrogate = study.fit(PolynomialChaos(), rng=1)
         assert isinstance(surrogate, Expansion)
         surrogate.sobol(by="input")
-        cpu, wall, peak_mib = time.process_time() - cpu, time.perf_counter() - wall, _peak_mib()
+        cpu, wall, mib = time.process_time() - cpu, time.perf_counter() - wall, peak_mib()
         x = study.inputs.sample(2000, rng=2)
         error = surrogate(x) - study.replace(tol_pu=1e-7)(x)
     return (
         f"{loads:5} {len(study.nodes):7,} {surrogate.samples:8,} {len(surrogate.terms):6,} "
-        f"{cpu:6.1f} {wall:7.1f} {peak_mib:9.0f} {np.abs(error).max():8.1e} "
+        f"{cpu:6.1f} {wall:7.1f} {mib:9.0f} {np.abs(error).max():8.1e} "
         f"{_rms(error, axis=0).max():11.1e} {surrogate.error.max():9.1e}"
     )
-
-
-def _peak_mib() -> float:
-    if sys.platform == "win32":
-        return np.nan
-    if sys.platform == "linux":  # its getrusage starts a new process at its parent's peak
-        return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 2**10
-    import resource
-
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
 
 
 def solar_study(feeder: "uq.Feeder") -> "uq.Study":

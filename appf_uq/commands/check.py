@@ -1,13 +1,17 @@
 """``appf-uq check``: what a feeder and its study are, or all that is wrong with them."""
 
 import argparse
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from appf_uq.commands.arguments import add_source_argument, read_source, to_json, wrapped
-
-if TYPE_CHECKING:
-    from appf_uq.study.study import Study
+from appf_uq.commands.arguments import add_source_argument, read_source
+from appf_uq.commands.printing import to_json, wrapped
+from appf_uq.model.feeder_model import without_compiling
+from appf_uq.report.assumptions import study_assumptions
+from appf_uq.report.phrases import EXTREME_WORDS, value_words
+from appf_uq.runs.plan import Plan
+from appf_uq.study.study import Study
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -16,20 +20,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from appf_uq.study.study import without_compiling
-
     with without_compiling():
         _describe(args)
     return 0
 
 
 def _describe(args: argparse.Namespace) -> None:
-    from appf_uq.study.assumptions import study_assumptions
-    from appf_uq.study.plan import Plan
-
     source = args.source or ("study.toml" if Path("study.toml").exists() else None)
     setup = read_source(source)
-    study, plan = setup.study, Plan.of(**setup.run_options | {"sampler": "lhs"})
+    study, plan = setup.study, Plan.of(replace(setup.run_options, sampler="lhs"))
     words, base_case = study_assumptions(study), _base_case(study)
     words = {"Feeder": words["Feeder"], "Base case": _base_case_words(base_case)} | words
     cap = "At most " * bool(plan.precision)
@@ -49,7 +48,7 @@ def _describe(args: argparse.Namespace) -> None:
         print("No mistakes.")
 
 
-def _base_case(study: "Study") -> dict[str, dict[str, Any]]:
+def _base_case(study: Study) -> dict[str, dict[str, Any]]:
     """Per limit: the most extreme place, and how many places break it."""
     found: dict[str, dict[str, Any]] = {}
     for check in study.checks:
@@ -62,8 +61,6 @@ def _base_case(study: "Study") -> dict[str, dict[str, Any]]:
 
 
 def _base_case_words(base_case: dict[str, dict[str, Any]]) -> str:
-    from appf_uq.study.answer import EXTREME_WORDS, value_words
-
     sentences = [
         f"The {EXTREME_WORDS[limit]} is {value_words(limit, entry['value_pu'])}, at "
         f"{entry['place']}"

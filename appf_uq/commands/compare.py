@@ -2,15 +2,16 @@
 
 import argparse
 
+from appf_uq.base.files import write_figure
 from appf_uq.commands.arguments import (
     add_study_arguments,
     count,
-    drop_if_unused,
-    output_folder,
+    given,
     read_setup,
-    to_json,
-    wrapped,
 )
+from appf_uq.commands.jobs import job_of
+from appf_uq.commands.printing import to_json, wrapped
+from appf_uq.formats.csv_tables import write_csv
 
 _FILES = ("comparison.csv", "comparison.png")
 
@@ -31,20 +32,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from appf_uq.study.files import write_csv, write_figure
-
     setup = read_setup(args)
-    folder = output_folder(args, f"{setup.name}-comparison", _FILES)
-    flags = {
-        name: getattr(args, name) for name in ("samples", "repeats", "samplers", "output", "level")
-    }
-    options = {name: value for name, value in flags.items() if value is not None}
-    try:
-        comparison = setup.study.compare(**options, rng=setup.seed)
-        write_csv(comparison.table, folder / "comparison.csv")
-    finally:
-        drop_if_unused(args, folder)
-    write_figure(comparison.plot(), folder / "comparison.png")
+    names = "samples", "repeats", "samplers", "output", "level"
+    options = given(**{name: getattr(args, name) for name in names})
+    with job_of(args, f"{setup.name}-comparison", _FILES) as job:
+        comparison = setup.study.compare(**options, rng=setup.seed, **job.options)
+        write_csv(comparison.table, job.folder / "comparison.csv")
+        write_figure(comparison.plot(), job.folder / "comparison.png")
     if args.json:
         found = {
             "output": comparison.output,
@@ -53,10 +47,10 @@ def run(args: argparse.Namespace) -> int:
             "rates": comparison.rates.to_dict("index"),
             "recommendation": comparison.recommendation,
             "failed": comparison.failed,
-            "folder": str(folder),
+            "folder": str(job.folder),
         }
         print(to_json(found))
     else:
         tables, _, advice = str(comparison).rpartition("\n\n")
-        print(f"{tables}\n\n{wrapped(advice)}\n\nThe table and its plot are in {folder}.")
+        print(f"{tables}\n\n{wrapped(advice)}\n\nThe table and its plot are in {job.folder}.")
     return 0

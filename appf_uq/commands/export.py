@@ -3,7 +3,8 @@
 import argparse
 from pathlib import Path
 
-from appf_uq.commands.arguments import to_json
+from appf_uq.commands.printing import to_json
+from appf_uq.study.study import load_result
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -17,12 +18,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--out", type=Path, metavar="FILE", help="default: sample-N.dss")
     add("--overwrite", action="store_true", help="replace that file if it exists")
-    add("--json", action="store_true", help="print JSON instead of words")
 
 
 def run(args: argparse.Namespace) -> int:
-    from appf_uq.study.storage import load_result
-
     result = load_result(args.result / "result.nc" if args.result.is_dir() else args.result)
     inputs = result.inputs(int(args.sample) if args.sample.lstrip("-").isdecimal() else args.sample)
     path = args.out or Path(f"sample-{inputs.name}.dss")

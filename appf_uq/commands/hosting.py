@@ -3,23 +3,31 @@
 import argparse
 import math
 import re
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from appf_uq.base.files import write_bytes, write_figure
+from appf_uq.base.words import duration
 from appf_uq.commands.arguments import (
     add_study_arguments,
     count,
-    drop_if_unused,
-    output_folder,
+    given,
     read_setup,
-    to_json,
-    wrapped,
+    share,
 )
-
-if TYPE_CHECKING:
-    from appf_uq.study.hosting_result import HostingCapacity
-    from appf_uq.study.study import Study
-    from appf_uq.study.study_file import StudyFile
+from appf_uq.commands.jobs import job_of
+from appf_uq.commands.printing import to_json, wrapped
+from appf_uq.formats.csv_tables import HOSTING_TABLES
+from appf_uq.formats.summaries import CAPACITY
+from appf_uq.grid.der import DER, PV
+from appf_uq.model.variations import vary
+from appf_uq.planning.hosting_plan import HostingOptions
+from appf_uq.report.hosting_words import headline, sits_at_a_limit
+from appf_uq.samplers import Uniform
+from appf_uq.study.hosting_capacity import HostingCapacity
+from appf_uq.study.study import Study
+from appf_uq.study.study_file import StudyFile
 
 LOAD_LEVELS = (0.3, 1.0)
 """Of the base case: from a light midday to the peak that circuits are usually saved at."""
@@ -33,7 +41,6 @@ _DER_FIELDS = ("kw", "power_factor", "volt_var", "volt_watt")
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_study_arguments(parser)
-    parser.add_argument("--quiet", action="store_true", help="show no progress")
 
     add = parser.add_argument_group("what is added").add_argument
     add("--der", type=str.lower, choices=["pv", "ev", "wind", "battery"], help="default: pv")
@@ -47,11 +54,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--exclude", type=_names, metavar="A,B*", help="customers or buses to leave out")
 
     add = parser.add_argument_group("the study").add_argument
-    add("--risk", type=_share, metavar="P", help="the accepted risk (default: 0.05)")
+    add("--risk", type=share, metavar="P", help="the accepted risk (default: 0.05)")
     add("--load", type=_range, metavar="LOW,HIGH", help="load levels (default: 0.3,1)")
     add("--placements", type=count, metavar="N", help="default: 1,000")
     add("--levels", type=count, metavar="N", help="of penetration (default: 20)")
-    add("--max-penetration", type=_share, metavar="P", help="default: where most placements cross")
+    add("--max-penetration", type=share, metavar="P", help="default: where most placements cross")
     add(
         "--extra-levels",
         type=int,
@@ -79,47 +86,31 @@ def _names(text: str) -> list[str]:
     return text.replace(",", " ").split()
 
 
-def _share(text: str) -> float:
-    try:
-        return float(text[:-1]) / 100 if text.endswith("%") else float(text)
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a share such as 0.05 or 5%") from None
-
-
 def _output(text: str) -> float | str:
     try:
-        return _share(text)
+        return share(text)
     except argparse.ArgumentTypeError:
         return text
 
 
 def _range(text: str) -> tuple[float, float]:
-    ends = [_share(end.strip()) for end in re.split("[,:]", text)]
+    ends = [share(end.strip()) for end in re.split("[,:]", text)]
     if len(ends) > 2 or not 0 <= ends[0] <= ends[-1] < math.inf:
         raise argparse.ArgumentTypeError(f"{text!r} is not a level or a range such as 0.3,1")
     return ends[0], ends[-1]
 
 
 def run(args: argparse.Namespace) -> int:
-    from appf_uq.study.hosting_result import TABLE_NAMES
-    from appf_uq.study.hosting_table import check_options
-    from appf_uq.study.hosting_words import headline, sits_at_a_limit
-    from appf_uq.study.progress import duration
-
     setup = read_setup(args)
     study, options = _study(setup, args.load), _options(setup, args)
-    check_options(study, options)
-    files = (_SUMMARY, _CURVE, _MAP, *(f"{name}.csv" for name in TABLE_NAMES))
-    folder = output_folder(args, f"{setup.name}-hosting", files)
-    try:
-        options |= {"rng": setup.seed, "progress": not args.quiet}
-        result, lenient = study.hosting_capacity(**options), None
-        if "kind" not in options and sits_at_a_limit(result):
-            options |= {"kind": "significant", "map_buses": False}
-            lenient = study.hosting_capacity(**options)
-        summary = _write_results(result, lenient, folder)
-    finally:
-        drop_if_unused(args, folder)
+    files = (_SUMMARY, _CURVE, _MAP, *(f"{name}.csv" for name in HOSTING_TABLES))
+    with job_of(args, f"{setup.name}-hosting", files) as job:
+        result, lenient = study.hosting_capacity(**vars(options), **job.options), None
+        if options.kind is None and sits_at_a_limit(result):
+            unsaved: dict[str, Any] = job.options | {"checkpoint": None}
+            again = replace(options, kind="significant", map_buses=False)
+            lenient = study.hosting_capacity(**vars(again), **unsaved)
+        summary = _write_results(result, lenient, job.folder)
     if args.json:
         print(summary)
     else:
@@ -128,15 +119,12 @@ def run(args: argparse.Namespace) -> int:
             print(wrapped(f"\nWith --kind significant, {headline(lenient)}"))
         solved = sum(result.statuses.values())
         print(f"\n{solved:,} power flows in {duration(result.seconds)}.", end=" ")
-        print(f"The tables and figures are in {folder}.")
+        print(f"The tables and figures are in {job.folder}.")
     return 0
 
 
-def _study(setup: "StudyFile", load: tuple[float, float] | None) -> "Study":
+def _study(setup: StudyFile, load: tuple[float, float] | None) -> Study:
     """A file's own inputs, or else a range of load levels, at which existing PV stays as it is."""
-    from appf_uq.samplers import Uniform
-    from appf_uq.study.uncertainty import vary
-
     study = setup.study
     if not setup.default_inputs and load is not None:
         raise ValueError("The study's own inputs give the load level. Edit them, or drop --load.")
@@ -148,44 +136,35 @@ def _study(setup: "StudyFile", load: tuple[float, float] | None) -> "Study":
     return study.replace(inputs=inputs | {"demand": demand})
 
 
-def _options(setup: "StudyFile", args: argparse.Namespace) -> dict[str, Any]:
-    from appf_uq.grid.der import DER, PV
-
-    flags = {name: value for name in _OPTIONS if (value := getattr(args, name)) is not None}
-    options = dict(setup.hosting)
-    for flag, displaced in (("customers", "buses"), ("buses", "customers")):
-        if flag in flags:
-            options.pop(displaced, None)
-    if "max_penetration" in flags and isinstance(options.get("levels"), list):
-        options["levels"] = len(options["levels"])
-
-    changes = {name: value for name in _DER_FIELDS if (value := getattr(args, name)) is not None}
-    if changes or args.der:
-        given = options.get("der")
-        if given is None or args.der not in (None, given.kind):
-            given, options["match_load"] = None, True
-        table = (given or PV(1.0)).to_dict()
+def _options(setup: StudyFile, args: argparse.Namespace) -> HostingOptions:
+    options, flags = setup.hosting, given(**{name: getattr(args, name) for name in _OPTIONS})
+    if flags.keys() & {"customers", "buses"}:
+        options = replace(options, customers=None, buses=None)
+    if "max_penetration" in flags and isinstance(options.levels, list):
+        options = replace(options, levels=len(options.levels))
+    if (changes := given(**{name: getattr(args, name) for name in _DER_FIELDS})) or args.der:
+        if options.der is None or args.der not in (None, options.der.kind):
+            options = replace(options, der=None, match_load=True)
+        table = (options.der or PV(1.0)).to_dict()
         if "kva" in table and "kw" in changes:
             table["kva"] *= changes["kw"] / table["kw"]
-        options["der"] = DER.from_dict(table | changes | {"kind": args.der or table["kind"]})
-        if "kw" in changes:
-            options["match_load"] = False
-    return options | flags
+        der = DER.from_dict(table | changes | {"kind": args.der or table["kind"]})
+        options = replace(options, der=der, match_load=options.match_load and "kw" not in changes)
+    return replace(options, **flags, rng=setup.seed)
 
 
-def _write_results(
-    result: "HostingCapacity", lenient: "HostingCapacity | None", folder: Path
-) -> str:
+def _write_results(result: HostingCapacity, lenient: HostingCapacity | None, folder: Path) -> str:
     """The summary comes last, so that its presence means that all files are of one run."""
-    from appf_uq.study.files import write_bytes, write_figure
-
     for name in (_SUMMARY, _MAP):
         (folder / name).unlink(missing_ok=True)
     result.to_csv(folder)
     figures = {_CURVE: result.plot} | ({_MAP: result.plot_map} if len(result.buses()) else {})
     for name, draw in figures.items():
         write_figure(draw(), folder / name)
-    more = {"significant_capacity": lenient and vars(lenient.capacity), "folder": str(folder)}
+    more = {
+        "significant_capacity": lenient and CAPACITY.encode(lenient.capacity),
+        "folder": str(folder),
+    }
     summary = to_json(result.to_dict() | more)
     write_bytes(folder / _SUMMARY, f"{summary}\n".encode())
     return summary

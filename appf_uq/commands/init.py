@@ -4,21 +4,19 @@ import argparse
 import os
 from pathlib import Path
 
-from appf_uq.commands.arguments import to_json
+from appf_uq.base.files import write_bytes
+from appf_uq.commands.printing import to_json
+from appf_uq.opendss import example_feeder, read
+from appf_uq.study.template import template
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("feeder", nargs="?", metavar="FEEDER.dss", help="default: the bundled feeder")
     add("--out", type=Path, default=Path("study.toml"), metavar="FILE", help="default: study.toml")
-    add("--json", action="store_true", help="print JSON instead of words")
 
 
 def run(args: argparse.Namespace) -> int:
-    from appf_uq.opendss import example_feeder, read
-    from appf_uq.study.files import write_bytes
-    from appf_uq.study.template import template
-
     if args.out.suffix.lower() != ".toml":
         raise ValueError(f"--out is {args.out}; a study file's name ends in .toml.")
     if os.path.lexists(args.out):

@@ -1,28 +1,17 @@
 """Checks of what users pass to a power flow."""
 
 import numbers
-import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
+from appf_uq.base.names import nearest_hint
 from appf_uq.engine.kernels.lanes import Array
-from appf_uq.engine.positions import control_names, position_limits
 from appf_uq.grid.feeder import Feeder
-from appf_uq.grid.targets import nearest_hint
 
 SMALLEST_TOLERANCE_PU = 1e-9
 LARGEST_TOLERANCE_PU = 1e-2
-_MAX_THREADS = 1024
-
-
-def choice(option: str, value: Any, allowed: Iterable[str]) -> str:
-    allowed, name = list(allowed), str(value).strip().lower()
-    if name not in allowed:
-        listed = ", ".join(map(repr, allowed))
-        raise ValueError(f"{option}={value!r} is not one of {listed}.{nearest_hint(name, allowed)}")
-    return name
 
 
 def tolerance(tol_pu: Any) -> float:
@@ -36,22 +25,10 @@ def tolerance(tol_pu: Any) -> float:
     return float(tol_pu)
 
 
-def whole_number(option: str, value: Any, lowest: int, highest: int) -> int:
-    if not isinstance(value, numbers.Integral) or not lowest <= int(value) <= highest:
-        raise ValueError(f"{option}={value!r} must be a whole number from {lowest} to {highest}.")
-    return int(value)
-
-
-def thread_count(threads: int | None) -> int:
-    if threads is not None:
-        return whole_number("threads", threads, 1, _MAX_THREADS)
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def node_indices(feeder: Feeder, names: Sequence[str] | None) -> Array:
     if names is None:
         return np.arange(len(feeder.nodes))
-    index = {name: k for k, name in enumerate(feeder.nodes)}
+    index = feeder.node_index
     wanted = [str(name).strip().lower() for name in ([names] if isinstance(names, str) else names)]
     for name in wanted:
         if name not in index:
@@ -90,19 +67,3 @@ def input_blocks(source: Any, columns: int, size: int) -> Iterator[Array]:
                 block, count = np.empty((size, columns)), 0
     if count:
         yield block[:count]
-
-
-def control_positions(option: str, feeder: Feeder, values: Any, shape: tuple[int, ...]) -> Array:
-    _, lowest, highest = position_limits(feeder)
-    given, shape = np.asarray(values, float), (*shape, len(lowest))
-    if given.shape not in (shape, shape[-1:]) or np.any(given != np.rint(given)):
-        raise ValueError(
-            f"{option} must be whole numbers of shape {shape}, one for each of the power flow's "
-            f"control_names, not an array of shape {given.shape}."
-        )
-    outside = np.argwhere(np.atleast_2d((given < lowest) | (given > highest)))
-    if len(outside):
-        k = outside[0, 1]
-        name = control_names(feeder)[k]
-        raise ValueError(f"{option}: {name} has positions from {lowest[k]} to {highest[k]} only.")
-    return np.array(np.broadcast_to(given, shape), np.int64, order="C")

@@ -3,20 +3,16 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
 
-from appf_uq.engine.conditioning import Conditioner
-from appf_uq.engine.control_rule import Sensor
-from appf_uq.engine.kernels.emission import Tables
+from appf_uq.engine.circuit.conditioning import Conditioner
+from appf_uq.engine.circuit.network import BASE_KVA, BASE_VA
+from appf_uq.engine.circuit.readout import Readout, StateRows, as_complex, picking
 from appf_uq.engine.kernels.lanes import Array
-from appf_uq.engine.network import BASE_KVA, BASE_VA, Network
-from appf_uq.engine.readout import Readout, as_complex, picking
-
-if TYPE_CHECKING:
-    from appf_uq.engine.problem import Problem
+from appf_uq.engine.kernels.output_writing import Tables
+from appf_uq.engine.solvers.problem import Problem
 
 _COMPACT_FROM_NODES = 2000
 _COMPACT_FROM_TOL_PU = 1e-5
@@ -44,41 +40,8 @@ class Selection:
     columns: dict[str, slice]
 
 
-class StateRows:
-    """Voltages and currents in SI units, as rows over the state."""
-
-    def __init__(self, network: Network) -> None:
-        self.network = network
-        self.size = network.ground + 1 + len(network.switched_nodes)
-
-    def voltages_pu(self, nodes: Array) -> sparse.csr_array:
-        return picking(self.network.unknown[nodes], self.size)
-
-    def voltages_v(self, nodes: Array) -> sparse.csr_array:
-        rows = self.voltages_pu(nodes)
-        rows.data *= np.append(self.network.feeder.base_v, 0.0)[nodes]
-        return rows
-
-    def currents_a(self, conductors: Array) -> sparse.csr_array:
-        network, switched = self.network, self.network.switched.conductors
-        passive = network.primitive_s[conductors] @ network.conductor_volts
-        extra = sparse.csr_array(
-            (BASE_VA / network.switched_base_v, (switched, 1 + np.arange(len(switched)))),
-            shape=(len(network.conductor_unknown), 1 + len(switched)),
-        )
-        return sparse.csr_array(sparse.hstack([passive, extra[conductors]]))
-
-    def sensors(self, sensors: list[Sensor]) -> sparse.csr_array:
-        is_current = np.array([not isinstance(sensor, tuple) for sensor in sensors], bool)
-        pairs = np.array([s for s in sensors if isinstance(s, tuple)], np.intp).reshape(-1, 2)
-        conductors = np.array([s for s in sensors if not isinstance(s, tuple)], np.intp)
-        voltages = self.voltages_v(pairs[:, 0]) - self.voltages_v(pairs[:, 1])
-        stacked = sparse.csr_array(sparse.vstack([voltages, self.currents_a(conductors)]))
-        return stacked[np.argsort(np.argsort(is_current, kind="stable"))]
-
-
 class Outputs:
-    def __init__(self, problem: "Problem", watched: Array) -> None:
+    def __init__(self, problem: Problem, watched: Array) -> None:
         self._problem, self._drive, self._watched = problem, problem.drive, watched
         self._network, self._feeder = problem.network, problem.network.feeder
         self._rows = StateRows(problem.network)

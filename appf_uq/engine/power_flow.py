@@ -1,41 +1,53 @@
 """The engine's public face."""
 
 import threading
-from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, TypedDict
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from appf_uq.base.arguments import choice, thread_count, whole_number
+from appf_uq.base.runner import on_threads
 from appf_uq.engine import arguments
-from appf_uq.engine.appf import Appf
-from appf_uq.engine.auto import Auto
-from appf_uq.engine.batch import Batch, Solver
-from appf_uq.engine.control_rule import ControlRule
-from appf_uq.engine.external import FullSolver, OpenDss, UserSolver
+from appf_uq.engine.circuit.control_rule import ControlRule
+from appf_uq.engine.circuit.network import BASE_KVA, build_network
 from appf_uq.engine.kernels.lanes import Array
-from appf_uq.engine.levels import Levels
-from appf_uq.engine.network import BASE_KVA, build_network
 from appf_uq.engine.outputs import OUTPUT_SOURCES, Outputs, Selection
-from appf_uq.engine.positions import control_names
-from appf_uq.engine.problem import Problem
-from appf_uq.engine.program import round_off
 from appf_uq.engine.solution import Solution
-from appf_uq.engine.tiled import Programs, TiledSolver
+from appf_uq.engine.solvers.appf import Appf
+from appf_uq.engine.solvers.auto import Auto
+from appf_uq.engine.solvers.batch import Batch, Solver
+from appf_uq.engine.solvers.external import FullSolver, OpenDss, UserSolver
+from appf_uq.engine.solvers.load_levels import Levels
+from appf_uq.engine.solvers.packed_circuit import round_off
+from appf_uq.engine.solvers.problem import Problem
+from appf_uq.engine.solvers.tiled import PackedCircuits, TiledSolver
 from appf_uq.grid.feeder import Feeder
 from appf_uq.grid.targets import parse_targets
 
 SOLVERS = ("auto", "appf", "chord", "npfs", "newton", "opendss")
+DEFAULT_TOLERANCE_PU = 1e-5
 _ALWAYS_THERE = ("positions", "taps", "capacitor_steps")
 _CACHED_BYTES = 9 << 20
 _EFFICIENT_SAMPLES = 224
 """A block should fit the last cache, but may be twice that to spread the cost of a call."""
 
-Item = TypeVar("Item")
+
+class FlowOptions(TypedDict, total=False):
+    """The options of a power flow that do not depend on its inputs. Only given ones are there."""
+
+    solver: str
+    full_solver: str | FullSolver | None
+    controls: str
+    tol_pu: float
+    watch: Sequence[str] | None
+    threads: int | None
+    mismatch_kw: float | None
+    neumann_order: int
+    quasi_newton: bool
 
 
 @dataclass(frozen=True)
@@ -68,7 +80,7 @@ class PowerFlow:
         solver: str = "auto",
         full_solver: str | FullSolver | None = None,
         controls: str = "acting",
-        tol_pu: float = 1e-5,
+        tol_pu: float = DEFAULT_TOLERANCE_PU,
         watch: Sequence[str] | None = None,
         threads: int | None = None,
         outputs: Sequence[str] = (),
@@ -81,9 +93,9 @@ class PowerFlow:
         if not isinstance(feeder, Feeder):
             raise TypeError(f"PowerFlow takes a feeder from uq.read(...), not {feeder!r}.")
         self.feeder = feeder
-        self.solver = arguments.choice("solver", solver, SOLVERS)
-        self.controls = arguments.choice("controls", controls, ("acting", "frozen"))
-        self.tol_pu, self.threads = arguments.tolerance(tol_pu), arguments.thread_count(threads)
+        self.solver = choice("solver", solver, SOLVERS)
+        self.controls = choice("controls", controls, ("acting", "frozen"))
+        self.tol_pu, self.threads = arguments.tolerance(tol_pu), thread_count(threads)
         if callable(full_solver) or "opendss" in (self.solver, str(full_solver).strip().lower()):
             # These take one batch at a time anyway, and foreign code may not survive a change of
             # threads.
@@ -92,16 +104,16 @@ class PowerFlow:
         self.vary = tuple(target.name for target in targets)
         watched = arguments.node_indices(feeder, watch)
         self.nodes = feeder.nodes if watch is None else tuple(feeder.nodes[k] for k in watched)
-        self.control_names = control_names(feeder)
+        self.control_names = feeder.control_names
         self._acting = self.controls == "acting" and bool(self.control_names)
         names = [outputs] if isinstance(outputs, str) else outputs
-        names = [arguments.choice("outputs", n, (*OUTPUT_SOURCES, *_ALWAYS_THERE)) for n in names]
+        names = [choice("outputs", n, (*OUTPUT_SOURCES, *_ALWAYS_THERE)) for n in names]
         self._eager = {"magnitude_pu", *(OUTPUT_SOURCES[n] for n in names if n in OUTPUT_SOURCES)}
         if mismatch_kw is not None and not mismatch_kw >= 1e-4:
             raise ValueError(f"mismatch_kw={mismatch_kw!r} is below round-off. Use 1e-4 or more.")
 
         if start is not None:
-            start = arguments.control_positions("start", feeder, start, ())
+            start = feeder.checked_positions("start", start)
         if nominal is not None:
             nominal = arguments.input_table(np.reshape(nominal, (1, -1)), len(targets))[0].copy()
         self._problem = problem = Problem(
@@ -112,7 +124,7 @@ class PowerFlow:
             mismatch_pu=np.inf if mismatch_kw is None else mismatch_kw / BASE_KVA,
         )
         self._outputs = Outputs(problem, watched)
-        self._neumann = arguments.whole_number("neumann_order", neumann_order, 0, 50), quasi_newton
+        self._neumann = whole_number("neumann_order", neumann_order, 0, 50), quasi_newton
         self._levels: Levels | None = None
         self._solver = self._build_solver(self.solver, full_solver)
         self._totals, self._lock = Diagnostics(), threading.Lock()
@@ -123,9 +135,7 @@ class PowerFlow:
             raise ValueError(f"full_solver is what solver='appf' falls back on, not {name!r}.")
         if name == "opendss":
             return OpenDss(problem, acting=self._acting)
-        floor_pu = 3 * round_off(problem.anchor, np.float64).fixed_pu
-        floor_pu = max(floor_pu, 1.5 * problem.anchor.cancellation_pu)
-        if self.tol_pu < floor_pu:
+        if self.tol_pu < (floor_pu := self.least_tol_pu):
             raise ValueError(
                 f"tol_pu={self.tol_pu} is below the floor that round-off allows on "
                 f"{self.feeder.name}, which has a floating section or an impedance near zero. "
@@ -135,15 +145,23 @@ class PowerFlow:
             return problem.newton(baseline=True)
         if name == "npfs":
             order, quasi_newton = self._neumann
-            return TiledSolver(Programs(problem, whole_jacobian=False), order, bool(quasi_newton))
-        chord = TiledSolver(Programs(problem, whole_jacobian=True))
-        self._levels = chord.programs.levels
+            return TiledSolver(
+                PackedCircuits(problem, whole_jacobian=False), order, bool(quasi_newton)
+            )
+        chord = TiledSolver(PackedCircuits(problem, whole_jacobian=True))
+        self._levels = chord.circuits.levels
         if name != "appf":
             return Auto(chord) if name == "auto" else chord
         if callable(full_solver):
             return Appf(chord, UserSolver(problem, full_solver))
-        full = arguments.choice("full_solver", full_solver or "chord", SOLVERS[2:])
+        full = choice("full_solver", full_solver or "chord", SOLVERS[2:])
         return Appf(chord, None if full == "chord" else self._build_solver(full))
+
+    @property
+    def least_tol_pu(self) -> float:
+        """What round-off allows the engine's own solvers on this feeder."""
+        anchor = self._problem.anchor
+        return max(3 * round_off(anchor, np.float64).fixed_pu, 1.5 * anchor.cancellation_pu)
 
     @property
     def start(self) -> Array:
@@ -209,15 +227,13 @@ class PowerFlow:
         """Solve (samples, ``vary``) inputs. Given ``positions``, the controls are held there."""
         inputs = np.array(arguments.input_table(factors, len(self.vary)), order="C")
         if positions is not None:
-            positions = arguments.control_positions(
-                "positions", self.feeder, positions, (len(inputs),)
-            )
+            positions = self.feeder.checked_positions("positions", positions, len(inputs))
         self.expect(len(inputs))
         selection = self._outputs.select(self._eager)
         batch = self._new_batch(inputs, positions, selection)
         size = self.block_size
         parts = [batch.part(slice(k, k + size)) for k in range(0, len(inputs), size)]
-        for _ in self._in_order(self._solver.solve, parts, min(self.threads, len(parts))):
+        for _ in on_threads(self._solver.solve, parts, min(self.threads, len(parts))):
             pass
         return self._finish(batch, selection, 0, lambda name: None)
 
@@ -244,7 +260,7 @@ class PowerFlow:
             self._solver.solve(batch)
             return self._finish(batch, selection, block[0], note_access)
 
-        return self._in_order(solve, numbered(), self.threads)
+        return on_threads(solve, numbered(), self.threads)
 
     def load_levels(self, factors: ArrayLike) -> Array:
         """A rough measure of each sample's net load. Blocks of like samples solve faster."""
@@ -257,23 +273,6 @@ class PowerFlow:
         """Say how many samples will come in parts, so that ``auto`` knows what a basis may cost."""
         if isinstance(self._solver, Auto):
             self._solver.expect(samples)
-
-    @staticmethod
-    def _in_order(work: Callable[[Any], Item], jobs: Iterable[Any], threads: int) -> Iterator[Item]:
-        if threads <= 1:
-            yield from map(work, jobs)
-            return
-        pool = ThreadPoolExecutor(threads)
-        running: deque[Future[Item]] = deque()
-        try:
-            for job in jobs:
-                running.append(pool.submit(work, job))
-                if len(running) > threads + 1:
-                    yield running.popleft().result()
-            while running:
-                yield running.popleft().result()
-        finally:
-            pool.shutdown(cancel_futures=True)
 
     def _new_batch(self, inputs: Array, positions: Array | None, selection: Selection) -> Batch:
         acting = self._acting and positions is None

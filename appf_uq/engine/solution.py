@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from appf_uq.engine.control_rule import ControlRule
+from appf_uq.engine.circuit.control_rule import ControlRule
 from appf_uq.engine.kernels.controls import REGULATOR
 from appf_uq.engine.kernels.lanes import Array
-from appf_uq.engine.status import Status
+from appf_uq.engine.kernels.status import Status
 
 _WORDS = np.array([status.words for status in Status], object)
 

@@ -4,11 +4,13 @@ import re
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import lru_cache
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
+from appf_uq.base.names import matching
 from appf_uq.grid import der_script
+from appf_uq.grid.circuit import Circuit
 from appf_uq.grid.connections import Connection, Connections
 from appf_uq.grid.der import (
     DER,
@@ -22,10 +24,10 @@ from appf_uq.grid.der import (
     volt_watt_choice,
 )
 from appf_uq.grid.devices import Curve, Inverter, VoltageResponse, WindTurbine
-from appf_uq.grid.feeder import Feeder
 from appf_uq.grid.inverters import inverter_output, kvar_per_kw, sensed_pu, with_response
 from appf_uq.grid.laws import generator_law, load_law
-from appf_uq.grid.names import matching
+
+AnyCircuit = TypeVar("AnyCircuit", bound=Circuit)
 
 MAX_DER = 200_000
 
@@ -40,7 +42,7 @@ _NOT_IN_NAMES = re.compile(r"[^\w-]")
 _curve = lru_cache(maxsize=64)(inverter_curve)
 
 
-def with_der(feeder: Feeder, records: Iterable[DER]) -> Feeder:
+def with_der(feeder: AnyCircuit, records: Iterable[DER]) -> AnyCircuit:
     records = list((records,) if isinstance(records, DER) else records)
     if len(records) + len(feeder.der) > MAX_DER:
         raise ValueError(f"A feeder takes up to {MAX_DER:,} DER. Add fewer and larger ones.")
@@ -107,12 +109,12 @@ def with_der(feeder: Feeder, records: Iterable[DER]) -> Feeder:
 
 
 def with_inverter_control(
-    feeder: Feeder,
+    feeder: AnyCircuit,
     pattern: str,
     volt_var: CurveChoice,
     volt_watt: CurveChoice,
     power_factor: float | None,
-) -> Feeder:
+) -> AnyCircuit:
     volt_var, volt_watt = volt_var_choice(volt_var), volt_watt_choice(volt_watt)
     if power_factor is not None:
         check_power_factor(power_factor)
@@ -161,7 +163,7 @@ def with_inverter_control(
     )
 
 
-def _tag(feeder: Feeder) -> str:
+def _tag(feeder: Circuit) -> str:
     """Begins the names of curves and controls. Each change lengthens the script, so it is new."""
     return f"appf_uq_{len(feeder.script)}"
 
@@ -183,7 +185,7 @@ def _named(records: Sequence[DER], taken: set[str]) -> list[DER]:
             while f"{record.element_class}.{name}" in taken:
                 counts[stem] = counts.get(stem, 1) + 1
                 name = f"{stem}_{counts[stem]}"
-            record = record._copy_with(name=name)
+            record = record.copy_with(name=name)
             taken.add(record.element)
         named.append(record)
     return named
@@ -217,13 +219,13 @@ def _inverter(record: PV, response: VoltageResponse | None) -> Inverter:
     return with_response(inverter, response)
 
 
-def _output(feeder: Feeder, inverter: Inverter) -> tuple[float, float]:
+def _output(feeder: Circuit, inverter: Inverter) -> tuple[float, float]:
     v_pu = sensed_pu(inverter.response, feeder.base_case_v) if inverter.response else 1.0
     return inverter_output(inverter, inverter.dc_kw, v_pu)
 
 
 def _notes(
-    feeder: Feeder, responding: list[tuple[str, Connection, VoltageResponse]]
+    feeder: Circuit, responding: list[tuple[str, Connection, VoltageResponse]]
 ) -> tuple[str, ...]:
     sensed = [response.sensed_nodes[0] for _, _, response in responding]
     if sensed and _UNGROUNDED_NOTE not in feeder.notes and feeder.topology.ungrounded[sensed].any():

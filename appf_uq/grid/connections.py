@@ -2,15 +2,13 @@
 
 import math
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from appf_uq.base.names import nearest_hint
+from appf_uq.grid.circuit import Circuit
 from appf_uq.grid.der import DER
-from appf_uq.grid.names import nearest_hint
-
-if TYPE_CHECKING:
-    from appf_uq.grid.feeder import Feeder
 
 _SPLIT_PHASE_ABOVE = 1.87
 """The voltage between two nodes over theirs to ground: √3 for two phases, 2 for two legs."""
@@ -47,7 +45,7 @@ class Connection(NamedTuple):
 class Connections:
     """Looks places up in one feeder."""
 
-    def __init__(self, feeder: "Feeder") -> None:
+    def __init__(self, feeder: Circuit) -> None:
         self._feeder, devices = feeder, feeder.devices
         self.device_index = {name: k for k, name in enumerate(devices.names)}
         self._start, self._ports = devices.port_start.tolist(), devices.port_nodes.tolist()
@@ -69,6 +67,12 @@ class Connections:
         if not (connection := self.of_device(self.device_index[name])):
             raise ValueError(f"{name} is open or cut off from the source. Choose another customer.")
         return connection
+
+    def takes_plant(self, bus: str) -> bool:
+        """Whether a device can be connected to all phases of this bus."""
+        topology = self._feeder.topology
+        phases = [k for k in self._bus_nodes[bus].values() if topology.is_phase[k]]
+        return bool(phases) and 1 + topology.ungrounded[phases[0]] <= len(phases) <= 3
 
     def sensing(self, connection: Connection) -> tuple[tuple[int, ...], float]:
         """The nodes whose mean voltage to ground an inverter follows, and their nominal voltage."""

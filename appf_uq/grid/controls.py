@@ -3,6 +3,7 @@
 Conductors are rows of ``Elements``; nodes are indices of ``Feeder.nodes``, with -1 for ground.
 """
 
+import math
 from dataclasses import dataclass
 from typing import Literal
 
@@ -80,6 +81,12 @@ class Regulator(ReadOnly):
     inverse_time: bool = False
     reversal: Reversal | None = None
 
+    @property
+    def position_limits(self) -> tuple[int, int]:
+        down = math.ceil((self.base_ratio - self.min_ratio) / self.ratio_step - 1e-6)
+        up = math.ceil((self.max_ratio - self.base_ratio) / self.ratio_step - 1e-6)
+        return self.base_position - max(down, 0), self.base_position + max(up, 0)
+
 
 @dataclass(frozen=True, eq=False)
 class SwitchedCapacitor(ReadOnly):
@@ -115,3 +122,7 @@ class SwitchedCapacitor(ReadOnly):
     close_delay_s: float
     open_delay_s: float
     dead_time_s: float
+
+    @property
+    def position_limits(self) -> tuple[int, int]:
+        return 0, len(self.admittance_s) - 1

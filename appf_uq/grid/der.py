@@ -5,11 +5,11 @@ import re
 from collections.abc import Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass, fields
 from itertools import pairwise
-from numbers import Real
 from typing import Any, ClassVar, Literal, Self
 
+from appf_uq.base.arguments import is_number
+from appf_uq.base.names import nearest_hint
 from appf_uq.grid.devices import Curve
-from appf_uq.grid.names import nearest_hint
 
 Points = tuple[tuple[float, float], ...]
 CurveChoice = str | bool | Iterable[Iterable[float]] | None
@@ -52,9 +52,9 @@ class DER:
 
     def __post_init__(self) -> None:
         if isinstance(self, Battery):
-            self._check("kw", "a number other than 0", _is_number(self.kw) and self.kw != 0)
+            self._check("kw", "a number other than 0", is_number(self.kw) and self.kw != 0)
         else:
-            self._check("kw", "a positive number", _is_number(self.kw) and self.kw > 0)
+            self._check("kw", "a positive number", is_number(self.kw) and self.kw > 0)
         check_power_factor(self.power_factor)
         for key in ("bus", "customer", "name", "connection"):
             if (value := getattr(self, key)) is not None:
@@ -83,7 +83,7 @@ class DER:
             if (value := getattr(self, field.name)) != field.default:
                 if isinstance(value, tuple):
                     value = [list(point) for point in value]
-                plain[field.name] = float(value) if _is_number(value) else value
+                plain[field.name] = float(value) if is_number(value) else value
         return plain
 
     @staticmethod
@@ -102,11 +102,17 @@ class DER:
             raise ValueError(f"A DER of kind {kind} needs its size. Add kw.")
         return KINDS[kind](**given)
 
-    def _copy_with(self, **changes: Any) -> Self:
+    def copy_with(self, **changes: Any) -> Self:
         """Like ``dataclasses.replace`` but unchecked, for copying thousands with valid changes."""
         copy = object.__new__(type(self))
         vars(copy).update(vars(self), **changes)
         return copy
+
+    def resized(self, kw: float, **changes: Any) -> Self:
+        """A copy of this size, with the same sign and its ratings in proportion."""
+        if kva := getattr(self, "kva", None):
+            changes["kva"] = kva * kw / self.kw
+        return self.copy_with(kw=math.copysign(kw, self.kw), **changes)
 
     def _check(self, key: str, rule: str, holds: object) -> None:
         if not holds:
@@ -138,9 +144,9 @@ class PV(DER):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._check("kva", "positive", self.kva is None or (_is_number(self.kva) and self.kva > 0))
-        self._check("irradiance", "0 or more", _is_number(self.irradiance) and self.irradiance >= 0)
-        self._check("cut_in", "from 0 to 1", _is_number(self.cut_in) and 0 <= self.cut_in <= 1)
+        self._check("kva", "positive", self.kva is None or (is_number(self.kva) and self.kva > 0))
+        self._check("irradiance", "0 or more", is_number(self.irradiance) and self.irradiance >= 0)
+        self._check("cut_in", "from 0 to 1", is_number(self.cut_in) and 0 <= self.cut_in <= 1)
         self._set("priority", str(self.priority).lower())
         self._check("priority", "'var', 'watt' or 'pf'", self.priority in ("var", "watt", "pf"))
         self._set("volt_var", volt_var_choice(self.volt_var))
@@ -166,7 +172,7 @@ class Wind(DER):
         shares = [share for _, share in self.power_curve]
         in_range = min(shares) >= 0 and 0 < max(shares) <= 1.5
         self._check("power_curve", "shares of kw, from 0 to about 1", in_range)
-        is_speed = self.speed_m_s is None or _is_number(self.speed_m_s)
+        is_speed = self.speed_m_s is None or is_number(self.speed_m_s)
         self._check("speed_m_s", "one at which it gives power", is_speed and self.output_kw > 0)
 
     @property
@@ -198,7 +204,7 @@ KINDS: dict[str, type[DER]] = {record.kind: record for record in (PV, Wind, Batt
 
 
 def check_power_factor(value: float) -> None:
-    if not (_is_number(value) and 0 < abs(value) <= 1):
+    if not (is_number(value) and 0 < abs(value) <= 1):
         raise ValueError(f"power_factor must lie between -1 and 1 and not be 0, not {value!r}.")
 
 
@@ -227,11 +233,6 @@ def inverter_curve(choice: Any) -> Curve | None:
     points = VOLT_WATT if choice is True else VOLT_VAR.get(choice, choice)
     x, y = zip(*points, strict=True)
     return Curve((0.0, *x, 10.0), (y[0], *y, y[-1]))
-
-
-def _is_number(value: object) -> bool:
-    is_real = type(value) is float or (isinstance(value, Real) and not isinstance(value, bool))
-    return is_real and math.isfinite(value)  # type: ignore[arg-type]
 
 
 def _points(key: str, given: Any, y_range: tuple[float, float] | None = None) -> Points:

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from appf_uq.base.names import matching
 from appf_uq.grid.additions import MAX_DER
-from appf_uq.grid.der import DER, PV
+from appf_uq.grid.der import DER
 from appf_uq.grid.feeder import Feeder
-from appf_uq.grid.names import matching
 
 
 def spread(
@@ -31,15 +31,13 @@ def spread(
         raise ValueError("A template to spread takes no bus, customer or connection. Remove it.")
     if not 0 <= penetration < math.inf:
         raise ValueError(f"penetration must be 0 or more, such as 0.3 for 30%, not {penetration}.")
-    devices = feeder.devices
-    chosen = set(matching(customers, devices.names, "load")) - {der.element for der in feeder.der}
-    is_chosen = np.array([name in chosen for name in devices.names])
-    eligible = np.flatnonzero(is_chosen & (devices.kw > 0) & (np.diff(devices.port_start) > 0))
-    if not len(eligible):
+    chosen, demand_kw = set(matching(customers, feeder.loads, "load")), feeder.customer_demand_kw
+    if not (eligible := [name for name in demand_kw if name in chosen]):
         raise ValueError(f"No customer that {customers!r} matches draws power. Choose others.")
-    order = np.random.default_rng(rng).permutation(eligible)
-    sizes_kw = devices.kw[order] if match_load else np.full(len(order), abs(template.kw))
-    total_kw = penetration * devices.kw[eligible].sum()
+    order = np.random.default_rng(rng).permutation(len(eligible))
+    own_kw = np.array([demand_kw[name] for name in eligible])
+    sizes_kw = own_kw[order] if match_load else np.full(len(order), abs(template.kw))
+    total_kw = penetration * own_kw.sum()
     rounds = total_kw / sizes_kw.sum()
     if rounds * len(order) > MAX_DER:
         raise ValueError(
@@ -50,11 +48,8 @@ def spread(
     sizes_kw = np.minimum(sizes_kw, total_kw - (np.cumsum(sizes_kw) - sizes_kw))
     copies = []
     for k, size_kw in enumerate(sizes_kw[sizes_kw > 1e-9 * total_kw].tolist()):
-        changes: dict[str, Any] = {"kw": math.copysign(size_kw, template.kw)}
-        changes["customer"] = devices.names[order[k % len(order)]]
-        if template.name:
-            changes["name"] = f"{template.name}_{k + 1}"
-        if isinstance(template, PV) and template.kva:
-            changes["kva"] = template.kva * size_kw / template.kw
-        copies.append(template._copy_with(**changes))
+        name = template.name and f"{template.name}_{k + 1}"
+        copies.append(
+            template.resized(size_kw, customer=eligible[order[k % len(order)]], name=name)
+        )
     return tuple(copies)

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from appf_uq.base.names import nearest_hint
 from appf_uq.grid.devices import WindTurbine
 from appf_uq.grid.feeder import Feeder
-from appf_uq.grid.names import nearest_hint
 
 SET_BY_VALUE = frozenset({"pf", "speed", "pu"})
 """Quantities that are given as themselves. All others are factors, which multiply."""

@@ -2,13 +2,15 @@
 
 from dataclasses import dataclass
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components, dijkstra
 
-from appf_uq.grid.feeder import Feeder
+from appf_uq.grid.devices import Devices
+from appf_uq.grid.elements import Elements, Source
 from appf_uq.grid.read_only import ReadOnly
 
 _NEUTRAL_BELOW = 0.3
@@ -46,7 +48,20 @@ class Topology(ReadOnly):
     """The next bus towards the source; -1 at a source and where none reaches."""
 
 
-def topology_of(feeder: Feeder) -> Topology:
+class Wiring(NamedTuple):
+    """The fields of a feeder from which its topology follows."""
+
+    nodes: tuple[str, ...]
+    base_v: NDArray[np.float64]
+    base_case_v: NDArray[np.complex128]
+    live: NDArray[np.bool_]
+    elements: Elements
+    sources: tuple[Source, ...]
+    devices: Devices
+    coordinates: tuple[tuple[str, float, float], ...]
+
+
+def topology_of(feeder: Wiring) -> Topology:
     elements = feeder.elements
     index: dict[str, int] = {}
     parts = [node.rpartition(".") for node in feeder.nodes]
@@ -116,7 +131,7 @@ def _components(pairs: NDArray[np.intp], count: int) -> NDArray[np.intp]:
 
 
 def _grounding_conductors(
-    feeder: Feeder, terminal: NDArray[np.intp], wound: NDArray[np.bool_]
+    feeder: Wiring, terminal: NDArray[np.intp], wound: NDArray[np.bool_]
 ) -> NDArray[np.bool_]:
     """Those of windings that draw current when all their nodes rise together."""
     elements = feeder.elements
@@ -131,7 +146,7 @@ def _grounding_conductors(
 
 
 def _phases(
-    feeder: Feeder, wire: NDArray[np.intp], section: NDArray[np.intp], ungrounded: NDArray[np.bool_]
+    feeder: Wiring, wire: NDArray[np.intp], section: NDArray[np.intp], ungrounded: NDArray[np.bool_]
 ) -> NDArray[np.bool_]:
     """Whole wires are judged, so that a phase stays one where its voltage collapses."""
     voltage = feeder.base_case_v
@@ -152,7 +167,7 @@ def _phases(
 
 
 def _paths(
-    feeder: Feeder, node_bus: NDArray[np.intp], joins: NDArray[np.intp]
+    feeder: Wiring, node_bus: NDArray[np.intp], joins: NDArray[np.intp]
 ) -> tuple[NDArray[np.float64], NDArray[np.intp]]:
     """Distances and parents over rows of (element, bus, bus)."""
     length_km = feeder.elements.length_km[joins[:, 0]]

@@ -5,10 +5,11 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from appf_uq.base.words import listing
 from appf_uq.opendss.binding import CONTROL_LIMIT_ERROR, WHOLE_MATRIX, Engine, Item, OpenDSSError
 from appf_uq.opendss.controls import check_sensed_phases
 from appf_uq.opendss.devices import check_devices
-from appf_uq.opendss.errors import ElementError, FeederError, listing
+from appf_uq.opendss.errors import ElementError, FeederError
 from appf_uq.opendss.exp_control import replace_exp_controls
 from appf_uq.opendss.inverters import check_inverter_controls, check_monitored_buses
 from appf_uq.opendss.islands import island_ties, may_be_singular

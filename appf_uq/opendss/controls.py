@@ -17,7 +17,7 @@ from appf_uq.grid.controls import (
     SetPoint,
     SwitchedCapacitor,
 )
-from appf_uq.grid.feeder import Elements
+from appf_uq.grid.elements import Elements
 from appf_uq.opendss.binding import WHOLE_MATRIX, Engine, Item
 from appf_uq.opendss.errors import ElementError
 from appf_uq.opendss.network import DEVICES, Nodes

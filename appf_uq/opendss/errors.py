@@ -15,9 +15,3 @@ class ElementError(FeederError):
     def __init__(self, element: str, problem: str) -> None:
         super().__init__(f"{element} {problem}")
         self.element = element
-
-
-def listing(names: list[str], limit: int = 5, separator: str = ", ") -> str:
-    """``a, b, c and 7 more``."""
-    more = f" and {len(names) - limit:,} more" if len(names) > limit else ""
-    return separator.join(names[:limit]) + more

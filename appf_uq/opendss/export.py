@@ -13,7 +13,7 @@ from appf_uq.opendss.base_case import (
     inverter_commands,
     inverter_iterations,
 )
-from appf_uq.opendss.positions import acting_commands, position_commands
+from appf_uq.opendss.position_commands import acting_commands, position_commands
 from appf_uq.opendss.solver import OpenDSSSolver
 
 _TOLERANCE = 1e-9

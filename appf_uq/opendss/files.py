@@ -1,23 +1,16 @@
 """Finding and decoding a circuit's files as they were saved on any system."""
 
-import codecs
-import difflib
 import re
 import unicodedata
 from pathlib import Path
 
+from appf_uq.base.files import decoded
+from appf_uq.base.names import nearest_hint
 from appf_uq.opendss.errors import FeederError, MissingFileError
 
 MAX_BYTES = 256 * 2**20
 """Of all the files of one circuit together."""
 MAX_READS = 50_000
-
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 
 
 class Files:
@@ -42,7 +35,7 @@ class Files:
             raise FeederError(f"{path} cannot be read: {error.strerror}.") from None
 
     def lines(self, path: Path) -> list[str]:
-        text = _decode(self.data(path)).rstrip("\0")
+        text = decoded(self.data(path)).rstrip("\0")
         if "\0" in text[:200] or 100 * text.count("\0") > len(text):
             raise FeederError(f"{path} is not a text file. Unpack it, or save it as plain text.")
         return split_lines(text)
@@ -70,9 +63,8 @@ def find(folder: Path, written: str) -> Path:
                     f"{written!r} could be {' or '.join(matches)} in {found}. Spell it as one."
                 )
             if not matches:
-                close = difflib.get_close_matches(part, names, n=1)
-                hint = f"Did you mean {close[0]!r}?" if close else "Check the name and the folder."
-                raise MissingFileError(f"{written!r} does not exist in {folder}. {hint}")
+                hint = nearest_hint(part, names) or " Check the name and the folder."
+                raise MissingFileError(f"{written!r} does not exist in {folder}.{hint}")
             part = matches[0]
         found /= part
     return found
@@ -93,19 +85,3 @@ def find_moved(folder: Path, written: str) -> Path | None:
 
 def _folded(name: str) -> str:
     return unicodedata.normalize("NFC", name).casefold()
-
-
-def _decode(data: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return data.decode(encoding, errors="replace")
-    head = data[:400]
-    for zeros, encoding in ((head[1::2], "utf-16-le"), (head[::2], "utf-16-be")):
-        if zeros.count(0) > 0.8 * len(zeros) > 0:
-            return data.decode(encoding, errors="replace")
-    for encoding in ("utf-8", "cp1252"):
-        try:
-            return data.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-    return data.decode("latin-1")

@@ -7,10 +7,11 @@ from typing import Literal
 
 import numpy as np
 
+from appf_uq.base.words import listing
 from appf_uq.grid.devices import Curve, Devices, Inverter, VoltageResponse
 from appf_uq.grid.inverters import with_response
 from appf_uq.opendss.binding import Engine, Item
-from appf_uq.opendss.errors import ElementError, listing
+from appf_uq.opendss.errors import ElementError
 from appf_uq.opendss.network import Nodes
 
 _WATT_BASES: dict[str, Literal["pmpp", "available", "max_kw", "kva"]] = {

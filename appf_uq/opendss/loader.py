@@ -10,6 +10,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
+from appf_uq.base.words import listing
 from appf_uq.opendss import data_files, files
 from appf_uq.opendss.binding import (
     CONTROL_LIMIT_ERROR,
@@ -19,7 +20,7 @@ from appf_uq.opendss.binding import (
     classes,
     vocabulary,
 )
-from appf_uq.opendss.errors import FeederError, MissingFileError, listing
+from appf_uq.opendss.errors import FeederError, MissingFileError
 from appf_uq.opendss.inverters import check_monitored_buses
 from appf_uq.opendss.islands import may_be_singular, with_islands_tied
 from appf_uq.opendss.screening import Screen

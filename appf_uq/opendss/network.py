@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from appf_uq.grid.feeder import Elements, Source
+from appf_uq.grid.elements import Elements, Source
 from appf_uq.opendss.binding import Engine, Item
 
 PASSIVE = ("vsource", "line", "transformer", "autotrans", "capacitor", "reactor", "fault")

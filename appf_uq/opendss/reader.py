@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from appf_uq.base.words import listing
 from appf_uq.grid.devices import Devices
 from appf_uq.grid.feeder import Feeder
 from appf_uq.opendss import files
@@ -17,7 +18,7 @@ from appf_uq.opendss.base_case import solve_base_case, voltage_bases
 from appf_uq.opendss.binding import OpenDSSError
 from appf_uq.opendss.controls import ControlReader
 from appf_uq.opendss.devices import read_devices
-from appf_uq.opendss.errors import ElementError, FeederError, listing
+from appf_uq.opendss.errors import ElementError, FeederError
 from appf_uq.opendss.inverters import inverter_notes
 from appf_uq.opendss.loader import Loader
 from appf_uq.opendss.network import DEVICES, Nodes, live_nodes, read_elements, read_sources

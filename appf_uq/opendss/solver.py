@@ -21,10 +21,8 @@ from appf_uq.opendss.base_case import (
 )
 from appf_uq.opendss.binding import CONTROL_LIMIT_ERROR, WHOLE_MATRIX, Batch, Engine, OpenDSSError
 from appf_uq.opendss.controls import closed_steps
-from appf_uq.opendss.positions import (
+from appf_uq.opendss.position_commands import (
     acting_commands,
-    base_positions,
-    checked_positions,
     position_commands,
 )
 from appf_uq.opendss.settings import Setting, Settings
@@ -72,7 +70,9 @@ class OpenDSSSolver:
         cold_start: bool | None = None,
     ) -> None:
         self._feeder, self._targets, self._tolerance = feeder, tuple(targets), tolerance
-        self.start = checked_positions(feeder, base_positions(feeder) if start is None else start)
+        self.start = (
+            feeder.base_positions if start is None else feeder.checked_positions("positions", start)
+        )
         self._acting = acting and len(self.start) > 0
         devices = feeder.devices
         if cold_start is None:
@@ -101,7 +101,9 @@ class OpenDSSSolver:
         """With ``positions``, (samples, controls), each sample's controls are held there."""
         x = self._checked(inputs)
         count, feeder = len(x), self._feeder
-        held = None if positions is None else checked_positions(feeder, positions, count)
+        held = (
+            None if positions is None else feeder.checked_positions("positions", positions, count)
+        )
         result = ReferenceSolution(
             voltage_v=np.full((count, len(feeder.nodes)), np.nan, complex),
             positions=np.tile(self.start, (count, 1)) if held is None else held.copy(),

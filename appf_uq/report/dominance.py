@@ -1,17 +1,14 @@
 """Which input matters most at each node and bus."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from appf_uq.grid.feeder import Feeder
 from appf_uq.report import palette
 from appf_uq.report.places import locate
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +25,7 @@ class Dominance:
     """Per bus of the feeder, by the sum over its rows."""
 
 
-def dominance(feeder: Feeder, indices: "pd.DataFrame") -> Dominance:
+def dominance(feeder: Feeder, indices: pd.DataFrame) -> Dominance:
     if not indices.shape[1]:
         raise ValueError("The table of indices has no columns; it needs one per input.")
     bus, counts = locate(feeder, indices.index)

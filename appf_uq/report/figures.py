@@ -4,27 +4,26 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
+from appf_uq.analyses.explanation import ExplainedRun
+from appf_uq.base.words import plot_text
 from appf_uq.grid.feeder import Feeder
 from appf_uq.report import palette
+from appf_uq.report.bus_layout import Layout, lay_out, source_buses
 from appf_uq.report.dominance import dominance
-from appf_uq.report.layout import Layout, lay_out, source_buses
 from appf_uq.report.places import locate
 from appf_uq.report.profile import bus_positions, voltage_points
 
 if TYPE_CHECKING:
-    import pandas as pd
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from appf_uq.study.result import Result
-
 _MAX_NAMED_BUSES = 45
-_MAX_CHARACTERS = 100
 
 
-def voltage_envelope(result: "Result") -> "Figure":
+def voltage_envelope(result: ExplainedRun) -> "Figure":
     """Each phase's median voltage, 1% to 99% range and full range, by distance from the source."""
     from matplotlib.collections import LineCollection, PolyCollection
     from matplotlib.figure import Figure
@@ -32,7 +31,7 @@ def voltage_envelope(result: "Result") -> "Figure":
     # Fixed margins: an automatic layout would draw everything twice.
     figure = Figure(figsize=(9, 4.8))
     axes = figure.add_axes((0.085, 0.115, 0.895, 0.72))
-    title = f"{_text(result.feeder.name)}: voltage along the feeder, {result.samples:,} samples"
+    title = f"{plot_text(result.feeder.name)}: voltage along the feeder, {result.samples:,} samples"
     figure.text(0.085, 0.945, title, size=12, color=palette.INK)
 
     positions, position_label = bus_positions(result.feeder)
@@ -121,13 +120,13 @@ def feeder_map(
     bar = figure.colorbar(
         scale, ax=axes, shrink=0.7, aspect=28, extend=("neither", "min", "max", "both")[beyond]
     )
-    bar.set_label(_text(label or getattr(values, "name", None) or ""))
+    bar.set_label(plot_text(label or getattr(values, "name", None) or ""))
     bar.ax.ticklabel_format(useOffset=False)
     return figure
 
 
 def dominant_input_map(
-    feeder: Feeder, indices: "pd.DataFrame", *, title: str | None = None
+    feeder: Feeder, indices: pd.DataFrame, *, title: str | None = None
 ) -> "Figure":
     """The feeder, coloured by the input with the largest index in a table of nodes by inputs.
 
@@ -155,13 +154,11 @@ def dominant_input_map(
     if len(bus):
         handles.append(Line2D([], [], color=palette.INK, marker="o", ms=10, mfc="none", ls=""))
         labels.append("A phase that differs")
-    figure.legend(handles, list(map(_text, labels)), loc="outside right center", frameon=False)
+    figure.legend(handles, list(map(plot_text, labels)), loc="outside right center", frameon=False)
     return figure
 
 
 def _by_bus(feeder: Feeder, values: Any, per_bus: str) -> NDArray[np.float64]:
-    import pandas as pd
-
     if per_bus not in ("max", "min", "mean"):
         raise ValueError(f"per_bus={per_bus!r} is not one of max, min, mean.")
     buses = feeder.topology.buses
@@ -205,8 +202,10 @@ def _map(
     axes.plot(*sources.T, "s", ms=10, mfc="none", mec=palette.INK, mew=1.3, zorder=4)
     if len(layout.xy) <= _MAX_NAMED_BUSES:
         for name, (x, y) in zip(feeder.topology.buses, layout.xy, strict=True):
-            axes.annotate(_text(name), (x, y), (5, 5), textcoords="offset points", size=7.5)
-    axes.set_title(_text(feeder.name if title is None else title), loc="left", color=palette.INK)
+            axes.annotate(plot_text(name), (x, y), (5, 5), textcoords="offset points", size=7.5)
+    axes.set_title(
+        plot_text(feeder.name if title is None else title), loc="left", color=palette.INK
+    )
     axes.set_aspect("equal", adjustable="datalim")
     axes.set(xticks=[], yticks=[], frame_on=False)
     axes.set_xlabel(layout.note, size=8, color="#5b6773", loc="left")
@@ -216,11 +215,3 @@ def _map(
 def _dot_size(layout: Layout) -> float:
     """In points."""
     return float(np.clip(80 / np.sqrt(len(layout.xy)), 2, 8))
-
-
-def _text(name: Any) -> str:
-    """Keep matplotlib from reading a name as mathematics."""
-    text = "".join(letter if letter.isprintable() else "?" for letter in str(name))
-    if len(text) > _MAX_CHARACTERS:
-        text = f"{text[: _MAX_CHARACTERS - 1]}…"
-    return text.replace("$", r"\$")

@@ -5,50 +5,36 @@ import hashlib
 import json
 from importlib.resources import files
 from string import Template
-from typing import TYPE_CHECKING
 
+import pandas as pd
+
+from appf_uq.analyses.explanation import ExplainedRun
+from appf_uq.base.files import PathLike, write_bytes
+from appf_uq.report import sections
 from appf_uq.report.markup import joined, tag
-from appf_uq.study.files import PathLike, write_bytes
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-    from appf_uq.study.result import Result
-    from appf_uq.surrogates import Sensitivity, Surrogate
+from appf_uq.report.script_data import page_data
+from appf_uq.surrogates import Sensitivity, Surrogate
 
 _SCRIPTS = ("base", "plot", "colours", "map", "inspector", "charts", "tables", "main")
 
 
 def write_report(
-    result: "Result",
+    result: ExplainedRun,
     path: PathLike,
     *,
-    surrogate: "Surrogate | None" = None,
-    sensitivity: "Sensitivity | None" = None,
-    cross_check: "pd.DataFrame | None" = None,
+    surrogate: Surrogate | None = None,
+    sensitivity: Sensitivity | None = None,
+    cross_check: pd.DataFrame | None = None,
 ) -> None:
     """Write one self-contained page that works offline. It replaces ``path`` only once whole.
 
     ``surrogate``, from ``study.fit``, adds its error, and ``sensitivity`` adds its indices.
     ``cross_check``, from ``study.cross_check``, sets the surrogate's indices beside SALib's.
     """
-    page = _page(result, surrogate, sensitivity, cross_check)
-    write_bytes(path, page.encode(errors="backslashreplace"))
-
-
-def _page(
-    result: "Result",
-    surrogate: "Surrogate | None",
-    sensitivity: "Sensitivity | None",
-    cross_check: "pd.DataFrame | None",
-) -> str:
-    from appf_uq.report import sections
-    from appf_uq.report.data import page_data
-
     script = "\n".join(['"use strict";', *(_resource(f"{name}.js") for name in _SCRIPTS)])
     data = json.dumps(page_data(result, sensitivity), separators=(",", ":"), allow_nan=False)
     parts = sections.sections(result, surrogate, sensitivity, cross_check)
-    return Template(_resource("page.html")).substitute(
+    page = Template(_resource("page.html")).substitute(
         name=joined(result.feeder.name),
         facts=sections.facts(result),
         contents=joined(tag("a", part.name, href=f"#{part.name.lower()}") for part in parts),
@@ -63,6 +49,7 @@ def _page(
         script=script,
         script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
     )
+    write_bytes(path, page.encode(errors="backslashreplace"))
 
 
 def _resource(name: str) -> str:

@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from appf_uq.base.names import nearest_hint
 from appf_uq.grid.feeder import Feeder
-from appf_uq.grid.names import nearest_hint
 
 
 def locate(feeder: Feeder, names: ArrayLike) -> tuple[NDArray[np.intp], NDArray[np.bool_]]:

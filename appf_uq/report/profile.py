@@ -1,32 +1,25 @@
 """A result's voltages as points along the feeder, for the figure and the page alike."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
+from appf_uq.analyses.explanation import ExplainedRun
 from appf_uq.grid.feeder import Feeder
 from appf_uq.report.palette import SERIES
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-    from appf_uq.study.result import Result
 
 QUANTILES = (0.01, 0.5, 0.99)
 _LOW_VOLTAGE_V = 1000.0
 _LEAST_PRIMARY_SHARE = 0.1
 
 
-def voltage_points(result: "Result", *, details: bool = False) -> "pd.DataFrame":
+def voltage_points(result: ExplainedRun, *, details: bool = False) -> pd.DataFrame:
     """The statistics of grounded phase nodes, then of pairs of ungrounded ones, by name.
 
     Added columns: ``row`` in the voltage table continued by the line-to-line table, ``bus`` as an
     index, ``series`` as a key of ``SERIES``, and ``upstream``, the point before on the same wire,
     or the point itself.
     """
-    import pandas as pd
-
     feeder, topology = result.feeder, result.feeder.topology
     nodes, pairs = (
         result.statistics(of, quantiles=QUANTILES, details=details)

@@ -3,21 +3,20 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from appf_uq.report import analyses, details
+from appf_uq.analyses.explanation import ExplainedRun
+from appf_uq.base.words import counted
+from appf_uq.report import cause_sections, detail_sections
+from appf_uq.report.answer import answer_to
+from appf_uq.report.assumptions import run_assumptions
+from appf_uq.report.html_numbers import LIMIT_TITLES, estimate, interval
 from appf_uq.report.markup import Html, joined, slot, table, tag
-from appf_uq.report.wording import LIMIT_TITLES, estimate, interval
-from appf_uq.study.answer import percent
-from appf_uq.study.assumptions import counted
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-    from appf_uq.study.result import Result
-    from appf_uq.surrogates import Sensitivity, Surrogate
+from appf_uq.report.phrases import percent
+from appf_uq.surrogates import Sensitivity, Surrogate
 
 
 @dataclass(frozen=True)
@@ -28,7 +27,7 @@ class Section:
     content: Html
 
 
-def facts(result: "Result") -> Html:
+def facts(result: ExplainedRun) -> Html:
     feeder = result.feeder
     shown = [counted(len(feeder.nodes), "node"), counted(result.samples, "sample")]
     shown.append(counted(len(result.study.input_names), "uncertain input"))
@@ -40,28 +39,32 @@ def facts(result: "Result") -> Html:
 
 
 def sections(
-    result: "Result",
-    surrogate: "Surrogate | None",
-    sensitivity: "Sensitivity | None",
-    cross_check: "pd.DataFrame | None",
+    result: ExplainedRun,
+    surrogate: Surrogate | None,
+    sensitivity: Sensitivity | None,
+    cross_check: pd.DataFrame | None,
 ) -> list[Section]:
     """Those that have something to say."""
-    indices = partial(analyses.sensitivities, found=sensitivity)
-    errors = partial(analyses.surrogate_error, surrogate=surrogate)
-    outline: list[tuple[str, str, Callable[[Result], Html | None]]] = [
+    indices = partial(cause_sections.sensitivities, found=sensitivity)
+    errors = partial(cause_sections.surrogate_error, surrogate=surrogate)
+    outline: list[tuple[str, str, Callable[[ExplainedRun], Html | None]]] = [
         ("Answer", "The answer", _answer),
         ("Map", "Where on the feeder", _map),
         ("Violations", "Violations", _violations),
         ("Voltage", "Voltage along the feeder", _voltage),
         ("Limits", "Risk at other limits", _thresholds),
         ("Loading", "Loading of lines and transformers", _loading),
-        ("Causes", "What drives the result", analyses.causes),
+        ("Causes", "What drives the result", cause_sections.causes),
         ("Sensitivity", "Sensitivity of the voltages", indices),
         ("Surrogate", "Error of the surrogate", errors),
-        ("Cross-check", "Sobol indices beside SALib's", lambda _: analyses.salib(cross_check)),
-        ("Controls", "Regulators and capacitors", details.controls),
-        ("Power", "Power and losses", details.totals),
-        ("Samples", "Worst and failed samples", details.samples),
+        (
+            "Cross-check",
+            "Sobol indices beside SALib's",
+            lambda _: cause_sections.salib(cross_check),
+        ),
+        ("Controls", "Regulators and capacitors", detail_sections.controls),
+        ("Power", "Power and losses", detail_sections.totals),
+        ("Samples", "Worst and failed samples", detail_sections.samples),
         ("Assumptions", "Assumptions", _assumptions),
     ]
     if result.failed_count == result.samples:
@@ -69,8 +72,8 @@ def sections(
     return [Section(name, title, made) for name, title, make in outline if (made := make(result))]
 
 
-def _answer(result: "Result") -> Html:
-    answer = result.answer()
+def _answer(result: ExplainedRun) -> Html:
+    answer = answer_to(result)
     in_tiles = tuple(f"{title}:" for title in LIMIT_TITLES.values())
     further = tuple(line for line in answer.details if not line.startswith(in_tiles))
 
@@ -92,12 +95,11 @@ def _answer(result: "Result") -> Html:
     )
 
 
-def _tiles(result: "Result") -> Html:
-    checks = result.study.checks
+def _tiles(result: ExplainedRun) -> Html:
     risks: dict[str, Any] = {"Any violation": result.risk()}
-    if any(check.existing.any() for check in checks):
+    if result.study.violates_already:
         risks["New or worsened"] = result.risk("new_or_worsened")
-    risks |= {LIMIT_TITLES[check.name]: result.risk(limit=check.name) for check in checks}
+    risks |= {LIMIT_TITLES[name]: result.risk(limit=name) for name in result.study.checked_limits}
     return tag(
         "dl.tiles",
         (
@@ -112,7 +114,7 @@ def _tiles(result: "Result") -> Html:
     )
 
 
-def _map(result: "Result") -> Html:
+def _map(result: ExplainedRun) -> Html:
     return joined(
         tag(
             "p.lead.screen-only",
@@ -127,13 +129,13 @@ def _map(result: "Result") -> Html:
     )
 
 
-def _violations(result: "Result") -> Html | None:
+def _violations(result: ExplainedRun) -> Html | None:
     if not result.study.checks:
         return None
     risks = result.risks()
     kinds = {"any": "Any violation"}
     lead = "The base case has no violation, so any in a sample is new."
-    if any(check.existing.any() for check in result.study.checks):
+    if result.study.violates_already:
         kinds |= {"new": "New", "existing": "Existing", "worsened": "Existing and worsened"}
         lead = (
             "An existing violation is at a place that breaks the same limit in the base case. "
@@ -157,7 +159,7 @@ def _violations(result: "Result") -> Html | None:
     )
 
 
-def _voltage(result: "Result") -> Html:
+def _voltage(result: ExplainedRun) -> Html:
     lead = "Lines join each node's median. Bands show how far its voltage ranges over the samples."
     if result.study.baseline.judged["line_to_line_pu"].any():
         lead += " Ungrounded sections are shown line to line."
@@ -166,7 +168,7 @@ def _voltage(result: "Result") -> Html:
     return joined(tag("p.lead", lead), slot("envelope"))
 
 
-def _thresholds(result: "Result") -> Html | None:
+def _thresholds(result: ExplainedRun) -> Html | None:
     lead = (
         "The chance that some place would break a limit if that limit were moved, with its 95% "
         "interval. Where a curve is steep, a small change of the limit changes the answer."
@@ -174,7 +176,7 @@ def _thresholds(result: "Result") -> Html | None:
     return joined(tag("p.lead", lead), slot("curves")) if result.study.checks else None
 
 
-def _loading(result: "Result") -> Html | None:
+def _loading(result: ExplainedRun) -> Html | None:
     rated = result.study.baseline.judged["loading_pu"]
     if not len(rated):
         return None
@@ -188,6 +190,6 @@ def _loading(result: "Result") -> Html | None:
     return joined(tag("p.lead", lead), slot("loading"))
 
 
-def _assumptions(result: "Result") -> Html:
-    items = result.assumptions().items()
+def _assumptions(result: ExplainedRun) -> Html:
+    items = run_assumptions(result).items()
     return tag("dl.assumptions", (tag("div", tag("dt", k), tag("dd", words)) for k, words in items))

@@ -1,1 +1,1 @@
-"""Studies: uncertain inputs in, risks and statistics out."""
+"""The objects that users hold, and the study file that describes them."""

@@ -4,28 +4,30 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from appf_uq import samplers
+from appf_uq import samplers, surrogates
+from appf_uq.base.arguments import fraction
+from appf_uq.base.files import PathLike
+from appf_uq.base.storage import Format
 from appf_uq.engine.power_flow import SOLVERS
+from appf_uq.formats.toml_sections import NUMBER, Section, parse
 from appf_uq.grid.feeder import Feeder
+from appf_uq.model.correlation import ByDistance, Correlation, key_pairs
+from appf_uq.model.limits import Limits
+from appf_uq.model.variations import Variation, check_law, lay_out, matching_targets, vary
 from appf_uq.opendss import example_feeder, files, read, read_script
-from appf_uq.study import distributions
-from appf_uq.study.correlation import ByDistance, Correlation, key_pairs
-from appf_uq.study.files import PathLike
-from appf_uq.study.limits import Limits
-from appf_uq.study.plan import Plan, checked_precision
-from appf_uq.study.rare_events import SAMPLER_NAMES
+from appf_uq.planning.hosting_plan import HostingOptions
+from appf_uq.runs.plan import Plan, RunOptions
+from appf_uq.samplers import law_tables
+from appf_uq.samplers.by_name import BY_NAME, SAMPLER_NAMES
+from appf_uq.study.result import Result
 from appf_uq.study.study import Study
 from appf_uq.study.study_file_der import with_der
+from appf_uq.study.study_file_hosting import hosting_options
 from appf_uq.study.template import default_inputs_text
-from appf_uq.study.toml_sections import NUMBER, Section, parse
-from appf_uq.study.uncertainty import Variation, check_law, lay_out, matching_targets, vary
 
-if TYPE_CHECKING:
-    from appf_uq.study.result import Result
-
-VERSION = 1
+FORMAT = Format("appf-uq study file", 1)
 MAX_BYTES = 4 * 2**20
 DEFAULT_SEED = 1
 _SECTIONS = (
@@ -36,31 +38,40 @@ _SECTIONS = (
 Locate = Callable[[str], Path]
 
 
+@dataclass(frozen=True)
+class SurrogateOptions:
+    builder: Any = None
+    samples: int | None = None
+
+
+@dataclass(frozen=True)
+class SensitivityOptions:
+    method: str = "sobol"
+    by: str = "group"
+    samples: int | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class StudyFile:
     """A study, with what its file says about running it."""
 
     name: str
     study: Study
-    run_options: dict[str, Any]
-    """The arguments of ``study.run``."""
+    run_options: RunOptions
     default_inputs: bool = False
     causes: bool = True
     compare_starts: bool = True
-    surrogate: dict[str, Any] | None = None
-    """The arguments of ``study.fit``, if a surrogate is asked for."""
-    sensitivity: dict[str, Any] | None = None
-    """The options of a sensitivity analysis, if one is asked for."""
-    hosting: dict[str, Any] = field(default_factory=dict)
-    """The arguments of ``study.hosting_capacity``."""
+    surrogate: SurrogateOptions | None = None
+    sensitivity: SensitivityOptions | None = None
+    hosting: HostingOptions = field(default_factory=HostingOptions)
 
     @property
     def seed(self) -> int:
-        return self.run_options["rng"]
+        return self.run_options.rng
 
-    def run(self, **options: Any) -> "Result":
+    def run(self, **options: Any) -> Result:
         """``study.run`` with the file's settings, or those given here."""
-        return self.study.run(**(self.run_options | options))
+        return self.study.run(**(vars(self.run_options) | options))
 
 
 def read_study(path: PathLike) -> StudyFile:
@@ -74,11 +85,7 @@ def read_study(path: PathLike) -> StudyFile:
             "Keep measurements in CSV files."
         )
     top = parse(str(path), files.Files().lines(found))
-    if (version := top.get("version", int, default=VERSION)) > VERSION:
-        raise ValueError(
-            f"{path} has format version {version}, but this appf-uq reads up to {VERSION}. "
-            "Upgrade appf-uq."
-        )
+    FORMAT.check(path, FORMAT.header | {"version": top.get("version", int, default=1)})
     locate = partial(files.find, found.parent)
     return _study_file(found.stem, top.allow(*_SECTIONS), _feeder(top, locate), locate)
 
@@ -120,15 +127,16 @@ def _study_file(name: str, top: Section, feeder: Feeder | None, locate: Locate) 
             del arguments["correlation"], arguments["start"]
         study = _study(partial(Study, feeder, variations, limits=limits), arguments, inputs)
     sensitivity = top.section("sensitivity").allow("causes", "method", "by", "samples")
-    settings = {
+    settings: dict[str, Any] = {
         "run_options": _run_options(top.section("sampler"), None if wrong else study, locate),
         "default_inputs": "inputs" not in top,
         "causes": sensitivity.get("causes", bool, default=True),
         "compare_starts": controls.get("compare_starts", bool, default=True),
         "surrogate": _surrogate(top.section("surrogate")) if "surrogate" in top else None,
         "sensitivity": _sensitivity(sensitivity),
-        "hosting": _hosting(top.section("hosting"), study, locate) if "hosting" in top else {},
     }
+    if "hosting" in top:
+        settings["hosting"] = hosting_options(top.section("hosting"), study, locate)
     top.document.raise_mistakes()
     assert study is not None
     return StudyFile(name, study, **settings)
@@ -190,7 +198,7 @@ def _inputs(inputs: Section, feeder: Feeder | None, locate: Locate) -> dict[str,
                         matching_targets(feeder, patterns)
         if "distribution" in section:
             with section.blame("distribution"):
-                law = distributions.from_table(section.get("distribution"), locate)
+                law = law_tables.from_table(section.get("distribution"), locate)
         if "correlation" in section:
             with section.blame("correlation"):
                 correlation = _correlation(section, locate)
@@ -256,21 +264,20 @@ def _limits(section: Section) -> Limits:
     return limits
 
 
-def _run_options(section: Section, study: Study | None, locate: Locate) -> dict[str, Any]:
+def _run_options(section: Section, study: Study | None, locate: Locate) -> RunOptions:
     goals = {"precision": "relative", "absolute_precision": "absolute"}
     section.allow("method", "samples", "seed", "replicates", "proposal", *goals)
-    method = section.choice("method", SAMPLER_NAMES, "lhs")
-    options: dict[str, Any] = {"samples": None, "sampler": "lhs", "rng": DEFAULT_SEED}
+    method, options = section.choice("method", SAMPLER_NAMES, "lhs"), RunOptions(rng=DEFAULT_SEED)
     for key, option in (("samples", "samples"), ("seed", "rng")):
         if (value := section.get(key, int)) is not None:
             with section.blame(key):
-                Plan.of(**options | {option: value})
-                options[option] = value
+                Plan.of(changed := replace(options, **{option: value}))
+                options = changed
+    precision = {}
     for key, goal in goals.items():
         if (value := section.get(key, *NUMBER)) is not None:
             with section.blame(key):
-                earlier = vars(options["precision"]) if "precision" in options else {}
-                options["precision"] = checked_precision(earlier | {goal: value})
+                precision[goal] = fraction("A precision", value)
     extra = "proposal" if method == "importance" else "replicates"
     for key in ("proposal", "replicates"):
         if key in section and (key != extra or method == "srs"):
@@ -278,22 +285,19 @@ def _run_options(section: Section, study: Study | None, locate: Locate) -> dict[
     with section.blame(extra):
         if method == "importance" and "proposal" in section:
             laws = section.section("proposal").given()
-            options["sampler"] = samplers.ImportanceSampling(
-                {name: distributions.from_table(law, locate) for name, law in laws.items()}
+            method = samplers.ImportanceSampling(
+                {name: law_tables.from_table(law, locate) for name, law in laws.items()}
             )
         elif method in ("lhs", "sobol"):
-            kind = samplers.LatinHypercube if method == "lhs" else samplers.Sobol
-            options["sampler"] = kind(**section.given("replicates"))
-        else:
-            options["sampler"] = method
-        if study is not None and options["sampler"] != "importance":
-            Plan.of(**options).design(study.inputs)
+            method = BY_NAME[method](**section.given("replicates"))
+        goal_set = samplers.Precision(**precision) if precision else None
+        options = replace(options, sampler=method, precision=goal_set)
+        if study is not None and method != "importance":
+            Plan.of(options).design(study.inputs)
     return options
 
 
-def _surrogate(section: Section) -> dict[str, Any] | None:
-    from appf_uq import surrogates
-
+def _surrogate(section: Section) -> SurrogateOptions | None:
     builders: dict[str, Any] = {
         "chaos": surrogates.PolynomialChaos,
         "collocation": surrogates.Collocation,
@@ -303,21 +307,16 @@ def _surrogate(section: Section) -> dict[str, Any] | None:
     names = [each.name for each in fields(builder)]
     samples = section.allow("type", "samples", *names).get("samples", int)
     with section.blame():
-        return {"builder": builder(**section.given(*names)), "samples": samples}
+        return SurrogateOptions(builder(**section.given(*names)), samples)
     return None
 
 
-def _sensitivity(section: Section) -> dict[str, Any] | None:
+def _sensitivity(section: Section) -> SensitivityOptions | None:
     methods = ("sobol", "shapley", "morris", "fast", "delta", "pawn")
     options = {
         "method": section.choice("method", methods),
         "by": section.choice("by", ("group", "input")),
         "samples": section.get("samples", int),
     }
-    return {name: value for name, value in options.items() if value is not None} or None
-
-
-def _hosting(section: Section, study: Study | None, locate: Locate) -> dict[str, Any]:
-    from appf_uq.study.hosting_table import hosting_options
-
-    return hosting_options(section, study, locate)
+    given = {name: value for name, value in options.items() if value is not None}
+    return SensitivityOptions(**given) if given else None

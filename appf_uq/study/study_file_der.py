@@ -4,11 +4,11 @@ from collections.abc import Callable
 from dataclasses import fields
 from pathlib import Path
 
+from appf_uq.formats.der_table import read_der
+from appf_uq.formats.toml_sections import NUMBER, Section
 from appf_uq.grid.der import DER, KINDS
 from appf_uq.grid.feeder import Feeder
 from appf_uq.grid.spreading import spread
-from appf_uq.study.der_table import read_der
-from appf_uq.study.toml_sections import NUMBER, Section
 
 _SPREADING = ("penetration", "customers", "match_load", "seed")
 _INVERTER_SETTINGS = ("volt_var", "volt_watt", "power_factor")

@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 import appf_uq as uq
-from appf_uq.engine.factorisation import Pattern
+from appf_uq.engine.circuit.factorisation import Pattern
 from appf_uq.engine.kernels.elementary import exp, log
 from appf_uq.engine.kernels.lanes import lane_count, load, store, tile_array, transpose_square
 from appf_uq.grid.laws import load_law

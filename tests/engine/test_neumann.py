@@ -3,10 +3,10 @@ import pytest
 
 import appf_uq as uq
 from appf_uq.bench.radial_grid import radial_grid
-from appf_uq.engine.anchor import linearise
-from appf_uq.engine.network import build_network
-from appf_uq.engine.neumann import NeumannSeries
-from appf_uq.engine.problem import Problem
+from appf_uq.engine.circuit.anchor import linearise
+from appf_uq.engine.circuit.network import build_network
+from appf_uq.engine.solvers.neumann import NeumannSeries
+from appf_uq.engine.solvers.problem import Problem
 from appf_uq.grid.targets import parse_targets
 from appf_uq.opendss import read_script
 from tests.engine.oracle import assert_agrees, opendss, read, two_bus_voltage, two_buses

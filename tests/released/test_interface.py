@@ -72,8 +72,14 @@ def held():
     design = samplers.SRS().design(samplers.Inputs({"a": Normal()}), 8, rng=1)
     return {
         **{module.__name__.rpartition(".")[2]: module for module in (opendss, report, paper)},
-        "uq": uq, "samplers": samplers, "surrogates": surrogates,
-        "feeder": feeder, "setup": setup, "study": study, "hosting": hosting, "result": result,
+        "uq": uq,
+        "samplers": samplers,
+        "surrogates": surrogates,
+        "feeder": feeder,
+        "setup": setup,
+        "study": study,
+        "hosting": hosting,
+        "result": result,
         "explanation": result.explanation(),
         "flow": study.power_flow(),
         "solution": study.solve([[1.0]]),

@@ -5,9 +5,9 @@ from functools import cache
 from pathlib import Path
 
 import appf_uq as uq
+from appf_uq.analyses.explanation import Explanation
 from appf_uq.opendss import read_script
 from appf_uq.samplers import ImportanceSampling, Normal, Uniform
-from appf_uq.study.explanation import Explanation
 
 CIRCUITS = Path(__file__).parents[1] / "circuits"
 DEMAND = {"demand": uq.vary("load.*", Normal(1, 0.15))}

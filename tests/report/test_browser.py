@@ -9,7 +9,7 @@ import pytest
 from matplotlib.image import imread
 
 from appf_uq.report import write_report
-from appf_uq.study.answer import percent
+from appf_uq.report.phrases import percent
 from tests.report.results import HOSTILE_BUSES, HOSTILE_KEYS, KINDS, result_of
 
 playwright = pytest.importorskip("playwright.sync_api")

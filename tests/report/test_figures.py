@@ -8,7 +8,7 @@ from matplotlib.colors import to_hex
 
 import appf_uq as uq
 from appf_uq.report import dominant_input_map, feeder_map, palette, voltage_envelope
-from appf_uq.report.layout import lay_out
+from appf_uq.report.bus_layout import lay_out
 from appf_uq.report.profile import bus_positions, voltage_points
 from tests.report.results import CIRCUITS, HOSTILE_KEYS, chain, result_of
 

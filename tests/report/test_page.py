@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 import appf_uq as uq
+from appf_uq.analyses.explanation import Explanation
 from appf_uq.report import write_report
-from appf_uq.study.explanation import Explanation
 from tests.report.results import DEMAND, HOSTILE_KEYS, KINDS, chain, result_of
 
 

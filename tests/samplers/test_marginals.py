@@ -2,7 +2,7 @@ import logging
 
 import numpy as np
 import pytest
-from appf_uq.samplers.tables import TABLE_ERROR, normal_scores
+from appf_uq.samplers.quantile_tables import TABLE_ERROR, normal_scores
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special, stats

@@ -2,15 +2,16 @@ import pytest
 from scipy import stats
 
 import appf_uq as uq
+from appf_uq.analyses import causes
+from appf_uq.report import answer
 from appf_uq.samplers import Truncated, Uniform
-from appf_uq.study import answer
 from tests.study.small_studies import example_study, resistor_study
 
 
 def test_failures_limit_the_search_for_causes(monkeypatch):
     study = resistor_study(Uniform(0.5, 1.5))
     runs = []
-    monkeypatch.setattr(type(study), "causes", lambda _, max_runs, rng: runs.append(max_runs))
+    monkeypatch.setattr(causes, "causes", lambda _, max_runs, rng: runs.append(max_runs))
     for failed in (0, 10, 50):
         result = study.run(100, rng=1)
         monkeypatch.setattr(type(result), "failed_count", failed)
@@ -35,7 +36,7 @@ def test_every_broken_limit_has_a_place_in_the_answer(monkeypatch):
 
 def test_a_slow_solver_is_not_asked_for_the_causes(monkeypatch):
     result, solvers = resistor_study(solver="newton").run(5, rng=1), []
-    monkeypatch.setattr(uq.Study, "causes", lambda study, **_: solvers.append(study.flow.solver))
+    monkeypatch.setattr(causes, "causes", lambda study, **_: solvers.append(study.flow.solver))
     result.explanation()
     assert solvers == ["chord"]
 

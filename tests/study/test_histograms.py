@@ -2,8 +2,8 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from appf_uq.study.histograms import BINS, Histograms
-from appf_uq.study.kernels import add_block, add_existing
+from appf_uq.runs.block_kernels import add_block, add_existing
+from appf_uq.runs.histograms import BINS, Histograms
 
 
 def added(values, weights=None, rows=None, *, histograms=None, limits=None, masks=None):

@@ -11,9 +11,9 @@ from scipy import stats
 
 import appf_uq as uq
 from appf_uq.opendss import read_script
+from appf_uq.planning import crossings, map_buses
+from appf_uq.planning.sites import Placements, Sites
 from appf_uq.samplers import Normal, Uniform
-from appf_uq.study import hosting_map, hosting_search
-from appf_uq.study.hosting_sites import Placements, Sites
 from tests.study.small_studies import DROP, factor_at, resistor_study
 
 REGULATED = """
@@ -73,7 +73,7 @@ def test_capacity_and_curve_match_the_closed_form():
 
 @pytest.mark.parametrize(("risk", "count"), [(0.05, 1000), (0.05, 71), (0.05, 72), (0.9, 20)])
 def test_ranks_are_the_binomial_order_statistics(risk, count):
-    middle, low, high = hosting_search.ranks(risk, count)
+    middle, low, high = crossings.ranks(risk, count)
     assert (middle - 1) / count <= risk < middle / count
     law = stats.binom(count, risk)
     assert law.cdf(low - 1) <= 0.025 < law.cdf(low)
@@ -86,7 +86,7 @@ def test_charging_is_bound_by_the_wire():
     assert (found.limit, found.place) == ("thermal", "line.wire")
 
 
-@pytest.mark.parametrize("kind", hosting_search.KINDS)
+@pytest.mark.parametrize("kind", crossings.KINDS)
 def test_each_sample_is_judged_against_itself_without_the_der(kind):
     study = resistor_study(Uniform(1.0, 1.4), limits=VOLTAGE_ONLY)
     result = hosting(
@@ -305,8 +305,8 @@ def test_customers_set_the_demand_and_progress_ends_at_its_total():
 
 def test_a_partial_map_stands_for_buses_of_the_same_kind():
     feeder = uq.example_feeder()
-    buses = hosting_map.choose_buses(feeder, 12)
-    nearest, topology = hosting_map.nearest_solved(feeder, buses), feeder.topology
+    buses = map_buses.choose_buses(feeder, 12)
+    nearest, topology = map_buses.nearest_solved(feeder, buses), feeder.topology
     phases = dict(zip(topology.buses, np.bincount(topology.node_bus), strict=True))
     assert len(buses.solved) == 12 < len(nearest)
     assert all(nearest[bus] == bus for bus in buses.solved)

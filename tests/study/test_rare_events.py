@@ -3,8 +3,8 @@ import pytest
 from scipy import stats
 
 import appf_uq as uq
+from appf_uq.analyses.rare_events import automatic_sampler
 from appf_uq.samplers import SRS, Normal, SamplingWarning
-from appf_uq.study.rare_events import automatic_sampler
 from tests.study.small_studies import factor_at, resistor_study
 
 LOADS = {"load": uq.vary("load.*", Normal(1, 0.15), each=True)}

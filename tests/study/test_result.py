@@ -6,7 +6,10 @@ import pytest
 from scipy import stats
 
 import appf_uq as uq
+from appf_uq.analyses.causes import Causes
+from appf_uq.analyses.explanation import Explanation
 from appf_uq.opendss import read_script
+from appf_uq.report.phrases import percent
 from appf_uq.samplers import (
     ImportanceSampling,
     Mixture,
@@ -15,8 +18,6 @@ from appf_uq.samplers import (
     SamplingWarning,
     Uniform,
 )
-from appf_uq.study.answer import percent
-from appf_uq.study.explanation import Causes, Explanation
 from tests.study.small_studies import (
     DROP,
     RESISTOR,

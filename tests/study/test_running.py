@@ -8,8 +8,8 @@ import tracemalloc
 import numpy as np
 import pytest
 
-from appf_uq.study import checkpoints
-from appf_uq.study.progress import ProgressBar
+from appf_uq.base import checkpoint
+from appf_uq.base.progress import ProgressBar
 from tests.study.small_studies import assert_same_statistics, example_study, resistor_study
 
 SAMPLES = 6000
@@ -102,14 +102,14 @@ def test_a_foreign_damaged_or_newer_checkpoint_is_refused_and_kept(tmp_path):
         with pytest.raises(ValueError, match="damaged"):
             study.run(100, rng=1, checkpoint=path)
         assert path.read_bytes() == damaged
-    np.savez(path, header=json.dumps({"format": checkpoints.FORMAT, "version": 2}))
+    np.savez(path, header=json.dumps({"format": checkpoint.FORMAT.name, "version": 2}))
     with pytest.raises(ValueError, match="Upgrade"):
         study.run(100, rng=1, checkpoint=path)
 
 
 def test_progress_tells_the_time_left(monkeypatch, capsys):
     clock = iter([0, 0, 6])
-    monkeypatch.setattr("appf_uq.study.progress.time.monotonic", lambda: next(clock))
+    monkeypatch.setattr("appf_uq.base.progress.time.monotonic", lambda: next(clock))
     bar = ProgressBar()
     bar(1000, 10_000)
     bar(4000, 10_000)

@@ -9,8 +9,9 @@ from opendssdirect import dss
 from scipy import stats
 
 import appf_uq as uq
+from appf_uq.analyses.causes import Causes
+from appf_uq.analyses.explanation import Explanation
 from appf_uq.samplers import SRS, Empirical, ImportanceSampling, Mixture, Normal, Uniform
-from appf_uq.study.explanation import Causes, Explanation
 from tests.study.small_studies import assert_same_statistics, resistor_feeder, resistor_study
 
 

@@ -6,12 +6,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import appf_uq as uq
+from appf_uq.formats.toml_sections import StudyFileError, parse
+from appf_uq.runs.definition import fingerprint
+from appf_uq.runs.plan import Plan
 from appf_uq.samplers import Precision, Sobol
 from appf_uq.study import study_file
-from appf_uq.study.plan import Plan
-from appf_uq.study.recipe import fingerprint
 from appf_uq.study.template import template
-from appf_uq.study.toml_sections import StudyFileError, parse
 from tests.study.small_studies import RESISTOR, resistor_feeder
 
 PLAIN = """\
@@ -113,7 +113,7 @@ def mistakes_of(path):
 
 
 def identity(setup):
-    return fingerprint(setup.study, Plan.of(**setup.run_options))
+    return fingerprint(setup.study, Plan.of(setup.run_options))
 
 
 @pytest.fixture
@@ -144,13 +144,16 @@ def test_every_section_reaches_the_study(path):
     )
     flow = study.flow
     assert (flow.solver, flow.tol_pu, flow.controls, flow.start[0]) == ("chord", 1e-6, "frozen", 2)
-    assert setup.run_options == {
+    assert vars(setup.run_options) == {
         "samples": 1000,
         "sampler": Sobol(replicates=8),
         "rng": 4,
         "precision": Precision(absolute=0.2),
     }
-    assert (setup.surrogate["builder"].degree, setup.sensitivity) == (1, {"method": "shapley"})
+    assert (setup.surrogate.builder.degree, setup.sensitivity) == (
+        1,
+        study_file.SensitivityOptions("shapley"),
+    )
 
 
 def test_all_mistakes_are_listed_at_once_with_lines_and_nearest_names(path):
@@ -215,7 +218,7 @@ def test_the_template_is_the_default_study_and_its_commented_examples_work(path)
     assert setup.study.feeder.der
     assert setup.study.correlation
     assert setup.surrogate
-    assert setup.hosting["der"].kw == 8
+    assert setup.hosting.der.kw == 8
     assert "pvsystem" not in template(resistor_feeder(), "Master.dss")
 
 

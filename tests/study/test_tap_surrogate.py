@@ -5,8 +5,8 @@ import pytest
 from scipy import stats
 
 import appf_uq as uq
+from appf_uq.analyses.tap_surrogate import TapSurrogate
 from appf_uq.samplers import Normal
-from appf_uq.study.tap_surrogate import TapSurrogate
 from appf_uq.surrogates import Collocation, PolynomialChaos, StochasticTesting, load
 
 

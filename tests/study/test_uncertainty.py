@@ -1,13 +1,13 @@
 import numpy as np
 import pandas as pd
 import pytest
+from appf_uq.samplers.law_tables import from_table, to_table
 from scipy import stats
 
 import appf_uq as uq
+from appf_uq.model.variations import matching_targets
 from appf_uq.opendss import read_script
 from appf_uq.samplers import Empirical, Mixture, Normal, Truncated, Uniform, as_marginal
-from appf_uq.study.distributions import from_table, to_table
-from appf_uq.study.uncertainty import matching_targets
 from tests.study.small_studies import example_study, home_voltage, resistor_feeder
 
 LAW = Normal(1, 0.1)

@@ -3,7 +3,7 @@ import importlib
 import numpy as np
 import pandas as pd
 import pytest
-from appf_uq.surrogates.models import Runner
+from appf_uq.surrogates.model_runs import CountedModel
 
 from appf_uq.surrogates import (
     PolynomialChaos,
@@ -30,7 +30,7 @@ def test_sobol_estimates_are_salibs_on_its_own_design():
         dict(PROBLEM), ishigami(x), calc_second_order=False, num_resamples=400, seed=1
     )
     pairs = [(x[0::5][rows], x[4::5][rows]) for rows in (slice(300), slice(300, None))]
-    ours = pick_freeze.sobol(Runner(ishigami), pairs, [(0,), (1,), (2,)])
+    ours = pick_freeze.sobol(CountedModel(ishigami), pairs, [(0,), (1,), (2,)])
     fitted = PolynomialChaos().fit(ishigami, ISHIGAMI_INPUTS, rng=0).sobol()
     for name, key in (("first", "S1"), ("total", "ST")):
         np.testing.assert_allclose(ours.values[name][:, 0], theirs[key], atol=1e-4)
@@ -41,7 +41,7 @@ def test_sobol_estimates_are_salibs_on_its_own_design():
 @pytest.mark.parametrize("groups", [[(0,), (1,), (2,)], [(0, 2), (1,)]])
 def test_morris_estimates_are_salibs(groups):
     design = screening.morris_design(3, groups, 40, np.random.default_rng(0))
-    ours = screening.morris(Runner(ishigami), ISHIGAMI_INPUTS, groups, design)
+    ours = screening.morris(CountedModel(ishigami), ISHIGAMI_INPUTS, groups, design)
     x = np.pi * (2 * design.reshape(-1, 3) - 1)
     problem = PROBLEM | ({"groups": ["a", "b", "a"]} if len(groups) == 2 else {})
     theirs = salib("analyze.morris").analyze(problem, x, ishigami(x), seed=1)
@@ -53,7 +53,7 @@ def test_morris_estimates_are_salibs(groups):
 @pytest.mark.filterwarnings("ignore:FAST confidence")
 def test_fast_estimates_are_salibs():
     design = screening.fast_design(3, 513, np.random.default_rng(0))
-    total, first, _ = screening.fast_curves(Runner(ishigami), ISHIGAMI_INPUTS, design)
+    total, first, _ = screening.fast_curves(CountedModel(ishigami), ISHIGAMI_INPUTS, design)
     y = ishigami(np.pi * (2 * design.reshape(-1, 3) - 1))
     theirs = salib("analyze.fast").analyze(dict(PROBLEM), y, num_resamples=2)
     np.testing.assert_allclose([first[:, 0], total[:, 0]], [theirs["S1"], theirs["ST"]], atol=1e-6)

@@ -52,11 +52,11 @@ def test_a_file_of_version_1_still_loads():
 
 
 def test_a_newer_version_or_an_unknown_kind_is_refused(saved):
-    content = archive.read(saved)
-    archive.write(saved, content | {"version": 2})
-    with pytest.raises(ValueError, match=r"format version 2.*Upgrade"):
+    content, _ = archive.FORMAT.read_archive(saved)
+    archive.FORMAT.write_archive(saved, content | {"version": 3}, {})
+    with pytest.raises(ValueError, match=r"format version 3.*Upgrade"):
         load(saved)
-    archive.write(saved, content | {"kind": "kriging"})
+    archive.FORMAT.write_archive(saved, content | {"kind": "kriging"}, {})
     with pytest.raises(ValueError, match="unknown kind 'kriging'"):
         load(saved)
 

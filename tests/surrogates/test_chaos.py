@@ -3,7 +3,7 @@ import tracemalloc
 import numpy as np
 import pandas as pd
 import pytest
-from appf_uq.surrogates.exchange import chaospy
+from appf_uq.surrogates.chaospy_export import chaospy
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
@@ -77,7 +77,7 @@ def test_any_quadratic_of_any_inputs_is_fitted_exactly(seed, correlation):
 
     fit = PolynomialChaos(degree=2, validation=8).fit(model, inputs, rng=seed)
     x = inputs.sample(20, rng=seed)
-    np.testing.assert_allclose(fit._predict(x)[:, 0], model(x), atol=1e-6)
+    np.testing.assert_allclose(fit.predict(x)[:, 0], model(x), atol=1e-6)
 
 
 def test_many_inputs_and_outputs_use_combinations_and_a_compressed_basis():
@@ -89,7 +89,7 @@ def test_many_inputs_and_outputs_use_combinations_and_a_compressed_basis():
     few = PolynomialChaos(degree=2).fit(
         problems.radial_voltages(12, 1500), uniform(12, 0.6, 1.4), rng=0
     )
-    assert len(few._loadings) < len(few.terms) / 2
+    assert len(few.loadings) < len(few.terms) / 2
     ratio = fresh_error(few, problems.radial_voltages(12, 1500), 500) / few.error
     assert ratio.between(0.6, 1.6).all()
 

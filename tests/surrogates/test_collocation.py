@@ -2,7 +2,7 @@ import math
 
 import numpy as np
 import pytest
-from appf_uq.surrogates.exchange import chaospy
+from appf_uq.surrogates.chaospy_export import chaospy
 from scipy import stats
 
 from appf_uq.samplers import Inputs

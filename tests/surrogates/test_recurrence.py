@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from appf_uq.surrogates.exchange import chaospy
+from appf_uq.surrogates.chaospy_export import chaospy
 from appf_uq.surrogates.recurrence import recurrences
 from appf_uq.surrogates.terms import count_hyperbolic, hyperbolic
 from hypothesis import given

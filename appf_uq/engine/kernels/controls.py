@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from appf_uq.engine.kernels.compiling import inline, kernel, step
+from appf_uq.base.compiling import inline, kernel, step
 from appf_uq.engine.kernels.lanes import Array
 
 Record = Any
@@ -37,7 +37,6 @@ CONTROL = np.dtype(
 
 ``other_voltages`` are a regulator's remote bus or a capacitor's override. ``second_delay_s`` is
 for a reversal or for opening. ``*_per_pu`` bound a reading's error by the solution's.
-Stored surrogates hold such a table, so a change here needs a migration of their format.
 """
 
 CONTROL_STATE = np.dtype(

@@ -2,7 +2,7 @@
 
 import math
 
-from appf_uq.engine.kernels.compiling import inline
+from appf_uq.base.compiling import inline
 from appf_uq.engine.kernels.lanes import (
     Lanes,
     binary_exponent,

@@ -9,7 +9,7 @@ import heapq
 
 import numpy as np
 
-from appf_uq.engine.kernels.compiling import allocating_kernel, inline, kernel, step
+from appf_uq.base.compiling import allocating_kernel, inline, kernel, step
 from appf_uq.engine.kernels.lanes import Array
 
 Pair = tuple[complex, complex]

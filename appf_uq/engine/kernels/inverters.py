@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from appf_uq.engine.kernels.compiling import inline, step
+from appf_uq.base.compiling import inline, step
 from appf_uq.engine.kernels.lanes import (
     Array,
     Lanes,

@@ -19,7 +19,7 @@ from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import intrinsic, lower_builtin, models, register_model
 from numpy.typing import DTypeLike, NDArray
 
-from appf_uq.engine.kernels.compiling import inline
+from appf_uq.base.compiling import inline
 
 Array = NDArray[Any]
 Lanes = Any

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from appf_uq.engine.kernels.compiling import inline, step
+from appf_uq.base.compiling import inline, step
 from appf_uq.engine.kernels.inverters import respond
 from appf_uq.engine.kernels.lanes import (
     Array,
@@ -90,7 +90,9 @@ def lift_core(model: Reduced, panels: Array, coordinates: Array, state: Array) -
 
 
 @step
-def _solve(model: Reduced, work: ReducedWork, drive: Array, tol: float) -> tuple[Lanes, Lanes]:
+def solve_reduced(
+    model: Reduced, work: ReducedWork, drive: Array, tol: float
+) -> tuple[Lanes, Lanes]:
     """The paper's RMS iteration, x ← x - Ĝ⁻¹·ĝ(x). Returns its iterations and its contraction."""
     x, linear, curved = work.coordinates[0], work.coordinates[1], work.coordinates[2]
     _multiply(model.linear, drive, linear)
@@ -151,7 +153,7 @@ def predict(
     x, correction = work.coordinates[0], work.coordinates[2]
     whole = splat(state, 1.0)
     respond(circuit.responders, state, whole, sample.drive, state)
-    iterations, contraction = _solve(model, work, sample.drive, model.resolution)
+    iterations, contraction = solve_reduced(model, work, sample.drive, model.resolution)
     gain = 1.0 / (1.0 - 1.3 * contraction)
     error = whole
     for attempt in range(_MAX_CHECKS):

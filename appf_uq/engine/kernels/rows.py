@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from appf_uq.engine.kernels.compiling import inline, step
+from appf_uq.base.compiling import inline, step
 from appf_uq.engine.kernels.lanes import (
     Array,
     Phasors,

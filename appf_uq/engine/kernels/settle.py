@@ -7,14 +7,15 @@ instead, so that the discrete outcome is that of an exact solver, whatever the t
 
 import math
 
-from appf_uq.engine.kernels.compiling import inline, step
+from appf_uq.base.compiling import inline, step
 from appf_uq.engine.kernels.controls import MOVED, UNCLEAR, control_round
-from appf_uq.engine.kernels.emission import Affine, evaluate
+from appf_uq.engine.kernels.convergence import ACTIVE, assess, restart
 from appf_uq.engine.kernels.inverters import starved
 from appf_uq.engine.kernels.lanes import Array, load, store, width
+from appf_uq.engine.kernels.output_writing import Affine, evaluate
 from appf_uq.engine.kernels.ports import cross_edges, inspect_edges
-from appf_uq.engine.kernels.progress import ACTIVE, assess, restart
 from appf_uq.engine.kernels.reduced import Reduced, lift_core
+from appf_uq.engine.kernels.status import Status
 from appf_uq.engine.kernels.stepping import (
     DEPTH,
     advance,
@@ -42,7 +43,6 @@ from appf_uq.engine.kernels.workspace import (
     Options,
     Work,
 )
-from appf_uq.engine.status import Status
 
 UNSOLVED, _HUNTING = Status.NO_SOLUTION.value, Status.HUNTING.value
 _CONVERGED, _EDGE_SETTLED = Status.CONVERGED.value, Status.EDGE_SETTLED.value

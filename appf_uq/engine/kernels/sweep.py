@@ -6,7 +6,7 @@ switching terms, the responders' outputs, and last the nodes outside the core.
 
 from typing import NamedTuple
 
-from appf_uq.engine.kernels.compiling import step
+from appf_uq.base.compiling import step
 from appf_uq.engine.kernels.inverters import Responders, respond
 from appf_uq.engine.kernels.lanes import (
     Array,

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from appf_uq.engine.kernels.compiling import step
+from appf_uq.base.compiling import step
 from appf_uq.engine.kernels.lanes import Array, add_phasors, load, load_phasors, store_phasors
 from appf_uq.engine.kernels.rows import Rows, complex_row
 

@@ -4,13 +4,13 @@ With frozen controls all samples take about equally long, so that whole tiles en
 With acting controls they do not, and a lane takes the next sample as soon as it is free.
 """
 
-from appf_uq.engine.kernels.compiling import inline, kernel, step
+from appf_uq.base.compiling import inline, kernel, step
 from appf_uq.engine.kernels.controls import reset_controls
-from appf_uq.engine.kernels.emission import Emission, emit
+from appf_uq.engine.kernels.convergence import ACTIVE, restart
 from appf_uq.engine.kernels.inverters import relaxation
 from appf_uq.engine.kernels.lanes import Array, store, transpose_square, width
+from appf_uq.engine.kernels.output_writing import OutputPlan, emit
 from appf_uq.engine.kernels.ports import hold_at_home
-from appf_uq.engine.kernels.progress import ACTIVE, restart
 from appf_uq.engine.kernels.reduced import Reduced, predict
 from appf_uq.engine.kernels.settle import UNSOLVED, first_target, iterate
 from appf_uq.engine.kernels.stepping import deviation_size
@@ -37,7 +37,7 @@ def solve_tiles(
     circuit: Circuit,
     controls: Controls,
     reduced: Reduced,
-    emission: Emission,
+    plan: OutputPlan,
     options: Options,
     work: Work,
     question: Question,
@@ -72,13 +72,13 @@ def solve_tiles(
                     _begin(circuit, controls, options, work, outcome.positions, k, k + 1)
                     taken, parked = taken + 1, (parked + 1) % lanes
                     if parked == 0:
-                        emit(emission, work.parked, work.square, outcome.sink, work.parked_rows)
-        emit(emission, work.state, work.square, outcome.sink, work.rows)
+                        emit(plan, work.parked, work.square, outcome.sink, work.parked_rows)
+        emit(plan, work.state, work.square, outcome.sink, work.rows)
         for k in range(count):
             _report(work, outcome, k)
     if parked > 0:
         work.parked_rows[parked:] = work.parked_rows[0]
-        emit(emission, work.parked, work.square, outcome.sink, work.parked_rows)
+        emit(plan, work.parked, work.square, outcome.sink, work.parked_rows)
 
 
 @step

@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-from appf_uq.engine.kernels.emission import Affine, Sink
 from appf_uq.engine.kernels.lanes import Array
+from appf_uq.engine.kernels.output_writing import Affine, Sink
 from appf_uq.engine.kernels.reduced import ReducedWork
 from appf_uq.engine.kernels.stepping import History
 from appf_uq.engine.kernels.sweep import Sample

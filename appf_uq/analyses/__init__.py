@@ -1,0 +1,1 @@
+"""Rare events, comparisons, fits and causes: functions from a model to a record."""

@@ -1,0 +1,52 @@
+"""Sampling strategies compared on one output of a study."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from appf_uq.base.checkpoint import resumed_seed
+from appf_uq.base.progress import Progress
+from appf_uq.base.runner import Runner
+from appf_uq.engine.solution import Solution
+from appf_uq.model.feeder_model import FeederModel
+from appf_uq.model.quantities import Reading, quantity
+from appf_uq.runs.definition import sampler_table
+from appf_uq.runs.plan import Plan
+from appf_uq.runs.running import CheckpointPlace, open_checkpoint, refuse_function
+from appf_uq.samplers import SRS, Comparison
+from appf_uq.samplers.comparing import Contest, Samplers
+
+
+def compare(
+    study: FeederModel,
+    output: str | Callable[[Solution], Any] = "lowest",
+    *,
+    samplers: Samplers = None,
+    samples: int | Iterable[int] = (256, 1024, 4096),
+    repeats: int = 20,
+    level: float | None = None,
+    threshold: float | None = None,
+    rng: Any = None,
+    checkpoint: CheckpointPlace = None,
+    client: Any = None,
+    progress: Progress = False,
+) -> Comparison:
+    """Each sampler's error in a mean, a standard deviation, a quantile and a tail probability.
+
+    ``output`` is the ``"lowest"`` or ``"highest"`` voltage, a node's name, a total such as
+    ``"loss_kw"``, or a function from a ``Solution`` to one number per sample. ``level`` is that of
+    the quantile: by default 0.01 for the lowest voltage and for a node, else 0.99. The other
+    options are those of ``samplers.compare_samplers``, and of ``Study.run``.
+    """
+    label, read, outputs, low_is_bad = quantity(study, output)
+    level = (0.01 if low_is_bad else 0.99) if level is None else level
+    model = Reading(study, read, outputs=outputs)
+    contest = Contest(model, study.inputs, samplers, samples, repeats, level, threshold)
+    store = None
+    if checkpoint:
+        refuse_function(output)
+        rng = resumed_seed(rng, checkpoint)
+        entries = [(name, each and sampler_table(each), n) for name, each, n in contest.entries]
+        purpose = "comparison", label, entries, contest.repeats, level, threshold
+        store = open_checkpoint(checkpoint, study, Plan(1, SRS(), rng), purpose)
+    # Runs take turns, because each is timed. The power flow has its own threads.
+    return contest.run(Runner(contest.planned, None, store, client, progress), label, rng)

@@ -1,0 +1,77 @@
+"""What lies behind a result: which inputs drive it, and how much the controls' start matters."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import pandas as pd
+
+from appf_uq.analyses import causes as main_causes
+from appf_uq.analyses.causes import CAUSE_RUNS, Causes
+from appf_uq.analyses.start_dependence import start_dependence
+from appf_uq.model.starts import NAMED_STARTS
+from appf_uq.runs.run import Run
+from appf_uq.surrogates.model_runs import ModelFailureError
+
+_START_SAMPLES = 128, 512
+_START_NODE_SOLVES = 2 * 10**6
+_FAILURES = 25, 200
+_FAILURES_TIMES_NODES = 200_000
+"""A failed power flow costs as much as a thousand others, so each part may meet only so many."""
+_FEWEST_RUNS = 512
+
+
+@dataclass(frozen=True, eq=False)
+class Explanation:
+    causes: Causes | None = None
+    start_dependence: pd.DataFrame | None = None
+    """See ``Study.start_dependence``. None for a feeder without controls."""
+    notes: tuple[str, ...] = ()
+    """Why a part is missing."""
+
+
+class ExplainedRun(Run):
+    """A run, with an explanation that is found when it is first needed."""
+
+    def __init__(self, run: Run, explanation: Explanation | None = None) -> None:
+        super().__init__(run.study, run.plan, run.record, run.summary)
+        self.known_explanation = explanation
+
+    def explanation(self) -> Explanation:
+        """The main causes and the dependence on the controls' start. The first call solves more."""
+        if self.known_explanation is None:
+            self.known_explanation = explain(self)
+        return self.known_explanation
+
+    def with_explanation(self, explanation: Explanation) -> Self:
+        """The same result with this explanation. ``Explanation()`` is none at all."""
+        return type(self)(self, explanation)
+
+
+def explain(result: Run, *, causes: bool = True, starts: bool = True) -> Explanation:
+    study, nodes = result.study, len(result.feeder.nodes)
+    starts = starts and bool(study.feeder.controls and study.checks)
+    runs = CAUSE_RUNS
+    if result.failed_count:
+        failures = _within(_FAILURES, _FAILURES_TIMES_NODES // nodes)
+        runs = min(runs, failures * result.samples // result.failed_count)
+    if runs < _FEWEST_RUNS:
+        skipped = ["the main causes"] * causes + ["the effect of the controls' start"] * starts
+        note = f"Too many samples fail to look for {' or '.join(skipped)} in reasonable time."
+        return Explanation(notes=(note,) if skipped else ())
+    is_slow = study.flow.solver in ("newton", "opendss") or study.options.get("full_solver")
+    if is_slow and study.flow.tol_pu >= study.flow.least_tol_pu:
+        study = study.replace(solver="chord", full_solver=None)  # a second instead of minutes
+    found, obstacle = None, causes and main_causes.too_many_keys(study, runs)
+    if causes and not obstacle:
+        try:
+            found = main_causes.causes(study, max_runs=runs, rng=result.seed)
+        except ModelFailureError as error:
+            obstacle = str(error)
+    notes = [f"The main causes could not be found: {obstacle}"] * bool(obstacle)
+    samples = min(_within(_START_SAMPLES, _START_NODE_SOLVES // nodes), runs // len(NAMED_STARTS))
+    dependence = start_dependence(study, samples, rng=result.seed) if starts else None
+    return Explanation(found, dependence, tuple(notes))
+
+
+def _within(bounds: tuple[int, int], value: int) -> int:
+    return min(max(value, bounds[0]), bounds[1])

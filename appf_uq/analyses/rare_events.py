@@ -1,0 +1,229 @@
+"""The probability of an event of a study, however rare, and the proposal that samples it."""
+
+import logging
+import re
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from appf_uq.base.checkpoint import resumed_seed
+from appf_uq.base.names import matcher, nearest_hint
+from appf_uq.base.progress import Progress
+from appf_uq.base.runner import Runner
+from appf_uq.engine.solution import Solution
+from appf_uq.model.checks import Check, kind_name
+from appf_uq.model.feeder_model import FeederModel
+from appf_uq.model.limits import Limits, as_limits
+from appf_uq.model.quantities import Reading, user_values
+from appf_uq.runs.plan import DEFAULT_CAP, Plan, RunOptions
+from appf_uq.runs.running import CheckpointPlace, open_checkpoint, refuse_function
+from appf_uq.samplers import (
+    EventProbability,
+    ImportanceSampling,
+    Precision,
+    Sampler,
+    SamplingWarning,
+    find_proposal,
+)
+from appf_uq.samplers.by_name import is_importance
+from appf_uq.samplers.rare_events import EventSampling
+
+Event = Limits | str | Sequence[float | None] | Callable[[Solution], Any] | None
+
+
+_BOUND = r"(below|under|<|above|over|>)\s*(\d*\.?\d+)(?:\s*p\.?u\.?)?"
+_SENTENCE = re.compile(rf"(?:any\s+)?(.*?)\s*{_BOUND}(?:\s+or\s+{_BOUND})?")
+_EXAMPLE = '"any node below 0.95 or above 1.05 pu"'
+
+
+def probability(
+    study: FeederModel,
+    event: Event = None,
+    *,
+    nodes: str | Sequence[str] | None = None,
+    kind: str = "any",
+    samples: int | None = None,
+    sampler: str | Sampler = "importance",
+    precision: Precision | float | None = None,
+    rng: Any = None,
+    checkpoint: CheckpointPlace = None,
+    client: Any = None,
+    progress: Progress = False,
+) -> EventProbability:
+    """The chance of ``event``, with its interval and its most likely scenario.
+
+    The event is a violation of the study's limits, of other limits (a ``Limits``, a name, or a
+    pair of voltages), or a sentence such as "any node below 0.95 or above 1.05 pu". ``nodes``
+    restricts it to the voltages of some nodes, buses or patterns, and ``kind`` to violations that
+    are, say, ``"new"``. It may also be a function of a ``Solution`` with one row per sample:
+    margins that are negative in the event or, less efficiently, True in it.
+
+    ``samples`` counts all power flows, the search for failure points included. With a
+    ``precision``, such as 0.05 of the probability, it is a cap, a million by default.
+    ``checkpoint``, ``client`` and ``progress`` are as in ``Study.run``, and begin after the search.
+    """
+    if samples is None and precision is not None:
+        samples = DEFAULT_CAP
+    elif samples is None:
+        may_jump = callable(event) or study.controls_act
+        samples = max(10_000, 8 * len(study.inputs)) * (3 if may_jump else 1)
+    if checkpoint:
+        refuse_function(event)
+        rng = resumed_seed(rng, checkpoint)
+    margins = _Margins(study, event, nodes, kind, **_repeatable(study) if checkpoint else {})
+    job = EventSampling(margins, study.inputs, samples, sampler, precision, margins.guide, rng)
+    purpose = (
+        "event",
+        [(c.name, c.places, c.threshold, c.worsened_by) for c in margins.checks],
+        kind,
+    )
+    store = open_checkpoint(
+        checkpoint, study, Plan(job.design.size, job.sampler, rng, job.goal), purpose
+    )
+    found = job.run(Runner(job.design.size, None, store, client, progress))
+    if found.limit is None or not margins.checks:
+        return found
+    return replace(found, limit=margins.label(int(found.limit)))
+
+
+def plan_run(study: FeederModel, given: RunOptions) -> Plan:
+    """``Plan.of``, in which ``"importance"`` is this study's own proposal for the plan's seed."""
+    if not is_importance(given.sampler):
+        return Plan.of(given)
+    plan = Plan.of(replace(given, sampler="lhs"))
+    if not study.checks:
+        raise ValueError("Importance sampling aims at violations, but no limit applies anywhere.")
+    return replace(plan, sampler=automatic_sampler(study, rng=plan.seed))
+
+
+def _repeatable(study: FeederModel) -> dict[str, Any]:
+    """One named solver on one thread repeats bit for bit, so a checkpoint knows its run again."""
+    return {"threads": 1, "solver": study.flow.solver.replace("auto", "chord")}
+
+
+def automatic_sampler(study: FeederModel, *, rng: Any = None) -> Sampler:
+    """Importance sampling of new or worsened violations; Latin hypercubes if they are not rare."""
+    margins = _Margins(study, None, None, "new_or_worsened", **_repeatable(study))
+    search = find_proposal(margins, study.inputs, guide=margins.guide, rng=rng)
+    for text in search.warnings:
+        warnings.warn(text, SamplingWarning, stacklevel=4)
+    if not isinstance(search.sampler, ImportanceSampling):
+        logging.getLogger("appf_uq").info(
+            "New violations are not rare, or none is in sight, so Latin hypercubes are drawn "
+            "instead of importance samples."
+        )
+    return search.sampler
+
+
+class _Margins(Reading):
+    """A study as a model of how far each place is inside its limit."""
+
+    def __init__(
+        self, study: FeederModel, event: Event, nodes: Any, kind: str, **options: Any
+    ) -> None:
+        self._kind = kind_name(kind)
+        self._function = event if callable(event) else None
+        self.checks: tuple[Check, ...] = ()
+        if self._function is None:
+            self.checks = _checks(study, event, nodes)
+        elif nodes is not None or self._kind != "any":
+            raise ValueError(
+                "nodes= and kind= apply to limits, not to an event that is a function."
+            )
+        outputs = tuple(dict.fromkeys(check.output for check in self.checks))
+        super().__init__(study, outputs=outputs, **options)
+
+    def __call__(self, x: NDArray[np.float64]) -> NDArray[Any]:
+        solution = self.solve(x)
+        if self._function is None:
+            return self._of_checks(solution)
+        values = user_values(self._function, solution)
+        values = np.where(values, -1.0, 1.0) if values.dtype == bool else values.astype(float)
+        values[~solution.converged] = np.nan
+        return values
+
+    def guide(self, x: NDArray[np.float64]) -> NDArray[Any]:
+        """The same margins, or else the voltages, with the controls held: a smooth model."""
+        solution = self.solve(x, positions=self.flow.start)
+        return self._of_checks(solution) if self.checks else solution.magnitude_pu
+
+    def _of_checks(self, solution: Solution) -> NDArray[np.float32]:
+        excesses = [check.excess(solution, self._kind) for check in self.checks]
+        return -np.concatenate(excesses, axis=1, dtype=np.float32)
+
+    def label(self, column: int) -> str:
+        labels = [f"{check.name} at {place}" for check in self.checks for place in check.places]
+        return labels[column]
+
+
+def _checks(study: FeederModel, event: Any, nodes: Any) -> tuple[Check, ...]:
+    limits, baseline = study.limits, study.baseline
+    if isinstance(event, str) and (match := _SENTENCE.fullmatch(event.strip().lower())):
+        subject = match[1].removesuffix(" voltage")
+        limits = _voltage_limits(study, *_bounds(event, match))
+        if subject in ("node", "customer"):
+            limits = replace(limits, customers_only=subject == "customer")
+        elif subject not in ("", "voltage"):
+            if nodes is not None:
+                raise ValueError(f"Both the event {event!r} and nodes= name nodes; keep one.")
+            nodes = re.sub(r"^(node|bus)\s+", "", subject)
+    elif isinstance(event, str):
+        try:
+            limits = replace(as_limits(event), customers_only=limits.customers_only)
+        except ValueError as error:
+            raise ValueError(f"{error} An event may also read like {_EXAMPLE}.") from None
+    elif isinstance(event, Limits):
+        limits = event
+    elif event is not None:
+        pair = as_limits(event)
+        limits = _voltage_limits(study, pair.low_pu, pair.high_pu)
+    if nodes is not None:
+        limits = replace(limits, loading_pu=None, unbalance_pu=None, customers_only=False)
+    if limits.customers_only != study.limits.customers_only:
+        baseline = study.replace(limits=limits).baseline
+    checks = baseline.checks(limits)
+    if nodes is not None and checks:
+        wanted = set(_matching(nodes, [p for check in checks for p in check.places]))
+        checks = tuple(filter(None, (_restricted(check, wanted) for check in checks)))
+    if not checks:
+        raise ValueError(f"The event limits nothing on this feeder; write one such as {_EXAMPLE}.")
+    return checks
+
+
+def _bounds(event: str, match: re.Match[str]) -> tuple[float | None, float | None]:
+    bounds: dict[bool, float] = {}
+    for word, number in (match.group(2, 3), match.group(4, 5)):
+        upper = word in ("above", "over", ">")
+        if word and upper in bounds:
+            raise ValueError(f"The event {event!r} gives one side twice; write it like {_EXAMPLE}.")
+        if word:
+            bounds[upper] = float(number)
+    return bounds.get(False), bounds.get(True)
+
+
+def _voltage_limits(study: FeederModel, low_pu: float | None, high_pu: float | None) -> Limits:
+    return replace(study.limits, low_pu=low_pu, high_pu=high_pu, loading_pu=None, unbalance_pu=None)
+
+
+def _matching(patterns: str | Sequence[str], places: Sequence[str]) -> list[str]:
+    """The places that match any pattern, by their own name or by their bus's."""
+    found = []
+    for pattern in [patterns] if isinstance(patterns, str) else patterns:
+        own, by_bus = (matcher(str(pattern).strip().lower() + end) for end in ("", ".*"))
+        matches = [place for place in places if own(place) or by_bus(place)]
+        if not matches:
+            hint = nearest_hint(str(pattern).lower(), places)
+            raise ValueError(f"No watched phase node matches {pattern!r}.{hint}")
+        found += matches
+    return found
+
+
+def _restricted(check: Check, wanted: set[str]) -> Check | None:
+    kept = [k for k, place in enumerate(check.places) if place in wanted]
+    places = tuple(check.places[k] for k in kept)
+    narrowed = replace(check, columns=check.columns[kept], places=places, base=check.base[kept])
+    return narrowed if kept else None

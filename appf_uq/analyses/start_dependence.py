@@ -1,0 +1,48 @@
+"""How much the risk depends on the state that the controls start from."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from appf_uq.base.runner import Runner
+from appf_uq.base.tally import Tally
+from appf_uq.model.checks import in_double
+from appf_uq.model.feeder_model import FeederModel
+from appf_uq.model.quantities import Reading
+from appf_uq.model.starts import NAMED_STARTS
+from appf_uq.runs.run import RISK_COLUMNS
+from appf_uq.samplers import Design, LatinHypercube
+from appf_uq.samplers.weighted_sums import Estimates, count_outcomes
+
+_KINDS = {"any": "", "new_or_worsened": "new_or_worsened_"}
+
+
+def start_dependence(study: FeederModel, samples: int = 1024, *, rng: Any = None) -> pd.DataFrame:
+    """The risk from each named starting state of the controls, on the same draws."""
+    states = {} if isinstance(study.start, str) else {"given": study.start_state}
+    states |= {name: study.settled(name) for name in NAMED_STARTS}
+    design = LatinHypercube().design(study.inputs, samples, rng=rng)
+    starts = [tuple(state.positions) for state in states.values()]
+    risks = {start: _risks_from(study, start, design) for start in set(starts)}
+    columns = [prefix + name for prefix in _KINDS.values() for name in RISK_COLUMNS]
+    return pd.DataFrame([risks[start] for start in starts], pd.Index(states, name="start"), columns)
+
+
+def _risks_from(study: FeederModel, start: tuple[int, ...], design: Design) -> np.ndarray:
+    def tally_of(model: Reading, samples: range) -> Tally:
+        tally, size = Tally(), model.flow.block_size
+        for first in samples[::size]:
+            draws = design.draws(first, min(first + size, samples.stop))
+            solution, hits = model.solve(draws.x), np.zeros((len(_KINDS), len(draws)), bool)
+            for check in study.checks:
+                hits |= [(check.excess(solution, kind) > 0).any(axis=1) for kind in _KINDS]
+            for replicate in count_outcomes(tally, draws, solution.converged):
+                replicate.count("hits", hits, replicate.solved)
+        return tally
+
+    model = Reading(study, start=start, outputs=in_double(study.checked_outputs))
+    with Runner() as runner:
+        total = runner.run(tally_of, model, design.tasks(), Tally)
+    risk = Estimates(total, 1.0).probability(total.stacked("hits"))
+    return np.array([risk.value, risk.ci_low, risk.ci_high]).T.ravel()

@@ -1,0 +1,64 @@
+"""Checks of the arguments that users pass."""
+
+import math
+import os
+import secrets
+from collections.abc import Iterable
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from appf_uq.base.names import letters, nearest_hint
+
+Seed = int | np.random.Generator | np.random.SeedSequence | None
+
+_MAX_THREADS = 1024
+
+
+def is_number(value: Any) -> bool:
+    """Whether it is real and finite. True and False are no numbers."""
+    is_real = type(value) is float or (isinstance(value, Real) and not isinstance(value, bool))
+    return is_real and -math.inf < value < math.inf
+
+
+def whole_number(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:
+    """A float such as 1e6 is accepted."""
+    if not (is_number(value) and least <= value <= most and value == int(value)):
+        span = f"from {least} to {most:,}" if most < math.inf else f"of at least {least}"
+        raise ValueError(f"{name} must be a whole number {span}, not {value!r}.")
+    return int(value)
+
+
+def fraction(name: str, value: Any) -> float:
+    if not (is_number(value) and 0 < value < 1):
+        raise ValueError(f"{name} must lie between 0 and 1, as 0.05 does for 5%; got {value!r}.")
+    return float(value)
+
+
+def choice(name: str, value: Any, allowed: Iterable[str]) -> str:
+    """The one of ``allowed`` that is meant, whatever the letter case, hyphens and spaces."""
+    known = {letters(each): each for each in allowed}
+    if letters(value) not in known:
+        hint = nearest_hint(str(value).lower(), known.values())
+        listed = ", ".join(map(repr, known.values()))
+        rule = f"is not one of the choices; it must be one of {listed}"
+        raise ValueError(f"{name}={value!r} {rule}.{hint}")
+    return known[letters(value)]
+
+
+def checked_seed(rng: Any) -> int:
+    """One whole number that repeats a run."""
+    if rng is None:
+        return secrets.randbits(48)
+    if isinstance(rng, Integral) and not isinstance(rng, bool) and int(rng) >= 0:
+        return int(rng)
+    if isinstance(rng, np.random.Generator | np.random.SeedSequence | np.random.BitGenerator):
+        return int(np.random.default_rng(rng).integers(2**48))
+    raise ValueError(f"The seed must be a whole number from 0 up or a Generator, not {rng!r}.")
+
+
+def thread_count(threads: int | None) -> int:
+    if threads is not None:
+        return whole_number("threads", threads, 1, _MAX_THREADS)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -1,0 +1,145 @@
+"""Runs the tasks of any job in order: here, on threads or on a Dask cluster."""
+
+import itertools
+import threading
+import warnings
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Iterator, Sized
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from contextlib import ExitStack, closing
+from functools import partial
+from typing import Any, Self, TypeVar
+
+from threadpoolctl import threadpool_limits
+
+from appf_uq.base.checkpoint import AnyTally, Checkpoint
+from appf_uq.base.progress import Progress, ProgressBar
+
+Item = TypeVar("Item")
+
+_worker = threading.local()
+
+
+class Runner(ExitStack):
+    """Merges the tallies of tasks, reports progress and keeps a checkpoint. Use it in ``with``.
+
+    A job may have several stages, each one call of ``run``. A stage's tasks may depend on the
+    tallies before it, but on nothing else, so that a checkpoint can replay them. Without
+    ``threads``, tasks run in the calling thread and libraries keep their own threads.
+    """
+
+    def __init__(
+        self,
+        planned: int = 0,
+        threads: int | None = None,
+        checkpoint: Checkpoint | None = None,
+        client: Any = None,
+        progress: Progress = False,
+    ) -> None:
+        super().__init__()
+        if client is not None and not (hasattr(client, "submit") and hasattr(client, "nthreads")):
+            raise ValueError(f"client must be a dask.distributed.Client, not {client!r}.")
+        self._planned, self._threads, self._client = planned, threads, client
+        self._checkpoint, self._progress = checkpoint, progress
+        self._done, self._reported = 0, -1
+        self._shipped: tuple[Any, Any] = None, None
+
+    def __enter__(self) -> Self:
+        if self._progress is True:
+            self._progress = self.enter_context(closing(ProgressBar()))
+        self.push(lambda failure, *_: None if failure else self._report())
+        if self._threads:
+            self.enter_context(threadpool_limits(1))
+        if self._checkpoint:
+            self.callback(self._checkpoint.save)
+        # Ctrl-C only ever lands on the main thread, so it cannot tear a merge made on another.
+        self._merger = self.enter_context(ThreadPoolExecutor(1))
+        return self
+
+    def run(
+        self,
+        work: Callable[[Any, Any], AnyTally],
+        job: Any,
+        tasks: Iterable[Sized],
+        kind: type[AnyTally],
+        *,
+        enough: Callable[[AnyTally], bool] = lambda total: False,
+        counts: bool = True,
+    ) -> AnyTally:
+        """The sum of ``work(job, task)``, each of which tallies ``len(task)`` samples.
+
+        It ends early once the sum is ``enough``. Only a stage that ``counts`` shows as progress.
+        """
+        total = self._checkpoint.next_stage(kind) if self._checkpoint else kind()
+        self._done += counts * total.samples
+        tasks, resumed = iter(tasks), total.samples
+        while resumed > 0:
+            resumed -= len(next(tasks))
+        if (total.samples and enough(total)) or (first := next(tasks, None)) is None:
+            return total
+        self._report()
+        with closing(self._parts(work, job, itertools.chain([first], tasks))) as parts:
+            for part in parts:
+                self._merger.submit(total.add, part).result()
+                self._done += counts * part.samples
+                del part
+                if self._checkpoint:
+                    self._checkpoint.save_if_due()
+                self._report()
+                if enough(total):
+                    break
+        return total
+
+    def _report(self) -> None:
+        if callable(self._progress) and self._done != self._reported:
+            self._reported = self._done
+            self._progress(self._done, self._planned)
+
+    def _parts(self, work: Any, job: Any, tasks: Iterator[Any]) -> Generator[Any, None, None]:
+        if self._client is None:
+            return on_threads(partial(work, job), tasks, self._threads or 1)
+        if self._shipped[0] is not job:
+            # As a task's result, unlike scattered data, the job is made again if its worker dies.
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Sending large graph")
+                self._shipped = job, self._client.submit(_unpacked, job, pure=False)
+        submit = partial(self._client.submit, work, self._shipped[1], pure=False)
+        return _in_order(submit, tasks, 2 * max(sum(self._client.nthreads().values()), 2))
+
+
+def on_threads(
+    work: Callable[[Any], Item], tasks: Iterable[Any], threads: int
+) -> Generator[Item, None, None]:
+    """Results in the order of their tasks, in bounded memory. One thread is the caller's own."""
+    if threads <= 1:
+        yield from map(work, tasks)
+        return
+    abandoned = threading.Event()
+    watch = partial(setattr, _worker, "abandoned", abandoned)
+    with ThreadPoolExecutor(threads, initializer=watch) as pool:
+        try:
+            yield from _in_order(lambda task: pool.submit(work, task), iter(tasks), threads + 1)
+        finally:
+            abandoned.set()
+
+
+def stop_if_abandoned() -> None:
+    """A long task calls this now and then, so that Ctrl-C need not wait for its end."""
+    if hasattr(_worker, "abandoned") and _worker.abandoned.is_set():
+        raise CancelledError
+
+
+def _in_order(submit: Any, tasks: Iterator[Any], ahead: int) -> Generator[Any, None, None]:
+    pending = deque(map(submit, itertools.islice(tasks, ahead)))
+    try:
+        while pending:
+            pending[0].result()
+            pending.extend(map(submit, itertools.islice(tasks, 1)))
+            yield pending.popleft().result()
+    finally:
+        for future in pending:
+            future.cancel()
+
+
+def _unpacked(job: Any) -> Any:
+    return job

@@ -1,0 +1,77 @@
+"""The surrogate and the sensitivity indices that ``appf-uq run`` adds on request."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from appf_uq.formats.csv_tables import write_csv
+from appf_uq.report.phrases import cross_check_words
+from appf_uq.study.study_file import SensitivityOptions, StudyFile
+from appf_uq.surrogates import Sensitivity, Surrogate
+
+
+@dataclass(eq=False)
+class Analyses:
+    surrogate: Surrogate | None = None
+    sensitivity: Sensitivity | None = None
+    cross_check: pd.DataFrame | None = None
+    error: str | None = None
+    """Why the rest of what was asked for is missing."""
+
+    @classmethod
+    def of(cls, setup: StudyFile) -> "Analyses":
+        """One that fails does not cost the run its other results."""
+        found = cls()
+        try:
+            found._add(setup)
+        except ValueError as error:
+            found.error = f"The surrogate or sensitivity analysis could not be finished: {error}"
+        return found
+
+    def _add(self, setup: StudyFile) -> None:
+        study, asked, rng = setup.study, setup.sensitivity, setup.seed
+        if setup.surrogate is None:
+            self.sensitivity = study.sensitivity(**vars(asked), rng=rng) if asked else None
+            return
+        self.surrogate = surrogate = study.fit(**vars(setup.surrogate), rng=rng)
+        if (asked := asked or SensitivityOptions()).method != "sobol":
+            self.sensitivity = surrogate.sensitivity(**vars(asked), rng=rng)
+            return
+        self.sensitivity = surrogate.sobol(by=asked.by, samples=asked.samples, rng=rng)
+        if not self.sensitivity.constant.all():
+            self.cross_check = study.cross_check(surrogate, rng=setup.seed + 1)
+
+    def write(self, folder: Path) -> None:
+        if (surrogate := self.surrogate) is not None:
+            surrogate.save(folder / "surrogate.npz")
+            errors = {"rms_error_pu": surrogate.error, "max_error_pu": surrogate.max_error}
+            write_csv(pd.DataFrame(errors).rename_axis("node"), folder / "surrogate_error.csv")
+        if (found := self.sensitivity) is not None:
+            columns = {name: table.stack() for name, table in found.tables.items()}
+            columns |= {f"{name}_margin": table.stack() for name, table in found.margins.items()}
+            table = pd.DataFrame(columns).rename_axis(["node", "input"])
+            write_csv(table, folder / "sensitivity.csv")
+        if self.cross_check is not None:
+            write_csv(self.cross_check, folder / "cross_check.csv")
+
+    def sentences(self) -> list[str]:
+        lines = []
+        if self.surrogate is not None:
+            lines += [f"The surrogate errs by {self.surrogate.max_error.max():.1e} pu at most."]
+        if (found := self.sensitivity) is not None and not found.constant.all():
+            means = found.main[~found.constant].mean().nlargest(3)
+            shares = ", ".join(f"{key} {mean:.2g}" for key, mean in means.items())
+            index = next(iter(found.tables))
+            lines += [f"Mean over the nodes of the index '{index}' ({found.method}): {shares}."]
+        if self.cross_check is not None:
+            lines += [cross_check_words(self.cross_check)]
+        return lines
+
+    def summary(self) -> dict[str, Any]:
+        checked = self.cross_check
+        return {
+            "surrogate_max_error_pu": self.surrogate and self.surrogate.max_error.max(),
+            "cross_check": None if checked is None else checked.reset_index().to_dict("records"),
+        }

@@ -1,0 +1,1 @@
+"""A feeder as equations in per unit, and their linearisation. Nothing here solves a sample."""

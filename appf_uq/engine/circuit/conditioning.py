@@ -1,0 +1,69 @@
+"""Currents that single precision can resolve.
+
+The current in a very short line is a huge admittance times a tiny difference of voltages. Where no
+device draws from its ends, Kirchhoff's law gives the same current from its longer neighbours.
+"""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from appf_uq.engine.circuit.anchor import Anchor
+from appf_uq.engine.kernels.lanes import Array
+
+_ROUND_OFF = 3 * 2.0**-24
+_TYPICAL_SWING = 0.15
+"""Of the drop that all devices cause: how far samples lie from the anchor of their load level."""
+_SOURCE_SWING_PU = 0.03
+_LARGEST_CLUSTER = 300
+
+
+class Conditioner:
+    """Works on rows over a readout's state, for samples with the controls at their start."""
+
+    def __init__(self, anchor: Anchor, state_size: int) -> None:
+        drive, network = anchor.equations.drive, anchor.equations.network
+        along = np.exp(1j * np.angle(network.port_voltages(anchor.voltage)))
+        swing = _TYPICAL_SWING * np.abs(anchor.response(anchor.port_sizes * along))
+        swing += _SOURCE_SWING_PU * bool(len(drive.source_rows))
+        self._swing = np.pad(swing[:-1], (0, state_size - network.ground))
+        self.at_anchor = np.pad(anchor.voltage, (0, state_size - len(anchor.voltage)))
+        self._passive: Array = np.abs(network.source_currents).sum(axis=0) == 0
+        self._passive[network.port_nodes] = self._passive[network.ground] = False
+        self._passive = np.pad(self._passive, (0, state_size - len(self._passive)))
+
+        # The net current that leaves each node, compensation included.
+        count = len(network.switched_nodes)
+        where = (network.switched_nodes, network.ground + 1 + np.arange(count))
+        self._balance = sparse.csr_array(network.admittance, copy=True)
+        self._balance.resize((state_size, state_size))
+        self._balance += sparse.csr_array((np.ones(count), where), shape=self._balance.shape)
+
+    def noise(self, rows: sparse.csr_array) -> Array:
+        return _ROUND_OFF * (abs(rows) @ self._swing)
+
+    def improved(self, rows: sparse.csr_array, allowed: Array | float) -> sparse.csr_array:
+        """The same quantities, with multiples of zero-sum balances taken off the noisy rows."""
+        noisy = np.flatnonzero(self.noise(rows) > allowed)
+        touched = abs(rows[noisy])
+        labels = connected_components(touched.T @ touched, directed=False)[1]
+        cluster_of = labels[touched.indices[touched.indptr[:-1]]]
+        entries: list[tuple[Array, Array, Array]] = []
+        for cluster in np.unique(cluster_of):
+            mine, nodes = (
+                noisy[cluster_of == cluster],
+                np.flatnonzero((labels == cluster) & self._passive),
+            )
+            if 0 < len(nodes) <= _LARGEST_CLUSTER:
+                balances = self._balance[nodes]
+                columns = np.unique(balances.indices)
+                wanted = rows[mine][:, columns].toarray().T
+                shares = np.linalg.lstsq(balances[:, columns].toarray().T, wanted, rcond=1e-13)[0]
+                entries.append(
+                    (shares.T.ravel(), np.repeat(mine, len(nodes)), np.tile(nodes, len(mine)))
+                )
+        if not entries:
+            return rows
+        values, row, node = map(np.concatenate, zip(*entries, strict=True))
+        shares = sparse.csr_array((values, (row, node)), shape=rows.shape)
+        return sparse.csr_array(rows - shares @ self._balance)

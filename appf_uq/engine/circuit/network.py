@@ -1,0 +1,166 @@
+"""The feeder in per unit, with its controls at their starting positions.
+
+The unknowns are the live nodes. Index ``ground``, one past them, stands for ground and dead nodes.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from appf_uq.engine.circuit.switched_elements import (
+    SwitchedElements,
+    switched_elements,
+)
+from appf_uq.engine.kernels.lanes import Array
+from appf_uq.grid.feeder import Feeder
+
+BASE_KVA = 100.0
+BASE_VA = 1e3 * BASE_KVA
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    feeder: Feeder
+    start: Array
+    unknown: Array
+    """For each node of the feeder; its extra last entry serves index -1, which is ground."""
+    base_v: Array
+    """Per unknown."""
+    primitive_s: sparse.csr_array
+    switched: SwitchedElements
+    ports: Array
+    """The ports of ``feeder.devices`` that have a voltage."""
+    port_nodes: Array
+    """The first of the two is never ground."""
+    port_scale: Array
+    """Turns |U|² into the v² of the port's law."""
+
+    @property
+    def ground(self) -> int:
+        return len(self.base_v)
+
+    @cached_property
+    def conductor_unknown(self) -> Array:
+        return self.unknown[self.feeder.elements.conductor_node]
+
+    @cached_property
+    def conductor_volts(self) -> sparse.csr_array:
+        """From the unknowns to the conductors' voltages."""
+        live = np.flatnonzero(self.conductor_unknown != self.ground)
+        columns = self.conductor_unknown[live]
+        shape = (len(self.conductor_unknown), self.ground)
+        return sparse.csr_array((self.base_v[columns], (live, columns)), shape=shape)
+
+    @cached_property
+    def admittance(self) -> sparse.csr_array:
+        volts = self.conductor_volts
+        return (volts.T.tocsr() @ (self.primitive_s @ volts)) / BASE_VA
+
+    @cached_property
+    def switched_nodes(self) -> Array:
+        return self.conductor_unknown[self.switched.conductors]
+
+    @cached_property
+    def switched_base_v(self) -> Array:
+        """A grounded conductor's is arbitrary."""
+        return np.append(self.base_v, 1e3)[self.switched_nodes]
+
+    @cached_property
+    def switched_admittance(self) -> sparse.csr_array:
+        scale = sparse.diags_array(self.switched_base_v)
+        return sparse.csr_array(scale @ self.switched.admittance_s @ scale) / BASE_VA
+
+    @cached_property
+    def source_currents(self) -> Array:
+        """(sources, unknowns and ground)."""
+        currents = np.zeros((len(self.feeder.sources), self.ground + 1), complex)
+        for row, source in zip(currents, self.feeder.sources, strict=True):
+            np.add.at(row, self.unknown[source.nodes], source.current_a)
+        return currents * np.append(self.base_v, 0.0) / BASE_VA
+
+    @cached_property
+    def reference(self) -> Array:
+        """The base case, with ground last. Solvers work on deviations from it."""
+        return np.append(self.feeder.base_case_v[self.feeder.live] / self.base_v, 0.0)
+
+    @cached_property
+    def reference_currents(self) -> Array:
+        """What the ports must draw from each node for ``reference`` to be the solution.
+
+        Switches make this a small difference of huge terms, so it is formed once, in extended
+        precision where the platform has it.
+        """
+        drawn = self.admittance.astype(np.clongdouble) @ self.reference[:-1].astype(np.clongdouble)
+        return (self.source_currents[:, :-1].sum(axis=0) - drawn).astype(complex)
+
+    @cached_property
+    def incidence(self) -> sparse.csr_array:
+        """From port currents to the currents that they draw from the unknowns."""
+        columns = np.repeat(np.arange(len(self.ports)), 2)
+        signs = np.tile([1.0, -1.0], len(self.ports))
+        shape = (self.ground + 1, len(self.ports))
+        return sparse.csr_array((signs, (self.port_nodes.ravel(), columns)), shape=shape)[:-1]
+
+    @cached_property
+    def port_law(self) -> Array:
+        devices = self.feeder.devices
+        return devices.law_index[devices.port_device[self.ports]]
+
+    @cached_property
+    def port_jumps(self) -> Array:
+        return np.array([law.jumps for law in self.feeder.devices.laws], bool)[self.port_law]
+
+    @cached_property
+    def port_edges(self) -> Array:
+        edges = np.array([law.edges_pu for law in self.feeder.devices.laws]).reshape(-1, 3)
+        return edges[self.port_law]
+
+    @cached_property
+    def port_ties(self) -> Array:
+        """The passive admittance at each port's weaker end."""
+        return np.append(np.abs(self.admittance.diagonal()), np.inf)[self.port_nodes].min(axis=1)
+
+    def port_voltages(self, voltage: Array) -> Array:
+        return voltage[..., self.port_nodes[:, 0]] - voltage[..., self.port_nodes[:, 1]]
+
+    def port_ranges(self, voltage: Array) -> Array:
+        """The range of its law that each port's voltage is in."""
+        v = np.abs(self.port_voltages(voltage)) * np.sqrt(self.port_scale)
+        return (v[..., None] > self.port_edges).sum(axis=-1)
+
+    @cached_property
+    def home_ranges(self) -> Array:
+        return self.port_ranges(self.reference)
+
+    def compensation(self, voltage: Array, positions: Array) -> Array:
+        """Per sample, the currents that switched conductors draw beyond those at the start."""
+        delta, gamma = self.switched.settings(positions)
+        across = voltage[..., self.switched_nodes]
+        matrix = self.switched_admittance
+        return (matrix @ (delta * across).T).T + gamma * (matrix @ ((1 + delta) * across).T).T
+
+
+def build_network(feeder: Feeder, start: Array | None = None) -> Network:
+    start = feeder.base_positions if start is None else start
+    live = np.flatnonzero(feeder.live)
+    unknown = np.full(len(feeder.nodes) + 1, len(live))
+    unknown[live] = np.arange(len(live))
+    base_v = feeder.base_v[live]
+
+    nodes = np.sort(unknown[feeder.devices.port_nodes].reshape(-1, 2), axis=1)
+    ports = np.flatnonzero(nodes[:, 0] != nodes[:, 1])
+    switched, change_s = switched_elements(feeder, start)
+    primitive_s = feeder.elements.primitive_s
+    return Network(
+        feeder=feeder,
+        start=start,
+        unknown=unknown,
+        base_v=base_v,
+        primitive_s=primitive_s + change_s if change_s.nnz else primitive_s,
+        switched=switched,
+        ports=ports,
+        port_nodes=nodes[ports],
+        port_scale=(base_v[nodes[ports, 0]] / feeder.devices.port_base_v[ports]) ** 2,
+    )

@@ -1,0 +1,66 @@
+"""Each lane's way to its solution: the error estimate, and when to accelerate or give up."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from appf_uq.base.compiling import step
+from appf_uq.engine.kernels.stepping import DEPTH
+
+Record = Any
+
+ACTIVE = -1
+PROGRESS = np.dtype(
+    [(name, np.int64) for name in ("status", "steps", "total_steps", "depth", "rounds")]
+    + [(name, np.float64) for name in ("error", "target", "noise", "step", "ratio", "stiffness")]
+    + [("share", np.float64)]
+)
+"""``steps`` counts from the last change of a tap or range. ``depth`` is 0 until the lane is
+accelerated, then how many sweeps it mixes. ``stiffness`` is the largest error seen per step.
+``share`` is how far the responders move in a sweep."""
+
+_SLOW_RATIO = 0.2
+_MAX_STEPS = 40
+_WILDEST_STEP_PU = 3.0
+_MAX_STIFFNESS = 30.0
+"""Past this a sample is so near voltage collapse that Newton's method has to decide it."""
+
+
+@step
+def restart(lane: Record, target: float) -> None:
+    lane.steps, lane.depth = 0, min(lane.depth, 1)
+    lane.error, lane.target, lane.ratio = math.inf, target, 0.0
+
+
+@step
+def assess(
+    lane: Record, step_pu: float, move_pu: float, known_ratio: float, gain: float, mixes: bool
+) -> bool:
+    """Update the error estimate after a step. Returns whether the lane is worth going on with.
+
+    A contraction by r leaves an error of step·r/(1 - r). The ratio of two steps understates r,
+    most of all at first, so it is padded. Nor does the estimate fall below ``gain`` times the step,
+    since a kink that the steps have not yet met can slow them.
+    """
+    lane.steps += 1
+    lane.total_steps += 1
+    previous_ratio = lane.ratio
+    if lane.steps > 1 and step_pu > lane.noise:
+        lane.ratio = step_pu / lane.step
+    lane.step = step_pu
+    if lane.depth > 1:
+        if step_pu > lane.noise:
+            lane.stiffness = max(lane.stiffness, move_pu / step_pu)
+        lane.error = max(max(2.0 * lane.stiffness, gain) * step_pu, 2.0 * move_pu)
+    else:
+        ratio = max(lane.ratio, previous_ratio, known_ratio)
+        padded = min(3.0 * ratio, (1.0 + ratio) / 2, 0.98)
+        least = gain * (12 if lane.steps == 1 else 3 if lane.steps == 2 else 1)
+        if lane.depth > 0 or lane.stiffness > 1.0:
+            least = max(least, 2.0 * lane.stiffness)
+        lane.error = step_pu * max(least, padded / (1.0 - padded))
+    if lane.depth > 0 or (mixes and lane.steps > 1 and lane.ratio > _SLOW_RATIO):
+        lane.depth = min(lane.depth + 1, DEPTH)
+    hopeful = lane.steps < _MAX_STEPS or lane.error <= lane.target
+    return hopeful and step_pu < _WILDEST_STEP_PU and lane.stiffness < _MAX_STIFFNESS

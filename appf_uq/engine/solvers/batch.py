@@ -1,0 +1,127 @@
+"""A block of samples on its way through the solvers."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from appf_uq.engine.circuit.readout import Readout
+from appf_uq.engine.kernels.lanes import Array
+from appf_uq.engine.kernels.output_writing import Tables
+from appf_uq.engine.kernels.status import Status
+
+EFFORT = np.dtype(
+    [(name, np.int32) for name in ("steps", "reduced_steps", "fell_back")]
+    + [("reduced_error", np.float32)]
+)
+
+Reread = Callable[[Readout], Tables]
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """The question, and arrays that a solver fills in."""
+
+    inputs: Array
+    start: Array
+    """(samples, controls)."""
+    acting: bool
+    switching: bool
+    """Whether any control can be away from the network's starting position."""
+    readout: Readout
+    tables: Tables
+    status: Array
+    positions: Array
+    effort: Array
+    rereads: list[tuple[Array | slice, Reread]] = field(default_factory=list)
+    """How to get other outputs of the same solutions. Later entries override earlier ones."""
+
+    @classmethod
+    def unsolved(
+        cls,
+        inputs: Array,
+        start: Array,
+        readout: Readout,
+        dtype: DTypeLike,
+        *,
+        acting: bool,
+        switching: bool,
+    ) -> "Batch":
+        count = len(inputs)
+        status = np.full(count, Status.NO_SOLUTION, np.int8)
+        blank = (readout.allocate(count, dtype), status, start.copy(), np.zeros(count, EFFORT))
+        return cls(inputs, start, acting, switching, readout, *blank)
+
+    def __len__(self) -> int:
+        return len(self.inputs)
+
+    @property
+    def converged(self) -> Array:
+        return self.status <= Status.EDGE_SETTLED
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.tables.power.dtype
+
+    def part(self, rows: slice) -> "Batch":
+        """A view: solving it fills in this batch."""
+        tables = Tables(*(table[rows] for table in self.tables))
+        views = (tables, self.status[rows], self.positions[rows], self.effort[rows])
+        part = Batch(
+            self.inputs[rows], self.start[rows], self.acting, self.switching, self.readout, *views
+        )
+        self.rereads.append((rows, part.reread))
+        return part
+
+    def retry(self, rows: Array, solver: "Solver", dtype: DTypeLike = np.float64) -> "Batch":
+        """Have another solver redo some samples, and return their own batch."""
+        again = Batch.unsolved(
+            self.inputs[rows],
+            self.start[rows],
+            self.readout,
+            dtype,
+            acting=self.acting,
+            switching=self.switching,
+        )
+        solver.solve(again)
+        for table, solved in zip(self.tables, again.tables, strict=True):
+            table[rows] = solved
+        self.status[rows], self.positions[rows] = again.status, again.positions
+        for name in ("steps", "fell_back"):
+            self.effort[name][rows] += again.effort[name]
+        self.rereads.append((rows, again.reread))
+        return again
+
+    def take_states(self, states: Array) -> None:
+        """Fill in the tables from whole states, and keep those for other outputs."""
+        for table, values in zip(self.tables, self.readout.apply(states), strict=True):
+            table[:] = values
+        self.rereads.append((slice(None), lambda readout: readout.apply(states)))
+
+    def blank_failures(self) -> None:
+        failed = np.flatnonzero(~self.converged)
+        for table in self.tables:
+            table[failed] = np.nan
+
+    @property
+    def reread(self) -> Reread:
+        # Not a bound method, which would keep the tables alive through a cycle of references.
+        sources, count = self.rereads, len(self)
+
+        def reread(readout: Readout) -> Tables:
+            if len(sources) == 1:
+                return sources[0][1](readout)
+            tables = readout.allocate(count, np.float64)
+            for rows, source in sources:
+                for table, values in zip(tables, source(readout), strict=True):
+                    table[rows] = values
+            return tables
+
+        return reread
+
+
+class Solver(Protocol):
+    def solve(self, batch: Batch) -> None:
+        """Fill in the batch. May be called from several threads at once."""

@@ -1,0 +1,97 @@
+"""Anchors at several load levels, for studies in which all loads swing together.
+
+The chord method converges the faster the nearer a sample is to the anchor. Independent loads
+average out, and one anchor serves them all. A common factor does not, so samples are grouped by the
+mean voltage drop that their inputs add, and a group that is seen often gets an anchor of its own.
+"""
+
+import threading
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+
+from appf_uq.engine.circuit.anchor import Anchor, linearise
+from appf_uq.engine.kernels.lanes import Array
+from appf_uq.engine.solvers.newton import Iterate
+from appf_uq.engine.solvers.problem import Problem
+
+_LEVEL_PU = 0.015
+_HIGHEST_LEVEL = 20
+_SAMPLES_THAT_PAY_FOR_AN_ANCHOR = 400
+
+
+class Levels:
+    def __init__(self, problem: Problem) -> None:
+        self._problem, anchor, drive = problem, problem.anchor, problem.drive
+        self._anchors: dict[int, Anchor] = {0: anchor}
+        self._seen: Counter[int] = Counter()
+        self._lock = threading.RLock()
+
+        # By reciprocity, the drop that all ports cause at one is the mean drop that it causes.
+        u = problem.network.port_voltages(anchor.voltage)
+        along = np.exp(1j * np.angle(u))
+        shares = anchor.port_sizes / max(anchor.port_sizes.sum(), 1e-30)
+        drops = [
+            -(problem.network.port_voltages(anchor.response(shares * unit * along)) / along).real
+            for unit in (1, -1j)
+        ]
+        per_port = np.nan_to_num(np.column_stack(drops)) * drive.port_power
+        weights = np.bincount(drive.port_rows.ravel(), per_port.ravel(), drive.row_count)
+        table = drive.responders.table
+        np.add.at(weights, table["available_row"], weights[table["output_row"]])
+        weights[drive.one_row :] = 0.0
+        self._weights = weights / _LEVEL_PU
+        self._at_anchor = self._weights @ anchor.case.drive
+        direction = np.sign(weights) * np.abs(anchor.case.drive)
+        reach = self._weights @ direction
+        # Inputs that cannot raise the drop by a level when doubled never leave the first anchor.
+        self._direction = direction / reach if reach > 1 else None
+
+    def heights(self, inputs: Array, derived: Array) -> Array:
+        """Each sample's level before rounding."""
+        split, end = inputs.shape[1], inputs.shape[1] + derived.shape[1]
+        with np.errstate(all="ignore"):
+            heights = np.einsum("ij,j->i", inputs, self._weights[:split]) - self._at_anchor
+            heights += np.einsum("ij,j->i", derived, self._weights[split:end])
+        return np.clip(np.nan_to_num(heights), -_HIGHEST_LEVEL, _HIGHEST_LEVEL)
+
+    def group(self, inputs: Array, derived: Array, *, thrifty: bool) -> list[tuple[int, Array]]:
+        """The samples of each level, sorted so that the lanes of a tile have like work."""
+        if self._direction is None:
+            return [(0, np.arange(len(inputs)))]
+        heights = self.heights(inputs, derived)
+        order = np.argsort(heights)
+        levels, firsts = np.unique(np.rint(heights[order]).astype(int), return_index=True)
+        groups: dict[int, list[Array]] = {}
+        with self._lock:
+            for level, rows in zip(levels.tolist(), np.split(order, firsts[1:]), strict=True):
+                self._seen[level] += len(rows)
+                while thrifty and level and not self._pays(level):
+                    level -= 1 if level > 0 else -1
+                groups.setdefault(level, []).append(rows)
+        return [(level, np.concatenate(parts)) for level, parts in groups.items()]
+
+    def _pays(self, level: int) -> bool:
+        return self._seen[level] >= _SAMPLES_THAT_PAY_FOR_AN_ANCHOR
+
+    def anchor(self, level: int) -> Anchor:
+        """A level that has no solution shares the anchor of the one before."""
+        with self._lock:
+            if level not in self._anchors:
+                before = self.anchor(level - (1 if level > 0 else -1))
+                self._anchors[level] = self._continued(before, level)
+            return self._anchors[level]
+
+    def _continued(self, before: Anchor, level: int) -> Anchor:
+        problem, network = self._problem, self._problem.network
+        assert self._direction is not None
+        case = replace(before.case, drive=problem.anchor.case.drive + level * self._direction)
+        start = Iterate(before.voltage - network.reference, case, 0, True)
+        with np.errstate(all="ignore"):
+            found = problem.newton(baseline=False).rough().converge(start)
+        if not found.solved:
+            return before
+        voltage = network.reference + found.deviation
+        case = replace(found.case, held=network.port_ranges(voltage))
+        return linearise(problem.equations, voltage, case, whole_jacobian=True)

@@ -1,0 +1,232 @@
+"""An anchored circuit packed for the kernels, at one precision."""
+
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+from scipy import sparse
+
+from appf_uq.engine.circuit.anchor import Anchor
+from appf_uq.engine.circuit.factorisation import real_blocks
+from appf_uq.engine.circuit.readout import Readout, picking
+from appf_uq.engine.kernels.controls import CONTROL_STATE
+from appf_uq.engine.kernels.convergence import PROGRESS
+from appf_uq.engine.kernels.inverters import SENSED, Responders
+from appf_uq.engine.kernels.lanes import Array, lane_count, tile_array
+from appf_uq.engine.kernels.output_writing import OutputPlan
+from appf_uq.engine.kernels.ports import SERIES_TERMS, Ports, port_dtype, range_dtype
+from appf_uq.engine.kernels.reduced import MAX_QUADRATIC_SIZE, MAX_SIZE, PANEL, ReducedWork
+from appf_uq.engine.kernels.stepping import DEPTH, History
+from appf_uq.engine.kernels.sweep import Circuit, Sample
+from appf_uq.engine.kernels.switching import SWITCHED, Switching
+from appf_uq.engine.kernels.workspace import BOARD_ROWS, Controls, Work
+from appf_uq.engine.solvers.problem import Problem
+from appf_uq.engine.solvers.tile_layout import Layout, complex_parts, complex_rows
+from appf_uq.grid.laws import BAND, HIGH, LOW, VoltageLaw
+
+_PROBES = 64
+
+
+@dataclass(frozen=True)
+class RoundOff:
+    """A bound on a kernel's round-off in pu: ``fixed_pu`` plus a share of the deviation."""
+
+    fixed_pu: float
+    per_deviation: float
+
+
+def _unit_round_off(dtype: DTypeLike) -> float:
+    return float(np.spacing(np.ones(1, dtype))[0]) / 2
+
+
+def round_off(anchor: Anchor, dtype: DTypeLike) -> RoundOff:
+    unit = _unit_round_off(dtype)
+    gain = anchor.round_off_gain_pu
+    return RoundOff(unit * (3.5 + 4 * gain) + 1e-13, unit * (30 + 40 * gain))
+
+
+class PackedCircuit:
+    """``idle`` is scratch space, which all anchors of a problem can share."""
+
+    def __init__(
+        self, problem: Problem, anchor: Anchor, dtype: Any, switching: bool, idle: list[Work]
+    ) -> None:
+        network = problem.network
+        self.anchor, self.dtype, self._drive = anchor, dtype, problem.drive
+        self.layout = layout = Layout(anchor, len(network.switched_nodes) * switching, dtype)
+        self.round_off = round_off(anchor, dtype)
+        sensors = problem.sensors if switching else sparse.csr_array((0, len(layout.slot_of)))
+        table = problem.rule.table[: len(problem.rule.table) * switching]
+        self.controls = Controls(table, layout.affine(sensors))
+        ports, self.port_order = self._ports()
+        sources = self._sources()
+        source_nodes = np.flatnonzero(np.diff(sources.indptr))
+        self.circuit = Circuit(
+            ports,
+            self._responders(),
+            self._switching(),
+            complex_rows(sources[source_nodes], np.arange(sources.shape[1]), dtype),
+            layout.slot_of[source_nodes],
+            layout.forward(),
+            layout.backward(),
+        )
+        self._output_plans: dict[Readout, OutputPlan] = {}
+        self._idle = idle
+
+    def _ports(self) -> tuple[Ports, Array]:
+        anchor, network, drive = self.anchor, self._drive.network, self._drive
+        laws = network.feeder.devices.laws
+        constant = np.array([_is_constant_power(law) for law in laws], bool)[network.port_law]
+        kind = np.where(network.port_jumps, 2, np.where(constant, 0, 1))
+        slots = self.layout.slot_of[network.port_nodes]
+        table = np.zeros(len(kind), port_dtype(self.dtype))
+        u = network.port_voltages(anchor.voltage)
+        table["u_re"], table["u_im"] = u.real, u.imag
+        table["j_re"], table["j_im"] = anchor.currents.real, anchor.currents.imag
+        table["p"], table["q"] = drive.port_power.T * network.port_scale
+        table["p_row"], table["q_row"] = drive.port_rows.T
+        table["first"], table["second"] = slots.T
+        table["scale"], table["home"] = network.port_scale, network.home_ranges
+        table["law"] = 4 * network.port_law
+        slopes = real_blocks(anchor.a, anchor.b).T
+        table["slope_rr"], table["slope_ri"], table["slope_ir"], table["slope_ii"] = slopes
+        order = np.lexsort((slots[:, 0], slots[:, 1] == self.layout.ground, kind))
+        rows = [row for law in laws for row in _ranges(law, self.dtype)]
+        ranges = np.array(rows, range_dtype(self.dtype))
+        ends = (int(np.sum(kind < 1)), int(np.sum(kind < 2)))
+        return Ports(table[order], ranges, *ends, self.layout.ground), order
+
+    def _sources(self) -> sparse.csr_array:
+        """From the drive to the change of the sources' currents since the anchor."""
+        drive = self._drive
+        currents = drive.network.source_currents[drive.varied_sources, :-1]
+        at_anchor = self.anchor.case.drive[drive.source_rows] @ currents
+        terms = sparse.csr_array(np.vstack([currents, -at_anchor]).T)
+        return sparse.csr_array(
+            terms @ picking(np.append(drive.source_rows, drive.one_row), drive.row_count)
+        )
+
+    def _responders(self) -> Responders:
+        responders = self._drive.responders
+        sensed = np.zeros(len(responders.sensed_weight), SENSED)
+        sensed["first"], sensed["second"] = self.layout.slot_of[responders.sensed_nodes].T
+        sensed["anchor"] = responders.sensed_phasors(self.anchor.voltage)
+        sensed["weight"] = responders.sensed_weight
+        first, coupling = self.layout.first_responder, self.anchor.hold_coupling
+        return Responders(responders.table, sensed, responders.curves, first, coupling)
+
+    def _switching(self) -> Switching:
+        network, layout = self._drive.network, self.layout
+        switched, count = network.switched, layout.switched
+        conductors = np.zeros(len(switched.conductors), SWITCHED)
+        conductors["slot"] = layout.slot_of[network.switched_nodes]
+        conductors["control"] = switched.control
+        conductors["anchor"] = self.anchor.voltage[network.switched_nodes]
+        matrix = complex_rows(network.switched_admittance, np.arange(len(conductors)), self.dtype)
+        by_position = np.stack([switched.delta, switched.gamma.real, switched.gamma.imag], axis=-1)
+        return Switching(conductors[:count], matrix, by_position, layout.ground + 1)
+
+    def output_plan(self, readout: Readout) -> OutputPlan:
+        if readout not in self._output_plans:
+            layout = self.layout
+            read = np.concatenate([readout.nodes, readout.peaks.indices, readout.phasors.indices])
+            self._output_plans[readout] = OutputPlan(
+                layout.lift(read),
+                layout.slot_of[readout.nodes].astype(np.uint32),
+                complex_parts(self.anchor.voltage[readout.nodes], self.dtype),
+                layout.affine(readout.peaks),
+                readout.peak_start.astype(np.uint32),
+                layout.affine(readout.phasors, readout.offsets),
+                *layout.quadratic(self.anchor.factors.on_core(readout.power)),
+            )
+        return self._output_plans[readout]
+
+    def borrow_work(self) -> Work:
+        try:
+            return self._idle.pop()
+        except IndexError:
+            return self._new_work()
+
+    def return_work(self, work: Work) -> None:
+        self._idle.append(work)
+
+    def _new_work(self) -> Work:
+        """Pages that a solver never touches cost no memory."""
+        layout, ports, lanes = self.layout, self.circuit.ports, lane_count(self.dtype)
+
+        def tiles(*shape: int) -> Array:
+            return tile_array(*shape, dtype=self.dtype)
+
+        jumping, rows = len(ports.table) - ports.continuous_end, 2 * layout.state_count
+        drive = tiles(self._drive.row_count)
+        drive[self._drive.one_row] = 1.0
+        probes = np.unique(np.linspace(0, layout.core_count - 1, _PROBES).astype(np.int64))
+        ring = (tiles(DEPTH, 2 * len(probes)), tiles(DEPTH, DEPTH), tiles(DEPTH))
+        pairs = MAX_QUADRATIC_SIZE * (MAX_QUADRATIC_SIZE + 1) // 2
+        return Work(
+            tiles(2 * layout.slot_count),
+            Sample(
+                drive, tiles(jumping), tiles(3 * layout.switched), tiles(2, 2 * layout.switched)
+            ),
+            History(
+                tiles(DEPTH, rows),
+                np.zeros(1, np.int64),
+                probes,
+                *ring,
+                np.zeros((DEPTH, DEPTH + 1)),
+            ),
+            ReducedWork(tiles(3, MAX_SIZE), tiles(pairs), tiles(2 * len(ports.table) + PANEL)),
+            tiles(4, rows),
+            tiles(jumping),
+            tiles(BOARD_ROWS),
+            tiles(lanes),
+            np.zeros(lanes, np.int64),
+            np.zeros(lanes, PROGRESS),
+            np.zeros((lanes, len(self.controls.table)), CONTROL_STATE),
+            np.zeros((lanes, len(self.controls.sensors.anchor)), complex),
+            tiles(2 * layout.slot_count),
+            np.zeros(lanes, np.int64),
+        )
+
+
+def _is_constant_power(law: VoltageLaw) -> bool:
+    """Constant power in its band, and the impedance that continues it above."""
+    weights = [(0, 0, 1), (1 / law.edges_pu[BAND] ** 2 if law.edges_pu[BAND] else 0, 0, 0)]
+    given = [(axis[BAND], axis[HIGH]) for axis in (law.p_weights, law.q_weights)]
+    plain = law.exponents is None and not law.cutoff_pu
+    return plain and np.allclose(given, weights, rtol=1e-12, atol=0)
+
+
+@cache
+def _power_series(exponent: float, dtype: Any) -> tuple[float, Array]:
+    """How far from 0 a polynomial gives (1 + x)**exponent to round-off, and its coefficients."""
+    terms = SERIES_TERMS[lane_count(dtype) // 16]
+    allowed = max(_unit_round_off(dtype), 1e-13)
+    for reach in (0.21, 0.1):
+        x = reach * np.cos(np.pi * (np.arange(64) + 0.5) / 64)
+        coefficients = np.polyfit(x, (1 + x) ** exponent, terms - 1)
+        if np.abs(np.polyval(coefficients, x) - (1 + x) ** exponent).max() < allowed:
+            return reach, np.pad(coefficients, (0, max(SERIES_TERMS) - terms))
+    return -1.0, np.zeros(max(SERIES_TERMS))
+
+
+def _ranges(law: VoltageLaw, dtype: Any) -> list[tuple[Any, ...]]:
+    bounds = np.clip(np.square([0.0, *law.edges_pu, np.inf]), 1e-18, 1e18)
+    exponents = [exponent / 2 - 1 for exponent in law.exponents or (2.0, 2.0)]
+    reaches, series = zip(*(_power_series(exponent, dtype) for exponent in exponents), strict=True)
+    return [
+        (
+            *bounds[k : k + 2],
+            *law.p_weights[k],
+            *law.q_weights[k],
+            *exponents,
+            0.0 if k == LOW else law.cutoff_pu,
+            min(reaches),
+            *series,
+            k == BAND and law.exponents is not None,
+            not any((*law.p_weights[k][1:], *law.q_weights[k][1:])),
+        )
+        for k in range(4)
+    ]

@@ -1,0 +1,193 @@
+"""The compiled full solvers: the chord method, and the paper's Neumann-series Newton (NPFS)."""
+
+import threading
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from appf_uq.engine.circuit.anchor import Anchor, linearise
+from appf_uq.engine.circuit.port_powers import is_bad
+from appf_uq.engine.circuit.readout import Readout
+from appf_uq.engine.kernels.lanes import Array
+from appf_uq.engine.kernels.output_writing import Sink, Tables
+from appf_uq.engine.kernels.reduced import PANEL, Reduced
+from appf_uq.engine.kernels.status import Status
+from appf_uq.engine.kernels.tiles import solve_tiles
+from appf_uq.engine.kernels.workspace import Options, Outcome, Question, Work
+from appf_uq.engine.solvers.batch import Batch, Solver
+from appf_uq.engine.solvers.load_levels import Levels
+from appf_uq.engine.solvers.packed_circuit import PackedCircuit, round_off
+from appf_uq.engine.solvers.problem import Problem
+from appf_uq.engine.solvers.reduced_model import ReducedModel
+
+CHORD = -1
+"""In place of a Neumann order: D is frozen at the anchor and factorised along with Y."""
+
+_STRESS_MARGIN = 2.0
+_LOSS_MARGIN = 0.05
+"""A tap's compensation lags by a sweep, and that share of all power through it counts as loss."""
+
+Groups = list[tuple[int, Array]]
+"""Load levels, each with the samples that are solved from its anchor."""
+
+
+class PackedCircuits:
+    """A solver's factorisations, packed on demand for each precision."""
+
+    def __init__(self, problem: Problem, *, whole_jacobian: bool) -> None:
+        self.problem, self.anchor = problem, problem.anchor
+        self.levels = Levels(problem) if whole_jacobian else None
+        if not whole_jacobian:
+            point = (self.anchor.voltage, self.anchor.case)
+            self.anchor = linearise(problem.equations, *point, whole_jacobian=False)
+        self._packed: dict[tuple[Anchor, np.dtype, bool], PackedCircuit] = {}
+        self._idle: dict[tuple[np.dtype, bool], list[Work]] = {}
+        self._lock = threading.Lock()
+
+    def get(self, dtype: DTypeLike, switching: bool, level: int = 0) -> PackedCircuit:
+        key = (
+            self.levels.anchor(level) if self.levels else self.anchor,
+            np.dtype(dtype),
+            switching,
+        )
+        with self._lock:
+            if key not in self._packed:
+                idle = self._idle.setdefault(key[1:], [])
+                self._packed[key] = PackedCircuit(self.problem, *key, idle)
+            return self._packed[key]
+
+
+@dataclass(frozen=True, eq=False)
+class TiledSolver:
+    """Solves what it can in the kernels, and leaves the rest to Newton's method.
+
+    A first pass is ``thrifty``: in single precision where that can do, and from anchors that have
+    paid for themselves. A reduced ``model`` predicts first. With ``corrects`` off, what it misses
+    stays unsolved.
+    """
+
+    circuits: PackedCircuits
+    neumann_order: int = CHORD
+    quasi_newton: bool = False
+    model: ReducedModel | None = None
+    corrects: bool = True
+    thrifty: bool = True
+
+    def precision(self, readout: Readout, switching: bool) -> DTypeLike:
+        problem = self.circuits.problem
+        bound = round_off(self.circuits.anchor, np.float32)
+        exact = readout.needs_double or switching or len(problem.drive.responders) > 0
+        exact = exact or self.neumann_order != CHORD or problem.mismatch_pu < 1e-5
+        exact = exact or self.circuits.anchor.rests_on_devices
+        single = self.thrifty and not exact and 3 * bound.fixed_pu < problem.tol_pu
+        return np.float32 if single else np.float64
+
+    def solve(self, batch: Batch, groups: Groups | None = None) -> None:
+        problem, levels = self.circuits.problem, self.circuits.levels
+        derived = problem.drive.derive(batch.inputs)
+        if groups is None and levels and not self.model:
+            groups = levels.group(batch.inputs, derived, thrifty=self.thrifty)
+        groups = [(0, np.arange(len(batch)))] if groups is None else groups
+        peaks = self._drive_peaks(batch.inputs, derived)
+        for level, rows in groups:
+            self._run_kernel(batch, level, Question(batch.inputs, derived, rows), peaks)
+        tried = np.sort(np.concatenate([np.zeros(0, int), *(rows for _, rows in groups)]))
+        left = tried[batch.status[tried] == Status.NO_SOLUTION]
+        if len(left):
+            groups = [(level, rows[~np.isin(rows, left)]) for level, rows in groups]
+            bad = is_bad(batch.inputs[left], derived[left])
+            batch.status[left[bad]], left = Status.BAD_INPUT, left[~bad]
+        if len(left) and self.corrects:
+            stronger: Solver = replace(self, model=None, thrifty=False)
+            if not (self.thrifty and levels):
+                stronger = problem.newton(baseline=False)
+                batch.effort["fell_back"][left] = 1
+            batch.retry(left, stronger)
+        inputs, start, acting, switching = batch.inputs, batch.start, batch.acting, batch.switching
+
+        def reread(readout: Readout) -> Tables:
+            """Solving again gives the same numbers, for less than keeping the state would cost."""
+            dtype = self.precision(readout, switching)
+            again = Batch.unsolved(
+                inputs, start, readout, dtype, acting=acting, switching=switching
+            )
+            self.solve(again, groups)
+            if self.corrects:
+                again.blank_failures()
+            return again.tables
+
+        batch.rereads.insert(0, (slice(None), reread))  # those of retried samples override it
+
+    def _run_kernel(self, batch: Batch, level: int, question: Question, peaks: Array) -> None:
+        problem = self.circuits.problem
+        packed = self.circuits.get(batch.dtype, batch.switching, level)
+        plan = packed.output_plan(batch.readout)
+        reduced = self.model.packed(packed, plan) if self.model else _no_model(batch.dtype)
+        options = Options(
+            tol_pu=problem.tol_pu,
+            step_tol_pu=self._step_tolerance(batch, packed.anchor, peaks),
+            acting=batch.acting,
+            max_rounds=problem.rule.max_rounds,
+            corrects=self.corrects,
+            neumann_order=self.neumann_order,
+            quasi_newton=self.quasi_newton,
+            least_gain=self._least_gain(packed.anchor if level else problem.anchor),
+            noise_pu=packed.round_off.fixed_pu,
+            noise_per_deviation=packed.round_off.per_deviation,
+        )
+        circuit = (packed.circuit, packed.controls, reduced, plan)
+        outcome = Outcome(_sink(batch.tables), batch.status, batch.positions, batch.effort)
+        work = packed.borrow_work()
+        solve_tiles(*circuit, options, work, question, outcome)
+        packed.return_work(work)
+
+    def _least_gain(self, anchor: Anchor) -> float:
+        """Newton steps shrink so fast that they hide a slow tail, as does a var limit."""
+        if self.circuits.anchor.rests_on_devices:
+            return 1e5
+        if self.neumann_order != CHORD or len(anchor.hold_coupling):
+            return 2.0
+        return float(np.clip(0.7 * anchor.stress, 1 / 3, 2.0))
+
+    def _drive_peaks(self, inputs: Array, derived: Array) -> Array:
+        """The largest of each row of the drive, where a limit on the mismatch needs them."""
+        problem = self.circuits.problem
+        if problem.mismatch_pu == np.inf:
+            return np.zeros(0)
+        rows = problem.drive.rows(inputs, derived)
+        return np.nan_to_num(np.abs(rows), posinf=0.0).max(axis=0)
+
+    def _step_tolerance(self, batch: Batch, anchor: Anchor, peaks: Array) -> float:
+        """The error estimate below which currents and the power mismatch are right too.
+
+        A current's relative error is the voltage's error over the voltage drop, so that a stiff
+        feeder has to be solved further.
+
+        A last step s leaves a port a mismatch of at most 3·(|S| + |S at the anchor|)·2s, and the
+        estimate is at least s/3.
+        """
+        problem = self.circuits.problem
+        for_currents = problem.tol_pu * max(_STRESS_MARGIN * problem.anchor.stress, 1e-3)
+        limit = for_currents if batch.readout.has_currents else np.inf
+        if batch.switching and batch.readout.power.nnz:
+            limit *= _LOSS_MARGIN
+        if problem.mismatch_pu == np.inf:
+            return limit
+        drive = problem.drive
+        largest = np.hypot(*(drive.port_power * peaks[drive.port_rows]).T) + anchor.port_sizes
+        return min(limit, float(problem.mismatch_pu / (18 * largest.max(initial=1e-9))))
+
+
+def _sink(tables: Tables) -> Sink:
+    """One type for each of the kernel's precisions, so that nothing more has to be compiled."""
+    none = np.empty((0, 0), np.float32)
+    if tables.magnitudes.dtype == tables.power.dtype:
+        return Sink(tables, none, none)
+    wide = np.empty((0, 0), tables.power.dtype)
+    return Sink(tables._replace(magnitudes=wide, peaks=wide), tables.magnitudes, tables.peaks)
+
+
+def _no_model(dtype: DTypeLike) -> Reduced:
+    empty, none, weights = np.zeros((0, 0, PANEL), dtype), np.zeros(0, np.int64), np.zeros(0, dtype)
+    return Reduced(0, 0, False, 0.0, empty, empty, empty, none, none, empty, empty, weights, 0.0)

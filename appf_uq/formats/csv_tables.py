@@ -1,0 +1,71 @@
+"""Results as CSV files, from which a spreadsheet runs nothing."""
+
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from appf_uq.base.files import PathLike, write_bytes
+from appf_uq.planning.hosting_record import HostingRecord
+from appf_uq.runs.run import Run
+
+Tables = dict[str, Callable[[Any], pd.DataFrame]]
+"""By the name of each file, what makes its table from a record."""
+
+
+def _risk_curves(result: Run) -> pd.DataFrame:
+    """Each curve, without the flat ends that lie beyond every sample."""
+    curves = {}
+    for limit in result.study.checked_limits:
+        for kind in ("any", "new"):
+            curve = result.risk_curve(limit, kind=kind)
+            steps = np.flatnonzero(np.diff(curve["probability"]))
+            curves[limit, kind] = curve.iloc[steps[0] : steps[-1] + 2] if len(steps) else curve[:0]
+    return pd.concat(curves, names=["limit", "kind"]) if curves else pd.DataFrame()
+
+
+RUN_TABLES: Tables = {
+    "voltages": partial(Run.voltages, details=True),
+    "violations": partial(Run.violations, details=True),
+    "risks": Run.risks,
+    "risk_curves": _risk_curves,
+    "loadings": partial(Run.statistics, of="loading", details=True),
+    "unbalance": partial(Run.statistics, of="unbalance", details=True),
+    "line_to_line": partial(Run.statistics, of="line_to_line", details=True),
+    "totals": partial(Run.statistics, of="totals", details=True),
+    "controls": Run.controls,
+    "worst": Run.worst,
+    "failed": lambda run: run.failed,
+}
+HOSTING_TABLES: Tables = {
+    "risk_curve": HostingRecord.risk_curve,
+    "placements": HostingRecord.placements,
+    "binding": HostingRecord.binding,
+    "buses": HostingRecord.buses,
+}
+
+
+def write_tables(tables: Tables, record: Any, folder: PathLike) -> None:
+    Path(folder).mkdir(parents=True, exist_ok=True)
+    for name, make in tables.items():
+        write_csv(make(record), Path(folder, f"{name}.csv"))
+
+
+def write_csv(table: pd.DataFrame, path: PathLike) -> None:
+    """Write a table with its index. Text that a spreadsheet would run gets a leading quote."""
+    table = table.reset_index()
+    for name in table.select_dtypes(exclude=["number", "bool"]):
+        table[name] = table[name].map(_as_text)
+    text = table.rename(columns=_as_text).to_csv(
+        index=False, float_format="%.9g", lineterminator="\n"
+    )
+    write_bytes(path, text.encode())
+
+
+def _as_text(cell: Any) -> Any:
+    if isinstance(cell, str) and cell.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r")):
+        return "'" + cell
+    return cell

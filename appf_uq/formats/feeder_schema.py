@@ -1,0 +1,96 @@
+"""A feeder as JSON values and plain arrays.
+
+Its script alone would not do: read again, added DER would settle the controls differently and
+change the order of the inputs.
+"""
+
+from dataclasses import is_dataclass
+from pathlib import Path
+from typing import Any
+
+from scipy import sparse
+
+from appf_uq.base.storage import Schema
+from appf_uq.grid import controls, der, devices, elements, feeder, laws
+
+_DER = "kw bus customer name connection power_factor"
+SCHEMAS: dict[str, Schema[Any]] = {
+    "SetPoint": Schema(controls.SetPoint, "voltage_v band_v line_drop_v line_drop_magnitude_v"),
+    "Reversal": Schema(
+        controls.Reversal, "set_point threshold_kw delay_s mode reversed_in_base_case"
+    ),
+    "Regulator": Schema(
+        controls.Regulator,
+        "name element tapped_conductors scaled_admittance_s base_position base_ratio ratio_step "
+        "min_ratio max_ratio max_steps_per_action direction winding_voltages winding_conductors "
+        "remote_voltages phase_choice terminal_conductors winding_base_v pt_ratio remote_pt_ratio "
+        "ct_primary_a set_point limit_v delay_s inverse_time reversal",
+    ),
+    "SwitchedCapacitor": Schema(
+        controls.SwitchedCapacitor,
+        "name capacitor element admittance_s base_position bank_kvar quantity on_setting "
+        "off_setting voltages voltage_choice conductors current_choice terminal_conductors "
+        "pt_ratio ct_ratio override_v override_voltages close_delay_s open_delay_s dead_time_s",
+    ),
+    "Curve": Schema(devices.Curve, "x y"),
+    "PV": Schema(der.PV, _DER + " kva irradiance cut_in volt_var volt_watt priority"),
+    "Wind": Schema(der.Wind, _DER + " power_curve speed_m_s"),
+    "Battery": Schema(der.Battery, _DER),
+    "EVCharger": Schema(der.EVCharger, _DER),
+    "VoltageLaw": Schema(laws.VoltageLaw, "edges_pu p_weights q_weights exponents cutoff_pu"),
+    "VoltageResponse": Schema(
+        devices.VoltageResponse, "sensed_nodes sensed_base_v volt_var var_base volt_watt watt_base"
+    ),
+    "Inverter": Schema(
+        devices.Inverter,
+        "kva pmpp_kw dc_kw max_kw stop_below_kw max_kvar max_absorbed_kvar power_factor kvar "
+        "efficiency vars_need_sun no_vars_below_kw full_vars_from_kw priority response "
+        "own_priority",
+    ),
+    "VoltageHold": Schema(devices.VoltageHold, "target_pu min_kvar max_kvar"),
+    "WindTurbine": Schema(devices.WindTurbine, "rated_kw power_curve"),
+    "Devices": Schema(
+        devices.Devices, "names kw kvar law_index laws equipment port_start port_nodes port_base_v"
+    ),
+    "Elements": Schema(
+        elements.Elements,
+        "names conductor_start conductor_node conductor_terminal conductor_rating_a rated lossy "
+        "primitive_s length_km",
+    ),
+    "Source": Schema(elements.Source, "name nodes current_a element voltage_pu"),
+    "Feeder": Schema(
+        feeder.Feeder,
+        "name nodes base_v base_case_v live elements sources devices regulators capacitors "
+        "max_control_iterations notes script path commands coordinates der",
+    ),
+}
+_NAMES = {schema.kind: name for name, schema in SCHEMAS.items()}
+
+
+def encode(value: Any) -> Any:
+    if is_dataclass(value):
+        name = next(_NAMES[kind] for kind in type(value).__mro__ if kind in _NAMES)
+        fields = SCHEMAS[name].encode(value)
+        return {"record": name, "fields": {key: encode(each) for key, each in fields.items()}}
+    if isinstance(value, sparse.csr_array):
+        return {"sparse": [value.data, value.indices, value.indptr], "shape": value.shape}
+    if isinstance(value, tuple):
+        return [encode(each) for each in value]
+    if isinstance(value, complex):
+        return {"complex": [value.real, value.imag]}
+    return {"path": value.name} if isinstance(value, Path) else value
+
+
+def decode(value: Any) -> Any:
+    match value:
+        case list():
+            return tuple(map(decode, value))
+        case {"record": name, "fields": fields}:
+            return SCHEMAS[name].decode({key: decode(each) for key, each in fields.items()})
+        case {"sparse": parts, "shape": shape}:
+            return sparse.csr_array(tuple(parts), shape=tuple(shape))
+        case {"complex": parts}:
+            return complex(*parts)
+        case {"path": name}:
+            return Path(name)
+    return value

@@ -1,0 +1,160 @@
+"""A whole result in one NetCDF file.
+
+The root group is the labelled dataset, for any tool. The group ``state`` holds what this program
+needs to reopen it: the feeder with its script, the run's definition and the summary's sums.
+"""
+
+import io
+import json
+from pathlib import Path
+from typing import Any
+
+import h5netcdf
+import h5py
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from appf_uq.analyses.causes import Causes
+from appf_uq.analyses.explanation import ExplainedRun, Explanation
+from appf_uq.base.files import PathLike, write_bytes
+from appf_uq.base.storage import (
+    Arrays,
+    Format,
+    Schema,
+    StoredFileError,
+    from_json,
+    part,
+    prefixed,
+    to_json,
+)
+from appf_uq.formats import dataset, feeder_schema
+from appf_uq.model.checks import Baseline
+from appf_uq.model.feeder_model import FeederModel
+from appf_uq.model.starts import StartState
+from appf_uq.runs import definition
+from appf_uq.runs.run import Run, RunRecord
+from appf_uq.runs.summary import Summary
+
+FORMAT = Format("appf-uq result", 1)
+_RECORD = Schema(RunRecord, "sampler replicates max_weight seconds precise versions")
+_CAUSES = Schema(Causes, "by_limit by_node method")
+_EXPLANATION = Schema(Explanation, "causes start_dependence notes")
+MAX_STATE_BYTES = 2**32
+_COMPRESSED_FROM_BYTES = 2**14
+
+
+def save(result: ExplainedRun, path: PathLike, *, overwrite: bool = False) -> None:
+    if Path(path).exists() and not overwrite:
+        raise FileExistsError(f"{path} exists. Choose another name, or pass overwrite=True.")
+    # Built in memory, because HDF5 does not survive a disk that fills up under it.
+    content = io.BytesIO()
+    with h5netcdf.File(content, "w") as file:
+        file.attrs.update(FORMAT.header | dataset.attributes(result))
+        file.attrs["versions"] = json.dumps(result.record.versions)
+        for name, (dimensions, values, attributes) in dataset.variables(result).items():
+            if dimensions == ("node",) and name not in ("node", *dataset.NODE_LABELS):
+                attributes = attributes | {"coordinates": " ".join(dataset.NODE_LABELS)}
+            _write(file, name, dimensions, values).attrs.update(attributes)
+        _write_state(file.create_group("state"), _state(result))
+    write_bytes(path, content.getvalue())
+
+
+def load(path: PathLike, kind: type[FeederModel]) -> tuple[Run, Explanation | None]:
+    """The run, whose study is of this ``kind``, and its explanation if that was known."""
+    with FORMAT.reading(path), h5netcdf.File(path, "r") as file:
+        FORMAT.check(path, file.attrs)
+        state = _read_state(path, file.groups["state"])
+        header = from_json(state["header"].tobytes(), part(state, "feeder"))
+        feeder = feeder_schema.decode(header["feeder"])
+        study, plan = definition.decode(kind, feeder, header["recipe"], part(state, "recipe"))
+        # The sums belong to the base case of that run, whatever a later version would find.
+        start = header["start"]
+        study.start_state = StartState(np.array(start["positions"], np.int64), start["words"])
+        study.baseline = Baseline(
+            {name: tuple(places) for name, places in header["places"].items()},
+            part(state, "base"),
+            {name: judged.astype(bool) for name, judged in part(state, "judged").items()},
+        )
+        summary = Summary.from_arrays(part(state, "summary"))
+        run = Run(study, plan, _RECORD.decode(header["record"]), summary)
+        return run, header["explanation"] and _explanation(header["explanation"])
+
+
+def _state(result: ExplainedRun) -> Arrays:
+    study, start = result.study, result.study.start_state
+    recipe, recipe_arrays = to_json(definition.encode(study, result.plan))
+    header, feeder_arrays = to_json(
+        {
+            "feeder": feeder_schema.encode(result.feeder),
+            "recipe": recipe,
+            "record": _RECORD.encode(result.record),
+            "start": {"positions": start.positions.tolist(), "words": start.words},
+            "places": study.baseline.places,
+            "explanation": _plain(result.known_explanation),
+        }
+    )
+    return {
+        "header": np.frombuffer(header.encode(), np.uint8),
+        **prefixed("feeder", feeder_arrays),
+        **prefixed("recipe", recipe_arrays),
+        **prefixed("base", study.baseline.values),
+        **prefixed("judged", study.baseline.judged),
+        **prefixed("summary", result.summary.to_arrays()),
+    }
+
+
+def _plain(record: Any) -> Any:
+    if isinstance(record, Explanation | Causes):
+        schema: Any = _CAUSES if isinstance(record, Causes) else _EXPLANATION
+        return {name: _plain(value) for name, value in schema.encode(record).items()}
+    return record.to_dict("tight") if isinstance(record, pd.DataFrame) else record
+
+
+def _explanation(stored: dict[str, Any]) -> Explanation:
+    def frames(fields: dict[str, Any]) -> dict[str, Any]:
+        return {
+            name: pd.DataFrame.from_dict(value, "tight") if isinstance(value, dict) else value
+            for name, value in fields.items()
+        }
+
+    causes, notes = stored.pop("causes"), tuple(stored["notes"])
+    causes = causes and _CAUSES.decode(frames(causes))
+    return _EXPLANATION.decode(frames(stored), causes=causes, notes=notes)
+
+
+def _write(group: Any, name: str, dimensions: tuple[str, ...], values: NDArray[Any]) -> Any:
+    for dimension, size in zip(dimensions, values.shape, strict=True):
+        if dimension not in group.dimensions:
+            group.dimensions[dimension] = size
+    if values.dtype.kind == "U":
+        text = [cell.encode(errors="replace").decode() for cell in values.tolist()]
+        return group.create_variable(name, dimensions, h5py.string_dtype(), np.array(text, object))
+    large = values.nbytes >= _COMPRESSED_FROM_BYTES
+    packing = {"compression": "gzip", "compression_opts": 1} if large else {}
+    stored = values.astype(np.int8) if values.dtype == bool else values
+    variable = group.create_variable(name, dimensions, data=stored, **packing)
+    if values.dtype == bool:
+        variable.attrs["dtype"] = "bool"
+    return variable
+
+
+def _write_state(group: Any, arrays: Arrays) -> None:
+    """All arrays end to end as little-endian bytes, with a table of their names and shapes."""
+    arrays = {name: a.astype(a.dtype.newbyteorder("<"), copy=False) for name, a in arrays.items()}
+    content = np.frombuffer(b"".join(array.tobytes() for array in arrays.values()), np.uint8)
+    contents = [[name, array.dtype.str, array.shape] for name, array in arrays.items()]
+    _write(group, "arrays", ("byte",), content).attrs["contents"] = json.dumps(contents)
+
+
+def _read_state(path: PathLike, group: Any) -> Arrays:
+    stored = group.variables["arrays"]
+    if stored.shape[0] > MAX_STATE_BYTES:
+        raise StoredFileError(
+            f"{path} unpacks to more than the limit of {MAX_STATE_BYTES >> 30} GiB."
+        )
+    content, offset, arrays = stored[...], 0, {}
+    for name, dtype, shape in json.loads(stored.attrs["contents"]):
+        array = np.frombuffer(content, dtype, int(np.prod(shape)), offset)
+        arrays[name], offset = array.reshape(shape).copy(), offset + array.nbytes
+    return arrays

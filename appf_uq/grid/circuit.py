@@ -1,0 +1,114 @@
+"""A feeder as data: nodes, passive elements, sources, devices and controls, in SI units."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from appf_uq.grid.controls import Regulator, SwitchedCapacitor
+from appf_uq.grid.der import DER
+from appf_uq.grid.devices import Devices
+from appf_uq.grid.elements import Elements, Source
+from appf_uq.grid.read_only import ReadOnly
+from appf_uq.grid.topology import Topology, Wiring, topology_of
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Circuit(ReadOnly):
+    name: str
+    nodes: tuple[str, ...]
+    """OpenDSS's node names in lower case, such as ``671.2``."""
+    base_v: NDArray[np.float64]
+    """Each node's line-to-ground base."""
+    base_case_v: NDArray[np.complex128]
+    """OpenDSS's solution of the base case, as the circuit was read."""
+    live: NDArray[np.bool_]
+    """False for nodes that no source reaches. They are at 0 V."""
+    elements: Elements
+    sources: tuple[Source, ...]
+    devices: Devices
+    regulators: tuple[Regulator, ...] = ()
+    """Those that can act: none if the script turns controls off."""
+    capacitors: tuple[SwitchedCapacitor, ...] = ()
+    max_control_iterations: int = 100
+    notes: tuple[str, ...] = ()
+    """What a user should know about how the circuit was read."""
+    script: str = ""
+    """Self-contained OpenDSS text that builds this circuit."""
+    path: Path | None = None
+    commands: tuple[str, ...] = ()
+    """What was run after the file at ``path``."""
+    coordinates: tuple[tuple[str, float, float], ...] = ()
+    """Bus, x and y, where the circuit gives them."""
+    der: tuple[DER, ...] = ()
+    """What ``with_der`` has added, each with its name. Their devices come last."""
+
+    def __repr__(self) -> str:
+        counts = {
+            "nodes": len(self.nodes),
+            "loads": len(self.loads),
+            "other devices": len(self.devices.names) - len(self.loads),
+            "regulators": len(self.regulators),
+            "switched capacitors": len(self.capacitors),
+            "notes": len(self.notes),
+        }
+        parts = ", ".join(f"{what}: {count:,}" for what, count in counts.items() if count)
+        return f"<Feeder {self.name!r}, {parts}>"
+
+    @cached_property
+    def topology(self) -> Topology:
+        """Buses, phases, neutrals, grounding and distances."""
+        return topology_of(Wiring(*(getattr(self, name) for name in Wiring._fields)))
+
+    @cached_property
+    def node_index(self) -> dict[str, int]:
+        return {name: k for k, name in enumerate(self.nodes)}
+
+    @cached_property
+    def loads(self) -> tuple[str, ...]:
+        """The enabled loads, in OpenDSS's order."""
+        return tuple(name for name in self.devices.names if name.startswith("load."))
+
+    @cached_property
+    def customer_demand_kw(self) -> dict[str, float]:
+        """Of the circuit's own loads that are connected and draw power."""
+        devices, own = self.devices, set(self.loads) - {record.element for record in self.der}
+        drawing = np.flatnonzero((devices.kw > 0) & (np.diff(devices.port_start) > 0))
+        return {devices.names[k]: float(devices.kw[k]) for k in drawing if devices.names[k] in own}
+
+    @property
+    def controls(self) -> tuple[Regulator | SwitchedCapacitor, ...]:
+        """In the order of their positions."""
+        return (*self.regulators, *self.capacitors)
+
+    @property
+    def control_names(self) -> tuple[str, ...]:
+        return tuple(control.name for control in self.controls)
+
+    @property
+    def base_positions(self) -> NDArray[np.int64]:
+        return np.array([control.base_position for control in self.controls], np.int64)
+
+    @property
+    def position_limits(self) -> NDArray[np.int64]:
+        """(2, controls): the lowest and the highest."""
+        limits = [control.position_limits for control in self.controls]
+        return np.array(limits, np.int64).reshape(-1, 2).T
+
+    def checked_positions(self, option: str, values: ArrayLike, *samples: int) -> NDArray[np.int64]:
+        """Of shape (*samples, controls). One row stands for all samples."""
+        given, shape = np.asarray(values, float), (*samples, len(self.controls))
+        if given.shape not in (shape, shape[-1:]) or np.any(given != np.rint(given)):
+            raise ValueError(
+                f"{option} must be whole numbers of shape {shape}, one for each of the power "
+                f"flow's control_names, not an array of shape {given.shape}."
+            )
+        lowest, highest = self.position_limits
+        for _, k in np.argwhere(np.atleast_2d((given < lowest) | (given > highest)))[:1]:
+            name = self.control_names[k]
+            raise ValueError(
+                f"{option}: {name} has positions from {lowest[k]} to {highest[k]} only."
+            )
+        return np.array(np.broadcast_to(given, shape), np.int64, order="C")

@@ -1,0 +1,145 @@
+"""Which values of a solution are held against which limits, and which the base case breaks."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from appf_uq.base.arguments import choice
+from appf_uq.engine.power_flow import PowerFlow
+from appf_uq.engine.solution import Solution
+from appf_uq.model.limits import Limits
+
+LIMIT_NAMES = ("undervoltage", "overvoltage", "thermal", "unbalance")
+SIGNS = (-1.0, 1.0, 1.0, 1.0)
+"""Per limit: the direction in which a value gets worse."""
+KINDS = ("any", "new", "existing", "worsened", "new_or_worsened")
+
+_LIMITS_OF_OUTPUT = {
+    "magnitude_pu": (0, 1),
+    "line_to_line_pu": (0, 1),
+    "loading_pu": (2,),
+    "unbalance_pu": (3,),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Check:
+    """One limit, held against some columns of one array of a Solution."""
+
+    output: str
+    """The attribute of Solution."""
+    limit: int
+    """An index of ``LIMIT_NAMES``."""
+    columns: NDArray[np.intp]
+    places: tuple[str, ...]
+    """One per entry of ``columns``, like ``base`` and ``existing``."""
+    threshold: float
+    base: NDArray[np.float64]
+    worsened_by: float
+
+    @property
+    def name(self) -> str:
+        return LIMIT_NAMES[self.limit]
+
+    @property
+    def sign(self) -> float:
+        return SIGNS[self.limit]
+
+    @property
+    def side(self) -> int:
+        """0 for a lower limit and 1 for an upper one."""
+        return int(self.sign > 0)
+
+    @cached_property
+    def existing(self) -> NDArray[np.bool_]:
+        return self.sign * self.base > self.sign * self.threshold
+
+    def thresholds(self, kind: str = "any") -> NDArray[np.float64]:
+        """Per column, the value past which a violation is of this kind; infinite for never."""
+        never, worse = self.sign * np.inf, self.base + self.sign * self.worsened_by
+        by_kind: dict[str, tuple[Any, float]] = {
+            "any": (self.threshold, self.threshold),
+            "new": (never, self.threshold),
+            "existing": (self.threshold, never),
+            "worsened": (worse, never),
+            "new_or_worsened": (worse, self.threshold),
+        }
+        return np.where(self.existing, *by_kind[kind_name(kind)])
+
+    def worst(self, solution: Solution) -> NDArray[Any]:
+        """Each sample's most extreme value, signed so that more is worse."""
+        values = getattr(solution, self.output).take(self.columns, axis=1)
+        return values.max(axis=1) if self.sign > 0 else -values.min(axis=1)
+
+    def excess(self, solution: Solution, kind: str = "any") -> NDArray[np.float64]:
+        """(samples, columns) in pu: positive where violated, NaN for failed samples."""
+        values = getattr(solution, self.output)[:, self.columns]
+        return self.sign * (values - self.thresholds(kind))
+
+
+@dataclass(frozen=True, eq=False)
+class Baseline:
+    """The base case, by the Solution attributes that limits apply to."""
+
+    places: dict[str, tuple[str, ...]]
+    values: dict[str, NDArray[np.float64]]
+    judged: dict[str, NDArray[np.bool_]]
+
+    @classmethod
+    def of(cls, flow: PowerFlow, base_case: Solution, *, customers_only: bool) -> "Baseline":
+        """Label the one sample of ``base_case``, whose columns are those of ``flow``."""
+        feeder, topology = flow.feeder, flow.feeder.topology
+        wanted = topology.is_phase & (topology.is_customer | (not customers_only))
+        watched = np.array([feeder.node_index[name] for name in flow.nodes], dtype=np.intp)
+        wanted &= np.isin(np.arange(len(wanted)), watched)
+        wanted_buses = {topology.buses[bus] for bus in topology.node_bus[wanted]}
+        pairs = np.asarray(flow.line_to_line_pairs, dtype=np.intp).reshape(-1, 2)
+        places = {
+            "magnitude_pu": tuple(flow.nodes),
+            "line_to_line_pu": tuple(
+                f"{feeder.nodes[a]}.{feeder.nodes[b].rpartition('.')[2]}" for a, b in pairs
+            ),
+            "loading_pu": tuple(flow.branches),
+            "unbalance_pu": tuple(flow.three_phase_buses),
+        }
+        judged: dict[str, Any] = {
+            "magnitude_pu": (wanted & ~topology.ungrounded)[watched],
+            "line_to_line_pu": wanted[pairs].all(axis=1),
+            "loading_pu": np.asarray(flow.branch_rated, dtype=bool),
+            "unbalance_pu": np.array([b in wanted_buses for b in flow.three_phase_buses], bool),
+        }
+        values = {name: np.array(getattr(base_case, name)[0], dtype=float) for name in places}
+        return cls(places, values, judged)
+
+    def checks(self, limits: Limits) -> tuple[Check, ...]:
+        thresholds = (limits.low_pu, limits.high_pu, limits.loading_pu, limits.unbalance_pu)
+        margins = [limits.worsened_voltage_pu] * 2
+        margins += [limits.worsened_loading_pu, limits.worsened_unbalance_pu]
+        checks = []
+        for output, applying in _LIMITS_OF_OUTPUT.items():
+            columns = np.flatnonzero(self.judged[output])
+            places = tuple(self.places[output][k] for k in columns)
+            base = self.values[output][columns]
+            for limit in applying:
+                threshold = thresholds[limit]
+                if threshold is not None and len(columns):
+                    checks.append(
+                        Check(output, limit, columns, places, threshold, base, margins[limit])
+                    )
+        return tuple(checks)
+
+
+def in_double(outputs: tuple[str, ...]) -> tuple[str, ...]:
+    """With currents, so that a short job compiles no single-precision kernels beside a run's."""
+    return (*outputs, "loading_pu")
+
+
+def kind_name(kind: str) -> str:
+    return choice("kind", kind, KINDS)
+
+
+def limit_index(limit: str) -> int:
+    return LIMIT_NAMES.index(choice("limit", limit, LIMIT_NAMES))

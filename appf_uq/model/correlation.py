@@ -1,0 +1,210 @@
+"""How a study's inputs depend on each other: within one key, and between keys."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from itertools import combinations
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from appf_uq.base.names import nearest_hint
+from appf_uq.samplers import GaussianCopula, Inputs
+from appf_uq.samplers.copulas import correlation_kind
+from appf_uq.samplers.correlation import normal_to_rank, rank_to_normal
+from appf_uq.samplers.factors import connected
+
+MAX_MATRIX_INPUTS = 5_000
+"""A dense correlation matrix costs the cube of its size to factorise."""
+
+_KIND_WORDS = {"rank": "rank", "pearson": "Pearson", "normal": "normal-score"}
+
+KeyPairs = dict[tuple[str, str], float]
+
+
+@dataclass(frozen=True, eq=False)
+class Correlation:
+    """One number for every pair, or a matrix in feeder order or labelled by name.
+
+    ``kind`` is ``"rank"`` (Spearman's), ``"pearson"``, or ``"normal"`` for the normal scores.
+    ``repair`` replaces an impossible matrix by the nearest valid one, with a warning.
+    """
+
+    value: Any
+    _: KW_ONLY
+    kind: str = "rank"
+    repair: bool = False
+    labels: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        value, labels = self.value, tuple(self.labels)
+        if all(isinstance(label, str) for label in getattr(value, "columns", [0])):
+            labels = tuple(value.columns)
+            value = value.loc[list(labels)] if set(value.index) == set(labels) else value
+        try:
+            value = np.array(value, dtype=float)
+        except (TypeError, ValueError):
+            value = np.empty(0)
+        if isinstance(self.value, bool) or value.shape not in ((), 2 * value.shape[:1]):
+            raise ValueError(
+                f"A correlation is a number, a square matrix, ByDistance(...) or "
+                f"Correlation.measured(...), not {self.value!r}."
+            )
+        if not np.all(np.abs(value) <= 1 + 1e-9):
+            worst = value.flat[np.argmax(~(np.abs(value) <= 1 + 1e-9))]
+            raise ValueError(f"A correlation must lie between -1 and 1, not {worst:g}.")
+        object.__setattr__(self, "value", value if value.ndim else float(value))
+        object.__setattr__(self, "kind", correlation_kind(self.kind))
+        object.__setattr__(self, "labels", labels)
+
+    @classmethod
+    def measured(cls, measurements: Any) -> "Correlation":
+        """Fitted to a file or table with one column per element, or per key of the study."""
+        copula = GaussianCopula.fit(measurements)
+        return cls(copula.normal_correlation(), kind="normal", labels=copula.names)
+
+    def __str__(self) -> str:
+        if np.ndim(self.value):
+            return f"a matrix of {_KIND_WORDS[self.kind]} correlations"
+        return f"{_KIND_WORDS[self.kind]} correlation {self.value:g}"
+
+    def copula(self, names: Sequence[str], targets: Sequence[str]) -> GaussianCopula:
+        if not np.ndim(self.value):
+            if self.value < 0 or self.kind == "pearson":
+                check_matrix_size(len(names))
+            return GaussianCopula.uniform(names, self.value, kind=self.kind)
+        check_matrix_size(len(names))
+        matrix = self.value
+        if self.labels:
+            rows = [self._row(*pair) for pair in zip(names, targets, strict=True)]
+            matrix = matrix[np.ix_(rows, rows)]
+        return GaussianCopula.from_matrix(names, matrix, kind=self.kind, repair=self.repair)
+
+    def _row(self, name: str, target: str) -> int:
+        labels = [label.strip().lower() for label in self.labels]
+        element = target.partition(":")[0]
+        for spelling in (name.lower(), target, element, element.partition(".")[2]):
+            if spelling in labels:
+                return labels.index(spelling)
+        raise ValueError(
+            f"The correlation has no column for {element!r}.{nearest_hint(element, labels)}"
+        )
+
+
+@dataclass(frozen=True)
+class ByDistance:
+    """Normal scores that correlate as ``floor + (1 - floor)·exp(-distance / length_km)``."""
+
+    length_km: float
+    _: KW_ONLY
+    floor: float = 0.0
+
+    def __post_init__(self) -> None:
+        numbers = isinstance(self.length_km, Real) and isinstance(self.floor, Real)
+        if not (numbers and self.length_km > 0 and 0 <= self.floor <= 1):
+            raise ValueError(
+                f"A correlation by distance needs a positive length_km ({self.length_km!r}) and "
+                f"a floor from 0 to 1 ({self.floor!r})."
+            )
+
+    def __str__(self) -> str:
+        return f"a correlation that falls to {self.floor:g} over a length of {self.length_km:g} km"
+
+    def copula(self, names: Sequence[str], distance_km: NDArray[np.float64]) -> GaussianCopula:
+        matrix = self.floor + (1 - self.floor) * np.exp(-distance_km / self.length_km)
+        return GaussianCopula.from_matrix(names, matrix, kind="normal", tolerance=1e-3)
+
+
+def as_correlation(correlation: Any) -> Correlation | ByDistance | None:
+    if correlation is None or isinstance(correlation, Correlation | ByDistance):
+        return correlation
+    if isinstance(correlation, str | os.PathLike):
+        return Correlation.measured(correlation)
+    if isinstance(correlation, GaussianCopula):
+        matrix = correlation.normal_correlation()
+        return Correlation(matrix, kind="normal", labels=correlation.names)
+    return Correlation(correlation)
+
+
+def check_matrix_size(inputs: int) -> None:
+    if inputs > MAX_MATRIX_INPUTS:
+        raise ValueError(
+            f"This correlation needs a matrix over {inputs:,} inputs; the limit is "
+            f"{MAX_MATRIX_INPUTS:,}. Use one positive rank correlation, or smaller groups."
+        )
+
+
+def key_pairs(correlation: Any, keys: Sequence[str]) -> KeyPairs:
+    """Rank correlations between keys, from a mapping of pairs or any form of Correlation."""
+    if not isinstance(correlation, Mapping):
+        correlation = _matrix_pairs(as_correlation(correlation), keys)
+    spelling = {key.casefold(): key for key in keys}
+    pairs: KeyPairs = {}
+    for pair, value in correlation.items():
+        if isinstance(pair, str) or len(pair) != 2 or not isinstance(value, Real):
+            raise ValueError('Give correlations between keys as {("demand", "sun"): 0.3}.')
+        for key in pair:
+            if str(key).casefold() not in spelling:
+                raise ValueError(f"The study has no input {key!r}.{nearest_hint(key, keys)}")
+        first, second = sorted((spelling[key.casefold()] for key in pair), key=keys.index)
+        if first == second or (first, second) in pairs:
+            raise ValueError(f"Name the pair {first!r}, {second!r} once, with two different keys.")
+        pairs[first, second] = Correlation(value).value
+    return {pair: value for pair, value in pairs.items() if value}
+
+
+def _matrix_pairs(correlation: Correlation | ByDistance | None, keys: Sequence[str]) -> KeyPairs:
+    if correlation is None:
+        return {}
+    if isinstance(correlation, ByDistance) or correlation.kind == "pearson":
+        raise ValueError("Keys correlate by rank or by measurements, not by Pearson or distance.")
+    if correlation.labels:
+        labels = {label.strip().casefold() for label in correlation.labels}
+        known, keys = keys, [key for key in keys if key.casefold() in labels]
+        if len(keys) < 2:
+            raise ValueError(
+                f"The correlation has the columns {', '.join(correlation.labels)}; two or more "
+                f"must be among the study's inputs: {', '.join(known)}."
+            )
+    rank = normal_to_rank(correlation.copula(keys, keys).normal_correlation())
+    return {
+        (keys[a], keys[b]): float(np.clip(rank[a, b], -1, 1))
+        for a, b in combinations(range(len(keys)), 2)
+    }
+
+
+def joined_copulas(
+    names: Mapping[str, Sequence[str]],
+    within: Mapping[str, GaussianCopula],
+    pairs: KeyPairs,
+    marginals: Mapping[str, Any],
+) -> list[GaussianCopula]:
+    """One copula per set of linked keys. A pair's number holds between all of their inputs."""
+    keys = list(names)
+    between = np.zeros((len(keys), len(keys)))
+    for (first, second), rank in pairs.items():
+        between[keys.index(first), keys.index(second)] = rank_to_normal(rank)
+    between = np.clip(between + between.T, -1, 1)
+    copulas, links = [], ([keys.index(key) for key in pair] for pair in pairs)
+    for members in connected(len(keys), links):
+        linked = [keys[k] for k in members]
+        own = [within[key] for key in linked if key in within]
+        if len(linked) == 1:
+            copulas += own
+            continue
+        all_names = [name for key in linked for name in names[key]]
+        check_matrix_size(len(all_names))
+        owner = np.repeat(members, [len(names[key]) for key in linked])
+        apart = Inputs({name: marginals[name] for name in all_names}, copula=own)
+        matrix = apart.normal_correlation() + between[np.ix_(owner, owner)]
+        try:
+            copulas.append(GaussianCopula.from_matrix(all_names, matrix, kind="normal"))
+        except ValueError as error:
+            raise ValueError(
+                f"No joint law has these correlations among {', '.join(linked)}: the matrix is "
+                "not positive semi-definite. Weaken them; many inputs of one key can only follow "
+                "another key as far as they also follow each other."
+            ) from error
+    return copulas

@@ -1,0 +1,239 @@
+"""A feeder with uncertain inputs and limits, as a function."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cached_property
+from types import MappingProxyType
+from typing import Any, Self, Unpack
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from appf_uq.base.files import PathLike, write_bytes
+from appf_uq.base.names import nearest_hint
+from appf_uq.base.words import counted
+from appf_uq.engine.power_flow import DEFAULT_TOLERANCE_PU, FlowOptions, PowerFlow
+from appf_uq.engine.solution import Solution
+from appf_uq.grid.feeder import Feeder
+from appf_uq.model import starts
+from appf_uq.model.checks import LIMIT_NAMES, Baseline, Check
+from appf_uq.model.correlation import key_pairs
+from appf_uq.model.limits import Limits, as_limits
+from appf_uq.model.variations import Variation, lay_out
+from appf_uq.opendss import export_script
+
+_MAY_COMPILE = ContextVar("may_compile", default=True)
+
+
+@contextmanager
+def without_compiling() -> Iterator[None]:
+    """Solve base cases by Newton's method: slow on a large feeder, but it needs no kernel."""
+    token = _MAY_COMPILE.set(False)
+    try:
+        yield
+    finally:
+        _MAY_COMPILE.reset(token)
+
+
+class FeederModel:
+    """The data and the power flow of a ``Study``, which describes its arguments."""
+
+    def __init__(
+        self,
+        feeder: Feeder,
+        inputs: Mapping[str, Variation],
+        *,
+        limits: Limits | str | Sequence[float] = "ansi-a",
+        correlation: Any = None,
+        start: Any = "mean",
+        **options: Unpack[FlowOptions],
+    ) -> None:
+        if not isinstance(feeder, Feeder):
+            raise ValueError(f"A study needs a feeder from uq.read(...), not {feeder!r}.")
+        _check_variations(inputs)
+        _check_option_names(options)
+        self.feeder = feeder
+        self._variations, self.options = dict(inputs), options
+        self.limits = as_limits(limits)
+        self.correlation = key_pairs(correlation, list(inputs))
+        self._layout = layout = lay_out(feeder, inputs, self.correlation)
+        self.inputs = layout.inputs
+        """The joint law of the inputs."""
+        self.groups = layout.groups
+        """Each key's columns of x."""
+        self.targets, self.target_input = layout.targets, layout.target_input
+        """What each column of the study's power flows sets, and the column of x that it takes."""
+        if not isinstance(start, str | Mapping):
+            start = dict(zip(self.input_names, self.checked_inputs([start])[0], strict=True))
+        self.start = starts.checked_start(feeder, layout, start)
+        self.nodes: tuple[str, ...] = tuple(self.flow.nodes)
+        self.controls: str = self.flow.controls
+
+    def __repr__(self) -> str:
+        keys = ", ".join(self.groups)
+        return f"<Study of {self.feeder.name}: {counted(len(self.inputs), 'input')} ({keys})>"
+
+    def __getstate__(self) -> dict[str, Any]:
+        _ = self.checks  # every copy judges by the same base case
+        return {name: v for name, v in vars(self).items() if not isinstance(v, PowerFlow)}
+
+    @property
+    def input_names(self) -> tuple[str, ...]:
+        """The columns of x."""
+        return self.inputs.names
+
+    @property
+    def variations(self) -> Mapping[str, Variation]:
+        return MappingProxyType(self._variations)
+
+    def replace(self, **changes: Any) -> Self:
+        """The same study with other arguments, such as ``controls="frozen"`` or ``feeder=``."""
+        arguments: dict[str, Any] = {
+            "feeder": self.feeder,
+            "inputs": self._variations,
+            "limits": self.limits,
+            "correlation": self.correlation,
+            "start": self.start,
+        }
+        return type(self)(**{**arguments, **self.options, **changes})
+
+    def __call__(self, x: ArrayLike) -> NDArray[np.floating[Any]]:
+        return self.solve(x).magnitude_pu
+
+    def solve(self, x: ArrayLike) -> Solution:
+        """The full solutions at (samples, inputs) values."""
+        return self.flow.solve(self.columns(x))
+
+    def columns(self, x: ArrayLike) -> NDArray[np.float64]:
+        """What the study's power flows take for these (samples, inputs) values."""
+        x = self.checked_inputs(x)
+        return x if x.shape[1] == len(self.targets) else x.take(self.target_input, axis=1)
+
+    def checked_inputs(self, x: ArrayLike) -> NDArray[np.float64]:
+        """A float array of (samples, inputs). A table with all inputs' names is read by them."""
+        table: Any = x
+        if hasattr(x, "columns") and set(self.input_names) <= set(table.columns):
+            x = table[list(self.input_names)]
+        values = np.asarray(x, dtype=float)
+        if values.ndim != 2 or values.shape[1] != len(self.inputs):
+            raise ValueError(
+                f"x has the shape {values.shape}; it needs one row per sample and "
+                f"{len(self.inputs)} columns, in the order of study.input_names."
+            )
+        return values
+
+    def power_flow(self, **options: Any) -> PowerFlow:
+        """A new power flow over ``columns``, with the study's options or the given ones."""
+        settings: dict[str, Any] = {
+            "vary": [target.name for target in self.targets],
+            "nominal": self.columns(self.typical_inputs[None])[0],
+            **self.options,
+            **options,
+        }
+        if "start" not in settings:
+            settings["start"] = self.start_state.positions
+        return PowerFlow(self.feeder, **settings)
+
+    @cached_property
+    def flow(self) -> PowerFlow:
+        """The power flow behind ``study(x)``."""
+        return self.power_flow()
+
+    def _solve_acting(self, x: ArrayLike) -> Solution:
+        """Solve a few points with controls that act from the base case, even in a frozen study."""
+        columns = self.columns(x)
+        full_size = np.ones((len(columns), len(self.feeder.der)))
+        return self._reference_flow.solve(np.hstack([columns, full_size]))
+
+    @cached_property
+    def _reference_flow(self) -> PowerFlow:
+        sizes = [f"{record.element}:size" for record in self.feeder.der]
+        solver = str(self.options.get("solver")).lower()
+        compiled = _MAY_COMPILE.get() and solver not in ("newton", "opendss")
+        return PowerFlow(
+            self.feeder,
+            vary=[target.name for target in self.targets] + sizes,
+            solver="chord" if compiled else "newton",
+            # Read with the currents, all are in double precision, whose kernels a run needs anyway.
+            outputs=["loading_pu", "line_to_line_pu", "unbalance_pu"],
+            threads=1,
+            tol_pu=self.options.get("tol_pu", DEFAULT_TOLERANCE_PU),
+            watch=self.options.get("watch"),
+        )
+
+    @property
+    def typical_inputs(self) -> NDArray[np.float64]:
+        return self._layout.typical_inputs
+
+    @cached_property
+    def start_state(self) -> starts.StartState:
+        return self.settled(self.start)
+
+    def settled(self, start: starts.Start) -> starts.StartState:
+        return starts.settle(self.feeder, self._layout, start, self._solve_acting)
+
+    @property
+    def controls_act(self) -> bool:
+        return self.controls == "acting" and bool(self.feeder.controls)
+
+    @cached_property
+    def baseline(self) -> Baseline:
+        """The base case without added DER, which tells existing violations from new ones."""
+        flow, positions = self._reference_flow, self.feeder.base_positions
+        columns = np.array(flow.base_inputs, ndmin=2)
+        columns[:, len(self.targets) :] = 0
+        base_case = flow.solve(columns, positions=positions[None])
+        if not base_case.converged[0]:
+            raise ValueError(f"The base case of {self.feeder.name} fails: {base_case.status[0]}.")
+        return Baseline.of(flow, base_case, customers_only=self.limits.customers_only)
+
+    @cached_property
+    def checks(self) -> tuple[Check, ...]:
+        """Each limit with the places that it applies to."""
+        return self.baseline.checks(self.limits)
+
+    @property
+    def checked_limits(self) -> tuple[str, ...]:
+        """The names of the limits that apply somewhere."""
+        return tuple(name for name in LIMIT_NAMES if any(c.name == name for c in self.checks))
+
+    @property
+    def violates_already(self) -> bool:
+        """Whether the base case breaks a limit."""
+        return any(check.existing.any() for check in self.checks)
+
+    @property
+    def checked_outputs(self) -> tuple[str, ...]:
+        """The attributes of a Solution that the limits need."""
+        return tuple(dict.fromkeys(check.output for check in self.checks))
+
+    def export(self, path: PathLike, x: ArrayLike) -> None:
+        """Write a .dss script that OpenDSS solves to the voltages at one sample's inputs."""
+        columns = self.columns(np.reshape(x, (1, -1)))
+        solution = self.flow.solve(columns)
+        positions = solution.positions[0] if solution.converged[0] else self.start_state.positions
+        write_bytes(
+            path, export_script(self.feeder, self.flow.vary, columns[0], positions).encode()
+        )
+
+
+def _check_variations(inputs: Any) -> None:
+    example = '{"demand": uq.vary("load.*", stats.norm(1, 0.1))}'
+    if not isinstance(inputs, Mapping) or not inputs:
+        raise ValueError(f"A study needs at least one input, such as {example}.")
+    seen = set()
+    for key, variation in inputs.items():
+        if not isinstance(key, str) or not key.strip() or not isinstance(variation, Variation):
+            raise ValueError(f"The input {key!r} must be a name with a uq.vary(...): {example}.")
+        if key.casefold() in seen:
+            raise ValueError(f"The input {key!r} is named twice; names ignore letter case.")
+        seen.add(key.casefold())
+
+
+def _check_option_names(options: Mapping[str, Any]) -> None:
+    known = list(FlowOptions.__annotations__)
+    for name in options:
+        if name not in known:
+            hint = nearest_hint(name, [*known, "limits", "correlation", "start"])
+            raise ValueError(f"A study has no option {name!r}.{hint}")

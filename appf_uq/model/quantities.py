@@ -1,0 +1,97 @@
+"""Models of anything that can be read from a study's solutions."""
+
+from collections.abc import Callable
+from functools import cached_property
+from operator import attrgetter
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from appf_uq.base.names import nearest_hint
+from appf_uq.engine.power_flow import PowerFlow
+from appf_uq.engine.solution import Solution
+from appf_uq.model.feeder_model import FeederModel
+from appf_uq.model.limits import Limits
+
+TOTALS = ("loss_kw", "head_kw", "head_kvar", "curtailed_kw")
+_EXTREMES = {"lowest": "undervoltage", "highest": "overvoltage"}
+
+Read = Callable[[Solution], Any]
+_MAGNITUDES: Read = attrgetter("magnitude_pu")
+
+
+class Reading:
+    """The model ``read(solve(x))``, on a power flow with these options. A copy makes its own."""
+
+    def __init__(self, study: FeederModel, read: Read = _MAGNITUDES, **options: Any) -> None:
+        self.study, self.read, self._options = study, read, options
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "flow"}
+
+    @cached_property
+    def flow(self) -> PowerFlow:
+        return self.study.power_flow(**self._options)
+
+    def __call__(self, x: NDArray[np.float64]) -> Any:
+        return self.read(self.solve(x))
+
+    def solve(self, x: NDArray[np.float64], positions: Any = None) -> Solution:
+        return self.flow.solve(self.study.columns(x), positions=positions)
+
+
+class Quantity(NamedTuple):
+    """One number for each sample."""
+
+    label: str
+    read: Read
+    outputs: tuple[str, ...] = ()
+    """The attributes of a Solution that are known to be read."""
+    low_is_bad: bool = False
+
+
+def quantity(study: FeederModel, output: str | Read) -> Quantity:
+    """From a name, or from a user's function of a Solution."""
+    if callable(output):
+        label = getattr(output, "__name__", "output").replace("<lambda>", "output")
+        return Quantity(
+            label, lambda s: np.where(s.converged[:, None], user_values(output, s), np.nan)
+        )
+    name = str(output).strip().lower()
+    if name in TOTALS:
+        return Quantity(name, lambda solution: getattr(solution, name), (name,))
+    if name in study.nodes:
+        column = study.nodes.index(name)
+        return Quantity(f"Voltage at {name}, pu", lambda s: s.magnitude_pu[:, column], (), True)
+    if name not in _EXTREMES:
+        hint = nearest_hint(name, [*_EXTREMES, *TOTALS, *study.nodes])
+        known = ", ".join([*_EXTREMES, *TOTALS])
+        raise ValueError(f"The output {output!r} is not a node or one of {known}.{hint}")
+    checks = [check for check in study.baseline.checks(Limits()) if check.name == _EXTREMES[name]]
+    if not checks:
+        raise ValueError(f"The study watches no phase node, so it has no {name} voltage.")
+    return Quantity(
+        f"{name.capitalize()} voltage, pu",
+        lambda solution: checks[0].sign * np.max([c.worst(solution) for c in checks], axis=0),
+        tuple(check.output for check in checks),
+        name == "lowest",
+    )
+
+
+def user_values(function: Callable[[Solution], Any], solution: Solution) -> NDArray[Any]:
+    """What a user's function makes of a solution, as (samples, outputs)."""
+    advice = (
+        "It takes a Solution and returns one row per sample, as in lambda s: s.magnitude_pu[:, 0]"
+    )
+    try:
+        with np.errstate(invalid="ignore"):
+            values = np.asarray(function(solution))
+    except (AttributeError, TypeError) as error:
+        raise ValueError(f"The function failed: {error}. {advice}.") from error
+    if values.ndim not in (1, 2) or len(values) != len(solution) or values.dtype.kind not in "biuf":
+        raise ValueError(
+            f"The function returned {values.dtype} of shape {values.shape} for {len(solution)} "
+            f"samples. {advice}."
+        )
+    return values.reshape(len(solution), -1)

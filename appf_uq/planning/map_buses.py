@@ -1,0 +1,90 @@
+"""Which buses the map of hosting capacity solves, and which others each of them stands for."""
+
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import depth_first_order, dijkstra
+
+from appf_uq.grid.feeder import Feeder
+from appf_uq.planning.sites import Floats, Rows, matching_buses
+
+MOST_PER_DEMAND = 2.0
+"""The largest plant that is tried by default, over the feeder's demand."""
+_BUSES_TIMES_NODES = 2**17
+_LEAST_BUSES = 16
+_PRIMARY_ABOVE_V = 600.0
+_LEAST_PRIMARY_SHARE = 0.1
+
+
+@dataclass(frozen=True)
+class MapBuses:
+    solved: tuple[str, ...] = ()
+    represented: tuple[str, ...] = ()
+    """All that the solved ones stand for in a figure, themselves included."""
+
+
+def choose_buses(feeder: Feeder, wanted: Any) -> MapBuses:
+    """From True, False, a number of buses, or patterns."""
+    if wanted is False or wanted is None:
+        return MapBuses()
+    if not isinstance(wanted, Integral):
+        named = tuple(matching_buses(feeder, wanted))
+        return MapBuses(named, named)
+    if int(wanted) < 0:
+        raise ValueError(f"map_buses={wanted!r} must be a number of buses from 0 up, or names.")
+    topology = feeder.topology
+    count = max(_BUSES_TIMES_NODES // len(feeder.nodes), _LEAST_BUSES)
+    count = count if wanted is True else int(wanted)
+    offered = np.isin(topology.buses, matching_buses(feeder, "*")) & (topology.parent >= 0)
+    phases, base_v = bus_kinds(feeder)
+    primary = offered & (base_v > _PRIMARY_ABOVE_V)
+    if offered.sum() > count and primary.sum() >= max(count, _LEAST_PRIMARY_SHARE * offered.sum()):
+        offered = primary
+    if not count or not offered.any():
+        return MapBuses()
+    # Even steps through each kind of bus in turn, lateral by lateral.
+    walk = _depth_first(feeder)
+    walk = walk[offered[walk]]
+    walk = walk[np.lexsort((phases[walk], base_v[walk]))]
+    count = min(count, len(walk))
+    solved = walk[((np.arange(count) + 0.5) * len(walk) / count).astype(int)]
+    return MapBuses(*(tuple(topology.buses[k] for k in np.sort(each)) for each in (solved, walk)))
+
+
+def bus_kinds(feeder: Feeder) -> tuple[Rows, Floats]:
+    """Each bus's number of phases and its line-to-ground base."""
+    topology = feeder.topology
+    base_v = np.zeros(len(topology.buses))
+    base_v[topology.node_bus] = feeder.base_v.round()
+    return np.bincount(topology.node_bus[topology.is_phase], minlength=len(base_v)), base_v
+
+
+def _tree(feeder: Feeder) -> sparse.csr_matrix:
+    """Lengths in km between buses and their parents. One more vertex is the parent of sources."""
+    topology, count = feeder.topology, len(feeder.topology.buses)
+    distance_km = np.nan_to_num(np.append(topology.distance_km, 0.0))
+    parent = np.where(topology.parent < 0, count, topology.parent)
+    length_km = np.maximum(distance_km[:-1] - distance_km[parent], 1e-6)
+    return sparse.csr_matrix((length_km, (parent, np.arange(count))), shape=(count + 1, count + 1))
+
+
+def _depth_first(feeder: Feeder) -> Rows:
+    root = len(feeder.topology.buses)
+    return depth_first_order(_tree(feeder), root, return_predecessors=False)[1:]
+
+
+def nearest_solved(feeder: Feeder, buses: MapBuses) -> dict[str, str]:
+    """For each represented bus, the nearest solved one with as many phases and the same base."""
+    names, tree = feeder.topology.buses, _tree(feeder)
+    solved, represented = np.isin(names, buses.solved), np.isin(names, buses.represented)
+    kinds = np.column_stack(bus_kinds(feeder))
+    nearest: dict[str, str] = {}
+    for kind in np.unique(kinds[solved], axis=0):
+        alike = (kinds == kind).all(axis=1)
+        origins = np.flatnonzero(solved & alike)
+        origin = dijkstra(tree, False, origins, return_predecessors=True, min_only=True)[2]
+        nearest |= {names[k]: names[origin[k]] for k in np.flatnonzero(represented & alike)}
+    return nearest

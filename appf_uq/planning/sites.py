@@ -1,0 +1,165 @@
+"""Where hosting capacity puts its DER, and the random placements and operating points."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from appf_uq.base.names import matching, nearest_hint
+from appf_uq.grid.connections import Connections
+from appf_uq.grid.der import DER, PV, Wind
+from appf_uq.grid.feeder import Feeder
+from appf_uq.model.feeder_model import FeederModel
+from appf_uq.samplers import LatinHypercube, Marginal, as_marginal
+
+Patterns = str | Iterable[str]
+Floats = NDArray[np.float64]
+Rows = NDArray[np.intp]
+
+_DRAWN_TOGETHER = 128
+_INPUT_STREAM, _OUTPUT_STREAM, _PLACEMENT_STREAM = range(3)
+
+
+@dataclass(frozen=True, eq=False)
+class Sites:
+    units: tuple[DER, ...]
+    """A copy of the template at each site."""
+    typical_kw: Floats
+    """The size of each site's unit, before its random factor."""
+    demand_kw: float
+    """What a penetration of 1 stands for."""
+
+
+def customer_sites(
+    feeder: Feeder, template: DER, customers: Patterns, exclude: Patterns, match_load: bool
+) -> Sites:
+    demand_kw = feeder.customer_demand_kw
+    chosen = _matches(customers, feeder.loads, "load") - _matches(exclude, feeder.loads, "load")
+    names = [name for name in demand_kw if name in chosen]
+    if not names:
+        raise ValueError("None of the chosen customers draws power. Choose others, or buses.")
+    own_kw = np.array([demand_kw[name] for name in names])
+    units = tuple(template.copy_with(customer=name) for name in names)
+    typical_kw = own_kw if match_load else np.full(len(names), float(abs(template.kw)))
+    return Sites(units, typical_kw, float(own_kw.sum()))
+
+
+def bus_sites(feeder: Feeder, template: DER, buses: Sequence[str]) -> Sites:
+    demand_kw = sum(feeder.customer_demand_kw.values())
+    if not demand_kw:
+        raise ValueError(f"No load of {feeder.name} draws power, so a penetration has no meaning.")
+    if not buses:
+        raise ValueError("No bus is left to choose from. Name more, or exclude fewer.")
+    units = tuple(template.copy_with(bus=bus) for bus in buses)
+    return Sites(units, np.full(len(units), float(abs(template.kw))), demand_kw)
+
+
+def matching_buses(feeder: Feeder, patterns: Patterns, exclude: Patterns = ()) -> list[str]:
+    """In feeder order. A wildcard passes over buses that can take no DER; a name is refused."""
+    names = [f"bus.{bus}" for bus in feeder.topology.buses]
+    chosen = _matches(patterns, names, "bus") - _matches(exclude, names, "bus")
+    spelt_out = {pattern.strip().lower().removeprefix("bus.") for pattern in _listed(patterns)}
+    connections = Connections(feeder)
+    buses = [name.removeprefix("bus.") for name in names if name in chosen]
+    for bus in filter(spelt_out.__contains__, buses):
+        connections.of(PV(1.0, bus=bus))
+    return list(filter(connections.takes_plant, buses))
+
+
+def _listed(patterns: Patterns) -> list[str]:
+    listed = [patterns] if isinstance(patterns, str | int) else patterns
+    if not isinstance(listed, Iterable):
+        raise ValueError(f"Name places by a pattern or a list of them, not {patterns!r}.")
+    return [str(pattern) for pattern in listed]
+
+
+def _matches(patterns: Patterns, names: Sequence[str], element_class: str) -> set[str]:
+    known, found = set(names), set()
+    for pattern in _listed(patterns):
+        name = f"{element_class}.{pattern.strip().lower().removeprefix(element_class + '.')}"
+        found.update([name] if name in known else matching(pattern, names, element_class))
+    return found
+
+
+@dataclass(frozen=True, eq=False)
+class Output:
+    """What share of its rating the added DER gives or draws, the same for all its units."""
+
+    law: Marginal | None = None
+    key: str | None = None
+    """The study's input that it follows instead. With neither, it runs at its rating."""
+    suffix: str = ""
+    """Of the power flow's columns that take it."""
+
+    @classmethod
+    def of(cls, output: Any, study: FeederModel, template: DER) -> "Output":
+        if isinstance(output, Real) and output == 1:
+            return cls()
+        if not isinstance(output, str):
+            return cls(law=as_marginal(output))
+        keys = {key.casefold(): key for key in study.groups}
+        if (key := keys.get(output.strip().casefold())) is None:
+            hint = nearest_hint(output.casefold(), keys) or f" It has {', '.join(study.groups)}."
+            raise ValueError(f"output={output!r} is not an input of the study.{hint}")
+        if len(study.groups[key]) > 1:
+            raise ValueError(f"output={output!r} is one input per element; name a shared one.")
+        quantity = study.targets[list(study.target_input).index(study.groups[key][0])].quantity
+        if quantity in ("pf", "pu") or (quantity == "speed" and not isinstance(template, Wind)):
+            raise ValueError(f"output={output!r} sets :{quantity}, which is no share of a rating.")
+        return cls(key=key, suffix=":speed" * (quantity == "speed"))
+
+    @property
+    def varies(self) -> bool:
+        return self.law is not None or self.key is not None
+
+
+class Scenarios:
+    """Operating points: the study's inputs, then the added DER's output."""
+
+    def __init__(self, study: FeederModel, output: Output, count: int, seed: int) -> None:
+        self.count = count
+        self._design = LatinHypercube().design(
+            study.inputs, count, rng=np.random.default_rng([seed, _INPUT_STREAM])
+        )
+        self._followed = study.groups[output.key][0] if output.key else None
+        self._output = np.ones(count)
+        if output.law is not None:
+            shares = np.random.default_rng([seed, _OUTPUT_STREAM]).random(count)
+            self._output = np.asarray(output.law.ppf(shares), dtype=float)
+
+    def __getitem__(self, rows: Rows) -> Floats:
+        points = np.empty((len(rows), len(self._design.inputs) + 1))
+        for block in np.unique(rows // _DRAWN_TOGETHER).tolist():
+            first, mine = block * _DRAWN_TOGETHER, rows // _DRAWN_TOGETHER == block
+            x = self._design.draws(first, first + _DRAWN_TOGETHER).x
+            points[mine, :-1] = x[rows[mine] - first]
+        points[:, -1] = self._output[rows] if self._followed is None else points[:, self._followed]
+        return points
+
+
+class Placements:
+    """Each takes the sites in its own random order, and again in that order once all have a unit.
+
+    The last unit is cut to fit, so more DER only ever adds to less.
+    """
+
+    def __init__(self, sites: Sites, sizes: Marginal, seed: int, rows: Rows) -> None:
+        count = len(sites.units)
+        draws = np.array(
+            [np.random.default_rng([seed, _PLACEMENT_STREAM, k]).random((2, count)) for k in rows]
+        )
+        factors = np.reshape(sizes.ppf(draws[:, 0].ravel()), (len(rows), count))
+        self._unit_kw = sites.typical_kw * factors
+        order = np.argsort(draws[:, 1], axis=1)
+        ordered_kw = np.take_along_axis(self._unit_kw, order, axis=1)
+        self._earlier_kw = np.empty_like(ordered_kw)
+        np.put_along_axis(self._earlier_kw, order, ordered_kw.cumsum(axis=1) - ordered_kw, axis=1)
+
+    def kw(self, which: Rows, total_kw: Floats) -> Floats:
+        """(which, sites): what each site holds once the placements have grown to ``total_kw``."""
+        unit_kw = self._unit_kw[which]
+        rounds, rest_kw = np.divmod(total_kw[:, None], unit_kw.sum(axis=1, keepdims=True))
+        return rounds * unit_kw + np.clip(rest_kw - self._earlier_kw[which], 0, unit_kw)

@@ -1,0 +1,160 @@
+"""A result in plain words, for the command line and the report alike."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from appf_uq.analyses.explanation import ExplainedRun
+from appf_uq.base.words import counted
+from appf_uq.engine.kernels.status import Status
+from appf_uq.model.checks import LIMIT_NAMES
+from appf_uq.model.starts import NAMED_STARTS
+from appf_uq.report.phrases import EXTREME_WORDS, chance, limit_words, outline, percent, value_words
+
+_PLACES_SHOWN = 5
+_CAUSES_SHOWN = 3
+_SMALLEST_SHARE = 0.02
+
+
+@dataclass(frozen=True)
+class Answer:
+    """Whole sentences of plain text. They hold names from the user's files, unescaped."""
+
+    headline: str
+    details: tuple[str, ...]
+    places: tuple[str, ...]
+    causes: tuple[str, ...]
+    caveats: tuple[str, ...]
+
+    def __str__(self) -> str:
+        sections = {"Worst places": self.places, "Main causes": self.causes, "Note": self.caveats}
+        return outline(self.headline, self.details, sections)
+
+
+def answer_to(result: ExplainedRun) -> Answer:
+    risk = result.risk()
+    if result.failed_count == result.samples:
+        headline = "No sample has a solution, so the risk is unknown."
+        return Answer(headline, (), (), (), tuple(_failures(result)))
+    if not result.study.checks:
+        headline = "No limit applies to any place, so there is no risk to report."
+    elif risk.probability == 0:
+        headline = (
+            f"No violation in {counted(result.samples - result.failed_count, 'solved sample')}: "
+            f"the risk is under {percent(risk.ci_high)} (95% interval)."
+        )
+    else:
+        headline = f"The risk of a violation is {chance(risk, 'interval')}."
+    sections = (_details, _places, _causes, _caveats)
+    return Answer(headline, *(tuple(section(result)) for section in sections))
+
+
+def _broken_limits(result: ExplainedRun) -> list[str]:
+    return [name for name in result.study.checked_limits if result.risk(limit=name).probability > 0]
+
+
+def _details(result: ExplainedRun) -> Iterator[str]:
+    existing = {
+        name: sum(int(check.existing.sum()) for check in result.study.checks if check.name == name)
+        for name in LIMIT_NAMES
+    }
+    if any(existing.values()):
+        broken = [
+            f"{limit_words(name)} at {counted(count, 'place')}"
+            for name, count in existing.items()
+            if count
+        ]
+        yield f"The base case already has {', '.join(broken)}."
+        yield f"A violation at a new place: {chance(result.risk('new'))}."
+        yield f"An existing one made worse: {chance(result.risk('worsened'))}."
+    for name in _broken_limits(result):
+        yield f"{limit_words(name).capitalize()}: {chance(result.risk(limit=name))}."
+    if (reverse := result.reverse_flow()).probability > 0:
+        yield f"Power flows back into the source: {chance(reverse)}."
+
+
+def _places(result: ExplainedRun) -> Iterator[str]:
+    table = result.violations(details=True).reset_index()
+    if table.empty:
+        for (limit, _), row in result.worst().groupby("limit", sort=False).head(1).iterrows():
+            place, value = row.iloc[:2]
+            yield f"The {EXTREME_WORDS[limit]} was {value_words(limit, value)}, at {place}."
+        return
+    # Neighbours fail together, so every limit's worst place comes before any second one.
+    table["bus"] = table["place"].where(
+        table["limit"] == "thermal", table["place"].str.split(".").str[0]
+    )
+    counts = table.groupby("limit").size()
+    table = table.drop_duplicates(["bus", "limit"])
+    table["turn"] = table.groupby(["limit", "kind"]).cumcount()
+    table["repeated"] = table.duplicated("limit")
+    shown = table.sort_values(["repeated", "turn"], kind="stable").head(_PLACES_SHOWN)
+    for row in shown.sort_index().itertuples():
+        kind = " (already there in the base case)" if row.kind == "existing" else ""
+        yield (
+            f"{row.place}: {limit_words(row.limit)} with a chance of "
+            f"{percent(row.probability)}{kind}; at worst {value_words(row.limit, row.worst_pu)}."
+        )
+    if counts.sum() > len(shown):
+        totals = [f"{n:,} of {limit_words(limit)}" for limit, n in counts.items()]
+        yield f"Places at risk in all: {', '.join(totals)}."
+
+
+def _causes(result: ExplainedRun) -> Iterator[str]:
+    causes = result.explanation().causes
+    if causes is None:
+        return
+    broken = _broken_limits(result)
+    for limit in sorted(broken or LIMIT_NAMES[:2], key=lambda name: name != result.main_limit):
+        if limit in causes.by_limit.index:
+            shares = causes.by_limit.loc[limit].sort_values(ascending=False)[:_CAUSES_SHOWN]
+            named = [f"{key} {min(s, 1):.0%}" for key, s in shares.items() if s >= _SMALLEST_SHARE]
+            if named:
+                yield f"Share in the spread of the {EXTREME_WORDS[limit]}: {', '.join(named)}."
+
+
+def _caveats(result: ExplainedRun) -> Iterator[str]:
+    yield from _failures(result)
+    yield from result.doubts
+    if (moves := result.would_move()) is not None and moves.probability > 0:
+        yield (
+            f"Controls are frozen, but one would have moved in {percent(moves.probability)} of "
+            "the samples. Letting them act can change the risk many times over."
+        )
+    yield from _start_dependence(result)
+    rated = result.study.baseline.judged["loading_pu"]
+    if result.limits.loading_pu is not None and not rated.all():
+        peaks = result.statistics("loading", quantiles=())["max_pu"][~rated]
+        over = int((peaks > result.limits.loading_pu).sum())
+        yield (
+            f"Not counted, for lack of a real rating: {counted(len(peaks), 'branch', 'branches')}"
+            + (f", of which {over:,} passed OpenDSS's default rating." if over else ".")
+        )
+    yield from result.explanation().notes
+
+
+def _failures(result: ExplainedRun) -> Iterator[str]:
+    if result.failed_count:
+        reasons = "; ".join(result.failed.iloc[:, 0].value_counts().index)
+        meaning = "They are usually the worst cases"
+        if Status.BAD_INPUT.words in result.statuses:
+            meaning = "Check the ranges of the inputs"
+        yield (
+            f"{result.failed_count:,} of {result.samples:,} samples have no solution ({reasons}). "
+            f"{meaning}; only the upper ends of intervals count them as violations."
+        )
+
+
+def _start_dependence(result: ExplainedRun) -> Iterator[str]:
+    table = result.explanation().start_dependence
+    if table is None:
+        return
+    existing = result.study.violates_already
+    prefix, what = ("new_or_worsened_", " of a new or worse violation") if existing else ("", "")
+    risks = table[f"{prefix}probability"]
+    least, most = risks.idxmin(), risks.idxmax()
+    if table.loc[least, f"{prefix}ci_high"] < table.loc[most, f"{prefix}ci_low"]:
+        low, high = (
+            f"about {percent(risks[name])} from {NAMED_STARTS.get(name, 'the given state')}"
+            for name in (least, most)
+        )
+        yield f"The risk{what} depends on where the controls start: {low}, and {high}."

@@ -1,0 +1,160 @@
+"""What a study takes for granted, in words."""
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+from appf_uq.analyses.explanation import ExplainedRun
+from appf_uq.base.words import counted
+from appf_uq.model.correlation import ByDistance
+from appf_uq.model.distances import coordinates_km
+from appf_uq.model.feeder_model import FeederModel
+from appf_uq.model.limits import Limits
+from appf_uq.samplers import Marginal
+from appf_uq.samplers.law_tables import to_table
+
+_SAMPLER_WORDS = {
+    "srs": "simple random sampling",
+    "lhs": "Latin hypercube sampling",
+    "sobol": "scrambled Sobol points",
+    "importance": "importance sampling",
+}
+_DEVICE_WORDS = {"pvsystem": "PV system", "storage": "storage unit"}
+_VALUE_WORDS = {"pf": "power factor", "speed": "wind speed in m/s", "pu": "voltage in pu"}
+_FACTOR_WORDS = {"kw": "kW", "kvar": "kvar", "size": "size"}
+
+
+def study_assumptions(study: FeederModel) -> dict[str, str]:
+    feeder = study.feeder
+    words = {"Feeder": feeder_words(study.feeder)}
+    if feeder.commands:
+        words["Commands after reading"] = "; ".join(feeder.commands)
+    if feeder.der:
+        added = _devices_words(record.element for record in feeder.der)
+        words["Added DER"] = f"{added}. Violations are new if the base case without them has none."
+    if feeder.notes:
+        words["Notes on the circuit"] = " ".join(feeder.notes)
+    words |= {f"Input {key}": input_words(study, key) for key in study.groups}
+    varied = {target.element for target in study.targets}
+    if fixed := [name for name in feeder.devices.names if name not in varied]:
+        words["Not varied"] = f"{_devices_words(fixed)}, as in the base case."
+    if len(study.groups) > 1:
+        pairs = [f"{a} with {b}: {rank:.3g}" for (a, b), rank in study.correlation.items()]
+        words["Between inputs"] = (
+            f"Rank correlation of {'; '.join(pairs)}. Other pairs are independent."
+            if pairs
+            else "They are independent of each other."
+        )
+    words["Limits"] = _limits_words(study)
+    words["Controls"] = controls_words(study)
+    words["Power flow"] = (
+        f"Solver {study.flow.solver}, with voltages within {study.flow.tol_pu:g} pu."
+    )
+    return words
+
+
+def run_assumptions(result: ExplainedRun) -> dict[str, str]:
+    """Everything that the answer rests on, by topic."""
+    record = result.record
+    sampler = _SAMPLER_WORDS.get(record.sampler, record.sampler)
+    return study_assumptions(result.study) | {
+        "Samples": (
+            f"{result.samples:,} by {sampler}, in {counted(record.replicates, 'replicate')}, "
+            f"with the seed {result.seed}."
+        ),
+        "Intervals": (
+            "95%, for the error of sampling alone. Samples without a solution count as safe for "
+            "an estimate and its lower end, and as violations for its upper end."
+        ),
+        "Versions": ", ".join(f"{name} {version}" for name, version in record.versions.items()),
+    }
+
+
+def feeder_words(feeder: Any) -> str:
+    origin = f" ({feeder.path.name})" if feeder.path else ""
+    devices = _devices_words(feeder.devices.names) or "no loads"
+    return f"{feeder.name}{origin}: {counted(len(feeder.nodes), 'node')}, {devices}."
+
+
+def input_words(study: FeederModel, key: str) -> str:
+    variation = study.variations[key]
+    mine = np.isin(study.target_input, study.groups[key])
+    targets = [target for target, own in zip(study.targets, mine, strict=True) if own]
+    elements = list(dict.fromkeys(target.element for target in targets))
+    whom = elements[0] if len(elements) == 1 else _devices_words(elements)
+    quantity = targets[0].quantity if len({target.quantity for target in targets}) == 1 else ""
+    if quantity in _VALUE_WORDS:
+        what = f"The {_VALUE_WORDS[quantity]} of {whom}"
+    else:
+        sunlit = all(name.startswith("pvsystem.") for name in elements)
+        scaled = _FACTOR_WORDS.get(quantity, "irradiance" if sunlit else "power")
+        what = f"A factor on the {scaled} of {whom}"
+    if len(targets) == 1:
+        spread = ""
+    elif not variation.each:
+        spread = ", the same for all"
+    elif variation.correlation is None:
+        spread = ", independently for each"
+    else:
+        spread = f", one each, with {variation.correlation}"
+        if isinstance(variation.correlation, ByDistance):
+            along = coordinates_km(study.feeder) is None
+            spread += " along the circuit" if along else " in a straight line"
+    return f"{what}{spread}: {law_words(variation.distribution)}."
+
+
+def law_words(law: Marginal) -> str:
+    table = to_table(law)
+    if not isinstance(table, dict):
+        return f"always {table:g}"
+    kind = table["type"].removeprefix("scipy.")
+    low, high = law.support()
+    if kind == "uniform":
+        return f"uniform from {low:g} to {high:g}"
+    if kind == "measured":
+        kind = counted(len(table["values"]), "measured value")
+    elif table["type"].startswith("scipy."):
+        shapes = [
+            at for name, at in table.items() if name not in ("type", "loc", "scale", "min", "max")
+        ]
+        kind += f"({', '.join(f'{at:.4g}' for at in shapes)})" if shapes else ""
+    elif kind == "tabulated":
+        kind = repr(law)[:80]
+    bounds = f" from {low:.4g}" * bool(np.isfinite(low)) + f" up to {high:.4g}" * (high < np.inf)
+    return f"{kind}{bounds}, mean {law.mean():.4g}, standard deviation {law.std():.3g}"
+
+
+def _devices_words(names: Any) -> str:
+    counts = Counter(name.partition(".")[0] for name in names)
+    return ", ".join(counted(n, _DEVICE_WORDS.get(kind, kind)) for kind, n in counts.items())
+
+
+def margin_words(limits: Limits) -> str:
+    return (
+        f"{limits.worsened_voltage_pu:g} pu of voltage, {100 * limits.worsened_loading_pu:g}% of a "
+        f"rating or {100 * limits.worsened_unbalance_pu:g}% of unbalance"
+    )
+
+
+def _limits_words(study: FeederModel) -> str:
+    limits = study.limits
+    words = (
+        f"A violation is {limits}. One that the base case already has is worsened once it is "
+        f"{margin_words(limits)} further out. Neutral and dead nodes never count."
+    )
+    if study.baseline.judged["line_to_line_pu"].any():
+        words += " Ungrounded sections are judged line to line."
+    if len(study.nodes) < len(study.feeder.nodes):
+        words += f" Voltage is judged at the {counted(len(study.nodes), 'watched node')} only."
+    return words
+
+
+def controls_words(study: FeederModel) -> str:
+    regulators, capacitors = len(study.feeder.regulators), len(study.feeder.capacitors)
+    if not regulators + capacitors:
+        return "The feeder has no regulator or switched capacitor that can act."
+    present = [counted(regulators, "regulator")] * bool(regulators)
+    present += [counted(capacitors, "switched capacitor")] * bool(capacitors)
+    how = "frozen at" if study.controls == "frozen" else "acting in every sample, starting from"
+    return f"{' and '.join(present)}, {how} {study.start_state.words}."

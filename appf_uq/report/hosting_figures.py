@@ -1,0 +1,74 @@
+"""The risk curve and the map of a hosting capacity."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from appf_uq.planning.crossings import CAUSES
+from appf_uq.planning.hosting_record import HostingRecord
+from appf_uq.planning.map_buses import nearest_solved
+from appf_uq.report import palette
+from appf_uq.report.figures import feeder_map
+from appf_uq.report.hosting_words import der_words, share, violation_words
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_COLOURED_UP_TO = 0.9
+"""A quantile. The few buses beside the source would otherwise take most of the colour scale."""
+
+
+def risk_figure(result: HostingRecord) -> "Figure":
+    from matplotlib.figure import Figure
+    from matplotlib.ticker import PercentFormatter
+
+    curve, found = result.risk_curve(), result.capacity
+    curve = curve.reindex([0.0, *curve.index], fill_value=0.0)
+    x, demand_kw = curve.index.to_numpy(), result.demand_kw
+    figure = Figure(figsize=(9, 5), layout="constrained")
+    axes = figure.add_subplot()
+    band = curve["ci_low"], curve["ci_high"]
+    axes.fill_between(x, *band, color=palette.CENTRAL_RANGE, lw=0, label="95% interval")
+    axes.plot(x, curve["probability"], ".-", color=palette.INK, label="Crossed by this level")
+    if "at_level" in curve:
+        axes.plot(x, curve["at_level"], "--", color=palette.INK, lw=1, label="At this very level")
+    for cause, colour in zip(CAUSES, palette.INPUTS, strict=False):
+        if (part := curve[cause.replace(" ", "_")]).any():
+            axes.plot(x, part, color=colour, lw=1.2, label=f"First by {cause}", zorder=1.5)
+    axes.axhline(result.risk, color=palette.LIMIT, lw=1, ls=":")
+    if found.limit:
+        ends = np.minimum([found.ci_low, found.ci_high], x[-1])
+        axes.plot(ends, [result.risk] * 2, "|-", color=palette.LIMIT, lw=2)
+        label = f"Capacity: {share(found.penetration)}, {found.kw:,.0f} kW"
+        axes.plot(found.penetration, result.risk, "o", color=palette.LIMIT, label=label)
+    axes.set(xlim=(0, x[-1]), ylim=(0, None), axisbelow=True)
+    axes.set(
+        xlabel="Penetration: added kW over demand", ylabel=f"Risk of {violation_words(result)}"
+    )
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_formatter(PercentFormatter(1))
+    scales = (lambda at: np.multiply(at, demand_kw), lambda kw: np.divide(kw, demand_kw))
+    axes.secondary_xaxis("top", functions=scales).set_xlabel("Added kW")
+    axes.grid(color=palette.GRID)
+    figure.legend(loc="outside right center", frameon=False, fontsize=9)
+    title = f"{result.study.feeder.name}: hosting capacity for {der_words(result.plan.template)}"
+    axes.set_title(title, loc="left", color=palette.INK, parse_math=False)
+    return figure
+
+
+def map_figure(result: HostingRecord) -> "Figure":
+    plan, feeder, capacity_kw = result.plan, result.study.feeder, result.buses()["capacity_kw"]
+    if capacity_kw.empty:
+        raise ValueError("This study has no map. Run it with map_buses=True.")
+    nearest, solved_kw = nearest_solved(feeder, plan.map_buses), capacity_kw.to_dict()
+    title = f"{feeder.name}: {der_words(plan.template)} that one bus can host"
+    if len(nearest) > len(solved_kw):
+        title += f" ({len(solved_kw):,} buses solved; others show the nearest)"
+    return feeder_map(
+        feeder,
+        {bus: solved_kw[origin] for bus, origin in nearest.items()},
+        label=f"kW at a risk of {100 * result.risk:g}%",
+        title=title,
+        per_bus="min",
+        limits=(0.0, max(capacity_kw.quantile(_COLOURED_UP_TO), 1e-3)),
+    )

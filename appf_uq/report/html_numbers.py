@@ -1,0 +1,37 @@
+"""Titles and numbers as the page shows them."""
+
+from typing import Any
+
+import numpy as np
+
+from appf_uq.report.markup import Html, joined, tag
+from appf_uq.report.phrases import percent
+
+LIMIT_TITLES = {
+    "all": "Any limit",
+    "undervoltage": "Undervoltage",
+    "overvoltage": "Overvoltage",
+    "thermal": "Overload",
+    "unbalance": "Unbalance",
+}
+
+
+def interval(risk: Any) -> str:
+    if risk.probability == 0:
+        return f"under {percent(risk.ci_high)}"
+    return f"{percent(risk.ci_low)} to {percent(risk.ci_high)}"
+
+
+def estimate(risk: Any) -> Html:
+    """A probability over its interval."""
+    value = tag("b", percent(risk.probability)) if risk.probability > 0 else "None seen"
+    return joined(value, " ", tag("small", interval(risk)))
+
+
+def number(value: float, *, like: float | None = None) -> str:
+    """Four digits of the value, or of a larger one that it stands beside, but all whole ones."""
+    if not np.isfinite(value):
+        return "n/a"
+    size = abs(value if like is None else like)
+    decimals = int(np.clip(3 - np.floor(np.log10(size)), 0, 8)) if size > 0 else 0
+    return f"{value:z,.{decimals}f}"

@@ -1,0 +1,60 @@
+"""Figures and names as every summary and page words them."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+EXTREME_WORDS = {
+    "undervoltage": "lowest voltage",
+    "overvoltage": "highest voltage",
+    "thermal": "highest loading",
+    "unbalance": "largest unbalance",
+}
+
+
+def limit_words(limit: str | None) -> str:
+    return "overload" if limit == "thermal" else str(limit)
+
+
+def percent(probability: float) -> str:
+    """Enough digits that a possibility never reads as 0% or 100%."""
+    if not 0 < probability < 1:
+        return "unknown" if np.isnan(probability) else f"{100 * probability:.0f}%"
+    nearest_end = 100 * min(probability, 1 - probability)
+    decimals = max(1, int(1 - np.floor(np.log10(nearest_end))))
+    if decimals > 5:
+        return f"{probability:.1e}" if probability < 0.5 else "over 99.9999%"
+    return f"{100 * probability:.{decimals}f}%"
+
+
+def chance(risk: Any, label: str = "") -> str:
+    if risk.probability == 0:
+        return f"under {percent(risk.ci_high)}"
+    interval = f"{'95% interval ' * bool(label)}{percent(risk.ci_low)} to {percent(risk.ci_high)}"
+    return f"{percent(risk.probability)} ({interval})"
+
+
+def value_words(limit: str, value_pu: float) -> str:
+    if limit == "thermal":
+        return f"{100 * value_pu:.0f}% of its rating"
+    return f"{100 * value_pu:.2f}%" if limit == "unbalance" else f"{value_pu:.4f} pu"
+
+
+def cross_check_words(table: pd.DataFrame) -> str:
+    difference = (table["surrogate"] - table["salib"]).abs().max()
+    return (
+        f"Cross-check with SALib on fresh power flows: {table['agree'].sum()} of {len(table)} "
+        f"Sobol indices agree at the nodes that vary most; the largest difference is "
+        f"{difference:.2g}."
+    )
+
+
+def outline(headline: str, details: Iterable[str], sections: Mapping[str, Iterable[str]]) -> str:
+    """Indented sentences under their titles. An empty section is left out."""
+    lines = [headline, *(f"  {line}" for line in details)]
+    for title, sentences in sections.items():
+        if indented := [f"  {line}" for line in sentences]:
+            lines += ["", f"{title}:", *indented]
+    return "\n".join(lines)

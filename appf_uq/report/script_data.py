@@ -1,0 +1,234 @@
+"""The numbers that the page's script draws from, as columns of JSON values."""
+
+import base64
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from appf_uq.analyses.explanation import ExplainedRun
+from appf_uq.grid.feeder import Feeder
+from appf_uq.report import palette
+from appf_uq.report.bus_layout import lay_out, source_buses
+from appf_uq.report.dominance import dominance
+from appf_uq.report.places import element_buses, locate
+from appf_uq.report.profile import QUANTILES, bus_positions, voltage_points
+from appf_uq.surrogates import Sensitivity
+
+BINS = 32
+_SHARES_KEPT = 4
+_DEVICES_NAMED = 4
+_STATISTICS = ("base", "min", "q01", "q50", "q99", "max")
+
+
+def page_data(result: ExplainedRun, sensitivity: Sensitivity | None) -> dict[str, Any]:
+    feeder, limits = result.feeder, result.limits
+    points = voltage_points(result, details=True)
+    branches = result.statistics("loading", quantiles=QUANTILES, details=True)
+    element = {name: k for k, name in enumerate(feeder.elements.names)}
+    branch_element = np.array([element[name] for name in branches.index.tolist()], dtype=np.intp)
+    branch_bus = element_buses(feeder)[branch_element]
+    return {
+        "solved": result.samples > result.failed_count,
+        "bins": BINS,
+        "limits": {
+            "undervoltage": limits.low_pu,
+            "overvoltage": limits.high_pu,
+            "thermal": limits.loading_pu,
+            "unbalance": limits.unbalance_pu,
+        },
+        "palette": {name: at for name, at in vars(palette).items() if name.isupper()},
+        **_network(feeder, branch_element),
+        "points": _points(result, points),
+        "branches": {
+            **_places(branches, result.histograms("loading", bins=BINS), digits=4),
+            "bus": branch_bus.tolist(),
+            "rated": _flags(branches["rated"]),
+        },
+        "unbalance": _unbalance(result),
+        "violations": _violations(
+            result, dict(zip(branches.index.tolist(), branch_bus, strict=True))
+        ),
+        "curves": _curves(result),
+        "totals": _totals(result),
+        "causes": _causes(result, points.index),
+        "sensitivity": None if sensitivity is None else _dominant(feeder, sensitivity.main),
+    }
+
+
+def _numbers(values: ArrayLike, digits: int) -> list[float | None]:
+    return _with_nulls(np.round(np.asarray(values, dtype=float), digits))
+
+
+def _probabilities(values: ArrayLike) -> list[float | None]:
+    """In full where rounding would turn a possibility into 0 or 1."""
+    exact = np.asarray(values, dtype=float)
+    return _with_nulls(np.where(np.minimum(exact, 1 - exact) < 1e-3, exact, exact.round(7)))
+
+
+def _with_nulls(values: np.ndarray) -> list[float | None]:
+    cells = values.astype(object)
+    cells[~np.isfinite(values)] = None
+    return cells.tolist()
+
+
+def _flags(values: ArrayLike) -> list[int]:
+    return np.asarray(values, dtype=int).tolist()
+
+
+def _risk(table: pd.DataFrame) -> dict[str, Any]:
+    names = {"risk": "probability", "low": "ci_low", "high": "ci_high"}
+    return {key: _probabilities(table[column]) for key, column in names.items()}
+
+
+def _packed(shares: ArrayLike) -> str:
+    """Histograms as two bytes a bin."""
+    counts = np.round(np.nan_to_num(np.asarray(shares, dtype=float)) * 65535).astype("<u2")
+    return base64.b64encode(counts.tobytes()).decode()
+
+
+def _places(table: pd.DataFrame, histograms: ArrayLike, *, digits: int) -> dict[str, Any]:
+    return {
+        "name": table.index.tolist(),
+        **{name: _numbers(table[f"{name}_pu"], digits) for name in _STATISTICS},
+        **_risk(table),
+        "shares": _packed(histograms),
+    }
+
+
+def _network(feeder: Feeder, branch_element: np.ndarray) -> dict[str, Any]:
+    topology, layout = feeder.topology, lay_out(feeder)
+    positions, position_label = bus_positions(feeder)
+    count = len(topology.buses)
+    base_v = np.zeros(count)
+    np.maximum.at(base_v, topology.node_bus, feeder.base_v)
+    branch = np.full(len(feeder.elements.names), -1)
+    branch[branch_element] = np.arange(len(branch_element))
+    at = element_buses(feeder)
+    capacitors = [
+        k for k, name in enumerate(feeder.elements.names) if name.startswith("capacitor.")
+    ]
+    return {
+        "buses": {
+            "name": topology.buses,
+            "x": _numbers(layout.xy[:, 0], 6),
+            "y": _numbers(layout.xy[:, 1], 6),
+            "position": _numbers(positions, 4),
+            "km": _numbers(topology.distance_km, 3),
+            "kv": _numbers(base_v / 1000, 3),
+            "live": _flags(np.bincount(topology.node_bus, feeder.live, count) > 0),
+            "devices": _devices(feeder),
+        },
+        "edges": {
+            "from": layout.edges[:, 0].tolist(),
+            "to": layout.edges[:, 1].tolist(),
+            "closed": _flags(layout.closed),
+            "elbow": _flags(layout.elbow),
+            "branch": branch[topology.edge_element].tolist(),
+        },
+        "symbols": {
+            "Source": source_buses(feeder),
+            "Regulator": sorted({int(at[control.element]) for control in feeder.regulators}),
+            "Capacitor": sorted(set(at[capacitors].tolist()) - {-1}),
+        },
+        "layoutNote": layout.note,
+        "positionLabel": position_label,
+    }
+
+
+def _devices(feeder: Feeder) -> dict[int, str]:
+    """What is connected, by bus."""
+    devices = feeder.devices
+    node = np.full(len(devices.names), -1)
+    np.maximum.at(node, devices.port_device, devices.port_nodes.max(axis=1, initial=-1))
+    names: dict[int, list[str]] = {}
+    for k in np.flatnonzero(node >= 0):
+        names.setdefault(int(feeder.topology.node_bus[node[k]]), []).append(devices.names[k])
+    return {
+        bus: ", ".join(own[:_DEVICES_NAMED])
+        + f" and {len(own) - _DEVICES_NAMED:,} more" * (len(own) > _DEVICES_NAMED)
+        for bus, own in names.items()
+    }
+
+
+def _points(result: ExplainedRun, points: pd.DataFrame) -> dict[str, Any]:
+    histograms = np.vstack([result.histograms(of, bins=BINS) for of in ("voltage", "line_to_line")])
+    series = {name: k for k, name in enumerate(palette.SERIES)}
+    return {
+        **_places(points, histograms[points["row"]], digits=5),
+        "bus": points["bus"].tolist(),
+        "upstream": points["upstream"].tolist(),
+        "series": [series[name] for name in points["series"].tolist()],
+    }
+
+
+def _unbalance(result: ExplainedRun) -> dict[str, Any]:
+    table = result.statistics("unbalance", quantiles=QUANTILES, details=True)
+    return {
+        **_places(table, result.histograms("unbalance", bins=BINS), digits=5),
+        "bus": locate(result.feeder, table.index)[0].tolist(),
+    }
+
+
+def _violations(result: ExplainedRun, branch_bus: dict[str, int]) -> dict[str, Any]:
+    table = result.violations(details=True).reset_index()
+    if table.empty:
+        return {"name": []}
+    thermal = (table["limit"] == "thermal").to_numpy()
+    bus = np.empty(len(table), dtype=int)
+    bus[thermal] = [branch_bus[name] for name in table["place"][thermal].tolist()]
+    bus[~thermal] = locate(result.feeder, table["place"][~thermal].tolist())[0]
+    return {
+        "name": table["place"].tolist(),
+        "bus": bus.tolist(),
+        "limit": table["limit"].tolist(),
+        "existing": _flags(table["kind"] == "existing"),
+        **_risk(table),
+        "worsened": _probabilities(table["worsened_probability"]),
+        "base": _numbers(table["base_pu"], 5),
+        "worst": _numbers(table["worst_pu"], 5),
+    }
+
+
+def _curves(result: ExplainedRun) -> dict[str, Any]:
+    curves: dict[str, Any] = {}
+    for check in result.study.checks:
+        by_kind = curves.setdefault(check.name, {})
+        for kind in ("any", "new") if check.existing.any() else ("any",):
+            curve = result.risk_curve(check.name, kind=kind)
+            # Within a flat stretch, the ends say it all.
+            step = np.diff(curve["probability"], prepend=np.nan, append=np.nan) != 0
+            curve = curve[step[:-1] | step[1:]]
+            by_kind[kind] = {"threshold": curve.index.tolist(), **_risk(curve)}
+    return curves
+
+
+def _totals(result: ExplainedRun) -> dict[str, Any]:
+    table = result.statistics("totals", quantiles=())
+    return {
+        "name": table.index.tolist(),
+        **{name: _numbers(table[name], 6) for name in ("min", "max")},
+        "shares": _packed(result.histograms("totals", bins=BINS)),
+    }
+
+
+def _causes(result: ExplainedRun, names: pd.Index) -> dict[str, Any] | None:
+    """Each bus's dominant input, and each point's largest shares."""
+    causes = result.explanation().causes
+    if causes is None or causes.by_node.empty:
+        return None
+    by_node = causes.by_node[~causes.by_node.index.duplicated()]
+    shares = np.nan_to_num(by_node.reindex(names).to_numpy(dtype=float)).clip(0, 1)
+    largest = np.argsort(-shares, axis=1, kind="stable")[:, :_SHARES_KEPT]
+    return {
+        **_dominant(result.feeder, causes.by_node),
+        "inputs": list(map(str, causes.by_node.columns)),
+        "largest": largest.tolist(),
+        "percent": np.round(100 * np.take_along_axis(shares, largest, 1)).astype(int).tolist(),
+    }
+
+
+def _dominant(feeder: Feeder, indices: pd.DataFrame) -> dict[str, Any]:
+    found = dominance(feeder, indices)
+    return {"labels": found.labels, "colours": found.colours, "busClass": found.bus_class.tolist()}

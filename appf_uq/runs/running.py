@@ -1,0 +1,117 @@
+"""Draw, solve and summarise a model's samples."""
+
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from appf_uq.base.checkpoint import Checkpoint
+from appf_uq.base.files import PathLike
+from appf_uq.base.progress import Progress
+from appf_uq.base.runner import Runner, stop_if_abandoned
+from appf_uq.engine.solution import Solution
+from appf_uq.model.feeder_model import FeederModel
+from appf_uq.model.quantities import Reading
+from appf_uq.runs.definition import fingerprint
+from appf_uq.runs.estimates import RunEstimates
+from appf_uq.runs.plan import Plan
+from appf_uq.runs.run import Run, RunRecord
+from appf_uq.runs.summariser import Block, Summariser
+from appf_uq.runs.summary import Summary
+from appf_uq.samplers import Design, SamplingWarning
+
+_BLOCKS_SORTED = 10
+_MOST_SHARED_INPUTS = 32
+_NUDGE = 1e-3
+
+CheckpointPlace = PathLike | Callable[[str], PathLike] | None
+"""A file, or what chooses one for a job's fingerprint."""
+
+
+def open_checkpoint(
+    place: CheckpointPlace, study: FeederModel, plan: Plan, purpose: Any = None
+) -> Checkpoint | None:
+    """``purpose`` is all else that an analysis depends on, as JSON values and arrays."""
+    if not place:
+        return None
+    this_job = fingerprint(study, plan, purpose)
+    return Checkpoint(place(this_job) if callable(place) else place, this_job, plan.seed)
+
+
+def refuse_function(asked: object) -> None:
+    if callable(asked):
+        raise ValueError(
+            "A checkpoint cannot tell one function from another, so it could mix their results. "
+            "Name what you ask for, or leave out the checkpoint."
+        )
+
+
+def run(
+    study: FeederModel, plan: Plan, checkpoint: CheckpointPlace, client: Any, progress: Progress
+) -> Run:
+    began, design = time.monotonic(), plan.design(study.inputs)
+    record, job = RunRecord.of(plan, design), _Job(study, design)
+
+    def precise(total: Summary) -> bool:
+        if plan.precision is None or total.samples not in design.stops:
+            return False
+        estimates = RunEstimates(total, record.max_weight)
+        kinds = ["any"] + ["new_or_worsened"] * study.violates_already
+        return all(plan.precision.reached(estimates.risk(kind)) for kind in kinds)
+
+    store = open_checkpoint(checkpoint, study, plan)
+    if client is None:
+        _ = job.flow  # built once, before the threads need it
+    with Runner(design.size, study.flow.threads, store, client, progress) as runner:
+        total = runner.run(_Job.summarise, job, design.tasks(), Summary, enough=precise)
+    seconds, reached = time.monotonic() - began, precise(total) or not plan.precision
+    found = Run(study, plan, replace(record, seconds=seconds, precise=reached), total)
+    for doubt in found.doubts:
+        warnings.warn(doubt, SamplingWarning, stacklevel=3)
+    return found
+
+
+class _Job(Reading):
+    """All that a thread or a worker needs to summarise any range of samples."""
+
+    def __init__(self, study: FeederModel, design: Design) -> None:
+        frozen = study.controls == "frozen"
+        self.design, self.summariser = (
+            design,
+            Summariser(study.baseline, study.checks, frozen=frozen),
+        )
+        super().__init__(study, threads=1, outputs=self.summariser.outputs)
+
+    def summarise(self, samples: range) -> Summary:
+        self.flow.expect(self.design.size - samples.start)
+        return self.summariser.summarise(self._blocks(samples))
+
+    def _blocks(self, samples: range) -> Iterator[tuple[Block, Solution]]:
+        """Draws are sorted by load, a few blocks at a time, since like samples solve faster."""
+        size = self.flow.block_size
+        for first in samples[:: _BLOCKS_SORTED * size]:
+            draws = self.design.draws(first, min(first + _BLOCKS_SORTED * size, samples.stop))
+            order = np.argsort(self._load_levels(draws.x), kind="stable")
+            for rows in np.split(order, range(size, len(order), size)):
+                stop_if_abandoned()
+                yield Block(draws, rows), self.solve(draws.x[rows])
+
+    def _load_levels(self, x: np.ndarray) -> np.ndarray:
+        shared, slopes = self._shared_inputs
+        return (
+            x[:, shared] @ slopes if len(shared) else self.flow.load_levels(self.study.columns(x))
+        )
+
+    @cached_property
+    def _shared_inputs(self) -> tuple[np.ndarray, np.ndarray]:
+        """The inputs that reach most elements, and their effect on the load. Others average out."""
+        study, reach = self.study, np.bincount(self.study.target_input)
+        shared = np.argsort(-reach, kind="stable")[: min(np.sum(reach > 1), _MOST_SHARED_INPUTS)]
+        x = np.tile(study.typical_inputs, (len(shared) + 1, 1))
+        x[np.arange(len(shared)), shared] -= _NUDGE
+        levels = self.flow.load_levels(study.columns(x))
+        return shared, (levels[-1] - levels[:-1]) / _NUDGE

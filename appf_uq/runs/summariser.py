@@ -1,0 +1,234 @@
+"""From a block of solutions to the sums of a summary."""
+
+import itertools
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any, cast
+
+import numpy as np
+from numpy.typing import NDArray
+
+from appf_uq.base.storage import Arrays
+from appf_uq.engine.solution import Solution
+from appf_uq.model.checks import KINDS, LIMIT_NAMES, SIGNS, Baseline, Check
+from appf_uq.model.quantities import TOTALS
+from appf_uq.runs.block_kernels import add_block, add_existing
+from appf_uq.runs.histograms import Histograms
+from appf_uq.runs.summary import WORST_KEPT, Summary
+from appf_uq.samplers import Draws
+from appf_uq.samplers.weighted_sums import Replicate
+
+MOST_SAMPLES = np.iinfo(np.uint16).max
+EXTREMES = ("lowest_voltage_pu", "highest_voltage_pu", "highest_loading_pu", "highest_unbalance_pu")
+"""Per limit: the feeder's most extreme judged value."""
+CURVE_THRESHOLDS = np.round(
+    np.linspace([0.7, 0.7, 0.0, 0.0], [1.3, 1.3, 3.0, 0.12], 1201, axis=1), 4
+)
+"""Per limit: where the risk is counted exactly."""
+
+_SIGNS = np.array(SIGNS)[:, None]
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Some rows of ``draws``, in the order in which they were solved."""
+
+    draws: Draws
+    rows: NDArray[np.intp]
+
+    def identify(self, picked: Any) -> Arrays:
+        """The numbers and the inputs of some of these samples."""
+        rows = self.rows[picked]
+        return {"sample": self.draws.start + rows, "inputs": self.draws.x[rows]}
+
+
+@dataclass(frozen=True, eq=False)
+class _Columns:
+    """The kernel's view of one array. Masks are 0 where a violation would be new, else infinite."""
+
+    centre: NDArray[np.float64]
+    limits: NDArray[np.float64]
+    masks: NDArray[np.float64]
+
+    @classmethod
+    def of(cls, centre: NDArray[np.float64], checks: list[Check]) -> "_Columns":
+        limits = np.repeat([[-np.inf], [np.inf]], len(centre), axis=1)
+        masks = np.full(limits.shape, np.inf)
+        for check in checks:
+            limits[check.side, check.columns] = check.threshold
+            masks[check.side, check.columns[~check.existing]] = 0.0
+        return cls(centre, limits, masks)
+
+    def add(self, replicate: Replicate, name: str, values: NDArray[Any]) -> NDArray[Any]:
+        """Add an array, and return each row's extremes where a violation would be new."""
+        summary, width = cast(Summary, replicate.tally), values.shape[1]
+        if name not in summary.histograms:
+            # A task has few samples, so narrow counters do, and more of them stay in the cache.
+            counter = np.uint16 if replicate.powers == 1 else np.float32
+            summary.histograms[name] = Histograms.empty(width, counter)
+        histograms = summary.histograms[name]
+        extremes = np.repeat([[np.inf], [-np.inf]], len(values), axis=1)
+        add_block(
+            values,
+            replicate.solved,
+            replicate.weights,
+            self.centre,
+            self.limits,
+            self.masks,
+            replicate.sum(f"{name}.moments", 2, width),
+            replicate.sum(f"{name}.crossings", replicate.powers, 2, width),
+            histograms.extent,
+            histograms.mass,
+            extremes,
+        )
+        return extremes
+
+
+class Summariser:
+    """Turns solutions into summaries. It keeps no state, so threads may share it."""
+
+    def __init__(self, baseline: Baseline, checks: tuple[Check, ...], *, frozen: bool) -> None:
+        self._checks, self._frozen = checks, frozen
+        self._columns = {
+            output: _Columns.of(centre, [check for check in checks if check.output == output])
+            for output, centre in baseline.values.items()
+        }
+        self._thresholds = _SIGNS * np.inf
+        self._worse = []
+        for check in checks:
+            self._thresholds[check.limit] = check.threshold
+            worse = check.thresholds("worsened")
+            self._worse.append((check.columns[check.existing], worse[check.existing]))
+        self._checked = sorted({check.limit for check in checks})
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        """The attributes of a Solution that are read."""
+        return (*self._columns, *TOTALS, *(("would_move",) if self._frozen else ()))
+
+    def summarise(self, blocks: Iterable[tuple[Block, Solution]]) -> Summary:
+        """Of up to ``MOST_SAMPLES``. Wide arrays are added at once, and the rest at the end."""
+        summary = Summary()
+        parts = [self._add_block(summary, block, solution) for block, solution in blocks]
+        samples = {name: np.concatenate([part[name] for part in parts], -1) for name in parts[0]}
+        summary.statuses.update(samples["status"].tolist())
+        assert summary.samples <= MOST_SAMPLES
+        for replicate in _replicates(summary, samples):
+            self._add_risks(replicate, samples)
+            self._add_totals(replicate, samples)
+        return summary
+
+    def _add_block(self, summary: Summary, block: Block, solution: Solution) -> Arrays:
+        """Returns the few values per sample that are still needed, with the sample last."""
+        samples = {name: getattr(solution, name) for name in ("converged", "status", *TOTALS)}
+        samples.update(replicate=block.draws.replicate[block.rows], positions=solution.positions.T)
+        if block.draws.weights is not None:
+            samples["weights"] = block.draws.weights[block.rows]
+        if self._frozen:
+            samples["would_move"] = solution.would_move.T
+        # Per limit: the extreme over places without a base-case violation, and over those with.
+        samples["new"] = np.repeat(-_SIGNS * np.inf, len(solution), axis=1)
+        samples["existing"] = samples["new"].copy()
+        samples["worsened"] = np.zeros(samples["new"].shape, dtype=bool)
+        for replicate in _replicates(summary, samples):
+            self._add_places(replicate, solution, samples)
+        samples["any"] = _SIGNS * np.maximum(_SIGNS * samples["new"], _SIGNS * samples["existing"])
+
+        self._keep_worst(summary, block, solution, samples["any"])
+        if len(failed := np.flatnonzero(~solution.converged)):
+            status = solution.status[failed].astype(str)
+            summary.keep("failed", {"status": status, **block.identify(failed)})
+        return samples
+
+    def _add_places(self, replicate: Replicate, solution: Solution, samples: Arrays) -> None:
+        extremes = {
+            output: columns.add(replicate, output, getattr(solution, output))
+            for output, columns in self._columns.items()
+        }
+        for check, (columns, worse) in zip(self._checks, self._worse, strict=True):
+            new, further = samples["new"][check.limit], np.maximum if check.side else np.minimum
+            further(new, extremes[check.output][check.side], out=new)
+            if len(columns):
+                name = f"{check.output}.worsened.{check.name}"
+                add_existing(
+                    getattr(solution, check.output),
+                    replicate.solved,
+                    replicate.weights,
+                    columns,
+                    check.sign,
+                    worse,
+                    replicate.sum(name, replicate.powers, len(columns)),
+                    samples["existing"][check.limit],
+                    samples["worsened"][check.limit],
+                )
+
+    def _add_risks(self, replicate: Replicate, samples: Arrays) -> None:
+        flags = {
+            kind: _SIGNS * samples[kind] > _SIGNS * self._thresholds
+            for kind in ("any", "new", "existing")
+        }
+        flags.update(
+            worsened=samples["worsened"], new_or_worsened=flags["new"] | samples["worsened"]
+        )
+        by_limit = np.array([flags[kind] for kind in KINDS])
+        with_all = np.concatenate([by_limit, by_limit.any(axis=1, keepdims=True)], axis=1)
+        replicate.count("risks", with_all, replicate.solved)
+
+        # Each curve counts its extreme between neighbouring thresholds.
+        gaps = CURVE_THRESHOLDS.shape[1] + 1
+        curves = replicate.sum("curves", replicate.powers, 2, len(LIMIT_NAMES), gaps)
+        powered = replicate.powered(replicate.solved)
+        for limit, (k, kind) in itertools.product(self._checked, enumerate(("any", "new"))):
+            side: Any = "left" if SIGNS[limit] > 0 else "right"
+            extreme = samples[kind][limit, replicate.solved]
+            gap = np.searchsorted(CURVE_THRESHOLDS[limit], extreme, side)
+            curves[:, k, limit] += [np.bincount(gap, weights, gaps) for weights in powered]
+
+    def _add_totals(self, replicate: Replicate, samples: Arrays) -> None:
+        outcomes = [samples["converged"], ~samples["converged"], samples["head_kw"] < 0]
+        replicate.count("outcomes", np.array(outcomes), replicate.rows)
+        totals = np.vstack([*(samples[name] for name in TOTALS), samples["any"][self._checked]])
+        for name, rows in (("totals", totals), ("positions", samples["positions"])):
+            values = np.ascontiguousarray(rows.T, dtype=float)
+            _Columns.of(np.zeros(len(rows)), []).add(replicate, name, values)
+        if self._frozen:
+            moves = samples["would_move"]
+            replicate.count("would_move", np.vstack([moves, moves.any(axis=0)]), replicate.solved)
+
+    def _keep_worst(
+        self, summary: Summary, block: Block, solution: Solution, extremes: NDArray[np.float64]
+    ) -> None:
+        kept, solved = summary.rows("worst"), np.flatnonzero(solution.converged)
+        limits, rows = [], []
+        for limit in self._checked:
+            severity = SIGNS[limit] * extremes[limit, solved]
+            known = SIGNS[limit] * kept["value"][kept["limit"] == limit] if kept else np.empty(0)
+            rank = np.argsort(-np.concatenate([known, severity]), kind="stable")[:WORST_KEPT]
+            newcomers = solved[rank[rank >= len(known)] - len(known)].tolist()
+            rows += newcomers
+            limits += [limit] * len(newcomers)
+        if rows:
+            places = [self._place(solution, *each) for each in zip(rows, limits, strict=True)]
+            summary.keep(
+                "worst",
+                {
+                    "limit": np.array(limits),
+                    "value": extremes[limits, rows],
+                    "place": np.array(places),
+                    **block.identify(rows),
+                },
+            )
+
+    def _place(self, solution: Solution, row: int, limit: int) -> str:
+        candidates = []
+        for check in self._checks:
+            if check.limit == limit:
+                severity = check.sign * getattr(solution, check.output)[row][check.columns]
+                candidates.append((severity.max(), check.places[severity.argmax()]))
+        return max(candidates)[1]
+
+
+def _replicates(summary: Summary, samples: Arrays) -> Iterator[Replicate]:
+    return Replicate.all_in(
+        summary, samples["replicate"], samples["converged"], samples.get("weights")
+    )

@@ -1,0 +1,38 @@
+"""What ``Study.hosting_capacity`` returns."""
+
+from typing import TYPE_CHECKING, Any
+
+from appf_uq.base.files import PathLike
+from appf_uq.formats.csv_tables import HOSTING_TABLES, write_tables
+from appf_uq.formats.summaries import hosting_summary
+from appf_uq.planning.hosting_record import HostingRecord
+from appf_uq.report import hosting_figures, hosting_words
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class HostingCapacity(HostingRecord):
+    """Print it for a summary."""
+
+    def __repr__(self) -> str:
+        return f"<{hosting_words.headline(self)}>"
+
+    def __str__(self) -> str:
+        return hosting_words.summary(self)
+
+    def plot(self) -> "Figure":
+        """The risk against the penetration."""
+        return hosting_figures.risk_figure(self)
+
+    def plot_map(self) -> "Figure":
+        """The feeder, coloured by each bus's capacity."""
+        return hosting_figures.map_figure(self)
+
+    def to_csv(self, folder: PathLike) -> None:
+        """Write every table into a folder, under its method's name."""
+        write_tables(HOSTING_TABLES, self, folder)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The figures of the summary, as plain values."""
+        return hosting_summary(self, hosting_words.assumptions(self), [*hosting_words.notes(self)])

@@ -1,0 +1,67 @@
+"""The ``[hosting]`` table of a study file."""
+
+import re
+from collections.abc import Callable
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+from appf_uq.formats.toml_sections import NUMBER, Section
+from appf_uq.grid.der import DER, KINDS
+from appf_uq.model.feeder_model import FeederModel
+from appf_uq.planning.hosting_plan import HostingOptions, HostingPlan
+from appf_uq.samplers import law_tables
+
+_KEYS: dict[str, tuple[type, ...]] = {
+    "risk": NUMBER,
+    "placements": (int,),
+    "levels": (int, list),
+    "max_penetration": NUMBER,
+    "customers": (str, list),
+    "buses": (str, list),
+    "exclude": (str, list),
+    "match_load": (bool,),
+    "sizes": (*NUMBER, dict),
+    "output": (*NUMBER, str, dict),
+    "kind": (str,),
+    "extra_levels": (int,),
+    "all_levels": (bool,),
+    "map_buses": (bool, int, str, list),
+    "map_samples": (int,),
+    "map_max_kw": NUMBER,
+}
+_NOT_OF_A_TEMPLATE = ("bus", "customer", "name")
+
+
+def hosting_options(
+    section: Section, study: FeederModel | None, locate: Callable[[str], Path]
+) -> HostingOptions:
+    """Mistakes are noted with their lines."""
+    known = len(section.document.mistakes)
+    section.allow("der", *_KEYS)
+    options = {key: section.get(key, *kinds) for key, kinds in _KEYS.items() if key in section}
+    for key in ("sizes", "output"):
+        if isinstance(options.get(key), dict):
+            with section.blame(key):
+                options[key] = law_tables.from_table(options[key], locate)
+    if "der" in section:
+        der = section.section("der")
+        with der.blame():
+            options["der"] = _template(der)
+            options.setdefault("match_load", "kw" not in der)
+    if study is not None and len(section.document.mistakes) == known:
+        try:
+            HostingPlan(study, HostingOptions(**options))
+        except ValueError as error:
+            words = re.findall(r"\w+", str(error))
+            section.wrong(str(error), *[word for word in words if word in section][:1])
+    return HostingOptions(**options)
+
+
+def _template(section: Section) -> DER:
+    record = KINDS[section.choice("kind", KINDS, "pv")]
+    names = [each.name for each in fields(record) if each.name not in _NOT_OF_A_TEMPLATE]
+    if "kva" in section:
+        section.require("kw")
+    given: dict[str, Any] = {"kw": 1.0} | section.allow("kind", *names).given(*names)
+    return record(**given)

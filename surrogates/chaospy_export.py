@@ -1,0 +1,146 @@
+"""Expansions and distributions as chaospy's own objects."""
+
+import logging
+import math
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+from appf_uq.samplers.law_tables import scipy_family
+
+from appf_uq.samplers import Inputs, Marginal
+
+from .basis import Basis, Variables
+from .groups import dependent_blocks
+from .recurrence import Recurrence, recurrences
+from .terms import Term, shifted
+
+_MAX_MONOMIALS = 50_000
+_MAX_VALUES = 5 * 10**7
+
+_Monomials = dict[Term, float]
+
+
+def chaospy() -> ModuleType:
+    """Import chaospy, undoing its change of the root logger."""
+    root = logging.getLogger()
+    level, handlers = root.level, list(root.handlers)
+    import chaospy
+
+    root.setLevel(level)
+    for handler in set(root.handlers).difference(handlers):
+        root.removeHandler(handler)
+        handler.close()
+    return chaospy
+
+
+def polynomial(basis: Basis, coefficients: np.ndarray) -> Any:
+    """One polynomial per column of ``coefficients``, with ``q0, q1, ...`` for the inputs."""
+    variables = basis.variables
+    _check_size(basis, coefficients.shape[1])
+    sums: dict[Term, Any] = {}
+    for term, row in zip(basis.terms, coefficients, strict=True):
+        product: _Monomials = {(): 1.0}
+        for variable, degree in term:
+            product = _multiply(product, _one_variable(variables, variable, degree))
+        for monomial, weight in product.items():
+            sums[monomial] = sums.get(monomial, 0.0) + weight * row
+    exponents = np.zeros((len(sums), variables.inputs), dtype=int)
+    for row, monomial in zip(exponents, sums, strict=True):
+        for variable, power in monomial:
+            row[variable] = power
+    return chaospy().polynomial_from_attributes(
+        exponents,
+        list(sums.values()),
+        names=tuple(f"q{i}" for i in range(variables.inputs)),
+        retain_names=True,
+    )
+
+
+def distribution(inputs: Inputs) -> Any:
+    cp = chaospy()
+    joint = cp.J(*map(_marginal, inputs.marginals, recurrences(inputs)))
+    if not dependent_blocks(inputs):
+        return joint
+    # chaospy needs a Cholesky factor, which perfectly correlated inputs lack.
+    return cp.Nataf(joint, inputs.normal_correlation() + 1e-11 * np.eye(len(inputs)))
+
+
+def _check_size(basis: Basis, outputs: int) -> None:
+    variables = basis.variables
+    mixed = np.count_nonzero(variables.directions.any(axis=1))
+    power = max(sum(k for v, k in term if v >= variables.inputs) for term in basis.terms)
+    factors = {
+        tuple(p for p in t if p[0] < variables.inputs)
+        for t in basis.terms
+        if t and t[-1][0] >= variables.inputs
+    }
+    size = len(basis) + math.comb(mixed + power, power) + mixed * len(factors)
+    if size > _MAX_MONOMIALS or size * outputs > _MAX_VALUES:
+        raise ValueError(
+            f"As a chaospy polynomial this has about {size:,} monomials for each of {outputs:,} "
+            "outputs, which is too many. Name fewer outputs, or fit with interactions=2."
+        )
+
+
+def _one_variable(variables: Variables, variable: int, degree: int) -> _Monomials:
+    weights = np.zeros(variables.inputs)
+    if variable < variables.inputs:
+        weights[variable] = 1.0
+    else:
+        weights = variables.directions[:, variable - variables.inputs]
+    slopes = weights / variables.std
+    s: _Monomials = {((int(i), 1),): slopes[i] for i in np.flatnonzero(slopes)}
+    a, b, offset = variables.a[variable], variables.b[variable], -slopes @ variables.mean
+    below: _Monomials = {}
+    current: _Monomials = {(): 1.0}
+    for k in range(degree):
+        raised = _multiply(current, s | {(): offset - a[k]})
+        for monomial, weight in below.items():
+            raised[monomial] -= b[k - 1] * weight
+        below, current = current, {monomial: w / b[k] for monomial, w in raised.items()}
+    return current
+
+
+def _multiply(left: _Monomials, right: _Monomials) -> _Monomials:
+    product: _Monomials = {}
+    for first, weight in left.items():
+        for second, other in right.items():
+            monomial = first
+            for variable, power in second:
+                monomial = shifted(monomial, variable, power)
+            product[monomial] = product.get(monomial, 0.0) + weight * other
+    return product
+
+
+def _marginal(marginal: Marginal, recurrence: Recurrence) -> Any:
+    cp = chaospy()
+    family, given = scipy_family(marginal) or ("", dict[str, float]())
+    loc, scale = given.get("loc", 0.0), given.get("scale", 1.0)
+    if family == "norm":
+        return cp.Normal(loc, scale)
+    if family == "uniform":
+        return cp.Uniform(loc, loc + scale)
+    if family == "beta":
+        return cp.Beta(given["a"], given["b"], loc, loc + scale)
+    if family == "gamma":
+        return cp.Gamma(given["a"], scale, loc)
+    low, high = marginal.from_scores([-7.0, 7.0])
+
+    def moment(power: np.ndarray) -> float:
+        nodes, weights = recurrence.gauss(min(power.item() // 2, recurrence.limit) + 1)
+        return weights @ nodes ** power.item()
+
+    def three_terms(k: np.ndarray) -> tuple[float, float]:
+        below = (recurrence.std * recurrence.b[k.item() - 1]) ** 2 if k else 1.0
+        return recurrence.mean + recurrence.std * recurrence.a[k.item()], below
+
+    return cp.UserDistribution(
+        cdf=marginal.cdf,
+        pdf=marginal.pdf,
+        ppf=lambda level: np.clip(marginal.ppf(level), low, high),
+        lower=lambda: low,
+        upper=lambda: high,
+        mom=moment,
+        ttr=three_terms,
+    )

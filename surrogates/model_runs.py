@@ -1,0 +1,102 @@
+"""Running a user's model, and owning up to the samples where it fails."""
+
+import sys
+import warnings
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from appf_uq.samplers.models import Model, evaluate
+
+from appf_uq.base.names import positions
+from appf_uq.base.words import listing
+from appf_uq.samplers import Inputs
+
+_BLOCK_VALUES = 2**22
+
+
+class SurrogateWarning(UserWarning):
+    """An answer was given, but there is a reason to doubt it."""
+
+
+class ModelFailureError(ValueError):
+    """The model failed on too many samples for an answer."""
+
+
+def warn(message: str) -> None:
+    """Warn from the line of the caller's code that asked."""
+    frame, level, package = sys._getframe(1), 2, Path(__file__).parent  # noqa: SLF001
+    while frame.f_back and Path(frame.f_code.co_filename).parent == package:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, SurrogateWarning, stacklevel=level)
+
+
+def as_points(names: Sequence[str], values: Any) -> np.ndarray:
+    """``values`` as ``(samples, inputs)``. A table whose columns have names is read by them."""
+    labels = [label for label in getattr(values, "columns", ()) if isinstance(label, str)]
+    if labels:
+        values = values[[labels[i] for i in positions(labels, names, "column")]]
+    x = np.asarray(values, dtype=float)
+    x = x.reshape(-1, 1) if x.ndim < 2 and len(names) == 1 else np.atleast_2d(x)
+    if x.ndim != 2 or x.shape[1] != len(names):
+        raise ValueError(
+            f"x has shape {x.shape}; it must be (samples, {len(names)}), with columns "
+            f"{listing(names)}."
+        )
+    if not np.isfinite(x).all():
+        row, column = np.argwhere(~np.isfinite(x))[0]
+        raise ValueError(f"Row {row} of x has {names[column]} = {x[row, column]}.")
+    return x
+
+
+def require_inputs(inputs: Any) -> Inputs:
+    if not isinstance(inputs, Inputs):
+        raise ValueError(f"inputs must be Inputs({{name: distribution}}), not {inputs!r}.")
+    return inputs
+
+
+def row_blocks(rows: int, width: int) -> Iterator[slice]:
+    """Slices of ``rows`` rows that each hold a bounded number of values."""
+    step = max(64, _BLOCK_VALUES // max(width, 1))
+    return (slice(start, min(start + step, rows)) for start in range(0, rows, step))
+
+
+def report_failures(failed: int, total: int, consequence: str) -> None:
+    if failed == total:
+        raise ValueError(
+            f"The model failed on all {total} samples: each has an output that is not finite. "
+            "Narrow the inputs' distributions, or leave out outputs that never have a value."
+        )
+    if failed:
+        warn(f"The model failed on {failed:,} of {total:,} samples. {consequence}")
+
+
+class CountedModel:
+    """Runs a model, counting the runs and keeping the inputs of those that fail."""
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        self._failed: list[np.ndarray] = []
+        self.runs = 0
+
+    def __call__(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The outputs, and which rows hold a result."""
+        y = evaluate(self._model, x)
+        good = np.isfinite(y).all(axis=1)
+        self.runs += len(x)
+        self._failed.append(x[~good])
+        return y, good
+
+    @property
+    def failed(self) -> np.ndarray:
+        return np.concatenate(self._failed)
+
+
+def output_names(outputs: Sequence[str] | None, count: int) -> tuple[str, ...]:
+    if outputs is None:
+        return tuple(f"y{i}" for i in range(count))
+    names = (outputs,) if isinstance(outputs, str) else tuple(map(str, outputs))
+    if len(names) != count:
+        raise ValueError(f"outputs= has {len(names)} names, but the model has {count} outputs.")
+    return names

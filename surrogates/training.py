@@ -1,0 +1,125 @@
+"""What a surrogate knows about its own making: names, training range, failures and error."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from appf_uq.samplers import Inputs
+
+from .groups import Groups, GroupsLike, resolve
+from .model_runs import output_names, report_failures, require_inputs
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    inputs: Inputs
+    outputs: tuple[str, ...]
+    unit: str
+    groups: Groups
+    low: np.ndarray
+    high: np.ndarray
+    """Each input's range, outside which a call is an extrapolation."""
+    samples: int
+    failed: np.ndarray
+    failed_share: float
+    rms: np.ndarray
+    worst: np.ndarray
+    history: np.ndarray
+    """Rows of samples, terms and estimated relative error, one per stage of the fit."""
+    judged: np.ndarray
+    """Which outputs count for violations and extremes."""
+
+
+class Errors:
+    """Out-of-sample residuals, summed up per output."""
+
+    def __init__(self) -> None:
+        self._squares: Any = 0.0
+        self._weight = 0.0
+        self.worst: Any = 0.0
+        self.count = 0
+
+    def add(self, residual: np.ndarray, weights: np.ndarray | None = None) -> "Errors":
+        weights = np.ones(len(residual)) if weights is None else weights
+        self._squares = self._squares + np.einsum("i,ij,ij->j", weights, residual, residual)
+        self._weight += weights.sum()
+        self.worst = np.maximum(self.worst, np.abs(residual).max(axis=0))
+        self.count += len(residual)
+        return self
+
+    @property
+    def rms(self) -> np.ndarray:
+        return np.sqrt(self._squares / self._weight)
+
+
+class Training:
+    """Keeps the books while a surrogate is fitted, and ends by writing its `Record`."""
+
+    def __init__(
+        self, inputs: Inputs, outputs: Sequence[str] | None, unit: str, groups: GroupsLike
+    ) -> None:
+        self.inputs, self.unit = require_inputs(inputs), str(unit)
+        self.groups = resolve(inputs, groups)
+        self.history: list[tuple[int, int, float]] = []
+        self.samples = 0
+        self.draw: Callable[..., np.ndarray] = inputs.sample
+        """``draw(samples, rng=)`` gives random inputs like those the surrogate will meet."""
+        self.pool_factor = 16
+        """How many such draws there are for each sample that measures the error."""
+        self._outputs = outputs
+        self._offered = 0
+        self._failed = [np.zeros((0, len(inputs)))]
+        self._low, self._high = np.full(len(inputs), np.inf), np.full(len(inputs), -np.inf)
+
+    def admit(self, x: np.ndarray, y: np.ndarray, *, fitted: bool = True) -> np.ndarray:
+        """Note some samples, and say which of them hold a result."""
+        self._outputs = output_names(self._outputs, y.shape[1])
+        good = np.isfinite(y).all(axis=1)
+        self._failed.append(x[~good])
+        self._offered += len(x)
+        self.samples += int(good.sum()) if fitted else 0
+        self._low = np.minimum(self._low, x[good].min(axis=0, initial=np.inf))
+        self._high = np.maximum(self._high, x[good].max(axis=0, initial=-np.inf))
+        return good
+
+    def require(self, needed: int) -> None:
+        if self._offered and not self.samples:
+            report_failures(self._offered, self._offered, "")
+        if self.samples < needed:
+            raise ValueError(
+                f"The fit needs at least {needed:,} samples with a result, but has "
+                f"{self.samples:,} of {self._offered:,}. Give more samples, or lower the degree."
+            )
+
+    def record(self, errors: Errors) -> Record:
+        failed = np.concatenate(self._failed)
+        report_failures(
+            len(failed),
+            self._offered,
+            "The surrogate leaves them out and cannot be trusted near them, where the worst cases "
+            "usually are. Their inputs are in surrogate.failed.",
+        )
+        supports = {id(marginal): marginal for marginal in self.inputs.marginals}
+        bounds = {key: marginal.support() for key, marginal in supports.items()}
+        lowest, highest = np.array([bounds[id(m)] for m in self.inputs.marginals]).T
+        # New draws pass the training set's extremes now and then, so allow a third more.
+        slack = (self._high - self._low) / 3
+        low = np.minimum(self._low, np.maximum(self._low - slack, lowest))
+        high = np.maximum(self._high, np.minimum(self._high + slack, highest))
+        return Record(
+            inputs=self.inputs,
+            outputs=output_names(self._outputs, len(errors.rms)),
+            unit=self.unit,
+            groups=self.groups,
+            low=low,
+            high=high,
+            samples=self.samples,
+            failed=failed,
+            failed_share=len(failed) / self._offered,
+            rms=errors.rms,
+            worst=errors.worst,
+            history=np.array(self.history, dtype=float).reshape(-1, 3),
+            judged=np.ones(len(errors.rms), dtype=bool),
+        )

@@ -1,0 +1,66 @@
+"""Blocks of training data."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import chain
+from typing import Any
+
+import numpy as np
+from appf_uq.samplers.models import as_outputs
+
+from appf_uq.samplers import Inputs
+
+from .model_runs import as_points, require_inputs
+from .training import Training
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    x: np.ndarray
+    y: np.ndarray
+    weights: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    def __getitem__(self, rows: slice | np.ndarray) -> Samples:
+        return Samples(self.x[rows], self.y[rows], self.weights[rows])
+
+    @classmethod
+    def join(cls, blocks: Sequence[Samples]) -> Samples:
+        parts = zip(*((block.x, block.y, block.weights) for block in blocks), strict=True)
+        return cls(*map(np.concatenate, parts))
+
+
+def checked_block(inputs: Inputs, x: Any, y: Any, weights: Any = None) -> Samples:
+    x = as_points(require_inputs(inputs).names, x)
+    weights = np.ones(len(x)) if weights is None else np.asarray(weights, dtype=float)
+    if weights.shape != (len(x),) or not np.all((weights >= 0) & np.isfinite(weights)):
+        raise ValueError(f"weights must be {len(x)} finite numbers, none negative.")
+    return Samples(x, as_outputs(y, len(x)).astype(float, copy=False), weights)
+
+
+def admitted(
+    training: Training, x: np.ndarray, y: np.ndarray, weights: np.ndarray | None
+) -> Samples:
+    """A copy of the samples that have a result and a weight. The training notes the failures."""
+    block = Samples(x, y, np.ones(len(x)) if weights is None else weights)
+    if not block.weights.all():
+        block = block[block.weights > 0]
+    return block[training.admit(block.x, block.y)]
+
+
+def take(stream: Iterator[Samples], rows: int) -> tuple[Samples, Iterator[Samples]]:
+    """The first ``rows`` samples of a stream as one block, and the rest of the stream."""
+    held: list[Samples] = []
+    count = 0
+    for block in stream:
+        held.append(block[: rows - count])
+        if count + len(block) >= rows:
+            return Samples.join(held), chain([block[rows - count :]], stream)
+        count += len(block)
+    if not held:
+        raise ValueError("There are no blocks to fit.")
+    return Samples.join(held), stream
