@@ -26,7 +26,7 @@ def atomically(path: PathLike) -> Iterator[Path]:
     """A path to write to, which replaces ``path`` only once it is whole and on disk."""
     path = Path(path)
     if not path.parent.is_dir():
-        raise FileNotFoundError(f"Cannot write {path}: its folder does not exist. Create it.")
+        raise FileNotFoundError(f"{path} has no folder: {path.parent} does not exist. Create it.")
     if path.is_dir():
         raise ValueError(f"Cannot write {path}: it is a folder. Give a file name.")
     draft = path.with_name(f".{uuid.uuid4().hex[:8]}.part{path.suffix}")

@@ -96,9 +96,7 @@ class Appf:
         resolution_pu = min(problem.tol_pu, problem.mismatch_pu * float(np.median(old.weights)))
         resolution_pu *= self._sharpness
         grown = old.expanded(self._anchor, np.vstack(self._pending), resolution_pu)
-        if (
-            len(grown) == len(old) > 0
-        ):  # Samples that miss but add nothing ask for finer thresholds.
+        if len(grown) == len(old) > 0:  # Misses that add nothing ask for finer thresholds.
             self._sharpness = max(0.7 * self._sharpness, _FINEST_SHARPNESS)
         self._subspace, self._pending, self._expansions = grown, [], self._expansions + 1
         self._growing = len(grown) < self._largest_size and self._expansions < _MAX_EXPANSIONS

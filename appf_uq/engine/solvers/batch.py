@@ -116,7 +116,8 @@ class Batch:
             tables = readout.allocate(count, np.float64)
             for rows, source in sources:
                 for table, values in zip(tables, source(readout), strict=True):
-                    table[rows] = values
+                    with np.errstate(invalid="ignore"):  # rows that a later source fills are unset
+                        table[rows] = values
             return tables
 
         return reread
