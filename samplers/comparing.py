@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from appf_uq.base.arguments import Seed, fraction, whole_number
+from appf_uq.base.deferred import pd
 from appf_uq.base.runner import Runner
 from appf_uq.base.tally import Tally
 
@@ -102,8 +103,6 @@ class Contest:
         self.planned = self._true_size + (repeats + 1) * sum(n for *_, n in self.entries)
 
     def run(self, runner: Runner, output: str, rng: Seed) -> Comparison:
-        import pandas as pd
-
         stream = np.random.default_rng(rng)
         with runner:
             truth, failed = self._truth(runner, stream)

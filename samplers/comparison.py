@@ -5,15 +5,11 @@ from __future__ import annotations
 import itertools
 import os
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from appf_uq.base.deferred import mpl, pd
 from appf_uq.base.words import plot_text
-
-if TYPE_CHECKING:
-    import pandas as pd
-    from matplotlib.figure import Figure
 
 STATISTICS = ("mean", "std", "quantile", "probability")
 
@@ -88,12 +84,9 @@ class Comparison:
             lines.append(f"{self.failed:,} samples failed and were left out.")
         return "\n".join(lines)
 
-    def plot(self, path: str | os.PathLike[str] | None = None) -> Figure:
+    def plot(self, path: str | os.PathLike[str] | None = None) -> mpl.figure.Figure:
         """Each error against samples and against seconds. Saved to `path` if one is given."""
-        from matplotlib.figure import Figure
-        from matplotlib.ticker import LogLocator
-
-        figure = Figure(figsize=(13, 6.5), layout="constrained")
+        figure = mpl.figure.Figure(figsize=(13, 6.5), layout="constrained")
         panels = figure.subplots(2, len(STATISTICS), sharey="col")
         for statistic, column in zip(STATISTICS, panels.T, strict=True):
             column[0].set_title(self._labels[statistic].capitalize(), fontsize=11)
@@ -102,11 +95,11 @@ class Comparison:
                 for (name, runs), marker in zip(groups, itertools.cycle("os^Dv"), strict=False):
                     panel.plot(runs[cost], runs[statistic], marker=marker, label=plot_text(name))
                 panel.set(xlabel=cost.capitalize(), xscale="log")
-                panel.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
+                panel.xaxis.set_major_locator(mpl.ticker.LogLocator(subs=(1, 3)))
                 panel.xaxis.set_major_formatter("{x:g}")
                 if (self.table[statistic] > 0).any():
                     panel.set_yscale("log", nonpositive="mask")
-                    panel.yaxis.set_major_locator(LogLocator(subs=(1, 3)))
+                    panel.yaxis.set_major_locator(mpl.ticker.LogLocator(subs=(1, 3)))
                     panel.yaxis.set_major_formatter("{x:g}")
                 panel.minorticks_off()
                 panel.grid(alpha=0.3)

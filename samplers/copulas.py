@@ -1,7 +1,5 @@
 """Gaussian copulas over named inputs."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -69,7 +67,7 @@ class GaussianCopula:
         kind: str = "rank",
         repair: bool = False,
         tolerance: float = 0.0,
-    ) -> GaussianCopula:
+    ) -> "GaussianCopula":
         """From a correlation matrix in the order of `names`, or a table labelled by them.
 
         `repair` replaces an impossible matrix by the nearest valid one, with a warning that gives
@@ -81,12 +79,12 @@ class GaussianCopula:
         if kind == "pearson":
             return cls(names, (), entries, repair, tolerance)
         normal = rank_to_normal(entries) if kind == "rank" else entries
-        return cls(names, factorise(feasible(normal, names, repair=repair)[0], tolerance=tolerance))
+        return cls(names, factorise(feasible(normal, names, repair=repair), tolerance=tolerance))
 
     @classmethod
     def uniform(
         cls, names: Iterable[str], correlation: float, *, kind: str = "rank"
-    ) -> GaussianCopula:
+    ) -> "GaussianCopula":
         """The same correlation between every pair."""
         names, kind = checked_names(names), correlation_kind(kind)
         correlation = _checked_coefficient(correlation)
@@ -113,7 +111,7 @@ class GaussianCopula:
         *,
         between: float = 0.0,
         kind: str = "rank",
-    ) -> GaussianCopula:
+    ) -> "GaussianCopula":
         """One correlation inside each group (or one for all), and one between groups."""
         members = [checked_names(group) for group in groups]
         names = checked_names(name for group in members for name in group)
@@ -151,7 +149,7 @@ class GaussianCopula:
         length: float,
         floor: float = 0.0,
         tolerance: float = 0.0,
-    ) -> GaussianCopula:
+    ) -> "GaussianCopula":
         """Normal scores that correlate as `floor + (1 - floor) * exp(-distance / length)`.
 
         `coordinates` has one row for each name, or is keyed by name, in the unit of `length`.
@@ -177,7 +175,7 @@ class GaussianCopula:
         return cls(names, factorise(matrix, tolerance=tolerance))
 
     @classmethod
-    def fit(cls, measurements: Any, names: Iterable[str] | None = None) -> GaussianCopula:
+    def fit(cls, measurements: Any, names: Iterable[str] | None = None) -> "GaussianCopula":
         """From the rank correlations of a measurement file, a table or a mapping of columns.
 
         Each pair uses the rows that hold both. `names` picks columns; the default is every
@@ -196,7 +194,7 @@ class GaussianCopula:
         if self._pearson is None:
             return self._blocks
         normal = pearson_to_normal(self._pearson, marginals, self.names)
-        normal, _ = feasible(normal, self.names, repair=self._repair)
+        normal = feasible(normal, self.names, repair=self._repair)
         return factorise(normal, tolerance=self._tolerance)
 
 

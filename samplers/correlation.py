@@ -1,16 +1,17 @@
 """Checks, repairs and conversions of correlation matrices."""
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
+
+from appf_uq.base.doubts import Doubt
 
 from .marginals import Marginal, score_quadrature
 
 _HERMITE_TERMS = 60
 
 
-class SamplingWarning(UserWarning):
+class SamplingWarning(Doubt):
     """An input was adjusted, or an estimate deserves less trust than usual."""
 
 
@@ -44,14 +45,14 @@ def check_entries(matrix: np.ndarray, names: Sequence[str]) -> None:
             )
 
 
-def feasible(matrix: np.ndarray, names: Sequence[str], *, repair: bool) -> tuple[np.ndarray, float]:
-    """A positive semi-definite normal-score correlation, and the largest change that it took."""
+def feasible(matrix: np.ndarray, names: Sequence[str], *, repair: bool) -> np.ndarray:
+    """A positive semi-definite normal-score correlation."""
     try:
         np.linalg.cholesky(matrix + 1e-9 * np.eye(len(matrix)))
     except np.linalg.LinAlgError:
         variances, directions = np.linalg.eigh(matrix)
     else:
-        return matrix, 0.0
+        return matrix
     if not repair:
         involved = np.sort(np.argsort(-np.abs(directions[:, 0]))[:3])
         raise ValueError(
@@ -63,14 +64,12 @@ def feasible(matrix: np.ndarray, names: Sequence[str], *, repair: bool) -> tuple
     nearest = nearest_correlation(matrix)
     change = np.abs(nearest - matrix)
     row, column = np.unravel_index(change.argmax(), change.shape)
-    warnings.warn(
+    SamplingWarning.issue(
         "the correlation matrix was not positive semi-definite and was repaired; the largest "
         f"change is for {names[row]!r} with {names[column]!r}, from {matrix[row, column]:.3f} to "
-        f"{nearest[row, column]:.3f} as normal scores",
-        SamplingWarning,
-        stacklevel=4,
+        f"{nearest[row, column]:.3f} as normal scores"
     )
-    return nearest, float(change.max())
+    return nearest
 
 
 def nearest_correlation(matrix: np.ndarray) -> np.ndarray:

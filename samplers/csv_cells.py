@@ -13,10 +13,7 @@ _PATTERNS = {
     )
     for decimal, group in (".,", ",.")
 }
-_TO_PYTHON = {
-    ".": str.maketrans("", "", ", '\u2019"),
-    ",": str.maketrans(",", ".", ". '\u2019"),
-}
+_TO_PYTHON = {".": str.maketrans("", "", ", '\u2019"), ",": str.maketrans(",", ".", ". '\u2019")}
 
 
 def is_gap(cell: str) -> bool:

@@ -12,16 +12,13 @@ import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from appf_uq.base.deferred import pd
 from appf_uq.base.files import decoded
 
 from .csv_cells import column_key, is_gap, readings
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 MAX_FILE_MB = 100
 _SEPARATORS = "\t;|, "
@@ -47,8 +44,6 @@ def read_table(
     Columns named in `text` stay text whatever they hold (bus `650.10`); those in `numeric` must
     hold numbers. Either may name columns that the file lacks. `decimal` is "." or ",".
     """
-    import pandas as pd
-
     if decimal not in (None, ".", ","):
         raise ValueError(f'decimal must be "." or ",", not {decimal!r}')
     path = Path(path)

@@ -1,7 +1,5 @@
 """Marginals made from others, or from data."""
 
-from __future__ import annotations
-
 import math
 import os
 from collections.abc import Iterable
@@ -167,7 +165,7 @@ class Empirical(Marginal):
     @classmethod
     def from_file(
         cls, path: str | os.PathLike[str], column: str | None = None, *, discrete: bool = False
-    ) -> Empirical:
+    ) -> "Empirical":
         """From a column of a measurement file. The name may be left out if there is only one."""
         columns = measured_columns(path, column)
         if len(columns) > 1:

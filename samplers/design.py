@@ -12,7 +12,7 @@ import numpy as np
 
 from appf_uq.base.arguments import Seed, whole_number
 
-from .inputs import Inputs, entropy_of
+from .inputs import Inputs, entropy_of, require_inputs
 
 MAX_REPLICATES = 32
 MAX_SAMPLES = 2**34
@@ -58,9 +58,7 @@ class Design:
     def __init__(
         self, inputs: Inputs, samples: int, replicates: int, rng: Seed, sequential: bool
     ) -> None:
-        if not isinstance(inputs, Inputs):
-            raise ValueError(f"a design needs Inputs(...), not {type(inputs).__name__}")
-        self.inputs = inputs
+        self.inputs = require_inputs(inputs)
         self.size = whole_number("samples", samples, 1, MAX_SAMPLES)
         self.replicates = min(whole_number("replicates", replicates, 1, MAX_REPLICATES), self.size)
         self.stops = _stops(self.size, self.replicates) if sequential else (self.size,)

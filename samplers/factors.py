@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .quantile_tables import columns_index
+from appf_uq.base.arguments import as_index
 
 # With loadings and latent normals on these grids, every sum in their product is exact. Draws then
 # do not depend on how BLAS splits the work, which changes with the block size.
@@ -85,12 +85,12 @@ class FactorModel:
         # Blocks of one shape multiply as one stack, so that many small groups cost no more.
         self._stacks = [
             (
-                columns_index(np.concatenate([block.columns for block in alike])),
+                as_index(np.concatenate([block.columns for block in alike])),
                 on_grid(np.array([block.loadings.T for block in alike], order="C"), LOADING_GRID),
             )
             for alike in by_shape.values()
         ]
-        self._own_columns = columns_index(np.flatnonzero(own_std))
+        self._own_columns = as_index(np.flatnonzero(own_std))
         self._own_std = own_std[own_std > 0]
         explained = [np.sum(stack**2, axis=2).ravel() for _, stack in self._stacks]
         self.explained_variance = np.concatenate([*explained, self._own_std**2])

@@ -1,7 +1,5 @@
 """The most likely point at which each linearised limit fails, in the latent normals."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, fields
 from functools import reduce
 from operator import add
@@ -41,10 +39,10 @@ class FailurePoints:
     def __len__(self) -> int:
         return len(self.limit)
 
-    def __getitem__(self, rows: np.ndarray | slice) -> FailurePoints:
+    def __getitem__(self, rows: np.ndarray | slice) -> "FailurePoints":
         return FailurePoints(*(getattr(self, each.name)[rows] for each in fields(self)))
 
-    def __add__(self, other: FailurePoints) -> FailurePoints:
+    def __add__(self, other: "FailurePoints") -> "FailurePoints":
         parts = ([getattr(self, each.name), getattr(other, each.name)] for each in fields(self))
         return FailurePoints(*map(np.concatenate, parts))
 
@@ -53,13 +51,13 @@ class FailurePoints:
         """Standard deviations from the origin."""
         return np.linalg.norm(self.centre, axis=1)
 
-    def merged(self, radius: float) -> FailurePoints:
+    def merged(self, radius: float) -> "FailurePoints":
         """Reachable points, likeliest first, less those within `radius` of a likelier one."""
         reachable = self[self.distance < FARTHEST]
         distinct = reachable[distinct_rows(reachable.centre, radius)]
         return distinct[np.argsort(distinct.reliability, kind="stable")]
 
-    def likely(self, neglect: float) -> FailurePoints:
+    def likely(self, neglect: float) -> "FailurePoints":
         """Ordered points without the last, whose summed chance is `neglect` times the first's."""
         chance = special.ndtr(-self.reliability)
         return self[np.cumsum(chance[::-1])[::-1] > neglect * chance.max(initial=0)]

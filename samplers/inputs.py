@@ -1,23 +1,23 @@
 """The joint law of a model's inputs."""
 
-from __future__ import annotations
-
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from appf_uq.base.arguments import Seed, whole_number
+from appf_uq.base.arguments import Seed, sample_table, whole_number
 from appf_uq.base.names import nearest_hint
 
 from .copulas import GaussianCopula, checked_names
 from .derived_marginals import Empirical
 from .factors import FactorBlock, FactorModel
-from .marginals import Marginal, as_marginal, sharing_key
+from .marginals import Marginal, as_marginal, distinct, sharing_key
 from .measurements import measured_columns
 from .quantile_tables import MarginalTables, normal_scores
+
+Found = TypeVar("Found")
 
 _TILE_VALUES = 48_000
 
@@ -41,14 +41,18 @@ class Inputs:
     ) -> None:
         if not isinstance(marginals, Mapping):
             raise ValueError('give the inputs as a mapping, such as {"load": Normal(1, 0.1)}')
-        self._names = checked_names(marginals)
-        self._column = {name.casefold(): column for column, name in enumerate(self._names)}
-        self._marginals = _shared_marginals(marginals)
+        self.names = checked_names(marginals)
+        """The name of each column."""
+        self._column = {name.casefold(): column for column, name in enumerate(self.names)}
+        self.marginals = _shared_marginals(marginals)
+        """The law of each column. Columns with one law share one object."""
         copulas = list(copula) if isinstance(copula, Iterable) else [copula] if copula else []
         self.factor_model = FactorModel(self._placed_blocks(copulas), len(self))
+        self.latent_size = self.factor_model.latent_size
+        """How many independent normals make one sample."""
 
     @classmethod
-    def fit(cls, measurements: Any, names: Iterable[str] | None = None) -> Inputs:
+    def fit(cls, measurements: Any, names: Iterable[str] | None = None) -> "Inputs":
         """Empirical marginals and a fitted copula, from a measurement file or a table."""
         columns = measured_columns(measurements, names)
         marginals = {name: Empirical(values) for name, values in columns.items()}
@@ -65,35 +69,25 @@ class Inputs:
                 )
             columns = np.array([self.index(name) for name in copula.names])
             for column in columns[taken[columns]][:1]:
-                raise ValueError(f"{self._names[column]!r} is in two copulas; merge them into one")
+                raise ValueError(f"{self.names[column]!r} is in two copulas; merge them into one")
             taken[columns] = True
-            for block in copula.factor_blocks([self._marginals[column] for column in columns]):
+            for block in copula.factor_blocks([self.marginals[column] for column in columns]):
                 blocks.append(FactorBlock(columns[block.columns], block.loadings))
         return blocks
 
     def __len__(self) -> int:
-        return len(self._names)
+        return len(self.names)
 
     def __repr__(self) -> str:
-        shown = ", ".join(self._names[:6]) + (", ..." if len(self) > 6 else "")
+        shown = ", ".join(self.names[:6]) + (", ..." if len(self) > 6 else "")
         return f"<Inputs: {len(self)} in {len(self.independent_groups)} groups ({shown})>"
 
     def index(self, name: str) -> int:
         """The column of an input."""
         if name.casefold() not in self._column:
-            hint = nearest_hint(name, self._names).replace(" Did", "; did")
+            hint = nearest_hint(name, self.names).replace(" Did", "; did")
             raise ValueError(f"there is no input named {name!r}{hint}")
         return self._column[name.casefold()]
-
-    @property
-    def names(self) -> tuple[str, ...]:
-        """The name of each column."""
-        return self._names
-
-    @property
-    def marginals(self) -> tuple[Marginal, ...]:
-        """The law of each column. Columns with one law share one object."""
-        return self._marginals
 
     @property
     def mean(self) -> np.ndarray:
@@ -105,15 +99,20 @@ class Inputs:
         """The standard deviation of each column."""
         return self._moments[1].copy()
 
+    def by_law(self, work: Callable[[str, Marginal], Found]) -> list[Found]:
+        """``work(name, law)`` for each column. Those that share a law share the first one's."""
+        laws, index = distinct(self.marginals)
+        first = np.unique(index, return_index=True)[1]
+        found = [work(self.names[column], law) for column, law in zip(first, laws, strict=True)]
+        return [found[k] for k in index]
+
     @cached_property
     def _moments(self) -> np.ndarray:
-        distinct = {id(each): each for each in self._marginals}
-        moments = {key: (each.mean(), each.std()) for key, each in distinct.items()}
-        return np.array([moments[id(each)] for each in self._marginals]).T
+        return np.array(self.by_law(lambda _, law: (law.mean(), law.std()))).T
 
     @cached_property
     def quantile_tables(self) -> MarginalTables:
-        return MarginalTables(self._marginals)
+        return MarginalTables(self.marginals)
 
     @property
     def independent_groups(self) -> tuple[tuple[int, ...], ...]:
@@ -121,11 +120,6 @@ class Inputs:
         groups = [tuple(sorted(block.columns.tolist())) for block in self.factor_model.blocks]
         alone = set(range(len(self))).difference(*groups)
         return tuple(sorted(groups + [(column,) for column in alone]))
-
-    @property
-    def latent_size(self) -> int:
-        """How many independent normals make one sample."""
-        return self.factor_model.latent_size
 
     @property
     def tile_rows(self) -> int:
@@ -170,9 +164,7 @@ class Inputs:
 
 
 def _rows(array: ArrayLike, width: int, what: str) -> np.ndarray:
-    array = np.asarray(array, dtype=float)
-    if array.ndim != 2 or array.shape[1] != width:
-        raise ValueError(f"{what} must have the shape (n, {width}), not {array.shape}")
+    array = sample_table(what, array, width)
     if np.isnan(array).any():
         raise ValueError(f"{what} must not hold NaN")
     return array
@@ -206,3 +198,9 @@ def random_stream(entropy: list[int], *key: int, skip: int = 0) -> np.random.Gen
     bits = np.random.PCG64DXSM(np.random.SeedSequence(entropy, spawn_key=key))
     bits.advance(skip)
     return np.random.Generator(bits)
+
+
+def require_inputs(inputs: Any) -> Inputs:
+    if not isinstance(inputs, Inputs):
+        raise ValueError(f"inputs must be Inputs({{name: distribution}}), not {inputs!r}.")
+    return inputs

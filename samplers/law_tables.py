@@ -1,15 +1,17 @@
 """Distributions as plain tables, the way that study files and every stored file write them."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import cache
 from numbers import Real
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy
 
 from appf_uq.base.arguments import is_number
+from appf_uq.base.files import Locate
 from appf_uq.base.names import nearest_hint
 
 from .derived_marginals import Atoms, Empirical, Mixture, Tabulated, Truncated
@@ -32,7 +34,7 @@ _PARAMETERS: dict[str, dict[str, Any]] = {
 _NUMERIC = ("normal", "uniform", "beta", "lognormal", "weibull", "triangular")
 
 
-def from_table(table: Any, locate: Callable[[str], Path] = Path) -> Marginal:
+def from_table(table: Any, locate: Locate = Path) -> Marginal:
     """The law of a number, or of a table such as ``{type = "normal", mean = 1, std = 0.1}``."""
     if isinstance(table, Real) and not isinstance(table, bool):
         return PointMass(float(table))
@@ -114,7 +116,7 @@ def _completed(kind: str, given: dict[str, Any]) -> dict[str, Any]:
     return parameters
 
 
-def _named(kind: str, p: dict[str, Any], locate: Callable[[str], Path]) -> Any:
+def _named(kind: str, p: dict[str, Any], locate: Locate) -> Any:
     positive = {"beta": ("a", "b"), "lognormal": ("mean", "std"), "weibull": ("shape", "scale")}
     for name in positive.get(kind, ()):
         if p[name] <= 0:
@@ -159,10 +161,10 @@ def _number(kind: str, name: str, value: Any) -> float:
 
 @cache
 def _families() -> dict[str, Any]:
-    from scipy import stats
-
-    kinds = stats.rv_continuous, stats.rv_discrete
-    return {name.lower(): each for name, each in vars(stats).items() if isinstance(each, kinds)}
+    kinds = scipy.stats.rv_continuous, scipy.stats.rv_discrete
+    return {
+        name.lower(): each for name, each in vars(scipy.stats).items() if isinstance(each, kinds)
+    }
 
 
 def _scipy(name: str, /, **parameters: Any) -> Any:

@@ -1,7 +1,7 @@
 """One-dimensional laws, and one interface over those of scipy.stats, chaospy and users."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
@@ -275,3 +275,10 @@ def as_marginal(distribution: Any) -> Marginal:
     if _is_scipy_frozen(distribution) and type(distribution.dist).__name__ == "norm_gen":
         return Normal(distribution.mean(), distribution.std())
     return marginal
+
+
+def distinct(laws: Sequence[Marginal]) -> tuple[list[Marginal], np.ndarray]:
+    """Each shared law once, and the index among those of every one of ``laws``."""
+    first: dict[int, tuple[int, Marginal]] = {}
+    index = [first.setdefault(id(law), (len(first), law))[0] for law in laws]
+    return [law for _, law in first.values()], np.array(index, dtype=np.intp)

@@ -1,12 +1,13 @@
 """Columns of measurements, and the dependence that they show."""
 
 import os
-import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+
+from appf_uq.base.deferred import pd
 
 from .correlation import SamplingWarning, pearson_to_normal, rank_to_normal
 from .csv_cells import column_key
@@ -44,7 +45,7 @@ def measured_columns(source: Any, names: Iterable[str] | None = None) -> dict[st
                 raise ValueError(faults[name])
             if values is not None and np.isnan(values).all():
                 message = f"{where}: column {name!r} is empty and was left out"
-                warnings.warn(message, SamplingWarning, stacklevel=3)
+                SamplingWarning.issue(message)
             elif values is not None:
                 columns[name] = values
     checked = {}
@@ -74,8 +75,6 @@ def fitted_correlation(columns: Mapping[str, np.ndarray]) -> np.ndarray:
     Ties, such as the zeros of solar output at night, are allowed for: the match is made through
     each column's own step-shaped rank function.
     """
-    import pandas as pd
-
     table = pd.DataFrame(columns)
     names = list(columns)
     present = table.notna().to_numpy(dtype=float)

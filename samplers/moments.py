@@ -1,6 +1,5 @@
 """The mean and standard deviation of a model's outputs."""
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -59,13 +58,11 @@ def estimate_moments(
     if job.shift is None:
         raise ValueError(f"the model failed (returned NaN) for all {done:,} samples")
     if goal and not precise(total):
-        warnings.warn(missed_precision(goal, done), SamplingWarning, stacklevel=2)
+        SamplingWarning.issue(missed_precision(goal, done))
     if found.degenerate:
-        warnings.warn(
+        SamplingWarning.issue(
             f"the weights are degenerate: {done:,} samples are worth {found.effective_solved:.1f}, "
-            "so the moments have no interval; bring the proposal closer to the inputs' own law",
-            SamplingWarning,
-            stacklevel=2,
+            "so the moments have no interval; bring the proposal closer to the inputs' own law"
         )
     return Moments(*found.moments("y", job.shift), done, found.failed_count, found.effective_solved)
 

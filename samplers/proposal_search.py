@@ -1,7 +1,5 @@
 """The search for an importance-sampling proposal that covers every way in which a model fails."""
 
-from __future__ import annotations
-
 import itertools
 from dataclasses import dataclass
 

@@ -7,7 +7,9 @@ from functools import cache
 import numpy as np
 from scipy import special
 
-from .marginals import Marginal, Normal, PointMass
+from appf_uq.base.arguments import as_index
+
+from .marginals import Marginal, Normal, PointMass, distinct
 
 TABLE_ERROR = 1e-6
 """The largest error of a tabulated value, as a share of its marginal's spread."""
@@ -19,13 +21,6 @@ _CHECKED_AT = (0.5, 0.2137)  # a staircase can pass through the middle of a cell
 
 _MANTISSA_BITS = 10
 _LOWEST_EXPONENT = 1023 - 64
-
-
-def columns_index(columns: np.ndarray) -> slice | np.ndarray:
-    """A slice where the columns are consecutive, since slices index without a copy."""
-    if len(columns) and np.all(np.diff(columns) == 1):
-        return slice(int(columns[0]), int(columns[-1]) + 1)
-    return columns
 
 
 @cache
@@ -83,12 +78,10 @@ class MarginalTables:
         self._shift = np.array([each.mean() if flat else 0.0 for each, flat in pairs])
         self._scale = np.array([each.std() if flat else 1.0 for each, flat in pairs])
         self._any_linear = bool(linear.any())
-        self._columns = columns_index(np.flatnonzero(~linear))
+        self._columns = as_index(np.flatnonzero(~linear))
         curved = [each for each, flat in pairs if not flat]
-        self._distinct = list({id(each): each for each in curved}.values())
+        self._distinct, self._table = distinct(curved)
         if curved:
-            place = {id(each): index for index, each in enumerate(self._distinct)}
-            self._table = np.array([place[id(each)] for each in curved])
             self._cubics = np.hstack([_cubics(each) for each in self._distinct])
             supports = np.array([each.support() for each in self._distinct])
             self._low, self._high = supports[self._table].T.copy()

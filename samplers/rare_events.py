@@ -1,6 +1,5 @@
 """The probability that a model breaks any of its limits, however rarely."""
 
-import warnings
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -167,7 +166,7 @@ class EventSampling:
                 "and as violations for the upper end of its interval"
             )
         for note in notes:
-            warnings.warn(note, SamplingWarning, stacklevel=3)
+            SamplingWarning.issue(note)
         high, reliable = found.ci_high, not degenerate and (search is None or search.complete)
         if not reliable:
             # A region that was never hit can hold this much, given the largest possible weight.

@@ -17,11 +17,7 @@ class ShiftMixture:
     """
 
     def __init__(
-        self,
-        centres: ArrayLike,
-        *,
-        shares: ArrayLike | None = None,
-        defensive: float = DEFENSIVE,
+        self, centres: ArrayLike, *, shares: ArrayLike | None = None, defensive: float = DEFENSIVE
     ) -> None:
         points = np.atleast_2d(np.asarray(centres, dtype=float))
         if points.ndim != 2 or not points.size or not np.all(np.linalg.norm(points, axis=1) < 40):

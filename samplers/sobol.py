@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
+import scipy
 
 from appf_uq.base.arguments import Seed
 
@@ -52,9 +53,7 @@ def _reverse_bits(words: np.ndarray) -> np.ndarray:
 @lru_cache(maxsize=8)
 def _generators(dimensions: int, bits: int) -> tuple[np.ndarray, np.ndarray]:
     """SciPy's direction numbers, bit-reversed, and every sum of the first few of them."""
-    from scipy.stats import qmc
-
-    engine = qmc.Sobol(dimensions, scramble=False)
+    engine = scipy.stats.qmc.Sobol(dimensions, scramble=False)
     directions = np.empty((bits, dimensions), dtype=np.uint32)
     engine.random(1)
     for bit in range(bits):

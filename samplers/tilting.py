@@ -12,7 +12,7 @@ from scipy import special
 
 from .factors import LATENT_GRID, on_grid
 from .inputs import Inputs
-from .marginals import Normal, PointMass
+from .marginals import Normal, PointMass, distinct
 from .shift_mixture import ShiftMixture
 
 _FEWEST_INPUTS = 5
@@ -34,15 +34,13 @@ class Tilts:
         skewed = [i for i, law in enumerate(laws) if not isinstance(law, Normal | PointMass)]
         skewed = skewed if len(skewed) >= _FEWEST_INPUTS else []
         self.coordinates = coordinates[skewed]
-        distinct = {id(laws[index]): laws[index] for index in skewed}
-        place = {key: row for row, key in enumerate(distinct)}
-        self.law = np.array([place[id(laws[index])] for index in skewed], dtype=np.intp)
+        tilted, self.law = distinct([laws[index] for index in skewed])
 
         levels = special.ndtr(_EDGES)
         chances = np.diff(levels)
         inside = levels[:-1, None] + chances[:, None] * (np.arange(8) + 0.5) / 8
-        values = np.array([law.ppf(inside).mean(axis=1) for law in distinct.values()])
-        values = values.reshape(len(distinct), len(chances))
+        values = np.array([law.ppf(inside).mean(axis=1) for law in tilted])
+        values = values.reshape(len(tilted), len(chances))
         values -= (values @ chances)[:, None]
         values /= np.sqrt(values**2 @ chances + 1e-200)[:, None]
         self.values = on_grid(values, LATENT_GRID)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+import scipy
 
 from .basis import Basis
 from .terms import Term, total_degree
@@ -17,8 +18,6 @@ class IndependentAnova:
     """
 
     def __init__(self, basis: Basis, coefficients: np.ndarray) -> None:
-        from scipy import sparse
-
         variables = basis.variables
         inputs, self._u = variables.inputs, variables.directions
         combined = np.array([bool(term) and term[0][0] >= inputs for term in basis.terms])
@@ -26,7 +25,7 @@ class IndependentAnova:
         terms = [basis.terms[row] for row in plain]
         self._orders = np.array([len(term) for term in terms], dtype=np.int64)
         columns = [variable for term in terms for variable, _ in term]
-        self._contains = sparse.csr_array(
+        self._contains = scipy.sparse.csr_array(
             (np.ones(len(columns)), columns, np.r_[0, np.cumsum(self._orders)]),
             shape=(len(terms), inputs),
         )
@@ -64,14 +63,12 @@ class IndependentAnova:
 
     def split(self, groups: Sequence[Sequence[int]]) -> tuple[np.ndarray, np.ndarray]:
         """The ``(groups, outputs)`` variance due to each group alone, and with all others."""
-        from scipy import sparse
-
         columns = [column for group in groups for column in group]
-        members = sparse.csr_array(
+        members = scipy.sparse.csr_array(
             (np.ones(len(columns)), columns, np.cumsum([0, *map(len, groups)])),
             shape=(len(groups), len(self._u)),
         )
-        touching = sparse.csr_array(members @ self._contains.T)
+        touching = scipy.sparse.csr_array(members @ self._contains.T)
         inside = touching.copy()
         inside.data = (touching.data == self._orders[touching.indices]).astype(float)
         touching.data[:] = 1.0

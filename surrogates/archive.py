@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from appf_uq.samplers.law_tables import from_table, to_table
+from appf_uq.samplers.marginals import distinct
 
 from appf_uq.base.storage import Format, Schema
 from appf_uq.samplers import Inputs, Marginal
@@ -25,12 +26,11 @@ VARIABLES = Schema(Variables, "mean std a b directions bound")
 
 
 def encode_record(record: Record) -> dict[str, Any]:
-    laws = {id(law): law for law in record.inputs.marginals}
-    number = {key: k for k, key in enumerate(laws)}
+    laws, law_of = distinct(record.inputs.marginals)
     inputs = {
         "names": record.inputs.names,
-        "laws": [_law_table(law) for law in laws.values()],
-        "law_of": [number[id(law)] for law in record.inputs.marginals],
+        "laws": [_law_table(law) for law in laws],
+        "law_of": law_of.tolist(),
         "dependence": dependence_tables(record.inputs),
     }
     return RECORD.encode(record) | {"inputs": inputs, "groups": list(record.groups.items())}

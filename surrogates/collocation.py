@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from appf_uq.samplers.models import Model
@@ -64,14 +65,10 @@ class Collocation(Builder[Expansion]):
     ) -> Expansion:
         inputs, families = training.inputs, recurrences(training.inputs)
         name = "gauss" if (self.rule, self.grid) == ("auto", "tensor") else self.rule
-        shared: dict[int, Rule] = {}
-        for key, marginal, family in zip(inputs.names, inputs.marginals, families, strict=True):
-            if id(family) not in shared:
-                shared[id(family)] = named_rule(name, key, marginal, family)
-        rules, most = (
-            [shared[id(family)] for family in families],
-            min(self.max_points, samples or self.max_points),
+        rules = inputs.by_law(
+            lambda key, law: named_rule(name, key, law, families[inputs.index(key)])
         )
+        most = min(self.max_points, samples or self.max_points)
         if self.grid == "adaptive":
             first = grids.smolyak_size(rules, 1)
             most = most if samples else min(most, max(_ADAPTIVE_POINTS, 4 * first))
@@ -127,10 +124,8 @@ class StochasticTesting(Builder[Expansion]):
         self, model: Model, training: Training, samples: int | None, rng: np.random.Generator
     ) -> Expansion:
         rules = [ranked_gauss_rule(family, self.degree) for family in recurrences(training.inputs)]
-        most, size = (
-            min(self.max_points, samples or self.max_points),
-            lambda k: grids.smolyak_size(rules, k),
-        )
+        most = min(self.max_points, samples or self.max_points)
+        size = partial(grids.smolyak_size, rules)
         grid = _checked_grid(model, training, rules, most, "degree", self.degree, size)
         coefficients = grid.interpolant(_weights(rules, self.degree, tensor=False))
         return _validated(model, training, grid, coefficients, self.validation, rng)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from .pursuit import Fit
 
@@ -25,8 +26,6 @@ class LinearFit:
 
     def slopes(self, beside: np.ndarray | None = None) -> np.ndarray:
         """The ``(inputs, targets)`` coefficients, when the rows of ``beside`` are fitted too."""
-        from scipy.linalg import solve_triangular
-
         functions, targets = self.fit.functions[:, : len(self.targets)], self.targets
         if beside is not None:
             beside = beside[:, : len(targets)]

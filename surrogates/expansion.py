@@ -6,11 +6,13 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from itertools import combinations
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from appf_uq.base.arguments import Seed
+from appf_uq.base.deferred import pd
 from appf_uq.base.names import positions
 
 from . import chaospy_export
@@ -25,9 +27,6 @@ from .surrogate import Surrogate
 from .terms import pack, total_degree, unpack
 from .training import Errors, Record, Training
 from .validation import remoteness
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 _MAX_PAIR_VALUES = 10**7
 _MAX_PAIRED_GROUPS = 300
@@ -60,8 +59,6 @@ class Expansion(Surrogate, kind="polynomial"):
     @property
     def coefficients(self) -> pd.DataFrame:
         """A table of outputs by terms."""
-        import pandas as pd
-
         columns = pd.Index(self.terms, name="term")
         return pd.DataFrame(self._coefficients().T, self._index, columns, copy=True)
 
@@ -84,8 +81,6 @@ class Expansion(Surrogate, kind="polynomial"):
 
     def second_order(self, outputs: str | Sequence[str], *, by: str = "group") -> pd.DataFrame:
         """The share of variance that needs exactly two groups: named outputs by pairs."""
-        import pandas as pd
-
         groups = independent(self.inputs, self.record.groups, by)
         columns = positions(self.outputs, outputs, "output")
         count = len(groups) * (len(groups) - 1) // 2
@@ -108,9 +103,8 @@ class Expansion(Surrogate, kind="polynomial"):
     def to_chaospy(self, outputs: str | Sequence[str] | None = None) -> tuple[Any, Any]:
         """A chaospy polynomial of the (named) outputs in the physical inputs, and their law."""
         coefficients = self._coefficients(positions(self.outputs, outputs, "output"))
-        return chaospy_export.polynomial(self._basis, coefficients), chaospy_export.distribution(
-            self.inputs
-        )
+        polynomial = chaospy_export.polynomial(self._basis, coefficients)
+        return polynomial, chaospy_export.distribution(self.inputs)
 
     def _coefficients(self, columns: list[int] | slice | None = None) -> np.ndarray:
         loadings = self.loadings if columns is None else self.loadings[:, columns]
@@ -165,8 +159,6 @@ class Expansion(Surrogate, kind="polynomial"):
 
 def finish(training: Training, basis: Basis, coefficients: np.ndarray, errors: Errors) -> Expansion:
     """The surrogate, its outputs compressed as far as adds under 1% to any one's error."""
-    from scipy.linalg import block_diag
-
     # Terms in dependent inputs add up in step, so a small change of each goes further.
     in_step = max([1, *map(len, dependent_blocks(training.inputs))])
     factors = compress(coefficients[1:], 0.1 * errors.rms / np.sqrt(in_step))

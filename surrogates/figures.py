@@ -3,23 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 from appf_uq.samplers.models import Model
 from numpy.typing import ArrayLike
 
 from appf_uq.base.arguments import Seed, whole_number
+from appf_uq.base.deferred import mpl
 from appf_uq.base.names import positions
 from appf_uq.base.words import plot_text
 
 from .indices import Sensitivity
 from .model_runs import CountedModel, report_failures
 from .surrogate import Surrogate
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 _BLUE, _PALE_BLUE, _RED, _GREY = "#0b5a94", "#9dc3e0", "#c4432b", "#777777"
 _MAX_DOTS = 20_000
@@ -33,7 +29,7 @@ def plot_bands(
     position_label: str = "Position",
     limits: Sequence[float] = (),
     rng: Seed = 0,
-) -> Figure:
+) -> mpl.figure.Figure:
     """Each output's median and central 50%, 90% and 99% ranges: for voltages, their profile.
 
     ``position`` places the outputs, such as by distance from the source. Without it they are
@@ -73,7 +69,7 @@ def plot_bands(
 
 def plot_against_truth(
     surrogate: Surrogate, model: Model, *, samples: int = 200, rng: Seed = None
-) -> Figure:
+) -> mpl.figure.Figure:
     """The surrogate and its error against the model, on fresh samples of all outputs."""
     rng = np.random.default_rng(rng)
     x = surrogate.inputs.sample(whole_number("samples", samples, 1), rng=rng)
@@ -107,10 +103,8 @@ def plot_against_truth(
 
 def plot_convergence(
     surrogates: Sequence[Surrogate] | Mapping[str, Sequence[Surrogate]],
-) -> Figure:
+) -> mpl.figure.Figure:
     """The worst output's error against the runs of the model, one line per named series."""
-    from matplotlib.ticker import LogFormatter
-
     series = dict(surrogates) if isinstance(surrogates, Mapping) else {"": surrogates}
     if not series or any(isinstance(s, Surrogate) or not len(s) for s in series.values()):
         raise ValueError("Give a list of surrogates fitted at rising sizes, or a mapping of lists.")
@@ -118,7 +112,7 @@ def plot_convergence(
     for k, (name, fits) in enumerate(series.items()):
         points = np.array(sorted((fit.samples, fit.error.max()) for fit in fits))
         axes.loglog(*np.maximum(points, 1e-17).T, marker="os^Dv"[k % 5], label=plot_text(name))
-    axes.xaxis.set_minor_formatter(LogFormatter(minor_thresholds=(1.5, 0.4)))
+    axes.xaxis.set_minor_formatter(mpl.ticker.LogFormatter(minor_thresholds=(1.5, 0.4)))
     axes.xaxis.set_major_formatter("{x:,.0f}")
     axes.set_xlabel("Runs of the model")
     axes.set_ylabel(_with_unit("RMS error of the worst output", fits[0]))
@@ -127,7 +121,9 @@ def plot_convergence(
     return figure
 
 
-def plot_indices(result: Sensitivity, *, output: str | None = None, top: int = 15) -> Figure:
+def plot_indices(
+    result: Sensitivity, *, output: str | None = None, top: int = 15
+) -> mpl.figure.Figure:
     """The strongest inputs of one output, or on average over the outputs that vary."""
     names = list(result.main.index)
     rows = np.flatnonzero(~result.constant.to_numpy())
@@ -168,10 +164,10 @@ def plot_indices(result: Sensitivity, *, output: str | None = None, top: int = 1
     return figure
 
 
-def _figure(width_in: float, height_in: float, *, panels: int = 1) -> tuple[Figure, list[Axes]]:
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(width_in, height_in), layout="constrained")
+def _figure(
+    width_in: float, height_in: float, *, panels: int = 1
+) -> tuple[mpl.figure.Figure, list[mpl.axes.Axes]]:
+    figure = mpl.figure.Figure(figsize=(width_in, height_in), layout="constrained")
     figure.subplots(1, panels)
     for axes in figure.axes:
         axes.spines[["top", "right"]].set_visible(False)

@@ -7,6 +7,7 @@ from a jackknife over eight parts of the sample.
 from collections.abc import Callable
 
 import numpy as np
+import scipy
 
 from .indices import RawIndices, is_constant, margin_of_mean
 
@@ -58,15 +59,13 @@ def pawn_statistic(x: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 def delta_statistic(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     """Plischke's estimator with SALib's slices and bandwidths, on binned kernel densities."""
-    from scipy import fft
-
     samples, outputs = y.shape
     slices = min(int(np.ceil(samples ** (2 / (7 + np.tanh((1500 - samples) / 500))))), 48)
     width = np.ptp(y, axis=0)
     position = (y - y.min(axis=0)) / np.where(width > 0, width, 1.0) * (_GRID - 1)
     cell = np.rint(position).astype(np.int64) + _GRID * np.arange(outputs)
     padded = 3 * _GRID // 2
-    decay = (-2 * (np.pi * fft.rfftfreq(padded)) ** 2).astype(np.float32)
+    decay = (-2 * (np.pi * scipy.fft.rfftfreq(padded)) ** 2).astype(np.float32)
 
     def densities(label: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         sizes = np.bincount(label)
@@ -76,9 +75,9 @@ def delta_statistic(x: np.ndarray, y: np.ndarray) -> np.ndarray:
         bandwidth = np.maximum(variance * silverman[:, None], 0).astype(np.float32)
         bins = (cell + _GRID * outputs * label[:, None]).ravel()
         counts = np.bincount(bins, minlength=len(sizes) * outputs * _GRID).astype(np.float32)
-        spectrum = fft.rfft(counts.reshape(len(sizes), outputs, _GRID), padded)
+        spectrum = scipy.fft.rfft(counts.reshape(len(sizes), outputs, _GRID), padded)
         spectrum *= np.exp(bandwidth[..., None] * decay)
-        return fft.irfft(spectrum, padded)[..., :_GRID], sizes.astype(np.float32)
+        return scipy.fft.irfft(spectrum, padded)[..., :_GRID], sizes.astype(np.float32)
 
     whole = densities(np.zeros(samples, dtype=np.int64))[0] / np.float32(samples)
     found = np.zeros((x.shape[1], outputs))

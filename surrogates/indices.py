@@ -4,12 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
 import numpy as np
+import scipy
 
-if TYPE_CHECKING:
-    import pandas as pd
+from appf_uq.base.deferred import pd
 
 CONSTANT = "(constant)"
 """Stands for the dominant input of an output that does not vary."""
@@ -76,14 +75,8 @@ class Sensitivity:
 
 
 def tabulate(
-    method: str,
-    estimate: RawIndices,
-    outputs: Sequence[str],
-    keys: Sequence[str],
-    unexplained: np.ndarray | float = 0.0,
+    method: str, estimate: RawIndices, outputs: Sequence[str], keys: Sequence[str]
 ) -> Sensitivity:
-    import pandas as pd
-
     index, columns = pd.Index(outputs, name="output"), pd.Index(keys, name="input")
 
     def table(values: np.ndarray | float) -> pd.DataFrame:
@@ -95,7 +88,7 @@ def tabulate(
         {name: table(values) for name, values in estimate.values.items()},
         {name: table(estimate.margins.get(name, 0.0)) for name in estimate.values},
         pd.Series(estimate.constant, index, name="constant"),
-        pd.Series(np.where(estimate.constant, 0.0, unexplained), index, name="unexplained"),
+        pd.Series(0.0, index, name="unexplained"),
     )
 
 
@@ -106,7 +99,5 @@ def is_constant(mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
 
 def margin_of_mean(replicates: np.ndarray) -> np.ndarray:
     """The half-width of the 95% interval of the mean of independent estimates."""
-    from scipy.special import stdtrit
-
     count = len(replicates)
-    return stdtrit(count - 1, 0.975) * replicates.std(axis=0, ddof=1) / np.sqrt(count)
+    return scipy.special.stdtrit(count - 1, 0.975) * replicates.std(axis=0, ddof=1) / np.sqrt(count)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+import scipy
 
 from appf_uq.base.arguments import Seed
 from appf_uq.samplers import Inputs
@@ -10,19 +11,16 @@ from appf_uq.samplers import Inputs
 
 def sobol_scores(rows: int, size: int, block: int, rng: Seed) -> Iterator[np.ndarray]:
     """Blocks of independent standard normal scores, from one scrambled Sobol sequence."""
-    from scipy.special import ndtri
-    from scipy.stats import qmc
-
     rng = np.random.default_rng(rng)
     # Scrambling costs more than it gains on the late coordinates of a very wide design.
     even = min(size, 512)
-    sequence = qmc.Sobol(max(even, 1), rng=rng)
+    sequence = scipy.stats.qmc.Sobol(max(even, 1), rng=rng)
     block = 1 << int(np.log2(max(block, 1)))
     for start in range(0, rows, block):
         count = min(block, rows - start)
         points = sequence.random(1 << (count - 1).bit_length())[:count, :even]
         rest = rng.standard_normal((count, size - even))
-        yield np.hstack([ndtri(points + 2.0**-31), rest])
+        yield np.hstack([scipy.special.ndtri(points + 2.0**-31), rest])
 
 
 def random_scores(rows: int, size: int, block: int, rng: Seed) -> Iterator[np.ndarray]:

@@ -1,6 +1,7 @@
 """Weighted least squares for many outputs at once, in memory that does not grow with samples."""
 
 import numpy as np
+from scipy.linalg import qr, solve_triangular
 
 from .basis import Basis
 
@@ -28,8 +29,6 @@ class LeastSquares:
 
     def coefficients(self) -> np.ndarray:
         """The ``(terms, outputs)`` solution."""
-        from scipy.linalg import solve_triangular
-
         self._absorb()
         solution = solve_triangular(self._triangle, self._projected, check_finite=False)
         solution[0] += self._offset
@@ -37,15 +36,11 @@ class LeastSquares:
 
     def leverage(self, x: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """How much each of these samples decides its own fitted value, from 0 to 1."""
-        from scipy.linalg import solve_triangular
-
         self._absorb()
         q = solve_triangular(self._triangle, self._basis(x).T, trans="T", check_finite=False)
         return weights * np.einsum("ij,ij->j", q, q)
 
     def _absorb(self) -> None:
-        from scipy.linalg import qr
-
         if not self._waiting:
             return
         x, y, weights = (np.concatenate(part) for part in zip(*self._waiting, strict=True))

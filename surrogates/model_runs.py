@@ -1,22 +1,20 @@
 """Running a user's model, and owning up to the samples where it fails."""
 
-import sys
-import warnings
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from appf_uq.samplers.models import Model, evaluate
 
+from appf_uq.base.arguments import sample_table
+from appf_uq.base.doubts import Doubt
 from appf_uq.base.names import positions
 from appf_uq.base.words import listing
-from appf_uq.samplers import Inputs
 
 _BLOCK_VALUES = 2**22
 
 
-class SurrogateWarning(UserWarning):
+class SurrogateWarning(Doubt):
     """An answer was given, but there is a reason to doubt it."""
 
 
@@ -24,12 +22,7 @@ class ModelFailureError(ValueError):
     """The model failed on too many samples for an answer."""
 
 
-def warn(message: str) -> None:
-    """Warn from the line of the caller's code that asked."""
-    frame, level, package = sys._getframe(1), 2, Path(__file__).parent  # noqa: SLF001
-    while frame.f_back and Path(frame.f_code.co_filename).parent == package:
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, SurrogateWarning, stacklevel=level)
+warn = SurrogateWarning.issue
 
 
 def as_points(names: Sequence[str], values: Any) -> np.ndarray:
@@ -39,21 +32,11 @@ def as_points(names: Sequence[str], values: Any) -> np.ndarray:
         values = values[[labels[i] for i in positions(labels, names, "column")]]
     x = np.asarray(values, dtype=float)
     x = x.reshape(-1, 1) if x.ndim < 2 and len(names) == 1 else np.atleast_2d(x)
-    if x.ndim != 2 or x.shape[1] != len(names):
-        raise ValueError(
-            f"x has shape {x.shape}; it must be (samples, {len(names)}), with columns "
-            f"{listing(names)}."
-        )
+    x = sample_table("x", x, len(names), listing(names))
     if not np.isfinite(x).all():
         row, column = np.argwhere(~np.isfinite(x))[0]
         raise ValueError(f"Row {row} of x has {names[column]} = {x[row, column]}.")
     return x
-
-
-def require_inputs(inputs: Any) -> Inputs:
-    if not isinstance(inputs, Inputs):
-        raise ValueError(f"inputs must be Inputs({{name: distribution}}), not {inputs!r}.")
-    return inputs
 
 
 def row_blocks(rows: int, width: int) -> Iterator[slice]:

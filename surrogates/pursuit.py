@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import cholesky, solve_triangular
 
 _COLLINEAR = 1e-10  # the share of a column's squared norm below which it adds nothing new
 _RIVAL_KINDS = 20
@@ -26,8 +27,6 @@ class Fit:
     @classmethod
     def of(cls, values: np.ndarray, targets: np.ndarray) -> tuple["Fit", np.ndarray]:
         """Fit all rows of ``values``. Also returns the triangle that makes them orthonormal."""
-        from scipy.linalg import cholesky, solve_triangular
-
         samples = len(targets)
         gram = values[:, :samples] @ values[:, :samples].T
         gram[np.diag_indices_from(gram)] += 1e-13 * np.trace(gram) / np.sqrt(len(gram))
@@ -61,8 +60,6 @@ def pursue(
     Bayesian information criterion. Returns the rows on the best stretch of the path, the squared
     size of each one's coefficients, and the errors with those costs.
     """
-    from scipy.linalg import solve_triangular
-
     samples, known = len(start.residual), len(start.functions)
     residual, leverage = start.residual.copy(), start.leverage.copy()
     trained = candidates[:, :samples]

@@ -55,11 +55,7 @@ def hermite(mean: float = 0.0, std: float = 1.0) -> Recurrence:
 
 def recurrences(inputs: Inputs) -> list[Recurrence]:
     """One recurrence per input. Inputs that share a distribution share the work."""
-    found: dict[int, Recurrence] = {}
-    for name, marginal in zip(inputs.names, inputs.marginals, strict=True):
-        if id(marginal) not in found:
-            found[id(marginal)] = _closed_form(marginal) or _stieltjes(name, marginal)
-    return [found[id(marginal)] for marginal in inputs.marginals]
+    return inputs.by_law(lambda name, law: _closed_form(law) or _stieltjes(name, law))
 
 
 @dataclass(frozen=True, eq=False)

@@ -136,11 +136,7 @@ class Regression:
         return basis, error
 
     def solve(
-        self,
-        basis: Basis,
-        held: Samples,
-        rest: Iterable[Samples],
-        model: Model | None,
+        self, basis: Basis, held: Samples, rest: Iterable[Samples], model: Model | None
     ) -> Expansion:
         scale, system = held.weights.mean(), LeastSquares(basis)
         system.add(held.x, held.y, held.weights / scale)

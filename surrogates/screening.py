@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import scipy
 
 from appf_uq.samplers import Inputs
 
@@ -33,8 +34,6 @@ def morris(
     model: CountedModel, inputs: Inputs, groups: Sequence[Sequence[int]], design: np.ndarray
 ) -> RawIndices:
     """Effects are changes of the output per unit of probability, as in SALib."""
-    from scipy.special import stdtrit
-
     step = LEVELS / (2 * (LEVELS - 1))
     leaders = [columns[0] for columns in groups]
     unbounded = [not np.isfinite(m.support()).all() for m in inputs.marginals]
@@ -56,7 +55,7 @@ def morris(
     if counts.min() < 2:
         raise ValueError("The model failed on too many of Morris's steps. Raise samples=.")
     mu, mu_star, square = sums / counts
-    unbiased, t = counts / (counts - 1), stdtrit(counts - 1, 0.975) / np.sqrt(counts)
+    unbiased, t = counts / (counts - 1), scipy.special.stdtrit(counts - 1, 0.975) / np.sqrt(counts)
     sigma = np.sqrt(np.maximum(square - mu**2, 0) * unbiased)
     values = {"mu_star": mu_star}
     margins = {"mu_star": t * np.sqrt(np.maximum(square - mu_star**2, 0) * unbiased)}

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Protocol, runtime_checkable
 
 import numpy as np
+from appf_uq.samplers.inputs import require_inputs
 from appf_uq.samplers.models import Model, evaluate
 
 from appf_uq.base.arguments import Seed, choice, whole_number
@@ -13,18 +14,13 @@ from appf_uq.samplers import Inputs
 from . import given_data, pick_freeze, screening, shapley
 from .groups import Groups, GroupsLike, independent, require_independent, resolve, split
 from .indices import RawIndices, Sensitivity, tabulate
-from .model_runs import CountedModel, output_names, report_failures, require_inputs
+from .model_runs import CountedModel, output_names, report_failures
 from .training import Record
 
-_DEFAULT_SAMPLES = {
-    "sobol": 2048,
-    "shapley": 4096,
-    "morris": 64,
-    "fast": 1025,
-    "delta": 4096,
-    "pawn": 4096,
-}
+_DEFAULT_SAMPLES = {"sobol": 2048, "morris": 64, "fast": 1025}
+_OTHERS_DEFAULT = 4096
 _FEWEST_SAMPLES = {"sobol": 8, "shapley": 16, "morris": 4, "fast": 65, "delta": 64, "pawn": 64}
+METHODS = tuple(_FEWEST_SAMPLES)
 _MAX_RUNS = 10**8
 _MAX_HELD_VALUES = 2**27
 
@@ -36,7 +32,6 @@ class StandIn(Protocol):
     record: Record
 
     def predict(self, x: np.ndarray) -> np.ndarray: ...
-
     def beside_unexplained(self, found: Sensitivity) -> Sensitivity: ...
 
 
@@ -64,8 +59,8 @@ def sensitivity(
         inputs = fitted.record.inputs if inputs is None else inputs
         outputs = fitted.record.outputs if outputs is None else outputs
     inputs = require_inputs(inputs)
-    method = choice("method", method, list(_DEFAULT_SAMPLES))
-    samples = _DEFAULT_SAMPLES[method] if samples is None else samples
+    method = choice("method", method, METHODS)
+    samples = _DEFAULT_SAMPLES.get(method, _OTHERS_DEFAULT) if samples is None else samples
     samples = whole_number("samples", samples, _FEWEST_SAMPLES[method])
     columns = _columns(method, inputs, resolve(inputs, groups), by)
     names = output_names(outputs, evaluate(model, inputs.sample(2, rng=0)).shape[1])

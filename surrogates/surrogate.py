@@ -8,24 +8,22 @@ from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from appf_uq.base.arguments import Seed, whole_number
+from appf_uq.base.deferred import pd
 from appf_uq.base.files import PathLike
 from appf_uq.base.words import listing
-from appf_uq.samplers import Inputs, probability_interval
+from appf_uq.samplers import probability_interval
 
 from . import archive, sensitivity_methods
 from .indices import Sensitivity, is_constant
 from .integration_points import input_draws
 from .model_runs import as_points, row_blocks, warn
 from .training import Record
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 _COARSE_FOR_VARIANCE = 0.1
 _COARSE_FOR_QUANTILES = 0.02
@@ -53,7 +51,7 @@ class Violations:
 class Surrogate(ABC):
     """A fast stand-in for a model, called in the same way: ``(n, inputs) -> (n, outputs)``.
 
-    Its outputs are ``_features(x) @ loadings``, so thousands of them can be handled a few at a
+    Its outputs are ``features(x) @ loadings``, so thousands of them can be handled a few at a
     time. A subclass that names a ``kind`` can be saved and loaded.
     """
 
@@ -65,6 +63,9 @@ class Surrogate(ABC):
 
     def __init__(self, record: Record, loadings: np.ndarray | None) -> None:
         self.record, self.loadings = record, loadings
+        self.inputs, self.outputs, self.unit = record.inputs, record.outputs, record.unit
+        self.samples = record.samples
+        """How many runs of the model the fit rests on, without those that measured its error."""
 
     @abstractmethod
     def features(self, x: np.ndarray) -> np.ndarray:
@@ -88,23 +89,6 @@ class Surrogate(ABC):
         )
 
     @property
-    def inputs(self) -> Inputs:
-        return self.record.inputs
-
-    @property
-    def outputs(self) -> tuple[str, ...]:
-        return self.record.outputs
-
-    @property
-    def unit(self) -> str:
-        return self.record.unit
-
-    @property
-    def samples(self) -> int:
-        """How many runs of the model the fit rests on, without those that measured its error."""
-        return self.record.samples
-
-    @property
     def failed(self) -> np.ndarray:
         """The inputs at which the model failed during the fit, one row each."""
         return self.record.failed.copy()
@@ -122,8 +106,6 @@ class Surrogate(ABC):
     @property
     def history(self) -> pd.DataFrame:
         """The samples, terms and the fit's own estimate of relative error at each stage."""
-        import pandas as pd
-
         table = pd.DataFrame(self.record.history, columns=["samples", "terms", "relative_error"])
         return table.astype({"samples": int, "terms": int})
 
@@ -141,12 +123,8 @@ class Surrogate(ABC):
         self, levels: ArrayLike = (0.05, 0.5, 0.95), *, samples: int = 16384, rng: Seed = 0
     ) -> pd.DataFrame:
         """A table of outputs by levels."""
-        import pandas as pd
-
-        levels, samples = (
-            np.ravel(np.asarray(levels, dtype=float)),
-            whole_number("samples", samples, 2),
-        )
+        levels = np.ravel(np.asarray(levels, dtype=float))
+        samples = whole_number("samples", samples, 2)
         if not np.all((levels >= 0) & (levels <= 1)):
             raise ValueError(f"Quantile levels must lie from 0 to 1, not {levels.tolist()}.")
         loadings = self.loadings
@@ -176,8 +154,6 @@ class Surrogate(ABC):
         An extreme has a kink wherever it passes to another output, so it is taken from the
         outputs' own fits, never fitted.
         """
-        import pandas as pd
-
         self._warn_if_coarse("extremes", _COARSE_FOR_QUANTILES)
         judged = np.flatnonzero(self.record.judged)
         found = [
@@ -197,8 +173,6 @@ class Surrogate(ABC):
         rng: Seed = 0,
     ) -> Violations:
         """The chance of falling below ``lower`` or above ``upper``: numbers, or one per output."""
-        import pandas as pd
-
         lower, upper = self._limits(lower), self._limits(upper)
         if not np.all(lower <= upper) or not (np.isfinite(lower) | np.isfinite(upper)).any():
             raise ValueError("Give lower=, upper= or both, as numbers, with lower under upper.")
@@ -354,13 +328,9 @@ class Surrogate(ABC):
 
     @cached_property
     def _index(self) -> pd.Index:
-        import pandas as pd
-
         return pd.Index(self.outputs, name="output")
 
     def _series(self, values: Sequence[float] | np.ndarray, name: str) -> pd.Series:
-        import pandas as pd
-
         return pd.Series(values, self._index, name=name, copy=True)
 
 

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from appf_uq.samplers.inputs import require_inputs
 
 from appf_uq.samplers import Inputs
 
 from .groups import Groups, GroupsLike, resolve
-from .model_runs import output_names, report_failures, require_inputs
+from .model_runs import output_names, report_failures
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,9 +102,7 @@ class Training:
             "The surrogate leaves them out and cannot be trusted near them, where the worst cases "
             "usually are. Their inputs are in surrogate.failed.",
         )
-        supports = {id(marginal): marginal for marginal in self.inputs.marginals}
-        bounds = {key: marginal.support() for key, marginal in supports.items()}
-        lowest, highest = np.array([bounds[id(m)] for m in self.inputs.marginals]).T
+        lowest, highest = np.array(self.inputs.by_law(lambda _, law: law.support())).T
         # New draws pass the training set's extremes now and then, so allow a third more.
         slack = (self._high - self._low) / 3
         low = np.minimum(self._low, np.maximum(self._low - slack, lowest))

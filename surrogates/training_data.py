@@ -1,18 +1,17 @@
 """Blocks of training data."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain
 from typing import Any
 
 import numpy as np
+from appf_uq.samplers.inputs import require_inputs
 from appf_uq.samplers.models import as_outputs
 
 from appf_uq.samplers import Inputs
 
-from .model_runs import as_points, require_inputs
+from .model_runs import as_points
 from .training import Training
 
 
@@ -25,11 +24,11 @@ class Samples:
     def __len__(self) -> int:
         return len(self.x)
 
-    def __getitem__(self, rows: slice | np.ndarray) -> Samples:
+    def __getitem__(self, rows: slice | np.ndarray) -> "Samples":
         return Samples(self.x[rows], self.y[rows], self.weights[rows])
 
     @classmethod
-    def join(cls, blocks: Sequence[Samples]) -> Samples:
+    def join(cls, blocks: Sequence["Samples"]) -> "Samples":
         parts = zip(*((block.x, block.y, block.weights) for block in blocks), strict=True)
         return cls(*map(np.concatenate, parts))
 

@@ -46,10 +46,8 @@ def validate_expansion(
     samples: int,
     rng: np.random.Generator,
 ) -> Errors:
-    pool, scores = (
-        training.draw(training.pool_factor * samples, rng=rng),
-        partial(remoteness, basis),
-    )
+    pool = training.draw(training.pool_factor * samples, rng=rng)
+    scores = partial(remoteness, basis)
     return validate(training, model, lambda x: basis(x) @ matrix, scores, pool, samples, rng)
 
 

@@ -4,6 +4,7 @@ import pandas as pd
 import pytest
 
 import appf_uq as uq
+from appf_uq.base.progress import ProgressBar
 from appf_uq.cli import main
 from tests.study.small_studies import RESISTOR, factor_at
 
@@ -109,3 +110,26 @@ def test_bad_flags_leave_nothing_behind(folder, capsys, arguments, message):
     assert main(["hosting", *arguments]) == 2
     assert message in capsys.readouterr().err
     assert not list(folder.glob("*-hosting"))
+
+
+@pytest.mark.parametrize(
+    ("command", "figures"),
+    [
+        (["hosting", "study.toml", "--placements", "300", "--threads", "1"], "capacity"),
+        (["compare", "resistor.dss", "--samples", "64", "--samplers", "srs,lhs"], "reference"),
+    ],
+)
+def test_an_interrupted_command_resumes(command, figures, monkeypatch, capsys):
+    def interrupt(bar, done, planned):
+        if done:
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as patched:
+        patched.setattr(ProgressBar, "__call__", interrupt)
+        assert main(command) == 130
+    assert "to resume" in capsys.readouterr().err
+    assert main([*command, "--json"]) == 0
+    resumed = capsys.readouterr()
+    assert "Resuming after" in resumed.err
+    assert main([*command, "--json", "--quiet"]) == 0
+    assert json.loads(resumed.out)[figures] == json.loads(capsys.readouterr().out)[figures]

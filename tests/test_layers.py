@@ -24,6 +24,7 @@ FILES = {
     for path in (ROOT / folder).rglob("*.py")
     if not (path.parent.name == "appf_uq" and path.name in BRIDGES)
 }
+FILES["__init__"] = ROOT / "appf_uq" / "__init__.pyi"
 
 
 def named_imports(module):

@@ -1,6 +1,5 @@
 """A surrogate's Sobol indices beside those that SALib finds from fresh power flows."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -79,5 +78,5 @@ def _saltelli_voltages(
     if solved.sum() < _FEWEST_SAMPLES:
         raise ValueError(f"{failures}. Narrow the inputs' distributions.")
     if not solved.all():
-        warnings.warn(f"{failures}, and enter no index.", SurrogateWarning, stacklevel=3)
+        SurrogateWarning.issue(f"{failures}, and enter no index.")
     return voltages[solved]

@@ -2,7 +2,6 @@
 
 import logging
 import re
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -110,7 +109,7 @@ def automatic_sampler(study: FeederModel, *, rng: Any = None) -> Sampler:
     margins = _Margins(study, None, None, "new_or_worsened", **_repeatable(study))
     search = find_proposal(margins, study.inputs, guide=margins.guide, rng=rng)
     for text in search.warnings:
-        warnings.warn(text, SamplingWarning, stacklevel=4)
+        SamplingWarning.issue(text)
     if not isinstance(search.sampler, ImportanceSampling):
         logging.getLogger("appf_uq").info(
             "New violations are not rare, or none is in sight, so Latin hypercubes are drawn "

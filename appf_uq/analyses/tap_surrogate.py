@@ -5,8 +5,6 @@ in the inputs and the positions together, and so are the readings that the contr
 surrogate runs the feeder's own control rule against an expansion of both.
 """
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
@@ -157,7 +155,7 @@ class TapSurrogate(Surrogate, kind="taps"):
         }
 
     @classmethod
-    def decode(cls, record: Record, data: dict[str, Any]) -> TapSurrogate:
+    def decode(cls, record: Record, data: dict[str, Any]) -> "TapSurrogate":
         table = np.zeros(len(data["controls"]), controls.CONTROL)
         for name in data["rule"].keys() & _RULE_FIELDS:
             stored = data["rule"][name]

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from appf_uq.base.names import letters, nearest_hint
+from appf_uq.base.words import counted
 
 Seed = int | np.random.Generator | np.random.SeedSequence | None
 
@@ -62,3 +63,20 @@ def thread_count(threads: int | None) -> int:
     if threads is not None:
         return whole_number("threads", threads, 1, _MAX_THREADS)
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def sample_table(name: str, values: Any, columns: int, order: str = "") -> np.ndarray:
+    """Floats with one row per sample. ``order`` says what the columns are."""
+    table = np.asarray(values, dtype=float)
+    if table.ndim != 2 or table.shape[1] != columns:
+        raise ValueError(
+            f"{name} has shape {table.shape}, but must have shape (samples, {columns}): one row "
+            f"per sample, and {counted(columns, 'column')}{order and f' for {order}'}."
+        )
+    return table
+
+
+def as_index(entries: np.ndarray) -> slice | np.ndarray:
+    """A slice where the entries are consecutive, since slices index without a copy."""
+    consecutive = len(entries) and np.all(np.diff(entries) == 1)
+    return slice(int(entries[0]), int(entries[-1]) + 1) if consecutive else entries

@@ -1,17 +1,19 @@
 """Reading text as any system saves it, and writing files so that a crash loses nothing."""
 
+from __future__ import annotations
+
 import codecs
 import os
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from appf_uq.base.deferred import mpl
 
 PathLike = str | os.PathLike[str]
+Locate = Callable[[str], Path]
+"""Finds a file by the name that another file gives it."""
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -53,7 +55,7 @@ def write_bytes(path: PathLike, content: bytes) -> None:
         draft.write_bytes(content)
 
 
-def write_figure(figure: "Figure", path: PathLike) -> None:
+def write_figure(figure: mpl.figure.Figure, path: PathLike) -> None:
     with atomically(path) as draft:
         figure.savefig(draft, format="png", dpi=130)
 

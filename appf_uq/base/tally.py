@@ -80,7 +80,7 @@ class Tally:
         statuses, replicates = parts.pop("statuses"), parts.pop("replicates", {})
         counts = zip(statuses["name"].tolist(), statuses["count"].tolist(), strict=True)
         sums = {
-            name: dict(zip(replicates[name].tolist(), stacked, strict=True))
+            name: dict(zip(replicates[name].tolist(), map(np.asarray, stacked), strict=True))
             for name, stacked in parts.pop("sums", {}).items()
         }
         return cls(Counter(dict(counts)), sums, {name: [rows] for name, rows in parts.items()})

@@ -6,9 +6,8 @@ from functools import partial
 
 import numpy as np
 
-import appf_uq as uq
 from appf_uq.base.compiling import kernel
-from appf_uq.bench.measuring import Array, Task, print_row, time_engine
+from appf_uq.bench.measuring import Array, Task, feeder_at, print_row, time_engine
 from appf_uq.engine.circuit.network import build_network
 from appf_uq.engine.kernels.lanes import VECTOR_BYTES, lane_count, load, splat, store, tile_array
 from appf_uq.engine.outputs import Outputs
@@ -50,7 +49,7 @@ def _best_s(work: Callable[[], None]) -> float:
 
 def run(feeder: str | None = None, *, samples: int = 100_000) -> None:
     """The single-precision sweep's arithmetic and traffic beside the limits of one core."""
-    circuit = uq.example_feeder() if feeder is None else uq.read(feeder)
+    circuit = feeder_at(feeder)
     task = Task(circuit, circuit.loads)
     seconds = 1 / time_engine(task, "chord", _TOL_PU, samples).per_second
     sweeps = task.flow("chord", _TOL_PU).solve(task.checked_inputs).iterations.mean()

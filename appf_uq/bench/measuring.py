@@ -12,9 +12,12 @@ import numpy as np
 from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
+from appf_uq.base.files import PathLike
+from appf_uq.engine.arguments import SMALLEST_TOLERANCE_PU
 from appf_uq.engine.power_flow import PowerFlow
 from appf_uq.grid.feeder import Feeder
 from appf_uq.grid.targets import parse_targets
+from appf_uq.opendss import example_feeder, read
 from appf_uq.opendss.solver import OpenDSSSolver
 
 Array = NDArray[Any]
@@ -69,6 +72,13 @@ class Run:
     @property
     def per_second(self) -> float:
         return self.samples / self.seconds
+
+    def errors(self, truth: "Run") -> tuple[float, float]:
+        """The largest error where the controls ended alike, and the share of samples where not."""
+        solved = np.isfinite(truth.magnitudes_pu).all(axis=1)
+        alike = solved & (self.positions == truth.positions).all(axis=1)
+        error = np.abs(self.magnitudes_pu - truth.magnitudes_pu)[alike].max(initial=0.0)
+        return float(error), 1 - alike.sum() / max(solved.sum(), 1)
 
 
 def time_engine(task: Task, solver: str, tol_pu: float, samples: int) -> Run:
@@ -127,10 +137,33 @@ def peak_mib() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
 
 
-def in_fresh_process(function: Callable[..., Value], *arguments: Any) -> Value:
+def in_fresh_process(function: Callable[..., Value], *arguments: Any, **named: Any) -> Value:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(function, *arguments).result()
+        return pool.submit(function, *arguments, **named).result()
 
 
 def print_row(*cells: object) -> None:
     print(f"{cells[0]!s:<24}" + "".join(f"{cell!s:>13}" for cell in cells[1:]), flush=True)
+
+
+def feeder_at(path: PathLike | None) -> Feeder:
+    return example_feeder() if path is None else read(path)
+
+
+def largest_loads(feeder: Feeder, count: int) -> tuple[str, ...]:
+    """All of them for a count of 0."""
+    if not feeder.loads:
+        raise ValueError(f"{feeder.name} has no loads to vary.")
+    kw = dict(zip(feeder.devices.names, feeder.devices.kw, strict=True))
+    return tuple(sorted(feeder.loads, key=lambda load: -kw[load])[:count]) or feeder.loads
+
+
+def matching_run(
+    timed: Callable[[float], Run], tol_pu: float, peer_error_pu: float, truth: Run
+) -> tuple[float, Run]:
+    """Tighten ``tol_pu`` until the error is no worse than the peer's."""
+    while True:
+        ours, tighter = timed(tol_pu), float(f"{tol_pu / 3.2:.1g}")
+        if ours.errors(truth)[0] <= peer_error_pu or tighter < SMALLEST_TOLERANCE_PU:
+            return tol_pu, ours
+        tol_pu = tighter

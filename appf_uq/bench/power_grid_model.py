@@ -2,13 +2,13 @@
 
 import time
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from appf_uq.bench.measuring import Array, Task, print_row, time_engine, time_opendss
+from appf_uq.bench.measuring import Array, Task, matching_run, print_row, time_engine, time_opendss
 from appf_uq.bench.radial_grid import RadialGrid, radial_grid
-from appf_uq.engine.arguments import SMALLEST_TOLERANCE_PU
 from appf_uq.opendss import read_script
 
 _METHODS = ("iterative_current", "newton_raphson")
@@ -22,7 +22,8 @@ def run(
     grid = radial_grid(nodes)
     feeder = read_script(grid.script)
     task = Task(feeder, feeder.loads)
-    truth, solve = time_opendss(task, 1e-10, 0.0).magnitudes_pu, batch_solver(grid)
+    exact, solve = time_opendss(task, 1e-10, 0.0), batch_solver(grid)
+    truth = exact.magnitudes_pu
     print(f"{len(feeder.nodes):,} nodes, {len(feeder.loads):,} uncertain loads, one thread")
     for wanted_pu in errors:
         print(f"\nAn error of at most {wanted_pu:g} pu, against OpenDSS at a tolerance of 1e-10")
@@ -31,15 +32,10 @@ def run(
         best_rate, best_error, _ = max(peers)
         for rate, error, label in peers:
             print_row(label, f"{rate:,.0f}", f"{rate / best_rate:.3g}", f"{error:.1e}")
-        tol_pu = wanted_pu
-        while True:
-            ours = time_engine(task, "auto", tol_pu, samples)
-            error = np.abs(ours.magnitudes_pu - truth).max()
-            if error <= best_error or tol_pu / 3 < SMALLEST_TOLERANCE_PU:
-                break
-            tol_pu = float(f"{tol_pu / 3.2:.1g}")
+        timed = partial(time_engine, task, "auto", samples=samples)
+        tol_pu, ours = matching_run(timed, wanted_pu, best_error, exact)
         speed = f"{ours.per_second:,.0f}", f"{ours.per_second / best_rate:.3g}"
-        print_row(f"auto, {tol_pu:.1g}", *speed, f"{error:.1e}")
+        print_row(f"auto, {tol_pu:.1g}", *speed, f"{ours.errors(exact)[0]:.1e}")
 
 
 def _at_its_best(

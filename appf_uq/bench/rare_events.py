@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 import appf_uq as uq
+from appf_uq.bench.measuring import feeder_at
 from appf_uq.samplers import SRS, Normal, ProbabilityEstimate, SamplingWarning, probability_interval
 
 Bounds = tuple[float | None, float | None]
@@ -26,7 +27,7 @@ def run(
 
     The default limits are the extreme voltages that brute force passes once in 100,000 samples.
     """
-    circuit = uq.example_feeder() if feeder is None else uq.read(feeder)
+    circuit = feeder_at(feeder)
     inputs = {"load": uq.vary("load.*", Normal(1, std), each=True)}
     study = uq.Study(circuit, inputs, controls=controls)
     began = time.perf_counter()

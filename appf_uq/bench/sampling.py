@@ -5,10 +5,12 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
+import scipy
 from scipy import special
 
 import appf_uq as uq
 from appf_uq import samplers
+from appf_uq.bench.measuring import feeder_at
 from appf_uq.samplers import GaussianCopula, Inputs, Normal
 
 _BLOCK = 256
@@ -16,7 +18,7 @@ _BLOCK = 256
 
 def run(feeder: str | None = None, *, samples: int = 100_000, repeats: int = 500) -> None:
     """Time one input for each of the feeder's loads, then count coverage over ``repeats`` seeds."""
-    _speed(uq.example_feeder() if feeder is None else uq.read(feeder), samples)
+    _speed(feeder_at(feeder), samples)
     if repeats:
         _coverage(repeats)
 
@@ -33,10 +35,9 @@ def _microseconds(work: Callable[[int, int], object], samples: int) -> float:
 
 
 def _speed(feeder: "uq.Feeder", samples: int) -> None:
-    from scipy import stats
     from threadpoolctl import threadpool_limits
 
-    names, beta = feeder.loads, stats.beta(2, 2, loc=0.7, scale=0.6)
+    names, beta = feeder.loads, scipy.stats.beta(2, 2, loc=0.7, scale=0.6)
     betas = dict.fromkeys(names, beta)
     places = np.random.default_rng(0).random((len(names), 2))
     by_distance = GaussianCopula.from_distance(names, places, length=0.3)

@@ -6,8 +6,7 @@ from itertools import repeat
 
 import numpy as np
 
-import appf_uq as uq
-from appf_uq.bench.measuring import SPREAD, Task, print_row, time_engine
+from appf_uq.bench.measuring import SPREAD, Task, feeder_at, print_row, time_engine
 from appf_uq.bench.radial_grid import radial_grid
 from appf_uq.opendss import read_script
 
@@ -23,7 +22,7 @@ def run(
     nodes: Sequence[int] = (1_000, 3_000, 10_000, 30_000, 100_000),
 ) -> None:
     """Speed against threads on the feeder, and against size on generated radial grids."""
-    circuit = uq.example_feeder() if feeder is None else uq.read(feeder)
+    circuit = feeder_at(feeder)
     task = Task(circuit, circuit.loads)
     print(f"{circuit.name}, all loads uncertain, controls frozen: the best of {_REPEATS} runs")
     print_row("threads", "samples/s", "× the first")

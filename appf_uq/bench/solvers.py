@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -10,13 +11,14 @@ from appf_uq.bench.measuring import (
     SPREAD,
     Run,
     Task,
+    feeder_at,
     in_fresh_process,
+    largest_loads,
+    matching_run,
     print_row,
     time_engine,
     time_opendss,
 )
-from appf_uq.engine.arguments import SMALLEST_TOLERANCE_PU
-from appf_uq.grid.feeder import Feeder
 
 _OPENDSS_DEFAULT = 1e-4
 _OPENDSS_TOLERANCES = [float(f"{digit}e-{power}") for power in range(3, 10) for digit in (10, 3)]
@@ -42,14 +44,14 @@ def run(
     --largest varies only that many loads, --watch reads only that many nodes, and --volt-var puts
     the circuit's PV systems on IEEE 1547's category B curve. Errors are of --checked samples.
     """
-    as_written = uq.example_feeder() if feeder is None else uq.read(feeder)
+    as_written = feeder_at(feeder)
     jumps = any(law.jumps for law in as_written.devices.laws)
     circuit = uq.read(feeder, commands=[_WIDE_BANDS]) if jumps and feeder else as_written
     if volt_var:
         circuit, as_written = (f.with_inverter_control(volt_var="B") for f in (circuit, as_written))
     spaced = np.linspace(0, len(circuit.nodes) - 1, min(watch, len(circuit.nodes))).astype(int)
     watched = tuple(circuit.nodes[k] for k in spaced) or None
-    task = Task(circuit, _largest_loads(circuit, largest), controls, watched, checked)
+    task = Task(circuit, largest_loads(circuit, largest), controls, watched, checked)
     print(
         f"{circuit.name}: {len(task.vary):,} loads times N(1, {SPREAD}), controls {controls}, "
         f"{len(watched or circuit.nodes):,} voltage magnitudes read, one thread.\n"
@@ -75,7 +77,8 @@ def run(
         chosen = {}
         for solver in solvers:
             count = int(samples * _SHARE_OF_SAMPLES.get(solver, 1.0))
-            chosen[solver], ours = _matching_run(task, solver, count, wanted_pu, peer, truth)
+            timed = partial(in_fresh_process, time_engine, task, solver, samples=count)
+            chosen[solver], ours = matching_run(timed, wanted_pu, peer.errors(truth)[0], truth)
             basis = f" ({ours.basis_size})" if ours.basis_size else ""
             _print_run(f"{solver}{basis}, {chosen[solver]:.1g}", ours, peer, truth)
         if jumps and solvers:
@@ -86,46 +89,19 @@ def run(
             _print_run(f"{solver}, {chosen[solver]:.1g} *", ours, peer, None)
 
 
-def _largest_loads(feeder: Feeder, count: int) -> tuple[str, ...]:
-    if not feeder.loads:
-        raise ValueError(f"{feeder.name} has no loads to vary.")
-    kw = dict(zip(feeder.devices.names, feeder.devices.kw, strict=True))
-    return tuple(sorted(feeder.loads, key=lambda load: -kw[load])[:count]) or feeder.loads
-
-
-def _compare(run: Run, truth: Run) -> tuple[float, float]:
-    """The largest error where the controls ended alike, and the share of samples where not."""
-    solved = np.isfinite(truth.magnitudes_pu).all(axis=1)
-    alike = solved & (run.positions == truth.positions).all(axis=1)
-    error = np.abs(run.magnitudes_pu - truth.magnitudes_pu)[alike].max(initial=0.0)
-    return float(error), 1 - alike.sum() / max(solved.sum(), 1)
-
-
 def _loosest_tolerance(task: Task, truth: Run, wanted_pu: float, seen: dict[float, float]) -> float:
     for tolerance in _OPENDSS_TOLERANCES:
         if tolerance not in seen:
-            seen[tolerance] = _compare(time_opendss(task, tolerance, 0.0), truth)[0]
+            seen[tolerance] = time_opendss(task, tolerance, 0.0).errors(truth)[0]
         if seen[tolerance] <= wanted_pu:
             break
     return tolerance
 
 
-def _matching_run(
-    task: Task, solver: str, samples: int, tol_pu: float, peer: Run, truth: Run
-) -> tuple[float, Run]:
-    """Tighten ``tol_pu`` until the error is no worse than the peer's."""
-    while True:
-        ours = in_fresh_process(time_engine, task, solver, tol_pu, samples)
-        tighter = float(f"{tol_pu / 3.2:.1g}")
-        if _compare(ours, truth)[0] <= _compare(peer, truth)[0] or tighter < SMALLEST_TOLERANCE_PU:
-            return tol_pu, ours
-        tol_pu = tighter
-
-
 def _print_run(label: str, run: Run, peer: Run, truth: Run | None) -> None:
     accuracy = ("", "")
     if truth is not None:
-        error, other_taps = _compare(run, truth)
+        error, other_taps = run.errors(truth)
         accuracy = (f"{error:.1e}", f"{other_taps:.1%}")
     speed = f"{run.per_second:,.0f}", f"{run.per_second / peer.per_second:.3g}"
     print_row(label, f"{run.samples:,}", *speed, *accuracy, f"{run.peak_mib:.0f}")

@@ -9,6 +9,8 @@ import time
 from collections.abc import Sequence
 from pathlib import Path
 
+from appf_uq.bench.measuring import print_row
+
 _WARM_UP_SAMPLES = 2048
 
 
@@ -24,15 +26,12 @@ def run(
     arguments += ["--threads", str(threads), "--controls", controls]
     name = _measure(arguments, _WARM_UP_SAMPLES)["feeder"]  # this compiles the kernels
     print(f"appf-uq run on {name}, controls {controls}, {threads} threads")
-    columns = "samples", "whole, s", "sampling, s", "CPU, s", "peak, MiB", "report, MB", "failed"
-    print("".join(f"{column:>13}" for column in columns))
+    print_row("samples", "whole, s", "sampling, s", "CPU, s", "peak, MiB", "report, MB", "failed")
     for count in samples:
         m = _measure(arguments, count)
-        print(
-            f"{count:>13,}{m['whole_s']:>13.1f}{m['seconds']:>13.1f}{m['cpu_s']:>13.1f}"
-            f"{m['peak_mib']:>13.0f}{m['report_mb']:>13.1f}{m['failed']:>13,}",
-            flush=True,
-        )
+        seconds = (f"{m[name]:.1f}" for name in ("whole_s", "seconds", "cpu_s"))
+        sizes = f"{m['peak_mib']:.0f}", f"{m['report_mb']:.1f}"
+        print_row(f"{count:,}", *seconds, *sizes, f"{m['failed']:,}")
 
 
 def _measure(arguments: list[str], samples: int) -> dict[str, float]:

@@ -7,10 +7,12 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+import scipy
 from threadpoolctl import threadpool_limits
 
 import appf_uq as uq
-from appf_uq.bench.measuring import in_fresh_process, peak_mib
+from appf_uq.bench.measuring import feeder_at, in_fresh_process, largest_loads, peak_mib
+from appf_uq.planning.map_buses import bus_kinds
 from appf_uq.samplers import Inputs, Normal, Uniform
 from appf_uq.surrogates import Expansion, PolynomialChaos, SurrogateWarning
 from appf_uq.surrogates.chaospy_export import chaospy
@@ -35,24 +37,18 @@ def run(feeder: str | None = None, *, parts: Sequence[str] = PARTS) -> None:
         print()
 
 
-def _read(path: str | None) -> "uq.Feeder":
-    return uq.example_feeder() if path is None else uq.read(path)
-
-
 def _profiles(path: str | None) -> None:
     print("All voltages and their Sobol indices; controls frozen, the largest loads within 20%.")
     print("Time includes the power flows. Errors are in pu, on 2,000 fresh samples.")
     print("loads   nodes  samples  terms  CPU s  wall s  peak MiB  largest  RMS: fresh  reported")
-    for loads in sorted({min(count, len(_read(path).loads)) for count in (25, 200)}):
+    for loads in sorted({min(count, len(feeder_at(path).loads)) for count in (25, 200)}):
         # A process of its own, so that the peak memory is this fit's.
         print(in_fresh_process(_profile, path, loads))
 
 
 def _profile(path: str | None, loads: int) -> str:
-    feeder = _read(path)
-    kw = dict(zip(feeder.devices.names, feeder.devices.kw, strict=True))
-    largest = sorted(feeder.loads, key=kw.__getitem__, reverse=True)[:loads]
-    inputs = {"load": uq.vary(largest, Uniform(0.8, 1.2), each=True)}
+    feeder = feeder_at(path)
+    inputs = {"load": uq.vary(largest_loads(feeder, loads), Uniform(0.8, 1.2), each=True)}
     with threadpool_limits(1):
         cpu, wall = time.process_time(), time.perf_counter()
         study = uq.Study(feeder, inputs, controls="frozen", threads=1)
@@ -71,12 +67,8 @@ def _profile(path: str | None, loads: int) -> str:
 
 def solar_study(feeder: "uq.Feeder") -> "uq.Study":
     """Ten PV plants that total 80% of the load, under correlated skies, and four load zones."""
-    from scipy import stats
-
     topology = feeder.topology
-    phases = np.bincount(topology.node_bus[topology.is_phase], minlength=len(topology.buses))
-    levels = np.zeros(len(phases))
-    levels[topology.node_bus] = feeder.base_v
+    phases, levels = bus_kinds(feeder)
     usual = np.isclose(levels, np.median(levels[phases == 3]), rtol=0.1)
     buses = np.flatnonzero((phases == 3) & usual)
     buses = buses[np.argsort(topology.distance_km[buses], kind="stable")]
@@ -86,12 +78,12 @@ def solar_study(feeder: "uq.Feeder") -> "uq.Study":
     zones = np.array_split(np.array(feeder.loads), min(4, len(feeder.loads)))
     inputs = {f"zone{k}": uq.vary(zone.tolist(), Normal(1, 0.15)) for k, zone in enumerate(zones)}
     rank = 6 / np.pi * np.arcsin(0.7 / 2)  # of a Gaussian copula of 0.7
-    inputs["sun"] = uq.vary("pvsystem.plant*", stats.beta(2, 2), each=True, correlation=rank)
+    inputs["sun"] = uq.vary("pvsystem.plant*", scipy.stats.beta(2, 2), each=True, correlation=rank)
     return uq.Study(feeder.with_der(plants), inputs, threads=1)
 
 
 def _moving_taps(path: str | None) -> None:
-    study = solar_study(_read(path))
+    study = solar_study(feeder_at(path))
     judged = study.baseline.judged["magnitude_pu"]
     x = study.inputs.sample(min(100_000, 20_000_000 // len(study.nodes)), rng=2)
     solution = study.replace(tol_pu=1e-7).solve(x)

@@ -19,13 +19,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.epilog = "Without a file it checks ./study.toml, if there is one."
 
 
+@without_compiling()
 def run(args: argparse.Namespace) -> int:
-    with without_compiling():
-        _describe(args)
-    return 0
-
-
-def _describe(args: argparse.Namespace) -> None:
     source = args.source or ("study.toml" if Path("study.toml").exists() else None)
     setup = read_source(source)
     study, plan = setup.study, Plan.of(replace(setup.run_options, sampler="lhs"))
@@ -46,6 +41,7 @@ def _describe(args: argparse.Namespace) -> None:
     else:
         print(wrapped("\n".join(f"{topic}: {text}" for topic, text in words.items())))
         print("No mistakes.")
+    return 0
 
 
 def _base_case(study: Study) -> dict[str, dict[str, Any]]:

@@ -3,12 +3,7 @@
 import argparse
 
 from appf_uq.base.files import write_figure
-from appf_uq.commands.arguments import (
-    add_study_arguments,
-    count,
-    given,
-    read_setup,
-)
+from appf_uq.commands.arguments import add_study_arguments, count, given_flags, read_setup
 from appf_uq.commands.jobs import job_of
 from appf_uq.commands.printing import to_json, wrapped
 from appf_uq.formats.csv_tables import write_csv
@@ -34,7 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     setup = read_setup(args)
     names = "samples", "repeats", "samplers", "output", "level"
-    options = given(**{name: getattr(args, name) for name in names})
+    options = given_flags(args, names)
     with job_of(args, f"{setup.name}-comparison", _FILES) as job:
         comparison = setup.study.compare(**options, rng=setup.seed, **job.options)
         write_csv(comparison.table, job.folder / "comparison.csv")

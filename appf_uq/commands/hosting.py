@@ -3,21 +3,15 @@
 import argparse
 import math
 import re
-from dataclasses import replace
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
-from appf_uq.base.files import write_bytes, write_figure
+from appf_uq.base.files import write_figure
 from appf_uq.base.words import duration
-from appf_uq.commands.arguments import (
-    add_study_arguments,
-    count,
-    given,
-    read_setup,
-    share,
-)
+from appf_uq.commands.arguments import add_study_arguments, count, given_flags, read_setup, share
 from appf_uq.commands.jobs import job_of
-from appf_uq.commands.printing import to_json, wrapped
+from appf_uq.commands.printing import wrapped, write_summary
 from appf_uq.formats.csv_tables import HOSTING_TABLES
 from appf_uq.formats.summaries import CAPACITY
 from appf_uq.grid.der import DER, PV
@@ -32,10 +26,7 @@ from appf_uq.study.study_file import StudyFile
 LOAD_LEVELS = (0.3, 1.0)
 """Of the base case: from a light midday to the peak that circuits are usually saved at."""
 _SUMMARY, _CURVE, _MAP = "hosting.json", "risk_curve.png", "map.png"
-_OPTIONS = (
-    "risk", "placements", "levels", "max_penetration", "customers", "buses", "exclude", "output",
-    "kind", "extra_levels", "all_levels", "map_buses", "map_samples", "map_max_kw",
-)  # fmt: skip
+_OPTIONS = [each.name for each in fields(HostingOptions) if each.name != "der"]
 _DER_FIELDS = ("kw", "power_factor", "volt_var", "volt_watt")
 
 
@@ -137,12 +128,12 @@ def _study(setup: StudyFile, load: tuple[float, float] | None) -> Study:
 
 
 def _options(setup: StudyFile, args: argparse.Namespace) -> HostingOptions:
-    options, flags = setup.hosting, given(**{name: getattr(args, name) for name in _OPTIONS})
+    options, flags = setup.hosting, given_flags(args, _OPTIONS)
     if flags.keys() & {"customers", "buses"}:
         options = replace(options, customers=None, buses=None)
     if "max_penetration" in flags and isinstance(options.levels, list):
         options = replace(options, levels=len(options.levels))
-    if (changes := given(**{name: getattr(args, name) for name in _DER_FIELDS})) or args.der:
+    if (changes := given_flags(args, _DER_FIELDS)) or args.der:
         if options.der is None or args.der not in (None, options.der.kind):
             options = replace(options, der=None, match_load=True)
         table = (options.der or PV(1.0)).to_dict()
@@ -154,17 +145,11 @@ def _options(setup: StudyFile, args: argparse.Namespace) -> HostingOptions:
 
 
 def _write_results(result: HostingCapacity, lenient: HostingCapacity | None, folder: Path) -> str:
-    """The summary comes last, so that its presence means that all files are of one run."""
     for name in (_SUMMARY, _MAP):
         (folder / name).unlink(missing_ok=True)
     result.to_csv(folder)
     figures = {_CURVE: result.plot} | ({_MAP: result.plot_map} if len(result.buses()) else {})
     for name, draw in figures.items():
         write_figure(draw(), folder / name)
-    more = {
-        "significant_capacity": lenient and CAPACITY.encode(lenient.capacity),
-        "folder": str(folder),
-    }
-    summary = to_json(result.to_dict() | more)
-    write_bytes(folder / _SUMMARY, f"{summary}\n".encode())
-    return summary
+    more = {"significant_capacity": lenient and CAPACITY.encode(lenient.capacity)}
+    return write_summary(folder / _SUMMARY, result.to_dict() | more)

@@ -7,13 +7,13 @@ from pathlib import Path
 
 from appf_uq.analyses.explanation import explain
 from appf_uq.base.arguments import fraction
-from appf_uq.base.files import write_bytes, write_figure
+from appf_uq.base.files import write_figure
 from appf_uq.base.words import counted, duration
 from appf_uq.commands import FAILED, RISK_TOO_HIGH
 from appf_uq.commands.arguments import add_study_arguments, count, given, read_setup, share
 from appf_uq.commands.extra_analyses import Analyses
 from appf_uq.commands.jobs import job_of
-from appf_uq.commands.printing import to_json, wrapped
+from appf_uq.commands.printing import wrapped, write_summary
 from appf_uq.formats.csv_tables import RUN_TABLES
 from appf_uq.formats.summaries import run_summary
 from appf_uq.report import voltage_envelope, write_report
@@ -107,7 +107,6 @@ def _introduction(setup: StudyFile, source: str | None) -> str:
 
 
 def _write_results(result: Result, analyses: Analyses, folder: Path) -> str:
-    """summary.json comes last, so that its presence means that all files are of one run."""
     for name in ("summary.json", *_OPTIONAL_FILES):
         (folder / name).unlink(missing_ok=True)
     result.save(folder / "result.nc", overwrite=True)
@@ -121,10 +120,5 @@ def _write_results(result: Result, analyses: Analyses, folder: Path) -> str:
         cross_check=analyses.cross_check,
     )
     write_figure(voltage_envelope(result), folder / "envelope.png")
-    summary = to_json(
-        run_summary(result, result.answer(), result.assumptions())
-        | analyses.summary()
-        | {"folder": str(folder)}
-    )
-    write_bytes(folder / "summary.json", f"{summary}\n".encode())
-    return summary
+    summary = run_summary(result, result.answer(), result.assumptions())
+    return write_summary(folder / "summary.json", summary | analyses.summary())

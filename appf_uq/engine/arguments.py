@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from appf_uq.base.arguments import sample_table
 from appf_uq.base.names import nearest_hint
 from appf_uq.engine.kernels.lanes import Array
 from appf_uq.grid.feeder import Feeder
@@ -46,12 +47,7 @@ def input_table(values: Any, columns: int) -> Array:
     table = np.asarray(values, float)
     if table.ndim == 1 and columns and (columns == 1 or len(table) in (0, columns)):
         table = table.reshape(-1, columns)
-    if table.ndim != 2 or table.shape[1] != columns:
-        raise ValueError(
-            f"The factors have shape {table.shape}, but must have shape (samples, {columns}): "
-            "one row per sample, and one column for each entry of `vary`."
-        )
-    return table
+    return sample_table("The table of factors", table, columns, "the entries of `vary`")
 
 
 def input_blocks(source: Any, columns: int, size: int) -> Iterator[Array]:

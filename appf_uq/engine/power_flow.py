@@ -1,8 +1,9 @@
 """The engine's public face."""
 
 import threading
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypedDict
 
@@ -127,7 +128,7 @@ class PowerFlow:
         self._neumann = whole_number("neumann_order", neumann_order, 0, 50), quasi_newton
         self._levels: Levels | None = None
         self._solver = self._build_solver(self.solver, full_solver)
-        self._totals, self._lock = Diagnostics(), threading.Lock()
+        self._totals, self._lock = Counter[str](), threading.Lock()
 
     def _build_solver(self, name: str, full_solver: str | FullSolver | None = None) -> Solver:
         problem = self._problem
@@ -214,10 +215,11 @@ class PowerFlow:
     @property
     def diagnostics(self) -> Diagnostics:
         model = self._solver.model if isinstance(self._solver, Appf | Auto) else None
+        totals: dict[str, Any] = dict(self._totals)
         if model is None:
-            return self._totals
-        return replace(
-            self._totals,
+            return Diagnostics(**totals)
+        return Diagnostics(
+            **totals,
             basis_size=len(model.voltages),
             quadratic_size=model.quadratic_size,
             singular_values=tuple(model.subspace.singular_values.tolist()),
@@ -309,12 +311,11 @@ class PowerFlow:
     def _count(self, batch: Batch) -> None:
         steps, converged = batch.effort["steps"], batch.converged
         with self._lock:
-            old = self._totals
-            self._totals = Diagnostics(
-                samples=old.samples + len(batch),
-                failed=old.failed + int(np.sum(~converged)),
-                reduced_solves=old.reduced_solves + int(np.sum(converged & (steps == 0))),
-                full_solves=old.full_solves + int(np.sum(steps > 0)),
-                full_iterations=old.full_iterations + int(steps.sum()),
-                newton_fallbacks=old.newton_fallbacks + int(batch.effort["fell_back"].sum()),
+            self._totals.update(
+                samples=len(batch),
+                failed=int(np.sum(~converged)),
+                reduced_solves=int(np.sum(converged & (steps == 0))),
+                full_solves=int(np.sum(steps > 0)),
+                full_iterations=int(steps.sum()),
+                newton_fallbacks=int(batch.effort["fell_back"].sum()),
             )

@@ -1,15 +1,15 @@
 """A run's tables as the variables of one labelled dataset."""
 
-from typing import TYPE_CHECKING, Any
+from __future__ import annotations
+
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from appf_uq.base.deferred import xr
 from appf_uq.runs.run import Run
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 Variables = dict[str, tuple[tuple[str, ...], NDArray[Any], dict[str, str]]]
 
@@ -74,7 +74,6 @@ def attributes(result: Run) -> dict[str, Any]:
     }
 
 
-def to_dataset(result: Run) -> "xr.Dataset":
-    import xarray as xr
-
+def to_dataset(result: Run) -> xr.Dataset:
+    """The statistics and risks as one labelled dataset, with units."""
     return xr.Dataset(variables(result), attrs=attributes(result)).set_coords(NODE_LABELS)

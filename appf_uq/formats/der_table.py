@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 from typing import Any
 
 from appf_uq.base.names import letters, nearest_hint
@@ -12,18 +13,7 @@ _TEXT = ("kind", "bus", "customer", "name", "connection", "volt_var", "volt_watt
 _NUMERIC = ("kw", "kva", "power_factor", "irradiance", "cut_in", "speed_m_s")
 _ALIASES = {"type": "kind", "node": "bus", "load": "customer", "pf": "power_factor"}
 _ALIASES |= {"conn": "connection", "size_kw": "kw", "speed": "speed_m_s"}
-_IGNORED = [
-    "note",
-    "notes",
-    "comment",
-    "comments",
-    "remark",
-    "remarks",
-    "description",
-    "id",
-    "index",
-    "unnamed0",
-]
+_IGNORED = re.compile("notes?|comments?|remarks?|description|id|index|unnamed0")
 _KIND_ALIASES = {"solar": "pv", "pvsystem": "pv", "storage": "battery", "evcharger": "ev"}
 _SWITCHES = dict.fromkeys(("yes", "y", "true", "on", "1"), True)
 _SWITCHES |= dict.fromkeys(("no", "n", "false", "off", "0", "none"), False)
@@ -49,7 +39,7 @@ def read_der(path: str | os.PathLike[str]) -> tuple[DER, ...]:
             raise ValueError(f"{path} has both {columns[field]!r} and {column!r}. Keep one.")
         if field:
             columns[field] = column
-        elif letters(column) not in _IGNORED:
+        elif not _IGNORED.fullmatch(letters(column)):
             hint = nearest_hint(column, spelled) or " Name it 'notes' to keep it as a remark."
             raise ValueError(f"{path} has a column {column!r} that no DER has.{hint}")
     if not ({"kind", "kw"} <= columns.keys() and {"bus", "customer"} & columns.keys()):

@@ -45,6 +45,7 @@ _COMPRESSED_FROM_BYTES = 2**14
 
 
 def save(result: ExplainedRun, path: PathLike, *, overwrite: bool = False) -> None:
+    """Write one NetCDF file that :func:`load_result` reopens whole."""
     if Path(path).exists() and not overwrite:
         raise FileExistsError(f"{path} exists. Choose another name, or pass overwrite=True.")
     # Built in memory, because HDF5 does not survive a disk that fills up under it.

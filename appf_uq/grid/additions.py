@@ -24,7 +24,7 @@ from appf_uq.grid.der import (
     volt_watt_choice,
 )
 from appf_uq.grid.devices import Curve, Inverter, VoltageResponse, WindTurbine
-from appf_uq.grid.inverters import inverter_output, kvar_per_kw, sensed_pu, with_response
+from appf_uq.grid.inverters import kvar_per_kw, output_at, with_response
 from appf_uq.grid.laws import generator_law, load_law
 
 AnyCircuit = TypeVar("AnyCircuit", bound=Circuit)
@@ -43,6 +43,10 @@ _curve = lru_cache(maxsize=64)(inverter_curve)
 
 
 def with_der(feeder: AnyCircuit, records: Iterable[DER]) -> AnyCircuit:
+    """This feeder with PV, wind, batteries or chargers added.
+
+    Nothing is solved: ``base_case_v`` and the controls' positions stay those without them.
+    """
     records = list((records,) if isinstance(records, DER) else records)
     if len(records) + len(feeder.der) > MAX_DER:
         raise ValueError(f"A feeder takes up to {MAX_DER:,} DER. Add fewer and larger ones.")
@@ -59,7 +63,7 @@ def with_der(feeder: AnyCircuit, records: Iterable[DER]) -> AnyCircuit:
         if isinstance(record, PV):
             response = _response(places, connection, record.volt_var, record.volt_watt)
             entry = _inverter(record, response)
-            kw, kvar = _output(feeder, entry)
+            kw, kvar = output_at(entry, feeder.base_case_v)
             properties = der_script.inverter_properties(entry, record.irradiance, record.cut_in)
             if response:
                 responding.append((record.element, connection, response))
@@ -110,11 +114,16 @@ def with_der(feeder: AnyCircuit, records: Iterable[DER]) -> AnyCircuit:
 
 def with_inverter_control(
     feeder: AnyCircuit,
-    pattern: str,
-    volt_var: CurveChoice,
-    volt_watt: CurveChoice,
-    power_factor: float | None,
+    pattern: str = "pvsystem.*",
+    *,
+    volt_var: CurveChoice = None,
+    volt_watt: CurveChoice = None,
+    power_factor: float | None = None,
 ) -> AnyCircuit:
+    """This feeder with these functions, as in ``PV``, on the PV systems that match.
+
+    They replace any InvControl over those systems. Nothing is solved, as in ``with_der``.
+    """
     volt_var, volt_watt = volt_var_choice(volt_var), volt_watt_choice(volt_watt)
     if power_factor is not None:
         check_power_factor(power_factor)
@@ -136,7 +145,7 @@ def with_inverter_control(
             statements.append(f'Edit "{name}" kvar={inverter.kvar}')
         else:
             statements.append(f'Edit "{name}" pf={inverter.power_factor}')
-        kw[k], kvar[k] = np.negative(_output(feeder, inverter))
+        kw[k], kvar[k] = np.negative(output_at(inverter, feeder.base_case_v))
 
     responding = [
         (devices.names[k], connection, entry.response)
@@ -217,11 +226,6 @@ def _inverter(record: PV, response: VoltageResponse | None) -> Inverter:
         response=response,
     )
     return with_response(inverter, response)
-
-
-def _output(feeder: Circuit, inverter: Inverter) -> tuple[float, float]:
-    v_pu = sensed_pu(inverter.response, feeder.base_case_v) if inverter.response else 1.0
-    return inverter_output(inverter, inverter.dc_kw, v_pu)
 
 
 def _notes(

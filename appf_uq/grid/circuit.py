@@ -9,26 +9,12 @@ from numpy.typing import ArrayLike, NDArray
 
 from appf_uq.grid.controls import Regulator, SwitchedCapacitor
 from appf_uq.grid.der import DER
-from appf_uq.grid.devices import Devices
-from appf_uq.grid.elements import Elements, Source
-from appf_uq.grid.read_only import ReadOnly
 from appf_uq.grid.topology import Topology, Wiring, topology_of
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Circuit(ReadOnly):
+class Circuit(Wiring):
     name: str
-    nodes: tuple[str, ...]
-    """OpenDSS's node names in lower case, such as ``671.2``."""
-    base_v: NDArray[np.float64]
-    """Each node's line-to-ground base."""
-    base_case_v: NDArray[np.complex128]
-    """OpenDSS's solution of the base case, as the circuit was read."""
-    live: NDArray[np.bool_]
-    """False for nodes that no source reaches. They are at 0 V."""
-    elements: Elements
-    sources: tuple[Source, ...]
-    devices: Devices
     regulators: tuple[Regulator, ...] = ()
     """Those that can act: none if the script turns controls off."""
     capacitors: tuple[SwitchedCapacitor, ...] = ()
@@ -40,8 +26,6 @@ class Circuit(ReadOnly):
     path: Path | None = None
     commands: tuple[str, ...] = ()
     """What was run after the file at ``path``."""
-    coordinates: tuple[tuple[str, float, float], ...] = ()
-    """Bus, x and y, where the circuit gives them."""
     der: tuple[DER, ...] = ()
     """What ``with_der`` has added, each with its name. Their devices come last."""
 
@@ -60,7 +44,7 @@ class Circuit(ReadOnly):
     @cached_property
     def topology(self) -> Topology:
         """Buses, phases, neutrals, grounding and distances."""
-        return topology_of(Wiring(*(getattr(self, name) for name in Wiring._fields)))
+        return topology_of(self)
 
     @cached_property
     def node_index(self) -> dict[str, int]:

@@ -181,7 +181,7 @@ class Wind(DER):
         if self.speed_m_s is None:
             return self.kw * max(shares)
         inside = speeds[0] <= self.speed_m_s <= speeds[-1]
-        return self.kw * Curve(speeds, shares).at(self.speed_m_s) if inside else 0.0
+        return self.kw * Curve(speeds, shares)(self.speed_m_s) if inside else 0.0
 
 
 @dataclass(frozen=True, kw_only=True)

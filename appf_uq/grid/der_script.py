@@ -9,7 +9,7 @@ from appf_uq.grid.devices import Curve, Inverter, VoltageResponse
 MIN_PU, MAX_PU = 0.7, 1.3
 """Added devices keep their power between these voltages, and their impedance beyond."""
 
-_WATT_AXES = {
+WATT_AXES = {
     "pmpp": "PMPPPU",
     "available": "PAVAILABLEPU",
     "max_kw": "PctPMPPPU",
@@ -84,7 +84,7 @@ def inverter_controls(
         if response.volt_watt:
             curve = curves.setdefault(response.volt_watt, f"{tag}_{len(curves)}")
             properties.append(
-                f"VoltWatt_Curve={curve} VoltWattYAxis={_WATT_AXES[response.watt_base]}"
+                f"VoltWatt_Curve={curve} VoltWattYAxis={WATT_AXES[response.watt_base]}"
             )
         own_nodes, own_base_v = connection.own_sensing
         if response.sensed_nodes != own_nodes or abs(response.sensed_base_v - own_base_v) > 1e-9:

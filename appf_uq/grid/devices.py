@@ -18,19 +18,15 @@ class Curve:
     x: tuple[float, ...]
     y: tuple[float, ...]
 
-    def __call__(self, at: NDArray[Any]) -> NDArray[np.float64]:
-        x, y = np.array(self.x), np.array(self.y)
+    def __call__(self, at: Any) -> Any:
+        x: Any = self.x
+        y: Any = self.y
         if len(x) == 1:
-            return np.full(np.shape(at), y[0])
-        left = np.clip(np.searchsorted(x, at) - 1, 0, len(x) - 2)
-        return y[left] + (at - x[left]) * (y[left + 1] - y[left]) / (x[left + 1] - x[left])
-
-    def at(self, at: float) -> float:
-        """One value, without the cost of arrays."""
-        x, y = self.x, self.y
-        if len(x) == 1:
-            return y[0]
-        left = bisect_left(x, at, 1, len(x) - 1) - 1
+            return y[0] + 0 * at
+        if np.ndim(at):
+            x, y, left = np.array(x), np.array(y), np.searchsorted(x[1:-1], at)
+        else:  # without the cost of arrays
+            left = bisect_left(x, at, 1, len(x) - 1) - 1
         return y[left] + (at - x[left]) * (y[left + 1] - y[left]) / (x[left + 1] - x[left])
 
 

@@ -33,11 +33,16 @@ def with_response(inverter: Inverter, response: VoltageResponse | None) -> Inver
     return replace(inverter, response=response, priority=priority, own_priority=own)
 
 
+def output_at(inverter: Inverter, voltage_v: NDArray[np.complex128]) -> tuple[float, float]:
+    v_pu = sensed_pu(inverter.response, voltage_v) if inverter.response else 1.0
+    return inverter_output(inverter, inverter.dc_kw, v_pu)
+
+
 def inverter_output(inverter: Inverter, dc_kw: float, v_pu: float = 1.0) -> tuple[float, float]:
     """kW and kvar from panel power ``dc_kw``, where the inverter senses ``v_pu``."""
     kva, response = inverter.kva, inverter.response
     running = dc_kw >= inverter.stop_below_kw
-    efficiency = inverter.efficiency.at(dc_kw / kva) if inverter.efficiency else 1.0
+    efficiency = inverter.efficiency(dc_kw / kva) if inverter.efficiency else 1.0
     kw = min(dc_kw * efficiency, inverter.max_kw) if running else 0.0
     if response and response.volt_watt:
         bases = {
@@ -46,11 +51,11 @@ def inverter_output(inverter: Inverter, dc_kw: float, v_pu: float = 1.0) -> tupl
             "max_kw": inverter.max_kw,
             "kva": kva,
         }
-        kw = min(kw, response.volt_watt.at(v_pu) * bases[response.watt_base])
+        kw = min(kw, response.volt_watt(v_pu) * bases[response.watt_base])
     kw = max(kw, 0.0)
 
     if response and response.volt_var:
-        share = response.volt_var.at(v_pu)
+        share = response.volt_var(v_pu)
         limit = inverter.max_kvar if share >= 0 else inverter.max_absorbed_kvar
         available = math.sqrt(max(kva**2 - kw**2, 0.0))
         kvar = share * (available if response.var_base == "available" else limit)

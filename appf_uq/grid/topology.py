@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from itertools import combinations
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -47,18 +46,32 @@ class Topology(ReadOnly):
     parent: NDArray[np.intp]
     """The next bus towards the source; -1 at a source and where none reaches."""
 
+    def supply_tree(self, least_km: float) -> sparse.csr_matrix:
+        """Lengths in km from parents to buses. One more vertex is the parent of the sources."""
+        count = len(self.buses)
+        distance_km = np.nan_to_num(np.append(self.distance_km, 0.0))
+        parent = np.where(self.parent < 0, count, self.parent)
+        length_km = np.maximum(distance_km[:-1] - distance_km[parent], least_km)
+        return sparse.csr_matrix((length_km, (parent, np.arange(count))), (count + 1, count + 1))
 
-class Wiring(NamedTuple):
-    """The fields of a feeder from which its topology follows."""
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Wiring(ReadOnly):
+    """The part of a feeder from which its topology follows."""
 
     nodes: tuple[str, ...]
+    """OpenDSS's node names in lower case, such as ``671.2``."""
     base_v: NDArray[np.float64]
+    """Each node's line-to-ground base."""
     base_case_v: NDArray[np.complex128]
+    """OpenDSS's solution of the base case, as the circuit was read."""
     live: NDArray[np.bool_]
+    """False for nodes that no source reaches. They are at 0 V."""
     elements: Elements
     sources: tuple[Source, ...]
     devices: Devices
-    coordinates: tuple[tuple[str, float, float], ...]
+    coordinates: tuple[tuple[str, float, float], ...] = ()
+    """Bus, x and y, where the circuit gives them."""
 
 
 def topology_of(feeder: Wiring) -> Topology:
@@ -79,7 +92,7 @@ def topology_of(feeder: Wiring) -> Topology:
     ends = elements.conductor_node[np.stack([near, far], axis=1)]
     is_wire = closed & ~wound[far] & (ends >= 0).all(axis=1)
     wires = ends[is_wire]
-    section = _components(node_bus[wires], len(index))[node_bus]
+    section = components(node_bus[wires], len(index))[node_bus]
 
     conductor_bus = np.append(node_bus, -1)[elements.conductor_node]
     terminal = np.cumsum(terminals)[element] - terminals[element] + elements.conductor_terminal - 1
@@ -102,7 +115,7 @@ def topology_of(feeder: Wiring) -> Topology:
     end_v = feeder.base_case_v[wires]
     in_series = abs(end_v[:, 0] - end_v[:, 1]) <= _SHUNT_ABOVE * abs(end_v).max(axis=1)
     is_line = np.array([name.startswith("line.") for name in elements.names])[element[far[is_wire]]]
-    wire = _components(wires[in_series | is_line], len(node_bus))
+    wire = components(wires[in_series | is_line], len(node_bus))
     is_phase = _phases(feeder, wire, section, ungrounded)
     is_load = np.array([name.startswith("load.") for name in feeder.devices.names], bool)
     load_nodes = feeder.devices.port_nodes[is_load[feeder.devices.port_device]]
@@ -125,9 +138,15 @@ def topology_of(feeder: Wiring) -> Topology:
     )
 
 
-def _components(pairs: NDArray[np.intp], count: int) -> NDArray[np.intp]:
+def components(pairs: NDArray[np.intp], count: int) -> NDArray[np.intp]:
     graph = sparse.coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(count, count))
     return connected_components(graph, directed=False)[1]
+
+
+def incidence(nodes: NDArray[np.intp], count: int) -> sparse.csr_array:
+    """+1 at each row's first node and -1 at its second, with ground (-1 or ``count``) left out."""
+    rows, sides = np.nonzero((nodes >= 0) & (nodes < count))
+    return sparse.csr_array((1.0 - 2 * sides, (rows, nodes[rows, sides])), (len(nodes), count))
 
 
 def _grounding_conductors(

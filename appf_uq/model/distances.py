@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
 from scipy.sparse import csgraph
 
 from appf_uq.grid.feeder import Feeder
@@ -20,16 +19,16 @@ def device_distances_km(feeder: Feeder, targets: Sequence[Target]) -> NDArray[np
     points = coordinates_km(feeder)
     if points is not None:
         return np.hypot(*(axis[:, None] - axis for axis in points[buses].T))
-    child, parent, length_km = _spans(feeder)
-    shape = 2 * (len(topology.buses),)
-    tree = sparse.csr_matrix((np.maximum(length_km, 1e-9), (child, parent)), shape)
+    tree = topology.supply_tree(least_km=1e-9)[:-1, :-1]
     return csgraph.dijkstra(tree, directed=False, indices=buses)[:, buses]
 
 
 def coordinates_km(feeder: Feeder) -> NDArray[np.float64] | None:
     """Bus coordinates, scaled by the lines' lengths. A bus that has none takes its neighbour's."""
-    points = np.array(feeder.topology.xy, dtype=float)
-    child, parent, length_km = _spans(feeder)
+    topology = feeder.topology
+    points, child = np.array(topology.xy, dtype=float), np.flatnonzero(topology.parent >= 0)
+    parent = topology.parent[child]
+    length_km = np.nan_to_num(topology.distance_km[child] - topology.distance_km[parent])
     drawn = np.hypot(*(points[child] - points[parent]).T)
     usable = (drawn > 0) & (length_km > 0)
     if usable.sum() <= _LOCATED_SHARE * np.sum(length_km > 0):
@@ -39,13 +38,6 @@ def coordinates_km(feeder: Feeder) -> NDArray[np.float64] | None:
             points[lacking[fill]] = points[neighbour[fill]]
     # What is still unknown lies on a dead island, where no input matters.
     return np.nan_to_num(points) * np.median(length_km[usable] / drawn[usable])
-
-
-def _spans(feeder: Feeder) -> tuple[NDArray[np.intp], NDArray[np.intp], NDArray[np.float64]]:
-    topology = feeder.topology
-    child = np.flatnonzero(topology.parent >= 0)
-    parent = topology.parent[child]
-    return child, parent, np.nan_to_num(topology.distance_km[child] - topology.distance_km[parent])
 
 
 def _first_node(feeder: Feeder, target: Target) -> int:

@@ -10,6 +10,7 @@ from typing import Any, Self, Unpack
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from appf_uq.base.arguments import sample_table
 from appf_uq.base.files import PathLike, write_bytes
 from appf_uq.base.names import nearest_hint
 from appf_uq.base.words import counted
@@ -22,6 +23,7 @@ from appf_uq.model.correlation import key_pairs
 from appf_uq.model.limits import Limits, as_limits
 from appf_uq.model.variations import Variation, lay_out
 from appf_uq.opendss import export_script
+from appf_uq.samplers.copulas import checked_names
 
 _MAY_COMPILE = ContextVar("may_compile", default=True)
 
@@ -60,6 +62,8 @@ class FeederModel:
         self._layout = layout = lay_out(feeder, inputs, self.correlation)
         self.inputs = layout.inputs
         """The joint law of the inputs."""
+        self.input_names, self.typical_inputs = layout.inputs.names, layout.typical_inputs
+        """The columns of x, and a typical value of each."""
         self.groups = layout.groups
         """Each key's columns of x."""
         self.targets, self.target_input = layout.targets, layout.target_input
@@ -77,11 +81,6 @@ class FeederModel:
     def __getstate__(self) -> dict[str, Any]:
         _ = self.checks  # every copy judges by the same base case
         return {name: v for name, v in vars(self).items() if not isinstance(v, PowerFlow)}
-
-    @property
-    def input_names(self) -> tuple[str, ...]:
-        """The columns of x."""
-        return self.inputs.names
 
     @property
     def variations(self) -> Mapping[str, Variation]:
@@ -115,13 +114,7 @@ class FeederModel:
         table: Any = x
         if hasattr(x, "columns") and set(self.input_names) <= set(table.columns):
             x = table[list(self.input_names)]
-        values = np.asarray(x, dtype=float)
-        if values.ndim != 2 or values.shape[1] != len(self.inputs):
-            raise ValueError(
-                f"x has the shape {values.shape}; it needs one row per sample and "
-                f"{len(self.inputs)} columns, in the order of study.input_names."
-            )
-        return values
+        return sample_table("x", x, len(self.inputs), "study.input_names")
 
     def power_flow(self, **options: Any) -> PowerFlow:
         """A new power flow over ``columns``, with the study's options or the given ones."""
@@ -161,10 +154,6 @@ class FeederModel:
             tol_pu=self.options.get("tol_pu", DEFAULT_TOLERANCE_PU),
             watch=self.options.get("watch"),
         )
-
-    @property
-    def typical_inputs(self) -> NDArray[np.float64]:
-        return self._layout.typical_inputs
 
     @cached_property
     def start_state(self) -> starts.StartState:
@@ -222,13 +211,10 @@ def _check_variations(inputs: Any) -> None:
     example = '{"demand": uq.vary("load.*", stats.norm(1, 0.1))}'
     if not isinstance(inputs, Mapping) or not inputs:
         raise ValueError(f"A study needs at least one input, such as {example}.")
-    seen = set()
     for key, variation in inputs.items():
         if not isinstance(key, str) or not key.strip() or not isinstance(variation, Variation):
             raise ValueError(f"The input {key!r} must be a name with a uq.vary(...): {example}.")
-        if key.casefold() in seen:
-            raise ValueError(f"The input {key!r} is named twice; names ignore letter case.")
-        seen.add(key.casefold())
+    checked_names(inputs)
 
 
 def _check_option_names(options: Mapping[str, Any]) -> None:

@@ -40,11 +40,7 @@ class Variation:
 
 
 def vary(
-    pattern: str | Iterable[str],
-    distribution: Any,
-    *,
-    each: bool = False,
-    correlation: Any = None,
+    pattern: str | Iterable[str], distribution: Any, *, each: bool = False, correlation: Any = None
 ) -> Variation:
     """Let the elements that match ``pattern`` follow ``distribution``.
 

@@ -12,9 +12,9 @@ from appf_uq.opendss.devices import check_devices
 from appf_uq.opendss.errors import ElementError, FeederError
 from appf_uq.opendss.exp_control import replace_exp_controls
 from appf_uq.opendss.inverters import check_inverter_controls, check_monitored_buses
-from appf_uq.opendss.islands import island_ties, may_be_singular
+from appf_uq.opendss.islands import dead_nodes, island_ties, may_be_singular
 from appf_uq.opendss.loader import Loader
-from appf_uq.opendss.network import DEVICES, Nodes, live_nodes, read_elements
+from appf_uq.opendss.network import DEVICES, Nodes
 
 MAX_NODES = 500_000
 MAX_ITERATIONS = 500
@@ -222,8 +222,8 @@ def _solve(loader: Loader, control_limit: int) -> None:
         elif not (hunts or has_bases or engine.bus_bases_kv().all()):
             # Without a base, OpenDSS holds a neutral's round-off against its own tiny voltage.
             loader.script[length:] = ["MakeBusList"]
-            nodes = Nodes(engine)
-            voltage_bases(loader, nodes, live_nodes(engine, nodes, read_elements(engine, nodes)))
+            nodes, dead = dead_nodes(engine)
+            voltage_bases(loader, nodes, ~dead)
             length, has_bases = len(loader.script), True
         elif len(untried := steps if hunts else tolerances) > 1:
             del untried[0]

@@ -10,8 +10,9 @@ import tempfile
 import threading
 import weakref
 from collections.abc import Callable, Collection, Iterable
+from contextlib import AbstractContextManager
 from functools import cache
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from dss_python_backend import ffi, lib
@@ -21,6 +22,10 @@ CONTROL_LIMIT_ERROR = 485
 WHOLE_MATRIX = 2
 
 _PROCESS_FLAGS = threading.Lock()
+_ARRAYS: dict[str, Any] = {
+    "double": (np.float64, np.float64, lib.DSS_Dispose_PDouble),
+    "int32_t": (np.int32, np.intp, lib.DSS_Dispose_PInteger),
+}
 
 
 class OpenDSSError(RuntimeError):
@@ -31,7 +36,7 @@ class OpenDSSError(RuntimeError):
         self.number = number
 
 
-class Engine:
+class Engine(AbstractContextManager["Engine"]):
     """Holds one circuit. ``engine.Solution_Solve()`` calls the C function of that name on it."""
 
     def __init__(self) -> None:
@@ -47,9 +52,6 @@ class Engine:
             lib.DSS_Set_AllowChangeDir(may_change_directory)
         self._error = lib.ctx_Error_Get_NumberPtr(self.context)
         self.close = weakref.finalize(self, _dispose, self.context, scratch)
-
-    def __enter__(self) -> Self:
-        return self
 
     def __exit__(self, *exception: object) -> None:
         self.close()
@@ -156,10 +158,10 @@ class Item:
         return _owned_text(lib.Obj_GetAsString(self.handle, self._indices[name])).lower()
 
     def numbers(self, name: str) -> NDArray[np.float64]:
-        return _floats(lib.Obj_GetFloat64Array, self.handle, self._indices[name])
+        return _array("double", lib.Obj_GetFloat64Array, self.handle, self._indices[name])
 
     def integers(self, name: str) -> NDArray[np.intp]:
-        return _integers(lib.Obj_GetInt32Array, self.handle, self._indices[name])
+        return _array("int32_t", lib.Obj_GetInt32Array, self.handle, self._indices[name])
 
     def texts(self, name: str) -> list[str]:
         return _texts(lib.Obj_GetStringArray, self.handle, self._indices[name])
@@ -194,14 +196,14 @@ class Item:
 
     def slots(self) -> NDArray[np.intp]:
         """Each conductor's entry of ``Engine.voltages()``."""
-        return _integers(lib.Alt_CE_Get_NodeRef, self.handle)
+        return _array("int32_t", lib.Alt_CE_Get_NodeRef, self.handle)
 
     def primitive_s(self) -> NDArray[np.complex128]:
-        flat = _floats(lib.Alt_CE_Get_YPrim, self.handle).view(np.complex128)
+        flat = _array("double", lib.Alt_CE_Get_YPrim, self.handle).view(np.complex128)
         return flat.reshape(round(len(flat) ** 0.5), -1).T
 
     def currents_a(self) -> NDArray[np.complex128]:
-        return _floats(lib.Alt_CE_Get_Currents, self.handle).view(np.complex128)
+        return _array("double", lib.Alt_CE_Get_Currents, self.handle).view(np.complex128)
 
 
 class Batch:
@@ -276,19 +278,13 @@ def _owned_text(pointer: Any) -> str:
     return text
 
 
-def _floats(function: Callable[..., None], *arguments: Any) -> NDArray[np.float64]:
-    pointer, sizes = ffi.new("double**"), ffi.new("int32_t[4]")
+def _array(kind: str, function: Callable[..., None], *arguments: Any) -> NDArray[Any]:
+    pointer, sizes = ffi.new(f"{kind}**"), ffi.new("int32_t[4]")
     function(pointer, sizes, *arguments)
-    values = np.frombuffer(ffi.buffer(pointer[0], 8 * sizes[0]), np.float64).copy()
-    lib.DSS_Dispose_PDouble(pointer)
-    return values
-
-
-def _integers(function: Callable[..., None], *arguments: Any) -> NDArray[np.intp]:
-    pointer, sizes = ffi.new("int32_t**"), ffi.new("int32_t[4]")
-    function(pointer, sizes, *arguments)
-    values = np.frombuffer(ffi.buffer(pointer[0], 4 * sizes[0]), np.int32).astype(np.intp)
-    lib.DSS_Dispose_PInteger(pointer)
+    stored, wanted, dispose = _ARRAYS[kind]
+    data = ffi.buffer(pointer[0], stored().itemsize * sizes[0])
+    values = np.frombuffer(data, stored).astype(wanted)
+    dispose(pointer)
     return values
 
 

@@ -2,11 +2,10 @@
 
 import math
 import re
-from collections.abc import Callable
-from pathlib import Path
 
 import numpy as np
 
+from appf_uq.base.files import Locate
 from appf_uq.opendss.errors import FeederError
 from appf_uq.opendss.files import Files
 from appf_uq.opendss.syntax import Parameter, parameters, statements
@@ -29,7 +28,7 @@ _GROUPED = r"[-+]?[1-9]\d{0,2}(?:,\d{3})+"
 
 
 def arrays_of(
-    kind: str, parameter: Parameter, timed: bool, files: Files, locate: Callable[[str], Path]
+    kind: str, parameter: Parameter, timed: bool, files: Files, locate: Locate
 ) -> dict[str, list[str]]:
     """The array properties that a parameter fills from a file, with their entries.
 

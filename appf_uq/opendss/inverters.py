@@ -3,23 +3,19 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from appf_uq.base.words import listing
+from appf_uq.grid.der_script import WATT_AXES
 from appf_uq.grid.devices import Curve, Devices, Inverter, VoltageResponse
 from appf_uq.grid.inverters import with_response
 from appf_uq.opendss.binding import Engine, Item
 from appf_uq.opendss.errors import ElementError
 from appf_uq.opendss.network import Nodes
 
-_WATT_BASES: dict[str, Literal["pmpp", "available", "max_kw", "kva"]] = {
-    "pmpppu": "pmpp",
-    "pavailablepu": "available",
-    "pctpmpppu": "max_kw",
-    "kvaratingpu": "kva",
-}
+_WATT_BASES: dict[str, Any] = {axis.lower(): base for base, axis in WATT_AXES.items()}
 
 
 def read_inverter(
@@ -29,7 +25,7 @@ def read_inverter(
     kva, pmpp = item.number("kva"), item.number("pmpp")
     dc_kw = item.number("irradiance") * pmpp
     if derating := _curve(item, "p-tcurve"):
-        dc_kw *= derating.at(item.number("temperature"))
+        dc_kw *= derating(item.number("temperature"))
     cut_in, cut_out = (item.number(name) * kva / 100 for name in ("%cutin", "%cutout"))
     running = dc_kw >= max(cut_in, cut_out) or output_kw > 0
     sets_kvar = item.given("kvar") > item.given("pf")

@@ -23,7 +23,7 @@ def may_be_singular(engine: Engine) -> bool:
 
 def island_ties(engine: Engine) -> list[str]:
     """Statements that let OpenDSS solve the circuit as it stands."""
-    nodes, is_dead = _dead_nodes(engine)
+    nodes, is_dead = dead_nodes(engine)
     ties = [_tie(str(k), nodes.names[k]) for k in np.flatnonzero(is_dead)]
     # Some models divide by their voltage, however low.
     is_dead = np.append(is_dead, False)
@@ -33,13 +33,13 @@ def island_ties(engine: Engine) -> list[str]:
 
 def with_islands_tied(engine: Engine, statement: str, label: str) -> list[str]:
     """``statement`` between ties and their removal, since the script may yet connect an island."""
-    nodes, is_dead = _dead_nodes(engine)
+    nodes, is_dead = dead_nodes(engine)
     tied = {f"{label}_{k}": nodes.names[k] for k in np.flatnonzero(is_dead)}
     removals = [f"Disable {ISLAND_TIE}{name}" for name in tied]
     return [*(_tie(*entry) for entry in tied.items()), statement, *removals] if tied else []
 
 
-def _dead_nodes(engine: Engine) -> tuple[Nodes, NDArray[np.bool_]]:
+def dead_nodes(engine: Engine) -> tuple[Nodes, NDArray[np.bool_]]:
     nodes = Nodes(engine)
     return nodes, ~live_nodes(engine, nodes, read_elements(engine, nodes))
 

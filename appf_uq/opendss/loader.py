@@ -4,12 +4,12 @@ The loader follows redirects and reads data files itself, and OpenDSS never sees
 it has run is therefore a self-contained script.
 """
 
-import difflib
 import re
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
+from appf_uq.base.names import nearest_hint
 from appf_uq.base.words import listing
 from appf_uq.opendss import data_files, files
 from appf_uq.opendss.binding import (
@@ -127,9 +127,8 @@ class Loader:
         command = self._commands.get(word) or expand(word, self._commands)
         match command:
             case None:
-                close = difflib.get_close_matches(word, list(self._commands), n=1)
-                hint = f"Did you mean {close[0]!r}?" if close else "Start a comment with '!'."
-                raise FeederError(f"{first.value[:80]!r} is not an OpenDSS command. {hint}")
+                hint = nearest_hint(word, self._commands) or " Start a comment with '!'."
+                raise FeederError(f"{first.value[:80]!r} is not an OpenDSS command.{hint}")
             case "new" | "edit" | "batchedit":
                 self._define(command.capitalize(), rest)
             case "more" | "m":

@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from appf_uq.grid.elements import Elements, Source
+from appf_uq.grid.topology import components
 from appf_uq.opendss.binding import Engine, Item
 
 PASSIVE = ("vsource", "line", "transformer", "autotrans", "capacitor", "reactor", "fault")
@@ -98,10 +98,7 @@ def live_nodes(engine: Engine, nodes: Nodes, elements: Elements) -> NDArray[np.b
         if (bank := control.link("capacitor")) and not bank.integer("conn"):
             pairs.append(nodes.of(bank).reshape(2, -1).T)
     joined = np.concatenate(pairs)
-    first, second = joined[(joined >= 0).all(axis=1)].T
-    count = len(nodes.names)
-    graph = sparse.coo_array((np.ones(len(first)), (first, second)), shape=(count, count))
-    _, part = connected_components(graph, directed=False)
+    part = components(joined[(joined >= 0).all(axis=1)], len(nodes.names))
     feeding = [item for kind in ("vsource", "isource") for item in engine.enabled(kind)]
     fed = [k for item in feeding if not _is_cut_off(item) for k in nodes.of(item) if k >= 0]
     return np.isin(part, part[fed])

@@ -3,8 +3,8 @@
 import re
 from collections.abc import Callable
 from contextlib import suppress
-from pathlib import Path
 
+from appf_uq.base.files import Locate
 from appf_uq.opendss import data_files
 from appf_uq.opendss.binding import Engine, classes, properties_of
 from appf_uq.opendss.errors import FeederError
@@ -26,7 +26,7 @@ class Screen:
     def __init__(
         self,
         files: Files,
-        locate: Callable[[str], Path],
+        locate: Locate,
         substitute: Callable[[str], str],
         skip: Callable[[str], None],
     ) -> None:

@@ -2,13 +2,14 @@
 
 import threading
 from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from enum import Enum, auto
-from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from appf_uq.base.arguments import sample_table
 from appf_uq.grid.feeder import Feeder
 from appf_uq.grid.targets import Target
 from appf_uq.opendss.base_case import (
@@ -21,10 +22,7 @@ from appf_uq.opendss.base_case import (
 )
 from appf_uq.opendss.binding import CONTROL_LIMIT_ERROR, WHOLE_MATRIX, Batch, Engine, OpenDSSError
 from appf_uq.opendss.controls import closed_steps
-from appf_uq.opendss.position_commands import (
-    acting_commands,
-    position_commands,
-)
+from appf_uq.opendss.position_commands import acting_commands, position_commands
 from appf_uq.opendss.settings import Setting, Settings
 
 _REUSE_SYMBOLIC_FACTORISATION = 2
@@ -51,7 +49,7 @@ class ReferenceSolution:
     """(samples, PV systems): what each inverter gives, before its voltage law."""
 
 
-class OpenDSSSolver:
+class OpenDSSSolver(AbstractContextManager["OpenDSSSolver"]):
     """One OpenDSS engine that holds ``feeder``, with an input for each of ``targets``.
 
     Regulators and capacitors begin each sample at ``start`` (default: the base case) and stay there
@@ -87,9 +85,6 @@ class OpenDSSSolver:
         self.settings = Settings(self._engine, feeder, self._targets)
         self._prepare(self._acting)
 
-    def __enter__(self) -> Self:
-        return self
-
     def __exit__(self, *exception: object) -> None:
         self.close()
 
@@ -99,7 +94,7 @@ class OpenDSSSolver:
 
     def solve(self, inputs: ArrayLike, positions: ArrayLike | None = None) -> ReferenceSolution:
         """With ``positions``, (samples, controls), each sample's controls are held there."""
-        x = self._checked(inputs)
+        x = sample_table("inputs", inputs, len(self._targets))
         count, feeder = len(x), self._feeder
         held = (
             None if positions is None else feeder.checked_positions("positions", positions, count)
@@ -123,7 +118,7 @@ class OpenDSSSolver:
 
     def magnitudes(self, inputs: ArrayLike) -> NDArray[np.float64]:
         """(samples, nodes) in pu with NaN rows on failure, and no work beyond that."""
-        x = self._checked(inputs)
+        x = sample_table("inputs", inputs, len(self._targets))
         magnitudes = np.full((len(x), len(self._feeder.nodes)), np.nan)
         with self._lock:
             for k, outcome in self._samples(x, None):
@@ -131,12 +126,6 @@ class OpenDSSSolver:
                     np.abs(self._engine.voltages().take(self._slots), out=magnitudes[k])
         magnitudes /= self._feeder.base_v
         return magnitudes
-
-    def _checked(self, inputs: ArrayLike) -> NDArray[np.float64]:
-        x = np.asarray(inputs, float)
-        if x.ndim != 2 or x.shape[1] != len(self._targets):
-            raise ValueError(f"Inputs need the shape (n, {len(self._targets)}), not {x.shape}.")
-        return x
 
     def _loaded_engine(self) -> Engine:
         engine = Engine()

@@ -7,7 +7,8 @@ from scipy.sparse.linalg import splu
 
 from appf_uq.grid.devices import Inverter
 from appf_uq.grid.feeder import Feeder
-from appf_uq.grid.inverters import inverter_output, sensed_pu
+from appf_uq.grid.inverters import output_at
+from appf_uq.grid.topology import incidence
 from appf_uq.opendss.errors import ElementError, FeederError
 
 TOLERANCE_PU = 1e-6
@@ -45,7 +46,7 @@ def verify(feeder: Feeder, drawn_kva: NDArray[np.complex128]) -> None:
 
 def port_powers_kva(feeder: Feeder, voltage_v: NDArray[np.complex128]) -> NDArray[np.complex128]:
     devices = feeder.devices
-    v_pu = abs(_incidence(devices.port_nodes, len(feeder.nodes)) @ voltage_v) / devices.port_base_v
+    v_pu = abs(incidence(devices.port_nodes, len(feeder.nodes)) @ voltage_v) / devices.port_base_v
     nominal = _nominal_kva(feeder)
     law_index = devices.law_index[devices.port_device]
     power = np.zeros(len(v_pu), complex)
@@ -59,13 +60,13 @@ def port_powers_kva(feeder: Feeder, voltage_v: NDArray[np.complex128]) -> NDArra
 def voltage_errors_pu(feeder: Feeder, voltage_v: NDArray[np.complex128]) -> NDArray[np.float64]:
     """How far one step of the feeder's own iteration moves each node from ``voltage_v``."""
     elements, devices, count = feeder.elements, feeder.devices, len(feeder.nodes)
-    conductors = _incidence(elements.conductor_node[:, None], count)
-    ports = _incidence(devices.port_nodes, count)
+    conductors = incidence(elements.conductor_node[:, None], count)
+    ports = incidence(devices.port_nodes, count)
     across = ports @ voltage_v
     port_a = (1000 * port_powers_kva(feeder, voltage_v) / np.where(across, across, 1)).conj()
     mismatch = conductors.T @ (elements.primitive_s @ (conductors @ voltage_v)) + ports.T @ port_a
     for source in feeder.sources:
-        mismatch -= _incidence(source.nodes[:, None], count).T @ source.current_a
+        mismatch -= incidence(source.nodes[:, None], count).T @ source.current_a
 
     # The loads' admittances, and a trace of one on idle ports, tie down nodes that only they touch.
     port_s = 1000 * _nominal_kva(feeder).conj() / devices.port_base_v**2
@@ -88,8 +89,7 @@ def _verify_inverters(feeder: Feeder) -> None:
     devices = feeder.devices
     for k, inverter in enumerate(devices.equipment):
         if isinstance(inverter, Inverter) and devices.port_start[k] < devices.port_start[k + 1]:
-            v_pu = sensed_pu(inverter.response, feeder.base_case_v) if inverter.response else 1.0
-            modelled = complex(*inverter_output(inverter, inverter.dc_kw, v_pu))
+            modelled = complex(*output_at(inverter, feeder.base_case_v))
             actual = -complex(devices.kw[k], devices.kvar[k])
             if not abs(modelled - actual) <= _INVERTER_TOLERANCE * inverter.kva:
                 raise ElementError(
@@ -103,9 +103,3 @@ def _nominal_kva(feeder: Feeder) -> NDArray[np.complex128]:
     devices = feeder.devices
     shares = (devices.kw + 1j * devices.kvar) / np.maximum(np.diff(devices.port_start), 1)
     return np.asarray(shares[devices.port_device], np.complex128)
-
-
-def _incidence(nodes: NDArray[np.intp], count: int) -> sparse.csr_array:
-    """+1 at each row's first node and -1 at its second, with ground left out."""
-    rows, sides = np.nonzero(nodes >= 0)
-    return sparse.csr_array((1.0 - 2 * sides, (rows, nodes[rows, sides])), (len(nodes), count))

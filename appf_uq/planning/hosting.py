@@ -15,7 +15,6 @@ from appf_uq.base.progress import Progress
 from appf_uq.base.runner import Runner
 from appf_uq.base.storage import Arrays
 from appf_uq.base.tally import Tally
-from appf_uq.planning.bus_capacity import grow_plants
 from appf_uq.planning.crossings import (
     FIRST_LOOK_EVERY,
     HUNTING,
@@ -28,6 +27,7 @@ from appf_uq.planning.crossings import (
     Trials,
     closest,
     decisive,
+    ranks,
     reach_kw,
 )
 from appf_uq.planning.hosting_plan import HostingPlan
@@ -42,6 +42,10 @@ _BUSES_PER_TASK = 8
 _PILOT_PLACEMENTS = 32
 _PILOT_PENETRATIONS = (0.1, 0.2, 0.5, 1.0, 2.0, 4.0)
 _PILOT_CROSSED = 0.9
+_STEPS = (np.arange(1, 17) / 16) ** 2
+"""Shares of the largest plant: fine where weak buses cross, and few up to where strong ones do."""
+_FEWER_LEVELS = 4
+"""The placements get this many times the extra levels of a bus."""
 
 
 def find_capacity(
@@ -88,9 +92,8 @@ class _Stages:
 
     def pilot(self) -> float:
         rows = np.arange(min(_PILOT_PLACEMENTS, self._plan.placements))
-        return float(
-            self._run(_Job.pilot, [_Task(rows, np.array(_PILOT_PENETRATIONS))])["penetration"][0]
-        )
+        task = _Task(rows, np.array(_PILOT_PENETRATIONS))
+        return float(self._run(_Job.pilot, [task])["penetration"][0])
 
     def grow(self, levels: Floats) -> tuple[Trials, Rows | None]:
         """Every placement's trial and, if all levels are solved, its cause at each of them."""
@@ -181,7 +184,7 @@ class _Job:
                 scenarios = Scenarios(plan.study, plan.output, plan.map_samples, plan.seed)
                 host = self._host(sites, 0.0)
                 self._map = host, Judge(host, scenarios[np.arange(plan.map_samples)])
-        search = grow_plants(*self._map, np.unique(task.rows), plan)
+        search = _grow_plants(*self._map, np.unique(task.rows), plan)
         if task.rows[0] == 0:  # all tasks share the solutions without a plant
             search.statuses += self._map[1].statuses
         return _tally(search)
@@ -202,6 +205,36 @@ class _Job:
         plan, shares = self._plan, sites.typical_kw / sites.typical_kw.sum()
         typical_kw = typical_penetration * sites.demand_kw * shares
         return Host(plan.study, sites.units, plan.output, plan.kind, plan.typical_point, typical_kw)
+
+
+def _grow_plants(host: Host, judge: Judge, sites: Rows, plan: HostingPlan) -> Search:
+    """A lone plant at each site and operating point, grown until enough samples have crossed."""
+    samples, risk = plan.map_samples, plan.risk
+    site = np.repeat(sites, samples)
+
+    def site_kw(which: Rows, total_kw: Floats) -> Floats:
+        return np.where(site[which, None] == np.arange(host.site_count), total_kw[:, None], 0.0)
+
+    def matters() -> Any:
+        return np.concatenate([decisive(own, risk) for own in trials])
+
+    search = Search(judge, np.tile(np.arange(samples), len(sites)), site_kw, host.flow.block_size)
+    trials, enough = search.trials.reshape(len(sites), samples), ranks(risk, samples)[2]
+    for total_kw in plan.map_max_kw * _STEPS:
+        undecided = np.isfinite(trials["crossed_kw"]).sum(axis=1) < enough
+        search.try_at(search.growing & np.repeat(undecided, samples), total_kw)
+    search.narrow(matters)
+    looked_kw, levels = np.full(len(sites), np.inf), math.ceil(plan.extra_levels / _FEWER_LEVELS)
+    for _ in range(MAX_LOOKS if plan.extra_levels else 0):
+        upper_kw = np.array([reach_kw(own, risk) for own in trials])
+        again = upper_kw < LOOK_AGAIN_BELOW * looked_kw
+        looked_kw[again] = upper_kw[again]
+        below_kw = np.repeat(upper_kw * again, samples)
+        search.look_below(below_kw, math.ceil(levels / FIRST_LOOK_EVERY), plan.sites.demand_kw)
+        below_kw *= np.concatenate([closest(own, risk) for own in trials])
+        search.look_below(below_kw, levels, plan.sites.demand_kw)
+        search.narrow(matters)
+    return search
 
 
 def _tally(search: Search, **more: Any) -> Tally:

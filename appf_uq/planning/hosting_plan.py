@@ -79,10 +79,8 @@ class HostingPlan:
         self.placements = whole_number("placements", given.placements, 1, MAX_PLACEMENTS)
         self.extra_levels = _extra_levels(given.extra_levels, study)
         self.all_levels, self.seed = bool(given.all_levels), checked_seed(given.rng)
-        self.map_buses, self.map_max_kw = (
-            choose_buses(study.feeder, given.map_buses),
-            float(most_kw),
-        )
+        self.map_buses = choose_buses(study.feeder, given.map_buses)
+        self.map_max_kw = float(most_kw)
         self.map_samples = whole_number("map_samples", given.map_samples, 1, MAX_MAP_SAMPLES)
 
     @property

@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from appf_uq.base.arguments import whole_number
 from appf_uq.grid.der import DER
 from appf_uq.planning.crossings import (
     CAUSES,
@@ -21,9 +22,6 @@ from appf_uq.planning.hosting_plan import HostingPlan
 from appf_uq.planning.map_buses import bus_kinds
 from appf_uq.planning.sites import Floats, Placements, Rows
 from appf_uq.samplers import probability_interval
-
-if TYPE_CHECKING:
-    pass
 
 
 @dataclass(frozen=True)
@@ -62,12 +60,8 @@ class Findings:
 class HostingRecord:
     def __init__(self, plan: HostingPlan, found: Findings) -> None:
         self.plan, self.found, self._trials = plan, found, found.trials
-        self.study, self.risk, self.seed, self.seconds = (
-            plan.study,
-            plan.risk,
-            plan.seed,
-            found.seconds,
-        )
+        self.study, self.risk, self.seed = plan.study, plan.risk, plan.seed
+        self.seconds = found.seconds
         self.demand_kw = plan.sites.demand_kw
         """The kW of a penetration of 1."""
         self.levels: tuple[float, ...] = tuple(found.levels.tolist())
@@ -179,8 +173,7 @@ class HostingRecord:
         The point holds the study's inputs and, last, the DER's output.
         """
         plan, count = self.plan, len(self._trials)
-        if not (isinstance(number, int | np.integer) and 0 <= number < count):
-            raise ValueError(f"The placements are numbered from 0 to {count - 1}, not {number!r}.")
+        number = whole_number("The placement's number", number, 0, count - 1)
         if penetration is not None and not 0 <= penetration < np.inf:
             raise ValueError(f"penetration must be 0 or more, not {penetration!r}.")
         total_kw = min(self._trials["crossed_kw"][number], self._most_kw)

@@ -5,7 +5,6 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 from scipy.sparse.csgraph import depth_first_order, dijkstra
 
 from appf_uq.grid.feeder import Feeder
@@ -15,6 +14,7 @@ MOST_PER_DEMAND = 2.0
 """The largest plant that is tried by default, over the feeder's demand."""
 _BUSES_TIMES_NODES = 2**17
 _LEAST_BUSES = 16
+_LEAST_KM = 1e-6
 _PRIMARY_ABOVE_V = 600.0
 _LEAST_PRIMARY_SHARE = 0.1
 
@@ -46,7 +46,8 @@ def choose_buses(feeder: Feeder, wanted: Any) -> MapBuses:
     if not count or not offered.any():
         return MapBuses()
     # Even steps through each kind of bus in turn, lateral by lateral.
-    walk = _depth_first(feeder)
+    tree = topology.supply_tree(_LEAST_KM)
+    walk = depth_first_order(tree, len(topology.buses), return_predecessors=False)[1:]
     walk = walk[offered[walk]]
     walk = walk[np.lexsort((phases[walk], base_v[walk]))]
     count = min(count, len(walk))
@@ -62,23 +63,9 @@ def bus_kinds(feeder: Feeder) -> tuple[Rows, Floats]:
     return np.bincount(topology.node_bus[topology.is_phase], minlength=len(base_v)), base_v
 
 
-def _tree(feeder: Feeder) -> sparse.csr_matrix:
-    """Lengths in km between buses and their parents. One more vertex is the parent of sources."""
-    topology, count = feeder.topology, len(feeder.topology.buses)
-    distance_km = np.nan_to_num(np.append(topology.distance_km, 0.0))
-    parent = np.where(topology.parent < 0, count, topology.parent)
-    length_km = np.maximum(distance_km[:-1] - distance_km[parent], 1e-6)
-    return sparse.csr_matrix((length_km, (parent, np.arange(count))), shape=(count + 1, count + 1))
-
-
-def _depth_first(feeder: Feeder) -> Rows:
-    root = len(feeder.topology.buses)
-    return depth_first_order(_tree(feeder), root, return_predecessors=False)[1:]
-
-
 def nearest_solved(feeder: Feeder, buses: MapBuses) -> dict[str, str]:
     """For each represented bus, the nearest solved one with as many phases and the same base."""
-    names, tree = feeder.topology.buses, _tree(feeder)
+    names, tree = feeder.topology.buses, feeder.topology.supply_tree(_LEAST_KM)
     solved, represented = np.isin(names, buses.solved), np.isin(names, buses.represented)
     kinds = np.column_stack(bus_kinds(feeder))
     nearest: dict[str, str] = {}

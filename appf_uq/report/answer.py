@@ -31,6 +31,7 @@ class Answer:
 
 
 def answer_to(result: ExplainedRun) -> Answer:
+    """The finding in plain words: the risk, the worst places, the main causes, caveats."""
     risk = result.risk()
     if result.failed_count == result.samples:
         headline = "No sample has a solution, so the risk is unknown."
@@ -43,7 +44,7 @@ def answer_to(result: ExplainedRun) -> Answer:
             f"the risk is under {percent(risk.ci_high)} (95% interval)."
         )
     else:
-        headline = f"The risk of a violation is {chance(risk, 'interval')}."
+        headline = f"The risk of a violation is {chance(risk, '95% interval ')}."
     sections = (_details, _places, _causes, _caveats)
     return Answer(headline, *(tuple(section(result)) for section in sections))
 

@@ -31,7 +31,7 @@ def controls(result: ExplainedRun) -> Html | None:
     if result.study.controls == "frozen":
         lead = "The controls were held still. The last column is the chance that one would act."
         headings = ["Control", "Base case", "Held at", "Would move"]
-        moves = summary.filter(like="would_move_").rename(columns=lambda name: name[11:])
+        moves = _risks_under(summary, "would_move_")
         rows = [
             [name, f"{row['base']:.0f}", f"{row['start']:.0f}", estimate(moves.loc[name])]
             for name, row in summary.iterrows()
@@ -43,6 +43,10 @@ def controls(result: ExplainedRun) -> Html | None:
     return joined(
         tag("p.lead", lead), table("Controls", headings, rows, words=[5]), _starts(result)
     )
+
+
+def _risks_under(table: pd.DataFrame, prefix: str) -> pd.DataFrame:
+    return table.filter(like=prefix).rename(columns=lambda name: name.removeprefix(prefix))
 
 
 def _position_rows(result: ExplainedRun, summary: pd.DataFrame) -> Iterator[list[Any]]:
@@ -79,10 +83,7 @@ def _starts(result: ExplainedRun) -> Html | None:
         return None
     columns = {"Any violation": risks}
     if result.study.violates_already:
-        prefix = "new_or_worsened_"
-        columns["New or worsened"] = risks.filter(like=prefix).rename(
-            columns=lambda name: name.removeprefix(prefix)
-        )
+        columns["New or worsened"] = _risks_under(risks, "new_or_worsened_")
     used = result.study.start if isinstance(result.study.start, str) else "given"
     rows = [
         [

@@ -1,13 +1,18 @@
 """matplotlib figures, made without pyplot."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, Literal
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from appf_uq.analyses.explanation import ExplainedRun
+from appf_uq.base.arguments import choice
+from appf_uq.base.deferred import mpl
 from appf_uq.base.words import plot_text
 from appf_uq.grid.feeder import Feeder
 from appf_uq.report import palette
@@ -16,20 +21,13 @@ from appf_uq.report.dominance import dominance
 from appf_uq.report.places import locate
 from appf_uq.report.profile import bus_positions, voltage_points
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-
 _MAX_NAMED_BUSES = 45
 
 
-def voltage_envelope(result: ExplainedRun) -> "Figure":
+def voltage_envelope(result: ExplainedRun) -> mpl.figure.Figure:
     """Each phase's median voltage, 1% to 99% range and full range, by distance from the source."""
-    from matplotlib.collections import LineCollection, PolyCollection
-    from matplotlib.figure import Figure
-
     # Fixed margins: an automatic layout would draw everything twice.
-    figure = Figure(figsize=(9, 4.8))
+    figure = mpl.figure.Figure(figsize=(9, 4.8))
     axes = figure.add_axes((0.085, 0.115, 0.895, 0.72))
     title = f"{plot_text(result.feeder.name)}: voltage along the feeder, {result.samples:,} samples"
     figure.text(0.085, 0.945, title, size=12, color=palette.INK)
@@ -49,11 +47,12 @@ def voltage_envelope(result: ExplainedRun) -> "Figure":
             ("q01_pu", "q99_pu", palette.CENTRAL_RANGE, "1% to 99%"),
         ):
             bands: Any = _band(ends(low), ends(high), 0.0016 * width * (np.nanmax(x) or 1))
-            axes.add_collection(PolyCollection(bands, color=colour, lw=0, label=label, zorder=1))
+            band = mpl.collections.PolyCollection(bands, color=colour, lw=0, label=label, zorder=1)
+            axes.add_collection(band)
         medians = ends("q50_pu")
         for name, colour in palette.SERIES.items():
             if len(own := medians[points["series"].to_numpy() == name]):
-                axes.add_collection(LineCollection(list(own), color=colour, lw=width, zorder=2))
+                _add_lines(axes, own, color=colour, lw=width, zorder=2)
                 axes.plot(*own[:, 1].T, ".", color=colour, ms=2.6 * width, mew=0, label=name)
     else:
         reason = "No sample has a solution." if len(points) else "No phase node is watched."
@@ -83,27 +82,24 @@ def _band(low: NDArray[np.float64], high: NDArray[np.float64], margin: float) ->
 
 def feeder_map(
     feeder: Feeder,
-    values: "Mapping[str, float] | pd.Series | ArrayLike | None" = None,
+    values: Mapping[str, float] | pd.Series | ArrayLike | None = None,
     *,
     label: str = "",
     title: str | None = None,
-    per_bus: Literal["max", "min", "mean"] = "max",
+    per_bus: str = "max",
     cmap: str = "viridis",
     limits: tuple[float, float] | None = None,
-) -> "Figure":
+) -> mpl.figure.Figure:
     """The feeder, coloured by one number per node or bus.
 
     ``values`` is labelled by name, or has one entry for each of ``feeder.nodes`` or
-    ``feeder.topology.buses``. ``per_bus`` joins a bus's phases. Buses without a value are grey.
-    ``limits`` are the ends of the colour scale, and ``label`` names it.
+    ``feeder.topology.buses``. ``per_bus`` joins a bus's phases: max, min or mean. Buses without a
+    value are grey. ``limits`` are the ends of the colour scale, and ``label`` names it.
     """
-    from matplotlib import colormaps
-    from matplotlib.cm import ScalarMappable
-    from matplotlib.colors import Normalize
-
     if values is None:
         live = np.isfinite(feeder.topology.distance_km)
         return _map(feeder, np.where(live, palette.INPUTS[0], palette.NO_VALUE), live, title)[0]
+    per_bus = choice("per_bus", per_bus, ("max", "min", "mean"))
     by_bus = _by_bus(feeder, values, per_bus)
     finite = by_bus[np.isfinite(by_bus)]
     if limits is not None and not limits[0] < limits[1]:
@@ -111,8 +107,9 @@ def feeder_map(
     low, high = limits or ((finite.min(), finite.max()) if len(finite) else (0.0, 1.0))
     if low == high:
         low, high = low - 0.05 * abs(low), high + (0.05 * abs(high) or 1)
-    scale = ScalarMappable(
-        Normalize(low, high), colormaps.get_cmap(cmap).with_extremes(bad=palette.NO_VALUE)
+    scale = mpl.cm.ScalarMappable(
+        mpl.colors.Normalize(low, high),
+        mpl.colormaps.get_cmap(cmap).with_extremes(bad=palette.NO_VALUE),
     )
     priority = np.nan_to_num(-by_bus if per_bus == "min" else by_bus, nan=-np.inf)
     figure, axes, _ = _map(feeder, scale.to_rgba(by_bus.clip(low, high)), priority, title)
@@ -127,13 +124,11 @@ def feeder_map(
 
 def dominant_input_map(
     feeder: Feeder, indices: pd.DataFrame, *, title: str | None = None
-) -> "Figure":
+) -> mpl.figure.Figure:
     """The feeder, coloured by the input with the largest index in a table of nodes by inputs.
 
     Where the phases of a bus disagree, each has its own ring.
     """
-    from matplotlib.lines import Line2D
-
     if not hasattr(indices, "columns"):
         raise ValueError("indices must be a table of nodes by inputs, such as sobol().total.")
     found = dominance(feeder, indices)
@@ -150,17 +145,16 @@ def dominant_input_map(
     )
 
     labels = [*found.labels, *["No value"] * bool(np.any(found.bus_class < 0))]
-    handles = [Line2D([], [], color=colour, marker="o") for colour in colours[: len(labels)]]
+    key = partial(mpl.lines.Line2D, [], [], marker="o")
+    handles = [key(color=colour) for colour in colours[: len(labels)]]
     if len(bus):
-        handles.append(Line2D([], [], color=palette.INK, marker="o", ms=10, mfc="none", ls=""))
+        handles.append(key(color=palette.INK, ms=10, mfc="none", ls=""))
         labels.append("A phase that differs")
     figure.legend(handles, list(map(plot_text, labels)), loc="outside right center", frameon=False)
     return figure
 
 
 def _by_bus(feeder: Feeder, values: Any, per_bus: str) -> NDArray[np.float64]:
-    if per_bus not in ("max", "min", "mean"):
-        raise ValueError(f"per_bus={per_bus!r} is not one of max, min, mean.")
     buses = feeder.topology.buses
     if isinstance(values, Mapping | pd.Series):
         values = pd.Series(values, dtype=float)
@@ -178,22 +172,18 @@ def _by_bus(feeder: Feeder, values: Any, per_bus: str) -> NDArray[np.float64]:
 
 def _map(
     feeder: Feeder, colours: NDArray[Any], priority: NDArray[Any], title: str | None
-) -> tuple["Figure", "Axes", Layout]:
+) -> tuple[mpl.figure.Figure, mpl.axes.Axes, Layout]:
     """Buses of a higher priority are drawn on top. An edge has the colour of the bus it feeds."""
-    from matplotlib.collections import LineCollection
-    from matplotlib.figure import Figure
-
     layout = lay_out(feeder)
     width, height = layout.xy.max(axis=0)
     inches = float(np.clip(7.5 * height / max(width, 1e-9) + 0.8, 3.2, 8))
-    figure = Figure(figsize=(9, inches), layout="constrained")
+    figure = mpl.figure.Figure(figsize=(9, inches), layout="constrained")
     axes = figure.add_subplot()
     size, paths, fed = _dot_size(layout), layout.paths(), layout.edges[:, 1]
     closed = np.flatnonzero(layout.closed)
     closed = closed[np.argsort(priority[fed[closed]], kind="stable")]
-    lines = LineCollection(list(paths[closed]), colors=colours[fed[closed]], lw=0.3 * size + 0.3)
-    axes.add_collection(lines)
-    axes.add_collection(LineCollection(list(paths[~layout.closed]), color=palette.NO_VALUE, ls=":"))
+    _add_lines(axes, paths[closed], colors=colours[fed[closed]], lw=0.3 * size + 0.3)
+    _add_lines(axes, paths[~layout.closed], color=palette.NO_VALUE, ls=":")
     order = np.argsort(priority, kind="stable")
     axes.scatter(
         layout.xy[order, 0], layout.xy[order, 1], c=colours[order], s=size**2, lw=0, zorder=3
@@ -210,6 +200,10 @@ def _map(
     axes.set(xticks=[], yticks=[], frame_on=False)
     axes.set_xlabel(layout.note, size=8, color="#5b6773", loc="left")
     return figure, axes, layout
+
+
+def _add_lines(axes: mpl.axes.Axes, paths: NDArray[np.float64], **style: Any) -> None:
+    axes.add_collection(mpl.collections.LineCollection(list(paths), **style))
 
 
 def _dot_size(layout: Layout) -> float:

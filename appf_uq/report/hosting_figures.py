@@ -1,9 +1,10 @@
 """The risk curve and the map of a hosting capacity."""
 
-from typing import TYPE_CHECKING
+from __future__ import annotations
 
 import numpy as np
 
+from appf_uq.base.deferred import mpl
 from appf_uq.planning.crossings import CAUSES
 from appf_uq.planning.hosting_record import HostingRecord
 from appf_uq.planning.map_buses import nearest_solved
@@ -11,21 +12,16 @@ from appf_uq.report import palette
 from appf_uq.report.figures import feeder_map
 from appf_uq.report.hosting_words import der_words, share, violation_words
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
 _COLOURED_UP_TO = 0.9
 """A quantile. The few buses beside the source would otherwise take most of the colour scale."""
 
 
-def risk_figure(result: HostingRecord) -> "Figure":
-    from matplotlib.figure import Figure
-    from matplotlib.ticker import PercentFormatter
-
+def risk_figure(result: HostingRecord) -> mpl.figure.Figure:
+    """The risk against the penetration."""
     curve, found = result.risk_curve(), result.capacity
     curve = curve.reindex([0.0, *curve.index], fill_value=0.0)
     x, demand_kw = curve.index.to_numpy(), result.demand_kw
-    figure = Figure(figsize=(9, 5), layout="constrained")
+    figure = mpl.figure.Figure(figsize=(9, 5), layout="constrained")
     axes = figure.add_subplot()
     band = curve["ci_low"], curve["ci_high"]
     axes.fill_between(x, *band, color=palette.CENTRAL_RANGE, lw=0, label="95% interval")
@@ -46,7 +42,7 @@ def risk_figure(result: HostingRecord) -> "Figure":
         xlabel="Penetration: added kW over demand", ylabel=f"Risk of {violation_words(result)}"
     )
     for axis in (axes.xaxis, axes.yaxis):
-        axis.set_major_formatter(PercentFormatter(1))
+        axis.set_major_formatter(mpl.ticker.PercentFormatter(1))
     scales = (lambda at: np.multiply(at, demand_kw), lambda kw: np.divide(kw, demand_kw))
     axes.secondary_xaxis("top", functions=scales).set_xlabel("Added kW")
     axes.grid(color=palette.GRID)
@@ -56,7 +52,8 @@ def risk_figure(result: HostingRecord) -> "Figure":
     return figure
 
 
-def map_figure(result: HostingRecord) -> "Figure":
+def map_figure(result: HostingRecord) -> mpl.figure.Figure:
+    """The feeder, coloured by each bus's capacity."""
     plan, feeder, capacity_kw = result.plan, result.study.feeder, result.buses()["capacity_kw"]
     if capacity_kw.empty:
         raise ValueError("This study has no map. Run it with map_buses=True.")

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from appf_uq.report.markup import Html, joined, tag
-from appf_uq.report.phrases import percent
+from appf_uq.report.phrases import interval, percent
 
 LIMIT_TITLES = {
     "all": "Any limit",
@@ -14,12 +14,6 @@ LIMIT_TITLES = {
     "thermal": "Overload",
     "unbalance": "Unbalance",
 }
-
-
-def interval(risk: Any) -> str:
-    if risk.probability == 0:
-        return f"under {percent(risk.ci_high)}"
-    return f"{percent(risk.ci_low)} to {percent(risk.ci_high)}"
 
 
 def estimate(risk: Any) -> Html:

@@ -29,11 +29,14 @@ def percent(probability: float) -> str:
     return f"{100 * probability:.{decimals}f}%"
 
 
+def interval(risk: Any) -> str:
+    begins = f"{percent(risk.ci_low)} to" if risk.probability else "under"
+    return f"{begins} {percent(risk.ci_high)}"
+
+
 def chance(risk: Any, label: str = "") -> str:
-    if risk.probability == 0:
-        return f"under {percent(risk.ci_high)}"
-    interval = f"{'95% interval ' * bool(label)}{percent(risk.ci_low)} to {percent(risk.ci_high)}"
-    return f"{percent(risk.probability)} ({interval})"
+    in_full = f"{percent(risk.probability)} ({label}{interval(risk)})"
+    return in_full if risk.probability else interval(risk)
 
 
 def value_words(limit: str, value_pu: float) -> str:

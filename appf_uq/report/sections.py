@@ -13,9 +13,10 @@ from appf_uq.base.words import counted
 from appf_uq.report import cause_sections, detail_sections
 from appf_uq.report.answer import answer_to
 from appf_uq.report.assumptions import run_assumptions
-from appf_uq.report.html_numbers import LIMIT_TITLES, estimate, interval
+from appf_uq.report.cause_sections import salib
+from appf_uq.report.html_numbers import LIMIT_TITLES, estimate
 from appf_uq.report.markup import Html, joined, slot, table, tag
-from appf_uq.report.phrases import percent
+from appf_uq.report.phrases import interval, percent
 from appf_uq.surrogates import Sensitivity, Surrogate
 
 
@@ -31,7 +32,7 @@ def facts(result: ExplainedRun) -> Html:
     feeder = result.feeder
     shown = [counted(len(feeder.nodes), "node"), counted(result.samples, "sample")]
     shown.append(counted(len(result.study.input_names), "uncertain input"))
-    if feeder.regulators or feeder.capacitors:
+    if feeder.controls:
         shown.append(f"controls {result.study.controls}")
     if result.failed_count:
         shown.append(f"{result.failed_count:,} without a solution")
@@ -57,11 +58,7 @@ def sections(
         ("Causes", "What drives the result", cause_sections.causes),
         ("Sensitivity", "Sensitivity of the voltages", indices),
         ("Surrogate", "Error of the surrogate", errors),
-        (
-            "Cross-check",
-            "Sobol indices beside SALib's",
-            lambda _: cause_sections.salib(cross_check),
-        ),
+        ("Cross-check", "Sobol indices beside SALib's", lambda _: salib(cross_check)),
         ("Controls", "Regulators and capacitors", detail_sections.controls),
         ("Power", "Power and losses", detail_sections.totals),
         ("Samples", "Worst and failed samples", detail_sections.samples),

@@ -7,11 +7,7 @@ from numpy.typing import NDArray
 
 from appf_uq.model.checks import KINDS, LIMIT_NAMES, SIGNS, kind_name, limit_index
 from appf_uq.runs.summary import Summary
-from appf_uq.samplers import (
-    Estimate,
-    ProbabilityEstimate,
-    quantile_levels,
-)
+from appf_uq.samplers import Estimate, ProbabilityEstimate, quantile_levels
 from appf_uq.samplers.weighted_sums import Estimates
 
 

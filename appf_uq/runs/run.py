@@ -13,10 +13,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from appf_uq.base.arguments import choice, whole_number
-from appf_uq.grid.feeder import Feeder
 from appf_uq.model.checks import KINDS, LIMIT_NAMES, Check, limit_index
 from appf_uq.model.feeder_model import FeederModel
-from appf_uq.model.limits import Limits
 from appf_uq.model.quantities import TOTALS
 from appf_uq.runs.estimates import RunEstimates
 from appf_uq.runs.plan import Plan
@@ -73,32 +71,11 @@ class Run:
     def __init__(self, study: FeederModel, plan: Plan, record: RunRecord, summary: Summary) -> None:
         self.study, self.plan, self.record, self.summary = study, plan, record, summary
         self._estimates = RunEstimates(summary, record.max_weight)
-
-    @property
-    def feeder(self) -> Feeder:
-        return self.study.feeder
-
-    @property
-    def limits(self) -> Limits:
-        return self.study.limits
-
-    @property
-    def samples(self) -> int:
-        """How many were drawn, failed ones included."""
-        return self.summary.samples
-
-    @property
-    def effective_samples(self) -> float:
+        self.feeder, self.limits, self.seed = study.feeder, study.limits, plan.seed
+        self.samples, self.failed_count = summary.samples, self._estimates.failed_count
+        """How many were drawn, and how many of those have no solution."""
+        self.effective_samples = self._estimates.effective_samples
         """How many equal samples the weights are worth."""
-        return self._estimates.effective_samples
-
-    @property
-    def seed(self) -> int:
-        return self.plan.seed
-
-    @property
-    def failed_count(self) -> int:
-        return self._estimates.failed_count
 
     @property
     def failed(self) -> pd.DataFrame:
@@ -129,7 +106,7 @@ class Run:
 
     def risks(self) -> pd.DataFrame:
         """``risk`` by (limit, kind), for the limits that are checked and for ``all``."""
-        limits = [len(LIMIT_NAMES), *self._checked_limits]
+        limits = [len(LIMIT_NAMES), *map(limit_index, self.study.checked_limits)]
         hits = self.summary.stacked("risks")[..., limits].swapaxes(-1, -2)
         names = [(*LIMIT_NAMES, "all")[limit] for limit in limits]
         index = pd.MultiIndex.from_product([names, KINDS], names=["limit", "kind"])
@@ -157,9 +134,7 @@ class Run:
         summary = self.summary
         hits = summary.stacked(f"{check.output}.crossings")[:, :, check.side, check.columns]
         shown = np.flatnonzero(everywhere | check.existing | hits[:, 0].any(axis=0))
-        columns, existing = check.columns[shown], check.existing[shown]
-        histograms = summary.histograms[check.output]
-        worst = (histograms.highest if check.side else histograms.lowest)[columns]
+        worst, existing = summary.extremes(check)[shown], check.existing[shown]
         worsened: NDArray[Any] = np.zeros_like(hits[..., shown])
         if existing.any():
             worsened[..., existing] = summary.stacked(f"{check.output}.worsened.{check.name}")
@@ -316,8 +291,7 @@ class Run:
         """The limit most often newly broken or worsened; failing that, broken; then, nearest."""
 
         def rank(check: Any) -> tuple[float, ...]:
-            histograms = self.summary.histograms[check.output]
-            worst = (histograms.highest if check.side else histograms.lowest)[check.columns]
+            worst = self.summary.extremes(check)
             nearness = np.max(check.sign * (worst - check.threshold)) / max(check.threshold, 1e-9)
             risks = (self.risk(kind, limit=check.name) for kind in ("new_or_worsened", "any"))
             return (*(risk.probability for risk in risks), nearness)
@@ -340,16 +314,12 @@ class Run:
     def _index(self, quantity: str) -> tuple[str, pd.Index]:
         """A quantity's name in the summary, and its labels."""
         name, label = QUANTITIES[choice("of", quantity, QUANTITIES)]
-        totals = (*TOTALS, *(EXTREMES[limit] for limit in self._checked_limits))
+        totals = (*TOTALS, *(EXTREMES[limit_index(name)] for name in self.study.checked_limits))
         return name, pd.Index(self.study.baseline.places.get(name, totals), name=label, dtype=str)
-
-    @property
-    def _checked_limits(self) -> list[int]:
-        return sorted({check.limit for check in self.study.checks})
 
     def _checked_limit(self, name: str) -> int:
         """A limit's index. One that applies nowhere has no risk to report, not a risk of zero."""
-        if (limit := limit_index(name)) not in self._checked_limits:
+        if LIMIT_NAMES[limit := limit_index(name)] not in self.study.checked_limits:
             raise ValueError(f"This study checks the {LIMIT_NAMES[limit]} limit nowhere.")
         return limit
 

@@ -1,7 +1,6 @@
 """Draw, solve and summarise a model's samples."""
 
 import time
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
@@ -71,7 +70,7 @@ def run(
     seconds, reached = time.monotonic() - began, precise(total) or not plan.precision
     found = Run(study, plan, replace(record, seconds=seconds, precise=reached), total)
     for doubt in found.doubts:
-        warnings.warn(doubt, SamplingWarning, stacklevel=3)
+        SamplingWarning.issue(doubt)
     return found
 
 
@@ -80,10 +79,8 @@ class _Job(Reading):
 
     def __init__(self, study: FeederModel, design: Design) -> None:
         frozen = study.controls == "frozen"
-        self.design, self.summariser = (
-            design,
-            Summariser(study.baseline, study.checks, frozen=frozen),
-        )
+        self.design = design
+        self.summariser = Summariser(study.baseline, study.checks, frozen=frozen)
         super().__init__(study, threads=1, outputs=self.summariser.outputs)
 
     def summarise(self, samples: range) -> Summary:

@@ -7,7 +7,7 @@ import numpy as np
 
 from appf_uq.base.storage import Arrays
 from appf_uq.base.tally import Tally
-from appf_uq.model.checks import SIGNS
+from appf_uq.model.checks import SIGNS, Check
 from appf_uq.runs.histograms import Histograms
 
 WORST_KEPT = 10
@@ -42,10 +42,8 @@ class Summary(Tally):
 
     def keep(self, table: str, rows: Arrays) -> None:
         if table == "failed":
-            most, known = (
-                failed_kept(rows["inputs"].shape[1]),
-                self.rows(table).get("sample", np.empty(0)),
-            )
+            most = failed_kept(rows["inputs"].shape[1])
+            known = self.rows(table).get("sample", np.empty(0))
             if len(known) < most or rows["sample"].min() < known[-1]:
                 super().keep(table, rows)
                 self.cut(table, np.argsort(self.rows(table)["sample"])[:most])
@@ -56,6 +54,11 @@ class Summary(Tally):
         order = np.lexsort((rows["sample"], -np.array(SIGNS)[limit] * rows["value"], limit))
         rank = np.arange(len(order)) - np.searchsorted(limit[order], limit[order])
         self.cut(table, order[rank < WORST_KEPT])
+
+    def extremes(self, check: Check) -> np.ndarray:
+        """The worst value that each of its places has had."""
+        histograms = self.histograms[check.output]
+        return (histograms.highest if check.side else histograms.lowest)[check.columns]
 
     def add(self, later: Self) -> None:
         super().add(later)

@@ -1,15 +1,12 @@
 """What ``Study.hosting_capacity`` returns."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from appf_uq.base.files import PathLike
 from appf_uq.formats.csv_tables import HOSTING_TABLES, write_tables
 from appf_uq.formats.summaries import hosting_summary
 from appf_uq.planning.hosting_record import HostingRecord
 from appf_uq.report import hosting_figures, hosting_words
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 
 class HostingCapacity(HostingRecord):
@@ -18,16 +15,9 @@ class HostingCapacity(HostingRecord):
     def __repr__(self) -> str:
         return f"<{hosting_words.headline(self)}>"
 
-    def __str__(self) -> str:
-        return hosting_words.summary(self)
-
-    def plot(self) -> "Figure":
-        """The risk against the penetration."""
-        return hosting_figures.risk_figure(self)
-
-    def plot_map(self) -> "Figure":
-        """The feeder, coloured by each bus's capacity."""
-        return hosting_figures.map_figure(self)
+    __str__ = hosting_words.summary
+    plot = hosting_figures.risk_figure
+    plot_map = hosting_figures.map_figure
 
     def to_csv(self, folder: PathLike) -> None:
         """Write every table into a folder, under its method's name."""

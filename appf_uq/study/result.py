@@ -1,6 +1,6 @@
 """What ``Study.run`` returns."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from appf_uq.analyses.explanation import ExplainedRun
 from appf_uq.base.files import PathLike
@@ -9,11 +9,8 @@ from appf_uq.formats import result_file
 from appf_uq.formats.csv_tables import RUN_TABLES, write_tables
 from appf_uq.formats.dataset import to_dataset
 from appf_uq.report import write_report
-from appf_uq.report.answer import Answer, answer_to
+from appf_uq.report.answer import answer_to
 from appf_uq.report.assumptions import run_assumptions
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 
 class Result(ExplainedRun):
@@ -37,14 +34,6 @@ class Result(ExplainedRun):
         """Run again with the same draws. It takes ``checkpoint``, ``client`` and ``progress``."""
         return self.study.run(**self.run_options, **options)
 
-    def answer(self) -> Answer:
-        """The finding in plain words: the risk, the worst places, the main causes, caveats."""
-        return answer_to(self)
-
-    def assumptions(self) -> dict[str, str]:
-        """Everything that the answer rests on, in words by topic."""
-        return run_assumptions(self)
-
     def report(self, path: PathLike) -> None:
         """Write one self-contained HTML page."""
         write_report(self, path)
@@ -57,10 +46,7 @@ class Result(ExplainedRun):
         """Write every table into a folder, replacing files of the same names."""
         write_tables(RUN_TABLES, self, folder)
 
-    def to_xarray(self) -> "xr.Dataset":
-        """The statistics and risks as one labelled dataset, with units."""
-        return to_dataset(self)
-
-    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Write one NetCDF file that :func:`load_result` reopens whole."""
-        result_file.save(self, path, overwrite=overwrite)
+    answer = answer_to
+    assumptions = run_assumptions
+    to_xarray = to_dataset
+    save = result_file.save

@@ -72,10 +72,8 @@ class Study(FeederModel):
         large as each customer's demand) at random sites. ``docs/hosting.md`` lists the ``options``.
         """
         given = HostingOptions(der, rng=resumed_seed(rng, checkpoint), **options)
-        plan, workers = (
-            HostingPlan(self, given),
-            thread_count(self.flow.threads if threads is None else threads),
-        )
+        plan = HostingPlan(self, given)
+        workers = thread_count(self.flow.threads if threads is None else threads)
         return HostingCapacity(plan, find_capacity(plan, workers, checkpoint, client, progress))
 
     # Each takes the study first, so it is a method, with its own signature and documentation.

@@ -8,7 +8,7 @@ from typing import Any
 
 from appf_uq import samplers, surrogates
 from appf_uq.base.arguments import fraction
-from appf_uq.base.files import PathLike
+from appf_uq.base.files import Locate, PathLike
 from appf_uq.base.storage import Format
 from appf_uq.engine.power_flow import SOLVERS
 from appf_uq.formats.toml_sections import NUMBER, Section, parse
@@ -26,6 +26,7 @@ from appf_uq.study.study import Study
 from appf_uq.study.study_file_der import with_der
 from appf_uq.study.study_file_hosting import hosting_options
 from appf_uq.study.template import default_inputs_text
+from appf_uq.surrogates.sensitivity_methods import METHODS
 
 FORMAT = Format("appf-uq study file", 1)
 MAX_BYTES = 4 * 2**20
@@ -34,8 +35,6 @@ _SECTIONS = (
     "version", "feeder", "der", "inverters", "inputs", "dependence", "sampler", "solver",
     "controls", "limits", "surrogate", "sensitivity", "hosting",
 )  # fmt: skip
-
-Locate = Callable[[str], Path]
 
 
 @dataclass(frozen=True)
@@ -312,9 +311,8 @@ def _surrogate(section: Section) -> SurrogateOptions | None:
 
 
 def _sensitivity(section: Section) -> SensitivityOptions | None:
-    methods = ("sobol", "shapley", "morris", "fast", "delta", "pawn")
     options = {
-        "method": section.choice("method", methods),
+        "method": section.choice("method", METHODS),
         "by": section.choice("by", ("group", "input")),
         "samples": section.get("samples", int),
     }

@@ -1,9 +1,8 @@
 """The ``[[der]]`` and ``[[inverters]]`` tables of a study file."""
 
-from collections.abc import Callable
 from dataclasses import fields
-from pathlib import Path
 
+from appf_uq.base.files import Locate
 from appf_uq.formats.der_table import read_der
 from appf_uq.formats.toml_sections import NUMBER, Section
 from appf_uq.grid.der import DER, KINDS
@@ -14,7 +13,7 @@ _SPREADING = ("penetration", "customers", "match_load", "seed")
 _INVERTER_SETTINGS = ("volt_var", "volt_watt", "power_factor")
 
 
-def with_der(feeder: Feeder | None, top: Section, locate: Callable[[str], Path]) -> Feeder | None:
+def with_der(feeder: Feeder | None, top: Section, locate: Locate) -> Feeder | None:
     """The feeder with what is right in those tables. Without one, they are only checked."""
     for number, section in enumerate(top.sections("der"), 1):
         with section.blame(*(key for key in ("file", "bus", "customer") if key in section)):
@@ -29,7 +28,7 @@ def with_der(feeder: Feeder | None, top: Section, locate: Callable[[str], Path])
 
 
 def _records(
-    section: Section, feeder: Feeder | None, locate: Callable[[str], Path], default_seed: int
+    section: Section, feeder: Feeder | None, locate: Locate, default_seed: int
 ) -> tuple[DER, ...]:
     if "file" in section:
         return read_der(locate(str(section.allow("file").get("file"))))

@@ -1,11 +1,10 @@
 """The ``[hosting]`` table of a study file."""
 
 import re
-from collections.abc import Callable
 from dataclasses import fields
-from pathlib import Path
 from typing import Any
 
+from appf_uq.base.files import Locate
 from appf_uq.formats.toml_sections import NUMBER, Section
 from appf_uq.grid.der import DER, KINDS
 from appf_uq.model.feeder_model import FeederModel
@@ -33,9 +32,7 @@ _KEYS: dict[str, tuple[type, ...]] = {
 _NOT_OF_A_TEMPLATE = ("bus", "customer", "name")
 
 
-def hosting_options(
-    section: Section, study: FeederModel | None, locate: Callable[[str], Path]
-) -> HostingOptions:
+def hosting_options(section: Section, study: FeederModel | None, locate: Locate) -> HostingOptions:
     """Mistakes are noted with their lines."""
     known = len(section.document.mistakes)
     section.allow("der", *_KEYS)

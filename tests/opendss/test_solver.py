@@ -284,7 +284,7 @@ def test_it_needs_no_files(tmp_path):
     feeder = pickle.loads(stored)
     with solver_of(feeder, ["load.a"]) as solver:
         np.testing.assert_allclose(solver.solve([[1]]).voltage_v[0], feeder.base_case_v, 1e-8)
-        with pytest.raises(ValueError, match=r"shape \(n, 1\)"):
+        with pytest.raises(ValueError, match=r"must have shape \(samples, 1\)"):
             solver.solve([1, 2])
     with pytest.raises(ValueError, match="closed"):
         solver.solve([[1]])

@@ -100,7 +100,7 @@ def test_a_map_needs_no_spread_of_values(values):
     [
         ({"values": {"heat": 1}}, "'heat' is no node or bus of chain. Did you mean 'head'"),
         ({"values": [1, 2]}, "9 nodes or 3 buses"),
-        ({"values": {"a": 1}, "per_bus": "sum"}, "max, min, mean"),
+        ({"values": {"a": 1}, "per_bus": "sum"}, "'max', 'min', 'mean'"),
         ({"values": {"a": 1}, "limits": (2, 1)}, "a low value and a higher one"),
         ({"values": {"a": 1}, "cmap": "rainbows"}, "rainbows"),
     ],

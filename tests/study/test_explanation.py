@@ -14,7 +14,7 @@ def test_failures_limit_the_search_for_causes(monkeypatch):
     monkeypatch.setattr(causes, "causes", lambda _, max_runs, rng: runs.append(max_runs))
     for failed in (0, 10, 50):
         result = study.run(100, rng=1)
-        monkeypatch.setattr(type(result), "failed_count", failed)
+        monkeypatch.setattr(result, "failed_count", failed)
         notes = result.explanation().notes
     assert runs == [32_768, 2000]
     assert "Too many samples fail to look for the main causes" in notes[0]

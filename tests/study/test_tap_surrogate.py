@@ -71,8 +71,9 @@ def test_it_saves_and_loads(surrogate, fresh, tmp_path):
     assert loaded.error.equals(surrogate.error)
 
 
-def test_a_file_of_version_1_still_loads():
-    loaded = load(Path(__file__).parent / "tap_surrogate_v1.npz")
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_file_of_each_version_still_loads(version):
+    loaded = load(Path(__file__).parent / f"tap_surrogate_v{version}.npz")
     # OpenDSS's taps and voltage at these inputs, on the feeder that the file was fitted to.
     assert loaded.positions([[0.65], [0.95]]).iloc[:, :-1].to_numpy().tolist() == [
         [4, 2, 3, 0],

@@ -44,9 +44,10 @@ def test_any_marginals_and_their_dependence_survive(tmp_path):
     np.testing.assert_allclose(loaded.sobol().total, fit.sobol().total, atol=1e-5)
 
 
-def test_a_file_of_version_1_still_loads():
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_file_of_each_version_still_loads(version):
     # Fitted to (a * b, a + 2), with a uniform from 0 to 2 and b Beta(2, 2).
-    loaded = load(Path(__file__).parent / "surrogate_v1.npz")
+    loaded = load(Path(__file__).parent / f"surrogate_v{version}.npz")
     np.testing.assert_allclose(loaded([1.5, 0.2]), [[0.3, 3.5]])
     np.testing.assert_allclose(loaded.sobol().first.loc["product"], [5 / 9, 1 / 3])
 

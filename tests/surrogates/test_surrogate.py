@@ -147,7 +147,7 @@ def test_a_coarse_surrogate_warns_only_for_questions_that_it_cannot_answer():
 def test_bad_questions_get_clear_errors():
     fit = PolynomialChaos(degree=1).fit(lambda x: x, uniform(2), rng=0)
     for question, message in [
-        (lambda: fit(np.zeros((4, 3))), r"must be \(samples, 2\)"),
+        (lambda: fit(np.zeros((4, 3))), r"must have shape \(samples, 2\)"),
         (lambda: fit([0, np.nan]), "x1 = nan"),
         (lambda: fit.quantiles(95), "from 0 to 1"),
         (lambda: fit.quantiles(samples=10**9), "Use samples="),

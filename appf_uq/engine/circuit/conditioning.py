@@ -50,10 +50,8 @@ class Conditioner:
         cluster_of = labels[touched.indices[touched.indptr[:-1]]]
         entries: list[tuple[Array, Array, Array]] = []
         for cluster in np.unique(cluster_of):
-            mine, nodes = (
-                noisy[cluster_of == cluster],
-                np.flatnonzero((labels == cluster) & self._passive),
-            )
+            mine = noisy[cluster_of == cluster]
+            nodes = np.flatnonzero((labels == cluster) & self._passive)
             if 0 < len(nodes) <= _LARGEST_CLUSTER:
                 balances = self._balance[nodes]
                 columns = np.unique(balances.indices)

@@ -60,9 +60,8 @@ class Pattern:
             lu = splu(matrix, "NATURAL", diag_pivot_thresh=0.01, relax=1, panel_size=2)
         except RuntimeError:
             return lambda currents: np.full_like(currents, np.nan)
-        return lambda currents: lu.solve(currents[self.order].view(float)).view(complex)[
-            self.step_of
-        ]
+        order, step_of = self.order, self.step_of
+        return lambda currents: lu.solve(currents[order].view(float)).view(complex)[step_of]
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,12 +9,10 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from appf_uq.engine.circuit.switched_elements import (
-    SwitchedElements,
-    switched_elements,
-)
+from appf_uq.engine.circuit.switched_elements import SwitchedElements, switched_elements
 from appf_uq.engine.kernels.lanes import Array
 from appf_uq.grid.feeder import Feeder
+from appf_uq.grid.topology import incidence
 
 BASE_KVA = 100.0
 BASE_VA = 1e3 * BASE_KVA
@@ -48,10 +46,8 @@ class Network:
     @cached_property
     def conductor_volts(self) -> sparse.csr_array:
         """From the unknowns to the conductors' voltages."""
-        live = np.flatnonzero(self.conductor_unknown != self.ground)
-        columns = self.conductor_unknown[live]
-        shape = (len(self.conductor_unknown), self.ground)
-        return sparse.csr_array((self.base_v[columns], (live, columns)), shape=shape)
+        at_nodes = incidence(self.conductor_unknown[:, None], self.ground)
+        return at_nodes @ sparse.diags_array(self.base_v, format="csr")
 
     @cached_property
     def admittance(self) -> sparse.csr_array:
@@ -98,10 +94,7 @@ class Network:
     @cached_property
     def incidence(self) -> sparse.csr_array:
         """From port currents to the currents that they draw from the unknowns."""
-        columns = np.repeat(np.arange(len(self.ports)), 2)
-        signs = np.tile([1.0, -1.0], len(self.ports))
-        shape = (self.ground + 1, len(self.ports))
-        return sparse.csr_array((signs, (self.port_nodes.ravel(), columns)), shape=shape)[:-1]
+        return incidence(self.port_nodes, self.ground).T.tocsr()
 
     @cached_property
     def port_law(self) -> Array:

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from appf_uq.base.arguments import as_index
 from appf_uq.engine.circuit.network import BASE_KVA, Network
 from appf_uq.engine.circuit.responders import UNLIMITED, Responders, inverter_table
 from appf_uq.engine.kernels.inverters import inverter_output
@@ -197,7 +198,7 @@ class _Products:
         for depth in range(max(map(len, products), default=0)):
             having = [k for k, product in enumerate(products) if len(product) > depth]
             columns = np.array([products[k][depth] for k in having])
-            self._layers.append((_as_index(np.array(having)), _as_index(columns)))
+            self._layers.append((as_index(np.array(having)), as_index(columns)))
 
     def __call__(self, terms: Array) -> Array:
         result = np.ones((len(terms), self._count))
@@ -205,12 +206,6 @@ class _Products:
             taken = terms[:, columns] if isinstance(columns, slice) else terms.take(columns, axis=1)
             result[:, having] *= taken
         return result
-
-
-def _as_index(entries: Array) -> Array | slice:
-    """A slice where that says the same, since it needs no copy."""
-    consecutive = np.all(np.diff(entries) == 1)
-    return slice(entries[0], entries[-1] + 1) if consecutive else entries
 
 
 class _Panels:

@@ -3,13 +3,7 @@
 from typing import NamedTuple
 
 from appf_uq.base.compiling import inline, step
-from appf_uq.engine.kernels.lanes import (
-    Array,
-    Phasors,
-    load_phasors,
-    splat,
-    store_phasors,
-)
+from appf_uq.engine.kernels.lanes import Array, Phasors, load_phasors, splat, store_phasors
 
 
 class Rows(NamedTuple):

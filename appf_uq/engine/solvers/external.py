@@ -11,6 +11,7 @@ from appf_uq.engine.kernels.lanes import Array
 from appf_uq.engine.kernels.status import Status
 from appf_uq.engine.solvers.batch import Batch
 from appf_uq.engine.solvers.problem import Problem
+from appf_uq.opendss.solver import OpenDSSSolver
 
 FullSolver = Callable[[Array], Array]
 
@@ -31,8 +32,6 @@ def _take_voltages(problem: Problem, batch: Batch, voltage_pu: Array) -> None:
 
 class OpenDss:
     def __init__(self, problem: Problem, *, acting: bool) -> None:
-        from appf_uq.opendss.solver import OpenDSSSolver
-
         self._problem, self._lock = problem, threading.Lock()
         self._solver = OpenDSSSolver(
             problem.network.feeder,
@@ -103,17 +102,13 @@ class UserSolver:
 
     def _infer_positions(self, batch: Batch, voltage_pu: Array) -> None:
         """Each control is at the position that best balances the currents at its element."""
-        equations, network, table = (
-            self._problem.equations,
-            self._problem.network,
-            self._problem.rule.table,
-        )
+        equations, network = self._problem.equations, self._problem.network
         drives = equations.drive.rows(batch.inputs)
         for k in np.flatnonzero(np.isfinite(voltage_pu).all(axis=1)):
             voltage = np.append(voltage_pu[k, network.feeder.live], 0.0)
             case = equations.case(drives[k])
             missing = np.append(equations.residual(voltage - network.reference, case), 0.0)
-            for control, limits in enumerate(table):
+            for control, limits in enumerate(self._problem.rule.table):
                 tried = np.arange(limits["min_position"], limits["max_position"] + 1)
                 positions = np.tile(batch.positions[k], (len(tried), 1))
                 positions[:, control] = tried

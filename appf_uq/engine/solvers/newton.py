@@ -130,9 +130,8 @@ class Newton:
             deviation, stalls = deviation + damping * step, stalls + (not shrinks)
             if stalls == _MAX_STALLS:
                 break
-            left = (
-                max(left, size / 2) if holds else left
-            )  # The residual does not see their targets.
+            if holds:  # The residual does not see their targets.
+                left = max(left, size / 2)
             at_round_off = left > size / 2 and 4 * max(left, size) < self.tol_pu
             fast = 4 * left <= wanted_pu and (left < size / 2 or size < wanted_pu)
             mismatch_pu = np.abs(residual * (reference + deviation)[:-1]).max()
