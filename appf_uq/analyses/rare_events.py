@@ -184,7 +184,7 @@ def _checks(study: FeederModel, event: Any, nodes: Any) -> tuple[Check, ...]:
         limits = replace(limits, loading_pu=None, unbalance_pu=None, customers_only=False)
     if limits.customers_only != study.limits.customers_only:
         baseline = study.replace(limits=limits).baseline
-    checks = baseline.checks(limits)
+    checks = baseline.checks(limits, study.feeder)
     if nodes is not None and checks:
         wanted = set(_matching(nodes, [p for check in checks for p in check.places]))
         checks = tuple(filter(None, (_restricted(check, wanted) for check in checks)))
@@ -205,7 +205,8 @@ def _bounds(event: str, match: re.Match[str]) -> tuple[float | None, float | Non
 
 
 def _voltage_limits(study: FeederModel, low_pu: float | None, high_pu: float | None) -> Limits:
-    return replace(study.limits, low_pu=low_pu, high_pu=high_pu, loading_pu=None, unbalance_pu=None)
+    band = Limits(low_pu=low_pu, high_pu=high_pu).voltages
+    return replace(study.limits, **band, loading_pu=None, unbalance_pu=None)
 
 
 def _matching(patterns: str | Sequence[str], places: Sequence[str]) -> list[str]:
@@ -225,4 +226,6 @@ def _restricted(check: Check, wanted: set[str]) -> Check | None:
     kept = [k for k, place in enumerate(check.places) if place in wanted]
     places = tuple(check.places[k] for k in kept)
     narrowed = replace(check, columns=check.columns[kept], places=places, base=check.base[kept])
+    if np.ndim(check.threshold):
+        narrowed = replace(narrowed, threshold=check.threshold[kept])
     return narrowed if kept else None

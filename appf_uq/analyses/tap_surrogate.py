@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 
 from appf_uq.base.arguments import whole_number
 from appf_uq.engine.circuit.control_rule import ControlRule
-from appf_uq.engine.kernels import controls
+from appf_uq.grid import control_steps as controls
 from appf_uq.model.quantities import Reading
 from appf_uq.samplers import Inputs
 from appf_uq.samplers.derived_marginals import Atoms
@@ -73,6 +73,7 @@ _RULE_FIELDS = [
     "drop_r_v",
     "drop_x_v",
     "drop_z_v",
+    "counts_as_closed",
 ]
 _CHOICES = controls.LARGEST, controls.SMALLEST, controls.MEAN
 _CODES = {
@@ -160,6 +161,9 @@ class TapSurrogate(Surrogate, kind="taps"):
         for name in data["rule"].keys() & _RULE_FIELDS:
             stored = data["rule"][name]
             table[name] = np.take(_CODES[name], stored) if name in _CODES else stored
+        if "counts_as_closed" not in data["rule"]:  # Version 1 had no delay of its own to neutral.
+            taps = table["kind"] == controls.REGULATOR
+            table["dead_time_s"][taps] = table["delay_s"][taps]
         smooth = restored(data["smooth"])
         rule = ControlRule(table, data["max_rounds"])
         return cls(record, smooth, rule, data["controls"], data["start"], data["sensor_scale"])

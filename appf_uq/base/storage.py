@@ -86,12 +86,16 @@ class Schema(Generic[Record]):
     kind: Callable[..., Record]
     fields: str
     renamed: Mapping[str, str] = field(default_factory=dict)
+    optional: str = ""
+    """Fields that are stored only where they differ from their default, as fingerprints need."""
 
     def encode(self, record: Record) -> dict[str, Any]:
-        return {name: getattr(record, self.renamed.get(name, name)) for name in self.fields.split()}
+        used = [n for n in self.optional.split() if getattr(record, n) != getattr(self.kind, n)]
+        names = self.fields.split() + used
+        return {name: getattr(record, self.renamed.get(name, name)) for name in names}
 
     def decode(self, stored: Mapping[str, Any], **more: Any) -> Record:
-        known = [name for name in self.fields.split() if name in stored]
+        known = [name for name in f"{self.fields} {self.optional}".split() if name in stored]
         return self.kind(**{self.renamed.get(name, name): stored[name] for name in known} | more)
 
 

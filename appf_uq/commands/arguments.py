@@ -58,7 +58,9 @@ def add_study_arguments(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=int, metavar="S", help="of the random draws (default: 1)")
     add("--threads", type=count, metavar="T", help="default: all cores")
     add("--controls", type=str.lower, choices=["acting", "frozen"], help="default: acting")
-    add("--limits", help="ansi-a (the default), ansi-b, en50160, or LOW,HIGH in pu")
+    add(
+        "--limits", help="ansi-a (the default), ansi-b, ansi-a-by-class, en50160, or LOW,HIGH in pu"
+    )
     add("--out", type=Path, metavar="DIR", help="for the results (default: a new folder)")
     add("--overwrite", action="store_true", help="replace earlier results in --out")
     add("--scheduler", metavar="ADDRESS", help="run on the Dask cluster at this address")
@@ -90,4 +92,4 @@ def read_setup(args: argparse.Namespace) -> StudyFile:
 def _voltage_band(text: str) -> dict[str, Any]:
     pair = re.fullmatch(r"\s*(\d*\.?\d+)\s*[,:-]\s*(\d*\.?\d+)\s*", text)
     limits = as_limits([float(number) for number in pair.groups()] if pair else text)
-    return {"low_pu": limits.low_pu, "high_pu": limits.high_pu}
+    return limits.voltages

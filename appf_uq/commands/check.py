@@ -5,11 +5,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from appf_uq.base.words import counted
 from appf_uq.commands.arguments import add_source_argument, read_source
 from appf_uq.commands.printing import to_json, wrapped
 from appf_uq.model.feeder_model import without_compiling
 from appf_uq.report.assumptions import study_assumptions
-from appf_uq.report.phrases import EXTREME_WORDS, value_words
+from appf_uq.report.phrases import EXTREME_WORDS, finding_lines, value_words
 from appf_uq.runs.plan import Plan
 from appf_uq.study.study import Study
 
@@ -28,9 +29,11 @@ def run(args: argparse.Namespace) -> int:
     words = {"Feeder": words["Feeder"], "Base case": _base_case_words(base_case)} | words
     cap = "At most " * bool(plan.precision)
     words["Samples"] = f"{cap}{plan.samples:,} of {len(study.inputs):,} inputs, seed {plan.seed}."
+    findings = study.feeder.findings
     if args.json:
         facts = {
             "feeder": study.feeder.name,
+            "findings": findings,
             "nodes": len(study.feeder.nodes),
             "loads": len(study.feeder.loads),
             "inputs": {key: len(columns) for key, columns in study.groups.items()},
@@ -39,8 +42,13 @@ def run(args: argparse.Namespace) -> int:
         }
         print(to_json({"mistakes": [], **facts, "assumptions": words}))
     else:
-        print(wrapped("\n".join(f"{topic}: {text}" for topic, text in words.items())))
-        print("No mistakes.")
+        lines = [*finding_lines(findings), *(f"{topic}: {text}" for topic, text in words.items())]
+        print(wrapped("\n".join(lines)))
+        print(
+            f"It can run, but see {counted(len(findings), 'finding')} above."
+            if findings
+            else "No mistakes."
+        )
     return 0
 
 

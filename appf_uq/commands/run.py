@@ -17,7 +17,8 @@ from appf_uq.commands.printing import wrapped, write_summary
 from appf_uq.formats.csv_tables import RUN_TABLES
 from appf_uq.formats.summaries import run_summary
 from appf_uq.report import voltage_envelope, write_report
-from appf_uq.report.assumptions import controls_words, feeder_words, input_words
+from appf_uq.report.assumptions import controls_words, feeder_words, input_words, violation_words
+from appf_uq.report.phrases import finding_lines
 from appf_uq.runs.plan import Plan, RunOptions
 from appf_uq.samplers import Precision
 from appf_uq.samplers.by_name import SAMPLER_NAMES
@@ -96,14 +97,16 @@ def run(args: argparse.Namespace) -> int:
 
 def _introduction(setup: StudyFile, source: str | None) -> str:
     study = setup.study
-    lines = [f"Feeder {feeder_words(study.feeder)}"]
-    lines += [f"  {note}" for note in study.feeder.notes]
+    lines = [*finding_lines(study.feeder.findings), f"Feeder {feeder_words(study.feeder)}"]
+    lines += [f"  {note}" for note in study.feeder.notes[len(study.feeder.findings) :]]
     if source is None and Path("study.toml").exists():
         lines += ["  This is the bundled example. For your own: appf-uq run study.toml"]
     default = " (the default; 'appf-uq init' writes it to a file to edit)" * setup.default_inputs
     lines += [f"Uncertainty{default}:"]
     lines += [f"  {key}: {input_words(study, key)}" for key in study.groups]
-    return "\n".join([*lines, f"Violation: {study.limits}.", f"Controls: {controls_words(study)}"])
+    return "\n".join(
+        [*lines, f"Violation: {violation_words(study)}.", f"Controls: {controls_words(study)}"]
+    )
 
 
 def _write_results(result: Result, analyses: Analyses, folder: Path) -> str:

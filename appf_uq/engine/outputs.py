@@ -112,6 +112,8 @@ class Outputs:
         offsets = np.zeros(count, complex)
         if "head_kva" in names:
             np.split(offsets[columns["head_kva"]], 2)[1][:] = -self._head[2]
+        if "current_a" in names:
+            offsets[columns["current_a"]][self._head[0]] = -self._head[2]
         compact = len(self._watched) >= _COMPACT_FROM_NODES
         readout = Readout(
             self._network.unknown[self._watched if "magnitude_pu" in names else []],
@@ -151,8 +153,9 @@ class Outputs:
             members = np.unique(elements.conductor_element[conductors], return_counts=True)[1]
             return scale @ self._rows.currents_a(conductors), members
         if name == "line_to_line_pu":
-            first, second = map(self._rows.voltages_pu, self._feeder.topology.ungrounded_pairs.T)
-            rows = (first - second) / np.sqrt(3)
+            topology = self._feeder.topology
+            first, second = map(self._rows.voltages_v, topology.pairs.T)
+            rows = sparse.diags_array(1 / topology.pair_base_v) @ (first - second)
         else:
             a, b, c = map(self._rows.voltages_pu, self.three_phase_nodes.T)
             rows = sparse.vstack([a + _TURN**2 * b + _TURN * c, a + _TURN * b + _TURN**2 * c])
@@ -190,12 +193,20 @@ class Outputs:
             negative, positive = np.hsplit(values, 2)
             return negative / positive
         if name == "head_kva":
-            (voltage, current), (_, sources, norton) = np.hsplit(values, 2), self._head
-            scale = np.zeros((len(inputs), len(self._feeder.sources)))
-            if len(self._drive.source_rows):
-                changes = self._drive.rows(inputs)[:, self._drive.source_rows]
-                scale[:, self._drive.varied_sources] += changes
-            return (voltage * (scale[:, sources] * norton - current).conj()).sum(axis=1) / 1e3
+            voltage, current = np.hsplit(values, 2)
+            return (voltage * (self._extra_norton_a(inputs) - current).conj()).sum(axis=1) / 1e3
+        if name == "current_a":
+            values = values.copy()
+            values[:, self._head[0]] -= self._extra_norton_a(inputs)
         if name == "curtailed_kw":
             return self._drive.curtailed_kw(inputs, self._drive.responders.average(np.abs(values)))
         return np.ascontiguousarray(values)
+
+    def _extra_norton_a(self, inputs: Array) -> Array:
+        """At the voltage sources' conductors, beyond the base case."""
+        _, sources, norton = self._head
+        scale = np.zeros((len(inputs), len(self._feeder.sources)))
+        if len(self._drive.source_rows):
+            changes = self._drive.rows(inputs)[:, self._drive.source_rows]
+            scale[:, self._drive.varied_sources] += changes
+        return scale[:, sources] * norton

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from appf_uq.base.arguments import choice, thread_count, whole_number
+from appf_uq.base.doubts import Doubt
 from appf_uq.base.runner import on_threads
 from appf_uq.engine import arguments
 from appf_uq.engine.circuit.control_rule import ControlRule
@@ -136,12 +137,7 @@ class PowerFlow:
             raise ValueError(f"full_solver is what solver='appf' falls back on, not {name!r}.")
         if name == "opendss":
             return OpenDss(problem, acting=self._acting)
-        if self.tol_pu < (floor_pu := self.least_tol_pu):
-            raise ValueError(
-                f"tol_pu={self.tol_pu} is below the floor that round-off allows on "
-                f"{self.feeder.name}, which has a floating section or an impedance near zero. "
-                f"Use {1.05 * floor_pu:.1e} or more."
-            )
+        self._allow_for_round_off()
         if name == "newton":
             return problem.newton(baseline=True)
         if name == "npfs":
@@ -157,6 +153,20 @@ class PowerFlow:
             return Appf(chord, UserSolver(problem, full_solver))
         full = choice("full_solver", full_solver or "chord", SOLVERS[2:])
         return Appf(chord, None if full == "chord" else self._build_solver(full))
+
+    def _allow_for_round_off(self) -> None:
+        """The default tolerance, or a looser one, gives way to it. A tighter one is refused."""
+        if self.tol_pu >= (floor_pu := self.least_tol_pu):
+            return
+        why = f"{self.feeder.name}, which has a floating section or an impedance near zero"
+        if self.tol_pu < DEFAULT_TOLERANCE_PU or not floor_pu <= arguments.LARGEST_TOLERANCE_PU:
+            raise ValueError(
+                f"tol_pu={self.tol_pu} is below the floor that round-off allows on {why}. Use "
+                f"{1.05 * floor_pu:.1e} or more, or give its switches and jumpers more impedance."
+            )
+        steps = np.outer(10.0 ** np.arange(-5, -1), [1, 2, 5]).round(5)
+        self.tol_pu = self._problem.tol_pu = float(steps[steps >= floor_pu].min())
+        Doubt.issue(f"Round-off allows only tol_pu={self.tol_pu:g} on {why}. That is used.")
 
     @property
     def least_tol_pu(self) -> float:
@@ -198,7 +208,7 @@ class PowerFlow:
 
     @property
     def line_to_line_pairs(self) -> Array:
-        return self.feeder.topology.ungrounded_pairs
+        return self.feeder.topology.pairs
 
     @cached_property
     def block_size(self) -> int:

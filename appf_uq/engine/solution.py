@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from appf_uq.engine.circuit.control_rule import ControlRule
-from appf_uq.engine.kernels.controls import REGULATOR
 from appf_uq.engine.kernels.lanes import Array
 from appf_uq.engine.kernels.status import Status
+from appf_uq.grid.control_steps import REGULATOR
 
 _WORDS = np.array([status.words for status in Status], object)
 
@@ -79,7 +79,7 @@ class Solution:
 
     @property
     def line_to_line_pu(self) -> Array:
-        """Between ``flow.line_to_line_pairs``, the phases of ungrounded buses."""
+        """Between ``flow.line_to_line_pairs``: where customers do not see the voltage to earth."""
         return self._output("line_to_line_pu")
 
     @property

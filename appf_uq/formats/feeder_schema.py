@@ -17,7 +17,8 @@ _DER = "kw bus customer name connection power_factor"
 SCHEMAS: dict[str, Schema[Any]] = {
     "SetPoint": Schema(controls.SetPoint, "voltage_v band_v line_drop_v line_drop_magnitude_v"),
     "Reversal": Schema(
-        controls.Reversal, "set_point threshold_kw delay_s mode reversed_in_base_case"
+        controls.Reversal,
+        "set_point threshold_kw delay_s mode reversed_in_base_case neutral_delay_s",
     ),
     "Regulator": Schema(
         controls.Regulator,
@@ -30,7 +31,8 @@ SCHEMAS: dict[str, Schema[Any]] = {
         controls.SwitchedCapacitor,
         "name capacitor element admittance_s base_position bank_kvar quantity on_setting "
         "off_setting voltages voltage_choice conductors current_choice terminal_conductors "
-        "pt_ratio ct_ratio override_v override_voltages close_delay_s open_delay_s dead_time_s",
+        "pt_ratio ct_ratio override_v override_voltages close_delay_s open_delay_s dead_time_s "
+        "counts_as_closed",
     ),
     "Curve": Schema(devices.Curve, "x y"),
     "PV": Schema(der.PV, _DER + " kva irradiance cut_in volt_var volt_watt priority"),
@@ -39,13 +41,16 @@ SCHEMAS: dict[str, Schema[Any]] = {
     "EVCharger": Schema(der.EVCharger, _DER),
     "VoltageLaw": Schema(laws.VoltageLaw, "edges_pu p_weights q_weights exponents cutoff_pu"),
     "VoltageResponse": Schema(
-        devices.VoltageResponse, "sensed_nodes sensed_base_v volt_var var_base volt_watt watt_base"
+        devices.VoltageResponse,
+        "sensed_nodes sensed_base_v volt_var var_base volt_watt watt_base "
+        "sensed_choice sensed_against sensed_scales",
     ),
+    "PowerResponse": Schema(devices.PowerResponse, "sets curve var_base"),
     "Inverter": Schema(
         devices.Inverter,
         "kva pmpp_kw dc_kw max_kw stop_below_kw max_kvar max_absorbed_kvar power_factor kvar "
         "efficiency vars_need_sun no_vars_below_kw full_vars_from_kw priority response "
-        "own_priority",
+        "own_priority power_response stores",
     ),
     "VoltageHold": Schema(devices.VoltageHold, "target_pu min_kvar max_kvar"),
     "WindTurbine": Schema(devices.WindTurbine, "rated_kw power_curve"),
@@ -55,13 +60,13 @@ SCHEMAS: dict[str, Schema[Any]] = {
     "Elements": Schema(
         elements.Elements,
         "names conductor_start conductor_node conductor_terminal conductor_rating_a rated lossy "
-        "primitive_s length_km",
+        "primitive_s length_km over_nameplate",
     ),
     "Source": Schema(elements.Source, "name nodes current_a element voltage_pu"),
     "Feeder": Schema(
         feeder.Feeder,
         "name nodes base_v base_case_v live elements sources devices regulators capacitors "
-        "max_control_iterations notes script path commands coordinates der",
+        "max_control_iterations notes script path commands coordinates der findings",
     ),
 }
 _NAMES = {schema.kind: name for name, schema in SCHEMAS.items()}

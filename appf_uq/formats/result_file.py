@@ -2,10 +2,14 @@
 
 The root group is the labelled dataset, for any tool. The group ``state`` holds what this program
 needs to reopen it: the feeder with its script, the run's definition and the summary's sums.
+
+Version 2 adds fields to the feeder and to the limits, and judges pairs of nodes on four-wire
+circuits and grounded deltas. A result of version 1 keeps the places that it was judged at.
 """
 
 import io
 import json
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +33,7 @@ from appf_uq.base.storage import (
     to_json,
 )
 from appf_uq.formats import dataset, feeder_schema
+from appf_uq.grid.feeder import Feeder
 from appf_uq.model.checks import Baseline
 from appf_uq.model.feeder_model import FeederModel
 from appf_uq.model.starts import StartState
@@ -36,7 +41,7 @@ from appf_uq.runs import definition
 from appf_uq.runs.run import Run, RunRecord
 from appf_uq.runs.summary import Summary
 
-FORMAT = Format("appf-uq result", 1)
+FORMAT = Format("appf-uq result", 2)
 _RECORD = Schema(RunRecord, "sampler replicates max_weight seconds precise versions")
 _CAUSES = Schema(Causes, "by_limit by_node method")
 _EXPLANATION = Schema(Explanation, "causes start_dependence notes")
@@ -68,6 +73,8 @@ def load(path: PathLike, kind: type[FeederModel]) -> tuple[Run, Explanation | No
         state = _read_state(path, file.groups["state"])
         header = from_json(state["header"].tobytes(), part(state, "feeder"))
         feeder = feeder_schema.decode(header["feeder"])
+        if tuple(header["places"]["line_to_line_pu"]) != feeder.topology.pair_names:
+            feeder = _judged_as_in_version_1(feeder)
         study, plan = definition.decode(kind, feeder, header["recipe"], part(state, "recipe"))
         # The sums belong to the base case of that run, whatever a later version would find.
         start = header["start"]
@@ -80,6 +87,23 @@ def load(path: PathLike, kind: type[FeederModel]) -> tuple[Run, Explanation | No
         summary = Summary.from_arrays(part(state, "summary"))
         run = Run(study, plan, _RECORD.decode(header["record"]), summary)
         return run, header["explanation"] and _explanation(header["explanation"])
+
+
+def _judged_as_in_version_1(feeder: Feeder) -> Feeder:
+    topology, pairs = feeder.topology, feeder.topology.ungrounded_pairs
+    finding = (
+        "This result judges voltages to earth, which not all of its customers see. Read the "
+        "circuit again, and run that."
+    )
+    findings = tuple(dict.fromkeys((finding, *feeder.findings)))
+    feeder = replace(feeder, findings=findings, notes=tuple(dict.fromkeys(findings + feeder.notes)))
+    vars(feeder)["topology"] = replace(
+        topology,
+        to_earth=topology.is_phase & ~topology.ungrounded,
+        pairs=pairs,
+        pair_base_v=np.sqrt(3) * feeder.base_v[pairs[:, 0]],
+    )
+    return feeder
 
 
 def _state(result: ExplainedRun) -> Arrays:

@@ -23,6 +23,7 @@ def run_summary(result: ExplainedRun, answer: Any, assumptions: dict[str, str]) 
     return {
         **RUN_FORMAT.header,
         "feeder": result.feeder.name,
+        "findings": result.feeder.findings,
         "samples": result.samples,
         "failed": result.failed_count,
         "statuses": result.statuses,
@@ -51,6 +52,7 @@ def hosting_summary(
     return {
         **HOSTING_FORMAT.header,
         "feeder": result.study.feeder.name,
+        "findings": result.study.feeder.findings,
         "risk": result.risk,
         "kind": result.plan.kind,
         "demand_kw": result.demand_kw,

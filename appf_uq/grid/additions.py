@@ -4,7 +4,8 @@ import re
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import lru_cache
-from typing import Any, TypeVar
+from itertools import pairwise
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -26,6 +27,7 @@ from appf_uq.grid.der import (
 from appf_uq.grid.devices import Curve, Inverter, VoltageResponse, WindTurbine
 from appf_uq.grid.inverters import kvar_per_kw, output_at, with_response
 from appf_uq.grid.laws import generator_law, load_law
+from appf_uq.grid.script_syntax import quoted
 
 AnyCircuit = TypeVar("AnyCircuit", bound=Circuit)
 
@@ -61,12 +63,13 @@ def with_der(feeder: AnyCircuit, records: Iterable[DER]) -> AnyCircuit:
     for record, connection in zip(records, connections, strict=True):
         entry: Inverter | WindTurbine | None = None
         if isinstance(record, PV):
-            response = _response(places, connection, record.volt_var, record.volt_watt)
-            entry = _inverter(record, response)
+            entry = _inverter(record)
+            response = _response(places, connection, entry, record.volt_var, record.volt_watt)
+            entry = with_response(entry, response)
             kw, kvar = output_at(entry, feeder.base_case_v)
             properties = der_script.inverter_properties(entry, record.irradiance, record.cut_in)
             if response:
-                responding.append((record.element, connection, response))
+                responding.append((record.element, connection, entry))
         else:
             kw = record.output_kw if isinstance(record, Wind) else record.kw
             kvar = kw * kvar_per_kw(record.power_factor)
@@ -137,20 +140,23 @@ def with_inverter_control(
         k = places.device_index[name]
         inverter, connection = equipment[k], places.of_device(k)
         assert isinstance(inverter, Inverter)
-        response = _response(places, connection, volt_var, volt_watt) if connection else None
+        response = connection and _response(places, connection, inverter, volt_var, volt_watt)
+        inverter = replace(inverter, power_response=None)
         if power_factor is not None:
             inverter = replace(inverter, power_factor=power_factor, kvar=0.0)
         equipment[k] = inverter = with_response(inverter, response)
         if inverter.power_factor is None:
-            statements.append(f'Edit "{name}" kvar={inverter.kvar}')
+            statements.append(f"Edit {quoted(name)} kvar={inverter.kvar}")
         else:
-            statements.append(f'Edit "{name}" pf={inverter.power_factor}')
+            statements.append(f"Edit {quoted(name)} pf={inverter.power_factor}")
         kw[k], kvar[k] = np.negative(output_at(inverter, feeder.base_case_v))
 
     responding = [
-        (devices.names[k], connection, entry.response)
+        (devices.names[k], connection, entry)
         for k, entry in enumerate(equipment)
-        if isinstance(entry, Inverter) and entry.response and (connection := places.of_device(k))
+        if isinstance(entry, Inverter)
+        and (entry.response or entry.power_response)
+        and (connection := places.of_device(k))
     ]
     statements += der_script.inverter_controls(responding, feeder.nodes, _tag(feeder))
     changes: dict[str, Any] = {"volt_var": volt_var, "volt_watt": volt_watt}
@@ -201,18 +207,41 @@ def _named(records: Sequence[DER], taken: set[str]) -> list[DER]:
 
 
 def _response(
-    places: Connections, connection: Connection, volt_var: Any, volt_watt: Any
+    places: Connections, connection: Connection, inverter: Inverter, volt_var: Any, volt_watt: Any
 ) -> VoltageResponse | None:
+    """IEEE 1547 counts vars in the inverter's kVA, and its own watts in the rated AC power."""
     if not (volt_var or volt_watt):
         return None
     nodes, base_v = places.sensing(connection)
-    return VoltageResponse(nodes, base_v, _curve(volt_var), "limit", _curve(volt_watt), "pmpp")
+    var_curve, watt_base = _curve(volt_var), "pmpp"
+    if var_curve and {inverter.max_kvar, inverter.max_absorbed_kvar} != {inverter.kva}:
+        var_curve = _in_var_limits(var_curve, inverter)
+    if volt_watt is True and min(inverter.kva, inverter.max_kw) < inverter.pmpp_kw:
+        watt_base = "kva" if inverter.kva < inverter.max_kw else "max_kw"
+    return VoltageResponse(
+        nodes, base_v, var_curve, "limit", _curve(volt_watt), cast(Any, watt_base)
+    )
 
 
-def _inverter(record: PV, response: VoltageResponse | None) -> Inverter:
+def _in_var_limits(curve: Curve, inverter: Inverter) -> Curve:
+    """From shares of the kVA to shares of each direction's var limit, which OpenDSS takes."""
+    points = list(zip(curve.x, curve.y, strict=True))
+    points += [
+        (x0 - y0 * (x1 - x0) / (y1 - y0), 0.0)
+        for (x0, y0), (x1, y1) in pairwise(points)
+        if y0 * y1 < 0
+    ]
+    x, y = np.array(sorted(points)).T
+    limit = np.where(y > 0, inverter.max_kvar, inverter.max_absorbed_kvar)
+    return Curve(
+        tuple(x.tolist()), tuple((y * inverter.kva / np.where(limit, limit, np.inf)).tolist())
+    )
+
+
+def _inverter(record: PV) -> Inverter:
     kw = float(record.kw)
     kva = float(record.kva or kw / abs(record.power_factor))
-    inverter = Inverter(
+    return Inverter(
         kva=kva,
         pmpp_kw=kw,
         dc_kw=kw * record.irradiance,
@@ -223,15 +252,11 @@ def _inverter(record: PV, response: VoltageResponse | None) -> Inverter:
         power_factor=record.power_factor,
         vars_need_sun=record.cut_in > 0,
         priority=record.priority,
-        response=response,
     )
-    return with_response(inverter, response)
 
 
-def _notes(
-    feeder: Circuit, responding: list[tuple[str, Connection, VoltageResponse]]
-) -> tuple[str, ...]:
-    sensed = [response.sensed_nodes[0] for _, _, response in responding]
+def _notes(feeder: Circuit, responding: list[tuple[str, Connection, Inverter]]) -> tuple[str, ...]:
+    sensed = [each.response.sensed_nodes[0] for _, _, each in responding if each.response]
     if sensed and _UNGROUNDED_NOTE not in feeder.notes and feeder.topology.ungrounded[sensed].any():
         return (*feeder.notes, _UNGROUNDED_NOTE)
     return feeder.notes

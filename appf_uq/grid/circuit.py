@@ -21,6 +21,8 @@ class Circuit(Wiring):
     max_control_iterations: int = 100
     notes: tuple[str, ...] = ()
     """What a user should know about how the circuit was read."""
+    findings: tuple[str, ...] = ()
+    """The first of the notes: signs of a mistake in the model, each with its fix."""
     script: str = ""
     """Self-contained OpenDSS text that builds this circuit."""
     path: Path | None = None

@@ -37,6 +37,8 @@ class Reversal:
     delay_s: float
     mode: Literal["reverse", "neutral", "cogen"] = "reverse"
     reversed_in_base_case: bool = False
+    neutral_delay_s: float = 2.0
+    """Before each move towards the neutral tap."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,6 +124,8 @@ class SwitchedCapacitor(ReadOnly):
     close_delay_s: float
     open_delay_s: float
     dead_time_s: float
+    counts_as_closed: bool = False
+    """Whether its switch is closed with no step in. Its control then acts as on a closed bank."""
 
     @property
     def position_limits(self) -> tuple[int, int]:

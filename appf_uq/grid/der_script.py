@@ -5,6 +5,7 @@ from collections.abc import Iterable
 
 from appf_uq.grid.connections import Connection
 from appf_uq.grid.devices import Curve, Inverter, VoltageResponse
+from appf_uq.grid.script_syntax import quoted
 
 MIN_PU, MAX_PU = 0.7, 1.3
 """Added devices keep their power between these voltages, and their impedance beyond."""
@@ -15,6 +16,7 @@ WATT_AXES = {
     "max_kw": "PctPMPPPU",
     "kva": "kVARatingPU",
 }
+_VAR_BASES = {"limit": "VARMAX", "available": "VARAVAL"}
 _INVERTER_CONTROLS = re.compile(r"""^\w+ \W?invcontrol\..*\n(~.*\n)*""", re.I | re.M)
 
 
@@ -24,7 +26,7 @@ def placement(element: str, connection: Connection, nodes: tuple[str, ...]) -> s
     bus = nodes[max(conductors)].rpartition(".")[0]
     numbers = ".".join([nodes[k][len(bus) + 1 :] if k >= 0 else "0" for k in conductors])
     return (
-        f'New {element} phases={len(connection.ports)} bus1="{bus}.{numbers}" '
+        f"New {element} phases={len(connection.ports)} bus1={quoted(f'{bus}.{numbers}')} "
         f"conn={'delta' if connection.is_delta else 'wye'} kV={connection.rated_v / 1000!r} "
         f"Vminpu={MIN_PU} Vmaxpu={MAX_PU}"
     )
@@ -69,29 +71,35 @@ def monitored_name(nodes: tuple[str, ...], node: int) -> str:
 
 
 def inverter_controls(
-    systems: Iterable[tuple[str, Connection, VoltageResponse]], nodes: tuple[str, ...], tag: str
+    systems: Iterable[tuple[str, Connection, Inverter]], nodes: tuple[str, ...], tag: str
 ) -> list[str]:
     """One InvControl for all systems that are alike, and one each for those that need MonBus."""
     curves: dict[Curve, str] = {}
     groups: dict[str, list[str]] = {}
-    for name, connection, response in systems:
-        mode = "Mode=VoltVar" if response.volt_var else "Mode=VoltWatt"
-        properties = ["CombiMode=VV_VW" if response.volt_var and response.volt_watt else mode]
-        if response.volt_var:
-            curve = curves.setdefault(response.volt_var, f"{tag}_{len(curves)}")
-            base = "VARMAX" if response.var_base == "limit" else "VARAVAL"
-            properties.append(f"VVC_Curve1={curve} RefReactivePower={base}")
-        if response.volt_watt:
-            curve = curves.setdefault(response.volt_watt, f"{tag}_{len(curves)}")
-            properties.append(
-                f"VoltWatt_Curve={curve} VoltWattYAxis={WATT_AXES[response.watt_base]}"
-            )
-        own_nodes, own_base_v = connection.own_sensing
-        if response.sensed_nodes != own_nodes or abs(response.sensed_base_v - own_base_v) > 1e-9:
-            sensed = " ".join(f'"{monitored_name(nodes, k)}"' for k in response.sensed_nodes)
-            bases = " ".join([str(response.sensed_base_v)] * len(response.sensed_nodes))
-            properties.append(f"MonBus=[{sensed}] MonBusesVBase=[{bases}]")
-        groups.setdefault(" ".join(properties), []).append(f'"{name}"')
+
+    def named(curve: Curve) -> str:
+        return curves.setdefault(curve, f"{tag}_{len(curves)}")
+
+    for name, connection, inverter in systems:
+        properties = []
+        if following := inverter.power_response:
+            mode, base = f"Watt{following.sets}", _VAR_BASES[following.var_base]
+            properties = [
+                f"Mode={mode} {mode}_Curve={named(following.curve)} RefReactivePower={base}"
+            ]
+        elif response := inverter.response:
+            mode = "Mode=VoltVar" if response.volt_var else "Mode=VoltWatt"
+            properties = ["CombiMode=VV_VW" if response.volt_var and response.volt_watt else mode]
+            if response.volt_var:
+                base = _VAR_BASES[response.var_base]
+                properties.append(f"VVC_Curve1={named(response.volt_var)} RefReactivePower={base}")
+            if response.volt_watt:
+                axis = WATT_AXES[response.watt_base]
+                properties.append(
+                    f"VoltWatt_Curve={named(response.volt_watt)} VoltWattYAxis={axis}"
+                )
+            properties += _sensing(response, connection, nodes)
+        groups.setdefault(" ".join(properties), []).append(quoted(name))
     statements = [
         f"New XYCurve.{name} npts={len(curve.x)} XArray={list(curve.x)} YArray={list(curve.y)}"
         for curve, name in curves.items()
@@ -99,3 +107,19 @@ def inverter_controls(
     for k, (shared, names) in enumerate(groups.items()):
         statements.append(f"New InvControl.{tag}_{k} DERList=[{' '.join(names)}] {shared}")
     return statements
+
+
+def _sensing(
+    response: VoltageResponse, connection: Connection, nodes: tuple[str, ...]
+) -> list[str]:
+    properties = [f"MonVoltageCalc={response.sensed_choice}"] * (response.sensed_choice != "mean")
+    own_nodes, own_base_v = connection.own_sensing
+    is_own = response.sensed_nodes == own_nodes and abs(response.sensed_base_v - own_base_v) <= 1e-9
+    if is_own and not (response.sensed_against or response.sensed_scales):
+        return properties
+    sensed, bases = [], []
+    for first, second, base_v in response.sensors:
+        against = f".{monitored_name(nodes, second).rpartition('.')[2]}" if second >= 0 else ""
+        sensed.append(quoted(monitored_name(nodes, first) + against))
+        bases.append(str(base_v))
+    return [*properties, f"MonBus=[{' '.join(sensed)}] MonBusesVBase=[{' '.join(bases)}]"]

@@ -7,6 +7,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from appf_uq.grid.controls import PhaseChoice
 from appf_uq.grid.laws import VoltageLaw
 from appf_uq.grid.read_only import ReadOnly
 
@@ -45,11 +46,34 @@ class VoltageResponse:
     volt_watt: Curve | None = None
     """The cap on P over ``watt_base``."""
     watt_base: Literal["pmpp", "available", "max_kw", "kva"] = "pmpp"
+    sensed_choice: PhaseChoice = "mean"
+    """Whether the largest or the smallest magnitude is taken instead."""
+    sensed_against: tuple[int, ...] = ()
+    """If given, the node that each is measured against, with -1 for ground."""
+    sensed_scales: tuple[float, ...] = ()
+    """If given, a factor on each magnitude, for nodes of another base."""
+
+    @property
+    def sensors(self) -> list[tuple[int, int, float]]:
+        """The two nodes of each sensed voltage, and its base."""
+        count = len(self.sensed_nodes)
+        bases_v = [self.sensed_base_v / scale for scale in self.sensed_scales or [1.0] * count]
+        against = self.sensed_against or [-1] * count
+        return list(zip(self.sensed_nodes, against, bases_v, strict=True))
+
+
+@dataclass(frozen=True)
+class PowerResponse:
+    """The watt-pf or watt-var function of a smart inverter."""
+
+    sets: Literal["pf", "var"]
+    curve: Curve
+    var_base: Literal["available", "limit"] = "limit"
 
 
 @dataclass(frozen=True)
 class Inverter:
-    """What turns a PV system's irradiance into P and Q. Output is positive here."""
+    """What turns a PV system's irradiance, or a battery's dispatch, into its output P and Q."""
 
     kva: float
     pmpp_kw: float
@@ -75,6 +99,9 @@ class Inverter:
     response: VoltageResponse | None = None
     own_priority: Literal["var", "watt", "pf"] | None = None
     """What it is set to, where ``response`` may make it act by another ``priority``."""
+    power_response: PowerResponse | None = None
+    stores: bool = False
+    """True for a battery, whose ``dc_kw`` is its dispatch, and negative while it charges."""
 
 
 @dataclass(frozen=True)
@@ -106,7 +133,7 @@ class Devices(ReadOnly):
     """Each device's entry of ``laws``."""
     laws: tuple[VoltageLaw, ...]
     equipment: tuple[Inverter | VoltageHold | WindTurbine | None, ...]
-    """Per device. Every PV system has an Inverter."""
+    """Per device. Every PV system has an Inverter, and so has storage under an InvControl."""
     port_start: NDArray[np.intp]
     """Device k owns ports ``port_start[k]:port_start[k + 1]``. A switched-off one owns none."""
     port_nodes: NDArray[np.intp]

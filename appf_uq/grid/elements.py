@@ -30,6 +30,8 @@ class Elements(ReadOnly):
     """Block diagonal: the currents into the conductors from their voltages."""
     length_km: NDArray[np.float64]
     """Per element: 0 for all but lines."""
+    over_nameplate: tuple[float, ...] = (1.1,)
+    """The different shares of their nameplate that transformers are rated at."""
 
     @property
     def conductor_element(self) -> NDArray[np.intp]:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from appf_uq.base.names import nearest_hint
-from appf_uq.grid.devices import WindTurbine
+from appf_uq.grid.devices import Inverter, WindTurbine
 from appf_uq.grid.feeder import Feeder
 
 SET_BY_VALUE = frozenset({"pf", "speed", "pu"})
@@ -70,8 +70,12 @@ def _parse(feeder: Feeder, indices: dict[str, int], name: str) -> Target:
         )
     index, kind = indices[element], element.partition(".")[0]
     allowed = list(_QUANTITIES[kind])
-    if kind in ("load", "generator", "storage"):
-        devices = feeder.devices
+    devices = feeder.devices
+    if kind in ("pvsystem", "storage") and isinstance(
+        inverter := devices.equipment[index], Inverter
+    ):
+        allowed = [] if inverter.stores else allowed[bool(inverter.power_response) :]
+    elif kind in ("load", "generator", "storage"):
         if isinstance(devices.equipment[index], WindTurbine):
             allowed.append("speed")
         legs = devices.port_start[index + 1] - devices.port_start[index]

@@ -1,13 +1,14 @@
 """A feeder's buses and how they hang together, found from its elements and its base case."""
 
 from dataclasses import dataclass
-from itertools import combinations
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components, dijkstra
 
+from appf_uq.grid import service
 from appf_uq.grid.devices import Devices
 from appf_uq.grid.elements import Elements, Source
 from appf_uq.grid.read_only import ReadOnly
@@ -18,6 +19,8 @@ _GROUNDED_ABOVE = 1e-4
 """Of a terminal's own admittance. A transformer's anti-float term is far below it."""
 _SHUNT_ABOVE = 0.5
 """The share of its higher end's voltage that lies across an element."""
+CENTRING = "reactor.appf_uq_centring_"
+"""Begins the names of what fixes an ungrounded section's common voltage, and grounds nothing."""
 _WOUND = ("transformer.", "autotrans.")
 
 
@@ -28,13 +31,18 @@ class Topology(ReadOnly):
     node_phase: NDArray[np.intp]
     """OpenDSS's number of each node within its bus."""
     is_phase: NDArray[np.bool_]
-    """False for neutral and dead nodes."""
+    """False for neutral, unused and dead nodes."""
     is_customer: NDArray[np.bool_]
     """Phase nodes with a load."""
     ungrounded: NDArray[np.bool_]
     """Live nodes of sections that no source, winding or reactor grounds."""
     ungrounded_pairs: NDArray[np.intp]
     """(k, 2): every two phase nodes of one ungrounded bus."""
+    to_earth: NDArray[np.bool_]
+    """Phase nodes whose customers see their voltage to earth."""
+    pairs: NDArray[np.intp]
+    """(k, 2): the voltages that other customers see. A second node may be -1, for earth."""
+    pair_base_v: NDArray[np.float64]
     distance_km: NDArray[np.float64]
     """Per bus, along the circuit from the nearest source; NaN where none reaches."""
     xy: NDArray[np.float64]
@@ -45,6 +53,13 @@ class Topology(ReadOnly):
     """Indices of ``feeder.elements.names``."""
     parent: NDArray[np.intp]
     """The next bus towards the source; -1 at a source and where none reaches."""
+
+    @property
+    def pair_names(self) -> tuple[str, ...]:
+        """Such as ``701.1.2``."""
+        numbers = np.append(self.node_phase, 0)[self.pairs].tolist()
+        buses = self.node_bus[self.pairs[:, 0]].tolist()
+        return tuple(f"{self.buses[k]}.{a}.{b}" for k, (a, b) in zip(buses, numbers, strict=True))
 
     def supply_tree(self, least_km: float) -> sparse.csr_matrix:
         """Lengths in km from parents to buses. One more vertex is the parent of the sources."""
@@ -81,18 +96,10 @@ def topology_of(feeder: Wiring) -> Topology:
     node_bus = np.array([index.setdefault(bus, len(index)) for bus, _, _ in parts])
     node_phase = np.array([int(number) for _, _, number in parts])
 
-    # Each conductor of a first terminal, beside its counterpart at each other terminal.
-    element = elements.conductor_element
+    element, (near, far, closed, wound, ends) = elements.conductor_element, _crossings(elements)
     terminals = elements.conductor_terminal[elements.conductor_start[1:] - 1]
-    width = np.diff(elements.conductor_start) // terminals
-    far = np.flatnonzero(elements.conductor_terminal > 1)
-    near = far - (elements.conductor_terminal[far] - 1) * width[element[far]]
-    closed = np.asarray(elements.primitive_s[near, far]).ravel() != 0
-    wound = np.array([name.startswith(_WOUND) for name in elements.names])[element]
-    ends = elements.conductor_node[np.stack([near, far], axis=1)]
     is_wire = closed & ~wound[far] & (ends >= 0).all(axis=1)
-    wires = ends[is_wire]
-    section = components(node_bus[wires], len(index))[node_bus]
+    wires, section = ends[is_wire], sections(elements, node_bus)
 
     conductor_bus = np.append(node_bus, -1)[elements.conductor_node]
     terminal = np.cumsum(terminals)[element] - terminals[element] + elements.conductor_terminal - 1
@@ -106,8 +113,8 @@ def topology_of(feeder: Wiring) -> Topology:
     distance_km, parent = _paths(feeder, node_bus, joins[real & closed])
 
     grounding = _grounding_conductors(feeder, terminal, wound)
-    is_capacitor = np.array([name.startswith("capacitor.") for name in elements.names])
-    earthed = ends[closed & ~wound[far] & ~is_capacitor[element[far]] & (ends < 0).any(axis=1)]
+    no_ground = np.array([name.startswith(("capacitor.", CENTRING)) for name in elements.names])
+    earthed = ends[closed & ~wound[far] & ~no_ground[element[far]] & (ends < 0).any(axis=1)]
     grounded = np.concatenate([elements.conductor_node[grounding], earthed.ravel()])
     ungrounded = feeder.live & ~np.isin(section, section[grounded[grounded >= 0]])
 
@@ -116,9 +123,20 @@ def topology_of(feeder: Wiring) -> Topology:
     in_series = abs(end_v[:, 0] - end_v[:, 1]) <= _SHUNT_ABOVE * abs(end_v).max(axis=1)
     is_line = np.array([name.startswith("line.") for name in elements.names])[element[far[is_wire]]]
     wire = components(wires[in_series | is_line], len(node_bus))
+    used = np.concatenate([feeder.devices.port_nodes.ravel(), *(s.nodes for s in feeder.sources)])
     is_phase = _phases(feeder, wire, section, ungrounded)
+    is_phase &= ~idle_nodes(elements, len(node_bus), used)[1]
     is_load = np.array([name.startswith("load.") for name in feeder.devices.names], bool)
     load_nodes = feeder.devices.port_nodes[is_load[feeder.devices.port_device]]
+    neutral = service.neutrals(is_phase, feeder.live, wire, node_bus, load_nodes)
+    v_pu, grounded_phase = feeder.base_case_v / feeder.base_v, is_phase & ~ungrounded
+    high, deltas, spans = service.grounded_delta_pairs(
+        v_pu, grounded_phase, neutral, section, node_bus, node_phase
+    )
+    floating = service.phase_pairs(np.flatnonzero(ungrounded & is_phase), node_bus, node_phase)
+    wyes = np.flatnonzero((neutral >= 0) & ~high)
+    pairs = np.vstack([floating, np.column_stack([wyes, neutral[wyes]]), deltas])
+    spans = np.concatenate([np.full(len(floating), np.sqrt(3)), np.ones(len(wyes)), spans])
     xy = np.full((len(index), 2), np.nan)
     for bus, x, y in feeder.coordinates:
         xy[index[bus]] = x, y
@@ -129,13 +147,50 @@ def topology_of(feeder: Wiring) -> Topology:
         is_phase=is_phase,
         is_customer=is_phase & np.isin(np.arange(len(node_bus)), load_nodes),
         ungrounded=ungrounded,
-        ungrounded_pairs=_pairs(np.flatnonzero(ungrounded & is_phase), node_bus, node_phase),
+        ungrounded_pairs=floating,
+        to_earth=grounded_phase & ~high & (neutral < 0),
+        pairs=pairs,
+        pair_base_v=spans * feeder.base_v[pairs[:, 0]],
         distance_km=distance_km,
         xy=xy,
         edges=edges[:, 1:],
         edge_element=edges[:, 0],
         parent=parent,
     )
+
+
+def _crossings(elements: Elements) -> tuple[NDArray[Any], ...]:
+    """Each conductor of a first terminal and its counterpart at each other, whether the two are
+    joined, which of all conductors belong to windings, and the nodes of the two."""
+    element = elements.conductor_element
+    terminals = elements.conductor_terminal[elements.conductor_start[1:] - 1]
+    width = np.diff(elements.conductor_start) // terminals
+    far = np.flatnonzero(elements.conductor_terminal > 1)
+    near = far - (elements.conductor_terminal[far] - 1) * width[element[far]]
+    closed = np.asarray(elements.primitive_s[near, far]).ravel() != 0
+    wound = np.array([name.startswith(_WOUND) for name in elements.names])[element]
+    return near, far, closed, wound, elements.conductor_node[np.stack([near, far], axis=1)]
+
+
+def sections(elements: Elements, node_bus: NDArray[np.intp]) -> NDArray[np.intp]:
+    """For each node, the part of the circuit that it shares with others without a transformer."""
+    _, far, closed, wound, ends = _crossings(elements)
+    wires = ends[closed & ~wound[far] & (ends >= 0).all(axis=1)]
+    return components(node_bus[wires], node_bus.max() + 1)[node_bus]
+
+
+def idle_nodes(
+    elements: Elements, count: int, used: NDArray[np.intp]
+) -> tuple[NDArray[np.intp], NDArray[np.bool_]]:
+    """Each node's wire, and whether that wire touches nothing but lines and no ``used`` node."""
+    _, far, closed, _, ends = _crossings(elements)
+    on_line = np.array([name.startswith("line.") for name in elements.names])
+    on_line = on_line[elements.conductor_element]
+    ends = ends[closed & on_line[far]]
+    wire = components(ends[(ends >= 0).all(axis=1)], count)
+    earthed = ends[(ends < 0).any(axis=1)].ravel()
+    touched = np.concatenate([elements.conductor_node[~on_line], earthed, used])
+    return wire, ~np.isin(wire, wire[touched[touched >= 0]])
 
 
 def components(pairs: NDArray[np.intp], count: int) -> NDArray[np.intp]:
@@ -203,17 +258,3 @@ def _paths(
     )
     distance_km = np.where(np.isfinite(distance_km), distance_km.round(9), np.nan)
     return distance_km, np.maximum(parent, -1).astype(np.intp)
-
-
-def _pairs(
-    nodes: NDArray[np.intp], node_bus: NDArray[np.intp], node_phase: NDArray[np.intp]
-) -> NDArray[np.intp]:
-    at_bus: dict[int, list[int]] = {}
-    for node in nodes[np.lexsort((node_phase[nodes], node_bus[nodes]))].tolist():
-        at_bus.setdefault(node_bus[node], []).append(node)
-    pairs: list[tuple[int, int]] = []
-    for group in at_bus.values():
-        is_three_phase = len(group) == 3
-        rotated = group[1:] + group[:1]
-        pairs += zip(group, rotated, strict=True) if is_three_phase else combinations(group, 2)
-    return np.array(pairs, np.intp).reshape(-1, 2)

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from appf_uq.base.arguments import choice
 from appf_uq.engine.power_flow import PowerFlow
 from appf_uq.engine.solution import Solution
+from appf_uq.grid.feeder import Feeder
 from appf_uq.model.limits import Limits
 
 LIMIT_NAMES = ("undervoltage", "overvoltage", "thermal", "unbalance")
@@ -36,7 +37,8 @@ class Check:
     columns: NDArray[np.intp]
     places: tuple[str, ...]
     """One per entry of ``columns``, like ``base`` and ``existing``."""
-    threshold: float
+    threshold: Any
+    """A number, or one per place where the voltage classes differ."""
     base: NDArray[np.float64]
     worsened_by: float
 
@@ -60,7 +62,7 @@ class Check:
     def thresholds(self, kind: str = "any") -> NDArray[np.float64]:
         """Per column, the value past which a violation is of this kind; infinite for never."""
         never, worse = self.sign * np.inf, self.base + self.sign * self.worsened_by
-        by_kind: dict[str, tuple[Any, float]] = {
+        by_kind: dict[str, tuple[Any, Any]] = {
             "any": (self.threshold, self.threshold),
             "new": (never, self.threshold),
             "existing": (self.threshold, never),
@@ -96,25 +98,23 @@ class Baseline:
         watched = np.array([feeder.node_index[name] for name in flow.nodes], dtype=np.intp)
         wanted &= np.isin(np.arange(len(wanted)), watched)
         wanted_buses = {topology.buses[bus] for bus in topology.node_bus[wanted]}
-        pairs = np.asarray(flow.line_to_line_pairs, dtype=np.intp).reshape(-1, 2)
+        first, second = topology.pairs.T
         places = {
             "magnitude_pu": tuple(flow.nodes),
-            "line_to_line_pu": tuple(
-                f"{feeder.nodes[a]}.{feeder.nodes[b].rpartition('.')[2]}" for a, b in pairs
-            ),
+            "line_to_line_pu": topology.pair_names,
             "loading_pu": tuple(flow.branches),
             "unbalance_pu": tuple(flow.three_phase_buses),
         }
         judged: dict[str, Any] = {
-            "magnitude_pu": (wanted & ~topology.ungrounded)[watched],
-            "line_to_line_pu": wanted[pairs].all(axis=1),
+            "magnitude_pu": (wanted & topology.to_earth)[watched],
+            "line_to_line_pu": wanted[first] & np.append(wanted | ~topology.is_phase, True)[second],
             "loading_pu": np.asarray(flow.branch_rated, dtype=bool),
             "unbalance_pu": np.array([b in wanted_buses for b in flow.three_phase_buses], bool),
         }
         values = {name: np.array(getattr(base_case, name)[0], dtype=float) for name in places}
         return cls(places, values, judged)
 
-    def checks(self, limits: Limits) -> tuple[Check, ...]:
+    def checks(self, limits: Limits, feeder: Feeder) -> tuple[Check, ...]:
         thresholds = (limits.low_pu, limits.high_pu, limits.loading_pu, limits.unbalance_pu)
         margins = [limits.worsened_voltage_pu] * 2
         margins += [limits.worsened_loading_pu, limits.worsened_unbalance_pu]
@@ -124,12 +124,23 @@ class Baseline:
             places = tuple(self.places[output][k] for k in columns)
             base = self.values[output][columns]
             for limit in applying:
-                threshold = thresholds[limit]
+                threshold: Any = thresholds[limit]
+                if limit < 2 and (primary := limits.primary_band[limit]) != threshold:
+                    is_primary = (
+                        _nominal_kv(feeder, output, places) > 1.01 * limits.primary_above_kv
+                    )
+                    never = SIGNS[limit] * np.inf if threshold is None else threshold
+                    threshold = np.where(is_primary, float(primary or never), never)
                 if threshold is not None and len(columns):
                     checks.append(
                         Check(output, limit, columns, places, threshold, base, margins[limit])
                     )
         return tuple(checks)
+
+
+def _nominal_kv(feeder: Feeder, output: str, places: tuple[str, ...]) -> NDArray[np.float64]:
+    nodes = places if output == "magnitude_pu" else [place.rpartition(".")[0] for place in places]
+    return feeder.base_v[[feeder.node_index[node] for node in nodes]] * np.sqrt(3) / 1000
 
 
 def in_double(outputs: tuple[str, ...]) -> tuple[str, ...]:

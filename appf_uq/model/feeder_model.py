@@ -180,7 +180,7 @@ class FeederModel:
     @cached_property
     def checks(self) -> tuple[Check, ...]:
         """Each limit with the places that it applies to."""
-        return self.baseline.checks(self.limits)
+        return self.baseline.checks(self.limits, self.feeder)
 
     @property
     def checked_limits(self) -> tuple[str, ...]:

@@ -3,12 +3,18 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
-from typing import Any
+from typing import Any, cast
 
 from appf_uq.base.arguments import is_number
 from appf_uq.base.names import letters, nearest_hint
 
 VOLTAGE_BANDS = {"ansi-a": (0.95, 1.05), "ansi-b": (0.917, 1.058), "en50160": (0.90, 1.10)}
+_PRIMARY_LOW_PU = {"ansi-a": 0.975, "ansi-b": 0.95}
+_NAMED = {name: {"low_pu": low, "high_pu": high} for name, (low, high) in VOLTAGE_BANDS.items()}
+_NAMED |= {
+    f"{name}-by-class": _NAMED[name] | {"primary_low_pu": low_pu}
+    for name, low_pu in _PRIMARY_LOW_PU.items()
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,48 +33,70 @@ class Limits:
     """A violation of the base case is worsened once it is this much further from its limit."""
     worsened_loading_pu: float = 0.05
     worsened_unbalance_pu: float = 0.002
+    primary_low_pu: float | None = None
+    """If given, this takes the place of ``low_pu`` on the primary."""
+    primary_high_pu: float | None = None
+    primary_above_kv: float = 0.6
+    """The nominal voltage between phases above which a place is on the primary."""
 
     def __post_init__(self) -> None:
         for field in fields(self):
             value = getattr(self, field.name)
-            optional = not field.name.startswith("worsened")
+            optional = not field.name.startswith(("worsened", "primary_above"))
             if field.name == "customers_only" or (value is None and optional):
                 continue
             if not (is_number(value) and value >= 0):
                 raise ValueError(f"The limit {field.name} is {value!r}; it must be a number >= 0.")
             ceiling = {"low_pu": 2, "high_pu": 2, "loading_pu": 10, "unbalance_pu": 0.5}
-            if value > ceiling.get(field.name, math.inf):
+            if value > ceiling.get(field.name.removeprefix("primary_"), math.inf):
                 raise ValueError(
                     f"The limit {field.name} is {value:g}, but limits are per unit: "
                     "write 0.95 for 95% and 0.02 for 2%."
                 )
             object.__setattr__(self, field.name, float(value))
-        if self.low_pu is not None and self.high_pu is not None and self.low_pu >= self.high_pu:
-            raise ValueError(
-                f"The low voltage limit, {self.low_pu:g} pu, must be under the high one, "
-                f"{self.high_pu:g} pu."
-            )
+        for low_pu, high_pu in ((self.low_pu, self.high_pu), self.primary_band):
+            if low_pu is not None and high_pu is not None and low_pu >= high_pu:
+                raise ValueError(
+                    f"The low voltage limit, {low_pu:g} pu, must be under the high one, "
+                    f"{high_pu:g} pu."
+                )
+
+    @property
+    def voltages(self) -> dict[str, Any]:
+        """The fields that a name or a band sets."""
+        names = "low_pu", "high_pu", "primary_low_pu", "primary_high_pu"
+        return {name: getattr(self, name) for name in names}
+
+    @property
+    def primary_band(self) -> tuple[float | None, float | None]:
+        return self.primary_low_pu or self.low_pu, self.primary_high_pu or self.high_pu
 
     @classmethod
     def named(cls, name: str, **changes: Any) -> "Limits":
-        """The voltage band ``ansi-a``, ``ansi-b`` or ``en50160``, with any field changed."""
-        for known, (low_pu, high_pu) in VOLTAGE_BANDS.items():
+        """The voltages of ``ansi-a``, ``ansi-a-by-class`` or the like, with any field changed."""
+        for known, band in _NAMED.items():
             if _letters(name) == _letters(known):
-                return replace(cls(low_pu=low_pu, high_pu=high_pu), **changes)
+                return replace(cls(**cast(Any, band)), **changes)
         begun = [known for known in VOLTAGE_BANDS if _letters(known).startswith(_letters(name))]
         hint = "" if len(begun) > 1 else nearest_hint(name.lower(), VOLTAGE_BANDS)
         raise ValueError(
-            f"There are no limits named {name!r}; use {', '.join(VOLTAGE_BANDS)} or numbers.{hint}"
+            f"There are no limits named {name!r}; use {', '.join(_NAMED)} or numbers.{hint}"
         )
 
     def __str__(self) -> str:
-        voltage = []
-        if self.low_pu is not None:
-            voltage.append(f"under {self.low_pu:g} pu")
-        if self.high_pu is not None:
-            voltage.append(f"over {self.high_pu:g} pu")
-        where = "at a customer" if self.customers_only else "at any node"
-        parts = [f"voltage {' or '.join(voltage)} {where}"] if voltage else []
+        return self.words()
+
+    def words(self, where: str = "") -> str:
+        where = where or ("at a customer" if self.customers_only else "at any node")
+        bands = {where: (self.low_pu, self.high_pu)}
+        if self.primary_band != bands[where]:
+            kv = f"{self.primary_above_kv:g} kV"
+            bands = {f"{where} up to {kv}": bands[where], f"above {kv}": self.primary_band}
+        parts = []
+        for place, band in bands.items():
+            sides = zip(("under", "over"), band, strict=True)
+            if ends := [f"{side} {at:g} pu" for side, at in sides if at is not None]:
+                parts.append(f"voltage {' or '.join(ends)} {place}")
         if self.loading_pu is not None:
             parts.append(f"current over {100 * self.loading_pu:g}% of a real rating")
         if self.unbalance_pu is not None:

@@ -68,7 +68,11 @@ def quantity(study: FeederModel, output: str | Read) -> Quantity:
         hint = nearest_hint(name, [*_EXTREMES, *TOTALS, *study.nodes])
         known = ", ".join([*_EXTREMES, *TOTALS])
         raise ValueError(f"The output {output!r} is not a node or one of {known}.{hint}")
-    checks = [check for check in study.baseline.checks(Limits()) if check.name == _EXTREMES[name]]
+    checks = [
+        check
+        for check in study.baseline.checks(Limits(), study.feeder)
+        if check.name == _EXTREMES[name]
+    ]
     if not checks:
         raise ValueError(f"The study watches no phase node, so it has no {name} voltage.")
     return Quantity(

@@ -1,20 +1,26 @@
 """Brings a loaded circuit to its base case: one tight snapshot with its controls acting."""
 
-import math
-
 import numpy as np
-from numpy.typing import NDArray
 
 from appf_uq.base.words import listing
+from appf_uq.grid.script_syntax import quoted
 from appf_uq.opendss.binding import CONTROL_LIMIT_ERROR, WHOLE_MATRIX, Engine, Item, OpenDSSError
-from appf_uq.opendss.controls import check_sensed_phases
+from appf_uq.opendss.controls import check_sensed_phases, control_notes
 from appf_uq.opendss.devices import check_devices
-from appf_uq.opendss.errors import ElementError, FeederError
+from appf_uq.opendss.errors import ElementError, FeederError, RoundOffError
 from appf_uq.opendss.exp_control import replace_exp_controls
-from appf_uq.opendss.inverters import check_inverter_controls, check_monitored_buses
+from appf_uq.opendss.inverters import (
+    check_inverter_controls,
+    check_monitored_buses,
+    clipping_under_volt_var,
+    controlled,
+    sliver_of_headroom,
+)
 from appf_uq.opendss.islands import dead_nodes, island_ties, may_be_singular
 from appf_uq.opendss.loader import Loader
 from appf_uq.opendss.network import DEVICES, Nodes
+from appf_uq.opendss.sanity import check_sources, dropped_shapes
+from appf_uq.opendss.voltage_bases import voltage_bases
 
 MAX_NODES = 500_000
 MAX_ITERATIONS = 500
@@ -38,8 +44,15 @@ def solve_base_case(loader: Loader) -> int:
         raise FeederError("It defines no circuit. Read the master file, with 'New Circuit.name'.")
     limit = max(100, loader.engine.Solution_Get_MaxControlIterations())
     _make_snapshot(loader)
+    loader.disable_idle_meters()
     replace_exp_controls(loader)
     _check_circuit(loader.engine)
+    check_sources(loader)
+    for text in control_notes(loader.engine):
+        loader.note(text)
+    for control in map(loader.engine.find, loader.watt_priority_controls):
+        for item in controlled(loader.engine, control, unlisted=True):
+            loader.run(f"Edit {quoted(item.name)} WattPriority=yes")
     _idle_open_devices(loader)
     _open_idle_banks(loader)
     _solve(loader, limit)
@@ -66,51 +79,14 @@ def inverter_iterations(step: float, *, acting: bool = True) -> int:
     return round((500 if acting else 70) / step)
 
 
-def voltage_bases(loader: Loader, nodes: Nodes, live: NDArray[np.bool_]) -> NDArray[np.float64]:
-    """Each node's base in volts. Working out missing ones spends the engine's solution."""
-    engine = loader.engine
-    buses = engine.names("Circuit_Get_AllBusNames")
-    index = {bus: k for k, bus in enumerate(buses)}
-    node_bus = np.array([index[name.rpartition(".")[0]] for name in nodes.names])
-    bases_kv = engine.bus_bases_kv()
-    missing = np.unique(node_bus[live & ~(bases_kv[node_bus] > 0)])
-    if len(missing):
-        listed = {*_rated_kv(engine), *(math.sqrt(3) * bases_kv[bases_kv > 0])}
-        engine.run(f"Set VoltageBases=[{' '.join(f'{kv:.12g}' for kv in sorted(listed))}]")
-        engine.run("CalcVoltageBases")
-        bases_kv[missing] = engine.bus_bases_kv()[missing]
-        loader.script += [f'SetkVBase bus="{buses[k]}" kVLN={bases_kv[k]:.17g}' for k in missing]
-        loader.note(
-            f"The script gives no voltage base for {listing([buses[k] for k in missing])}. They "
-            "have the nearest rated voltage of a source or transformer; to choose, end the script "
-            "with 'Set VoltageBases=[...]' and 'CalcVoltageBases'."
-        )
-    return 1000 * np.where(bases_kv > 0, bases_kv, np.nanmax(bases_kv))[node_bus]
-
-
-def _rated_kv(engine: Engine) -> set[float]:
-    """The line-to-line voltages that the sources and windings are made for."""
-    rated = set()
-    for kind in ("vsource", "transformer", "autotrans"):
-        for item in engine.enabled(kind):
-            kvs = [item.number("basekv")] if kind == "vsource" else item.numbers("kvs").tolist()
-            volts = abs(engine.voltages()[item.slots()]).reshape(-1, item.conductors)
-            for kv, ends in zip(kvs, volts, strict=False):
-                to_neutral = item.phases == 1 and (kind == "vsource" or min(ends) <= max(ends) / 5)
-                rated.add(kv * math.sqrt(3) if to_neutral else kv)
-    # A 7.2 kV winding belongs to a 12.47 kV system, and is no level of its own.
-    levels: list[float] = []
-    for kv in sorted(rated, key=lambda kv: len(repr(kv))):
-        if all(abs(kv / level - 1) > 0.005 for level in levels):
-            levels.append(kv)
-    return set(levels)
-
-
 def _make_snapshot(loader: Loader) -> None:
     engine = loader.engine
     if (mode := engine.option("mode")) != "snap":
+        if dropped := dropped_shapes(engine, mode):
+            loader.findings.append(dropped)
+        else:
+            loader.note(f"The script ends in {mode} mode. The base case is a snapshot.")
         loader.run("Set Mode=Snapshot")
-        loader.note(f"The script ends in {mode} mode. The base case is a snapshot, without shapes.")
     if engine.option("loadmodel") == "admittance":
         loader.run("Set LoadModel=PowerFlow")
         for kind in DEVICES:
@@ -142,7 +118,7 @@ def _make_snapshot(loader: Loader) -> None:
 
 def _disable(loader: Loader, controls: list[Item]) -> None:
     for control in controls:
-        loader.run(f'Edit "{control.name}" enabled=no')
+        loader.run(f"Edit {quoted(control.name)} enabled=no")
 
 
 def _disable_classes(loader: Loader, controls: list[Item]) -> None:
@@ -173,25 +149,36 @@ def _idle_open_devices(loader: Loader) -> None:
     items = loader.engine.enabled("load") + loader.engine.enabled("generator")
     if names := [item.name for item in items if item.is_open()]:
         for name in names:
-            loader.run(f'Close "{name}" 1')
-            loader.run(f'Edit "{name}" model=1 kW=0 kvar=0')
+            loader.run(f"Close {quoted(name)} 1")
+            loader.run(f"Edit {quoted(name)} model=1 kW=0 kvar=0")
         loader.run("Init")
         loader.note(f"These are open, so their power is zero: {listing(names)}.")
 
 
 def _open_idle_banks(loader: Loader) -> None:
-    """Only an open switch leaves OpenDSS a trace of admittance at an ungrounded star point."""
+    """Only an open switch leaves OpenDSS a trace of admittance at an ungrounded star point.
+
+    A control takes a bank with a closed switch for closed, so it stays so where that matters.
+    """
+    acting = loader.engine.enabled("regcontrol") + loader.engine.enabled("capcontrol")
+    soonest_s = min((control.number("delay") for control in acting), default=0.0)
     for control in loader.engine.enabled("capcontrol"):
         bank = control.link("capacitor")
-        if bank and not bank.integers("states").any() and not bank.is_open():
-            loader.run(f'Open "{bank.name}" 1')
+        if not bank or bank.integers("states").any() or bank.is_open():
+            continue
+        steps_by_pf = control.text("type") == "powerfactor" and bank.integer("numsteps") > 1
+        waits = control.text("type") != "voltage" and control.number("delay") > soonest_s
+        switch_matters = steps_by_pf or waits or control.integer("voltoverride")
+        if not switch_matters or (not bank.integer("conn") and bank.slots()[-1]):
+            loader.run(f"Open {quoted(bank.name)} 1")
 
 
 def _solve(loader: Loader, control_limit: int) -> None:
     has_inverters = bool(loader.engine.enabled("invcontrol"))
     steps = list(INVERTER_STEPS if has_inverters else INVERTER_STEPS[:1])
-    tolerances = [1e-10, 1e-9, 1e-8]  # Round-off keeps some circuits from the first.
+    tolerances = [1e-10, 1e-9, 1e-8, 1e-7]  # Round-off keeps some circuits from the first.
     islands_tied = has_bases = False
+    restoring: list[str] = []
     while True:
         length = len(loader.script)
         limit = control_limit + has_inverters * inverter_iterations(steps[0])
@@ -218,7 +205,13 @@ def _solve(loader: Loader, control_limit: int) -> None:
             loader.script += [*ties, "Init"]
             length, islands_tied = len(loader.script), True
         elif solved:
+            for statement in restoring:
+                loader.run(statement)
             return
+        elif hunts and not restoring and (clipping := clipping_under_volt_var(engine)):
+            restoring = [sliver_of_headroom(item, undone=True) for item in clipping]
+            loader.script[length:] = map(sliver_of_headroom, clipping)
+            length = len(loader.script)
         elif not (hunts or has_bases or engine.bus_bases_kv().all()):
             # Without a base, OpenDSS holds a neutral's round-off against its own tiny voltage.
             loader.script[length:] = ["MakeBusList"]
@@ -233,7 +226,7 @@ def _solve(loader: Loader, control_limit: int) -> None:
                 "moving. Widen their bands, or add the command 'Set ControlMode=Off'."
             )
         else:
-            raise FeederError(_divergence(engine))
+            raise RoundOffError("", _divergence(engine))
         del loader.script[length:]
         loader.restart()
 

@@ -32,7 +32,7 @@ class OpenDSSError(RuntimeError):
     def __init__(self, number: int, message: str) -> None:
         # What comes before the description only names OpenDSS's own routines.
         cause = " ".join(message.rpartition("Error Description:")[2].split())
-        super().__init__(cause[:400].rstrip("."))
+        super().__init__(cause[:400].rstrip(".!"))
         self.number = number
 
 
@@ -100,6 +100,13 @@ class Engine(AbstractContextManager["Engine"]):
             outputs.append(lib.ctx_PVSystems_Get_kW(self.context))
         return outputs
 
+    def inverter_output(self, item: "Item") -> tuple[float, float]:
+        """The kW and kvar of a PV system or a battery."""
+        if item.kind == "storage":
+            return item.number("kw"), item.number("kvar")
+        self.PVSystems_Set_idx(item.index)
+        return self.PVSystems_Get_kW(), self.PVSystems_Get_kvar()
+
     def node_slots(self, nodes: Iterable[str]) -> NDArray[np.intp]:
         """Where each of ``nodes`` stands in ``voltages()``."""
         slots = {name: k + 1 for k, name in enumerate(self.names("Circuit_Get_YNodeOrder"))}
@@ -150,6 +157,9 @@ class Item:
 
     def number(self, name: str) -> float:
         return lib.Obj_GetFloat64(self.handle, self._indices[name])
+
+    def set(self, name: str, value: float) -> None:
+        lib.Obj_SetFloat64(self.handle, self._indices[name], value, 0)
 
     def integer(self, name: str) -> int:
         return lib.Obj_GetInt32(self.handle, self._indices[name])

@@ -4,11 +4,14 @@ Their admittances are found by moving them, so the engine's solution is spent af
 """
 
 import math
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import Literal, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
+from appf_uq.base.words import listing
 from appf_uq.grid.controls import (
     NodePair,
     PhaseChoice,
@@ -18,6 +21,7 @@ from appf_uq.grid.controls import (
     SwitchedCapacitor,
 )
 from appf_uq.grid.elements import Elements
+from appf_uq.grid.script_syntax import quoted
 from appf_uq.opendss.binding import WHOLE_MATRIX, Engine, Item
 from appf_uq.opendss.errors import ElementError
 from appf_uq.opendss.network import DEVICES, Nodes
@@ -43,13 +47,15 @@ class ControlReader:
             # Neither the anti-float term nor a neutral impedance follows the tap.
             windings = range(1, transformer.integer("windings") + 1)
             neutrals = [f"wdg={k} rneut=-1" for k in windings if transformer.kind == "transformer"]
-            self._engine.run(f'Edit "{transformer.name}" ppm_antifloat=0 {" ".join(neutrals)}')
+            self._engine.run(
+                f"Edit {quoted(transformer.name)} ppm_antifloat=0 {' '.join(neutrals)}"
+            )
         self._rebuild(controls)
         regulators = tuple(map(self._regulator, controls, transformers))
 
         for control, regulator, transformer in zip(controls, regulators, transformers, strict=True):
             winding, ratio = control.integer("tapwinding"), 1.25 * regulator.base_ratio
-            self._engine.run(f'Edit "{transformer.name}" wdg={winding} tap={ratio!r}')
+            self._engine.run(f"Edit {quoted(transformer.name)} wdg={winding} tap={ratio!r}")
         self._rebuild(controls)
         for regulator, transformer in zip(regulators, transformers, strict=True):
             scale = np.ones(len(regulator.scaled_admittance_s))
@@ -71,6 +77,7 @@ class ControlReader:
         _check_sole(controls, "capacitor")
         banks = [cast(Item, control.link("capacitor")) for control in controls]
         positions = [closed_steps(bank) for bank in banks]
+        switched_on = [not bank.is_open() for bank in banks]
         steps = [bank.integer("numsteps") for bank in banks]
         tables = [[np.zeros_like(bank.primitive_s())] for bank in banks]
         for position in range(1, max(steps, default=0) + 1):
@@ -82,10 +89,13 @@ class ControlReader:
             for bank, table in zip(banks, tables, strict=True):
                 table.append(bank.primitive_s())
         return tuple(
-            self._capacitor(control, bank, np.array(table[: count + 1]), position)
-            for control, bank, table, count, position in zip(
-                controls, banks, tables, steps, positions, strict=True
+            replace(
+                self._capacitor(
+                    controls[k], bank, np.array(tables[k][: steps[k] + 1]), positions[k]
+                ),
+                counts_as_closed=switched_on[k] and not positions[k],
             )
+            for k, bank in enumerate(banks)
         )
 
     def _rebuild(self, controls: list[Item]) -> None:
@@ -125,7 +135,7 @@ class ControlReader:
                 raise ElementError(control.name, problem)
             used, remote = used[:1], ((there[0], there[1] if is_delta else -1),)
 
-        self._engine.run(f'Edit "{transformer.name}" wdg={tapped}')
+        self._engine.run(f"Edit {quoted(transformer.name)} wdg={tapped}")
         low, high = transformer.number("mintap"), transformer.number("maxtap")
         if not (high > low and transformer.integer("numtaps") > 0):
             raise ElementError(transformer.name, "needs MaxTap above MinTap, and NumTaps above 0.")
@@ -210,8 +220,9 @@ class ControlReader:
                 raise ElementError(control.name, f"senses a phase that VBus={bus} does not have.")
         on, off = control.number("onsetting"), control.number("offsetting")
         if quantity == "pf":
-            on = (on if on >= 0 else 2 + on) if control.given("onsetting") else 0.95
-            off = (off if off >= 0 else 2 + off) if control.given("offsetting") else 1.05
+            typed = control.given("type")
+            on = (on if on >= 0 else 2 + on) if control.given("onsetting") > typed else 0.95
+            off = (off if off >= 0 else 2 + off) if control.given("offsetting") > typed else 1.05
         overrides = control.integer("voltoverride") and quantity != "voltage"
         return SwitchedCapacitor(
             name=control.name,
@@ -234,7 +245,7 @@ class ControlReader:
             override_voltages=sensed(override_nodes),
             close_delay_s=control.number("delay"),
             open_delay_s=control.number("delayoff"),
-            dead_time_s=control.number("deadtime"),
+            dead_time_s=control.number("deadtime") * (len(admittance_s) == 2),  # only for one step
         )
 
 
@@ -242,10 +253,13 @@ def closed_steps(bank: Item) -> int:
     return 0 if bank.is_open() else int(bank.integers("states").sum())
 
 
-def capacitor_commands(name: str, position: int, steps: int) -> list[str]:
+def capacitor_commands(name: str, position: int, steps: int, *, closed: bool = False) -> list[str]:
     """Close a bank's first steps. Its control goes by the switch, and its admittance by both."""
     states = " ".join("1" if step < position else "0" for step in range(steps))
-    return [f'Edit "{name}" states=[{states}]', f'{"Close" if position else "Open"} "{name}" 1']
+    return [
+        f"Edit {quoted(name)} states=[{states}]",
+        f"{'Close' if position or closed else 'Open'} {quoted(name)} 1",
+    ]
 
 
 def check_sensed_phases(engine: Engine) -> None:
@@ -299,16 +313,56 @@ def _delta_direction(transformer: Item) -> int:
 
 
 def _set_point(control: Item, *names: str) -> SetPoint:
+    """The forward settings decide which kind of line drop counts, if any, in either direction."""
     voltage, band, r, x, z = map(control.number, names)
-    return SetPoint(voltage, band, complex(r, x), z)
+    if not (control.number("r") or control.number("x") or control.number("ldc_z") > 0):
+        return SetPoint(voltage, band)
+    return (
+        SetPoint(voltage, band, 0j, z)
+        if control.number("ldc_z")
+        else SetPoint(voltage, band, complex(r, x))
+    )
+
+
+def control_notes(engine: Engine) -> Iterator[str]:
+    """Settings that OpenDSS takes without a word and never uses, and its other surprises."""
+    for control in engine.enabled("regcontrol"):
+        if reversal := _reversal(control, 0.0):
+            point = reversal.set_point
+            used = {"revR": point.line_drop_v.real, "revX": point.line_drop_v.imag}
+            used["rev_Z"] = point.line_drop_magnitude_v
+            if unused := [
+                key for key, value in used.items() if control.number(key.lower()) != value
+            ]:
+                yield (
+                    f"{control.name} ignores {' and '.join(unused)}, as in OpenDSS. Reverse line "
+                    "drop counts only beside a forward one of the same form: R and X, or LDC_Z."
+                )
+    for control in engine.enabled("capcontrol"):
+        early = [
+            0 < control.given(key) < control.given("type") for key in ("onsetting", "offsetting")
+        ]
+        if control.text("type") == "powerfactor" and any(early):
+            yield f"{control.name} ignores settings before type=pf, as in OpenDSS. Put it first."
+        bank = control.link("capacitor")
+        has_steps_left = bank and (bank.integer("numsteps") > 1 or not closed_steps(bank))
+        if has_steps_left and control.text("type") != "voltage" and engine.enabled("invcontrol"):
+            yield (
+                f"{control.name} acts once the inverters have settled. In OpenDSS it may also act "
+                "on their way there, which depends on their damping and on the solution before."
+            )
+    if names := [item.name for item in engine.enabled("storage") if item.integer("limitcurrent")]:
+        yield f"LimitCurrent has no effect on storage, as in OpenDSS: {listing(names)}."
 
 
 def _reversal(control: Item, forward_kw: float) -> Reversal | None:
     if not (control.integer("reversible") or control.integer("cogen")):
         return None
-    mode: Literal["reverse", "neutral", "cogen"] = "cogen"
-    if not control.integer("cogen"):
-        mode = "neutral" if control.integer("revneutral") else "reverse"
+    mode: Literal["reverse", "neutral", "cogen"] = (
+        "cogen" if control.integer("cogen") else "reverse"
+    )
+    if control.integer("revneutral"):
+        mode = "neutral"
     threshold_kw = control.number("revthreshold")
     return Reversal(
         set_point=_set_point(control, "revvreg", "revband", "revr", "revx", "rev_z"),
@@ -316,4 +370,5 @@ def _reversal(control: Item, forward_kw: float) -> Reversal | None:
         delay_s=control.number("revdelay"),
         mode=mode,
         reversed_in_base_case=bool(forward_kw < -threshold_kw),
+        neutral_delay_s=control.number("tapdelay"),
     )

@@ -6,9 +6,9 @@ import re
 import numpy as np
 
 from appf_uq.base.files import Locate
+from appf_uq.grid.script_syntax import Parameter, parameters, statements
 from appf_uq.opendss.errors import FeederError
 from appf_uq.opendss.files import Files
-from appf_uq.opendss.syntax import Parameter, parameters, statements
 
 FILE_PROPERTIES = ("csvfile", "pqcsvfile", "sngfile", "dblfile")
 FILE_ARRAY = re.compile(r"""["'(\[{]\s*(sng|dbl)?file\s*=""", re.IGNORECASE)

@@ -46,7 +46,7 @@ def read_devices(engine: Engine, nodes: Nodes, live: NDArray[np.bool_]) -> Devic
         multiplier = multipliers.of(item)
         law_index.append(laws.setdefault(_law(item, multiplier), len(laws)))
         powers.append(_demand(engine, item, multiplier))
-        if item.kind == "pvsystem":
+        if item.kind == "pvsystem" or item.name in responses:
             response = responses.get(item.name)
             equipment.append(read_inverter(engine, item, -powers[-1][0], response))
         elif item.kind == "generator" and item.integer("model") == 3:
@@ -142,14 +142,12 @@ def _problem(item: Item) -> str:
         return ""
     if item.text("controlmode") == "gfm":
         return "is grid-forming, which is not supported. Model it as a Vsource."
-    if item.integer("limitcurrent") and item.integer("conn") and item.phases == 1:
-        return "has LimitCurrent on a one-phase delta, where OpenDSS cuts its output. Use conn=wye."
     if item.kind == "storage":
         return ""
+    if item.integer("limitcurrent") and item.integer("conn") and item.phases == 1:
+        return "has LimitCurrent on a one-phase delta, where OpenDSS cuts its output. Use conn=wye."
     if not (kva := item.number("kva")) > 0:
         return f"has kVA={kva:g}; it must be positive."
-    if item.integer("pfpriority") and min(item.number("kvarmax"), item.number("kvarmaxabs")) < kva:
-        return "has PFPriority with a var limit below its kVA, which is not supported. Drop one."
     return ""
 
 
@@ -165,7 +163,7 @@ def _law(item: Item, multiplier: float) -> VoltageLaw:
             zipv=tuple(item.numbers("zipv").tolist()) if model == 8 else (),
             multiplier=multiplier,
         )
-    if item.kind != "generator" and model == 1 and item.integer("limitcurrent"):
+    if item.kind == "pvsystem" and model == 1 and item.integer("limitcurrent"):
         return current_limited_law(min_pu)
     scale = 1 / 3 if item.integer("conn") and item.phases == 1 else 1.0
     return _generator_law(model, min_pu=min_pu, max_pu=max_pu, impedance_scale=scale)
@@ -176,12 +174,10 @@ def _demand(engine: Engine, item: Item, multiplier: float) -> tuple[float, float
     if item.kind == "load":
         kw, kvar = item.number("kw"), item.number("kvar")
         return kw * multiplier, kvar * (1.0 if model in (6, 7) else multiplier)
-    if item.kind == "pvsystem":
-        engine.PVSystems_Set_idx(item.index)
-        return -engine.PVSystems_Get_kW(), -engine.PVSystems_Get_kvar()
-    kw, kvar = item.number("kw"), item.number("kvar")
-    if item.kind == "storage":
+    if item.kind != "generator":
+        kw, kvar = engine.inverter_output(item)
         return -kw, -kvar
+    kw, kvar = item.number("kw"), item.number("kvar")
     if model == 3:
         kvar = -complex(engine.voltages()[item.slots()] @ item.currents_a().conj()).imag / 1000
     elif model not in (4, 5):

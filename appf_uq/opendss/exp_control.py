@@ -1,20 +1,25 @@
 """Restates each ExpControl as the volt-var curve that it is in a snapshot."""
 
 import math
+import re
+from contextlib import suppress
 
-from appf_uq.opendss.binding import Item
+from appf_uq.grid.script_syntax import quoted
+from appf_uq.opendss.binding import Item, OpenDSSError
 from appf_uq.opendss.errors import ElementError
 from appf_uq.opendss.loader import Loader
 
 _CURVE_ENDS_PU = 10.0
+_FOUND = 0.01
+_SETTLED_PU = 2e-4
 
 
 def replace_exp_controls(loader: Loader) -> None:
     """An InvControl can also be converged tightly, which an ExpControl cannot."""
     engine = loader.engine
     for control in engine.enabled("expcontrol"):
-        if not (control.number("vreg") > 0 and control.number("slope") > 0):
-            raise ElementError(control.name, "needs a VReg and a Slope above 0. Give it both.")
+        if not control.number("slope") > 0:
+            raise ElementError(control.name, "needs a Slope above 0. Give it one.")
         if control.integer("preferq"):
             raise ElementError(control.name, "has PreferQ, which is not supported. Set PreferQ=no.")
         names = [name.removeprefix("pvsystem.") for name in control.texts("pvsystemlist")]
@@ -25,43 +30,68 @@ def replace_exp_controls(loader: Loader) -> None:
         ]
         buses = engine.names("Circuit_Get_AllBusNames")
         bases_kv = dict(zip(buses, engine.bus_bases_kv().tolist(), strict=True))
-        statements = [f'Disable "{control.name}"']
+        statements = [f"Disable {quoted(control.name)}"]
         for system in systems:
             if not (base_kv := bases_kv.get(system.text("bus1").partition(".")[0], 0.0)) > 0:
                 problem = (
                     "needs voltage bases. Add 'Set VoltageBases=[...]' and 'CalcVoltageBases'."
                 )
                 raise ElementError(control.name, problem)
-            statements += _as_inv_control(control, system, base_kv)
+            statements += _as_inv_control(
+                control, system, base_kv, _band(loader, control, system, base_kv)
+            )
         for statement in statements:
             loader.run(statement)
         loader.note(
-            f"{control.name} acts as a volt-var curve about its VReg, which does not adapt."
+            f"{control.name} acts as a volt-var curve about a VReg that does not adapt. At their "
+            "kVA its inverters keep their watts, where in OpenDSS earlier vars may hold those back."
         )
 
 
-def _as_inv_control(control: Item, system: Item, base_kv: float) -> list[str]:
+def _band(loader: Loader, control: Item, system: Item, base_kv: float) -> tuple[float, float]:
+    """The voltages between which it gives only its bias.
+
+    With VReg=0 its reference follows the voltage, until that first leaves VRegMin to VRegMax.
+    From then on each inverter's reference stays where it is, and VReg reads 0.01.
+    """
+    engine, least, most = loader.engine, control.number("vregmin"), control.number("vregmax")
+    if control.number("vreg") <= 0:
+        with suppress(OpenDSSError):
+            loader.run(f"Set MaxControlIter={max(engine.Solution_Get_MaxControlIterations(), 500)}")
+            loader.run("Solve")
+    if (reference := control.number("vreg")) <= 0:
+        return least, most
+    if reference == _FOUND:
+        v_pu = abs(engine.voltages()[system.slots()[: system.phases]]).mean() / (1000 * base_kv)
+        kvar_pu = engine.inverter_output(system)[1] / system.number("kva") - control.number("qbias")
+        reference = float(v_pu + kvar_pu / control.number("slope"))
+        for end, side in ((least, -1), (most, 1)):
+            reference = end if side * (reference - end) > -_SETTLED_PU else reference
+    return reference, reference
+
+
+def _as_inv_control(
+    control: Item, system: Item, base_kv: float, band: tuple[float, float]
+) -> list[str]:
     """An ExpControl counts in the bus's base and kVA; an InvControl in kV and the var limits."""
     kva, rated_kv = system.number("kva"), system.number("kv")
     injected = min(control.number("qmaxlag") * kva, system.number("kvarmax"))
     absorbed = min(control.number("qmaxlead") * kva, system.number("kvarmaxabs"))
-    most_kw = system.number("%pmpp") * system.number("pmpp") / 100
-    if math.hypot(most_kw, max(injected, absorbed)) > kva and not system.integer("wattpriority"):
-        raise ElementError(
-            system.name,
-            f"can reach its kVA under {control.name}, where its output depends on the past. "
-            "Set WattPriority=yes, or raise its kVA.",
-        )
     scale = base_kv / (rated_kv / math.sqrt(3) if system.phases > 1 else rated_kv)
-    centre_pu = control.number("vreg") + control.number("qbias") / control.number("slope")
-    kvar_per_pu = control.number("slope") * kva
-    low, high = centre_pu - injected / kvar_per_pu, centre_pu + absorbed / kvar_per_pu
-    x = [scale * v_pu for v_pu in (low - _CURVE_ENDS_PU, low, high, high + _CURVE_ENDS_PU)]
-    y = [injected / kva] * 2 + [-absorbed / kva] * 2
-    name = f"appf_uq_{control.name}_{system.name}".replace(".", "_")
+    bias, kvar_per_pu = control.number("qbias"), control.number("slope") * kva
+    shift_pu = bias / control.number("slope")
+    low, high = (
+        band[0] + shift_pu - injected / kvar_per_pu,
+        band[1] + shift_pu + absorbed / kvar_per_pu,
+    )
+    flat = [*band] * (band[0] < band[1])
+    x = [scale * v_pu for v_pu in (low - _CURVE_ENDS_PU, low, *flat, high, high + _CURVE_ENDS_PU)]
+    y = [injected / kva] * 2 + [bias] * len(flat) + [-absorbed / kva] * 2
+    name = re.sub(r"[.\"']", "_", f"appf_uq_{control.name}_{system.name}")
     return [
-        f'New "XYCurve.{name}" npts=4 xarray={x} yarray={y}',
-        f'Edit "{system.name}" kvarMax={kva!r} kvarMaxAbs={kva!r} WattPriority=yes',
-        f'New "InvControl.{name}" DERList=["{system.name}"] Mode=VoltVar VVC_Curve1="{name}" '
-        "RefReactivePower=VARMAX",
+        f'New "XYCurve.{name}" npts={len(x)} xarray={x} yarray={y}',
+        f"Edit {quoted(system.name)} kvarMax={kva!r} kvarMaxAbs={kva!r} WattPriority=yes"
+        + " PFPriority=no" * system.integer("pfpriority"),
+        f'New "InvControl.{name}" DERList=[{quoted(system.name)}] Mode=VoltVar '
+        f"VVC_Curve1={quoted(name)} RefReactivePower=VARMAX",
     ]

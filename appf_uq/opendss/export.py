@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from appf_uq.grid.feeder import Feeder
+from appf_uq.grid.script_syntax import quoted
 from appf_uq.grid.targets import parse_targets
 from appf_uq.opendss.base_case import (
     MAX_ITERATIONS,
@@ -49,7 +50,7 @@ def export_script(
     lines += solver.settings.setup
     for setting in solver.settings.of(x):
         for name, value in zip(setting.names, setting.values[0].tolist(), strict=True):
-            lines.append(f'Edit "{name}" {setting.name}={value!r}')
+            lines.append(f"Edit {quoted(name)} {setting.name}={value!r}")
     lines += ["Reset Controls"] if acting else acting_commands(feeder, acting=False)
     lines += position_commands(feeder, solver.start.tolist())
     limit = feeder.max_control_iterations

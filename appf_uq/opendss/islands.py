@@ -6,6 +6,7 @@ OpenDSS does not report that. It leaves stray memory as the voltages, and may ca
 import numpy as np
 from numpy.typing import NDArray
 
+from appf_uq.grid.script_syntax import quoted
 from appf_uq.opendss.binding import Engine
 from appf_uq.opendss.network import ISLAND_TIE, Nodes, live_nodes, read_elements
 
@@ -28,7 +29,7 @@ def island_ties(engine: Engine) -> list[str]:
     # Some models divide by their voltage, however low.
     is_dead = np.append(is_dead, False)
     stranded = [item for item in engine.enabled("generator") if is_dead[nodes.of(item)[0]]]
-    return ties + [f'Edit "{item.name}" model=1' for item in stranded]
+    return ties + [f"Edit {quoted(item.name)} model=1" for item in stranded]
 
 
 def with_islands_tied(engine: Engine, statement: str, label: str) -> list[str]:
@@ -45,4 +46,4 @@ def dead_nodes(engine: Engine) -> tuple[Nodes, NDArray[np.bool_]]:
 
 
 def _tie(name: str, node: str) -> str:
-    return f'New {ISLAND_TIE}{name} phases=1 bus1="{node}" R=1 X=0'
+    return f"New {ISLAND_TIE}{name} phases=1 bus1={quoted(node)} R=1 X=0"

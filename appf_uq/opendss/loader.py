@@ -4,6 +4,7 @@ The loader follows redirects and reads data files itself, and OpenDSS never sees
 it has run is therefore a self-contained script.
 """
 
+import math
 import re
 from collections.abc import Iterable
 from contextlib import suppress
@@ -11,7 +12,8 @@ from pathlib import Path
 
 from appf_uq.base.names import nearest_hint
 from appf_uq.base.words import listing
-from appf_uq.opendss import data_files, files
+from appf_uq.grid.script_syntax import Parameter, expand, named, parameters, quoted, statements
+from appf_uq.opendss import data_files, files, older_versions
 from appf_uq.opendss.binding import (
     CONTROL_LIMIT_ERROR,
     WHOLE_MATRIX,
@@ -24,13 +26,13 @@ from appf_uq.opendss.errors import FeederError, MissingFileError
 from appf_uq.opendss.inverters import check_monitored_buses
 from appf_uq.opendss.islands import may_be_singular, with_islands_tied
 from appf_uq.opendss.screening import Screen
-from appf_uq.opendss.syntax import Parameter, expand, named, parameters, statements
 
 MAX_DEPTH = 50
 MAX_NODE_STEPS = 2_000_000
 """A time-series ``Solve`` with more steps times nodes than this is skipped."""
 
 _DUPLICATE_ERROR = 266
+_INSTRUMENTS = ("monitor", "energymeter", "sensor")
 _HARMLESS = {
     *("allocateloads", "buildy", "capacity", "cleanup", "close", "disable"),
     *("enable", "finishtimestep", "init", "makebuslist", "makeposseq", "next", "open"),
@@ -51,13 +53,21 @@ _OTHER_STUDIES = ("h", "dy", "f", "m", "a", "l")
 class Loader:
     """Builds a circuit in ``engine`` and keeps the ``script`` that builds it again."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, most_statements: float = math.inf) -> None:
         self.engine = Engine()
         self.script: list[str] = []
         self.origins: dict[str, str] = {}
         """Where each object is defined."""
         self.coordinates: dict[str, tuple[float, float]] = {}
+        self.findings: list[str] = []
+        """Notes on what is probably a mistake in the model."""
+        self.stopped_at: tuple[str, str] | None = None
+        """The place and text of the statement after ``most_statements``."""
+        self.watt_priority_controls: list[str] = []
+        self._statements_left = most_statements
         self._notes: list[str] = []
+        self._left_out: set[str] = set()
+        self._continues = ""
         self._skipped: dict[str, list[str]] = {}
         self._files = files.Files()
         self._folder = folder
@@ -73,7 +83,7 @@ class Loader:
         skipped = [
             f"Skipped {what} ({listing(at, 3, '; ')})." for what, at in self._skipped.items()
         ]
-        return self._notes + skipped
+        return [*dict.fromkeys(self._notes), *skipped]
 
     def note(self, text: str) -> None:
         self._notes.append(text)
@@ -82,6 +92,9 @@ class Loader:
         """Run a statement that is known to be safe."""
         self.engine.run(statement)
         self.script.append(statement)
+
+    def close(self) -> None:
+        self.engine.close()
 
     def restart(self) -> None:
         """Run the script so far in a new engine: nothing less clears controls that hunted."""
@@ -99,11 +112,16 @@ class Loader:
         self.load_lines(lines, path.name)
         self._open.pop()
 
-    def load_lines(self, lines: Iterable[str], source: str) -> None:
+    def load_lines(self, lines: Iterable[str], source: str, *, limited: bool = True) -> None:
         for number, statement in statements(lines):
             place = self._place = f"{source}, line {number}"
+            if limited and not statement.startswith("~"):
+                self._statements_left -= 1
+            if limited and self._statements_left < 0:
+                self.stopped_at = self.stopped_at or (place, statement)
+                return
             try:
-                self._dispatch(statement)
+                self._dispatch(older_versions.with_present_classes(statement, self.note))
             except OpenDSSError as error:
                 raise FeederError(
                     f"{place}: OpenDSS rejects {statement[:80]!r}: {error}. "
@@ -126,6 +144,8 @@ class Loader:
         word, rest = self._substitute(first.value).lower(), statement[first.end :]
         command = self._commands.get(word) or expand(word, self._commands)
         match command:
+            case None if word in older_versions.COMMANDS_WITHOUT_EFFECT or word.startswith("gis"):
+                self._skip(word.capitalize())
             case None:
                 hint = nearest_hint(word, self._commands) or " Start a comment with '!'."
                 raise FeederError(f"{first.value[:80]!r} is not an OpenDSS command.{hint}")
@@ -145,6 +165,8 @@ class Loader:
             case "clear" | "clearall":
                 self.run("Clear")
                 self.coordinates.clear()
+                self._left_out.clear()
+                self.watt_priority_controls.clear()
                 self._in_other_study = False
             case "var":
                 self._variables.update({entry.name: entry.value for entry in parameters(rest)})
@@ -157,6 +179,13 @@ class Loader:
                 self.coordinates.update(data_files.coordinates_in([row])[0])
             case "calcvoltagebases":
                 self._calculate_bases()
+            case "estimate" | "allocateloads" | "reduce" | "remove" if any(
+                not name.startswith("monitor.") for name in self._left_out
+            ):
+                raise FeederError(
+                    f"{command.capitalize()} needs the meters and sensors, and OpenDSS rejects "
+                    f"{listing(sorted(self._left_out))}. Correct those first."
+                )
             case "estimate":
                 self.run("AllocateLoads")
             case "rephase":
@@ -232,7 +261,7 @@ class Loader:
                 self._in_other_study = mode.startswith(_OTHER_STUDIES)
             if option.name == "datapath":
                 self._change_folder(option.value)
-            elif option.name in _SKIPPED_OPTIONS:
+            elif option.name in _SKIPPED_OPTIONS | older_versions.OPTIONS_WITHOUT_EFFECT:
                 self._skip(f"Set {option.name}")
             elif self._in_other_study and option.name in ("mode", "frequency"):
                 self._skip(f"Set {option}")
@@ -243,8 +272,16 @@ class Loader:
         if kept:
             self.run("Set " + " ".join(kept))
 
+    def disable_idle_meters(self) -> None:
+        """OpenDSS crashes as it traces the zone of a meter on an element that is out of service."""
+        for meter in self.engine.enabled("energymeter"):
+            if not ((metered := meter.link("element")) and metered.integer("enabled")):
+                self.run(f"Disable {quoted(meter.name)}")
+                self.note(f"{meter.name} is on no enabled element, so it is disabled.")
+
     def _calculate_bases(self) -> None:
         statement = "CalcVoltageBases"
+        self.disable_idle_meters()
         self.run(statement)
         if may_be_singular(self.engine):
             self.engine.Solution_BuildYMatrix(WHOLE_MATRIX, True)
@@ -258,6 +295,7 @@ class Loader:
             size = max(self.engine.Circuit_Get_NumNodes(), self.engine.Circuit_Get_NumCktElements())
             if self.engine.Solution_Get_Number() * size > MAX_NODE_STEPS:
                 return self._skip("a long time-series Solve")
+        self.disable_idle_meters()
         check_monitored_buses(self.engine)
         try:
             self.run("Solve")
@@ -275,6 +313,8 @@ class Loader:
 
     def _define(self, verb: str, rest: str) -> None:
         if verb == "~":
+            if self._continues in self._left_out:
+                return
             kind, name = self._active_object()
             head = verb
         else:
@@ -285,23 +325,42 @@ class Loader:
             kind, dot, name = target.partition(".")
             if not dot:
                 kind, name = self._active_object()[0], target
-            quote = '"' if re.search("[ ,=!/]", name) else ""
-            head, kind = f"{verb} {quote}{kind}.{name}{quote}", kind.lower()
+            written = f"{kind}.{name}"
+            head = f"{verb} {quoted(written) if re.search('[ ,=!/]', name) else written}"
+            kind, self._continues = kind.lower(), written.lower()
+            if self._continues in self._left_out:
+                return
             if kind == "circuit" and self.engine.DSS_Get_NumCircuits() and verb == "New":
                 raise FeederError("A circuit exists already. Put 'Clear' before this one.")
             if verb == "New":
                 self.origins.setdefault(f"{kind}.{name.lower()}", self._place)
             elif verb == "Edit" and kind in classes() and not self.engine.has(kind, name):
                 self.note(f"{self._place} edits {target}, which does not exist.")
+        if kind == "invcontrol" and older_versions.asks_for_watt_priority(rest):
+            self.watt_priority_controls.append(f"{kind}.{name.lower()}")
+        rest = older_versions.with_present_properties(kind, rest, self.note)
         rest = self._screen.properties(self.engine, kind, name, rest)
         statement = f"{head} {rest.strip()}"
         try:
             self.run(statement)
         except OpenDSSError as error:
             if error.number != _DUPLICATE_ERROR or verb != "New":
-                raise
+                if kind not in _INSTRUMENTS:
+                    raise
+                return self._leave_out(f"{kind}.{name.lower()}", error, is_new=verb == "New")
             self.run("Edit" + statement.removeprefix("New"))
             self.note(f"{kind}.{name} is defined again in {self._place}, which edits the first.")
+
+    def _leave_out(self, name: str, error: OpenDSSError, *, is_new: bool) -> None:
+        """A mistake in an instrument cannot change a voltage."""
+        self._left_out.add(name)
+        self._continues = name
+        self.note(f"Skipped {name} ({self._place}), which OpenDSS rejects: {error}.")
+        if self.engine.has(*name.split(".", 1)):
+            disable = f"Disable {quoted(name)}"
+            with suppress(OpenDSSError):
+                self.engine.run(disable)
+            self.script += [disable] * (not is_new)
 
     def _active_object(self) -> tuple[str, str]:
         kind = self.engine.ActiveClass_Get_ActiveClassName().lower()

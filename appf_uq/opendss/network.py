@@ -7,13 +7,13 @@ from scipy import sparse
 from appf_uq.grid.elements import Elements, Source
 from appf_uq.grid.topology import components
 from appf_uq.opendss.binding import Engine, Item
+from appf_uq.opendss.ratings import is_rated, over_nameplate, rating_a, season_of
 
 PASSIVE = ("vsource", "line", "transformer", "autotrans", "capacitor", "reactor", "fault")
 DEVICES = ("load", "generator", "pvsystem", "storage")
 ISLAND_TIE = "reactor.appf_uq_island_"
 """Begins the names of what grounds an island, which OpenDSS cannot otherwise solve."""
 
-_DEFAULT_LINE_RATING_A = 400.0
 _KM = {"mi": 1.609344, "kft": 0.3048, "km": 1.0, "m": 1e-3, "ft": 3.048e-4, "in": 2.54e-5}
 _KM |= {"cm": 1e-5, "mm": 1e-6}
 
@@ -30,13 +30,12 @@ class Nodes:
         self._at_slot = np.full(len(self.names) + 1, -1, np.intp)
         self._at_slot[self.slots] = np.arange(len(self.names))
 
-    def counted(self, name: str) -> int:
-        """The node that ``bus.2`` means where OpenDSS counts through a bus's nodes; else -1."""
-        bus, _, number = name.partition(".")
-        nodes = self.at_bus.get(bus, [])
-        return (
-            nodes[int(number) - 1] if number.isdecimal() and 0 < int(number) <= len(nodes) else -1
-        )
+    def counted(self, name: str) -> list[int]:
+        """What ``bus.2.3`` means where OpenDSS counts through a bus's nodes; empty if nothing."""
+        bus, *numbers = name.split(".")
+        nodes = dict(enumerate(self.at_bus.get(bus, []), 1))
+        found = [nodes.get(int(number), -1) if number.isdecimal() else -1 for number in numbers]
+        return [] if -1 in found else found
 
     def of(self, item: Item) -> NDArray[np.intp]:
         """The node of each conductor. Ground is -1."""
@@ -51,7 +50,10 @@ def read_elements(engine: Engine, nodes: Nodes) -> Elements:
     start = np.concatenate([[0], np.cumsum(sizes)])
     element = np.repeat(np.arange(len(items)), sizes)
     within = np.arange(start[-1]) - start[element]
-    facts = np.array([(item.conductors, item.phases, _rating_a(item)) for item in items])[element]
+    season = season_of(engine)
+    facts = np.array([(item.conductors, item.phases, rating_a(item, season)) for item in items])[
+        element
+    ]
 
     row_start = np.concatenate([[0], np.cumsum(sizes[element])])
     columns = np.arange(row_start[-1]) - np.repeat(row_start[:-1] - start[element], sizes[element])
@@ -64,10 +66,11 @@ def read_elements(engine: Engine, nodes: Nodes) -> Elements:
         conductor_node=np.concatenate(conductors),
         conductor_terminal=within // facts[:, 0].astype(np.intp) + 1,
         conductor_rating_a=np.where(within < facts[:, 1], facts[:, 2], np.nan),
-        rated=np.array([_is_rated(item) for item in items]),
+        rated=np.array([is_rated(item) for item in items]),
         lossy=np.array([i.kind not in ("vsource", "fault") and not i.is_shunt for i in items]),
         primitive_s=primitive,
         length_km=np.array([_length_km(item) for item in items]),
+        over_nameplate=tuple(sorted({over_nameplate(i) for i in items if is_rated(i)} - {0.0})),
     )
 
 
@@ -106,28 +109,6 @@ def live_nodes(engine: Engine, nodes: Nodes, elements: Elements) -> NDArray[np.b
 
 def _is_cut_off(item: Item) -> bool:
     return all(item.is_open(phase + 1) for phase in range(item.phases))
-
-
-def _rating_a(item: Item) -> float:
-    if item.kind not in ("line", "transformer", "autotrans"):
-        return np.nan
-    rating = item.number("normamps")
-    return rating if rating > 0 else np.nan
-
-
-def _is_rated(item: Item) -> bool:
-    rating = _rating_a(item)
-    if np.isnan(rating):
-        return False
-    if item.kind != "line":
-        by_code = item.kind == "transformer" and item.given("xfmrcode")
-        return bool(by_code or any(item.given(name) for name in ("kva", "kvas", "normhkva")))
-    if rating != _DEFAULT_LINE_RATING_A:
-        return True
-    if code := item.link("linecode"):
-        # Taking a line code marks the rating as given too, two steps after the code itself.
-        return bool(code.given("normamps")) or item.given("normamps") > item.given("linecode") + 2
-    return bool(item.given("normamps") or item.link("geometry"))
 
 
 def _length_km(item: Item) -> float:

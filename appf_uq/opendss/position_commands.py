@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from appf_uq.grid.feeder import Feeder
+from appf_uq.grid.script_syntax import quoted
 from appf_uq.opendss.controls import capacitor_commands
 
 
@@ -19,12 +20,16 @@ def position_commands(
             ratio = regulator.base_ratio + steps * regulator.ratio_step
             winding = elements.conductor_terminal[regulator.tapped_conductors[0]]
             name = elements.names[regulator.element]
-            commands.append(f'Edit "{name}" wdg={winding} tap={ratio:.17g}')
+            commands.append(f"Edit {quoted(name)} wdg={winding} tap={ratio:.17g}")
         else:
             bank = feeder.capacitors[k - len(feeder.regulators)]
-            commands += capacitor_commands(bank.capacitor, wanted[k], len(bank.admittance_s) - 1)
+            commands += capacitor_commands(
+                bank.capacitor, wanted[k], len(bank.admittance_s) - 1, closed=bank.counts_as_closed
+            )
     return commands
 
 
 def acting_commands(feeder: Feeder, acting: bool) -> list[str]:
-    return [f'Edit "{name}" enabled={"yes" if acting else "no"}' for name in feeder.control_names]
+    return [
+        f"Edit {quoted(name)} enabled={'yes' if acting else 'no'}" for name in feeder.control_names
+    ]

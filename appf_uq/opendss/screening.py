@@ -5,12 +5,12 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from appf_uq.base.files import Locate
+from appf_uq.grid.script_syntax import Parameter, named
 from appf_uq.opendss import data_files
 from appf_uq.opendss.binding import Engine, classes, properties_of
 from appf_uq.opendss.errors import FeederError
 from appf_uq.opendss.files import Files
 from appf_uq.opendss.network import DEVICES
-from appf_uq.opendss.syntax import Parameter, named
 
 MAX_CONDUCTORS = 100
 
@@ -36,6 +36,8 @@ class Screen:
     def properties(self, engine: Engine, kind: str, name: str, rest: str) -> str:
         """The properties without those that touch a file or a library."""
         _check_counts(kind, name, rest)
+        if kind == "xycurve":
+            rest = _with_count_of_points(engine, name, rest)
         if not (self._guarded.get(kind) or (kind in self._guarded and "file" in rest.lower())):
             return rest
         given = list(named(rest, properties_of(kind)))
@@ -49,6 +51,9 @@ class Screen:
             ):
                 if value not in ("", "none", "no", "n", "false"):
                     self._skip(f"the {entry.name} of a {kind}")
+            elif (kind, entry.name) == ("fuse", "action"):  # This one overruns OpenDSS's memory.
+                state = "open " if value.startswith("o") else "closed "
+                kept.append(f"State=[{3 * state}]")
             elif entry.name in data_files.FILE_PROPERTIES or data_files.FILE_ARRAY.match(entry.raw):
                 if value:
                     kept += self.inline(kind, entry, self._sizes(engine, kind, name, given))
@@ -95,3 +100,17 @@ def _check_counts(kind: str, name: str, properties: str) -> None:
     for key, count in _COUNTS.findall(properties.partition("!")[0]):
         if int(count) > limit:
             raise FeederError(f"{kind}.{name} has {key}={count}; the limit is {limit}. Split it.")
+
+
+def _with_count_of_points(engine: Engine, name: str, properties: str) -> str:
+    """Without a count before its values, OpenDSS keeps an empty curve, and crashes on using it."""
+    if engine.has("xycurve", name) and engine.find(f"xycurve.{name.lower()}").integer("npts"):
+        return properties
+    given = list(named(properties, properties_of("xycurve")))
+    for entry in given:
+        if entry.name in ("npts", "points") or data_files.FILE_ARRAY.match(entry.raw):
+            break
+        if entry.name in ("xarray", "yarray"):
+            count = len(entry.value.replace(",", " ").split())
+            return " ".join([f"npts={count}", *(str(e) for e in given if e.name != "npts")])
+    return properties

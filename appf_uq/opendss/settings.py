@@ -12,17 +12,20 @@ from numpy.typing import NDArray
 
 from appf_uq.grid.devices import Inverter, VoltageHold, WindTurbine
 from appf_uq.grid.feeder import Feeder
+from appf_uq.grid.script_syntax import quoted
 from appf_uq.grid.targets import SET_BY_VALUE, Target
 from appf_uq.opendss.binding import Engine, Item
 from appf_uq.opendss.devices import Multipliers
+from appf_uq.opendss.inverters import sliver_of_headroom, takes_vars_left
 
 Values = NDArray[np.float64]
 
 _SMALLEST_SIZE = 1e-12
 """OpenDSS divides by an inverter's kVA."""
+_NEVER_FULL = "DispMode=External %IdlingkW=0 %Reserve=0 %Stored=50 %CutIn=0 %CutOut=0"
 _UNLIMITED_STORAGE = (
-    "DispMode=External kVA=1e9 kvarMax=1e9 kvarMaxAbs=1e9 %kWRated=1e12 %IdlingkW=0 "
-    "%Reserve=0 %Stored=50 %CutIn=0 %CutOut=0 %PMinNoVars=0 %PMinkvarMax=0 VarFollowInverter=no"
+    f"{_NEVER_FULL} kVA=1e9 kvarMax=1e9 kvarMaxAbs=1e9 %kWRated=1e12 %PMinNoVars=0 "
+    "%PMinkvarMax=0 VarFollowInverter=no"
 )
 _LAW_PROPERTIES = {
     "load": "model vminpu vmaxpu vlowpu cvrwatts cvrvars zipv status growth",
@@ -73,10 +76,17 @@ class Settings:
         ).T
 
         for name, inverter in zip(feeder.devices.names, feeder.devices.equipment, strict=True):
-            if isinstance(inverter, Inverter) and name in columns:
+            if not isinstance(inverter, Inverter):
+                continue
+            if takes_vars_left(inverter):
+                # Else OpenDSS can stop wherever earlier vars have cut the watts.
+                self.setup.append(f"Edit {quoted(name)} WattPriority=yes PFPriority=no")
+                if getattr(inverter.response, "watt_base", "") != "max_kw":
+                    self.setup.append(sliver_of_headroom(engine.find(name)))
+            if name in columns and not inverter.stores:
                 # With one threshold, whether it runs no longer depends on the sample before.
                 share = 100 * inverter.stop_below_kw / inverter.kva
-                self.setup.append(f'Edit "{name}" %CutIn={share!r} %CutOut={share!r}')
+                self.setup.append(f"Edit {quoted(name)} %CutIn={share!r} %CutOut={share!r}")
 
     def usable(self, inputs: Values) -> NDArray[np.bool_]:
         """The samples whose inputs all have a meaning."""
@@ -117,6 +127,10 @@ class Settings:
             main = {"vsource": "pu", "isource": "amps", "pvsystem": "irradiance"}[item.kind]
             self._base[name] = (item.number(main),)
             return
+        if isinstance(battery := self._feeder.devices.equipment[self._index[name]], Inverter):
+            self._base[name] = (battery.dc_kw,)
+            self.setup.append(f"Edit {quoted(name)} {_NEVER_FULL} kW={battery.dc_kw!r}")
+            return
         kw, kvar = item.number("kw"), item.number("kvar")
         # Some models take the circuit's multiplier for P but not for Q.
         fixed_q = item.integer("model") in {"load": (6, 7), "generator": (4, 5)}.get(item.kind, ())
@@ -124,7 +138,7 @@ class Settings:
         if item.kind == "load" and keys <= {"", "size"} and kw > 0.05 * abs(kvar):
             self._proportional.append(name)
         if item.kind == "storage":
-            self.setup.append(f'Edit "{name}" {_UNLIMITED_STORAGE} kW={kw!r} kvar={kvar!r}')
+            self.setup.append(f"Edit {quoted(name)} {_UNLIMITED_STORAGE} kW={kw!r} kvar={kvar!r}")
         for leg in self._legs(name):
             self.setup.append(self._companion(item, leg))
 
@@ -146,7 +160,7 @@ class Settings:
         if item.kind == "storage":
             written.append(_UNLIMITED_STORAGE)
         return (
-            f'New "{_leg_name(item.name, leg)}" phases=1 conn=wye bus1="{bus}" '
+            f"New {quoted(_leg_name(item.name, leg))} phases=1 conn=wye bus1={quoted(bus)} "
             f"kV={devices.port_base_v[port] / 1000:.17g} {' '.join(written)} kW=0 kvar=0"
         )
 
@@ -162,14 +176,14 @@ class Settings:
         equipment = self._feeder.devices.equipment[self._index[name]]
         if isinstance(equipment, Inverter):
             if "" in given:
-                yield name, "irradiance", factor * base[0]
+                yield name, "kw" if equipment.stores else "irradiance", factor * base[0]
             if "size" in given:
                 size = np.maximum(given["size"], _SMALLEST_SIZE)
                 yield name, "kva", size * equipment.kva
                 yield name, "pmpp", size * equipment.pmpp_kw
                 yield name, "kvarmax", size * equipment.max_kvar
                 yield name, "kvarmaxabs", size * equipment.max_absorbed_kvar
-            if equipment.response and equipment.response.volt_var:
+            if equipment.power_response or (equipment.response and equipment.response.volt_var):
                 return
             if "pf" in value:
                 yield name, "pf", value["pf"]

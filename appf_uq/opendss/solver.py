@@ -27,7 +27,7 @@ from appf_uq.opendss.settings import Setting, Settings
 
 _REUSE_SYMBOLIC_FACTORISATION = 2
 _ROUND_OFF_TOLERANCE = 1e-8
-"""A sample that fails at a tighter tolerance gets a second try at this one."""
+"""A sample that fails at a tighter tolerance gets a second try at this, or at the base case's."""
 _BLOCK = 256
 
 
@@ -81,8 +81,11 @@ class OpenDSSSolver(AbstractContextManager["OpenDSSSolver"]):
         self._lock = threading.Lock()
         self.inverter_step = INVERTER_STEPS[0]
         """The damping of InvControl. It falls when a sample needs that."""
-        self._engine = self._loaded_engine()
-        self.settings = Settings(self._engine, feeder, self._targets)
+        self.retries = True
+        """Whether a sample that fails or hunts is tried again with other settings."""
+        self.engine = self._loaded_engine()
+        self._round_off_tolerance = max(self.engine.Solution_Get_Tolerance(), _ROUND_OFF_TOLERANCE)
+        self.settings = Settings(self.engine, feeder, self._targets)
         self._prepare(self._acting)
 
     def __exit__(self, *exception: object) -> None:
@@ -90,7 +93,7 @@ class OpenDSSSolver(AbstractContextManager["OpenDSSSolver"]):
 
     def close(self) -> None:
         with self._lock:
-            self._engine.close()
+            self.engine.close()
 
     def solve(self, inputs: ArrayLike, positions: ArrayLike | None = None) -> ReferenceSolution:
         """With ``positions``, (samples, controls), each sample's controls are held there."""
@@ -111,9 +114,9 @@ class OpenDSSSolver(AbstractContextManager["OpenDSSSolver"]):
                 result.hunting[k] = outcome is _Outcome.HUNTING
                 if outcome is _Outcome.SOLVED:
                     result.converged[k] = True
-                    self._engine.voltages().take(self._slots, out=result.voltage_v[k], mode="clip")
+                    self.engine.voltages().take(self._slots, out=result.voltage_v[k], mode="clip")
                     result.positions[k] = self._present
-                    result.inverter_kw[k] = self._engine.inverter_kw(self._systems)
+                    result.inverter_kw[k] = self.engine.inverter_kw(self._systems)
         return result
 
     def magnitudes(self, inputs: ArrayLike) -> NDArray[np.float64]:
@@ -123,7 +126,7 @@ class OpenDSSSolver(AbstractContextManager["OpenDSSSolver"]):
         with self._lock:
             for k, outcome in self._samples(x, None):
                 if outcome is _Outcome.SOLVED:
-                    np.abs(self._engine.voltages().take(self._slots), out=magnitudes[k])
+                    np.abs(self.engine.voltages().take(self._slots), out=magnitudes[k])
         magnitudes /= self._feeder.base_v
         return magnitudes
 
@@ -134,7 +137,7 @@ class OpenDSSSolver(AbstractContextManager["OpenDSSSolver"]):
         return engine
 
     def _prepare(self, acting: bool) -> None:
-        engine, feeder = self._engine, self._feeder
+        engine, feeder = self.engine, self._feeder
         engine.run_all(self.settings.setup)
         self.has_inverter_controls = bool(engine.enabled("invcontrol"))
         self.has_voltage_holders = has_voltage_holders(engine)
@@ -153,7 +156,7 @@ class OpenDSSSolver(AbstractContextManager["OpenDSSSolver"]):
         self._needs_cold_start = True
 
     def _configure(self, acting: bool) -> None:
-        engine, limit = self._engine, self._feeder.max_control_iterations
+        engine, limit = self.engine, self._feeder.max_control_iterations
         self._acts_now = acting
         if self.has_inverter_controls:
             engine.run_all(acting_commands(self._feeder, acting))
@@ -165,15 +168,15 @@ class OpenDSSSolver(AbstractContextManager["OpenDSSSolver"]):
 
     def _reload(self) -> None:
         """Nothing less clears a control that hunted or reversed."""
-        self._engine.close()
-        self._engine = self._loaded_engine()
+        self.engine.close()
+        self.engine = self._loaded_engine()
         self._prepare(self._acts_now)
 
     def _samples(
         self, inputs: NDArray[np.float64], held: NDArray[np.intp] | None
     ) -> Iterator[tuple[int, _Outcome]]:
         """Solve each usable sample, and leave it in the engine until the next is asked for."""
-        if not self._engine.close.alive:
+        if not self.engine.close.alive:
             raise ValueError("This OpenDSS solver is closed. Make a new one.")
         if self._acts_now != (acting := self._acting and held is None):
             self._configure(acting)
@@ -187,12 +190,14 @@ class OpenDSSSolver(AbstractContextManager["OpenDSSSolver"]):
 
     def _solve_with_retries(self, settings: list[Setting], row: int, start: list[int]) -> _Outcome:
         outcome = self._solve(settings, row, start)
+        if not self.retries:
+            return outcome
         if outcome is _Outcome.FAILED and (
-            not self._cold_start or self._tolerance < _ROUND_OFF_TOLERANCE
+            not self._cold_start or self._tolerance < self._round_off_tolerance
         ):
-            self._engine.Solution_Set_Tolerance(max(self._tolerance, _ROUND_OFF_TOLERANCE))
+            self.engine.Solution_Set_Tolerance(max(self._tolerance, self._round_off_tolerance))
             outcome = self._solve(settings, row, start)
-            self._engine.Solution_Set_Tolerance(self._tolerance)
+            self.engine.Solution_Set_Tolerance(self._tolerance)
         if outcome is _Outcome.HUNTING and self.has_inverter_controls:
             step_before = self.inverter_step
             for step in [step for step in INVERTER_STEPS if step < step_before]:
@@ -207,7 +212,7 @@ class OpenDSSSolver(AbstractContextManager["OpenDSSSolver"]):
     def _solve(self, settings: list[Setting], row: int, start: list[int]) -> _Outcome:
         if self._controls_moved or start != self._present:
             self._reset_controls(start)
-        engine = self._engine
+        engine = self.engine
         # A device's admittance is only an aid to the iteration, so the factorisation may stay.
         matrix_changed = engine.YMatrix_Get_SystemYChanged()
         for k, setting in enumerate(settings):
@@ -243,9 +248,9 @@ class OpenDSSSolver(AbstractContextManager["OpenDSSSolver"]):
             self._reload()
             present = [*self._present]
         elif self._controls_moved:
-            self._engine.CtrlQueue_ClearQueue()
-            self._engine.run("Reset Controls")
+            self.engine.CtrlQueue_ClearQueue()
+            self.engine.run("Reset Controls")
             # That also put each bank's switch where the script first had it.
             present[len(self._regulators) :] = [None] * len(self._banks)
-        self._engine.run_all(position_commands(self._feeder, start, present))
+        self.engine.run_all(position_commands(self._feeder, start, present))
         self._present, self._controls_moved = start, False

@@ -9,7 +9,7 @@ from appf_uq.grid.devices import Inverter
 from appf_uq.grid.feeder import Feeder
 from appf_uq.grid.inverters import output_at
 from appf_uq.grid.topology import incidence
-from appf_uq.opendss.errors import ElementError, FeederError
+from appf_uq.opendss.errors import ElementError, RoundOffError
 
 TOLERANCE_PU = 1e-6
 _INVERTER_TOLERANCE = 1e-3
@@ -30,14 +30,14 @@ def verify(feeder: Feeder, drawn_kva: NDArray[np.complex128]) -> None:
     misfit = abs(modelled - drawn_kva) / (abs(drawn_kva) + 1e-3)
     if len(misfit) and not misfit.max() < 1e-6:
         k = int(np.argmax(np.nan_to_num(misfit, nan=np.inf)))
-        raise ElementError(
+        raise RoundOffError(
             feeder.devices.names[k],
             f"draws {drawn_kva[k]:.6g} kVA in OpenDSS, but {modelled[k]:.6g} kVA by the laws known "
             f"here. {gap}. Give it a plainer model, or disable it.",
         )
     elements = feeder.elements
     touching = elements.conductor_element[elements.conductor_node == worst]
-    raise ElementError(
+    raise RoundOffError(
         elements.names[touching[0]] if len(touching) else f"node {feeder.nodes[worst]}",
         f"is where OpenDSS's base case cannot be reproduced. {gap}. Look there for a section with "
         "no path to ground, or for an impedance near zero.",
@@ -78,9 +78,10 @@ def voltage_errors_pu(feeder: Feeder, voltage_v: NDArray[np.complex128]) -> NDAr
     try:
         error_v[live] = abs(splu(sparse.csc_array(matrix[live][:, live])).solve(mismatch[live]))
     except RuntimeError:
-        raise FeederError(
+        raise RoundOffError(
+            "",
             "Its admittance matrix is singular: some section has no path to ground. "
-            "Give its transformers a ppm_Antifloat above 0."
+            "Give its transformers a ppm_Antifloat above 0.",
         ) from None
     return error_v / feeder.base_v
 
@@ -89,14 +90,20 @@ def _verify_inverters(feeder: Feeder) -> None:
     devices = feeder.devices
     for k, inverter in enumerate(devices.equipment):
         if isinstance(inverter, Inverter) and devices.port_start[k] < devices.port_start[k + 1]:
-            modelled = complex(*output_at(inverter, feeder.base_case_v))
             actual = -complex(devices.kw[k], devices.kvar[k])
-            if not abs(modelled - actual) <= _INVERTER_TOLERANCE * inverter.kva:
-                raise ElementError(
-                    devices.names[k],
-                    f"gives {actual:.6g} kVA in OpenDSS, but {modelled:.6g} kVA by the inverter "
-                    "rules known here. Give it plainer settings, or disable it.",
-                )
+            verify_inverter(devices.names[k], inverter, feeder.base_case_v, actual)
+
+
+def verify_inverter(
+    name: str, inverter: Inverter, voltage_v: NDArray[np.complex128], kva: complex, where: str = ""
+) -> None:
+    modelled = complex(*output_at(inverter, voltage_v))
+    if not abs(modelled - kva) <= _INVERTER_TOLERANCE * inverter.kva:
+        raise ElementError(
+            name,
+            f"gives {kva:.6g} kVA in OpenDSS{where}, but {modelled:.6g} kVA by the inverter rules "
+            "known here. Give it plainer settings, or disable it.",
+        )
 
 
 def _nominal_kva(feeder: Feeder) -> NDArray[np.complex128]:

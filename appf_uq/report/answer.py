@@ -6,8 +6,10 @@ from dataclasses import dataclass
 from appf_uq.analyses.explanation import ExplainedRun
 from appf_uq.base.words import counted
 from appf_uq.engine.kernels.status import Status
+from appf_uq.engine.power_flow import DEFAULT_TOLERANCE_PU
 from appf_uq.model.checks import LIMIT_NAMES
 from appf_uq.model.starts import NAMED_STARTS
+from appf_uq.report.assumptions import transformer_words, watch_words
 from appf_uq.report.phrases import EXTREME_WORDS, chance, limit_words, outline, percent, value_words
 
 _PLACES_SHOWN = 5
@@ -24,10 +26,12 @@ class Answer:
     places: tuple[str, ...]
     causes: tuple[str, ...]
     caveats: tuple[str, ...]
+    findings: tuple[str, ...] = ()
+    """Signs of a mistake in the model, which come before all else."""
 
     def __str__(self) -> str:
         sections = {"Worst places": self.places, "Main causes": self.causes, "Note": self.caveats}
-        return outline(self.headline, self.details, sections)
+        return outline(self.headline, self.details, sections, self.findings)
 
 
 def answer_to(result: ExplainedRun) -> Answer:
@@ -35,7 +39,7 @@ def answer_to(result: ExplainedRun) -> Answer:
     risk = result.risk()
     if result.failed_count == result.samples:
         headline = "No sample has a solution, so the risk is unknown."
-        return Answer(headline, (), (), (), tuple(_failures(result)))
+        return Answer(headline, (), (), (), tuple(_failures(result)), result.feeder.findings)
     if not result.study.checks:
         headline = "No limit applies to any place, so there is no risk to report."
     elif risk.probability == 0:
@@ -45,8 +49,12 @@ def answer_to(result: ExplainedRun) -> Answer:
         )
     else:
         headline = f"The risk of a violation is {chance(risk, '95% interval ')}."
-    sections = (_details, _places, _causes, _caveats)
-    return Answer(headline, *(tuple(section(result)) for section in sections))
+    if watched := watch_words(result.study):
+        headline += f" {watched}"
+    details, places, causes, caveats = (
+        tuple(section(result)) for section in (_details, _places, _causes, _caveats)
+    )
+    return Answer(headline, details, places, causes, caveats, result.feeder.findings)
 
 
 def _broken_limits(result: ExplainedRun) -> list[str]:
@@ -116,6 +124,10 @@ def _causes(result: ExplainedRun) -> Iterator[str]:
 def _caveats(result: ExplainedRun) -> Iterator[str]:
     yield from _failures(result)
     yield from result.doubts
+    if (tol_pu := result.study.flow.tol_pu) > result.study.options.get(
+        "tol_pu", DEFAULT_TOLERANCE_PU
+    ):
+        yield f"Round-off in this circuit allows voltages only to within {tol_pu:g} pu."
     if (moves := result.would_move()) is not None and moves.probability > 0:
         yield (
             f"Controls are frozen, but one would have moved in {percent(moves.probability)} of "
@@ -130,6 +142,7 @@ def _caveats(result: ExplainedRun) -> Iterator[str]:
             f"Not counted, for lack of a real rating: {counted(len(peaks), 'branch', 'branches')}"
             + (f", of which {over:,} passed OpenDSS's default rating." if over else ".")
         )
+    yield from filter(None, [transformer_words(result.study)])
     yield from result.explanation().notes
 
 

@@ -33,8 +33,8 @@ def study_assumptions(study: FeederModel) -> dict[str, str]:
     if feeder.der:
         added = _devices_words(record.element for record in feeder.der)
         words["Added DER"] = f"{added}. Violations are new if the base case without them has none."
-    if feeder.notes:
-        words["Notes on the circuit"] = " ".join(feeder.notes)
+    if notes := feeder.notes[len(feeder.findings) :]:
+        words["Notes on the circuit"] = " ".join(notes)
     words |= {f"Input {key}": input_words(study, key) for key in study.groups}
     varied = {target.element for target in study.targets}
     if fixed := [name for name in feeder.devices.names if name not in varied]:
@@ -140,14 +140,31 @@ def margin_words(limits: Limits) -> str:
 def _limits_words(study: FeederModel) -> str:
     limits = study.limits
     words = (
-        f"A violation is {limits}. One that the base case already has is worsened once it is "
-        f"{margin_words(limits)} further out. Neutral and dead nodes never count."
+        f"A violation is {violation_words(study)}. One that the base case already has is "
+        f"worsened once it is {margin_words(limits)} further out. Neutral, unused and dead nodes "
+        "never count."
     )
     if study.baseline.judged["line_to_line_pu"].any():
-        words += " Ungrounded sections are judged line to line."
-    if len(study.nodes) < len(study.feeder.nodes):
-        words += f" Voltage is judged at the {counted(len(study.nodes), 'watched node')} only."
-    return words
+        words += " Deltas are judged line to line, and four-wire sections phase to neutral."
+    return " ".join(filter(None, [words, transformer_words(study), watch_words(study)]))
+
+
+def violation_words(study: FeederModel) -> str:
+    return study.limits.words("at a watched node" if watch_words(study) else "")
+
+
+def watch_words(study: FeederModel) -> str:
+    watched, nodes = len(set(study.nodes)), len(study.feeder.nodes)
+    return f"Voltage is judged at {watched:,} of {nodes:,} nodes only." if watched < nodes else ""
+
+
+def transformer_words(study: FeederModel) -> str:
+    shares = study.feeder.elements.over_nameplate
+    judged = (check.places for check in study.checks if check.name == "thermal")
+    if not shares or all(name.startswith("line.") for places in judged for name in places):
+        return ""
+    span = " to ".join(dict.fromkeys(f"{share:.0%}" for share in (shares[0], shares[-1])))
+    return f"100% of a transformer is its normal rating, which is {span} of its nameplate kVA."
 
 
 def controls_words(study: FeederModel) -> str:

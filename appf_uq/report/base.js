@@ -131,6 +131,7 @@ const limitsOf = (measured) =>
   Object.keys(QUANTITY_OF)
     .filter((limit) => QUANTITY_OF[limit] === measured)
     .map((limit) => data.limits[limit])
+    .concat(measured === VOLTAGE ? data.limits.primary : [])
     .filter(known);
 
 /** One row's histogram, in equal bins from its minimum to its maximum. */

@@ -57,7 +57,7 @@ def voltage_envelope(result: ExplainedRun) -> mpl.figure.Figure:
     else:
         reason = "No sample has a solution." if len(points) else "No phase node is watched."
         axes.text(0.5, 0.5, reason, ha="center", transform=axes.transAxes)
-    limits = [at for at in (result.limits.low_pu, result.limits.high_pu) if at is not None]
+    limits = [at for at in result.limits.voltages.values() if at is not None]
     for k, limit in enumerate(limits):
         axes.axhline(limit, color=palette.LIMIT, lw=1, ls="--", label=None if k else "Limit")
     axes.margins(0.015, 0.05)

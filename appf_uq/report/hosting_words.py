@@ -16,6 +16,8 @@ from appf_uq.report.assumptions import (
     input_words,
     law_words,
     margin_words,
+    transformer_words,
+    watch_words,
 )
 from appf_uq.report.phrases import limit_words, outline, percent
 
@@ -36,7 +38,7 @@ def summary(result: HostingRecord) -> str:
         "Note": list(notes(result)),
         "Assumed": [f"{topic}: {words}" for topic, words in assumptions(result).items()],
     }
-    return outline(headline(result), _details(result), sections)
+    return outline(headline(result), _details(result), sections, result.study.feeder.findings)
 
 
 def der_words(template: DER) -> str:
@@ -164,6 +166,7 @@ def notes(result: HostingRecord) -> Iterator[str]:
     if affected := int(np.sum(result.buses()["unsolved"] > 0)):
         yield f"Some samples hunted or failed at {counted(affected, 'bus', 'buses')} of the map."
     yield from _notes_on_plan(plan)
+    yield from filter(None, [watch_words(plan.study), transformer_words(plan.study)])
 
 
 def _notes_on_plan(plan: HostingPlan) -> Iterator[str]:

@@ -61,10 +61,9 @@ function inputShares(row) {
 function placeDetails(place) {
   const { table, row, measured } = place;
   const { undervoltage, overvoltage } = data.limits;
-  const limits =
-    measured === VOLTAGE
-      ? { low: undervoltage, high: overvoltage }
-      : { high: limitsOf(measured)[0] };
+  // With limits by class, one pair of lines would be wrong for some places.
+  const band = data.limits.primary.length ? {} : { low: undervoltage, high: overvoltage };
+  const limits = measured === VOLTAGE ? band : { high: limitsOf(measured)[0] };
   const statistics = pairs([
     ["Risk", isUnrated(place) ? "unrated, so not judged" : make("b", chance(table, row))],
     ["Base case", measured.text(table.base[row])],

@@ -1,11 +1,12 @@
 """Figures and names as every summary and page words them."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+FINDINGS_TITLE = "Check the model first"
 EXTREME_WORDS = {
     "undervoltage": "lowest voltage",
     "overvoltage": "highest voltage",
@@ -54,9 +55,18 @@ def cross_check_words(table: pd.DataFrame) -> str:
     )
 
 
-def outline(headline: str, details: Iterable[str], sections: Mapping[str, Iterable[str]]) -> str:
+def finding_lines(findings: Sequence[str]) -> list[str]:
+    return [f"{FINDINGS_TITLE}:", *(f"  {line}" for line in findings), ""] if findings else []
+
+
+def outline(
+    headline: str,
+    details: Iterable[str],
+    sections: Mapping[str, Iterable[str]],
+    findings: Sequence[str],
+) -> str:
     """Indented sentences under their titles. An empty section is left out."""
-    lines = [headline, *(f"  {line}" for line in details)]
+    lines = [*finding_lines(findings), headline, *(f"  {line}" for line in details)]
     for title, sentences in sections.items():
         if indented := [f"  {line}" for line in sentences]:
             lines += ["", f"{title}:", *indented]

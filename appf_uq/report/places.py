@@ -13,8 +13,8 @@ def locate(feeder: Feeder, names: ArrayLike) -> tuple[NDArray[np.intp], NDArray[
     known = {bus: (k, True) for k, bus in enumerate(topology.buses)}
     of_nodes = zip(topology.node_bus.tolist(), topology.is_phase.tolist(), strict=True)
     known.update(zip(feeder.nodes, of_nodes, strict=True))
-    for a, b in topology.ungrounded_pairs.tolist():
-        known[f"{feeder.nodes[a]}.{topology.node_phase[b]}"] = known[feeder.nodes[a]]
+    for name, first in zip(topology.pair_names, topology.pairs[:, 0].tolist(), strict=True):
+        known[name] = known[feeder.nodes[first]]
     found = []
     for name in map(str, np.asarray(names, dtype=object).tolist()):
         if (place := known.get(name) or known.get(name.strip().lower())) is None:

@@ -14,7 +14,7 @@ _LEAST_PRIMARY_SHARE = 0.1
 
 
 def voltage_points(result: ExplainedRun, *, details: bool = False) -> pd.DataFrame:
-    """The statistics of grounded phase nodes, then of pairs of ungrounded ones, by name.
+    """The statistics of the voltages that customers see, by name: nodes, then pairs of nodes.
 
     Added columns: ``row`` in the voltage table continued by the line-to-line table, ``bus`` as an
     index, ``series`` as a key of ``SERIES``, and ``upstream``, the point before on the same wire,
@@ -29,7 +29,7 @@ def voltage_points(result: ExplainedRun, *, details: bool = False) -> pd.DataFra
     first_nodes = nodes.index.tolist() + [pair.rpartition(".")[0] for pair in pairs.index]
     node = pd.Index(feeder.nodes).get_indexer(pd.Index(first_nodes))
     is_pair = np.arange(len(table)) >= len(nodes)
-    row = np.flatnonzero(topology.is_phase[node] & (topology.ungrounded[node] == is_pair))
+    row = np.flatnonzero(is_pair | topology.to_earth[node])
     table, node = table.iloc[row], node[row]
 
     bus = topology.node_bus[node]
@@ -40,6 +40,13 @@ def voltage_points(result: ExplainedRun, *, details: bool = False) -> pd.DataFra
     before = zip(topology.parent[bus].tolist(), wires, levels, strict=True)
     upstream = np.array([index.get(key, k) for k, key in enumerate(before)], dtype=np.intp)
 
+    is_phase = dict(zip(feeder.nodes, topology.is_phase.tolist(), strict=True))
+    wires = [  # A phase against its neutral is that phase.
+        wire
+        if is_phase.get(f"{topology.buses[at]}.{wire.rpartition('.')[2]}")
+        else wire.split(".")[0]
+        for wire, at in zip(wires, bus.tolist(), strict=True)
+    ]
     series = [f"Phase{'s' * ('.' in wire)} {wire.replace('.', '-')}" for wire in wires]
     series = [name if name in SERIES else "Other" for name in series]
     # The legs of a service are numbered 1 and 2 whatever phase feeds them.

@@ -35,6 +35,7 @@ def page_data(result: ExplainedRun, sensitivity: Sensitivity | None) -> dict[str
         "limits": {
             "undervoltage": limits.low_pu,
             "overvoltage": limits.high_pu,
+            "primary": [at for at in (limits.primary_low_pu, limits.primary_high_pu) if at],
             "thermal": limits.loading_pu,
             "unbalance": limits.unbalance_pu,
         },

@@ -12,11 +12,11 @@ from appf_uq.analyses.explanation import ExplainedRun
 from appf_uq.base.words import counted
 from appf_uq.report import cause_sections, detail_sections
 from appf_uq.report.answer import answer_to
-from appf_uq.report.assumptions import run_assumptions
+from appf_uq.report.assumptions import run_assumptions, violation_words
 from appf_uq.report.cause_sections import salib
 from appf_uq.report.html_numbers import LIMIT_TITLES, estimate
 from appf_uq.report.markup import Html, joined, slot, table, tag
-from appf_uq.report.phrases import interval, percent
+from appf_uq.report.phrases import FINDINGS_TITLE, interval, percent
 from appf_uq.surrogates import Sensitivity, Surrogate
 
 
@@ -80,8 +80,9 @@ def _answer(result: ExplainedRun) -> Html:
 
     reasons = [column("Main causes", answer.causes), column("In detail", further)]
     return joined(
+        tag("div.warning", column(FINDINGS_TITLE, answer.findings)) if answer.findings else None,
         tag("p.headline", answer.headline),
-        tag("p.lead", f"A violation is {result.limits}."),
+        tag("p.lead", f"A violation is {violation_words(result.study)}."),
         _tiles(result) if result.failed_count < result.samples else None,
         tag(
             "div.findings",
@@ -159,7 +160,7 @@ def _violations(result: ExplainedRun) -> Html | None:
 def _voltage(result: ExplainedRun) -> Html:
     lead = "Lines join each node's median. Bands show how far its voltage ranges over the samples."
     if result.study.baseline.judged["line_to_line_pu"].any():
-        lead += " Ungrounded sections are shown line to line."
+        lead += " Deltas are shown line to line, and four-wire sections phase to neutral."
     if result.effective_samples != result.samples:
         lead += " The samples are weighted, so the outer band reaches very unlikely values."
     return joined(tag("p.lead", lead), slot("envelope"))

@@ -26,6 +26,7 @@ LIMITS = Schema(
     Limits,
     "low_pu high_pu loading_pu unbalance_pu customers_only "
     "worsened_voltage_pu worsened_loading_pu worsened_unbalance_pu",
+    optional="primary_low_pu primary_high_pu primary_above_kv",
 )
 _PRECISION = Schema(samplers.Precision, "relative absolute")
 _CORRELATION = Schema(Correlation, "value kind repair labels")
@@ -81,6 +82,9 @@ def decode(
 def fingerprint(study: FeederModel, plan: Plan, purpose: Any = None) -> str:
     """Equal for jobs that draw the same samples and judge them alike."""
     text, arrays = to_json(encode(study, plan) | ({"purpose": purpose} if purpose else {}))
+    topology = study.feeder.topology
+    if len(topology.pairs) > len(topology.ungrounded_pairs):  # Version 1 judged these to earth.
+        text += " ".join(topology.pair_names)
     digest = hashlib.sha256((study.feeder.script + text).encode(errors="backslashreplace"))
     for array in (*arrays.values(), plan.design(study.inputs).draws(0, 1).x.astype(np.float16)):
         digest.update(array.astype(np.float32).tobytes())

@@ -135,6 +135,7 @@ class Run:
         hits = summary.stacked(f"{check.output}.crossings")[:, :, check.side, check.columns]
         shown = np.flatnonzero(everywhere | check.existing | hits[:, 0].any(axis=0))
         worst, existing = summary.extremes(check)[shown], check.existing[shown]
+        threshold = check.thresholds()[shown]
         worsened: NDArray[Any] = np.zeros_like(hits[..., shown])
         if existing.any():
             worsened[..., existing] = summary.stacked(f"{check.output}.worsened.{check.name}")
@@ -146,10 +147,10 @@ class Run:
                 **risk_columns(self._estimates.probability(hits[..., shown])),
                 "kind": np.where(existing, "existing", "new"),
                 **{name: np.where(existing, at, np.nan) for name, at in worsened_risk.items()},
-                "threshold_pu": check.threshold,
+                "threshold_pu": threshold,
                 "base_pu": check.base[shown],
                 "worst_pu": worst,
-                "excess": check.sign * (worst - check.threshold),
+                "excess": check.sign * (worst - threshold),
             }
         )
 
@@ -292,7 +293,7 @@ class Run:
 
         def rank(check: Any) -> tuple[float, ...]:
             worst = self.summary.extremes(check)
-            nearness = np.max(check.sign * (worst - check.threshold)) / max(check.threshold, 1e-9)
+            nearness = np.max(check.sign * (worst / np.maximum(check.threshold, 1e-9) - 1))
             risks = (self.risk(kind, limit=check.name) for kind in ("new_or_worsened", "any"))
             return (*(risk.probability for risk in risks), nearness)
 

@@ -96,7 +96,8 @@ class Summariser:
         self._thresholds = _SIGNS * np.inf
         self._worse = []
         for check in checks:
-            self._thresholds[check.limit] = check.threshold
+            if not np.ndim(check.threshold):
+                self._thresholds[check.limit] = check.threshold
             worse = check.thresholds("worsened")
             self._worse.append((check.columns[check.existing], worse[check.existing]))
         self._checked = sorted({check.limit for check in checks})
@@ -130,6 +131,13 @@ class Summariser:
         samples["new"] = np.repeat(-_SIGNS * np.inf, len(solution), axis=1)
         samples["existing"] = samples["new"].copy()
         samples["worsened"] = np.zeros(samples["new"].shape, dtype=bool)
+        # Where the classes of voltage differ in their limit, an extreme does not tell.
+        samples["past"] = np.zeros((2, *samples["new"].shape), dtype=bool)
+        for check in self._checks:
+            if np.ndim(check.threshold):
+                past = check.excess(solution) > 0
+                for k, columns in enumerate((~check.existing, check.existing)):
+                    samples["past"][k, check.limit] |= past[:, columns].any(axis=1)
         for replicate in _replicates(summary, samples):
             self._add_places(replicate, solution, samples)
         samples["any"] = _SIGNS * np.maximum(_SIGNS * samples["new"], _SIGNS * samples["existing"])
@@ -164,9 +172,10 @@ class Summariser:
 
     def _add_risks(self, replicate: Replicate, samples: Arrays) -> None:
         flags = {
-            kind: _SIGNS * samples[kind] > _SIGNS * self._thresholds
-            for kind in ("any", "new", "existing")
+            kind: (_SIGNS * samples[kind] > _SIGNS * self._thresholds) | past
+            for kind, past in zip(("new", "existing"), samples["past"], strict=True)
         }
+        flags["any"] = flags["new"] | flags["existing"]
         flags.update(
             worsened=samples["worsened"], new_or_worsened=flags["new"] | samples["worsened"]
         )

@@ -17,6 +17,7 @@ SCHEMAS = {**feeder_schema.SCHEMAS, "Limits": definition.LIMITS}
 def test_a_schema_stores_every_field_of_its_record(name):
     schema = SCHEMAS[name]
     stored = {schema.renamed.get(field, field) for field in schema.fields.split()}
+    stored |= set(schema.optional.split())
     assert stored == {field.name for field in dataclasses.fields(schema.kind)}
 
 

@@ -10,8 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import appf_uq as uq
+from appf_uq.grid.script_syntax import parameters
 from appf_uq.opendss import files, read_script
-from appf_uq.opendss.syntax import parameters
 
 MASTER = """Clear
 New Circuit.town basekV=12.47  ! Zürich

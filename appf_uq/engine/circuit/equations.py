@@ -156,8 +156,9 @@ class Equations:
             u = self.network.port_voltages(voltage)
             change = self.responded(voltage, case, _DIFFERENCE) - self.responded(voltage, case)
             per_v = self.port_admittance(u, change / _DIFFERENCE, case.held) * u
-            half = per_v[port] * responders.sensed_weight[sensed] / 2
-            direction = _direction(responders.sensed_phasors(voltage))[sensed]
+            phasors = responders.sensed_phasors(voltage)
+            half = per_v[port] * responders.weights(np.abs(phasors))[sensed] / 2
+            direction = _direction(phasors)[sensed]
             a, b = np.append(a, half * direction.conj()), np.append(b, half * direction)
         return self.entries(a, b, case.positions)
 

@@ -7,6 +7,7 @@ one of these, so that the usual study, with one factor per load, derives nothing
 
 from collections import defaultdict
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from appf_uq.engine.circuit.responders import UNLIMITED, Responders, inverter_ta
 from appf_uq.engine.kernels.inverters import inverter_output
 from appf_uq.engine.kernels.lanes import Array
 from appf_uq.grid.devices import Inverter, WindTurbine
+from appf_uq.grid.inverters import following_power
 from appf_uq.grid.targets import Target
 
 Product = tuple[int, ...]
@@ -169,14 +171,14 @@ class Drive:
     def curtailed_kw(self, inputs: Array, sensed_pu: Array) -> Array:
         """The PV power that kVA ratings and volt-watt curves hold back."""
         terms, devices = self._terms(inputs), self.network.feeder.devices
-        lost = (self._plain.unhindered(terms) - self._plain.outputs(terms)[0]).sum(axis=1)
+        lost = self._plain.curtailed(terms)
         smart = self._smart.unhindered(terms)
         output = self.responders.inverter_outputs(self.rows(inputs), sensed_pu)[0]
-        lost += (smart - output[:, : smart.shape[1]]).sum(axis=1)
+        lost += (smart - output[:, : smart.shape[1]])[:, ~self._smart.stores].sum(axis=1)
         counted = {*self._plain.devices, *self._smart.devices}
         rest = [k for k, e in enumerate(devices.equipment) if isinstance(e, Inverter)]
         steady = _Panels(self, [k for k in rest if k not in counted], {})
-        lost += (steady.unhindered(terms[:1]) - steady.outputs(terms[:1])[0]).sum()
+        lost += steady.curtailed(terms[:1]).sum()
         return lost * BASE_KVA
 
 
@@ -209,7 +211,7 @@ class _Products:
 
 
 class _Panels:
-    """PV systems up to their inverters' terminals."""
+    """PV systems and controlled batteries, up to their inverters' terminals."""
 
     def __init__(self, drive: Drive, devices: list[int], by_device: dict[int, list[int]]) -> None:
         equipment = drive.network.feeder.devices.equipment
@@ -225,12 +227,16 @@ class _Panels:
         given = np.array([bool(product) for product in reaching("pf")], bool)
         self._table["kvar"][given] = 0.0
         ratios = var_ratio(np.array([inverter.power_factor or 1.0 for inverter in inverters]))
-        on_curve = [bool(e.response and e.response.volt_var) for e in inverters]
+        on_curve = [
+            bool(e.power_response or (e.response and e.response.volt_var)) for e in inverters
+        ]
         self._ratio = np.where(on_curve, 0.0, np.where(given, 1.0, ratios))
         self._dc, self._least = (
             np.array([getattr(inverter, name) for inverter in inverters]) / BASE_KVA
             for name in ("dc_kw", "stop_below_kw")
         )
+        self.stores = np.array([inverter.stores for inverter in inverters], bool)
+        self._following = {k: e for k, e in enumerate(inverters) if e.power_response}
         self._by_efficiency = defaultdict(list)
         for k, inverter in enumerate(inverters):
             if inverter.efficiency is not None:
@@ -238,18 +244,40 @@ class _Panels:
 
     def conditions(self, terms: Array) -> tuple[Array, Array, Array]:
         """Per sample and system: the power available, the size, and the ratio of Q to P."""
-        dc, size = self._dc * self._sun(terms), np.maximum(self._size(terms), 0.0)
+        dc, running, size = self._panel_power(terms)
+        available = np.maximum(dc, np.where(self.stores, -np.inf, 0.0)) * running * size
+        return available, size, self._ratio * self._set_ratio(terms)
+
+    def _panel_power(self, terms: Array) -> tuple[Array, Array, Array]:
+        """At size 1, and after the losses of an inverter that runs."""
+        dc = self._dc * self._sun(terms)
         running = dc >= self._least
         for curve, group in self._by_efficiency.items():
-            dc[:, group] *= curve(dc[:, group] / self._table["kva"][group])
-        available = np.maximum(dc, 0.0) * running * size
-        return available, size, self._ratio * self._set_ratio(terms)
+            efficiency = curve(dc[:, group] / self._table["kva"][group])
+            dc[:, group] *= np.where(running[:, group], efficiency, 1.0)
+        return dc, running, np.maximum(self._size(terms), 0.0)
 
     def unhindered(self, terms: Array) -> Array:
         available, size, _ = self.conditions(terms)
         return np.minimum(available, self._table["max_kw"] * size)
 
+    def curtailed(self, terms: Array) -> Array:
+        return np.maximum(self.unhindered(terms) - self.outputs(terms)[0], 0.0).sum(axis=1)
+
     def outputs(self, terms: Array) -> tuple[Array, Array]:
         if not self.devices:
             return terms[:, :0], terms[:, :0]
-        return inverter_output(self._table, *self.conditions(terms), 0.0, UNLIMITED)
+        table: Any = self._table
+        available, size, ratio = self.conditions(terms)
+        if self._following:
+            table = {name: table[name] for name in table.dtype.names}
+            table["max_kw"] = table["max_kw"].copy()
+            table["max_kw"][list(self._following)] = UNLIMITED
+            table["kvar"] = np.tile(table["kvar"], (len(terms), 1))
+            dc, running, _ = self._panel_power(terms)
+            for k, inverter in self._following.items():
+                panel_kw = BASE_KVA * np.maximum(dc[:, k], 0.0)
+                kw = np.minimum(panel_kw, inverter.max_kw) * running[:, k]
+                kw, kvar = following_power(inverter, panel_kw, kw)
+                available[:, k], table["kvar"][:, k] = size[:, k] * kw / BASE_KVA, kvar / BASE_KVA
+        return inverter_output(table, available, size, ratio, 0.0, UNLIMITED)

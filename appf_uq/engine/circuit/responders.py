@@ -63,10 +63,13 @@ class Responders:
             response = inverter.response
             assert response is not None
             curves[k] = [_hinges(response.volt_var, 0.0), _hinges(response.volt_watt, UNLIMITED)]
-            for node in response.sensed_nodes:
-                weight = network.feeder.base_v[node] / response.sensed_base_v
-                weight /= len(response.sensed_nodes)
-                sensed.append((k, network.unknown[node], network.ground, weight))
+            extreme = self.table["extreme"][k] = {"max": 1, "min": -1}.get(
+                response.sensed_choice, 0
+            )
+            for first, second, base_v in response.sensors:
+                weight = network.feeder.base_v[max(first, second)] / base_v
+                weight /= 1 if extreme else len(response.sensed_nodes)
+                sensed.append((k, *network.unknown[[first, second]], weight))
         for k, (device, hold) in enumerate(holders.items(), len(smart)):
             row, ports = self.table[k], np.flatnonzero(owners == device)
             row["holds_voltage"], row["target_pu"] = True, hold.target_pu
@@ -95,17 +98,28 @@ class Responders:
     def sensed_phasors(self, voltage: Array) -> Array:
         return voltage[..., self.sensed_nodes[:, 0]] - voltage[..., self.sensed_nodes[:, 1]]
 
-    def average(self, per_sensed: Array) -> Array:
-        """Each device's voltage from the magnitudes that it senses."""
+    def weights(self, magnitudes: Array) -> Array:
+        """What each sensed magnitude counts. Where an extreme is taken, only that one does."""
+        extreme, starts = self.table["extreme"][self.sensed_owner], self.table["sensed_start"]
+        if not extreme.any():
+            return self.sensed_weight
+        signed = extreme * magnitudes * self.sensed_weight
+        leads = signed == np.maximum.reduceat(signed, starts, axis=-1)[..., self.sensed_owner]
+        ties = np.add.reduceat(leads, starts, axis=-1, dtype=int)[..., self.sensed_owner]
+        return self.sensed_weight * np.where(extreme, leads / np.maximum(ties, 1), 1.0)
+
+    def average(self, magnitudes: Array, changes: Array | None = None) -> Array:
+        """Each device's voltage from the magnitudes that it senses, or its change from theirs."""
         if not len(self):
-            return per_sensed
-        weighted = per_sensed * self.sensed_weight
+            return magnitudes
+        weighted = (magnitudes if changes is None else changes) * self.weights(magnitudes)
         return np.add.reduceat(weighted, self.table["sensed_start"], axis=-1)
 
     def change(self, voltage: Array, deviation: Array) -> Array:
         """How a small deviation from ``voltage`` moves each device's voltage."""
-        along = np.exp(-1j * np.angle(self.sensed_phasors(voltage)))
-        return self.average((self.sensed_phasors(deviation) * along).real)
+        sensed = self.sensed_phasors(voltage)
+        changes = (self.sensed_phasors(deviation) * np.exp(-1j * np.angle(sensed))).real
+        return self.average(np.abs(sensed), changes)
 
     def holding_vars(self, present: Array, v: Array, coupling: Array) -> Array:
         """The Q within limits that brings the holders' voltages from ``v`` to their targets."""

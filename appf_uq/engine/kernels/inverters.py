@@ -33,11 +33,12 @@ _ROWS = ["available_row", "size_row", "var_ratio_row", "output_row"]
 RESPONDER = np.dtype(
     [(name, np.float64) for name in [*_RATINGS, *_CURVE_BASES, *_PRIORITY_WEIGHTS]]
     + [(name, np.float64) for name in ("loop_gain", "target_pu", "anchor_q")]
-    + [(name, np.int64) for name in [*_ROWS, "sensed_start", "sensed_end"]]
+    + [(name, np.int64) for name in [*_ROWS, "sensed_start", "sensed_end", "extreme"]]
     + [("holds_voltage", np.bool_)],
     align=True,
 )
-"""A device whose output follows the mean magnitude of the voltages that it senses."""
+"""A device whose output follows the weighted magnitudes of the voltages that it senses: their sum,
+or the largest where ``extreme`` is 1, or the smallest where it is -1."""
 
 SENSED = np.dtype(
     [("first", np.int64), ("second", np.int64), ("anchor", np.complex128), ("weight", np.float64)]
@@ -64,32 +65,33 @@ def clip(value: Lanes, low: Lanes, high: Lanes) -> Lanes:
 def inverter_output(
     inverter: Record, available: Lanes, size: Lanes, var_ratio: Lanes, var: Lanes, watt: Lanes
 ) -> tuple[Lanes, Lanes]:
-    """P and Q, given the power available and the values of the volt-var and volt-watt curves."""
-    kva = inverter["kva"] * size
+    """P and Q, given the power available and the values of the volt-var and volt-watt curves.
+
+    A battery that charges has a negative power available.
+    """
+    kva, sign = inverter["kva"] * size, 1.0 - where(available < 0.0, 2.0, 0.0 * available)
     watt_base = inverter["watt_base"] * size + inverter["watt_of_available"] * available
-    p = minimum(minimum(maximum(0.0, watt) * watt_base, inverter["max_kw"] * size), available)
+    p = where(available < 0.0, -available, minimum(maximum(0.0, watt) * watt_base, available))
+    p = minimum(p, inverter["max_kw"] * size)
     headroom = sqrt(maximum(0.0, kva * kva - p * p))
     injected, absorbed = inverter["max_kvar"] * size, inverter["max_absorbed_kvar"] * size
     limit = where(var > 0.0, injected, absorbed)
-    var_base = inverter["var_of_limit"] * limit
-    var_base += inverter["var_of_headroom"] * where(headroom > 0.0, headroom, limit)
-    q = p * var_ratio + inverter["kvar"] * size + var * var_base
+    var_base = inverter["var_of_limit"] * limit + inverter["var_of_headroom"] * headroom
+    set_q = sign * p * var_ratio + inverter["kvar"] * size
 
     full_vars_from = inverter["full_vars_from"] * size
     allowed = where(p < full_vars_from, p / maximum(1e-30, full_vars_from), 1.0)
     allowed = where(p < inverter["no_vars_below"] * size, 0.0, allowed)
-    q = clip(q, -absorbed * allowed, injected * allowed)
+    q = clip(set_q + clip(var, -1.0, 1.0) * var_base, -absorbed * allowed, injected * allowed)
+    cut_short = (allowed == 1.0) & (abs(q) < inverter["keeps_pf"] * abs(set_q))
+    p = where(cut_short, p * abs(q) / maximum(1e-30, abs(set_q)), p)
 
     shrink = inverter["keeps_pf"] * minimum(1.0, kva / maximum(1e-15, sqrt(p * p + q * q)))
-    beside_vars = sqrt(maximum(0.0, kva * kva - q * q))
-    return (
-        inverter["keeps_var"] * minimum(beside_vars, p)
-        + inverter["keeps_watt"] * minimum(kva, p)
-        + shrink * p,
-        inverter["keeps_var"] * clip(q, -kva, kva)
-        + inverter["keeps_watt"] * clip(q, -headroom, headroom)
-        + shrink * q,
-    )
+    kept_p = inverter["keeps_var"] * minimum(sqrt(maximum(0.0, kva * kva - q * q)), p)
+    kept_p += inverter["keeps_watt"] * minimum(kva, p)
+    kept_q = inverter["keeps_var"] * clip(q, -kva, kva)
+    kept_q += inverter["keeps_watt"] * clip(q, -headroom, headroom)
+    return sign * (kept_p + shrink * p), kept_q + shrink * q
 
 
 @inline
@@ -114,12 +116,16 @@ def respond(responders: Responders, state: Array, share: Lanes, drive: Array, ne
     """Move each device's output, which is part of the state, towards what its voltage asks."""
     for k in range(len(responders.table)):
         device = responders.table[k]
-        v = splat(state, 0.0)
+        v = splat(state, 1e30 if device.extreme < 0 else 0.0)
         for sensed in responders.sensed[device.sensed_start : device.sensed_end]:
             first, second = load_phasors(state, sensed.first), load_phasors(state, sensed.second)
             real = first[0] - second[0] + sensed.anchor.real
             imag = first[1] - second[1] + sensed.anchor.imag
-            v += sensed.weight * sqrt(real * real + imag * imag)
+            one = sensed.weight * sqrt(real * real + imag * imag)
+            if device.extreme == 0:
+                v += one
+            else:
+                v = maximum(v, one) if device.extreme > 0 else minimum(v, one)
         p, q = load_phasors(state, responders.first_slot + k)
         q += device.anchor_q
         if device.holds_voltage:

@@ -8,7 +8,7 @@ instead, so that the discrete outcome is that of an exact solver, whatever the t
 import math
 
 from appf_uq.base.compiling import inline, step
-from appf_uq.engine.kernels.controls import MOVED, UNCLEAR, control_round
+from appf_uq.engine.kernels.controls import control_round
 from appf_uq.engine.kernels.convergence import ACTIVE, assess, restart
 from appf_uq.engine.kernels.inverters import starved
 from appf_uq.engine.kernels.lanes import Array, load, store, width
@@ -43,6 +43,7 @@ from appf_uq.engine.kernels.workspace import (
     Options,
     Work,
 )
+from appf_uq.grid.control_steps import MOVED, UNCLEAR
 
 UNSOLVED, _HUNTING = Status.NO_SOLUTION.value, Status.HUNTING.value
 _CONVERGED, _EDGE_SETTLED = Status.CONVERGED.value, Status.EDGE_SETTLED.value

@@ -11,7 +11,6 @@ from scipy import sparse
 from appf_uq.engine.circuit.anchor import Anchor
 from appf_uq.engine.circuit.factorisation import real_blocks
 from appf_uq.engine.circuit.readout import Readout, picking
-from appf_uq.engine.kernels.controls import CONTROL_STATE
 from appf_uq.engine.kernels.convergence import PROGRESS
 from appf_uq.engine.kernels.inverters import SENSED, Responders
 from appf_uq.engine.kernels.lanes import Array, lane_count, tile_array
@@ -24,6 +23,7 @@ from appf_uq.engine.kernels.switching import SWITCHED, Switching
 from appf_uq.engine.kernels.workspace import BOARD_ROWS, Controls, Work
 from appf_uq.engine.solvers.problem import Problem
 from appf_uq.engine.solvers.tile_layout import Layout, complex_parts, complex_rows
+from appf_uq.grid.control_steps import CONTROL_STATE
 from appf_uq.grid.laws import BAND, HIGH, LOW, VoltageLaw
 
 _PROBES = 64

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from appf_uq.engine.circuit.anchor import Anchor, linearise, tune_inverters
-from appf_uq.engine.circuit.control_rule import control_rule
+from appf_uq.engine.circuit.control_rule import ControlRule
 from appf_uq.engine.circuit.equations import Equations
 from appf_uq.engine.circuit.factorisation import Solve
 from appf_uq.engine.circuit.network import Network
@@ -15,6 +15,7 @@ from appf_uq.engine.circuit.port_powers import Drive
 from appf_uq.engine.circuit.readout import StateRows
 from appf_uq.engine.kernels.lanes import Array
 from appf_uq.engine.solvers.newton import Iterate, Newton
+from appf_uq.grid.control_table import control_table
 from appf_uq.grid.targets import Target
 
 
@@ -31,7 +32,8 @@ class Problem:
         self.network, self.tol_pu, self.mismatch_pu = network, tol_pu, mismatch_pu
         self.drive = Drive(network, targets)
         self.nominal = self.drive.base_inputs if nominal is None else nominal
-        self.rule, self._sensors = control_rule(network.feeder)
+        table, self._sensors = control_table(network.feeder)
+        self.rule = ControlRule(table, network.feeder.max_control_iterations)
 
     @cached_property
     def sensors(self) -> sparse.csr_array:

@@ -80,3 +80,11 @@ def statements(lines: Iterable[str]) -> Iterator[tuple[int, str]]:
             in_block = "*/" not in line
         elif line and not line.startswith(("!", "//")):
             yield number, line
+
+
+def quoted(name: str) -> str:
+    """A name as one value, between the first pair of marks that it does not hold itself."""
+    for opening, closing in _CLOSING.items():
+        if closing not in name:
+            return f"{opening}{name}{closing}"
+    raise ValueError(f"No OpenDSS statement can hold the name {name!r}. Rename that element.")

@@ -1,0 +1,92 @@
+"""What a line or a transformer is rated for, and whether that is more than OpenDSS's default."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from appf_uq.base.words import listing
+from appf_uq.opendss.binding import Engine, Item
+
+_RATED = ("line", "transformer", "autotrans")
+_DEFAULT_A, _DEFAULT_EMERGENCY_A = 400.0, 600.0
+_OVER_NAMEPLATE = 1.1
+
+
+def season_of(engine: Engine) -> int | None:
+    """The entry of each ``Ratings`` that the script chooses for its hour, if it does."""
+    signal = engine.option("seasonsignal")
+    if not (engine.option("seasonrating").startswith(("y", "t")) and engine.has("xycurve", signal)):
+        return None
+    curve = engine.find(f"xycurve.{signal}")
+    return int(
+        np.interp(engine.Solution_Get_Hour(), curve.numbers("xarray"), curve.numbers("yarray"))
+    )
+
+
+def rating_a(item: Item, season: int | None) -> float:
+    """NaN for none."""
+    if item.kind not in _RATED:
+        return np.nan
+    rating, seasonal = item.number("normamps"), _seasonal_a(item)
+    if season is not None and 0 <= season < len(seasonal):
+        rating = seasonal[season]
+    elif len(seasonal) and not _has_normal_rating(item):
+        rating = seasonal.min()
+    return rating if rating > 0 else np.nan
+
+
+def is_rated(item: Item) -> bool:
+    if np.isnan(rating_a(item, None)):
+        return False
+    return bool(len(_seasonal_a(item))) or _has_normal_rating(item)
+
+
+def over_nameplate(item: Item) -> float:
+    """A transformer's normal rating over its kVA, and 0 for all else."""
+    if item.kind == "line":
+        return 0.0
+    return round(item.number("normhkva") / float(item.numbers("kvas")[0]), 2)
+
+
+def has_saved_default_rating(line: Item) -> bool:
+    """'Save Circuit' writes out all three of a line's ratings, whether anyone gave them or not."""
+    if (line.number("normamps"), line.number("emergamps")) != (_DEFAULT_A, _DEFAULT_EMERGENCY_A):
+        return False
+    code = line.link("linecode")
+    own = line.given("ratings") > (line.given("linecode") + 1 if code else 0)
+    in_code = bool(code and code.given("normamps"))
+    return own and not in_code and line.numbers("ratings").tolist() == [_DEFAULT_A]
+
+
+def rating_notes(engine: Engine) -> Iterator[str]:
+    names = [i.name for kind in _RATED for i in engine.enabled(kind) if len(_seasonal_a(i))]
+    if names and (season := season_of(engine)) is not None:
+        yield f"These have the rating of season {season}, counted from 0: {listing(names)}."
+    elif names:
+        yield (
+            f"No season is chosen, so these have their normal rating, or else their lowest: "
+            f"{listing(names)}. Choose one with 'Set SeasonRating=yes SeasonSignal=CURVE'."
+        )
+
+
+def _seasonal_a(item: Item) -> np.ndarray:
+    """Empty unless it has several seasons."""
+    if item.kind == "autotrans" or len(ratings := item.numbers("ratings")) < 2:
+        return np.zeros(0)
+    if item.kind == "line":
+        return ratings
+    return _OVER_NAMEPLATE * ratings * item.number("normamps") / item.number("normhkva")
+
+
+def _has_normal_rating(item: Item) -> bool:
+    if item.kind != "line":
+        by_code = item.kind == "transformer" and item.given("xfmrcode")
+        return bool(by_code or any(item.given(name) for name in ("kva", "kvas", "normhkva")))
+    if item.number("normamps") != _DEFAULT_A:
+        return True
+    if has_saved_default_rating(item):
+        return False
+    if code := item.link("linecode"):
+        # Taking a line code marks the rating as given too, two steps after the code itself.
+        return bool(code.given("normamps")) or item.given("normamps") > item.given("linecode") + 2
+    return bool(item.given("normamps") or item.link("geometry"))
