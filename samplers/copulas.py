@@ -13,7 +13,9 @@ from appf_uq.base.arguments import choice
 from .correlation import check_entries, feasible, pearson_to_normal, rank_to_normal
 from .factors import FactorBlock, FactorModel, factorise
 from .marginals import Marginal
-from .measurements import fitted_correlation, measured_columns
+from .measured_correlation import fitted_correlation
+from .measurements import measured_columns
+from .table_columns import Column
 
 
 def checked_names(names: Iterable[str]) -> tuple[str, ...]:
@@ -175,14 +177,20 @@ class GaussianCopula:
         return cls(names, factorise(matrix, tolerance=tolerance))
 
     @classmethod
-    def fit(cls, measurements: Any, names: Iterable[str] | None = None) -> "GaussianCopula":
+    def fit(
+        cls,
+        measurements: Any,
+        names: Iterable[str] | None = None,
+        *,
+        decimal: str | None = None,
+        sheet: str | int | None = None,
+    ) -> "GaussianCopula":
         """From the rank correlations of a measurement file, a table or a mapping of columns.
 
         Each pair uses the rows that hold both. `names` picks columns; the default is every
-        numeric one.
+        numeric one. `decimal` and `sheet` are those of `read_table`.
         """
-        columns = measured_columns(measurements, names)
-        return cls.from_matrix(columns, fitted_correlation(columns), kind="normal", repair=True)
+        return fitted_copula(measured_columns(measurements, names, decimal=decimal, sheet=sheet))
 
     def normal_correlation(self) -> np.ndarray:
         """The correlation of the normal scores, in the order of `names`."""
@@ -196,6 +204,11 @@ class GaussianCopula:
         normal = pearson_to_normal(self._pearson, marginals, self.names)
         normal = feasible(normal, self.names, repair=self._repair)
         return factorise(normal, tolerance=self._tolerance)
+
+
+def fitted_copula(columns: Mapping[str, Column]) -> GaussianCopula:
+    matrix = fitted_correlation({name: column.values for name, column in columns.items()})
+    return GaussianCopula.from_matrix(columns, matrix, kind="normal", repair=True)
 
 
 def _in_order(matrix: Any, names: tuple[str, ...]) -> np.ndarray:

@@ -45,7 +45,9 @@ def check_entries(matrix: np.ndarray, names: Sequence[str]) -> None:
             )
 
 
-def feasible(matrix: np.ndarray, names: Sequence[str], *, repair: bool) -> np.ndarray:
+def feasible(
+    matrix: np.ndarray, names: Sequence[str], *, repair: bool, rounds: int = 200
+) -> np.ndarray:
     """A positive semi-definite normal-score correlation."""
     try:
         np.linalg.cholesky(matrix + 1e-9 * np.eye(len(matrix)))
@@ -61,7 +63,7 @@ def feasible(matrix: np.ndarray, names: Sequence[str], *, repair: bool) -> np.nd
             f"conflict is mostly among {', '.join(repr(names[i]) for i in involved)}. Correct "
             "them, or pass repair=True to use the nearest valid matrix"
         )
-    nearest = nearest_correlation(matrix)
+    nearest = nearest_correlation(matrix, rounds)
     change = np.abs(nearest - matrix)
     row, column = np.unravel_index(change.argmax(), change.shape)
     SamplingWarning.issue(
@@ -72,10 +74,10 @@ def feasible(matrix: np.ndarray, names: Sequence[str], *, repair: bool) -> np.nd
     return nearest
 
 
-def nearest_correlation(matrix: np.ndarray) -> np.ndarray:
+def nearest_correlation(matrix: np.ndarray, rounds: int = 200) -> np.ndarray:
     """The nearest correlation in the Frobenius norm, by Higham's alternating projections."""
     shifted = matrix.copy()
-    for _ in range(200):
+    for _ in range(rounds):
         variances, directions = np.linalg.eigh(shifted)
         nearest = (directions * np.maximum(variances, 0)) @ directions.T
         gap = 1 - np.diag(nearest)

@@ -10,8 +10,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
+from appf_uq.base.words import listing
+
 from .marginals import Marginal, PointMass, as_marginal
-from .measurements import measured_columns
+from .measurements import Scale, measured_columns
+from .table_columns import Column
 
 
 class Truncated(Marginal):
@@ -149,6 +152,9 @@ class Empirical(Marginal):
     so is a repeated value such as zero at night. `discrete=True` draws only measured values.
     """
 
+    unit = ""
+    """The unit that its file gave the values."""
+
     def __init__(self, values: ArrayLike, *, discrete: bool = False) -> None:
         if isinstance(values, str | os.PathLike):
             raise ValueError("for a file, use Empirical.from_file(path, column)")
@@ -160,17 +166,27 @@ class Empirical(Marginal):
             raise ValueError("an empirical marginal needs one or more values, all finite")
         self.values.flags.writeable = False
         self.discrete = discrete
-        self._levels = (np.arange(len(self.values)) + 0.5) / len(self.values)
 
     @classmethod
     def from_file(
-        cls, path: str | os.PathLike[str], column: str | None = None, *, discrete: bool = False
+        cls,
+        path: str | os.PathLike[str],
+        column: str | None = None,
+        *,
+        discrete: bool = False,
+        scale: Scale = None,
+        decimal: str | None = None,
+        sheet: str | int | None = None,
     ) -> "Empirical":
-        """From a column of a measurement file. The name may be left out if there is only one."""
-        columns = measured_columns(path, column)
+        """From a column of a measurement file. The name may be left out if there is only one.
+
+        `scale` turns readings into factors: it divides them by their `"mean"`, their `"peak"` or
+        a number. `decimal` and `sheet` are those of `read_table`.
+        """
+        columns = measured_columns(path, column, scale=scale, decimal=decimal, sheet=sheet)
         if len(columns) > 1:
-            raise ValueError(f"{path} has several columns; name one of {', '.join(columns)}")
-        return cls(*columns.values(), discrete=discrete)
+            raise ValueError(f"{path} has several columns; name one of {listing([*columns], 30)}")
+        return measured_law(*columns.values(), discrete=discrete)
 
     def __repr__(self) -> str:
         return f"Empirical({len(self.values)} values, {self.values[0]:g} to {self.values[-1]:g})"
@@ -189,7 +205,8 @@ class Empirical(Marginal):
         value = np.asarray(value, dtype=float)
         if self.discrete:
             return np.searchsorted(self.values, value, side="right") / len(self.values)
-        level = np.interp(value, self.values, self._levels, left=0.0)
+        levels = (np.arange(len(self.values)) + 0.5) / len(self.values)
+        level = np.interp(value, self.values, levels, left=0.0)
         return np.where(value >= self.values[-1], 1.0, level)
 
     def mean(self) -> float:
@@ -199,6 +216,12 @@ class Empirical(Marginal):
         # A straight piece between two values has less variance than its two ends.
         lost = 0.0 if self.discrete else np.sum(np.diff(self.values) ** 2) / 6 / len(self.values)
         return math.sqrt(max(self.values.var() - lost, 0.0))
+
+
+def measured_law(column: Column, *, discrete: bool = False) -> Empirical:
+    law = Empirical(column.values, discrete=discrete)
+    law.unit = column.unit
+    return law
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -221,18 +244,3 @@ class Tabulated(Marginal):
     def support(self) -> tuple[float, float]:
         low, high = super().support() if self.bounds is None else self.bounds
         return float(low), float(high)
-
-
-@dataclass(frozen=True, eq=False)
-class Atoms(Marginal):
-    """A discrete marginal without a name."""
-
-    values: np.ndarray
-    cumulative: np.ndarray
-
-    def ppf(self, level: ArrayLike) -> np.ndarray:
-        return self.values[np.searchsorted(self.cumulative[:-1], np.asarray(level, dtype=float))]
-
-    def cdf(self, value: ArrayLike) -> np.ndarray:
-        reached = np.searchsorted(self.values, np.asarray(value, dtype=float), side="right")
-        return np.r_[0.0, self.cumulative][reached]

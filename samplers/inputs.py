@@ -10,11 +10,11 @@ from numpy.typing import ArrayLike
 from appf_uq.base.arguments import Seed, sample_table, whole_number
 from appf_uq.base.names import nearest_hint
 
-from .copulas import GaussianCopula, checked_names
-from .derived_marginals import Empirical
+from .copulas import GaussianCopula, checked_names, fitted_copula
+from .derived_marginals import measured_law
 from .factors import FactorBlock, FactorModel
 from .marginals import Marginal, as_marginal, distinct, sharing_key
-from .measurements import measured_columns
+from .measurements import Scale, measured_columns
 from .quantile_tables import MarginalTables, normal_scores
 
 Found = TypeVar("Found")
@@ -52,11 +52,22 @@ class Inputs:
         """How many independent normals make one sample."""
 
     @classmethod
-    def fit(cls, measurements: Any, names: Iterable[str] | None = None) -> "Inputs":
-        """Empirical marginals and a fitted copula, from a measurement file or a table."""
-        columns = measured_columns(measurements, names)
-        marginals = {name: Empirical(values) for name, values in columns.items()}
-        return cls(marginals, copula=GaussianCopula.fit(columns))
+    def fit(
+        cls,
+        measurements: Any,
+        names: Iterable[str] | None = None,
+        *,
+        scale: Scale = None,
+        decimal: str | None = None,
+        sheet: str | int | None = None,
+    ) -> "Inputs":
+        """Empirical marginals and a fitted copula, from a measurement file or a table.
+
+        The options are those of `Empirical.from_file`. Each column has its own mean or peak.
+        """
+        columns = measured_columns(measurements, names, scale=scale, decimal=decimal, sheet=sheet)
+        marginals = {name: measured_law(column) for name, column in columns.items()}
+        return cls(marginals, copula=fitted_copula(columns))
 
     def _placed_blocks(self, copulas: list[GaussianCopula]) -> list[FactorBlock]:
         taken = np.zeros(len(self), dtype=bool)
@@ -139,7 +150,7 @@ class Inputs:
 
     def overwrite_scores(self, values: np.ndarray) -> np.ndarray:
         """The same in place, and unchecked."""
-        step = tile_rows(len(self))
+        step = max(tile_rows(len(self)), self.quantile_tables.fewest_rows)
         for start in range(0, len(values), step):
             self.quantile_tables.overwrite(values[start : start + step])
         return values

@@ -13,9 +13,12 @@ import scipy
 from appf_uq.base.arguments import is_number
 from appf_uq.base.files import Locate
 from appf_uq.base.names import nearest_hint
+from appf_uq.base.words import listing
 
-from .derived_marginals import Atoms, Empirical, Mixture, Tabulated, Truncated
-from .marginals import Marginal, Normal, PointMass, Uniform, as_marginal
+from .derived_marginals import Empirical, Mixture, Tabulated, Truncated, measured_law
+from .discretising import discretise
+from .marginals import Atoms, Marginal, Normal, PointMass, Uniform, as_marginal
+from .measurements import FILE_KEYS, measured_columns
 
 _SCORES = np.linspace(-8, 8, 8001)
 _REQUIRED = object()
@@ -26,7 +29,8 @@ _PARAMETERS: dict[str, dict[str, Any]] = {
     "lognormal": {"mean": _REQUIRED, "std": _REQUIRED},
     "weibull": {"shape": _REQUIRED, "scale": _REQUIRED},
     "triangular": {"low": _REQUIRED, "mode": _REQUIRED, "high": _REQUIRED},
-    "measured": {"file": None, "column": None, "values": None, "discrete": False},
+    "measured": dict.fromkeys(("file", "column", "values", "scale", *FILE_KEYS))
+    | {"discrete": False},
     "mixture": {"parts": _REQUIRED, "weights": None},
     "tabulated": {"values": _REQUIRED, "bounds": None},
     "atoms": {"values": _REQUIRED, "cumulative": _REQUIRED},
@@ -36,6 +40,14 @@ _NUMERIC = ("normal", "uniform", "beta", "lognormal", "weibull", "triangular")
 
 def from_table(table: Any, locate: Locate = Path) -> Marginal:
     """The law of a number, or of a table such as ``{type = "normal", mean = 1, std = 0.1}``."""
+    laws = laws_from_table(table, locate)
+    if isinstance(laws, Marginal):
+        return laws
+    raise ValueError(f"The file has several columns; set column to one of {listing([*laws], 30)}.")
+
+
+def laws_from_table(table: Any, locate: Locate = Path) -> Marginal | dict[str, Marginal]:
+    """The same, but a file of several columns, none of them chosen, gives a law for each."""
     if isinstance(table, Real) and not isinstance(table, bool):
         return PointMass(float(table))
     given = {str(k).lower(): v for k, v in table.items()} if isinstance(table, Mapping) else {}
@@ -52,7 +64,11 @@ def from_table(table: Any, locate: Locate = Path) -> Marginal:
         law = _scipy(kind.removeprefix("scipy."), **given)
     else:
         law = _named(kind, _completed(kind, given), locate)
-    return as_marginal(law) if bounds == [None, None] else Truncated(law, *bounds)
+
+    def bounded(law: Any) -> Marginal:
+        return as_marginal(law) if bounds == [None, None] else Truncated(law, *bounds)
+
+    return {name: bounded(law[name]) for name in law} if isinstance(law, dict) else bounded(law)
 
 
 def to_table(law: Marginal) -> Any:
@@ -74,7 +90,24 @@ def to_table(law: Marginal) -> Any:
         return to_table(law.base) | {end: at for end, at in bounds.items() if math.isfinite(at)}
     if family := scipy_family(law):
         return {"type": f"scipy.{family[0].lower()}", **family[1]}
+    if isinstance(law, Atoms):
+        return {"type": "atoms", "values": law.values, "cumulative": law.cumulative}
+    if (measure := discretise(law)).discrete:
+        return to_table(Atoms(measure.nodes, measure.weights.cumsum()))
     return {"type": "tabulated", "values": law.from_scores(_SCORES)}
+
+
+def without_atoms(content: Any) -> Any:
+    """Any nest of tables with its discrete laws tabulated, as fingerprints have always had them."""
+    if isinstance(content, list | tuple):
+        return [without_atoms(item) for item in content]
+    if not isinstance(content, dict):
+        return content
+    if content.get("type") == "atoms":
+        values = Atoms(content["values"], content["cumulative"]).from_scores(_SCORES)
+        bounds = {end: content[end] for end in ("min", "max") if end in content}
+        return {"type": "tabulated", "values": values, **bounds}
+    return {key: without_atoms(item) for key, item in content.items()}
 
 
 def scipy_family(law: Marginal) -> tuple[str, dict[str, float]] | None:
@@ -141,16 +174,28 @@ def _named(kind: str, p: dict[str, Any], locate: Locate) -> Any:
             width = p["high"] - p["low"]
             return _scipy("triang", c=(p["mode"] - p["low"]) / width, loc=p["low"], scale=width)
         case "mixture":
+            if not isinstance(p["parts"], list):
+                raise ValueError(f"The parts of a mixture are a list, not {p['parts']!r}.")
             return Mixture([from_table(part, locate) for part in p["parts"]], p["weights"])
         case "tabulated":
             return Tabulated(np.asarray(p["values"], dtype=float), p["bounds"])
         case "atoms":
             return Atoms(*(np.asarray(p[name], dtype=float) for name in ("values", "cumulative")))
+    return _measured(p, locate)
+
+
+def _measured(p: dict[str, Any], locate: Locate) -> Marginal | dict[str, Empirical]:
     if (p["file"] is None) == (p["values"] is None):
         raise ValueError("A measured distribution needs either a file or values.")
-    if p["file"] is None:
+    if not isinstance(p["discrete"], bool):
+        raise ValueError(f"discrete must be true or false, not {p['discrete']!r}.")
+    if p["file"] is None and p["scale"] is None:
         return Empirical(p["values"], discrete=p["discrete"])
-    return Empirical.from_file(locate(str(p["file"])), p["column"], discrete=p["discrete"])
+    source = {"values": p["values"]} if p["file"] is None else locate(str(p["file"]))
+    names = p["column"] if isinstance(p["column"], list | None) else [p["column"]]
+    columns = measured_columns(source, names, **{key: p[key] for key in ("scale", *FILE_KEYS)})
+    laws = {name: measured_law(column, discrete=p["discrete"]) for name, column in columns.items()}
+    return laws if len(laws) > 1 else next(iter(laws.values()))
 
 
 def _number(kind: str, name: str, value: Any) -> float:

@@ -11,6 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
+from .chaospy_atoms import chaospy_atoms
+
 _SMALLEST_TAIL = 2.0**-53
 
 
@@ -173,6 +175,33 @@ class PointMass(Marginal):
         return 0.0
 
 
+@dataclass(frozen=True, eq=False, repr=False)
+class Atoms(Marginal):
+    """A discrete marginal without a name."""
+
+    values: np.ndarray
+    cumulative: np.ndarray
+
+    def __repr__(self) -> str:
+        return f"a law of {len(self.values)} values, {self.values[0]:g} to {self.values[-1]:g}"
+
+    def ppf(self, level: ArrayLike) -> np.ndarray:
+        return self.values[np.searchsorted(self.cumulative[:-1], np.asarray(level, dtype=float))]
+
+    def cdf(self, value: ArrayLike) -> np.ndarray:
+        reached = np.searchsorted(self.values, np.asarray(value, dtype=float), side="right")
+        return np.r_[0.0, self.cumulative][reached]
+
+    def support(self) -> tuple[float, float]:
+        return float(self.values[0]), float(self.values[-1])
+
+    @cached_property
+    def _moments(self) -> tuple[float, float]:
+        weights = np.diff(self.cumulative, prepend=0.0)
+        mean = float(weights @ self.values)
+        return mean, math.sqrt(weights @ (self.values - mean) ** 2)
+
+
 class Adapted(Marginal):
     """Another library's distribution, kept in `source`."""
 
@@ -258,6 +287,8 @@ def as_marginal(distribution: Any) -> Marginal:
             f"{distribution!r} is not a distribution: give a number, a scipy.stats or chaospy "
             "distribution, Empirical(data), or an object with a ppf method"
         )
+    if atoms := chaospy_atoms(distribution):
+        return Atoms(*atoms)
     marginal = Adapted(distribution)
     try:
         quartiles = marginal.ppf([0.25, 0.5, 0.75])

@@ -1,105 +1,160 @@
-"""Columns of measurements, and the dependence that they show."""
+"""Columns of measurements, from a file that is parsed once or from a table."""
 
 import os
 from collections.abc import Iterable, Mapping
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from appf_uq.base.deferred import pd
+from appf_uq.base.arguments import choice, is_number
+from appf_uq.base.words import listing
 
-from .correlation import SamplingWarning, pearson_to_normal, rank_to_normal
-from .csv_cells import column_key
-from .csv_reader import read_table
-from .marginals import Marginal
+from .correlation import SamplingWarning
+from .csv_cells import ROW_LABELS, column_key, is_unit, name_and_unit
+from .csv_reader import check_options, parse_readings, warn_of
+from .missing_marks import clear_marks
+from .table_columns import Column, Table
 
-_FEWEST_PAIRS = 3
-_LABELS = {"time", "timestamp", "date", "datetime", "date_time", "index", "id", "hour", "minute"}
+FEWEST_VALUES = 3
+SCALED = "scaled"
+"""The unit of a column once it is divided by its ``scale``."""
+FILE_KEYS = ("decimal", "sheet")
+"""The options that say how to read a file, in Python and in a study file."""
+
+Scale = str | float | None
 
 
-def measured_columns(source: Any, names: Iterable[str] | None = None) -> dict[str, np.ndarray]:
-    """Float columns, with NaN for gaps, from a file, a DataFrame or a mapping.
+def measured_columns(
+    source: Any,
+    names: Iterable[str] | None = None,
+    *,
+    scale: Scale = None,
+    decimal: str | None = None,
+    sheet: str | int | None = None,
+) -> dict[str, Column]:
+    """Columns of floats, with NaN for gaps, from a file, a DataFrame or a mapping.
 
     Without `names`: every column of numbers but for times and row labels.
     """
-    wanted = None if names is None else [names] if isinstance(names, str) else list(names)
-    where, faults = "the measurements", {}
+    table = None
     if isinstance(source, str | os.PathLike):
-        where, source = os.fspath(source), read_table(source, numeric=wanted or ())
-        faults = source.attrs["not_numbers"]
-    elif not hasattr(source, "items"):
+        check_options(decimal, sheet)
+        table = _parsed(os.fspath(source), _version(source), decimal, sheet)
+        where, present = os.fspath(source), table.columns
+    elif hasattr(source, "items"):
+        where, present = "the measurements", [_column(*pair) for pair in source.items()]
+    else:
         raise ValueError("measurements are a file's path, a DataFrame or a mapping of columns")
-    table = {column_key(str(name)): (str(name), _floats(values)) for name, values in source.items()}
-    columns = {}
-    for name in wanted or ():
-        if column_key(name) not in table:
-            present = ", ".join(title for title, _ in list(table.values())[:30])
-            raise ValueError(f"{where}: there is no column {name!r}; the columns are {present}")
-        columns[name] = table[column_key(name)][1]
-    if wanted is None:
-        for key, (name, values) in table.items():
-            if not isinstance(source, Mapping) and (key in _LABELS or key.startswith("unnamed:")):
-                continue
-            if name in faults:
-                raise ValueError(faults[name])
-            if values is not None and np.isnan(values).all():
-                message = f"{where}: column {name!r} is empty and was left out"
-                SamplingWarning.issue(message)
-            elif values is not None:
-                columns[name] = values
-    checked = {}
-    for name, values in columns.items():
-        if values is None or np.isinf(values).any() or np.sum(~np.isnan(values)) < _FEWEST_PAIRS:
+    if names is None:
+        columns = _all_numbers(present, where, labels_too=isinstance(source, Mapping))
+    else:
+        columns = _named(present, where, names)
+    for name, column in columns.items():
+        if table and column.strays:
+            raise ValueError(table.fault(column, column.strays[0]))
+        if not table:
+            column.doubts += clear_marks(column.values, name, lambda k: f"{where}, row {k + 1}")
+        if np.isinf(column.values).any() or np.sum(~np.isnan(column.values)) < FEWEST_VALUES:
             raise ValueError(
-                f"{where}: column {name!r} must hold finite numbers, at least {_FEWEST_PAIRS}"
+                f"{where}: column {name!r} must hold finite numbers, at least {FEWEST_VALUES}"
             )
-        checked[name] = values
-    if len({len(values) for values in checked.values()}) != 1:
+    if len({len(column.values) for column in columns.values()}) != 1:
+        for column in present:
+            if table and column.strays and column is present[-1]:
+                raise ValueError(table.fault(column, column.strays[0]))
         raise ValueError(f"{where}: give one or more columns of numbers, all of one length")
-    return checked
+    warn_of(table.doubts if table else [], columns.values())
+    return {name: _scaled(column, scale, where) for name, column in columns.items()}
 
 
-def _floats(values: Any) -> np.ndarray | None:
-    if np.ndim(values) != 1 or np.asarray(values).dtype.kind in "mM":
-        return None
+def spellings(names: Iterable[str]) -> dict[str, int]:
+    """Each name's place by its key, also without its unit where that leaves no doubt."""
+    places: dict[str, int] = {}
+    bare: dict[str, list[int]] = {}
+    for place, name in enumerate(names):
+        key, stem = _keys(name)
+        places.setdefault(key, place)
+        bare.setdefault(stem, []).append(place)
+    return {stem: found[0] for stem, found in bare.items() if len(found) == 1} | places
+
+
+@lru_cache(maxsize=2**14)
+def _keys(name: str) -> tuple[str, str]:
+    stem, unit = name_and_unit(name)
+    return column_key(name), column_key(stem if is_unit(unit) else name)
+
+
+def _version(path: str | os.PathLike[str]) -> object:
+    """What changes with a file. Its time alone may not, if it is rewritten at once."""
     try:
-        return np.asarray(values, dtype=float)
+        with open(os.path.expanduser(path), "rb") as file:
+            status = os.fstat(file.fileno())
+            return status.st_ino, status.st_mtime_ns, status.st_size, file.read(2**18)
+    except OSError:
+        return object()  # the reader says what is wrong
+
+
+@lru_cache(maxsize=4)
+def _parsed(path: str, version: object, decimal: str | None, sheet: str | int | None) -> Table:
+    return parse_readings(path, decimal=decimal, sheet=sheet)
+
+
+def _column(name: object, values: Any) -> Column:
+    try:
+        if np.ndim(values) == 1 and np.asarray(values).dtype.kind not in "mM":
+            unit = name_and_unit(str(name))[1]
+            return Column(str(name), "" if unit == "%" else unit, np.array(values, float), {})
     except (TypeError, ValueError):
-        return None
+        pass
+    return Column(str(name), "", np.empty(0), {}, is_text=True)
 
 
-def fitted_correlation(columns: Mapping[str, np.ndarray]) -> np.ndarray:
-    """The normal-score correlation under which the columns have their observed rank correlation.
+def _named(present: list[Column], where: str, names: Any) -> dict[str, Column]:
+    titles = [column.name for column in present]
+    places, columns = spellings(titles), {}
+    for name in names if isinstance(names, Iterable) and not isinstance(names, str) else [names]:
+        if not isinstance(name, str) or column_key(name) not in places:
+            cause = f"there is no column {name!r}"
+            if not isinstance(name, str):
+                cause = f"column must be a name in quotes, not {name!r}"
+            raise ValueError(f"{where}: {cause}; the columns are {listing(titles, 30)}")
+        columns[name] = present[places[column_key(name)]]
+    return columns
 
-    Ties, such as the zeros of solar output at night, are allowed for: the match is made through
-    each column's own step-shaped rank function.
-    """
-    table = pd.DataFrame(columns)
-    names = list(columns)
-    present = table.notna().to_numpy(dtype=float)
-    for first, second in np.argwhere(present.T @ present < _FEWEST_PAIRS)[:1]:
+
+def _all_numbers(present: list[Column], where: str, *, labels_too: bool) -> dict[str, Column]:
+    columns, empty = {}, []
+    for column in present:
+        is_label = _keys(column.name)[1] in ROW_LABELS or column.name.lower().startswith("unnamed:")
+        if column.is_text or (is_label and not labels_too):
+            continue
+        if np.isnan(column.values).all():
+            empty.append(repr(column.name))
+        else:
+            columns[column.name] = column
+    if empty:
+        SamplingWarning.issue(f"{where}: column {listing(empty)} is empty and was left out")
+    return columns
+
+
+def _scaled(column: Column, scale: Scale, where: str) -> Column:
+    if scale is None:
+        return column
+    values = column.values
+    if not isinstance(scale, str):
+        if not is_number(scale) or not scale:
+            raise ValueError(
+                f'scale must be "mean", "peak" or a number to divide by, not {scale!r}'
+            )
+        if column.unit == "%" and scale == 100:
+            raise ValueError(f"{where}: 62% is read as 0.62 already; leave out scale")
+        divisor = float(scale)
+    elif choice("scale", scale, ("mean", "peak")) == "peak":
+        divisor = np.nanmax(abs(values))
+    elif (divisor := abs(np.nanmean(values))) < 0.05 * np.nanmean(abs(values)):
         raise ValueError(
-            f"{names[first]!r} and {names[second]!r} are measured together in fewer than "
-            f"{_FEWEST_PAIRS} rows, so their correlation is unknown; fit them separately"
+            f"{where}: the readings of both signs in column {column.name!r} all but cancel, so "
+            'their mean is no scale; use scale = "peak" or a number'
         )
-    rank = np.nan_to_num(table.corr(method="spearman").to_numpy())  # a constant is independent
-    np.fill_diagonal(rank, 1.0)
-    tied = [values.value_counts(normalize=True).iloc[0] for _, values in table.items()]
-    if max(tied) < 0.02 or all(values.dropna().is_unique for _, values in table.items()):
-        return rank_to_normal(rank)
-    ranks = [_MidRanks(values[~np.isnan(values)]) for values in columns.values()]
-    return pearson_to_normal(rank, ranks, names, clip=True)
-
-
-class _MidRanks(Marginal):
-    """The law of a column's rank, scaled to 0 to 1: uniform, but flat across each tie."""
-
-    def __init__(self, values: np.ndarray) -> None:
-        counts = np.unique(values, return_counts=True)[1]
-        self._edges = np.cumsum(counts) / len(values)
-        self._shares, self._tied = counts / len(values), counts > 1
-
-    def ppf(self, level: ArrayLike) -> np.ndarray:
-        step = np.minimum(np.searchsorted(self._edges, level), len(self._edges) - 1)
-        return np.where(self._tied[step], self._edges[step] - self._shares[step] / 2, level)
+    return Column(column.name, SCALED, values / (divisor or 1.0), {})

@@ -81,6 +81,8 @@ class MarginalTables:
         self._columns = as_index(np.flatnonzero(~linear))
         curved = [each for each, flat in pairs if not flat]
         self._distinct, self._table = distinct(curved)
+        self.fewest_rows = min(len(self._distinct), 512)
+        """How many rows repay a call to each law, which measured laws need for most values."""
         if curved:
             self._cubics = np.hstack([_cubics(each) for each in self._distinct])
             supports = np.array([each.support() for each in self._distinct])
@@ -112,8 +114,9 @@ class MarginalTables:
         if missing.size:
             rows, columns = np.divmod(missing, values.shape[1])
             tables = self._table[columns]
-            for table in np.unique(tables):
-                at = rows[tables == table], columns[tables == table]
-                values[at] = self._distinct[table].from_scores(scores[at])
+            order = np.argsort(tables, kind="stable")
+            for own in np.split(order, np.flatnonzero(np.diff(tables[order])) + 1):
+                at = rows[own], columns[own]
+                values[at] = self._distinct[tables[own[0]]].from_scores(scores[at])
         np.maximum(values, self._low, out=values)
         return np.minimum(values, self._high, out=values)

@@ -6,6 +6,7 @@ Version 2 writes each law as a table of ``samplers.law_tables``. Version 1 had f
 from typing import Any
 
 import numpy as np
+from appf_uq.samplers.discretising import discretise
 from appf_uq.samplers.law_tables import from_table, to_table
 from appf_uq.samplers.marginals import distinct
 
@@ -14,7 +15,6 @@ from appf_uq.samplers import Inputs, Marginal
 
 from .basis import Variables
 from .groups import copulas_from, dependence_tables
-from .recurrence import discretise
 from .training import Record
 
 FORMAT = Format("appf-uq surrogate", 2, "Give a file from Surrogate.save.")
@@ -49,13 +49,11 @@ def decode_record(stored: dict[str, Any]) -> Record:
 
 
 def _law_table(law: Marginal) -> Any:
-    """A law without a name keeps its atoms or its bounds, on which its polynomials rest."""
+    """A law without a name keeps its bounds, on which its polynomials rest."""
     table = to_table(law)
     if not isinstance(table, dict) or table["type"] != "tabulated":
         return table
     measure = discretise(law)
-    if measure.discrete:
-        return {"type": "atoms", "values": measure.nodes, "cumulative": measure.weights.cumsum()}
     values = np.clip(law.from_scores(np.linspace(-8, 8, 8193)), measure.nodes[0], measure.nodes[-1])
     return table | {"values": values, "bounds": np.array(law.support())}
 

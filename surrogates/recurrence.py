@@ -7,9 +7,10 @@ standardised input ``s = (x - mean) / std``, where they are well conditioned.
 from dataclasses import dataclass
 
 import numpy as np
+from appf_uq.samplers.discretising import discretise
 from appf_uq.samplers.law_tables import scipy_family
 
-from appf_uq.samplers import Inputs, Marginal, PointMass
+from appf_uq.samplers import Inputs, Marginal
 
 MAX_DEGREE = 64
 _TAIL_SCORE = 7.0
@@ -56,37 +57,6 @@ def hermite(mean: float = 0.0, std: float = 1.0) -> Recurrence:
 def recurrences(inputs: Inputs) -> list[Recurrence]:
     """One recurrence per input. Inputs that share a distribution share the work."""
     return inputs.by_law(lambda name, law: _closed_form(law) or _stieltjes(name, law))
-
-
-@dataclass(frozen=True, eq=False)
-class Measure:
-    """A marginal as finitely many values: its own if it is ``discrete``, else a fine grid."""
-
-    nodes: np.ndarray
-    weights: np.ndarray
-    scores: np.ndarray
-    """How far each node lies from the median, as a normal score."""
-    discrete: bool
-
-
-def discretise(marginal: Marginal) -> Measure:
-    if isinstance(marginal, PointMass):
-        return Measure(np.array([marginal.value], dtype=float), np.ones(1), np.zeros(1), True)
-    scores = np.linspace(-8.0, 8.0, 16385)
-    values = marginal.from_scores(scores)
-    scores = scores[np.isfinite(values)]
-    nodes, which = np.unique(values[np.isfinite(values)], return_inverse=True)
-    weights = np.bincount(which, np.exp(-0.5 * scores**2))
-    discrete = False
-    if len(nodes) < len(scores) // 4:
-        # An atom's probability is the jump of the cdf, which the grid would only approximate.
-        just_below = nodes - 1e-12 * np.maximum(np.abs(nodes), 1e-3)
-        jumps = marginal.cdf(nodes) - marginal.cdf(just_below)
-        discrete = bool(abs(jumps.sum() - 1) < 1e-9)
-        weights = np.maximum(jumps, 1e-6 * weights / weights.sum()) if discrete else weights
-    nearest = np.full(len(nodes), np.inf)
-    np.minimum.at(nearest, which, np.abs(scores))
-    return Measure(nodes, weights / weights.sum(), nearest, discrete)
 
 
 def _closed_form(marginal: Marginal) -> Recurrence | None:

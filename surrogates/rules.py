@@ -4,11 +4,12 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
+from appf_uq.samplers.discretising import discretise
 
 from appf_uq.samplers import Marginal, Normal
 
 from .chaospy_export import chaospy
-from .recurrence import Recurrence, discretise
+from .recurrence import Recurrence
 
 RULES = ("auto", "gauss", "clenshaw-curtis", "patterson", "genz-keister", "leja")
 

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
+import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from pathlib import Path
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -222,7 +222,7 @@ class Surrogate(ABC):
 
     def save(self, path: PathLike) -> None:
         """Write one file that `load` reads. It holds arrays and JSON, and no pickle."""
-        archive.FORMAT.write_archive(Path(path).expanduser(), self.stored(), {})
+        archive.FORMAT.write_archive(os.path.expanduser(path), self.stored(), {})
 
     def stored(self) -> dict[str, Any]:
         record = archive.encode_record(self.record)
@@ -338,7 +338,7 @@ def load(path: PathLike) -> Surrogate:
     """Read a surrogate that `Surrogate.save` wrote."""
     from importlib.metadata import entry_points
 
-    path = Path(path).expanduser()
+    path = os.path.expanduser(path)
     content, _ = archive.FORMAT.read_archive(path)
     if (kind := str(content.get("kind"))) not in _KINDS:
         for plugin in entry_points(group="appf_uq.surrogates", name=kind):

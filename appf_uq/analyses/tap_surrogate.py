@@ -19,7 +19,7 @@ from appf_uq.engine.circuit.control_rule import ControlRule
 from appf_uq.grid import control_steps as controls
 from appf_uq.model.quantities import Reading
 from appf_uq.samplers import Inputs
-from appf_uq.samplers.derived_marginals import Atoms
+from appf_uq.samplers.marginals import Atoms
 from appf_uq.surrogates import PolynomialChaos, Surrogate, SurrogateWarning
 from appf_uq.surrogates.groups import copulas
 from appf_uq.surrogates.model_runs import row_blocks

@@ -11,10 +11,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from appf_uq.base.names import nearest_hint
+from appf_uq.base.words import listing
 from appf_uq.samplers import GaussianCopula, Inputs
-from appf_uq.samplers.copulas import correlation_kind
+from appf_uq.samplers.copulas import correlation_kind, fitted_copula
 from appf_uq.samplers.correlation import normal_to_rank, rank_to_normal
+from appf_uq.samplers.csv_cells import column_key
 from appf_uq.samplers.factors import connected
+from appf_uq.samplers.measurements import Scale, measured_columns, spellings
 
 MAX_MATRIX_INPUTS = 5_000
 """A dense correlation matrix costs the cube of its size to factorise."""
@@ -60,9 +63,20 @@ class Correlation:
         object.__setattr__(self, "labels", labels)
 
     @classmethod
-    def measured(cls, measurements: Any) -> "Correlation":
-        """Fitted to a file or table with one column per element, or per key of the study."""
-        copula = GaussianCopula.fit(measurements)
+    def measured(
+        cls,
+        measurements: Any,
+        *,
+        scale: Scale = None,
+        decimal: str | None = None,
+        sheet: str | int | None = None,
+    ) -> "Correlation":
+        """Fitted to a file or table with one column per element, or per key of the study.
+
+        The options are those of ``Empirical.from_file``. A positive ``scale`` changes no rank.
+        """
+        columns = measured_columns(measurements, scale=scale, decimal=decimal, sheet=sheet)
+        copula = fitted_copula(columns)
         return cls(copula.normal_correlation(), kind="normal", labels=copula.names)
 
     def __str__(self) -> str:
@@ -78,19 +92,31 @@ class Correlation:
         check_matrix_size(len(names))
         matrix = self.value
         if self.labels:
-            rows = [self._row(*pair) for pair in zip(names, targets, strict=True)]
+            rows = element_places(self.labels, names, targets, "correlation")
             matrix = matrix[np.ix_(rows, rows)]
         return GaussianCopula.from_matrix(names, matrix, kind=self.kind, repair=self.repair)
 
-    def _row(self, name: str, target: str) -> int:
-        labels = [label.strip().lower() for label in self.labels]
+
+def element_places(
+    labels: Sequence[str], names: Sequence[str], targets: Sequence[str], what: str
+) -> list[int]:
+    """Which label stands for each input: by its name, or by its element with or without class."""
+    exact = {label.strip().lower(): k for k, label in reversed(list(enumerate(labels)))}
+    loose, places, missing = spellings(labels), [], []
+    for name, target in zip(names, targets, strict=True):
         element = target.partition(":")[0]
-        for spelling in (name.lower(), target, element, element.partition(".")[2]):
-            if spelling in labels:
-                return labels.index(spelling)
+        forms = (name.lower(), target, element, element.partition(".")[2])
+        found = [exact[form] for form in forms if form in exact]
+        found = found or [loose[key] for key in map(column_key, forms) if key in loose]
+        places += found[:1]
+        missing += [element] * (not found)
+    if missing:
+        hint = nearest_hint(missing[0].partition(".")[2] or missing[0], exact)
         raise ValueError(
-            f"The correlation has no column for {element!r}.{nearest_hint(element, labels)}"
+            f"The {what} has no column for {listing([*map(repr, missing)])}. Name a column after "
+            f"each element, or narrow the pattern.{hint}"
         )
+    return places
 
 
 @dataclass(frozen=True)
@@ -161,8 +187,8 @@ def _matrix_pairs(correlation: Correlation | ByDistance | None, keys: Sequence[s
     if isinstance(correlation, ByDistance) or correlation.kind == "pearson":
         raise ValueError("Keys correlate by rank or by measurements, not by Pearson or distance.")
     if correlation.labels:
-        labels = {label.strip().casefold() for label in correlation.labels}
-        known, keys = keys, [key for key in keys if key.casefold() in labels]
+        labels = spellings(correlation.labels)
+        known, keys = keys, [key for key in keys if column_key(key) in labels]
         if len(keys) < 2:
             raise ValueError(
                 f"The correlation has the columns {', '.join(correlation.labels)}; two or more "

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from appf_uq.base.names import matcher, nearest_hint
-from appf_uq.grid.devices import Inverter, WindTurbine
+from appf_uq.base.words import counted
 from appf_uq.grid.feeder import Feeder
 from appf_uq.grid.targets import Target, parse_targets
 from appf_uq.model.correlation import (
@@ -17,16 +17,15 @@ from appf_uq.model.correlation import (
     KeyPairs,
     as_correlation,
     check_matrix_size,
+    element_places,
     joined_copulas,
 )
 from appf_uq.model.distances import device_distances_km
-from appf_uq.samplers import GaussianCopula, Inputs, Marginal, as_marginal
+from appf_uq.model.law_checks import check_law, factor_doubt
+from appf_uq.samplers import GaussianCopula, Inputs, Marginal, SamplingWarning, as_marginal
+from appf_uq.samplers.marginals import distinct
 
 MAX_INPUTS = 100_000
-_LEVELS = np.linspace(1e-9, 1 - 1e-9, 101)
-_LEAST_POWER_FACTOR = 0.1
-_LEAST_WIND_SPEED = 3.0
-"""In m/s. As the median of a factor on a generator's output, it would be far out of the usual."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,9 +33,12 @@ class Variation:
     """One uncertain quantity of a study. Make one with :func:`vary`."""
 
     patterns: tuple[str, ...]
-    distribution: Marginal
+    distribution: Marginal | dict[str, Marginal]
+    """One law, or one for each element under its name."""
     each: bool
     correlation: Correlation | ByDistance | None
+    stored: bool = False
+    """Whether it comes from a result's file, which opens whatever its factors were."""
 
 
 def vary(
@@ -47,6 +49,9 @@ def vary(
     A pattern uses ``*`` and ``?``, and may end in a quantity: ``load.*:kw``. There is one input
     for all matches, or with ``each`` one for every match. ``correlation`` joins those: a rank
     correlation, a matrix, a file of measurements, a :class:`Correlation` or :class:`ByDistance`.
+
+    With ``each``, ``distribution`` may give every element its own law: a mapping by the elements'
+    names, or an ``Inputs`` such as ``Inputs.fit("meters.csv")``, which brings its correlation.
     """
     patterns = tuple(pattern) if isinstance(pattern, Iterable) else ()
     patterns = (pattern,) if isinstance(pattern, str) else patterns
@@ -57,7 +62,17 @@ def vary(
             f"A correlation needs each=True: without it, {patterns[0]!r} is a single input."
         )
     patterns = tuple(text.strip().lower() for text in patterns)
-    return Variation(patterns, as_marginal(distribution), bool(each), as_correlation(correlation))
+    if not isinstance(distribution, Inputs | Mapping):
+        return Variation(
+            patterns, as_marginal(distribution), bool(each), as_correlation(correlation)
+        )
+    if not each:
+        raise ValueError("A law for each element needs each=True. Or give a single distribution.")
+    joint = distribution if isinstance(distribution, Inputs) else Inputs(distribution)
+    if correlation is None and joint.factor_model.blocks:
+        correlation = Correlation(joint.normal_correlation(), kind="normal", labels=joint.names)
+    laws = dict(zip(joint.names, joint.marginals, strict=True))
+    return Variation(patterns, laws, True, as_correlation(correlation))
 
 
 def matching_targets(feeder: Feeder, patterns: Sequence[str]) -> tuple[Target, ...]:
@@ -91,36 +106,6 @@ def _hint(stem: str, elements: Sequence[str]) -> str:
     return nearest_hint(stem, everything) or f" It has {', '.join(everything)}."
 
 
-def check_law(feeder: Feeder, targets: Sequence[Target], law: Marginal) -> None:
-    """Refuse a law that would be ignored, or that cannot mean what its author did."""
-    devices = [(t, feeder.devices.equipment[t.index]) for t in targets if not t.is_source]
-    power_factors = [pair for pair in devices if pair[0].quantity == "pf"]
-    for target, equipment in power_factors:
-        if isinstance(equipment, Inverter) and equipment.response and equipment.response.volt_var:
-            raise ValueError(
-                f"{target.name!r} would have no effect: a volt-var curve sets the vars of "
-                f"{target.element}. Leave it out of the pattern, or turn its volt-var off."
-            )
-    if power_factors:
-        values = law.ppf(_LEVELS)
-        if len(wrong := values[(abs(values) > 1) | (abs(values) < _LEAST_POWER_FACTOR)]):
-            raise ValueError(
-                f"A power factor's size lies from {_LEAST_POWER_FACTOR} to 1, but this law reaches "
-                f"{wrong[-1]:.4g}. Bound it: Truncated(law, 0.8, 1), or min and max in a study "
-                "file. For both signs, use a mixture."
-            )
-    generators = [(t, e) for t, e in devices if t.name.startswith("generator.") and not t.quantity]
-    if generators and (median := float(law.ppf(0.5))) >= _LEAST_WIND_SPEED:
-        target, equipment = generators[0]
-        advice = "Only an added wind turbine takes a wind speed, as :speed"
-        if isinstance(equipment, WindTurbine):
-            advice = "For a wind speed, end the pattern in :speed"
-        raise ValueError(
-            f"This law would multiply the output of {target.element} by about {median:.3g}. "
-            f"{advice}; if a factor is meant, end the pattern in :size."
-        )
-
-
 @dataclass(frozen=True, eq=False)
 class Layout:
     """A study's inputs, and the power flow columns that they set."""
@@ -148,16 +133,18 @@ def lay_out(feeder: Feeder, variations: Mapping[str, Variation], pairs: KeyPairs
     for key, variation in variations.items():
         try:
             matches = matching_targets(feeder, variation.patterns)
-            check_law(feeder, matches, variation.distribution)
+            laws, doubt = checked_laws(feeder, variation, matches)
             names[key] = [f"{key}[{each.name}]" for each in matches] if variation.each else [key]
             if len(marginals) + len(names[key]) > MAX_INPUTS:
                 raise ValueError(f"A study may have {MAX_INPUTS:,} inputs at most.")
             if variation.correlation is not None:
-                within[key] = _copula(feeder, variation.correlation, names[key], matches)
+                within[key] = copula_of(feeder, variation.correlation, names[key], matches)
         except ValueError as error:
             raise ValueError(f"Input {key!r}: {error}") from None
+        if doubt:
+            SamplingWarning.issue(f"Input {key!r}: {doubt}")
         groups[key] = tuple(range(len(marginals), len(marginals) + len(names[key])))
-        marginals |= dict.fromkeys(names[key], variation.distribution)
+        marginals |= zip(names[key], laws, strict=False)
         targets += matches
         target_input += groups[key] * (1 if variation.each else len(matches))
     parse_targets(feeder, [target.name for target in targets])  # no value may be set twice
@@ -165,7 +152,27 @@ def lay_out(feeder: Feeder, variations: Mapping[str, Variation], pairs: KeyPairs
     return Layout(inputs, groups, tuple(targets), np.array(target_input, dtype=np.intp))
 
 
-def _copula(
+def checked_laws(
+    feeder: Feeder, variation: Variation, targets: Sequence[Target]
+) -> tuple[list[Marginal], str]:
+    """The law of each target, and any doubt about them."""
+    if isinstance(given := variation.distribution, Marginal):
+        laws = [given] * len(targets)
+    else:
+        names, offered = [target.name for target in targets], list(given.values())
+        laws = [offered[k] for k in element_places([*given], names, names, "distribution")]
+    shared, index = distinct(laws)
+    doubts = []
+    for k, law in enumerate(shared):
+        own = [targets[place] for place in np.flatnonzero(index == k).tolist()]
+        check_law(feeder, own, law)
+        if not variation.stored and (doubt := factor_doubt(feeder, own, law)):
+            doubts.append(doubt)
+    more = f" The same holds for {counted(len(doubts) - 1, 'other element')}." * (len(doubts) > 1)
+    return laws, "".join(doubts[:1]) + more
+
+
+def copula_of(
     feeder: Feeder,
     correlation: Correlation | ByDistance,
     names: list[str],

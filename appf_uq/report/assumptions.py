@@ -101,7 +101,14 @@ def input_words(study: FeederModel, key: str) -> str:
         if isinstance(variation.correlation, ByDistance):
             along = coordinates_km(study.feeder) is None
             spread += " along the circuit" if along else " in a straight line"
-    return f"{what}{spread}: {law_words(variation.distribution)}."
+    laws = [study.inputs.marginals[k] for k in study.groups[key]]
+    if isinstance(variation.distribution, Marginal) or len(laws) == 1:
+        return f"{what}{spread}: {law_words(laws[0])}."
+    means = [law.mean() for law in laws]
+    return (
+        f"{what}{spread}: each has its own law, with means from {min(means):.4g} to "
+        f"{max(means):.4g}. That of {targets[0].element} is {law_words(laws[0])}."
+    )
 
 
 def law_words(law: Marginal) -> str:
@@ -112,8 +119,8 @@ def law_words(law: Marginal) -> str:
     low, high = law.support()
     if kind == "uniform":
         return f"uniform from {low:g} to {high:g}"
-    if kind == "measured":
-        kind = counted(len(table["values"]), "measured value")
+    if kind in ("measured", "atoms"):
+        kind = counted(len(table["values"]), f"{kind.replace('atoms', 'discrete')} value")
     elif table["type"].startswith("scipy."):
         shapes = [
             at for name, at in table.items() if name not in ("type", "loc", "scale", "min", "max")

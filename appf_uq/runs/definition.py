@@ -18,7 +18,7 @@ from appf_uq.model.feeder_model import FeederModel
 from appf_uq.model.limits import Limits
 from appf_uq.model.variations import Variation
 from appf_uq.runs.plan import Plan
-from appf_uq.samplers.law_tables import from_table, to_table
+from appf_uq.samplers.law_tables import from_table, to_table, without_atoms
 
 AnyModel = TypeVar("AnyModel", bound=FeederModel)
 
@@ -81,7 +81,8 @@ def decode(
 
 def fingerprint(study: FeederModel, plan: Plan, purpose: Any = None) -> str:
     """Equal for jobs that draw the same samples and judge them alike."""
-    text, arrays = to_json(encode(study, plan) | ({"purpose": purpose} if purpose else {}))
+    content = encode(study, plan) | ({"purpose": purpose} if purpose else {})
+    text, arrays = to_json(without_atoms(content))
     topology = study.feeder.topology
     if len(topology.pairs) > len(topology.ungrounded_pairs):  # Version 1 judged these to earth.
         text += " ".join(topology.pair_names)
@@ -93,18 +94,25 @@ def fingerprint(study: FeederModel, plan: Plan, purpose: Any = None) -> str:
 
 def _variation_table(variation: Variation) -> dict[str, Any]:
     schema: Any = _BY_DISTANCE if isinstance(variation.correlation, ByDistance) else _CORRELATION
+    laws = variation.distribution
     return {
         "patterns": variation.patterns,
-        "distribution": to_table(variation.distribution),
+        "distribution": (
+            [[name, to_table(law)] for name, law in laws.items()]
+            if isinstance(laws, dict)
+            else to_table(laws)
+        ),
         "each": variation.each,
         "correlation": variation.correlation and schema.encode(variation.correlation),
     }
 
 
 def _variation(table: Mapping[str, Any]) -> Variation:
-    fields, law = table["correlation"], from_table(table["distribution"])
+    fields, given = table["correlation"], table["distribution"]
+    law = {k: from_table(t) for k, t in given} if isinstance(given, list) else from_table(given)
     schema: Any = _BY_DISTANCE if fields and "length_km" in fields else _CORRELATION
-    return Variation(tuple(table["patterns"]), law, table["each"], fields and schema.decode(fields))
+    correlation = fields and schema.decode(fields)
+    return Variation(tuple(table["patterns"]), law, table["each"], correlation, stored=True)
 
 
 def sampler_table(sampler: Any) -> dict[str, Any]:

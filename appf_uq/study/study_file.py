@@ -1,5 +1,6 @@
 """A whole study in a TOML file."""
 
+import os
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
 from functools import partial
@@ -13,9 +14,8 @@ from appf_uq.base.storage import Format
 from appf_uq.engine.power_flow import SOLVERS
 from appf_uq.formats.toml_sections import NUMBER, Section, parse
 from appf_uq.grid.feeder import Feeder
-from appf_uq.model.correlation import ByDistance, Correlation, key_pairs
 from appf_uq.model.limits import Limits
-from appf_uq.model.variations import Variation, check_law, lay_out, matching_targets, vary
+from appf_uq.model.variations import vary
 from appf_uq.opendss import example_feeder, files, read, read_script
 from appf_uq.planning.hosting_plan import HostingOptions
 from appf_uq.runs.plan import Plan, RunOptions
@@ -25,6 +25,7 @@ from appf_uq.study.result import Result
 from appf_uq.study.study import Study
 from appf_uq.study.study_file_der import with_der
 from appf_uq.study.study_file_hosting import hosting_options
+from appf_uq.study.study_file_inputs import read_dependence, read_inputs
 from appf_uq.study.template import default_inputs_text
 from appf_uq.surrogates.sensitivity_methods import METHODS
 
@@ -75,7 +76,7 @@ class StudyFile:
 
 def read_study(path: PathLike) -> StudyFile:
     """Read a study file, or raise one ValueError that lists all its mistakes with their lines."""
-    found = files.find(Path.cwd(), str(Path(path).expanduser()))
+    found = files.find(Path.cwd(), os.path.expanduser(path))
     if not found.is_file():
         raise ValueError(f"{path} is not a file. Name the study file itself, such as study.toml.")
     if found.stat().st_size > MAX_BYTES:
@@ -98,7 +99,7 @@ def _study_file(name: str, top: Section, feeder: Feeder | None, locate: Locate) 
     inputs = top.section("inputs")
     if feeder is not None and "inputs" not in top and (text := default_inputs_text(feeder)):
         inputs = parse("defaults", text.splitlines()).section("inputs")
-    variations = _inputs(inputs, feeder, locate)
+    variations = read_inputs(inputs, feeder, locate)
     if feeder is not None and not inputs.keys:
         inputs.wrong(
             f"Nothing is uncertain in {feeder.name}. Add loads to the circuit, or an "
@@ -106,16 +107,21 @@ def _study_file(name: str, top: Section, feeder: Feeder | None, locate: Locate) 
         )
     controls = top.section("controls").allow("mode", "start", "compare_starts")
     solver = top.section("solver").allow("method", "tol_pu", "threads", "full_solver", "watch")
-    dependence = top.section("dependence").allow("pairs", "file")
+    dependence = top.section("dependence")
+    if solver.get("watch") == []:
+        solver.wrong(
+            "watch names no node, so no voltage would be judged. Name some, or leave it out.",
+            "watch",
+        )
     arguments = {
-        "correlation": (dependence, "pairs", _dependence(dependence, inputs, locate)),
+        "correlation": (dependence, "pairs", read_dependence(dependence, inputs, locate)),
         "controls": (controls, "mode", controls.choice("mode", ("acting", "frozen"))),
         "start": (controls, "start", controls.get("start", str, dict)),
         "solver": (solver, "method", solver.choice("method", SOLVERS)),
         "full_solver": (solver, "full_solver", solver.choice("full_solver", SOLVERS[2:])),
         "tol_pu": (solver, "tol_pu", solver.get("tol_pu", *NUMBER)),
         "threads": (solver, "threads", solver.get("threads", int)),
-        "watch": (solver, "watch", solver.get("watch", list)),
+        "watch": (solver, "watch", solver.get("watch", list) or None),
     }
     limits = _limits(top.section("limits"))
     study = None
@@ -176,72 +182,6 @@ def _feeder(top: Section, locate: Locate) -> Feeder | None:
         else:
             section.require("file")
     return with_der(feeder, top, locate)
-
-
-def _inputs(inputs: Section, feeder: Feeder | None, locate: Locate) -> dict[str, Variation]:
-    """Those that are right."""
-    variations = {}
-    for lower, key in inputs.keys.items():
-        known = len(inputs.document.mistakes)
-        if inputs.get(lower, dict) is None:
-            continue
-        section = inputs.section(lower).allow("elements", "distribution", "each", "correlation")
-        complete = section.require("elements", "distribution")
-        elements, each = section.get("elements", str, list), section.get("each", bool)
-        law = correlation = None
-        if elements is not None:
-            for pattern in elements if isinstance(elements, list) and elements else [elements]:
-                with section.blame("elements"):
-                    patterns = vary(pattern, 1.0).patterns
-                    if feeder is not None:
-                        matching_targets(feeder, patterns)
-        if "distribution" in section:
-            with section.blame("distribution"):
-                law = law_tables.from_table(section.get("distribution"), locate)
-        if "correlation" in section:
-            with section.blame("correlation"):
-                correlation = _correlation(section, locate)
-            if not each:
-                section.wrong("A correlation needs each = true.", "correlation")
-        if complete and feeder is not None and len(inputs.document.mistakes) == known:
-            with section.blame("distribution"):
-                plain = vary(elements, law)
-                check_law(feeder, matching_targets(feeder, plain.patterns), plain.distribution)
-        if complete and feeder is not None and len(inputs.document.mistakes) == known:
-            with section.blame("correlation"):
-                variation = vary(elements, law, each=bool(each), correlation=correlation)
-                if correlation is not None:
-                    lay_out(feeder, {key: variation}, {})
-                variations[key] = variation
-    return variations
-
-
-def _correlation(owner: Section, locate: Locate) -> Correlation | ByDistance | None:
-    if not isinstance(owner.get("correlation"), dict):
-        return Correlation(owner.get("correlation"))
-    section = owner.section("correlation")
-    if "file" in section:
-        return Correlation.measured(locate(str(section.allow("file").get("file"))))
-    if "length_km" in section:
-        return ByDistance(**section.allow("length_km", "floor").given("length_km", "floor"))
-    section.allow("value", "kind", "repair", "labels", "length_km", "file")
-    if section.require("value"):
-        return Correlation(**section.given("value", "kind", "repair", "labels"))
-    return None
-
-
-def _dependence(section: Section, inputs: Section, locate: Locate) -> Any:
-    keys, pairs = list(inputs.keys.values()), {}
-    if (path := section.get("file", str)) is not None:
-        with section.blame("file"):
-            pairs = key_pairs(locate(path), keys)
-    for entry in section.get("pairs", list, default=()):
-        with section.blame("pairs"):
-            if not isinstance(entry, list) or len(entry) != 3:
-                raise ValueError(f'Write each pair as ["demand", "sun", 0.3], not {entry!r}.')
-            if keys:
-                pairs |= key_pairs({(str(entry[0]), str(entry[1])): entry[2]}, keys)
-    return pairs or None
 
 
 def _limits(section: Section) -> Limits:

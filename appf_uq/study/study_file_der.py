@@ -8,6 +8,7 @@ from appf_uq.formats.toml_sections import NUMBER, Section
 from appf_uq.grid.der import DER, KINDS
 from appf_uq.grid.feeder import Feeder
 from appf_uq.grid.spreading import spread
+from appf_uq.samplers.measurements import FILE_KEYS
 
 _SPREADING = ("penetration", "customers", "match_load", "seed")
 _INVERTER_SETTINGS = ("volt_var", "volt_watt", "power_factor")
@@ -31,7 +32,8 @@ def _records(
     section: Section, feeder: Feeder | None, locate: Locate, default_seed: int
 ) -> tuple[DER, ...]:
     if "file" in section:
-        return read_der(locate(str(section.allow("file").get("file"))))
+        path = locate(str(section.allow("file", *FILE_KEYS).get("file")))
+        return read_der(path, **section.given(*FILE_KEYS))
     kind = section.choice("kind", KINDS)
     kinds = KINDS.values() if kind is None else [KINDS[kind]]
     names = dict.fromkeys(each.name for record in kinds for each in fields(record))

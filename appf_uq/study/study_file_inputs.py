@@ -1,0 +1,94 @@
+"""The ``[inputs]`` and ``[dependence]`` tables of a study file."""
+
+from dataclasses import replace
+from typing import Any
+
+from appf_uq.base.files import Locate
+from appf_uq.base.words import listing
+from appf_uq.formats.toml_sections import Section
+from appf_uq.grid.feeder import Feeder
+from appf_uq.model.correlation import ByDistance, Correlation, key_pairs
+from appf_uq.model.variations import Variation, checked_laws, copula_of, matching_targets, vary
+from appf_uq.samplers.law_tables import laws_from_table
+from appf_uq.samplers.measurements import FILE_KEYS
+
+_MEASURED = ("scale", *FILE_KEYS)
+
+
+def read_inputs(inputs: Section, feeder: Feeder | None, locate: Locate) -> dict[str, Variation]:
+    """Those that are right."""
+    variations = {}
+    for lower, key in inputs.keys.items():
+        known = len(inputs.document.mistakes)
+        if inputs.get(lower, dict) is None:
+            continue
+        section = inputs.section(lower).allow("elements", "distribution", "each", "correlation")
+        complete = section.require("elements", "distribution")
+        elements, each = section.get("elements", str, list), section.get("each", bool)
+        law = correlation = None
+        if elements is not None:
+            for pattern in elements if isinstance(elements, list) and elements else [elements]:
+                with section.blame("elements"):
+                    patterns = vary(pattern, 1.0).patterns
+                    if feeder is not None:
+                        matching_targets(feeder, patterns)
+        if "distribution" in section:
+            with section.blame("distribution"):
+                law = laws_from_table(section.get("distribution"), locate)
+                if isinstance(law, dict) and not each:
+                    raise ValueError(
+                        f"The file has several columns. Set column to one of {listing([*law], 30)}"
+                        ", or set each = true to give every element the column of its name."
+                    )
+        if "correlation" in section:
+            with section.blame("correlation"):
+                correlation = _correlation(section, locate)
+            if not each:
+                section.wrong("A correlation needs each = true.", "correlation")
+        if not complete or feeder is None or len(inputs.document.mistakes) > known:
+            continue
+        with section.blame("distribution"):
+            variation = vary(elements, law, each=bool(each), correlation=correlation)
+            targets = matching_targets(feeder, variation.patterns)
+            checked_laws(feeder, variation, targets)
+            if isinstance(law, dict) and correlation is None:  # as measured, unless it is stated
+                correlation = _measured(section.section("distribution"), locate)
+                variation = replace(variation, correlation=correlation)
+            with section.blame("correlation"):
+                if correlation is not None:
+                    copula_of(feeder, correlation, [f"{key}[{t.name}]" for t in targets], targets)
+                variations[key] = variation
+    return variations
+
+
+def _correlation(owner: Section, locate: Locate) -> Correlation | ByDistance | None:
+    if not isinstance(owner.get("correlation"), dict):
+        return Correlation(owner.get("correlation"))
+    section = owner.section("correlation")
+    if "file" in section:
+        return _measured(section.allow("file", *_MEASURED), locate)
+    if "length_km" in section:
+        return ByDistance(**section.allow("length_km", "floor").given("length_km", "floor"))
+    section.allow("value", "kind", "repair", "labels", "length_km", "file")
+    if section.require("value"):
+        return Correlation(**section.given("value", "kind", "repair", "labels"))
+    return None
+
+
+def _measured(section: Section, locate: Locate) -> Correlation:
+    return Correlation.measured(locate(str(section.get("file"))), **section.given(*_MEASURED))
+
+
+def read_dependence(section: Section, inputs: Section, locate: Locate) -> Any:
+    keys, pairs = list(inputs.keys.values()), {}
+    section.allow("pairs", "file", *_MEASURED)
+    if section.get("file", str) is not None:
+        with section.blame("file"):
+            pairs = key_pairs(_measured(section, locate), keys)
+    for entry in section.get("pairs", list, default=()):
+        with section.blame("pairs"):
+            if not isinstance(entry, list) or len(entry) != 3:
+                raise ValueError(f'Write each pair as ["demand", "sun", 0.3], not {entry!r}.')
+            if keys:
+                pairs |= key_pairs({(str(entry[0]), str(entry[1])): entry[2]}, keys)
+    return pairs or None
