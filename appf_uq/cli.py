@@ -12,16 +12,17 @@ import io
 import json
 import logging
 import os
-import signal
 import sys
-import threading
 import warnings
 from collections.abc import Sequence
 from contextlib import ExitStack
+from functools import cache
 from importlib import import_module
 from typing import Any
 
+from appf_uq.base.progress import tell
 from appf_uq.commands import BAD_INPUT, FAILED, INTERRUPTED
+from appf_uq.commands.signals import Signals
 
 _COMMANDS = {
     "run": ("commands.run", "run a study of a feeder, and write its tables and report"),
@@ -32,6 +33,8 @@ _COMMANDS = {
     "export": ("commands.export", "write one sample of a result as an OpenDSS script"),
     "bench": ("bench.command", "measure speed, memory and accuracy"),
 }
+_RESUMABLE = ("run", "compare", "hosting")
+_WRONG_PATH = (errno.ENOENT, errno.ENOTDIR, errno.EISDIR, errno.ENAMETOOLONG, errno.ELOOP)
 _EPILOG = """\
 first steps:
   appf-uq run                study the bundled feeder
@@ -42,26 +45,37 @@ exit codes: 0 done, with or without violations; 1 could not finish; 2 bad input;
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    if argv is None:
+    if own_process := argv is None:
         # The process is ours. Its imports make many objects and no garbage, yet the collector
         # would scan them over and over, and once more at the exit.
         gc.set_threshold(200_000)
         atexit.register(gc.freeze)
     argv = list(sys.argv[1:] if argv is None else argv)
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):
+    for name in ("stdout", "stderr"):
+        if (stream := getattr(sys, name)) is None:  # closed, as by >&-
+            setattr(sys, name, io.StringIO())
+        elif isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
+
+    @cache  # said once, by whichever thread comes first
+    def interrupted() -> int:
+        advice = " Give the same command again to resume." if argv and argv[0] in _RESUMABLE else ""
+        return _fail(argv, f"Interrupted.{advice}", INTERRUPTED)
+
+    signals = Signals(own_process, interrupted)
     try:
-        with _as_a_command():
+        with signals, _as_a_command():
             code = _dispatch(argv)
             sys.stdout.flush()
             return code
-    except KeyboardInterrupt as error:
-        return _fail(argv, f"Interrupted. {error}".strip(), INTERRUPTED)
-    except BrokenPipeError:  # the reader, such as head, has seen enough
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return FAILED
+    except KeyboardInterrupt:
+        return interrupted()
     except Exception as error:
+        if signals.received:  # An import or the compiler may turn Ctrl-C into an error of its own.
+            return interrupted()
+        if isinstance(error, BrokenPipeError):  # the reader, such as head, has seen enough
+            tell("", stream=sys.stdout)
+            return FAILED
         if os.environ.get("APPF_UQ_DEBUG"):
             raise
         return _fail(argv, *_explained(error), getattr(error, "mistakes", ()))
@@ -104,12 +118,14 @@ def _explained(error: Exception) -> tuple[str, int]:
     if isinstance(error, OSError) and error.strerror:
         advice = {
             errno.ENOSPC: " Free some space and run the same command again.",
+            errno.EDQUOT: " Free some space and run the same command again.",
             errno.EACCES: " Choose a place that you may use.",
             errno.EROFS: " Choose a place that you may use.",
         }.get(error.errno or 0, "")
         place = f"{error.filename}: " if error.filename else ""
-        missing = isinstance(error, FileNotFoundError)
-        return f"{place}{error.strerror}.{advice}", BAD_INPUT if missing else FAILED
+        if error.errno in _WRONG_PATH:
+            return f"{place}{error.strerror}. Check the path.", BAD_INPUT
+        return f"{place}{error.strerror}.{advice}", FAILED
     if isinstance(error, ValueError | FileNotFoundError | FileExistsError):
         return str(error), BAD_INPUT
     if isinstance(error, OSError):
@@ -124,10 +140,12 @@ def _explained(error: Exception) -> tuple[str, int]:
 
 
 def _fail(argv: list[str], message: str, code: int, mistakes: Sequence[Any] = ()) -> int:
-    print(f"appf-uq: {message}", file=sys.stderr)
+    tell(f"appf-uq: {message}")
     if "--json" in argv:
         listed = [vars(mistake) for mistake in mistakes]
-        print(json.dumps({"error": message, "exit_code": code, "mistakes": listed}, indent=2))
+        failure = {"error": message, "exit_code": code, "mistakes": listed}
+        tell(json.dumps(failure, indent=2), stream=sys.stdout)
+    tell("", end="", stream=sys.stdout)
     return code
 
 
@@ -135,13 +153,9 @@ def _as_a_command() -> ExitStack:
     """Warnings and notices become plain lines, until the block ends."""
     undo, logger, handler = ExitStack(), logging.getLogger("appf_uq"), logging.StreamHandler()
     undo.enter_context(warnings.catch_warnings())
-    warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
+    warnings.showwarning = lambda message, *_, **__: tell(f"Warning: {message}")
     undo.callback(logger.setLevel, logger.level)
     undo.callback(logger.removeHandler, handler)
     logger.setLevel(logging.INFO)
     logger.addHandler(handler)
-    if threading.current_thread() is threading.main_thread():
-        # A batch system's polite kill then saves the checkpoint, as Ctrl-C does.
-        earlier = signal.signal(signal.SIGTERM, signal.default_int_handler)
-        undo.callback(signal.signal, signal.SIGTERM, earlier)
     return undo

@@ -43,8 +43,8 @@ class Checkpoint:
         arrays = {name: a for name, a in self._stored.items() if not name.startswith("stage")}
         arrays = part(self._stored, f"stage{len(self._stages)}") if self._stages else arrays
         tally = kind.from_arrays(arrays) if arrays else kind()
+        self._saved_samples += tally.samples  # first, or a save in between would drop later stages
         self._stages.append(tally)
-        self._saved_samples += tally.samples
         return tally
 
     def save_if_due(self) -> None:
@@ -54,7 +54,7 @@ class Checkpoint:
     def save(self) -> None:
         """A failure, such as a full disk, keeps the earlier file and lets the job go on."""
         samples, began = sum(stage.samples for stage in self._stages), time.monotonic()
-        if samples == self._saved_samples:
+        if samples <= self._saved_samples:
             return
         arrays: Arrays = self._stages[0].to_arrays()
         for number, stage in enumerate(self._stages[1:], 1):

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import codecs
+import errno
 import os
+import sys
 import uuid
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from appf_uq.base.deferred import mpl
@@ -31,23 +33,87 @@ def atomically(path: PathLike) -> Iterator[Path]:
         raise FileNotFoundError(f"{path} has no folder: {path.parent} does not exist. Create it.")
     if path.is_dir():
         raise ValueError(f"Cannot write {path}: it is a folder. Give a file name.")
+    if path.exists() and not path.is_file():
+        raise ValueError(f"Cannot write {path}: it is a device or a pipe. Give a file name.")
     draft = path.with_name(f".{uuid.uuid4().hex[:8]}.part{path.suffix}")
     try:
-        yield draft
-        with draft.open("rb+") as file:
-            os.fsync(file.fileno())
-        draft.replace(path)
+        with _naming(path):
+            yield draft
+            with draft.open("rb+") as file:
+                os.fsync(file.fileno())
+            draft.replace(path)
+    finally:
+        with suppress(OSError):  # On a read-only disk, this would hide the error above.
+            draft.unlink()
+
+
+@contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    try:
+        yield
     except OSError as error:
         if error.errno is None:
             raise
         raise OSError(error.errno, os.strerror(error.errno), str(path)) from error
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def drafts_in(folder: Path) -> list[Path]:
     """What ``atomically`` left behind when its process was killed."""
     return list(folder.glob(f".{'[0-9a-f]' * 8}.part.*"))
+
+
+class FileLock:
+    """A small file that one process holds at a time. The system frees it when that one dies."""
+
+    def __init__(self, path: Path) -> None:
+        self._path, self._file = path, path.open("a+b", buffering=0)
+
+    @classmethod
+    def acquire(cls, path: Path) -> FileLock | None:
+        """None if it is held. On a file system without locks, it is never held."""
+        while True:
+            lock = cls(path)
+            try:
+                _lock(lock._file.fileno())
+            except OSError as error:
+                if error.errno in (errno.EAGAIN, errno.EACCES):
+                    lock.release(delete=False)
+                    return None
+                return lock
+            with suppress(FileNotFoundError):  # Its last holder may have deleted it meanwhile.
+                if os.path.samestat(os.fstat(lock._file.fileno()), path.stat()):
+                    return lock
+            lock.release(delete=False)
+
+    def read(self) -> str:
+        self._file.seek(0)
+        return self._file.read().decode(errors="replace")
+
+    def write(self, text: str) -> None:
+        if text != self.read():
+            with _naming(self._path):
+                self._file.truncate(0)
+                self._file.write(text.encode())
+
+    def release(self, *, delete: bool) -> None:
+        if sys.platform == "win32":  # which deletes no open file
+            self._file.close()
+        if delete:
+            with suppress(OSError):
+                self._path.unlink()
+        self._file.close()
+
+
+def _lock(descriptor: int) -> None:
+    if sys.platform == "win32":
+        import msvcrt
+
+        os.lseek(descriptor, 0, os.SEEK_SET)
+        msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
+    else:
+        import fcntl
+
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
 
 
 def write_bytes(path: PathLike, content: bytes) -> None:

@@ -2,22 +2,23 @@
 
 import itertools
 import threading
-import warnings
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sized
-from concurrent.futures import CancelledError, ThreadPoolExecutor
-from contextlib import ExitStack, closing
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
+from contextlib import ExitStack, closing, suppress
 from functools import partial
 from typing import Any, Self, TypeVar
 
 from threadpoolctl import threadpool_limits
 
 from appf_uq.base.checkpoint import AnyTally, Checkpoint
+from appf_uq.base.cluster import Cluster
 from appf_uq.base.progress import Progress, ProgressBar
 
 Item = TypeVar("Item")
 
 _worker = threading.local()
+_running: set["Runner"] = set()
 
 
 class Runner(ExitStack):
@@ -37,12 +38,10 @@ class Runner(ExitStack):
         progress: Progress = False,
     ) -> None:
         super().__init__()
-        if client is not None and not (hasattr(client, "submit") and hasattr(client, "nthreads")):
-            raise ValueError(f"client must be a dask.distributed.Client, not {client!r}.")
-        self._planned, self._threads, self._client = planned, threads, client
+        self._planned, self._threads = planned, threads
+        self._cluster = None if client is None else Cluster(client)
         self._checkpoint, self._progress = checkpoint, progress
         self._done, self._reported = 0, -1
-        self._shipped: tuple[Any, Any] = None, None
 
     def __enter__(self) -> Self:
         if self._progress is True:
@@ -50,11 +49,25 @@ class Runner(ExitStack):
         self.push(lambda failure, *_: None if failure else self._report())
         if self._threads:
             self.enter_context(threadpool_limits(1))
-        if self._checkpoint:
-            self.callback(self._checkpoint.save)
-        # Ctrl-C only ever lands on the main thread, so it cannot tear a merge made on another.
+        # Ctrl-C only ever lands on the main thread, so it cannot tear a merge or a save on another.
         self._merger = self.enter_context(ThreadPoolExecutor(1))
+        _running.add(self)
+        self.callback(_running.discard, self)
+        self.callback(self.save)
         return self
+
+    def save(self) -> None:
+        """Write the checkpoint. Ctrl-C, however often it comes, is raised only afterwards."""
+        if not self._checkpoint:
+            return
+        saving, interruption = self._merger.submit(self._checkpoint.save), None
+        while not saving.done():
+            try:
+                wait([saving])
+            except KeyboardInterrupt as error:
+                interruption = error
+        if failure := saving.exception() or interruption:
+            raise failure
 
     def run(
         self,
@@ -84,7 +97,7 @@ class Runner(ExitStack):
                 self._done += counts * part.samples
                 del part
                 if self._checkpoint:
-                    self._checkpoint.save_if_due()
+                    self._merger.submit(self._checkpoint.save_if_due).result()
                 self._report()
                 if enough(total):
                     break
@@ -96,15 +109,16 @@ class Runner(ExitStack):
             self._progress(self._done, self._planned)
 
     def _parts(self, work: Any, job: Any, tasks: Iterator[Any]) -> Generator[Any, None, None]:
-        if self._client is None:
+        if not (cluster := self._cluster):
             return on_threads(partial(work, job), tasks, self._threads or 1)
-        if self._shipped[0] is not job:
-            # As a task's result, unlike scattered data, the job is made again if its worker dies.
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "Sending large graph")
-                self._shipped = job, self._client.submit(_unpacked, job, pure=False)
-        submit = partial(self._client.submit, work, self._shipped[1], pure=False)
-        return _in_order(submit, tasks, 2 * max(sum(self._client.nthreads().values()), 2))
+        ahead = 2 * max(cluster.threads(), 2)
+        return _in_order(partial(cluster.submit, work, job), cluster.result, tasks, ahead)
+
+
+def save_checkpoints() -> None:
+    """Of all running jobs, from any thread, for a process that is about to end."""
+    for runner in list(_running):
+        runner.save()
 
 
 def on_threads(
@@ -116,11 +130,16 @@ def on_threads(
         return
     abandoned = threading.Event()
     watch = partial(setattr, _worker, "abandoned", abandoned)
-    with ThreadPoolExecutor(threads, initializer=watch) as pool:
-        try:
-            yield from _in_order(lambda task: pool.submit(work, task), iter(tasks), threads + 1)
-        finally:
-            abandoned.set()
+    pool, interrupted = ThreadPoolExecutor(threads, initializer=watch), False
+    submit: Any = pool.submit
+    try:
+        yield from _in_order(partial(submit, work), Future.result, iter(tasks), threads + 1)
+    except KeyboardInterrupt:
+        interrupted = True  # A thread may be compiling, and cannot stop until that is done.
+        raise
+    finally:
+        abandoned.set()
+        pool.shutdown(wait=not interrupted)
 
 
 def stop_if_abandoned() -> None:
@@ -129,17 +148,17 @@ def stop_if_abandoned() -> None:
         raise CancelledError
 
 
-def _in_order(submit: Any, tasks: Iterator[Any], ahead: int) -> Generator[Any, None, None]:
+def _in_order(
+    submit: Any, result: Any, tasks: Iterator[Any], ahead: int
+) -> Generator[Any, None, None]:
     pending = deque(map(submit, itertools.islice(tasks, ahead)))
     try:
         while pending:
-            pending[0].result()
+            done = [result(pending[0])]  # in a list, so that no name holds it after the yield
+            pending.popleft()
             pending.extend(map(submit, itertools.islice(tasks, 1)))
-            yield pending.popleft().result()
+            yield done.pop()
     finally:
         for future in pending:
-            future.cancel()
-
-
-def _unpacked(job: Any) -> Any:
-    return job
+            with suppress(Exception):  # as when the scheduler is gone
+                future.cancel()

@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import os
 import re
 from collections.abc import Iterable
 from dataclasses import replace
@@ -25,6 +26,8 @@ def count(text: str) -> int:
         number = math.nan
     if not (number >= 1 and number.is_integer()):
         raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from 1 up")
+    if number > 2**53:
+        raise argparse.ArgumentTypeError(f"{text!r} is too large")
     return int(number)
 
 
@@ -33,6 +36,11 @@ def share(text: str) -> float:
         return float(text[:-1]) / 100 if text.endswith("%") else float(text)
     except ValueError:
         raise argparse.ArgumentTypeError(f"{text!r} is not a share such as 0.05 or 5%") from None
+
+
+def place(text: str) -> Path:
+    """A leading ~ is a home folder if there is such a one, and else part of the name."""
+    return Path(os.path.expanduser(text))
 
 
 def given(**flags: Any) -> dict[str, Any]:
@@ -61,7 +69,7 @@ def add_study_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--limits", help="ansi-a (the default), ansi-b, ansi-a-by-class, en50160, or LOW,HIGH in pu"
     )
-    add("--out", type=Path, metavar="DIR", help="for the results (default: a new folder)")
+    add("--out", type=place, metavar="DIR", help="for the results (default: a new folder)")
     add("--overwrite", action="store_true", help="replace earlier results in --out")
     add("--scheduler", metavar="ADDRESS", help="run on the Dask cluster at this address")
     add("--quiet", action="store_true", help="show no progress")
@@ -70,10 +78,11 @@ def add_study_arguments(parser: argparse.ArgumentParser) -> None:
 def read_source(source: str | None) -> StudyFile:
     if source is None:
         return default_study(example_feeder())
+    path = place(source)
     if source.lower().endswith((".toml", ".toml.txt")):
-        return read_study(source)
+        return read_study(path.absolute() if source.startswith("~") else source)
     if source.lower().endswith(".nc"):
-        result = load_result(source)
+        result = load_result(path)
         return StudyFile(result.feeder.name, result.study, RunOptions(**result.run_options))
     return default_study(read(source))
 

@@ -32,8 +32,9 @@ def run(args: argparse.Namespace) -> int:
     options = given_flags(args, names)
     with job_of(args, f"{setup.name}-comparison", _FILES) as job:
         comparison = setup.study.compare(**options, rng=setup.seed, **job.options)
-        write_csv(comparison.table, job.folder / "comparison.csv")
-        write_figure(comparison.plot(), job.folder / "comparison.png")
+        folder = job.begin_writing()
+        write_figure(comparison.plot(), folder / "comparison.png")
+        write_csv(comparison.table, folder / "comparison.csv")
     if args.json:
         found = {
             "output": comparison.output,

@@ -1,29 +1,34 @@
 """``appf-uq export``: one sample of a saved result as an OpenDSS script."""
 
 import argparse
+import re
 from pathlib import Path
 
+from appf_uq.commands.arguments import place
 from appf_uq.commands.printing import to_json
 from appf_uq.study.study import load_result
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("result", type=Path, metavar="DIR | result.nc", help="what 'appf-uq run' wrote")
+    add("result", type=place, metavar="DIR | result.nc", help="what 'appf-uq run' wrote")
     add(
         "--sample",
         default="worst",
         help="a number from 0; worst (the default); or the worst for one limit: undervoltage, "
         "overvoltage, thermal or unbalance",
     )
-    add("--out", type=Path, metavar="FILE", help="default: sample-N.dss")
+    add("--out", type=place, metavar="FILE", help="default: sample-N.dss")
     add("--overwrite", action="store_true", help="replace that file if it exists")
 
 
 def run(args: argparse.Namespace) -> int:
-    result = load_result(args.result / "result.nc" if args.result.is_dir() else args.result)
-    inputs = result.inputs(int(args.sample) if args.sample.lstrip("-").isdecimal() else args.sample)
+    source = args.result / "result.nc" if args.result.is_dir() else args.result
+    result, is_number = load_result(source), re.fullmatch(r"-?\d{1,20}", args.sample)
+    inputs = result.inputs(int(args.sample) if is_number else args.sample)
     path = args.out or Path(f"sample-{inputs.name}.dss")
+    if path.exists() and path.samefile(source):
+        raise ValueError(f"--out names the result {source} itself. Name a .dss file.")
     if path.exists() and not args.overwrite:
         raise FileExistsError(f"{path} exists. Name another with --out, or add --overwrite.")
     result.study.export(path, inputs.to_numpy())

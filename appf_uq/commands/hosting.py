@@ -5,7 +5,6 @@ import math
 import re
 from dataclasses import fields, replace
 from pathlib import Path
-from typing import Any
 
 from appf_uq.base.files import write_figure
 from appf_uq.base.words import duration
@@ -98,10 +97,9 @@ def run(args: argparse.Namespace) -> int:
     with job_of(args, f"{setup.name}-hosting", files) as job:
         result, lenient = study.hosting_capacity(**vars(options), **job.options), None
         if options.kind is None and sits_at_a_limit(result):
-            unsaved: dict[str, Any] = job.options | {"checkpoint": None}
             again = replace(options, kind="significant", map_buses=False)
-            lenient = study.hosting_capacity(**vars(again), **unsaved)
-        summary = _write_results(result, lenient, job.folder)
+            lenient = study.hosting_capacity(**vars(again), **job.options)
+        summary = _write_results(result, lenient, job.begin_writing())
     if args.json:
         print(summary)
     else:
@@ -145,8 +143,6 @@ def _options(setup: StudyFile, args: argparse.Namespace) -> HostingOptions:
 
 
 def _write_results(result: HostingCapacity, lenient: HostingCapacity | None, folder: Path) -> str:
-    for name in (_SUMMARY, _MAP):
-        (folder / name).unlink(missing_ok=True)
     result.to_csv(folder)
     figures = {_CURVE: result.plot} | ({_MAP: result.plot_map} if len(result.buses()) else {})
     for name, draw in figures.items():

@@ -5,6 +5,7 @@ import os
 from pathlib import Path
 
 from appf_uq.base.files import write_bytes
+from appf_uq.commands.arguments import place
 from appf_uq.commands.printing import to_json
 from appf_uq.opendss import example_feeder, read
 from appf_uq.study.template import template
@@ -13,7 +14,7 @@ from appf_uq.study.template import template
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("feeder", nargs="?", metavar="FEEDER.dss", help="default: the bundled feeder")
-    add("--out", type=Path, default=Path("study.toml"), metavar="FILE", help="default: study.toml")
+    add("--out", type=place, default="study.toml", metavar="FILE", help="default: study.toml")
 
 
 def run(args: argparse.Namespace) -> int:
@@ -24,7 +25,7 @@ def run(args: argparse.Namespace) -> int:
     feeder = example_feeder() if args.feeder is None else read(args.feeder)
     if not feeder.devices.names:
         raise ValueError(f"{feeder.name} has no load or generator, so nothing in it is uncertain.")
-    path = _relative(feeder.path.resolve(), args.out.resolve().parent) if feeder.path else None
+    path = _relative(feeder.path.resolve(), args.out.parent) if feeder.path else None
     write_bytes(args.out, template(feeder, path).encode())
     words = f"Wrote {args.out}. Edit its inputs, then: appf-uq run {args.out}"
     print(to_json({"file": str(args.out)}) if args.json else words)
@@ -33,6 +34,6 @@ def run(args: argparse.Namespace) -> int:
 
 def _relative(path: Path, folder: Path) -> str:
     try:
-        return Path(os.path.relpath(path, folder)).as_posix()
+        return Path(os.path.relpath(path, os.path.realpath(folder))).as_posix()
     except ValueError:  # another drive
         return path.as_posix()

@@ -2,98 +2,158 @@
 
 import argparse
 import itertools
+import logging
+import os
 import re
-import sys
-import tempfile
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from appf_uq.base.checkpoint import stored_fingerprint
-from appf_uq.base.files import drafts_in
+from appf_uq.base.cluster import ClusterError
+from appf_uq.base.files import FileLock, drafts_in
 
-CHECKPOINT = "checkpoint.npz"
+CHECKPOINT, _LATER_CHECKPOINT = "checkpoint.npz", "checkpoint-2.npz"
+LOCK = ".appf-uq.lock"
+"""Locked while a job runs. Once results are being written, it holds that job's fingerprint, so
+that the job knows its own unfinished files even if the disk had no room for a checkpoint."""
 
 
 class Job:
-    """Its folder is chosen once its fingerprint is known, so that a stopped job finds its own."""
+    """Its folder is chosen once its fingerprint is known, so that a stopped job finds its own.
+
+    The first of its ``files`` is the one that is written last.
+    """
 
     folder: Path
 
     def __init__(
         self, args: argparse.Namespace, name: str, files: Iterable[str], client: Any
     ) -> None:
-        self._args, self._name, self._files = args, name, (*files, CHECKPOINT)
+        self._args, self._name, self._files = args, name, tuple(files)
+        self._fingerprint = ""
+        self._lock: FileLock | None = None
         self.options: dict[str, Any] = {
             "checkpoint": self._claim,
             "client": client,
             "progress": not args.quiet,
         }
-        """For the method of a study that does the work."""
+        """For the method of a study that does the work, and for a second one after it."""
+
+    def begin_writing(self, keep: str = "") -> Path:
+        """The folder without earlier results, so that no kill can leave those of two jobs."""
+        assert self._lock
+        self._lock.write(self._fingerprint)
+        for name in self._files:
+            if name != keep:
+                (self.folder / name).unlink(missing_ok=True)
+        return self.folder
+
+    def close(self, finished: bool) -> None:
+        if self._lock is None:
+            return
+        for name in (_LATER_CHECKPOINT, CHECKPOINT) * finished:
+            (self.folder / name).unlink(missing_ok=True)
+        self._lock.release(delete=finished or not self._lock.read())
+        if self._args.out is None:
+            with suppress(OSError):  # unless it is empty
+                self.folder.rmdir()
 
     def _claim(self, fingerprint: str) -> Path:
         """In a writable folder in which no file is replaced unless the user asked for it."""
-
-        def resumable(folder: Path) -> bool:
-            return stored_fingerprint(folder / CHECKPOINT) == fingerprint
-
-        folder, overwrite = self._args.out and self._args.out.expanduser(), self._args.overwrite
+        if self._lock:
+            return _cleared_of_others(self.folder / _LATER_CHECKPOINT, fingerprint)
+        self._fingerprint, folder = fingerprint, self._args.out
         try:
             if folder is None:
-                folder = _default_folder(self._name, overwrite, resumable)
-            elif folder.exists() and not folder.is_dir():
-                raise ValueError(f"--out names the file {folder}; it must be a folder.")
-            elif not (overwrite or resumable(folder)):
-                for name in filter(lambda name: (folder / name).exists(), self._files):
-                    raise FileExistsError(
-                        f"{folder} holds earlier results ({name}). Choose another --out, or add "
-                        "--overwrite to replace them."
-                    )
-            folder.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=folder).close()
+                self._take_default()
+            else:
+                self._take(folder)
+            for draft in drafts_in(self.folder):
+                draft.unlink()
+            return _cleared_of_others(self.folder / CHECKPOINT, fingerprint)
         except OSError as error:
             if error.strerror is None:
                 raise
             raise ValueError(
-                f"Cannot write to {folder or Path.cwd()}: {error.strerror}. Name another folder "
-                "with --out."
+                f"Cannot write to {folder or 'the current folder'}: {error.strerror}. Name another "
+                "folder with --out."
             ) from None
-        if not resumable(folder):
-            (folder / CHECKPOINT).unlink(missing_ok=True)
-        self.folder = folder
-        return folder / CHECKPOINT
+
+    def _take_default(self) -> None:
+        stem = re.sub(r"[^\w.-]+", "_", self._name).strip("._-")[-80:]
+        if self._args.overwrite:
+            return self._take(Path(stem))
+        numbered = [path for path in Path().glob(f"{stem}-[0-9]*") if path.is_dir()]
+        stopped = filter(self._was_stopped_in, [Path(stem), *sorted(numbered)])
+        names = (Path(stem if n == 1 else f"{stem}-{n}") for n in itertools.count(1))
+        for folder in itertools.chain(stopped, filter(_is_vacant, names)):
+            with suppress(FileExistsError):  # another run has it
+                return self._take(folder)
+
+    def _take(self, folder: Path) -> None:
+        if os.path.lexists(folder) and not folder.is_dir():
+            raise ValueError(f"--out names the file {folder}; it must be a folder.")
+        folder.mkdir(parents=True, exist_ok=True)
+        if not (lock := FileLock.acquire(folder / LOCK)):
+            raise FileExistsError(
+                f"{folder} is in use by another run. Wait for its end, or choose another --out."
+            )
+        with ExitStack() as undo:
+            undo.callback(lock.release, delete=not lock.read())
+            ours = lock.read() == self._fingerprint or self._has_checkpoint(folder)
+            for name in filter(lambda name: (folder / name).exists(), (CHECKPOINT, *self._files)):
+                if not (folder / name).is_file():
+                    raise FileExistsError(
+                        f"{folder / name} is not a file. Move it away, or choose another --out."
+                    )
+                if not (ours or self._args.overwrite):
+                    what = "another stopped job" if name == CHECKPOINT else "earlier results"
+                    raise FileExistsError(
+                        f"{folder} holds {what} ({name}). Choose another --out, or add "
+                        "--overwrite to replace that."
+                    )
+            lock.write(self._fingerprint if ours else "")
+            undo.pop_all()
+        self.folder, self._lock = folder, lock
+
+    def _has_checkpoint(self, folder: Path) -> bool:
+        return stored_fingerprint(folder / CHECKPOINT) == self._fingerprint
+
+    def _was_stopped_in(self, folder: Path) -> bool:
+        with suppress(OSError):
+            if (folder / LOCK).read_bytes() == self._fingerprint.encode():
+                return True
+        return self._has_checkpoint(folder)
 
 
 @contextmanager
 def job_of(args: argparse.Namespace, name: str, files: Iterable[str]) -> Iterator[Job]:
     """The checkpoint stays until the block has written all results."""
     with _cluster(args.scheduler) as client:
-        job = Job(args, name, files, client)
+        job, finished = Job(args, name, files, client), False
         try:
             yield job
-        except BaseException as error:
-            folder = getattr(job, "folder", None)
-            if folder and args.out is None and not any(folder.iterdir()):
-                folder.rmdir()
-            if folder and isinstance(error, KeyboardInterrupt) and (folder / CHECKPOINT).exists():
-                raise KeyboardInterrupt("Give the same command again to resume.") from None
-            raise
-    for leftover in (job.folder / CHECKPOINT, *drafts_in(job.folder)):
-        leftover.unlink(missing_ok=True)
+            finished = True
+        except ClusterError as error:
+            raise ClusterError(f"{error} The same command then resumes.") from error
+        finally:
+            job.close(finished)
 
 
-def _default_folder(name: str, overwrite: bool, resumable: Callable[[Path], bool]) -> Path:
-    stem = re.sub(r"[^\w.-]+", "_", name).strip("._-")[-80:]
-    for number in itertools.count(1):
-        folder = Path(stem if number == 1 else f"{stem}-{number}")
-        try:
-            folder.mkdir()  # which claims the name, even against another run that starts now
-        except FileExistsError:
-            if not (folder.is_dir() and (overwrite or resumable(folder))):
-                continue
-        break
-    return folder
+def _cleared_of_others(checkpoint: Path, fingerprint: str) -> Path:
+    if stored_fingerprint(checkpoint) != fingerprint:
+        checkpoint.unlink(missing_ok=True)
+    return checkpoint
+
+
+def _is_vacant(folder: Path) -> bool:
+    """Also if a job was killed there before it had saved anything."""
+    try:
+        return set(folder.iterdir()) <= {folder / LOCK, *drafts_in(folder)}
+    except OSError:
+        return not os.path.lexists(folder)
 
 
 @contextmanager
@@ -107,11 +167,22 @@ def _cluster(address: str | None) -> Iterator[Any]:
         raise ValueError(
             '--scheduler needs Dask. In the source folder of appf-uq: pip install ".[dask]"'
         ) from None
-    try:
-        client = Client(address, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise ValueError(f"No Dask scheduler answers at {address}: {error}") from None
-    with client:
-        if not client.nthreads():
-            print(f"Waiting for workers to join {address}.", file=sys.stderr)
-        yield client
+    with ExitStack() as undo:
+        # Dask logs a lost connection with tracebacks, and our own error says it already.
+        for logger in map(logging.getLogger, ("distributed", "distributed.client")):
+            undo.callback(logger.setLevel, logger.level)
+            logger.setLevel(logging.CRITICAL)
+        try:
+            if not address.strip():  # Dask would start a cluster of its own
+                raise ValueError("the address is empty")
+            client = Client(address, set_as_default=False)
+        except Exception as error:
+            raise ValueError(
+                f"No Dask scheduler answers at {address}: {error}. Give the address that it "
+                "printed, such as tcp://HOST:8786."
+            ) from None
+        try:
+            yield client
+        finally:
+            with suppress(OSError):  # A scheduler that hangs does not say goodbye.
+                client.close(timeout=2)

@@ -8,6 +8,7 @@ from pathlib import Path
 from appf_uq.analyses.explanation import explain
 from appf_uq.base.arguments import fraction
 from appf_uq.base.files import write_figure
+from appf_uq.base.progress import tell
 from appf_uq.base.words import counted, duration
 from appf_uq.commands import FAILED, RISK_TOO_HIGH
 from appf_uq.commands.arguments import add_study_arguments, count, given, read_setup, share
@@ -67,14 +68,15 @@ def run(args: argparse.Namespace) -> int:
     files = (*_FILES, *(f"{name}.csv" for name in RUN_TABLES), *_OPTIONAL_FILES)
     with job_of(args, f"{setup.name}-results", files) as job:
         if not args.json:
-            print(wrapped(_introduction(setup, args.source)), flush=True)
+            tell(wrapped(_introduction(setup, args.source)), stream=sys.stdout)
         result = setup.run(**flags, **job.options)
         explanation = explain(result, causes=setup.causes, starts=setup.compare_starts)
         analyses = Analyses.of(setup) if result.failed_count < result.samples else Analyses()
         if analyses.error:
             explanation = replace(explanation, notes=(*explanation.notes, analyses.error))
         result = result.with_explanation(explanation)
-        summary = _write_results(result, analyses, job.folder)
+        # An earlier result.nc may be this run's source, so it stays until it is replaced.
+        summary = _write_results(result, analyses, job.begin_writing(keep="result.nc"))
     if args.json:
         print(summary)
     else:
@@ -86,10 +88,10 @@ def run(args: argparse.Namespace) -> int:
         )
         print(f"The report is {job.folder / 'report.html'}, with the tables beside it.")
     if result.failed_count == result.samples:
-        print("appf-uq: No sample has a solution. Check the inputs' sizes.", file=sys.stderr)
+        tell("appf-uq: No sample has a solution. Check the inputs' sizes.")
         return FAILED
     if analyses.error:
-        print(f"appf-uq: {analyses.error}", file=sys.stderr)
+        tell(f"appf-uq: {analyses.error}")
         return FAILED
     too_high = args.fail_above is not None and result.risk().probability > args.fail_above
     return RISK_TOO_HIGH if too_high else 0
@@ -110,8 +112,6 @@ def _introduction(setup: StudyFile, source: str | None) -> str:
 
 
 def _write_results(result: Result, analyses: Analyses, folder: Path) -> str:
-    for name in ("summary.json", *_OPTIONAL_FILES):
-        (folder / name).unlink(missing_ok=True)
     result.save(folder / "result.nc", overwrite=True)
     result.to_csv(folder)
     analyses.write(folder)

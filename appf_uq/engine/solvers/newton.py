@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
+from appf_uq.base.runner import stop_if_abandoned
 from appf_uq.engine.circuit.control_rule import ControlRule
 from appf_uq.engine.circuit.equations import Case, Equations
 from appf_uq.engine.circuit.factorisation import Solve
@@ -110,6 +111,7 @@ class Newton:
         holds = equations.drive.responders.table["holds_voltage"].any()
         residual = equations.residual(deviation, case)
         for steps in range(start.steps + 1, start.steps + _MAX_STEPS + 1):
+            stop_if_abandoned()
             solve = self.factorise(*equations.jacobian(reference + deviation, case))
             step = -np.append(solve(residual), 0.0)
             if holds:
@@ -156,6 +158,7 @@ class Newton:
         equations, network = self.equations, self.equations.network
         deviation, case, steps = start.deviation, start.case, start.steps
         for _ in range(_MAX_IMPEDANCE_STEPS):
+            stop_if_abandoned()
             voltage, steps = network.reference + deviation, steps + 1
             u = network.port_voltages(voltage)
             if not np.all(np.abs(u) > 0.02 * np.abs(network.port_voltages(network.reference))):

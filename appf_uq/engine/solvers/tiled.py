@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import DTypeLike
 
+from appf_uq.base.runner import stop_if_abandoned
 from appf_uq.engine.circuit.anchor import Anchor, linearise
 from appf_uq.engine.circuit.port_powers import is_bad
 from appf_uq.engine.circuit.readout import Readout
@@ -91,6 +92,7 @@ class TiledSolver:
         groups = [(0, np.arange(len(batch)))] if groups is None else groups
         peaks = self._drive_peaks(batch.inputs, derived)
         for level, rows in groups:
+            stop_if_abandoned()
             self._run_kernel(batch, level, Question(batch.inputs, derived, rows), peaks)
         tried = np.sort(np.concatenate([np.zeros(0, int), *(rows for _, rows in groups)]))
         left = tried[batch.status[tried] == Status.NO_SOLUTION]
