@@ -18,6 +18,7 @@ SUITES = (
     "hosting",
     "study",
 )
+_NEVER_ZERO = ("samples", "checked", "seeds", "errors")
 
 
 def _suite(name: str) -> Callable[..., None]:
@@ -74,6 +75,9 @@ def _bounds(text: str) -> tuple[float | None, ...]:
 
 
 def run(args: argparse.Namespace) -> int:
+    for name in _NEVER_ZERO:
+        if (value := getattr(args, name, None)) == 0 or (isinstance(value, list) and 0 in value):
+            raise ValueError(f"--{name} must be more than 0.")
     measure = _suite(args.suite)
     measure(**{name: getattr(args, name) for name in inspect.signature(measure).parameters})
     return 0
