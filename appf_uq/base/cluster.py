@@ -60,7 +60,7 @@ class Cluster:
                 if error := future.exception(timeout=_LOOK_EVERY_S):
                     break
                 found = future.result(timeout=GRACE_S)
-                self._staffed = time.monotonic()
+                self._staffed, self._waiting = time.monotonic(), False
                 return found
             self.threads()
         if isinstance(error, CancelledError):

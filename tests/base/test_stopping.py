@@ -67,7 +67,7 @@ def test_a_solver_leaves_an_abandoned_block(solver, monkeypatch):
 @pytest.mark.parametrize(
     ("lost", "words"), [("workers", "lost all its workers"), ("scheduler", "scheduler is gone")]
 )
-def test_a_lost_cluster_gives_an_error_and_a_checkpoint(lost, words, tmp_path, monkeypatch):
+def test_a_lost_cluster_gives_an_error_and_a_checkpoint(lost, words, tmp_path, monkeypatch, capsys):
     distributed = pytest.importorskip("distributed")
     options = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
     local = distributed.LocalCluster(
@@ -89,3 +89,4 @@ def test_a_lost_cluster_gives_an_error_and_a_checkpoint(lost, words, tmp_path, m
     ):
         job.run(count, "job", TASKS, Tally)
     assert 3 <= saved(store.path) < len(TASKS)
+    assert ("Waiting up to 2 s for workers" in capsys.readouterr().err) == (lost == "workers")
