@@ -68,7 +68,9 @@ def _check_devices(
     devices, volts = feeder.devices, engine.voltages()
     kw, kvar = devices.kw.copy(), devices.kvar.copy()
     items = [engine.find(name) for name in devices.names]
-    connected = np.diff(devices.port_start) > 0
+    # For a generator that was opened, and so has no power, OpenDSS reports stray memory.
+    idle = (kw == 0) & (kvar == 0) & np.char.startswith(np.array(devices.names, str), "generator.")
+    connected = (np.diff(devices.port_start) > 0) & ~idle
     for k in np.flatnonzero(connected):
         if isinstance(inverter := devices.equipment[k], Inverter):
             output = complex(*engine.inverter_output(items[k]))

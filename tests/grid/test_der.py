@@ -76,6 +76,7 @@ def test_split_phase_services_are_sensed_at_their_own_voltage(circuits, customer
         ({"volt_var": "B"}, 1.2, 80, -44),
         ({"volt_var": "a"}, 1.05, 80, -12.5),
         ({"volt_watt": True}, 1.06, 80, 0),
+        ({"volt_watt": True, "kva": 40}, 1.09, 10, 0),  # IEEE 1547 counts from the rated AC power
         ({"volt_watt": True}, 1.09, 20, 0),
         ({"volt_var": [(1, 0), (1.1, -0.8)]}, 1.3, 60, -80),
         ({"volt_var": [(1, 0), (1.1, -0.8)], "priority": "watt"}, 1.3, 80, -60),
@@ -84,7 +85,7 @@ def test_split_phase_services_are_sensed_at_their_own_voltage(circuits, customer
     ],
 )
 def test_inverter_functions(options, v_pu, kw, kvar):
-    feeder = uq.example_feeder().with_der([uq.PV(80, bus="t3", kva=100, **options)])
+    feeder = uq.example_feeder().with_der([uq.PV(80, bus="t3", **{"kva": 100} | options)])
     inverter = feeder.devices.equipment[-1]
     assert inverter_output(inverter, inverter.dc_kw, v_pu) == pytest.approx((kw, kvar))
 

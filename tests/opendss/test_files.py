@@ -186,6 +186,7 @@ def test_missing_files_and_folders(tmp_path):
         uq.read(tmp_path)
 
 
+@pytest.mark.usefixtures("reading_in_this_process")
 def test_size_limits(tmp_path, monkeypatch):
     with (tmp_path / "huge.dss").open("wb") as huge:
         huge.truncate(files.MAX_BYTES + 1)

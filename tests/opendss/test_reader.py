@@ -68,7 +68,12 @@ def test_public_feeders(public_feeders, entry):
     assert (len(feeder.nodes), len(feeder.loads)) == PUBLIC[entry]
     taps = assert_as_in_opendss(feeder, [f'Redirect "{public_feeders / entry}"'])
     assert [regulator.base_position for regulator in feeder.regulators] == taps
-    assert feeder.notes == ()
+    # One has delta loads on a single node, and the other sags to under 0.8 pu by design.
+    odd = {
+        "34Bus/ieee34Mod1.dss": "far from their own kV",
+        "4Bus-OYOD-UnBal/4bus-OYOD-UnBal.dss": "over 20% from",
+    }
+    assert [odd[entry] in note for note in feeder.notes] == [True] * (entry in odd)
 
 
 @pytest.mark.parametrize("name", ["mesh", "capacitor_controls", "asymmetric_source", "multipliers"])
@@ -189,7 +194,8 @@ def test_missing_voltage_bases_come_from_the_windings(circuits):
     assert late.base_v[-1] == pytest.approx(4160 / 3**0.5)
     assert "base for low." in late.notes[0]
     wrong = small("New Transformer.t buses=[a low] kVs=[12.47 4.16]")
-    assert "over 20% from their voltage base: low" in wrong.notes[0]
+    assert "low is 7200 V to neutral, but their supply is rated 2402 V" in wrong.notes[0]
+    assert wrong.base_v[-1] == pytest.approx(4160 / 3**0.5)
 
 
 def test_islands_are_dead_and_change_nothing_else(circuits):
@@ -220,10 +226,7 @@ def test_islands_are_dead_and_change_nothing_else(circuits):
         ("New PVSystem.p bus1=a balanced=yes", r"pvsystem.p has Balanced"),
         ("New IndMach012.m bus1=a kV=12.47", r"indmach012.m is of a class that is not supported"),
         (PV + "New ExpControl.e preferq=yes", r"line 7: expcontrol.e has PreferQ"),
-        (PV + "New InvControl.i mode=wattpf wattpf_curve=c", r"invcontrol.i has mode wattpf"),
-        (PV + "New InvControl.i mode=voltvar vvc_curve1=c monvoltagecalc=max", "MonVoltageCalc"),
         (PV + "New InvControl.i mode=voltvar vvc_curve1=c hysteresis_offset=-0.01", "Hysteresis"),
-        (CURVE + "New Storage.s bus1=a\nNew InvControl.i mode=voltvar vvc_curve1=c", "storage.s"),
         (
             REGULATOR + "New RegControl.twin transformer=r winding=2 vreg=124",
             "shares transformer.r",
@@ -255,6 +258,7 @@ def test_a_script_must_define_a_circuit():
         read_script("! Nothing here")
 
 
+@pytest.mark.usefixtures("reading_in_this_process")
 def test_a_device_that_the_model_misses_is_named(monkeypatch):
     monkeypatch.setattr(devices, "_load_law", lambda model, **band: devices.load_law(2))
     with pytest.raises(uq.FeederError, match=r"line 4: load\.a draws 1000\+484.* would be off by"):

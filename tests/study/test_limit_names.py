@@ -11,5 +11,5 @@ def test_limits_are_found_by_the_standards_full_name(name, high_pu):
 
 
 def test_half_a_name_favours_neither_range():
-    with pytest.raises(ValueError, match=r"use ansi-a, ansi-b, en50160 or numbers\.$"):
+    with pytest.raises(ValueError, match=r"use ansi-a, ansi-b, en50160, .* or numbers\.$"):
         uq.Limits.named("ansi")

@@ -48,7 +48,7 @@ def study_of(text):
         ("meters_comma.toml", ["line 6", "'1,020'", 'decimal = ","']),
         ("column_number.toml", ["line 6", "column must be a name", "time, school, market"]),
         ("watch_empty.toml", ["line 5: watch"]),
-        ("~$study.toml", ["'~$study.toml' does not exist"]),
+        ("~$study.toml", ["~$study.toml' does not exist"]),
     ],
 )
 def test_check_names_the_place_and_the_fix(name, words, capsys):

@@ -309,7 +309,7 @@ def test_neutral_and_dead_nodes_never_count_and_ungrounded_ones_are_judged_line_
     assert quiet.statistics("unbalance").notna().all(axis=None)
     sagging = uq.Study(feeder, {"source": uq.vary("vsource.source:pu", Uniform(0.9, 0.94))})
     places = set(sagging.run(100, rng=1).violations().index.get_level_values("place"))
-    assert places == {"top.1", "top.2", "top.3", "low.1.2", "low.2.3", "low.3.1"}
+    assert places == {"top.1.4", "top.2.4", "top.3.4", "low.1.2", "low.2.3", "low.3.1"}
 
 
 def test_a_run_stops_at_the_precision_asked_for():

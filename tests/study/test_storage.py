@@ -98,8 +98,8 @@ def test_missing_foreign_damaged_and_newer_files_are_refused(saved, tmp_path):
         uq.load_result(path)
     path.write_bytes(saved.read_bytes())
     with h5netcdf.File(path, "a") as file:
-        file.attrs["version"] = 2
-    with pytest.raises(ValueError, match=r"version 2.*Upgrade"):
+        file.attrs["version"] = 99
+    with pytest.raises(ValueError, match=r"version 99.*Upgrade"):
         uq.load_result(path)
 
 
