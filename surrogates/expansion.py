@@ -89,7 +89,7 @@ class Expansion(Surrogate, kind="polynomial"):
                 f"{count:,} pairs for each of {len(columns):,} outputs are too many. Name fewer "
                 f"outputs, or fit with groups= of at most {_MAX_PAIRED_GROUPS} groups."
             )
-        self._warn_if_coarse("second-order indices", 0.1)
+        self._warn_if_coarse("second-order indices")
         keys, members, anova = list(groups), list(groups.values()), self._anova(columns)
         left, right = np.triu_indices(len(groups), 1)
         closed = anova.split([*members, *(a + b for a, b in combinations(members, 2))])[0]

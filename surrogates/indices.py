@@ -43,6 +43,8 @@ class Sensitivity:
     runs: int = 0
     failed: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
     """The inputs of the runs that failed, which no index includes."""
+    trusted: pd.Series = field(default_factory=lambda: pd.Series(dtype=bool))
+    """False for the outputs of a surrogate that is too coarse for their indices."""
 
     def __getattr__(self, name: str) -> pd.DataFrame:
         tables = self.__dict__.get("tables", {})
@@ -71,7 +73,10 @@ class Sensitivity:
         return self.tables[name] - self.margins[name], self.tables[name] + self.margins[name]
 
     def __repr__(self) -> str:
-        return f"Sensitivity by {self.method}, {next(iter(self.tables))}:\n{self.main.round(4)}"
+        table = self.main.round(4)
+        if not self.trusted.all():
+            table[""] = np.where(self.trusted, "", "not trusted")
+        return f"Sensitivity by {self.method}, {next(iter(self.tables))}:\n{table}"
 
 
 def tabulate(
@@ -89,6 +94,7 @@ def tabulate(
         {name: table(estimate.margins.get(name, 0.0)) for name in estimate.values},
         pd.Series(estimate.constant, index, name="constant"),
         pd.Series(0.0, index, name="unexplained"),
+        trusted=pd.Series(True, index, name="trusted"),
     )
 
 

@@ -25,7 +25,8 @@ from .integration_points import input_draws
 from .model_runs import as_points, row_blocks, warn
 from .training import Record
 
-_COARSE_FOR_VARIANCE = 0.1
+_COARSE_FOR_VARIANCE = 0.05
+_MOST_FAILED_SHARE = 0.01
 _COARSE_FOR_QUANTILES = 0.02
 _MAX_HELD_VALUES = 2**27
 _KINDS: dict[str, type[Surrogate]] = {}
@@ -104,6 +105,15 @@ class Surrogate(ABC):
         return self._series(self.record.worst, "max_error")
 
     @property
+    def trusted(self) -> pd.Series:
+        """Whether each output is good enough for its moments and indices.
+
+        It is if the fit misses at most 5% of its variance, and the model failed on at most 1%.
+        """
+        solved = self.record.failed_share <= _MOST_FAILED_SHARE
+        return self._series(solved & (self._unexplained <= _COARSE_FOR_VARIANCE), "trusted")
+
+    @property
     def history(self) -> pd.DataFrame:
         """The samples, terms and the fit's own estimate of relative error at each stage."""
         table = pd.DataFrame(self.record.history, columns=["samples", "terms", "relative_error"])
@@ -113,7 +123,7 @@ class Surrogate(ABC):
         return self._series(self._moments[0], "mean")
 
     def variance(self) -> pd.Series:
-        self._warn_if_coarse("variances", _COARSE_FOR_VARIANCE)
+        self._warn_if_coarse("variances")
         return self._series(self._moments[1], "variance")
 
     def std(self) -> pd.Series:
@@ -296,10 +306,11 @@ class Surrogate(ABC):
         return np.where(constant, 0.0, missed / np.where(constant, 1.0, variance + missed))
 
     def beside_unexplained(self, found: Sensitivity) -> Sensitivity:
-        self._warn_if_coarse("sensitivity indices", _COARSE_FOR_VARIANCE)
-        return replace(found, unexplained=self._series(self._unexplained, "unexplained"))
+        self._warn_if_coarse("sensitivity indices")
+        unexplained = self._series(self._unexplained, "unexplained")
+        return replace(found, unexplained=unexplained, trusted=self.trusted)
 
-    def _warn_if_coarse(self, question: str, share: float) -> None:
+    def _warn_if_coarse(self, question: str, share: float = _COARSE_FOR_VARIANCE) -> None:
         unexplained, rms = self._unexplained, self.record.rms
         coarse = unexplained > share
         if self.unit:  # an error far below the other outputs' spread misleads nobody
