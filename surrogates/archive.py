@@ -22,7 +22,7 @@ RECORD = Schema(
     Record, "outputs unit low high samples failed failed_share rms worst history judged"
 )
 """Beside these stand ``groups``, and ``inputs``: its names, laws, law_of and dependence."""
-VARIABLES = Schema(Variables, "mean std a b directions bound")
+VARIABLES = Schema(Variables, "mean std a b directions bound curves")
 
 
 def encode_record(record: Record) -> dict[str, Any]:

@@ -26,6 +26,8 @@ class Variables:
     """``(inputs, combinations)`` weights of the standardised inputs."""
     bound: float | None = None
     """Past this many deviations only the linear terms go on, so that nothing can blow up."""
+    curves: Sequence[tuple[int, np.ndarray]] = ()
+    """The inputs that pass through a curve first. See ``Curves``."""
 
     @classmethod
     def of(cls, recurrences: Sequence[Recurrence]) -> "Variables":
@@ -33,7 +35,8 @@ class Variables:
             np.array([getattr(recurrence, field) for recurrence in recurrences])
             for field in ("mean", "std", "a", "b")
         )
-        return cls(mean, std, a, b, np.zeros((len(mean), 0)))
+        curves = [(i, each.curve) for i, each in enumerate(recurrences) if each.curve is not None]
+        return cls(mean, std, a, b, np.zeros((len(mean), 0)), curves=tuple(curves))
 
     @property
     def inputs(self) -> int:
@@ -50,6 +53,8 @@ class Variables:
         """The variables at ``x``, one row each."""
         s = np.empty((len(self.a), len(x)))
         s[: self.inputs] = ((x - self.mean) / self.std).T
+        for i, curve in self.curves:
+            s[i] = (np.interp(x[:, i], *curve) - self.mean[i]) / self.std[i]
         s[self.inputs :] = self.directions.T @ s[: self.inputs]
         return s
 

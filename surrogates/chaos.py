@@ -2,13 +2,14 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
-from appf_uq.samplers.models import Model
+from appf_uq.samplers.models import Model, evaluate
 from numpy.typing import ArrayLike
 
 from appf_uq.base.arguments import Seed, choice
-from appf_uq.samplers import SRS, Inputs, Sobol, as_sampler
+from appf_uq.samplers import SRS, Inputs, Sobol, Uniform, as_sampler
 
 from .builder import Builder
 from .collocation import project
@@ -16,8 +17,10 @@ from .expansion import Expansion
 from .groups import GroupsLike
 from .recurrence import MAX_DEGREE
 from .regression import BLOCK_ROWS, ChaosOptions, Regression
+from .tails import Tails
 from .training import Training
-from .training_data import admitted, checked_block, take
+from .training_data import Samples, admitted, checked_block, take
+from .validation import validate_expansion
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,13 +65,21 @@ class PolynomialChaos(ChaosOptions, Builder[Expansion]):
             return project(model, plan.training, plan.full, samples, self.validation, plan.rng)
         sizes = plan.sizes(samples)
         sampler = self.sampler or (Sobol(replicates=1) if len(inputs) <= 16 else SRS())
+        long, tails = training.tailed(long=True), None
+        if self.sampler is None and long.any():
+            tails = Tails(inputs, long + 0.3 * training.tailed() / len(inputs))
+            inputs = Inputs({f"u{k}": Uniform(0, 1) for k in range(inputs.latent_size)})
         design = as_sampler(sampler).design(inputs, sizes[-1], rng=plan.rng)
 
-        def points(start: int, stop: int) -> tuple[np.ndarray, np.ndarray | None]:
+        def runs(start: int, stop: int) -> Samples:
             draws = design.draws(start, stop)
-            return draws.x, draws.weights
+            x, weights = (draws.x, draws.weights) if tails is None else tails.at(draws.x)
+            return admitted(training, x, evaluate(model, x), weights)
 
-        return plan.regress(model, sizes, points)
+        measure = partial(
+            validate_expansion, training, model, samples=self.validation, rng=plan.rng
+        )
+        return plan.regress(sizes, runs, measure if self.validation else None)
 
     def fit_data(
         self,

@@ -15,7 +15,7 @@ from .builder import Builder
 from .expansion import Expansion, finish
 from .groups import require_independent
 from .model_runs import warn
-from .recurrence import MAX_DEGREE, recurrences
+from .recurrence import MAX_DEGREE, Recurrence
 from .rules import RULES, Rule, gauss_rule, named_rule, ranked_gauss_rule
 from .terms import Term, total_degree
 from .training import Training
@@ -63,11 +63,12 @@ class Collocation(Builder[Expansion]):
     def build(
         self, model: Model, training: Training, samples: int | None, rng: np.random.Generator
     ) -> Expansion:
-        inputs, families = training.inputs, recurrences(training.inputs)
+        inputs, families = training.inputs, training.families
         name = "gauss" if (self.rule, self.grid) == ("auto", "tensor") else self.rule
-        rules = inputs.by_law(
-            lambda key, law: named_rule(name, key, law, families[inputs.index(key)])
-        )
+        made: dict[Recurrence, Rule] = {}
+        for key, law, family in zip(inputs.names, inputs.marginals, families, strict=True):
+            made[family] = made.get(family) or named_rule(name, key, law, family)
+        rules = [made[family] for family in families]
         most = min(self.max_points, samples or self.max_points)
         if self.grid == "adaptive":
             first = grids.smolyak_size(rules, 1)
@@ -123,7 +124,7 @@ class StochasticTesting(Builder[Expansion]):
     def build(
         self, model: Model, training: Training, samples: int | None, rng: np.random.Generator
     ) -> Expansion:
-        rules = [ranked_gauss_rule(family, self.degree) for family in recurrences(training.inputs)]
+        rules = [ranked_gauss_rule(family, self.degree) for family in training.families]
         most = min(self.max_points, samples or self.max_points)
         size = partial(grids.smolyak_size, rules)
         grid = _checked_grid(model, training, rules, most, "degree", self.degree, size)
@@ -145,7 +146,7 @@ def project(
     aliasing that ruins projection with a sparse grid's own weights.
     """
     require_independent(training.inputs, "Projection needs", "Use method='regression'.")
-    rules = [gauss_rule(family) for family in recurrences(training.inputs)]
+    rules = [gauss_rule(family) for family in training.families]
     degree = max(map(total_degree, basis.terms))
 
     def size(level: int) -> int:

@@ -4,9 +4,11 @@ import numpy as np
 from scipy.linalg import qr, solve_triangular
 
 from .basis import Basis
+from .terms import total_degree
 
 _RIDGE = 1e-6  # keeps terms that the data cannot tell apart at zero; its bias is 1e-12 / samples
 _MAX_COMPRESSED_TERMS = 2000
+_WORTH_A_CUT = 2.0
 
 
 class LeastSquares:
@@ -31,6 +33,32 @@ class LeastSquares:
         """The ``(terms, outputs)`` solution."""
         self._absorb()
         solution = solve_triangular(self._triangle, self._projected, check_finite=False)
+        solution[0] += self._offset
+        return solution
+
+    def supported(
+        self, x: np.ndarray, y: np.ndarray, weights: np.ndarray, probes: np.ndarray
+    ) -> np.ndarray:
+        """The solution, with each output cut to a lower degree if that is likely to err less.
+
+        What a fit misses at the samples ``x`` grows where no sample holds it. The ``probes``, rows
+        whose Gram matrix is the terms' under the inputs' law, say by how much.
+        Terms must rise in degree.
+        """
+        full, basis = self.coefficients(), self._basis
+        assert self._projected is not None
+        q = solve_triangular(self._triangle, probes.T, trans="T", check_finite=False)
+        growth = 1 + np.cumsum(np.einsum("ij,ij->i", q, q))
+        if growth[-1] < _WORTH_A_CUT:
+            return full
+        ends = np.flatnonzero(np.diff([*map(total_degree, basis.terms), np.inf]))
+        ends = ends[min(1, len(ends) - 1) :]
+        missed = weights @ (basis(x) @ full - y) ** 2 / weights.sum()
+        dropped = np.cumsum(self._projected[::-1] ** 2, axis=0)[::-1] * self._triangle[0, 0] ** -2
+        errors = (missed + np.vstack([dropped, 0 * missed])[ends + 1]) * growth[ends, None]
+        errors[-1] /= _WORTH_A_CUT
+        kept = np.arange(len(basis))[:, None] <= ends[errors.argmin(axis=0)]
+        solution = solve_triangular(self._triangle, self._projected * kept, check_finite=False)
         solution[0] += self._offset
         return solution
 

@@ -38,11 +38,14 @@ class Fit:
         return cls(functions, residual, np.einsum("ij,ij->j", functions, functions)), triangle
 
 
-def corrected_errors(residual: np.ndarray, leverage: np.ndarray) -> np.ndarray:
-    """Mean squared leave-one-out errors, raised where the fit is loose between samples."""
+def corrected_errors(residual: np.ndarray, leverage: np.ndarray, least: float = 0.0) -> np.ndarray:
+    """Mean squared leave-one-out errors, raised where the fit is loose between samples.
+
+    The mean leverage away from the samples is at ``least`` this, whatever the probes show.
+    """
     samples = len(residual)
     left_out = np.maximum(1 - leverage[:samples], 1e-12) ** -2 @ residual**2 / samples
-    return left_out * np.sqrt(1 + leverage[samples:].mean())
+    return left_out * np.sqrt(1 + max(leverage[samples:].mean(), least))
 
 
 def score(errors: np.ndarray) -> float:
@@ -51,7 +54,7 @@ def score(errors: np.ndarray) -> float:
 
 
 def pursue(
-    start: Fit, candidates: np.ndarray, kinds: np.ndarray, *, max_terms: int
+    start: Fit, candidates: np.ndarray, kinds: np.ndarray, max_terms: int, *, orthonormal: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Add the rows of ``candidates`` that reduce the residual most, one small batch at a time.
 
@@ -59,6 +62,8 @@ def pursue(
     kind (such as all products of two inputs): the log of the odds against it, as in the extended
     Bayesian information criterion. Returns the rows on the best stretch of the path, the squared
     size of each one's coefficients, and the errors with those costs.
+
+    An ``orthonormal`` candidate that is small on the samples is known to be large elsewhere.
     """
     samples, known = len(start.residual), len(start.functions)
     residual, leverage = start.residual.copy(), start.leverage.copy()
@@ -73,6 +78,7 @@ def pursue(
     correlation = trained @ residual
     left, taken, paid = np.bincount(kinds), np.zeros(kinds.max() + 1), 0.0
     chosen: list[int] = []
+    unseen = 0.0
     best, best_count = corrected_errors(residual, leverage), 0
 
     while len(chosen) < room and best.max() > EXACT:
@@ -109,11 +115,12 @@ def pursue(
             gains[len(chosen)] = gain = function[:samples] @ residual
             residual -= function[:samples, None] * gain
             leverage += function**2
+            unseen += orthonormal / size
             chosen.append(row)
             kind = kinds[row]
             paid += _cost(left[kind], taken[kind]) / evidence
             left[kind], taken[kind] = left[kind] - 1, taken[kind] + 1
-            errors = corrected_errors(residual, leverage) * np.exp(min(paid, 100))
+            errors = corrected_errors(residual, leverage, unseen) * np.exp(min(paid, 100))
             if score(errors) < score(best) and best.max() > EXACT:
                 best, best_count = errors, len(chosen)
         new = slice(count, len(chosen))

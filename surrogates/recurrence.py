@@ -4,9 +4,11 @@ These are chaospy's polynomials, computed without importing it (which takes seco
 standardised input ``s = (x - mean) / std``, where they are well conditioned.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 from appf_uq.samplers.discretising import discretise
 from appf_uq.samplers.law_tables import scipy_family
 
@@ -14,6 +16,11 @@ from appf_uq.samplers import Inputs, Marginal
 
 MAX_DEGREE = 64
 _TAIL_SCORE = 7.0
+_RARE = 0.02
+_KURTOSIS_OF_TAILS, _KURTOSIS_OF_LONG_TAILS = 2.9, 3.2  # on either side of a normal's 3
+
+Curves = Mapping[int, np.ndarray]
+"""For some inputs, the ``(2, points)`` line through which alone they act, level past its ends."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,10 +37,25 @@ class Recurrence:
     b: np.ndarray
     limit: int
     safe: int
+    curve: np.ndarray | None = None
+    """If there is one, all is in terms of its value."""
+    points: np.ndarray | None = None
+    """Of a discrete input or one with a curve: the values at which a grid may run."""
+    rarest: float = 1.0
+    """The least probability of a discrete input's values."""
+
+    def has_tails(self, *, long: bool = False) -> bool:
+        """Whether seldom drawn values carry much of the polynomials' variance."""
+        kurtosis = 1 + self.a[1] ** 2 + self.b[1] ** 2
+        least = _KURTOSIS_OF_LONG_TAILS if long else _KURTOSIS_OF_TAILS
+        return self.rarest < _RARE or kurtosis > least
+
+    def standardised(self, x: np.ndarray) -> np.ndarray:
+        return ((x if self.curve is None else np.interp(x, *self.curve)) - self.mean) / self.std
 
     def values(self, x: np.ndarray, degree: int) -> np.ndarray:
         """The polynomials up to ``degree`` at ``x``, one column each."""
-        s = (x - self.mean) / self.std
+        s = self.standardised(x)
         p = np.ones((degree + 1, len(s)))
         for k in range(degree):
             below = self.b[k - 1] * p[k - 1] if k else 0.0
@@ -47,6 +69,14 @@ class Recurrence:
         nodes[np.abs(nodes) < 1e-13] = 0.0  # so that symmetric rules share their centre
         return self.mean + self.std * nodes, vectors[0] ** 2
 
+    def gauss_points(self, count: int) -> np.ndarray:
+        """Where to run the model for those nodes: at the nearest distinct ``points``, if any."""
+        nodes = self.gauss(count)[0]
+        if self.points is None:
+            return nodes
+        gaps = self.standardised(self.points) - ((nodes - self.mean) / self.std)[:, None]
+        return self.points[scipy.optimize.linear_sum_assignment(gaps**2)[1]]
+
 
 def hermite(mean: float = 0.0, std: float = 1.0) -> Recurrence:
     """The polynomials of a normal input."""
@@ -54,9 +84,16 @@ def hermite(mean: float = 0.0, std: float = 1.0) -> Recurrence:
     return Recurrence(mean, std, 0 * k, np.sqrt(k + 1), MAX_DEGREE, MAX_DEGREE)
 
 
-def recurrences(inputs: Inputs) -> list[Recurrence]:
-    """One recurrence per input. Inputs that share a distribution share the work."""
-    return inputs.by_law(lambda name, law: _closed_form(law) or _stieltjes(name, law))
+def recurrences(inputs: Inputs, curves: Curves | None = None) -> list[Recurrence]:
+    """One recurrence per input. Inputs that share a distribution and a curve share the work."""
+    curves, known = curves or {}, dict[tuple[int, bytes], Recurrence]()
+    found = []
+    for column, (name, law) in enumerate(zip(inputs.names, inputs.marginals, strict=True)):
+        curve = curves.get(column)
+        if (key := (id(law), b"" if curve is None else curve.tobytes())) not in known:
+            known[key] = (curve is None and _closed_form(law)) or _stieltjes(name, law, curve)
+        found.append(known[key])
+    return found
 
 
 def _closed_form(marginal: Marginal) -> Recurrence | None:
@@ -86,12 +123,20 @@ def _jacobi(p: float, q: float) -> tuple[np.ndarray, np.ndarray]:
     return np.r_[p / (p + q), a], np.r_[p * q / ((p + q) ** 2 * (p + q + 1)), b_squared]
 
 
-def _stieltjes(name: str, marginal: Marginal) -> Recurrence:
+def _stieltjes(name: str, marginal: Marginal, curve: np.ndarray | None) -> Recurrence:
     measure = discretise(marginal)
     nodes, weights, scores = measure.nodes, measure.weights, measure.scores
+    points = nodes if measure.discrete else None
+    if curve is not None:
+        order = np.argsort(scores)  # the likeliest input stands for all that give its value
+        nodes, first, which = np.unique(
+            np.interp(nodes[order], *curve), return_index=True, return_inverse=True
+        )
+        weights = np.bincount(which, weights[order])
+        points, scores = measure.nodes[order[first]], scores[order[first]]
     a, b = np.zeros((2, MAX_DEGREE + 1))
     if len(nodes) == 1:
-        return Recurrence(float(nodes[0]), 1.0, a, b, 0, 0)
+        return Recurrence(float(nodes[0]), 1.0, a, b, 0, 0, curve, points)
     mean = weights @ nodes
     std = np.sqrt(weights @ (nodes - mean) ** 2)
     s = (nodes - mean) / std
@@ -114,4 +159,5 @@ def _stieltjes(name: str, marginal: Marginal) -> Recurrence:
             f"Input {name!r} has tails so heavy that its variance is not finite, so no polynomial "
             "describes it. Truncate its distribution."
         )
-    return Recurrence(float(mean), float(std), a, b, limit, safe)
+    rarest = float(weights.min()) if measure.discrete and len(nodes) <= MAX_DEGREE else 1.0
+    return Recurrence(float(mean), float(std), a, b, limit, safe, curve, points, rarest)

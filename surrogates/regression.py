@@ -1,10 +1,11 @@
 """The course of one least-squares fit: its samples, its terms, its solution and its error."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
-from appf_uq.samplers.models import Model, evaluate
+import scipy
 
 from appf_uq.base.arguments import Seed
 from appf_uq.samplers import Sampler
@@ -17,14 +18,20 @@ from .recurrence import recurrences
 from .selection import Search
 from .terms import count_hyperbolic, hyperbolic, total_degree
 from .training import Errors, Training
-from .training_data import Samples, admitted
-from .validation import validate_expansion
+from .training_data import Samples
+from .validation import tail_needs
 
 _ADAPTIVE_DEGREE = 24
 _SELECTION_SAMPLES = 4096
 _AUTOMATIC_SAMPLES = 2048
 BLOCK_ROWS = 1024
 _PROBES = 512
+_PROBE_REACH = 7.0
+_POOR = 0.03
+_PRESSED_SCORE = 1.6
+
+Measure = Callable[[Basis, np.ndarray], Errors]
+"""Finds the error of these coefficients by further runs."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,7 +53,7 @@ class Regression:
     """One fit: the builder's options, applied to some inputs."""
 
     def __init__(self, options: ChaosOptions, training: Training, rng: Seed) -> None:
-        inputs, families = training.inputs, recurrences(training.inputs)
+        inputs, families = training.inputs, training.families
         self.options, self.training, self.rng = options, training, np.random.default_rng(rng)
         bundles = independent(inputs, self.training.groups, "group").values()
         self.search = Search(
@@ -58,6 +65,7 @@ class Regression:
             options.interactions,
             options.max_terms,
             same_unit=bool(training.unit),
+            seldom=frozenset(np.flatnonzero(training.tailed(long=True)).tolist()),
         )
         self.full = None if options.degree is None or options.sparse else self._full_basis()
         self.linear_rows = 3 * len(inputs) // 2 + 512
@@ -99,20 +107,20 @@ class Regression:
                 f"samples=2000 to keep only the strongest inputs, or max_terms={inputs + 1000}."
             )
         last = max(_AUTOMATIC_SAMPLES, self.linear_rows)
-        return [*(n for n in (128, 256, 512, 1024) if n > 2.5 * inputs), last]
+        fewest = 512 if self.search.seldom else 128
+        return [*(n for n in (128, 256, 512, 1024) if n >= fewest and n > 2.5 * inputs), last]
 
     def regress(
         self,
-        model: Model,
         sizes: Sequence[int],
-        points: Callable[[int, int], tuple[np.ndarray, np.ndarray | None]],
+        runs: Callable[[int, int], Samples],
+        measure: Measure | None,
     ) -> Expansion:
-        """Run the model at ``points(start, stop)``, which gives inputs and their weights."""
+        """Fit ``runs(start, stop)``, which are samples of the model."""
 
         def blocks(start: int, stop: int) -> Iterator[Samples]:
             for first in range(start, stop, BLOCK_ROWS):
-                x, weights = points(first, min(first + BLOCK_ROWS, stop))
-                yield admitted(self.training, x, evaluate(model, x), weights)
+                yield runs(first, min(first + BLOCK_ROWS, stop))
 
         held: list[Samples] = []
         done, previous = 0, np.inf
@@ -123,7 +131,7 @@ class Regression:
             if error <= self.options.tolerance or error > 0.9 * previous:
                 break
             previous = error
-        return self.solve(basis, held[0], blocks(done, size), model)
+        return self.solve(basis, held[0], blocks(done, size), measure)
 
     def choose(self, data: Samples) -> tuple[Basis, float]:
         """The terms, and their estimated error relative to the outputs' spread."""
@@ -136,15 +144,15 @@ class Regression:
         return basis, error
 
     def solve(
-        self, basis: Basis, held: Samples, rest: Iterable[Samples], model: Model | None
+        self, basis: Basis, held: Samples, rest: Iterable[Samples], measure: Measure | None
     ) -> Expansion:
         scale, system = held.weights.mean(), LeastSquares(basis)
         system.add(held.x, held.y, held.weights / scale)
         for block in rest:
             system.add(block.x, block.y, block.weights / scale)
-        coefficients, errors = system.coefficients(), Errors()
-        if model is not None and (count := self.options.validation):
-            errors = validate_expansion(self.training, model, basis, coefficients, count, self.rng)
+        coefficients, errors = self._coefficients(system, basis, held), Errors()
+        if measure is not None:
+            errors = measure(basis, coefficients)
         elif self.full is not None or self.search.is_full(basis):
             for start in range(0, len(held), BLOCK_ROWS):
                 block = held[start : start + BLOCK_ROWS]
@@ -156,8 +164,40 @@ class Regression:
         return finish(self.training, basis, coefficients, errors)
 
     def _select(self, data: Samples) -> tuple[Basis, float]:
-        probes = self.training.draw(_PROBES, rng=self.rng)
-        return self.search.run(data.x, data.y, data.weights, probes, self.rng)
+        probes = self.training.draw(_PROBES, self.rng, _tail_needs(data), _PROBE_REACH)
+        found = self.search.run(data.x, data.y, data.weights, probes, self.rng)
+        if found[1] > _POOR and self._bounded is not None:
+            rival = self._bounded.run(data.x, data.y, data.weights, probes, self.rng)
+            return rival if rival[1] < 0.7 * found[1] else found
+        return found
+
+    @cached_property
+    def _bounded(self) -> Search | None:
+        """The search with long tails pressed into a finite range, which bears a high degree."""
+        training, scores = self.training, np.linspace(-6, 6, 241)
+        laws = training.inputs.by_law(lambda _, law: law.from_scores(scores))
+        pressed = scipy.special.ndtr(scores / _PRESSED_SCORE)
+        curves = {}
+        for i, family in enumerate(training.families):
+            if family.has_tails(long=True) and family.points is None:
+                values, first = np.unique(laws[i], return_index=True)
+                curves[i] = np.array([values, pressed[first]])
+        if not curves:
+            return None
+        families = recurrences(training.inputs, {**training.curves, **curves})
+        variables = replace(Variables.of(families), bound=self.search.variables.bound)
+        return replace(self.search, variables=variables, limits=[f.safe for f in families])
+
+    def _coefficients(self, system: LeastSquares, basis: Basis, data: Samples) -> np.ndarray:
+        """Each output's, up to the degree that its data support, unless the user chose that."""
+        if self.full is not None or not self.training.tailed().any():
+            return system.coefficients()
+        if self.search.is_orthonormal and not basis.variables.directions.size:
+            return system.supported(data.x, data.y, data.weights, np.eye(len(basis)))
+        needs = tail_needs(self.training, basis)
+        x, weights = self.training.draw(4 * _PROBES, self.rng, needs, _PROBE_REACH)
+        probes = basis(x) * np.sqrt(weights / weights.sum())[:, None]
+        return system.supported(data.x, data.y, data.weights, probes)
 
     def _cross_validate(self, data: Samples) -> Errors:
         """Each fold chooses its own terms: an error of terms chosen on all data would flatter."""
@@ -168,7 +208,15 @@ class Regression:
             basis = self._select(train)[0]
             system = LeastSquares(basis)
             system.add(train.x, train.y, train.weights / train.weights.mean())
-            errors.add(basis(test.x) @ system.coefficients() - test.y, test.weights)
+            coefficients = self._coefficients(system, basis, train)
+            errors.add(basis(test.x) @ coefficients - test.y, test.weights)
             if errors.count >= 256:
                 break
         return errors
+
+
+def _tail_needs(data: Samples) -> np.ndarray:
+    """Before there is a basis: how strongly each input goes with a few of the outputs."""
+    y = data.y[:, :: max(data.y.shape[1] // 32, 1)]
+    x, y = ((v - v.mean(axis=0)) / np.maximum(v.std(axis=0), 1e-300) for v in (data.x, y))
+    return 0.1 / x.shape[1] + np.mean((x.T @ y / len(x)) ** 2, axis=1)

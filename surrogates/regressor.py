@@ -42,7 +42,7 @@ class Regressor(Builder[Regressed]):
     def build(
         self, model: Model, training: Training, samples: int | None, rng: np.random.Generator
     ) -> Regressed:
-        x = training.draw(samples or _SAMPLES, rng=rng)
+        x = training.inputs.sample(samples or _SAMPLES, rng=rng)
         data = admitted(training, x, evaluate(model, x), None)
         training.require(2)
         if not callable(trained := self.train(data.x, data.y)):
@@ -51,6 +51,8 @@ class Regressor(Builder[Regressed]):
             )
         if (shape := evaluate(trained, data.x[:2]).shape) != data.y[:2].shape:
             raise ValueError(f"The trained model gives {shape[1]} of {data.y.shape[1]} outputs.")
-        fit, pool = partial(evaluate, trained), training.draw(self.validation, rng=rng)
-        errors = validate(training, model, fit, lambda x: np.ones(len(x)), pool, len(pool), rng)
+        fit, needs = partial(evaluate, trained), np.ones(len(training.inputs))
+        errors = validate(
+            training, model, fit, lambda x: np.zeros(len(x)), needs, self.validation, rng
+        )
         return Regressed(training.record(errors), trained)

@@ -58,7 +58,9 @@ def named_rule(rule: str, name: str, marginal: Marginal, recurrence: Recurrence)
     if rule == "gauss" or most == 1:
         return gauss_rule(recurrence)
     low, high = marginal.support()
-    if rule == "auto":
+    if recurrence.points is not None:
+        rule = "leja"
+    elif rule == "auto":
         fills = most > 64 and high - low < 5 * recurrence.std
         rule = "clenshaw-curtis" if fills else "leja"
     if rule == "leja":
@@ -82,12 +84,13 @@ def named_rule(rule: str, name: str, marginal: Marginal, recurrence: Recurrence)
 
 def gauss_rule(recurrence: Recurrence) -> Rule:
     sizes = tuple(range(1, recurrence.safe + 2))
-    return Rule(recurrence, sizes, False, lambda level: recurrence.gauss(level + 1)[0])
+    return Rule(recurrence, sizes, False, lambda level: recurrence.gauss_points(level + 1))
 
 
 def ranked_gauss_rule(recurrence: Recurrence, degree: int) -> Rule:
     """The Gauss points for ``degree``, one more per level, the heaviest first."""
-    nodes, weights = recurrence.gauss(min(degree, recurrence.safe) + 1)
+    count = min(degree, recurrence.safe) + 1
+    nodes, weights = recurrence.gauss_points(count), recurrence.gauss(count)[1]
     ranked = nodes[np.argsort(-weights.round(12), kind="stable")]
     return Rule(recurrence, tuple(range(1, len(nodes) + 1)), True, lambda k: ranked[: k + 1])
 
@@ -98,11 +101,11 @@ def _leja(marginal: Marginal, recurrence: Recurrence, count: int) -> np.ndarray:
     The discount is the Christoffel function, which unlike a density exists for every marginal.
     """
     measure = discretise(marginal)
-    grid = measure.nodes[measure.scores < 7]
+    grid = measure.nodes[measure.scores < 7] if recurrence.points is None else recurrence.points
+    s = recurrence.standardised(grid)
     size = np.cumsum(recurrence.values(grid, min(count, recurrence.limit)) ** 2, axis=1)
-    nodes = [grid[np.argmin(np.abs(grid - recurrence.mean))]]
-    distance = np.ones(len(grid))
+    chosen, distance = [np.argmin(np.abs(s))], np.ones(len(grid))
     for k in range(1, count):
-        distance *= np.abs(grid - nodes[-1]) / recurrence.std
-        nodes.append(grid[np.argmax(distance / np.sqrt(size[:, min(k + 1, size.shape[1] - 1)]))])
-    return np.array(nodes)
+        distance *= np.abs(s - s[chosen[-1]])
+        chosen.append(np.argmax(distance / np.sqrt(size[:, min(k + 1, size.shape[1] - 1)])))
+    return grid[chosen]

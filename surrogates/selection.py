@@ -6,7 +6,7 @@ reached in the inputs that need it without ever listing a full basis.
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import chain, combinations, combinations_with_replacement, islice
+from itertools import chain, combinations, combinations_with_replacement, compress, islice
 
 import numpy as np
 
@@ -20,6 +20,7 @@ _CANDIDATES = 3000
 _SHARPENINGS = 6
 _FEW_INPUTS = 12  # up to here, every cubic term is a candidate from the start
 _ROUNDS = 12
+_SEEN_SHARE = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,20 +41,27 @@ class Search:
     """Inputs that are known to act almost linearly: they reach degree 2, in terms up to cubic."""
     leading: tuple[int, ...] = ()
     """Inputs that stay out of the combinations."""
+    seldom: frozenset[int] = frozenset()
+    """Inputs with long tails or rare values. Samples may never show two of those together."""
+
+    @property
+    def is_orthonormal(self) -> bool:
+        """Whether the terms in plain inputs are so under the law that the samples follow."""
+        return self.bundles is None and not self.mild
 
     def run(
         self,
         x: np.ndarray,
         y: np.ndarray,
         weights: np.ndarray,
-        probes: np.ndarray,
+        probes: tuple[np.ndarray, np.ndarray],
         rng: np.random.Generator,
     ) -> tuple[Basis, float]:
         """The best basis, and its estimated error relative to the outputs' spread."""
         samples, weights = len(x), weights / weights.mean()
-        root = np.sqrt(np.r_[weights, np.ones(len(probes))])
+        root = np.sqrt(np.r_[weights, probes[1] / probes[1].mean()])
         targets = self._sketch(y, weights, rng) * root[:samples, None]
-        x = np.vstack([x, probes])
+        x = np.vstack([x, probes[0]])
         linear: list[Term] = [((i, 1),) for i, limit in enumerate(self.limits) if limit]
         affordable = samples > 1.1 * len(linear) + 10 and len(linear) < self.max_terms
         # A term that matters to one output in thousands would lose on the average error.
@@ -82,8 +90,10 @@ class Search:
         # Where every term matters a little, none stands out, but a full basis has nothing to pay.
         for full_terms in self._full_bases(min(int(0.8 * samples), self.max_terms, 500)):
             if errors.max() > EXACT:
-                fit = Fit.of(values(full_terms), targets)[0]
-                rival = corrected_errors(fit.residual, fit.leverage)
+                full_terms, at_samples = self._seen(full_terms, values(full_terms), samples)
+                fit, triangle = Fit.of(at_samples, targets)
+                unseen = np.sum(np.diag(triangle) ** -2.0) * (self.is_orthonormal)
+                rival = corrected_errors(fit.residual, fit.leverage, unseen)
                 if score(rival) < score(errors):
                     errors, terms = rival, full_terms
         if not any(v >= variables.inputs for term in terms for v, _ in term):
@@ -117,8 +127,11 @@ class Search:
                 or stalled == (1 if samples > 1000 and kept[1:] else 2)
             ):
                 break
+            pool, pooled = self._seen(pool, values(pool), samples)
+            if not pool:
+                break
             rows, importance, errors = pursue(
-                start, values(pool), _kinds(pool, variables), max_terms=most
+                start, pooled, _kinds(pool, variables), most, orthonormal=self.is_orthonormal
             )
             # A term that entered early can be left with nothing to explain by later ones.
             found = {pool[row]: size for row, size in zip(rows, importance, strict=True)}
@@ -129,6 +142,16 @@ class Search:
             neighbours = self._neighbours(sizes | found, strength, variables)
             candidates = [*found, *best, *neighbours, *base]
         return least, [*kept, *best]
+
+    def _seen(
+        self, terms: list[Term], values: np.ndarray, samples: int
+    ) -> tuple[list[Term], np.ndarray]:
+        """Without products of seldom inputs whose variance lies where no sample fell."""
+        if len(self.seldom) < 2:
+            return terms, values
+        seen = np.mean(values[:, :samples] ** 2, axis=1) > _SEEN_SHARE
+        seen |= [sum(variable in self.seldom for variable, _ in term) < 2 for term in terms]
+        return list(compress(terms, seen)), values[seen]
 
     def _full_bases(self, most: int) -> Iterator[list[Term]]:
         for degree in range(1, min(self.degree, 12) + 1):
@@ -164,7 +187,9 @@ class Search:
         if self.q < 1 or self.interactions is not None or self.degree < 2:
             return variables  # a combination would bring in the products that were ruled out
         whole = [range(len(self.limits))] if self.bundles is None else self.bundles
-        bundles = [[i for i in bundle if i not in self.leading] for bundle in whole]
+        # A sum of a few seldom inputs is as seldom as they are.
+        apart = {*self.leading, *(self.seldom if len(self.seldom) <= _FEW_INPUTS else ())}
+        bundles = [[i for i in bundle if i not in apart] for bundle in whole]
         samples, inputs = len(fitted.targets), len(self.limits)
         room = min((samples - len(fitted.triangle)) // 4, 300)
         s = variables(x)

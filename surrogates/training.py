@@ -1,7 +1,8 @@
 """What a surrogate knows about its own making: names, training range, failures and error."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,11 @@ from appf_uq.samplers import Inputs
 
 from .groups import Groups, GroupsLike, resolve
 from .model_runs import output_names, report_failures
+from .recurrence import Curves, Recurrence, recurrences
+from .tails import MODEL_REACH, Tails
+
+_NOTICEABLE = 0.25
+"""Failures that weigh less, in plain samples, are too remote for a warning."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,21 +71,45 @@ class Training:
         self.groups = resolve(inputs, groups)
         self.history: list[tuple[int, int, float]] = []
         self.samples = 0
-        self.draw: Callable[..., np.ndarray] = inputs.sample
-        """``draw(samples, rng=)`` gives random inputs like those the surrogate will meet."""
-        self.pool_factor = 16
-        """How many such draws there are for each sample that measures the error."""
+        self.curves: Curves = {}
+        self.least_validation = 0
+        """More than a builder's own number of runs measure the error, where they cost little."""
         self._outputs = outputs
         self._offered = 0
+        self._weight = self._failed_weight = 0.0
         self._failed = [np.zeros((0, len(inputs)))]
         self._low, self._high = np.full(len(inputs), np.inf), np.full(len(inputs), -np.inf)
 
-    def admit(self, x: np.ndarray, y: np.ndarray, *, fitted: bool = True) -> np.ndarray:
+    @cached_property
+    def families(self) -> list[Recurrence]:
+        return recurrences(self.inputs, self.curves)
+
+    def draw(
+        self, samples: int, rng: np.random.Generator, needs: np.ndarray, reach: float = MODEL_REACH
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Inputs like those that the surrogate will meet, and their weights. See `Tails`."""
+        tails = self.tailed() * needs if needs.any() else needs
+        return Tails(self.inputs, tails, reach).draw(samples, rng)
+
+    def tailed(self, *, long: bool = False) -> np.ndarray:
+        return np.array([family.has_tails(long=long) for family in self.families])
+
+    def admit(
+        self,
+        x: np.ndarray,
+        y: np.ndarray,
+        weights: np.ndarray | None = None,
+        *,
+        fitted: bool = True,
+    ) -> np.ndarray:
         """Note some samples, and say which of them hold a result."""
         self._outputs = output_names(self._outputs, y.shape[1])
         good = np.isfinite(y).all(axis=1)
         self._failed.append(x[~good])
         self._offered += len(x)
+        weights = np.ones(len(x)) if weights is None else weights
+        self._weight += weights.sum()
+        self._failed_weight += weights[~good].sum()
         self.samples += int(good.sum()) if fitted else 0
         self._low = np.minimum(self._low, x[good].min(axis=0, initial=np.inf))
         self._high = np.maximum(self._high, x[good].max(axis=0, initial=-np.inf))
@@ -96,8 +126,9 @@ class Training:
 
     def record(self, errors: Errors) -> Record:
         failed = np.concatenate(self._failed)
+        failed_share = self._failed_weight / self._weight
         report_failures(
-            len(failed),
+            len(failed) if failed_share * self._offered >= _NOTICEABLE else 0,
             self._offered,
             "The surrogate leaves them out and cannot be trusted near them, where the worst cases "
             "usually are. Their inputs are in surrogate.failed.",
@@ -116,7 +147,7 @@ class Training:
             high=high,
             samples=self.samples,
             failed=failed,
-            failed_share=len(failed) / self._offered,
+            failed_share=failed_share,
             rms=errors.rms,
             worst=errors.worst,
             history=np.array(self.history, dtype=float).reshape(-1, 3),

@@ -48,7 +48,7 @@ def admitted(
     block = Samples(x, y, np.ones(len(x)) if weights is None else weights)
     if not block.weights.all():
         block = block[block.weights > 0]
-    return block[training.admit(block.x, block.y)]
+    return block[training.admit(block.x, block.y, block.weights)]
 
 
 def take(stream: Iterator[Samples], rows: int) -> tuple[Samples, Iterator[Samples]]:

@@ -12,8 +12,11 @@ from appf_uq.samplers.models import Model, evaluate
 
 from .basis import Basis
 from .model_runs import report_failures, row_blocks
-from .terms import total_degree
+from .terms import pack, total_degree
 from .training import Errors, Training
+
+_POOL_FACTOR = 16
+_POOL_VALUES = 2**23
 
 
 def validate(
@@ -21,17 +24,24 @@ def validate(
     model: Model,
     fit: Model,
     scores: Model,
-    pool: np.ndarray,
+    needs: np.ndarray,
     samples: int,
     rng: np.random.Generator,
 ) -> Errors:
-    """The errors of ``fit``. Its ``scores`` are high where those may be large."""
-    rows, weights = pick(1 + scores(pool), samples, rng)
-    errors = Errors()
+    """The errors of ``fit``. Its ``scores`` are high where those may be large.
+
+    ``needs`` says how much each input's tails matter.
+    """
+    drawn = min(_POOL_FACTOR * samples, max(_POOL_VALUES // len(needs), 4 * samples))
+    samples = max(samples, training.least_validation)
+    pool, weights = training.draw(max(drawn, samples), rng, needs)
+    favour = weights * scores(pool)
+    rows, factors = pick(1 + favour / max(favour.mean(), 1e-300), samples, rng)
+    weights, errors = weights[rows] * factors * samples / len(pool), Errors()
     for block in row_blocks(samples, 4096):
         x = pool[rows[block]]
         y = evaluate(model, x)
-        if (good := training.admit(x, y, fitted=False)).any():
+        if (good := training.admit(x, y, weights[block], fitted=False)).any():
             errors.add(fit(x[good]) - y[good], weights[block][good])
     if not errors.count:
         report_failures(samples, samples, "")
@@ -46,9 +56,16 @@ def validate_expansion(
     samples: int,
     rng: np.random.Generator,
 ) -> Errors:
-    pool = training.draw(training.pool_factor * samples, rng=rng)
-    scores = partial(remoteness, basis)
-    return validate(training, model, lambda x: basis(x) @ matrix, scores, pool, samples, rng)
+    scores, needs = partial(remoteness, basis), tail_needs(training, basis)
+    return validate(training, model, lambda x: basis(x) @ matrix, scores, needs, samples, rng)
+
+
+def tail_needs(training: Training, basis: Basis) -> np.ndarray:
+    """An input's tails matter more with its degree, and if they are long."""
+    variable, degree = np.moveaxis(pack(basis.terms), 2, 0)
+    highest = np.zeros(len(basis.variables.a))
+    np.maximum.at(highest, variable, degree)
+    return 0.1 + highest[: basis.variables.inputs] ** 2 + 9 * training.tailed(long=True)
 
 
 def remoteness(basis: Basis, x: np.ndarray) -> np.ndarray:

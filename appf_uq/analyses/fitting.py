@@ -1,41 +1,60 @@
-"""Surrogates and sensitivity of a study's voltages."""
+"""Surrogates and sensitivity of a study's outputs."""
 
 from typing import Any
 
 import numpy as np
 
 from appf_uq import surrogates
-from appf_uq.analyses.tap_surrogate import fit_with_taps
+from appf_uq.analyses.tap_fitting import PILOT_SAMPLES, fit_with_taps
+from appf_uq.base.arguments import whole_number
+from appf_uq.grid.devices import WindTurbine
 from appf_uq.model.feeder_model import FeederModel
-from appf_uq.model.quantities import Reading
+from appf_uq.model.quantities import Output, Reading, outputs_of
+from appf_uq.surrogates.builder import Builder
+from appf_uq.surrogates.recurrence import Curves
+from appf_uq.surrogates.training import Training
 
 _TRAINING_TOLERANCES_PU = 1e-7, 1e-6
-_PILOT_SAMPLES = 512
+_VALIDATION_NODE_SOLVES = 2**19
+"""Power flows times nodes that take no time to speak of."""
 
 
 def fit(
-    study: FeederModel, builder: Any = None, *, samples: int | None = None, rng: Any = None
+    study: FeederModel,
+    builder: Any = None,
+    *,
+    output: Output = None,
+    samples: int | None = None,
+    rng: Any = None,
 ) -> surrogates.Surrogate:
     """A surrogate of every node's voltage magnitude, by default from ``PolynomialChaos()``.
 
-    Where acting controls move, it is an expansion in the inputs and the controls' positions, to
-    which the control rule is applied.
+    ``output`` chooses something else: ``"loading_pu"`` of every branch; ``"loss_kw"``,
+    ``"head_kw"``, ``"head_kvar"``, ``"curtailed_kw"``, ``"lowest"``, ``"highest"``, a node, a
+    branch or a function of a Solution; or a list of these. Where acting controls move, it is an
+    expansion in the inputs and the controls' positions, to which the control rule is applied.
     """
     builder = surrogates.PolynomialChaos() if builder is None else builder
     if isinstance(builder, type) or not hasattr(builder, "fit"):
         raise ValueError(f"fit needs a builder such as PolynomialChaos(), not {builder!r}.")
-    rng = np.random.default_rng(rng)
-    model = precise_model(study)
-    if _controls_move(model, rng):
-        surrogate: Any = fit_with_taps(
-            precise_model(study, outputs=["sensors"]), builder, samples, rng
-        )
+    rng, chosen = np.random.default_rng(rng), outputs_of(study, output)
+    samples = None if samples is None else whole_number("samples", samples)
+    training = Training(study.inputs, chosen.names, chosen.unit, dict(study.groups))
+    training.curves = _power_curves(study)
+    if study.flow.solver not in ("newton", "opendss") and getattr(builder, "validation", 0) == 256:
+        training.least_validation = _VALIDATION_NODE_SOLVES // max(len(study.feeder.nodes), 64)
+    if _controls_move(study, training, rng):
+        model = precise_model(study, chosen.read, outputs=[*chosen.needed, "sensors"])
+        surrogate: Any = fit_with_taps(model, training, builder, samples, rng)
     else:
-        names: dict[str, Any] = {"outputs": study.nodes, "unit": "pu", "groups": study.groups}
-        surrogate = builder.fit(model, study.inputs, samples=samples, rng=rng, **names)
-    judged = study.baseline.judged["magnitude_pu"]
-    if isinstance(surrogate, surrogates.Surrogate) and judged.any():
-        return surrogate.judging(np.array(judged))
+        model = precise_model(study, chosen.read, outputs=chosen.needed)
+        if isinstance(builder, Builder):
+            surrogate = builder.build(model, training, samples, rng)
+        else:
+            names = {"outputs": chosen.names, "unit": chosen.unit, "groups": study.groups}
+            surrogate = builder.fit(model, study.inputs, samples=samples, rng=rng, **names)
+    if isinstance(surrogate, surrogates.Surrogate) and np.any(chosen.judged):
+        return surrogate.judging(np.array(chosen.judged))
     return surrogate
 
 
@@ -43,32 +62,58 @@ def sensitivity(
     study: FeederModel,
     method: str = "sobol",
     *,
+    output: Output = None,
     by: str = "group",
     samples: int | None = None,
     rng: Any = None,
 ) -> surrogates.Sensitivity:
-    """Indices of every node's voltage magnitude by the study's keys, from power flows alone."""
+    """Indices by the study's keys, from power flows alone. ``output`` is as in ``fit``."""
+    chosen = outputs_of(study, output)
     return surrogates.sensitivity(
-        precise_model(study),
+        precise_model(study, chosen.read, outputs=chosen.needed),
         study.inputs,
         method=method,
         by=by,
         samples=samples,
         rng=rng,
-        outputs=study.nodes,
+        outputs=chosen.names,
         groups=study.groups,
     )
 
 
-def precise_model(study: FeederModel, **options: Any) -> Reading:
-    """Voltages whose own error stays below a surrogate's, as far as round-off allows."""
+def precise_model(study: FeederModel, *read: Any, **options: Any) -> Reading:
+    """A reading whose own error stays below a surrogate's, as far as round-off allows."""
     least_pu = 0.0 if study.flow.solver == "opendss" else study.flow.least_tol_pu
     allowed = [tol_pu for tol_pu in _TRAINING_TOLERANCES_PU if tol_pu >= least_pu]
-    return Reading(study, tol_pu=min([study.flow.tol_pu, *allowed]), **options)
+    return Reading(study, *read, tol_pu=min([study.flow.tol_pu, *allowed]), **options)
 
 
-def _controls_move(model: Reading, rng: np.random.Generator) -> bool:
-    if not model.study.controls_act:
+def _controls_move(study: FeederModel, training: Training, rng: np.random.Generator) -> bool:
+    if not study.controls_act:
         return False
-    solution = model.solve(model.study.inputs.sample(_PILOT_SAMPLES, rng=rng))
-    return bool(np.any(solution.positions[solution.converged] != model.flow.start))
+    x = training.draw(PILOT_SAMPLES, rng, training.tailed(long=True) * 1.0)[0]
+    for part in np.split(x, [32]):  # most often the first few tell
+        solution = study.solve(part)
+        if np.any(solution.positions[solution.converged] != study.flow.start):
+            return True
+    return False
+
+
+def _power_curves(study: FeederModel) -> Curves:
+    """A wind speed acts only through its turbines' power, in which the outputs are smooth."""
+    driven: dict[int, list[Any]] = {}
+    for target, column in zip(study.targets, study.target_input.tolist(), strict=True):
+        turbine = target.quantity == "speed" and study.feeder.devices.equipment[target.index]
+        driven.setdefault(column, []).append(
+            turbine.power_curve if isinstance(turbine, WindTurbine) else None
+        )
+    return {k: _joint_curve(set(curves)) for k, curves in driven.items() if None not in curves}
+
+
+def _joint_curve(curves: set[Any]) -> np.ndarray:
+    """One power curve as it is; of several, how far all have risen and fallen up to each speed."""
+    past_ends = [[c.x[0] - 1e-9, c.x[-1] + 1e-9] for c in curves]
+    speeds = np.unique(np.concatenate([*past_ends, *(curve.x for curve in curves)]))
+    shares = np.array([np.interp(speeds, c.x, c.y, left=0.0, right=0.0) for c in curves])
+    moved = np.abs(np.diff(shares, prepend=0.0)).sum(axis=0).cumsum()
+    return np.array([speeds, shares[0] if len(curves) == 1 else moved])

@@ -1,6 +1,7 @@
 """Models of anything that can be read from a study's solutions."""
 
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Iterable
 from functools import cached_property
 from operator import attrgetter
 from typing import Any, NamedTuple
@@ -14,10 +15,12 @@ from appf_uq.engine.solution import Solution
 from appf_uq.model.feeder_model import FeederModel
 from appf_uq.model.limits import Limits
 
-TOTALS = ("loss_kw", "head_kw", "head_kvar", "curtailed_kw")
+_UNITS = {"loss_kw": "kW", "head_kw": "kW", "head_kvar": "kvar", "curtailed_kw": "kW"}
+TOTALS = tuple(_UNITS)
 _EXTREMES = {"lowest": "undervoltage", "highest": "overvoltage"}
 
 Read = Callable[[Solution], Any]
+Output = str | Read | Iterable[str | Read] | None
 _MAGNITUDES: Read = attrgetter("magnitude_pu")
 
 
@@ -51,8 +54,8 @@ class Quantity(NamedTuple):
     low_is_bad: bool = False
 
 
-def quantity(study: FeederModel, output: str | Read) -> Quantity:
-    """From a name, or from a user's function of a Solution."""
+def quantity(study: FeederModel, output: Any, tables: tuple[str, ...] = ()) -> Quantity:
+    """From a name, or a user's function of a Solution. A refusal offers the ``tables`` too."""
     if callable(output):
         label = getattr(output, "__name__", "output").replace("<lambda>", "output")
         return Quantity(
@@ -64,9 +67,14 @@ def quantity(study: FeederModel, output: str | Read) -> Quantity:
     if name in study.nodes:
         column = study.nodes.index(name)
         return Quantity(f"Voltage at {name}, pu", lambda s: s.magnitude_pu[:, column], (), True)
+    if name in (branches := study.baseline.places["loading_pu"]):
+        branch = branches.index(name)
+        return Quantity(
+            f"Loading of {name}, pu", lambda s: s.loading_pu[:, branch], ("loading_pu",)
+        )
     if name not in _EXTREMES:
-        hint = nearest_hint(name, [*_EXTREMES, *TOTALS, *study.nodes])
-        known = ", ".join([*_EXTREMES, *TOTALS])
+        hint = nearest_hint(name, [*_EXTREMES, *TOTALS, *tables, *study.nodes])
+        known = ", ".join([*_EXTREMES, *TOTALS, *tables])
         raise ValueError(f"The output {output!r} is not a node or one of {known}.{hint}")
     checks = [
         check
@@ -80,6 +88,44 @@ def quantity(study: FeederModel, output: str | Read) -> Quantity:
         lambda solution: checks[0].sign * np.max([c.worst(solution) for c in checks], axis=0),
         tuple(check.output for check in checks),
         name == "lowest",
+    )
+
+
+class Outputs(NamedTuple):
+    """Named numbers for each sample."""
+
+    names: tuple[str, ...]
+    unit: str
+    read: Read
+    needed: tuple[str, ...]
+    """The attributes of a Solution that are known to be read."""
+    judged: NDArray[np.bool_] | None = None
+
+
+def outputs_of(study: FeederModel, output: Output) -> Outputs:
+    """From the name of a table of a Solution, from what `quantity` takes, or a list of that."""
+    table = "magnitude_pu" if output is None else str(output).strip().lower()
+    if table in study.baseline.places:
+        places, judged = study.baseline.places[table], study.baseline.judged[table]
+        return Outputs(places, "pu", attrgetter(table), (table,), judged)
+    given = (
+        list(output) if isinstance(output, Iterable) and not isinstance(output, str) else [output]
+    )
+    if not given:
+        raise ValueError("output= is empty. Name a node or a total, or leave it out for all nodes.")
+    parts = [quantity(study, each, tuple(study.baseline.places)) for each in given]
+    typical, names, units = study.solve(study.typical_inputs[None]), list[str](), set()
+    for each, part in zip(given, parts, strict=True):
+        name = part.label if callable(each) else str(each).strip().lower()
+        count = np.size(part.read(typical))
+        names += [name] if count == 1 else [f"{name}[{k}]" for k in range(count)]
+        units.add("" if callable(each) else _UNITS.get(name, "pu"))
+    repeated = Counter(names)
+    return Outputs(
+        tuple(f"{name}[{k}]" if repeated[name] > 1 else name for k, name in enumerate(names)),
+        units.pop() if len(units) == 1 else "",
+        lambda solution: np.column_stack([part.read(solution) for part in parts]),
+        tuple(dict.fromkeys(name for part in parts for name in part.outputs)),
     )
 
 
