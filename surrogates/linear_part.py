@@ -20,7 +20,7 @@ _MODES = 96
 _SKETCH = 128
 _NEGLIGIBLE = 2e-4
 """The share of an output's linear variance that may be left out to make its slopes sparse."""
-_STEP_SCORES = (1.0, -1.0, 2.5, -2.5, 4.5, -4.5)
+_STEP_SCORES = (2.0, 4.5)
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +68,7 @@ class LinearPart:
     def of(
         cls, model: Model, training: Training, importance: np.ndarray, rng: np.random.Generator
     ) -> "LinearPart":
-        """From one run per input. The variables serve the outputs by their ``importance``."""
+        """From two runs per input. The variables serve the outputs by their ``importance``."""
         variables = Variables.of(training.families)
         slopes = _slopes(model, training, variables)
         size = np.sqrt(np.einsum("ij,ij->j", slopes, slopes))
@@ -84,29 +84,35 @@ class LinearPart:
         spread = (modes.T @ variables(training.inputs.sample(1024, rng=rng))).std(axis=1)
         loadings = modes.T.astype(np.float32) @ slopes
         slopes -= modes.astype(np.float32) @ loadings
-        local = _sparse(np.ascontiguousarray(slopes.T), _NEGLIGIBLE * size**2)
+        local = _sparse(np.ascontiguousarray(slopes.T), _NEGLIGIBLE * size**2 * (importance == importance.min()))
         loadings *= spread[:, None]
         return cls(variables.with_directions(modes / spread), own, loadings, local)
 
 
 def _slopes(model: Model, training: Training, variables: Variables) -> np.ndarray:
-    """``(inputs, outputs)``: each input steps from its median to another value that it takes."""
+    """``(inputs, outputs)``, between two values of each input, with all others at their median.
+
+    Long steps keep the small jumps of a model out of the slopes.
+    """
     inputs = training.inputs
-    tried = inputs.from_scores(np.outer([0, *_STEP_SCORES], np.ones(len(inputs))))
-    s = variables(tried).T
-    chosen, columns = np.argmax(np.abs(s - s[0]) > 0.1, axis=0), np.arange(len(inputs))
-    steps = np.where(chosen, s[chosen, columns] - s[0], np.inf)
-    centre = evaluate(model, tried[:1])
-    slopes = np.empty((len(inputs), centre.shape[1]), np.float32)
-    for rows in row_blocks(len(inputs), max(slopes.shape)):
-        x = np.tile(tried[0], (len(columns[rows]), 1))
-        x[np.arange(len(x)), columns[rows]] = tried[chosen[rows], columns[rows]]
-        slopes[rows] = (evaluate(model, x) - centre) / steps[rows, None]
+    scores = np.outer([0, *np.outer(_STEP_SCORES, [-1, 1]).ravel()], np.ones(len(inputs)))
+    tried, columns = inputs.from_scores(scores), np.arange(len(inputs))
+    steps = np.diff(variables(tried[1:]).T.reshape(len(_STEP_SCORES), 2, -1), axis=1)[:, 0]
+    pair = np.argmax(np.abs(steps) > 0.1, axis=0)
+    steps = np.where(np.abs(steps[pair, columns]) > 0.1, steps[pair, columns], np.inf)
+
+    def at(moved: np.ndarray, side: int) -> np.ndarray:
+        x = np.tile(tried[0], (len(moved), 1))
+        x[np.arange(len(x)), moved] = tried[1 + 2 * pair[moved] + side, moved]
+        return evaluate(model, x)
+
+    parts = np.array_split(columns, 1 + len(columns) // 256)
+    slopes = np.vstack([(at(k, 1) - at(k, 0)) / steps[k, None] for k in parts], dtype=np.float32)
     if not np.isfinite(slopes).all():
         raise ModelFailureError(
             "The model fails with every input at or near its median. Check the inputs' sizes."
         )
-    training.samples += len(inputs) + 1
+    training.samples += 2 * len(inputs)
     return slopes
 
 
