@@ -12,6 +12,7 @@ from appf_uq.base.arguments import Seed, choice, whole_number
 from appf_uq.samplers import Inputs
 
 from . import given_data, pick_freeze, screening, shapley
+from .event_outputs import EventCounter
 from .groups import Groups, GroupsLike, independent, require_independent, resolve, split
 from .indices import RawIndices, Sensitivity, tabulate
 from .model_runs import CountedModel, output_names, report_failures
@@ -65,7 +66,8 @@ def sensitivity(
     columns = _columns(method, inputs, resolve(inputs, groups), by)
     names = output_names(outputs, evaluate(model, inputs.sample(2, rng=0)).shape[1])
     _check_size(method, samples, len(inputs), len(columns), len(names))
-    counted, members = CountedModel(model), list(columns.values())
+    events = EventCounter(model, len(names)) if method in ("sobol", "shapley") else None
+    counted, members = CountedModel(events or model), list(columns.values())
     estimate = _estimate(
         method, counted, inputs, members, samples, len(names), np.random.default_rng(rng)
     )
@@ -77,6 +79,7 @@ def sensitivity(
     )
     found = tabulate(method, estimate, names, list(columns))
     found = replace(found, runs=counted.runs, failed=counted.failed)
+    found = events.widened(found, samples) if events else found
     return fitted.beside_unexplained(found) if fitted else found
 
 

@@ -5,7 +5,9 @@ what it adds to that worth, on average over the orders in which the groups can j
 """
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
+from functools import lru_cache
 from itertools import combinations
 
 import numpy as np
@@ -18,13 +20,16 @@ from .integration_points import sobol_scores
 from .model_runs import CountedModel, ModelFailureError
 
 REPLICATES = 16
-_ALL_SUBSETS_UP_TO = 4
+ALL_SUBSETS_UP_TO = 4
 
-_Weights = dict[frozenset[int], dict[int, float]]
+Step = tuple[np.ndarray, np.ndarray]
+"""Which groups a subset holds, and the weight of its worth in each group's effect."""
+Witness = Callable[[int, np.ndarray, np.ndarray | None], None]
+"""Told of each batch after it ran: its replicate, scores and weights, which a base has not."""
 
 
 def runs_per_sample(groups: int) -> int:
-    return 2**groups if groups <= _ALL_SUBSETS_UP_TO else 2 * groups
+    return 2**groups if groups <= ALL_SUBSETS_UP_TO else 2 * groups
 
 
 def shapley(
@@ -35,13 +40,15 @@ def shapley(
     outputs: int,
     rng: np.random.Generator,
     scores: Callable[..., Iterator[np.ndarray]] = sobol_scores,
+    witness: Witness = lambda *_: None,
 ) -> RawIndices:
     blocks = [(list(c), inputs.normal_correlation(c)) for c in dependent_blocks(inputs)]
     roots = [_root(matrix) for _, matrix in blocks]
     effects, level = np.zeros((REPLICATES, len(groups), outputs)), np.zeros(outputs)
     rows = max(samples // REPLICATES, 1)
-    for effect in effects:
-        weights = _every_subset(len(groups)) or _one_order_and_its_reverse(len(groups), rng)
+    redraw = Redraws(inputs, groups)
+    for replicate, effect in enumerate(effects):
+        steps = list(subsets(len(groups), 1, rng))
         block = max(64, 2**20 // max(outputs, len(inputs)))
         for z in scores(rows, 2 * len(inputs), block, rng):
             base, other = z[:, 0::2].copy(), z[:, 1::2].copy()
@@ -50,10 +57,11 @@ def shapley(
                 other[:, columns] = other[:, columns] @ root.T
             y, solved = model(inputs.from_scores(base))
             level = y[solved][0] if solved.any() else level
-            for subset, shares in weights.items():
-                free = np.zeros(len(inputs), dtype=bool)
-                free[[column for g in subset for column in groups[g]]] = True
-                changed, good = model(inputs.from_scores(_redraw(base, other, free, blocks)))
+            witness(replicate, base, None)
+            for chosen, (weights,) in steps:
+                moved = redraw(base, other, chosen)
+                changed, good = model(inputs.from_scores(moved))
+                witness(replicate, moved, weights)
                 if not (good & solved).any():
                     raise ModelFailureError(
                         "The model failed on too many samples to estimate Shapley effects. "
@@ -61,8 +69,13 @@ def shapley(
                     )
                 change = (changed - y)[good & solved]
                 worth = 0.5 * np.einsum("ij,ij->j", change, change) / len(change) * len(z) / rows
-                for g, weight in shares.items():
-                    effect[g] += weight * worth
+                for g in np.flatnonzero(weights):
+                    effect[g] += weights[g] * worth
+    return as_shares(effects, level)
+
+
+def as_shares(effects: np.ndarray, level: np.ndarray) -> RawIndices:
+    """From ``(replicates, groups, outputs)`` effects on outputs of about this size."""
     variance = effects.sum(axis=1, keepdims=True)
     constant = is_constant(level, variance.mean(axis=0)[0])
     scale = np.where(constant, 1.0, variance.mean(axis=0))
@@ -71,50 +84,61 @@ def shapley(
     return RawIndices({"shapley": values}, {"shapley": margins}, constant)
 
 
-def _every_subset(count: int) -> _Weights:
-    """Each subset's weight in each group's effect; nothing if there are too many subsets."""
-    if count > _ALL_SUBSETS_UP_TO:
-        return {}
-    return {
-        frozenset(subset): {
-            g: 1 / (count * math.comb(count - 1, size - 1))
-            if g in subset
-            else -1 / (count * math.comb(count - 1, size))
-            for g in range(count)
-        }
-        for size in range(1, count + 1)
-        for subset in combinations(range(count), size)
-    }
+def subsets(count: int, orders: int, rng: np.random.Generator) -> Iterator[Step]:
+    """Every subset of a few groups; of many, those along random orders and their reverses.
 
-
-def _one_order_and_its_reverse(count: int, rng: np.random.Generator) -> _Weights:
-    """The pair is exact for interactions of two, so few orders are enough."""
-    weights: _Weights = {}
-    forward = rng.permutation(count).tolist()
-    for order in (forward, forward[::-1]):
+    An order and its reverse are exact for interactions of two. Each order has a row.
+    """
+    if count <= ALL_SUBSETS_UP_TO:
         for size in range(1, count + 1):
-            shares = weights.setdefault(frozenset(order[:size]), {})
-            for g, weight in zip(order[size - 1 : size + 1], (0.5, -0.5), strict=False):
-                shares[g] = shares.get(g, 0.0) + weight
-    return weights
+            inside = 1 / (count * math.comb(count - 1, size - 1))
+            outside = -1 / (count * max(math.comb(count - 1, size), 1))
+            for subset in combinations(range(count), size):
+                chosen = np.isin(np.arange(count), subset)[None]
+                yield chosen, np.where(chosen, inside, outside)
+        return
+    forward = np.array([np.argsort(rng.permutation(count)) for _ in range(orders)])
+    for turn in (forward, count - 1 - forward):
+        for size in range(1, count):
+            yield turn < size, 0.5 * (turn == size - 1) - 0.5 * (turn == size)
+    yield forward < count, 0.5 * (forward == 0) + 0.5 * (forward == count - 1)
 
 
-def _redraw(
-    base: np.ndarray,
-    other: np.ndarray,
-    free: np.ndarray,
-    blocks: list[tuple[list[int], np.ndarray]],
-) -> np.ndarray:
-    """The scores ``base`` with the ``free`` columns drawn again, given all the others."""
-    scores = np.where(free, other, base)
-    for members, matrix in blocks:
-        columns, loose = np.array(members), free[members]
-        if loose.any() and not loose.all():
-            known = matrix[np.ix_(~loose, ~loose)] + 1e-10 * np.eye(np.sum(~loose))
-            slopes = np.linalg.solve(known, matrix[np.ix_(~loose, loose)])
-            fixed = columns[~loose]
-            scores[:, columns[loose]] += (base[:, fixed] - other[:, fixed]) @ slopes
-    return scores
+class Redraws:
+    """Normal scores in which some groups are drawn again, given all the others."""
+
+    def __init__(self, inputs: Inputs, groups: Sequence[Sequence[int]]) -> None:
+        self.inputs, self.count = inputs, len(groups)
+        self._owner = np.empty(len(inputs), dtype=np.intp)
+        for g, columns in enumerate(groups):
+            self._owner[list(columns)] = g
+        self._shared = [
+            (np.array(block), inputs.normal_correlation(block))
+            for block in dependent_blocks(inputs)
+            if np.ptp(self._owner[list(block)])
+        ]
+        self._slopes = lru_cache(16)(self._regression)
+
+    def __call__(self, base: np.ndarray, other: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+        """``other`` is a fresh draw, and ``chosen`` marks groups: once for all, or in each row."""
+        free = np.atleast_2d(chosen)[:, self._owner]
+        scores = np.where(free, other, base)
+        for number, (columns, _) in enumerate(self._shared):
+            alike = defaultdict(list)
+            for row, loose in enumerate(free[:, columns]):
+                alike[loose.tobytes()].append(row)
+            for pattern, members in alike.items():
+                loose = np.frombuffer(pattern, dtype=bool)
+                if loose.any() and not loose.all():
+                    rows = np.array(members if len(free) > 1 else range(len(base)))[:, None]
+                    surprise = base[rows, columns[~loose]] - other[rows, columns[~loose]]
+                    scores[rows, columns[loose]] += surprise @ self._slopes(number, pattern)
+        return scores
+
+    def _regression(self, block: int, pattern: bytes) -> np.ndarray:
+        matrix, loose = self._shared[block][1], np.frombuffer(pattern, dtype=bool)
+        known = matrix[np.ix_(~loose, ~loose)] + 1e-10 * np.eye(np.sum(~loose))
+        return np.linalg.solve(known, matrix[np.ix_(~loose, loose)])
 
 
 def _root(matrix: np.ndarray) -> np.ndarray:

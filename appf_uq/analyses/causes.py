@@ -1,15 +1,19 @@
-"""Which of a study's keys drive its voltages, and the extremes that are held against limits."""
+"""Which of a study's keys drive its violations, its voltages and its extremes."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from appf_uq.base.arguments import whole_number
-from appf_uq.model.checks import in_double
+from appf_uq.analyses.violation_causes import ViolationCauses, violation_causes
+from appf_uq.analyses.violations import NEW, Violations
+from appf_uq.base.arguments import choice, whole_number
+from appf_uq.model.checks import LIMIT_NAMES, in_double
 from appf_uq.model.feeder_model import FeederModel
 from appf_uq.model.quantities import Reading
+from appf_uq.surrogates.event_shapley import SharedRuns
 from appf_uq.surrogates.integration_points import random_scores
 from appf_uq.surrogates.model_runs import CountedModel
 from appf_uq.surrogates.shapley import REPLICATES, runs_per_sample, shapley
@@ -21,32 +25,95 @@ CAUSE_RUNS = 32_768
 
 @dataclass(frozen=True, eq=False)
 class Causes:
-    """Shares of variance by the study's keys, which are the columns of both tables."""
+    """Shares of the study's keys, which are the columns of every table.
+
+    The tables of violations are None in a result that was stored without them.
+    """
 
     by_limit: pd.DataFrame
-    """Of the feeder's most extreme value for each limit, such as ``overvoltage``."""
+    """In the variance of the feeder's most extreme value for each limit."""
     by_node: pd.DataFrame
-    """Of each node's voltage magnitude."""
+    """In the variance of each node's voltage magnitude."""
     method: str
-    """How they were found, in a sentence."""
+    """How those two were found, in a sentence."""
+    violations: ViolationCauses | None = None
+    """Every event that was examined, with its chance and its shares."""
+
+    @property
+    def by_violation(self) -> pd.DataFrame | None:
+        """In whether a violation happens: of ``any`` limit, and of each one."""
+        return self._part("by_violation", "shares")
+
+    @property
+    def by_new_violation(self) -> pd.DataFrame | None:
+        """The same for a violation that is new, or worse than in the base case."""
+        return self._part("by_new_violation", "shares")
+
+    @property
+    def by_place(self) -> pd.DataFrame | None:
+        """The same for the worst places, by (limit, place)."""
+        return self._part("by_place", "shares")
+
+    def interval(
+        self, table: str = "by_violation"
+    ) -> tuple[pd.DataFrame | None, pd.DataFrame | None]:
+        """The lower and upper ends of the 95% intervals of a table of violations."""
+        return self._part(table, "low"), self._part(table, "high")
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Why a row of ``by_violation`` is NaN, or is in doubt."""
+        events = self._part("by_violation", "events")
+        notes = {} if events is None else events["note"]
+        return tuple(f"{limit.capitalize()}: {note}" for limit, note in notes.items() if note)
+
+    def _part(self, table: str, field: str) -> pd.DataFrame | None:
+        table = choice("table", table, ("by_violation", "by_new_violation", "by_place"))
+        if self.violations is None:
+            return None
+        whole = getattr(self.violations, field)
+        anywhere = whole.index.get_level_values("place") == ""
+        if table == "by_place":
+            return whole[~anywhere].droplevel("kind")
+        kind = "any" if table == "by_violation" else NEW
+        return whole[anywhere].droplevel("place").xs(kind, level="kind")
 
 
-def causes(study: FeederModel, *, max_runs: int = CAUSE_RUNS, rng: Any = None) -> Causes:
-    """Each key's share in the variance of each node's voltage, and of each limit's extreme.
+def causes(
+    study: FeederModel,
+    *,
+    max_runs: int = CAUSE_RUNS,
+    further_runs: int | None = None,
+    search: Sequence[str] | None = None,
+    rng: Any = None,
+) -> Causes:
+    """Each key's share in the violations, and in the variance of voltages and extremes.
 
     They are Shapley effects, which sum to one even where keys interact through the controls or
     depend on each other. They are sampled from the power flow itself: that costs the same for
-    thousands of inputs as for two, and needs no smoothness. It takes at most ``max_runs`` power
-    flows, and fewer on a large feeder.
+    thousands of inputs as for two, and needs no smoothness. The variances take at most
+    ``max_runs`` power flows, and fewer on a large feeder. The violations use those again, and
+    at most ``further_runs`` more, by default no more than ``max_runs``. ``search`` names the
+    limits that get importance samples if they are seldom broken; the default is all.
     """
     keys, nodes, limits = list(study.groups), len(study.nodes), study.checked_limits
     if obstacle := too_many_keys(study, whole_number("max_runs", max_runs)):
         raise ValueError(obstacle)
+    search = [search] if isinstance(search, str) else limits if search is None else search
+    search = [choice("search", name, LIMIT_NAMES) for name in search]
+    if further_runs is None:  # on a large feeder, a search takes more than the variances may
+        further_runs = min(max_runs, 4 * _runs(study, max_runs))
+    further_runs = whole_number("further_runs", further_runs, 0)
     samples = _runs(study, max_runs) // runs_per_sample(len(keys))
     model = _VoltagesAndExtremes(study)
     counted, groups = CountedModel(model), list(study.groups.values())
     outputs, rng = nodes + len(limits), np.random.default_rng(rng)
-    found = shapley(counted, study.inputs, groups, samples, outputs, rng, random_scores)
+    seen = SharedRuns()
+
+    def witness(replicate: int, scores: np.ndarray, weights: np.ndarray | None) -> None:
+        seen.add(replicate, scores, weights, model.broken)
+
+    found = shapley(counted, study.inputs, groups, samples, outputs, rng, random_scores, witness)
     # Below the solver's tolerance, an output's variation says nothing about its causes.
     varies = model.highest - model.lowest > 2 * model.flow.tol_pu
     shares = np.maximum(found.values["shapley"], 0) * varies
@@ -62,6 +129,7 @@ def causes(study: FeederModel, *, max_runs: int = CAUSE_RUNS, rng: Any = None) -
             f"Shares of variance (Shapley effects) from {counted.runs:,} power flows{failed}, "
             f"to within about {max(np.ceil(100 * margin), 1):.0f} in 100."
         ),
+        violations=violation_causes(model.violations, seen, further_runs, search, rng),
     )
 
 
@@ -86,9 +154,11 @@ class _VoltagesAndExtremes(Reading):
         super().__init__(study, outputs=in_double(study.checked_outputs))
         size = len(study.nodes) + len(study.checked_limits)
         self.lowest, self.highest = np.full(size, np.inf), np.full(size, -np.inf)
+        self.violations = Violations(study, self.flow)
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         solution, nodes = self.solve(x), len(self.study.nodes)
+        self.broken = self.violations.of(solution)
         y = np.empty((len(x), len(self.lowest)))
         y[:, :nodes], y[:, nodes:] = solution.magnitude_pu, -np.inf
         for check in self.study.checks:

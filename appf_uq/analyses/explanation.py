@@ -12,6 +12,7 @@ from appf_uq.model.starts import NAMED_STARTS
 from appf_uq.runs.run import Run
 from appf_uq.surrogates.model_runs import ModelFailureError
 
+_FURTHER_NODE_SOLVES = 2**22
 _START_SAMPLES = 128, 512
 _START_NODE_SOLVES = 2 * 10**6
 _FAILURES = 25, 200
@@ -64,13 +65,25 @@ def explain(result: Run, *, causes: bool = True, starts: bool = True) -> Explana
     found, obstacle = None, causes and main_causes.too_many_keys(study, runs)
     if causes and not obstacle:
         try:
-            found = main_causes.causes(study, max_runs=runs, rng=result.seed)
+            further = min(runs // 2, _FURTHER_NODE_SOLVES // nodes)
+            found = main_causes.causes(
+                study, max_runs=runs, further_runs=further, search=_sought(result), rng=result.seed
+            )
         except ModelFailureError as error:
             obstacle = str(error)
     notes = [f"The main causes could not be found: {obstacle}"] * bool(obstacle)
     samples = min(_within(_START_SAMPLES, _START_NODE_SOLVES // nodes), runs // len(NAMED_STARTS))
     dependence = start_dependence(study, samples, rng=result.seed) if starts else None
     return Explanation(found, dependence, tuple(notes))
+
+
+def _sought(result: Run) -> list[str]:
+    """The limits worth importance samples. Where samples fail, those would mostly fail too."""
+    return [] if result.failed_count else broken_limits(result) or [result.main_limit]
+
+
+def broken_limits(result: Run) -> list[str]:
+    return [name for name in result.study.checked_limits if result.risk(limit=name).probability > 0]
 
 
 def _within(bounds: tuple[int, int], value: int) -> int:

@@ -73,7 +73,7 @@ def probability(
     if checkpoint:
         refuse_function(event)
         rng = resumed_seed(rng, checkpoint)
-    margins = _Margins(study, event, nodes, kind, **_repeatable(study) if checkpoint else {})
+    margins = EventMargins(study, event, nodes, kind, **_repeatable(study) if checkpoint else {})
     job = EventSampling(margins, study.inputs, samples, sampler, precision, margins.guide, rng)
     purpose = (
         "event",
@@ -106,7 +106,7 @@ def _repeatable(study: FeederModel) -> dict[str, Any]:
 
 def automatic_sampler(study: FeederModel, *, rng: Any = None) -> Sampler:
     """Importance sampling of new or worsened violations; Latin hypercubes if they are not rare."""
-    margins = _Margins(study, None, None, "new_or_worsened", **_repeatable(study))
+    margins = EventMargins(study, None, None, "new_or_worsened", **_repeatable(study))
     search = find_proposal(margins, study.inputs, guide=margins.guide, rng=rng)
     for text in search.warnings:
         SamplingWarning.issue(text)
@@ -118,17 +118,23 @@ def automatic_sampler(study: FeederModel, *, rng: Any = None) -> Sampler:
     return search.sampler
 
 
-class _Margins(Reading):
+class EventMargins(Reading):
     """A study as a model of how far each place is inside its limit."""
 
     def __init__(
-        self, study: FeederModel, event: Event, nodes: Any, kind: str, **options: Any
+        self,
+        study: FeederModel,
+        event: Event,
+        nodes: Any,
+        kind: str,
+        limit: str = "any",
+        **options: Any,
     ) -> None:
         self._kind = kind_name(kind)
         self._function = event if callable(event) else None
         self.checks: tuple[Check, ...] = ()
         if self._function is None:
-            self.checks = _checks(study, event, nodes)
+            self.checks = tuple(c for c in _checks(study, event, nodes) if limit in ("any", c.name))
         elif nodes is not None or self._kind != "any":
             raise ValueError(
                 "nodes= and kind= apply to limits, not to an event that is a function."

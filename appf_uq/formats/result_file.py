@@ -3,8 +3,9 @@
 The root group is the labelled dataset, for any tool. The group ``state`` holds what this program
 needs to reopen it: the feeder with its script, the run's definition and the summary's sums.
 
-Version 2 adds fields to the feeder and to the limits, and judges pairs of nodes on four-wire
-circuits and grounded deltas. A result of version 1 keeps the places that it was judged at.
+Version 2 adds fields to the feeder and to the limits, and the causes of the violations. It judges
+pairs of nodes on four-wire circuits and grounded deltas. A result of version 1 keeps the places
+that it was judged at.
 """
 
 import io
@@ -21,6 +22,7 @@ from numpy.typing import NDArray
 
 from appf_uq.analyses.causes import Causes
 from appf_uq.analyses.explanation import ExplainedRun, Explanation
+from appf_uq.analyses.violation_causes import ViolationCauses
 from appf_uq.base.files import PathLike, write_bytes
 from appf_uq.base.storage import (
     Arrays,
@@ -43,8 +45,14 @@ from appf_uq.runs.summary import Summary
 
 FORMAT = Format("appf-uq result", 2)
 _RECORD = Schema(RunRecord, "sampler replicates max_weight seconds precise versions")
-_CAUSES = Schema(Causes, "by_limit by_node method")
+_CAUSES = Schema(Causes, "by_limit by_node method violations")
+_VIOLATIONS = Schema(ViolationCauses, "shares low high events method")
 _EXPLANATION = Schema(Explanation, "causes start_dependence notes")
+_SCHEMAS: dict[type, Schema[Any]] = {
+    Explanation: _EXPLANATION,
+    Causes: _CAUSES,
+    ViolationCauses: _VIOLATIONS,
+}
 MAX_STATE_BYTES = 2**32
 _COMPRESSED_FROM_BYTES = 2**14
 
@@ -130,8 +138,7 @@ def _state(result: ExplainedRun) -> Arrays:
 
 
 def _plain(record: Any) -> Any:
-    if isinstance(record, Explanation | Causes):
-        schema: Any = _CAUSES if isinstance(record, Causes) else _EXPLANATION
+    if schema := _SCHEMAS.get(type(record)):
         return {name: _plain(value) for name, value in schema.encode(record).items()}
     return record.to_dict("tight") if isinstance(record, pd.DataFrame) else record
 
@@ -144,7 +151,10 @@ def _explanation(stored: dict[str, Any]) -> Explanation:
         }
 
     causes, notes = stored.pop("causes"), tuple(stored["notes"])
-    causes = causes and _CAUSES.decode(frames(causes))
+    if causes:
+        violations = causes.pop("violations", None)
+        violations = violations and _VIOLATIONS.decode(frames(violations))
+        causes = _CAUSES.decode(frames(causes), violations=violations)
     return _EXPLANATION.decode(frames(stored), causes=causes, notes=notes)
 
 

@@ -3,6 +3,7 @@
 from typing import Any
 
 from appf_uq.analyses.explanation import ExplainedRun
+from appf_uq.analyses.violation_causes import ViolationCauses
 from appf_uq.base.storage import Format, Schema
 from appf_uq.planning.hosting_record import Capacity, CapacityEstimate, HostingRecord
 from appf_uq.runs.definition import LIMITS
@@ -38,12 +39,21 @@ def run_summary(result: ExplainedRun, answer: Any, assumptions: dict[str, str]) 
         "totals": result.statistics("totals").to_dict("index"),
         "reverse_flow": risk_columns(result.reverse_flow()),
         "would_move": moves and risk_columns(moves),
+        "violation_causes": causes and causes.violations and _violation_causes(causes.violations),
         "causes": causes and causes.by_limit.to_dict("index"),
         "start_dependence": None if starts is None else starts.to_dict("index"),
         "answer": _ANSWER.encode(answer),
         "assumptions": assumptions,
         "versions": result.record.versions,
     }
+
+
+def _violation_causes(found: ViolationCauses) -> list[dict[str, Any]]:
+    tables = {"shares": found.shares, "ci_low": found.low, "ci_high": found.high}
+    return [
+        event | {name: table.iloc[row].to_dict() for name, table in tables.items()}
+        for row, event in enumerate(found.events.reset_index().to_dict("records"))
+    ]
 
 
 def hosting_summary(

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from appf_uq.analyses.explanation import ExplainedRun
+from appf_uq.analyses.explanation import ExplainedRun, broken_limits
 from appf_uq.base.words import counted
 from appf_uq.engine.kernels.status import Status
 from appf_uq.engine.power_flow import DEFAULT_TOLERANCE_PU
@@ -11,10 +11,9 @@ from appf_uq.model.checks import LIMIT_NAMES
 from appf_uq.model.starts import NAMED_STARTS
 from appf_uq.report.assumptions import transformer_words, watch_words
 from appf_uq.report.phrases import EXTREME_WORDS, chance, limit_words, outline, percent, value_words
+from appf_uq.report.violation_shares import cause_sentences
 
 _PLACES_SHOWN = 5
-_CAUSES_SHOWN = 3
-_SMALLEST_SHARE = 0.02
 
 
 @dataclass(frozen=True)
@@ -52,13 +51,9 @@ def answer_to(result: ExplainedRun) -> Answer:
     if watched := watch_words(result.study):
         headline += f" {watched}"
     details, places, causes, caveats = (
-        tuple(section(result)) for section in (_details, _places, _causes, _caveats)
+        tuple(section(result)) for section in (_details, _places, cause_sentences, _caveats)
     )
     return Answer(headline, details, places, causes, caveats, result.feeder.findings)
-
-
-def _broken_limits(result: ExplainedRun) -> list[str]:
-    return [name for name in result.study.checked_limits if result.risk(limit=name).probability > 0]
 
 
 def _details(result: ExplainedRun) -> Iterator[str]:
@@ -75,7 +70,7 @@ def _details(result: ExplainedRun) -> Iterator[str]:
         yield f"The base case already has {', '.join(broken)}."
         yield f"A violation at a new place: {chance(result.risk('new'))}."
         yield f"An existing one made worse: {chance(result.risk('worsened'))}."
-    for name in _broken_limits(result):
+    for name in broken_limits(result):
         yield f"{limit_words(name).capitalize()}: {chance(result.risk(limit=name))}."
     if (reverse := result.reverse_flow()).probability > 0:
         yield f"Power flows back into the source: {chance(reverse)}."
@@ -106,19 +101,6 @@ def _places(result: ExplainedRun) -> Iterator[str]:
     if counts.sum() > len(shown):
         totals = [f"{n:,} of {limit_words(limit)}" for limit, n in counts.items()]
         yield f"Places at risk in all: {', '.join(totals)}."
-
-
-def _causes(result: ExplainedRun) -> Iterator[str]:
-    causes = result.explanation().causes
-    if causes is None:
-        return
-    broken = _broken_limits(result)
-    for limit in sorted(broken or LIMIT_NAMES[:2], key=lambda name: name != result.main_limit):
-        if limit in causes.by_limit.index:
-            shares = causes.by_limit.loc[limit].sort_values(ascending=False)[:_CAUSES_SHOWN]
-            named = [f"{key} {min(s, 1):.0%}" for key, s in shares.items() if s >= _SMALLEST_SHARE]
-            if named:
-                yield f"Share in the spread of the {EXTREME_WORDS[limit]}: {', '.join(named)}."
 
 
 def _caveats(result: ExplainedRun) -> Iterator[str]:

@@ -17,6 +17,7 @@ from appf_uq.report.cause_sections import salib
 from appf_uq.report.html_numbers import LIMIT_TITLES, estimate
 from appf_uq.report.markup import Html, joined, slot, table, tag
 from appf_uq.report.phrases import FINDINGS_TITLE, interval, percent
+from appf_uq.report.violation_shares import violation_table
 from appf_uq.surrogates import Sensitivity, Surrogate
 
 
@@ -55,7 +56,7 @@ def sections(
         ("Voltage", "Voltage along the feeder", _voltage),
         ("Limits", "Risk at other limits", _thresholds),
         ("Loading", "Loading of lines and transformers", _loading),
-        ("Causes", "What drives the result", cause_sections.causes),
+        ("Causes", "What drives the result", _causes),
         ("Sensitivity", "Sensitivity of the voltages", indices),
         ("Surrogate", "Error of the surrogate", errors),
         ("Cross-check", "Sobol indices beside SALib's", lambda _: salib(cross_check)),
@@ -186,6 +187,10 @@ def _loading(result: ExplainedRun) -> Html | None:
             "as violations."
         )
     return joined(tag("p.lead", lead), slot("loading"))
+
+
+def _causes(result: ExplainedRun) -> Html:
+    return joined(violation_table(result), cause_sections.causes(result))
 
 
 def _assumptions(result: ExplainedRun) -> Html:

@@ -11,7 +11,7 @@ from tests.study.small_studies import example_study, resistor_study
 def test_failures_limit_the_search_for_causes(monkeypatch):
     study = resistor_study(Uniform(0.5, 1.5))
     runs = []
-    monkeypatch.setattr(causes, "causes", lambda _, max_runs, rng: runs.append(max_runs))
+    monkeypatch.setattr(causes, "causes", lambda _, max_runs, **more: runs.append(max_runs))
     for failed in (0, 10, 50):
         result = study.run(100, rng=1)
         monkeypatch.setattr(result, "failed_count", failed)
