@@ -219,8 +219,9 @@ def _with_intervals(effects: np.ndarray, hits: np.ndarray) -> np.ndarray:
     found = as_shares(effects, np.zeros(len(hits)))
     raw, margin = found.values["shapley"], found.margins["shapley"]
     margin = few_hits_margin(margin, hits) * (len(raw) > 1)
-    shares = np.maximum(raw, 0)
-    shares /= np.maximum(shares.sum(axis=0), 1e-300)
+    # The nearest shares that are not negative. Scaling would charge small ones' noise to the large.
+    surplus = np.cumsum(-np.sort(-raw, axis=0), axis=0) - 1
+    shares = np.maximum(raw - np.max(surplus.T / np.arange(1, len(raw) + 1), axis=1), 0)
     ends = np.minimum(raw - margin, shares), np.maximum(np.maximum(raw, 0) + margin, shares)
     table = np.clip([shares, *ends], 0, 1)
     return np.where(found.constant | (hits < FEWEST_HITS), np.nan, table).swapaxes(1, 2)

@@ -14,6 +14,7 @@ from appf_uq.report.phrases import EXTREME_WORDS, limit_words, percent
 _KEYS_IN_SENTENCE = 3
 _KEYS_IN_TABLE = 6
 _SMALLEST_SHARE = 0.02
+_NEARLY_CERTAIN = 0.95
 
 
 def cause_sentences(result: ExplainedRun) -> Iterator[str]:
@@ -27,10 +28,8 @@ def cause_sentences(result: ExplainedRun) -> Iterator[str]:
         yield from _sentences(found, "any")
         for limit in limits if len(broken) > 1 else ():
             yield from _sentences(found, limit)
-        chances = found.events["probability"]
-        places = [each for each in _examined(found) if each.place and each.limit in broken]
-        if places:
-            yield _sentence(found, max(places, key=lambda each: chances[each]))
+        places = [each for each in _examined(found) if each.place and each.limit == limits[0]]
+        yield from (_sentence(found, place) for place in places[:1] if broken)
         gaps = [limit for limit in broken if not _is_known(found, Violation(limit, "any"))]
         limits = list(dict.fromkeys(limits[:1] + gaps)) if broken else limits
     for limit in limits:
@@ -80,7 +79,8 @@ def _sentences(found: ViolationCauses, limit: str) -> Iterator[str]:
     if _is_known(found, whole):
         yield _sentence(found, whole)
     yield from _note(found, whole)
-    if not _is_known(found, whole) and _is_known(found, new):
+    chances = found.events["probability"]
+    if chances[whole] > max(_NEARLY_CERTAIN, chances[new]) and _is_known(found, new):
         yield _sentence(found, new)
 
 

@@ -33,7 +33,9 @@ def test_intervals_of_an_event_cover_from_even_odds_down_to_a_few_hits(method):
                 samples=1024,
                 rng=seed,
             )
-        covered += [abs(t - np.array(exact[n])) <= found.margins[n] for n, t in found.tables.items()]
+        covered += [
+            abs(t - np.array(exact[n])) <= found.margins[n] for n, t in found.tables.items()
+        ]
     assert np.mean(covered, axis=(0, 2)).min() >= 0.92
     assert max(table.iloc[0].max() for table in found.margins.values()) < 0.08
     assert found.trusted.tolist() == [True, True, False, False, False]
