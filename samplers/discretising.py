@@ -36,3 +36,25 @@ def discretise(marginal: Marginal) -> Measure:
     nearest = np.full(len(nodes), np.inf)
     np.minimum.at(nearest, which, np.abs(scores))
     return Measure(nodes, weights / weights.sum(), nearest, discrete)
+
+
+def three_terms(nodes: np.ndarray, weights: np.ndarray, degree: int) -> tuple[np.ndarray, ...]:
+    """``a`` and ``b`` of the orthonormal ``b[k] p[k+1] = (x - a[k]) p[k] - b[k-1] p[k-1]``.
+
+    Third come the rows ``sqrt(weights) * p[k]``. There are no more polynomials than nodes, and
+    beyond them ``a`` and ``b`` are zero.
+    """
+    a, b = np.zeros((2, degree + 1))
+    limit = min(len(nodes) - 1, degree)
+    vectors = np.zeros((limit + 1, len(nodes)))
+    vectors[0] = np.sqrt(weights)
+    for k in range(limit + 1):
+        raised = nodes * vectors[k]
+        a[k] = raised @ vectors[k]
+        if k == limit:
+            break
+        for _ in range(2):  # the plain recurrence loses orthogonality on discrete measures
+            raised -= (vectors[: k + 1] @ raised) @ vectors[: k + 1]
+        b[k] = np.linalg.norm(raised)
+        vectors[k + 1] = raised / b[k]
+    return a, b, vectors

@@ -6,16 +6,21 @@ from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import special
 
 from appf_uq.base.arguments import Seed, sample_table, whole_number
 from appf_uq.base.names import nearest_hint
+from appf_uq.base.words import listing
 
+from .chaospy_joints import chaospy_joint, chaospy_parts
 from .copulas import GaussianCopula, checked_names, fitted_copula
 from .derived_marginals import measured_law
 from .factors import FactorBlock, FactorModel
+from .input_groups import GroupsLike, joined, resolve
 from .marginals import Marginal, as_marginal, distinct, sharing_key
 from .measurements import Scale, measured_columns
 from .quantile_tables import MarginalTables, normal_scores
+from .salib_problems import UNIT_INTERVAL, USE_THE_CUBE, salib_entry, salib_marginals, salib_problem
 
 Found = TypeVar("Found")
 
@@ -68,6 +73,41 @@ class Inputs:
         columns = measured_columns(measurements, names, scale=scale, decimal=decimal, sheet=sheet)
         marginals = {name: measured_law(column) for name, column in columns.items()}
         return cls(marginals, copula=fitted_copula(columns))
+
+    @classmethod
+    def from_salib(cls, problem: Mapping[str, Any]) -> "Inputs":
+        """The inputs that SALib draws for this problem. Its groups are no part of their law."""
+        return cls(salib_marginals(problem))
+
+    def to_salib(self, *, groups: GroupsLike = None, unit_cube: bool = False) -> dict[str, Any]:
+        """A SALib problem, with indices by input or by ``groups``, such as ``study.groups``.
+
+        SALib has few laws and no dependence. With ``unit_cube`` the problem serves any inputs:
+        pass its samples through `from_unit_cube`. Groups that depend on each other are then joined.
+        """
+        blocks = [block.columns.tolist() for block in self.factor_model.blocks]
+        if blocks and not unit_cube:
+            names = listing([self.names[column] for column in blocks[0]])
+            raise ValueError(f"SALib cannot draw {names}, which are dependent. {USE_THE_CUBE}")
+        entries = [UNIT_INTERVAL] * len(self) if unit_cube else self.by_law(salib_entry)
+        return salib_problem(self.names, entries, joined(resolve(self, groups), blocks))
+
+    @classmethod
+    def from_chaospy(cls, distribution: Any, names: Iterable[str] | None = None) -> "Inputs":
+        """From a ``J`` of independent laws, a ``Nataf`` or an ``MvNormal``. Names: q0, q1, ..."""
+        laws, correlation = chaospy_parts(distribution)
+        names = checked_names((f"q{k}" for k in range(len(laws))) if names is None else names)
+        if len(names) != len(laws):
+            raise ValueError(f"Give {len(laws)} names, one for each dimension, not {len(names)}.")
+        marginals = dict(zip(names, laws, strict=True))
+        if correlation is None:
+            return cls(marginals)
+        return cls(marginals, copula=GaussianCopula.from_matrix(names, correlation, kind="normal"))
+
+    def to_chaospy(self) -> Any:
+        """A ``chaospy.J``, inside a ``Nataf`` if there is a copula. Its samples are (d, n)."""
+        dependent = bool(self.factor_model.blocks)
+        return chaospy_joint(self.marginals, self.normal_correlation() if dependent else None)
 
     def _placed_blocks(self, copulas: list[GaussianCopula]) -> list[FactorBlock]:
         taken = np.zeros(len(self), dtype=bool)
@@ -158,6 +198,33 @@ class Inputs:
     def from_latent(self, latent: ArrayLike) -> np.ndarray:
         """Values (n, d) from independent standard normals (n, latent_size)."""
         return self.from_scores(self.factor_model.scores(_rows(latent, self.latent_size, "latent")))
+
+    def from_unit_cube(self, levels: ArrayLike) -> np.ndarray:
+        """Values (n, d) from independent uniform numbers (n, d), by each marginal's quantiles.
+
+        Dependent inputs mix their columns, so that only their group has a sensitivity index.
+        """
+        x = _rows(levels, len(self), "levels").copy()
+        if np.any((x < 0) | (x > 1)):
+            raise ValueError(f"levels must lie from 0 to 1, not from {x.min():g} to {x.max():g}")
+        laws, index = distinct(self.marginals)
+        with np.errstate(all="ignore"):
+            for block in self.factor_model.blocks:
+                variances, axes = np.linalg.eigh(block.correlation())
+                root = (axes * np.sqrt(variances.clip(0))) @ axes.T
+                scores = special.ndtri(x[:, block.columns])
+                scores[np.isinf(scores)] = np.nan
+                x[:, block.columns] = special.ndtr(scores @ root)
+            lost = np.isnan(x)
+            for k, law in enumerate(laws):
+                # At level 0, scipy's discrete laws give a value below their lowest.
+                x[:, index == k] = np.clip(law.ppf(np.nan_to_num(x[:, index == k])), *law.support())
+        for column in np.flatnonzero((lost | ~np.isfinite(x)).any(axis=0))[:1]:
+            raise ValueError(
+                f"{self.names[column]!r} has no finite value at the levels 0 and 1, which Morris's "
+                "design visits; keep the levels within bounds such as [0.01, 0.99]"
+            )
+        return x
 
     def sample(self, samples: int, *, rng: Seed = None) -> np.ndarray:
         """Independent random draws (samples, d)."""

@@ -308,6 +308,21 @@ def as_marginal(distribution: Any) -> Marginal:
     return marginal
 
 
+def plainest(law: Marginal) -> Marginal:
+    """A `Normal` or `Uniform` if `law` is one under another name, such as chaospy's."""
+    if isinstance(law, Normal | Uniform):
+        return law
+    scores = np.linspace(-5, 5, 2001)
+    values = law.from_scores(scores)
+    for kind, standard in ((Normal, scores), (Uniform, special.ndtr(scores))):
+        slope, offset = np.polyfit(standard, values, 1)
+        if np.abs(offset + slope * standard - values).max() < 1e-9 * slope:
+            digits = 11 - math.floor(math.log10(slope))  # without the noise of the fit
+            second = slope if kind is Normal else offset + slope
+            return kind(round(float(offset), digits) + 0.0, round(float(second), digits))
+    return law
+
+
 def distinct(laws: Sequence[Marginal]) -> tuple[list[Marginal], np.ndarray]:
     """Each shared law once, and the index among those of every one of ``laws``."""
     first: dict[int, tuple[int, Marginal]] = {}

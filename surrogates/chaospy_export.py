@@ -1,37 +1,18 @@
-"""Expansions and distributions as chaospy's own objects."""
+"""Expansions as chaospy's own polynomials."""
 
-import logging
 import math
-from types import ModuleType
 from typing import Any
 
 import numpy as np
-from appf_uq.samplers.law_tables import scipy_family
-
-from appf_uq.samplers import Inputs, Marginal
+from appf_uq.samplers.chaospy_joints import chaospy as chaospy
 
 from .basis import Basis, Variables
-from .groups import dependent_blocks
-from .recurrence import Recurrence, recurrences
 from .terms import Term, shifted
 
 _MAX_MONOMIALS = 50_000
 _MAX_VALUES = 5 * 10**7
 
 _Monomials = dict[Term, float]
-
-
-def chaospy() -> ModuleType:
-    """Import chaospy, undoing its change of the root logger."""
-    root = logging.getLogger()
-    level, handlers = root.level, list(root.handlers)
-    import chaospy
-
-    root.setLevel(level)
-    for handler in set(root.handlers).difference(handlers):
-        root.removeHandler(handler)
-        handler.close()
-    return chaospy
 
 
 def polynomial(basis: Basis, coefficients: np.ndarray) -> Any:
@@ -55,15 +36,6 @@ def polynomial(basis: Basis, coefficients: np.ndarray) -> Any:
         names=tuple(f"q{i}" for i in range(variables.inputs)),
         retain_names=True,
     )
-
-
-def distribution(inputs: Inputs) -> Any:
-    cp = chaospy()
-    joint = cp.J(*map(_marginal, inputs.marginals, recurrences(inputs)))
-    if not dependent_blocks(inputs):
-        return joint
-    # chaospy needs a Cholesky factor, which perfectly correlated inputs lack.
-    return cp.Nataf(joint, inputs.normal_correlation() + 1e-11 * np.eye(len(inputs)))
 
 
 def _check_size(basis: Basis, outputs: int) -> None:
@@ -111,36 +83,3 @@ def _multiply(left: _Monomials, right: _Monomials) -> _Monomials:
                 monomial = shifted(monomial, variable, power)
             product[monomial] = product.get(monomial, 0.0) + weight * other
     return product
-
-
-def _marginal(marginal: Marginal, recurrence: Recurrence) -> Any:
-    cp = chaospy()
-    family, given = scipy_family(marginal) or ("", dict[str, float]())
-    loc, scale = given.get("loc", 0.0), given.get("scale", 1.0)
-    if family == "norm":
-        return cp.Normal(loc, scale)
-    if family == "uniform":
-        return cp.Uniform(loc, loc + scale)
-    if family == "beta":
-        return cp.Beta(given["a"], given["b"], loc, loc + scale)
-    if family == "gamma":
-        return cp.Gamma(given["a"], scale, loc)
-    low, high = marginal.from_scores([-7.0, 7.0])
-
-    def moment(power: np.ndarray) -> float:
-        nodes, weights = recurrence.gauss(min(power.item() // 2, recurrence.limit) + 1)
-        return weights @ nodes ** power.item()
-
-    def three_terms(k: np.ndarray) -> tuple[float, float]:
-        below = (recurrence.std * recurrence.b[k.item() - 1]) ** 2 if k else 1.0
-        return recurrence.mean + recurrence.std * recurrence.a[k.item()], below
-
-    return cp.UserDistribution(
-        cdf=marginal.cdf,
-        pdf=marginal.pdf,
-        ppf=lambda level: np.clip(marginal.ppf(level), low, high),
-        lower=lambda: low,
-        upper=lambda: high,
-        mom=moment,
-        ttr=three_terms,
-    )

@@ -104,7 +104,7 @@ class Expansion(Surrogate, kind="polynomial"):
         """A chaospy polynomial of the (named) outputs in the physical inputs, and their law."""
         coefficients = self._coefficients(positions(self.outputs, outputs, "output"))
         polynomial = chaospy_export.polynomial(self._basis, coefficients)
-        return polynomial, chaospy_export.distribution(self.inputs)
+        return polynomial, self.inputs.to_chaospy()
 
     def _coefficients(self, columns: list[int] | slice | None = None) -> np.ndarray:
         loadings = self.loadings if columns is None else self.loadings[:, columns]

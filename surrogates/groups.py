@@ -1,50 +1,17 @@
 """Groups of inputs: the columns of a table of sensitivity indices."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from appf_uq.samplers.factors import connected
+from appf_uq.samplers.input_groups import Groups as Groups
+from appf_uq.samplers.input_groups import GroupsLike as GroupsLike
+from appf_uq.samplers.input_groups import joined
+from appf_uq.samplers.input_groups import resolve as resolve
 
 from appf_uq.base.arguments import choice
-from appf_uq.base.names import positions
 from appf_uq.base.words import listing
 from appf_uq.samplers import GaussianCopula, Inputs
-
-Groups = dict[str, tuple[int, ...]]
-GroupsLike = Mapping[str, Iterable[int] | Iterable[str]] | None
-
-
-def resolve(inputs: Inputs, groups: GroupsLike) -> Groups:
-    """Groups as column numbers. An input that no group names is a group of its own."""
-    names = tuple(inputs.names)
-    resolved: Groups = {}
-    owner: dict[int, str] = {}
-    for key, given in (groups or {}).items():
-        members = [given] if isinstance(given, str | int) else list(given)
-        columns = np.asarray(
-            positions(names, list(map(str, members)), "input")
-            if any(isinstance(member, str) for member in members)
-            else members
-        )
-        if columns.dtype.kind not in "iu" or columns.min() < 0 or columns.max() >= len(names):
-            raise ValueError(
-                f"Group {key!r} must list input names, or columns from 0 to {len(names) - 1}."
-            )
-        for column in columns.tolist():
-            if column in owner:
-                raise ValueError(
-                    f"Input {names[column]!r} is in both {owner[column]!r} and {key!r}; "
-                    "an input can be in only one group, once."
-                )
-            owner[column] = key
-        resolved[str(key)] = tuple(columns.tolist())
-    for column, name in enumerate(names):
-        if column not in owner:
-            if name in resolved:
-                raise ValueError(f"Group {name!r} has the name of an input outside it. Rename it.")
-            resolved[name] = (column,)
-    return resolved
 
 
 def split(inputs: Inputs, groups: Groups, by: str) -> Groups:
@@ -71,13 +38,7 @@ def independent(inputs: Inputs, groups: Groups, by: str) -> Groups:
         require_independent(
             inputs, "Sobol indices by input need", "Use by='group', or Shapley effects."
         )
-    keys, members = list(chosen), list(chosen.values())
-    owner = {column: i for i, columns in enumerate(members) for column in columns}
-    links = [[owner[column] for column in block] for block in dependent_blocks(inputs)]
-    return {
-        "+".join(keys[i] for i in joined): tuple(c for i in joined for c in members[i])
-        for joined in connected(len(keys), links)
-    }
+    return joined(chosen, dependent_blocks(inputs))
 
 
 def copulas(inputs: Inputs) -> list[GaussianCopula]:

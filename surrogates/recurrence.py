@@ -7,7 +7,7 @@ standardised input ``s = (x - mean) / std``, where they are well conditioned.
 from dataclasses import dataclass
 
 import numpy as np
-from appf_uq.samplers.discretising import discretise
+from appf_uq.samplers.discretising import discretise, three_terms
 from appf_uq.samplers.law_tables import scipy_family
 
 from appf_uq.samplers import Inputs, Marginal
@@ -94,21 +94,10 @@ def _stieltjes(name: str, marginal: Marginal) -> Recurrence:
         return Recurrence(float(nodes[0]), 1.0, a, b, 0, 0)
     mean = weights @ nodes
     std = np.sqrt(weights @ (nodes - mean) ** 2)
-    s = (nodes - mean) / std
-    limit = safe = min(len(nodes) - 1, MAX_DEGREE)
-    vectors = np.zeros((limit + 1, len(nodes)))
-    vectors[0] = np.sqrt(weights)
-    for k in range(limit + 1):
-        raised = s * vectors[k]
-        a[k] = raised @ vectors[k]
-        if k == limit:
-            break
-        for _ in range(2):  # the plain recurrence loses orthogonality on discrete measures
-            raised -= (vectors[: k + 1] @ raised) @ vectors[: k + 1]
-        b[k] = np.linalg.norm(raised)
-        vectors[k + 1] = raised / b[k]
-        if np.sum(vectors[k + 1, scores > _TAIL_SCORE] ** 2) > 0.05:
-            safe = min(safe, k)
+    a, b, vectors = three_terms((nodes - mean) / std, weights, MAX_DEGREE)
+    remote = np.sum(vectors[1:, scores > _TAIL_SCORE] ** 2, axis=1) > 0.05
+    limit = len(remote)
+    safe = int(remote.argmax()) if remote.any() else limit
     if safe == 0:
         raise ValueError(
             f"Input {name!r} has tails so heavy that its variance is not finite, so no polynomial "
