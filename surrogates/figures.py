@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from appf_uq.base.arguments import Seed, whole_number
 from appf_uq.base.deferred import mpl
 from appf_uq.base.names import positions
-from appf_uq.base.words import plot_text
+from appf_uq.base.words import counted, plot_text
 
 from .indices import Sensitivity
 from .model_runs import CountedModel, report_failures
@@ -55,6 +55,8 @@ def plot_bands(
         else:
             axes.vlines(x, table[:, k], table[:, -1 - k], color=colour, lw=width, label=label)
     axes.plot(x, table[:, 3], ".", color=_BLUE, ms=max(width, 1.5), label="Median")
+    if (doubted := ~surrogate.trusted.to_numpy()[order]).any():
+        axes.plot(x[doubted], table[doubted, 3], "x", color=_GREY, label="Not trusted")
     for k, limit in enumerate(limits):
         axes.axhline(limit, color=_RED, lw=1, ls="--", label=None if k else "Limit")
     if position is None and count <= _MAX_NAMED:
@@ -63,7 +65,7 @@ def plot_bands(
         )
     axes.set_xlabel("Outputs, by falling median" if position is None else plot_text(position_label))
     axes.set_ylabel(_with_unit("Output", surrogate))
-    figure.legend(loc="outside upper center", ncols=5, frameon=False)
+    figure.legend(loc="outside upper center", ncols=6, frameon=False)
     return figure
 
 
@@ -124,13 +126,19 @@ def plot_convergence(
 def plot_indices(
     result: Sensitivity, *, output: str | None = None, top: int = 15
 ) -> mpl.figure.Figure:
-    """The strongest inputs of one output, or on average over the outputs that vary."""
+    """The strongest inputs of one output, or on average over the outputs that vary.
+
+    The average leaves out those that are not trusted, unless all are. Untrusted bars are hatched.
+    """
     names = list(result.main.index)
     rows = np.flatnonzero(~result.constant.to_numpy())
     if output is not None:
         rows = np.array(positions(names, output, "output"))
     if not len(rows) or result.constant.iloc[rows].all():
         raise ValueError(f"{output or 'Every output'} is constant, so no input matters to it.")
+    trusted = result.trusted.to_numpy()[rows]
+    doubted = not trusted.any()
+    rows = rows if doubted else rows[trusted]
     shown = [name for name in result.tables if name != "mu"]
     ranking = result.main.iloc[rows].mean().to_numpy()
     order = np.argsort(-ranking, kind="stable")[: whole_number("top", top, 1)]
@@ -146,6 +154,7 @@ def plot_indices(
             xerr=margins if margins.any() else None,
             color=colour,
             label=name,
+            hatch="///" if doubted else None,
             error_kw={"ecolor": "#222222", "lw": 0.8},
         )
     axes.set_yticks(range(len(order)), [plot_text(key) for key in result.main.columns[order]])
@@ -158,6 +167,12 @@ def plot_indices(
         title += f", strongest {len(order)} of {len(ranking):,} inputs"
     if (missed := result.unexplained.iloc[rows].mean()) >= 0.0005:
         title += f" ({missed:.1%} unexplained)"
+    if doubted:
+        title += "\nNot trusted: the surrogate is too coarse for these indices"
+    elif not trusted.all():
+        title += (
+            f"\nWithout {counted(int(np.sum(~trusted)), 'output')} where the fit is not trusted"
+        )
     axes.set_title(title, fontsize=10, loc="left")
     if len(shown) > 1:
         axes.legend(frameon=False, loc="lower right")

@@ -5,18 +5,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+from scipy import special
 
 from appf_uq.analyses.fitting import precise_model
 from appf_uq.base.arguments import whole_number
 from appf_uq.model.feeder_model import FeederModel
 from appf_uq.surrogates import Surrogate, SurrogateWarning
-from appf_uq.surrogates.groups import independent
+from appf_uq.surrogates.groups import Groups, independent
 from appf_uq.surrogates.pick_freeze import paired_draws
 
 _NODES = 5
 _FEWEST_SAMPLES = 8
 _MAX_RUNS = 10**7
-_NEGLIGIBLE_SHARE = 1e-3
+_NEGLIGIBLE_SHARE = 0.02
+_FALSE_ALARMS = 0.01
+_SECOND_LOOK = 8
+_WIDE_MARGIN = 0.15
 _SALIB_NAMES = {"first": "S1", "total": "ST"}
 
 
@@ -25,34 +29,68 @@ def cross_check(
 ) -> pd.DataFrame:
     """Sobol indices by (node, input, index) from ``surrogate`` and from SALib, side by side.
 
-    SALib analyses (keys + 2) × ``samples`` fresh power flows at the five nodes that vary most.
-    ``margin`` is half its 95% interval. The two ``agree`` if they differ by no more than that, the
-    share of variance that the surrogate misses, and 0.001.
+    SALib analyses (keys + 2) × ``samples`` fresh power flows at the five nodes that vary most. If
+    the two differ or its margins are wide, it looks again with eight times as many. They ``agree``
+    within ``tolerance``: both 95% margins, widened for the number of rows, plus 0.02.
     """
-    from SALib.analyze import sobol
-
     ours = isinstance(surrogate, Surrogate) and tuple(surrogate.outputs) == study.nodes
     if not ours or surrogate.inputs.names != study.input_names:
-        raise ValueError("cross_check needs a surrogate of this study, from study.fit().")
+        raise ValueError(
+            "cross_check needs a surrogate of this study's node voltages, from study.fit()."
+        )
     indices, rng = surrogate.sobol(), np.random.default_rng(rng)
-    nodes = list(surrogate.std()[~indices.constant].nlargest(_NODES).index)
+    # With its error, so that a node does not escape because the surrogate misses its variance.
+    variance = surrogate.variance() + surrogate.error**2
+    nodes = list(variance[~indices.constant].nlargest(_NODES).index)
     if not nodes:
         raise ValueError("No voltage varies, so there are no indices to cross-check.")
     groups = independent(study.inputs, study.groups, "group")
+    rows = pd.MultiIndex.from_product(
+        [nodes, list(groups), list(_SALIB_NAMES)], names=["node", "input", "index"]
+    )
+    own, own_margin = (
+        np.array([tables[index].loc[node, key] for node, key, index in rows])
+        for tables in (indices.tables, indices.margins)
+    )
+    theirs, margin = _salib_indices(study, nodes, groups, samples, rng)
+    # More samples both clear a right surrogate, where the first ones missed a rare value of an
+    # input, and narrow the margins enough to expose a slightly wrong one.
+    close = np.abs(own - theirs) <= np.hypot(margin, own_margin) + _NEGLIGIBLE_SHARE
+    if not close.all() or margin.max() > _WIDE_MARGIN:
+        more = min(_SECOND_LOOK * samples, _MAX_RUNS // (len(groups) + 2))
+        theirs, margin = _salib_indices(study, nodes, groups, more, rng)
+    widening = special.ndtri(_FALSE_ALARMS / 2 / len(rows)) / special.ndtri(0.025)  # Bonferroni
+    tolerance = widening * np.hypot(margin, own_margin) + _NEGLIGIBLE_SHARE
+    agree = np.abs(own - theirs) <= tolerance
+    table = pd.DataFrame(
+        {"surrogate": own, "salib": theirs, "margin": margin, "agree": agree}, rows
+    ).assign(surrogate_margin=own_margin, tolerance=tolerance)
+    trusted = unrefuted(surrogate.trusted, table)
+    return table.assign(trusted=trusted[rows.get_level_values("node")].to_numpy())
+
+
+def unrefuted(trusted: pd.Series, checked: pd.DataFrame | None) -> pd.Series:
+    """``trusted``, but False at the nodes where a cross-check disagrees."""
+    if checked is None:
+        return trusted
+    return trusted & ~trusted.index.isin(checked.index[~checked["agree"]].unique("node"))
+
+
+def _salib_indices(
+    study: FeederModel, nodes: list[str], groups: Groups, samples: int, rng: np.random.Generator
+) -> NDArray[np.float64]:
+    """The indices and their margins, each in the order of (node, group, index)."""
+    from SALib.analyze import sobol
+
     voltages = _saltelli_voltages(study, nodes, list(groups.values()), samples, rng)
     problem = {"num_vars": len(groups), "names": list(groups)}
-    rows = {}
-    for k, node in enumerate(nodes):
-        seed = int(rng.integers(1, 2**31))
-        found = sobol.analyze(problem, voltages[..., k].ravel(), calc_second_order=False, seed=seed)
-        for g, key in enumerate(groups):
-            for index, name in _SALIB_NAMES.items():
-                own, theirs = indices.tables[index].loc[node, key], found[name][g]
-                margin = found[f"{name}_conf"][g]
-                allowed = margin + indices.unexplained[node] + _NEGLIGIBLE_SHARE
-                rows[node, key, index] = own, theirs, margin, abs(own - theirs) <= allowed
-    index = pd.MultiIndex.from_tuples(rows, names=["node", "input", "index"])
-    return pd.DataFrame(list(rows.values()), index, ["surrogate", "salib", "margin", "agree"])
+    found = [
+        sobol.analyze(problem, y.ravel(), calc_second_order=False, seed=int(rng.integers(1, 2**31)))
+        for y in np.moveaxis(voltages, 2, 0)
+    ]
+    names = _SALIB_NAMES.values()
+    values = [[[each[name + end] for name in names] for each in found] for end in ("", "_conf")]
+    return np.swapaxes(values, 2, 3).reshape(2, -1)
 
 
 def _saltelli_voltages(

@@ -1,13 +1,15 @@
 """The surrogate and the sensitivity indices that ``appf-uq run`` adds on request."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from appf_uq.analyses.cross_check import unrefuted
+from appf_uq.base.words import counted, listing
 from appf_uq.formats.csv_tables import write_csv
-from appf_uq.report.phrases import cross_check_words
+from appf_uq.report.phrases import cross_check_words, disagreement_words, trusted_nodes
 from appf_uq.study.study_file import SensitivityOptions, StudyFile
 from appf_uq.surrogates import Sensitivity, Surrogate
 
@@ -42,16 +44,34 @@ class Analyses:
         self.sensitivity = surrogate.sobol(by=asked.by, samples=asked.samples, rng=rng)
         if not self.sensitivity.constant.all():
             self.cross_check = study.cross_check(surrogate, rng=setup.seed + 1)
+            self.sensitivity = replace(self.sensitivity, trusted=self._trusted(surrogate))
+
+    def _trusted(self, surrogate: Surrogate) -> pd.Series:
+        return unrefuted(surrogate.trusted, self.cross_check)
+
+    @property
+    def disagreement(self) -> str | None:
+        return disagreement_words(self.cross_check)
+
+    @property
+    def _untrusted(self) -> list[str] | None:
+        if self.surrogate is None:
+            return None
+        trusted = self._trusted(self.surrogate)
+        return trusted.index[~trusted].tolist()
 
     def write(self, folder: Path) -> None:
         if (surrogate := self.surrogate) is not None:
             surrogate.save(folder / "surrogate.npz")
             errors = {"rms_error_pu": surrogate.error, "max_error_pu": surrogate.max_error}
+            errors["trusted"] = self._trusted(surrogate)
             write_csv(pd.DataFrame(errors).rename_axis("node"), folder / "surrogate_error.csv")
         if (found := self.sensitivity) is not None:
             columns = {name: table.stack() for name, table in found.tables.items()}
             columns |= {f"{name}_margin": table.stack() for name, table in found.margins.items()}
             table = pd.DataFrame(columns).rename_axis(["node", "input"])
+            for name in ("unexplained", "trusted"):
+                table[name] = getattr(found, name)[table.index.get_level_values("node")].to_numpy()
             write_csv(table, folder / "sensitivity.csv")
         if self.cross_check is not None:
             write_csv(self.cross_check, folder / "cross_check.csv")
@@ -60,11 +80,15 @@ class Analyses:
         lines = []
         if self.surrogate is not None:
             lines += [f"The surrogate errs by {self.surrogate.max_error.max():.1e} pu at most."]
+        if doubted := self._untrusted:
+            lines += [f"It is not trusted at {counted(len(doubted), 'node')}: {listing(doubted)}."]
         if (found := self.sensitivity) is not None and not found.constant.all():
-            means = found.main[~found.constant].mean().nlargest(3)
+            nodes, doubt = trusted_nodes(found.trusted[~found.constant])
+            means = found.main.loc[nodes].mean().nlargest(3)
             shares = ", ".join(f"{key} {mean:.2g}" for key, mean in means.items())
             index = next(iter(found.tables))
-            lines += [f"Mean over the nodes of the index '{index}' ({found.method}): {shares}."]
+            mean = f"Mean over the nodes of the index '{index}' ({found.method}): {shares}."
+            lines += [f"{mean} {doubt}".strip()]
         if self.cross_check is not None:
             lines += [cross_check_words(self.cross_check)]
         return lines
@@ -73,5 +97,6 @@ class Analyses:
         checked = self.cross_check
         return {
             "surrogate_max_error_pu": self.surrogate and self.surrogate.max_error.max(),
+            "surrogate_untrusted_nodes": self._untrusted,
             "cross_check": None if checked is None else checked.reset_index().to_dict("records"),
         }

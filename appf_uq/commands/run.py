@@ -77,6 +77,8 @@ def run(args: argparse.Namespace) -> int:
         result = result.with_explanation(explanation)
         # An earlier result.nc may be this run's source, so it stays until it is replaced.
         summary = _write_results(result, analyses, job.begin_writing(keep="result.nc"))
+    if analyses.disagreement:
+        tell(wrapped(f"\n{analyses.disagreement}"), stream=sys.stderr if args.json else sys.stdout)
     if args.json:
         print(summary)
     else:
@@ -92,6 +94,11 @@ def run(args: argparse.Namespace) -> int:
         return FAILED
     if analyses.error:
         tell(f"appf-uq: {analyses.error}")
+        return FAILED
+    if analyses.disagreement:
+        tell(
+            f"appf-uq: The surrogate failed its cross-check; see {job.folder / 'cross_check.csv'}."
+        )
         return FAILED
     too_high = args.fail_above is not None and result.risk().probability > args.fail_above
     return RISK_TOO_HIGH if too_high else 0
@@ -124,4 +131,5 @@ def _write_results(result: Result, analyses: Analyses, folder: Path) -> str:
     )
     write_figure(voltage_envelope(result), folder / "envelope.png")
     summary = run_summary(result, result.answer(), result.assumptions())
-    return write_summary(folder / "summary.json", summary | analyses.summary())
+    first = {"cross_check_failure": analyses.disagreement}
+    return write_summary(folder / "summary.json", first | summary | analyses.summary())

@@ -2,13 +2,14 @@
 
 import pandas as pd
 
+from appf_uq.analyses.cross_check import unrefuted
 from appf_uq.analyses.explanation import ExplainedRun
 from appf_uq.base.words import counted
 from appf_uq.report import palette
 from appf_uq.report.dominance import dominance
 from appf_uq.report.html_numbers import number
 from appf_uq.report.markup import Html, joined, table, tag
-from appf_uq.report.phrases import EXTREME_WORDS, cross_check_words
+from appf_uq.report.phrases import EXTREME_WORDS, cross_check_words, trusted_nodes
 from appf_uq.report.places import locate
 from appf_uq.surrogates import Sensitivity, Surrogate
 
@@ -61,6 +62,8 @@ def sensitivities(result: ExplainedRun, found: Sensitivity | None) -> Html | Non
     varying = locate(result.feeder, found.main.index)[1] & ~found.constant.to_numpy()
     if not varying.any():
         return tag("p.lead", "No voltage varies with any input.")
+    nodes, untrusted = trusted_nodes(found.trusted[varying])
+    varying &= found.main.index.isin(nodes)
     index_name, indices = next(iter(found.tables)), found.main[varying].fillna(0)
     means = {name: each[varying].mean() for name, each in found.tables.items()}
     wins, places, largest = indices.idxmax(axis=1).value_counts(), indices.idxmax(), indices.max()
@@ -78,11 +81,12 @@ def sensitivities(result: ExplainedRun, found: Sensitivity | None) -> Html | Non
     lead = f"Indices of {counted(len(indices), 'node voltage')}, by the method {found.method}."
     if len(indices.columns) > len(rows):
         lead += f" These are the leading {len(rows)} of {len(indices.columns):,} inputs."
+    lead += f" {untrusted}" * bool(untrusted)
     doubts = []
     if index_name in found.margins and (margin := found.margins[index_name][varying].max().max()):
         doubts.append(f"The widest 95% interval is ±{margin:.2g}.")
     if unexplained := found.unexplained[varying].max():
-        doubts.append(f"The surrogate misses at most {unexplained:.2%} of a node's variance.")
+        doubts.append(f"The surrogate misses at most {unexplained:.2%} of their variance.")
     if len(found.failed):
         doubts.append(f"{counted(len(found.failed), 'power flow')} failed and entered no index.")
     listed = table(
@@ -96,22 +100,51 @@ def salib(checked: pd.DataFrame | None) -> Html | None:
         return None
     shown = checked.sort_values(["agree", "surrogate"], ascending=[True, False]).head(_CHECKS_SHOWN)
     rows = [
-        [*labels, f"{own:z.3f}", f"{theirs:z.3f} ± {margin:.3f}", "Yes" if agree else "No"]
-        for labels, own, theirs, margin, agree in shown.itertuples()
+        [
+            *row.Index,
+            f"{row.surrogate:z.3f}" + f" ± {row.surrogate_margin:.3f}" * bool(row.surrogate_margin),
+            f"{row.salib:z.3f} ± {row.margin:.3f}",
+            f"{row.tolerance:.3f}",
+            _yes_or_no(row.agree),
+            _yes_or_no(row.trusted),
+        ]
+        for row in shown.itertuples()
     ]
     lead = f"{cross_check_words(checked)} Disagreements come first, then the largest indices."
-    headings = ["Node", "Input", "Index", "Surrogate", "SALib (95%)", "Agree"]
-    return joined(tag("p.lead", lead), table("Cross-check", headings, rows, words=[1, 2, 5]))
+    headings = [
+        "Node",
+        "Input",
+        "Index",
+        "Surrogate",
+        "SALib (95%)",
+        "Tolerance",
+        "Agree",
+        "Trusted",
+    ]
+    return joined(tag("p.lead", lead), table("Cross-check", headings, rows, words=[1, 2, 6, 7]))
 
 
-def surrogate_error(result: ExplainedRun, surrogate: Surrogate | None) -> Html | None:
+def _yes_or_no(good: bool) -> str:
+    return "Yes" if good else tag("span.flag.alert", "No")
+
+
+def surrogate_error(
+    result: ExplainedRun, surrogate: Surrogate | None, checked: pd.DataFrame | None
+) -> Html | None:
     if surrogate is None:
         return None
     is_phase = locate(result.feeder, surrogate.error.index)[1]
     rms, largest = surrogate.error[is_phase], surrogate.max_error[is_phase]
     spread = result.voltages(quantiles=())["std_pu"].reindex(rms.index)
+    trusted = unrefuted(surrogate.trusted, checked)[is_phase]
     rows = [
-        [node, f"{rms[node]:.1e}", f"{largest[node]:.1e}", number(spread[node])]
+        [
+            node,
+            f"{rms[node]:.1e}",
+            f"{largest[node]:.1e}",
+            number(spread[node]),
+            _yes_or_no(trusted[node]),
+        ]
         for node in largest.nlargest(_ROWS_SHOWN).index
     ]
     lead = (
@@ -119,5 +152,17 @@ def surrogate_error(result: ExplainedRun, surrogate: Surrogate | None) -> Html |
         f"pu RMS over all nodes, and by {largest.max():.1e} pu at most. The risks on this page "
         "come from power flows and do not carry this error. These nodes have the largest errors."
     )
-    headings = ["Node", "RMS error (pu)", "Largest error (pu)", "Standard deviation (pu)"]
-    return joined(tag("p.lead", lead), table("Surrogate error", headings, rows))
+    note = (
+        f"It is trusted at {trusted.sum():,} of {counted(len(trusted), 'phase node')}. It is not "
+        "where it misses over 5% of the variance or SALib disagrees, and nowhere if over 1% of its "
+        "power flows failed."
+    )
+    headings = [
+        "Node",
+        "RMS error (pu)",
+        "Largest error (pu)",
+        "Standard deviation (pu)",
+        "Trusted",
+    ]
+    listed = table("Surrogate error", headings, rows, words=[4])
+    return joined(tag("p.lead", lead), listed, tag("p.note", note))

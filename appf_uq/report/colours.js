@@ -91,7 +91,11 @@ function dominanceMode(name, title, { labels, colours, busClass }) {
   return {
     name,
     title,
-    classes: labels.map((label, k) => ({ label, colour: colours[k], weight: k / 20 })),
+    classes: labels.map((label, k) => ({
+      label,
+      colour: colours[k],
+      weight: colours[k] === palette.NOT_TRUSTED ? 0 : k / 20,
+    })),
     busClass,
     edgeClass: ofFedBus(busClass),
     blank: "No value",

@@ -17,9 +17,10 @@ from appf_uq.base.words import plot_text
 from appf_uq.grid.feeder import Feeder
 from appf_uq.report import palette
 from appf_uq.report.bus_layout import Layout, lay_out, source_buses
-from appf_uq.report.dominance import dominance
+from appf_uq.report.node_indices import trusted_dominance
 from appf_uq.report.places import locate
 from appf_uq.report.profile import bus_positions, voltage_points
+from appf_uq.surrogates import Sensitivity
 
 _MAX_NAMED_BUSES = 45
 
@@ -123,15 +124,22 @@ def feeder_map(
 
 
 def dominant_input_map(
-    feeder: Feeder, indices: pd.DataFrame, *, title: str | None = None
+    feeder: Feeder,
+    indices: Sensitivity | pd.DataFrame,
+    *,
+    title: str | None = None,
+    trusted: pd.Series | None = None,
 ) -> mpl.figure.Figure:
-    """The feeder, coloured by the input with the largest index in a table of nodes by inputs.
+    """The feeder, coloured by the input with the largest index at each node.
 
-    Where the phases of a bus disagree, each has its own ring.
+    Where the phases of a bus disagree, each has its own ring. A bus with a node that is not
+    trusted is grey: a ``Sensitivity`` knows which, and a plain table needs ``trusted``.
     """
+    if isinstance(indices, Sensitivity):
+        indices, trusted = indices.main, indices.trusted if trusted is None else trusted
     if not hasattr(indices, "columns"):
-        raise ValueError("indices must be a table of nodes by inputs, such as sobol().total.")
-    found = dominance(feeder, indices)
+        raise ValueError("indices must be a table of nodes by inputs, or a result such as sobol().")
+    found = trusted_dominance(feeder, indices, pd.Series({} if trusted is None else trusted))
     colours = np.array([*found.colours, palette.NO_VALUE])
     title = f"{feeder.name}: the input that dominates each node" if title is None else title
     figure, axes, layout = _map(feeder, colours[found.bus_class], found.bus_class, title)

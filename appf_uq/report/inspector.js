@@ -2,18 +2,18 @@
 
 const MAX_SUGGESTIONS = 12;
 
+const wiresOf = (bus, name) => name.slice(buses.name[bus].length + 1).split(".");
+
 /** The voltages, the unbalance and the branches that feed a bus. */
 function placesAt(bus) {
-  const name = buses.name[bus];
   const place = (table, measured, label) => (row) => ({
     table,
     row,
     measured,
     label: label(table.name[row]),
   });
-  const wires = (node) => node.slice(name.length + 1).replace(".", "-");
   return [
-    ...pointsAt[bus].map(place(points, VOLTAGE, (node) => `Phase ${wires(node)}`)),
+    ...pointsAt[bus].map(place(points, VOLTAGE, (node) => `Phase ${wiresOf(bus, node).join("-")}`)),
     ...unbalanceAt[bus].map(place(data.unbalance, UNBALANCE, () => "Unbalance")),
     ...branchesAt[bus].map(place(branches, LOADING, (branch) => branch)),
   ].filter(({ table, row }) => known(table.min[row]));
@@ -89,7 +89,10 @@ function inspect(panel, bus, name) {
   );
   const first = risks.indexOf(Math.max(...risks));
   const details = make("div.place");
-  const show = (k) => fill(details, placeDetails(places[k])).querySelector("canvas").repaint();
+  const show = (k) =>
+    fill(details, placeDetails(places[k]), busIndices(bus, places[k]))
+      .querySelector("canvas")
+      .repaint();
   fill(
     panel,
     make("h3", `Bus ${buses.name[bus]}`),

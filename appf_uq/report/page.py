@@ -3,19 +3,32 @@
 import base64
 import hashlib
 import json
+from dataclasses import replace
 from importlib.resources import files
 from string import Template
 
 import pandas as pd
 
+from appf_uq.analyses.cross_check import unrefuted
 from appf_uq.analyses.explanation import ExplainedRun
 from appf_uq.base.files import PathLike, write_bytes
 from appf_uq.report import sections
 from appf_uq.report.markup import joined, tag
+from appf_uq.report.phrases import disagreement_words
 from appf_uq.report.script_data import page_data
 from appf_uq.surrogates import Sensitivity, Surrogate
 
-_SCRIPTS = ("base", "plot", "colours", "map", "inspector", "charts", "tables", "main")
+_SCRIPTS = (
+    "base",
+    "plot",
+    "colours",
+    "map",
+    "node_indices",
+    "inspector",
+    "charts",
+    "tables",
+    "main",
+)
 
 
 def write_report(
@@ -32,12 +45,17 @@ def write_report(
     ``cross_check``, from ``study.cross_check``, sets the surrogate's indices beside SALib's.
     """
     script = "\n".join(['"use strict";', *(_resource(f"{name}.js") for name in _SCRIPTS)])
-    data = json.dumps(page_data(result, sensitivity), separators=(",", ":"), allow_nan=False)
+    if sensitivity is not None and sensitivity.unexplained.any():  # else it is no surrogate's
+        sensitivity = replace(sensitivity, trusted=unrefuted(sensitivity.trusted, cross_check))
+    content = page_data(result, surrogate, sensitivity, cross_check)
+    data = json.dumps(content, separators=(",", ":"), allow_nan=False)
+    failure = disagreement_words(cross_check)
     parts = sections.sections(result, surrogate, sensitivity, cross_check)
     page = Template(_resource("page.html")).substitute(
         name=joined(result.feeder.name),
         facts=sections.facts(result),
         contents=joined(tag("a", part.name, href=f"#{part.name.lower()}") for part in parts),
+        alert=tag("p.warning", failure, role="alert") if failure else "",
         sections=joined(
             tag("section", tag("h2", part.title), part.content, id=part.name.lower())
             for part in parts

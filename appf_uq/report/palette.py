@@ -3,6 +3,7 @@
 INK = "#1c2733"
 GRID = "#e6eaee"
 NO_VALUE = "#c3cad2"
+NOT_TRUSTED = "#8d8d8d"
 LIMIT = "#b3261e"
 FULL_RANGE = "#e4edf5"
 CENTRAL_RANGE = "#bcd3e7"

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from appf_uq.base.words import counted, listing
+
 FINDINGS_TITLE = "Check the model first"
 EXTREME_WORDS = {
     "undervoltage": "lowest voltage",
@@ -48,11 +50,38 @@ def value_words(limit: str, value_pu: float) -> str:
 
 def cross_check_words(table: pd.DataFrame) -> str:
     difference = (table["surrogate"] - table["salib"]).abs().max()
+    doubted = table.index[~table["trusted"]].unique("node").tolist()
     return (
         f"Cross-check with SALib on fresh power flows: {table['agree'].sum()} of {len(table)} "
         f"Sobol indices agree at the nodes that vary most; the largest difference is "
         f"{difference:.2g}."
+    ) + f" The surrogate is not trusted at {listing(doubted)}." * bool(doubted)
+
+
+def disagreement_words(table: pd.DataFrame | None) -> str | None:
+    """None unless a cross-check has failed."""
+    if table is None or table["agree"].all():
+        return None
+    wrong = table[~table["agree"]]
+    worst = wrong.iloc[(wrong["surrogate"] - wrong["salib"]).abs().fillna(0).argmax()]
+    node, key, index = worst.name
+    return (
+        f"The surrogate and SALib disagree beyond chance on {len(wrong)} of {len(table)} Sobol "
+        f"indices. At {node}, the index '{index}' of {key} is {worst['surrogate']:z.2f} by the "
+        f"surrogate and {worst['salib']:z.2f} ± {worst['margin']:.2f} by SALib. Do not rely on the "
+        "surrogate or its indices: fit it with more samples, or find the indices without it. The "
+        "risks come from power flows and still hold."
     )
+
+
+def trusted_nodes(trusted: pd.Series) -> tuple[pd.Index, str]:
+    """The nodes that a mean of indices is taken over, and what a reader must know about them."""
+    if trusted.all():
+        return trusted.index, ""
+    if not trusted.any():
+        return trusted.index, "The surrogate is trusted at none of them, so do not rely on this."
+    left_out = counted(int((~trusted).sum()), "node")
+    return trusted.index[trusted], f"This leaves out {left_out} where the surrogate is not trusted."
 
 
 def finding_lines(findings: Sequence[str]) -> list[str]:

@@ -7,14 +7,16 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from appf_uq.analyses.cross_check import unrefuted
 from appf_uq.analyses.explanation import ExplainedRun
 from appf_uq.grid.feeder import Feeder
 from appf_uq.report import palette
 from appf_uq.report.bus_layout import lay_out, source_buses
-from appf_uq.report.dominance import dominance
+from appf_uq.report.dominance import Dominance, dominance
+from appf_uq.report.node_indices import error_data, index_data, trusted_dominance
 from appf_uq.report.places import element_buses, locate
 from appf_uq.report.profile import QUANTILES, bus_positions, voltage_points
-from appf_uq.surrogates import Sensitivity
+from appf_uq.surrogates import Sensitivity, Surrogate
 
 BINS = 32
 _SHARES_KEPT = 4
@@ -22,7 +24,12 @@ _DEVICES_NAMED = 4
 _STATISTICS = ("base", "min", "q01", "q50", "q99", "max")
 
 
-def page_data(result: ExplainedRun, sensitivity: Sensitivity | None) -> dict[str, Any]:
+def page_data(
+    result: ExplainedRun,
+    surrogate: Surrogate | None,
+    sensitivity: Sensitivity | None,
+    cross_check: pd.DataFrame | None,
+) -> dict[str, Any]:
     feeder, limits = result.feeder, result.limits
     points = voltage_points(result, details=True)
     branches = result.statistics("loading", quantiles=QUANTILES, details=True)
@@ -54,7 +61,9 @@ def page_data(result: ExplainedRun, sensitivity: Sensitivity | None) -> dict[str
         "curves": _curves(result),
         "totals": _totals(result),
         "causes": _causes(result, points.index),
-        "sensitivity": None if sensitivity is None else _dominant(feeder, sensitivity.main),
+        "sensitivity": sensitivity and _sensitivity(feeder, sensitivity),
+        "surrogate": surrogate
+        and error_data(feeder, surrogate, unrefuted(surrogate.trusted, cross_check)),
     }
 
 
@@ -223,13 +232,18 @@ def _causes(result: ExplainedRun, names: pd.Index) -> dict[str, Any] | None:
     shares = np.nan_to_num(by_node.reindex(names).to_numpy(dtype=float)).clip(0, 1)
     largest = np.argsort(-shares, axis=1, kind="stable")[:, :_SHARES_KEPT]
     return {
-        **_dominant(result.feeder, causes.by_node),
+        **_dominant(dominance(result.feeder, causes.by_node)),
         "inputs": list(map(str, causes.by_node.columns)),
         "largest": largest.tolist(),
         "percent": np.round(100 * np.take_along_axis(shares, largest, 1)).astype(int).tolist(),
     }
 
 
-def _dominant(feeder: Feeder, indices: pd.DataFrame) -> dict[str, Any]:
-    found = dominance(feeder, indices)
+def _sensitivity(feeder: Feeder, found: Sensitivity) -> dict[str, Any]:
+    return _dominant(trusted_dominance(feeder, found.main, found.trusted)) | index_data(
+        feeder, found
+    )
+
+
+def _dominant(found: Dominance) -> dict[str, Any]:
     return {"labels": found.labels, "colours": found.colours, "busClass": found.bus_class.tolist()}

@@ -47,7 +47,7 @@ def sections(
 ) -> list[Section]:
     """Those that have something to say."""
     indices = partial(cause_sections.sensitivities, found=sensitivity)
-    errors = partial(cause_sections.surrogate_error, surrogate=surrogate)
+    errors = partial(cause_sections.surrogate_error, surrogate=surrogate, checked=cross_check)
     outline: list[tuple[str, str, Callable[[ExplainedRun], Html | None]]] = [
         ("Answer", "The answer", _answer),
         ("Map", "Where on the feeder", _map),

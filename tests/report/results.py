@@ -4,10 +4,13 @@ import warnings
 from functools import cache
 from pathlib import Path
 
+import numpy as np
+
 import appf_uq as uq
 from appf_uq.analyses.explanation import Explanation
 from appf_uq.opendss import read_script
-from appf_uq.samplers import ImportanceSampling, Normal, Uniform
+from appf_uq.samplers import ImportanceSampling, Inputs, Normal, Uniform
+from appf_uq.surrogates import PolynomialChaos
 
 CIRCUITS = Path(__file__).parents[1] / "circuits"
 DEMAND = {"demand": uq.vary("load.*", Normal(1, 0.15))}
@@ -78,3 +81,17 @@ def result_of(kind):
         # Causes take thousands of power flows, each slow where it fails.
         skipped = result.failed_count or kind == "no causes"
         return result.with_explanation(Explanation() if skipped else result.explanation())
+
+
+@cache
+def coarse_at_b():
+    """A plane and its indices, for a chain. Bus a is 80% due to x; at b it misses 1/3 of y's."""
+
+    def model(x):
+        plane = 2 * x[:, 0] + x[:, 1]
+        return 1 + 0.01 * np.c_[plane, plane, x[:, 1] + 0.5 * (x[:, 1] ** 2 - 1)]
+
+    inputs, outputs = Inputs({"x": Normal(), "<i>y": Normal()}), ["a.1", "a.2", "b.1"]
+    with warnings.catch_warnings(action="ignore"):
+        fit = PolynomialChaos(degree=1).fit(model, inputs, samples=2000, rng=1, outputs=outputs)
+        return fit, fit.sobol()

@@ -10,7 +10,7 @@ from matplotlib.image import imread
 
 from appf_uq.report import write_report
 from appf_uq.report.phrases import percent
-from tests.report.results import HOSTILE_BUSES, HOSTILE_KEYS, KINDS, result_of
+from tests.report.results import HOSTILE_BUSES, HOSTILE_KEYS, KINDS, coarse_at_b, result_of
 
 playwright = pytest.importorskip("playwright.sync_api")
 expect = playwright.expect
@@ -187,6 +187,40 @@ def test_hostile_names_stay_text(visit):
         expect(page.locator("#loading tbody")).to_contain_text(f"line.{bus}")
     expect(page.locator("#sensitivity")).to_contain_text(HOSTILE_KEYS[0])
     assert (page.locator("script").count(), page.locator("img").count()) == (2, 0)
+
+
+def test_a_picked_bus_shows_its_indices_and_the_map_greys_what_is_not_trusted(visit):
+    surrogate, indices = coarse_at_b()
+    page = visit("no causes", width=360, surrogate=surrogate, sensitivity=indices)
+    panel = page.locator(".indices")
+    search(page, "a.1")
+    expect(panel.locator("h4")).to_have_text(["Indices of a.1trusted"])
+    expect(panel.locator("tbody th")).to_have_text(["x", "<i>y"])
+    expect(panel.locator("td").first).to_have_text("0.8000.800 to 0.800")
+    search(page, "b.1")
+    expect(panel.locator(".flag")).to_have_text("not trusted")
+    expect(panel).to_contain_text(re.compile(r"RMS error[67]\.\de-3 pu"))  # 0.01 / sqrt(2)
+    low, high = map(float, panel.locator("td small").first.text_content().split(" to "))
+    assert (low, high) == pytest.approx((2 / 3, 1), abs=0.06)
+    search(page, "c.1")
+    expect(panel).to_have_count(0)
+    assert page.evaluate("document.documentElement.scrollWidth") == 360
+    page.get_by_label("Fit the whole feeder").click()
+    page.get_by_label("Colour by").get_by_role("button", name="Sensitivity").click()
+    assert colour_of(page, "b") == key_colour(page, "Not trusted")
+    assert colour_of(page, "a") == key_colour(page, "x")
+
+
+@pytest.mark.parametrize("method", ["sobol", "morris"])
+def test_sampled_indices_come_with_their_own_intervals(visit, method):
+    found = result_of("hostile").study.sensitivity(method, samples=64, rng=1)
+    page, node = visit("hostile", sensitivity=found), "__proto__.2"
+    search(page, node)
+    key = found.dominant[node]
+    shown = page.locator(".indices td small").first.text_content().split(" to ")
+    expected = [end.loc[node, key] for end in found.interval()]
+    assert list(map(float, shown)) == pytest.approx(expected, rel=0.01)
+    expect(page.locator(".indices .flag")).to_have_count(0)
 
 
 def test_lists_sort_filter_page_and_lead_to_the_map(visit):

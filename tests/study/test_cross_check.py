@@ -1,11 +1,12 @@
 import inspect
 
 import pytest
+from scipy import stats
 
 import appf_uq as uq
 from appf_uq.samplers import Uniform
 from appf_uq.surrogates import PolynomialChaos
-from tests.study.small_studies import resistor_feeder, resistor_study
+from tests.study.small_studies import example_study, resistor_feeder, resistor_study
 
 
 def two_factors(first, second):
@@ -23,6 +24,36 @@ def test_salib_confirms_a_right_surrogate_and_exposes_a_wrong_one():
     assert not two_factors(0.01, 0.02).cross_check(surrogate, rng=2).loc["home.1", "agree"].any()
     with pytest.raises(ValueError, match="a surrogate of this study"):
         resistor_study().cross_check(surrogate)
+
+
+@pytest.mark.filterwarnings("ignore:The surrogate is too coarse")
+def test_a_large_error_does_not_excuse_wrong_indices():
+    """The load is a·b. A plane finds a alone, although b has a part in most of the variance."""
+    laws = {"a": Uniform(-0.1, 0.1), "b": Uniform(-2, 4)}
+    study = uq.Study(resistor_feeder(), {key: uq.vary("load.*", law) for key, law in laws.items()})
+    checked = study.cross_check(study.fit(PolynomialChaos(degree=1), samples=500, rng=1), rng=1)
+    row = checked.loc["home.1", "b", "total"]
+    assert row["salib"] == pytest.approx(3 / 4, abs=0.02)  # Var b / E b²
+    assert row["tolerance"] < 0.1
+    assert not row["agree"]
+    assert not checked.loc["home.1", "trusted"].any()
+
+
+def test_luck_does_not_condemn_a_right_surrogate():
+    """Most first looks meet no outage at all, and so give it the index 0 ± 0."""
+    laws = {"a": Uniform(0.9, 1.1), "on": stats.bernoulli(0.998)}
+    study = uq.Study(resistor_feeder(), {key: uq.vary("load.*", law) for key, law in laws.items()})
+    surrogate = study.fit(PolynomialChaos(degree=2), samples=8000, rng=1)
+    for seed in range(5):
+        assert study.cross_check(surrogate, samples=128, rng=seed)["agree"].all()
+
+
+@pytest.mark.filterwarnings("ignore:The surrogate is too coarse")
+def test_a_surrogate_with_taps_brings_margins_of_its_own():
+    study = example_study()
+    checked = study.cross_check(study.fit(rng=1), rng=1)
+    assert checked["agree"].all()
+    assert checked["surrogate_margin"].max() > 0.01
 
 
 def test_every_method_of_a_study_shows_its_arguments():
