@@ -21,6 +21,8 @@ _NEGLIGIBLE_SHARE = 0.02
 _FALSE_ALARMS = 0.01
 _SECOND_LOOK = 8
 _WIDE_MARGIN = 0.15
+_OWN_SAMPLES = 1024
+"""A right surrogate's margins are no wider than those of SALib at this many samples."""
 _SALIB_NAMES = {"first": "S1", "total": "ST"}
 
 
@@ -52,15 +54,17 @@ def cross_check(
         np.array([tables[index].loc[node, key] for node, key, index in rows])
         for tables in (indices.tables, indices.margins)
     )
-    theirs, margin = _salib_indices(study, nodes, groups, samples, rng)
-    # More samples both clear a right surrogate, where the first ones missed a rare value of an
-    # input, and narrow the margins enough to expose a slightly wrong one.
-    close = np.abs(own - theirs) <= np.hypot(margin, own_margin) + _NEGLIGIBLE_SHARE
-    if not close.all() or margin.max() > _WIDE_MARGIN:
-        more = min(_SECOND_LOOK * samples, _MAX_RUNS // (len(groups) + 2))
-        theirs, margin = _salib_indices(study, nodes, groups, more, rng)
+    samples = whole_number("samples", samples, _FEWEST_SAMPLES)
+    # A second look clears a right surrogate where the first missed a rare value of an input, and
+    # its narrower margins expose a slightly wrong one.
+    for size in (samples, min(_SECOND_LOOK * samples, _MAX_RUNS // (len(groups) + 2))):
+        theirs, margin = _salib_indices(study, nodes, groups, size, rng)
+        # A surrogate with wild values must not excuse itself by the wide margins that they give.
+        chance = np.hypot(margin, np.minimum(own_margin, margin * np.sqrt(size / _OWN_SAMPLES)))
+        if np.all((np.abs(own - theirs) <= chance + _NEGLIGIBLE_SHARE) & (margin <= _WIDE_MARGIN)):
+            break
     widening = special.ndtri(_FALSE_ALARMS / 2 / len(rows)) / special.ndtri(0.025)  # Bonferroni
-    tolerance = widening * np.hypot(margin, own_margin) + _NEGLIGIBLE_SHARE
+    tolerance = widening * chance + _NEGLIGIBLE_SHARE
     agree = np.abs(own - theirs) <= tolerance
     table = pd.DataFrame(
         {"surrogate": own, "salib": theirs, "margin": margin, "agree": agree}, rows
@@ -101,13 +105,13 @@ def _saltelli_voltages(
     rng: np.random.Generator,
 ) -> NDArray[np.float64]:
     """(samples, groups + 2, nodes) in SALib's order: A, A with each group from B, then B."""
-    if whole_number("samples", samples, _FEWEST_SAMPLES) * (len(groups) + 2) > _MAX_RUNS:
+    if samples * (len(groups) + 2) > _MAX_RUNS:
         raise ValueError(f"A cross-check may take {_MAX_RUNS:,} power flows; use fewer samples.")
     model = precise_model(study, watch=nodes)
     columns = range(len(study.inputs))
     masks = [np.isin(columns, list(group)) for group in ((), *groups, columns)]
     blocks = []
-    for a, b in paired_draws(study.inputs, int(samples), len(nodes), rng):
+    for a, b in paired_draws(study.inputs, samples, len(nodes), rng):
         designs = (np.where(from_b, b, a) for from_b in masks)
         blocks.append(np.stack([model(x) for x in designs], 1))
     voltages = np.concatenate(blocks, dtype=float)

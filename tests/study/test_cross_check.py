@@ -1,4 +1,5 @@
 import inspect
+from dataclasses import replace
 
 import pytest
 from scipy import stats
@@ -6,7 +7,7 @@ from scipy import stats
 import appf_uq as uq
 from appf_uq.samplers import Uniform
 from appf_uq.surrogates import PolynomialChaos
-from tests.study.small_studies import example_study, resistor_feeder, resistor_study
+from tests.study.small_studies import resistor_feeder, resistor_study
 
 
 def two_factors(first, second):
@@ -48,12 +49,20 @@ def test_luck_does_not_condemn_a_right_surrogate():
         assert study.cross_check(surrogate, samples=128, rng=seed)["agree"].all()
 
 
-@pytest.mark.filterwarnings("ignore:The surrogate is too coarse")
 def test_a_surrogate_with_taps_brings_margins_of_its_own():
-    study = example_study()
+    laws = {"load.*": Uniform(0.7, 1.3), "pvsystem.*": Uniform(0, 1)}
+    study = uq.Study(uq.example_feeder(), {key[0]: uq.vary(key, law) for key, law in laws.items()})
     checked = study.cross_check(study.fit(rng=1), rng=1)
     assert checked["agree"].all()
     assert checked["surrogate_margin"].max() > 0.01
+
+
+def test_wide_margins_of_its_own_do_not_excuse_a_surrogate(monkeypatch):
+    surrogate = two_factors(0.02, 0.01).fit(PolynomialChaos(degree=2), rng=1)
+    found = surrogate.sobol()
+    wide = replace(found, margins={name: each + 1 for name, each in found.margins.items()})
+    monkeypatch.setattr(surrogate, "sobol", lambda: wide)
+    assert not two_factors(0.01, 0.02).cross_check(surrogate, rng=2).loc["home.1", "agree"].any()
 
 
 def test_every_method_of_a_study_shows_its_arguments():
