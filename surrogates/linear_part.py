@@ -1,12 +1,14 @@
 """Very many inputs, as a linear part and the few variables in which the rest is fitted."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import scipy
 from appf_uq.samplers.models import Model, evaluate
 
+from appf_uq.base.storage import Schema
 from appf_uq.samplers import Inputs, Normal
 
 from .archive import VARIABLES
@@ -16,35 +18,41 @@ from .model_runs import ModelFailureError, row_blocks
 from .training import Training
 
 _DIRECTIONS = 32
-_MODES = 96
+_MODES = 64
+_ORDINARY = 0.1
+"""What all other outputs weigh beside the exact ones, in the choice of variables."""
 _SKETCH = 128
-_NEGLIGIBLE = 2e-4
+_NEGLIGIBLE, _EXACT = 5e-5, 1e-7
 """The share of an output's linear variance that may be left out to make its slopes sparse."""
 _STEP_SCORES = (2.0, 4.5)
 
 
 @dataclass(frozen=True, eq=False)
 class LinearPart:
-    """Slopes by the standardised inputs: ``variables.directions @ loadings + local``.
+    """Slopes by the standardised inputs: ``modes @ loadings + local``.
 
     A feeder's outputs share a few sums of its loads, and each adds some loads of its own.
     """
 
     variables: Variables
+    factors: Sequence[tuple[int, np.ndarray]]
+    """An input, and those whose effect is in proportion to it."""
     leaders: np.ndarray
     """The inputs that have no slope here, since they are variables of their own."""
+    modes: np.ndarray
     loadings: np.ndarray
     local: Any
     """A sparse ``(outputs, inputs)`` array."""
 
     def __call__(self, x: np.ndarray, first: int = 0) -> tuple[np.ndarray, np.ndarray]:
         """The few variables, and the linear part of the outputs from the ``first`` on."""
-        s, count = self.variables(x), self.variables.inputs
-        few = np.hstack([x[:, self.leaders], s[count : count + _DIRECTIONS].T])
-        s = s.astype(np.float32)
-        linear = self.loadings[:, first:].T @ s[count:]
-        linear += (self.local[first:] if first else self.local) @ s[:count]
-        return few, linear.T
+        s = self.variables(x).astype(np.float32)
+        for shared, scaled in self.factors:
+            s[scaled] *= (x[:, shared] / self.variables.mean[shared]).astype(np.float32)
+        sums = self.modes.T @ s
+        linear = self.loadings[:, first:].T @ sums
+        linear += (self.local[first:] if first else self.local) @ s
+        return np.hstack([x[:, self.leaders], sums[:_DIRECTIONS].T]), linear.T
 
     def laws(self, inputs: Inputs) -> dict[str, Any]:
         """Of the few variables."""
@@ -54,63 +62,87 @@ class LinearPart:
 
     def encode(self) -> dict[str, Any]:
         local = [self.local.data, self.local.indices, self.local.indptr]
-        variables = VARIABLES.encode(self.variables)
-        return vars(self) | {"variables": variables, "local": local}
+        return _STORED.encode(self) | {
+            "variables": VARIABLES.encode(self.variables),
+            "local": local,
+        }
 
     @classmethod
     def decode(cls, data: dict[str, Any]) -> "LinearPart":
-        variables, loadings = VARIABLES.decode(data["variables"]), data["loadings"]
-        shape = loadings.shape[1], variables.inputs
+        shape = data["loadings"].shape[1], len(data["modes"])
         local = scipy.sparse.csr_array(tuple(data["local"]), shape=shape)
-        return cls(variables, data["leaders"], loadings, local)
+        return _STORED.decode(data, variables=VARIABLES.decode(data["variables"]), local=local)
 
     @classmethod
     def of(
-        cls, model: Model, training: Training, importance: np.ndarray, rng: np.random.Generator
+        cls,
+        model: Model,
+        training: Training,
+        first_exact: int,
+        factors: Mapping[int, Sequence[int]],
+        rng: np.random.Generator,
     ) -> "LinearPart":
-        """From two runs per input. The variables serve the outputs by their ``importance``."""
+        """From two runs per input. The outputs from ``first_exact`` on lose nothing."""
         variables = Variables.of(training.families)
+        variables = replace(variables, a=variables.a[:, :1], b=variables.b[:, :1])
         slopes = _slopes(model, training, variables)
         size = np.sqrt(np.einsum("ij,ij->j", slopes, slopes))
-        scale = importance / np.maximum(size, max(0.1 * np.median(size), 1e-30))
-        mixing = rng.standard_normal((len(size), _SKETCH)) * scale[:, None]
-        sketch = slopes @ mixing.astype(np.float32)
-        own = np.array(leaders(np.sum(sketch**2, axis=1)), dtype=np.int64)
-        slopes[own] = sketch[own] = 0
+        scale = 1 / np.maximum(size, max(0.1 * np.median(size), 1e-15))
+        scale[:first_exact] *= np.sqrt(_ORDINARY * (len(size) - first_exact) / first_exact)
+        weighted = slopes * scale.astype(np.float32)
+        own = np.array(leaders(np.einsum("ij,ij->i", weighted, weighted)), dtype=np.int64)
+        slopes[own] = weighted[own] = 0
+        sketch = weighted @ rng.standard_normal((len(size), _SKETCH), dtype=np.float32)
         # One pass through the slopes themselves sharpens what the random mixtures found.
-        sketch = (slopes * scale.astype(np.float32) ** 2) @ (slopes.T @ np.linalg.qr(sketch).Q)
+        sketch = np.hstack(
+            [
+                weighted[:, first_exact:],
+                weighted[:, :first_exact] @ np.linalg.qr(weighted[:, :first_exact].T @ sketch).Q,
+            ]
+        )
         modes, sizes, _ = np.linalg.svd(sketch.astype(float), full_matrices=False)
-        modes = modes[:, sizes > 1e-9 * sizes[0]][:, :_MODES]
-        spread = (modes.T @ variables(training.inputs.sample(1024, rng=rng))).std(axis=1)
-        loadings = modes.T.astype(np.float32) @ slopes
-        slopes -= modes.astype(np.float32) @ loadings
-        local = _sparse(np.ascontiguousarray(slopes.T), _NEGLIGIBLE * size**2 * (importance == importance.min()))
-        loadings *= spread[:, None]
-        return cls(variables.with_directions(modes / spread), own, loadings, local)
+        modes = modes[:, sizes > 1e-6 * sizes[0]][:, : _MODES + len(size) - first_exact].astype(
+            np.float32
+        )
+        loadings = modes.T @ slopes
+        slopes -= modes @ loadings
+        allowed = np.where(np.arange(len(size)) < first_exact, _NEGLIGIBLE, _EXACT) * size**2
+        local = _sparse(np.ascontiguousarray(slopes.T), allowed)
+        spread = (modes.T @ variables(training.inputs.sample(512, rng=rng))).std(axis=1)
+        scaled = [
+            (k, np.array(v))
+            for k, v in factors.items()
+            if v and variables.mean[k] > variables.std[k] / 10
+        ]
+        spread = np.maximum(spread, 1e-6).astype(np.float32)
+        return cls(variables, scaled, own, modes / spread, loadings * spread[:, None], local)
+
+
+_STORED = Schema(LinearPart, "factors leaders modes loadings")
 
 
 def _slopes(model: Model, training: Training, variables: Variables) -> np.ndarray:
-    """``(inputs, outputs)``, between two values of each input, with all others at their median.
+    """``(inputs, outputs)``, between two values of each input, with all others at their mean.
 
     Long steps keep the small jumps of a model out of the slopes.
     """
     inputs = training.inputs
-    scores = np.outer([0, *np.outer(_STEP_SCORES, [-1, 1]).ravel()], np.ones(len(inputs)))
+    scores = np.outer(np.outer(_STEP_SCORES, [-1, 1]), np.ones(len(inputs)))
     tried, columns = inputs.from_scores(scores), np.arange(len(inputs))
-    steps = np.diff(variables(tried[1:]).T.reshape(len(_STEP_SCORES), 2, -1), axis=1)[:, 0]
+    steps = np.diff(variables(tried).T.reshape(len(_STEP_SCORES), 2, -1), axis=1)[:, 0]
     pair = np.argmax(np.abs(steps) > 0.1, axis=0)
     steps = np.where(np.abs(steps[pair, columns]) > 0.1, steps[pair, columns], np.inf)
 
     def at(moved: np.ndarray, side: int) -> np.ndarray:
-        x = np.tile(tried[0], (len(moved), 1))
-        x[np.arange(len(x)), moved] = tried[1 + 2 * pair[moved] + side, moved]
+        x = np.tile(inputs.mean, (len(moved), 1))
+        x[np.arange(len(x)), moved] = tried[2 * pair[moved] + side, moved]
         return evaluate(model, x)
 
     parts = np.array_split(columns, 1 + len(columns) // 256)
     slopes = np.vstack([(at(k, 1) - at(k, 0)) / steps[k, None] for k in parts], dtype=np.float32)
     if not np.isfinite(slopes).all():
         raise ModelFailureError(
-            "The model fails with every input at or near its median. Check the inputs' sizes."
+            "The model fails when one input moves and all others are at their mean. Check the inputs' sizes."
         )
     training.samples += 2 * len(inputs)
     return slopes

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from appf_uq import surrogates
-from appf_uq.analyses.tap_fitting import PILOT_SAMPLES, fit_with_taps
+from appf_uq.analyses.held_controls import PILOT_SAMPLES
+from appf_uq.analyses.tap_fitting import fit_with_taps
 from appf_uq.base.arguments import whole_number
 from appf_uq.grid.devices import WindTurbine
 from appf_uq.model.feeder_model import FeederModel

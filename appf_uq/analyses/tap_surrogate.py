@@ -17,6 +17,7 @@ from appf_uq.grid import control_steps as controls
 from appf_uq.surrogates import Surrogate
 from appf_uq.surrogates.linear_part import LinearPart
 from appf_uq.surrogates.model_runs import row_blocks
+from appf_uq.surrogates.network import Network  # noqa: F401 (so that its kind can be loaded)
 from appf_uq.surrogates.surrogate import restored
 from appf_uq.surrogates.training import Record
 

@@ -37,6 +37,9 @@ class Reading:
     def flow(self) -> PowerFlow:
         return self.study.power_flow(**self._options)
 
+    def with_options(self, **options: Any) -> "Reading":
+        return Reading(self.study, self.read, **self._options | options)
+
     def __call__(self, x: NDArray[np.float64]) -> Any:
         return self.read(self.solve(x))
 
