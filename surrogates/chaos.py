@@ -74,7 +74,10 @@ class PolynomialChaos(ChaosOptions, Builder[Expansion]):
         def runs(start: int, stop: int) -> Samples:
             draws = design.draws(start, stop)
             x, weights = (draws.x, draws.weights) if tails is None else tails.at(draws.x)
-            return admitted(training, x, evaluate(model, x), weights)
+            return admitted(
+                training,
+                Samples(x, evaluate(model, x), np.ones(len(x)) if weights is None else weights),
+            )
 
         measure = partial(
             validate_expansion, training, model, samples=self.validation, rng=plan.rng
@@ -119,6 +122,6 @@ class PolynomialChaos(ChaosOptions, Builder[Expansion]):
             raise ValueError("Projection runs the model on its own grid: use fit, or regression.")
         plan = Regression(self, Training(inputs, outputs, unit, groups), rng)
         checked = (checked_block(inputs, *block) for block in blocks)
-        stream = (admitted(plan.training, each.x, each.y, each.weights) for each in checked)
+        stream = (admitted(plan.training, each) for each in checked)
         held, rest = take(stream, plan.held_rows)
         return plan.solve(plan.choose(held)[0], held, rest, None)

@@ -17,12 +17,12 @@ from .directions import leaders
 from .model_runs import ModelFailureError, row_blocks
 from .training import Training
 
-_DIRECTIONS = 32
+_DIRECTIONS = 24
 _MODES = 64
-_ORDINARY = 0.1
+_ORDINARY = 0.03
 """What all other outputs weigh beside the exact ones, in the choice of variables."""
 _SKETCH = 128
-_NEGLIGIBLE, _EXACT = 5e-5, 1e-7
+_NEGLIGIBLE, _EXACT = 1e-3, 1e-6
 """The share of an output's linear variance that may be left out to make its slopes sparse."""
 _STEP_SCORES = (2.0, 4.5)
 
@@ -44,21 +44,31 @@ class LinearPart:
     local: Any
     """A sparse ``(outputs, inputs)`` array."""
 
+    @property
+    def sums(self) -> int:
+        """How many of the modes are variables, after the leaders."""
+        return min(_DIRECTIONS, len(self.loadings))
+
     def __call__(self, x: np.ndarray, first: int = 0) -> tuple[np.ndarray, np.ndarray]:
         """The few variables, and the linear part of the outputs from the ``first`` on."""
+        few, s, sums = self.parts(x)
+        return few, self.outputs(s, sums, first)
+
+    def parts(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The few variables; and a column per sample of the standardised inputs and the modes."""
         s = self.variables(x).astype(np.float32)
         for shared, scaled in self.factors:
             s[scaled] *= (x[:, shared] / self.variables.mean[shared]).astype(np.float32)
         sums = self.modes.T @ s
-        linear = self.loadings[:, first:].T @ sums
-        linear += (self.local[first:] if first else self.local) @ s
-        return np.hstack([x[:, self.leaders], sums[:_DIRECTIONS].T]), linear.T
+        return np.hstack([x[:, self.leaders], sums[: self.sums].T]), s, sums
+
+    def outputs(self, s: np.ndarray, sums: np.ndarray, first: int) -> np.ndarray:
+        return (self.loadings[:, first:].T @ sums + self.local[first:] @ s).T
 
     def laws(self, inputs: Inputs) -> dict[str, Any]:
         """Of the few variables."""
         own = {inputs.names[i]: inputs.marginals[i] for i in self.leaders}
-        count = min(_DIRECTIONS, len(self.loadings))
-        return own | dict.fromkeys((f"#{k + 1}" for k in range(count)), Normal())
+        return own | dict.fromkeys((f"#{k + 1}" for k in range(self.sums)), Normal())
 
     def encode(self) -> dict[str, Any]:
         local = [self.local.data, self.local.indices, self.local.indptr]
@@ -92,6 +102,7 @@ class LinearPart:
         weighted = slopes * scale.astype(np.float32)
         own = np.array(leaders(np.einsum("ij,ij->i", weighted, weighted)), dtype=np.int64)
         slopes[own] = weighted[own] = 0
+        variance = np.einsum("ij,ij->j", slopes, slopes)
         sketch = weighted @ rng.standard_normal((len(size), _SKETCH), dtype=np.float32)
         # One pass through the slopes themselves sharpens what the random mixtures found.
         sketch = np.hstack(
@@ -106,7 +117,7 @@ class LinearPart:
         )
         loadings = modes.T @ slopes
         slopes -= modes @ loadings
-        allowed = np.where(np.arange(len(size)) < first_exact, _NEGLIGIBLE, _EXACT) * size**2
+        allowed = np.where(np.arange(len(size)) < first_exact, _NEGLIGIBLE, _EXACT) * variance
         local = _sparse(np.ascontiguousarray(slopes.T), allowed)
         spread = (modes.T @ variables(training.inputs.sample(512, rng=rng))).std(axis=1)
         scaled = [
@@ -142,7 +153,8 @@ def _slopes(model: Model, training: Training, variables: Variables) -> np.ndarra
     slopes = np.vstack([(at(k, 1) - at(k, 0)) / steps[k, None] for k in parts], dtype=np.float32)
     if not np.isfinite(slopes).all():
         raise ModelFailureError(
-            "The model fails when one input moves and all others are at their mean. Check the inputs' sizes."
+            "The model fails when one input moves and all others are at their mean. "
+            "Check the inputs' sizes."
         )
     training.samples += 2 * len(inputs)
     return slopes

@@ -17,14 +17,16 @@ import scipy
 
 from .archive import VARIABLES
 from .basis import Basis, Variables
+from .linear_part import LinearPart
 from .surrogate import Surrogate
 from .terms import pack, total_degree, unpack
 from .training import Errors, Record, Training
 from .training_data import Samples
+from .validation import remoteness
 
 _BOUND_DEVIATIONS = 3.5
 _COMPONENTS, _HIDDEN = 16, (64, 64)
-_STEPS, _BATCH, _RATE = 3000, 128, 0.01
+_PASSES, _BATCH, _RATE = 52, 128, 0.01
 _REWEIGHTINGS = 3
 _RIDGE = 1e-4
 _HELD_OUT = 256
@@ -51,6 +53,9 @@ class Network(Surrogate, kind="network"):
     def _combined(self, loadings: np.ndarray, x: np.ndarray) -> np.ndarray:
         return self.features(x) @ loadings
 
+    def remoteness(self, x: np.ndarray) -> np.ndarray:
+        return remoteness(self._basis, x)
+
     @property
     def width(self) -> int:
         return 2 * len(self.loadings)
@@ -73,18 +78,21 @@ def fit_network(
     training: Training,
     outputs: Samples,
     readings: Samples,
-    sizes: tuple[int, int],
+    linear: LinearPart,
     rng: np.random.Generator,
 ) -> Network:
     """A model of the ``outputs``, then the ``readings``, whose samples include the outputs'.
 
-    ``sizes`` counts the leading inputs, which come first, and the positions, which come last.
+    Both are without their ``linear`` part. Its few variables come first, and positions after them.
     """
     variables = replace(Variables.of(training.families), bound=_BOUND_DEVIATIONS)
     s, y = variables(readings.x).T, readings.y
+    leading, sums = len(linear.leaders), linear.sums
+    sizes = leading, variables.inputs - leading - sums
     plain, basis = (_basis(training, variables, *sizes, rich=rich) for rich in (False, True))
     missed = y - (values := plain(readings.x)) @ _robust(values, y, readings.weights)
-    entry = _entry(s, y, *sizes)
+    trends = readings.x[:, leading : leading + sums] @ linear.loadings[:sums, -y.shape[1] :]
+    entry = _entry(s, y + trends, *sizes)
     layers = _train(s @ entry, missed / np.maximum(missed.std(axis=0), 1e-300), rng)
     layers[0] = np.vstack([layers[0][:1], entry @ layers[0][1:]], dtype=np.float32)
 
@@ -94,8 +102,10 @@ def fit_network(
         values = _features(basis, layers, data.x)
         loadings.append(solve(values[kept], data.y[kept], data.weights[kept]))
         errors.append(values[: kept.start] @ loadings[-1] - data.y[: kept.start])
-    training.history.append((len(readings), len(loadings[0]), np.nan))
-    record = training.record(Errors().add(np.hstack(errors)))
+    measured = Errors().add(np.hstack(errors))
+    relative = measured.rms[-y.shape[1] :] / np.maximum((y + trends).std(axis=0), 1e-300)
+    training.history.append((len(readings), len(loadings[0]), float(np.median(relative))))
+    record = training.record(measured)
     return Network(record, basis, layers, np.hstack(loadings))
 
 
@@ -114,7 +124,7 @@ def _basis(
     if rich:
         busiest = sorted(steps, key=lambda k: -variables.std[k])[:12]
         wanted += [*products([k for k in busiest if variables.std[k] > 0.4], 2)]
-        wanted += [*products(sums[:4], 2), *product(sums[:3], steps)]
+        wanted += [*products(sums[:8], 2), *product(sums[:6], steps)]
         wanted += product(first[:1], first[:1], [*steps, *sums[:6]])
     terms = dict.fromkeys(tuple(sorted(Counter(factors).items())) for factors in wanted)
     families = training.families
@@ -126,7 +136,7 @@ def _entry(s: np.ndarray, y: np.ndarray, leading: int, positions: int) -> np.nda
     """What the network sees: the readings' main linear trends, the leaders and the positions."""
     slopes = np.linalg.lstsq(s - s.mean(axis=0), y - y.mean(axis=0), rcond=1e-6)[0]
     _, sizes, mixtures = np.linalg.svd(s @ slopes / np.sqrt(len(s)), full_matrices=False)
-    scale = 2 / np.sqrt(np.maximum(sizes, 1e-6 * sizes[0]) * sizes[0] + 1e-300)
+    scale = 1.5 / np.sqrt(np.maximum(sizes, 1e-6 * sizes[0]) * sizes[0] + 1e-300)
     own, trends = np.eye(s.shape[1]), slopes @ (mixtures.T * scale)[:, :_COMPONENTS]
     return np.hstack([trends, own[:, :leading], 0.4 * own[:, -positions:]])
 
@@ -145,7 +155,7 @@ def _robust(values: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarra
     for _ in range(_REWEIGHTINGS):
         squares = (values @ solution - y) ** 2
         size = np.mean(squares / (squares.mean(axis=0) + 1e-300), axis=1) + 1e-300
-        solution = _least_squares(values, y, weights / (1 + 0.5 * size / np.median(size)))
+        solution = _least_squares(values, y, weights / (1 + 0.3 * size / np.median(size)))
     return solution
 
 
@@ -172,14 +182,15 @@ def _train(x: np.ndarray, y: np.ndarray, rng: np.random.Generator) -> list[np.nd
     for layer in layers[:-1]:
         layer[:] = rng.standard_normal(layer.shape) / np.sqrt(len(layer))
         layer[0] = 0.5 * rng.standard_normal(layer.shape[1])
-    for step, rows in enumerate(rng.integers(len(x), size=(_STEPS, _BATCH)), 1):
+    steps = _PASSES * len(x) // _BATCH
+    for step, rows in enumerate(rng.integers(len(x), size=(steps, _BATCH)), 1):
         values = _forward(layers[:-1], x[rows])
         change = values[-1] @ layers[-1][1:] + layers[-1][0] - y[rows]
-        change /= _BATCH * np.sqrt(np.mean(change**2, axis=1, keepdims=True) + 0.003)
+        change /= _BATCH * np.sqrt(np.mean(change**2, axis=1, keepdims=True) + 0.03)
         for k in reversed(range(len(layers))):
             gradients[k][0], gradients[k][1:] = change.sum(axis=0), values[k].T @ change
             change = change @ layers[k][1:].T * (1 - values[k] ** 2) if k else change
         mean += 0.1 * (gradient - mean)
         square += max(0.01, 1 / step) * (gradient**2 - square)
-        weights -= _RATE * min(step / 100, 1 - step / _STEPS) * mean / (np.sqrt(square) + 1e-8)
+        weights -= _RATE * min(step / 100, 1 - step / steps) * mean / (np.sqrt(square) + 1e-8)
     return layers[:-1]

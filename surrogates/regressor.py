@@ -10,7 +10,7 @@ from appf_uq.samplers.models import Model, evaluate
 from .builder import Builder
 from .surrogate import Surrogate
 from .training import Record, Training
-from .training_data import admitted
+from .training_data import Samples, admitted
 from .validation import validate
 
 _SAMPLES = 1024
@@ -43,7 +43,7 @@ class Regressor(Builder[Regressed]):
         self, model: Model, training: Training, samples: int | None, rng: np.random.Generator
     ) -> Regressed:
         x = training.inputs.sample(samples or _SAMPLES, rng=rng)
-        data = admitted(training, x, evaluate(model, x), None)
+        data = admitted(training, Samples(x, evaluate(model, x), np.ones(len(x))))
         training.require(2)
         if not callable(trained := self.train(data.x, data.y)):
             raise ValueError(

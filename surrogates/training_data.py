@@ -41,14 +41,11 @@ def checked_block(inputs: Inputs, x: Any, y: Any, weights: Any = None) -> Sample
     return Samples(x, as_outputs(y, len(x)).astype(float, copy=False), weights)
 
 
-def admitted(
-    training: Training, x: np.ndarray, y: np.ndarray, weights: np.ndarray | None
-) -> Samples:
+def admitted(training: Training, block: Samples, *, fitted: bool = True) -> Samples:
     """A copy of the samples that have a result and a weight. The training notes the failures."""
-    block = Samples(x, y, np.ones(len(x)) if weights is None else weights)
     if not block.weights.all():
         block = block[block.weights > 0]
-    return block[training.admit(block.x, block.y, block.weights)]
+    return block[training.admit(block.x, block.y, block.weights, fitted=fitted)]
 
 
 def take(stream: Iterator[Samples], rows: int) -> tuple[Samples, Iterator[Samples]]:

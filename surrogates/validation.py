@@ -1,7 +1,7 @@
 """Fresh samples for measuring a surrogate's error, placed where the error is likely to be.
 
 Most of a polynomial's squared error lies in a few samples at the edge of the inputs' range, which
-a small random set misses. So a larger pool is drawn, and the model runs on a part of it that
+a small random set misses. So a larger pool is drawn, with the tails, and the model runs on a part of it that
 favours such samples. Weights undo the favour, and the result is as if the whole pool had run.
 """
 
@@ -16,7 +16,7 @@ from .terms import pack, total_degree
 from .training import Errors, Training
 
 _POOL_FACTOR = 16
-_POOL_VALUES = 2**23
+_POOL_VALUES = 2**22
 
 
 def validate(

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
+from appf_uq.engine.solution import Solution
 from appf_uq.grid import control_steps as controls
 from appf_uq.grid.targets import SET_BY_VALUE
 from appf_uq.model.feeder_model import FeederModel
@@ -16,9 +17,11 @@ from appf_uq.surrogates.groups import copulas
 from appf_uq.surrogates.linear_part import LinearPart
 from appf_uq.surrogates.model_runs import report_failures
 from appf_uq.surrogates.training import Training
+from appf_uq.surrogates.training_data import Samples
 
 PILOT_SAMPLES = 512
 _SCALE_SAMPLES = 128
+_SENSING_PU = 1e-5
 _STRAY_TAP, _STRAY_CAPACITOR = 0.25, 0.04
 _PAST_THE_END = 1.2  # favours the last positions, on which the outputs rest
 
@@ -40,12 +43,17 @@ class HeldControls:
         self, model: Reading, training: Training, rng: np.random.Generator, *, condense: bool
     ) -> None:
         self.model, self.training, self._rng = model, training, rng
+        self._sensing = model.with_options(
+            watch=model.study.nodes[:1],
+            outputs=["sensors"],
+            tol_pu=max(model.flow.tol_pu, min(_SENSING_PU, model.study.flow.tol_pu)),
+        )
         self.needs = training.tailed(long=True) * 1.0
         x, weights = training.draw(PILOT_SAMPLES, rng, self.needs)
         self._follow(x, weights)
         self.linear = self._linear_part() if condense else None
         # Samples that are alike in the trend of their last positions go much the same way.
-        few = self._reduced(x)[0]
+        few = self._reduced(x, self.outputs)[0]
         ends = self._ways[self._first + self._lengths - 1]
         spread = np.where(few.std(axis=0) > 0, few.std(axis=0), np.inf)
         trend = np.linalg.lstsq((few - few.mean(axis=0)) / spread, ends, rcond=1e-6)[0]
@@ -58,14 +66,11 @@ class HeldControls:
         model, start = self.model, self.model.flow.start
         rounds: list[tuple[np.ndarray, np.ndarray]] = []
         at_start = model.solve(x[:_SCALE_SAMPLES], np.tile(start, (_SCALE_SAMPLES, 1)))
-        sensing, last = (
-            model.with_options(watch=model.study.nodes[:1], outputs=["sensors"]),
-            x[:, 0].copy(),
-        )
+        last = np.zeros(len(x))
 
         def read(samples: np.ndarray, positions: np.ndarray) -> np.ndarray:
             rounds.append((samples, positions))
-            solution = sensing.solve(x[samples], positions)
+            solution = self._sensing.solve(x[samples], positions)
             last[samples] = solution.magnitude_pu[:, 0]
             return solution.sensors
 
@@ -115,21 +120,27 @@ class HeldControls:
         positions += (rng.random(positions.shape) < chance) * rng.choice([-1, 1], positions.shape)
         return np.clip(positions, table["min_position"], table["max_position"])
 
-    def _reduced(self, x: np.ndarray) -> tuple[np.ndarray, Any]:
-        return (x, 0.0) if self.linear is None else self.linear(x)
+    def _reduced(self, x: np.ndarray, first: int) -> tuple[np.ndarray, Any]:
+        return (x, 0.0) if self.linear is None else self.linear(x, first)
 
-    def draw(self, samples: int, *, at_end: bool = False) -> Drawn:
+    def draw(self, samples: int, *, at_end: bool = False, first: int = 0) -> Drawn:
         x, weights = self.training.draw(samples, self._rng, self.needs)
-        few, linear = self._reduced(x)
+        few, linear = self._reduced(x, first)
         pilots = np.asarray(self._neighbours.query(few @ self._trend)[1])
         return Drawn(x, few, linear, self._near(pilots, at_end=at_end), weights)
 
-    def runs(
-        self, samples: int, *, at_end: bool = False
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def runs(self, samples: int, *, at_end: bool = False) -> Samples:
         """What the smooth model takes, what it must give, and the weights."""
         x, few, linear, positions, weights = self.draw(samples, at_end=at_end)
-        return np.hstack([few, positions]), self(np.hstack([x, positions])) - linear, weights
+        y = self(np.hstack([x, positions]))
+        y -= linear
+        return Samples(np.hstack([few, positions]), y, weights)
+
+    def readings(self, samples: int) -> Samples:
+        """The same without the outputs, which takes less time."""
+        x, few, linear, positions, weights = self.draw(samples, first=self.outputs)
+        y = self._scaled(self._sensing.solve(x, positions)) - linear
+        return Samples(np.hstack([few, positions]), y, weights)
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         x, positions = np.hsplit(points, [len(self.training.inputs)])
@@ -140,8 +151,10 @@ class HeldControls:
 
     def _solve(self, x: np.ndarray, positions: np.ndarray) -> np.ndarray:
         solution = self.model.solve(x, positions=positions)
-        readings = np.ascontiguousarray(solution.sensors / self.sensor_scale, dtype=complex)
-        return np.hstack([self.model.read(solution), readings.view(float)])
+        return np.hstack([self.model.read(solution), self._scaled(solution)])
+
+    def _scaled(self, solution: Solution) -> np.ndarray:
+        return np.ascontiguousarray(solution.sensors / self.sensor_scale, dtype=complex).view(float)
 
 
 def _shared_factors(study: FeederModel) -> dict[int, list[int]]:

@@ -46,23 +46,28 @@ def fit_with_taps(
     with warnings.catch_warnings(action="ignore", category=SurrogateWarning):
         draft = TapSurrogate(training.record(Errors().add(np.zeros((1, held.outputs)))), parts)
     count = _VALIDATION_FACTOR * max(getattr(builder, "validation", 0), 256)
-    errors = validate(training, model, draft.predict, draft.remoteness, held.needs, count, rng)
+    needs = held.needs + (
+        1.0 if held.linear is None else np.isin(range(len(held.needs)), held.linear.leaders)
+    )
+    errors = validate(training, model, draft.predict, draft.remoteness, needs, count, rng)
     return TapSurrogate(training.record(errors), parts)
 
 
 def _network(held: HeldControls, samples: int, rng: np.random.Generator) -> Surrogate:
     """The outputs are wanted only where the controls end, and the readings all along the way."""
-    training, at_end = _AlongTheWay(held), 3 * samples // 8
-    outputs, readings = [], []
-    for start, stop in ((0, at_end), (at_end, samples)):
-        for first in range(start, stop, BLOCK_ROWS):
-            block = admitted(training, *held.runs(min(BLOCK_ROWS, stop - first), at_end=not start))
-            readings.append(replace(block, y=block.y[:, held.outputs :].copy()))
-            outputs += [] if start else [replace(block, y=block.y[:, : held.outputs])]
-    training.require(_FEWEST_NETWORK_SAMPLES // 2)
+    training, at_end = _AlongTheWay(held), samples // 3
+    ends = Samples.join([admitted(training, held.runs(n, at_end=True)) for n in _sizes(at_end)])
+    training.require(at_end // 2)
+    along = Samples.join([held.readings(n) for n in _sizes(samples - at_end)])
+    along = along[np.isfinite(along.y).all(axis=1)]
+    training.samples += len(along)
+    outputs, readings = (replace(ends, y=y) for y in np.hsplit(ends.y, [held.outputs]))
     assert held.linear is not None
-    sizes = len(held.linear.leaders), len(held.model.flow.start)
-    return fit_network(training, Samples.join(outputs), Samples.join(readings), sizes, rng)
+    return fit_network(training, outputs, Samples.join([readings, along]), held.linear, rng)
+
+
+def _sizes(samples: int) -> list[int]:
+    return [min(BLOCK_ROWS, samples - first) for first in range(0, samples, BLOCK_ROWS)]
 
 
 def _regress(
@@ -81,12 +86,11 @@ def _regress(
     )
 
     def runs(start: int, stop: int) -> Samples:
-        return admitted(training, *held.runs(stop - start))
+        return admitted(training, held.runs(stop - start))
 
     def measure(basis: Basis, coefficients: np.ndarray) -> Errors:
-        x, y, weights = held.runs(max(builder.validation, 64))
-        good = training.admit(x, y, weights, fitted=False)
-        return Errors().add(basis(x[good]) @ coefficients - y[good], weights[good])
+        fresh = admitted(training, held.runs(max(builder.validation, 64)), fitted=False)
+        return Errors().add(basis(fresh.x) @ coefficients - fresh.y, fresh.weights)
 
     return plan.regress(plan.sizes(samples), runs, measure)
 

@@ -6,6 +6,7 @@ surrogate runs the feeder's own control rule against an expansion of both.
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,9 +16,10 @@ from numpy.typing import ArrayLike
 from appf_uq.engine.circuit.control_rule import ControlRule
 from appf_uq.grid import control_steps as controls
 from appf_uq.surrogates import Surrogate
+from appf_uq.surrogates.least_squares import compress
 from appf_uq.surrogates.linear_part import LinearPart
 from appf_uq.surrogates.model_runs import row_blocks
-from appf_uq.surrogates.network import Network  # noqa: F401 (so that its kind can be loaded)
+from appf_uq.surrogates.network import Network
 from appf_uq.surrogates.surrogate import restored
 from appf_uq.surrogates.training import Record
 
@@ -104,19 +106,18 @@ class TapSurrogate(Surrogate, kind="taps"):
 
         A hunting sample gets the outputs at its last positions.
         """
-        positions, hunting = self._settle(*self._reduced(self._checked(x), readings_only=True))
+        positions, hunting = self._settle(*self._reduced(self._checked(x)))
         return pd.DataFrame(positions, columns=list(self._parts.controls)).assign(hunting=hunting)
 
-    def _reduced(self, x: np.ndarray, *, readings_only: bool) -> tuple[np.ndarray, np.ndarray]:
+    def _reduced(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if (linear := self._parts.linear) is None:
             return x, np.zeros((len(x), 2 * len(self._parts.sensor_scale)))
-        return linear(x, len(self.outputs) * readings_only)
+        return linear(x, len(self.outputs))
 
     def _settle(
         self, few: np.ndarray, linear: np.ndarray, bias: Any = None
     ) -> tuple[np.ndarray, np.ndarray]:
         scale = self._parts.sensor_scale
-        linear = linear[:, -2 * len(scale) :]
 
         def read(samples: np.ndarray, positions: np.ndarray) -> np.ndarray:
             parts = self._read(np.hstack([few[samples], positions])) + linear[samples]
@@ -129,22 +130,45 @@ class TapSurrogate(Surrogate, kind="taps"):
         """A score that is high where a control is on the verge of a step, or ``x`` is remote."""
         smooth = self._parts.smooth
         parts = smooth.record.rms[len(self.outputs) :].reshape(-1, 2)
-        error = 2 * np.hypot(*parts.T) * self._parts.sensor_scale
+        error = np.hypot(*parts.T) * self._parts.sensor_scale
+        error *= (
+            0.15 if isinstance(smooth, Network) else 2
+        )  # most of a robust fit's are far below RMS
         points, verge = [], []
         for rows in row_blocks(len(x), smooth.width + len(self.inputs)):
-            few, linear = self._reduced(x[rows], readings_only=True)
+            few, linear = self._reduced(x[rows])
             low, high = (self._settle(few, linear, bias)[0] for bias in (-error, error))
             points.append(np.hstack([few, low]))
-            verge.append(np.any(low != high, axis=1))
-        near = np.concatenate(verge)
-        return smooth.remoteness(np.vstack(points)) + near / max(near.mean(), 1e-9)
+            verge.append(low != high)
+        # A control that is seldom in doubt gets as many samples as the others.
+        near = np.vstack(verge)
+        near = near @ (1 / np.maximum(near.sum(axis=0), 8))
+        return smooth.remoteness(np.vstack(points)) + 2 * near / max(near.mean(), 1e-300)
 
     def features(self, x: np.ndarray) -> np.ndarray:
-        few, linear = self._reduced(x, readings_only=False)
-        points = np.hstack([few, self._settle(few, linear)[0]])
-        if self._parts.linear is None:
-            return self._parts.smooth.features(points)
-        return self._parts.smooth.predict(points) + linear
+        smooth, linear = self._parts.smooth, self._parts.linear
+        if linear is None:
+            return smooth.features(np.hstack([x, self._settle(*self._reduced(x))[0]]))
+        few, s, sums = linear.parts(x)
+        positions = self._settle(few, linear.outputs(s, sums, len(self.outputs)))[0]
+        modes, loadings = self._factors
+        features = smooth.features(np.hstack([few, positions])) @ modes
+        y = loadings @ np.vstack([features.T, sums], dtype=np.float32)
+        y += linear.local @ s
+        return y.T
+
+    @cached_property
+    def _factors(self) -> tuple[np.ndarray, np.ndarray]:
+        """One product in single precision gives all outputs, but for their local slopes."""
+        smooth, linear = self._parts.smooth, self._parts.linear
+        assert smooth.loadings is not None
+        assert linear is not None
+        loadings = smooth.loadings
+        modes, loadings = compress(loadings, 0.05 * smooth.record.rms) or (
+            np.eye(len(loadings)),
+            loadings,
+        )
+        return modes, np.vstack([loadings, linear.loadings]).T.astype(np.float32, order="C")
 
     @property
     def width(self) -> int:
