@@ -5,8 +5,15 @@ from typing import Any
 
 import numpy as np
 from appf_uq.samplers.chaospy_joints import chaospy as chaospy
+from appf_uq.samplers.discretising import discretise
+from appf_uq.samplers.marginals import Atoms
+
+from appf_uq.base.words import listing
+from appf_uq.samplers import Inputs
 
 from .basis import Basis, Variables
+from .groups import copulas
+from .model_runs import warn
 from .terms import Term, shifted
 
 _MAX_MONOMIALS = 50_000
@@ -36,6 +43,20 @@ def polynomial(basis: Basis, coefficients: np.ndarray) -> Any:
         names=tuple(f"q{i}" for i in range(variables.inputs)),
         retain_names=True,
     )
+
+
+def through_curves(inputs: Inputs, basis: Basis) -> Inputs:
+    """The law of the polynomial's variables."""
+    if not basis.variables.curves:
+        return inputs
+    laws = dict(zip(inputs.names, inputs.marginals, strict=True))
+    for i, curve in basis.variables.curves:
+        measure = discretise(inputs.marginals[i])
+        values, which = np.unique(np.interp(measure.nodes, *curve), return_inverse=True)
+        laws[inputs.names[i]] = Atoms(values, np.cumsum(np.bincount(which, measure.weights)))
+    names = listing([inputs.names[i] for i, _ in basis.variables.curves])
+    warn(f"The polynomial and the law are in surrogate.curves of {names}, not in the input itself.")
+    return Inputs(laws, copula=copulas(inputs))
 
 
 def _check_size(basis: Basis, outputs: int) -> None:

@@ -23,6 +23,8 @@ from .validation import validate_expansion
 
 _MAX_POINTS = 20_000
 _ADAPTIVE_POINTS = 2000
+_SWINGS = 0.1
+"""The error, as a share of the spread, above which a plainer grid is tried."""
 _REGRESSION = "PolynomialChaos(), which needs no grid"
 
 
@@ -76,31 +78,33 @@ class Collocation(Builder[Expansion]):
             grid = _checked_grid(
                 model, training, rules, most, "level", 1, lambda k: first if k else 1
             )
+            stages = []
             for levels, error in grids.refine(grid, self.tolerance, same_unit=bool(training.unit)):
                 terms = 1 + sum(_new_terms(rules, index) for index in levels if index)
                 training.history.append((len(grid), terms, error))
-            weights = grids.combination(levels)
+                stages.append(levels)
+            found = _best_stage(model, training, grid, stages, self.validation, rng)
             if error > max(self.tolerance, 0.01):
                 warn(
                     f"The adaptive grid stopped at its limit of {grid.most:,} points, while its "
                     f"last corrections were still {error:.0%} of the spread. Check surrogate.error."
                 )
-        else:
-            tensor = self.grid == "tensor"
+            return found
+        tensor = self.grid == "tensor"
 
-            def size(level: int) -> int:
-                if tensor:
-                    return grids.tensor_size(rules, grids.tensor_levels(rules, level))
-                return grids.smolyak_size(rules, level)
+        def size(level: int) -> int:
+            if tensor:
+                return grids.tensor_size(rules, grids.tensor_levels(rules, level))
+            return grids.smolyak_size(rules, level)
 
-            level = 2 if self.level is None else self.level
-            if self.level is None and samples is not None:
-                level = 1
-                while level < MAX_DEGREE and size(level) < size(level + 1) <= most:
-                    level += 1
-            start = grids.tensor_levels(rules, level) if tensor else ()
-            grid = _checked_grid(model, training, rules, most, "level", level, size, start)
-            weights = _weights(rules, level, tensor=tensor)
+        level = 2 if self.level is None else self.level
+        if self.level is None and samples is not None:
+            level = 1
+            while level < MAX_DEGREE and size(level) < size(level + 1) <= most:
+                level += 1
+        start = grids.tensor_levels(rules, level) if tensor else ()
+        grid = _checked_grid(model, training, rules, most, "level", level, size, start)
+        weights = _weights(rules, level, tensor=tensor)
         return _validated(model, training, grid, grid.interpolant(weights), self.validation, rng)
 
 
@@ -199,6 +203,27 @@ def _checked_grid(
     grid = grids.Grid(model, training, rules, most, start)
     check(grid.most, f"1 GiB of {len(grid.offset):,} outputs holds only")
     return grid
+
+
+def _best_stage(
+    model: Model,
+    training: Training,
+    grid: grids.Grid,
+    stages: list[list[Term]],
+    validation: int,
+    rng: np.random.Generator,
+) -> Expansion:
+    """The last stage, or an earlier one if the refinement of a kink made it swing."""
+    tried = []
+    while stages:
+        basis, matrix = grid.expansion(grid.interpolant(grids.combination(stages[-1])))
+        errors = validate_expansion(training, model, basis, matrix, validation, rng)
+        scale = np.maximum(errors.spread, 0.01 * errors.spread.max() * bool(training.unit))
+        tried.append(
+            (np.max(errors.rms / np.where(scale > 0, scale, np.inf)), basis, matrix, errors)
+        )
+        stages = stages[: len(stages) // 2] if tried[-1][0] > _SWINGS else []
+    return finish(training, *min(tried, key=lambda each: each[0])[1:])
 
 
 def _validated(

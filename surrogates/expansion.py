@@ -53,6 +53,11 @@ class Expansion(Surrogate, kind="polynomial"):
         )
 
     @property
+    def curves(self) -> dict[str, np.ndarray]:
+        """For each input whose terms are in ``np.interp(input, *curve)``, that curve."""
+        return {self.inputs.names[i]: curve.copy() for i, curve in self._basis.variables.curves}
+
+    @property
     def degree(self) -> int:
         return max(map(total_degree, self._basis.terms))
 
@@ -101,10 +106,13 @@ class Expansion(Surrogate, kind="polynomial"):
         return pd.DataFrame(shares.T, self._index[columns], pairs)
 
     def to_chaospy(self, outputs: str | Sequence[str] | None = None) -> tuple[Any, Any]:
-        """A chaospy polynomial of the (named) outputs in the physical inputs, and their law."""
+        """A chaospy polynomial of the (named) outputs in the physical inputs, and their law.
+
+        An input that was fitted through a curve, such as a turbine's, gives way to its value.
+        """
         coefficients = self._coefficients(positions(self.outputs, outputs, "output"))
         polynomial = chaospy_export.polynomial(self._basis, coefficients)
-        return polynomial, self.inputs.to_chaospy()
+        return polynomial, chaospy_export.through_curves(self.inputs, self._basis).to_chaospy()
 
     def _coefficients(self, columns: list[int] | slice | None = None) -> np.ndarray:
         loadings = self.loadings if columns is None else self.loadings[:, columns]

@@ -5,6 +5,7 @@ from scipy.linalg import qr, solve_triangular
 
 from .basis import Basis
 from .terms import total_degree
+from .training_data import Samples
 
 _RIDGE = 1e-6  # keeps terms that the data cannot tell apart at zero; its bias is 1e-12 / samples
 _MAX_COMPRESSED_TERMS = 2000
@@ -29,44 +30,42 @@ class LeastSquares:
             if sum(len(block[0]) for block in self._waiting) >= step:
                 self._absorb()
 
-    def coefficients(self) -> np.ndarray:
-        """The ``(terms, outputs)`` solution."""
+    def coefficients(self, last: np.ndarray | None = None) -> np.ndarray:
+        """The ``(terms, outputs)`` solution, each output's with terms up to its ``last``."""
         self._absorb()
-        solution = solve_triangular(self._triangle, self._projected, check_finite=False)
-        solution[0] += self._offset
-        return solution
-
-    def supported(
-        self, x: np.ndarray, y: np.ndarray, weights: np.ndarray, probes: np.ndarray
-    ) -> np.ndarray:
-        """The solution, with each output cut to a lower degree if that is likely to err less.
-
-        What a fit misses at the samples ``x`` grows where no sample holds it. The ``probes``, rows
-        whose Gram matrix is the terms' under the inputs' law, say by how much.
-        Terms must rise in degree.
-        """
-        full, basis = self.coefficients(), self._basis
         assert self._projected is not None
-        q = solve_triangular(self._triangle, probes.T, trans="T", check_finite=False)
-        growth = 1 + np.cumsum(np.einsum("ij,ij->i", q, q))
-        if growth[-1] < _WORTH_A_CUT:
-            return full
-        ends = np.flatnonzero(np.diff([*map(total_degree, basis.terms), np.inf]))
-        ends = ends[min(1, len(ends) - 1) :]
-        missed = weights @ (basis(x) @ full - y) ** 2 / weights.sum()
-        dropped = np.cumsum(self._projected[::-1] ** 2, axis=0)[::-1] * self._triangle[0, 0] ** -2
-        errors = (missed + np.vstack([dropped, 0 * missed])[ends + 1]) * growth[ends, None]
-        errors[-1] /= _WORTH_A_CUT
-        kept = np.arange(len(basis))[:, None] <= ends[errors.argmin(axis=0)]
+        kept = True if last is None else np.arange(len(self._basis))[:, None] <= last
         solution = solve_triangular(self._triangle, self._projected * kept, check_finite=False)
         solution[0] += self._offset
         return solution
 
-    def leverage(self, x: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """How much each of these samples decides its own fitted value, from 0 to 1."""
+    def supported(self, data: Samples, growth: np.ndarray) -> np.ndarray:
+        """Each output's last term: that of a lower degree, if that is likely to err less.
+
+        What a fit misses at the samples grows where no sample holds it, by the ``growth`` of its
+        last term. Terms must rise in degree.
+        """
+        basis = self._basis
+        if growth[-1] < _WORTH_A_CUT:
+            return np.full(data.y.shape[1], len(basis) - 1)
+        ends = np.flatnonzero(np.diff([*map(total_degree, basis.terms), np.inf]))
+        ends = ends[min(1, len(ends) - 1) :]
+        missed = data.weights @ (basis(data.x) @ self.coefficients() - data.y) ** 2
+        assert self._projected is not None
+        dropped = np.cumsum(self._projected[::-1] ** 2, axis=0)[::-1] / self._triangle[0, 0] ** 2
+        errors = missed / data.weights.sum() + np.vstack([dropped, 0 * missed])[ends + 1]
+        errors *= growth[ends, None]
+        errors[-1] /= _WORTH_A_CUT
+        return ends[errors.argmin(axis=0)]
+
+    def leverage(self, values: np.ndarray) -> np.ndarray:
+        """``(terms, rows)``: of these rows of weighted terms, in the fit up to each term.
+
+        At a sample it says how much that decides its own fitted value, from 0 to 1.
+        """
         self._absorb()
-        q = solve_triangular(self._triangle, self._basis(x).T, trans="T", check_finite=False)
-        return weights * np.einsum("ij,ij->j", q, q)
+        q = solve_triangular(self._triangle, values.T, trans="T", check_finite=False)
+        return np.cumsum(q**2, axis=0)
 
     def _absorb(self) -> None:
         if not self._waiting:

@@ -3,17 +3,21 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 import scipy
 
 from appf_uq.base.arguments import Seed
+from appf_uq.base.words import listing
 from appf_uq.samplers import Sampler
 
 from .basis import Basis, Variables
 from .expansion import Expansion, finish
 from .groups import dependent_blocks, independent
 from .least_squares import LeastSquares
+from .model_runs import warn
 from .recurrence import recurrences
 from .selection import Search
 from .terms import count_hyperbolic, hyperbolic, total_degree
@@ -27,6 +31,7 @@ _AUTOMATIC_SAMPLES = 2048
 BLOCK_ROWS = 1024
 _PROBES = 512
 _PROBE_REACH = 7.0
+_MOST_FLATTERY = 4.0  # beyond that, one held-out sample at the edge of the range speaks for all
 _POOR = 0.03
 _PRESSED_SCORE = 1.6
 
@@ -146,22 +151,61 @@ class Regression:
     def solve(
         self, basis: Basis, held: Samples, rest: Iterable[Samples], measure: Measure | None
     ) -> Expansion:
+        fit = self._solved(basis, held, rest)
+        errors = self._own_errors(fit) if measure is None else measure(basis, fit.coefficients)
+        return finish(self.training, basis, fit.coefficients, errors)
+
+    def _solved(self, basis: Basis, held: Samples, rest: Iterable[Samples] = ()) -> "_Solved":
         scale, system = held.weights.mean(), LeastSquares(basis)
-        system.add(held.x, held.y, held.weights / scale)
-        for block in rest:
+        for block in chain([held], rest):
             system.add(block.x, block.y, block.weights / scale)
-        coefficients, errors = self._coefficients(system, basis, held), Errors()
-        if measure is not None:
-            errors = measure(basis, coefficients)
-        elif self.full is not None or self.search.is_full(basis):
-            for start in range(0, len(held), BLOCK_ROWS):
-                block = held[start : start + BLOCK_ROWS]
-                own = system.leverage(block.x, block.weights / scale)[:, None]
-                residual = basis(block.x) @ coefficients - block.y
-                errors.add(residual / np.maximum(1 - own, 1e-9), block.weights)
-        else:
-            errors = self._cross_validate(held)
-        return finish(self.training, basis, coefficients, errors)
+        held, growth = replace(held, weights=held.weights / scale), np.ones(len(basis))
+        if self.training.tailed().any():
+            growth += system.leverage(self._probes(basis)).sum(axis=1)
+        # A degree that the user chose stays.
+        last = system.supported(held, growth if self.full is None else np.ones(1))
+        return _Solved(basis, system, held, last, growth[last], system.coefficients(last))
+
+    def _probes(self, basis: Basis) -> np.ndarray:
+        """Rows whose Gram matrix is that of the terms under the inputs' law."""
+        if self.search.is_orthonormal and not basis.variables.directions.size:
+            return np.eye(len(basis))
+        needs = tail_needs(self.training, basis)
+        x, weights = self.training.draw(4 * _PROBES, self.rng, needs, _PROBE_REACH)
+        return basis(x) * np.sqrt(weights / weights.sum())[:, None]
+
+    def _own_errors(self, fit: "_Solved") -> Errors:
+        """Without further runs: of each sample if it were left out, raised for what that misses."""
+        chosen = self.full is None and not self.search.is_full(fit.basis)
+        flattery = self._flattery(fit.data) if chosen else 1.0
+        unseen = np.maximum(fit.growth / (1 + (fit.last + 1) / len(fit.data)), 1) ** 0.25
+        still = (np.ptp(fit.data.x, axis=0) == 0) & (np.array(self.search.limits) > 0)
+        if still.any():
+            names = listing([self.training.inputs.names[i] for i in np.flatnonzero(still)])
+            warn(f"No sample shows the effect of {names}, so no output is trusted. Vary them too.")
+            unseen += np.inf
+        residuals, weights = fit.left_out() * flattery, fit.data.weights
+        # What the samples cannot show may be as large as the output's spread, but hardly larger.
+        room = fit.data.y.std(axis=0) / (Errors().add(residuals, weights).rms + 1e-300)
+        return Errors().add(residuals * np.clip(room, 1, unseen), weights)
+
+    def _flattery(self, data: Samples) -> np.ndarray:
+        """By how much terms that were chosen on the same samples understate each output's error.
+
+        Each fold chooses its own terms. Its error is taken beside its own estimate, so a fold
+        that fits much worse than all samples do is not held against them.
+        """
+        folds, ratios = min(len(data), 20 if len(data) < 500 else 10), []
+        fold = self.rng.permutation(len(data)) % folds
+        for k in range(folds):
+            train, test = data[fold != k], data[fold == k]
+            fit = self._solved(self._select(train)[0], train)
+            own = np.average(fit.left_out() ** 2, axis=0, weights=train.weights)
+            missed = (fit.basis(test.x) @ fit.coefficients - test.y) ** 2
+            ratios.append(np.average(missed, axis=0, weights=test.weights) / (own + 1e-300))
+            if (k + 1) * len(test) >= 256:
+                break
+        return np.clip(np.sqrt(np.mean(ratios, axis=0)), 1, _MOST_FLATTERY)
 
     def _select(self, data: Samples) -> tuple[Basis, float]:
         probes = self.training.draw(_PROBES, self.rng, _tail_needs(data), _PROBE_REACH)
@@ -188,31 +232,23 @@ class Regression:
         variables = replace(Variables.of(families), bound=self.search.variables.bound)
         return replace(self.search, variables=variables, limits=[f.safe for f in families])
 
-    def _coefficients(self, system: LeastSquares, basis: Basis, data: Samples) -> np.ndarray:
-        """Each output's, up to the degree that its data support, unless the user chose that."""
-        if self.full is not None or not self.training.tailed().any():
-            return system.coefficients()
-        if self.search.is_orthonormal and not basis.variables.directions.size:
-            return system.supported(data.x, data.y, data.weights, np.eye(len(basis)))
-        needs = tail_needs(self.training, basis)
-        x, weights = self.training.draw(4 * _PROBES, self.rng, needs, _PROBE_REACH)
-        probes = basis(x) * np.sqrt(weights / weights.sum())[:, None]
-        return system.supported(data.x, data.y, data.weights, probes)
 
-    def _cross_validate(self, data: Samples) -> Errors:
-        """Each fold chooses its own terms: an error of terms chosen on all data would flatter."""
-        errors, folds = Errors(), min(len(data), 20 if len(data) < 500 else 10)
-        fold = self.rng.permutation(len(data)) % folds
-        for k in range(folds):
-            train, test = data[fold != k], data[fold == k]
-            basis = self._select(train)[0]
-            system = LeastSquares(basis)
-            system.add(train.x, train.y, train.weights / train.weights.mean())
-            coefficients = self._coefficients(system, basis, train)
-            errors.add(basis(test.x) @ coefficients - test.y, test.weights)
-            if errors.count >= 256:
-                break
-        return errors
+class _Solved(NamedTuple):
+    basis: Basis
+    system: LeastSquares
+    data: Samples
+    last: np.ndarray
+    growth: np.ndarray
+    """Of each output: its last term, and one more than its mean leverage under the inputs' law."""
+    coefficients: np.ndarray
+
+    def left_out(self) -> np.ndarray:
+        """Each sample's residual in a fit without it."""
+        values = self.basis(self.data.x)
+        own = self.system.leverage(values * np.sqrt(self.data.weights)[:, None])[self.last].T
+        residuals = values @ self.coefficients - self.data.y
+        residuals /= np.maximum(1 - own, 1e-9, out=own)
+        return residuals
 
 
 def _tail_needs(data: Samples) -> np.ndarray:

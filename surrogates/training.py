@@ -47,6 +47,10 @@ class Errors:
         self._weight = 0.0
         self.worst: Any = 0.0
         self.count = 0
+        self.least: Any = 0.0
+        """What the error is known to be at least."""
+        self._centre: np.ndarray | None = None
+        self._sums: Any = 0.0
 
     def add(self, residual: np.ndarray, weights: np.ndarray | None = None) -> "Errors":
         weights = np.ones(len(residual)) if weights is None else weights
@@ -56,9 +60,21 @@ class Errors:
         self.count += len(residual)
         return self
 
+    def beside(self, y: np.ndarray, weights: np.ndarray) -> None:
+        """Note the true outputs of the same samples."""
+        self._centre = y[0].copy() if self._centre is None else self._centre
+        y = y - self._centre
+        self._sums = self._sums + np.array([weights @ y, np.einsum("i,ij,ij->j", weights, y, y)])
+
     @property
     def rms(self) -> np.ndarray:
-        return np.sqrt(self._squares / self._weight)
+        return np.maximum(np.sqrt(self._squares / self._weight), self.least)
+
+    @property
+    def spread(self) -> np.ndarray:
+        """The standard deviation of the true outputs."""
+        mean, square = self._sums / self._weight
+        return np.sqrt(np.maximum(square - mean**2, 0))
 
 
 class Training:

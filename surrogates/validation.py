@@ -1,8 +1,8 @@
 """Fresh samples for measuring a surrogate's error, placed where the error is likely to be.
 
 Most of a polynomial's squared error lies in a few samples at the edge of the inputs' range, which
-a small random set misses. So a larger pool is drawn, with the tails, and the model runs on a part of it that
-favours such samples. Weights undo the favour, and the result is as if the whole pool had run.
+a small random set misses. So a larger pool is drawn, with the tails, and the model runs on a part
+of it that favours such samples. Weights undo both favours.
 """
 
 from functools import partial
@@ -11,10 +11,12 @@ import numpy as np
 from appf_uq.samplers.models import Model, evaluate
 
 from .basis import Basis
+from .groups import dependent_blocks
 from .model_runs import report_failures, row_blocks
 from .terms import pack, total_degree
 from .training import Errors, Training
 
+_ENOUGH_FOR_A_SPREAD = 64
 _POOL_FACTOR = 16
 _POOL_VALUES = 2**22
 
@@ -34,7 +36,9 @@ def validate(
     """
     drawn = min(_POOL_FACTOR * samples, max(_POOL_VALUES // len(needs), 4 * samples))
     samples = max(samples, training.least_validation)
-    pool, weights = training.draw(max(drawn, samples), rng, needs)
+    pool, weights = training.draw(
+        max(drawn, min(3 * samples, _POOL_VALUES // len(needs)), samples), rng, needs
+    )
     favour = weights * scores(pool)
     rows, factors = pick(1 + favour / max(favour.mean(), 1e-300), samples, rng)
     weights, errors = weights[rows] * factors * samples / len(pool), Errors()
@@ -43,6 +47,7 @@ def validate(
         y = evaluate(model, x)
         if (good := training.admit(x, y, weights[block], fitted=False)).any():
             errors.add(fit(x[good]) - y[good], weights[block][good])
+            errors.beside(y[good], weights[block][good])
     if not errors.count:
         report_failures(samples, samples, "")
     return errors
@@ -57,7 +62,12 @@ def validate_expansion(
     rng: np.random.Generator,
 ) -> Errors:
     scores, needs = partial(remoteness, basis), tail_needs(training, basis)
-    return validate(training, model, lambda x: basis(x) @ matrix, scores, needs, samples, rng)
+    errors = validate(training, model, lambda x: basis(x) @ matrix, scores, needs, samples, rng)
+    is_orthonormal = not (basis.variables.directions.size or dependent_blocks(training.inputs))
+    if is_orthonormal and errors.count >= _ENOUGH_FOR_A_SPREAD:
+        # A spread far above the samples' own lies where none fell, and all of the excess is error.
+        errors.least = np.linalg.norm(matrix[1:], axis=0) - 2 * errors.spread
+    return errors
 
 
 def tail_needs(training: Training, basis: Basis) -> np.ndarray:

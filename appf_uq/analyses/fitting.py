@@ -42,9 +42,13 @@ def fit(
     samples = None if samples is None else whole_number("samples", samples)
     training = Training(study.inputs, chosen.names, chosen.unit, dict(study.groups))
     training.curves = _power_curves(study)
-    if study.flow.solver not in ("newton", "opendss") and getattr(builder, "validation", 0) == 256:
+    moving = _controls_move(study, training, rng)
+    is_quick = study.flow.solver not in ("newton", "opendss")
+    is_default = getattr(builder, "validation", 0) == surrogates.PolynomialChaos.validation
+    if is_quick and is_default and (moving or training.curves or training.tailed(long=True).any()):
+        # The error then lies in a few rare samples.
         training.least_validation = _VALIDATION_NODE_SOLVES // max(len(study.feeder.nodes), 64)
-    if _controls_move(study, training, rng):
+    if moving:
         model = precise_model(study, chosen.read, outputs=[*chosen.needed, "sensors"])
         surrogate: Any = fit_with_taps(model, training, builder, samples, rng)
     else:

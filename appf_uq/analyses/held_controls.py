@@ -162,7 +162,7 @@ def _shared_factors(study: FeederModel) -> dict[int, list[int]]:
     by_element, counts = defaultdict(list), np.bincount(study.target_input)
     for target, column in zip(study.targets, study.target_input.tolist(), strict=True):
         by_element[target.element].append((column, target))
-    found = defaultdict(list)
+    found = defaultdict[int, list[int]](list)
     for pairs in by_element.values():
         for shared, target in pairs:
             if counts[shared] > 1 and target.quantity not in SET_BY_VALUE and target.leg is None:

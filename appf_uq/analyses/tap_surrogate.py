@@ -19,7 +19,7 @@ from appf_uq.surrogates import Surrogate
 from appf_uq.surrogates.least_squares import compress
 from appf_uq.surrogates.linear_part import LinearPart
 from appf_uq.surrogates.model_runs import row_blocks
-from appf_uq.surrogates.network import Network
+from appf_uq.surrogates.network import Network  # noqa: F401 (a kind that files hold)
 from appf_uq.surrogates.surrogate import restored
 from appf_uq.surrogates.training import Record
 
@@ -97,8 +97,7 @@ class TapSurrogate(Surrogate, kind="taps"):
 
     def __init__(self, record: Record, parts: Parts) -> None:
         count, loadings = len(record.outputs), parts.smooth.loadings
-        is_factored = loadings is not None and parts.linear is None
-        super().__init__(record, loadings[:, :count] if is_factored else None)
+        super().__init__(record, None if loadings is None or parts.linear else loadings[:, :count])
         self._parts, self._read = parts, parts.smooth.predictor(slice(count, None))
 
     def positions(self, x: ArrayLike) -> pd.DataFrame:
@@ -129,11 +128,12 @@ class TapSurrogate(Surrogate, kind="taps"):
     def remoteness(self, x: np.ndarray) -> np.ndarray:
         """A score that is high where a control is on the verge of a step, or ``x`` is remote."""
         smooth = self._parts.smooth
-        parts = smooth.record.rms[len(self.outputs) :].reshape(-1, 2)
-        error = np.hypot(*parts.T) * self._parts.sensor_scale
-        error *= (
-            0.15 if isinstance(smooth, Network) else 2
-        )  # most of a robust fit's are far below RMS
+        rms, worst = (
+            np.hypot(*errors[len(self.outputs) :].reshape(-1, 2).T)
+            for errors in (smooth.record.rms, smooth.record.worst)
+        )
+        # Twice the RMS for errors like a normal's, and less where a few large ones make that up.
+        error = rms * np.minimum(2, 20 * (rms / (worst + 1e-300)) ** 2) * self._parts.sensor_scale
         points, verge = [], []
         for rows in row_blocks(len(x), smooth.width + len(self.inputs)):
             few, linear = self._reduced(x[rows])
