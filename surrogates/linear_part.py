@@ -14,7 +14,7 @@ from appf_uq.samplers import Inputs, Normal
 from .archive import VARIABLES
 from .basis import Variables
 from .directions import leaders
-from .model_runs import ModelFailureError, row_blocks
+from .model_runs import row_blocks
 from .training import Training
 
 _DIRECTIONS = 24
@@ -96,11 +96,14 @@ class LinearPart:
         variables = Variables.of(training.families)
         variables = replace(variables, a=variables.a[:, :1], b=variables.b[:, :1])
         slopes = _slopes(model, training, variables)
+        breaking = ~np.isfinite(slopes).all(axis=1)  # so strong that the model fails
+        slopes[breaking] = 0
         size = np.sqrt(np.einsum("ij,ij->j", slopes, slopes))
         scale = 1 / np.maximum(size, max(0.1 * np.median(size), 1e-15))
         scale[:first_exact] *= np.sqrt(_ORDINARY * (len(size) - first_exact) / first_exact)
         weighted = slopes * scale.astype(np.float32)
-        own = np.array(leaders(np.einsum("ij,ij->i", weighted, weighted)), dtype=np.int64)
+        strength = np.einsum("ij,ij->i", weighted, weighted)
+        own = np.array(leaders(np.where(breaking, strength.sum(), strength)), dtype=np.int64)
         slopes[own] = weighted[own] = 0
         variance = np.einsum("ij,ij->j", slopes, slopes)
         sketch = weighted @ rng.standard_normal((len(size), _SKETCH), dtype=np.float32)
@@ -151,11 +154,6 @@ def _slopes(model: Model, training: Training, variables: Variables) -> np.ndarra
 
     parts = np.array_split(columns, 1 + len(columns) // 256)
     slopes = np.vstack([(at(k, 1) - at(k, 0)) / steps[k, None] for k in parts], dtype=np.float32)
-    if not np.isfinite(slopes).all():
-        raise ModelFailureError(
-            "The model fails when one input moves and all others are at their mean. "
-            "Check the inputs' sizes."
-        )
     training.samples += 2 * len(inputs)
     return slopes
 

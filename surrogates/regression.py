@@ -179,15 +179,15 @@ class Regression:
         chosen = self.full is None and not self.search.is_full(fit.basis)
         flattery = self._flattery(fit.data) if chosen else 1.0
         unseen = np.maximum(fit.growth / (1 + (fit.last + 1) / len(fit.data)), 1) ** 0.25
-        still = (np.ptp(fit.data.x, axis=0) == 0) & (np.array(self.search.limits) > 0)
-        if still.any():
+        residuals, weights, spread = fit.left_out() * flattery, fit.data.weights, fit.data.y.std(0)
+        # What the samples cannot show may be as large as the output's spread, but hardly larger.
+        room = spread / (Errors().add(residuals, weights).rms + 1e-300)
+        errors = Errors().add(residuals * np.clip(room, 1, unseen), weights)
+        if (still := (np.ptp(fit.data.x, axis=0) == 0) & (np.array(self.search.limits) > 0)).any():
             names = listing([self.training.inputs.names[i] for i in np.flatnonzero(still)])
             warn(f"No sample shows the effect of {names}, so no output is trusted. Vary them too.")
-            unseen += np.inf
-        residuals, weights = fit.left_out() * flattery, fit.data.weights
-        # What the samples cannot show may be as large as the output's spread, but hardly larger.
-        room = fit.data.y.std(axis=0) / (Errors().add(residuals, weights).rms + 1e-300)
-        return Errors().add(residuals * np.clip(room, 1, unseen), weights)
+            errors.least = spread
+        return errors
 
     def _flattery(self, data: Samples) -> np.ndarray:
         """By how much terms that were chosen on the same samples understate each output's error.

@@ -29,6 +29,7 @@ _COARSE_FOR_VARIANCE = 0.05
 _MOST_FAILED_SHARE = 0.01
 _COARSE_FOR_QUANTILES = 0.02
 _MAX_HELD_VALUES = 2**27
+_SOBOL_VALUES = 2**25
 _KINDS: dict[str, type[Surrogate]] = {}
 
 
@@ -216,6 +217,9 @@ class Surrogate(ABC):
 
     def sobol(self, *, by: str = "group", samples: int | None = None, rng: Seed = 0) -> Sensitivity:
         """First-order and total Sobol indices of every output, by ``"group"`` or by ``"input"``."""
+        if samples is None:
+            runs = 2 + len(self.record.groups if by == "group" else self.inputs)
+            samples = 2 ** int(np.clip(np.log2(_SOBOL_VALUES / runs / self.width), 11, 14))
         return self.sensitivity(method="sobol", by=by, samples=samples, rng=rng)
 
     def shapley(

@@ -14,20 +14,22 @@ import appf_uq as uq
 from appf_uq.bench.measuring import feeder_at, in_fresh_process, largest_loads, peak_mib
 from appf_uq.planning.map_buses import bus_kinds
 from appf_uq.samplers import Inputs, Normal, Uniform
+from appf_uq.study.study_file import default_study
 from appf_uq.surrogates import Expansion, PolynomialChaos, SurrogateWarning
 from appf_uq.surrogates.chaospy_export import chaospy
 
-PARTS = ("profile", "taps", "chaospy", "openturns")
+PARTS = ("profile", "taps", "customers", "chaospy", "openturns")
 
 
 def run(feeder: str | None = None, *, parts: Sequence[str] = PARTS) -> None:
-    """Print the named ``parts``, all on one thread. The first two use the feeder."""
+    """Print the named ``parts``, all on one thread. The first three use the feeder."""
     parts = [parts] if isinstance(parts, str) else parts
     if unknown := set(parts).difference(PARTS):
         raise ValueError(f"There is no part {unknown.pop()!r}. Choose from {', '.join(PARTS)}.")
     tables: dict[str, Callable[[], None]] = {
         "profile": lambda: _profiles(feeder),
         "taps": lambda: _moving_taps(feeder),
+        "customers": lambda: _every_customer(feeder),
         "chaospy": _against_chaospy,
         "openturns": _against_openturns,
     }
@@ -109,6 +111,35 @@ def _moving_taps(path: str | None) -> None:
         print(
             f"{name:20} {seconds:6.1f} {_rms(error):7.1e} {_rms(error, axis=0).max():11.1e} "
             f"{surrogate.error.max():9.1e} {np.abs(error).max():8.1e} {risk(voltages):7.4f}"
+        )
+
+
+def _every_customer(path: str | None) -> None:
+    study = default_study(feeder_at(path)).study.replace(threads=1)
+    x = study.inputs.sample(4000, rng=0)
+    x = x[study.solve(x).converged]
+
+    def timed(work: Callable[..., Any], *given: Any, **options: Any) -> tuple[Any, float]:
+        began = time.process_time()
+        return work(*given, **options), time.process_time() - began
+
+    print(f"The default study, with {len(study.inputs):,} inputs, on {len(x):,} fresh samples.")
+    print("Variance missed, of nodes that vary by over 0.001 pu; true over stated error.")
+    print("  nodes  fit s  sampled indices s   worst  median    true/stated  flow us  surrogate us")
+    chosen = study.nodes[:: max(len(study.nodes) // 100, 1)][:100]
+    for each in (study, study.replace(watch=chosen)):
+        each(x[:64])
+        with warnings.catch_warnings(action="ignore", category=SurrogateWarning):
+            surrogate, fit_s = timed(each.fit, rng=1)
+            sampling_s = timed(each.sensitivity, rng=1)[1]
+            (truth, flow_s), (voltages, own_s) = timed(each, x), timed(surrogate, x)
+        moving = (spread := truth.std(axis=0, dtype=float)) > 1e-3
+        error = _rms(voltages - truth, axis=0)[moving]
+        missed, ratio = (error / spread[moving]) ** 2, error / surrogate.error.to_numpy()[moving]
+        print(
+            f"{len(each.nodes):7,} {fit_s:6.1f} {sampling_s:18.1f} {missed.max():7.1%} "
+            f"{np.median(missed):7.1%} {ratio.min():6.2f} to {ratio.max():4.2f} "
+            f"{1e6 * flow_s / len(x):8.0f} {1e6 * own_s / len(x):13.0f}"
         )
 
 

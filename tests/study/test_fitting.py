@@ -7,6 +7,7 @@ from scipy import stats
 import appf_uq as uq
 from appf_uq.samplers import Normal, Uniform
 from appf_uq.surrogates import Collocation, Expansion, PolynomialChaos, SurrogateWarning
+from tests.study.small_studies import resistor_feeder
 
 INPUTS = {
     "demand": uq.vary("load.*", Normal(0.8, 0.08)),
@@ -99,3 +100,35 @@ def test_samples_without_a_solution_are_announced(frozen):
 def test_something_else_than_a_builder_is_refused(frozen, builder):
     with pytest.raises(ValueError, match=r"such as PolynomialChaos\(\)"):
         frozen.fit(builder)
+
+
+@pytest.mark.parametrize("controls", ["frozen", "acting"])
+def test_any_output_is_fitted(frozen, controls):
+    study = frozen.replace(controls=controls)
+    solution = study.solve(x := study.inputs.sample(500, rng=2))
+    chosen = ["Loss_kW", "t9.1", "line.t4", lambda s: abs(s.voltage_pu[:, -2:]) ** 2]
+    fit = study.fit(PolynomialChaos(degree=2), output=chosen, rng=1)
+    assert fit.outputs == ("loss_kw", "t9.1", "line.t4", "output[0]", "output[1]")
+    columns = study.nodes.index("t9.1"), study.flow.branches.index("line.t4")
+    truth = np.c_[
+        solution.loss_kw,
+        solution.magnitude_pu[:, columns[0]],
+        solution.loading_pu[:, columns[1]],
+        solution.magnitude_pu[:, -2:] ** 2,
+    ]
+    assert ((fit(x) - truth).std(axis=0) < 0.15 * truth.std(axis=0)).all()
+    loadings = study.fit(PolynomialChaos(degree=2), output="loading_pu", rng=1)
+    assert (loadings.outputs, loadings.unit) == (study.flow.branches, "pu")
+    assert np.abs(loadings(x) - solution.loading_pu).mean() < 1e-3
+
+
+def test_the_indices_of_a_total_are_those_of_its_closed_form():
+    inputs = {"a": uq.vary("load.*", Uniform(0.5, 1.5)), "b": uq.vary("load.*", Normal(1, 0.1))}
+    study = uq.Study(resistor_feeder(), inputs)
+    found = study.sensitivity(output=lambda s: s.head_kw - s.loss_kw, rng=1)
+    variance = (1 + 1 / 12) * 1.01 - 1
+    assert found.first.iloc[0].tolist() == pytest.approx(
+        [1 / 12 / variance, 0.01 / variance], abs=0.01
+    )
+    with pytest.raises(ValueError, match=r"loading_pu.*Did you mean 'loss_kw'"):
+        study.fit(output="los_kw")

@@ -92,3 +92,20 @@ def test_the_123_bus_feeder_under_correlated_solar(public_feeders):
     risks = [np.mean(np.abs(y - 1).max(axis=1) > 0.05) for y in (truth, found)]
     assert risks[0] > 0.005
     assert risks[1] == pytest.approx(risks[0], rel=0.2)
+
+
+@pytest.mark.parametrize("shared", [True, False])
+def test_an_input_for_every_customer(study, shared, tmp_path):
+    correlation = None if shared else uq.ByDistance(2)
+    own = {"own": uq.vary("load.*", Normal(1, 0.2), each=True, correlation=correlation)}
+    many = study.replace(inputs={**study.variations, **own} if shared else own)
+    many.fit(samples=3072, rng=1).save(tmp_path / "many.npz")
+    surrogate, solution = (
+        load(tmp_path / "many.npz"),
+        many.solve(x := many.inputs.sample(8000, rng=2)),
+    )
+    spread, error = solution.magnitude_pu.std(axis=0), rms(surrogate(x) - solution.magnitude_pu)
+    moving = spread > 1e-3
+    assert (surrogate.positions(x).iloc[:, :-1] == solution.positions).all(axis=1).mean() > 0.95
+    assert (error / spread)[moving].max() ** 2 < 0.03
+    assert (error / surrogate.error)[moving].between(0.5, 2).all()
