@@ -67,7 +67,8 @@ class PolynomialChaos(ChaosOptions, Builder[Expansion]):
         sampler = self.sampler or (Sobol(replicates=1) if len(inputs) <= 16 else SRS())
         long, tails = training.tailed(long=True), None
         if self.sampler is None and long.any():
-            tails = Tails(inputs, long + 0.3 * training.tailed() / len(inputs))
+            others = training.tailed() & ~long
+            tails = Tails(inputs, long + others / max(others.sum(), 1))
             inputs = Inputs({f"u{k}": Uniform(0, 1) for k in range(inputs.latent_size)})
         design = as_sampler(sampler).design(inputs, sizes[-1], rng=plan.rng)
 

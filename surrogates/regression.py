@@ -71,6 +71,7 @@ class Regression:
             options.max_terms,
             same_unit=bool(training.unit),
             seldom=frozenset(np.flatnonzero(training.tailed(long=True)).tolist()),
+            discrete=frozenset(i for i, family in enumerate(families) if family.rarest < 1),
         )
         self.full = None if options.degree is None or options.sparse else self._full_basis()
         self.linear_rows = 3 * len(inputs) // 2 + 512

@@ -43,6 +43,7 @@ class Search:
     """Inputs that stay out of the combinations."""
     seldom: frozenset[int] = frozenset()
     """Inputs with long tails or rare values. Samples may never show two of those together."""
+    discrete: frozenset[int] = frozenset()
 
     @property
     def is_orthonormal(self) -> bool:
@@ -146,11 +147,12 @@ class Search:
     def _seen(
         self, terms: list[Term], values: np.ndarray, samples: int
     ) -> tuple[list[Term], np.ndarray]:
-        """Without products of seldom inputs whose variance lies where no sample fell."""
-        if len(self.seldom) < 2:
+        """Without terms in a rare value, or in two long tails, whose variance no sample shows."""
+        rare = self.seldom & self.discrete
+        if len(self.seldom) + len(rare) < 2:
             return terms, values
         seen = np.mean(values[:, :samples] ** 2, axis=1) > _SEEN_SHARE
-        seen |= [sum(variable in self.seldom for variable, _ in term) < 2 for term in terms]
+        seen |= [sum((v in self.seldom) + (v in rare) for v, _ in term) < 2 for term in terms]
         return list(compress(terms, seen)), values[seen]
 
     def _full_bases(self, most: int) -> Iterator[list[Term]]:

@@ -9,9 +9,9 @@ import scipy
 
 from appf_uq.samplers import Inputs
 
-MODEL_REACH = 4.6
-"""The normal score up to which a model is run. Two samples in a million lie beyond."""
-_SPREAD_PER_SAMPLE = 1.2  # more would leave few ordinary samples, with large weights
+MODEL_REACH = 5.3
+"""The normal score up to which a model is run. One sample in ten million lies beyond."""
+_SPREAD_PER_SAMPLE = 1.8  # more would leave few ordinary samples, with large weights
 _MOST_SHARE = 0.4
 
 

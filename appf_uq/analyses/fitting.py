@@ -16,7 +16,7 @@ from appf_uq.surrogates.recurrence import Curves
 from appf_uq.surrogates.training import Training
 
 _TRAINING_TOLERANCES_PU = 1e-7, 1e-6
-_VALIDATION_NODE_SOLVES = 2**19
+_VALIDATION_NODE_SOLVES = 2**21
 """Power flows times nodes that take no time to speak of."""
 
 

@@ -45,7 +45,6 @@ def fit_with_taps(
 
     with warnings.catch_warnings(action="ignore", category=SurrogateWarning):
         draft = TapSurrogate(training.record(Errors().add(np.zeros((1, held.outputs)))), parts)
-    training.least_validation *= _VALIDATION_FACTOR
     count = _VALIDATION_FACTOR * max(getattr(builder, "validation", 0), 256)
     needs = held.needs + (
         1.0 if held.linear is None else np.isin(range(len(held.needs)), held.linear.leaders)

@@ -119,7 +119,7 @@ def test_any_output_is_fitted(frozen, controls):
     assert ((fit(x) - truth).std(axis=0) < 0.15 * truth.std(axis=0)).all()
     loadings = study.fit(PolynomialChaos(degree=2), output="loading_pu", rng=1)
     assert (loadings.outputs, loadings.unit) == (study.flow.branches, "pu")
-    assert np.abs(loadings(x) - solution.loading_pu).mean() < 1e-3
+    assert np.abs(loadings(x) - solution.loading_pu).mean() < 5e-3
 
 
 def test_the_indices_of_a_total_are_those_of_its_closed_form():

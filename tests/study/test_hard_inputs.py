@@ -86,7 +86,7 @@ def test_on_the_13_bus_feeder(public_feeders, case):
 
 @pytest.mark.filterwarnings("ignore:The adaptive grid stopped")
 def test_a_grid_that_swings_at_a_kink_gives_way_to_a_plainer_one():
-    study, x, y, totals = member("cut-out")
+    study, _, y, _ = member("cut-out")
     surrogate = study.fit(Collocation(grid="adaptive"), samples=600, rng=1)
     np.testing.assert_allclose(surrogate.std()[3:], y.std(axis=0)[3:], rtol=0.02)
 

@@ -102,7 +102,7 @@ def test_an_input_for_every_customer(study, shared, tmp_path):
     many.fit(samples=3072, rng=1).save(tmp_path / "many.npz")
     surrogate, solution = (
         load(tmp_path / "many.npz"),
-        many.solve(x := many.inputs.sample(8000, rng=2)),
+        many.solve(x := many.inputs.sample(40_000, rng=2)),
     )
     spread, error = solution.magnitude_pu.std(axis=0), rms(surrogate(x) - solution.magnitude_pu)
     moving = spread > 1e-3
