@@ -13,12 +13,15 @@ from appf_uq.report.phrases import cross_check_words, disagreement_words, truste
 from appf_uq.study.study_file import SensitivityOptions, StudyFile
 from appf_uq.surrogates import Sensitivity, Surrogate
 
+_OUTPUTS_SHOWN = 8
+
 
 @dataclass(eq=False)
 class Analyses:
     surrogate: Surrogate | None = None
     sensitivity: Sensitivity | None = None
     cross_check: pd.DataFrame | None = None
+    of_outputs: Sensitivity | None = None
     error: str | None = None
     """Why the rest of what was asked for is missing."""
 
@@ -34,6 +37,9 @@ class Analyses:
 
     def _add(self, setup: StudyFile) -> None:
         study, asked, rng = setup.study, setup.sensitivity, setup.seed
+        if setup.output is not None:
+            options = vars(asked or SensitivityOptions())
+            self.of_outputs = study.sensitivity(**options, output=setup.output, rng=rng)
         if setup.surrogate is None:
             self.sensitivity = study.sensitivity(**vars(asked), rng=rng) if asked else None
             return
@@ -66,13 +72,10 @@ class Analyses:
             errors = {"rms_error_pu": surrogate.error, "max_error_pu": surrogate.max_error}
             errors["trusted"] = self._trusted(surrogate)
             write_csv(pd.DataFrame(errors).rename_axis("node"), folder / "surrogate_error.csv")
-        if (found := self.sensitivity) is not None:
-            columns = {name: table.stack() for name, table in found.tables.items()}
-            columns |= {f"{name}_margin": table.stack() for name, table in found.margins.items()}
-            table = pd.DataFrame(columns).rename_axis(["node", "input"])
-            for name in ("unexplained", "trusted"):
-                table[name] = getattr(found, name)[table.index.get_level_values("node")].to_numpy()
-            write_csv(table, folder / "sensitivity.csv")
+        if self.sensitivity is not None:
+            write_csv(_long_table(self.sensitivity, "node"), folder / "sensitivity.csv")
+        if self.of_outputs is not None:
+            write_csv(_long_table(self.of_outputs, "output"), folder / "output_sensitivity.csv")
         if self.cross_check is not None:
             write_csv(self.cross_check, folder / "cross_check.csv")
 
@@ -93,6 +96,16 @@ class Analyses:
             lines += [cross_check_words(self.cross_check)]
         return lines
 
+    def about_outputs(self) -> list[str]:
+        if (found := self.of_outputs) is None:
+            return []
+        lines = [f"The largest of the index '{next(iter(found.tables))}' ({found.method})."]
+        for name, row in found.main.head(_OUTPUTS_SHOWN).iterrows():
+            shares = ", ".join(f"{key} {share:.2g}" for key, share in row.nlargest(3).items())
+            lines += [f"{name}: {'it does not vary' if found.constant[name] else shares}."]
+        more = len(found.main) - _OUTPUTS_SHOWN
+        return lines + [f"And {more:,} more, in output_sensitivity.csv."] * (more > 0)
+
     def summary(self) -> dict[str, Any]:
         checked = self.cross_check
         return {
@@ -100,3 +113,12 @@ class Analyses:
             "surrogate_untrusted_nodes": self._untrusted,
             "cross_check": None if checked is None else checked.reset_index().to_dict("records"),
         }
+
+
+def _long_table(found: Sensitivity, rows: str) -> pd.DataFrame:
+    columns = {name: table.stack() for name, table in found.tables.items()}
+    columns |= {f"{name}_margin": table.stack() for name, table in found.margins.items()}
+    table = pd.DataFrame(columns).rename_axis([rows, "input"])
+    for name in ("unexplained", "trusted"):
+        table[name] = getattr(found, name)[table.index.get_level_values(rows)].to_numpy()
+    return table

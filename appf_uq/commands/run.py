@@ -27,7 +27,13 @@ from appf_uq.study.result import Result
 from appf_uq.study.study_file import StudyFile, SurrogateOptions
 
 _FILES = ("summary.json", "report.html", "envelope.png", "result.nc")
-_OPTIONAL_FILES = ("sensitivity.csv", "surrogate.npz", "surrogate_error.csv", "cross_check.csv")
+_OPTIONAL_FILES = (
+    "sensitivity.csv",
+    "output_sensitivity.csv",
+    "surrogate.npz",
+    "surrogate_error.csv",
+    "cross_check.csv",
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -83,8 +89,10 @@ def run(args: argparse.Namespace) -> int:
         print(summary)
     else:
         print(wrapped(f"\n{result.answer()}"))
-        if sentences := analyses.sentences():
-            print(wrapped("\n  ".join(["\nNode voltages:", *sentences])))
+        topics = {"Node voltages": analyses.sentences(), "Other outputs": analyses.about_outputs()}
+        for topic, sentences in topics.items():
+            if sentences:
+                print(wrapped("\n  ".join([f"\n{topic}:", *sentences])))
         print(
             f"\n{counted(result.samples, 'sample')} in {duration(result.record.seconds)}.", end=" "
         )

@@ -15,6 +15,7 @@ from appf_uq.engine.power_flow import SOLVERS
 from appf_uq.formats.toml_sections import NUMBER, Section, parse
 from appf_uq.grid.feeder import Feeder
 from appf_uq.model.limits import Limits
+from appf_uq.model.quantities import outputs_of
 from appf_uq.model.variations import vary
 from appf_uq.opendss import example_feeder, files, read, read_script
 from appf_uq.planning.hosting_plan import HostingOptions
@@ -64,6 +65,8 @@ class StudyFile:
     surrogate: SurrogateOptions | None = None
     sensitivity: SensitivityOptions | None = None
     hosting: HostingOptions = field(default_factory=HostingOptions)
+    output: str | list[str] | None = None
+    """What else gets sensitivity indices, beside the nodes."""
 
     @property
     def seed(self) -> int:
@@ -131,7 +134,7 @@ def _study_file(name: str, top: Section, feeder: Feeder | None, locate: Locate) 
             variations |= dict.fromkeys(wrong, vary(feeder.sources[0].name, 1.0))
             del arguments["correlation"], arguments["start"]
         study = _study(partial(Study, feeder, variations, limits=limits), arguments, inputs)
-    sensitivity = top.section("sensitivity").allow("causes", "method", "by", "samples")
+    sensitivity = top.section("sensitivity").allow("causes", "method", "by", "samples", "output")
     settings: dict[str, Any] = {
         "run_options": _run_options(top.section("sampler"), None if wrong else study, locate),
         "default_inputs": "inputs" not in top,
@@ -140,6 +143,10 @@ def _study_file(name: str, top: Section, feeder: Feeder | None, locate: Locate) 
         "surrogate": _surrogate(top.section("surrogate")) if "surrogate" in top else None,
         "sensitivity": _sensitivity(sensitivity),
     }
+    if (output := sensitivity.get("output", str, list)) is not None and study is not None:
+        with sensitivity.blame("output"):
+            outputs_of(study, output)
+            settings["output"] = output
     if "hosting" in top:
         settings["hosting"] = hosting_options(top.section("hosting"), study, locate)
     top.document.raise_mistakes()

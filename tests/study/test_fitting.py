@@ -1,13 +1,15 @@
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
 import appf_uq as uq
+from appf_uq.cli import main
 from appf_uq.samplers import Normal, Uniform
 from appf_uq.surrogates import Collocation, Expansion, PolynomialChaos, SurrogateWarning
-from tests.study.small_studies import resistor_feeder
+from tests.study.small_studies import RESISTOR, resistor_feeder
 
 INPUTS = {
     "demand": uq.vary("load.*", Normal(0.8, 0.08)),
@@ -132,3 +134,18 @@ def test_the_indices_of_a_total_are_those_of_its_closed_form():
     )
     with pytest.raises(ValueError, match=r"loading_pu.*Did you mean 'loss_kw'"):
         study.fit(output="los_kw")
+
+
+def test_a_study_file_names_other_outputs(tmp_path, capsys):
+    (tmp_path / "wire.dss").write_text(RESISTOR)
+    text = '[feeder]\nfile = "wire.dss"\n[sensitivity]\noutput = ["loss_kw", "lowest"]\n'
+    (study := tmp_path / "study.toml").write_text(text)
+    assert main(["run", str(study), "--samples", "64", "--out", str(tmp_path / "out")]) == 0
+    assert "loss_kw: customers 0." in capsys.readouterr().out
+    table = pd.read_csv(tmp_path / "out" / "output_sensitivity.csv", index_col=["output", "input"])
+    assert table["first"]["lowest", "demand"] == pytest.approx(
+        0.1**2 / (0.1**2 + 0.15**2), abs=0.02
+    )
+    study.write_text(text.replace("lowest", "lowst"))
+    assert main(["check", str(study)]) == 2
+    assert "line 4" in capsys.readouterr().err

@@ -82,6 +82,13 @@ def test_a_file_of_each_version_still_loads(version):
     np.testing.assert_allclose(loaded([[0.65], [0.95]])[:, 0], [1.030895, 1.006465], atol=1e-4)
 
 
+def test_a_file_with_slopes_and_a_network_still_loads():
+    loaded, x = load(Path(__file__).parent / "tap_network_v2.npz"), np.ones((2, 64))
+    x[:, 0], x[1, 1::2] = (0.65, 0.95), 1.1
+    assert loaded.positions(x).iloc[:, :-1].to_numpy().tolist() == [[4, 2, 3, 0], [5, 3, 5, 1]]
+    np.testing.assert_allclose(loaded(x)[:, 0], [1.018694, 1.011683], atol=1e-4)  # OpenDSS's
+
+
 def test_the_123_bus_feeder_under_correlated_solar(public_feeders):
     from appf_uq.bench.surrogates import solar_study
 
