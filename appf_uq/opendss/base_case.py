@@ -19,7 +19,7 @@ from appf_uq.opendss.inverters import (
 from appf_uq.opendss.islands import dead_nodes, island_ties, may_be_singular
 from appf_uq.opendss.loader import Loader
 from appf_uq.opendss.network import DEVICES, Nodes
-from appf_uq.opendss.sanity import check_sources, dropped_shapes
+from appf_uq.opendss.sanity import check_ratings, check_sources, dropped_shapes
 from appf_uq.opendss.voltage_bases import voltage_bases
 
 MAX_NODES = 500_000
@@ -108,12 +108,18 @@ def _make_snapshot(loader: Loader) -> None:
         _disable(loader, engine.enabled("invcontrol"))
     for kind, target in (("regcontrol", "transformer"), ("capcontrol", "capacitor")):
         for control in engine.enabled(kind):
-            moved = control.link(target)
-            is_locked = kind == "regcontrol" and not control.integer("maxtapchange")
-            if is_locked or not (moved and moved.integer("enabled")):
+            if cause := _why_idle(control, target):
                 _disable(loader, [control])
-                cause = "has MaxTapChange=0" if is_locked else f"has no enabled {target}"
                 loader.note(f"{control.name} {cause}, so it does not act.")
+
+
+def _why_idle(control: Item, target: str) -> str:
+    if target == "transformer" and not control.integer("maxtapchange"):
+        return "has MaxTapChange=0"
+    if not ((moved := control.link(target)) and moved.integer("enabled")):
+        return f"has no enabled {target}"
+    by_kvar = target == "capacitor" and not (moved.given("cuf") or moved.given("cmatrix"))
+    return "has a bank of 0 kvar" if by_kvar and not moved.numbers("kvar").any() else ""
 
 
 def _disable(loader: Loader, controls: list[Item]) -> None:
@@ -139,6 +145,7 @@ def _check_circuit(engine: Engine) -> None:
     if (count := engine.Circuit_Get_NumNodes()) > MAX_NODES:
         raise FeederError(f"It has {count:,} nodes; the limit is {MAX_NODES:,}. Split it.")
     check_devices(engine)
+    check_ratings(engine)
     check_sensed_phases(engine)
     check_monitored_buses(engine)
     check_inverter_controls(engine)

@@ -1,12 +1,13 @@
 """Signs of a mistake in a model that OpenDSS solves without a word. Each names its fix."""
 
 from collections.abc import Iterator
+from itertools import product
 
 import numpy as np
 
 from appf_uq.base.words import listing
 from appf_uq.grid.feeder import Feeder
-from appf_uq.opendss.binding import Engine
+from appf_uq.opendss.binding import Engine, Item
 from appf_uq.opendss.errors import ElementError
 from appf_uq.opendss.loader import Loader
 from appf_uq.opendss.network import DEVICES
@@ -15,6 +16,43 @@ from appf_uq.opendss.ratings import has_saved_default_rating
 _FITS = 0.91, 1.1
 """A device's voltage over its rating. Motors are rated up to 9% under their system's voltage."""
 _FAR_PU = 0.2
+_WOUND = ("transformer", "autotrans")
+_POSITIVE = {
+    **dict.fromkeys(_WOUND, ("kVs", "kVAs")),
+    "capacitor": ("kV",),
+    "reactor": ("kV", "kvar"),
+    "regcontrol": ("Vreg", "PTRatio", "RemotePTRatio", "CTPrim"),
+    "capcontrol": ("PTRatio", "CTRatio"),
+    "generator": ("Vpu",),
+}
+_NOT_NEGATIVE = {
+    "pvsystem": ("Pmpp", "kvarMax"),
+    "storage": ("kWRated", "kWhRated", "kVA"),
+}
+
+
+def check_ratings(engine: Engine) -> None:
+    """OpenDSS divides by these as they are, and then diverges or solves nonsense."""
+    for kind, names in (_POSITIVE | _NOT_NEGATIVE).items():
+        for item, name in product(engine.enabled(kind), names):
+            key = name.lower()
+            least = item.numbers(key).min() if kind in _WOUND else item.number(key)
+            if least > 0 or (least == 0 and kind in _NOT_NEGATIVE) or _is_unused(item, key):
+                continue
+            place = f"a winding with {name[:-1]}" if kind in _WOUND else name
+            bound = "of 0 or more" if kind in _NOT_NEGATIVE else "above 0"
+            raise ElementError(item.name, f"has {place}={least:g}. Give it a value {bound}.")
+
+
+def _is_unused(item: Item, key: str) -> bool:
+    if item.kind in ("capacitor", "reactor"):  # Ohms or farads can stand in for a rating.
+        return bool(np.isfinite(item.primitive_s()).all())
+    if item.kind == "capcontrol":
+        by_voltage = item.text("type") == "voltage" or item.integer("voltoverride")
+        return not (by_voltage if key == "ptratio" else item.text("type") == "current")
+    if key == "remoteptratio":
+        return not item.text("bus")
+    return key == "vpu" and item.integer("model") != 3
 
 
 def check_sources(loader: Loader) -> None:

@@ -234,3 +234,69 @@ def test_a_line_has_the_rating_of_its_season(season, risk):
 
 def test_the_summary_says_what_full_loading_of_a_transformer_is():
     assert "110% of" in " ".join(str(levels(LOAD).answer()).split())
+
+
+RATED = """New Circuit.c basekV=12.47
+New Transformer.t buses=[sourcebus a] kVs=[12.47 4.16] kVAs=[3000 3000] XHL=4
+New RegControl.r transformer=t winding=2 vreg=122 band=2 ptratio=20
+New Line.l bus1=a bus2=b length=1 units=km
+New Load.l bus1=b kV=4.16 kW=900
+New Capacitor.c bus1=b kV=4.16 kvar=100
+New CapControl.k capacitor=c element=line.l type=voltage ptratio=20 on=110 off=130
+New Reactor.x bus1=b kV=4.16 kvar=10
+New PVSystem.p bus1=b kV=4.16 kVA=100 Pmpp=100
+New Storage.s bus1=b kV=4.16 kWrated=50 kWhrated=100
+New Generator.g bus1=b kV=4.16 kW=50
+New AutoTrans.u buses=[sourcebus d] kVs=[12.47 4.16] kVAs=[500 500]
+Set VoltageBases=[12.47 4.16]
+CalcVoltageBases
+"""
+
+
+@pytest.mark.parametrize(
+    "edit",
+    [
+        "transformer.t wdg=2 kVA=0",
+        "transformer.t wdg=1 kVA=-1",
+        "transformer.t wdg=2 kV=0",
+        "autotrans.u wdg=1 kVA=0",
+        "capacitor.c kV=0",
+        "reactor.x kV=0",
+        "reactor.x kvar=0",
+        "regcontrol.r Vreg=0",
+        "regcontrol.r PTRatio=0",
+        "regcontrol.r CTPrim=0",
+        "regcontrol.r bus=b RemotePTRatio=0",
+        "capcontrol.k PTRatio=0",
+        "capcontrol.k type=current CTRatio=0",
+        "generator.g model=3 Vpu=0",
+        "pvsystem.p Pmpp=-1",
+        "storage.s kWRated=-1",
+    ],
+)
+def test_an_impossible_rating_is_refused_by_name(edit):
+    element, *_, rating = edit.split()
+    with pytest.raises(uq.FeederError, match=rf"line \d+: {element} has .*{rating}\. Give it"):
+        read_script(RATED, commands=f"Edit {edit}")
+
+
+@pytest.mark.parametrize(
+    "edit",
+    [
+        "reactor.x kvar=0 R=0 X=1700",
+        "reactor.x kvar=-10",
+        "generator.g Vpu=0",
+        "regcontrol.r RemotePTRatio=0",
+        "capcontrol.k CTRatio=0",
+        "pvsystem.p Pmpp=0",
+        "capacitor.c kvar=0",
+    ],
+)
+def test_a_rating_that_does_no_harm_is_solved_as_in_opendss(edit):
+    feeder = read_script(RATED, commands=f"Edit {edit}")
+    ours, theirs = (
+        uq.PowerFlow(feeder, vary=["load.l"], solver=solver).solve([[1.3]]).magnitude_pu
+        for solver in ("newton", "opendss")
+    )
+    np.testing.assert_allclose(ours, theirs, atol=1e-6)
+    assert any("bank of 0 kvar" in note for note in feeder.notes) == ("capacitor" in edit)
