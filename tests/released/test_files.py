@@ -31,6 +31,21 @@ VIOLATING_SAMPLES = {
         "unbalance": [4, 4, 0, 0, 4],
         None: [2636, 1746, 2362, 1371, 2074],
     },
+    # These two hold the same samples of cases/circuits/four_wire_neutral_shift.dss.
+    "four_wire_v1.nc": {
+        "undervoltage": [23, 23, 0, 0, 23],
+        "overvoltage": [0, 0, 0, 0, 0],
+        "thermal": [0, 0, 0, 0, 0],
+        "unbalance": [12, 12, 0, 0, 12],
+        None: [23, 23, 0, 0, 23],
+    },
+    "result_v2.nc": {
+        "undervoltage": [52, 0, 52, 39, 39],
+        "overvoltage": [11, 11, 0, 0, 11],
+        "thermal": [0, 0, 0, 0, 0],
+        "unbalance": [12, 12, 0, 0, 12],
+        None: [53, 13, 52, 39, 40],
+    },
 }
 
 
@@ -60,6 +75,26 @@ def test_a_result_keeps_its_intervals_samples_and_totals():
         "far.1",
     )
     assert (stored.statuses, stored.reverse_flow().probability) == ({"converged": 4096}, 0)
+
+
+@pytest.mark.parametrize(
+    ("name", "place", "lowest_pu"),
+    [("four_wire_v1.nc", "end.1", 0.914802), ("result_v2.nc", "end.1.4", 0.787974)],
+)
+def test_a_four_wire_result_is_judged_as_it_was_stored(name, place, lowest_pu):
+    stored = uq.load_result(HERE / name)
+    assert stored.worst().iloc[0, :2].tolist() == [place, pytest.approx(lowest_pu, abs=1e-6)]
+    assert ("judges voltages to earth" in str(stored.answer())) == (place == "end.1")
+    assert violating_samples(stored.repeat()) == VIOLATING_SAMPLES[name]
+
+
+def test_a_result_keeps_its_limits_by_class_and_the_causes_of_its_violations():
+    stored = uq.load_result(HERE / "result_v2.nc")
+    assert (stored.study.limits.low_pu, stored.study.limits.primary_low_pu) == (0.95, 0.975)
+    causes = stored.known_explanation.causes
+    assert causes.by_limit.loc["overvoltage", "a"] == pytest.approx(0.975866, abs=1e-6)
+    shares = causes.violations.shares["a"]
+    assert shares["overvoltage", "any", "end.3.4"] == pytest.approx(0.932892, abs=1e-6)
 
 
 def test_a_result_repeats_and_its_finished_checkpoint_needs_no_sample():
