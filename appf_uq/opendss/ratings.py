@@ -43,9 +43,10 @@ def is_rated(item: Item) -> bool:
 
 def over_nameplate(item: Item) -> float:
     """A transformer's normal rating over its kVA, and 0 for all else."""
-    if item.kind == "line":
+    # A kVA of 0 is refused only at the script's end, since a later statement may correct it.
+    if item.kind == "line" or not (kva := float(item.numbers("kvas")[0])):
         return 0.0
-    return round(item.number("normhkva") / float(item.numbers("kvas")[0]), 2)
+    return round(item.number("normhkva") / kva, 2)
 
 
 def has_saved_default_rating(line: Item) -> bool:
@@ -75,7 +76,8 @@ def _seasonal_a(item: Item) -> np.ndarray:
         return np.zeros(0)
     if item.kind == "line":
         return ratings
-    return _OVER_NAMEPLATE * ratings * item.number("normamps") / item.number("normhkva")
+    normal_kva = item.number("normhkva") or np.nan
+    return _OVER_NAMEPLATE * ratings * item.number("normamps") / normal_kva
 
 
 def _has_normal_rating(item: Item) -> bool:

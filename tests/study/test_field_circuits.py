@@ -274,10 +274,11 @@ CalcVoltageBases
         "storage.s kWRated=-1",
     ],
 )
-def test_an_impossible_rating_is_refused_by_name(edit):
+@pytest.mark.parametrize("then", ["", "CalcVoltageBases\nSolve"])
+def test_an_impossible_rating_is_refused_by_name(edit, then):
     element, *_, rating = edit.split()
     with pytest.raises(uq.FeederError, match=rf"line \d+: {element} has .*{rating}\. Give it"):
-        read_script(RATED, commands=f"Edit {edit}")
+        read_script(f"{RATED}Edit {edit}\n{then}")
 
 
 @pytest.mark.parametrize(
@@ -290,6 +291,7 @@ def test_an_impossible_rating_is_refused_by_name(edit):
         "capcontrol.k CTRatio=0",
         "pvsystem.p Pmpp=0",
         "capacitor.c kvar=0",
+        "transformer.t kVA=0\nCalcVoltageBases\nEdit transformer.t kVAs=[3000 3000]",
     ],
 )
 def test_a_rating_that_does_no_harm_is_solved_as_in_opendss(edit):
