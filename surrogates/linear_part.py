@@ -106,18 +106,7 @@ class LinearPart:
         own = np.array(leaders(np.where(breaking, strength.sum(), strength)), dtype=np.int64)
         slopes[own] = weighted[own] = 0
         variance = np.einsum("ij,ij->j", slopes, slopes)
-        sketch = weighted @ rng.standard_normal((len(size), _SKETCH), dtype=np.float32)
-        # One pass through the slopes themselves sharpens what the random mixtures found.
-        sketch = np.hstack(
-            [
-                weighted[:, first_exact:],
-                weighted[:, :first_exact] @ np.linalg.qr(weighted[:, :first_exact].T @ sketch).Q,
-            ]
-        )
-        modes, sizes, _ = np.linalg.svd(sketch.astype(float), full_matrices=False)
-        modes = modes[:, sizes > 1e-6 * sizes[0]][:, : _MODES + len(size) - first_exact].astype(
-            np.float32
-        )
+        modes = _modes(*np.hsplit(weighted, [first_exact]), rng)
         loadings = modes.T @ slopes
         slopes -= modes @ loadings
         allowed = np.where(np.arange(len(size)) < first_exact, _NEGLIGIBLE, _EXACT) * variance
@@ -133,6 +122,15 @@ class LinearPart:
 
 
 _STORED = Schema(LinearPart, "factors leaders modes loadings")
+
+
+def _modes(ordinary: np.ndarray, exact: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """The leading left singular vectors of both sets of slopes, side by side."""
+    sketch = ordinary @ rng.standard_normal((ordinary.shape[1], _SKETCH), dtype=np.float32)
+    # One pass through the slopes themselves sharpens what the random mixtures found.
+    sketch = np.hstack([exact, ordinary @ np.linalg.qr(ordinary.T @ sketch).Q])
+    modes, sizes, _ = np.linalg.svd(sketch.astype(float), full_matrices=False)
+    return modes[:, sizes > 1e-6 * sizes[0]][:, : _MODES + exact.shape[1]].astype(np.float32)
 
 
 def _slopes(model: Model, training: Training, variables: Variables) -> np.ndarray:

@@ -76,10 +76,8 @@ class HeldControls:
 
         model.flow.control_rule.settle(read, np.tile(start, (len(x), 1)))
         samples, positions = map(np.concatenate, zip(*rounds, strict=True))
-        self._ways, self._lengths = (
-            positions[np.argsort(samples, kind="stable")],
-            np.bincount(samples),
-        )
+        self._ways = positions[np.argsort(samples, kind="stable")]
+        self._lengths = np.bincount(samples)
         self._first = np.cumsum(self._lengths) - self._lengths
         if not at_start.converged.any():
             report_failures(_SCALE_SAMPLES, _SCALE_SAMPLES, "")
