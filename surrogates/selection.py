@@ -50,6 +50,11 @@ class Search:
         """Whether the terms in plain inputs are so under the law that the samples follow."""
         return self.bundles is None and not self.mild
 
+    @property
+    def _minds_the_unseen(self) -> bool:
+        """Probes can miss seldom values, and the terms' known norms then stand in for them."""
+        return self.is_orthonormal and bool(self.seldom)
+
     def run(
         self,
         x: np.ndarray,
@@ -93,7 +98,7 @@ class Search:
             if errors.max() > EXACT:
                 full_terms, at_samples = self._seen(full_terms, values(full_terms), samples)
                 fit, triangle = Fit.of(at_samples, targets)
-                unseen = np.sum(np.diag(triangle) ** -2.0) * (self.is_orthonormal)
+                unseen = np.sum(np.diag(triangle) ** -2.0) * self._minds_the_unseen
                 rival = corrected_errors(fit.residual, fit.leverage, unseen)
                 if score(rival) < score(errors):
                     errors, terms = rival, full_terms
@@ -132,7 +137,7 @@ class Search:
             if not pool:
                 break
             rows, importance, errors = pursue(
-                start, pooled, _kinds(pool, variables), most, orthonormal=self.is_orthonormal
+                start, pooled, _kinds(pool, variables), most, orthonormal=self._minds_the_unseen
             )
             # A term that entered early can be left with nothing to explain by later ones.
             found = {pool[row]: size for row, size in zip(rows, importance, strict=True)}

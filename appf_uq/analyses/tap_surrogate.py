@@ -134,6 +134,7 @@ class TapSurrogate(Surrogate, kind="taps"):
         )
         # Twice the RMS for errors like a normal's, and less where a few large ones make that up.
         error = rms * np.minimum(2, 20 * (rms / (worst + 1e-300)) ** 2) * self._parts.sensor_scale
+        error = error * (1 + 1j)  # in angle too, on which a reading of vars rests
         points, verge = [], []
         for rows in row_blocks(len(x), smooth.width + len(self.inputs)):
             few, linear = self._reduced(x[rows])
