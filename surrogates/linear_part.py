@@ -106,7 +106,7 @@ class LinearPart:
         own = np.array(leaders(np.where(breaking, strength.sum(), strength)), dtype=np.int64)
         slopes[own] = weighted[own] = 0
         variance = np.einsum("ij,ij->j", slopes, slopes)
-        modes = _modes(*np.hsplit(weighted, [first_exact]), rng)
+        modes = _modes(weighted[:, :first_exact], weighted[:, first_exact:], rng)
         loadings = modes.T @ slopes
         slopes -= modes @ loadings
         allowed = np.where(np.arange(len(size)) < first_exact, _NEGLIGIBLE, _EXACT) * variance

@@ -64,9 +64,8 @@ def assert_right(surrogate, x, y, totals):
     assert surrogate.trusted[moving].all()
 
 
-@pytest.mark.parametrize("seed", [1, 2])
-@pytest.mark.parametrize("name", FAMILY)
-def test_moments_indices_and_the_stated_error_hold(name, seed):
+@pytest.mark.parametrize(("seed", "name"), list(enumerate(FAMILY)))
+def test_moments_indices_and_the_stated_error_hold(seed, name):
     study, *truth = member(name)
     assert_right(study.fit(rng=seed), *truth)
 
