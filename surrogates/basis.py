@@ -9,6 +9,9 @@ import numpy as np
 from .recurrence import Recurrence, hermite
 from .terms import Term, pack, total_degree
 
+BOUND_DEVIATIONS = 3.5
+"""The ``bound`` of a fit whose wild values would feed back into it."""
+
 
 @dataclass(frozen=True, eq=False)
 class Variables:

@@ -16,7 +16,7 @@ import numpy as np
 import scipy
 
 from .archive import VARIABLES
-from .basis import Basis, Variables
+from .basis import BOUND_DEVIATIONS, Basis, Variables
 from .linear_part import LinearPart
 from .surrogate import Surrogate
 from .terms import pack, total_degree, unpack
@@ -24,7 +24,6 @@ from .training import Errors, Record, Training
 from .training_data import Samples
 from .validation import remoteness
 
-_BOUND_DEVIATIONS = 3.5
 _COMPONENTS, _HIDDEN = 16, (64, 64)
 _PASSES, _BATCH, _RATE = 52, 128, 0.01
 _REWEIGHTINGS = 3
@@ -85,7 +84,7 @@ def fit_network(
 
     Both are without their ``linear`` part. Its few variables come first, and positions after them.
     """
-    variables = replace(Variables.of(training.families), bound=_BOUND_DEVIATIONS)
+    variables = replace(Variables.of(training.families), bound=BOUND_DEVIATIONS)
     s, y = variables(readings.x).T, readings.y
     leading, sums = len(linear.leaders), linear.sums
     sizes = leading, variables.inputs - leading - sums

@@ -180,10 +180,9 @@ class Regression:
         chosen = self.full is None and not self.search.is_full(fit.basis)
         flattery = self._flattery(fit.data) if chosen else 1.0
         unseen = np.maximum(fit.growth / (1 + (fit.last + 1) / len(fit.data)), 1) ** 0.25
-        residuals, weights, spread = fit.left_out() * flattery, fit.data.weights, fit.data.y.std(0)
+        errors, spread = fit.left_out().scale(flattery), fit.data.y.std(axis=0)
         # What the samples cannot show may be as large as the output's spread, but hardly larger.
-        room = spread / (Errors().add(residuals, weights).rms + 1e-300)
-        errors = Errors().add(residuals * np.clip(room, 1, unseen), weights)
+        errors.scale(np.clip(spread / (errors.rms + 1e-300), 1, unseen))
         if (still := (np.ptp(fit.data.x, axis=0) == 0) & (np.array(self.search.limits) > 0)).any():
             names = listing([self.training.inputs.names[i] for i in np.flatnonzero(still)])
             warn(f"No sample shows the effect of {names}, so no output is trusted. Vary them too.")
@@ -201,9 +200,8 @@ class Regression:
         for k in range(folds):
             train, test = data[fold != k], data[fold == k]
             fit = self._solved(self._select(train)[0], train)
-            own = np.average(fit.left_out() ** 2, axis=0, weights=train.weights)
-            missed = (fit.basis(test.x) @ fit.coefficients - test.y) ** 2
-            ratios.append(np.average(missed, axis=0, weights=test.weights) / (own + 1e-300))
+            missed = Errors().add(fit.basis(test.x) @ fit.coefficients - test.y, test.weights)
+            ratios.append(missed.rms**2 / (fit.left_out().rms ** 2 + 1e-300))
             if (k + 1) * len(test) >= 256:
                 break
         return np.clip(np.sqrt(np.mean(ratios, axis=0)), 1, _MOST_FLATTERY)
@@ -243,13 +241,16 @@ class _Solved(NamedTuple):
     """Of each output: its last term, and one more than its mean leverage under the inputs' law."""
     coefficients: np.ndarray
 
-    def left_out(self) -> np.ndarray:
-        """Each sample's residual in a fit without it."""
-        values = self.basis(self.data.x)
-        own = self.system.leverage(values * np.sqrt(self.data.weights)[:, None])[self.last].T
-        residuals = values @ self.coefficients - self.data.y
-        residuals /= np.maximum(1 - own, 1e-9, out=own)
-        return residuals
+    def left_out(self) -> Errors:
+        """Of each sample in a fit without it."""
+        errors = Errors()
+        for start in range(0, len(self.data), BLOCK_ROWS):
+            block = self.data[start : start + BLOCK_ROWS]
+            values = self.basis(block.x)
+            own = self.system.leverage(values * np.sqrt(block.weights)[:, None])[self.last].T
+            residual = values @ self.coefficients - block.y
+            errors.add(residual / np.maximum(1 - own, 1e-9), block.weights)
+        return errors
 
 
 def _tail_needs(data: Samples) -> np.ndarray:

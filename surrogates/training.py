@@ -60,6 +60,10 @@ class Errors:
         self.count += len(residual)
         return self
 
+    def scale(self, factor: np.ndarray | float) -> "Errors":
+        self._squares, self.worst = self._squares * factor**2, self.worst * factor
+        return self
+
     def beside(self, y: np.ndarray, weights: np.ndarray) -> None:
         """Note the true outputs of the same samples."""
         self._centre = y[0].copy() if self._centre is None else self._centre
@@ -104,8 +108,7 @@ class Training:
         self, samples: int, rng: np.random.Generator, needs: np.ndarray, reach: float = MODEL_REACH
     ) -> tuple[np.ndarray, np.ndarray]:
         """Inputs like those that the surrogate will meet, and their weights. See `Tails`."""
-        tails = self.tailed() * needs if needs.any() else needs
-        return Tails(self.inputs, tails, reach).draw(samples, rng)
+        return Tails(self.inputs, self.tailed() * needs, reach).draw(samples, rng)
 
     def tailed(self, *, long: bool = False) -> np.ndarray:
         return np.array([family.has_tails(long=long) for family in self.families])

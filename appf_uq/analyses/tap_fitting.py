@@ -10,7 +10,7 @@ from appf_uq.analyses.held_controls import HeldControls
 from appf_uq.analyses.tap_surrogate import Parts, TapSurrogate
 from appf_uq.model.quantities import Reading
 from appf_uq.surrogates import PolynomialChaos, Surrogate, SurrogateWarning
-from appf_uq.surrogates.basis import Basis
+from appf_uq.surrogates.basis import BOUND_DEVIATIONS, Basis
 from appf_uq.surrogates.network import fit_network
 from appf_uq.surrogates.regression import BLOCK_ROWS, Regression
 from appf_uq.surrogates.training import Errors, Training
@@ -20,7 +20,7 @@ from appf_uq.surrogates.validation import validate
 _MANY_INPUTS = 40
 _NETWORK_SAMPLES, _FEWEST_NETWORK_SAMPLES = 6144, 2048
 _VALIDATION_FACTOR = 4  # the error lies in the few samples that end on another tap
-_BOUND_DEVIATIONS, _MAX_DEGREE = 3.5, 6
+_MAX_DEGREE = 6
 
 
 def fit_with_taps(
@@ -79,7 +79,7 @@ def _regress(
     # A wild reading would send the taps further out still, so keep the expansion tame.
     plan.search = replace(
         plan.search,
-        variables=replace(plan.search.variables, bound=_BOUND_DEVIATIONS),
+        variables=replace(plan.search.variables, bound=BOUND_DEVIATIONS),
         degree=_MAX_DEGREE if builder.degree is None else builder.degree,
         seldom=plan.search.seldom.difference(positions),
         mild=positions,
@@ -105,5 +105,5 @@ class _AlongTheWay(Training):
         self.curves = {k: outer.curves[i] for k, i in enumerate(kept) if i in outer.curves}
 
     def draw(self, samples: int, *_: Any, **__: Any) -> tuple[np.ndarray, np.ndarray]:
-        drawn = self._held.draw(samples)
+        drawn = self._held.draw(samples, first=self._held.outputs)
         return np.hstack([drawn.few, drawn.positions]), drawn.weights
