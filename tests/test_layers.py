@@ -8,9 +8,9 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 LAYERS = (
-    "base", "samplers", "surrogates", "grid", "opendss", "engine.kernels", "engine.circuit",
-    "engine.solvers", "engine", "model", "runs", "analyses", "planning", "formats", "report",
-    "study", "__init__", "commands", "bench", "cli", "__main__",
+    "base", "compiler", "samplers", "surrogates", "grid", "opendss", "engine.kernels",
+    "engine.circuit", "engine.solvers", "engine", "model", "runs", "analyses", "planning",
+    "formats", "report", "study", "__init__", "commands", "bench", "cli", "__main__",
 )  # fmt: skip
 NEVER = {
     "grid": {"samplers", "surrogates"},
@@ -81,7 +81,7 @@ def test_the_statistical_layers_load_nothing_heavy():
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     loaded = {name.split(".")[0] for name in done.stdout.split()}
     heavy = {
-        "numba",
+        "llvmlite",
         "opendssdirect",
         "dss",
         "dss_python_backend",

@@ -10,7 +10,7 @@ import pandas as pd
 from appf_uq.analyses.violation_causes import ViolationCauses, violation_causes
 from appf_uq.analyses.violations import NEW, Violations
 from appf_uq.base.arguments import choice, whole_number
-from appf_uq.model.checks import LIMIT_NAMES, in_double
+from appf_uq.model.checks import LIMIT_NAMES
 from appf_uq.model.feeder_model import FeederModel
 from appf_uq.model.quantities import Reading
 from appf_uq.surrogates.event_shapley import SharedRuns
@@ -151,7 +151,7 @@ class _VoltagesAndExtremes(Reading):
     """A model of the nodes' voltages, followed by the worst value held against each limit."""
 
     def __init__(self, study: FeederModel) -> None:
-        super().__init__(study, outputs=in_double(study.checked_outputs))
+        super().__init__(study, outputs=study.checked_outputs)
         size = len(study.nodes) + len(study.checked_limits)
         self.lowest, self.highest = np.full(size, np.inf), np.full(size, -np.inf)
         self.violations = Violations(study, self.flow)

@@ -7,7 +7,6 @@ import pandas as pd
 
 from appf_uq.base.runner import Runner
 from appf_uq.base.tally import Tally
-from appf_uq.model.checks import in_double
 from appf_uq.model.feeder_model import FeederModel
 from appf_uq.model.quantities import Reading
 from appf_uq.model.starts import NAMED_STARTS
@@ -41,7 +40,7 @@ def _risks_from(study: FeederModel, start: tuple[int, ...], design: Design) -> n
                 replicate.count("hits", hits, replicate.solved)
         return tally
 
-    model = Reading(study, start=start, outputs=in_double(study.checked_outputs))
+    model = Reading(study, start=start, outputs=study.checked_outputs)
     with Runner() as runner:
         total = runner.run(tally_of, model, design.tasks(), Tally)
     risk = Estimates(total, 1.0).probability(total.stacked("hits"))

@@ -6,10 +6,10 @@ from functools import partial
 
 import numpy as np
 
-from appf_uq.base.compiling import kernel
 from appf_uq.bench.measuring import Array, Task, feeder_at, print_row, time_engine
+from appf_uq.compiler.kernel import kernel
+from appf_uq.compiler.lanes import VECTOR_BYTES, lane_count, load, splat, store, tile_array
 from appf_uq.engine.circuit.network import build_network
-from appf_uq.engine.kernels.lanes import VECTOR_BYTES, lane_count, load, splat, store, tile_array
 from appf_uq.engine.outputs import Outputs
 from appf_uq.engine.solvers.packed_circuit import PackedCircuit
 from appf_uq.engine.solvers.problem import Problem

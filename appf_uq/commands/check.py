@@ -8,7 +8,6 @@ from typing import Any
 from appf_uq.base.words import counted
 from appf_uq.commands.arguments import add_source_argument, read_source
 from appf_uq.commands.printing import to_json, wrapped
-from appf_uq.model.feeder_model import without_compiling
 from appf_uq.report.assumptions import study_assumptions
 from appf_uq.report.phrases import EXTREME_WORDS, finding_lines, value_words
 from appf_uq.runs.plan import Plan
@@ -20,7 +19,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.epilog = "Without a file it checks ./study.toml, if there is one."
 
 
-@without_compiling()
 def run(args: argparse.Namespace) -> int:
     source = args.source or ("study.toml" if Path("study.toml").exists() else None)
     setup = read_source(source)

@@ -8,7 +8,7 @@ import numpy as np
 
 from appf_uq.base.arguments import sample_table
 from appf_uq.base.names import nearest_hint
-from appf_uq.engine.kernels.lanes import Array
+from appf_uq.compiler.lanes import Array
 from appf_uq.grid.feeder import Feeder
 
 SMALLEST_TOLERANCE_PU = 1e-9

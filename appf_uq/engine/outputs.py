@@ -7,10 +7,10 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from appf_uq.compiler.lanes import Array
 from appf_uq.engine.circuit.conditioning import Conditioner
 from appf_uq.engine.circuit.network import BASE_KVA, BASE_VA
 from appf_uq.engine.circuit.readout import Readout, StateRows, as_complex, picking
-from appf_uq.engine.kernels.lanes import Array
 from appf_uq.engine.kernels.output_writing import Tables
 from appf_uq.engine.solvers.problem import Problem
 

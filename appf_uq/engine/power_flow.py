@@ -13,10 +13,10 @@ from numpy.typing import ArrayLike
 from appf_uq.base.arguments import choice, thread_count, whole_number
 from appf_uq.base.doubts import Doubt
 from appf_uq.base.runner import on_threads
+from appf_uq.compiler.lanes import Array
 from appf_uq.engine import arguments
 from appf_uq.engine.circuit.control_rule import ControlRule
 from appf_uq.engine.circuit.network import BASE_KVA, build_network
-from appf_uq.engine.kernels.lanes import Array
 from appf_uq.engine.outputs import OUTPUT_SOURCES, Outputs, Selection
 from appf_uq.engine.solution import Solution
 from appf_uq.engine.solvers.appf import Appf

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from appf_uq.compiler.lanes import Array
 from appf_uq.engine.circuit.control_rule import ControlRule
-from appf_uq.engine.kernels.lanes import Array
 from appf_uq.engine.kernels.status import Status
 from appf_uq.grid.control_steps import REGULATOR
 

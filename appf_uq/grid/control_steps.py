@@ -2,7 +2,7 @@
 
 In each round every control inspects the solution and queues or withdraws an action. Only the
 actions with the shortest delay are then carried out. Readings are in volts and amperes. The
-engine compiles these functions, so they use only what numba can.
+engine compiles these functions, so they use only what a kernel may.
 """
 
 import math
@@ -216,16 +216,3 @@ def control_round(controls: Array, states: Array, readings: Array, error_pu: flo
         if state.reversal_due_s <= soonest_s:
             state.reversed = 1 - state.reversed
     return MOVED
-
-
-STEPS = (
-    reset_controls,
-    _pick,
-    _terminal_power,
-    _regulator_wish,
-    _would_reverse,
-    _capacitor_wish,
-    wish,
-    control_round,
-)
-INLINED = (_size,)

@@ -143,11 +143,6 @@ def _nominal_kv(feeder: Feeder, output: str, places: tuple[str, ...]) -> NDArray
     return feeder.base_v[[feeder.node_index[node] for node in nodes]] * np.sqrt(3) / 1000
 
 
-def in_double(outputs: tuple[str, ...]) -> tuple[str, ...]:
-    """With currents, so that a short job compiles no single-precision kernels beside a run's."""
-    return (*outputs, "loading_pu")
-
-
 def kind_name(kind: str) -> str:
     return choice("kind", kind, KINDS)
 

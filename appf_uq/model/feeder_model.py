@@ -1,8 +1,6 @@
 """A feeder with uncertain inputs and limits, as a function."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from types import MappingProxyType
 from typing import Any, Self, Unpack
@@ -24,18 +22,6 @@ from appf_uq.model.limits import Limits, as_limits
 from appf_uq.model.variations import Variation, lay_out
 from appf_uq.opendss import export_script
 from appf_uq.samplers.copulas import checked_names
-
-_MAY_COMPILE = ContextVar("may_compile", default=True)
-
-
-@contextmanager
-def without_compiling() -> Iterator[None]:
-    """Solve base cases by Newton's method: slow on a large feeder, but it needs no kernel."""
-    token = _MAY_COMPILE.set(False)
-    try:
-        yield
-    finally:
-        _MAY_COMPILE.reset(token)
 
 
 class FeederModel:
@@ -143,12 +129,10 @@ class FeederModel:
     def _reference_flow(self) -> PowerFlow:
         sizes = [f"{record.element}:size" for record in self.feeder.der]
         solver = str(self.options.get("solver")).lower()
-        compiled = _MAY_COMPILE.get() and solver not in ("newton", "opendss")
         return PowerFlow(
             self.feeder,
             vary=[target.name for target in self.targets] + sizes,
-            solver="chord" if compiled else "newton",
-            # Read with the currents, all are in double precision, whose kernels a run needs anyway.
+            solver="newton" if solver in ("newton", "opendss") else "chord",
             outputs=["loading_pu", "line_to_line_pu", "unbalance_pu"],
             threads=1,
             tol_pu=self.options.get("tol_pu", DEFAULT_TOLERANCE_PU),

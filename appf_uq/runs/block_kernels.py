@@ -1,172 +1,255 @@
-"""Compiled passes over a block of samples by columns, which release the GIL.
+"""Compiled passes over a block of samples, one vector of columns at a time.
 
 Each column's histogram has bins of a width 2^e, with edges at its multiples, and bin k is kept at
-``k % bins``. The width is the smallest that spans the column's range, so it depends on the extremes
+``k % BINS``. The width is the smallest that spans the column's range, so it depends on the extremes
 alone, and histograms merge exactly in any order, with no pilot run to choose their edges.
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
-import numba
-import numpy as np
-from numpy.typing import NDArray
+from appf_uq.compiler.kernel import inline, kernel, step
+from appf_uq.compiler.lanes import (
+    Array,
+    Lanes,
+    any_lane,
+    binary_exponent,
+    floor,
+    least_lane,
+    load,
+    load_span,
+    maximum,
+    minimum,
+    power_of_two,
+    prefetch,
+    splat,
+    store,
+    store_span,
+    where,
+    widened,
+    width,
+)
 
-from appf_uq.base.compiling import allocating_kernel, kernel_without_nan
-
-Floats = NDArray[np.floating[Any]]
-Indices = NDArray[np.intp]
-uintp: Any = numba.uintp  # unsigned indices need no wrap-around test, so their loops vectorise
-
+BINS = 128
+"""A bin is narrower than 2 / (BINS - 1) of its column's range, or 2^-21 of its largest value."""
 PADDING = 32
 """Unused bins after each histogram, without which all columns compete for the same cache sets."""
-_TILE = 256  # columns whose values and histograms stay in the second-level cache between passes
+WATCHES = 4
+"""Low and high values where a violation would be new, then where the base case has one."""
+BOARD_ROWS = 5
+_FIRST, _SUM, _SQUARES, _LOWEST, _HIGHEST = range(BOARD_ROWS)
 
 
-@allocating_kernel
-def bins_per_unit(lowest: float, highest: float, bins: int) -> float:
+class Watches(NamedTuple):
+    """(WATCHES, columns and a spare vector), rounded like the values, signed so less is worse."""
+
+    bounds: Array
+    masks: Array
+    """0 in the columns that count for a row's extreme, else infinite."""
+
+
+class Sums(NamedTuple):
+    moments: Array
+    """(2, columns): of w·(v - centre) and w·(v - centre)²."""
+    crossings: Array
+    """(powers, 2, columns): of w^power past the first two watches' bounds."""
+    worsened: Array
+    """The same for the other two."""
+    extent: Array
+    histogram: Array
+    row_extremes: Array
+    """(WATCHES, rows), signed."""
+    row_crossed: Array
+
+
+class Scratch(NamedTuple):
+    strip: Array
+    """A tile array with a row for each sample."""
+    extremes: Array
+    """One such for each watch."""
+    cells: Array
+    board: Array
+    """(BOARD_ROWS, lanes) in double precision."""
+    bins: Array
+
+
+def _bins_per_unit(lowest: float, highest: float) -> float:
     """One over the bin width. Its cap keeps bin numbers exact in single precision."""
-    scale = math.ldexp(1.0, 22 - math.frexp(max(abs(lowest), abs(highest), 1e-12))[1])
+    exponent = 21 - binary_exponent(max(abs(lowest), abs(highest), 1e-12))
     if highest > lowest:
-        scale = min(scale, math.ldexp(1.0, math.frexp(bins / (highest - lowest))[1]))
-    while math.floor(highest * scale) - math.floor(lowest * scale) >= bins:
+        exponent = min(exponent, binary_exponent(BINS / (highest - lowest)) + 1)
+    scale = power_of_two(exponent)
+    while math.floor(highest * scale) - math.floor(lowest * scale) >= BINS:
         scale *= 0.5
-    return scale
+    return float(scale)
 
 
-@allocating_kernel
 def _pour(
-    source: Floats, lowest: float, highest: float, scale: float, target: Floats, new_scale: float
+    source: Array, lowest: float, highest: float, scale: float, target: Array, new_scale: float
 ) -> None:
     """Add a histogram to one whose bins are as wide or wider."""
-    mask = len(source) - PADDING - 1
-    shift = min(math.frexp(scale / new_scale)[1] - 1, 62)
+    shift = min(int(binary_exponent(scale / new_scale)), 62)
     for k in range(math.floor(lowest * scale), math.floor(highest * scale) + 1):
-        target[(k >> shift) & mask] += source[k & mask]
+        target[(k >> shift) % BINS] += source[k % BINS]
 
 
-@allocating_kernel
-def _widen(extent: Floats, histogram: Floats, column: Any, lowest: float, highest: float) -> None:
+@step
+def _widen(
+    extent: Array, histogram: Array, column: int, least: float, most: float, spare: Array
+) -> None:
     """Make a column's histogram span these values too. ``extent`` holds lowest, highest, scale."""
     old_lowest, old_highest, old_scale = extent[0, column], extent[1, column], extent[2, column]
-    if lowest >= old_lowest and highest <= old_highest:
+    if least >= old_lowest and most <= old_highest:
         return
     # The caps keep the bin numbers finite, whatever a solver returns.
-    lowest, highest = max(min(lowest, old_lowest), -1e30), min(max(highest, old_highest), 1e30)
-    scale = bins_per_unit(lowest, highest, histogram.shape[1] - PADDING)
+    lowest, highest = max(min(least, old_lowest), -1e30), min(max(most, old_highest), 1e30)
+    scale = _bins_per_unit(lowest, highest)
     if scale != old_scale and old_lowest <= old_highest:
-        old = histogram[column].copy()
-        histogram[column] = 0
-        _pour(old, old_lowest, old_highest, old_scale, histogram[column], scale)
+        for k in range(BINS):
+            spare[k], histogram[column, k] = histogram[column, k], 0
+        _pour(spare, old_lowest, old_highest, old_scale, histogram[column], scale)
     extent[0, column], extent[1, column], extent[2, column] = lowest, highest, scale
 
 
-@allocating_kernel
-def merge_histograms(extent: Floats, histogram: Floats, more_extent: Floats, more: Floats) -> None:
+@kernel
+def merge_histograms(
+    extent: Array, histogram: Array, more_extent: Array, more: Array, spare: Array
+) -> None:
     for column in range(len(histogram)):
-        lowest, highest, scale = more_extent[:, column]
+        lowest, highest = more_extent[0, column], more_extent[1, column]
         if lowest <= highest:
-            _widen(extent, histogram, column, lowest, highest)
-            _pour(more[column], lowest, highest, scale, histogram[column], extent[2, column])
+            _widen(extent, histogram, column, lowest, highest, spare)
+            scales = more_extent[2, column], extent[2, column]
+            _pour(more[column], lowest, highest, scales[0], histogram[column], scales[1])
 
 
-@kernel_without_nan
+@kernel
 def add_block(
-    values: Floats,
-    rows: Indices,
-    weights: Floats,
-    centre: Floats,
-    limits: Floats,
-    masks: Floats,
-    moments: Floats,
-    crossings: Floats,
-    extent: Floats,
-    histogram: Floats,
-    row_extremes: Floats,
+    values: Array,
+    rows: Array,
+    weights: Array | None,
+    centre: Array,
+    watches: Watches,
+    sums: Sums,
+    scratch: Scratch,
 ) -> None:
-    """Add the given rows of ``values``, one tile of columns at a time.
-
-    ``moments`` (2, columns) sums w·(v - centre) and w·(v - centre)². ``crossings``
-    (powers, 2, columns) sums w^power under ``limits[0]`` and over ``limits[1]``.
-    ``row_extremes`` (2, samples) takes each row's least v + masks[0] and greatest v - masks[1].
-    """
-    width, flat = uintp(histogram.shape[1]), histogram.reshape(-1)
-    mask = histogram.shape[1] - PADDING - 1
-    extreme_bits = row_extremes.view(np.int64)
-    cells = np.empty(_TILE, np.uint32)
-    lowest, highest = np.full(values.shape[1], np.inf), np.full(values.shape[1], -np.inf)
-    for left in range(0, values.shape[1], _TILE):
-        start, stop = uintp(left), uintp(min(left + _TILE, values.shape[1]))
-        for i in rows:
-            weight = weights[i]
-            for j in range(start, stop):
-                value = float(values[i, j])
-                deviation = value - centre[j]
-                moments[0, j] += weight * deviation
-                moments[1, j] += weight * deviation * deviation
-            for j in range(start, stop):
-                value = float(values[i, j])
-                lowest[j] = value if value < lowest[j] else lowest[j]
-                highest[j] = value if value > highest[j] else highest[j]
-            # Floats that are not negative sort like their bits, and integer reductions vectorise.
-            least, greatest = extreme_bits[0, i], extreme_bits[1, i]
-            for j in range(start, stop):
-                least = min(least, np.float64(values[i, j] + masks[0, j]).view(np.int64))
-                greatest = max(greatest, np.float64(values[i, j] - masks[1, j]).view(np.int64))
-            extreme_bits[0, i], extreme_bits[1, i] = least, greatest
-
-        under = over = False
-        for j in range(start, stop):
-            if lowest[j] < extent[0, j] or highest[j] > extent[1, j]:
-                _widen(extent, histogram, np.intp(j), lowest[j], highest[j])
-            under |= lowest[j] < limits[0, j]
-            over |= highest[j] > limits[1, j]
-
-        for i in rows:
-            for power in range(len(crossings)):
-                weight = weights[i] ** power
-                if under:
-                    for j in range(start, stop):
-                        crossings[power, 0, j] += weight if values[i, j] < limits[0, j] else 0.0
-                if over:
-                    for j in range(start, stop):
-                        crossings[power, 1, j] += weight if values[i, j] > limits[1, j] else 0.0
-            for j in range(start, stop):
-                number = np.int32(np.floor(values[i, j] * extent[2, j]))
-                cells[j - start] = j * width + uintp(number & mask)
-            count = histogram.dtype.type(weights[i])
-            for k in range(stop - start):
-                flat[cells[k]] += count
+    """Add the given rows of ``values``. ``weights`` holds their powers, as (powers, rows)."""
+    lanes, columns = width(values), values.shape[1]
+    for watch in range(WATCHES):
+        for i in range(len(rows)):
+            store(scratch.extremes[watch], i, math.inf)
+    for left in range(0, columns, lanes):
+        count = min(lanes, columns - left)
+        _gather(values, rows, left, count, scratch.strip)
+        extremes = _add_moments(weights, centre, left, count, sums, scratch)
+        for watch in range(WATCHES):
+            _add_watch(weights, watches, watch, extremes, left, count, sums, scratch)
+        _add_bins(weights, left, count, sums, scratch)
+    for watch in range(WATCHES):
+        for i in range(len(rows)):
+            sums.row_extremes[watch, i] = least_lane(load(scratch.extremes[watch], i))
 
 
-@kernel_without_nan
-def add_existing(
-    values: Floats,
-    rows: Indices,
-    weights: Floats,
-    columns: Indices,
-    sign: float,
-    worse: Floats,
-    worsened: Floats,
-    row_extreme: Floats,
-    row_worsened: NDArray[np.bool_],
+@step
+def _gather(values: Array, rows: Array, left: int, count: int, strip: Array) -> None:
+    """Spare lanes repeat the last column."""
+    lanes = width(strip)
+    for i in range(len(rows)):
+        row = values[rows[i]]
+        if count == lanes:
+            prefetch(row, left + 3 * lanes)
+            store(strip, i, load_span(row, left, lanes))
+        else:
+            for k in range(lanes):
+                strip[i, k] = row[left + min(k, count - 1)]
+
+
+@inline
+def _as_summed(weights: Array | None, value: Lanes) -> Lanes:
+    """Weights can be too small for single precision."""
+    return value if weights is None else widened(value)
+
+
+@step
+def _add_moments(
+    weights: Array | None, centre: Array, left: int, count: int, sums: Sums, scratch: Scratch
+) -> tuple[Lanes, Lanes]:
+    """Sums are taken around the first row, so that they lose no digits. Returns the extremes."""
+    strip, board, lanes = scratch.strip, scratch.board, width(scratch.strip)
+    first = lowest = highest = load(strip, 0)
+    total = squares = _as_summed(weights, splat(strip, 0.0))
+    mass = 0.0
+    for i in range(len(strip)):
+        value = load(strip, i)
+        lowest, highest = minimum(lowest, value), maximum(highest, value)
+        weight = 1.0 if weights is None else weights[1, i]
+        deviation = _as_summed(weights, value) - first
+        total, squares = total + weight * deviation, squares + weight * deviation * deviation
+        mass += weight
+    found = first, total, squares, lowest, highest
+    for row in (_FIRST, _SUM, _SQUARES, _LOWEST, _HIGHEST):
+        store_span(board, row * lanes, found[row])
+    for k in range(count):
+        shift = board[_FIRST, k] - centre[left + k]
+        shifted = board[_SUM, k] + mass * shift
+        sums.moments[0, left + k] += shifted
+        sums.moments[1, left + k] += board[_SQUARES, k] + (board[_SUM, k] + shifted) * shift
+        span = board[_LOWEST, k], board[_HIGHEST, k]
+        _widen(sums.extent, sums.histogram, left + k, *span, scratch.bins)
+    return lowest, highest
+
+
+@step
+def _add_watch(
+    weights: Array | None,
+    watches: Watches,
+    watch: int,
+    extremes: tuple[Lanes, Lanes],
+    left: int,
+    count: int,
+    sums: Sums,
+    scratch: Scratch,
 ) -> None:
-    """Follow the ``columns`` that break a low (``sign`` -1) or high (1) limit in the base case.
+    strip, sign = scratch.strip, -1.0 if watch % 2 else 1.0
+    mask = load_span(watches.masks[watch], left, width(strip))
+    if any_lane(mask == 0.0):
+        least = scratch.extremes[watch]
+        for i in range(len(strip)):
+            store(least, i, minimum(sign * load(strip, i) + mask, load(least, i)))
+    bound = load_span(watches.bounds[watch], left, width(strip))
+    if not any_lane(minimum(sign * extremes[0], sign * extremes[1]) < bound):
+        return
+    table, crossed = sums.crossings if watch < 2 else sums.worsened, sums.row_crossed[watch]
+    for power in range(len(table)):
+        total = _as_summed(weights, splat(strip, 0.0))
+        for i in range(len(strip)):
+            past = sign * load(strip, i) < bound
+            total += where(past, splat(total, 1.0 if weights is None else weights[power, i]), 0.0)
+            crossed[i] |= any_lane(past)
+        store_span(scratch.board, 0, total)
+        for k in range(count):
+            table[power, watch % 2, left + k] += scratch.board[0, k]
 
-    ``worsened`` (powers, columns) sums w^power past ``worse``. Each row's extreme is extended
-    to these columns, and its flag is set if any of them is past ``worse``.
-    """
-    past = np.empty(len(columns))
-    for i in rows:
-        extreme, count = sign * row_extreme[i], 0.0
-        for k in range(uintp(len(columns))):
-            value = sign * values[i, uintp(columns[k])]
-            extreme = value if value > extreme else extreme
-            past[k] = value > sign * worse[k]
-            count += past[k]
-        row_extreme[i] = sign * extreme
-        row_worsened[i] |= count > 0
-        for power in range(len(worsened) if count else 0):
-            weight = weights[i] ** power
-            for k in range(uintp(len(columns))):
-                worsened[power, k] += weight * past[k]
+
+@step
+def _add_bins(weights: Array | None, left: int, count: int, sums: Sums, scratch: Scratch) -> None:
+    strip, lanes = scratch.strip, width(scratch.strip)
+    for k in range(count):
+        scratch.board[0, k] = sums.extent[2, left + k]
+    scale = splat(strip, load_span(scratch.board, 0, lanes))
+    for i in range(len(strip)):
+        store_span(scratch.cells, i * lanes, floor(load(strip, i) * scale))
+        store_span(scratch.cells, i * lanes, load_span(scratch.cells, i * lanes, lanes) % BINS)
+    if count == lanes:
+        _count(weights, scratch.cells, sums.histogram[left], tuple(range(lanes)))
+    else:
+        _count(weights, scratch.cells, sums.histogram[left], range(count))
+
+
+@inline
+def _count(weights: Array | None, cells: Array, bins: Array, columns: Any) -> None:
+    """``bins`` runs on into the following columns' histograms."""
+    for i in range(len(cells)):
+        own, weight = cells[i], 1 if weights is None else weights[1, i]
+        for k in columns:
+            bins[k * (BINS + PADDING) + own[k]] += weight

@@ -6,10 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from appf_uq.runs.block_kernels import PADDING, merge_histograms
-
-BINS = 128
-"""A bin is narrower than 2 / (BINS - 1) of its column's range, or 2^-21 of its largest value."""
+from appf_uq.runs.block_kernels import BINS, PADDING, merge_histograms
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +22,7 @@ class Histograms:
         return cls(extent, np.zeros((columns, BINS + PADDING), dtype))
 
     def add(self, other: "Histograms") -> None:
-        merge_histograms(self.extent, self.mass, other.extent, other.mass)
+        merge_histograms(self.extent, self.mass, other.extent, other.mass, np.empty(BINS))
 
     @property
     def lowest(self) -> NDArray[np.float64]:

@@ -23,7 +23,7 @@ from appf_uq.runs.summary import Summary
 from appf_uq.samplers import Design, ProbabilityEstimate
 
 QUANTILES = (0.01, 0.05, 0.5, 0.95, 0.99)
-_PACKAGES = ("appf-uq", "numpy", "scipy", "numba", "dss-python-backend")
+_PACKAGES = ("appf-uq", "numpy", "scipy", "llvmlite", "dss-python-backend")
 QUANTITIES = {
     "voltage": ("magnitude_pu", "node"),
     "line_to_line": ("line_to_line_pu", "pair"),

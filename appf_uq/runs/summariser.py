@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,8 +12,7 @@ from appf_uq.base.storage import Arrays
 from appf_uq.engine.solution import Solution
 from appf_uq.model.checks import KINDS, LIMIT_NAMES, SIGNS, Baseline, Check
 from appf_uq.model.quantities import TOTALS
-from appf_uq.runs.block_kernels import add_block, add_existing
-from appf_uq.runs.histograms import Histograms
+from appf_uq.runs.columns import Columns
 from appf_uq.runs.summary import WORST_KEPT, Summary
 from appf_uq.samplers import Draws
 from appf_uq.samplers.weighted_sums import Replicate
@@ -42,64 +41,19 @@ class Block:
         return {"sample": self.draws.start + rows, "inputs": self.draws.x[rows]}
 
 
-@dataclass(frozen=True, eq=False)
-class _Columns:
-    """The kernel's view of one array. Masks are 0 where a violation would be new, else infinite."""
-
-    centre: NDArray[np.float64]
-    limits: NDArray[np.float64]
-    masks: NDArray[np.float64]
-
-    @classmethod
-    def of(cls, centre: NDArray[np.float64], checks: list[Check]) -> "_Columns":
-        limits = np.repeat([[-np.inf], [np.inf]], len(centre), axis=1)
-        masks = np.full(limits.shape, np.inf)
-        for check in checks:
-            limits[check.side, check.columns] = check.threshold
-            masks[check.side, check.columns[~check.existing]] = 0.0
-        return cls(centre, limits, masks)
-
-    def add(self, replicate: Replicate, name: str, values: NDArray[Any]) -> NDArray[Any]:
-        """Add an array, and return each row's extremes where a violation would be new."""
-        summary, width = cast(Summary, replicate.tally), values.shape[1]
-        if name not in summary.histograms:
-            # A task has few samples, so narrow counters do, and more of them stay in the cache.
-            counter = np.uint16 if replicate.powers == 1 else np.float32
-            summary.histograms[name] = Histograms.empty(width, counter)
-        histograms = summary.histograms[name]
-        extremes = np.repeat([[np.inf], [-np.inf]], len(values), axis=1)
-        add_block(
-            values,
-            replicate.solved,
-            replicate.weights,
-            self.centre,
-            self.limits,
-            self.masks,
-            replicate.sum(f"{name}.moments", 2, width),
-            replicate.sum(f"{name}.crossings", replicate.powers, 2, width),
-            histograms.extent,
-            histograms.mass,
-            extremes,
-        )
-        return extremes
-
-
 class Summariser:
     """Turns solutions into summaries. It keeps no state, so threads may share it."""
 
     def __init__(self, baseline: Baseline, checks: tuple[Check, ...], *, frozen: bool) -> None:
         self._checks, self._frozen = checks, frozen
         self._columns = {
-            output: _Columns.of(centre, [check for check in checks if check.output == output])
+            output: Columns(centre, [check for check in checks if check.output == output])
             for output, centre in baseline.values.items()
         }
         self._thresholds = _SIGNS * np.inf
-        self._worse = []
         for check in checks:
             if not np.ndim(check.threshold):
                 self._thresholds[check.limit] = check.threshold
-            worse = check.thresholds("worsened")
-            self._worse.append((check.columns[check.existing], worse[check.existing]))
         self._checked = sorted({check.limit for check in checks})
 
     @property
@@ -149,26 +103,15 @@ class Summariser:
         return samples
 
     def _add_places(self, replicate: Replicate, solution: Solution, samples: Arrays) -> None:
-        extremes = {
-            output: columns.add(replicate, output, getattr(solution, output))
-            for output, columns in self._columns.items()
-        }
-        for check, (columns, worse) in zip(self._checks, self._worse, strict=True):
-            new, further = samples["new"][check.limit], np.maximum if check.side else np.minimum
-            further(new, extremes[check.output][check.side], out=new)
-            if len(columns):
-                name = f"{check.output}.worsened.{check.name}"
-                add_existing(
-                    getattr(solution, check.output),
-                    replicate.solved,
-                    replicate.weights,
-                    columns,
-                    check.sign,
-                    worse,
-                    replicate.sum(name, replicate.powers, len(columns)),
-                    samples["existing"][check.limit],
-                    samples["worsened"][check.limit],
-                )
+        for output, columns in self._columns.items():
+            found = columns.add(replicate, output, getattr(solution, output))
+            for check in columns.checks:
+                further = np.maximum if check.side else np.minimum
+                at = check.limit, replicate.solved
+                samples["new"][at] = further(samples["new"][at], found.new[check.side])
+                existing = further(samples["existing"][at], found.existing[check.side])
+                samples["existing"][at] = existing
+                samples["worsened"][at] |= found.worsened[check.side]
 
     def _add_risks(self, replicate: Replicate, samples: Arrays) -> None:
         flags = {
@@ -199,7 +142,7 @@ class Summariser:
         totals = np.vstack([*(samples[name] for name in TOTALS), samples["any"][self._checked]])
         for name, rows in (("totals", totals), ("positions", samples["positions"])):
             values = np.ascontiguousarray(rows.T, dtype=float)
-            _Columns.of(np.zeros(len(rows)), []).add(replicate, name, values)
+            Columns(np.zeros(len(rows)), []).add(replicate, name, values)
         if self._frozen:
             moves = samples["would_move"]
             replicate.count("would_move", np.vstack([moves, moves.any(axis=0)]), replicate.solved)

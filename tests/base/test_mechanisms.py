@@ -1,11 +1,9 @@
-"""Written schemas and the compile cache."""
+"""Written schemas."""
 
 import dataclasses
-from pathlib import Path
 
 import pytest
 
-from appf_uq.base import compiling
 from appf_uq.base.storage import Schema
 from appf_uq.formats import feeder_schema
 from appf_uq.runs import definition
@@ -30,16 +28,3 @@ def test_a_renamed_or_added_attribute_leaves_the_file_as_it_is():
     schema = Schema(Later, "kw added", renamed={"kw": "size_kw"})
     assert schema.decode({"kw": 2.0}) == Later(2.0, 7)
     assert schema.encode(Later(2.0)) == {"kw": 2.0, "added": 7}
-
-
-def test_a_kernel_is_compiled_anew_when_a_file_that_it_imports_changes(monkeypatch):
-    kernels, read = Path(compiling.__file__).parents[1] / "engine" / "kernels", Path.read_bytes
-
-    def digest_after_editing(name):
-        monkeypatch.setattr(Path, "read_bytes", lambda p: read(p) + b"#" * (p.name == name))
-        return compiling._source_digest.__wrapped__(kernels / "tiles.py")
-
-    untouched = digest_after_editing("")
-    for imported in ("tiles.py", "settle.py", "rows.py", "lanes.py", "controls.py"):
-        assert digest_after_editing(imported) != untouched
-    assert digest_after_editing("answer.py") == untouched

@@ -1,6 +1,5 @@
 """Each kernel against a plain statement of its formula."""
 
-import numba
 import numpy as np
 import pytest
 from hypothesis import given
@@ -9,25 +8,21 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 import appf_uq as uq
+from appf_uq.compiler.kernel import kernel
+from appf_uq.compiler.lanes import load, store, tile_array
 from appf_uq.engine.circuit.factorisation import Pattern
 from appf_uq.engine.kernels.elementary import exp, log
-from appf_uq.engine.kernels.lanes import lane_count, load, store, tile_array, transpose_square
 from appf_uq.grid.laws import load_law
 from tests.engine.oracle import two_buses
 
 PRECISIONS = pytest.mark.parametrize("dtype", [np.float32, np.float64])
 
 
-@numba.njit
+@kernel
 def logs_and_exps(tile, logs, exps):
     for row in range(len(tile)):
         store(logs, row, log(load(tile, row)))
         store(exps, row, exp(load(logs, row)))
-
-
-@numba.njit
-def transposed(source, rows, target):
-    transpose_square(source, rows, 3, target, 0, 0)
 
 
 @PRECISIONS
@@ -38,18 +33,6 @@ def test_log_and_exp(dtype):
     unit = np.finfo(dtype).eps
     np.testing.assert_allclose(logs, np.log(tile.astype(float)), rtol=4 * unit, atol=5 * unit)
     np.testing.assert_allclose(exps, np.exp(logs.astype(float)), rtol=30 * unit)
-
-
-@PRECISIONS
-def test_transposition(dtype):
-    lanes, rng = lane_count(dtype), np.random.default_rng(0)
-    source, rows, target = (
-        rng.random((40, 37)),
-        rng.integers(0, 40, lanes),
-        tile_array(lanes, dtype=dtype),
-    )
-    transposed(source, rows, target)
-    np.testing.assert_array_equal(target, source[rows, 3 : 3 + lanes].T.astype(dtype))
 
 
 @given(st.integers(1, 60), st.floats(0, 0.3), st.integers(0, 2**16))

@@ -1,17 +1,17 @@
 """The reduced solver's NumPy statement solves the power flow, and the kernel follows it."""
 
-import numba
 import numpy as np
 import pytest
 
 import appf_uq as uq
+from appf_uq.compiler.kernel import kernel
 from appf_uq.engine.kernels.reduced import solve_reduced
 from appf_uq.engine.solvers.reduced_solver import ReducedEquations
 
 FACTORS = np.random.default_rng(0).uniform(0.6, 1.4, (200, 3))
 
 
-@numba.njit
+@kernel
 def _on_a_tile(model, work, drive):
     solve_reduced(model, work, drive, 1e-12)
 

@@ -294,5 +294,5 @@ def test_importing_loads_nothing_heavy():
         import sys, appf_uq
         assert not {"numpy", "dss_python_backend"} & set(sys.modules)
         appf_uq.example_feeder()
-        assert not {"numba", "pandas", "scipy.stats"} & set(sys.modules)"""
+        assert not {"llvmlite", "pandas", "scipy.stats"} & set(sys.modules)"""
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -1,68 +1,59 @@
+from types import SimpleNamespace
+
 import numpy as np
+import pytest
+from appf_uq.samplers.weighted_sums import Replicate
 from hypothesis import given
 from hypothesis import strategies as st
 
-from appf_uq.runs.block_kernels import add_block, add_existing
+from appf_uq.runs.columns import Columns
 from appf_uq.runs.histograms import BINS, Histograms
+from appf_uq.runs.summary import Summary
 
 
-def added(values, weights=None, rows=None, *, histograms=None, limits=None, masks=None):
-    samples, width = values.shape
-    histograms = histograms or Histograms.empty(width, np.float32)
-    moments, crossings = np.zeros((2, width)), np.zeros((3, 2, width))
-    extremes = np.repeat([[np.inf], [-np.inf]], samples, axis=1)
-    add_block(
-        values,
-        np.arange(samples) if rows is None else rows,
-        np.ones(samples) if weights is None else weights,
-        np.ones(width),
-        np.zeros((2, width)) if limits is None else limits,
-        np.zeros((2, width)) if masks is None else masks,
-        moments,
-        crossings,
-        histograms.extent,
-        histograms.mass,
-        extremes,
-    )
-    return histograms, moments, crossings, extremes
+def added(values, weights=None, checks=(), summary=None):
+    summary, solved = Summary() if summary is None else summary, ~np.isnan(values[:, 0])
+    columns, found = Columns(np.ones(values.shape[1]), checks), None
+    for replicate in Replicate.all_in(summary, np.zeros(len(values), int), solved, weights):
+        found = columns.add(replicate, "v", values)
+    return summary.histograms.get("v", Histograms.empty(1)), summary, found
 
 
-def test_a_block_is_summed_as_numpy_would_without_its_failed_rows():
+def check(side, limit, existing):
+    sign, columns = 2 * side - 1, np.arange(len(existing))
+    worse = limit + sign * np.linspace(0.01, 0.02, len(existing))
+    own = {"side": side, "sign": sign, "columns": columns, "existing": existing}
+    return SimpleNamespace(name=side, threshold=limit, thresholds=lambda _: worse, **own)
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize(("dtype", "error"), [(np.float64, 1e-14), (np.float32, 1e-6)])
+def test_a_block_is_summed_as_numpy_would_without_its_failed_rows(weighted, dtype, error):
     rng = np.random.default_rng(0)
-    values, weights = rng.normal(1, 0.03, (50, 700)), rng.uniform(0.1, 2, 50)
-    values[::7] = np.nan
+    values, weights = rng.normal(1, 0.03, (50, 77)).astype(dtype), rng.uniform(0.1, 2, 50)
+    values[::7], values[1, :2] = np.nan, (0.95, 1.05)  # Rounded, each lies beside its limit.
+    checks = [check(side, limit, rng.random(77) < 0.3) for side, limit in enumerate((0.95, 1.05))]
+    histograms, summary, found = added(values, weights if weighted else None, checks)
     rows = np.flatnonzero(~np.isnan(values[:, 0]))
-    limits = np.repeat([[0.95], [1.05]], 700, axis=1)
-    masks = np.where(rng.random((2, 700)) < 0.5, 0.0, np.inf)
-    histograms, moments, crossings, extremes = added(
-        values, weights, rows, limits=limits, masks=masks
-    )
-
-    v, w = values[rows], weights[rows]
-    np.testing.assert_allclose(moments, [w @ (v - 1), w @ (v - 1) ** 2], atol=1e-14)
-    np.testing.assert_allclose(
-        crossings, [[w**p @ (v < 0.95), w**p @ (v > 1.05)] for p in range(3)]
-    )
-    np.testing.assert_array_equal(extremes[0, rows], v[:, masks[0] == 0].min(axis=1))
-    np.testing.assert_array_equal(extremes[1, rows], v[:, masks[1] == 0].max(axis=1))
+    v, w = values[rows].astype(float), weights[rows] ** weighted
+    powered = w ** np.arange(3 if weighted else 1)[:, None]
+    moments = summary.stacked("v.moments")[0]
+    np.testing.assert_allclose(moments, [w @ (v - 1), w @ (v - 1) ** 2], atol=error)
+    for each in checks:
+        signed, old = each.sign * v, each.existing
+        crossings = summary.stacked("v.crossings")[0, :, each.side]
+        np.testing.assert_allclose(crossings, powered @ (signed > each.sign * each.threshold))
+        past = (signed > each.sign * each.thresholds("worsened"))[:, old]
+        np.testing.assert_allclose(summary.stacked(f"v.worsened.{each.side}")[0], powered @ past)
+        np.testing.assert_array_equal(found.worsened[each.side], past.any(axis=1))
+        for extremes, columns in ((found.new, ~old), (found.existing, old)):
+            expected = each.sign * signed[:, columns].max(axis=1)
+            np.testing.assert_array_equal(extremes[each.side], expected)
     edges, mass = histograms.ordered()
-    for column in (0, 255, 256, 699):
+    for column in (0, 15, 16, 76):
         assert (edges[column, 0], edges[column, -1]) == (v[:, column].min(), v[:, column].max())
-        distinct = np.unique(edges[column])
-        expected = np.histogram(v[:, column], distinct, weights=w)[0]
+        expected = np.histogram(v[:, column], np.unique(edges[column]), weights=w)[0]
         np.testing.assert_allclose(mass[column, : len(expected)], expected, rtol=1e-6)
-
-
-def test_existing_violations_are_followed_as_numpy_would():
-    rng = np.random.default_rng(1)
-    values, weights = rng.normal(0.94, 0.01, (30, 9)), rng.uniform(0.5, 2, 30)
-    columns, worse = np.array([1, 4, 5]), rng.normal(0.93, 0.002, 3)
-    sums, extreme, flags = np.zeros((3, 3)), np.full(30, np.inf), np.zeros(30, bool)
-    add_existing(values, np.arange(30), weights, columns, -1.0, worse, sums, extreme, flags)
-    past = values[:, columns] < worse
-    np.testing.assert_allclose(sums, [weights**p @ past for p in range(3)])
-    np.testing.assert_array_equal(extreme, values[:, columns].min(axis=1))
-    np.testing.assert_array_equal(flags, past.any(axis=1))
 
 
 @given(
@@ -75,7 +66,7 @@ def test_any_split_gives_one_histogram_whose_quantiles_keep_the_stated_error(num
     whole, merged = added(values)[0], Histograms.empty(1)
     for part in (values[cut:], values[:cut]):
         merged.add(added(part.copy())[0])
-    streamed = added(values[cut:].copy(), histograms=added(values[:cut].copy())[0])[0]
+    streamed = added(values[cut:].copy(), summary=added(values[:cut].copy())[1])[0]
     for other in (merged, streamed):
         np.testing.assert_array_equal(other.mass, whole.mass)
         np.testing.assert_array_equal(other.extent, whole.extent)

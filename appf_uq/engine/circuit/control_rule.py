@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from appf_uq.compiler.lanes import Array
 from appf_uq.engine.kernels import controls as rule
-from appf_uq.engine.kernels.lanes import Array
 from appf_uq.grid.control_table import starting_states
 
 

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from appf_uq.compiler.lanes import Array
 from appf_uq.engine.circuit.factorisation import Pattern, Solve
 from appf_uq.engine.circuit.port_powers import Drive
-from appf_uq.engine.kernels.lanes import Array
 
 _DIFFERENCE = 1e-7
 _ADRIFT_PU = 1e-5

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from appf_uq.compiler.lanes import Array
 from appf_uq.engine.kernels import elimination
-from appf_uq.engine.kernels.lanes import Array
+from appf_uq.engine.kernels.ordering import eliminate
 
 Solve = Callable[[Array], Array]
 
@@ -26,9 +27,7 @@ class Pattern:
         edges = (np.ones(apart.sum(), bool), (rows[apart], columns[apart]))
         graph = sparse.csr_array(edges, shape=(size, size))
         graph = graph + graph.T
-        self.order, self.outer, self.start, later = elimination.eliminate(
-            graph.indptr.astype(np.int64), graph.indices.astype(np.int64), in_core
-        )
+        self.order, self.outer, self.start, later = eliminate(graph.indptr, graph.indices, in_core)
         self.step_of = np.empty(size, np.int64)
         self.step_of[self.order] = np.arange(size)
         self.owner = np.repeat(np.arange(size), np.diff(self.start))

@@ -9,8 +9,8 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from appf_uq.compiler.lanes import Array
 from appf_uq.engine.circuit.switched_elements import SwitchedElements, switched_elements
-from appf_uq.engine.kernels.lanes import Array
 from appf_uq.grid.feeder import Feeder
 from appf_uq.grid.topology import incidence
 

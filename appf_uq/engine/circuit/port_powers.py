@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 
 from appf_uq.base.arguments import as_index
+from appf_uq.compiler.lanes import Array
 from appf_uq.engine.circuit.network import BASE_KVA, Network
 from appf_uq.engine.circuit.responders import UNLIMITED, Responders, inverter_table
 from appf_uq.engine.kernels.inverters import inverter_output
-from appf_uq.engine.kernels.lanes import Array
 from appf_uq.grid.devices import Inverter, WindTurbine
 from appf_uq.grid.inverters import following_power
 from appf_uq.grid.targets import Target

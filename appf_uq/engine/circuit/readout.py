@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy import sparse
 
+from appf_uq.compiler.lanes import Array
 from appf_uq.engine.circuit.network import BASE_VA, Network
-from appf_uq.engine.kernels.lanes import Array
 from appf_uq.engine.kernels.output_writing import Tables
 from appf_uq.grid.control_table import Sensor
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from appf_uq.compiler.lanes import Array
 from appf_uq.engine.circuit.network import BASE_KVA, Network
 from appf_uq.engine.kernels.inverters import (
     HOLD_ROUNDS,
@@ -11,7 +12,6 @@ from appf_uq.engine.kernels.inverters import (
     RESPONDER,
     inverter_output,
 )
-from appf_uq.engine.kernels.lanes import Array
 from appf_uq.grid.devices import Curve, Inverter, VoltageHold
 
 UNLIMITED = 1e30

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from appf_uq.engine.kernels.lanes import Array
+from appf_uq.compiler.lanes import Array
 from appf_uq.grid.controls import Regulator
 from appf_uq.grid.feeder import Feeder
 

@@ -1,15 +1,8 @@
 """The control rule of ``grid.control_steps``, compiled."""
 
-from appf_uq.base.compiling import inline, kernel, step
-from appf_uq.engine.kernels.lanes import Array
-from appf_uq.grid.control_steps import INLINED, MOVED, STEPS, control_round, reset_controls, wish
-
-__all__ = ["control_round", "control_rounds", "find_wishes", "reset_controls"]
-
-for _function in STEPS:
-    step(_function)
-for _small in INLINED:
-    inline(_small)
+from appf_uq.compiler.kernel import kernel
+from appf_uq.compiler.lanes import Array
+from appf_uq.grid.control_steps import MOVED, control_round, wish
 
 
 @kernel

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from appf_uq.base.compiling import step
+from appf_uq.compiler.kernel import step
 from appf_uq.engine.kernels.stepping import DEPTH
 
 Record = Any

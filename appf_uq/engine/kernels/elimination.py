@@ -5,113 +5,10 @@ z ↦ a·z + b·conj(z), stored as the complex pair (a, b). Applying one costs f
 as a complex number does: the factors of the true Jacobian are as cheap to use as those of Y.
 """
 
-import heapq
-
-import numpy as np
-
-from appf_uq.base.compiling import allocating_kernel, inline, kernel, step
-from appf_uq.engine.kernels.lanes import Array
+from appf_uq.compiler.kernel import inline, kernel
+from appf_uq.compiler.lanes import Array
 
 Pair = tuple[complex, complex]
-
-_LARGEST_COUNTED_DEGREE = 40
-
-
-@allocating_kernel
-def eliminate(start: Array, column: Array, in_core: Array) -> tuple[Array, int, Array, Array]:
-    """Order the nodes of a symmetric graph with no loops by least fill.
-
-    Nodes outside ``in_core`` go first, as far as that makes the graph no larger. Returns the
-    order, how many went first, and each step's remaining neighbours as CSR arrays.
-    """
-    n = len(in_core)
-    begin, degree = start[:-1].copy(), start[1:] - start[:-1]
-    pool, used = np.concatenate((column, column, np.zeros(16, np.int64))), len(column)
-    marks, height = np.full(n, -1), np.zeros(n, np.int64)
-    queued, order = np.full(n, -1), np.empty(n, np.int64)
-    gone, count, outer, stamp = np.zeros(n, np.bool_), 0, 0, 0
-    for early in (True, False):
-        outer = count
-        heap = [np.int64(0) for _ in range(0)]
-        changed = np.flatnonzero(~gone)
-        while True:
-            for node in changed:
-                stamp += 1
-                fill = _fill(pool, begin, degree, node, marks, stamp)
-                queued[node] = -1
-                if not early or (not in_core[node] and fill <= degree[node] + 1):
-                    # A low height keeps chains of dependent rows short, so that they overlap.
-                    queued[node] = (min(fill, 1 << 20) << 40) + (min(height[node], 65535) << 24)
-                    queued[node] += node
-                    heapq.heappush(heap, queued[node])
-            pivot = -1
-            while heap and pivot < 0:
-                key = heapq.heappop(heap)
-                if queued[key & 0xFFFFFF] == key:
-                    pivot = int(key & 0xFFFFFF)
-            if pivot < 0:
-                break
-            order[count], gone[pivot], queued[pivot] = pivot, True, -1
-            count += 1
-            changed = pool[begin[pivot] : begin[pivot] + degree[pivot]]
-            for node in changed:
-                if used + degree[node] + len(changed) > len(pool):
-                    pool = np.concatenate((pool, pool))
-                stamp += 1
-                used = _join(pool, used, begin, degree, node, pivot, marks, stamp)
-                height[node] = max(height[node], height[pivot] + 1)
-    offsets = np.zeros(n + 1, np.int64)
-    for k in range(n):
-        offsets[k + 1] = offsets[k] + degree[order[k]]
-    later = np.empty(offsets[n], np.int64)
-    for k in range(n):
-        for j in range(degree[order[k]]):
-            later[offsets[k] + j] = pool[begin[order[k]] + j]
-    return order, outer, offsets, later
-
-
-@step
-def _fill(pool: Array, begin: Array, degree: Array, node: int, marks: Array, stamp: int) -> int:
-    """How many edges the elimination of ``node`` would add."""
-    ends = degree[node] * (degree[node] - 1)
-    if 1 < degree[node] <= _LARGEST_COUNTED_DEGREE:
-        neighbours = pool[begin[node] : begin[node] + degree[node]]
-        for other in neighbours:
-            marks[other] = stamp
-        for other in neighbours:
-            for k in range(begin[other], begin[other] + degree[other]):
-                ends -= marks[pool[k]] == stamp
-    return ends // 2
-
-
-@step
-def _join(
-    pool: Array,
-    used: int,
-    begin: Array,
-    degree: Array,
-    node: int,
-    pivot: int,
-    marks: Array,
-    stamp: int,
-) -> int:
-    """Give ``node`` the pivot's neighbours in place of the pivot; returns the pool's new end."""
-    marks[node] = marks[pivot] = stamp
-    end = used
-    for owner in (node, pivot):
-        for k in range(begin[owner], begin[owner] + degree[owner]):
-            if marks[pool[k]] != stamp:
-                marks[pool[k]] = stamp
-                pool[end] = pool[k]
-                end += 1
-    fits = end - used <= degree[node]
-    degree[node] = end - used
-    if fits:
-        for k in range(degree[node]):
-            pool[begin[node] + k] = pool[used + k]
-        return used
-    begin[node] = used
-    return end
 
 
 @kernel
@@ -156,7 +53,7 @@ def factorise(start: Array, later: Array, diagonal: Array, lower: Array, upper: 
     """
     for j in range(len(diagonal)):
         a, b = _pair(diagonal, j)
-        scale = 1.0 / (a.real**2 + a.imag**2 - b.real**2 - b.imag**2)
+        scale = 1.0 / (a.real * a.real + a.imag * a.imag - b.real * b.real - b.imag * b.imag)
         inverse = (a.conjugate() * scale, -b * scale)
         diagonal[j, 0], diagonal[j, 1] = inverse
         for k in range(start[j], start[j + 1]):

@@ -2,17 +2,19 @@
 
 from typing import NamedTuple
 
-from appf_uq.base.compiling import inline, step
-from appf_uq.engine.kernels.lanes import (
+from appf_uq.compiler.kernel import inline, step
+from appf_uq.compiler.lanes import (
     Array,
     Lanes,
     Phasors,
+    load,
     load_phasors,
     maximum,
     splat,
     sqrt,
     store,
-    transpose_square,
+    store_span,
+    transposed,
     widened,
     width,
 )
@@ -65,7 +67,9 @@ def evaluate(quantities: Affine, row: int, state: Array) -> Phasors:
 def _write(square: Array, table: Array, rows: Array, column: int) -> None:
     """Spare lanes repeat the last row, so they are written first."""
     if column + width(square) <= table.shape[1]:
-        transpose_square(square, 0, 0, table, rows, column)
+        by_sample = transposed([load(square, k) for k in range(width(square))])
+        for lane in tuple(range(width(square) - 1, -1, -1)):
+            store_span(table[rows[lane]], column, by_sample[lane])
         return
     for lane in range(width(square) - 1, -1, -1):
         for k in range(table.shape[1] - column):

@@ -5,9 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from appf_uq.base.compiling import inline, step
-from appf_uq.engine.kernels.elementary import exp, log
-from appf_uq.engine.kernels.lanes import (
+from appf_uq.compiler.kernel import inline, step
+from appf_uq.compiler.lanes import (
     Array,
     Lanes,
     Phasors,
@@ -23,6 +22,7 @@ from appf_uq.engine.kernels.lanes import (
     where,
     width,
 )
+from appf_uq.engine.kernels.elementary import exp, log
 from appf_uq.grid.laws import BAND, CUTOFF_STEEPNESS
 
 MAX_CROSSINGS = 4
@@ -72,7 +72,7 @@ class Ports(NamedTuple):
 @inline
 def _polynomial(coefficients: Array, x: Lanes) -> Lanes:
     value = splat(x, 0.0)
-    for k in range(SERIES_TERMS[width(x) // 16]):
+    for k in tuple(range(SERIES_TERMS[width(x) // 16])):
         value = value * x + coefficients[k]
     return value
 

@@ -2,9 +2,8 @@
 
 from typing import NamedTuple
 
-from appf_uq.base.compiling import inline, step
-from appf_uq.engine.kernels.inverters import respond
-from appf_uq.engine.kernels.lanes import (
+from appf_uq.compiler.kernel import inline, step
+from appf_uq.compiler.lanes import (
     Array,
     Lanes,
     any_lane,
@@ -18,6 +17,7 @@ from appf_uq.engine.kernels.lanes import (
     store_phasors,
     where,
 )
+from appf_uq.engine.kernels.inverters import respond
 from appf_uq.engine.kernels.ports import excess_current
 from appf_uq.engine.kernels.sweep import Circuit, Sample
 

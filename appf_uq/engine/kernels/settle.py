@@ -7,11 +7,10 @@ instead, so that the discrete outcome is that of an exact solver, whatever the t
 
 import math
 
-from appf_uq.base.compiling import inline, step
-from appf_uq.engine.kernels.controls import control_round
+from appf_uq.compiler.kernel import inline, step
+from appf_uq.compiler.lanes import Array, load, store, width
 from appf_uq.engine.kernels.convergence import ACTIVE, assess, restart
 from appf_uq.engine.kernels.inverters import starved
-from appf_uq.engine.kernels.lanes import Array, load, store, width
 from appf_uq.engine.kernels.output_writing import Affine, evaluate
 from appf_uq.engine.kernels.ports import cross_edges, inspect_edges
 from appf_uq.engine.kernels.reduced import Reduced, lift_core
@@ -43,7 +42,7 @@ from appf_uq.engine.kernels.workspace import (
     Options,
     Work,
 )
-from appf_uq.grid.control_steps import MOVED, UNCLEAR
+from appf_uq.grid.control_steps import MOVED, UNCLEAR, control_round
 
 UNSOLVED, _HUNTING = Status.NO_SOLUTION.value, Status.HUNTING.value
 _CONVERGED, _EDGE_SETTLED = Status.CONVERGED.value, Status.EDGE_SETTLED.value
@@ -112,10 +111,17 @@ def iterate(
             lane = work.lanes[k]
             if lane.status == ACTIVE:
                 moved = board[STEP, k], board[MOVE, k]
-                truncation = board[RADIUS, k] ** (order + 1) if order > 0 else 0.0
+                truncation = _power(board[RADIUS, k], order + 1) if order > 0 else 0.0
                 hopeful = assess(lane, *moved, truncation, options.least_gain, order < 0)
                 if not hopeful or board[RADIUS, k] >= 1.0:
                     lane.status = UNSOLVED
+
+
+def _power(base: float, exponent: int) -> float:
+    value = 1.0
+    for _ in range(exponent):
+        value *= base
+    return value
 
 
 @step
@@ -179,7 +185,8 @@ def _decide(circuit: Circuit, controls: Controls, options: Options, work: Work, 
             if lane.rounds >= options.max_rounds:
                 lane.status = _HUNTING
             set_positions(circuit.switching, controls.table, states, work.sample.settings, k)
-            work.crossings[:, k] = 0.0
+            for port in range(len(work.crossings)):
+                work.crossings[port, k] = 0.0
             restart(lane, first_target(options))
             return
         if verdict == UNCLEAR:

@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-from appf_uq.base.compiling import inline, step
-from appf_uq.engine.kernels.lanes import (
+from appf_uq.compiler.kernel import inline, step
+from appf_uq.compiler.lanes import (
     Array,
     Lanes,
     load,

@@ -6,9 +6,8 @@ switching terms, the responders' outputs, and last the nodes outside the core.
 
 from typing import NamedTuple
 
-from appf_uq.base.compiling import step
-from appf_uq.engine.kernels.inverters import Responders, respond
-from appf_uq.engine.kernels.lanes import (
+from appf_uq.compiler.kernel import step
+from appf_uq.compiler.lanes import (
     Array,
     Lanes,
     add_phasors,
@@ -21,6 +20,7 @@ from appf_uq.engine.kernels.lanes import (
     store_phasors,
     where,
 )
+from appf_uq.engine.kernels.inverters import Responders, respond
 from appf_uq.engine.kernels.ports import Ports, inject_ports
 from appf_uq.engine.kernels.rows import Rows, Substitution, solve
 from appf_uq.engine.kernels.switching import Switching, inject_switching

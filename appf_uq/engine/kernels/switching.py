@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from appf_uq.base.compiling import step
-from appf_uq.engine.kernels.lanes import Array, add_phasors, load, load_phasors, store_phasors
+from appf_uq.compiler.kernel import step
+from appf_uq.compiler.lanes import Array, add_phasors, load, load_phasors, store_phasors
 from appf_uq.engine.kernels.rows import Rows, complex_row
 
 SWITCHED = np.dtype([("slot", np.int64), ("control", np.int64), ("anchor", np.complex128)])

@@ -4,11 +4,10 @@ With frozen controls all samples take about equally long, so that whole tiles en
 With acting controls they do not, and a lane takes the next sample as soon as it is free.
 """
 
-from appf_uq.base.compiling import inline, kernel, step
-from appf_uq.engine.kernels.controls import reset_controls
+from appf_uq.compiler.kernel import inline, kernel, step
+from appf_uq.compiler.lanes import Array, load_span, splat, store, transposed, width
 from appf_uq.engine.kernels.convergence import ACTIVE, restart
 from appf_uq.engine.kernels.inverters import relaxation
-from appf_uq.engine.kernels.lanes import Array, store, transpose_square, width
 from appf_uq.engine.kernels.output_writing import OutputPlan, emit
 from appf_uq.engine.kernels.ports import hold_at_home
 from appf_uq.engine.kernels.reduced import Reduced, predict
@@ -27,6 +26,7 @@ from appf_uq.engine.kernels.workspace import (
     Question,
     Work,
 )
+from appf_uq.grid.control_steps import reset_controls
 
 _CONTRACTION_PER_PU = 8.0
 """A predicted start hides how slowly the sweeps converge, so that is judged from its deviation."""
@@ -77,7 +77,8 @@ def solve_tiles(
         for k in range(count):
             _report(work, outcome, k)
     if parked > 0:
-        work.parked_rows[parked:] = work.parked_rows[0]
+        for k in range(parked, lanes):
+            work.parked_rows[k] = work.parked_rows[0]
         emit(plan, work.parked, work.square, outcome.sink, work.parked_rows)
 
 
@@ -86,7 +87,11 @@ def _load_drive(values: Array, rows: Array, drive: Array, offset: int) -> None:
     lanes, columns = width(drive), values.shape[1]
     whole = columns - columns % lanes
     for column in range(0, whole, lanes):
-        transpose_square(values, rows, column, drive, offset + column, 0)
+        square = transposed(
+            [splat(drive, load_span(values[rows[k]], column, lanes)) for k in range(lanes)]
+        )
+        for k in tuple(range(lanes)):
+            store(drive, offset + column + k, square[k])
     for lane in range(lanes):
         for column in range(whole, columns):
             drive[offset + column, lane] = values[rows[lane], column]

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from appf_uq.engine.kernels.lanes import Array
+from appf_uq.compiler.lanes import Array
 from appf_uq.engine.kernels.output_writing import Affine, Sink
 from appf_uq.engine.kernels.reduced import ReducedWork
 from appf_uq.engine.kernels.stepping import History

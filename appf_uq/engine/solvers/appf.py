@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import DTypeLike
 
+from appf_uq.compiler.lanes import Array
 from appf_uq.engine.circuit.readout import Readout, as_complex, phasor_readout, picking
-from appf_uq.engine.kernels.lanes import Array
 from appf_uq.engine.kernels.reduced import MAX_SIZE
 from appf_uq.engine.kernels.status import Status
 from appf_uq.engine.solvers.batch import Batch, Solver

@@ -7,8 +7,8 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import DTypeLike
 
+from appf_uq.compiler.lanes import Array
 from appf_uq.engine.circuit.readout import Readout
-from appf_uq.engine.kernels.lanes import Array
 from appf_uq.engine.kernels.output_writing import Tables
 from appf_uq.engine.kernels.status import Status
 

@@ -11,8 +11,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from appf_uq.compiler.lanes import Array
 from appf_uq.engine.circuit.anchor import Anchor, linearise
-from appf_uq.engine.kernels.lanes import Array
 from appf_uq.engine.solvers.newton import Iterate
 from appf_uq.engine.solvers.problem import Problem
 

@@ -7,10 +7,10 @@ import numpy as np
 from scipy import sparse
 
 from appf_uq.base.runner import stop_if_abandoned
+from appf_uq.compiler.lanes import Array
 from appf_uq.engine.circuit.control_rule import ControlRule
 from appf_uq.engine.circuit.equations import Case, Equations
 from appf_uq.engine.circuit.factorisation import Solve
-from appf_uq.engine.kernels.lanes import Array
 from appf_uq.engine.kernels.ports import MAX_CROSSINGS
 from appf_uq.engine.kernels.status import Status
 from appf_uq.engine.solvers.batch import Batch

@@ -8,12 +8,12 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy import sparse
 
+from appf_uq.compiler.lanes import Array, lane_count, tile_array
 from appf_uq.engine.circuit.anchor import Anchor
 from appf_uq.engine.circuit.factorisation import real_blocks
 from appf_uq.engine.circuit.readout import Readout, picking
 from appf_uq.engine.kernels.convergence import PROGRESS
 from appf_uq.engine.kernels.inverters import SENSED, Responders
-from appf_uq.engine.kernels.lanes import Array, lane_count, tile_array
 from appf_uq.engine.kernels.output_writing import OutputPlan
 from appf_uq.engine.kernels.ports import SERIES_TERMS, Ports, port_dtype, range_dtype
 from appf_uq.engine.kernels.reduced import MAX_QUADRATIC_SIZE, MAX_SIZE, PANEL, ReducedWork

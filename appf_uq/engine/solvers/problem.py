@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from appf_uq.compiler.lanes import Array
 from appf_uq.engine.circuit.anchor import Anchor, linearise, tune_inverters
 from appf_uq.engine.circuit.control_rule import ControlRule
 from appf_uq.engine.circuit.equations import Equations
@@ -13,7 +14,6 @@ from appf_uq.engine.circuit.factorisation import Solve
 from appf_uq.engine.circuit.network import Network
 from appf_uq.engine.circuit.port_powers import Drive
 from appf_uq.engine.circuit.readout import StateRows
-from appf_uq.engine.kernels.lanes import Array
 from appf_uq.engine.solvers.newton import Iterate, Newton
 from appf_uq.grid.control_table import control_table
 from appf_uq.grid.targets import Target

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy import sparse
 
+from appf_uq.compiler.lanes import Array
 from appf_uq.engine.circuit.anchor import Anchor
-from appf_uq.engine.kernels.lanes import Array
 from appf_uq.engine.kernels.output_writing import OutputPlan
 from appf_uq.engine.kernels.reduced import MAX_QUADRATIC_SIZE, PANEL, Reduced
 from appf_uq.engine.solvers.packed_circuit import PackedCircuit

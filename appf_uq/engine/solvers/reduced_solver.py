@@ -8,7 +8,7 @@ from typing import Self
 
 import numpy as np
 
-from appf_uq.engine.kernels.lanes import Array
+from appf_uq.compiler.lanes import Array
 from appf_uq.engine.solvers.reduced_model import ReducedModel
 
 _MAX_ITERATIONS = 100

@@ -4,10 +4,10 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy import sparse
 
+from appf_uq.compiler.lanes import Array
 from appf_uq.engine.circuit.anchor import Anchor
 from appf_uq.engine.circuit.factorisation import real_blocks
 from appf_uq.engine.kernels import elimination
-from appf_uq.engine.kernels.lanes import Array
 from appf_uq.engine.kernels.output_writing import Affine
 from appf_uq.engine.kernels.reduced import PANEL
 from appf_uq.engine.kernels.rows import Rows, Substitution

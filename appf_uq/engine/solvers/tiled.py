@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from appf_uq.base.runner import stop_if_abandoned
+from appf_uq.compiler.lanes import Array
 from appf_uq.engine.circuit.anchor import Anchor, linearise
 from appf_uq.engine.circuit.port_powers import is_bad
 from appf_uq.engine.circuit.readout import Readout
-from appf_uq.engine.kernels.lanes import Array
 from appf_uq.engine.kernels.output_writing import Sink, Tables
 from appf_uq.engine.kernels.reduced import PANEL, Reduced
 from appf_uq.engine.kernels.status import Status

@@ -1,0 +1,137 @@
+"""The order in which a network's nodes are eliminated: least fill first."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from appf_uq.compiler.kernel import kernel, step
+from appf_uq.compiler.lanes import Array
+
+_LARGEST_COUNTED_DEGREE = 40
+_NODE_MASK = 0xFFFFFF
+_QUEUED, _USED, _STAMP = range(3)
+_NODE = np.dtype([(name, np.int64) for name in ("begin", "degree", "mark", "height", "key")])
+"""Its neighbours are ``degree`` entries of the pool from ``begin``. ``key`` is its place in the
+queue, -1 if it has none, and -2 once it is eliminated."""
+
+
+class _Graph(NamedTuple):
+    nodes: Array
+    pool: Array
+    heap: Array
+    counters: Array
+
+
+def eliminate(start: Array, column: Array, in_core: Array) -> tuple[Array, int, Array, Array]:
+    """Order the nodes of a symmetric graph with no loops.
+
+    Nodes outside ``in_core`` go first, as far as that makes the graph no larger. Returns the
+    order, how many went first, and each step's remaining neighbours as CSR arrays.
+    """
+    order, room, outer = np.empty(len(in_core), np.int64), 2 * (len(column) + len(in_core)), -1
+    while outer < 0:
+        room *= 2
+        nodes = np.zeros(len(in_core), _NODE)
+        nodes["begin"], nodes["degree"], nodes["mark"] = start[:-1], np.diff(start), -1
+        pool, heap = np.empty((2, room), np.int64)
+        pool[: len(column)] = column
+        outer = _order(_Graph(nodes, pool, heap, np.array([0, len(column), 0])), in_core, order)
+    begin, degree = nodes["begin"][order], nodes["degree"][order]
+    offsets = np.append(0, np.cumsum(degree))
+    later = pool[np.repeat(begin - offsets[:-1], degree) + np.arange(offsets[-1])]
+    return order, outer, offsets, later
+
+
+@kernel
+def _order(graph: _Graph, in_core: Array, order: Array) -> int:
+    """Returns how many nodes went first, or -1 if the pool or the heap is too small."""
+    nodes, count, outer = graph.nodes, 0, 0
+    for turn in range(2):
+        outer = count
+        for node in range(len(nodes)):
+            if nodes[node].key != -2:
+                _queue(graph, node, turn == 0, in_core)
+        while graph.counters[_QUEUED] > 0:
+            key = _pop(graph)
+            pivot = nodes[key & _NODE_MASK]
+            if pivot.key != key:
+                continue
+            order[count], pivot.key = key & _NODE_MASK, -2
+            count += 1
+            changed = graph.pool[pivot.begin : pivot.begin + pivot.degree]
+            for node in changed:
+                taken = max(graph.counters[_USED], graph.counters[_QUEUED])
+                if taken + nodes[node].degree + pivot.degree > len(graph.pool):
+                    return -1
+                _join(graph, node, key & _NODE_MASK)
+                nodes[node].height = max(nodes[node].height, pivot.height + 1)
+            for node in changed:
+                _queue(graph, node, turn == 0, in_core)
+    return outer
+
+
+@step
+def _queue(graph: _Graph, node: int, early: bool, in_core: Array) -> None:
+    own, fill, heap = graph.nodes[node], _fill(graph, node), graph.heap
+    own.key = -1
+    if early and (in_core[node] or fill > own.degree + 1):
+        return
+    # A low height keeps chains of dependent rows short, so that they overlap.
+    own.key = (min(fill, 1 << 20) << 40) + (min(own.height, 65535) << 24) + node
+    place = graph.counters[_QUEUED]
+    graph.counters[_QUEUED] += 1
+    while place > 0 and heap[(place - 1) // 2] > own.key:
+        heap[place], place = heap[(place - 1) // 2], (place - 1) // 2
+    heap[place] = own.key
+
+
+def _pop(graph: _Graph) -> int:
+    graph.counters[_QUEUED] -= 1
+    heap, size = graph.heap, graph.counters[_QUEUED]
+    least, last, place = heap[0], heap[size], 0
+    while 2 * place + 1 < size:
+        child = 2 * place + 1
+        child += child + 1 < size and heap[child + 1] < heap[child]
+        if heap[child] >= last:
+            break
+        heap[place], place = heap[child], child
+    heap[place] = last
+    return least
+
+
+def _neighbours(graph: _Graph, node: int) -> Array:
+    own = graph.nodes[node]
+    return graph.pool[own.begin : own.begin + own.degree]
+
+
+def _fill(graph: _Graph, node: int) -> int:
+    """How many edges the elimination of ``node`` would add."""
+    graph.counters[_STAMP] += 1
+    nodes, neighbours, stamp = graph.nodes, _neighbours(graph, node), graph.counters[_STAMP]
+    ends = len(neighbours) * (len(neighbours) - 1)
+    if 1 < len(neighbours) <= _LARGEST_COUNTED_DEGREE:
+        for other in neighbours:
+            nodes[other].mark = stamp
+        for other in neighbours:
+            for beyond in _neighbours(graph, other):
+                ends -= nodes[beyond].mark == stamp
+    return ends // 2
+
+
+def _join(graph: _Graph, node: int, pivot: int) -> None:
+    """Give ``node`` the pivot's neighbours in place of the pivot."""
+    graph.counters[_STAMP] += 1
+    nodes, pool, stamp = graph.nodes, graph.pool, graph.counters[_STAMP]
+    nodes[node].mark = nodes[pivot].mark = stamp
+    used = end = graph.counters[_USED]
+    for owner in (node, pivot):
+        for other in _neighbours(graph, owner):
+            if nodes[other].mark != stamp:
+                nodes[other].mark, pool[end] = stamp, other
+                end += 1
+    if end - used <= nodes[node].degree:
+        for k in range(end - used):
+            pool[nodes[node].begin + k] = pool[used + k]
+    else:
+        nodes[node].begin, graph.counters[_USED] = used, end
+    nodes[node].degree = end - used
