@@ -9,11 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from appf_uq.compiler.library import Function, leaves, rebuilt
+from appf_uq.compiler.library import Function, rebuilt
 from appf_uq.compiler.memory import Argument
 from appf_uq.compiler.translation import translate
 
 _WHOLE, _REAL, _FLAG = (np.dtype(kind) for kind in (np.int64, float, bool))
+_address, _DATA_OFFSET = ctypes.c_void_p.from_address, object.__basicsize__
+"""NumPy's binary interface has an array's address first. ``ctypes.data`` takes five times as long."""
 _COMPILING = threading.Lock()
 
 
@@ -54,12 +56,16 @@ def _described(arguments: tuple[Any, ...]) -> tuple[tuple[Any, ...], list[int]]:
     """What ``Argument`` needs to know of each leaf, and the words from which it is fetched."""
     kinds: list[Any] = []
     words: list[int] = []
-    for leaf in leaves(arguments):
+    waiting = list(arguments[::-1])
+    while waiting:
+        leaf = waiting.pop()
         if isinstance(leaf, np.ndarray):
             if not (leaf.flags.c_contiguous and leaf.ndim and leaf.dtype.isnative):
                 raise TypeError("A kernel takes only arrays in C order.")
             kinds.append((len(words), leaf.dtype, leaf.ndim))
-            words += (leaf.ctypes.data, *leaf.shape)
+            words += (_address(id(leaf) + _DATA_OFFSET).value or 0, *leaf.shape)
+        elif isinstance(leaf, tuple):
+            waiting += leaf[::-1]
         elif isinstance(leaf, float | np.floating):
             kinds.append((len(words), _REAL, 0))
             words += struct.unpack("q", struct.pack("d", leaf))

@@ -101,7 +101,8 @@ def write(place: View, number: Any) -> None:
             write(part, value)
         return
     value = converted(number, element_of(place.dtype), getattr(number, "lanes", 0))
-    emit(f"store {value}, {place.address}, align 1")
+    # Otherwise LLVM makes a masked store of a blend, which takes AMD's processors ten times as long.
+    emit(f"store {'volatile ' * bool(value.lanes)}{value}, {place.address}, align 1")
 
 
 @dataclass(frozen=True)

@@ -37,6 +37,8 @@ _OPERATORS: dict[type, Any] = {
     ast.Lt: operator.lt, ast.LtE: operator.le, ast.Gt: operator.gt, ast.GtE: operator.ge,
     ast.Eq: operator.eq, ast.NotEq: operator.ne, ast.Is: operator.is_, ast.IsNot: operator.is_not,
 }  # fmt: skip
+_ARGUMENTS = "ptr align 8 dereferenceable(65536) %arguments"
+"""This lets LLVM fetch an argument ahead of a loop that may not need it."""
 
 
 class TranslationError(TypeError):
@@ -100,7 +102,7 @@ class _Module:
             finally:
                 BODY.reset(outer)
             name = f"@{function.__name__}.{len(self.definitions)}"
-            listed = ", ".join(["ptr %arguments", *map(str, _values(parameters))])
+            listed = ", ".join([_ARGUMENTS, *map(str, _values(parameters))])
             hints = f'nounwind "no-stack-arg-probe" {getattr(function, "inlining", "")}'
             head = f"define internal {_joint_type(result)} {name}({listed}) {hints} {{"
             self.definitions.append("\n".join([head, *translator.cells, *body.lines, "}"]))

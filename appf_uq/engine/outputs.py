@@ -45,7 +45,7 @@ class Outputs:
         self._problem, self._drive, self._watched = problem, problem.drive, watched
         self._network, self._feeder = problem.network, problem.network.feeder
         self._rows = StateRows(problem.network)
-        self._selections: dict[frozenset[str], Selection] = {}
+        self._selections: dict[tuple[frozenset[str], bool], Selection] = {}
 
     @cached_property
     def _rated_conductors(self) -> Array:
@@ -91,13 +91,13 @@ class Outputs:
         conductors, sources, currents = zip(*found, strict=True)
         return np.array(conductors), np.array(sources), np.array(currents)
 
-    def select(self, names: Iterable[str]) -> Selection:
-        wanted = frozenset(names)
+    def select(self, names: Iterable[str], switching: bool) -> Selection:
+        wanted = frozenset(names), switching
         if wanted not in self._selections:
-            self._selections[wanted] = self._build(wanted)
+            self._selections[wanted] = self._build(*wanted)
         return self._selections[wanted]
 
-    def _build(self, names: frozenset[str]) -> Selection:
+    def _build(self, names: frozenset[str], switching: bool) -> Selection:
         size, columns = self._rows.size, {name: slice(None) for name in names}
         peaks, starts = [sparse.csr_array((0, size))], [0]
         for name in (name for name in _PEAKS if name in names):
@@ -127,12 +127,12 @@ class Outputs:
             compact=compact and self._problem.tol_pu >= _COMPACT_FROM_TOL_PU,
         )
         if readout.compact and {"magnitude_pu", "loading_pu"} <= names and "current_a" not in names:
-            readout = self._for_single_precision(readout)
+            readout = self._for_single_precision(readout, switching)
         return Selection(readout, columns)
 
-    def _for_single_precision(self, readout: Readout) -> Readout:
+    def _for_single_precision(self, readout: Readout, switching: bool) -> Readout:
         """The same outputs in a form that needs no double precision, if there is one."""
-        conditioner = Conditioner(self._problem.anchor, self._rows.size)
+        conditioner = Conditioner(self._problem.anchor, switching)
         state = conditioner.at_anchor
         allowed = np.maximum(
             _CURRENT_ERROR * np.abs(readout.phasors @ state + readout.offsets), _READING_ERROR

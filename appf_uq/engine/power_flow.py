@@ -213,7 +213,7 @@ class PowerFlow:
     @cached_property
     def block_size(self) -> int:
         """A number of samples per call that is efficient and takes little memory."""
-        readout = self._outputs.select(self._eager).readout
+        readout = self._outputs.select(self._eager, self._acting).readout
         row_bytes = 4 * sum(table.shape[1] for table in readout.allocate(0, float))
         row_bytes = row_bytes * (1 + readout.needs_double) + 8 * len(self.vary)
         if self.solver in ("newton", "opendss"):
@@ -241,8 +241,7 @@ class PowerFlow:
         if positions is not None:
             positions = self.feeder.checked_positions("positions", positions, len(inputs))
         self.expect(len(inputs))
-        selection = self._outputs.select(self._eager)
-        batch = self._new_batch(inputs, positions, selection)
+        batch, selection = self._new_batch(inputs, positions, self._eager)
         size = self.block_size
         parts = [batch.part(slice(k, k + size)) for k in range(0, len(inputs), size)]
         for _ in on_threads(self._solver.solve, parts, min(self.threads, len(parts))):
@@ -267,8 +266,7 @@ class PowerFlow:
                 start += len(inputs)
 
         def solve(block: tuple[int, Array]) -> Solution:
-            selection = self._outputs.select(eager.copy())
-            batch = self._new_batch(block[1], None, selection)
+            batch, selection = self._new_batch(block[1], None, eager.copy())
             self._solver.solve(batch)
             return self._finish(batch, selection, block[0], note_access)
 
@@ -286,16 +284,19 @@ class PowerFlow:
         if isinstance(self._solver, Auto):
             self._solver.expect(samples)
 
-    def _new_batch(self, inputs: Array, positions: Array | None, selection: Selection) -> Batch:
+    def _new_batch(
+        self, inputs: Array, positions: Array | None, names: set[str]
+    ) -> tuple[Batch, Selection]:
         acting = self._acting and positions is None
         switching = acting or (positions is not None and bool(self.control_names))
         if positions is None:
             positions = np.tile(self._problem.network.start, (len(inputs), 1))
+        selection = self._outputs.select(names, switching)
         dtype: Any = np.float64
         if isinstance(self._solver, TiledSolver | Appf | Auto):
             dtype = self._solver.precision(selection.readout, switching)
         question = (inputs, positions, selection.readout, dtype)
-        return Batch.unsolved(*question, acting=acting, switching=switching)
+        return Batch.unsolved(*question, acting=acting, switching=switching), selection
 
     def _finish(
         self, batch: Batch, selection: Selection, start: int, note_access: Callable[[str], None]
@@ -303,12 +304,13 @@ class PowerFlow:
         self._count(batch)
         failed = np.flatnonzero(~batch.converged)
         outputs, inputs, tables, reread = self._outputs, batch.inputs, batch.tables, batch.reread
+        switching = batch.switching
 
         def compute(name: str) -> Array:
             source, values = selection, tables
             if name not in selection.columns:
                 note_access(name)
-                source = outputs.select([name])
+                source = outputs.select([name], switching)
                 values = reread(source.readout)
             with np.errstate(all="ignore"):
                 result = outputs.extract(name, source, values, inputs)

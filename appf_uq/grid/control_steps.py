@@ -16,7 +16,6 @@ Record = Any
 REGULATOR, CURRENT, VOLTAGE, KVAR, POWER_FACTOR = range(5)
 ONE_WAY, REVERSE, NEUTRAL, COGEN = range(4)
 LARGEST, SMALLEST, MEAN = range(3)
-SETTLED, MOVED, UNCLEAR = range(3)
 
 _INTEGERS = ["kind", "min_position", "max_position", "base_position", "max_steps", "direction"]
 _INTEGERS += ["reversal", "starts_reversed", "inverse_time", "voltage_choice", "current_choice"]
@@ -186,15 +185,16 @@ def wish(
     return steps, steps != 0, False, closing_s if steps > 0 else control.second_delay_s
 
 
-def control_round(controls: Array, states: Array, readings: Array, error_pu: float) -> int:
-    """Inspect a solution and act, unless its error could change what some control wants."""
-    for k in range(len(controls) if error_pu > 0 else 0):
-        low = wish(controls[k], states[k], readings, -error_pu)
-        high = wish(controls[k], states[k], readings, error_pu)
-        if low[0] != high[0] or low[1] != high[1] or low[2] != high[2]:
-            return UNCLEAR
-        if low[0] != 0 and controls[k].inverse_time and error_pu > _EXACT_PU:
-            return UNCLEAR
+def is_clear(control: Record, state: Record, readings: Array, error_pu: float) -> bool:
+    """Whether no error of this size in the solution could change what the control wants."""
+    low, high = wish(control, state, readings, -error_pu), wish(control, state, readings, error_pu)
+    if low[0] != high[0] or low[1] != high[1] or low[2] != high[2]:
+        return False
+    return not (low[0] != 0 and control.inverse_time and error_pu > _EXACT_PU)
+
+
+def control_round(controls: Array, states: Array, readings: Array) -> bool:
+    """Inspect a solution and act. Returns whether any control did."""
     soonest_s = math.inf
     for k in range(len(controls)):
         state = states[k]
@@ -206,7 +206,7 @@ def control_round(controls: Array, states: Array, readings: Array, error_pu: flo
         state.reversal_due_s = controls[k].second_delay_s if reverses else math.inf
         soonest_s = min(soonest_s, state.due_s, state.reversal_due_s)
     if soonest_s == math.inf:
-        return SETTLED
+        return False
     for k in range(len(controls)):
         state = states[k]
         if state.due_s <= soonest_s:
@@ -215,4 +215,4 @@ def control_round(controls: Array, states: Array, readings: Array, error_pu: flo
             state.due_s = math.inf
         if state.reversal_due_s <= soonest_s:
             state.reversed = 1 - state.reversed
-    return MOVED
+    return True

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from appf_uq.grid.control_steps import SETTLED, control_round
+from appf_uq.grid.control_steps import control_round
 from appf_uq.grid.control_table import Sensor, control_table, starting_states
 from appf_uq.grid.devices import Inverter, VoltageHold
 from appf_uq.grid.feeder import Feeder
@@ -110,7 +110,7 @@ def _check_controls(feeder: Feeder, engine: Engine) -> None:
             if not engine.Solution_Get_Converged():
                 break
             readings = _readings(feeder, engine, slots, sensors)
-            outcome = control_round(rule, states, readings, 0.0)
+            moved = control_round(rule, states, readings)
             engine.Solution_SampleControlDevices()
             engine.Solution_DoControlActions()
             found = [engine.find(tap.name).integer("tapnum") for tap in feeder.regulators]
@@ -122,7 +122,7 @@ def _check_controls(feeder: Feeder, engine: Engine) -> None:
                     f"{load:g} of the base case, but to {states.position[k]} by the rules known "
                     "here. Give it plainer settings, or disable it.",
                 )
-            if outcome == SETTLED:
+            if not moved:
                 break
 
 

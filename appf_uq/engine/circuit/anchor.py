@@ -59,10 +59,14 @@ class Anchor:
         return bool(ungrounded[to_ground].any() or np.any(network.port_ties < self.port_sizes))
 
     @cached_property
+    def port_drops(self) -> Array:
+        """What all devices' currents together do to each port's voltage."""
+        return np.abs(self.equations.network.port_voltages(self.response(self.currents)))
+
+    @cached_property
     def stress(self) -> float:
         """Roughly the contraction of a sweep if all loads passed a kink of their laws at once."""
-        change = self.equations.network.port_voltages(self.response(self.currents))
-        return 2 * float(np.abs(change).max(initial=0.0))
+        return 2 * float(self.port_drops.max(initial=0.0))
 
     @cached_property
     def round_off_gain_pu(self) -> float:

@@ -15,17 +15,23 @@ _ROUND_OFF = 3 * 2.0**-24
 _TYPICAL_SWING = 0.15
 """Of the drop that all devices cause: how far samples lie from the anchor of their load level."""
 _SOURCE_SWING_PU = 0.03
+_CONTROL_SWING_STEPS = 4
 _LARGEST_CLUSTER = 300
 
 
 class Conditioner:
-    """Works on rows over a readout's state, for samples with the controls at their start."""
+    """Works on rows over a readout's state. With ``switching``, controls can leave their start."""
 
-    def __init__(self, anchor: Anchor, state_size: int) -> None:
+    def __init__(self, anchor: Anchor, switching: bool) -> None:
         drive, network = anchor.equations.drive, anchor.equations.network
+        state_size = network.from_whole_currents.shape[0]
+        same = sparse.eye_array(state_size, format="csr")
+        self._held = network.from_whole_currents if switching else same
         along = np.exp(1j * np.angle(network.port_voltages(anchor.voltage)))
         swing = _TYPICAL_SWING * np.abs(anchor.response(anchor.port_sizes * along))
         swing += _SOURCE_SWING_PU * bool(len(drive.source_rows))
+        if switching:
+            swing[:-1] += _swing_of_controls(anchor)
         self._swing = np.pad(swing[:-1], (0, state_size - network.ground))
         self.at_anchor = np.pad(anchor.voltage, (0, state_size - len(anchor.voltage)))
         self._passive: Array = np.abs(network.source_currents).sum(axis=0) == 0
@@ -40,12 +46,13 @@ class Conditioner:
         self._balance += sparse.csr_array((np.ones(count), where), shape=self._balance.shape)
 
     def noise(self, rows: sparse.csr_array) -> Array:
-        return _ROUND_OFF * (abs(rows) @ self._swing)
+        return _ROUND_OFF * (abs(rows @ self._held) @ self._swing)
 
     def improved(self, rows: sparse.csr_array, allowed: Array | float) -> sparse.csr_array:
         """The same quantities, with multiples of zero-sum balances taken off the noisy rows."""
         noisy = np.flatnonzero(self.noise(rows) > allowed)
-        touched = abs(rows[noisy])
+        held_rows, held_balance = rows @ self._held, self._balance @ self._held
+        touched = abs(held_rows[noisy])
         labels = connected_components(touched.T @ touched, directed=False)[1]
         cluster_of = labels[touched.indices[touched.indptr[:-1]]]
         entries: list[tuple[Array, Array, Array]] = []
@@ -53,9 +60,9 @@ class Conditioner:
             mine = noisy[cluster_of == cluster]
             nodes = np.flatnonzero((labels == cluster) & self._passive)
             if 0 < len(nodes) <= _LARGEST_CLUSTER:
-                balances = self._balance[nodes]
+                balances = held_balance[nodes]
                 columns = np.unique(balances.indices)
-                wanted = rows[mine][:, columns].toarray().T
+                wanted = held_rows[mine][:, columns].toarray().T
                 shares = np.linalg.lstsq(balances[:, columns].toarray().T, wanted, rcond=1e-13)[0]
                 entries.append(
                     (shares.T.ravel(), np.repeat(mine, len(nodes)), np.tile(nodes, len(mine)))
@@ -65,3 +72,15 @@ class Conditioner:
         values, row, node = map(np.concatenate, zip(*entries, strict=True))
         shares = sparse.csr_array((values, (row, node)), shape=rows.shape)
         return sparse.csr_array(rows - shares @ self._balance)
+
+
+def _swing_of_controls(anchor: Anchor) -> Array:
+    """How far the voltages move when each control takes some steps towards its farther limit."""
+    equations, network = anchor.equations, anchor.equations.network
+    lowest, highest = network.feeder.position_limits
+    steps = np.where(2 * network.start > lowest + highest, -1, 1) * _CONTROL_SWING_STEPS
+    positions = np.clip(network.start + steps, lowest, highest)
+    drawn = np.zeros(len(anchor.voltage), complex)
+    np.add.at(drawn, network.switched_nodes, network.compensation(anchor.voltage, positions))
+    solve = equations.pattern.factorise(*equations.entries(anchor.a, anchor.b, positions))
+    return np.abs(solve(drawn[:-1]))

@@ -6,6 +6,7 @@ The kernels solve the same equations another way, and are tested against these.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -13,6 +14,7 @@ from scipy import sparse
 from appf_uq.compiler.lanes import Array
 from appf_uq.engine.circuit.factorisation import Pattern, Solve
 from appf_uq.engine.circuit.port_powers import Drive
+from appf_uq.engine.kernels.ordering import CORE, OUTER, TOP
 
 _DIFFERENCE = 1e-7
 _ADRIFT_PU = 1e-5
@@ -31,7 +33,7 @@ class Case:
 
 
 class Equations:
-    def __init__(self, drive: Drive, sensed_nodes: Array) -> None:
+    def __init__(self, drive: Drive) -> None:
         self.drive, self.network = drive, drive.network
         network, responders = self.network, drive.responders
         laws = network.feeder.devices.laws
@@ -64,9 +66,17 @@ class Equations:
         self._kept = (all_rows != network.ground) & (all_columns != network.ground)
 
         in_core = np.abs(network.source_currents).sum(axis=0) > 0
-        for nodes in (into, across, network.switched_nodes, sensed_nodes):
+        for nodes in (into, across, network.switched_nodes):
             in_core[nodes] = True
-        self.pattern = Pattern(all_rows[self._kept], all_columns[self._kept], in_core[:-1])
+        self._tiers = np.where(in_core, CORE, OUTER)
+        self.pattern = Pattern(all_rows[self._kept], all_columns[self._kept], self._tiers[:-1])
+
+    @cached_property
+    def switching_pattern(self) -> Pattern:
+        """The same entries with the switched nodes on top, which takes some more fill."""
+        tiers = self._tiers.copy()
+        tiers[self.network.switched_nodes] = TOP
+        return Pattern(self.pattern.rows, self.pattern.columns, tiers[:-1])
 
     def case(self, drive: Array, positions: Array | None = None) -> Case:
         """A sample in its starting state."""

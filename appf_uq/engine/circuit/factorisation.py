@@ -8,7 +8,7 @@ from scipy import sparse
 
 from appf_uq.compiler.lanes import Array
 from appf_uq.engine.kernels import elimination
-from appf_uq.engine.kernels.ordering import eliminate
+from appf_uq.engine.kernels.ordering import CORE, OUTER, eliminate
 
 Solve = Callable[[Array], Array]
 
@@ -17,32 +17,36 @@ class Pattern:
     """Where a matrix may have entries, and the order in which its nodes are eliminated.
 
     The first ``outer`` steps are nodes that take no injection, so that an iteration can leave
-    them out. The rest is the core.
+    them out. The rest is the core. Its steps from ``top`` on are left unfactorised.
     """
 
-    def __init__(self, rows: Array, columns: Array, in_core: Array) -> None:
-        self.size = size = len(in_core)
+    def __init__(self, rows: Array, columns: Array, tiers: Array) -> None:
+        self.size = size = len(tiers)
         self.rows, self.columns = rows, columns
         apart = rows != columns
         edges = (np.ones(apart.sum(), bool), (rows[apart], columns[apart]))
         graph = sparse.csr_array(edges, shape=(size, size))
         graph = graph + graph.T
-        self.order, self.outer, self.start, later = eliminate(graph.indptr, graph.indices, in_core)
+        self.order, ends, self.start, later = eliminate(graph.indptr, graph.indices, tiers)
+        self.outer, self.top = int(ends[OUTER]), int(ends[CORE])
         self.step_of = np.empty(size, np.int64)
         self.step_of[self.order] = np.arange(size)
         self.owner = np.repeat(np.arange(size), np.diff(self.start))
         self.later = np.sort(self.owner * size + self.step_of[later]) % size
-        self._places = np.empty(len(rows), np.int64)
-        elimination.locate(
-            self.start, self.later, self.step_of[rows], self.step_of[columns], self._places
-        )
+        self._places = self.places(self.step_of[rows], self.step_of[columns])
+
+    def places(self, rows: Array, columns: Array) -> Array:
+        """Of entries between these steps, in the diagonal, lower and upper part laid end to end."""
+        places = np.empty(len(rows), np.int64)
+        elimination.locate(self.start, self.later, rows, columns, places)
+        return places
 
     def factorise(self, a: Array, b: Array) -> "Factors":
         """Factor the operator whose entry k, at ``rows[k], columns[k]``, is z ↦ a·z + b·conj(z)."""
         values = np.zeros((self.size + 2 * len(self.later), 2), complex)
         elimination.scatter(self._places, a, b, values)
         diagonal, lower, upper = np.split(values, [self.size, self.size + len(self.later)])
-        elimination.factorise(self.start, self.later, diagonal, lower, upper)
+        elimination.factorise(self.start, self.later, self.top, diagonal, lower, upper)
         return Factors(self, diagonal, lower, upper)
 
     def superlu(self, a: Array, b: Array) -> Solve:
@@ -78,20 +82,18 @@ class Factors:
         )
         return vector[pattern.step_of]
 
-    def on_core(self, form: sparse.csr_array) -> sparse.csr_array:
-        """A Hermitian form without the outer nodes that has the same real part on solutions."""
-        if not form.nnz:
-            return form
+    def from_core(self, size: int) -> sparse.csr_array:
+        """A solution's state of this size from its entries other than the outer nodes."""
         pattern = self.pattern
         entries = slice(pattern.start[pattern.outer])
         where = (pattern.order[pattern.owner[entries]], pattern.order[pattern.later[entries]])
-        kept = np.ones(form.shape[0])
+        kept = np.ones(size)
         kept[pattern.order[: pattern.outer]] = 0.0
-        expand = sparse.csr_array((-self.upper[entries, 0], where), shape=form.shape)
+        expand = sparse.csr_array((-self.upper[entries, 0], where), shape=(size, size))
         expand += sparse.diags_array(kept)
         while not kept[expand.indices].all():  # Each squaring doubles the substitutions made.
             expand = expand @ expand
-        return sparse.csr_array(expand.conj().T @ (form + form.conj().T) @ expand) / 2
+        return expand
 
 
 def real_blocks(a: Array, b: Array) -> Array:

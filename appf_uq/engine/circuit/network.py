@@ -69,6 +69,17 @@ class Network:
         return sparse.csr_array(scale @ self.switched.admittance_s @ scale) / BASE_VA
 
     @cached_property
+    def from_whole_currents(self) -> sparse.csr_array:
+        """A readout's state from one that has the switched conductors' whole currents.
+
+        A regulator's compensation is huge and nearly cancels, so the kernels hold the rest.
+        """
+        first, entries = self.ground + 1, sparse.coo_array(self.switched_admittance)
+        size, where = first + entries.shape[0], (first + entries.row, self.switched_nodes[entries.col])
+        at_start = sparse.csr_array((entries.data, where), shape=(size, size))
+        return sparse.csr_array(sparse.eye_array(size) - at_start)
+
+    @cached_property
     def source_currents(self) -> Array:
         """(sources, unknowns and ground)."""
         currents = np.zeros((len(self.feeder.sources), self.ground + 1), complex)

@@ -2,14 +2,14 @@
 
 from appf_uq.compiler.kernel import kernel
 from appf_uq.compiler.lanes import Array
-from appf_uq.grid.control_steps import MOVED, control_round, wish
+from appf_uq.grid.control_steps import control_round, wish
 
 
 @kernel
 def control_rounds(controls: Array, states: Array, readings: Array, moved: Array) -> None:
     """One round for each of several samples whose readings are taken as exact."""
     for sample in range(len(states)):
-        moved[sample] = control_round(controls, states[sample], readings[sample], 0.0) == MOVED
+        moved[sample] = control_round(controls, states[sample], readings[sample])
 
 
 @kernel

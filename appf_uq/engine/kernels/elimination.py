@@ -12,12 +12,27 @@ Pair = tuple[complex, complex]
 
 
 @kernel
-def find_heights(start: Array, later: Array, outer: int, height: Array) -> None:
-    """Each step's distance from the leaves, within the core or within the steps before it."""
+def find_heights(start: Array, later: Array, group: Array, height: Array) -> None:
+    """Each step's distance from the leaves, within its group."""
     for j in range(len(height)):
         for k in range(start[j], start[j + 1]):
-            if (j < outer) == (later[k] < outer):
+            if group[j] == group[later[k]]:
                 height[later[k]] = max(height[later[k]], height[j] + 1)
+
+
+@kernel
+def find_postorder(parent: Array, size: Array, end: Array) -> None:
+    """Number a tree's nodes so that each subtree is one run, which ends at its root.
+
+    Each parent is later than its child. ``size`` comes in as ones, with one more for the root.
+    """
+    root = len(parent)
+    for j in range(root):
+        size[parent[j]] += size[j]
+    for j in range(root - 1, -1, -1):  # From here ``size`` is the end of a parent's free numbers.
+        end[j] = size[parent[j]]
+        size[parent[j]] -= size[j]
+        size[j] = end[j] - 1
 
 
 @kernel
@@ -46,12 +61,15 @@ def _apply(entries: Array, k: int, z: complex) -> complex:
 
 
 @kernel
-def factorise(start: Array, later: Array, diagonal: Array, lower: Array, upper: Array) -> None:
+def factorise(
+    start: Array, later: Array, steps: int, diagonal: Array, lower: Array, upper: Array
+) -> None:
     """In place, A = L·D·U with unit L and U; ``diagonal`` ends up as the inverse of D.
 
-    Entry k of step j is A[later[k], j] in ``lower`` and A[j, later[k]] in ``upper``.
+    Entry k of step j is A[later[k], j] in ``lower`` and A[j, later[k]] in ``upper``. What
+    is left after ``steps`` steps stays as the Schur complement.
     """
-    for j in range(len(diagonal)):
+    for j in range(steps):
         a, b = _pair(diagonal, j)
         scale = 1.0 / (a.real * a.real + a.imag * a.imag - b.real * b.real - b.imag * b.imag)
         inverse = (a.conjugate() * scale, -b * scale)
@@ -94,7 +112,6 @@ def substitute(
 
 @kernel
 def locate(start: Array, later: Array, rows: Array, columns: Array, places: Array) -> None:
-    """Where each entry lies in the diagonal, the lower and the upper factor, laid end to end."""
     size = len(start) - 1
     for k in range(len(rows)):
         if rows[k] == columns[k]:

@@ -7,10 +7,13 @@ import numpy as np
 from appf_uq.compiler.kernel import kernel, step
 from appf_uq.compiler.lanes import Array
 
+OUTER, CORE, TOP = range(3)
+
 _LARGEST_COUNTED_DEGREE = 40
+_MOST_TOP_NEIGHBOURS = 6
 _NODE_MASK = 0xFFFFFF
 _QUEUED, _USED, _STAMP = range(3)
-_NODE = np.dtype([(name, np.int64) for name in ("begin", "degree", "mark", "height", "key")])
+_NODE = np.dtype([(name, int) for name in ("begin", "degree", "mark", "height", "key", "tier")])
 """Its neighbours are ``degree`` entries of the pool from ``begin``. ``key`` is its place in the
 queue, -1 if it has none, and -2 once it is eliminated."""
 
@@ -22,35 +25,36 @@ class _Graph(NamedTuple):
     counters: Array
 
 
-def eliminate(start: Array, column: Array, in_core: Array) -> tuple[Array, int, Array, Array]:
-    """Order the nodes of a symmetric graph with no loops.
+def eliminate(start: Array, column: Array, tiers: Array) -> tuple[Array, Array, Array, Array]:
+    """Order the nodes of a symmetric graph with no loops, tier by tier.
 
-    Nodes outside ``in_core`` go first, as far as that makes the graph no larger. Returns the
-    order, how many went first, and each step's remaining neighbours as CSR arrays.
+    A node waits for the next tier if it would make the graph much larger. Returns the order, the
+    step at which each tier ends, and each step's remaining neighbours as CSR arrays.
     """
-    order, room, outer = np.empty(len(in_core), np.int64), 2 * (len(column) + len(in_core)), -1
-    while outer < 0:
+    order, ends = np.empty(len(tiers), np.int64), np.zeros(TOP + 1, np.int64)
+    room = 2 * (len(column) + len(tiers))
+    while ends[TOP] < len(tiers):
         room *= 2
-        nodes = np.zeros(len(in_core), _NODE)
+        nodes = np.zeros(len(tiers), _NODE)
         nodes["begin"], nodes["degree"], nodes["mark"] = start[:-1], np.diff(start), -1
+        nodes["tier"] = tiers
         pool, heap = np.empty((2, room), np.int64)
         pool[: len(column)] = column
-        outer = _order(_Graph(nodes, pool, heap, np.array([0, len(column), 0])), in_core, order)
+        _order(_Graph(nodes, pool, heap, np.array([0, len(column), 0])), order, ends)
     begin, degree = nodes["begin"][order], nodes["degree"][order]
     offsets = np.append(0, np.cumsum(degree))
     later = pool[np.repeat(begin - offsets[:-1], degree) + np.arange(offsets[-1])]
-    return order, outer, offsets, later
+    return order, ends, offsets, later
 
 
 @kernel
-def _order(graph: _Graph, in_core: Array, order: Array) -> int:
-    """Returns how many nodes went first, or -1 if the pool or the heap is too small."""
-    nodes, count, outer = graph.nodes, 0, 0
-    for turn in range(2):
-        outer = count
+def _order(graph: _Graph, order: Array, ends: Array) -> None:
+    """Stops early if the pool or the heap is too small."""
+    nodes, count = graph.nodes, 0
+    for tier in range(TOP + 1):
         for node in range(len(nodes)):
             if nodes[node].key != -2:
-                _queue(graph, node, turn == 0, in_core)
+                _queue(graph, node, tier)
         while graph.counters[_QUEUED] > 0:
             key = _pop(graph)
             pivot = nodes[key & _NODE_MASK]
@@ -62,20 +66,27 @@ def _order(graph: _Graph, in_core: Array, order: Array) -> int:
             for node in changed:
                 taken = max(graph.counters[_USED], graph.counters[_QUEUED])
                 if taken + nodes[node].degree + pivot.degree > len(graph.pool):
-                    return -1
+                    return
                 _join(graph, node, key & _NODE_MASK)
                 nodes[node].height = max(nodes[node].height, pivot.height + 1)
             for node in changed:
-                _queue(graph, node, turn == 0, in_core)
-    return outer
+                _queue(graph, node, tier)
+        ends[tier] = count
 
 
 @step
-def _queue(graph: _Graph, node: int, early: bool, in_core: Array) -> None:
+def _queue(graph: _Graph, node: int, tier: int) -> None:
     own, fill, heap = graph.nodes[node], _fill(graph, node), graph.heap
     own.key = -1
-    if early and (in_core[node] or fill > own.degree + 1):
+    if own.tier > tier or (tier == OUTER and fill > own.degree + 1):
         return
+    if tier == CORE:
+        on_top = 0
+        for other in _neighbours(graph, node):
+            on_top += graph.nodes[other].tier == TOP
+        if on_top > _MOST_TOP_NEIGHBOURS:
+            own.tier = TOP
+            return
     # A low height keeps chains of dependent rows short, so that they overlap.
     own.key = (min(fill, 1 << 20) << 40) + (min(own.height, 65535) << 24) + node
     place = graph.counters[_QUEUED]

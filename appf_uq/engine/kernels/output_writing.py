@@ -86,8 +86,8 @@ def _real_power(form: Affine, slots: Array, state: Array) -> Lanes:
         for k in range(rows.start[row], rows.start[row + 1]):
             source = load_phasors(state, rows.source[k])
             x, y = widened(source[0]), widened(source[1])
-            real += rows.weight[k, 0] * x - rows.weight[k, 1] * y
-            imag += rows.weight[k, 0] * y + rows.weight[k, 1] * x
+            real += rows.weight[2 * k] * x - rows.weight[2 * k + 1] * y
+            imag += rows.weight[2 * k] * y + rows.weight[2 * k + 1] * x
         own = load_phasors(state, slots[row])
         x, y = widened(own[0]) + form.anchor[row, 0], widened(own[1]) + form.anchor[row, 1]
         power += x * real + y * imag

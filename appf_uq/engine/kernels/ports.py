@@ -25,6 +25,7 @@ from appf_uq.compiler.lanes import (
 from appf_uq.engine.kernels.elementary import exp, log
 from appf_uq.grid.laws import BAND, CUTOFF_STEEPNESS
 
+PORT_KINDS = 3
 MAX_CROSSINGS = 4
 """A port that has changed its range this often is chattering, and is held on its band's side."""
 
@@ -67,6 +68,8 @@ class Ports(NamedTuple):
     constant_power_end: int
     continuous_end: int
     ground: int
+    probes: Array
+    """Ports that each stand for an equal share of the voltage drop."""
 
 
 @inline
@@ -108,7 +111,7 @@ def _range_of(ranges: Array, law: int, v2: Lanes) -> Lanes:
     return index
 
 
-@inline
+@step
 def _admittance_by_lane(ranges: Array, law: int, index: Lanes, v2: Lanes) -> tuple[Lanes, Lanes]:
     g_p = g_q = splat(v2, 0.0)
     for k in range(4):
@@ -132,7 +135,10 @@ def _port_current(
             index = _range_of(ports.ranges, port.law, v2)
         else:
             index = load(held, k - ports.continuous_end)
-        g_p, g_q = _admittance_by_lane(ports.ranges, port.law, index, v2)
+        if any_lane(index != BAND):
+            g_p, g_q = _admittance_by_lane(ports.ranges, port.law, index, v2)
+        else:
+            g_p, g_q = _admittance_in_range(ports.ranges[port.law + BAND], v2)
     conductance = g_p * (port.p * load(drive, port.p_row))
     susceptance = g_q * (port.q * load(drive, port.q_row))
     return conductance * u_re + susceptance * u_im, conductance * u_im - susceptance * u_re
@@ -160,8 +166,10 @@ def excess_current(ports: Ports, k: int, state: Array, drive: Array, held: Array
 
 
 @step
-def inject_ports(ports: Ports, state: Array, drive: Array, held: Array, currents: Array) -> None:
-    for k in range(len(ports.table)):
+def inject_ports(
+    ports: Ports, first: int, end: int, state: Array, drive: Array, held: Array, currents: Array
+) -> None:
+    for k in range(first, end):
         port = ports.table[k]
         real, imag = excess_current(ports, k, state, drive, held)
         add_phasors(currents, port.first, -real, -imag)
@@ -191,6 +199,16 @@ def _edge_distance(ranges: Array, port: Record, ground: int, v2: Lanes) -> Lanes
         distance = minimum(distance, abs(v2 - ranges[port.law + k].high))
     # dv²/d|U| = 2·v·√scale ≤ v² + scale, and both ends of a port can move.
     return distance / (v2 + port.scale) * (1.0 if port.second == ground else 0.5)
+
+
+@step
+def share_near_edges(ports: Ports, state: Array, reach_pu: Lanes) -> Lanes:
+    near = splat(state, 0.0)
+    for k in ports.probes:
+        v2 = _squared_voltage(ports.table[k], ports.ground, state)
+        distance = _edge_distance(ports.ranges, ports.table[k], ports.ground, v2)
+        near += where(distance > reach_pu, 0.0, 1.0)
+    return near / max(len(ports.probes), 1)
 
 
 @step

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from appf_uq.compiler.kernel import inline, step
-from appf_uq.compiler.lanes import Array, Phasors, load_phasors, splat, store_phasors
+from appf_uq.compiler.lanes import Array, Lanes, Phasors, load_phasors, splat, store_phasors
 
 
 class Rows(NamedTuple):
@@ -12,7 +12,7 @@ class Rows(NamedTuple):
     start: Array
     source: Array
     weight: Array
-    """Per entry: a complex number as (re, im), or a real 2-by-2 block in row order."""
+    """Flat. Per entry: a complex number as (re, im), or a real 2-by-2 block in row order."""
 
 
 class Substitution(NamedTuple):
@@ -22,41 +22,54 @@ class Substitution(NamedTuple):
     target: Array
 
 
+class Backward(NamedTuple):
+    """The back-substitution of the core below its top, from the last slot to the first."""
+
+    rows: Rows
+    inverse: Array
+    """Of the diagonal."""
+
+
 @inline
 def complex_row(rows: Rows, row: int, tile: Array) -> Phasors:
-    # Four sums rather than two halve the chain of dependent multiply-adds.
-    rr = ii = ri = ir = splat(tile, 0.0)
+    real = imag = splat(tile, 0.0)
     for k in range(rows.start[row], rows.start[row + 1]):
-        real, imag = load_phasors(tile, rows.source[k])
-        rr += rows.weight[k, 0] * real
-        ii += rows.weight[k, 1] * imag
-        ri += rows.weight[k, 0] * imag
-        ir += rows.weight[k, 1] * real
-    return rr - ii, ri + ir
+        x, y = load_phasors(tile, rows.source[k])
+        real = real + rows.weight[2 * k] * x - rows.weight[2 * k + 1] * y
+        imag = imag + rows.weight[2 * k + 1] * x + rows.weight[2 * k] * y
+    return real, imag
 
 
 @inline
-def _block_row(rows: Rows, row: int, tile: Array) -> Phasors:
-    rr = ri = ir = ii = splat(tile, 0.0)
+def _block_sum(rows: Rows, row: int, tile: Array, real: Lanes, imag: Lanes) -> Phasors:
     for k in range(rows.start[row], rows.start[row + 1]):
-        real, imag = load_phasors(tile, rows.source[k])
-        rr += rows.weight[k, 0] * real
-        ri += rows.weight[k, 1] * imag
-        ir += rows.weight[k, 2] * real
-        ii += rows.weight[k, 3] * imag
-    return rr + ri, ir + ii
+        x, y = load_phasors(tile, rows.source[k])
+        real = real + rows.weight[4 * k] * x + rows.weight[4 * k + 1] * y
+        imag = imag + rows.weight[4 * k + 2] * x + rows.weight[4 * k + 3] * y
+    return real, imag
 
 
 @step
-def solve(forward: Substitution, backward: Substitution, tile: Array) -> None:
-    """Turn the currents injected at the core's nodes into their voltages."""
-    for row in range(len(forward.target)):
-        real, imag = _block_row(forward.rows, row, tile)
-        own_real, own_imag = load_phasors(tile, forward.target[row])
-        store_phasors(tile, forward.target[row], own_real + real, own_imag + imag)
-    for row in range(len(backward.target)):
-        real, imag = _block_row(backward.rows, row, tile)
-        store_phasors(tile, backward.target[row], real, imag)
+def pass_currents(forward: Substitution, first: int, end: int, tile: Array) -> None:
+    """Some rows of the forward substitution."""
+    for row in range(first, end):
+        own = load_phasors(tile, forward.target[row])
+        store_phasors(tile, forward.target[row], *_block_sum(forward.rows, row, tile, *own))
+
+
+@inline
+def node_voltage(backward: Backward, slot: int, currents: Array, voltages: Array) -> Phasors:
+    """From the current that is left at a node, and the voltages in later slots."""
+    row = len(backward.inverse) - 1 - slot
+    inverse, (x, y) = backward.inverse[row], load_phasors(currents, slot)
+    own = inverse[0] * x + inverse[1] * y, inverse[2] * x + inverse[3] * y
+    return _block_sum(backward.rows, row, voltages, *own)
+
+
+@step
+def find_voltages(backward: Backward, tile: Array) -> None:
+    for slot in range(len(backward.inverse) - 1, -1, -1):
+        store_phasors(tile, slot, *node_voltage(backward, slot, tile, tile))
 
 
 @step

@@ -8,12 +8,13 @@ instead, so that the discrete outcome is that of an exact solver, whatever the t
 import math
 
 from appf_uq.compiler.kernel import inline, step
-from appf_uq.compiler.lanes import Array, load, store, width
-from appf_uq.engine.kernels.convergence import ACTIVE, assess, restart
+from appf_uq.compiler.lanes import Array, load, splat, store, width
+from appf_uq.engine.kernels.convergence import ACTIVE, assess, least_gain, restart
 from appf_uq.engine.kernels.inverters import starved
 from appf_uq.engine.kernels.output_writing import Affine, evaluate
-from appf_uq.engine.kernels.ports import cross_edges, inspect_edges
+from appf_uq.engine.kernels.ports import cross_edges, inspect_edges, share_near_edges
 from appf_uq.engine.kernels.reduced import Reduced, lift_core
+from appf_uq.engine.kernels.rows import find_voltages
 from appf_uq.engine.kernels.status import Status
 from appf_uq.engine.kernels.stepping import (
     DEPTH,
@@ -23,13 +24,14 @@ from appf_uq.engine.kernels.stepping import (
     fit_weights,
     record,
 )
-from appf_uq.engine.kernels.sweep import Circuit, neumann_step, sweep
+from appf_uq.engine.kernels.sweep import Circuit, neumann_step, start_sweep
 from appf_uq.engine.kernels.switching import set_positions
 from appf_uq.engine.kernels.workspace import (
     ASTRAY,
     CHATTERS,
     CROSSES,
     FRESH,
+    KINKS,
     MARGIN,
     MOVE,
     MOVING,
@@ -42,7 +44,7 @@ from appf_uq.engine.kernels.workspace import (
     Options,
     Work,
 )
-from appf_uq.grid.control_steps import MOVED, UNCLEAR, control_round
+from appf_uq.grid.control_steps import control_round, is_clear
 
 UNSOLVED, _HUNTING = Status.NO_SOLUTION.value, Status.HUNTING.value
 _CONVERGED, _EDGE_SETTLED = Status.CONVERGED.value, Status.EDGE_SETTLED.value
@@ -73,7 +75,7 @@ def iterate(
     circuit: Circuit, controls: Controls, model: Reduced, options: Options, work: Work, least: int
 ) -> None:
     """Inspect and sweep while at least ``least`` lanes are active."""
-    history, board, nodes = work.history, work.board, circuit.ports.ground
+    history, board, nodes = work.history, work.board, circuit.switching.first_slot
     predicted = model.size > 0
     store(board, RADIUS, 0.0)
     while True:
@@ -86,7 +88,7 @@ def iterate(
         head, active, share = history.head[0], load(board, MOVING), load(board, SHARE)
         new, order = history.results[head], options.neumann_order
         if order < 0:
-            sweep(circuit, work.sample, work.state, share, new)
+            start_sweep(circuit, work.sample, work.state, share, new)
         else:
             refresh = load(board, FRESH) if options.quasi_newton else active
             radius = neumann_step(
@@ -97,6 +99,7 @@ def iterate(
         for lane in work.lanes:
             mixing |= lane.status == ACTIVE and lane.depth > 0
         if mixing:
+            find_voltages(circuit.backward, new)
             record(history, head, work.state)
             for k in range(len(work.lanes)):
                 if work.lanes[k].status == ACTIVE:
@@ -104,17 +107,32 @@ def iterate(
             step_pu, move_pu = advance_mixed(history, head, work.state, nodes, active)
             history.head[0] = (head + 1) % DEPTH
         else:
-            step_pu = move_pu = advance(work.state, new, nodes, active)
+            pending = len(circuit.backward.inverse) if order < 0 else 0
+            step_pu = move_pu = advance(circuit.backward, pending, work.state, new, nodes, active)
         store(board, STEP, step_pu)
         store(board, MOVE, move_pu)
-        for k in range(len(work.lanes)):
-            lane = work.lanes[k]
-            if lane.status == ACTIVE:
-                moved = board[STEP, k], board[MOVE, k]
-                truncation = _power(board[RADIUS, k], order + 1) if order > 0 else 0.0
-                hopeful = assess(lane, *moved, truncation, options.least_gain, order < 0)
-                if not hopeful or board[RADIUS, k] >= 1.0:
-                    lane.status = UNSOLVED
+        _judge_steps(circuit, options, work)
+
+
+@step
+def _judge_steps(circuit: Circuit, options: Options, work: Work) -> None:
+    board, order, could_end = work.board, options.neumann_order, False
+    for k in range(len(work.lanes)):
+        lane = work.lanes[k]
+        # The ratio was measured over the step before, and has to hold for those to come.
+        board[KINKS, k] = 2.0 * board[STEP, k] + (lane.step if lane.steps > 0 else 0.0)
+        could_end |= lane.status == ACTIVE and options.gains.smooth * board[STEP, k] <= lane.target
+    near_kinks = splat(board, 1.0)
+    if could_end:
+        near_kinks = share_near_edges(circuit.ports, work.state, load(board, KINKS))
+    store(board, KINKS, near_kinks)
+    for k in range(len(work.lanes)):
+        lane = work.lanes[k]
+        if lane.status == ACTIVE:
+            moved, gain = (board[STEP, k], board[MOVE, k]), least_gain(lane, options.gains, board[KINKS, k])
+            truncation = _power(board[RADIUS, k], order + 1) if order > 0 else 0.0
+            if not assess(lane, *moved, truncation, gain, order < 0) or board[RADIUS, k] >= 1.0:
+                lane.status = UNSOLVED
 
 
 def _power(base: float, exponent: int) -> float:
@@ -162,6 +180,17 @@ def _read_sensors(sensors: Affine, work: Work) -> None:
             work.readings[k, row] = complex(work.square[0, k], work.square[1, k])
 
 
+@step
+def _all_clear(
+    controls: Controls, states: Array, readings: Array, error_pu: float, deviation_pu: float
+) -> bool:
+    for k in range(len(controls.table)):
+        own_pu = error_pu + controls.noise_per_deviation[k] * deviation_pu
+        if not is_clear(controls.table[k], states[k], readings, own_pu):
+            return False
+    return True
+
+
 @inline
 def _decide(circuit: Circuit, controls: Controls, options: Options, work: Work, k: int) -> None:
     lane, board = work.lanes[k], work.board
@@ -179,18 +208,17 @@ def _decide(circuit: Circuit, controls: Controls, options: Options, work: Work, 
         return
     elif options.acting:
         states = work.control_states[k]
-        verdict = control_round(controls.table, states, work.readings[k], 0.0 if exact else error)
-        if verdict == MOVED:
+        if not exact and not _all_clear(controls, states, work.readings[k], error, board[SIZE, k]):
+            needed = error / 2
+        elif control_round(controls.table, states, work.readings[k]):
             lane.rounds += 1
             if lane.rounds >= options.max_rounds:
                 lane.status = _HUNTING
-            set_positions(circuit.switching, controls.table, states, work.sample.settings, k)
+            set_positions(circuit.switching, controls.table, states, work.sample.top, k)
             for port in range(len(work.crossings)):
                 work.crossings[port, k] = 0.0
             restart(lane, first_target(options))
             return
-        if verdict == UNCLEAR:
-            needed = error / 2
     if error > options.tol_pu:
         needed = min(needed, options.tol_pu)
     if lane.total_steps > 0 and lane.error > options.step_tol_pu and not exact:

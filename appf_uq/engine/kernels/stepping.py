@@ -16,6 +16,7 @@ from appf_uq.compiler.lanes import (
     where,
     width,
 )
+from appf_uq.engine.kernels.rows import Backward, node_voltage
 
 DEPTH = 4
 
@@ -36,20 +37,29 @@ class History(NamedTuple):
 
 
 @step
-def advance(state: Array, new: Array, nodes: int, active: Lanes) -> Lanes:
-    """Move the active lanes to ``new``, clear it, and return the largest step of a node."""
+def advance(
+    backward: Backward, pending: int, state: Array, new: Array, nodes: int, active: Lanes
+) -> Lanes:
+    """Move the active lanes to ``new``, clear it, and return the largest step of a node.
+
+    The first ``pending`` slots still await their back-substitution, which saves a pass.
+    """
     largest = total = splat(state, 0.0)
     moves = active > 0.0
-    for slot in range(nodes):
-        old, fresh = load_phasors(state, slot), load_phasors(new, slot)
+    for row in range(2 * nodes, len(new)):
+        store(state, row, where(moves, load(new, row), load(state, row)))
+        store(new, row, 0.0)
+    for slot in range(nodes - 1, -1, -1):
+        if slot < pending:
+            fresh = node_voltage(backward, slot, new, state)
+        else:
+            fresh = load_phasors(new, slot)
+        old = load_phasors(state, slot)
         real, imag = fresh[0] - old[0], fresh[1] - old[1]
         squared = real * real + imag * imag
         largest, total = maximum(largest, squared), total + squared
         store_phasors(state, slot, where(moves, fresh[0], old[0]), where(moves, fresh[1], old[1]))
         store_phasors(new, slot, 0.0, 0.0)
-    for row in range(2 * nodes, len(new)):
-        store(state, row, where(moves, load(new, row), load(state, row)))
-        store(new, row, 0.0)
     return sqrt(largest) + 0.0 * total  # A maximum can lose a NaN; a sum cannot.
 
 

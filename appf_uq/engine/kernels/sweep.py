@@ -1,7 +1,7 @@
 """One sweep, x ↦ M⁻¹·(currents at x), and the Newton step that a Neumann series makes of it.
 
-The state x is the deviation from the anchor. Its slots are: the core's nodes, ground, the
-switching terms, the responders' outputs, and last the nodes outside the core.
+The state x is the deviation from the anchor. Its slots are: the core's nodes, the switched
+conductors' currents, ground, the responders' outputs, and last the nodes outside the core.
 """
 
 from typing import NamedTuple
@@ -21,9 +21,9 @@ from appf_uq.compiler.lanes import (
     where,
 )
 from appf_uq.engine.kernels.inverters import Responders, respond
-from appf_uq.engine.kernels.ports import Ports, inject_ports
-from appf_uq.engine.kernels.rows import Rows, Substitution, solve
-from appf_uq.engine.kernels.switching import Switching, inject_switching
+from appf_uq.engine.kernels.ports import PORT_KINDS, Ports, inject_ports
+from appf_uq.engine.kernels.rows import Backward, Rows, Substitution, find_voltages, pass_currents
+from appf_uq.engine.kernels.switching import Switching, Top, solve_top
 
 _PROBE_PU = 1e-6
 
@@ -36,7 +36,9 @@ class Circuit(NamedTuple):
     """Per source node, the current for each unit of a drive row."""
     source_slots: Array
     forward: Substitution
-    backward: Substitution
+    backward: Backward
+    chunks: Array
+    """For each chunk of the core and the end: its first port of each kind, and its first row."""
 
 
 class Sample(NamedTuple):
@@ -44,24 +46,32 @@ class Sample(NamedTuple):
 
     drive: Array
     held: Array
-    settings: Array
-    scratch: Array
+    top: Top
 
 
 @step
-def sweep(circuit: Circuit, sample: Sample, state: Array, share: Lanes, new: Array) -> None:
-    """``new`` must hold zeros. ``share`` is how far the responders move."""
+def start_sweep(circuit: Circuit, sample: Sample, state: Array, share: Lanes, new: Array) -> None:
+    """All but the back-substitution, into zeros. ``share`` is how far the responders move."""
     respond(circuit.responders, state, share, sample.drive, new)
-    inject_ports(circuit.ports, state, sample.drive, sample.held, new)
-    inject_switching(circuit.switching, state, sample.settings, sample.scratch, new)
     sources = circuit.sources
     for row in range(len(circuit.source_slots)):
         for k in range(sources.start[row], sources.start[row + 1]):
             change = load(sample.drive, sources.source[k])
-            real, imag = sources.weight[k, 0] * change, sources.weight[k, 1] * change
+            real, imag = sources.weight[2 * k] * change, sources.weight[2 * k + 1] * change
             add_phasors(new, circuit.source_slots[row], real, imag)
     store_phasors(new, circuit.ports.ground, 0.0, 0.0)
-    solve(circuit.forward, circuit.backward, new)
+    for chunk in range(len(circuit.chunks) - 1):
+        first, end = circuit.chunks[chunk], circuit.chunks[chunk + 1]
+        for kind in range(PORT_KINDS):
+            span = first[kind], end[kind]
+            inject_ports(circuit.ports, *span, state, sample.drive, sample.held, new)
+        pass_currents(circuit.forward, first[PORT_KINDS], end[PORT_KINDS], new)
+    solve_top(circuit.switching, sample.top, new)
+
+
+def sweep(circuit: Circuit, sample: Sample, state: Array, share: Lanes, new: Array) -> None:
+    start_sweep(circuit, sample, state, share, new)
+    find_voltages(circuit.backward, new)
 
 
 @step
@@ -98,7 +108,7 @@ def neumann_step(
     marked in ``refresh``: all for Newton, and only at the first step for quasi-Newton.
     """
     point, image, term, probe = buffers[0], buffers[1], buffers[2], buffers[3]
-    nodes = circuit.ports.ground
+    nodes = circuit.switching.first_slot
     sweep(circuit, sample, state, share, new)
     for row in range(len(new)):
         store(point, row, where(refresh > 0.0, load(state, row), load(point, row)))

@@ -1,67 +1,196 @@
-"""Taps and capacitor steps as compensation currents, so that the matrix never changes.
+"""Taps and capacitor steps, which differ from lane to lane while the rest of the matrix does not.
 
-A tap scales its winding's voltages and currents by 1 + δ. With ε = δ·V, the element draws
+A tap scales its winding's voltages and currents by 1 + δ, so that the element draws
 
-    c = Y·ε + γ·Y·(V + ε)
+    I = (1 + γ)·Y·(1 + δ)·V,
 
-on top of its start-position current Y·V, where γ = δ. A capacitor has δ = 0, and γ is the change
-of its admittance. A regulator's Y is huge, so V + ε is formed from the very ε that produced V:
-then an error shrinks by a factor of about δ per sweep.
+where γ = δ. A capacitor has δ = 0, and γ is the change of its admittance. The nodes of these
+elements are eliminated last, and each lane factorises that small top of the matrix for itself.
+A regulator's Y is huge, so this is done in double precision, a part of the lanes at a time.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from appf_uq.compiler.kernel import step
-from appf_uq.compiler.lanes import Array, add_phasors, load, load_phasors, store_phasors
+from appf_uq.compiler.kernel import inline, step
+from appf_uq.compiler.lanes import (
+    Array,
+    Lanes,
+    Phasors,
+    add_phasors,
+    load,
+    load_phasors,
+    load_span,
+    store,
+    store_phasors,
+    store_span,
+    width,
+)
 from appf_uq.engine.kernels.rows import Rows, complex_row
 
-SWITCHED = np.dtype([("slot", np.int64), ("control", np.int64), ("anchor", np.complex128)])
+SWITCHED = np.dtype(
+    [("node", np.int64), ("control", np.int64), ("anchor", complex), ("current", complex)]
+)
+"""``node`` counts within the top, with ground last. ``current`` is the anchor's."""
+
+Block = tuple[Lanes, Lanes, Lanes, Lanes]
 
 
 class Switching(NamedTuple):
-    """The conductors of all elements that a control changes."""
+    """The conductors of all elements that a control changes, and the top of the matrix."""
 
     conductors: Array
     admittance: Rows
+    places: Array
+    """The block of the top to which each entry of ``admittance`` belongs."""
     by_position: Array
     """(conductors, positions from the lowest, 3): δ, and γ as (re, im)."""
+    start: Array
+    later: Array
+    blocks: Array
+    """At the starting positions: the diagonal, the lower and the upper part, and a spare one."""
+    updates: Array
+    """For each step and each pair of its entries, the block that their product changes."""
+    first_node: int
     first_slot: int
-    """The state holds every ε from here, then every c."""
+    """The state holds the top's nodes up to here, and from here each conductor's I."""
+
+
+class Top(NamedTuple):
+    """Tile arrays in double precision, each with the part of the lanes as its first axis."""
+
+    settings: Array
+    blocks: Array
+    pulls: Array
+    """What each node draws at the anchor's voltages, beyond its current at the start."""
+    voltages: Array
+    shifted: Array
+    stale: Array
 
 
 @step
-def set_positions(
-    switching: Switching, controls: Array, states: Any, settings: Array, lane: int
-) -> None:
+def set_positions(switching: Switching, controls: Array, states: Any, top: Top, lane: int) -> None:
+    part, place = lane // width(top.settings), lane % width(top.settings)
+    top.stale[part] = True
     for k in range(len(switching.conductors)):
         control = switching.conductors[k].control
         if control >= 0:
             position = states[control].position - controls[control].min_position
-            for part in range(3):
-                settings[3 * k + part, lane] = switching.by_position[k, position, part]
+            for term in range(3):
+                top.settings[part, 3 * k + term, place] = switching.by_position[k, position, term]
 
 
 @step
-def inject_switching(
-    switching: Switching, state: Array, settings: Array, scratch: Array, new: Array
-) -> None:
-    count, first = len(switching.conductors), switching.first_slot
-    shifts, shifted = scratch[0], scratch[1]
-    for k in range(count):
-        conductor = switching.conductors[k]
-        real, imag = load_phasors(state, conductor.slot)
-        real, imag = real + conductor.anchor.real, imag + conductor.anchor.imag
-        old, delta = load_phasors(state, first + k), load(settings, 3 * k)
-        store_phasors(shifted, k, real + old[0], imag + old[1])
-        store_phasors(shifts, k, delta * real, delta * imag)
-        store_phasors(new, first + k, delta * real, delta * imag)
-    for k in range(count):
-        real, imag = complex_row(switching.admittance, k, shifts)
-        through = complex_row(switching.admittance, k, shifted)
-        gamma = load(settings, 3 * k + 1), load(settings, 3 * k + 2)
-        real += gamma[0] * through[0] - gamma[1] * through[1]
-        imag += gamma[0] * through[1] + gamma[1] * through[0]
-        store_phasors(new, first + count + k, real, imag)
-        add_phasors(new, switching.conductors[k].slot, -real, -imag)
+def solve_top(switching: Switching, top: Top, new: Array) -> None:
+    """Turn the currents that are left at the top's nodes into voltages, and find each I."""
+    lanes, size = width(top.blocks), len(switching.start) - 1
+    for part in range(len(top.stale) if size > 0 else 0):
+        if top.stale[part]:
+            _stamp(switching, top, part)
+            _factorise(switching, top.blocks[part])
+            top.stale[part] = False
+        voltages, first = top.voltages[part], 2 * switching.first_node
+        for row in range(2 * size):
+            given = load_span(new[first + row], part * lanes, lanes)
+            store(voltages, row, given - load(top.pulls[part], row))
+        _substitute(switching, top.blocks[part], voltages)
+        for row in range(2 * size):
+            store_span(new[first + row], part * lanes, load(voltages, row))
+        for k in range(len(switching.conductors)):
+            conductor, scale = switching.conductors[k], 1.0 + load(top.settings[part], 3 * k)
+            real, imag = load_phasors(voltages, conductor.node)
+            real, imag = real + conductor.anchor.real, imag + conductor.anchor.imag
+            store_phasors(top.shifted[part], k, scale * real, scale * imag)
+        for k in range(len(switching.conductors)):
+            through = complex_row(switching.admittance, k, top.shifted[part])
+            current = _times(_current_scale(top.settings[part], k), through)
+            before, row = switching.conductors[k].current, 2 * (switching.first_slot + k)
+            store_span(new[row], part * lanes, current[0] - before.real)
+            store_span(new[row + 1], part * lanes, current[1] - before.imag)
+
+
+@inline
+def _current_scale(settings: Array, k: int) -> Phasors:
+    return 1.0 + load(settings, 3 * k + 1), load(settings, 3 * k + 2)
+
+
+@inline
+def _times(left: Phasors, right: Phasors) -> Phasors:
+    return left[0] * right[0] - left[1] * right[1], left[0] * right[1] + left[1] * right[0]
+
+
+@step
+def _stamp(switching: Switching, top: Top, part: int) -> None:
+    blocks, pulls, settings = top.blocks[part], top.pulls[part], top.settings[part]
+    rows, conductors = switching.admittance, switching.conductors
+    for row in range(len(blocks)):
+        store(blocks, row, switching.blocks[row // 4, row % 4])
+    for row in range(len(pulls)):
+        store(pulls, row, 0.0)
+    for row in range(len(conductors)):
+        outer = _current_scale(settings, row)
+        for k in range(rows.start[row], rows.start[row + 1]):
+            inner, place = 1.0 + load(settings, 3 * rows.source[k]), switching.places[k]
+            entry = rows.weight[2 * k], rows.weight[2 * k + 1]
+            change = _times((outer[0] * inner - 1.0, outer[1] * inner), entry)
+            add_phasors(blocks, 2 * place, change[0], -change[1])
+            add_phasors(blocks, 2 * place + 1, change[1], change[0])
+            voltage = conductors[rows.source[k]].anchor
+            add_phasors(pulls, conductors[row].node, *_times(change, (voltage.real, voltage.imag)))
+
+
+@inline
+def _block(blocks: Array, k: int) -> Block:
+    return *load_phasors(blocks, 2 * k), *load_phasors(blocks, 2 * k + 1)
+
+
+@inline
+def _store_block(blocks: Array, k: int, block: Any) -> None:
+    for row in (0, 1, 2, 3):
+        store(blocks, 4 * k + row, block[row])
+
+
+@inline
+def _applied(block: Block, vector: Phasors) -> Phasors:
+    return block[0] * vector[0] + block[1] * vector[1], block[2] * vector[0] + block[3] * vector[1]
+
+
+@inline
+def _product(left: Block, right: Block) -> Block:
+    first, second = _applied(left, (right[0], right[2])), _applied(left, (right[1], right[3]))
+    return first[0], second[0], first[1], second[1]
+
+
+@step
+def _factorise(switching: Switching, blocks: Array) -> None:
+    """In place, A = L·U with unit L, and with the diagonal of U inverted."""
+    start, lower, update = switching.start, len(switching.start) - 1, 0
+    upper = lower + len(switching.later)
+    for j in range(lower):
+        a, b, c, d = _block(blocks, j)
+        scale = 1.0 / (a * d - b * c)
+        _store_block(blocks, j, (d * scale, -b * scale, -c * scale, a * scale))
+        for k in range(start[j], start[j + 1]):
+            _store_block(blocks, lower + k, _product(_block(blocks, lower + k), _block(blocks, j)))
+            for m in range(start[j], start[j + 1]):
+                taken = _product(_block(blocks, lower + k), _block(blocks, upper + m))
+                place = switching.updates[update]
+                old = _block(blocks, place)
+                _store_block(blocks, place, [old[row] - taken[row] for row in range(4)])
+                update += 1
+
+
+@step
+def _substitute(switching: Switching, blocks: Array, vector: Array) -> None:
+    start, later, lower = switching.start, switching.later, len(switching.start) - 1
+    for j in range(lower):
+        for k in range(start[j], start[j + 1]):
+            passed = _applied(_block(blocks, lower + k), load_phasors(vector, j))
+            add_phasors(vector, later[k], -passed[0], -passed[1])
+    for j in range(lower - 1, -1, -1):
+        real, imag = load_phasors(vector, j)
+        for k in range(start[j], start[j + 1]):
+            known = _applied(_block(blocks, lower + len(later) + k), load_phasors(vector, later[k]))
+            real, imag = real - known[0], imag - known[1]
+        store_phasors(vector, j, *_applied(_block(blocks, j), (real, imag)))

@@ -1,10 +1,10 @@
 """The tuned path's entry point: samples enter lanes, are settled, and leave their outputs.
 
 With frozen controls all samples take about equally long, so that whole tiles enter and leave.
-With acting controls they do not, and a lane takes the next sample as soon as it is free.
+With acting controls or laws that jump they do not, and free lanes take the next samples.
 """
 
-from appf_uq.compiler.kernel import inline, kernel, step
+from appf_uq.compiler.kernel import kernel, step
 from appf_uq.compiler.lanes import Array, load_span, splat, store, transposed, width
 from appf_uq.engine.kernels.convergence import ACTIVE, restart
 from appf_uq.engine.kernels.inverters import relaxation
@@ -28,6 +28,9 @@ from appf_uq.engine.kernels.workspace import (
 )
 from appf_uq.grid.control_steps import reset_controls
 
+_REFILLED_PART = int(__import__("os").environ.get("RP",8))
+"""Lanes are refilled once one in so many is free, since that takes a pass over the state."""
+_MOVED_ROWS = 64
 _CONTRACTION_PER_PU = 8.0
 """A predicted start hides how slowly the sweeps converge, so that is judged from its deviation."""
 
@@ -44,7 +47,7 @@ def solve_tiles(
     outcome: Outcome,
 ) -> None:
     lanes, total = width(work.state), len(question.rows)
-    refills = options.acting and reduced.size == 0
+    refills = (options.acting or len(work.crossings) > 0) and reduced.size == 0
     taken = parked = 0
     while taken < total:
         count = min(lanes, total - taken)
@@ -61,18 +64,23 @@ def solve_tiles(
         if reduced.size > 0:
             _predict(circuit, reduced, options, work, outcome.effort, count)
         while True:
-            least = lanes if refills and taken < total else 1
+            least = lanes - lanes // _REFILLED_PART + 1 if refills and taken < total else 1
             iterate(circuit, controls, reduced, options, work, least)
             if least == 1:
                 break
+            free = 0
             for k in range(lanes):
-                if work.lanes[k].status != ACTIVE and taken < total:
+                if work.lanes[k].status != ACTIVE and free < min(lanes - parked, total - taken):
                     _report(work, outcome, k)
-                    _replace(circuit, work, question, k, parked, question.rows[taken])
-                    _begin(circuit, controls, options, work, outcome.positions, k, k + 1)
-                    taken, parked = taken + 1, (parked + 1) % lanes
-                    if parked == 0:
-                        emit(plan, work.parked, work.square, outcome.sink, work.parked_rows)
+                    work.parked_rows[parked + free], work.free[free] = work.rows[k], k
+                    work.rows[k] = question.rows[taken + free]
+                    free += 1
+            _replace(circuit, work, question, work.free[:free], parked)
+            for k in work.free[:free]:
+                _begin(circuit, controls, options, work, outcome.positions, k, k + 1)
+            taken, parked = taken + free, (parked + free) % lanes
+            if parked == 0:
+                emit(plan, work.parked, work.square, outcome.sink, work.parked_rows)
         emit(plan, work.state, work.square, outcome.sink, work.rows)
         for k in range(count):
             _report(work, outcome, k)
@@ -112,10 +120,10 @@ def _begin(
         lane, states = work.lanes[k], work.control_states[k]
         lane.status, lane.total_steps, lane.depth, lane.rounds = ACTIVE, 0, 0, 0
         lane.noise, lane.share = options.noise_pu, work.board[SHARE, k]
-        lane.stiffness = 1.0 / lane.share
+        lane.stiffness, lane.ratio = 1.0 / lane.share, 0.0
         restart(lane, first_target(options))
         reset_controls(controls.table, positions[work.rows[k]], states)
-        set_positions(circuit.switching, controls.table, states, work.sample.settings, k)
+        set_positions(circuit.switching, controls.table, states, work.sample.top, k)
 
 
 @step
@@ -134,22 +142,26 @@ def _predict(
         counted.reduced_steps = board[MOVE, k]
 
 
-@inline
-def _replace(
-    circuit: Circuit, work: Work, question: Question, k: int, place: int, row: int
-) -> None:
-    """Park lane k's solution at ``place``, and give the lane the sample ``row``."""
-    for entry in range(work.history.results.shape[1]):
-        work.parked[entry, place], work.state[entry, k] = work.state[entry, k], 0.0
-    work.parked_rows[place], work.rows[k] = work.rows[k], row
+@step
+def _replace(circuit: Circuit, work: Work, question: Question, free: Array, place: int) -> None:
+    """Park the free lanes' solutions from ``place`` on, and give them their new samples."""
+    state, parked, drive, lanes = work.state, work.parked, work.sample.drive, width(work.state)
+    for first in range(0, lanes * work.history.results.shape[1], lanes * _MOVED_ROWS):
+        end = min(first + lanes * _MOVED_ROWS, lanes * work.history.results.shape[1])
+        for j in range(len(free)):
+            k = free[j]
+            for entry in range(first, end, lanes):
+                parked[0, entry + place + j], state[0, entry + k] = state[0, entry + k], 0.0
     given = question.inputs.shape[1]
-    for column in range(given):
-        work.sample.drive[column, k] = question.inputs[row, column]
-    for column in range(question.derived.shape[1]):
-        work.sample.drive[given + column, k] = question.derived[row, column]
-    for port in range(len(work.crossings)):
-        work.sample.held[port, k] = circuit.ports.table[circuit.ports.continuous_end + port].home
-        work.crossings[port, k] = 0.0
+    for k in free:
+        inputs, derived = question.inputs[work.rows[k]], question.derived[work.rows[k]]
+        for column in range(given):
+            drive[column, k] = inputs[column]
+        for column in range(len(derived)):
+            drive[given + column, k] = derived[column]
+        for port in range(len(work.crossings)):
+            work.sample.held[port, k] = circuit.ports.table[circuit.ports.continuous_end + port].home
+            work.crossings[port, k] = 0.0
 
 
 @step

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from appf_uq.compiler.lanes import Array
+from appf_uq.engine.kernels.convergence import Gains
 from appf_uq.engine.kernels.output_writing import Affine, Sink
 from appf_uq.engine.kernels.reduced import ReducedWork
 from appf_uq.engine.kernels.stepping import History
@@ -10,7 +11,7 @@ from appf_uq.engine.kernels.sweep import Sample
 
 # Rows of ``Work.board``, through which per-lane logic and vector code talk to each other.
 MOVING, FRESH, SHARE, STEP, MOVE, RADIUS, SIZE, MARGIN, ASTRAY, CHATTERS, CROSSES = range(11)
-STARVED, BOARD_ROWS = 11, 12
+STARVED, KINKS, BOARD_ROWS = 11, 12, 13
 
 
 class Options(NamedTuple):
@@ -24,8 +25,7 @@ class Options(NamedTuple):
     neumann_order: int
     """Negative for the chord method."""
     quasi_newton: bool
-    least_gain: float
-    """The error estimate is at least this many times the last step."""
+    gains: Gains
     noise_pu: float
     noise_per_deviation: float
 
@@ -33,6 +33,8 @@ class Options(NamedTuple):
 class Controls(NamedTuple):
     table: Array
     sensors: Affine
+    noise_per_deviation: Array
+    """For each control, the round-off of its currents as an error in pu."""
 
 
 class Work(NamedTuple):
@@ -55,6 +57,7 @@ class Work(NamedTuple):
     parked: Array
     """The states of samples that have left their lanes and wait for their outputs."""
     parked_rows: Array
+    free: Array
 
 
 class Question(NamedTuple):

@@ -15,11 +15,11 @@ from appf_uq.engine.circuit.readout import Readout, picking
 from appf_uq.engine.kernels.convergence import PROGRESS
 from appf_uq.engine.kernels.inverters import SENSED, Responders
 from appf_uq.engine.kernels.output_writing import OutputPlan
-from appf_uq.engine.kernels.ports import SERIES_TERMS, Ports, port_dtype, range_dtype
+from appf_uq.engine.kernels.ports import PORT_KINDS, SERIES_TERMS, Ports, port_dtype, range_dtype
 from appf_uq.engine.kernels.reduced import MAX_QUADRATIC_SIZE, MAX_SIZE, PANEL, ReducedWork
 from appf_uq.engine.kernels.stepping import DEPTH, History
 from appf_uq.engine.kernels.sweep import Circuit, Sample
-from appf_uq.engine.kernels.switching import SWITCHED, Switching
+from appf_uq.engine.kernels.switching import Top
 from appf_uq.engine.kernels.workspace import BOARD_ROWS, Controls, Work
 from appf_uq.engine.solvers.problem import Problem
 from appf_uq.engine.solvers.tile_layout import Layout, complex_parts, complex_rows
@@ -27,6 +27,7 @@ from appf_uq.grid.control_steps import CONTROL_STATE
 from appf_uq.grid.laws import BAND, HIGH, LOW, VoltageLaw
 
 _PROBES = 64
+_PORT_PROBES = 32
 
 
 @dataclass(frozen=True)
@@ -53,29 +54,43 @@ class PackedCircuit:
     def __init__(
         self, problem: Problem, anchor: Anchor, dtype: Any, switching: bool, idle: list[Work]
     ) -> None:
-        network = problem.network
         self.anchor, self.dtype, self._drive = anchor, dtype, problem.drive
-        self.layout = layout = Layout(anchor, len(network.switched_nodes) * switching, dtype)
+        self.layout = layout = Layout(anchor, switching, dtype)
         self.round_off = round_off(anchor, dtype)
-        sensors = problem.sensors if switching else sparse.csr_array((0, len(layout.slot_of)))
-        table = problem.rule.table[: len(problem.rule.table) * switching]
-        self.controls = Controls(table, layout.affine(sensors))
-        ports, self.port_order = self._ports()
+        self.controls = self._controls(problem, switching)
+        ports, self.port_order, port_bounds = self._ports()
+        forward, row_chunks = layout.forward()
+        row_bounds = np.searchsorted(row_chunks, np.arange(layout.chunk_count + 1))
         sources = self._sources()
         source_nodes = np.flatnonzero(np.diff(sources.indptr))
         self.circuit = Circuit(
             ports,
             self._responders(),
-            self._switching(),
+            layout.switching(),
             complex_rows(sources[source_nodes], np.arange(sources.shape[1]), dtype),
             layout.slot_of[source_nodes],
-            layout.forward(),
+            forward,
             layout.backward(),
+            np.column_stack([*port_bounds, row_bounds]),
         )
         self._output_plans: dict[Readout, OutputPlan] = {}
         self._idle = idle
 
-    def _ports(self) -> tuple[Ports, Array]:
+    def _controls(self, problem: Problem, switching: bool) -> Controls:
+        if not switching:
+            nothing = self.layout.affine(sparse.csr_array((0, len(self.layout.slot_of))))
+            return Controls(problem.rule.table[:0], nothing, np.zeros(0))
+        table, sensors = problem.rule.table, self.layout.affine(problem.sensors, lifted=False)
+        rows, noise = sensors.rows, np.zeros(len(table))
+        sizes = np.hypot(*rows.weight.reshape(-1, 2).T) * (rows.source < self.layout.core_count)
+        passed = np.append(0.0, np.cumsum(sizes, dtype=float))[rows.start]
+        for span in ("currents", "terminal_currents"):
+            noise += passed[table[span][:, 1]] - passed[table[span][:, 0]]
+        noise *= 3 * _unit_round_off(self.dtype) / np.maximum(table["amperes_per_pu"], 1.0)
+        return Controls(table, sensors, noise)
+
+    def _ports(self) -> tuple[Ports, Array, Array]:
+        """Also returns their order, and for each kind the first port of each chunk."""
         anchor, network, drive = self.anchor, self._drive.network, self._drive
         laws = network.feeder.devices.laws
         constant = np.array([_is_constant_power(law) for law in laws], bool)[network.port_law]
@@ -92,11 +107,17 @@ class PackedCircuit:
         table["law"] = 4 * network.port_law
         slopes = real_blocks(anchor.a, anchor.b).T
         table["slope_rr"], table["slope_ri"], table["slope_ir"], table["slope_ii"] = slopes
-        order = np.lexsort((slots[:, 0], slots[:, 1] == self.layout.ground, kind))
+        chunks = self.layout.chunk_count + 1
+        group = kind * chunks + self.layout.chunk_of[network.port_nodes].min(axis=1)
+        order = np.lexsort((slots[:, 0], slots[:, 1] == self.layout.ground, group))
+        bounds = np.searchsorted(group[order], np.arange(PORT_KINDS * chunks).reshape(-1, chunks))
         rows = [row for law in laws for row in _ranges(law, self.dtype)]
         ranges = np.array(rows, range_dtype(self.dtype))
         ends = (int(np.sum(kind < 1)), int(np.sum(kind < 2)))
-        return Ports(table[order], ranges, *ends, self.layout.ground), order
+        passed = np.cumsum((anchor.port_sizes * anchor.port_drops)[order])
+        marks = (np.arange(_PORT_PROBES) + 0.5) / _PORT_PROBES
+        probes = np.searchsorted(passed[:-1], np.outer(passed[-1:], marks).ravel())
+        return Ports(table[order], ranges, *ends, self.layout.ground, probes), order, bounds
 
     def _sources(self) -> sparse.csr_array:
         """From the drive to the change of the sources' currents since the anchor."""
@@ -114,19 +135,8 @@ class PackedCircuit:
         sensed["first"], sensed["second"] = self.layout.slot_of[responders.sensed_nodes].T
         sensed["anchor"] = responders.sensed_phasors(self.anchor.voltage)
         sensed["weight"] = responders.sensed_weight
-        first, coupling = self.layout.first_responder, self.anchor.hold_coupling
+        first, coupling = self.layout.ground + 1, self.anchor.hold_coupling
         return Responders(responders.table, sensed, responders.curves, first, coupling)
-
-    def _switching(self) -> Switching:
-        network, layout = self._drive.network, self.layout
-        switched, count = network.switched, layout.switched
-        conductors = np.zeros(len(switched.conductors), SWITCHED)
-        conductors["slot"] = layout.slot_of[network.switched_nodes]
-        conductors["control"] = switched.control
-        conductors["anchor"] = self.anchor.voltage[network.switched_nodes]
-        matrix = complex_rows(network.switched_admittance, np.arange(len(conductors)), self.dtype)
-        by_position = np.stack([switched.delta, switched.gamma.real, switched.gamma.imag], axis=-1)
-        return Switching(conductors[:count], matrix, by_position, layout.ground + 1)
 
     def output_plan(self, readout: Readout) -> OutputPlan:
         if readout not in self._output_plans:
@@ -139,7 +149,7 @@ class PackedCircuit:
                 layout.affine(readout.peaks),
                 readout.peak_start.astype(np.uint32),
                 layout.affine(readout.phasors, readout.offsets),
-                *layout.quadratic(self.anchor.factors.on_core(readout.power)),
+                *layout.quadratic(readout.power),
             )
         return self._output_plans[readout]
 
@@ -165,11 +175,12 @@ class PackedCircuit:
         probes = np.unique(np.linspace(0, layout.core_count - 1, _PROBES).astype(np.int64))
         ring = (tiles(DEPTH, 2 * len(probes)), tiles(DEPTH, DEPTH), tiles(DEPTH))
         pairs = MAX_QUADRATIC_SIZE * (MAX_QUADRATIC_SIZE + 1) // 2
+        switching, parts = self.circuit.switching, lanes // lane_count(np.float64)
+        counts = [3 * layout.switched, switching.blocks.size, *[2 * len(switching.start)] * 2]
+        top = (tile_array(parts, n, dtype=np.float64) for n in (*counts, 2 * layout.switched))
         return Work(
             tiles(2 * layout.slot_count),
-            Sample(
-                drive, tiles(jumping), tiles(3 * layout.switched), tiles(2, 2 * layout.switched)
-            ),
+            Sample(drive, tiles(jumping), Top(*top, np.ones(parts, bool))),
             History(
                 tiles(DEPTH, rows),
                 np.zeros(1, np.int64),
@@ -187,7 +198,7 @@ class PackedCircuit:
             np.zeros((lanes, len(self.controls.table)), CONTROL_STATE),
             np.zeros((lanes, len(self.controls.sensors.anchor)), complex),
             tiles(2 * layout.slot_count),
-            np.zeros(lanes, np.int64),
+            *np.zeros((2, lanes), np.int64),
         )
 
 

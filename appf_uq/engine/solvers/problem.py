@@ -41,16 +41,7 @@ class Problem:
 
     @cached_property
     def equations(self) -> Equations:
-        network, nodes = self.network, [-1]
-        elements = network.feeder.elements
-        owner = elements.conductor_element
-        for sensor in self._sensors:
-            if isinstance(sensor, tuple):
-                nodes += sensor
-            else:
-                span = slice(*elements.conductor_start[owner[sensor] : owner[sensor] + 2])
-                nodes += list(elements.conductor_node[span])
-        return Equations(self.drive, network.unknown[nodes])
+        return Equations(self.drive)
 
     @cached_property
     def anchor(self) -> Anchor:

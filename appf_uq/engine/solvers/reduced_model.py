@@ -110,10 +110,13 @@ class ReducedModel:
         is_read = np.zeros(2 * layout.ground // PANEL, bool)
         is_read[2 * slots[slots < layout.ground] // PANEL] = True
 
-        to_state = self.voltages.take(layout.core_nodes, axis=1).view(float)
+        network = self.anchor.equations.network
+        currents = network.switched_admittance @ self.voltages[:, network.switched_nodes].T
+        held = self.voltages[:, layout.core_nodes], currents[: layout.switched].T
+        to_state = np.ascontiguousarray(np.hstack(held)).view(float)
         to_excess = self.excess.take(packed.port_order, axis=1).view(float)
         weights = self.subspace.weights[packed.port_order] ** 2
-        reach = np.abs(self.anchor.equations.network.port_voltages(self.anchor.voltage)).max()
+        reach = np.abs(network.port_voltages(self.anchor.voltage)).max()
         return Reduced(
             size=len(to_state),
             quadratic_size=self.quadratic_size,

@@ -1,16 +1,22 @@
 """Where each node sits in a tile's state, and the factors as rows over those slots."""
 
+from functools import cached_property
+from itertools import pairwise
+
 import numpy as np
 from numpy.typing import DTypeLike
 from scipy import sparse
 
 from appf_uq.compiler.lanes import Array
 from appf_uq.engine.circuit.anchor import Anchor
-from appf_uq.engine.circuit.factorisation import real_blocks
+from appf_uq.engine.circuit.factorisation import Pattern, real_blocks
 from appf_uq.engine.kernels import elimination
 from appf_uq.engine.kernels.output_writing import Affine
 from appf_uq.engine.kernels.reduced import PANEL
-from appf_uq.engine.kernels.rows import Rows, Substitution
+from appf_uq.engine.kernels.rows import Backward, Rows, Substitution
+from appf_uq.engine.kernels.switching import SWITCHED, Switching
+
+_CHUNK_NODES = int(__import__('os').environ.get('CH',512))
 
 
 def complex_parts(values: Array, dtype: DTypeLike) -> Array:
@@ -19,70 +25,137 @@ def complex_parts(values: Array, dtype: DTypeLike) -> Array:
 
 def complex_rows(matrix: sparse.csr_array, slots: Array, dtype: DTypeLike) -> Rows:
     start, source = matrix.indptr.astype(np.uint32), slots[matrix.indices].astype(np.uint32)
-    return Rows(start, source, complex_parts(matrix.data, dtype))
+    return Rows(start, source, complex_parts(matrix.data, dtype).ravel())
 
 
 class Layout:
-    """Slots follow the height in the elimination tree, then the length of the node's row.
+    """The core is cut into chunks of whole subtrees, so that a sweep works within the cache.
 
+    In a chunk, slots follow the height in the elimination tree, then the length of the node's row.
     Rows of one height are independent, so the processor overlaps them, and rows of one length keep
     its branch predictor right.
     """
 
-    def __init__(self, anchor: Anchor, switched: int, dtype: DTypeLike) -> None:
-        self.anchor, self.dtype, self.switched = anchor, dtype, switched
-        self._pattern = pattern = anchor.factors.pattern
-        network, outer = anchor.equations.network, pattern.outer
-        self._lengths, self._height = np.diff(pattern.start), np.zeros(pattern.size, np.int64)
-        elimination.find_heights(pattern.start, pattern.later, outer, self._height)
-        in_core = np.arange(pattern.size) >= outer
-        ranked = np.lexsort((self._lengths, self._height, ~in_core))
-        self._core, self._outer = np.split(ranked, [pattern.size - outer])
+    def __init__(self, anchor: Anchor, switching: bool, dtype: DTypeLike) -> None:
+        equations, network = anchor.equations, anchor.equations.network
+        self.anchor, self.dtype, self.factors = anchor, dtype, anchor.factors
+        self.switched = len(network.switched_nodes) * switching
+        if switching:
+            entries = equations.entries(anchor.a, anchor.b, network.start)
+            self.factors = equations.switching_pattern.factorise(*entries)
+        self._pattern = pattern = self.factors.pattern
+        self._chunk, self._height = _chunks(pattern), np.zeros(pattern.size, np.int64)
+        elimination.find_heights(pattern.start, pattern.later, self._chunk, self._height)
+        outer, self.chunk_count = pattern.outer, int(self._chunk.max()) + 1
+        ranked = np.lexsort((np.diff(pattern.start), self._height, self._chunk))
+        self._outer, self._core = ranked[ranked < outer], ranked[ranked >= outer]
+        self.first_top = pattern.top - outer
+        self._core[self.first_top :] = np.arange(pattern.top, pattern.size)
 
         self.core_count = len(self._core)
-        self.ground = self.core_count + -self.core_count % (PANEL // 2)
-        self.first_responder = self.ground + 1 + 2 * switched
-        self.state_count = self.first_responder + len(anchor.equations.drive.responders)
+        self.ground = self.core_count + self.switched
+        self.ground += -self.ground % (PANEL // 2)
+        self.state_count = self.ground + 1 + len(equations.drive.responders)
         self.slot_count = self.state_count + outer
         self._slot = np.empty(pattern.size, np.int64)
         self._slot[self._core] = np.arange(self.core_count)
         self._slot[self._outer[::-1]] = self.state_count + np.arange(outer)
-        compensation = np.full(len(network.switched_nodes), self.ground)
-        compensation[:switched] += 1 + switched + np.arange(switched)
-        self.slot_of = np.concatenate([self._slot[pattern.step_of], [self.ground], compensation])
+        currents = np.full(len(network.switched_nodes), self.ground)
+        currents[: self.switched] = self.core_count + np.arange(self.switched)
+        self.slot_of = np.concatenate([self._slot[pattern.step_of], [self.ground], currents])
         """For each entry of a readout's state."""
+        self.chunk_of = np.append(self._chunk[pattern.step_of], self.chunk_count)
+        """For each node, and ground."""
         self.core_nodes = pattern.order[self._core]
-        self._anchor_state = np.append(anchor.voltage, np.zeros(len(compensation)))
+        at_anchor = network.switched_admittance @ anchor.voltage[network.switched_nodes]
+        self.anchor_state = np.append(anchor.voltage, at_anchor * switching)
 
-    def affine(self, matrix: sparse.csr_array, offsets: Array | float = 0.0) -> Affine:
-        rows = complex_rows(matrix, self.slot_of, self.dtype)
-        return Affine(rows, complex_parts(matrix @ self._anchor_state + offsets, self.dtype))
+    def _over_state(self, matrix: sparse.csr_array) -> sparse.csr_array:
+        network = self.anchor.equations.network
+        return matrix @ network.from_whole_currents if self.switched else matrix
+
+    @cached_property
+    def _from_core(self) -> sparse.csr_array:
+        return self.factors.from_core(len(self.slot_of))
+
+    def affine(
+        self, matrix: sparse.csr_array, offsets: Array | float = 0.0, *, lifted: bool = True
+    ) -> Affine:
+        """Unless the state will be ``lifted``, the rows read only the core."""
+        held = self._over_state(matrix) if lifted else self._over_state(matrix) @ self._from_core
+        rows = complex_rows(held, self.slot_of, self.dtype)
+        return Affine(rows, complex_parts(held @ self.anchor_state + offsets, self.dtype))
 
     def quadratic(self, form: sparse.csr_array) -> tuple[Affine, Array]:
-        """The upper half of a Hermitian form, which says all, and the slots of its rows."""
+        """The upper half of a Hermitian form on the core, and the slots of its rows.
+
+        Only the form's columns may take compensation currents.
+        """
+        if form.nnz:
+            form = self._from_core.conj().T @ self._over_state(form) @ self._from_core
+            form = sparse.csr_array(form + form.conj().T) / 2
         half = sparse.csr_array(2 * sparse.triu(form, 1) + sparse.diags_array(form.diagonal()))
         half.eliminate_zeros()
-        lengths = np.diff(half.indptr)
-        used = np.argsort(lengths, kind="stable")[np.sum(lengths == 0) :]
-        values = np.column_stack([self._anchor_state[used], half[used] @ self._anchor_state])
-        rows = complex_rows(half[used], self.slot_of, np.float64)
-        return Affine(rows, values.view(float)), self.slot_of[used]
+        lengths, slots = np.diff(half.indptr), self.slot_of
+        used = np.lexsort((lengths, slots // _CHUNK_NODES))
+        used = used[lengths[used] > 0]
+        values = np.column_stack([self.anchor_state[used], half[used] @ self.anchor_state])
+        return Affine(complex_rows(half[used], slots, np.float64), values.view(float)), slots[used]
 
-    def forward(self) -> Substitution:
+    def forward(self) -> tuple[Substitution, Array]:
+        """Also returns each row's chunk."""
         pattern = self._pattern
-        entries = slice(pattern.start[pattern.outer], None)
-        row, lower = pattern.later[entries], self.anchor.factors.lower[entries]
+        entries = slice(pattern.start[pattern.outer], pattern.start[pattern.top])
+        row, lower = pattern.later[entries], self.factors.lower[entries]
         counts = np.bincount(row, minlength=pattern.size)
         steps = self._core[counts[self._core] > 0]
-        steps = steps[np.lexsort((counts[steps], self._height[steps]))]
-        return self._substitution(steps, row, pattern.owner[entries], -real_blocks(*lower.T))
+        steps = steps[np.lexsort((counts[steps], self._height[steps], self._chunk[steps]))]
+        rows = self._substitution(steps, row, pattern.owner[entries], -real_blocks(*lower.T))
+        return rows, self._chunk[steps]
 
-    def backward(self) -> Substitution:
-        pattern, factors, core = self._pattern, self.anchor.factors, self._core
-        entries = slice(pattern.start[pattern.outer], None)
-        pairs = np.vstack([factors.inverse_diagonal[core], -factors.upper[entries]])
-        row, column = (np.append(core, part[entries]) for part in (pattern.owner, pattern.later))
-        return self._substitution(core[::-1], row, column, real_blocks(*pairs.T))
+    def backward(self) -> Backward:
+        pattern, factors, steps = self._pattern, self.factors, self._core[: self.first_top][::-1]
+        entries = slice(pattern.start[pattern.outer], pattern.start[pattern.top])
+        weights = -real_blocks(*factors.upper[entries].T)
+        rows = self._substitution(steps, pattern.owner[entries], pattern.later[entries], weights)
+        inverse = real_blocks(*factors.inverse_diagonal[steps].T)
+        return Backward(rows.rows, np.ascontiguousarray(inverse, self.dtype))
+
+    def switching(self) -> Switching:
+        network, pattern, factors = self.anchor.equations.network, self._pattern, self.factors
+        top, first_entry, count = pattern.top, pattern.start[pattern.top], self.switched
+        switched, nodes = network.switched, network.switched_nodes[:count]
+        steps = np.append(pattern.step_of, pattern.size)[nodes]
+        conductors = np.zeros(count, SWITCHED)
+        conductors["node"], conductors["control"] = steps - top, switched.control[:count]
+        conductors["anchor"] = self.anchor.voltage[nodes]
+        conductors["current"] = self.anchor_state[network.ground + 1 :][:count]
+        live = sparse.diags_array((nodes != network.ground).astype(float))
+        matrix = sparse.csr_array(network.switched_admittance[:count, :count] @ live)
+        matrix.eliminate_zeros()
+
+        # The top's blocks are the ends of the diagonal, of the lower and of the upper part.
+        entries = np.arange(first_entry, len(pattern.later)) + pattern.size
+        kept = np.concatenate([np.arange(top, pattern.size), entries, entries + len(pattern.later)])
+        pairs = np.vstack([factors.inverse_diagonal, factors.lower, factors.upper])[kept]
+        rows, columns = np.repeat(steps, np.diff(matrix.indptr)), steps[matrix.indices]
+        places, in_top = np.full(len(rows), len(kept)), rows < pattern.size
+        places[in_top] = np.searchsorted(kept, pattern.places(rows[in_top], columns[in_top]))
+        start, later = pattern.start[top:] - first_entry, pattern.later[first_entry:]
+        updated = [(i, j) for step in np.split(later, start[1:]) for i in step for j in step]
+        updates = pattern.places(*np.array(updated, np.int64).reshape(-1, 2).T.copy())
+        return Switching(
+            conductors,
+            complex_rows(matrix, np.arange(count), np.float64),
+            places,
+            np.stack([switched.delta, switched.gamma.real, switched.gamma.imag], axis=-1),
+            start,
+            later - top,
+            np.pad(real_blocks(*pairs.T), ((0, 1), (0, 0))),
+            np.searchsorted(kept, updates),
+            self.first_top,
+            self.core_count,
+        )
 
     def lift(self, entries: Array) -> Substitution:
         """The back-substitution that reaches these entries of a readout's state."""
@@ -92,7 +165,7 @@ class Layout:
         elimination.mark_needed(pattern.start, pattern.later, needed)
         steps = self._outer[needed[self._outer]][::-1]
         kept = np.flatnonzero(needed[pattern.owner[: pattern.start[pattern.outer]]])
-        weights = complex_parts(-self.anchor.factors.upper[kept, 0], self.dtype)
+        weights = complex_parts(-self.factors.upper[kept, 0], self.dtype)
         return self._substitution(steps, pattern.owner[kept], pattern.later[kept], weights)
 
     def _substitution(self, steps: Array, row: Array, column: Array, weight: Array) -> Substitution:
@@ -101,5 +174,20 @@ class Layout:
         order = np.argsort(place[row], kind="stable")
         start = np.append(0, np.cumsum(np.bincount(place[row], minlength=len(steps))))
         source, target = (self._slot[part].astype(np.uint32) for part in (column[order], steps))
-        weight = np.ascontiguousarray(weight[order], self.dtype)
+        weight = weight[order].astype(self.dtype).ravel()
         return Substitution(Rows(start.astype(np.uint32), source, weight), target)
+
+
+def _chunks(pattern: Pattern) -> Array:
+    """Each step's chunk. The outer steps have chunks of their own, and the top has the last."""
+    has_parent = np.flatnonzero(np.diff(pattern.start))
+    parent = np.full(pattern.size, pattern.size)
+    parent[has_parent] = pattern.later[pattern.start[has_parent]]
+    size, end = np.ones((2, pattern.size + 1), np.int64)
+    elimination.find_postorder(parent, size, end)
+    chunks, count = np.empty(pattern.size, np.int64), 0
+    for first, last in pairwise((0, pattern.outer, pattern.top)):
+        chunks[first + np.argsort(end[first:last])] = count + np.arange(last - first) // _CHUNK_NODES
+        count -= (first - last) // _CHUNK_NODES
+    chunks[pattern.top :] = count
+    return chunks

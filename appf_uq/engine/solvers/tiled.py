@@ -11,6 +11,7 @@ from appf_uq.compiler.lanes import Array
 from appf_uq.engine.circuit.anchor import Anchor, linearise
 from appf_uq.engine.circuit.port_powers import is_bad
 from appf_uq.engine.circuit.readout import Readout
+from appf_uq.engine.kernels.convergence import Gains
 from appf_uq.engine.kernels.output_writing import Sink, Tables
 from appf_uq.engine.kernels.reduced import PANEL, Reduced
 from appf_uq.engine.kernels.status import Status
@@ -26,8 +27,8 @@ CHORD = -1
 """In place of a Neumann order: D is frozen at the anchor and factorised along with Y."""
 
 _STRESS_MARGIN = 2.0
-_LOSS_MARGIN = 0.05
-"""A tap's compensation lags by a sweep, and that share of all power through it counts as loss."""
+_LEAST_GAIN = 0.2
+_MOST_SENSOR_NOISE = 1e-3
 
 Groups = list[tuple[int, Array]]
 """Load levels, each with the samples that are solved from its anchor."""
@@ -78,10 +79,14 @@ class TiledSolver:
     def precision(self, readout: Readout, switching: bool) -> DTypeLike:
         problem = self.circuits.problem
         bound = round_off(self.circuits.anchor, np.float32)
-        exact = readout.needs_double or switching or len(problem.drive.responders) > 0
+        exact = readout.needs_double or len(problem.drive.responders) > 0
         exact = exact or self.neumann_order != CHORD or problem.mismatch_pu < 1e-5
         exact = exact or self.circuits.anchor.rests_on_devices
         single = self.thrifty and not exact and 3 * bound.fixed_pu < problem.tol_pu
+        if single and switching:  # Decisions that it leaves open have to be taken again.
+            controls = self.circuits.get(np.float32, switching).controls
+            noisy = controls.noise_per_deviation > _MOST_SENSOR_NOISE
+            single = not np.any(noisy | controls.table["inverse_time"])
         return np.float32 if single else np.float64
 
     def solve(self, batch: Batch, groups: Groups | None = None) -> None:
@@ -134,7 +139,7 @@ class TiledSolver:
             corrects=self.corrects,
             neumann_order=self.neumann_order,
             quasi_newton=self.quasi_newton,
-            least_gain=self._least_gain(packed.anchor if level else problem.anchor),
+            gains=self._gains(packed.anchor if level else problem.anchor),
             noise_pu=packed.round_off.fixed_pu,
             noise_per_deviation=packed.round_off.per_deviation,
         )
@@ -144,13 +149,19 @@ class TiledSolver:
         solve_tiles(*circuit, options, work, question, outcome)
         packed.return_work(work)
 
-    def _least_gain(self, anchor: Anchor) -> float:
+    def _gains(self, anchor: Anchor) -> Gains:
         """Newton steps shrink so fast that they hide a slow tail, as does a var limit."""
+        problem = self.circuits.problem
         if self.circuits.anchor.rests_on_devices:
-            return 1e5
+            return Gains(1e5, 0.0)
         if self.neumann_order != CHORD or len(anchor.hold_coupling):
-            return 2.0
-        return float(np.clip(0.7 * anchor.stress, 1 / 3, 2.0))
+            return Gains(2.0, 0.0)
+        kinked = float(np.clip(0.7 * anchor.stress, 1 / 3, 2.0))
+        fades = any(law.cutoff_pu for law in problem.network.feeder.devices.laws)
+        if fades or len(problem.drive.responders) or problem.mismatch_pu < np.inf:
+            return Gains(kinked, 0.0)
+        own = 2 * anchor.round_off_gain_pu  # This bounds the loop gain of a single port.
+        return Gains(kinked, max(_LEAST_GAIN, own / (1 - own)) if own < 0.5 else 0.0)
 
     def _drive_peaks(self, inputs: Array, derived: Array) -> Array:
         """The largest of each row of the drive, where a limit on the mismatch needs them."""
@@ -172,8 +183,6 @@ class TiledSolver:
         problem = self.circuits.problem
         for_currents = problem.tol_pu * max(_STRESS_MARGIN * problem.anchor.stress, 1e-3)
         limit = for_currents if batch.readout.has_currents else np.inf
-        if batch.switching and batch.readout.power.nnz:
-            limit *= _LOSS_MARGIN
         if problem.mismatch_pu == np.inf:
             return limit
         drive = problem.drive
