@@ -34,8 +34,8 @@ SOLVERS = ("auto", "appf", "chord", "npfs", "newton", "opendss")
 DEFAULT_TOLERANCE_PU = 1e-5
 _ALWAYS_THERE = ("positions", "taps", "capacitor_steps")
 _CACHED_BYTES = 9 << 20
-_EFFICIENT_SAMPLES = 224
-"""A block should fit the last cache, but may be twice that to spread the cost of a call."""
+_EFFICIENT_SAMPLES = 448
+"""A block should fit the last cache, but may be four times that to spread the cost of a call."""
 
 
 class FlowOptions(TypedDict, total=False):
@@ -219,7 +219,7 @@ class PowerFlow:
         if self.solver in ("newton", "opendss"):
             row_bytes += 64 * len(self.feeder.nodes)
         cached = _CACHED_BYTES // max(row_bytes, len(self.feeder.nodes))
-        samples = max(cached, min(2 * cached, _EFFICIENT_SAMPLES))
+        samples = max(cached, min(4 * cached, _EFFICIENT_SAMPLES))
         return int(np.clip(samples // 16 * 16, 32, 4096))
 
     @property

@@ -112,7 +112,7 @@ def test_ranking_keeps_joint_tails():
 
 @given(st.one_of(st.integers(1, 300), st.integers(65_000, 66_000)))
 def test_shuffles_are_permutations(size):
-    columns = shuffled(0, size, size, shuffle_keys(size, 3, np.random.default_rng(size)))
+    columns = shuffled(0, size, size, shuffle_keys(size, 3, np.random.default_rng(size)))[:, :3]
     assert np.all(np.sort(columns, axis=0) == np.arange(size)[:, None])
 
 

@@ -7,11 +7,12 @@ one of these, so that the usual study, with one factor per load, derives nothing
 
 from collections import defaultdict
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from appf_uq.base.arguments import as_index
+from appf_uq.compiler.kernel import kernel
 from appf_uq.compiler.lanes import Array
 from appf_uq.engine.circuit.network import BASE_KVA, Network
 from appf_uq.engine.circuit.responders import UNLIMITED, Responders, inverter_table
@@ -155,7 +156,8 @@ class Drive:
             terms = self._terms(inputs)
             parts = [self._products(terms), self._sources(terms) - 1.0]
             parts += [*self._plain.outputs(terms), *self._smart.conditions(terms)]
-            derived = np.concatenate(parts, axis=1)
+            parts = [part for part in parts if part.shape[1]]
+            derived = np.concatenate(parts, axis=1) if len(parts) > 1 else parts[0]
             derived[~np.isfinite(inputs.sum(axis=1))] = np.nan
         return derived
 
@@ -170,16 +172,19 @@ class Drive:
 
     def curtailed_kw(self, inputs: Array, sensed_pu: Array) -> Array:
         """The PV power that kVA ratings and volt-watt curves hold back."""
-        terms, devices = self._terms(inputs), self.network.feeder.devices
-        lost = self._plain.curtailed(terms)
-        smart = self._smart.unhindered(terms)
-        output = self.responders.inverter_outputs(self.rows(inputs), sensed_pu)[0]
-        lost += (smart - output[:, : smart.shape[1]])[:, ~self._smart.stores].sum(axis=1)
-        counted = {*self._plain.devices, *self._smart.devices}
-        rest = [k for k, e in enumerate(devices.equipment) if isinstance(e, Inverter)]
-        steady = _Panels(self, [k for k in rest if k not in counted], {})
-        lost += steady.curtailed(terms[:1]).sum()
+        terms = self._terms(inputs)
+        lost = self._plain.curtailed(terms) + self._steady.curtailed(terms[:1]).sum()
+        if self._smart.devices:
+            smart = self._smart.unhindered(terms)
+            output = self.responders.inverter_outputs(self.rows(inputs), sensed_pu)[0]
+            lost += (smart - output[:, : smart.shape[1]])[:, ~self._smart.stores].sum(axis=1)
         return lost * BASE_KVA
+
+    @cached_property
+    def _steady(self) -> "_Panels":
+        counted, devices = {*self._plain.devices, *self._smart.devices}, self.network.feeder.devices
+        inverters = [k for k, e in enumerate(devices.equipment) if isinstance(e, Inverter)]
+        return _Panels(self, [k for k in inverters if k not in counted], {})
 
 
 def is_bad(inputs: Array, derived: Array) -> Array:
@@ -193,21 +198,28 @@ def var_ratio(power_factor: Array) -> Array:
 
 
 class _Products:
-    """Many products of columns, taken one factor at a time."""
+    """Many products of columns."""
 
     def __init__(self, products: Sequence[Product]) -> None:
-        self._count, self._layers = len(products), []
-        for depth in range(max(map(len, products), default=0)):
-            having = [k for k, product in enumerate(products) if len(product) > depth]
-            columns = np.array([products[k][depth] for k in having])
-            self._layers.append((as_index(np.array(having)), as_index(columns)))
+        self._start = np.cumsum([0, *map(len, products)])
+        self._columns = np.array([column for product in products for column in product], np.int64)
 
     def __call__(self, terms: Array) -> Array:
-        result = np.ones((len(terms), self._count))
-        for having, columns in self._layers:
-            taken = terms[:, columns] if isinstance(columns, slice) else terms.take(columns, axis=1)
-            result[:, having] *= taken
+        result = np.empty((len(terms), len(self._start) - 1))
+        if result.size:
+            _multiply(np.ascontiguousarray(terms), self._start, self._columns, result)
         return result
+
+
+@kernel
+def _multiply(terms: Array, start: Array, columns: Array, result: Array) -> None:
+    for sample in range(len(terms)):
+        own, products = terms[sample], result[sample]
+        for k in range(len(products)):
+            product = 1.0
+            for column in columns[start[k] : start[k + 1]]:
+                product *= own[column]
+            products[k] = product
 
 
 class _Panels:

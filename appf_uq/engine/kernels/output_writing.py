@@ -10,6 +10,7 @@ from appf_uq.compiler.lanes import (
     load,
     load_phasors,
     maximum,
+    prefetch,
     splat,
     sqrt,
     store,
@@ -69,6 +70,7 @@ def _write(square: Array, table: Array, rows: Array, column: int) -> None:
     if column + width(square) <= table.shape[1]:
         by_sample = transposed([load(square, k) for k in range(width(square))])
         for lane in tuple(range(width(square) - 1, -1, -1)):
+            prefetch(table[rows[lane]], column + 4 * width(square))
             store_span(table[rows[lane]], column, by_sample[lane])
         return
     for lane in range(width(square) - 1, -1, -1):
@@ -86,8 +88,8 @@ def _real_power(form: Affine, slots: Array, state: Array) -> Lanes:
         for k in range(rows.start[row], rows.start[row + 1]):
             source = load_phasors(state, rows.source[k])
             x, y = widened(source[0]), widened(source[1])
-            real += rows.weight[2 * k] * x - rows.weight[2 * k + 1] * y
-            imag += rows.weight[2 * k] * y + rows.weight[2 * k + 1] * x
+            real = real + rows.weight[2 * k] * x - rows.weight[2 * k + 1] * y
+            imag = imag + rows.weight[2 * k] * y + rows.weight[2 * k + 1] * x
         own = load_phasors(state, slots[row])
         x, y = widened(own[0]) + form.anchor[row, 0], widened(own[1]) + form.anchor[row, 1]
         power += x * real + y * imag

@@ -23,7 +23,7 @@ from appf_uq.compiler.lanes import (
     width,
 )
 from appf_uq.engine.kernels.elementary import exp, log
-from appf_uq.grid.laws import BAND, CUTOFF_STEEPNESS
+from appf_uq.grid.laws import BAND, CUTOFF_STEEPNESS, SAG
 
 PORT_KINDS = 3
 MAX_CROSSINGS = 4
@@ -128,8 +128,12 @@ def _port_current(
     """The current of port k at voltage u; ``held`` has the ranges of the ports whose law jumps."""
     port = ports.table[k]
     v2 = (u_re * u_re + u_im * u_im) * port.scale
-    if k < ports.constant_power_end and not any_lane(v2 < ports.ranges[port.law + BAND].low):
-        g_p = g_q = 1.0 / minimum(ports.ranges[port.law + BAND].high, v2)
+    sag, band = ports.ranges[port.law + SAG], ports.ranges[port.law + BAND]
+    if k < ports.constant_power_end and not any_lane(v2 < band.low):
+        g_p = g_q = 1.0 / minimum(band.high, v2)
+    elif k < ports.constant_power_end and not any_lane(v2 < sag.low):
+        inverse = 1.0 / minimum(band.high, v2)
+        g_p = g_q = where(v2 < band.low, sag.p_i * sqrt(inverse) + sag.p_z, inverse)
     else:
         if k < ports.continuous_end:
             index = _range_of(ports.ranges, port.law, v2)
@@ -138,7 +142,7 @@ def _port_current(
         if any_lane(index != BAND):
             g_p, g_q = _admittance_by_lane(ports.ranges, port.law, index, v2)
         else:
-            g_p, g_q = _admittance_in_range(ports.ranges[port.law + BAND], v2)
+            g_p, g_q = _admittance_in_range(band, v2)
     conductance = g_p * (port.p * load(drive, port.p_row))
     susceptance = g_q * (port.q * load(drive, port.q_row))
     return conductance * u_re + susceptance * u_im, conductance * u_im - susceptance * u_re

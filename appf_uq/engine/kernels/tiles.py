@@ -28,7 +28,7 @@ from appf_uq.engine.kernels.workspace import (
 )
 from appf_uq.grid.control_steps import reset_controls
 
-_REFILLED_PART = int(__import__("os").environ.get("RP",8))
+_REFILLED_PART = 5
 """Lanes are refilled once one in so many is free, since that takes a pass over the state."""
 _MOVED_ROWS = 64
 _CONTRACTION_PER_PU = 8.0
@@ -160,7 +160,9 @@ def _replace(circuit: Circuit, work: Work, question: Question, free: Array, plac
         for column in range(len(derived)):
             drive[given + column, k] = derived[column]
         for port in range(len(work.crossings)):
-            work.sample.held[port, k] = circuit.ports.table[circuit.ports.continuous_end + port].home
+            work.sample.held[port, k] = circuit.ports.table[
+                circuit.ports.continuous_end + port
+            ].home
             work.crossings[port, k] = 0.0
 
 

@@ -25,6 +25,7 @@ class Levels:
     def __init__(self, problem: Problem) -> None:
         self._problem, anchor, drive = problem, problem.anchor, problem.drive
         self._anchors: dict[int, Anchor] = {0: anchor}
+        self._regulated: dict[int, Anchor] = {0: anchor}
         self._seen: Counter[int] = Counter()
         self._lock = threading.RLock()
 
@@ -56,18 +57,25 @@ class Levels:
             heights += np.einsum("ij,j->i", derived, self._weights[split:end])
         return np.clip(np.nan_to_num(heights), -_HIGHEST_LEVEL, _HIGHEST_LEVEL)
 
-    def group(self, inputs: Array, derived: Array, *, thrifty: bool) -> list[tuple[int, Array]]:
-        """The samples of each level, sorted so that the lanes of a tile have like work."""
-        if self._direction is None:
+    def group(self, inputs: Array, derived: Array, grain: int) -> list[tuple[int, Array]]:
+        """The samples of each level, sorted so that the lanes of a tile have like work.
+
+        With a ``grain``, so many samples stay together, and get only an anchor that has paid.
+        """
+        if self._direction is None or not len(inputs):
             return [(0, np.arange(len(inputs)))]
         heights = self.heights(inputs, derived)
         order = np.argsort(heights)
-        levels, firsts = np.unique(np.rint(heights[order]).astype(int), return_index=True)
+        firsts = np.arange(0, len(order), max(grain, 1))
+        middles = (firsts + np.append(firsts[1:], len(order))) // 2
+        levels, pieces = np.unique(np.rint(heights[order[middles]]).astype(int), return_index=True)
         groups: dict[int, list[Array]] = {}
         with self._lock:
-            for level, rows in zip(levels.tolist(), np.split(order, firsts[1:]), strict=True):
+            for level, rows in zip(
+                levels.tolist(), np.split(order, firsts[pieces[1:]]), strict=True
+            ):
                 self._seen[level] += len(rows)
-                while thrifty and level and not self._pays(level):
+                while grain and level and not self._pays(level):
                     level -= 1 if level > 0 else -1
                 groups.setdefault(level, []).append(rows)
         return [(level, np.concatenate(parts)) for level, parts in groups.items()]
@@ -82,6 +90,23 @@ class Levels:
                 before = self.anchor(level - (1 if level > 0 else -1))
                 self._anchors[level] = self._continued(before, level)
             return self._anchors[level]
+
+    def regulated(self, level: int) -> Anchor:
+        """The level's anchor with the loads' slopes where its controls settle.
+
+        Most sweeps are made near there, and taps can take many loads across a kink of their laws.
+        """
+        with self._lock:
+            if level not in self._regulated:
+                anchor, problem = self.anchor(level), self._problem
+                start = Iterate(anchor.voltage - problem.network.reference, anchor.case, 0, True)
+                found = problem.newton(baseline=False).roughly_settled(start)
+                voltage = problem.network.reference + found.deviation
+                settled = linearise(problem.equations, voltage, found.case, whole_jacobian=True)
+                entries = problem.equations.entries(settled.a, settled.b, anchor.case.positions)
+                factors = problem.equations.pattern.factorise(*entries)
+                self._regulated[level] = replace(anchor, a=settled.a, b=settled.b, factors=factors)
+            return self._regulated[level]
 
     def _continued(self, before: Anchor, level: int) -> Anchor:
         problem, network = self._problem, self._problem.network

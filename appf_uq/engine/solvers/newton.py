@@ -22,6 +22,7 @@ _LONGEST_STEP_PU = 0.3
 _SMALLEST_DAMPING = 0.02
 _MAX_IMPEDANCE_STEPS = 30
 _ROUGH_PU = 1e-3
+_ROUGH_ROUNDS = 6
 _EXACT_PU = 1e-10
 
 
@@ -61,9 +62,7 @@ class Newton:
                 last = replace(last, case=replace(last.case, positions=position))
                 latest[k], batch.status[k] = self._settle_ranges(last, wanted_pu)
                 batch.effort["steps"][k] = latest[k].steps
-                voltage = network.reference + latest[k].deviation
-                state = np.append(voltage, network.compensation(voltage, position))
-                states[k] = state if latest[k].solved else np.nan
+                states[k] = self._state(latest[k])
             return (self.sensors @ states[samples].T).T
 
         with np.errstate(all="ignore"):
@@ -96,6 +95,29 @@ class Newton:
     def rough(self) -> "Newton":
         """Good enough to find a place for an anchor."""
         return replace(self, tol_pu=_ROUGH_PU, mismatch_pu=np.inf)
+
+    def roughly_settled(self, start: Iterate) -> Iterate:
+        """The last solution on the way that the controls take, with no care for their decisions."""
+        network, rough, last = self.equations.network, self.rough(), start
+
+        def read(_: Array, positions: Array) -> Array:
+            nonlocal last
+            held = network.port_ranges(network.reference + last.deviation)
+            case = replace(last.case, positions=positions[0].copy(), held=held)
+            found = rough._iterate(replace(last, case=case), _ROUGH_PU)
+            last = found if found.solved else last
+            return (self.sensors @ self._state(found))[None]
+
+        with np.errstate(all="ignore"):
+            replace(self.rule, max_rounds=_ROUGH_ROUNDS).settle(read, start.case.positions[None])
+        return last
+
+    def _state(self, found: Iterate) -> Array:
+        """For a readout."""
+        network = self.equations.network
+        voltage = network.reference + found.deviation
+        state = np.append(voltage, network.compensation(voltage, found.case.positions))
+        return state if found.solved else np.full_like(state, np.nan)
 
     def converge(self, start: Iterate, wanted_pu: float = _ROUGH_PU) -> Iterate:
         last = self._iterate(start, wanted_pu)

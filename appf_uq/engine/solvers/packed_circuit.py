@@ -24,7 +24,7 @@ from appf_uq.engine.kernels.workspace import BOARD_ROWS, Controls, Work
 from appf_uq.engine.solvers.problem import Problem
 from appf_uq.engine.solvers.tile_layout import Layout, complex_parts, complex_rows
 from appf_uq.grid.control_steps import CONTROL_STATE
-from appf_uq.grid.laws import BAND, HIGH, LOW, VoltageLaw
+from appf_uq.grid.laws import BAND, HIGH, LOW, SAG, VoltageLaw
 
 _PROBES = 64
 _PORT_PROBES = 32
@@ -206,7 +206,8 @@ def _is_constant_power(law: VoltageLaw) -> bool:
     """Constant power in its band, and the impedance that continues it above."""
     weights = [(0, 0, 1), (1 / law.edges_pu[BAND] ** 2 if law.edges_pu[BAND] else 0, 0, 0)]
     given = [(axis[BAND], axis[HIGH]) for axis in (law.p_weights, law.q_weights)]
-    plain = law.exponents is None and not law.cutoff_pu
+    sags_alike = law.p_weights[SAG] == law.q_weights[SAG] and not law.p_weights[SAG][2]
+    plain = law.exponents is None and not law.cutoff_pu and sags_alike
     return plain and np.allclose(given, weights, rtol=1e-12, atol=0)
 
 

@@ -16,7 +16,7 @@ from appf_uq.engine.kernels.reduced import PANEL
 from appf_uq.engine.kernels.rows import Backward, Rows, Substitution
 from appf_uq.engine.kernels.switching import SWITCHED, Switching
 
-_CHUNK_NODES = int(__import__('os').environ.get('CH',512))
+_CHUNK_NODES = 512
 
 
 def complex_parts(values: Array, dtype: DTypeLike) -> Array:
@@ -187,7 +187,9 @@ def _chunks(pattern: Pattern) -> Array:
     elimination.find_postorder(parent, size, end)
     chunks, count = np.empty(pattern.size, np.int64), 0
     for first, last in pairwise((0, pattern.outer, pattern.top)):
-        chunks[first + np.argsort(end[first:last])] = count + np.arange(last - first) // _CHUNK_NODES
+        chunks[first + np.argsort(end[first:last])] = (
+            count + np.arange(last - first) // _CHUNK_NODES
+        )
         count -= (first - last) // _CHUNK_NODES
     chunks[pattern.top :] = count
     return chunks

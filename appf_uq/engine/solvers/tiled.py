@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from appf_uq.base.runner import stop_if_abandoned
-from appf_uq.compiler.lanes import Array
+from appf_uq.compiler.lanes import Array, lane_count
 from appf_uq.engine.circuit.anchor import Anchor, linearise
 from appf_uq.engine.circuit.port_powers import is_bad
 from appf_uq.engine.circuit.readout import Readout
@@ -28,6 +28,8 @@ CHORD = -1
 
 _STRESS_MARGIN = 2.0
 _LEAST_GAIN = 0.2
+_RAGGED_GRAIN = 512
+"""Where samples take unlike times, lanes idle at the end of each group, so groups are large."""
 _MOST_SENSOR_NOISE = 1e-3
 
 Groups = list[tuple[int, Array]]
@@ -47,12 +49,13 @@ class PackedCircuits:
         self._idle: dict[tuple[np.dtype, bool], list[Work]] = {}
         self._lock = threading.Lock()
 
-    def get(self, dtype: DTypeLike, switching: bool, level: int = 0) -> PackedCircuit:
-        key = (
-            self.levels.anchor(level) if self.levels else self.anchor,
-            np.dtype(dtype),
-            switching,
-        )
+    def get(
+        self, dtype: DTypeLike, switching: bool, level: int = 0, acting: bool = False
+    ) -> PackedCircuit:
+        anchor = self.anchor
+        if self.levels:
+            anchor = self.levels.regulated(level) if acting else self.levels.anchor(level)
+        key = anchor, np.dtype(dtype), switching
         with self._lock:
             if key not in self._packed:
                 idle = self._idle.setdefault(key[1:], [])
@@ -93,7 +96,9 @@ class TiledSolver:
         problem, levels = self.circuits.problem, self.circuits.levels
         derived = problem.drive.derive(batch.inputs)
         if groups is None and levels and not self.model:
-            groups = levels.group(batch.inputs, derived, thrifty=self.thrifty)
+            ragged = batch.acting or problem.network.port_jumps.any()
+            grain = _RAGGED_GRAIN if ragged else lane_count(batch.dtype)
+            groups = levels.group(batch.inputs, derived, grain * self.thrifty)
         groups = [(0, np.arange(len(batch)))] if groups is None else groups
         peaks = self._drive_peaks(batch.inputs, derived)
         for level, rows in groups:
@@ -128,7 +133,9 @@ class TiledSolver:
 
     def _run_kernel(self, batch: Batch, level: int, question: Question, peaks: Array) -> None:
         problem = self.circuits.problem
-        packed = self.circuits.get(batch.dtype, batch.switching, level)
+        packed = self.circuits.get(
+            batch.dtype, batch.switching, level, batch.acting and self.thrifty
+        )
         plan = packed.output_plan(batch.readout)
         reduced = self.model.packed(packed, plan) if self.model else _no_model(batch.dtype)
         options = Options(
