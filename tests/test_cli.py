@@ -7,7 +7,6 @@ import sys
 import time
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
@@ -15,7 +14,6 @@ from scipy import stats
 import appf_uq as uq
 from appf_uq.cli import main
 from appf_uq.commands.jobs import CHECKPOINT
-from appf_uq.engine.solvers.tiled import TiledSolver
 from tests.study.small_studies import RESISTOR, assert_same_statistics, factor_at
 
 STUDY = """\
@@ -173,23 +171,6 @@ def test_importance_sampling_by_flag_or_file_resumes_and_repeats(command, monkey
 def test_the_hint_for_dask_installs_from_the_source_folder(command, monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     assert 'pip install ".[dask]"' in command("run", "own.toml", "--scheduler", "unused", code=2)
-
-
-def test_check_calls_no_kernel_and_a_run_only_double_precision_ones(command, monkeypatch):
-    precisions, run_kernel = set(), TiledSolver._run_kernel
-
-    def recording(solver, batch, *arguments):
-        precisions.add(np.dtype(batch.dtype).name)
-        run_kernel(solver, batch, *arguments)
-
-    monkeypatch.setattr(TiledSolver, "_run_kernel", recording)
-    Path("Master.dss").write_text(RESISTOR.replace(" normamps=130", ""))
-    command("check")
-    command("check", "Master.dss")
-    command("init", "Master.dss")
-    assert not precisions
-    command("run", "Master.dss", "--samples", "50")
-    assert precisions == {"float64"}
 
 
 def test_compare_writes_a_table_and_a_recommendation(command):

@@ -15,7 +15,7 @@ from appf_uq.compiler.translation import translate
 
 _WHOLE, _REAL, _FLAG = (np.dtype(kind) for kind in (np.int64, float, bool))
 _address, _DATA_OFFSET = ctypes.c_void_p.from_address, object.__basicsize__
-"""NumPy's binary interface has an array's address first. ``ctypes.data`` takes five times as long."""
+"""NumPy's binary interface has an array's address first. ``ctypes.data`` is much slower."""
 _COMPILING = threading.Lock()
 
 

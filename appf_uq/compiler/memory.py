@@ -101,7 +101,7 @@ def write(place: View, number: Any) -> None:
             write(part, value)
         return
     value = converted(number, element_of(place.dtype), getattr(number, "lanes", 0))
-    # Otherwise LLVM makes a masked store of a blend, which takes AMD's processors ten times as long.
+    # Otherwise LLVM makes a masked store of a blend, which is very slow on AMD's processors.
     emit(f"store {'volatile ' * bool(value.lanes)}{value}, {place.address}, align 1")
 
 

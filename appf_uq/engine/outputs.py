@@ -27,7 +27,8 @@ _PEAKS = ("loading_pu", "line_to_line_pu", "unbalance_pu")
 _PHASORS = ("voltage_pu", "current_a", "sensors", "head_kva", "curtailed_kw")
 _FROM_CURRENTS = {"loading_pu", "current_a", "sensors", "head_kva", "loss_kw"}
 
-OUTPUT_SOURCES = {name: name for name in ("magnitude_pu", *_PEAKS, *_PHASORS, "loss_kw")}
+WIDE_OUTPUTS = ("magnitude_pu", *_PEAKS)
+OUTPUT_SOURCES = {name: name for name in (*WIDE_OUTPUTS, *_PHASORS, "loss_kw")}
 OUTPUT_SOURCES |= {"head_kw": "head_kva", "head_kvar": "head_kva", "would_move": "sensors"}
 """For each attribute of a Solution that needs voltages, the output that it comes from."""
 

@@ -17,7 +17,7 @@ from appf_uq.compiler.lanes import Array
 from appf_uq.engine import arguments
 from appf_uq.engine.circuit.control_rule import ControlRule
 from appf_uq.engine.circuit.network import BASE_KVA, build_network
-from appf_uq.engine.outputs import OUTPUT_SOURCES, Outputs, Selection
+from appf_uq.engine.outputs import OUTPUT_SOURCES, WIDE_OUTPUTS, Outputs, Selection
 from appf_uq.engine.solution import Solution
 from appf_uq.engine.solvers.appf import Appf
 from appf_uq.engine.solvers.auto import Auto
@@ -314,6 +314,9 @@ class PowerFlow:
                 values = reread(source.readout)
             with np.errstate(all="ignore"):
                 result = outputs.extract(name, source, values, inputs)
+            is_wide = name in WIDE_OUTPUTS and source.readout.compact
+            if switching and not is_wide:  # Their type does not depend on the kernel's.
+                result = result.astype(np.result_type(result, float), copy=False)
             result[failed] = complex(np.nan, np.nan) if np.iscomplexobj(result) else np.nan
             return result
 

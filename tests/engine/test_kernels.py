@@ -46,7 +46,7 @@ def test_the_block_factorisation_against_superlu(size, density, seed):
     whole = sparse.block_array([[plain, conjugating], [conjugating.conj(), plain.conj()]])
     expected = spsolve(whole.tocsc(), np.append(wanted, wanted.conj()))[:size]
     in_core = rng.random(size) < 0.5
-    pattern = Pattern(rows, columns, in_core)
+    pattern = Pattern(rows, columns, in_core.astype(int))
     np.testing.assert_allclose(pattern.factorise(a, b)(wanted), expected, atol=1e-12)
     assert not in_core[pattern.order[: pattern.outer]].any()
 

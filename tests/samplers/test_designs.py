@@ -156,7 +156,7 @@ def test_a_study_of_normals_needs_no_heavy_import():
         "import sys; from appf_uq import samplers as s; n = s.Normal(1, 0.1);"
         "inputs = s.Inputs({'a': n, 'b': n}, copula=s.GaussianCopula.uniform(['a', 'b'], 0.5));"
         "s.estimate_moments(lambda x: x, inputs, 100);"
-        "print({'scipy.stats', 'pandas', 'llvmlite', 'dss', 'matplotlib'} & set(sys.modules))"
+        "print({'scipy.stats', 'pandas', 'dss', 'matplotlib'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "set()"
 

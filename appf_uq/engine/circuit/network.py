@@ -75,10 +75,8 @@ class Network:
         A regulator's compensation is huge and nearly cancels, so the kernels hold the rest.
         """
         first, entries = self.ground + 1, sparse.coo_array(self.switched_admittance)
-        size, where = (
-            first + entries.shape[0],
-            (first + entries.row, self.switched_nodes[entries.col]),
-        )
+        size = first + entries.shape[0]
+        where = first + entries.row, self.switched_nodes[entries.col]
         at_start = sparse.csr_array((entries.data, where), shape=(size, size))
         return sparse.csr_array(sparse.eye_array(size) - at_start)
 

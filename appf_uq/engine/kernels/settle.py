@@ -129,10 +129,8 @@ def _judge_steps(circuit: Circuit, options: Options, work: Work) -> None:
     for k in range(len(work.lanes)):
         lane = work.lanes[k]
         if lane.status == ACTIVE:
-            moved, gain = (
-                (board[STEP, k], board[MOVE, k]),
-                least_gain(lane, options.gains, board[KINKS, k]),
-            )
+            moved = board[STEP, k], board[MOVE, k]
+            gain = least_gain(lane, options.gains, board[KINKS, k])
             truncation = _power(board[RADIUS, k], order + 1) if order > 0 else 0.0
             if not assess(lane, *moved, truncation, gain, order < 0) or board[RADIUS, k] >= 1.0:
                 lane.status = UNSOLVED

@@ -152,7 +152,7 @@ def _replace(circuit: Circuit, work: Work, question: Question, free: Array, plac
             k = free[j]
             for entry in range(first, end, lanes):
                 parked[0, entry + place + j], state[0, entry + k] = state[0, entry + k], 0.0
-    given = question.inputs.shape[1]
+    given, jumping = question.inputs.shape[1], circuit.ports.table[circuit.ports.continuous_end :]
     for k in free:
         inputs, derived = question.inputs[work.rows[k]], question.derived[work.rows[k]]
         for column in range(given):
@@ -160,9 +160,7 @@ def _replace(circuit: Circuit, work: Work, question: Question, free: Array, plac
         for column in range(len(derived)):
             drive[given + column, k] = derived[column]
         for port in range(len(work.crossings)):
-            work.sample.held[port, k] = circuit.ports.table[
-                circuit.ports.continuous_end + port
-            ].home
+            work.sample.held[port, k] = jumping[port].home
             work.crossings[port, k] = 0.0
 
 

@@ -69,11 +69,10 @@ class Levels:
         firsts = np.arange(0, len(order), max(grain, 1))
         middles = (firsts + np.append(firsts[1:], len(order))) // 2
         levels, pieces = np.unique(np.rint(heights[order[middles]]).astype(int), return_index=True)
+        by_level = np.split(order, firsts[pieces[1:]])
         groups: dict[int, list[Array]] = {}
         with self._lock:
-            for level, rows in zip(
-                levels.tolist(), np.split(order, firsts[pieces[1:]]), strict=True
-            ):
+            for level, rows in zip(levels.tolist(), by_level, strict=True):
                 self._seen[level] += len(rows)
                 while grain and level and not self._pays(level):
                     level -= 1 if level > 0 else -1
@@ -100,7 +99,7 @@ class Levels:
             if level not in self._regulated:
                 anchor, problem = self.anchor(level), self._problem
                 start = Iterate(anchor.voltage - problem.network.reference, anchor.case, 0, True)
-                found = problem.newton(baseline=False).roughly_settled(start)
+                found = problem.newton(baseline=False).rough().settled(start)
                 voltage = problem.network.reference + found.deviation
                 settled = linearise(problem.equations, voltage, found.case, whole_jacobian=True)
                 entries = problem.equations.entries(settled.a, settled.b, anchor.case.positions)

@@ -96,15 +96,15 @@ class Newton:
         """Good enough to find a place for an anchor."""
         return replace(self, tol_pu=_ROUGH_PU, mismatch_pu=np.inf)
 
-    def roughly_settled(self, start: Iterate) -> Iterate:
+    def settled(self, start: Iterate) -> Iterate:
         """The last solution on the way that the controls take, with no care for their decisions."""
-        network, rough, last = self.equations.network, self.rough(), start
+        network, last = self.equations.network, start
 
         def read(_: Array, positions: Array) -> Array:
             nonlocal last
             held = network.port_ranges(network.reference + last.deviation)
             case = replace(last.case, positions=positions[0].copy(), held=held)
-            found = rough._iterate(replace(last, case=case), _ROUGH_PU)
+            found = self._iterate(replace(last, case=case), _ROUGH_PU)
             last = found if found.solved else last
             return (self.sensors @ self._state(found))[None]
 

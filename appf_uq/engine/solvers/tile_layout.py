@@ -187,9 +187,8 @@ def _chunks(pattern: Pattern) -> Array:
     elimination.find_postorder(parent, size, end)
     chunks, count = np.empty(pattern.size, np.int64), 0
     for first, last in pairwise((0, pattern.outer, pattern.top)):
-        chunks[first + np.argsort(end[first:last])] = (
-            count + np.arange(last - first) // _CHUNK_NODES
-        )
+        steps = first + np.argsort(end[first:last])
+        chunks[steps] = count + np.arange(len(steps)) // _CHUNK_NODES
         count -= (first - last) // _CHUNK_NODES
     chunks[pattern.top :] = count
     return chunks

@@ -30,6 +30,7 @@ _STRESS_MARGIN = 2.0
 _LEAST_GAIN = 0.2
 _RAGGED_GRAIN = 512
 """Where samples take unlike times, lanes idle at the end of each group, so groups are large."""
+_SINGLE_SWITCHING_FROM_NODES = 2000
 _MOST_SENSOR_NOISE = 1e-3
 
 Groups = list[tuple[int, Array]]
@@ -50,11 +51,11 @@ class PackedCircuits:
         self._lock = threading.Lock()
 
     def get(
-        self, dtype: DTypeLike, switching: bool, level: int = 0, acting: bool = False
+        self, dtype: DTypeLike, switching: bool, level: int = 0, regulated: bool = False
     ) -> PackedCircuit:
         anchor = self.anchor
         if self.levels:
-            anchor = self.levels.regulated(level) if acting else self.levels.anchor(level)
+            anchor = self.levels.regulated(level) if regulated else self.levels.anchor(level)
         key = anchor, np.dtype(dtype), switching
         with self._lock:
             if key not in self._packed:
@@ -85,6 +86,7 @@ class TiledSolver:
         exact = readout.needs_double or len(problem.drive.responders) > 0
         exact = exact or self.neumann_order != CHORD or problem.mismatch_pu < 1e-5
         exact = exact or self.circuits.anchor.rests_on_devices
+        exact = exact or (switching and problem.network.ground < _SINGLE_SWITCHING_FROM_NODES)
         single = self.thrifty and not exact and 3 * bound.fixed_pu < problem.tol_pu
         if single and switching:  # Decisions that it leaves open have to be taken again.
             controls = self.circuits.get(np.float32, switching).controls
@@ -133,9 +135,8 @@ class TiledSolver:
 
     def _run_kernel(self, batch: Batch, level: int, question: Question, peaks: Array) -> None:
         problem = self.circuits.problem
-        packed = self.circuits.get(
-            batch.dtype, batch.switching, level, batch.acting and self.thrifty
-        )
+        regulated = batch.acting and self.thrifty
+        packed = self.circuits.get(batch.dtype, batch.switching, level, regulated)
         plan = packed.output_plan(batch.readout)
         reduced = self.model.packed(packed, plan) if self.model else _no_model(batch.dtype)
         options = Options(
