@@ -189,7 +189,7 @@ def hold_at_home(ports: Ports, held: Array, crossings: Array) -> None:
 
 
 @inline
-def _squared_voltage(port: Record, ground: int, state: Array) -> Lanes:
+def squared_voltage(port: Record, ground: int, state: Array) -> Lanes:
     real, imag = _deviation(port, ground, state)
     real, imag = real + port.u_re, imag + port.u_im
     return (real * real + imag * imag) * port.scale
@@ -209,7 +209,7 @@ def _edge_distance(ranges: Array, port: Record, ground: int, v2: Lanes) -> Lanes
 def share_near_edges(ports: Ports, state: Array, reach_pu: Lanes) -> Lanes:
     near = splat(state, 0.0)
     for k in ports.probes:
-        v2 = _squared_voltage(ports.table[k], ports.ground, state)
+        v2 = squared_voltage(ports.table[k], ports.ground, state)
         distance = _edge_distance(ports.ranges, ports.table[k], ports.ground, v2)
         near += where(distance > reach_pu, 0.0, 1.0)
     return near / max(len(ports.probes), 1)
@@ -223,7 +223,7 @@ def inspect_edges(
     margin, free, chattering = splat(state, 1.0), splat(state, 0.0), splat(state, 0.0)
     for k in range(len(held)):
         port = ports.table[ports.continuous_end + k]
-        v2 = _squared_voltage(port, ports.ground, state)
+        v2 = squared_voltage(port, ports.ground, state)
         margin = minimum(margin, _edge_distance(ports.ranges, port, ports.ground, v2))
         astray = _range_of(ports.ranges, port.law, v2) != load(held, k)
         if any_lane(astray):
@@ -237,7 +237,7 @@ def cross_edges(ports: Ports, state: Array, held: Array, crossings: Array, lanes
     """In the marked lanes, move each free port to the range that its voltage is in."""
     for k in range(len(held)):
         port = ports.table[ports.continuous_end + k]
-        found = _range_of(ports.ranges, port.law, _squared_voltage(port, ports.ground, state))
+        found = _range_of(ports.ranges, port.law, squared_voltage(port, ports.ground, state))
         index, count = load(held, k), load(crossings, k)
         moves = (lanes > 0.0) & (found != index) & (count < MAX_CROSSINGS)
         if any_lane(moves):

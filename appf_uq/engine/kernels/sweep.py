@@ -81,7 +81,7 @@ def clear(tile: Array) -> None:
 
 
 @step
-def _largest(tile: Array, slots: int) -> Lanes:
+def largest_phasor(tile: Array, slots: int) -> Lanes:
     largest = splat(tile, 1e-60)
     for slot in range(slots):
         real, imag = load_phasors(tile, slot)
@@ -114,7 +114,7 @@ def neumann_step(
         store(point, row, where(refresh > 0.0, load(state, row), load(point, row)))
         store(image, row, where(refresh > 0.0, load(new, row), load(image, row)))
         store(term, row, load(new, row) - load(state, row))
-    size = before = two_before = _largest(term, nodes)
+    size = before = two_before = largest_phasor(term, nodes)
     for _ in range(order):
         scale = _PROBE_PU / maximum(1e-14, size)
         for row in range(len(new)):
@@ -126,6 +126,6 @@ def neumann_step(
             value = (load(term, row) - load(image, row)) * inverse
             store(term, row, value)
             store(new, row, load(new, row) + value)
-        two_before, before, size = before, size, _largest(term, nodes)
+        two_before, before, size = before, size, largest_phasor(term, nodes)
     # The eigenvalues come in ± pairs, so only the growth over two terms shows the radius.
     return where(two_before > 1e-11, sqrt(size / two_before), 0.0) * (order > 1)

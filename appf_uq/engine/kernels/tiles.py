@@ -50,14 +50,8 @@ def solve_tiles(
     refills = (options.acting or len(work.crossings) > 0) and reduced.size == 0
     taken = parked = 0
     while taken < total:
-        count = min(lanes, total - taken)
-        for k in range(lanes):
-            work.rows[k] = question.rows[taken + min(k, count - 1)]
+        count = fill_tile(circuit, work, question, taken)
         taken += count
-        _load_drive(question.inputs, work.rows, work.sample.drive, 0)
-        _load_drive(question.derived, work.rows, work.sample.drive, question.inputs.shape[1])
-        clear(work.state[: work.history.results.shape[1]])
-        hold_at_home(circuit.ports, work.sample.held, work.crossings)
         _begin(circuit, controls, options, work, outcome.positions, 0, lanes)
         for k in range(count, lanes):
             work.lanes[k].status = UNSOLVED
@@ -91,6 +85,26 @@ def solve_tiles(
 
 
 @step
+def fill_tile(circuit: Circuit, work: Work, question: Question, first: int) -> int:
+    """Returns how many samples there were. Spare lanes repeat the last."""
+    count = min(width(work.state), len(question.rows) - first)
+    for k in range(width(work.state)):
+        work.rows[k] = question.rows[first + min(k, count - 1)]
+    _load_drive(question.inputs, work.rows, work.sample.drive, 0)
+    _load_drive(question.derived, work.rows, work.sample.drive, question.inputs.shape[1])
+    clear(work.state[: work.history.results.shape[1]])
+    hold_at_home(circuit.ports, work.sample.held, work.crossings)
+    return count
+
+
+def start_controls(
+    circuit: Circuit, controls: Controls, work: Work, positions: Array, k: int
+) -> None:
+    reset_controls(controls.table, positions[work.rows[k]], work.control_states[k])
+    set_positions(circuit.switching, controls.table, work.control_states[k], work.sample.top, k)
+
+
+@step
 def _load_drive(values: Array, rows: Array, drive: Array, offset: int) -> None:
     lanes, columns = width(drive), values.shape[1]
     whole = columns - columns % lanes
@@ -117,13 +131,12 @@ def _begin(
 ) -> None:
     store(work.board, SHARE, relaxation(circuit.responders, work.sample.drive))
     for k in range(first, end):
-        lane, states = work.lanes[k], work.control_states[k]
+        lane = work.lanes[k]
         lane.status, lane.total_steps, lane.depth, lane.rounds = ACTIVE, 0, 0, 0
         lane.noise, lane.share = options.noise_pu, work.board[SHARE, k]
         lane.stiffness, lane.ratio = 1.0 / lane.share, 0.0
         restart(lane, first_target(options))
-        reset_controls(controls.table, positions[work.rows[k]], states)
-        set_positions(circuit.switching, controls.table, states, work.sample.top, k)
+        start_controls(circuit, controls, work, positions, k)
 
 
 @step

@@ -83,11 +83,13 @@ class Levels:
         return self._seen[level] >= _SAMPLES_THAT_PAY_FOR_AN_ANCHOR
 
     def anchor(self, level: int) -> Anchor:
-        """A level that has no solution shares the anchor of the one before."""
+        """From the first level that has no solution on, all share the anchor before it."""
         with self._lock:
             if level not in self._anchors:
-                before = self.anchor(level - (1 if level > 0 else -1))
-                self._anchors[level] = self._continued(before, level)
+                side = 1 if level > 0 else -1
+                before = self.anchor(level - side)
+                is_past = abs(level) > 1 and before is self.anchor(level - 2 * side)
+                self._anchors[level] = before if is_past else self._continued(before, level)
             return self._anchors[level]
 
     def regulated(self, level: int) -> Anchor:

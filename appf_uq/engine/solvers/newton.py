@@ -16,6 +16,8 @@ from appf_uq.engine.kernels.status import Status
 from appf_uq.engine.solvers.batch import Batch
 from appf_uq.grid.laws import BAND
 
+COLLAPSED_PU = 0.02
+"""No solution is looked for below this share of a load's usual voltage."""
 _MAX_STEPS = 25
 _MAX_STALLS = 3
 _LONGEST_STEP_PU = 0.3
@@ -179,11 +181,12 @@ class Newton:
         """
         equations, network = self.equations, self.equations.network
         deviation, case, steps = start.deviation, start.case, start.steps
+        usual = np.abs(network.port_voltages(network.reference))
         for _ in range(_MAX_IMPEDANCE_STEPS):
             stop_if_abandoned()
             voltage, steps = network.reference + deviation, steps + 1
             u = network.port_voltages(voltage)
-            if not np.all(np.abs(u) > 0.02 * np.abs(network.port_voltages(network.reference))):
+            if not np.all(np.abs(u) > COLLAPSED_PU * usual):
                 return Iterate(deviation, case, steps, False)
             y = equations.port_admittance(u, equations.responded(voltage, case), case.held)
             y = np.where(y.real > 0, y, 0.0)

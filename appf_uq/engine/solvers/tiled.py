@@ -2,6 +2,7 @@
 
 import threading
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -11,6 +12,7 @@ from appf_uq.compiler.lanes import Array, lane_count
 from appf_uq.engine.circuit.anchor import Anchor, linearise
 from appf_uq.engine.circuit.port_powers import is_bad
 from appf_uq.engine.circuit.readout import Readout
+from appf_uq.engine.kernels.collapse import find_collapses
 from appf_uq.engine.kernels.convergence import Gains
 from appf_uq.engine.kernels.output_writing import Sink, Tables
 from appf_uq.engine.kernels.reduced import PANEL, Reduced
@@ -19,9 +21,11 @@ from appf_uq.engine.kernels.tiles import solve_tiles
 from appf_uq.engine.kernels.workspace import Options, Outcome, Question, Work
 from appf_uq.engine.solvers.batch import Batch, Solver
 from appf_uq.engine.solvers.load_levels import Levels
+from appf_uq.engine.solvers.newton import COLLAPSED_PU
 from appf_uq.engine.solvers.packed_circuit import PackedCircuit, round_off
 from appf_uq.engine.solvers.problem import Problem
 from appf_uq.engine.solvers.reduced_model import ReducedModel
+from appf_uq.grid.laws import SAG
 
 CHORD = -1
 """In place of a Neumann order: D is frozen at the anchor and factorised along with Y."""
@@ -49,6 +53,10 @@ class PackedCircuits:
         self._packed: dict[tuple[Anchor, np.dtype, bool], PackedCircuit] = {}
         self._idle: dict[tuple[np.dtype, bool], list[Work]] = {}
         self._lock = threading.Lock()
+
+    @cached_property
+    def without_slopes(self) -> "PackedCircuits":
+        return PackedCircuits(self.problem, whole_jacobian=False) if self.levels else self
 
     def get(
         self, dtype: DTypeLike, switching: bool, level: int = 0, regulated: bool = False
@@ -96,6 +104,9 @@ class TiledSolver:
 
     def solve(self, batch: Batch, groups: Groups | None = None) -> None:
         problem, levels = self.circuits.problem, self.circuits.levels
+        if self.model and np.any(batch.start != problem.network.start):
+            # The reduced model knows the controls only at their start.
+            return replace(self, model=None).solve(batch)
         derived = problem.drive.derive(batch.inputs)
         if groups is None and levels and not self.model:
             ragged = batch.acting or problem.network.port_jumps.any()
@@ -112,9 +123,12 @@ class TiledSolver:
             groups = [(level, rows[~np.isin(rows, left)]) for level, rows in groups]
             bad = is_bad(batch.inputs[left], derived[left])
             batch.status[left[bad]], left = Status.BAD_INPUT, left[~bad]
+        is_last = not (self.thrifty and levels)
+        if len(left) and self.corrects and is_last:
+            left = left[~self._collapses(batch, Question(batch.inputs, derived, left))]
         if len(left) and self.corrects:
             stronger: Solver = replace(self, model=None, thrifty=False)
-            if not (self.thrifty and levels):
+            if is_last:
                 stronger = problem.newton(baseline=False)
                 batch.effort["fell_back"][left] = 1
             batch.retry(left, stronger)
@@ -156,6 +170,20 @@ class TiledSolver:
         work = packed.borrow_work()
         solve_tiles(*circuit, options, work, question, outcome)
         packed.return_work(work)
+
+    def _collapses(self, batch: Batch, question: Question) -> Array:
+        """Which samples collapse at the positions where they failed."""
+        problem, collapsed = self.circuits.problem, np.zeros(len(question.rows), bool)
+        network = problem.network
+        unyielding = (network.port_edges[:, SAG] <= COLLAPSED_PU) & ~network.port_jumps
+        if unyielding.any() and not (problem.drive.responders or problem.anchor.rests_on_devices):
+            packed = self.circuits.without_slopes.get(np.float64, batch.switching)
+            ports = np.flatnonzero(unyielding[packed.port_order])
+            work = packed.borrow_work()
+            circuit = packed.circuit, packed.controls
+            find_collapses(*circuit, work, question, batch.positions, ports, collapsed)
+            packed.return_work(work)
+        return collapsed
 
     def _gains(self, anchor: Anchor) -> Gains:
         """Newton steps shrink so fast that they hide a slow tail, as does a var limit."""
