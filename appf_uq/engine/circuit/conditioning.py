@@ -17,6 +17,8 @@ _TYPICAL_SWING = 0.15
 _SOURCE_SWING_PU = 0.03
 _CONTROL_SWING_STEPS = 4
 _LARGEST_CLUSTER = 300
+_NEGLIGIBLE = 1e-4
+"""Of the allowed noise: the weight below which a term is left out."""
 
 
 class Conditioner:
@@ -71,7 +73,11 @@ class Conditioner:
             return rows
         values, row, node = map(np.concatenate, zip(*entries, strict=True))
         shares = sparse.csr_array((values, (row, node)), shape=rows.shape)
-        return sparse.csr_array(rows - shares @ self._balance)
+        found = sparse.csr_array(rows - shares @ self._balance)
+        negligible = _NEGLIGIBLE * np.broadcast_to(allowed, rows.shape[0])
+        found.data[np.abs(found.data) < np.repeat(negligible, np.diff(found.indptr))] = 0.0
+        found.eliminate_zeros()
+        return found
 
 
 def _swing_of_controls(anchor: Anchor) -> Array:

@@ -23,6 +23,7 @@ accelerated, then how many sweeps it mixes. ``stiffness`` is the largest error s
 _SLOW_RATIO = 0.2
 _RATIO_PER_PU = 3.0
 _UNSEEN_SHARE = 0.06
+_MILD_STIFFNESS = 1.5
 _MAX_STEPS = 40
 _WILDEST_STEP_PU = 3.0
 _MAX_STIFFNESS = 30.0
@@ -40,6 +41,8 @@ class Gains(NamedTuple):
 
 @step
 def restart(lane: Record, target: float) -> None:
+    if lane.depth > 0 and lane.share == 1.0 and lane.stiffness < _MILD_STIFFNESS:
+        lane.depth, lane.stiffness, lane.ratio = 0, 1.0, _SLOW_RATIO
     lane.steps, lane.depth = 0, min(lane.depth, 1)
     lane.error, lane.target = math.inf, target
 

@@ -23,7 +23,7 @@ from appf_uq.compiler.lanes import (
     width,
 )
 from appf_uq.engine.kernels.elementary import exp, log
-from appf_uq.grid.laws import BAND, CUTOFF_STEEPNESS, SAG
+from appf_uq.grid.laws import BAND, CUTOFF_STEEPNESS, HIGH, SAG
 
 PORT_KINDS = 3
 MAX_CROSSINGS = 4
@@ -40,10 +40,11 @@ def port_dtype(real: Any) -> np.dtype[Any]:
     """``u`` and ``j`` are the anchor's voltage and current, and ``slope`` is what the matrix holds.
 
     A port's nominal P is ``p`` times row ``p_row`` of the drive. ``scale`` turns |U|² into the
-    v² of its law. ``home`` is its range in the base case.
+    v² of its law. ``pu_per_v2`` is the least move of a node that changes v² by one, near an edge.
+    ``home`` is its range in the base case.
     """
     indices = ["first", "second", "p_row", "q_row", "law"]
-    values = ["u_re", "u_im", "j_re", "j_im", "p", "q", "scale"]
+    values = ["u_re", "u_im", "j_re", "j_im", "p", "q", "scale", "pu_per_v2"]
     values += ["slope_rr", "slope_ri", "slope_ir", "slope_ii"]
     fields = [(name, real) for name in values] + [(name, np.uint32) for name in indices]
     return np.dtype([*fields, ("home", np.uint32)], align=True)
@@ -74,9 +75,11 @@ class Ports(NamedTuple):
 
 @inline
 def _polynomial(coefficients: Array, x: Lanes) -> Lanes:
-    value = splat(x, 0.0)
-    for k in tuple(range(SERIES_TERMS[width(x) // 16])):
-        value = value * x + coefficients[k]
+    """In x², with two terms at a time, which halves the chain of dependent steps."""
+    terms, squared = SERIES_TERMS[width(x) // 16], x * x
+    value = splat(x, coefficients[0]) if terms % 2 else coefficients[0] * x + coefficients[1]
+    for k in tuple(range(2 - terms % 2, terms, 2)):
+        value = value * squared + (coefficients[k] * x + coefficients[k + 1])
     return value
 
 
@@ -106,7 +109,7 @@ def _admittance_in_range(law: Record, v2: Lanes) -> tuple[Lanes, Lanes]:
 @inline
 def _range_of(ranges: Array, law: int, v2: Lanes) -> Lanes:
     index = splat(v2, 0.0)
-    for k in range(3):
+    for k in (0, 1, 2):
         index = where(v2 > ranges[law + k].high, index + 1.0, index)
     return index
 
@@ -139,10 +142,17 @@ def _port_current(
             index = _range_of(ports.ranges, port.law, v2)
         else:
             index = load(held, k - ports.continuous_end)
-        if any_lane(index != BAND):
-            g_p, g_q = _admittance_by_lane(ports.ranges, port.law, index, v2)
+        high = ports.ranges[port.law + HIGH]
+        if high.impedance and high.cutoff == 0.0 and not any_lane(index < BAND):
+            g_p, g_q = splat(v2, high.p_z), splat(v2, high.q_z)
+            if any_lane(index == BAND):
+                inside = _admittance_in_range(band, v2)
+                g_p, g_q = (
+                    where(index == BAND, inside[0], g_p),
+                    where(index == BAND, inside[1], g_q),
+                )
         else:
-            g_p, g_q = _admittance_in_range(band, v2)
+            g_p, g_q = _admittance_by_lane(ports.ranges, port.law, index, v2)
     conductance = g_p * (port.p * load(drive, port.p_row))
     susceptance = g_q * (port.q * load(drive, port.q_row))
     return conductance * u_re + susceptance * u_im, conductance * u_im - susceptance * u_re
@@ -196,13 +206,12 @@ def squared_voltage(port: Record, ground: int, state: Array) -> Lanes:
 
 
 @inline
-def _edge_distance(ranges: Array, port: Record, ground: int, v2: Lanes) -> Lanes:
+def _edge_distance(ranges: Array, port: Record, v2: Lanes) -> Lanes:
     """A lower bound on how far a node's voltage must move to take the port across an edge."""
     distance = abs(v2 - ranges[port.law].high)
-    for k in range(1, 3):
+    for k in (1, 2):
         distance = minimum(distance, abs(v2 - ranges[port.law + k].high))
-    # dv²/d|U| = 2·v·√scale ≤ v² + scale, and both ends of a port can move.
-    return distance / (v2 + port.scale) * (1.0 if port.second == ground else 0.5)
+    return distance * port.pu_per_v2
 
 
 @step
@@ -210,32 +219,39 @@ def share_near_edges(ports: Ports, state: Array, reach_pu: Lanes) -> Lanes:
     near = splat(state, 0.0)
     for k in ports.probes:
         v2 = squared_voltage(ports.table[k], ports.ground, state)
-        distance = _edge_distance(ports.ranges, ports.table[k], ports.ground, v2)
+        distance = _edge_distance(ports.ranges, ports.table[k], v2)
         near += where(distance > reach_pu, 0.0, 1.0)
     return near / max(len(ports.probes), 1)
 
 
 @step
 def inspect_edges(
-    ports: Ports, state: Array, held: Array, crossings: Array
-) -> tuple[Lanes, Lanes, Lanes]:
-    """Per lane: the least distance to an edge, and whether a free port, or any, is astray."""
-    margin, free, chattering = splat(state, 1.0), splat(state, 0.0), splat(state, 0.0)
+    ports: Ports, state: Array, held: Array, crossings: Array, astray_ports: Array
+) -> tuple[Lanes, Lanes, Lanes, int]:
+    """Per lane: the least distance to an edge, and whether a free port, or any, is astray.
+
+    Also lists the ports that are astray in any lane, and returns their number.
+    """
+    margin, free, chattering, count = splat(state, 1.0), splat(state, 0.0), splat(state, 0.0), 0
     for k in range(len(held)):
         port = ports.table[ports.continuous_end + k]
         v2 = squared_voltage(port, ports.ground, state)
-        margin = minimum(margin, _edge_distance(ports.ranges, port, ports.ground, v2))
+        margin = minimum(margin, _edge_distance(ports.ranges, port, v2))
         astray = _range_of(ports.ranges, port.law, v2) != load(held, k)
         if any_lane(astray):
             free = where(astray & (load(crossings, k) < MAX_CROSSINGS), 1.0, free)
             chattering = where(astray, 1.0, chattering)
-    return margin, free, chattering
+            astray_ports[count] = k
+            count += 1
+    return margin, free, chattering, count
 
 
 @step
-def cross_edges(ports: Ports, state: Array, held: Array, crossings: Array, lanes: Lanes) -> None:
+def cross_edges(
+    ports: Ports, state: Array, held: Array, crossings: Array, astray_ports: Array, lanes: Lanes
+) -> None:
     """In the marked lanes, move each free port to the range that its voltage is in."""
-    for k in range(len(held)):
+    for k in astray_ports:
         port = ports.table[ports.continuous_end + k]
         found = _range_of(ports.ranges, port.law, squared_voltage(port, ports.ground, state))
         index, count = load(held, k), load(crossings, k)

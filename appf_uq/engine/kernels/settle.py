@@ -152,7 +152,8 @@ def _inspect(circuit: Circuit, controls: Controls, options: Options, work: Work)
     if not ready:
         return
     store(board, SIZE, deviation_size(work.history, work.state))
-    edges = inspect_edges(circuit.ports, work.state, work.sample.held, work.crossings)
+    ranges = circuit.ports, work.state, work.sample.held, work.crossings
+    edges = inspect_edges(*ranges, work.astray_ports)
     store(board, MARGIN, edges[0])
     store(board, ASTRAY, edges[1])
     store(board, CHATTERS, edges[2])
@@ -167,8 +168,7 @@ def _inspect(circuit: Circuit, controls: Controls, options: Options, work: Work)
             _decide(circuit, controls, options, work, k)
             crosses |= board[CROSSES, k] > 0
     if crosses:
-        held, lanes = work.sample.held, load(board, CROSSES)
-        cross_edges(circuit.ports, work.state, held, work.crossings, lanes)
+        cross_edges(*ranges, work.astray_ports[: edges[3]], load(board, CROSSES))
 
 
 @step

@@ -46,6 +46,7 @@ class Work(NamedTuple):
     reduced: ReducedWork
     neumann: Array
     crossings: Array
+    astray_ports: Array
     board: Array
     square: Array
     rows: Array

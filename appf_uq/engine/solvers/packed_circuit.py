@@ -104,6 +104,10 @@ class PackedCircuit:
         table["p_row"], table["q_row"] = drive.port_rows.T
         table["first"], table["second"] = slots.T
         table["scale"], table["home"] = network.port_scale, network.home_ranges
+        # dv²/d|U| = 2·v·√scale, and both ends of a port can move.
+        highest_v = 1.1 * np.where(network.port_edges < 3, network.port_edges, 1).max(axis=1)
+        ends = 1 + (slots[:, 1] != self.layout.ground)
+        table["pu_per_v2"] = 0.5 / (np.maximum(highest_v, 0.1) * np.sqrt(network.port_scale) * ends)
         table["law"] = 4 * network.port_law
         slopes = real_blocks(anchor.a, anchor.b).T
         table["slope_rr"], table["slope_ri"], table["slope_ir"], table["slope_ii"] = slopes
@@ -113,11 +117,11 @@ class PackedCircuit:
         bounds = np.searchsorted(group[order], np.arange(PORT_KINDS * chunks).reshape(-1, chunks))
         rows = [row for law in laws for row in _ranges(law, self.dtype)]
         ranges = np.array(rows, range_dtype(self.dtype))
-        ends = (int(np.sum(kind < 1)), int(np.sum(kind < 2)))
+        kinds = (int(np.sum(kind < 1)), int(np.sum(kind < 2)))
         passed = np.cumsum((anchor.port_sizes * anchor.port_drops)[order])
         marks = (np.arange(_PORT_PROBES) + 0.5) / _PORT_PROBES
         probes = np.searchsorted(passed[:-1], np.outer(passed[-1:], marks).ravel())
-        return Ports(table[order], ranges, *ends, self.layout.ground, probes), order, bounds
+        return Ports(table[order], ranges, *kinds, self.layout.ground, probes), order, bounds
 
     def _sources(self) -> sparse.csr_array:
         """From the drive to the change of the sources' currents since the anchor."""
@@ -191,6 +195,7 @@ class PackedCircuit:
             ReducedWork(tiles(3, MAX_SIZE), tiles(pairs), tiles(2 * len(ports.table) + PANEL)),
             tiles(4, rows),
             tiles(jumping),
+            np.zeros(jumping, np.int64),
             tiles(BOARD_ROWS),
             tiles(lanes),
             np.zeros(lanes, np.int64),

@@ -94,7 +94,11 @@ class TiledSolver:
         exact = readout.needs_double or len(problem.drive.responders) > 0
         exact = exact or self.neumann_order != CHORD or problem.mismatch_pu < 1e-5
         exact = exact or self.circuits.anchor.rests_on_devices
-        exact = exact or (switching and problem.network.ground < _SINGLE_SWITCHING_FROM_NODES)
+        if switching:
+            # Between many moves of taps, some load nearly always comes too near a jump of its law.
+            network = problem.network
+            jumpy = network.port_jumps.any() and bool(network.feeder.regulators)
+            exact = exact or jumpy or network.ground < _SINGLE_SWITCHING_FROM_NODES
         single = self.thrifty and not exact and 3 * bound.fixed_pu < problem.tol_pu
         if single and switching:  # Decisions that it leaves open have to be taken again.
             controls = self.circuits.get(np.float32, switching).controls
