@@ -175,7 +175,7 @@ class Inputs:
     @property
     def tile_rows(self) -> int:
         """How many samples to draw at once. A large matrix product wants many."""
-        return max(tile_rows(self.latent_size), 256 * (self.factor_model.factor_count > 128))
+        return max(tile_rows(self.latent_size), 256 if self.factor_model.factor_count > 128 else 4)
 
     def normal_correlation(self, columns: Iterable[int | str] | None = None) -> np.ndarray:
         """The correlation of the normal scores of some columns (default: all)."""

@@ -65,11 +65,12 @@ def _ratio(sums: np.ndarray, totals: np.ndarray) -> tuple[np.ndarray, np.ndarray
         total = totals.sum(axis=0)
         ratio = sums.sum(axis=0) / total
         residuals = sums - ratio * totals
-        squares = np.sum(residuals**2, axis=0)
+        squared = residuals**2
+        squares = np.sum(squared, axis=0)
         variance = squares / total**2 * used / (used - 1)
         # Stratified replicates of a long-tailed output are skewed, and Student's interval then
         # covers too little. It is widened by Johnson's term, for the skewness beyond chance.
-        skewness = np.abs(np.sum(residuals**3, axis=0)) / squares**1.5 * np.sqrt(used)
+        skewness = np.abs(np.sum(squared * residuals, axis=0)) / squares**1.5 * np.sqrt(used)
         excess = np.fmax(skewness - np.sqrt(3 / used), 0.0)
         quantile = special.stdtrit(np.maximum(used - 1, 1), 1 - _TAIL)
         quantile = quantile + excess * (2 * quantile**2 + 1) / (6 * np.sqrt(used))

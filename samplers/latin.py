@@ -96,8 +96,8 @@ def shuffled(first: int, rows: int, size: int, keys: np.ndarray) -> np.ndarray:
 @kernel
 def _shuffle(indices: np.ndarray, size: int, bits: int, keys: np.ndarray) -> None:
     for turn in tuple(range(_ROUNDS)):
-        for row in indices:
-            for left in range(0, len(row), _LANES):
+        for left in range(0, indices.shape[1], _LANES):
+            for row in indices:
                 index = load_span(row, left, _LANES) & _WORD
                 if turn > 0:
                     index ^= where(index < (1 << bits), index >> max(bits // 3, 1), 0)

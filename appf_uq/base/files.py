@@ -116,7 +116,7 @@ def _lock(descriptor: int) -> None:
         fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
 
 
-def write_bytes(path: PathLike, content: bytes) -> None:
+def write_bytes(path: PathLike, content: bytes | memoryview) -> None:
     with atomically(path) as draft:
         draft.write_bytes(content)
 

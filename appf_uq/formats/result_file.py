@@ -55,6 +55,8 @@ _SCHEMAS: dict[type, Schema[Any]] = {
 }
 MAX_STATE_BYTES = 2**32
 _COMPRESSED_FROM_BYTES = 2**14
+_STATE_CHUNK_BYTES = 2**18
+_PACKING = {"compression": "gzip", "compression_opts": 1}
 
 
 def save(result: ExplainedRun, path: PathLike, *, overwrite: bool = False) -> None:
@@ -71,7 +73,7 @@ def save(result: ExplainedRun, path: PathLike, *, overwrite: bool = False) -> No
                 attributes = attributes | {"coordinates": " ".join(dataset.NODE_LABELS)}
             _write(file, name, dimensions, values).attrs.update(attributes)
         _write_state(file.create_group("state"), _state(result))
-    write_bytes(path, content.getvalue())
+    write_bytes(path, content.getbuffer())
 
 
 def load(path: PathLike, kind: type[FeederModel]) -> tuple[Run, Explanation | None]:
@@ -165,8 +167,7 @@ def _write(group: Any, name: str, dimensions: tuple[str, ...], values: NDArray[A
     if values.dtype.kind == "U":
         text = [cell.encode(errors="replace").decode() for cell in values.tolist()]
         return group.create_variable(name, dimensions, h5py.string_dtype(), np.array(text, object))
-    large = values.nbytes >= _COMPRESSED_FROM_BYTES
-    packing = {"compression": "gzip", "compression_opts": 1} if large else {}
+    packing = _PACKING if values.nbytes >= _COMPRESSED_FROM_BYTES else {}
     stored = values.astype(np.int8) if values.dtype == bool else values
     variable = group.create_variable(name, dimensions, data=stored, **packing)
     if values.dtype == bool:
@@ -177,9 +178,15 @@ def _write(group: Any, name: str, dimensions: tuple[str, ...], values: NDArray[A
 def _write_state(group: Any, arrays: Arrays) -> None:
     """All arrays end to end as little-endian bytes, with a table of their names and shapes."""
     arrays = {name: a.astype(a.dtype.newbyteorder("<"), copy=False) for name, a in arrays.items()}
-    content = np.frombuffer(b"".join(array.tobytes() for array in arrays.values()), np.uint8)
+    group.dimensions["byte"] = size = sum(array.nbytes for array in arrays.values())
+    chunks = (min(size, _STATE_CHUNK_BYTES),)
+    stored = group.create_variable("arrays", ("byte",), np.uint8, chunks=chunks, **_PACKING)
+    offset = 0
+    for array in filter(np.size, arrays.values()):
+        stored[offset : offset + array.nbytes] = np.ravel(array).view(np.uint8)
+        offset += array.nbytes
     contents = [[name, array.dtype.str, array.shape] for name, array in arrays.items()]
-    _write(group, "arrays", ("byte",), content).attrs["contents"] = json.dumps(contents)
+    stored.attrs["contents"] = json.dumps(contents)
 
 
 def _read_state(path: PathLike, group: Any) -> Arrays:

@@ -53,6 +53,12 @@ class Circuit(Wiring):
         return {name: k for k, name in enumerate(self.nodes)}
 
     @cached_property
+    def driver_index(self) -> dict[str, int]:
+        """The devices by name, and then the sources."""
+        names = (*self.devices.names, *(source.name for source in self.sources))
+        return {name: k for k, name in enumerate(names)}
+
+    @cached_property
     def loads(self) -> tuple[str, ...]:
         """The enabled loads, in OpenDSS's order."""
         return tuple(name for name in self.devices.names if name.startswith("load."))

@@ -47,9 +47,7 @@ def parse_targets(feeder: Feeder, names: Sequence[str]) -> tuple[Target, ...]:
     """Resolve names, whatever their letter case, or say what is wrong with the first bad one."""
     if isinstance(names, str):
         names = [names]
-    indices = {name: k for k, name in enumerate(feeder.devices.names)}
-    indices.update({source.name: k for k, source in enumerate(feeder.sources)})
-    targets = tuple(_parse(feeder, indices, str(name).strip().lower()) for name in names)
+    targets = tuple(_parse(feeder, str(name).strip().lower()) for name in names)
     values: set[str] = set()
     for target in targets:
         if target.quantity in SET_BY_VALUE:
@@ -59,16 +57,19 @@ def parse_targets(feeder: Feeder, names: Sequence[str]) -> tuple[Target, ...]:
     return targets
 
 
-def _parse(feeder: Feeder, indices: dict[str, int], name: str) -> Target:
-    if name in indices:
-        return Target(name, name, indices[name])
-    element, _, suffix = name.rpartition(":")
-    if element not in indices:
+def _parse(feeder: Feeder, name: str) -> Target:
+    known = feeder.driver_index
+    element, _, suffix = (name, "", "") if name in known else name.rpartition(":")
+    if element not in known:
         raise ValueError(
             f"{feeder.name} has no enabled load, generator, PV system, storage or source named "
-            f"{element or name!r}.{nearest_hint(element or name, indices)}"
+            f"{element or name!r}.{nearest_hint(element or name, known)}"
         )
-    index, kind = indices[element], element.partition(".")[0]
+    index, count = known[element], len(feeder.devices.names)
+    index -= count * (index >= count)
+    if element == name:
+        return Target(name, name, index)
+    kind = element.partition(".")[0]
     allowed = list(_QUANTITIES[kind])
     devices = feeder.devices
     if kind in ("pvsystem", "storage") and isinstance(

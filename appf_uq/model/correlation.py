@@ -208,12 +208,8 @@ def joined_copulas(
     marginals: Mapping[str, Any],
 ) -> list[GaussianCopula]:
     """One copula per set of linked keys. A pair's number holds between all of their inputs."""
-    keys = list(names)
-    between = np.zeros((len(keys), len(keys)))
-    for (first, second), rank in pairs.items():
-        between[keys.index(first), keys.index(second)] = rank_to_normal(rank)
-    between = np.clip(between + between.T, -1, 1)
-    copulas, links = [], ([keys.index(key) for key in pair] for pair in pairs)
+    keys, place = list(names), {key: k for k, key in enumerate(names)}
+    copulas, links = [], ([place[key] for key in pair] for pair in pairs)
     for members in connected(len(keys), links):
         linked = [keys[k] for k in members]
         own = [within[key] for key in linked if key in within]
@@ -222,7 +218,13 @@ def joined_copulas(
             continue
         all_names = [name for key in linked for name in names[key]]
         check_matrix_size(len(all_names))
-        owner = np.repeat(members, [len(names[key]) for key in linked])
+        between = np.zeros((len(linked), len(linked)))
+        local = {key: k for k, key in enumerate(linked)}
+        for (first, second), rank in pairs.items():
+            if first in local:
+                between[local[first], local[second]] = rank_to_normal(rank)
+        between = np.clip(between + between.T, -1, 1)
+        owner = np.repeat(np.arange(len(linked)), [len(names[key]) for key in linked])
         apart = Inputs({name: marginals[name] for name in all_names}, copula=own)
         matrix = apart.normal_correlation() + between[np.ix_(owner, owner)]
         try:

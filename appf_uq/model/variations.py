@@ -77,19 +77,16 @@ def vary(
 
 def matching_targets(feeder: Feeder, patterns: Sequence[str]) -> tuple[Target, ...]:
     """What the patterns name, in feeder order. A source only matches if its class is spelt out."""
-    devices = feeder.devices.names
-    elements = (*devices, *(source.name for source in feeder.sources))
-    position = {name: k for k, name in enumerate(elements)}
+    devices, position = feeder.devices.names, feeder.driver_index
     found: dict[str, int] = {}
     for pattern in patterns:
         whole = pattern in position or ":" not in pattern
         stem, _, suffix = (pattern, "", "") if whole else pattern.rpartition(":")
-        offered = elements if "source" in stem.partition(".")[0] else devices
+        offered = position if "source" in stem.partition(".")[0] else devices
         matches = [stem] if stem in position else list(filter(matcher(stem), offered))
         if not matches:
-            raise ValueError(
-                f"{pattern!r} matches no enabled element of {feeder.name}.{_hint(stem, elements)}"
-            )
+            hint = _hint(stem, list(position))
+            raise ValueError(f"{pattern!r} matches no enabled element of {feeder.name}.{hint}")
         found |= {f"{name}:{suffix}" if suffix else name: position[name] for name in matches}
     return parse_targets(feeder, sorted(found, key=found.__getitem__))
 

@@ -79,8 +79,8 @@ def feeder_words(feeder: Any) -> str:
 
 def input_words(study: FeederModel, key: str) -> str:
     variation = study.variations[key]
-    mine = np.isin(study.target_input, study.groups[key])
-    targets = [target for target, own in zip(study.targets, mine, strict=True) if own]
+    inputs = study.groups[key]  # Each key's inputs and targets come in one run.
+    targets = study.targets[slice(*study.target_input.searchsorted([inputs[0], inputs[-1] + 1]))]
     elements = list(dict.fromkeys(target.element for target in targets))
     whom = elements[0] if len(elements) == 1 else _devices_words(elements)
     quantity = targets[0].quantity if len({target.quantity for target in targets}) == 1 else ""

@@ -1,6 +1,15 @@
 // The data, and how elements and numbers are made. Names only ever become text nodes.
 
-const data = JSON.parse(document.getElementById("data").textContent);
+/** A large feeder's data come as one string: their JSON in gzip and base64. */
+function unpacked(text) {
+  const letters = atob(text);
+  const bytes = new Uint8Array(letters.length).map((_, k) => letters.charCodeAt(k));
+  const stream = new Blob([bytes]).stream().pipeThrough(new DecompressionStream("gzip"));
+  return new Response(stream).json();
+}
+
+const stored = JSON.parse(document.getElementById("data").textContent);
+const data = typeof stored === "string" ? await unpacked(stored) : stored;
 const { buses, edges, points, branches, violations, palette } = data;
 const MUTED = "#566370";
 const LIMIT_TITLES = {
@@ -137,6 +146,6 @@ const limitsOf = (measured) =>
 /** One row's histogram, in equal bins from its minimum to its maximum. */
 function sharesOf(table, row) {
   table.bytes ??= atob(table.shares);
-  const byte = (k) => table.bytes.charCodeAt(2 * row * data.bins + k);
-  return indices(data.bins).map((bin) => (byte(2 * bin) + 256 * byte(2 * bin + 1)) / 65535);
+  const root = (bin) => table.bytes.charCodeAt(row * data.bins + bin) / 255;
+  return indices(data.bins).map((bin) => root(bin) ** 2);
 }

@@ -23,6 +23,7 @@ from appf_uq.report.profile import bus_positions, voltage_points
 from appf_uq.surrogates import Sensitivity
 
 _MAX_NAMED_BUSES = 45
+_MOST_DRAWN, _STRIPS = 20_000, 800
 
 
 def voltage_envelope(result: ExplainedRun) -> mpl.figure.Figure:
@@ -36,11 +37,12 @@ def voltage_envelope(result: ExplainedRun) -> mpl.figure.Figure:
     positions, position_label = bus_positions(result.feeder)
     points = voltage_points(result)
     x, before = positions[points["bus"].to_numpy()], points["upstream"].to_numpy()
+    drawn = _telling(points, x)
     width = float(np.clip(40 / np.sqrt(len(points) + 1), 0.7, 1.8))
 
     def ends(column: str) -> NDArray[np.float64]:
         xy = np.column_stack([x, points[column]])
-        return np.stack([xy[before], xy], axis=1)
+        return np.stack([xy[before], xy], axis=1)[drawn]
 
     if points["q50_pu"].notna().any():
         for low, high, colour, label in (
@@ -52,7 +54,7 @@ def voltage_envelope(result: ExplainedRun) -> mpl.figure.Figure:
             axes.add_collection(band)
         medians = ends("q50_pu")
         for name, colour in palette.SERIES.items():
-            if len(own := medians[points["series"].to_numpy() == name]):
+            if len(own := medians[points["series"].to_numpy()[drawn] == name]):
                 _add_lines(axes, own, color=colour, lw=width, zorder=2)
                 axes.plot(*own[:, 1].T, ".", color=colour, ms=2.6 * width, mew=0, label=name)
     else:
@@ -72,6 +74,17 @@ def voltage_envelope(result: ExplainedRun) -> mpl.figure.Figure:
             loc=(-0.005, 1.01), ncols=8, frameon=False, fontsize=9, markerscale=2, **spacing
         )
     return figure
+
+
+def _telling(points: Any, x: NDArray[np.float64]) -> Any:
+    """Of very many points: those that make the outlines, and an even share of the others."""
+    if len(points) <= _MOST_DRAWN:
+        return slice(None)
+    strip = np.round(_STRIPS * np.nan_to_num(x / (np.nanmax(x) or 1)))
+    table = points[["min_pu", "q01_pu", "q50_pu", "q99_pu", "max_pu"]].reset_index(drop=True)
+    by_strip = table.fillna(1.0).groupby(strip)
+    others = np.random.default_rng(0).choice(len(points), _MOST_DRAWN // 2)
+    return np.union1d([by_strip.idxmin(), by_strip.idxmax()], others)
 
 
 def _band(low: NDArray[np.float64], high: NDArray[np.float64], margin: float) -> NDArray[Any]:

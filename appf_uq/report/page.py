@@ -1,11 +1,13 @@
 """The report: one HTML page that holds its own data, style and script."""
 
 import base64
+import gzip
 import hashlib
 import json
 from dataclasses import replace
 from importlib.resources import files
 from string import Template
+from typing import Any
 
 import pandas as pd
 
@@ -18,6 +20,7 @@ from appf_uq.report.phrases import disagreement_words
 from appf_uq.report.script_data import page_data
 from appf_uq.surrogates import Sensitivity, Surrogate
 
+_PACKED_FROM_BYTES = 8_000_000
 _SCRIPTS = (
     "base",
     "plot",
@@ -44,11 +47,10 @@ def write_report(
     ``surrogate``, from ``study.fit``, adds its error, and ``sensitivity`` adds its indices.
     ``cross_check``, from ``study.cross_check``, sets the surrogate's indices beside SALib's.
     """
-    script = "\n".join(['"use strict";', *(_resource(f"{name}.js") for name in _SCRIPTS)])
+    script = "\n".join(_resource(f"{name}.js") for name in _SCRIPTS)
     if sensitivity is not None and sensitivity.unexplained.any():  # else it is no surrogate's
         sensitivity = replace(sensitivity, trusted=unrefuted(sensitivity.trusted, cross_check))
-    content = page_data(result, surrogate, sensitivity, cross_check)
-    data = json.dumps(content, separators=(",", ":"), allow_nan=False)
+    data = _as_json(page_data(result, surrogate, sensitivity, cross_check))
     failure = disagreement_words(cross_check)
     parts = sections.sections(result, surrogate, sensitivity, cross_check)
     page = Template(_resource("page.html")).substitute(
@@ -68,6 +70,13 @@ def write_report(
         script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
     )
     write_bytes(path, page.encode(errors="backslashreplace"))
+
+
+def _as_json(content: dict[str, Any]) -> str:
+    text = json.dumps(content, separators=(",", ":"), allow_nan=False)
+    if len(text) < _PACKED_FROM_BYTES:
+        return text
+    return json.dumps(base64.b64encode(gzip.compress(text.encode(), 5, mtime=0)).decode())
 
 
 def _resource(name: str) -> str:

@@ -19,6 +19,7 @@ from appf_uq.report.profile import QUANTILES, bus_positions, voltage_points
 from appf_uq.surrogates import Sensitivity, Surrogate
 
 BINS = 32
+_FEWER_BINS, _FEWER_BINS_FROM_NODES = 12, 30_000
 _SHARES_KEPT = 4
 _DEVICES_NAMED = 4
 _STATISTICS = ("base", "min", "q01", "q50", "q99", "max")
@@ -38,7 +39,7 @@ def page_data(
     branch_bus = element_buses(feeder)[branch_element]
     return {
         "solved": result.samples > result.failed_count,
-        "bins": BINS,
+        "bins": _bins(result),
         "limits": {
             "undervoltage": limits.low_pu,
             "overvoltage": limits.high_pu,
@@ -50,7 +51,7 @@ def page_data(
         **_network(feeder, branch_element),
         "points": _points(result, points),
         "branches": {
-            **_places(branches, result.histograms("loading", bins=BINS), digits=4),
+            **_places(branches, result.histograms("loading", bins=_bins(result)), digits=4),
             "bus": branch_bus.tolist(),
             "rated": _flags(branches["rated"]),
         },
@@ -67,14 +68,21 @@ def page_data(
     }
 
 
+def _bins(result: ExplainedRun) -> int:
+    return BINS if len(result.study.nodes) < _FEWER_BINS_FROM_NODES else _FEWER_BINS
+
+
 def _numbers(values: ArrayLike, digits: int) -> list[float | None]:
     return _with_nulls(np.round(np.asarray(values, dtype=float), digits))
 
 
 def _probabilities(values: ArrayLike) -> list[float | None]:
-    """In full where rounding would turn a possibility into 0 or 1."""
+    """With more digits near 0 and 1, so that no possibility is rounded away."""
     exact = np.asarray(values, dtype=float)
-    return _with_nulls(np.where(np.minimum(exact, 1 - exact) < 1e-3, exact, exact.round(7)))
+    with np.errstate(divide="ignore"):
+        digits = 6 - np.floor(np.log10(np.minimum(exact, 1 - exact).clip(0)))
+    scale = 10.0 ** np.nan_to_num(digits).clip(7, 15)
+    return _with_nulls(np.where(digits > 15, exact, np.round(exact * scale) / scale))
 
 
 def _with_nulls(values: np.ndarray) -> list[float | None]:
@@ -93,8 +101,8 @@ def _risk(table: pd.DataFrame) -> dict[str, Any]:
 
 
 def _packed(shares: ArrayLike) -> str:
-    """Histograms as two bytes a bin."""
-    counts = np.round(np.nan_to_num(np.asarray(shares, dtype=float)) * 65535).astype("<u2")
+    """Histograms as a byte a bin. It holds the square root, so that small shares show."""
+    counts = np.round(np.sqrt(np.nan_to_num(np.asarray(shares)).clip(0)) * 255).astype(np.uint8)
     return base64.b64encode(counts.tobytes()).decode()
 
 
@@ -163,7 +171,9 @@ def _devices(feeder: Feeder) -> dict[int, str]:
 
 
 def _points(result: ExplainedRun, points: pd.DataFrame) -> dict[str, Any]:
-    histograms = np.vstack([result.histograms(of, bins=BINS) for of in ("voltage", "line_to_line")])
+    histograms = np.vstack(
+        [result.histograms(of, bins=_bins(result)) for of in ("voltage", "line_to_line")]
+    )
     series = {name: k for k, name in enumerate(palette.SERIES)}
     return {
         **_places(points, histograms[points["row"]], digits=5),
@@ -176,7 +186,7 @@ def _points(result: ExplainedRun, points: pd.DataFrame) -> dict[str, Any]:
 def _unbalance(result: ExplainedRun) -> dict[str, Any]:
     table = result.statistics("unbalance", quantiles=QUANTILES, details=True)
     return {
-        **_places(table, result.histograms("unbalance", bins=BINS), digits=5),
+        **_places(table, result.histograms("unbalance", bins=_bins(result)), digits=5),
         "bus": locate(result.feeder, table.index)[0].tolist(),
     }
 
@@ -219,7 +229,7 @@ def _totals(result: ExplainedRun) -> dict[str, Any]:
     return {
         "name": table.index.tolist(),
         **{name: _numbers(table[name], 6) for name in ("min", "max")},
-        "shares": _packed(result.histograms("totals", bins=BINS)),
+        "shares": _packed(result.histograms("totals", bins=_bins(result))),
     }
 
 

@@ -7,17 +7,21 @@ The kernels solve the same equations another way, and are tested against these.
 
 from dataclasses import dataclass
 from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import sparse
 
 from appf_uq.compiler.lanes import Array
 from appf_uq.engine.circuit.factorisation import Pattern, Solve
+from appf_uq.engine.circuit.network import Network
 from appf_uq.engine.circuit.port_powers import Drive
 from appf_uq.engine.kernels.ordering import CORE, OUTER, TOP
 
 _DIFFERENCE = 1e-7
 _ADRIFT_PU = 1e-5
+_patterns: WeakKeyDictionary[Network, Pattern] = WeakKeyDictionary()
+"""They do not depend on what varies."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +60,7 @@ class Equations:
         across = np.vstack([network.port_nodes, responders.sensed_nodes[self._coupled_sensed]])
 
         self._adrift = network.port_ties < _ADRIFT_PU
-        self._passive = sparse.coo_array(network.admittance)
+        self._passive = network.admittance.tocoo(copy=False)
         self._switched = sparse.coo_array(network.switched_admittance)
         rows = [self._passive.row, network.switched_nodes[self._switched.row]]
         columns = [self._passive.col, network.switched_nodes[self._switched.col]]
@@ -69,7 +73,10 @@ class Equations:
         for nodes in (into, across, network.switched_nodes):
             in_core[nodes] = True
         self._tiers = np.where(in_core, CORE, OUTER)
-        self.pattern = Pattern(all_rows[self._kept], all_columns[self._kept], self._tiers[:-1])
+        if network not in _patterns:
+            kept = all_rows[self._kept], all_columns[self._kept]
+            _patterns[network] = Pattern(*kept, self._tiers[:-1])
+        self.pattern = _patterns[network]
 
     @cached_property
     def switching_pattern(self) -> Pattern:

@@ -5,6 +5,7 @@ The unknowns are the live nodes. Index ``ground``, one past them, stands for gro
 
 from dataclasses import dataclass
 from functools import cached_property
+from weakref import WeakValueDictionary
 
 import numpy as np
 from scipy import sparse
@@ -147,8 +148,17 @@ class Network:
         return (matrix @ (delta * across).T).T + gamma * (matrix @ ((1 + delta) * across).T).T
 
 
+_networks: WeakValueDictionary[tuple[int, tuple[int, ...]], Network] = WeakValueDictionary()
+
+
 def build_network(feeder: Feeder, start: Array | None = None) -> Network:
+    """Power flows that live at the same time share it, since it is much of their memory."""
     start = feeder.base_positions if start is None else start
+    key = id(feeder), tuple(start.tolist())  # The network keeps its feeder alive.
+    return _networks.get(key) or _networks.setdefault(key, _new_network(feeder, start.copy()))
+
+
+def _new_network(feeder: Feeder, start: Array) -> Network:
     live = np.flatnonzero(feeder.live)
     unknown = np.full(len(feeder.nodes) + 1, len(live))
     unknown[live] = np.arange(len(live))
