@@ -215,6 +215,12 @@ def load_phasors(tile: Array, slot: int) -> Phasors:
 
 
 @inline
+def prefetch_phasors(tile: Array, slot: int) -> None:
+    prefetch(tile, 2 * slot * width(tile))
+    prefetch(tile, (2 * slot + 1) * width(tile))
+
+
+@inline
 def store_phasors(tile: Array, slot: int, real: Lanes, imag: Lanes) -> None:
     store(tile, 2 * slot, real)
     store(tile, 2 * slot + 1, imag)

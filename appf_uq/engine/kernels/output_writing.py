@@ -11,6 +11,7 @@ from appf_uq.compiler.lanes import (
     load_phasors,
     maximum,
     prefetch,
+    prefetch_phasors,
     splat,
     sqrt,
     store,
@@ -104,6 +105,7 @@ def emit(plan: OutputPlan, state: Array, square: Array, sink: Sink, rows: Array)
     count = len(plan.node_slots)
     for column in range(0, count, lanes):
         for k in range(column, min(column + lanes, count)):
+            prefetch_phasors(state, plan.node_slots[min(k + lanes, count - 1)])
             real, imag = load_phasors(state, plan.node_slots[k])
             real, imag = real + plan.node_anchor[k, 0], imag + plan.node_anchor[k, 1]
             store(square, k - column, sqrt(real * real + imag * imag))

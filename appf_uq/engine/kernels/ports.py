@@ -16,6 +16,8 @@ from appf_uq.compiler.lanes import (
     load_phasors,
     maximum,
     minimum,
+    prefetch,
+    prefetch_phasors,
     splat,
     sqrt,
     store,
@@ -26,6 +28,7 @@ from appf_uq.engine.kernels.elementary import exp, log
 from appf_uq.grid.laws import BAND, CUTOFF_STEEPNESS, HIGH, SAG
 
 PORT_KINDS = 3
+_PORTS_AHEAD = 6
 MAX_CROSSINGS = 4
 """A port that has changed its range this often is chattering, and is held on its band's side."""
 
@@ -184,7 +187,10 @@ def inject_ports(
     ports: Ports, first: int, end: int, state: Array, drive: Array, held: Array, currents: Array
 ) -> None:
     for k in range(first, end):
-        port = ports.table[k]
+        port, ahead = ports.table[k], ports.table[min(k + _PORTS_AHEAD, len(ports.table) - 1)]
+        prefetch(drive, ahead.p_row * width(drive))
+        prefetch_phasors(state, ahead.first)
+        prefetch_phasors(currents, ahead.first)
         real, imag = excess_current(ports, k, state, drive, held)
         add_phasors(currents, port.first, -real, -imag)
         if port.second != ports.ground:

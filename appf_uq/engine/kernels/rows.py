@@ -3,7 +3,17 @@
 from typing import NamedTuple
 
 from appf_uq.compiler.kernel import inline, step
-from appf_uq.compiler.lanes import Array, Lanes, Phasors, load_phasors, splat, store_phasors
+from appf_uq.compiler.lanes import (
+    Array,
+    Lanes,
+    Phasors,
+    load_phasors,
+    prefetch_phasors,
+    splat,
+    store_phasors,
+)
+
+ROWS_AHEAD = 12
 
 
 class Rows(NamedTuple):
@@ -76,5 +86,6 @@ def find_voltages(backward: Backward, tile: Array) -> None:
 def lift(outer: Substitution, tile: Array) -> None:
     """Recover the voltages of the nodes outside the core."""
     for row in range(len(outer.target)):
+        prefetch_phasors(tile, outer.target[row] + ROWS_AHEAD)
         real, imag = complex_row(outer.rows, row, tile)
         store_phasors(tile, outer.target[row], real, imag)

@@ -9,6 +9,7 @@ from appf_uq.compiler.lanes import (
     load,
     load_phasors,
     maximum,
+    prefetch_phasors,
     splat,
     sqrt,
     store,
@@ -16,7 +17,7 @@ from appf_uq.compiler.lanes import (
     where,
     width,
 )
-from appf_uq.engine.kernels.rows import Backward, node_voltage
+from appf_uq.engine.kernels.rows import ROWS_AHEAD, Backward, node_voltage
 
 DEPTH = 4
 
@@ -50,6 +51,8 @@ def advance(
         store(state, row, where(moves, load(new, row), load(state, row)))
         store(new, row, 0.0)
     for slot in range(nodes - 1, -1, -1):
+        prefetch_phasors(new, slot - ROWS_AHEAD)
+        prefetch_phasors(state, slot - ROWS_AHEAD)
         if slot < pending:
             fresh = node_voltage(backward, slot, new, state)
         else:
