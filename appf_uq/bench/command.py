@@ -4,6 +4,7 @@ import argparse
 import inspect
 from collections.abc import Callable
 from importlib import import_module
+from pathlib import Path
 from typing import Any
 
 SUITES = (
@@ -17,8 +18,9 @@ SUITES = (
     "surrogates",
     "hosting",
     "study",
+    "versions",
 )
-_NEVER_ZERO = ("samples", "checked", "seeds", "errors")
+_NEVER_ZERO = ("samples", "checked", "seeds", "errors", "keys", "size")
 
 
 def _suite(name: str) -> Callable[..., None]:
@@ -57,6 +59,8 @@ def add_arguments(parser: argparse.ArgumentParser, argv: list[str]) -> None:
 
 
 def _kind(example: Any) -> Callable[[str], Any]:
+    if isinstance(example, Path):
+        return Path
     if isinstance(example, str):
         return str.lower
 

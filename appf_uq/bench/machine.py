@@ -57,15 +57,15 @@ def run(feeder: str | None = None, *, samples: int = 100_000) -> None:
     problem = Problem(build_network(circuit), targets, None, tol_pu=_TOL_PU, mismatch_pu=np.inf)
     packed = PackedCircuit(problem, problem.anchor, np.float32, False, [])
     outputs = Outputs(problem, np.arange(len(circuit.nodes)))
-    lift = packed.output_plan(outputs.select(["magnitude_pu"]).readout).outer
-    solves = (packed.circuit.forward, packed.circuit.backward)
-    entries, rows = (sum(len(s.rows.source) for s in solves), sum(len(s.target) for s in solves))
+    lift = packed.output_plan(outputs.select(["magnitude_pu"], switching=False).readout).outer
+    forward, backward = packed.circuit.forward, packed.circuit.backward
+    entries = len(forward.rows.source) + len(backward.rows.source) + len(backward.inverse)
     ports, core, nodes = len(problem.network.ports), packed.layout.core_count, len(circuit.nodes)
 
     # Per sample. A matrix entry is four multiply-adds on two loaded numbers.
-    flops = sweeps * (8 * entries + 2 * rows + 30 * ports + 7 * core)
+    flops = sweeps * (8 * entries + 30 * ports + 7 * core)
     flops += 8 * len(lift.rows.source) + 6 * nodes
-    moved = sweeps * (2 * entries + 3 * rows + 8 * ports + 8 * core)
+    moved = sweeps * (2 * entries + 4 * len(forward.target) + 8 * ports + 6 * core)
     moved = 4 * (moved + 2 * len(lift.rows.source) + 2 * len(lift.target) + 4 * nodes)
     moved += (20 * entries * sweeps + 12 * len(lift.rows.source)) / _LANES
     streamed = 4 * nodes + 3 * 8 * len(task.vary)

@@ -1,59 +1,78 @@
 """Time and memory of whole studies: ``appf-uq run`` from start to end, report included."""
 
 import json
-import os
-import subprocess
 import sys
-import tempfile
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
 
-from appf_uq.bench.measuring import print_row
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from appf_uq.bench.measuring import Array, feeder_at, in_fresh_process, print_row
+from appf_uq.bench.processes import measure, run_command
+from appf_uq.opendss.solver import OpenDSSSolver
+from appf_uq.study.study_file import default_study
 
 _WARM_UP_SAMPLES = 2048
+_OPENDSS_TOLERANCE = 1e-4
+_OPENDSS_SAMPLES, _ENGINE_SAMPLES = 100, 8192
 
 
 def run(
-    feeder: str | os.PathLike[str] | None = None,
+    feeder: str | None = None,
     *,
     samples: Sequence[int] = (100_000, 1_000_000),
     threads: int = 2,
     controls: str = "frozen",
 ) -> None:
-    """Run the default study, in which every load is uncertain, in a fresh process per size."""
-    arguments = [str(Path(feeder).resolve())] if feeder else []
-    arguments += ["--threads", str(threads), "--controls", controls]
-    name = _measure(arguments, _WARM_UP_SAMPLES)["feeder"]  # this compiles the kernels
+    """The default study beside the bare engine and OpenDSS's bare loop, on the same inputs.
+
+    Both bare loops read only the voltage magnitudes, OpenDSS at its default tolerance.
+    """
+    arguments: list[object] = [Path(feeder).resolve()] if feeder else []
+    arguments += ["--threads", threads, "--controls", controls, "--samples"]
+    name, peer_s, engine_s = in_fresh_process(_bare_loops, feeder, controls, max(samples))
     print(f"appf-uq run on {name}, controls {controls}, {threads} threads")
-    print_row("samples", "whole, s", "sampling, s", "CPU, s", "peak, MiB", "report, MB", "failed")
-    for count in samples:
-        m = _measure(arguments, count)
-        seconds = (f"{m[name]:.1f}" for name in ("whole_s", "seconds", "cpu_s"))
-        sizes = f"{m['peak_mib']:.0f}", f"{m['report_mb']:.1f}"
-        print_row(f"{count:,}", *seconds, *sizes, f"{m['failed']:,}")
+    titles = "wall, s", "CPU, s", "CPU, µs each", "× OpenDSS", "peak, MiB", "report, MB", "failed"
+    print_row("", *titles)
+    for label, each_s in (("OpenDSS's bare loop", peer_s), ("the bare engine", engine_s)):
+        print_row(label, "", "", f"{1e6 * each_s:,.1f}", f"{peer_s / each_s:.3g}")
+    with TemporaryDirectory() as folder:
+        warm_up = run_command(sys.executable, *arguments, min(_WARM_UP_SAMPLES, max(samples)))
+        measure(warm_up, Path(folder))  # This compiles the kernels.
+        for count in samples:
+            used = measure(run_command(sys.executable, *arguments, count), Path(folder))
+            failed = json.loads(Path(folder, "out/summary.json").read_text("utf-8"))["failed"]
+            report_mb = Path(folder, "out/report.html").stat().st_size / 1e6
+            each_s = used.cpu_s / count
+            times = (f"{value:,.1f}" for value in (used.wall_s, used.cpu_s, 1e6 * each_s))
+            sizes = f"{used.peak_mib:.0f}", f"{report_mb:.1f}", f"{failed:,}"
+            print_row(f"{count:,} samples", *times, f"{peer_s / each_s:.3g}", *sizes)
 
 
-def _measure(arguments: list[str], samples: int) -> dict[str, float]:
-    with tempfile.TemporaryDirectory() as folder:
-        command = [sys.executable, "-m", "appf_uq", "run", *arguments]
-        command += ["--samples", str(samples), "--out", folder, "--quiet"]
-        began = time.perf_counter()
-        with subprocess.Popen(command, stdout=subprocess.DEVNULL) as process:
-            usage = _wait(process)
-        whole_s = time.perf_counter() - began
-        if process.returncode:
-            raise ValueError(f"appf-uq run ended with the exit code {process.returncode}.")
-        summary = json.loads(Path(folder, "summary.json").read_text("utf-8"))
-        report_mb = Path(folder, "report.html").stat().st_size / 1e6
-    return summary | usage | {"whole_s": whole_s, "report_mb": report_mb}
+def _bare_loops(feeder: str | None, controls: str, most: int) -> tuple[str, float, float]:
+    """The feeder's name, and the CPU time of a sample in OpenDSS and in the engine."""
+    study = default_study(feeder_at(feeder)).study.replace(controls=controls, threads=1)
+    columns = study.columns(study.inputs.sample(min(_ENGINE_SAMPLES, most), rng=0))
+    flow, start = study.flow, study.start_state.positions
+    options: dict[str, Any] = {"tolerance": _OPENDSS_TOLERANCE, "cold_start": False}
+    peer = OpenDSSSolver(
+        study.feeder, study.targets, acting=study.controls_act, start=start, **options
+    )
+    with threadpool_limits(1), peer:
+        peer_s = _least_cpu_s(peer.magnitudes, columns[:_OPENDSS_SAMPLES])
+        by_load = columns[np.argsort(flow.load_levels(columns))]  # as a run solves them
+        engine_s = _least_cpu_s(lambda x: [len(block) for block in flow.stream(x)], by_load)
+    return study.feeder.name, peer_s, engine_s
 
 
-def _wait(process: subprocess.Popen[bytes]) -> dict[str, float]:
-    if sys.platform == "win32":
-        process.wait()
-        return {"cpu_s": float("nan"), "peak_mib": float("nan")}
-    _, status, usage = os.wait4(process.pid, 0)
-    process.returncode = os.waitstatus_to_exitcode(status)
-    unit = 2**20 if sys.platform == "darwin" else 2**10
-    return {"cpu_s": usage.ru_utime + usage.ru_stime, "peak_mib": usage.ru_maxrss / unit}
+def _least_cpu_s(solve: Callable[[Array], object], columns: Array) -> float:
+    def once() -> float:
+        began = time.process_time()
+        solve(columns)
+        return time.process_time() - began
+
+    return min(once() for _ in range(3)) / len(columns)

@@ -73,6 +73,14 @@ def width(like: Any) -> int:
 
 
 @_only_in_kernels
+def register_width(like: Any) -> int:
+    """The lanes of a part, of which the processor's registers hold at least sixteen."""
+    from appf_uq.compiler.machine_code import has_wide_registers
+
+    return width(like) // (1 if has_wide_registers() else 2)
+
+
+@_only_in_kernels
 def splat(like: Any, value: Any) -> Lanes:
     """``value`` in every lane, at the precision of the array or vector ``like``."""
     return converted(value, _vector_like(like).element, _vector_like(like).lanes)

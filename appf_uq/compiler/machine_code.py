@@ -31,6 +31,10 @@ def _processor() -> tuple[str, str, str]:
     return llvm.get_process_triple(), llvm.get_host_cpu_name(), features
 
 
+def has_wide_registers() -> bool:
+    return "+avx512f" in _processor()[2]
+
+
 def _machine() -> Any:
     triple, name, features = _processor()
     relocation = "static" if triple.startswith("x86") else "default"

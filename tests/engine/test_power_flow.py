@@ -27,6 +27,37 @@ def test_a_failed_sample_spoils_only_itself(solver):
     assert flow.diagnostics.failed == (~solvable).sum()
 
 
+def test_a_collapse_is_told_without_newtons_method():
+    flow = uq.PowerFlow(two_buses("kW=1000 kvar=0 vminpu=0 vlowpu=0"), solver="chord")
+    factors = np.concatenate([np.linspace(2, 2.499, 20), np.geomspace(2.55, 500, 40)])
+    np.testing.assert_array_equal(flow.solve(factors).converged, factors < 2.5)
+    assert flow.diagnostics.newton_fallbacks == 0
+
+
+@pytest.mark.parametrize("controls", ["frozen", "acting"])
+def test_no_sample_that_newton_solves_is_taken_for_a_collapse(controls):
+    feeder = read_script(f"{uq.example_feeder().script}\nbatchedit load..* vlowpu=0 vminpu=0")
+    rng = np.random.default_rng(0)
+    factors = rng.uniform(2, 8, (40, 1)) * rng.normal(1, 0.5, (40, len(feeder.loads)))
+    ours, newton = (
+        uq.PowerFlow(feeder, solver=solver, controls=controls).solve(factors).converged
+        for solver in ("chord", "newton")
+    )
+    assert 0 < newton.sum() <= ours[newton].sum() < len(factors)
+
+
+def test_the_reduced_model_heeds_held_positions():
+    feeder = uq.example_feeder()
+    factors = np.random.default_rng(0).normal(1, 0.1, (100, 1)) * np.ones(len(feeder.loads))
+    flow, positions = uq.PowerFlow(feeder, solver="appf", controls="frozen"), feeder.base_positions
+    flow.solve(factors)
+    assert flow.diagnostics.reduced_solves > 90
+    moved = np.tile(np.maximum(positions - 2, 0), (5, 1))
+    truth = uq.PowerFlow(feeder, solver="opendss", tol_pu=1e-8).solve(factors[:5], positions=moved)
+    found = flow.solve(factors[:5], positions=moved)
+    np.testing.assert_allclose(found.magnitude_pu, truth.magnitude_pu, atol=1e-5)
+
+
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_past_the_nose_loads_become_impedances(solver):
     flow = uq.PowerFlow(two_buses("kW=1000 kvar=0 vminpu=0.4 vlowpu=0.2"), solver=solver)

@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import appf_uq as uq
+from appf_uq.engine.solvers import tile_layout, tiled
 from appf_uq.opendss import read_script
 from tests.engine.oracle import CIRCUITS, SOLVERS, errors, opendss, read, two_bus_voltage, two_buses
 
@@ -52,6 +53,30 @@ def test_stressed_public_feeders(public_feeders, name, samples):
     check_bound(
         read(public_feeders / name), samples, ("auto", "npfs") if samples > 99 else ["auto"]
     )
+
+
+@pytest.mark.parametrize("name", sorted(path.name for path in CIRCUITS.glob("*.dss")))
+def test_small_circuits_solved_as_large_ones_are(monkeypatch, name):
+    monkeypatch.setattr(tiled, "_SINGLE_SWITCHING_FROM_NODES", 0)
+    monkeypatch.setattr(tile_layout, "_CHUNK_NODES", 3)
+    check_bound(read(name), 300, ["chord"])
+
+
+@pytest.mark.parametrize("spread_pu", [0.0, 0.002, 0.02])
+def test_many_loads_that_reach_a_kink_together(spread_pu):
+    edges = 0.8 + spread_pu * np.linspace(-1, 1, 200)
+    script = two_buses("kW=0.001 kvar=0").script + "".join(
+        f"\nnew load.n{k} like={two_buses().loads[0][5:]} kW=8 kvar=0 vlowpu=0.2 vminpu={edge}"
+        for k, edge in enumerate(edges)
+    )
+    feeder = read_script(script)
+    levels = 1 + np.outer([-1, 1], np.logspace(-5, -0.7, 100)).reshape(-1, 1)
+    for nominal in (0.9, 0.995, 1.005, 1.1):
+        ones = np.ones(len(feeder.loads))
+        tight = uq.PowerFlow(feeder, solver="newton", tol_pu=1e-9).solve(levels[::5] * ones)
+        for tol_pu in TOLERANCES:
+            flow = uq.PowerFlow(feeder, solver="chord", tol_pu=tol_pu, nominal=nominal * ones)
+            assert errors(flow.solve(levels[::5] * ones), tight).max() < tol_pu
 
 
 @pytest.mark.parametrize("tol_pu", TOLERANCES)

@@ -123,6 +123,17 @@ def test_shuffles_are_as_uncorrelated_as_random_ones(size):
     assert np.mean(pairs**2) * (size - 1) == pytest.approx(1, abs=0.1)
 
 
+@pytest.mark.parametrize("size", [3, 65_537, 2**31 - 1])
+def test_shuffles_equal_exact_arithmetic(size):
+    keys, bits = shuffle_keys(size, 8, np.random.default_rng(0)), size.bit_length() - 1
+    index = np.arange(size - 3, size)[:, None]
+    for turn, (multiplier, offset, _) in enumerate(keys):
+        if turn:
+            index = np.where(index < 2**bits, index ^ (index >> max(bits // 3, 1)), index)
+        index = (index * multiplier + offset) % size
+    np.testing.assert_array_equal(shuffled(size - 3, 3, size, keys), index)
+
+
 def test_unscrambled_points_are_scipys():
     ours = _reverse_bits(reversed_points(0, 1024, 40, 10)) / 2.0**32
     gray = np.arange(1024) ^ (np.arange(1024) >> 1)

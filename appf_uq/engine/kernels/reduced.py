@@ -9,13 +9,17 @@ from appf_uq.compiler.lanes import (
     any_lane,
     load,
     load_phasors,
+    load_span,
     maximum,
     minimum,
+    register_width,
     splat,
     sqrt,
     store,
     store_phasors,
+    store_span,
     where,
+    width,
 )
 from appf_uq.engine.kernels.inverters import respond
 from appf_uq.engine.kernels.ports import excess_current
@@ -63,18 +67,14 @@ class ReducedWork(NamedTuple):
 
 @inline
 def _multiply_panel(matrix: Array, panel: int, vector: Array, out: Array) -> None:
-    s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = splat(vector, 0.0)
-    weights = matrix[panel]
-    for k in range(len(weights)):
-        x = load(vector, k)
-        s0, s1 = s0 + weights[k, 0] * x, s1 + weights[k, 1] * x
-        s2, s3 = s2 + weights[k, 2] * x, s3 + weights[k, 3] * x
-        s4, s5 = s4 + weights[k, 4] * x, s5 + weights[k, 5] * x
-        s6, s7 = s6 + weights[k, 6] * x, s7 + weights[k, 7] * x
-    store_phasors(out, 4 * panel, s0, s1)
-    store_phasors(out, 4 * panel + 1, s2, s3)
-    store_phasors(out, 4 * panel + 2, s4, s5)
-    store_phasors(out, 4 * panel + 3, s6, s7)
+    weights, part, lanes = matrix[panel], register_width(vector), width(vector)
+    for first in range(0, lanes, part):
+        sums = [splat(load_span(vector, 0, part), 0.0) for _ in range(PANEL)]
+        for k in range(len(weights)):
+            x = load_span(vector, k * lanes + first, part)
+            sums = [sums[j] + weights[0, PANEL * k + j] * x for j in range(PANEL)]
+        for j in tuple(range(PANEL)):
+            store_span(out, (PANEL * panel + j) * lanes + first, sums[j])
 
 
 @step

@@ -101,6 +101,7 @@ class Auto:
         circuit, plan = packed.circuit, packed.output_plan(batch.readout)
         ports, nodes = len(circuit.ports.table), packed.layout.core_count
         entries = len(circuit.forward.rows.source) + len(circuit.backward.rows.source)
+        entries += nodes
         rows = (plan.outer.rows, plan.peaks.rows, plan.power.rows)
         shared = 12 * sum(len(part.source) for part in rows) + 50 * len(plan.node_slots)
         return _Costs(

@@ -184,7 +184,7 @@ class PackedCircuit:
         top = (tile_array(parts, n, dtype=np.float64) for n in (*counts, 2 * layout.switched))
         return Work(
             tiles(2 * layout.slot_count),
-            Sample(drive, tiles(jumping), Top(*top, np.ones(parts, bool))),
+            Sample(drive, tiles(jumping), Top._make([*top, np.ones(parts, bool)])),
             History(
                 tiles(DEPTH, rows),
                 np.zeros(1, np.int64),

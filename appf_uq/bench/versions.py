@@ -1,0 +1,94 @@
+"""This installation beside another, at the jobs that OpenDSS has no counterpart of."""
+
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from appf_uq.base.arguments import choice
+from appf_uq.bench.measuring import feeder_at, print_row
+from appf_uq.bench.processes import Usage, measure, run_command
+from appf_uq.bench.radial_grid import radial_grid
+from appf_uq.opendss import example_feeder
+
+_SCRIPTS = {
+    "no-solution": """
+import time, numpy as np, appf_uq as uq
+feeder = uq.read("feeder.dss", commands=["batchedit load..* status=variable vlowpu=0 vminpu=0"])
+flow, rng = uq.PowerFlow(feeder, controls="frozen", threads=1), np.random.default_rng(0)
+factors = np.geomspace(1, 30, SIZE)[:, None] * rng.normal(1, 0.2, (SIZE, len(feeder.loads)))
+failed = factors[~flow.solve(factors).converged]
+began = time.process_time()
+flow.solve(failed)
+print((time.process_time() - began) / max(len(failed), 1), SIZE - len(failed))
+""",
+    "hosting": """
+import time, appf_uq as uq
+from appf_uq.samplers import Normal, Uniform
+demand, own = uq.vary("load.*", Uniform(0.3, 1)), uq.vary("load.*", Normal(1, 0.15), each=True)
+study = uq.Study(uq.read("feeder.dss"), {"demand": demand, "customers": own}, threads=1)
+study.hosting_capacity(placements=2, levels=[0.01], map_buses=False, rng=0)
+began = time.process_time()
+flows = sum(study.hosting_capacity(placements=SIZE, map_buses=False, rng=1).statuses.values())
+print((time.process_time() - began) / flows, flows)
+""",
+}
+"""Each prints the CPU time of one power flow, and how many were solved."""
+_CASES = ("first-run", "keys", "nodes", *_SCRIPTS)
+_KEY = '[inputs.k{}]\nelements = "{}"\ndistribution = {{ type = "normal", mean = 1, std = 0.01 }}\n'
+
+
+def run(
+    feeder: str | None = None,
+    *,
+    python: Path = Path(sys.executable),
+    cases: Sequence[str] = _CASES,
+    samples: int = 10_000,
+    keys: int = 10_000,
+    nodes: int = 85_000,
+    size: int = 200,
+) -> None:
+    """CPU time and memory beside those of the appf-uq that another --python has installed.
+
+    first-run, keys and nodes time appf-uq run: with nothing compiled yet, on a study of that many
+    --keys, and on a generated grid of that many --nodes. no-solution and hosting time one power
+    flow on the feeder, with --size samples or placements.
+    """
+    cases = [choice("--cases", case, _CASES) for case in cases]
+    print_row("", "CPU, s", "× the other", "peak, MiB", "report, MB", "solved")
+    for case in cases:
+        other_s = None
+        for label, interpreter in (("other", str(python.absolute())), ("this", sys.executable)):
+            with TemporaryDirectory() as name:
+                folder = Path(name)
+                if case in _SCRIPTS:
+                    (folder / "feeder.dss").write_text(feeder_at(feeder).script, "utf-8")
+                    used = measure([interpreter, "-c", f"SIZE = {size}{_SCRIPTS[case]}"], folder)
+                    cpu_s, solved = map(float, used.output.split())
+                    cells = "", f"{solved:,.0f}"
+                else:
+                    arguments = *_write_source(case, folder, keys, nodes), "--samples", samples
+                    used = _whole_run(interpreter, arguments, folder, case == "first-run")
+                    cpu_s, report = used.cpu_s, folder / "out/report.html"
+                    cells = f"{report.stat().st_size / 1e6:.1f}", ""
+            other_s = other_s or cpu_s
+            speed = f"{cpu_s:.3g}", f"{other_s / cpu_s:.3g}"
+            print_row(f"{case}, {label}", *speed, f"{used.peak_mib:.0f}", *cells)
+
+
+def _whole_run(python: str, arguments: Sequence[object], folder: Path, is_first: bool) -> Usage:
+    command = run_command(python, *arguments, "--threads", 1)
+    if is_first:
+        return measure(command, folder, APPF_UQ_CACHE_DIR=str(folder), NUMBA_CACHE_DIR=str(folder))
+    measure(run_command(python, "--samples", 100), folder)  # This compiles the kernels.
+    return measure(command, folder)
+
+
+def _write_source(case: str, folder: Path, keys: int, nodes: int) -> list[str]:
+    if case == "nodes":
+        (folder / "grid.dss").write_text(radial_grid(nodes).script)
+    elif case == "keys":
+        loads = example_feeder().loads
+        tables = (_KEY.format(k, loads[k % len(loads)]) for k in range(keys))
+        (folder / "keys.toml").write_text("[feeder]\nexample = true\n" + "".join(tables))
+    return {"nodes": ["grid.dss"], "keys": ["keys.toml"]}.get(case, [])
