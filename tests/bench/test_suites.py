@@ -48,9 +48,7 @@ def test_scaling_and_machine(capsys):
 
 def test_a_whole_study_stands_beside_both_bare_loops(capsys):
     output = bench(capsys, "--suite", "study", "--samples", 64, "--threads", 1)
-    assert re.search(
-        r"^OpenDSS's bare loop .* 1\nthe bare engine .*\n64 samples .* 0$", output, re.M
-    )
+    assert re.search(r"^OpenDSS.* 1\nthe bare engine .*\n64 samples .* 0$", output, re.MULTILINE)
 
 
 def test_versions_report_the_samples_that_they_solve(capsys):

@@ -65,11 +65,8 @@ def test_small_circuits_solved_as_large_ones_are(monkeypatch, name):
 @pytest.mark.parametrize("spread_pu", [0.0, 0.002, 0.02])
 def test_many_loads_that_reach_a_kink_together(spread_pu):
     edges = 0.8 + spread_pu * np.linspace(-1, 1, 200)
-    script = two_buses("kW=0.001 kvar=0").script + "".join(
-        f"\nnew load.n{k} like={two_buses().loads[0][5:]} kW=8 kvar=0 vlowpu=0.2 vminpu={edge}"
-        for k, edge in enumerate(edges)
-    )
-    feeder = read_script(script)
+    load = "New Load.n{} phases=1 bus1=b.1 kV=1 kW=8 kvar=0 vlowpu=0.2 vminpu={}"
+    feeder = two_buses("kW=0.001 kvar=0", "\n".join(map(load.format, range(200), edges)))
     levels = 1 + np.outer([-1, 1], np.logspace(-5, -0.7, 100)).reshape(-1, 1)
     for nominal in (0.9, 0.995, 1.005, 1.1):
         ones = np.ones(len(feeder.loads))

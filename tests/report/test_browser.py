@@ -259,3 +259,15 @@ def test_charts_are_redrawn_for_paper_and_back(visit):
     on_screen = page.evaluate("map.width")
     assert 3 <= page.pdf(format="A4").count(b"/Type /Page\n") <= 9
     assert page.evaluate("onPaper") <= 700 < on_screen == page.evaluate("map.width")
+
+
+def test_packed_data_draw_the_same_map(visit, monkeypatch):
+    def drawn():
+        tab = visit("example")
+        tab.wait_for_selector(MAP)
+        tab.evaluate(SETTLED)
+        return tab.locator("#data").text_content()[0], tab.locator(MAP).first.screenshot()
+
+    plain = drawn()
+    monkeypatch.setattr("appf_uq.report.page._PACKED_FROM_BYTES", 0)
+    assert (plain[0], drawn()) == ("{", ('"', plain[1]))

@@ -139,3 +139,13 @@ def test_names_are_never_read_as_mathematics():
     labelled = feeder_map(result.feeder, {"head": 1}, label="$^$")
     for figure in (voltage_envelope(result), dominant, labelled):
         assert png(figure).startswith(b"\x89PNG")  # "$a^$" as mathematics is a syntax error
+
+
+def test_a_thinned_envelope_keeps_its_extremes(monkeypatch):
+    result = result_of("example")
+    whole = voltage_envelope(result).axes[0]
+    monkeypatch.setattr("appf_uq.report.figures._MOST_DRAWN", 10)
+    monkeypatch.setattr("appf_uq.report.figures._STRIPS", 5)
+    thinned = voltage_envelope(result).axes[0]
+    assert len(thinned.collections[0].get_paths()) < len(whole.collections[0].get_paths()) / 3
+    assert thinned.get_ylim() == pytest.approx(whole.get_ylim())

@@ -11,6 +11,7 @@ from scipy import stats
 import appf_uq as uq
 from appf_uq.analyses.causes import Causes
 from appf_uq.analyses.explanation import Explanation
+from appf_uq.formats.csv_tables import write_csv
 from appf_uq.samplers import SRS, Empirical, ImportanceSampling, Mixture, Normal, Uniform
 from tests.study.small_studies import assert_same_statistics, resistor_feeder, resistor_study
 
@@ -122,3 +123,18 @@ def test_names_stay_text_in_csv_files(tmp_path):
         header, first, *_ = csv.reader(file)
     assert header[-2:] == ["'=1+1", '\'@x,"y"']
     assert -1 < float(first[-2]) < -0.5
+
+
+def test_csv_files_are_as_pandas_writes_them(tmp_path):
+    table = pd.DataFrame(
+        {
+            "real": [1 / 3, np.nan, -np.inf, 1e-30],
+            "single": np.float32([0.1, 2, 3, np.nan]),
+            "text": ['a,"b"', None, "nan", "two\nlines"],
+            "whole": [1, 2, 3, 10**12],
+            "flag": [True, False, True, True],
+        }
+    )
+    write_csv(table, tmp_path / "table.csv")
+    expected = table.reset_index().to_csv(index=False, float_format="%.9g", lineterminator="\n")
+    assert (tmp_path / "table.csv").read_bytes().decode() == expected
