@@ -2,6 +2,7 @@
 
 A sample's *state* is a complex vector in per unit: the unknowns' voltages, a zero for ground, and
 the compensation current of each switched conductor. Every current and voltage is linear in it.
+The compensation is what the conductor draws beyond its current at the starting positions.
 """
 
 from dataclasses import dataclass
