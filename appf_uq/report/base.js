@@ -1,15 +1,6 @@
 // The data, and how elements and numbers are made. Names only ever become text nodes.
 
-/** A large feeder's data come as one string: their JSON in gzip and base64. */
-function unpacked(text) {
-  const letters = atob(text);
-  const bytes = new Uint8Array(letters.length).map((_, k) => letters.charCodeAt(k));
-  const stream = new Blob([bytes]).stream().pipeThrough(new DecompressionStream("gzip"));
-  return new Response(stream).json();
-}
-
-const stored = JSON.parse(document.getElementById("data").textContent);
-const data = typeof stored === "string" ? await unpacked(stored) : stored;
+const data = JSON.parse(document.getElementById("data").textContent);
 const { buses, edges, points, branches, violations, palette } = data;
 const MUTED = "#566370";
 const LIMIT_TITLES = {

@@ -7,7 +7,6 @@ import json
 from dataclasses import replace
 from importlib.resources import files
 from string import Template
-from typing import Any
 
 import pandas as pd
 
@@ -47,10 +46,14 @@ def write_report(
     ``surrogate``, from ``study.fit``, adds its error, and ``sensitivity`` adds its indices.
     ``cross_check``, from ``study.cross_check``, sets the surrogate's indices beside SALib's.
     """
-    script = "\n".join(_resource(f"{name}.js") for name in _SCRIPTS)
     if sensitivity is not None and sensitivity.unexplained.any():  # else it is no surrogate's
         sensitivity = replace(sensitivity, trusted=unrefuted(sensitivity.trusted, cross_check))
-    data = _as_json(page_data(result, surrogate, sensitivity, cross_check))
+    content = page_data(result, surrogate, sensitivity, cross_check)
+    data = json.dumps(content, separators=(",", ":"), allow_nan=False)
+    if is_packed := len(data) >= _PACKED_FROM_BYTES:
+        data = json.dumps(base64.b64encode(gzip.compress(data.encode(), 5, mtime=0)).decode())
+    names = ("unpack",) * is_packed + _SCRIPTS
+    script = "\n".join(['"use strict";', *(_resource(f"{name}.js") for name in names)])
     failure = disagreement_words(cross_check)
     parts = sections.sections(result, surrogate, sensitivity, cross_check)
     page = Template(_resource("page.html")).substitute(
@@ -67,16 +70,10 @@ def write_report(
         # Without "<", nothing in the data can end its element.
         data=data.replace("<", r"\u003c"),
         script=script,
+        script_type="module" if is_packed else "text/javascript",
         script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
     )
     write_bytes(path, page.encode(errors="backslashreplace"))
-
-
-def _as_json(content: dict[str, Any]) -> str:
-    text = json.dumps(content, separators=(",", ":"), allow_nan=False)
-    if len(text) < _PACKED_FROM_BYTES:
-        return text
-    return json.dumps(base64.b64encode(gzip.compress(text.encode(), 5, mtime=0)).decode())
 
 
 def _resource(name: str) -> str:

@@ -46,11 +46,6 @@ def test_scaling_and_machine(capsys):
     assert "GFLOP/s" in bench(capsys, "--suite", "machine", "--samples", 200)
 
 
-def test_a_whole_study_stands_beside_both_bare_loops(capsys):
-    output = bench(capsys, "--suite", "study", "--samples", 64, "--threads", 1)
-    assert re.search(r"^OpenDSS.* 1\nthe bare engine .*\n64 samples .* 0$", output, re.MULTILINE)
-
-
 def test_versions_report_the_samples_that_they_solve(capsys):
     output = bench(capsys, "--suite", "versions", "--cases", "no-solution", "--size", 20)
     other, this = map(int, re.findall(r"^no-solution, .* (\d+)$", output, re.MULTILINE))

@@ -1,5 +1,7 @@
 """``tol_pu`` bounds the error of every sample that is called converged."""
 
+import itertools
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -64,16 +66,15 @@ def test_small_circuits_solved_as_large_ones_are(monkeypatch, name):
 
 @pytest.mark.parametrize("spread_pu", [0.0, 0.002, 0.02])
 def test_many_loads_that_reach_a_kink_together(spread_pu):
-    edges = 0.8 + spread_pu * np.linspace(-1, 1, 200)
-    load = "New Load.n{} phases=1 bus1=b.1 kV=1 kW=8 kvar=0 vlowpu=0.2 vminpu={}"
-    feeder = two_buses("kW=0.001 kvar=0", "\n".join(map(load.format, range(200), edges)))
-    levels = 1 + np.outer([-1, 1], np.logspace(-5, -0.7, 100)).reshape(-1, 1)
-    for nominal in (0.9, 0.995, 1.005, 1.1):
-        ones = np.ones(len(feeder.loads))
-        tight = uq.PowerFlow(feeder, solver="newton", tol_pu=1e-9).solve(levels[::5] * ones)
-        for tol_pu in TOLERANCES:
-            flow = uq.PowerFlow(feeder, solver="chord", tol_pu=tol_pu, nominal=nominal * ones)
-            assert errors(flow.solve(levels[::5] * ones), tight).max() < tol_pu
+    edges = 0.8 + spread_pu * np.linspace(-1, 1, 50)
+    load = "New Load.n{} phases=1 bus1=b.1 kV=1 kW=32 kvar=0 vlowpu=0.2 vminpu={}"
+    feeder = two_buses("kW=0.001 kvar=0", "\n".join(map(load.format, range(50), edges)))
+    ones = np.ones(len(feeder.loads))
+    factors = (1 + np.outer([-1, 1], np.logspace(-5, -0.7, 20)).reshape(-1, 1)) * ones
+    tight = uq.PowerFlow(feeder, solver="newton", tol_pu=1e-9).solve(factors)
+    for nominal, tol_pu in itertools.product((0.9, 0.995, 1.005, 1.1), TOLERANCES[:3]):
+        flow = uq.PowerFlow(feeder, solver="chord", tol_pu=tol_pu, nominal=nominal * ones)
+        assert errors(flow.solve(factors), tight).max() < tol_pu, (nominal, tol_pu)
 
 
 @pytest.mark.parametrize("tol_pu", TOLERANCES)

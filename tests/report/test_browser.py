@@ -266,8 +266,8 @@ def test_packed_data_draw_the_same_map(visit, monkeypatch):
         tab = visit("example")
         tab.wait_for_selector(MAP)
         tab.evaluate(SETTLED)
-        return tab.locator("#data").text_content()[0], tab.locator(MAP).first.screenshot()
+        return tab.locator("script[type=module]").count(), tab.locator(MAP).first.screenshot()
 
     plain = drawn()
     monkeypatch.setattr("appf_uq.report.page._PACKED_FROM_BYTES", 0)
-    assert (plain[0], drawn()) == ("{", ('"', plain[1]))
+    assert (plain[0], drawn()) == (0, (1, plain[1]))

@@ -57,7 +57,7 @@ def test_a_histogram_matches_the_samples(tmp_path):
     voltages = result.study([result.inputs(k) for k in range(result.samples)])[:, -1]
     points = Page(result, tmp_path).data["points"]
     assert points["name"][-1] == result.study.nodes[-1]
-    shares = np.frombuffer(base64.b64decode(points["shares"]), "<u2")[-32:] / 65535
+    shares = (np.frombuffer(base64.b64decode(points["shares"]), np.uint8)[-32:] / 255) ** 2
     counts, edges = np.histogram(voltages, 32)
     np.testing.assert_allclose(shares.cumsum(), counts.cumsum() / len(voltages), atol=0.012)
     np.testing.assert_allclose([points["min"][-1], points["max"][-1]], edges[[0, -1]], atol=3e-5)

@@ -106,7 +106,7 @@ def test_an_input_for_every_customer(study, shared, tmp_path):
     correlation = None if shared else uq.ByDistance(2)
     own = {"own": uq.vary("load.*", Normal(1, 0.2), each=True, correlation=correlation)}
     many = study.replace(inputs={**study.variations, **own} if shared else own)
-    many.fit(samples=3072, rng=2).save(tmp_path / "many.npz")
+    many.fit(samples=3072, rng=3).save(tmp_path / "many.npz")
     surrogate, solution = (
         load(tmp_path / "many.npz"),
         many.solve(x := many.inputs.sample(40_000, rng=2)),

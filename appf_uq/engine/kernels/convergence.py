@@ -57,7 +57,7 @@ def least_gain(lane: Record, gains: Gains, near_kinks: float) -> float:
     if gains.smooth == 0.0 or lane.total_steps == 0:
         return gains.kinked * (12 if lane.steps == 0 else 3 if lane.steps == 1 else 1)
     share = min(1.0, 2.0 * near_kinks + _UNSEEN_SHARE)
-    return max(gains.smooth, gains.kinked * share * (3 if lane.total_steps == 1 else 1))
+    return max(gains.smooth, gains.kinked * share * (2 if lane.total_steps == 1 else 1))
 
 
 @step

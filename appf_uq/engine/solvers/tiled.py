@@ -31,6 +31,8 @@ CHORD = -1
 """In place of a Neumann order: D is frozen at the anchor and factorised along with Y."""
 
 _STRESS_MARGIN = 2.0
+_KINK_PER_STRESS = 1.4
+"""Below ``vminpu`` a load's current falls faster than an impedance's would."""
 _LEAST_GAIN = 0.2
 _RAGGED_GRAIN = 512
 """Where samples take unlike times, lanes idle at the end of each group, so groups are large."""
@@ -196,7 +198,8 @@ class TiledSolver:
             return Gains(1e5, 0.0)
         if self.neumann_order != CHORD or len(anchor.hold_coupling):
             return Gains(2.0, 0.0)
-        kinked = float(np.clip(0.7 * anchor.stress, 1 / 3, 2.0))
+        ratio = float(np.clip(_KINK_PER_STRESS * anchor.stress, 1 / 4, 2 / 3))
+        kinked = ratio / (1 - ratio)
         fades = any(law.cutoff_pu for law in problem.network.feeder.devices.laws)
         if fades or len(problem.drive.responders) or problem.mismatch_pu < np.inf:
             return Gains(kinked, 0.0)
