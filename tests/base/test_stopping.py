@@ -82,6 +82,7 @@ def test_a_lost_cluster_gives_an_error_and_a_checkpoint(lost, words, tmp_path, m
 
     store = Checkpoint(tmp_path / "job.npz", "job", 1)
     with (
+        pytest.importorskip("dask").config.set({"distributed.comm.timeouts.connect": "2s"}),
         local,
         distributed.Client(local.scheduler_address, set_as_default=False, timeout=2) as client,
         pytest.raises(ConnectionError, match=words),
