@@ -1,10 +1,13 @@
 """The decorators that mark kernels and their parts."""
 
 import ctypes
+import os
 import struct
 import threading
+import time
 from collections.abc import Callable
-from functools import wraps
+from functools import cache, wraps
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,6 +20,7 @@ _WHOLE, _REAL, _FLAG = (np.dtype(kind) for kind in (np.int64, float, bool))
 _address, _DATA_OFFSET = ctypes.c_void_p.from_address, object.__basicsize__
 """NumPy's binary interface has an array's address first. ``ctypes.data`` is much slower."""
 _COMPILING = threading.Lock()
+_SETTLED_BEFORE_NS = time.time_ns() - 5 * 10**9
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -83,5 +87,19 @@ def _built(
     from appf_uq.compiler.machine_code import entry_point
 
     fetched = (kind and Argument(*kind) for kind in kinds)
-    source = translate(function, rebuilt(arguments, lambda _: next(fetched)))
-    return entry_point(function.__name__, source)
+    described = rebuilt(arguments, lambda _: next(fetched))
+    is_ours = function.__module__.startswith("appf_uq.")
+    sources = _sources(function.__code__.co_filename) if is_ours else None
+    origin = sources and repr((sources, function.__module__, described))
+    return entry_point(function.__name__, lambda: translate(function, described), origin)
+
+
+@cache
+def _sources(own: str) -> str | None:
+    """The state of the package's files, or None if they may have changed since their import."""
+    paths = [own, *sorted(map(str, Path(__file__).parents[1].rglob("*.py")))]
+    try:
+        states = [(os.stat(path).st_mtime_ns, os.stat(path).st_size, path) for path in paths]
+    except OSError:
+        return None
+    return repr(states) if max(states)[0] < _SETTLED_BEFORE_NS else None

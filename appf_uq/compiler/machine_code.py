@@ -67,7 +67,7 @@ def _folders() -> list[Path]:
     return [Path(__file__).with_name("__pycache__"), Path(os.path.expanduser(own), "appf-uq")]
 
 
-def _cached(name: str, source: str) -> bytes:
+def _cached(name: str, source: str, make: Callable[[], bytes]) -> bytes:
     """An entry counts only if it is whole and the one asked for, since bad machine code crashes."""
     recipe = (llvmlite.__version__, _processor(), source)
     key = hashlib.sha256(repr(recipe).encode()).digest()
@@ -77,7 +77,7 @@ def _cached(name: str, source: str) -> bytes:
             stored = path.read_bytes()
             if hashlib.sha256(key + stored[_DIGEST_BYTES:]).digest() == stored[:_DIGEST_BYTES]:
                 return stored[_DIGEST_BYTES:]
-    code = _compiled(source)
+    code = make()
     for path in paths:
         with suppress(OSError, ValueError):
             path.parent.mkdir(parents=True, exist_ok=True)
@@ -95,10 +95,18 @@ def _say_unsaved(folder: Path) -> None:
     )
 
 
-def entry_point(name: str, source: str) -> Callable[[bytes, Any], None]:
+def entry_point(
+    name: str, translate: Callable[[], str], origin: str | None
+) -> Callable[[bytes, Any], None]:
+    """An ``origin``, which must tell all that the translation depends on, spares repeating that."""
+
+    def built() -> bytes:
+        return _cached(name, source := translate(), lambda: _compiled(source))
+
+    code = _cached(name, origin, built) if origin else built()
     machine = _machine()
     engine = llvm.create_mcjit_compiler(_module("", machine), machine)
-    engine.add_object_file(llvm.ObjectFileRef.from_data(_cached(name, source)))
+    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
     function: Any = _SIGNATURE(engine.get_function_address("entry"))
     function.engine = engine  # It owns the code.

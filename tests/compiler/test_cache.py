@@ -73,3 +73,15 @@ def test_a_full_or_read_only_folder_is_bypassed(compilations, monkeypatch, caplo
     monkeypatch.setattr(machine_code, "write_bytes", refuse)
     assert kernel(scaled)(1.5) == 3
     assert "APPF_UQ_CACHE_DIR" in caplog.text
+
+
+def test_a_known_origin_spares_the_translation(compilations):
+    translated = []
+
+    def translate():
+        translated.append(1)
+        return "define void @entry(ptr %arguments, ptr %out) { ret void }"
+
+    for origin in ("one state", "one state", "another", None):
+        machine_code.entry_point("nothing", translate, origin)
+    assert (len(translated), len(compilations)) == (3, 1)
