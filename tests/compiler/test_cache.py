@@ -76,6 +76,7 @@ def test_a_full_or_read_only_folder_is_bypassed(compilations, monkeypatch, caplo
 
 
 def test_a_known_origin_spares_the_translation(compilations):
+    compilations.clear()
     translated = []
 
     def translate():
