@@ -1,12 +1,11 @@
 """How far the sweep is from what one core can compute and move."""
 
 import time
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
-from appf_uq.bench.measuring import Array, Task, feeder_at, print_row, time_engine
+from appf_uq.bench.measuring import Array, Task, feeder_at, least_s, print_row, time_engine
 from appf_uq.compiler.kernel import kernel
 from appf_uq.compiler.lanes import VECTOR_BYTES, lane_count, load, splat, store, tile_array
 from appf_uq.engine.circuit.network import build_network
@@ -17,6 +16,7 @@ from appf_uq.grid.targets import parse_targets
 
 _LANES = lane_count(np.float32)
 _TOL_PU = 1e-4
+_best_s = partial(least_s, repeats=6, clock=time.perf_counter)
 
 
 @kernel
@@ -36,15 +36,6 @@ def _update(tile: Array, rounds: int) -> None:
     for _ in range(rounds):
         for row in range(len(tile)):
             store(tile, row, load(tile, row) + splat(tile, 1.0))
-
-
-def _best_s(work: Callable[[], None]) -> float:
-    def once() -> float:
-        began = time.perf_counter()
-        work()
-        return time.perf_counter() - began
-
-    return min(once() for _ in range(6))
 
 
 def run(feeder: str | None = None, *, samples: int = 100_000) -> None:

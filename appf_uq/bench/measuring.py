@@ -24,6 +24,7 @@ Array = NDArray[Any]
 Value = TypeVar("Value")
 
 SPREAD = 0.2
+OPENDSS_DEFAULT_TOLERANCE = 1e-4
 _VALUES_PER_DRAW = 1 << 19
 
 
@@ -123,6 +124,15 @@ def time_opendss(task: Task, tolerance: float, least_s: float) -> Run:
         seconds = time.perf_counter() - began
     magnitudes = np.abs(solution.voltage_v) / task.feeder.base_v
     return Run(samples, seconds, magnitudes[:, task.columns], solution.positions)
+
+
+def least_s(work: Callable[[], object], repeats: int, clock: Callable[[], float]) -> float:
+    def once() -> float:
+        began = clock()
+        work()
+        return clock() - began
+
+    return min(once() for _ in range(repeats))
 
 
 def peak_mib() -> float:

@@ -8,6 +8,7 @@ import numpy as np
 
 import appf_uq as uq
 from appf_uq.bench.measuring import (
+    OPENDSS_DEFAULT_TOLERANCE,
     SPREAD,
     Run,
     Task,
@@ -20,7 +21,6 @@ from appf_uq.bench.measuring import (
     time_opendss,
 )
 
-_OPENDSS_DEFAULT = 1e-4
 _OPENDSS_TOLERANCES = [float(f"{digit}e-{power}") for power in range(3, 10) for digit in (10, 3)]
 _WIDE_BANDS = "batchedit load..* vminpu=0.6 vmaxpu=1.4"
 _SHARE_OF_SAMPLES = {"npfs": 0.1, "newton": 0.0}
@@ -71,9 +71,9 @@ def run(
         tolerance = _loosest_tolerance(task, truth, wanted_pu, survey)
         peer = in_fresh_process(time_opendss, task, tolerance, 2.0)
         _print_run(f"OpenDSS, {tolerance:g}", peer, peer, truth)
-        if tolerance != _OPENDSS_DEFAULT and wanted_pu >= _OPENDSS_DEFAULT:
-            default = in_fresh_process(time_opendss, task, _OPENDSS_DEFAULT, 2.0)
-            _print_run(f"OpenDSS default, {_OPENDSS_DEFAULT:g}", default, peer, truth)
+        if tolerance != OPENDSS_DEFAULT_TOLERANCE and wanted_pu >= OPENDSS_DEFAULT_TOLERANCE:
+            default = in_fresh_process(time_opendss, task, OPENDSS_DEFAULT_TOLERANCE, 2.0)
+            _print_run(f"OpenDSS default, {OPENDSS_DEFAULT_TOLERANCE:g}", default, peer, truth)
         chosen = {}
         for solver in solvers:
             count = int(samples * _SHARE_OF_SAMPLES.get(solver, 1.0))

@@ -11,13 +11,19 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from appf_uq.bench.measuring import Array, feeder_at, in_fresh_process, print_row
+from appf_uq.bench.measuring import (
+    OPENDSS_DEFAULT_TOLERANCE,
+    Array,
+    feeder_at,
+    in_fresh_process,
+    least_s,
+    print_row,
+)
 from appf_uq.bench.processes import measure, run_command
 from appf_uq.opendss.solver import OpenDSSSolver
 from appf_uq.study.study_file import default_study
 
 _WARM_UP_SAMPLES = 2048
-_OPENDSS_TOLERANCE = 1e-4
 _OPENDSS_SAMPLES, _ENGINE_SAMPLES = 100, 8192
 
 
@@ -58,7 +64,7 @@ def _bare_loops(feeder: str | None, controls: str, most: int) -> tuple[str, floa
     study = default_study(feeder_at(feeder)).study.replace(controls=controls, threads=1)
     columns = study.columns(study.inputs.sample(min(_ENGINE_SAMPLES, most), rng=0))
     flow, start = study.flow, study.start_state.positions
-    options: dict[str, Any] = {"tolerance": _OPENDSS_TOLERANCE, "cold_start": False}
+    options: dict[str, Any] = {"tolerance": OPENDSS_DEFAULT_TOLERANCE, "cold_start": False}
     peer = OpenDSSSolver(
         study.feeder, study.targets, acting=study.controls_act, start=start, **options
     )
@@ -70,9 +76,4 @@ def _bare_loops(feeder: str | None, controls: str, most: int) -> tuple[str, floa
 
 
 def _least_cpu_s(solve: Callable[[Array], object], columns: Array) -> float:
-    def once() -> float:
-        began = time.process_time()
-        solve(columns)
-        return time.process_time() - began
-
-    return min(once() for _ in range(3)) / len(columns)
+    return least_s(lambda: solve(columns), 3, time.process_time) / len(columns)

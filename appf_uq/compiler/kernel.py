@@ -99,7 +99,7 @@ def _sources(own: str) -> str | None:
     """The state of the package's files, or None if they may have changed since their import."""
     paths = [own, *sorted(map(str, Path(__file__).parents[1].rglob("*.py")))]
     try:
-        states = [(os.stat(path).st_mtime_ns, os.stat(path).st_size, path) for path in paths]
+        states = [((found := os.stat(path)).st_mtime_ns, found.st_size, path) for path in paths]
     except OSError:
         return None
     return repr(states) if max(states)[0] < _SETTLED_BEFORE_NS else None

@@ -83,18 +83,24 @@ class Anchor:
         return float(np.abs(self.factors(scale * phases)).max()) * 2.0**-53
 
 
-def linearise(equations: Equations, voltage: Array, case: Case, *, whole_jacobian: bool) -> Anchor:
-    """Anchor near ``voltage``. Without ``whole_jacobian``, constant-power ports stay out of M."""
+def matrix_slopes(
+    equations: Equations, voltage: Array, case: Case, currents: Array, *, whole_jacobian: bool
+) -> tuple[Array, Array]:
+    """The a and b that M holds. Without ``whole_jacobian``, constant-power ports stay out of it."""
     network = equations.network
     a, b = equations.port_slopes(voltage, case)
     b = b if whole_jacobian else np.zeros_like(b)
-    currents = equations.port_currents(voltage, case)
 
     # A neutral that little but loads touch is held in place by their admittance alone.
     admittance = currents / np.where(currents == 0, 1.0, network.port_voltages(voltage))
     weak = network.port_ties < np.abs(admittance)
-    a, b = np.where(weak, admittance, a), np.where(weak, 0.0, b)
+    return np.where(weak, admittance, a), np.where(weak, 0.0, b)
 
+
+def linearise(equations: Equations, voltage: Array, case: Case, *, whole_jacobian: bool) -> Anchor:
+    """Anchor near ``voltage``."""
+    network, currents = equations.network, equations.port_currents(voltage, case)
+    a, b = matrix_slopes(equations, voltage, case, currents, whole_jacobian=whole_jacobian)
     factors = equations.pattern.factorise(*equations.entries(a, b, case.positions))
     step = -np.append(factors(equations.residual(voltage - network.reference, case, currents)), 0.0)
     change = network.port_voltages(step)

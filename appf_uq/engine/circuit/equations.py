@@ -6,7 +6,6 @@ The kernels solve the same equations another way, and are tested against these.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -20,8 +19,8 @@ from appf_uq.engine.kernels.ordering import CORE, OUTER, TOP
 
 _DIFFERENCE = 1e-7
 _ADRIFT_PU = 1e-5
-_patterns: WeakKeyDictionary[Network, Pattern] = WeakKeyDictionary()
-"""They do not depend on what varies."""
+_patterns: WeakKeyDictionary[Network, dict[int, Pattern]] = WeakKeyDictionary()
+"""By the tier of the switched nodes. They do not depend on what varies."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,20 +69,23 @@ class Equations:
         self._kept = (all_rows != network.ground) & (all_columns != network.ground)
 
         in_core = np.abs(network.source_currents).sum(axis=0) > 0
-        for nodes in (into, across, network.switched_nodes):
+        for nodes in (into, across):
             in_core[nodes] = True
         self._tiers = np.where(in_core, CORE, OUTER)
-        if network not in _patterns:
-            kept = all_rows[self._kept], all_columns[self._kept]
-            _patterns[network] = Pattern(*kept, self._tiers[:-1])
-        self.pattern = _patterns[network]
+        self.pattern = self._pattern(all_rows[self._kept], all_columns[self._kept], CORE)
 
-    @cached_property
+    @property
     def switching_pattern(self) -> Pattern:
         """The same entries with the switched nodes on top, which takes some more fill."""
-        tiers = self._tiers.copy()
-        tiers[self.network.switched_nodes] = TOP
-        return Pattern(self.pattern.rows, self.pattern.columns, tiers[:-1])
+        return self._pattern(self.pattern.rows, self.pattern.columns, TOP)
+
+    def _pattern(self, rows: Array, columns: Array, switched_tier: int) -> Pattern:
+        known = _patterns.setdefault(self.network, {})
+        if switched_tier not in known:
+            tiers = self._tiers.copy()
+            tiers[self.network.switched_nodes] = switched_tier
+            known[switched_tier] = Pattern(rows, columns, tiers[:-1])
+        return known[switched_tier]
 
     def case(self, drive: Array, positions: Array | None = None) -> Case:
         """A sample in its starting state."""

@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from appf_uq.compiler.lanes import Array
-from appf_uq.engine.circuit.anchor import Anchor, linearise
+from appf_uq.engine.circuit.anchor import Anchor, linearise, matrix_slopes
 from appf_uq.engine.solvers.newton import Iterate
 from appf_uq.engine.solvers.problem import Problem
 
@@ -103,10 +103,13 @@ class Levels:
                 start = Iterate(anchor.voltage - problem.network.reference, anchor.case, 0, True)
                 found = problem.newton(baseline=False).rough().settled(start)
                 voltage = problem.network.reference + found.deviation
-                settled = linearise(problem.equations, voltage, found.case, whole_jacobian=True)
-                entries = problem.equations.entries(settled.a, settled.b, anchor.case.positions)
-                factors = problem.equations.pattern.factorise(*entries)
-                self._regulated[level] = replace(anchor, a=settled.a, b=settled.b, factors=factors)
+                equations, point = problem.equations, (voltage, found.case)
+                currents = equations.port_currents(*point)
+                a, b = matrix_slopes(equations, *point, currents, whole_jacobian=True)
+                factors = equations.pattern.factorise(
+                    *equations.entries(a, b, anchor.case.positions)
+                )
+                self._regulated[level] = replace(anchor, a=a, b=b, factors=factors)
             return self._regulated[level]
 
     def _continued(self, before: Anchor, level: int) -> Anchor:
