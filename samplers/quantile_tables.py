@@ -35,7 +35,7 @@ def _score_lines() -> np.ndarray:
 
 
 def normal_scores(levels: np.ndarray) -> np.ndarray:
-    """`scipy.special.ndtri` to 1e-7 in a tenth of its time. May overwrite `levels`."""
+    """`scipy.special.ndtri` to 1e-7, from a table. May overwrite `levels`."""
     flat, cell = np.ravel(levels), np.empty(1)
     _look_up_scores(flat, _score_lines(), cell, cell.view(np.int64))
     return flat.reshape(levels.shape)

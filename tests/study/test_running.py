@@ -54,7 +54,7 @@ def test_a_wrong_number_of_samples_is_refused(study, samples):
 
 def test_memory_does_not_grow_with_the_samples():
     study, peaks = resistor_study(threads=1), []
-    for samples in (100, 270_000, 540_000):
+    for samples in (100, 270_000, 700_000):
         tracemalloc.start()
         study.run(samples, sampler="srs", rng=1)
         peaks.append(tracemalloc.get_traced_memory()[1])
