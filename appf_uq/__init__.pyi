@@ -15,7 +15,16 @@ from .model.variations import vary as vary
 from .opendss.errors import FeederError as FeederError
 from .opendss.reader import example_feeder as example_feeder
 from .opendss.reader import read as read
+from .series.processes import charging as charging
+from .series.processes import noise as noise
+from .series.processes import pool as pool
+from .series.processes import resample_days as resample_days
+from .series.profiles import Profiles as Profiles
+from .series.profiles import example_profiles as example_profiles
+from .series.rules import DurationRule as DurationRule
 from .study.result import Result as Result
 from .study.study import Study as Study
 from .study.study import load_result as load_result
 from .study.study_file import read_study as read_study
+from .study.time_series import SeriesResult as SeriesResult
+from .study.time_series import TimeSeries as TimeSeries

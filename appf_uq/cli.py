@@ -30,10 +30,11 @@ _COMMANDS = {
     "check": ("commands.check", "describe a feeder or a study file, and list its mistakes"),
     "compare": ("commands.compare", "compare sampling strategies at equal cost"),
     "hosting": ("commands.hosting", "find how much DER a feeder can host"),
+    "series": ("commands.series", "follow a feeder over time: how long and how often"),
     "export": ("commands.export", "write one sample of a result as an OpenDSS script"),
     "bench": ("bench.command", "measure speed, memory and accuracy"),
 }
-_RESUMABLE = ("run", "compare", "hosting")
+_RESUMABLE = ("run", "compare", "hosting", "series")
 _WRONG_PATH = (errno.ENOENT, errno.ENOTDIR, errno.EISDIR, errno.ENAMETOOLONG, errno.ELOOP)
 _EPILOG = """\
 first steps:

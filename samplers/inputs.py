@@ -109,6 +109,13 @@ class Inputs:
         dependent = bool(self.factor_model.blocks)
         return chaospy_joint(self.marginals, self.normal_correlation() if dependent else None)
 
+    def extended(self, marginals: Mapping[str, Any]) -> "Inputs":
+        """These inputs, and after them some more that are independent."""
+        joint = Inputs(dict(zip(self.names, self.marginals, strict=True)) | dict(marginals))
+        joint.factor_model = FactorModel(list(self.factor_model.blocks), len(joint))
+        joint.latent_size = joint.factor_model.latent_size
+        return joint
+
     def _placed_blocks(self, copulas: list[GaussianCopula]) -> list[FactorBlock]:
         taken = np.zeros(len(self), dtype=bool)
         blocks = []

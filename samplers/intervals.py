@@ -67,15 +67,21 @@ def _ratio(sums: np.ndarray, totals: np.ndarray) -> tuple[np.ndarray, np.ndarray
         residuals = sums - ratio * totals
         squared = residuals**2
         squares = np.sum(squared, axis=0)
-        variance = squares / total**2 * used / (used - 1)
+        cubes = np.sum(squared * residuals, axis=0)
+        half_width = student_margin(used, squares, cubes) * used / total
+    return ratio, np.where(used > 1, half_width, np.inf)
+
+
+def student_margin(count: Any, squares: Any, cubes: Any) -> np.ndarray:
+    """The half-width for a mean, from the sums of its deviations' powers."""
+    with np.errstate(divide="ignore", invalid="ignore"):
         # Stratified replicates of a long-tailed output are skewed, and Student's interval then
         # covers too little. It is widened by Johnson's term, for the skewness beyond chance.
-        skewness = np.abs(np.sum(squared * residuals, axis=0)) / squares**1.5 * np.sqrt(used)
-        excess = np.fmax(skewness - np.sqrt(3 / used), 0.0)
-        quantile = special.stdtrit(np.maximum(used - 1, 1), 1 - _TAIL)
-        quantile = quantile + excess * (2 * quantile**2 + 1) / (6 * np.sqrt(used))
-        half_width = quantile * np.sqrt(variance)
-    return ratio, np.where(used > 1, half_width, np.inf)
+        skewness = np.abs(cubes) / squares**1.5 * np.sqrt(count)
+        excess = np.fmax(skewness - np.sqrt(3 / count), 0.0)
+        quantile = special.stdtrit(np.maximum(count - 1, 1), 1 - _TAIL)
+        quantile = quantile + excess * (2 * quantile**2 + 1) / (6 * np.sqrt(count))
+        return np.where(count > 1, quantile * np.sqrt(squares / count / (count - 1)), np.inf)
 
 
 def effective_sample_size(weight_sum: ArrayLike, weight_square_sum: ArrayLike) -> Any:

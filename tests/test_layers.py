@@ -10,7 +10,7 @@ ROOT = Path(__file__).parents[1]
 LAYERS = (
     "base", "compiler", "samplers", "surrogates", "grid", "opendss", "engine.kernels",
     "engine.circuit", "engine.solvers", "engine", "model", "runs", "analyses", "planning",
-    "formats", "report", "study", "__init__", "commands", "bench", "cli", "__main__",
+    "series", "formats", "report", "study", "__init__", "commands", "bench", "cli", "__main__",
 )  # fmt: skip
 NEVER = {
     "grid": {"samplers", "surrogates"},

@@ -17,10 +17,11 @@ SUITES = (
     "rare-events",
     "surrogates",
     "hosting",
+    "series",
     "study",
     "versions",
 )
-_NEVER_ZERO = ("samples", "checked", "seeds", "errors", "keys", "size")
+_NEVER_ZERO = ("samples", "checked", "seeds", "errors", "keys", "size", "steps", "scenarios")
 
 
 def _suite(name: str) -> Callable[..., None]:

@@ -38,6 +38,16 @@ def share(text: str) -> float:
         raise argparse.ArgumentTypeError(f"{text!r} is not a share such as 0.05 or 5%") from None
 
 
+def probability(text: str) -> float:
+    if not 0 <= (value := share(text)) <= 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a probability such as 0.05")
+    return value
+
+
+def names(text: str) -> list[str]:
+    return text.replace(",", " ").split()
+
+
 def place(text: str) -> Path:
     """A leading ~ is a home folder if there is such a one, and else part of the name."""
     return Path(os.path.expanduser(text))

@@ -10,6 +10,7 @@ from appf_uq.commands.arguments import add_source_argument, read_source
 from appf_uq.commands.printing import to_json, wrapped
 from appf_uq.report.assumptions import study_assumptions
 from appf_uq.report.phrases import EXTREME_WORDS, finding_lines, value_words
+from appf_uq.report.series_words import series_assumptions
 from appf_uq.runs.plan import Plan
 from appf_uq.study.study import Study
 
@@ -27,6 +28,13 @@ def run(args: argparse.Namespace) -> int:
     words = {"Feeder": words["Feeder"], "Base case": _base_case_words(base_case)} | words
     cap = "At most " * bool(plan.precision)
     words["Samples"] = f"{cap}{plan.samples:,} of {len(study.inputs):,} inputs, seed {plan.seed}."
+    if setup.series:
+        over_time = series_assumptions(setup.time_series())
+        words |= {
+            f"Series, {topic.lower()}": text
+            for topic, text in over_time.items()
+            if text != words.get(topic)
+        }
     findings = study.feeder.findings
     if args.json:
         facts = {

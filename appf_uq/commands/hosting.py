@@ -8,7 +8,14 @@ from pathlib import Path
 
 from appf_uq.base.files import write_figure
 from appf_uq.base.words import duration
-from appf_uq.commands.arguments import add_study_arguments, count, given_flags, read_setup, share
+from appf_uq.commands.arguments import (
+    add_study_arguments,
+    count,
+    given_flags,
+    names,
+    read_setup,
+    share,
+)
 from appf_uq.commands.jobs import job_of
 from appf_uq.commands.printing import wrapped, write_summary
 from appf_uq.formats.csv_tables import HOSTING_TABLES
@@ -39,9 +46,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--volt-var", type=str.upper, choices=["A", "B"], help="an IEEE 1547 category, for PV")
     add("--volt-watt", action="store_true", default=None, help="the IEEE 1547 curve, for PV")
     add("--output", type=_output, help="a share of the rating, or an input's key (default: 1)")
-    add("--customers", type=_names, metavar="A,B*", help="loads to choose from (default: all)")
-    add("--buses", type=_names, metavar="A,B*", help="choose from these instead; needs --kw")
-    add("--exclude", type=_names, metavar="A,B*", help="customers or buses to leave out")
+    add("--customers", type=names, metavar="A,B*", help="loads to choose from (default: all)")
+    add("--buses", type=names, metavar="A,B*", help="choose from these instead; needs --kw")
+    add("--exclude", type=names, metavar="A,B*", help="customers or buses to leave out")
 
     add = parser.add_argument_group("the study").add_argument
     add("--risk", type=share, metavar="P", help="the accepted risk (default: 0.05)")
@@ -61,7 +68,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the map of capacity per bus").add_argument
     add(
         "--map-buses",
-        type=_names,
+        type=names,
         metavar="A,B*",
         help="to solve; '*' for all (default: fewer, the larger the feeder)",
     )
@@ -70,10 +77,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--map-samples", type=count, metavar="N", help="operating points per bus (default: 100)")
     add("--map-max-kw", type=float, metavar="KW", help="default: twice the feeder's demand")
     parser.epilog = "Flags take precedence over the [hosting] table of a study file."
-
-
-def _names(text: str) -> list[str]:
-    return text.replace(",", " ").split()
 
 
 def _output(text: str) -> float | str:

@@ -46,7 +46,7 @@ class Outputs:
         self._problem, self._drive, self._watched = problem, problem.drive, watched
         self._network, self._feeder = problem.network, problem.network.feeder
         self._rows = StateRows(problem.network)
-        self._selections: dict[tuple[frozenset[str], bool], Selection] = {}
+        self._selections: dict[tuple[frozenset[str], bool, bool], Selection] = {}
 
     @cached_property
     def _rated_conductors(self) -> Array:
@@ -92,13 +92,14 @@ class Outputs:
         conductors, sources, currents = zip(*found, strict=True)
         return np.array(conductors), np.array(sources), np.array(currents)
 
-    def select(self, names: Iterable[str], switching: bool) -> Selection:
-        wanted = frozenset(names), switching
+    def select(self, names: Iterable[str], switching: bool, *, single: bool = True) -> Selection:
+        """Only with ``single`` may it be solved in single precision."""
+        wanted = frozenset(names), switching, single
         if wanted not in self._selections:
             self._selections[wanted] = self._build(*wanted)
         return self._selections[wanted]
 
-    def _build(self, names: frozenset[str], switching: bool) -> Selection:
+    def _build(self, names: frozenset[str], switching: bool, single: bool) -> Selection:
         size, columns = self._rows.size, {name: slice(None) for name in names}
         peaks, starts = [sparse.csr_array((0, size))], [0]
         for name in (name for name in _PEAKS if name in names):
@@ -127,7 +128,8 @@ class Outputs:
             needs_double=bool(names & _FROM_CURRENTS),
             compact=compact and self._problem.tol_pu >= _COMPACT_FROM_TOL_PU,
         )
-        if readout.compact and {"magnitude_pu", "loading_pu"} <= names and "current_a" not in names:
+        is_wide = readout.compact and {"magnitude_pu", "loading_pu"} <= names
+        if single and is_wide and "current_a" not in names:
             readout = self._for_single_precision(readout, switching)
         return Selection(readout, columns)
 

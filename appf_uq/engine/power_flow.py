@@ -27,6 +27,7 @@ from appf_uq.engine.solvers.load_levels import Levels
 from appf_uq.engine.solvers.packed_circuit import round_off
 from appf_uq.engine.solvers.problem import Problem
 from appf_uq.engine.solvers.tiled import PackedCircuits, TiledSolver
+from appf_uq.grid.control_steps import base_modes
 from appf_uq.grid.feeder import Feeder
 from appf_uq.grid.targets import parse_targets
 
@@ -295,7 +296,8 @@ class PowerFlow:
         dtype: Any = np.float64
         if isinstance(self._solver, TiledSolver | Appf | Auto):
             dtype = self._solver.precision(selection.readout, switching)
-        question = (inputs, positions, selection.readout, dtype)
+        modes = np.tile(base_modes(self._problem.rule.table), (len(inputs), 1))
+        question = (inputs, (positions, modes), selection.readout, dtype)
         return Batch.unsolved(*question, acting=acting, switching=switching), selection
 
     def _finish(

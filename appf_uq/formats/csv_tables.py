@@ -12,6 +12,7 @@ import pandas as pd
 from appf_uq.base.files import PathLike, atomically
 from appf_uq.planning.hosting_record import HostingRecord
 from appf_uq.runs.run import Run
+from appf_uq.series.record import SeriesRecord
 
 _CELLS_AT_ONCE = 1 << 19
 
@@ -48,6 +49,18 @@ HOSTING_TABLES: Tables = {
     "placements": HostingRecord.placements,
     "binding": HostingRecord.binding,
     "buses": HostingRecord.buses,
+}
+SERIES_TABLES: Tables = {
+    "scenarios": SeriesRecord.scenarios,
+    "statistics": SeriesRecord.statistics,
+    "rules": SeriesRecord.rules,
+    "violations": SeriesRecord.violations,
+    "operations": SeriesRecord.operations,
+    "calendar": SeriesRecord.calendar,
+    "duration_curves": SeriesRecord.duration_curves,
+    "worst_day": SeriesRecord.worst_day,
+    "worst": SeriesRecord.worst,
+    "failed": lambda record: record.failed,
 }
 
 

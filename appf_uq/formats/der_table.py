@@ -18,7 +18,7 @@ from appf_uq.samplers.summary_rows import SUMMARY_WORD
 from appf_uq.samplers.table_columns import Column, Table
 
 _TEXT = ("kind", "bus", "customer", "name", "connection", "volt_var", "volt_watt", "priority")
-_NUMERIC = ("kw", "kva", "power_factor", "irradiance", "cut_in", "speed_m_s")
+_NUMERIC = ("kw", "kva", "kwh", "power_factor", "irradiance", "cut_in", "speed_m_s")
 _ALIASES = {"type": "kind", "node": "bus", "load": "customer", "pf": "power_factor"}
 _ALIASES |= {"conn": "connection", "size_kw": "kw", "speed": "speed_m_s"}
 _IGNORED = re.compile("notes?|comments?|remarks?|description|id|index|unnamed0")
@@ -37,6 +37,7 @@ _UNITS = {
         for unit in ("w", "wp", "wdc", "wac", "watt", "watts")
     },
     "kva": {prefix + "va": factor for prefix, factor in _PREFIXES.items()},
+    "kwh": {prefix + "wh": factor for prefix, factor in _PREFIXES.items()},
     "irradiance": _SHARES | {"wm2": 1e-3, "wm²": 1e-3, "kwm2": 1.0, "kwm²": 1.0},
     "speed_m_s": {"ms": 1.0, "kmh": 1 / 3.6, "mph": 0.44704},
 }

@@ -4,7 +4,7 @@ Its script alone would not do: read again, added DER would settle the controls d
 change the order of the inputs.
 """
 
-from dataclasses import is_dataclass
+from dataclasses import is_dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,8 @@ from scipy import sparse
 from appf_uq.base.storage import Schema
 from appf_uq.grid import controls, der, devices, elements, feeder, laws
 
+_STORED_SHAPES = 8 * 2**20
+"""Characters. Longer shapes stay out of the results of snapshots."""
 _DER = "kw bus customer name connection power_factor"
 SCHEMAS: dict[str, Schema[Any]] = {
     "SetPoint": Schema(controls.SetPoint, "voltage_v band_v line_drop_v line_drop_magnitude_v"),
@@ -37,7 +39,7 @@ SCHEMAS: dict[str, Schema[Any]] = {
     "Curve": Schema(devices.Curve, "x y"),
     "PV": Schema(der.PV, _DER + " kva irradiance cut_in volt_var volt_watt priority"),
     "Wind": Schema(der.Wind, _DER + " power_curve speed_m_s"),
-    "Battery": Schema(der.Battery, _DER),
+    "Battery": Schema(der.Battery, _DER, optional="kwh"),
     "EVCharger": Schema(der.EVCharger, _DER),
     "VoltageLaw": Schema(laws.VoltageLaw, "edges_pu p_weights q_weights exponents cutoff_pu"),
     "VoltageResponse": Schema(
@@ -67,12 +69,16 @@ SCHEMAS: dict[str, Schema[Any]] = {
         feeder.Feeder,
         "name nodes base_v base_case_v live elements sources devices regulators capacitors "
         "max_control_iterations notes script path commands coordinates der findings",
+        renamed={"script": "snapshot_script"},
+        optional="held_controls",
     ),
 }
 _NAMES = {schema.kind: name for name, schema in SCHEMAS.items()}
 
 
 def encode(value: Any) -> Any:
+    if isinstance(value, feeder.Feeder) and 0 < sum(map(len, value.shape_texts)) <= _STORED_SHAPES:
+        value = replace(value, snapshot_script=value.script, shape_texts=())
     if is_dataclass(value):
         name = next(_NAMES[kind] for kind in type(value).__mro__ if kind in _NAMES)
         fields = SCHEMAS[name].encode(value)

@@ -1,4 +1,4 @@
-"""The keys of ``summary.json`` and ``hosting.json``, the main figures of a result for scripts."""
+"""The keys of ``summary.json`` and its like, the main figures of a result for scripts."""
 
 from typing import Any
 
@@ -8,9 +8,11 @@ from appf_uq.base.storage import Format, Schema
 from appf_uq.planning.hosting_record import Capacity, CapacityEstimate, HostingRecord
 from appf_uq.runs.definition import LIMITS
 from appf_uq.runs.run import risk_columns
+from appf_uq.series.record import SeriesRecord
 
 RUN_FORMAT = Format("appf-uq summary", 1)
 HOSTING_FORMAT = Format("appf-uq hosting capacity", 1)
+SERIES_FORMAT = Format("appf-uq time series", 1)
 CAPACITY = Schema(CapacityEstimate, "penetration kw limit place ci_low ci_high")
 _EXTREME = Schema(Capacity, "penetration kw limit place")
 _ANSWER: Schema[Any] = Schema(dict, "headline details places causes caveats")
@@ -80,4 +82,29 @@ def hosting_summary(
         "buses": result.buses().reset_index().to_dict("records"),
         "assumptions": assumptions,
         "notes": notes,
+    }
+
+
+def series_summary(
+    result: SeriesRecord, answer: Any, assumptions: dict[str, str]
+) -> dict[str, Any]:
+    return {
+        **SERIES_FORMAT.header,
+        "feeder": result.feeder.name,
+        "findings": result.feeder.findings,
+        "scenarios": result.samples,
+        "steps": result.series.steps,
+        "step_minutes": result.series.step_minutes,
+        "failed_steps": result.failed_steps,
+        "seed": result.seed,
+        "limits": LIMITS.encode(result.series.limits),
+        "seconds": round(result.record.seconds, 3),
+        "risk": risk_columns(result.risk()),
+        "rules": result.rules().reset_index().to_dict("records"),
+        "metrics": result.statistics().to_dict("index"),
+        "worst_places": result.violations().head(_PLACES_LISTED).reset_index().to_dict("records"),
+        "worst_steps": result.worst().to_dict("index"),
+        "answer": _ANSWER.encode(answer),
+        "assumptions": assumptions,
+        "versions": result.record.versions,
     }

@@ -1,7 +1,7 @@
 """New feeders from old ones: with more devices, or with other inverter functions."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache
 from itertools import pairwise
@@ -16,6 +16,7 @@ from appf_uq.grid.connections import Connection, Connections
 from appf_uq.grid.der import (
     DER,
     PV,
+    Battery,
     CurveChoice,
     EVCharger,
     Wind,
@@ -74,6 +75,8 @@ def with_der(feeder: AnyCircuit, records: Iterable[DER]) -> AnyCircuit:
             kw = record.output_kw if isinstance(record, Wind) else record.kw
             kvar = kw * kvar_per_kw(record.power_factor)
             properties = der_script.power_properties(record.element_class, kw, kvar, tag)
+            if isinstance(record, Battery) and record.kwh:
+                properties = f"kWhRated={record.kwh} {properties}"
             if isinstance(record, Wind):
                 entry = WindTurbine(record.kw, Curve(*zip(*record.power_curve, strict=True)))
         outputs.append((kw, kvar))
@@ -107,7 +110,7 @@ def with_der(feeder: AnyCircuit, records: Iterable[DER]) -> AnyCircuit:
         feeder,
         devices=devices,
         der=(*feeder.der, *records),
-        script=feeder.script + "\n".join(statements) + "\n",
+        snapshot_script=feeder.snapshot_script + "\n".join(statements) + "\n",
         notes=_notes(feeder, responding),
     )
     if "topology" in vars(feeder) and not is_load.any():
@@ -173,8 +176,27 @@ def with_inverter_control(
         feeder,
         devices=replace(devices, kw=kw, kvar=kvar, equipment=tuple(equipment)),
         der=tuple(records),
-        script=der_script.without_inverter_controls(feeder.script) + "\n".join([*statements, ""]),
+        snapshot_script=der_script.without_inverter_controls(feeder.snapshot_script)
+        + "\n".join([*statements, ""]),
         notes=_notes(feeder, responding),
+    )
+
+
+def with_powers(feeder: AnyCircuit, powers: Mapping[str, tuple[float, float]]) -> AnyCircuit:
+    """With another kW and kvar for some loads, generators or batteries, in OpenDSS's own sign."""
+    if not powers:
+        return feeder
+    kw, kvar, tag = feeder.devices.kw.copy(), feeder.devices.kvar.copy(), _tag(feeder)
+    statements = [der_script.no_growth(tag)]
+    for name, own in powers.items():
+        kind, k = name.partition(".")[0], feeder.driver_index[name]
+        kw[k], kvar[k] = np.multiply(own, 1 if kind == "load" else -1)
+        unbound = der_script.UNBOUND_STORAGE * (kind == "storage")
+        properties = der_script.power_properties(kind, float(own[0]), float(own[1]), tag)
+        statements.append(f"Edit {quoted(name)} {unbound}{properties}")
+    script = feeder.snapshot_script + "\n".join([*statements, ""])
+    return replace(
+        feeder, devices=replace(feeder.devices, kw=kw, kvar=kvar), snapshot_script=script
     )
 
 

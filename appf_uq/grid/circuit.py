@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from appf_uq.grid.controls import Regulator, SwitchedCapacitor
 from appf_uq.grid.der import DER
+from appf_uq.grid.script_syntax import with_shapes
 from appf_uq.grid.topology import Topology, Wiring, topology_of
 
 
@@ -23,8 +24,12 @@ class Circuit(Wiring):
     """What a user should know about how the circuit was read."""
     findings: tuple[str, ...] = ()
     """The first of the notes: signs of a mistake in the model, each with its fix."""
-    script: str = ""
-    """Self-contained OpenDSS text that builds this circuit."""
+    snapshot_script: str = ""
+    """OpenDSS text that builds this circuit, with a stub for each of ``shape_texts``."""
+    shape_texts: tuple[str, ...] = ()
+    """The values of long shapes, which only a time series has OpenDSS read."""
+    held_controls: tuple[str, ...] = ()
+    """Those that the circuit has, but that keep their base-case state."""
     path: Path | None = None
     commands: tuple[str, ...] = ()
     """What was run after the file at ``path``."""
@@ -42,6 +47,11 @@ class Circuit(Wiring):
         }
         parts = ", ".join(f"{what}: {count:,}" for what, count in counts.items() if count)
         return f"<Feeder {self.name!r}, {parts}>"
+
+    @property
+    def script(self) -> str:
+        """Self-contained OpenDSS text that builds this circuit."""
+        return with_shapes(self.snapshot_script, self.shape_texts)
 
     @cached_property
     def topology(self) -> Topology:

@@ -40,17 +40,22 @@ for a reversal or for opening. A regulator's ``dead_time_s`` is its delay toward
 """
 
 CONTROL_STATE = np.dtype(
-    [(name, np.int64) for name in ("position", "steps", "reversed", "has_opened")]
+    [(name, np.int64) for name in ("position", "steps", "mode", "has_opened")]
     + [("due_s", np.float64), ("reversal_due_s", np.float64)]
 )
+"""``mode`` is 1 for a reversed regulator, and for a bank that counts as closed with no step in."""
 
 _EXACT_PU = 1e-8
 
 
-def reset_controls(controls: Array, positions: Array, states: Array) -> None:
-    for k in range(len(controls)):
+def base_modes(controls: Array) -> Array:
+    return (controls["starts_reversed"] | controls["counts_as_closed"]).astype(np.int8)
+
+
+def reset_controls(positions: Array, modes: Array, states: Array) -> None:
+    for k in range(len(states)):
         state = states[k]
-        state.position, state.reversed = positions[k], controls[k].starts_reversed
+        state.position, state.mode = positions[k], modes[k]
         state.steps = state.has_opened = 0
         state.due_s = state.reversal_due_s = math.inf
 
@@ -83,7 +88,7 @@ def _regulator_wish(
     control: Record, state: Record, readings: Array, bias_pu: float
 ) -> tuple[int, bool, float]:
     """The steps that a regulator would take, whether it is out of band, and its delay."""
-    side = state.reversed
+    side = state.mode
     ratio = control.base_ratio + (state.position - control.base_position) * control.ratio_step
     delay_s, out_of_band = control.delay_s, True
     if side and control.reversal == NEUTRAL:
@@ -133,13 +138,13 @@ def _would_reverse(control: Record, state: Record, readings: Array, bias_pu: flo
     if control.reversal == ONE_WAY:
         return False
     forward_w = -_terminal_power(control, readings, bias_pu).real
-    return forward_w > control.reverse_w if state.reversed else forward_w < -control.reverse_w
+    return forward_w > control.reverse_w if state.mode else forward_w < -control.reverse_w
 
 
 def _capacitor_wish(control: Record, state: Record, readings: Array, bias_pu: float) -> int:
     """+1 to close a step, -1 to open one."""
     bias_v = bias_pu * control.volts_per_pu
-    closed = state.position > 0 or control.counts_as_closed > state.has_opened
+    closed = state.position > 0 or state.mode > 0
     if control.other_voltages[1] > control.other_voltages[0] and control.kind != VOLTAGE:
         volts = _pick(readings, control.other_voltages, control.voltage_choice)[1]
         volts = (volts + bias_v) / control.pt_ratio
@@ -211,8 +216,9 @@ def control_round(controls: Array, states: Array, readings: Array) -> bool:
         state = states[k]
         if state.due_s <= soonest_s:
             state.position = max(state.position + state.steps, controls[k].min_position)
-            state.has_opened |= state.steps < 0 and state.position == 0
+            if controls[k].kind != REGULATOR and state.steps < 0 and state.position == 0:
+                state.has_opened, state.mode = 1, 0
             state.due_s = math.inf
         if state.reversal_due_s <= soonest_s:
-            state.reversed = 1 - state.reversed
+            state.mode = 1 - state.mode
     return True

@@ -101,6 +101,6 @@ def _describe_capacitor(bank: SwitchedCapacitor, row: Any) -> dict[str, Sequence
 
 def starting_states(table: np.ndarray, positions: np.ndarray) -> np.ndarray:
     states = np.zeros(positions.shape, rule.CONTROL_STATE)
-    states["position"], states["reversed"] = positions, table["starts_reversed"]
+    states["position"], states["mode"] = positions, rule.base_modes(table)
     states["due_s"] = states["reversal_due_s"] = np.inf
     return states

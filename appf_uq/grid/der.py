@@ -110,8 +110,9 @@ class DER:
 
     def resized(self, kw: float, **changes: Any) -> Self:
         """A copy of this size, with the same sign and its ratings in proportion."""
-        if kva := getattr(self, "kva", None):
-            changes["kva"] = kva * kw / self.kw
+        for name in ("kva", "kwh"):
+            if rating := getattr(self, name, None):
+                changes[name] = rating * kw / abs(self.kw)
         return self.copy_with(kw=math.copysign(kw, self.kw), **changes)
 
     def _check(self, key: str, rule: str, holds: object) -> None:
@@ -190,6 +191,13 @@ class Battery(DER):
 
     kind = "battery"
     element_class = "storage"
+
+    kwh: float | None = None
+    """What it can store. Only a time series needs that, and starts with it half full."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._check("kwh", "positive", self.kwh is None or (is_number(self.kwh) and self.kwh > 0))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -10,6 +10,7 @@ from appf_uq.grid.script_syntax import quoted
 MIN_PU, MAX_PU = 0.7, 1.3
 """Added devices keep their power between these voltages, and their impedance beyond."""
 
+UNBOUND_STORAGE = "%kWRated=100 %Reserve=0 kvarMax=1e9 kvarMaxAbs=1e9 %PMinNoVars=0 %PMinkvarMax=0 "
 WATT_AXES = {
     "pmpp": "PMPPPU",
     "available": "PAVAILABLEPU",

@@ -1,7 +1,7 @@
 """Just enough of OpenDSS's syntax to see what a statement would do before it runs."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 _TOKEN = re.compile(
@@ -12,6 +12,7 @@ _TOKEN = re.compile(
     re.VERBOSE,
 )
 _CLOSING = dict(zip("\"'([{", "\"')]}", strict=True))
+_STUB = re.compile(r"\[1 ! values of shape (\d+) left out\]")
 
 
 class Parameter(NamedTuple):
@@ -88,3 +89,16 @@ def quoted(name: str) -> str:
         if closing not in name:
             return f"{opening}{name}{closing}"
     raise ValueError(f"No OpenDSS statement can hold the name {name!r}. Rename that element.")
+
+
+def shape_stub(number: int) -> str:
+    """An array that OpenDSS reads at no cost."""
+    return f"[1 ! values of shape {number} left out]"
+
+
+def has_stubs(script: str) -> bool:
+    return bool(_STUB.search(script))
+
+
+def with_shapes(script: str, texts: Sequence[str]) -> str:
+    return _STUB.sub(lambda stub: texts[int(stub[1])], script) if texts else script

@@ -126,9 +126,7 @@ class Baseline:
             for limit in applying:
                 threshold: Any = thresholds[limit]
                 if limit < 2 and (primary := limits.primary_band[limit]) != threshold:
-                    is_primary = (
-                        _nominal_kv(feeder, output, places) > 1.01 * limits.primary_above_kv
-                    )
+                    is_primary = nominal_kv(feeder, output, places) > 1.01 * limits.primary_above_kv
                     never = SIGNS[limit] * np.inf if threshold is None else threshold
                     threshold = np.where(is_primary, float(primary or never), never)
                 if threshold is not None and len(columns):
@@ -138,8 +136,9 @@ class Baseline:
         return tuple(checks)
 
 
-def _nominal_kv(feeder: Feeder, output: str, places: tuple[str, ...]) -> NDArray[np.float64]:
+def nominal_kv(feeder: Feeder, output: str, places: tuple[str, ...]) -> NDArray[np.float64]:
     nodes = places if output == "magnitude_pu" else [place.rpartition(".")[0] for place in places]
+    nodes = [f"{bus}.1" for bus in places] if output == "unbalance_pu" else nodes
     return feeder.base_v[[feeder.node_index[node] for node in nodes]] * np.sqrt(3) / 1000
 
 

@@ -45,7 +45,7 @@ class FeederModel:
         self._variations, self.options = dict(inputs), options
         self.limits = as_limits(limits)
         self.correlation = key_pairs(correlation, list(inputs))
-        self._layout = layout = lay_out(feeder, inputs, self.correlation)
+        self.layout = layout = lay_out(feeder, inputs, self.correlation)
         self.inputs = layout.inputs
         """The joint law of the inputs."""
         self.input_names, self.typical_inputs = layout.inputs.names, layout.typical_inputs
@@ -144,7 +144,7 @@ class FeederModel:
         return self.settled(self.start)
 
     def settled(self, start: starts.Start) -> starts.StartState:
-        return starts.settle(self.feeder, self._layout, start, self._solve_acting)
+        return starts.settle(self.feeder, self.layout, start, self._solve_acting)
 
     @property
     def controls_act(self) -> bool:

@@ -53,15 +53,11 @@ def vary(
     With ``each``, ``distribution`` may give every element its own law: a mapping by the elements'
     names, or an ``Inputs`` such as ``Inputs.fit("meters.csv")``, which brings its correlation.
     """
-    patterns = tuple(pattern) if isinstance(pattern, Iterable) else ()
-    patterns = (pattern,) if isinstance(pattern, str) else patterns
-    if not patterns or not all(isinstance(text, str) for text in patterns):
-        raise ValueError(f"Name the elements by text such as 'load.*', not {pattern!r}.")
+    patterns = checked_patterns(pattern)
     if correlation is not None and not each:
         raise ValueError(
             f"A correlation needs each=True: without it, {patterns[0]!r} is a single input."
         )
-    patterns = tuple(text.strip().lower() for text in patterns)
     if not isinstance(distribution, Inputs | Mapping):
         return Variation(
             patterns, as_marginal(distribution), bool(each), as_correlation(correlation)
@@ -73,6 +69,14 @@ def vary(
         correlation = Correlation(joint.normal_correlation(), kind="normal", labels=joint.names)
     laws = dict(zip(joint.names, joint.marginals, strict=True))
     return Variation(patterns, laws, True, as_correlation(correlation))
+
+
+def checked_patterns(pattern: Any) -> tuple[str, ...]:
+    patterns = tuple(pattern) if isinstance(pattern, Iterable) else ()
+    patterns = (pattern,) if isinstance(pattern, str) else patterns
+    if not patterns or not all(isinstance(text, str) for text in patterns):
+        raise ValueError(f"Name the elements by text such as 'load.*', not {pattern!r}.")
+    return tuple(text.strip().lower() for text in patterns)
 
 
 def matching_targets(feeder: Feeder, patterns: Sequence[str]) -> tuple[Target, ...]:
@@ -111,6 +115,10 @@ class Layout:
     groups: dict[str, tuple[int, ...]]
     targets: tuple[Target, ...]
     target_input: NDArray[np.intp]
+
+    def targets_of(self, key: str) -> tuple[Target, ...]:
+        inputs = self.groups[key]  # Each key's inputs and targets come in one run.
+        return self.targets[slice(*self.target_input.searchsorted([inputs[0], inputs[-1] + 1]))]
 
     @property
     def typical_inputs(self) -> NDArray[np.float64]:

@@ -281,5 +281,6 @@ def _hold_other_controls(loader: Loader) -> None:
         _disable(loader, clocks + empty)
         loader.run("Solve")
     if held or clocks:
-        names = listing([item.name for item in held + clocks])
+        loader.held_controls = [item.name for item in held + clocks]
+        names = listing(loader.held_controls)
         loader.note(f"These controls keep their base-case state in every sample: {names}.")

@@ -8,7 +8,7 @@ import numpy as np
 from appf_uq.base.files import Locate
 from appf_uq.grid.script_syntax import Parameter, parameters, statements
 from appf_uq.opendss.errors import FeederError
-from appf_uq.opendss.files import Files
+from appf_uq.opendss.files import Files, split_lines
 
 FILE_PROPERTIES = ("csvfile", "pqcsvfile", "sngfile", "dblfile")
 FILE_ARRAY = re.compile(r"""["'(\[{]\s*(sng|dbl)?file\s*=""", re.IGNORECASE)
@@ -27,9 +27,27 @@ _QUOTED = re.compile(r'"[^"]*"')
 _GROUPED = r"[-+]?[1-9]\d{0,2}(?:,\d{3})+"
 
 
+class Entries:
+    """The entries of an array, in one text. A list of millions would take seconds to build."""
+
+    def __init__(self, joined: str, count: int) -> None:
+        self._joined, self._count = joined, count
+
+    @classmethod
+    def of(cls, entries: list[str]) -> "Entries":
+        return cls("\n".join(entries), len(entries))
+
+    def __len__(self) -> int:
+        return self._count
+
+    def text(self, count: int) -> str:
+        """The first so many, between spaces."""
+        return self._joined.rsplit("\n", self._count - count)[0].replace("\n", " ") * (count > 0)
+
+
 def arrays_of(
     kind: str, parameter: Parameter, timed: bool, files: Files, locate: Locate
-) -> dict[str, list[str]]:
+) -> dict[str, Entries]:
     """The array properties that a parameter fills from a file, with their entries.
 
     A ``timed`` shape has no fixed interval, so its rows begin with the hour.
@@ -49,8 +67,11 @@ def arrays_of(
         data, size = files.data(path), np.dtype(_BINARY[form]).itemsize * len(names)
         table = np.frombuffer(data[: len(data) // size * size], _BINARY[form])
         columns = table.reshape(-1, len(names)).T.tolist()
-        return {name: list(map(repr, column)) for name, column in zip(names, columns, strict=True)}
-    rows = [(number, _cells(line)) for number, line in statements(files.lines(path))][header:]
+        return {n: Entries.of([*map(repr, c)]) for n, c in zip(names, columns, strict=True)}
+    text = files.text(path)
+    if len(names) == 1 and not (first or header) and (plain := _one_number_a_line(text)):
+        return {names[0]: plain}
+    rows = [(number, _cells(line)) for number, line in statements(split_lines(text))][header:]
     rows = [(number, cells) for number, cells in rows if any(cells)]
     for number, cells in rows:
         if len(cells) < first + len(names):
@@ -58,7 +79,16 @@ def arrays_of(
                 f"Line {number} of {path.name} has {len(cells)} of the {first + len(names)} "
                 f"columns that {parameter.name} needs."
             )
-    return {name: [cells[first + k] for _, cells in rows] for k, name in enumerate(names)}
+    return {n: Entries.of([cells[first + k] for _, cells in rows]) for k, n in enumerate(names)}
+
+
+def _one_number_a_line(text: str) -> Entries | None:
+    data = text.encode().replace(b"\r\n", b"\n").strip()
+    if b" " in data:
+        data = b"\n".join(map(bytes.strip, data.split(b"\n")))
+    if data.translate(None, b"0123456789.eE+-\n") or b"\n\n" in data or not data:
+        return None
+    return Entries(data.decode(), data.count(b"\n") + 1)
 
 
 def coordinates_in(lines: list[str]) -> tuple[dict[str, tuple[float, float]], list[int]]:

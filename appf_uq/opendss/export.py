@@ -46,7 +46,7 @@ def export_script(
                 "and power factors between -1 and 1 but not 0."
             )
         solver.solve(x)  # This finds the damping that its inverters need.
-    lines = ["Clear", "Set DefaultBaseFrequency=60", feeder.script, "! The sample"]
+    lines = ["Clear", "Set DefaultBaseFrequency=60", feeder.snapshot_script, "! The sample"]
     lines += solver.settings.setup
     for setting in solver.settings.of(x):
         for name, value in zip(setting.names, setting.values[0].tolist(), strict=True):

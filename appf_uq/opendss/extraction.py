@@ -8,13 +8,14 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from appf_uq.base.words import listing
+from appf_uq.base.words import counted, listing
 from appf_uq.grid.devices import Devices
 from appf_uq.grid.feeder import Feeder
 from appf_uq.grid.script_syntax import quoted
+from appf_uq.grid.shapes import UNUSED_SHAPES
 from appf_uq.opendss import files, sanity
 from appf_uq.opendss.base_case import solve_base_case
-from appf_uq.opendss.binding import OpenDSSError
+from appf_uq.opendss.binding import Item, OpenDSSError
 from appf_uq.opendss.controls import ControlReader
 from appf_uq.opendss.devices import read_devices
 from appf_uq.opendss.errors import ElementError, FeederError, RoundOffError
@@ -97,8 +98,8 @@ def _extract(loader: Loader, path: Path | None, commands: tuple[str, ...]) -> Fe
     voltage_v = np.where(live, solution[nodes.slots], 0)
     sources = read_sources(engine, nodes, elements)
     loader.findings += sanity.rating_findings(engine)
-    on_ratings = tuple(rating_notes(engine))
     items = [item for kind in DEVICES for item in engine.enabled(kind)]
+    remarks = (*rating_notes(engine), *_shape_notes(items))
     drawn_kva = np.array([solution[i.slots()] @ i.currents_a().conj() / 1000 for i in items])
 
     # From here on the engine no longer holds the base case.
@@ -122,8 +123,10 @@ def _extract(loader: Loader, path: Path | None, commands: tuple[str, ...]) -> Fe
         regulators=controls.regulators(),
         capacitors=controls.capacitors(),
         max_control_iterations=control_limit,
-        notes=(*loader.notes, *on_ratings, *_oddities(nodes.names, live, devices)),
-        script="\n".join(loader.script) + "\n",
+        notes=(*loader.notes, *remarks, *_oddities(nodes.names, live, devices)),
+        snapshot_script="\n".join(loader.script) + "\n",
+        shape_texts=tuple(loader.shape_texts or ()),
+        held_controls=tuple(loader.held_controls),
         path=path,
         commands=commands,
         coordinates=tuple(coordinates),
@@ -138,6 +141,11 @@ def _extract(loader: Loader, path: Path | None, commands: tuple[str, ...]) -> Fe
     described = replace(feeder, notes=notes, findings=findings)
     vars(described)["topology"] = feeder.topology
     return described
+
+
+def _shape_notes(devices: list[Item]) -> Iterable[str]:
+    if count := sum(bool(item.link("yearly") or item.link("daily")) for item in devices):
+        yield f"{UNUSED_SHAPES} of {counted(count, 'device')}. 'appf-uq series' follows them."
 
 
 def _grounding_notes(feeder: Feeder) -> Iterable[str]:

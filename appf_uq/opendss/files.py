@@ -27,7 +27,7 @@ class Files:
         if self._bytes > MAX_BYTES or self._reads > MAX_READS:
             raise FeederError(
                 f"With {path.name} the circuit passes the limit of {MAX_BYTES >> 20} MiB in "
-                f"{MAX_READS:,} files. Leave out its load shapes, which a snapshot does not use."
+                f"{MAX_READS:,} files. Leave out its load shapes, and give a time series profiles."
             )
         try:
             return path.read_bytes()
@@ -35,10 +35,13 @@ class Files:
             raise FeederError(f"{path} cannot be read: {error.strerror}.") from None
 
     def lines(self, path: Path) -> list[str]:
+        return split_lines(self.text(path))
+
+    def text(self, path: Path) -> str:
         text = decoded(self.data(path)).rstrip("\0")
         if "\0" in text[:200] or 100 * text.count("\0") > len(text):
             raise FeederError(f"{path} is not a text file. Unpack it, or save it as plain text.")
-        return split_lines(text)
+        return text
 
 
 def split_lines(text: str) -> list[str]:

@@ -41,7 +41,7 @@ def read_inverter(
     else:
         pmpp = item.number("pmpp")
         dc_kw = item.number("irradiance") * pmpp
-        if derating := _curve(item, "p-tcurve"):
+        if derating := curve_of(item, "p-tcurve"):
             dc_kw *= derating(item.number("temperature"))
     running = dc_kw >= max(cut_in, cut_out) or output_kw > 0
     sets_kvar = item.given("kvar") > item.given("pf")
@@ -57,7 +57,7 @@ def read_inverter(
         max_kvar=item.number("kvarmax"),
         max_absorbed_kvar=item.number("kvarmaxabs"),
         power_factor=None if sets_kvar else item.number("pf"),
-        efficiency=None if stores else _curve(item, "effcurve"),
+        efficiency=None if stores else curve_of(item, "effcurve"),
         vars_need_sun=bool(item.integer("varfollowinverter")) and not stores,
         no_vars_below_kw=max(item.number("%pminnovars"), 0.0) * pmpp / 100,
         full_vars_from_kw=max(item.number("%pminkvarmax"), 0.0) * pmpp / 100,
@@ -158,7 +158,7 @@ def check_inverter_controls(engine: Engine) -> None:
 def read_responses(engine: Engine, nodes: Nodes) -> dict[str, Response]:
     responses: dict[str, Response] = {}
     for control in engine.enabled("invcontrol"):
-        curves = {name: _curve(control, name) for name in _CURVES[_mode(control)]}
+        curves = {name: curve_of(control, name) for name in _CURVES[_mode(control)]}
         base: Any = "limit" if control.text("refreactivepower") == "varmax" else "available"
         for system in controlled(engine, control):
             if system.name in responses:
@@ -245,7 +245,7 @@ def _sensing(control: Item, system: Item, nodes: Nodes) -> dict[str, Any]:
     }
 
 
-def _curve(item: Item, name: str) -> Curve | None:
+def curve_of(item: Item, name: str) -> Curve | None:
     if not (curve := item.link(name)):
         return None
     x, y = curve.numbers("xarray"), curve.numbers("yarray")

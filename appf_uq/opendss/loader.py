@@ -12,7 +12,16 @@ from pathlib import Path
 
 from appf_uq.base.names import nearest_hint
 from appf_uq.base.words import listing
-from appf_uq.grid.script_syntax import Parameter, expand, named, parameters, quoted, statements
+from appf_uq.grid.script_syntax import (
+    Parameter,
+    expand,
+    named,
+    parameters,
+    quoted,
+    shape_stub,
+    statements,
+    with_shapes,
+)
 from appf_uq.opendss import data_files, files, older_versions
 from appf_uq.opendss.binding import (
     CONTROL_LIMIT_ERROR,
@@ -25,13 +34,14 @@ from appf_uq.opendss.binding import (
 from appf_uq.opendss.errors import FeederError, MissingFileError
 from appf_uq.opendss.inverters import check_monitored_buses
 from appf_uq.opendss.islands import may_be_singular, with_islands_tied
-from appf_uq.opendss.screening import Screen
+from appf_uq.opendss.screening import Screen, sets_actual_values
 
 MAX_DEPTH = 50
 MAX_NODE_STEPS = 2_000_000
 """A time-series ``Solve`` with more steps times nodes than this is skipped."""
 
 _DUPLICATE_ERROR = 266
+_SHORTEST_STUBBED = 2000
 _INSTRUMENTS = ("monitor", "energymeter", "sensor")
 _HARMLESS = {
     *("allocateloads", "buildy", "capacity", "cleanup", "close", "disable"),
@@ -64,6 +74,9 @@ class Loader:
         self.stopped_at: tuple[str, str] | None = None
         """The place and text of the statement after ``most_statements``."""
         self.watt_priority_controls: list[str] = []
+        self.held_controls: list[str] = []
+        self.shape_texts: dict[str, int] | None = {}
+        """The arrays that ``script`` has stubs for, by number. None once the snapshot needs any."""
         self._statements_left = most_statements
         self._notes: list[str] = []
         self._left_out: set[str] = set()
@@ -76,7 +89,7 @@ class Loader:
         self._place = ""
         self._in_other_study = False
         self._commands = {word: word for word in vocabulary("Command")}
-        self._screen = Screen(self._files, self._locate, self._substitute, self._skip)
+        self._screen = Screen(self._files, self._locate, self._substitute, self._skip, self._stub)
 
     @property
     def notes(self) -> list[str]:
@@ -101,6 +114,18 @@ class Loader:
         self.engine.close()
         self.engine = Engine()
         self.engine.run_all(self.script)
+
+    def _stub(self, array: str) -> str:
+        if self.shape_texts is None or len(array) < _SHORTEST_STUBBED:
+            return array
+        return shape_stub(self.shape_texts.setdefault(array, len(self.shape_texts)))
+
+    def _read_shapes(self) -> None:
+        """Have OpenDSS read the values of all shapes, so far and from now on."""
+        texts, self.shape_texts = list(self.shape_texts or ()), None
+        if texts:
+            self.script = [with_shapes(statement, texts) for statement in self.script]
+            self.restart()
 
     def load_file(self, path: Path) -> None:
         if path.resolve() in self._open or len(self._open) >= MAX_DEPTH:
@@ -191,6 +216,8 @@ class Loader:
             case "rephase":
                 raise FeederError("Rephase writes a file. Run it in OpenDSS and save the circuit.")
             case _ if command in _HARMLESS:
+                if command.startswith("_solve") and self.engine.option("mode") != "snap":
+                    self._read_shapes()
                 self.run(f"{command.capitalize()} {rest}".rstrip())
             case _:
                 self._skip(command.capitalize())
@@ -295,6 +322,7 @@ class Loader:
             size = max(self.engine.Circuit_Get_NumNodes(), self.engine.Circuit_Get_NumCktElements())
             if self.engine.Solution_Get_Number() * size > MAX_NODE_STEPS:
                 return self._skip("a long time-series Solve")
+            self._read_shapes()
         self.disable_idle_meters()
         check_monitored_buses(self.engine)
         try:
@@ -339,6 +367,8 @@ class Loader:
         if kind == "invcontrol" and older_versions.asks_for_watt_priority(rest):
             self.watt_priority_controls.append(f"{kind}.{name.lower()}")
         rest = older_versions.with_present_properties(kind, rest, self.note)
+        if kind == "loadshape" and sets_actual_values(rest, self._substitute):
+            self._read_shapes()  # A device takes the peak of such a shape as its kW.
         rest = self._screen.properties(self.engine, kind, name, rest)
         statement = f"{head} {rest.strip()}"
         try:

@@ -14,6 +14,8 @@ from appf_uq.opendss.network import DEVICES
 
 MAX_CONDUCTORS = 100
 
+_SHAPE_VALUES = ("mult", "pmult", "qmult", "temp")
+_LONGEST_WORD = 200
 _LIBRARIES = ("usermodel", "userdata", "shaftmodel", "shaftdata", "dynadll", "dynadata")
 _SAVING_ACTIONS = {"loadshape": "ds", "tshape": "ds", "priceshape": "ds", "energymeter": "sz"}
 _GUARDED = {*_LIBRARIES, *data_files.FILE_PROPERTIES, "debugtrace", "action"}
@@ -21,7 +23,10 @@ _COUNTS = re.compile(r"\b(n?ph(?:a|as|ase|ases)?|nconds|windings) *= *(\d{1,30})
 
 
 class Screen:
-    """``locate`` finds a file, ``substitute`` expands a variable, ``skip`` notes an omission."""
+    """``locate`` finds a file, ``substitute`` expands a variable, ``skip`` notes an omission.
+
+    ``stub`` gives what OpenDSS gets in place of a shape's values.
+    """
 
     def __init__(
         self,
@@ -29,7 +34,9 @@ class Screen:
         locate: Locate,
         substitute: Callable[[str], str],
         skip: Callable[[str], None],
+        stub: Callable[[str], str],
     ) -> None:
+        self._stub = stub
         self._files, self._locate, self._substitute, self._skip = files, locate, substitute, skip
         self._guarded = {kind: not _GUARDED.isdisjoint(properties_of(kind)) for kind in classes()}
 
@@ -43,7 +50,7 @@ class Screen:
         given = list(named(rest, properties_of(kind)))
         kept = []
         for entry in given:
-            value = self._substitute(entry.value).lower()
+            value = self._substitute(entry.value[:_LONGEST_WORD]).lower()
             if entry.name in _LIBRARIES and kind == "capcontrol" and value not in ("", "none"):
                 raise FeederError(f"{kind}.{name} needs a user library. Use a built-in type.")
             if entry.name in (*_LIBRARIES, "debugtrace", "memorymapping") or (
@@ -58,8 +65,12 @@ class Screen:
                 if value:
                     kept += self.inline(kind, entry, self._sizes(engine, kind, name, given))
             else:
-                kept.append(str(entry))
+                kept.append(self._written(kind, entry))
         return " ".join(kept)
+
+    def _written(self, kind: str, entry: Parameter) -> str:
+        is_shape = kind in ("loadshape", "tshape") and entry.name in _SHAPE_VALUES
+        return str(entry._replace(raw=self._stub(entry.raw)) if is_shape else entry)
 
     def _sizes(
         self, engine: Engine, kind: str, name: str, given: list[Parameter]
@@ -88,10 +99,17 @@ class Screen:
             else:
                 written.append(f"{key}={count}")
         for name, values in arrays.items():
-            if "]" in (text := " ".join(values[:count])):
+            if "]" in (text := values.text(count)):
                 raise FeederError(f"The file of {entry.name} holds a ']'. Keep one value a line.")
-            written.append(f"{name}=[{text}]")
+            written.append(self._written(kind, Parameter(name, f"[{text}]")))
         return written
+
+
+def sets_actual_values(properties: str, substitute: Callable[[str], str]) -> bool:
+    return any(
+        entry.name == "useactual" and substitute(entry.value).lower().startswith(("y", "t"))
+        for entry in named(properties, properties_of("loadshape"))
+    )
 
 
 def _check_counts(kind: str, name: str, properties: str) -> None:

@@ -25,7 +25,7 @@ from appf_uq.opendss.controls import closed_steps
 from appf_uq.opendss.position_commands import acting_commands, position_commands
 from appf_uq.opendss.settings import Setting, Settings
 
-_REUSE_SYMBOLIC_FACTORISATION = 2
+REUSE_SYMBOLIC_FACTORISATION = 2
 _ROUND_OFF_TOLERANCE = 1e-8
 """A sample that fails at a tighter tolerance gets a second try at this, or at the base case's."""
 _BLOCK = 256
@@ -47,6 +47,12 @@ class ReferenceSolution:
     hunting: NDArray[np.bool_]
     inverter_kw: NDArray[np.float64]
     """(samples, PV systems): what each inverter gives, before its voltage law."""
+
+
+def loaded_engine(script: str) -> Engine:
+    engine, lines = Engine(), script.split("\n")
+    engine.run_all(line for line in lines if line and not line.startswith(("!", "SetBusXY")))
+    return engine
 
 
 class OpenDSSSolver(AbstractContextManager["OpenDSSSolver"]):
@@ -83,7 +89,7 @@ class OpenDSSSolver(AbstractContextManager["OpenDSSSolver"]):
         """The damping of InvControl. It falls when a sample needs that."""
         self.retries = True
         """Whether a sample that fails or hunts is tried again with other settings."""
-        self.engine = self._loaded_engine()
+        self.engine = loaded_engine(self._feeder.snapshot_script)
         self._round_off_tolerance = max(self.engine.Solution_Get_Tolerance(), _ROUND_OFF_TOLERANCE)
         self.settings = Settings(self.engine, feeder, self._targets)
         self._prepare(self._acting)
@@ -95,8 +101,10 @@ class OpenDSSSolver(AbstractContextManager["OpenDSSSolver"]):
         with self._lock:
             self.engine.close()
 
-    def solve(self, inputs: ArrayLike, positions: ArrayLike | None = None) -> ReferenceSolution:
-        """With ``positions``, (samples, controls), each sample's controls are held there."""
+    def solve(
+        self, inputs: ArrayLike, positions: ArrayLike | None = None, *, from_there: bool = False
+    ) -> ReferenceSolution:
+        """Controls are held at ``positions``, (samples, controls), or act ``from_there``."""
         x = sample_table("inputs", inputs, len(self._targets))
         count, feeder = len(x), self._feeder
         held = (
@@ -110,7 +118,7 @@ class OpenDSSSolver(AbstractContextManager["OpenDSSSolver"]):
             inverter_kw=np.full((count, len(self._systems)), np.nan),
         )
         with self._lock:
-            for k, outcome in self._samples(x, held):
+            for k, outcome in self._samples(x, held, acting=held is None or from_there):
                 result.hunting[k] = outcome is _Outcome.HUNTING
                 if outcome is _Outcome.SOLVED:
                     result.converged[k] = True
@@ -124,17 +132,11 @@ class OpenDSSSolver(AbstractContextManager["OpenDSSSolver"]):
         x = sample_table("inputs", inputs, len(self._targets))
         magnitudes = np.full((len(x), len(self._feeder.nodes)), np.nan)
         with self._lock:
-            for k, outcome in self._samples(x, None):
+            for k, outcome in self._samples(x, None, acting=True):
                 if outcome is _Outcome.SOLVED:
                     np.abs(self.engine.voltages().take(self._slots), out=magnitudes[k])
         magnitudes /= self._feeder.base_v
         return magnitudes
-
-    def _loaded_engine(self) -> Engine:
-        engine = Engine()
-        lines = self._feeder.script.split("\n")
-        engine.run_all(line for line in lines if line and not line.startswith(("!", "SetBusXY")))
-        return engine
 
     def _prepare(self, acting: bool) -> None:
         engine, feeder = self.engine, self._feeder
@@ -150,7 +152,7 @@ class OpenDSSSolver(AbstractContextManager["OpenDSSSolver"]):
         self._present: list[int] = self.start.tolist()
         self._controls_moved = False
         engine.Solution_BuildYMatrix(WHOLE_MATRIX, True)
-        engine.YMatrix_Set_SolverOptions(_REUSE_SYMBOLIC_FACTORISATION)
+        engine.YMatrix_Set_SolverOptions(REUSE_SYMBOLIC_FACTORISATION)
         self._slots = engine.node_slots(feeder.nodes)
         self._slots[self._dead] = 0
         self._needs_cold_start = True
@@ -169,16 +171,16 @@ class OpenDSSSolver(AbstractContextManager["OpenDSSSolver"]):
     def _reload(self) -> None:
         """Nothing less clears a control that hunted or reversed."""
         self.engine.close()
-        self.engine = self._loaded_engine()
+        self.engine = loaded_engine(self._feeder.snapshot_script)
         self._prepare(self._acts_now)
 
     def _samples(
-        self, inputs: NDArray[np.float64], held: NDArray[np.intp] | None
+        self, inputs: NDArray[np.float64], held: NDArray[np.intp] | None, *, acting: bool
     ) -> Iterator[tuple[int, _Outcome]]:
         """Solve each usable sample, and leave it in the engine until the next is asked for."""
         if not self.engine.close.alive:
             raise ValueError("This OpenDSS solver is closed. Make a new one.")
-        if self._acts_now != (acting := self._acting and held is None):
+        if self._acts_now != (acting := self._acting and acting):
             self._configure(acting)
         start = self.start.tolist()
         for first in range(0, len(inputs), _BLOCK):

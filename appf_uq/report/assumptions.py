@@ -11,10 +11,11 @@ from appf_uq.model.correlation import ByDistance
 from appf_uq.model.distances import coordinates_km
 from appf_uq.model.feeder_model import FeederModel
 from appf_uq.model.limits import Limits
+from appf_uq.model.variations import Layout, Variation
 from appf_uq.samplers import Marginal
 from appf_uq.samplers.law_tables import to_table
 
-_SAMPLER_WORDS = {
+SAMPLER_WORDS = {
     "srs": "simple random sampling",
     "lhs": "Latin hypercube sampling",
     "sobol": "scrambled Sobol points",
@@ -31,14 +32,14 @@ def study_assumptions(study: FeederModel) -> dict[str, str]:
     if feeder.commands:
         words["Commands after reading"] = "; ".join(feeder.commands)
     if feeder.der:
-        added = _devices_words(record.element for record in feeder.der)
+        added = devices_words(record.element for record in feeder.der)
         words["Added DER"] = f"{added}. Violations are new if the base case without them has none."
     if notes := feeder.notes[len(feeder.findings) :]:
         words["Notes on the circuit"] = " ".join(notes)
     words |= {f"Input {key}": input_words(study, key) for key in study.groups}
     varied = {target.element for target in study.targets}
     if fixed := [name for name in feeder.devices.names if name not in varied]:
-        words["Not varied"] = f"{_devices_words(fixed)}, as in the base case."
+        words["Not varied"] = f"{devices_words(fixed)}, as in the base case."
     if len(study.groups) > 1:
         pairs = [f"{a} with {b}: {rank:.3g}" for (a, b), rank in study.correlation.items()]
         words["Between inputs"] = (
@@ -46,7 +47,7 @@ def study_assumptions(study: FeederModel) -> dict[str, str]:
             if pairs
             else "They are independent of each other."
         )
-    words["Limits"] = _limits_words(study)
+    words["Limits"] = limits_words(study)
     words["Controls"] = controls_words(study)
     words["Power flow"] = (
         f"Solver {study.flow.solver}, with voltages within {study.flow.tol_pu:g} pu."
@@ -57,7 +58,7 @@ def study_assumptions(study: FeederModel) -> dict[str, str]:
 def run_assumptions(result: ExplainedRun) -> dict[str, str]:
     """Everything that the answer rests on, by topic."""
     record = result.record
-    sampler = _SAMPLER_WORDS.get(record.sampler, record.sampler)
+    sampler = SAMPLER_WORDS.get(record.sampler, record.sampler)
     return study_assumptions(result.study) | {
         "Samples": (
             f"{result.samples:,} by {sampler}, in {counted(record.replicates, 'replicate')}, "
@@ -73,16 +74,18 @@ def run_assumptions(result: ExplainedRun) -> dict[str, str]:
 
 def feeder_words(feeder: Any) -> str:
     origin = f" ({feeder.path.name})" if feeder.path else ""
-    devices = _devices_words(feeder.devices.names) or "no loads"
+    devices = devices_words(feeder.devices.names) or "no loads"
     return f"{feeder.name}{origin}: {counted(len(feeder.nodes), 'node')}, {devices}."
 
 
 def input_words(study: FeederModel, key: str) -> str:
-    variation = study.variations[key]
-    inputs = study.groups[key]  # Each key's inputs and targets come in one run.
-    targets = study.targets[slice(*study.target_input.searchsorted([inputs[0], inputs[-1] + 1]))]
+    return variation_words(study.feeder, study.variations[key], study.layout, key)
+
+
+def variation_words(feeder: Any, variation: Variation, layout: Layout, key: str) -> str:
+    targets = layout.targets_of(key)
     elements = list(dict.fromkeys(target.element for target in targets))
-    whom = elements[0] if len(elements) == 1 else _devices_words(elements)
+    whom = elements[0] if len(elements) == 1 else devices_words(elements)
     quantity = targets[0].quantity if len({target.quantity for target in targets}) == 1 else ""
     if quantity in _VALUE_WORDS:
         what = f"The {_VALUE_WORDS[quantity]} of {whom}"
@@ -99,9 +102,9 @@ def input_words(study: FeederModel, key: str) -> str:
     else:
         spread = f", one each, with {variation.correlation}"
         if isinstance(variation.correlation, ByDistance):
-            along = coordinates_km(study.feeder) is None
+            along = coordinates_km(feeder) is None
             spread += " along the circuit" if along else " in a straight line"
-    laws = [study.inputs.marginals[k] for k in study.groups[key]]
+    laws = [layout.inputs.marginals[k] for k in layout.groups[key]]
     if isinstance(variation.distribution, Marginal) or len(laws) == 1:
         return f"{what}{spread}: {law_words(laws[0])}."
     means = [law.mean() for law in laws]
@@ -132,7 +135,7 @@ def law_words(law: Marginal) -> str:
     return f"{kind}{bounds}, mean {law.mean():.4g}, standard deviation {law.std():.3g}"
 
 
-def _devices_words(names: Any) -> str:
+def devices_words(names: Any) -> str:
     counts = Counter(name.partition(".")[0] for name in names)
     return ", ".join(counted(n, _DEVICE_WORDS.get(kind, kind)) for kind, n in counts.items())
 
@@ -144,7 +147,7 @@ def margin_words(limits: Limits) -> str:
     )
 
 
-def _limits_words(study: FeederModel) -> str:
+def limits_words(study: FeederModel) -> str:
     limits = study.limits
     words = (
         f"A violation is {violation_words(study)}. One that the base case already has is "
@@ -174,11 +177,13 @@ def transformer_words(study: FeederModel) -> str:
     return f"100% of a transformer is its normal rating, which is {span} of its nameplate kVA."
 
 
-def controls_words(study: FeederModel) -> str:
+def controls_words(
+    study: FeederModel, acting: str = "acting in every sample, starting from"
+) -> str:
     regulators, capacitors = len(study.feeder.regulators), len(study.feeder.capacitors)
     if not regulators + capacitors:
         return "The feeder has no regulator or switched capacitor that can act."
     present = [counted(regulators, "regulator")] * bool(regulators)
     present += [counted(capacitors, "switched capacitor")] * bool(capacitors)
-    how = "frozen at" if study.controls == "frozen" else "acting in every sample, starting from"
+    how = "frozen at" if study.controls == "frozen" else acting
     return f"{' and '.join(present)}, {how} {study.start_state.words}."

@@ -1,20 +1,17 @@
-"""The report: one HTML page that holds its own data, style and script."""
+"""The report of a run, with the data and the script of its map and charts."""
 
 import base64
 import gzip
-import hashlib
 import json
 from dataclasses import replace
-from importlib.resources import files
-from string import Template
 
 import pandas as pd
 
 from appf_uq.analyses.cross_check import unrefuted
 from appf_uq.analyses.explanation import ExplainedRun
-from appf_uq.base.files import PathLike, write_bytes
+from appf_uq.base.files import PathLike
 from appf_uq.report import sections
-from appf_uq.report.markup import joined, tag
+from appf_uq.report.frame import Script, resource, write_page
 from appf_uq.report.phrases import disagreement_words
 from appf_uq.report.script_data import page_data
 from appf_uq.surrogates import Sensitivity, Surrogate
@@ -53,28 +50,14 @@ def write_report(
     if is_packed := len(data) >= _PACKED_FROM_BYTES:
         data = json.dumps(base64.b64encode(gzip.compress(data.encode(), 5, mtime=0)).decode())
     names = ("unpack",) * is_packed + _SCRIPTS
-    script = "\n".join(['"use strict";', *(_resource(f"{name}.js") for name in names)])
-    failure = disagreement_words(cross_check)
-    parts = sections.sections(result, surrogate, sensitivity, cross_check)
-    page = Template(_resource("page.html")).substitute(
-        name=joined(result.feeder.name),
-        facts=sections.facts(result),
-        contents=joined(tag("a", part.name, href=f"#{part.name.lower()}") for part in parts),
-        alert=tag("p.warning", failure, role="alert") if failure else "",
-        sections=joined(
-            tag("section", tag("h2", part.title), part.content, id=part.name.lower())
-            for part in parts
-        ),
-        version=joined(result.record.versions.get("appf-uq", "")),
-        style=_resource("page.css"),
-        # Without "<", nothing in the data can end its element.
-        data=data.replace("<", r"\u003c"),
-        script=script,
-        script_type="module" if is_packed else "text/javascript",
-        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+    text = "\n".join(['"use strict";', *(resource(f"{name}.js") for name in names)])
+    write_page(
+        path,
+        "Probabilistic power flow",
+        f"Feeder {result.feeder.name}",
+        sections.facts(result),
+        sections.sections(result, surrogate, sensitivity, cross_check),
+        result.record.versions,
+        alert=disagreement_words(cross_check),
+        script=Script(text, data, "module" if is_packed else "text/javascript"),
     )
-    write_bytes(path, page.encode(errors="backslashreplace"))
-
-
-def _resource(name: str) -> str:
-    return files("appf_uq.report").joinpath(name).read_text(encoding="utf-8")

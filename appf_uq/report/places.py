@@ -1,5 +1,7 @@
 """From the names in tables to the buses on a map."""
 
+from collections.abc import Iterable
+
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
@@ -23,6 +25,15 @@ def locate(feeder: Feeder, names: ArrayLike) -> tuple[NDArray[np.intp], NDArray[
         found.append(place)
     bus, counts = np.array(found, dtype=np.intp).reshape(-1, 2).T
     return bus, counts.astype(bool)
+
+
+def place_buses(feeder: Feeder, names: Iterable[str]) -> NDArray[np.intp]:
+    """The bus of any place at which a limit is judged, branches too."""
+    names = np.array(list(names), object)
+    of_branch = dict(zip(feeder.elements.names, element_buses(feeder).tolist(), strict=True))
+    buses = np.array([of_branch.get(name, -1) for name in names], np.intp)
+    buses[buses < 0] = locate(feeder, names[buses < 0])[0]
+    return buses
 
 
 def element_buses(feeder: Feeder) -> NDArray[np.intp]:

@@ -1,7 +1,7 @@
 """The page's sections in order. Those with a ``slot`` are completed by the script."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -14,22 +14,15 @@ from appf_uq.report import cause_sections, detail_sections
 from appf_uq.report.answer import answer_to
 from appf_uq.report.assumptions import run_assumptions, violation_words
 from appf_uq.report.cause_sections import salib
+from appf_uq.report.frame import Section, answer_markup, assumption_list
 from appf_uq.report.html_numbers import LIMIT_TITLES, estimate
 from appf_uq.report.markup import Html, joined, slot, table, tag
-from appf_uq.report.phrases import FINDINGS_TITLE, interval, percent
+from appf_uq.report.phrases import interval, percent
 from appf_uq.report.violation_shares import violation_table
 from appf_uq.surrogates import Sensitivity, Surrogate
 
 
-@dataclass(frozen=True)
-class Section:
-    name: str
-    """Its link's text, and in lower case its anchor."""
-    title: str
-    content: Html
-
-
-def facts(result: ExplainedRun) -> Html:
+def facts(result: ExplainedRun) -> list[str]:
     feeder = result.feeder
     shown = [counted(len(feeder.nodes), "node"), counted(result.samples, "sample")]
     shown.append(counted(len(result.study.input_names), "uncertain input"))
@@ -37,7 +30,7 @@ def facts(result: ExplainedRun) -> Html:
         shown.append(f"controls {result.study.controls}")
     if result.failed_count:
         shown.append(f"{result.failed_count:,} without a solution")
-    return tag("ul.facts", (tag("li", fact) for fact in shown))
+    return shown
 
 
 def sections(
@@ -74,23 +67,10 @@ def _answer(result: ExplainedRun) -> Html:
     answer = answer_to(result)
     in_tiles = tuple(f"{title}:" for title in LIMIT_TITLES.values())
     further = tuple(line for line in answer.details if not line.startswith(in_tiles))
-
-    def column(title: str, sentences: tuple[str, ...]) -> Html | None:
-        items = [tag("li", sentence) for sentence in sentences]
-        return tag("div", tag("h3", title), tag("ul", items)) if items else None
-
-    reasons = [column("Main causes", answer.causes), column("In detail", further)]
-    return joined(
-        tag("div.warning", column(FINDINGS_TITLE, answer.findings)) if answer.findings else None,
-        tag("p.headline", answer.headline),
+    return answer_markup(
+        replace(answer, details=further),
         tag("p.lead", f"A violation is {violation_words(result.study)}."),
         _tiles(result) if result.failed_count < result.samples else None,
-        tag(
-            "div.findings",
-            column("Worst places", answer.places),
-            tag("div", reasons) if any(reasons) else None,
-        ),
-        tag("div.warning", column("Keep in mind", answer.caveats)) if answer.caveats else None,
     )
 
 
@@ -194,5 +174,4 @@ def _causes(result: ExplainedRun) -> Html:
 
 
 def _assumptions(result: ExplainedRun) -> Html:
-    items = run_assumptions(result).items()
-    return tag("dl.assumptions", (tag("div", tag("dt", k), tag("dd", words)) for k, words in items))
+    return assumption_list(run_assumptions(result))

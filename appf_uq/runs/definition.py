@@ -48,7 +48,7 @@ def encode(study: FeederModel, plan: Plan) -> dict[str, Any]:
         "tol_pu": study.flow.tol_pu,
     }
     return {
-        "inputs": {key: _variation_table(each) for key, each in study.variations.items()},
+        "inputs": {key: variation_table(each) for key, each in study.variations.items()},
         "correlation": [[*pair, value] for pair, value in study.correlation.items()],
         "limits": LIMITS.encode(study.limits),
         "start": study.start,
@@ -92,7 +92,7 @@ def fingerprint(study: FeederModel, plan: Plan, purpose: Any = None) -> str:
     return digest.hexdigest()
 
 
-def _variation_table(variation: Variation) -> dict[str, Any]:
+def variation_table(variation: Variation) -> dict[str, Any]:
     schema: Any = _BY_DISTANCE if isinstance(variation.correlation, ByDistance) else _CORRELATION
     laws = variation.distribution
     return {

@@ -27,7 +27,9 @@ from appf_uq.study.study import Study
 from appf_uq.study.study_file_der import with_der
 from appf_uq.study.study_file_hosting import hosting_options
 from appf_uq.study.study_file_inputs import read_dependence, read_inputs
+from appf_uq.study.study_file_series import SeriesOptions, series_options
 from appf_uq.study.template import default_inputs_text
+from appf_uq.study.time_series import TimeSeries
 from appf_uq.surrogates.sensitivity_methods import METHODS
 
 FORMAT = Format("appf-uq study file", 1)
@@ -35,7 +37,7 @@ MAX_BYTES = 4 * 2**20
 DEFAULT_SEED = 1
 _SECTIONS = (
     "version", "feeder", "der", "inverters", "inputs", "dependence", "sampler", "solver",
-    "controls", "limits", "surrogate", "sensitivity", "hosting",
+    "controls", "limits", "surrogate", "sensitivity", "hosting", "series",
 )  # fmt: skip
 
 
@@ -67,6 +69,7 @@ class StudyFile:
     hosting: HostingOptions = field(default_factory=HostingOptions)
     output: str | list[str] | None = None
     """What else gets sensitivity indices, beside the nodes."""
+    series: SeriesOptions | None = None
 
     @property
     def seed(self) -> int:
@@ -75,6 +78,22 @@ class StudyFile:
     def run(self, **options: Any) -> Result:
         """``study.run`` with the file's settings, or those given here."""
         return self.study.run(**(vars(self.run_options) | options))
+
+    def time_series(self, **changes: Any) -> TimeSeries:
+        """The study over time, with the file's ``[series]`` table or the arguments given here."""
+        study, options = self.study, self.series or SeriesOptions()
+        # The default sun stands for one random moment, and would dim a whole year.
+        drawn = {
+            k: v
+            for k, v in study.variations.items()
+            if not self.default_inputs or k not in ("sun", "wind")
+        }
+        if shared := drawn.keys() & options.processes.keys():
+            raise ValueError(f"{min(shared)!r} names an input and a series' input. Rename one.")
+        arguments: dict[str, Any] = {"limits": study.limits, **study.options}
+        if options.uncertainty:
+            arguments |= {"inputs": drawn | options.processes, "correlation": study.correlation}
+        return TimeSeries(study.feeder, **arguments | options.arguments | changes)
 
 
 def read_study(path: PathLike) -> StudyFile:
@@ -149,6 +168,8 @@ def _study_file(name: str, top: Section, feeder: Feeder | None, locate: Locate) 
             settings["output"] = output
     if "hosting" in top:
         settings["hosting"] = hosting_options(top.section("hosting"), study, locate)
+    if "series" in top:
+        settings["series"] = series_options(top.section("series"), feeder, locate)
     top.document.raise_mistakes()
     assert study is not None
     return StudyFile(name, study, **settings)

@@ -19,46 +19,54 @@ def read_inputs(inputs: Section, feeder: Feeder | None, locate: Locate) -> dict[
     """Those that are right."""
     variations = {}
     for lower, key in inputs.keys.items():
-        known = len(inputs.document.mistakes)
         if inputs.get(lower, dict) is None:
             continue
         section = inputs.section(lower).allow("elements", "distribution", "each", "correlation")
-        complete = section.require("elements", "distribution")
-        elements, each = section.get("elements", str, list), section.get("each", bool)
-        law = correlation = None
-        if elements is not None:
-            for pattern in elements if isinstance(elements, list) and elements else [elements]:
-                with section.blame("elements"):
-                    patterns = vary(pattern, 1.0).patterns
-                    if feeder is not None:
-                        matching_targets(feeder, patterns)
-        if "distribution" in section:
-            with section.blame("distribution"):
-                law = laws_from_table(section.get("distribution"), locate)
-                if isinstance(law, dict) and not each:
-                    raise ValueError(
-                        f"The file has several columns. Set column to one of {listing([*law], 30)}"
-                        ", or set each = true to give every element the column of its name."
-                    )
-        if "correlation" in section:
-            with section.blame("correlation"):
-                correlation = _correlation(section, locate)
-            if not each:
-                section.wrong("A correlation needs each = true.", "correlation")
-        if not complete or feeder is None or len(inputs.document.mistakes) > known:
-            continue
-        with section.blame("distribution"):
-            variation = vary(elements, law, each=bool(each), correlation=correlation)
-            targets = matching_targets(feeder, variation.patterns)
-            checked_laws(feeder, variation, targets)
-            if isinstance(law, dict) and correlation is None:  # as measured, unless it is stated
-                correlation = _measured(section.section("distribution"), locate)
-                variation = replace(variation, correlation=correlation)
-            with section.blame("correlation"):
-                if correlation is not None:
-                    copula_of(feeder, correlation, [f"{key}[{t.name}]" for t in targets], targets)
-                variations[key] = variation
+        if variation := read_variation(key, section, feeder, locate):
+            variations[key] = variation
     return variations
+
+
+def read_variation(
+    key: str, section: Section, feeder: Feeder | None, locate: Locate
+) -> Variation | None:
+    known = len(section.document.mistakes)
+    complete = section.require("elements", "distribution")
+    elements, each = section.get("elements", str, list), section.get("each", bool)
+    law = correlation = None
+    if elements is not None:
+        for pattern in elements if isinstance(elements, list) and elements else [elements]:
+            with section.blame("elements"):
+                patterns = vary(pattern, 1.0).patterns
+                if feeder is not None:
+                    matching_targets(feeder, patterns)
+    if "distribution" in section:
+        with section.blame("distribution"):
+            law = laws_from_table(section.get("distribution"), locate)
+            if isinstance(law, dict) and not each:
+                raise ValueError(
+                    f"The file has several columns. Set column to one of {listing([*law], 30)}"
+                    ", or set each = true to give every element the column of its name."
+                )
+    if "correlation" in section:
+        with section.blame("correlation"):
+            correlation = _correlation(section, locate)
+        if not each:
+            section.wrong("A correlation needs each = true.", "correlation")
+    if not complete or feeder is None or len(section.document.mistakes) > known:
+        return None
+    with section.blame("distribution"):
+        variation = vary(elements, law, each=bool(each), correlation=correlation)
+        targets = matching_targets(feeder, variation.patterns)
+        checked_laws(feeder, variation, targets)
+        if isinstance(law, dict) and correlation is None:  # as measured, unless it is stated
+            correlation = _measured(section.section("distribution"), locate)
+            variation = replace(variation, correlation=correlation)
+        with section.blame("correlation"):
+            if correlation is not None:
+                copula_of(feeder, correlation, [f"{key}[{t.name}]" for t in targets], targets)
+            return variation
+    return None
 
 
 def _correlation(owner: Section, locate: Locate) -> Correlation | ByDistance | None:

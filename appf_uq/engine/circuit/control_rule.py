@@ -16,14 +16,19 @@ class ControlRule:
     """A structured array of plain numbers, one entry per control."""
     max_rounds: int
 
-    def settle(self, read: Callable[[Array, Array], Array], start: Array) -> tuple[Array, Array]:
+    def settle(
+        self, read: Callable[[Array, Array], Array], start: Array, modes: Array | None = None
+    ) -> tuple[Array, Array]:
         """Let the controls of n samples act from their ``start`` positions, (n, controls).
 
         ``read(samples, positions)`` gives the ``Solution.sensors`` of the samples with those
         indices, with NaN rows for those that have no solution. Returns the last positions that
-        were read or reached, and which samples were still hunting.
+        were read or reached, and which samples were still hunting. ``modes``, such as which
+        regulators are reversed, are taken in place of the base case's, and updated.
         """
         states, going = starting_states(self.table, start), np.arange(len(start))
+        if modes is not None:
+            states["mode"] = modes
         for _ in range(self.max_rounds):
             if not len(going):
                 break
@@ -36,6 +41,8 @@ class ControlRule:
             going = going[moved]
         hunting = np.zeros(len(start), bool)
         hunting[going] = True
+        if modes is not None:
+            modes[:] = states["mode"]
         return states["position"].copy(), hunting
 
     def would_move(self, readings: Array, positions: Array) -> Array:

@@ -39,13 +39,14 @@ def find_collapses(
     work: Work,
     question: Question,
     positions: Array,
+    modes: Array,
     unyielding_ports: Array,
     collapsed: Array,
 ) -> None:
     for first in range(0, len(question.rows), width(work.state)):
         count = fill_tile(circuit, work, question, first)
         for k in range(width(work.state)):
-            start_controls(circuit, controls, work, positions, k)
+            start_controls(circuit, controls, work, positions, modes, k)
         store(work.square, 0, _sink(circuit, work, unyielding_ports))
         for k in range(count):
             collapsed[first + k] = work.square[0, k] > 0

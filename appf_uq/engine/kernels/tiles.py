@@ -52,7 +52,7 @@ def solve_tiles(
     while taken < total:
         count = fill_tile(circuit, work, question, taken)
         taken += count
-        _begin(circuit, controls, options, work, outcome.positions, 0, lanes)
+        begin(circuit, controls, options, work, outcome, 0, lanes)
         for k in range(count, lanes):
             work.lanes[k].status = UNSOLVED
         if reduced.size > 0:
@@ -65,21 +65,25 @@ def solve_tiles(
             free = 0
             for k in range(lanes):
                 if work.lanes[k].status != ACTIVE and free < min(lanes - parked, total - taken):
-                    _report(work, outcome, k)
+                    report(work, outcome, k)
                     work.parked_rows[parked + free], work.free[free] = work.rows[k], k
                     work.rows[k] = question.rows[taken + free]
                     free += 1
-            _replace(circuit, work, question, work.free[:free], parked)
+            refill(circuit, work, question, work.free[:free], parked)
             for k in work.free[:free]:
-                _begin(circuit, controls, options, work, outcome.positions, k, k + 1)
+                begin(circuit, controls, options, work, outcome, k, k + 1)
             taken, parked = taken + free, (parked + free) % lanes
             if parked == 0:
                 emit(plan, work.parked, work.square, outcome.sink, work.parked_rows)
         emit(plan, work.state, work.square, outcome.sink, work.rows)
         for k in range(count):
-            _report(work, outcome, k)
+            report(work, outcome, k)
+    emit_parked(plan, work, outcome, parked)
+
+
+def emit_parked(plan: OutputPlan, work: Work, outcome: Outcome, parked: int) -> None:
     if parked > 0:
-        for k in range(parked, lanes):
+        for k in range(parked, width(work.state)):
             work.parked_rows[k] = work.parked_rows[0]
         emit(plan, work.parked, work.square, outcome.sink, work.parked_rows)
 
@@ -98,9 +102,9 @@ def fill_tile(circuit: Circuit, work: Work, question: Question, first: int) -> i
 
 
 def start_controls(
-    circuit: Circuit, controls: Controls, work: Work, positions: Array, k: int
+    circuit: Circuit, controls: Controls, work: Work, positions: Array, modes: Array, k: int
 ) -> None:
-    reset_controls(controls.table, positions[work.rows[k]], work.control_states[k])
+    reset_controls(positions[work.rows[k]], modes[work.rows[k]], work.control_states[k])
     set_positions(circuit.switching, controls.table, work.control_states[k], work.sample.top, k)
 
 
@@ -120,12 +124,12 @@ def _load_drive(values: Array, rows: Array, drive: Array, offset: int) -> None:
 
 
 @step
-def _begin(
+def begin(
     circuit: Circuit,
     controls: Controls,
     options: Options,
     work: Work,
-    positions: Array,
+    outcome: Outcome,
     first: int,
     end: int,
 ) -> None:
@@ -136,7 +140,7 @@ def _begin(
         lane.noise, lane.share = options.noise_pu, work.board[SHARE, k]
         lane.stiffness, lane.ratio = 1.0 / lane.share, 0.0
         restart(lane, first_target(options))
-        start_controls(circuit, controls, work, positions, k)
+        start_controls(circuit, controls, work, outcome.positions, outcome.modes, k)
 
 
 @step
@@ -156,7 +160,7 @@ def _predict(
 
 
 @step
-def _replace(circuit: Circuit, work: Work, question: Question, free: Array, place: int) -> None:
+def refill(circuit: Circuit, work: Work, question: Question, free: Array, place: int) -> None:
     """Park the free lanes' solutions from ``place`` on, and give them their new samples."""
     state, parked, drive, lanes = work.state, work.parked, work.sample.drive, width(work.state)
     for first in range(0, lanes * work.history.results.shape[1], lanes * _MOVED_ROWS):
@@ -178,9 +182,10 @@ def _replace(circuit: Circuit, work: Work, question: Question, free: Array, plac
 
 
 @step
-def _report(work: Work, outcome: Outcome, k: int) -> None:
+def report(work: Work, outcome: Outcome, k: int) -> None:
     lane, row = work.lanes[k], work.rows[k]
     outcome.status[row] = UNSOLVED if lane.status == ACTIVE else lane.status
     outcome.effort[row].steps = lane.total_steps
     for control in range(work.control_states.shape[1]):
         outcome.positions[row, control] = work.control_states[k, control].position
+        outcome.modes[row, control] = work.control_states[k, control].mode

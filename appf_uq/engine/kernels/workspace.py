@@ -72,5 +72,6 @@ class Outcome(NamedTuple):
     sink: Sink
     status: Array
     positions: Array
-    """In: where each sample's controls start. Out: where they end."""
+    """In: where each sample's controls start. Out: where they end. Likewise ``modes``."""
+    modes: Array
     effort: Array

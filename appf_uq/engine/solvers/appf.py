@@ -113,7 +113,8 @@ class Appf:
         """Evaluating the laws at a solution's voltages gives currents more exact than those."""
         anchor, equations = self._anchor, self._anchor.equations
         if self._full_solver is None:
-            question = (solved.inputs[rows], solved.start[rows], self._snapshot_readout)
+            start = solved.start[rows], solved.start_modes[rows]
+            question = (solved.inputs[rows], start, self._snapshot_readout)
             again = Batch.unsolved(*question, solved.dtype, acting=False, switching=False)
             self._tiled.solve(again)
             again.blank_failures()

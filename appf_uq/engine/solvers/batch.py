@@ -26,7 +26,8 @@ class Batch:
 
     inputs: Array
     start: Array
-    """(samples, controls)."""
+    """(samples, controls), like ``start_modes``."""
+    start_modes: Array
     acting: bool
     switching: bool
     """Whether any control can be away from the network's starting position."""
@@ -34,6 +35,7 @@ class Batch:
     tables: Tables
     status: Array
     positions: Array
+    modes: Array
     effort: Array
     rereads: list[tuple[Array | slice, Reread]] = field(default_factory=list)
     """How to get other outputs of the same solutions. Later entries override earlier ones."""
@@ -42,17 +44,18 @@ class Batch:
     def unsolved(
         cls,
         inputs: Array,
-        start: Array,
+        start: tuple[Array, Array],
         readout: Readout,
         dtype: DTypeLike,
         *,
         acting: bool,
         switching: bool,
     ) -> "Batch":
-        count = len(inputs)
+        """``start`` holds the controls' positions and their modes."""
+        count, ends = len(inputs), (start[0].copy(), start[1].copy())
         status = np.full(count, Status.NO_SOLUTION, np.int8)
-        blank = (readout.allocate(count, dtype), status, start.copy(), np.zeros(count, EFFORT))
-        return cls(inputs, start, acting, switching, readout, *blank)
+        blank = (readout.allocate(count, dtype), status, *ends, np.zeros(count, EFFORT))
+        return cls(inputs, start[0], start[1], acting, switching, readout, *blank)
 
     def __len__(self) -> int:
         return len(self.inputs)
@@ -68,10 +71,9 @@ class Batch:
     def part(self, rows: slice) -> "Batch":
         """A view: solving it fills in this batch."""
         tables = Tables(*(table[rows] for table in self.tables))
-        views = (tables, self.status[rows], self.positions[rows], self.effort[rows])
-        part = Batch(
-            self.inputs[rows], self.start[rows], self.acting, self.switching, self.readout, *views
-        )
+        given = (self.inputs[rows], self.start[rows], self.start_modes[rows])
+        found = (self.status[rows], self.positions[rows], self.modes[rows], self.effort[rows])
+        part = Batch(*given, self.acting, self.switching, self.readout, tables, *found)
         self.rereads.append((rows, part.reread))
         return part
 
@@ -79,7 +81,7 @@ class Batch:
         """Have another solver redo some samples, and return their own batch."""
         again = Batch.unsolved(
             self.inputs[rows],
-            self.start[rows],
+            (self.start[rows], self.start_modes[rows]),
             self.readout,
             dtype,
             acting=self.acting,
@@ -89,6 +91,7 @@ class Batch:
         for table, solved in zip(self.tables, again.tables, strict=True):
             table[rows] = solved
         self.status[rows], self.positions[rows] = again.status, again.positions
+        self.modes[rows] = again.modes
         for name in ("steps", "fell_back"):
             self.effort[name][rows] += again.effort[name]
         self.rereads.append((rows, again.reread))

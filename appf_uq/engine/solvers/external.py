@@ -45,9 +45,9 @@ class OpenDss:
     def solve(self, batch: Batch) -> None:
         feeder = self._problem.network.feeder
         rows = np.flatnonzero(~self._problem.drive.is_bad(batch.inputs))
-        held = batch.start[rows] if batch.switching and not batch.acting else None
+        start = batch.start[rows] if batch.switching else None
         with self._lock:
-            found = self._solver.solve(batch.inputs[rows], held)
+            found = self._solver.solve(batch.inputs[rows], start, from_there=batch.acting)
         voltage_pu = np.full((len(batch), len(feeder.nodes)), np.nan, complex)
         voltage_pu[rows] = found.voltage_v / feeder.base_v
         batch.positions[rows[found.converged]] = found.positions[found.converged]

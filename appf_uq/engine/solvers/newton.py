@@ -69,7 +69,7 @@ class Newton:
 
         with np.errstate(all="ignore"):
             if batch.acting:
-                batch.positions[:], hunting = self.rule.settle(read, batch.start)
+                batch.positions[:], hunting = self.rule.settle(read, batch.start, batch.modes)
                 batch.status[hunting] = Status.HUNTING
             else:
                 read(np.arange(len(batch)), batch.start)

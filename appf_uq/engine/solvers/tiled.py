@@ -1,8 +1,10 @@
 """The compiled full solvers: the chord method, and the paper's Neumann-series Newton (NPFS)."""
 
 import threading
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -119,10 +121,9 @@ class TiledSolver:
             grain = _RAGGED_GRAIN if ragged else lane_count(batch.dtype)
             groups = levels.group(batch.inputs, derived, grain * self.thrifty)
         groups = [(0, np.arange(len(batch)))] if groups is None else groups
-        peaks = self._drive_peaks(batch.inputs, derived)
         for level, rows in groups:
             stop_if_abandoned()
-            self._run_kernel(batch, level, Question(batch.inputs, derived, rows), peaks)
+            self.run_kernel(solve_tiles, batch, level, Question(batch.inputs, derived, rows))
         tried = np.sort(np.concatenate([np.zeros(0, int), *(rows for _, rows in groups)]))
         left = tried[batch.status[tried] == Status.NO_SOLUTION]
         if len(left):
@@ -138,7 +139,8 @@ class TiledSolver:
                 stronger = problem.newton(baseline=False)
                 batch.effort["fell_back"][left] = 1
             batch.retry(left, stronger)
-        inputs, start, acting, switching = batch.inputs, batch.start, batch.acting, batch.switching
+        inputs, start = batch.inputs, (batch.start, batch.start_modes)
+        acting, switching = batch.acting, batch.switching
 
         def reread(readout: Readout) -> Tables:
             """Solving again gives the same numbers, for less than keeping the state would cost."""
@@ -153,8 +155,11 @@ class TiledSolver:
 
         batch.rereads.insert(0, (slice(None), reread))  # those of retried samples override it
 
-    def _run_kernel(self, batch: Batch, level: int, question: Question, peaks: Array) -> None:
+    def run_kernel(
+        self, kernel: Callable[..., int], batch: Batch, level: int, question: Question, *more: Any
+    ) -> None:
         problem = self.circuits.problem
+        peaks = self._drive_peaks(question.inputs, question.derived)
         regulated = batch.acting and self.thrifty
         packed = self.circuits.get(batch.dtype, batch.switching, level, regulated)
         plan = packed.output_plan(batch.readout)
@@ -172,9 +177,9 @@ class TiledSolver:
             noise_per_deviation=packed.round_off.per_deviation,
         )
         circuit = (packed.circuit, packed.controls, reduced, plan)
-        outcome = Outcome(_sink(batch.tables), batch.status, batch.positions, batch.effort)
+        found = batch.status, batch.positions, batch.modes, batch.effort
         work = packed.borrow_work()
-        solve_tiles(*circuit, options, work, question, outcome)
+        kernel(*circuit, options, work, question, Outcome(_sink(batch.tables), *found), *more)
         packed.return_work(work)
 
     def _collapses(self, batch: Batch, question: Question) -> Array:
@@ -186,8 +191,8 @@ class TiledSolver:
             packed = self.circuits.without_slopes.get(np.float64, batch.switching)
             ports = np.flatnonzero(unyielding[packed.port_order])
             work = packed.borrow_work()
-            circuit = packed.circuit, packed.controls
-            find_collapses(*circuit, work, question, batch.positions, ports, collapsed)
+            circuit, ends = (packed.circuit, packed.controls), (batch.positions, batch.modes)
+            find_collapses(*circuit, work, question, *ends, ports, collapsed)
             packed.return_work(work)
         return collapsed
 

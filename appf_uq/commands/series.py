@@ -1,0 +1,158 @@
+"""``appf-uq series``: scenarios of a feeder over time, with their tables and report."""
+
+import argparse
+import re
+import sys
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from appf_uq.base.arguments import choice
+from appf_uq.base.progress import tell
+from appf_uq.base.words import counted, duration
+from appf_uq.commands import FAILED, RISK_TOO_HIGH
+from appf_uq.commands.arguments import (
+    add_study_arguments,
+    count,
+    given_flags,
+    names,
+    place,
+    probability,
+    read_setup,
+)
+from appf_uq.commands.jobs import job_of
+from appf_uq.commands.printing import to_json, wrapped, write_summary
+from appf_uq.formats.csv_tables import SERIES_TABLES, write_csv
+from appf_uq.opendss import read
+from appf_uq.report.series_words import series_assumptions
+from appf_uq.series.profiles import Profiles, example_profiles
+from appf_uq.series.record import draws_of
+from appf_uq.series.scoring import METRICS
+from appf_uq.study.study_file import StudyFile
+from appf_uq.study.study_file_series import SeriesOptions
+from appf_uq.study.time_series import TimeSeries
+
+_FILES = ("series.json", "report.html", "comparison.csv", "causes.csv")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_study_arguments(parser)
+    add = parser.add_argument_group("the series").add_argument
+    add("--scenarios", type=count, metavar="N", help="default: 100")
+    add(
+        "--no-uncertainty",
+        action="store_false",
+        dest="uncertainty",
+        default=None,
+        help="one scenario, of the shapes and profiles as they are",
+    )
+    add("--shapes", type=str.lower, choices=["yearly", "daily", "none"], help="default: yearly")
+    add(
+        "--profiles",
+        action="append",
+        metavar="[PATTERN=]FILE",
+        help="a CSV or .xlsx file, by its columns' names or for the elements that match",
+    )
+    add("--steps", type=count, metavar="N", help="default: the length of the shapes")
+    add("--step-minutes", type=float, metavar="M", help="default: the shapes' finest step")
+    add("--begin", metavar="DATE", help="such as 2025-06-01")
+    add("--rules", type=names, metavar="A,B", help="limits (the default), en50160 or disco")
+    add = parser.add_argument_group("further answers").add_argument
+    add("--without", type=names, metavar="A,B*", help="compare with the feeder without these")
+    add("--against", type=place, metavar="OTHER.dss", help="compare with another circuit")
+    add("--causes", type=names, metavar="METRIC", help="find which input drives these")
+    add("--export", type=_step, metavar="SCENARIO:STEP", help="only write that step for OpenDSS")
+    add("--fail-above", type=probability, metavar="P", help="exit with 3 if the risk is over P")
+    parser.epilog = (
+        "Flags take precedence over the [series] table of a study file. A stopped run resumes when "
+        "the same command is given again."
+    )
+
+
+def _step(text: str) -> tuple[int, int]:
+    if not (found := re.fullmatch(r"(?:(\d{1,9})[:,])?(\d{1,9})", text.strip())):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a scenario and a step, such as 0:4312")
+    return int(found[1] or 0), int(found[2])
+
+
+def run(args: argparse.Namespace) -> int:
+    setup = read_setup(args)
+    setup = replace(setup, series=_options(setup, args))
+    options, series = setup.series or SeriesOptions(), setup.time_series()
+    if args.export:
+        return _export(series, setup, args)
+    metrics = [choice("--causes", name, METRICS) for name in options.causes or ()]
+    if metrics and not series.input_names:
+        raise ValueError("Nothing is uncertain, so there are no causes. Leave them out.")
+    other = read(options.against) if options.against else None
+    files = (*_FILES, *(f"{name}.csv" for name in SERIES_TABLES))
+    with job_of(args, f"{setup.name}-series", files) as job:
+        if not args.json:
+            told = series_assumptions(series).items()
+            tell(
+                wrapped("\n".join(f"{topic}: {words}" for topic, words in told)), stream=sys.stdout
+            )
+        result, more = (
+            series.run(options.scenarios, rng=setup.seed, **job.options),
+            dict[str, Any](),
+        )
+        if other or options.without:
+            more["comparison"] = result.compare(other, without=options.without, **job.options)
+        if metrics:
+            more["causes"] = series.sensitivity(output=metrics, rng=setup.seed)
+        folder, content = job.begin_writing(), result.to_dict()
+        result.to_csv(folder)
+        for name, found in more.items():
+            table = found if name == "comparison" else _indices(found)
+            write_csv(table, folder / f"{name}.csv")
+            content[name] = table.reset_index().to_dict("records")
+        result.report(folder / "report.html", **more)
+        summary = write_summary(folder / _FILES[0], content)
+    if args.json:
+        print(summary)
+    else:
+        print(wrapped(f"\n{result.answer(**more)}"))
+        steps = counted(result.samples * series.steps, "step")
+        print(f"\n{steps} in {duration(result.record.seconds)}.", end=" ")
+        print(f"The report is {folder / 'report.html'}, with the tables beside it.")
+    if result.failed_steps == result.samples * series.steps:
+        tell("appf-uq: No step has a solution. Check the sizes of the profiles and the inputs.")
+        return FAILED
+    too_high = args.fail_above is not None and result.risk().probability > args.fail_above
+    return RISK_TOO_HIGH if too_high else 0
+
+
+def _indices(found: Any) -> Any:
+    low, high = found.interval()
+    table = found.total.stack().to_frame("total")
+    return table.assign(ci_low=low.stack(), ci_high=high.stack(), first=found.first.stack())
+
+
+def _options(setup: StudyFile, args: argparse.Namespace) -> SeriesOptions:
+    options = setup.series or SeriesOptions()
+    arguments = options.arguments | given_flags(
+        args, ("shapes", "steps", "step_minutes", "begin", "rules")
+    )
+    if arguments.get("shapes") == "none":
+        arguments["shapes"] = None
+    tables = dict(arguments.get("profiles") or {})
+    if args.source is None:  # The bundled feeder has no shapes.
+        tables = {"load.*": example_profiles()["demand"], "pvsystem.*": example_profiles()["sun"]}
+    for text in args.profiles or ():
+        pattern, _, path = ("", "", text) if place(text).exists() else text.rpartition("=")
+        tables[tuple(names(pattern)) or None] = Profiles(place(path))
+    flags = given_flags(args, ("scenarios", "uncertainty", "against", "without", "causes"))
+    return replace(options, arguments=arguments | {"profiles": tables}, **flags)
+
+
+def _export(series: TimeSeries, setup: StudyFile, args: argparse.Namespace) -> int:
+    scenario, step = args.export
+    path = args.out or Path(f"scenario-{scenario}-step-{step}.dss")
+    if path.exists() and not args.overwrite:
+        raise FileExistsError(f"{path} exists. Name another with --out, or add --overwrite.")
+    series.export(
+        path, step, draws_of(series, series.plan(scenario + 1, "srs", setup.seed), scenario)
+    )
+    words = f"Wrote {series.clock.time_name(step)} of scenario {scenario} to {path}."
+    print(to_json({"file": str(path), "scenario": scenario, "step": step}) if args.json else words)
+    return 0

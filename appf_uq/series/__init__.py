@@ -1,0 +1,1 @@
+"""Time series: scenarios of many steps, whose controls remember."""

@@ -1,0 +1,177 @@
+"""Dates and times as people write them, and their places on a regular grid."""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime
+from typing import Any
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+
+import numpy as np
+
+from appf_uq.base.deferred import pd
+from appf_uq.grid.shapes import Array
+
+DAY_S = 86_400
+Place = Callable[[int], str]
+"""Names a row in a message."""
+
+_STAMP = re.compile(
+    r"(?:(?P<a>\d{1,4})(?P<mark>[-/.])(?P<b>\d\d?)[-/.](?P<c>\d{1,4})\.?"
+    r"|(?P<year>\d{4})(?P<month>\d\d)(?P<day>\d\d))?[T\s,:_]*"
+    r"(?:(?P<hour>\d\d?):?(?P<minute>\d\d)(?::?(?P<second>\d\d(?:\.\d+)?))?)?\s*(?P<half>[AP]M)?\s*"
+    r"(?P<zone>Z|UTC|GMT)?(?:(?P<sign>[-+])(?P<east>\d\d?)(?::?(?P<more>\d\d))?)?",
+    re.IGNORECASE,
+)
+_FROM_TO = re.compile(r"(?<=\d:\d\d)(?:\s+(?:-|\u2013|to)\s+|\u2013).*")
+_LAST_MINUTE_S = DAY_S - 60
+
+
+@dataclass(frozen=True)
+class Stamps:
+    local_s: Array
+    """Seconds since 1970 on the clock that was written down, or since midnight without dates."""
+    east_s: Array | None = None
+    """Of that clock, where it is known."""
+    dated: bool = True
+
+
+def written(seconds: float, dated: bool = True) -> str:
+    text = str(np.datetime64(int(seconds), "s")).replace("T", " ").removesuffix(":00")
+    return text if dated else text[11:]
+
+
+def of_datetimes(values: Any) -> Stamps:
+    index = pd.DatetimeIndex(values).round("s")
+    local_s = index.tz_localize(None).as_unit("s").asi8
+    return Stamps(local_s, None if index.tz is None else local_s - index.as_unit("s").asi8)
+
+
+def of_texts(texts: Sequence[str], dayfirst: bool | None, place: Place) -> Stamps:
+    rows, distinct = pd.factorize(np.array(texts, object))
+    parts, dots = np.zeros((len(distinct), 5)), False
+    for k, text in enumerate(distinct):
+        try:
+            parts[k], dotted = _parts(_FROM_TO.sub("", text.strip()))
+        except (ValueError, OverflowError):
+            raise ValueError(
+                f"{place(int(np.argmax(rows == k)))}: {text[:40]!r} is no date or time. Write it "
+                "as 2025-01-31 13:45."
+            ) from None
+        dots |= dotted
+    for what, has in (("date", parts[:, 1] > 0), ("UTC offset", ~np.isnan(parts[:, 4]))):
+        if has.any() and not has.all():
+            row = int(np.argmax(has[rows] != has[0]))
+            raise ValueError(f"{place(row)}: only some times have a {what}. Write all alike.")
+    local_s = np.rint(parts[rows, 3]).astype(np.int64)
+    if not parts[0, 1]:
+        return without_dates(local_s)
+    dayfirst = True if dots and dayfirst is None else dayfirst
+    local_s += DAY_S * _days(parts[rows, :3].astype(int), dayfirst, place)
+    return Stamps(local_s, None if np.isnan(parts[0, 4]) else parts[rows, 4].astype(int))
+
+
+def without_dates(seconds: Array) -> Stamps:
+    """Among times of the day, each fall begins another day."""
+    falls = (np.diff(seconds, prepend=0) < -DAY_S / 2) & (seconds.max() <= DAY_S)
+    return Stamps(seconds + DAY_S * np.cumsum(falls), dated=False)
+
+
+def _parts(text: str) -> tuple[tuple[float, ...], bool]:
+    """The date's three numbers as written, the seconds of the day, and the offset from UTC."""
+    if not (found := _STAMP.fullmatch(text)):  # with the name of a month
+        if not re.search(r"[^\W\d]{3}", text) or pd.isna(stamp := pd.Timestamp(text)):
+            raise ValueError(text)
+        found = _STAMP.fullmatch(stamp.isoformat())
+    if not found or not (found["a"] or found["year"] or found["hour"]):
+        raise ValueError(text)
+    date = [
+        int(found[a] or found[b] or 0) for a, b in (("a", "year"), ("b", "month"), ("c", "day"))
+    ]
+    hour, minute = int(found["hour"] or 0), int(found["minute"] or 0)
+    if found["half"]:
+        hour = hour % 12 + 12 * (found["half"].lower() == "pm")
+    if minute > 59 or 60 * hour + minute > 1440 or (found["a"] and not date[1]):
+        raise ValueError(text)
+    east_s = 0.0 if found["zone"] else np.nan
+    if found["sign"]:
+        east_s = int(found["sign"] + "60") * (60 * int(found["east"]) + int(found["more"] or 0))
+    seconds = 3600 * hour + 60 * minute + float(found["second"] or 0)
+    return (*date, seconds, east_s), found["mark"] == "."
+
+
+def _days(dates: Array, dayfirst: bool | None, place: Place) -> Array:
+    """Since 1970. Of the two orders of day and month, the right one leaves no months between."""
+    readings = []
+    for order in {None: ([2, 1, 0], [2, 0, 1]), True: ([2, 1, 0],), False: ([2, 0, 1],)}[dayfirst]:
+        year, month, day = np.where(dates[:, :1] > 31, dates, dates[:, order]).T
+        year = np.where(year < 100, 2000 + year - 100 * (year > 69), year)
+        months = (12 * (year - 1970) + month - 1).astype("M8[M]")
+        days = months.astype("M8[D]") + (day - 1)
+        wrong = (month < 1) | (month > 12) | (days.astype("M8[M]") != months)
+        readings.append((int(wrong.sum()), np.ptp(days.astype(int)), days.astype(np.int64), wrong))
+    best, *others = sorted(readings, key=lambda reading: reading[:2])
+    if best[0]:
+        raise ValueError(f"{place(int(np.argmax(best[3])))}: there is no such date. Correct it.")
+    if others and others[0][:2] == best[:2] and np.any(others[0][2] != best[2]):
+        raise ValueError(
+            f"{place(0)}: the date can be read with the day or the month first. Say which, with "
+            "dayfirst = true or false."
+        )
+    return best[2]
+
+
+def in_zone(stamps: Stamps, zone: str, series: Array, place: Place) -> Stamps:
+    """Times without an offset are on that zone's clocks. A repeated one is in summer time first."""
+    try:
+        clock = ZoneInfo(zone)
+    except (ZoneInfoNotFoundError, ValueError, OSError):
+        raise ValueError(f"timezone={zone!r} is unknown. Name one as 'Europe/Berlin'.") from None
+    if stamps.east_s is None:
+        falling = stamps.local_s[0] > stamps.local_s[-1]
+        seen = pd.DataFrame({"series": series, "time": stamps.local_s})
+        summer = ~seen.duplicated(keep="last" if falling else "first").to_numpy()
+        index = pd.DatetimeIndex(stamps.local_s.astype("M8[s]"))
+        aware = index.tz_localize(clock, ambiguous=summer, nonexistent="NaT")
+        # The last interval before the change may end at the very time that the clocks skip.
+        just_before = (index - pd.Timedelta(1, "s")).tz_localize(clock, summer, "NaT")
+        aware = aware.where(aware.notna(), just_before + pd.Timedelta(1, "s"))
+        for row in np.flatnonzero(aware.isna())[:1]:
+            raise ValueError(
+                f"{place(row)}: clocks in {zone} skip {written(stamps.local_s[row])}. If the times "
+                "are in standard time all year, leave out timezone."
+            )
+        stamps = of_datetimes(aware)
+    assert stamps.east_s is not None
+    first = datetime.fromtimestamp(int(stamps.local_s[0] - stamps.east_s[0]), UTC)
+    seasons = (datetime(first.year, month, 1, tzinfo=clock).utcoffset() for month in (1, 7))
+    standard_s = int(min(offset.total_seconds() if offset else 0 for offset in seasons))
+    local_s = stamps.local_s - stamps.east_s + standard_s
+    return Stamps(local_s, np.full(len(local_s), standard_s))
+
+
+def in_standard_time(stamps: Stamps) -> Stamps:
+    if stamps.east_s is None:
+        return stamps
+    east_s = np.full_like(stamps.east_s, stamps.east_s.min())
+    return replace(stamps, local_s=stamps.local_s - stamps.east_s + east_s, east_s=east_s)
+
+
+def on_grid(stamps: Stamps, place: Place) -> tuple[Array, int, int]:
+    """Each row's point on the grid, the time of the first point, and the step in seconds."""
+    times_s = stamps.local_s
+    if len(gaps_s := np.diff(np.unique(times_s))) == 0:
+        raise ValueError(f"{place(0)}: all rows have the same time. Give each step its own.")
+    if np.median(gaps_s) >= 290:  # Meters are some seconds off, and a day may end at 23:59.
+        times_s = (times_s + 30) // 60 * 60
+        times_s += 60 * (times_s % DAY_S == _LAST_MINUTE_S) * np.any(times_s % 300 == 0)
+        gaps_s = np.diff(np.unique(times_s))
+    lengths, counts = np.unique(gaps_s, return_counts=True)
+    step_s = int(lengths[counts.argmax()])
+    phases, counts = np.unique(times_s % step_s, return_counts=True)
+    for row in np.flatnonzero(times_s % step_s != phases[counts.argmax()])[:1]:
+        raise ValueError(
+            f"{place(row)}: {written(times_s[row], stamps.dated)} does not fit the other rows' "
+            f"step of {step_s / 60:g} min. Correct it, or bring the readings to one step."
+        )
+    return (times_s - times_s.min()) // step_s, int(times_s.min()), step_s

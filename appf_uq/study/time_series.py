@@ -1,0 +1,130 @@
+"""The time series that users hold, and the result of its run."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+from appf_uq.base.arguments import whole_number
+from appf_uq.base.checkpoint import resumed_seed
+from appf_uq.base.doubts import Doubt
+from appf_uq.base.files import PathLike
+from appf_uq.base.progress import Progress
+from appf_uq.base.words import counted, listing
+from appf_uq.formats.csv_tables import SERIES_TABLES, write_tables
+from appf_uq.formats.summaries import series_summary
+from appf_uq.grid.feeder import Feeder
+from appf_uq.report import series_figures, series_words
+from appf_uq.report.series_page import write_series_report
+from appf_uq.runs.plan import Plan, RunOptions
+from appf_uq.runs.running import CheckpointPlace
+from appf_uq.series import causes, running
+from appf_uq.series.model import SeriesModel
+from appf_uq.series.record import SeriesRecord
+
+DEFAULT_SCENARIOS = 100
+MAX_SCENARIOS = 1_000_000
+
+
+class TimeSeries(SeriesModel):
+    """A feeder over time, in which each step starts from the taps and capacitors of the one before.
+
+    Devices follow the circuit's ``shapes`` (``"yearly"``, ``"daily"`` or None), or ``profiles`` of
+    your own. ``inputs`` multiply them: :func:`vary` is drawn once for each scenario, while
+    :func:`noise`, :func:`resample_days`, :func:`pool` and :func:`charging` act within it. ``rules``
+    say for how long a limit may be passed. ``docs/time-series.md`` describes all options.
+
+    It is a model: ``series(x)`` maps (scenarios, inputs) to (scenarios, ``series.metrics``).
+    """
+
+    def plan(self, scenarios: int | None, sampler: Any, rng: Any) -> Plan:
+        usual = DEFAULT_SCENARIOS if self.input_names else 1
+        count = whole_number(
+            "scenarios", usual if scenarios is None else scenarios, 1, MAX_SCENARIOS
+        )
+        return Plan.of(RunOptions(count, sampler, rng))
+
+    def run(
+        self,
+        scenarios: int | None = None,
+        *,
+        sampler: Any = "srs",
+        rng: Any = None,
+        checkpoint: CheckpointPlace = None,
+        client: Any = None,
+        progress: Progress = False,
+    ) -> "SeriesResult":
+        """Solve so many scenarios: by default 100, or one if nothing is uncertain."""
+        plan = self.plan(scenarios, sampler, resumed_seed(rng, checkpoint))
+        found = running.run(self, plan, checkpoint, client, progress)
+        if found.failed_steps:
+            Doubt.issue(
+                f"{counted(found.failed_steps, 'step')} had no solution. They count in "
+                "failed_steps and in no other metric; result.failed lists the first."
+            )
+        return SeriesResult(self, plan, found.record, found.tally, found.fan)
+
+    fit = causes.fit
+    sensitivity = causes.sensitivity
+
+
+class SeriesResult(SeriesRecord):
+    """Print it for a summary."""
+
+    series: TimeSeries
+
+    def __repr__(self) -> str:
+        scenarios = counted(self.samples, "scenario")
+        return f"<SeriesResult of {self.feeder.name}: {scenarios}, risk {self.risk()}>"
+
+    def __str__(self) -> str:
+        return str(self.answer())
+
+    def compare(
+        self,
+        other: "Feeder | SeriesResult | None" = None,
+        *,
+        without: str | Sequence[str] = (),
+        **options: Any,
+    ) -> pd.DataFrame:
+        """Each metric less that of another feeder, or of this one ``without`` some devices.
+
+        The other runs on the same scenarios. ``options`` are ``checkpoint``, ``client`` and
+        ``progress``. It may also be a result of the same draws.
+        """
+        if not (isinstance(other, Feeder | SeriesResult) or (other is None and without)):
+            raise ValueError("Compare with a feeder, a result, or without='pvsystem.*'.")
+        if not isinstance(other, SeriesResult):
+            series = self.series.replace(
+                feeder=other or self.feeder, without=without, _drawn_like=self.series
+            )
+            other = series.run(self.samples, sampler=self.plan.sampler, rng=self.seed, **options)
+        table, feeder = self.difference(other), other.feeder
+        name = (
+            "the same feeder"
+            if feeder is self.feeder
+            else f"the other feeder ({feeder.path.name if feeder.path else feeder.name})"
+        )
+        absent = other.series.absent
+        table.attrs["other"] = name + f" without {listing(absent, 2)}" * bool(absent)
+        return table
+
+    def export(self, path: PathLike, scenario: int, step: int) -> None:
+        """Write a .dss script that OpenDSS solves to the voltages at one step of one scenario."""
+        self.series.export(path, step, self.scenario_inputs(scenario))
+
+    def to_csv(self, folder: PathLike) -> None:
+        """Write every table into a folder, under its method's name."""
+        write_tables(SERIES_TABLES, self, folder)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The figures of the summary, as plain values."""
+        return series_summary(self, self.answer(), self.assumptions())
+
+    answer = series_words.series_answer
+    assumptions = series_words.result_assumptions
+    report = write_series_report
+    plot_calendar = series_figures.calendar_figure
+    plot_durations = series_figures.duration_figure
+    plot_worst_day = series_figures.day_figure
+    plot_map = series_figures.hours_map
