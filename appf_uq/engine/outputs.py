@@ -22,13 +22,17 @@ _CURRENT_ERROR = 1e-4
 _READING_ERROR = 0.1
 """In amperes or volts."""
 
+RATED_LOADING = "rated_loading_pu"
+"""Like ``loading_pu``, but zero where a rating is only a default, which spares most of the work."""
+
 _TURN = np.exp(2j * np.pi / 3)
-_PEAKS = ("loading_pu", "line_to_line_pu", "unbalance_pu")
+_PEAKS = ("loading_pu", RATED_LOADING, "line_to_line_pu", "unbalance_pu")
 _PHASORS = ("voltage_pu", "current_a", "sensors", "head_kva", "curtailed_kw")
-_FROM_CURRENTS = {"loading_pu", "current_a", "sensors", "head_kva", "loss_kw"}
+_FROM_CURRENTS = {"loading_pu", RATED_LOADING, "current_a", "sensors", "head_kva", "loss_kw"}
 
 WIDE_OUTPUTS = ("magnitude_pu", *_PEAKS)
 OUTPUT_SOURCES = {name: name for name in (*WIDE_OUTPUTS, *_PHASORS, "loss_kw")}
+del OUTPUT_SOURCES[RATED_LOADING]
 OUTPUT_SOURCES |= {"head_kw": "head_kva", "head_kvar": "head_kva", "would_move": "sensors"}
 """For each attribute of a Solution that needs voltages, the output that it comes from."""
 
@@ -46,7 +50,7 @@ class Outputs:
         self._problem, self._drive, self._watched = problem, problem.drive, watched
         self._network, self._feeder = problem.network, problem.network.feeder
         self._rows = StateRows(problem.network)
-        self._selections: dict[tuple[frozenset[str], bool, bool], Selection] = {}
+        self._selections: dict[tuple[frozenset[str], bool], Selection] = {}
 
     @cached_property
     def _rated_conductors(self) -> Array:
@@ -92,14 +96,13 @@ class Outputs:
         conductors, sources, currents = zip(*found, strict=True)
         return np.array(conductors), np.array(sources), np.array(currents)
 
-    def select(self, names: Iterable[str], switching: bool, *, single: bool = True) -> Selection:
-        """Only with ``single`` may it be solved in single precision."""
-        wanted = frozenset(names), switching, single
+    def select(self, names: Iterable[str], switching: bool) -> Selection:
+        wanted = frozenset(names), switching
         if wanted not in self._selections:
             self._selections[wanted] = self._build(*wanted)
         return self._selections[wanted]
 
-    def _build(self, names: frozenset[str], switching: bool, single: bool) -> Selection:
+    def _build(self, names: frozenset[str], switching: bool) -> Selection:
         size, columns = self._rows.size, {name: slice(None) for name in names}
         peaks, starts = [sparse.csr_array((0, size))], [0]
         for name in (name for name in _PEAKS if name in names):
@@ -128,8 +131,8 @@ class Outputs:
             needs_double=bool(names & _FROM_CURRENTS),
             compact=compact and self._problem.tol_pu >= _COMPACT_FROM_TOL_PU,
         )
-        is_wide = readout.compact and {"magnitude_pu", "loading_pu"} <= names
-        if single and is_wide and "current_a" not in names:
+        is_wide = readout.compact and "magnitude_pu" in names and "current_a" not in names
+        if is_wide and names & {"loading_pu", RATED_LOADING}:
             readout = self._for_single_precision(readout, switching)
         return Selection(readout, columns)
 
@@ -150,11 +153,14 @@ class Outputs:
 
     def _peak_rows(self, name: str) -> tuple[sparse.csr_array, Array]:
         """The rows, and how many of them make each group."""
-        if name == "loading_pu":
+        if name in ("loading_pu", RATED_LOADING):
             elements, conductors = self._feeder.elements, self._rated_conductors
-            scale = sparse.diags_array(1 / elements.conductor_rating_a[conductors])
-            members = np.unique(elements.conductor_element[conductors], return_counts=True)[1]
-            return scale @ self._rows.currents_a(conductors), members
+            owners = elements.conductor_element[conductors]
+            wanted = elements.rated[owners] | (name == "loading_pu")
+            kept = wanted | (np.diff(owners, prepend=-1) > 0)
+            scale = sparse.diags_array((wanted / elements.conductor_rating_a[conductors])[kept])
+            rows = scale @ self._rows.currents_a(conductors[kept])
+            return rows, np.unique(owners[kept], return_counts=True)[1]
         if name == "line_to_line_pu":
             topology = self._feeder.topology
             first, second = map(self._rows.voltages_v, topology.pairs.T)

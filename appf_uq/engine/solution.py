@@ -54,7 +54,7 @@ class Solution:
         found = (self.status_code, self.positions, self._effort)
         return Solution, (self.nodes, self.start, *found, self._rule, _not_kept, arrays)
 
-    def _output(self, name: str) -> Array:
+    def output(self, name: str) -> Array:
         if name not in self._computed:
             self._computed[name] = self._compute(name)
         return self._computed[name]
@@ -70,50 +70,50 @@ class Solution:
 
     @property
     def magnitude_pu(self) -> Array:
-        return self._output("magnitude_pu")
+        return self.output("magnitude_pu")
 
     @property
     def voltage_pu(self) -> Array:
         """Complex, on each node's line-to-ground base."""
-        return self._output("voltage_pu")
+        return self.output("voltage_pu")
 
     @property
     def line_to_line_pu(self) -> Array:
         """Between ``flow.line_to_line_pairs``: where customers do not see the voltage to earth."""
-        return self._output("line_to_line_pu")
+        return self.output("line_to_line_pu")
 
     @property
     def unbalance_pu(self) -> Array:
         """Negative over positive sequence at ``flow.three_phase_buses``."""
-        return self._output("unbalance_pu")
+        return self.output("unbalance_pu")
 
     @property
     def current_a(self) -> Array:
         """Complex, into each of ``flow.conductors``."""
-        return self._output("current_a")
+        return self.output("current_a")
 
     @property
     def loading_pu(self) -> Array:
         """The largest conductor current of each of ``flow.branches``, over its normal rating."""
-        return self._output("loading_pu")
+        return self.output("loading_pu")
 
     @property
     def loss_kw(self) -> Array:
-        return self._output("loss_kw")
+        return self.output("loss_kw")
 
     @property
     def head_kw(self) -> Array:
         """What the voltage sources deliver. Negative is reverse flow."""
-        return self._output("head_kva").real
+        return self.output("head_kva").real
 
     @property
     def head_kvar(self) -> Array:
-        return self._output("head_kva").imag
+        return self.output("head_kva").imag
 
     @property
     def curtailed_kw(self) -> Array:
         """The PV power that kVA ratings and volt-watt curves hold back."""
-        return self._output("curtailed_kw")
+        return self.output("curtailed_kw")
 
     @property
     def taps(self) -> Array:
@@ -126,7 +126,7 @@ class Solution:
     @property
     def sensors(self) -> Array:
         """The complex volts and amperes that ``flow.control_rule`` reads."""
-        return self._output("sensors")
+        return self.output("sensors")
 
     @cached_property
     def would_move(self) -> Array:

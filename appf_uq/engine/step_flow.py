@@ -1,12 +1,13 @@
 """Power flows in steps of time: each starts from the controls that the one before left.
 
-A step's solution depends on its inputs and its start alone: there is one anchor, and double
-precision. So a chain may be cut into slices that fill the lanes. Each slice starts from a guess,
-and is solved again from its predecessor's end until it meets what it found before.
+A step's solution depends on its inputs and its start alone, since all steps share one anchor. So a
+chain may be cut into slices that fill the lanes. Each starts from a guess, and is solved again from
+its predecessor's end until it meets what it found before. A decision that single precision leaves
+open is a guess of the same kind, which double precision then checks.
 """
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -17,14 +18,14 @@ from appf_uq.engine.circuit.readout import Readout
 from appf_uq.engine.kernels.chains import LEFT, PENDING, Chains, solve_chains
 from appf_uq.engine.kernels.output_writing import Tables
 from appf_uq.engine.kernels.workspace import Question
+from appf_uq.engine.outputs import OUTPUT_SOURCES, Selection
 from appf_uq.engine.power_flow import PowerFlow
 from appf_uq.engine.solution import Solution
-from appf_uq.engine.solvers.batch import Batch
+from appf_uq.engine.solvers.batch import Batch, Solver
 from appf_uq.engine.solvers.tiled import TiledSolver
 from appf_uq.grid.control_steps import base_modes
 from appf_uq.grid.feeder import Feeder
 
-LANES = lane_count(np.float64)
 _SHORTEST_SLICE = 48
 """Runs from unlike taps tend to meet within so many steps. Shorter slices would all be redone."""
 
@@ -52,78 +53,89 @@ class StepFlow(PowerFlow):
                 "step. Choose another solver."
             )
 
-    @cached_property
-    def row_bytes(self) -> int:
+    def row_bytes(self, outputs: Iterable[str]) -> int:
         """The memory that one step takes."""
-        readout = self._outputs.select(self._eager, self._acting, single=False).readout
-        tables = sum(table.nbytes for table in readout.allocate(1, float))
+        tables = sum(table.nbytes for table in self._select(outputs).readout.allocate(1, float))
         whole = 0 if isinstance(self._solver, TiledSolver) else 32 * len(self.feeder.nodes)
         return tables + whole + 8 * len(self.vary)
+
+    def _select(self, outputs: Iterable[str]) -> Selection:
+        sources = {"magnitude_pu", *(OUTPUT_SOURCES.get(name, name) for name in outputs)}
+        return self._outputs.select(sources, self._acting)
 
     def state_at(self, positions: Array) -> Array:
         """(2, controls), as a chain starts from it."""
         return np.array([positions, base_modes(self.control_rule.table)], np.int64)
 
-    def follow(self, inputs: Array, state: Array, first: int = 0) -> Steps:
+    def follow(self, inputs: Array, state: Array, outputs: set[str], first: int = 0) -> Steps:
         """Solve (chains, steps, ``vary``) inputs, each chain from its ``state``.
 
-        A step without a solution leaves the controls as it found them.
+        A step without a solution leaves the controls as it found them. Any output that is read
+        later, at the cost of solving again, is added to ``outputs``.
         """
         chains, steps, columns = inputs.shape
-        selection = self._outputs.select(self._eager, self._acting, single=False)
+        selection, acting, solver = self._select(outputs), self._acting, self._solver
         start = (np.repeat(state[:, 0], steps, 0), np.repeat(state[:, 1].astype(np.int8), steps, 0))
-        question, acting = (inputs.reshape(chains * steps, columns), start), self._acting
-        batch = Batch.unsolved(*question, selection.readout, float, acting=acting, switching=acting)
-        self._settle(batch, steps)
-        solver = self._solver
+        question, dtype = (inputs.reshape(chains * steps, columns), start), np.dtype(float)
+        if isinstance(solver, TiledSolver):
+            dtype = np.dtype(solver.precision(selection.readout, acting))
+            solver = _FromOneAnchor(solver)
+        batch = Batch.unsolved(*question, selection.readout, dtype, acting=acting, switching=acting)
+        self._settle(batch, steps, solver)
 
         def reread(readout: Readout) -> Tables:
             again = Batch.unsolved(*question, readout, float, acting=acting, switching=acting)
-            if isinstance(solver, TiledSolver):
-                solver.solve(again, [(0, np.arange(len(again)))])
-            else:
-                solver.solve(again)
+            solver.solve(again)
             return again.tables
 
         batch.rereads[:] = [(slice(None), reread)]
         ends = np.stack([batch.positions, batch.modes], axis=1).reshape(
-            chains, steps, 2, state.shape[2]
+            chains, steps, *state.shape[1:]
         )
-        solution = self._finish(batch, selection, first, lambda name: None)
+        solution = self._finish(batch, selection, first, outputs.add)
         return Steps(solution, np.concatenate([state[:, None], ends], axis=1))
 
-    def _settle(self, batch: Batch, steps: int) -> None:
-        derived = self._problem.drive.derive(batch.inputs)
-        batch.status[:], step = PENDING, np.arange(len(batch)) % steps
-        slices = min(LANES // np.gcd(len(batch) // steps, LANES), max(steps // _SHORTEST_SLICE, 1))
-        heads = np.flatnonzero(step % -(-steps // slices) == 0)
-        if not (self._acting or isinstance(self._solver, TiledSolver)):
-            heads = np.arange(len(batch))
-        while len(heads):
+    def _settle(self, batch: Batch, steps: int, in_double: Solver) -> None:
+        question = batch.inputs, self._problem.drive.derive(batch.inputs)
+        batch.status[:], step, lanes = (
+            PENDING,
+            np.arange(len(batch)) % steps,
+            lane_count(batch.dtype),
+        )
+        slices = min(lanes // np.gcd(len(batch) // steps, lanes), max(steps // _SHORTEST_SLICE, 1))
+        is_tiled = isinstance(self._solver, TiledSolver)
+        heads = np.flatnonzero((step % -(-steps // slices) == 0) | (not (self._acting or is_tiled)))
+        while len(left := heads):
             stop_if_abandoned()
-            batch.positions[heads], batch.modes[heads] = (
-                batch.start[heads],
-                batch.start_modes[heads],
-            )
-            self._solve_from(batch, Question(batch.inputs, derived, heads), step < steps - 1)
-            failed = np.flatnonzero(~batch.converged)
-            batch.positions[failed] = batch.start[failed]
-            batch.modes[failed] = batch.start_modes[failed]
-            stale = (batch.start[1:] != batch.positions[:-1]).any(axis=1)
-            stale |= (batch.start_modes[1:] != batch.modes[:-1]).any(axis=1)
-            stale |= batch.status[1:] == PENDING
-            heads = 1 + np.flatnonzero(stale & (step[1:] > 0) & (batch.status[:-1] != PENDING))
+            _put_back(batch, heads)
+            if isinstance(self._solver, TiledSolver):
+                ends = np.union1d(heads, np.arange(steps, len(batch) + 1, steps))
+                rows = np.arange(len(batch))
+                chains = Chains(
+                    ends[ends.searchsorted(rows, "right")] - rows - 1,
+                    batch.start,
+                    batch.start_modes,
+                )
+                self._solver.run_kernel(solve_chains, batch, 0, Question(*question, heads), chains)
+                left = np.flatnonzero(batch.status == LEFT)
+            if len(left):
+                batch.retry(left, in_double)
+            _put_back(batch, np.flatnonzero(~batch.converged))
+            pending = batch.status == PENDING
+            due = pending[1:] | (batch.start[1:] != batch.positions[:-1]).any(axis=1)
+            due |= (batch.start_modes[1:] != batch.modes[:-1]).any(axis=1)
+            heads = 1 + np.flatnonzero(due & (step[1:] > 0) & ~pending[:-1])
             batch.start[heads] = batch.positions[heads - 1]
             batch.start_modes[heads] = batch.modes[heads - 1]
 
-    def _solve_from(self, batch: Batch, question: Question, leads_on: Array) -> None:
-        """The heads, and in the kernel also what follows them."""
-        solver, heads = self._solver, question.rows
-        if not isinstance(solver, TiledSolver):
-            batch.retry(heads, solver)
-            return
-        leads_on[heads - 1] = False
-        chains = Chains(leads_on, batch.start, batch.start_modes)
-        solver.run_kernel(solve_chains, batch, 0, question, chains)
-        if len(left := np.flatnonzero(batch.status == LEFT)):
-            batch.retry(left, replace(solver, thrifty=False))
+
+@dataclass(frozen=True)
+class _FromOneAnchor:
+    solver: TiledSolver
+
+    def solve(self, batch: Batch) -> None:
+        self.solver.solve(batch, [(0, np.arange(len(batch)))])
+
+
+def _put_back(batch: Batch, rows: Array) -> None:
+    batch.positions[rows], batch.modes[rows] = batch.start[rows], batch.start_modes[rows]

@@ -1,7 +1,7 @@
 """A feeder over time, with uncertain inputs, as a function from a scenario to its metrics."""
 
 import weakref
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any, Self
 
@@ -13,8 +13,9 @@ from appf_uq.base.doubts import Doubt
 from appf_uq.base.files import PathLike, write_bytes
 from appf_uq.base.runner import on_threads
 from appf_uq.base.words import counted
+from appf_uq.compiler.lanes import lane_count
 from appf_uq.engine.solution import Solution
-from appf_uq.engine.step_flow import LANES, StepFlow, Steps
+from appf_uq.engine.step_flow import StepFlow, Steps
 from appf_uq.grid.feeder import Feeder
 from appf_uq.grid.shapes import Array, CircuitShapes
 from appf_uq.grid.targets import SET_BY_VALUE, parse_targets
@@ -32,9 +33,9 @@ from appf_uq.series.rules import as_rules
 from appf_uq.series.schedule import Scenarios, Schedule
 from appf_uq.series.scoring import METRICS, Judge, Score
 
-_WINDOW_BYTES = 12 << 20
+_WINDOW_BYTES = 16 << 20
 _SLICED_WINDOW_BYTES = 96 << 20
-_FEWEST_STEPS, _MOST_STEPS = 48, 8192
+_FEWEST_STEPS, _MOST_STEPS = 32, 8192
 _ANCHORED_STEPS = 35_136
 
 _circuits: weakref.WeakKeyDictionary[Feeder, dict[str | None, CircuitShapes]]
@@ -203,9 +204,11 @@ class SeriesModel:
         }
         if self.snapshot.controls_act:
             settled = StepFlow(schedule.feeder, **options)
-            found = settled.follow(nominal[None, None], settled.state_at(settled.start)[None])
+            found = settled.follow(
+                nominal[None, None], settled.state_at(settled.start)[None], set()
+            )
             options["start"] = found.before[0, -1, 0]
-        return StepFlow(schedule.feeder, outputs=self.judge.outputs, **options)
+        return StepFlow(schedule.feeder, **options)
 
     def checked_inputs(self, x: ArrayLike) -> Array:
         table: Any = x
@@ -222,29 +225,37 @@ class SeriesModel:
         return self.schedule.begin(drawn, x[:, self._plain :])
 
     def windows(
-        self, x: Array, first: int = 0, end: int | None = None, state: Array | None = None
+        self,
+        x: Array,
+        outputs: Iterable[str],
+        first: int = 0,
+        end: int | None = None,
+        state: Array | None = None,
     ) -> Iterator[tuple[Array, Steps]]:
         """The columns and solutions of these scenarios. A later ``first`` needs its ``state``."""
         flow, scenarios, end = self.flow, self._begin(x), self.steps if end is None else end
         if state is None:
             state = np.tile(flow.state_at(self.snapshot.start_state.positions), (len(x), 1, 1))
-        budget = _WINDOW_BYTES if len(x) % LANES == 0 else _SLICED_WINDOW_BYTES
-        length = int(np.clip(budget // (len(x) * flow.row_bytes), _FEWEST_STEPS, _MOST_STEPS))
+        budget = _WINDOW_BYTES if len(x) % lane_count(np.float32) == 0 else _SLICED_WINDOW_BYTES
+        length = int(
+            np.clip(budget // (len(x) * flow.row_bytes(outputs)), _FEWEST_STEPS, _MOST_STEPS)
+        )
         scenarios.skip_to(first)
+        outputs = set(outputs)
         while (first := scenarios.step) < end:
             columns = scenarios.advance(min(length, end - first))
-            steps = flow.follow(columns, state, first)
+            steps = flow.follow(columns, state, outputs, first)
             state = steps.before[:, -1]
             yield columns, steps
 
     def stream(self, x: ArrayLike | None = None) -> Iterator[Solution]:
         """One scenario's solutions in the order of time: that of ``x``, or of the mean inputs."""
-        return (steps.solution for _, steps in self.windows(self._one(x)))
+        return (steps.solution for _, steps in self.windows(self._one(x), ()))
 
     def __call__(self, x: ArrayLike) -> Array:
         """(scenarios, ``metrics``) at (scenarios, inputs) values."""
         x = self.checked_inputs(x)
-        parts, _ = [x[k : k + LANES] for k in range(0, len(x), LANES)], self.flow
+        parts, _ = [x[own.start : own.stop] for own in tasks_of(len(x))], self.flow
         found = np.vstack(
             [np.zeros((0, len(METRICS))), *on_threads(self._metrics, parts, self.threads)]
         )
@@ -257,16 +268,22 @@ class SeriesModel:
 
     def _metrics(self, x: Array) -> Array:
         score = Score(self.judge, len(x), len(self.feeder.controls))
-        for _, steps in self.windows(x):
+        for _, steps in self.windows(x, self.judge.outputs):
             score.add(steps)
         return score.rows()["metrics"]
 
     def export(self, path: PathLike, step: int, x: ArrayLike | None = None) -> None:
         """Write a .dss script that OpenDSS solves to the voltages at one step, counted from 0."""
         step = whole_number("step", step, 0, self.steps - 1)
-        for columns, steps in self.windows(self._one(x), end=step + 1):
+        for columns, steps in self.windows(self._one(x), (), end=step + 1):
             last = columns[0, -1], steps.before[0, -1, 0]
         write_bytes(path, export_script(self.schedule.feeder, self.schedule.vary, *last).encode())
+
+
+def tasks_of(scenarios: int) -> Iterator[range]:
+    """Not by the machine, so that any can resume. More scenarios at once keep the lanes fuller."""
+    size = 8 if scenarios <= 16 else 16 if scenarios < 96 else 32
+    return (range(k, min(k + size, scenarios)) for k in range(0, scenarios, size))
 
 
 def _checked_inputs(inputs: Any) -> dict[str, Any]:

@@ -2,7 +2,6 @@
 
 import hashlib
 import time
-from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -12,7 +11,6 @@ from appf_uq.base.progress import Progress
 from appf_uq.base.runner import Runner
 from appf_uq.base.storage import Arrays
 from appf_uq.base.tally import Tally
-from appf_uq.engine.step_flow import LANES
 from appf_uq.grid.shapes import Array
 from appf_uq.runs.definition import variation_table
 from appf_uq.runs.plan import Plan
@@ -20,7 +18,7 @@ from appf_uq.runs.run import RunRecord
 from appf_uq.runs.running import CheckpointPlace, open_checkpoint
 from appf_uq.samplers import Design, Marginal
 from appf_uq.samplers.law_tables import to_table
-from appf_uq.series.model import SeriesModel
+from appf_uq.series.model import SeriesModel, tasks_of
 from appf_uq.series.processes import Noise, Pool
 from appf_uq.series.record import FAN_SCENARIOS, SeriesRecord, worst_day_of
 from appf_uq.series.scoring import Score
@@ -44,17 +42,13 @@ def run(
     if client is None:
         _ = series.flow  # built once, before the threads need it
     with Runner(design.size, series.threads, store or None, client, progress) as runner:
-        total = runner.run(_Job.tally, job, _tasks(design.size), SeriesTally)
+        total = runner.run(_Job.tally, job, tasks_of(design.size), SeriesTally)
         day = worst_day_of(total)
         job = replace(job, day=day, states=total.rows("days")["state"][:, day])
         fan = runner.run(
-            _Job.replay, job, _tasks(min(design.size, FAN_SCENARIOS)), Tally, counts=False
+            _Job.replay, job, tasks_of(min(design.size, FAN_SCENARIOS)), Tally, counts=False
         )
     return SeriesRecord(series, plan, replace(record, seconds=time.monotonic() - began), total, fan)
-
-
-def _tasks(scenarios: int) -> Iterator[range]:
-    return (range(k, min(k + LANES, scenarios)) for k in range(0, scenarios, LANES))
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +68,7 @@ class _Job:
         series, count = self.series, len(scenarios)
         score = Score(series.judge, count, len(series.feeder.controls))
         totals = TimeTotals(series.clock, series.limits, scenarios, len(series.feeder.controls))
-        for _, steps in series.windows(self._inputs(scenarios)):
+        for _, steps in series.windows(self._inputs(scenarios), series.judge.outputs):
             totals.add(steps, *score.add(steps))
         return totals.tally(score, keep_states=scenarios.start < FAN_SCENARIOS)
 
@@ -84,7 +78,9 @@ class _Job:
         state = self.states[scenarios.start : scenarios.stop].astype(np.int64)
         parts = [
             (series.judge.traces(steps)[0], steps.before[:, 1:, 0].astype(np.int16))
-            for _, steps in series.windows(self._inputs(scenarios), first, end, state)
+            for _, steps in series.windows(
+                self._inputs(scenarios), series.judge.outputs, first, end, state
+            )
         ]
         traces, positions = (np.concatenate(each, axis=1) for each in zip(*parts, strict=True))
         tally.keep("day", {"traces": traces.astype(np.float32), "positions": positions})

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from appf_uq.base.storage import Arrays
+from appf_uq.engine.outputs import RATED_LOADING
 from appf_uq.engine.step_flow import Steps
 from appf_uq.grid.shapes import Array
 from appf_uq.model.checks import LIMIT_NAMES, Check, nominal_kv
@@ -54,7 +55,7 @@ class Judge:
             for output, judged in snapshot.baseline.judged.items()
             if judged.any() and (output in watched or output != "unbalance_pu")
         }
-        self.outputs = (*self.judged, *_TOTALS)
+        self.outputs = (*map(_source, self.judged), *_TOTALS)
 
     def _judgement(
         self, checks: Sequence[Check], applies: Array | bool = True, **timing: int
@@ -120,7 +121,7 @@ class Judge:
         solution, shape = steps.solution, (len(steps.before), steps.before.shape[1] - 1, -1)
         extremes = {}
         for output, judged in self.judged.items():
-            found = extremes_of(getattr(solution, output), judged)
+            found = extremes_of(solution.output(_source(output)), judged)
             found[~solution.converged] = np.nan
             extremes[output] = found.reshape(shape)
         traces = np.full((*shape[:2], len(TRACES)), np.nan)
@@ -131,6 +132,10 @@ class Judge:
             traces[..., 2] = extremes["loading_pu"][..., 1]
         traces[..., 3] = solution.head_kw.reshape(shape[:2])
         return traces, extremes
+
+
+def _source(output: str) -> str:
+    return RATED_LOADING if output == "loading_pu" else output
 
 
 class Score:
@@ -156,7 +161,7 @@ class Score:
         shape = *traces.shape[:2], -1
 
         def watch(each: Watch, of: Judgement) -> Array:
-            return each.add(getattr(solution, of.output).reshape(shape), extremes[of.output])
+            return each.add(solution.output(_source(of.output)).reshape(shape), extremes[of.output])
 
         broken = np.zeros((*shape[:2], len(LIMIT_NAMES) + 1), bool)
         for check, own, of in zip(judge.checks, self.of_checks, judge.of_checks, strict=True):

@@ -249,6 +249,10 @@ class _Panels:
         )
         self.stores = np.array([inverter.stores for inverter in inverters], bool)
         self._following = {k: e for k, e in enumerate(inverters) if e.power_response}
+        is_plain = not (
+            self._following or given.any() or self._ratio.any() or self._table["kvar"].any()
+        )
+        self._never_curtail = is_plain and bool(np.all(self._table["max_kw"] <= self._table["kva"]))
         self._by_efficiency = defaultdict(list)
         for k, inverter in enumerate(inverters):
             if inverter.efficiency is not None:
@@ -274,6 +278,8 @@ class _Panels:
         return np.minimum(available, self._table["max_kw"] * size)
 
     def curtailed(self, terms: Array) -> Array:
+        if self._never_curtail:
+            return np.zeros(len(terms))
         return np.maximum(self.unhindered(terms) - self.outputs(terms)[0], 0.0).sum(axis=1)
 
     def outputs(self, terms: Array) -> tuple[Array, Array]:
@@ -281,6 +287,8 @@ class _Panels:
             return terms[:, :0], terms[:, :0]
         table: Any = self._table
         available, size, ratio = self.conditions(terms)
+        if self._never_curtail and not self.stores.any():
+            return np.minimum(available, table["max_kw"] * size), 0.0 * available
         if self._following:
             table = {name: table[name] for name in table.dtype.names}
             table["max_kw"] = table["max_kw"].copy()

@@ -1,4 +1,4 @@
-"""Samples that follow each other in time. A lane keeps to its chain, and hands the controls on."""
+"""Samples that follow each other in time. Each hands its controls on to the next."""
 
 from typing import NamedTuple
 
@@ -19,8 +19,8 @@ _IDLE, _SOLVED = -2, Status.EDGE_SETTLED.value
 
 
 class Chains(NamedTuple):
-    leads_on: Array
-    """Whether the next sample follows this one, and no other lane begins there."""
+    ahead: Array
+    """How many samples follow each one before its chain ends, or one of the first rows comes."""
     start: Array
     """The positions that each sample was last solved from. Likewise ``start_modes``."""
     start_modes: Array
@@ -38,9 +38,14 @@ def solve_chains(
     outcome: Outcome,
     chains: Chains,
 ) -> None:
-    """From each of ``question.rows`` on, up to a sample that was solved from the same start."""
+    """From each of ``question.rows`` on, up to a sample that was solved from the same start.
+
+    The rows are overwritten by those that wait for a lane.
+    """
     lanes, parked = width(work.state), 0
-    taken = busy = fill_tile(circuit, work, question, 0)
+    waiting = question.rows
+    count = max(len(waiting) - lanes, 0)
+    busy = fill_tile(circuit, work, question, count)
     begin(circuit, controls, options, work, outcome, 0, lanes)
     for k in range(busy, lanes):
         work.lanes[k].status = _IDLE
@@ -53,15 +58,21 @@ def solve_chains(
                 report(work, outcome, k)
                 work.parked_rows[parked + free], work.free[free] = row, k
                 free += 1
-                if chains.leads_on[row] and _hand_on(chains, outcome, row):
-                    work.rows[k] = row + 1
-                elif taken < len(question.rows):
-                    work.rows[k] = question.rows[taken]
-                    taken += 1
+                work.rows[k] = (
+                    row + 1 if chains.ahead[row] > 0 and _hand_on(chains, outcome, row) else -1
+                )
+                if work.rows[k] < 0 and count > 0:
+                    count -= 1
+                    work.rows[k] = waiting[count]
+                if work.rows[k] >= 0:
+                    # A chain that lags takes the lane, so that all end together.
+                    for other in range(count):
+                        if 4 * chains.ahead[waiting[other]] > 5 * chains.ahead[work.rows[k]]:
+                            waiting[other], work.rows[k] = work.rows[k], waiting[other]
                 else:
-                    lane.status = _IDLE
+                    lane.status, work.rows[k] = _IDLE, row
                     busy -= 1
-                if outcome.status[row] == UNSOLVED:
+                if outcome.status[row] == UNSOLVED or lane.guessed:
                     outcome.status[row] = LEFT
         refill(circuit, work, question, work.free[:free], parked)
         for k in work.free[:free]:

@@ -12,7 +12,7 @@ Record = Any
 
 ACTIVE = -1
 PROGRESS = np.dtype(
-    [(name, np.int64) for name in ("status", "steps", "total_steps", "depth", "rounds")]
+    [(name, np.int64) for name in ("status", "steps", "total_steps", "depth", "rounds", "guessed")]
     + [(name, np.float64) for name in ("error", "target", "noise", "step", "ratio", "stiffness")]
     + [("share", np.float64)]
 )

@@ -200,6 +200,8 @@ def _decide(circuit: Circuit, controls: Controls, options: Options, work: Work, 
     single = width(board) == 16
     # Nothing finer is to be had in double precision, so what is still unclear is taken as it is.
     exact = not single and lane.error <= max(_EXACT_PU, 2 * lane.noise)
+    if single and options.guesses and lane.error <= lane.noise / 4:
+        exact, lane.guessed = True, 1
     needed = math.inf
     if board[MARGIN, k] <= error and not exact:
         needed = max(board[MARGIN, k], error / 30) / 2

@@ -72,13 +72,14 @@ class Top(NamedTuple):
 @step
 def set_positions(switching: Switching, controls: Array, states: Any, top: Top, lane: int) -> None:
     part, place = lane // width(top.settings), lane % width(top.settings)
-    top.stale[part] = True
     for k in range(len(switching.conductors)):
         control = switching.conductors[k].control
         if control >= 0:
             position = states[control].position - controls[control].min_position
             for term in range(3):
-                top.settings[part, 3 * k + term, place] = switching.by_position[k, position, term]
+                setting = switching.by_position[k, position, term]
+                top.stale[part] |= top.settings[part, 3 * k + term, place] != setting
+                top.settings[part, 3 * k + term, place] = setting
 
 
 @step

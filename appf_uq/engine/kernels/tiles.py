@@ -98,6 +98,8 @@ def fill_tile(circuit: Circuit, work: Work, question: Question, first: int) -> i
     _load_drive(question.derived, work.rows, work.sample.drive, question.inputs.shape[1])
     clear(work.state[: work.history.results.shape[1]])
     hold_at_home(circuit.ports, work.sample.held, work.crossings)
+    for part in range(len(work.sample.top.stale)):  # It may be that of another anchor.
+        work.sample.top.stale[part] = True
     return count
 
 
@@ -137,7 +139,7 @@ def begin(
     for k in range(first, end):
         lane = work.lanes[k]
         lane.status, lane.total_steps, lane.depth, lane.rounds = ACTIVE, 0, 0, 0
-        lane.noise, lane.share = options.noise_pu, work.board[SHARE, k]
+        lane.noise, lane.share, lane.guessed = options.noise_pu, work.board[SHARE, k], 0
         lane.stiffness, lane.ratio = 1.0 / lane.share, 0.0
         restart(lane, first_target(options))
         start_controls(circuit, controls, work, outcome.positions, outcome.modes, k)

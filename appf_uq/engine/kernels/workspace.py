@@ -28,6 +28,8 @@ class Options(NamedTuple):
     gains: Gains
     noise_pu: float
     noise_per_deviation: float
+    guesses: bool
+    """Whether a lane goes on past a decision that round-off leaves open, and is marked for it."""
 
 
 class Controls(NamedTuple):

@@ -175,6 +175,7 @@ class TiledSolver:
             gains=self._gains(packed.anchor if level else problem.anchor),
             noise_pu=packed.round_off.fixed_pu,
             noise_per_deviation=packed.round_off.per_deviation,
+            guesses=kernel is not solve_tiles and batch.acting,
         )
         circuit = (packed.circuit, packed.controls, reduced, plan)
         found = batch.status, batch.positions, batch.modes, batch.effort
