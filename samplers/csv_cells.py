@@ -21,6 +21,7 @@ _NAME_AND_UNIT = re.compile(
     r"|(size|power|capacity|rating)[\s_/]+(w)",
     re.IGNORECASE,
 )
+_WIDE_BRACKETS = str.maketrans("\uff08\uff09\uff3b\uff3d", "()[]")
 _TIME = re.compile(
     r"\d:\d\d|\d[-/.]\d\d?[-/.]\d|(?<!\d)(?:19|20)\d\d(?:[-/年]\d|\d{4}T\d)|^\d\d?/\d\d?(?:$|\s)"
     r"|\d\.?[- ][^\W\d]{3,}\.?[- ,]+\d\d|^[^\W\d]{3,}\.? \d\d?, \d{4}"
@@ -63,7 +64,7 @@ def holds_time(cell: str) -> bool:
 
 def name_and_unit(title: str) -> tuple[str, str]:
     """``Size [W]`` and ``size_kw`` as their two parts. The unit is "" if there is none."""
-    found = len(title) < 200 and _NAME_AND_UNIT.fullmatch(title)
+    found = len(title) < 200 and _NAME_AND_UNIT.fullmatch(title.translate(_WIDE_BRACKETS))
     if not found:
         return title, ""
     name, unit = (part.strip() for part in found.groups() if part is not None)

@@ -47,15 +47,6 @@ def _findings(
     result: SeriesRecord, comparison: pd.DataFrame | None
 ) -> Iterator[tuple[str, str, Html]]:
     statistics = result.statistics()
-    lead = "Each figure is for one whole scenario. Under a mean is its 95% interval."
-    yield (
-        "Metrics",
-        "How long and how often",
-        joined(tag("p.lead", lead), _spread("Metric", statistics)),
-    )
-    if comparison is not None:
-        yield "Comparison", f"Against {comparison.attrs['other']}", _comparison(comparison)
-    yield "Rules", "Duration rules", _rules(result)
     if statistics["max"]["violation_hours"]:
         seen = [
             limit
@@ -69,6 +60,15 @@ def _findings(
             joined(picture(each, "A calendar of the risk") for each in calendars),
         )
         yield "Where", "Where on the feeder", _where(result)
+    lead = "Each figure is for one whole scenario. Under a mean is its 95% interval."
+    yield (
+        "Metrics",
+        "How long and how often",
+        joined(tag("p.lead", lead), _spread("Metric", statistics)),
+    )
+    if comparison is not None:
+        yield "Comparison", f"Against {comparison.attrs['other']}", _comparison(comparison)
+    yield "Rules", "Duration rules", _rules(result)
     lead = "For how many hours the feeder's extremes are beyond each value. Dots mark the limits."
     curves = picture(series_figures.duration_figure(result), "Duration curves")
     yield "Durations", "Duration curves", joined(tag("p.lead", lead), curves)
@@ -106,6 +106,7 @@ def _comparison(compared: pd.DataFrame) -> Html:
             _mean(row, name, "difference"),
         ]
         for name, row in compared.iterrows()
+        if row["this"] or row["other"]
     )
     lead = tag("p.lead", "Both ran on the same scenarios, and each difference is taken in pairs.")
     return joined(lead, table("Comparison", ["Metric", "This", "The other", "Difference"], rows))

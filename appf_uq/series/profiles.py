@@ -129,7 +129,7 @@ class Profiles:
         likely = self.dated and self.east_s is None and hour <= 3.5
         return (
             "If the clocks changed for daylight saving, give timezone, such as 'Europe/Berlin'. "
-            * (likely and len(points) * (self.step_s or 0) == 3600)
+            * bool(likely and len(points) * (self.step_s or 0) == 3600)
         )
 
     def _on_points(self, found: Readings, points: Array) -> Array:

@@ -3,12 +3,13 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from appf_uq.base.words import counted, listing
+from appf_uq.base.words import listing
 from appf_uq.grid.controls import Regulator
 from appf_uq.series.rules import DurationRule
 from appf_uq.series.timestamps import DAY_S
 
 _FAR_FROM_ONE = 0.25
+_BRIGHTEST = 2.0
 
 
 def doubts(series: Any) -> tuple[str, ...]:
@@ -26,6 +27,17 @@ def doubts(series: Any) -> tuple[str, ...]:
                 f"These have no shape, so they run at full power day and night: {listing(steady)}. "
                 f"Give them {fix}."
             )
+    suns = [
+        link.element
+        for link in series.schedule.links
+        if link.element in systems and link.course and not (link.quantity or link.is_derating)
+        if link.scale * link.course.values[:, link.column].max() > _BRIGHTEST
+    ]
+    if suns:
+        found.append(
+            f"The shapes or profiles of {listing(suns)} reach over {_BRIGHTEST:g} times their "
+            "panels' power. Check the unit."
+        )
     for key in series.variations:
         mean = series.typical_inputs[list(series.groups[key])].mean()
         targets = series.drawn.layout.targets_of(key)
@@ -51,7 +63,7 @@ def doubts(series: Any) -> tuple[str, ...]:
 def notes(series: Any, asked: Sequence[DurationRule]) -> Iterator[str]:
     clock, changing = series.clock, series.schedule.changing
     if changing and (steady := [name for name in series.feeder.loads if name not in changing]):
-        yield f"{counted(len(steady), 'load')} without a shape keep their kW: {listing(steady)}."
+        yield f"These loads are fixed or have no shape, and keep their kW: {listing(steady)}."
     if idle := [rule.name for rule in asked if rule not in series.rules]:
         yield f"These rules apply to no place of this feeder: {listing(idle)}."
     lengths = {

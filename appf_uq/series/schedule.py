@@ -276,7 +276,8 @@ class Scenarios:
         for values, columns, picks in self._layers:
             _multiply(table, columns, np.ascontiguousarray(values(steps), float), picks)
         for rewrite in self._rewrites:
-            rewrite(table, self._clock.since_midnight_s(steps + 1) / 3600 % 24)
+            hours, seconds = np.divmod(self._clock.since_midnight_s(steps + 1), 3600.0)
+            rewrite(table, hours % 24 + seconds / 3600)  # as OpenDSS rounds it, for ties
         self.step += len(steps)
         return table
 

@@ -42,9 +42,9 @@ def written(seconds: float, dated: bool = True) -> str:
 
 
 def of_datetimes(values: Any) -> Stamps:
-    index = pd.DatetimeIndex(values).round("s")
-    local_s = index.tz_localize(None).as_unit("s").asi8
-    return Stamps(local_s, None if index.tz is None else local_s - index.as_unit("s").asi8)
+    index = pd.DatetimeIndex(values).as_unit("ms")
+    local_s, utc_s = ((each.asi8 + 500) // 1000 for each in (index.tz_localize(None), index))
+    return Stamps(local_s, None if index.tz is None else local_s - utc_s)
 
 
 def of_texts(texts: Sequence[str], dayfirst: bool | None, place: Place) -> Stamps:

@@ -60,7 +60,7 @@ class Watch:
         firsts = np.arange(0, values.shape[1] - size + 1, 1 if self.bounds.moving else size)
         done = len(firsts) * (1 if self.bounds.moving else size)
         self._earlier = [(values[:, done:].copy(), suspect[:, done:])]
-        suspect = _sums(suspect, firsts, size) > 0
+        suspect = np.ascontiguousarray(_sums(suspect, firsts, size) > 0)
         means = np.empty((*suspect.shape, values.shape[2]), values.dtype)
         for k in np.flatnonzero(suspect.any(axis=1)):
             solved = ~np.isnan(values[k : k + 1, :, :1])

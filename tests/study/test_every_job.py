@@ -1,4 +1,4 @@
-"""Hosting capacity, comparisons and rare events resume, show progress and run on a cluster."""
+"""All other long jobs resume, show progress and run on a cluster."""
 
 import numpy as np
 import pytest
@@ -28,6 +28,19 @@ def rare_event(study, **options):
     return np.array([found.probability, found.ci_low, found.ci_high])
 
 
+def time_series(study, **options):
+    inputs = {**study.variations, "habits": uq.noise("load.*", Normal(1, 0.1), minutes=90)}
+    profiles = {
+        "load.*": uq.example_profiles()["demand"],
+        "pvsystem.*": uq.example_profiles()["sun"],
+    }
+    found = uq.TimeSeries(study.feeder, inputs, profiles=profiles, steps=48, threads=1).run(
+        40, **options
+    )
+    tables = found.scenarios(), found.calendar(), found.worst_day(), found.duration_curves()
+    return np.concatenate([table.to_numpy().ravel() for table in tables])
+
+
 @pytest.fixture(scope="module")
 def study():
     inputs = {"demand": uq.vary("load.*", Normal(1, 0.15))}
@@ -42,7 +55,7 @@ def client():
         yield client
 
 
-every_job = pytest.mark.parametrize("job", [hosting, comparison, rare_event])
+every_job = pytest.mark.parametrize("job", [hosting, comparison, rare_event, time_series])
 
 
 @every_job
