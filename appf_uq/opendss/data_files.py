@@ -68,8 +68,12 @@ def arrays_of(
         table = np.frombuffer(data[: len(data) // size * size], _BINARY[form])
         columns = table.reshape(-1, len(names)).T.tolist()
         return {n: Entries.of([*map(repr, c)]) for n, c in zip(names, columns, strict=True)}
+    is_single = len(names) == 1 and not (first or header)
+    if is_single and files.last_column[0] == path:  # as for mult and qmult of one file
+        return {names[0]: files.last_column[1]}
     text = files.text(path)
-    if len(names) == 1 and not (first or header) and (plain := _one_number_a_line(text)):
+    if is_single and (plain := _one_number_a_line(text)):
+        files.last_column = path, plain
         return {names[0]: plain}
     rows = [(number, _cells(line)) for number, line in statements(split_lines(text))][header:]
     rows = [(number, cells) for number, cells in rows if any(cells)]

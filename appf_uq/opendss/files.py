@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from pathlib import Path
+from typing import Any
 
 from appf_uq.base.files import decoded
 from appf_uq.base.names import nearest_hint
@@ -18,6 +19,7 @@ class Files:
 
     def __init__(self) -> None:
         self._bytes = self._reads = 0
+        self.last_column: tuple[Path | None, Any] = None, None
 
     def data(self, path: Path) -> bytes:
         if not path.is_file():
