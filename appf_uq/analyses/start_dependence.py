@@ -18,17 +18,22 @@ _KINDS = {"any": "", "new_or_worsened": "new_or_worsened_"}
 
 
 def start_dependence(study: FeederModel, samples: int = 1024, *, rng: Any = None) -> pd.DataFrame:
-    """The risk from each named starting state of the controls, on the same draws."""
+    """The risk from each named starting state of the controls, on the same draws.
+
+    Of the ``samples``, those that ``failed`` count as safe for the estimate and ``ci_low``, and as
+    violations for ``ci_high``.
+    """
     states = {} if isinstance(study.start, str) else {"given": study.start_state}
     states |= {name: study.settled(name) for name in NAMED_STARTS}
     design = LatinHypercube().design(study.inputs, samples, rng=rng)
     starts = [tuple(state.positions) for state in states.values()]
     risks = {start: _risks_from(study, start, design) for start in set(starts)}
     columns = [prefix + name for prefix in _KINDS.values() for name in RISK_COLUMNS]
+    columns += ["failed", "samples"]
     return pd.DataFrame([risks[start] for start in starts], pd.Index(states, name="start"), columns)
 
 
-def _risks_from(study: FeederModel, start: tuple[int, ...], design: Design) -> np.ndarray:
+def _risks_from(study: FeederModel, start: tuple[int, ...], design: Design) -> list[float]:
     def tally_of(model: Reading, samples: range) -> Tally:
         tally, size = Tally(), model.flow.block_size
         for first in samples[::size]:
@@ -43,5 +48,7 @@ def _risks_from(study: FeederModel, start: tuple[int, ...], design: Design) -> n
     model = Reading(study, start=start, outputs=study.checked_outputs)
     with Runner() as runner:
         total = runner.run(tally_of, model, design.tasks(), Tally)
-    risk = Estimates(total, 1.0).probability(total.stacked("hits"))
-    return np.array([risk.value, risk.ci_low, risk.ci_high]).T.ravel()
+    estimates = Estimates(total, 1.0)
+    risk = estimates.probability(total.stacked("hits"))
+    risks = np.array([risk.value, risk.ci_low, risk.ci_high]).T.ravel()
+    return [*risks, estimates.failed_count, total.samples]
