@@ -1,7 +1,7 @@
 // The data, and how elements and numbers are made. Names only ever become text nodes.
 
 const data = JSON.parse(document.getElementById("data").textContent);
-const { buses, edges, points, branches, violations, palette } = data;
+const { buses, edges, points, branches, devices, violations, palette } = data;
 const MUTED = "#566370";
 const LIMIT_TITLES = {
   undervoltage: "Undervoltage",
@@ -93,6 +93,15 @@ const tooltip = {
 
 const count = (value) => value.toLocaleString("en-US");
 
+/** As Python writes it: exact halves go to the even digit. */
+function fixed(value, decimals) {
+  const scale = 10 ** decimals;
+  const isHalf = (value * 2 ** (decimals + 1)) % 2 === 1;
+  return (isHalf ? (2 * Math.round((value * scale) / 2)) / scale : value).toFixed(decimals);
+}
+
+const exponential = (value) => value.toExponential(1).replace(/([-+])(\d)$/, "$10$2");
+
 /** Enough digits that a possibility never reads as 0% or 100%, as in the page's text. */
 function percent(probability) {
   if (!known(probability)) return "n/a";
@@ -100,23 +109,20 @@ function percent(probability) {
   const nearestEnd = 100 * Math.min(probability, 1 - probability);
   const decimals = Math.max(1, 1 - Math.floor(Math.log10(nearestEnd)));
   if (decimals > 5 && probability > 0.5) return "over 99.9999%";
-  if (decimals > 5) return probability.toExponential(1).replace(/-(\d)$/, "-0$1");
-  // Exact halves go to the even digit, as in Python.
-  const [value, scale] = [100 * probability, 10 ** decimals];
-  const isHalf = (value * 2 ** (decimals + 1)) % 2 === 1;
-  return `${(isHalf ? (2 * Math.round((value * scale) / 2)) / scale : value).toFixed(decimals)}%`;
+  return decimals > 5 ? exponential(probability) : `${fixed(100 * probability, decimals)}%`;
 }
 
 function chance(table, row) {
   const [risk, low, high] = [table.risk[row], table.low[row], table.high[row]];
-  if (!known(risk)) return "not judged";
   if (risk === 0) return `none seen (under ${percent(high)})`;
   return `${percent(risk)} (${percent(low)} to ${percent(high)})`;
 }
 
+const failureNote = () => data.failures && make("p.note.failures", data.failures);
+
 function quantity(title, scale, decimals, unit) {
-  const bare = (value) => (known(value) ? (scale * value).toFixed(decimals) : "n/a");
-  return { title, scale, bare, text: (value) => bare(value) + (known(value) ? unit : "") };
+  const bare = (value) => (known(value) ? fixed(scale * value, decimals) : "n/a");
+  return { title, scale, unit, bare, text: (value) => bare(value) + (known(value) ? unit : "") };
 }
 const VOLTAGE = quantity("Voltage (pu)", 1, 4, " pu");
 const LOADING = quantity("Loading (% of rating)", 100, 1, "%");
@@ -127,12 +133,29 @@ const QUANTITY_OF = {
   thermal: LOADING,
   unbalance: UNBALANCE,
 };
-const limitsOf = (measured) =>
-  Object.keys(QUANTITY_OF)
-    .filter((limit) => QUANTITY_OF[limit] === measured)
-    .map((limit) => data.limits[limit])
-    .concat(measured === VOLTAGE ? data.limits.primary : [])
-    .filter(known);
+const limitNames = (measured) =>
+  Object.keys(QUANTITY_OF).filter((limit) => QUANTITY_OF[limit] === measured);
+const valuesOf = (limit) => [data.limits[limit], data.limits.primary[limit]].filter(known);
+const limitsOf = (measured) => limitNames(measured).flatMap(valuesOf);
+
+const violationRow = new Map(
+  violations.name.map((name, row) => [`${violations.limit[row]} ${name}`, row]),
+);
+
+/** A place's risk for each limit that it is held to. They are shown apart, as in the list. */
+function risksOf({ table, row, measured }) {
+  const held = limitNames(measured).filter((limit) => table.judged[row] && limit in data.curves);
+  return held.map((limit) => {
+    const at = violationRow.get(`${limit} ${table.name[row]}`);
+    const [from, k] = known(at) ? [violations, at] : [violations.unseen, 0];
+    return { name: LIMIT_TITLES[limit].toLowerCase(), risk: from.risk[k], words: chance(from, k) };
+  });
+}
+
+function riskRows(place) {
+  const rows = risksOf(place).map(({ name, words }) => [`Risk of ${name}`, make("b", words)]);
+  return rows.length ? rows : [["Risk", "not judged"]];
+}
 
 /** One row's histogram, in equal bins from its minimum to its maximum. */
 function sharesOf(table, row) {

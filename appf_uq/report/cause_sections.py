@@ -9,7 +9,7 @@ from appf_uq.report import palette
 from appf_uq.report.dominance import dominance
 from appf_uq.report.html_numbers import number
 from appf_uq.report.markup import Html, joined, table, tag
-from appf_uq.report.phrases import EXTREME_WORDS, cross_check_words, trusted_nodes
+from appf_uq.report.phrases import EXTREME_WORDS, cross_check_words, percent, trusted_nodes
 from appf_uq.report.places import locate
 from appf_uq.surrogates import Sensitivity, Surrogate
 
@@ -86,7 +86,7 @@ def sensitivities(result: ExplainedRun, found: Sensitivity | None) -> Html | Non
     if index_name in found.margins and (margin := found.margins[index_name][varying].max().max()):
         doubts.append(f"The widest 95% interval is ±{margin:.2g}.")
     if unexplained := found.unexplained[varying].max():
-        doubts.append(f"The surrogate misses at most {unexplained:.2%} of their variance.")
+        doubts.append(f"The surrogate misses at most {percent(unexplained)} of their variance.")
     if len(found.failed):
         doubts.append(f"{counted(len(found.failed), 'power flow')} failed and entered no index.")
     listed = table(

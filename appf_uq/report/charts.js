@@ -97,17 +97,18 @@ function envelope(slot, reveal) {
     const row = pointAt(event);
     canvas.style.cursor = row < 0 ? "" : "pointer";
     if (row < 0) return tooltip.hide();
+    const place = { table: points, row, measured: VOLTAGE };
     const rows = [
       ["Median", VOLTAGE.text(points.q50[row])],
-      ["1% to 99%", centralRange({ table: points, row, measured: VOLTAGE })],
-      ["Risk", chance(points, row)],
+      ["1% to 99%", centralRange(place)],
+      ...riskRows(place),
     ];
-    tooltip.show(event, make("b", points.name[row]), pairs(rows));
+    tooltip.show(event, make("b", points.name[row]), pairs(rows), failureNote());
   });
   canvas.addEventListener("pointerleave", () => tooltip.hide());
   canvas.addEventListener("click", (event) => {
     const row = pointAt(event);
-    if (row >= 0) reveal(points.bus[row], points.name[row]);
+    if (row >= 0) reveal(points.bus[row], points.name[row], canvas);
   });
 
   const legend = make("ul.legend");
@@ -129,25 +130,79 @@ function envelope(slot, reveal) {
 }
 
 /** The thresholds between which the risk changes, and the study's own. */
-function curveRange(curves, limit) {
+function curveRange(curves, limits) {
   const changing = curves.flatMap(({ threshold, risk }) =>
     threshold.filter((_, k) => (risk[k - 1] ?? risk[k]) !== (risk[k + 1] ?? risk[k])),
   );
-  const [low, high] = padded(extent(changing, [limit]), 0.08, 0.002);
+  const [low, high] = padded(extent(changing, limits), 0.08, 0.002);
   return [Math.max(low, 0), high];
 }
 
+/** A threshold with all its digits, in the unit of its axis. */
+const thresholdIn = ({ scale }, threshold) => +(scale * threshold).toFixed(6);
+
+/** The thresholds on either side of a value at which risks were counted, or itself if it is one. */
+function countedAround({ threshold, step }, value) {
+  const steps = +((value - threshold[0]) / step).toFixed(6);
+  const around = [...new Set([Math.floor(steps), Math.ceil(steps)])];
+  return around.map((k) => +(threshold[0] + k * step).toFixed(9));
+}
+
+/** A field for a limit, over rowsAt(threshold). onChange gets the limit, or null if unusable. */
+function limitField(limit, curve, rowsAt, onChange) {
+  const measured = QUANTITY_OF[limit];
+  const [least, most] = extent(curve.threshold);
+  const [from, to, step] = [least, most, curve.step].map((at) => thresholdIn(measured, at));
+  const unit = measured.unit.trim();
+  const usable = `Type a number from ${from} to ${to}${measured.unit}.`;
+  const between = `Risks were counted in steps of ${step}${measured.unit}. This one lies between:`;
+  const typed = () => {
+    const digits = input.value.trim().match(new RegExp(`^(\\d*[.,]?\\d*)\\s*(${unit})?$`, "i"));
+    const value = parseFloat(digits?.[1].replace(",", "."));
+    return value >= from && value <= to ? value / measured.scale : null;
+  };
+  const read = () => {
+    const value = typed();
+    input.setAttribute("aria-invalid", !known(value));
+    onChange(value);
+    if (!known(value)) return fill(output, make("p.unusable", usable));
+    const around = countedAround(curve, value);
+    fill(output, around.length > 1 && make("p.note", between), pairs(around.flatMap(rowsAt)));
+  };
+  const set = (threshold) => {
+    input.value = thresholdIn(measured, clamp(threshold, least, most));
+    read();
+  };
+  const move = (event) => {
+    const sign = { ArrowUp: 1, ArrowDown: -1 }[event.key];
+    if (!sign || !known(typed())) return;
+    event.preventDefault();
+    set(countedAround(curve, typed() + sign * curve.step).at(sign > 0 ? 0 : -1));
+  };
+  // A field of the type "number" would drop a decimal comma in some languages, without a word.
+  const input = make("input", {
+    inputmode: "decimal",
+    autocomplete: "off",
+    oninput: read,
+    onkeydown: move,
+  });
+  const output = make("div", { role: "status" });
+  const label = make("label.screen-only", `${LIMIT_TITLES[limit]} limit`, input, unit);
+  set(valuesOf(limit)[0]);
+  return { element: make("div.reading", label, output), set };
+}
+
 function riskCurve(limit, byKind, isLogarithmic) {
-  const styles = { any: ["Any violation", "#0061a3"], new: ["New violation", "#d55e00"] };
-  const [measured, own] = [QUANTITY_OF[limit], data.limits[limit]];
+  const name = LIMIT_TITLES[limit].toLowerCase();
+  const styles = { any: [LIMIT_TITLES[limit], "#0061a3"], new: [`New ${name}`, "#d55e00"] };
+  const [measured, own] = [QUANTITY_OF[limit], valuesOf(limit)];
   const range = curveRange(Object.values(byKind), own);
   const smallest = extent(...Object.values(byKind).map(({ risk }) => risk.filter(Boolean)))[0];
   const decades = clamp(Math.ceil(-Math.log10(Math.min(smallest, 1))), 2, 9);
   const title = measured.title.replace(" (", " limit (");
-  let frame;
-  const label = `Risk of ${LIMIT_TITLES[limit].toLowerCase()} by limit`;
+  let frame, chosen;
   const canvas = surface(
-    label,
+    `Risk of ${name} by limit`,
     () => 210,
     (context, width, height) => {
       const tick = (k) => [-k, k > 5 ? `1e-${k}` : `${+(10 ** (2 - k)).toPrecision(1)}%`];
@@ -162,27 +217,39 @@ function riskCurve(limit, byKind, isLogarithmic) {
         polygon(context, [...line(curve.low), ...line(curve.high).reverse()]);
         stroke(context, styles[kind][1], 2, line(curve.risk));
       }
-      verticalLimit(context, frame, own);
+      if (known(chosen) && !own.includes(chosen)) {
+        const ends = [frame.top, frame.bottom].map((at) => [frame.x(chosen), at]);
+        stroke(context, palette.INK, 1, ends);
+      }
+      own.forEach((at) => verticalLimit(context, frame, at));
     },
   );
-  canvas.addEventListener("pointermove", (event) => {
-    const nearest = ({ threshold }) => {
-      const gaps = threshold.map((at) => Math.abs(frame.x(at) - event.offsetX));
-      return gaps.indexOf(extent(gaps)[0]);
-    };
-    const rows = Object.entries(byKind).map(([kind, curve]) => {
-      const row = nearest(curve);
-      return [`${styles[kind][0]} at ${measured.text(curve.threshold[row])}`, chance(curve, row)];
-    });
-    tooltip.show(event, pairs(rows));
+  const rowsAt = (threshold) =>
+    Object.entries(byKind).map(([kind, curve]) => [
+      `${styles[kind][0]} at ${thresholdIn(measured, threshold)}${measured.unit}`,
+      // Of a flat stretch only the ends are kept.
+      make("b", chance(curve, curve.threshold.filter((at) => at <= threshold).length - 1)),
+    ]);
+  const field = limitField(limit, byKind.any, rowsAt, (value) => {
+    chosen = value;
+    canvas.repaint();
   });
+  const pointedAt = ({ offsetX }) => {
+    const share = clamp((offsetX - frame.left) / (frame.right - frame.left), 0, 1);
+    const value = range[0] + share * (range[1] - range[0]) + byKind.any.step / 2;
+    return clamp(countedAround(byKind.any, value)[0], ...extent(byKind.any.threshold));
+  };
+  canvas.addEventListener("click", (event) => field.set(pointedAt(event)));
+  canvas.addEventListener("pointermove", (event) =>
+    tooltip.show(event, pairs(rowsAt(pointedAt(event)))),
+  );
   canvas.addEventListener("pointerleave", () => tooltip.hide());
   const legend = make(
     "ul.legend",
     Object.keys(byKind).map((kind) => swatch(styles[kind][1], styles[kind][0], "line")),
     swatch(palette.LIMIT, "This study's limit", "dashed"),
   );
-  return make("div.card", make("h3", LIMIT_TITLES[limit]), canvas, legend);
+  return make("div.card", make("h3", LIMIT_TITLES[limit]), canvas, legend, field.element);
 }
 
 function riskCurves(slot) {

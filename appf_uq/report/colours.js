@@ -4,6 +4,7 @@
 const pointsAt = rowsByBus(points);
 const branchesAt = rowsByBus(branches);
 const unbalanceAt = rowsByBus(data.unbalance);
+const devicesAt = rowsByBus(devices);
 const violationsAt = rowsByBus(violations);
 
 const WORST_NAMED = 6;
@@ -20,7 +21,7 @@ function riskMode(name, title, counts) {
   const labels = ["Under 0.1%", "0.1% to 1%", "1% to 10%", "10% to 50%", "50% or more"];
   const thermal = new Map();
   const ofVoltage = buses.name.map((_, bus) => {
-    const risks = [pointsAt[bus].some((row) => known(points.risk[row])) ? 0 : null];
+    const risks = [pointsAt[bus].some((row) => points.judged[row]) ? 0 : null];
     for (const row of violationsAt[bus].filter(counts)) {
       if (violations.limit[row] !== "thermal") risks.push(violations.risk[row]);
       else thermal.set(violations.name[row], violations.risk[row]);
@@ -28,7 +29,7 @@ function riskMode(name, title, counts) {
     return classOf(largest(risks), breaks);
   });
   const ofBranch = (row) =>
-    known(branches.risk[row]) ? classOf(thermal.get(branches.name[row]) ?? 0, breaks) : -1;
+    branches.judged[row] ? classOf(thermal.get(branches.name[row]) ?? 0, breaks) : -1;
   // A transformer has no length on a map, so its overload also marks the bus that it feeds.
   const busClass = ofVoltage.map((own, bus) =>
     Math.max(own, ...branchesAt[bus].map(ofBranch).filter((at) => at > 0)),

@@ -9,7 +9,7 @@ import pandas as pd
 from appf_uq.analyses.explanation import ExplainedRun
 from appf_uq.base.words import counted
 from appf_uq.model.starts import NAMED_STARTS
-from appf_uq.report.html_numbers import estimate, number
+from appf_uq.report.html_numbers import FAILURE_RULE, estimate, failure_note, number
 from appf_uq.report.markup import Html, joined, slot, table, tag
 from appf_uq.report.phrases import EXTREME_WORDS, percent, value_words
 
@@ -28,7 +28,9 @@ def controls(result: ExplainedRun) -> Html | None:
     summary = result.controls()
     if summary.empty:
         return None
+    note = None
     if result.study.controls == "frozen":
+        note = failure_note(result.failed_count, result.samples)
         lead = "The controls were held still. The last column is the chance that one would act."
         headings = ["Control", "Base case", "Held at", "Would move"]
         moves = _risks_under(summary, "would_move_")
@@ -41,7 +43,7 @@ def controls(result: ExplainedRun) -> Html | None:
         headings = ["Control", "Base case", "Start", "Mean", "Range", "Share by position"]
         rows = list(_position_rows(result, summary))
     return joined(
-        tag("p.lead", lead), table("Controls", headings, rows, words=[5]), _starts(result)
+        tag("p.lead", lead), note, table("Controls", headings, rows, words=[5]), _starts(result)
     )
 
 
@@ -85,11 +87,22 @@ def _starts(result: ExplainedRun) -> Html | None:
     if result.study.violates_already:
         columns["New or worsened"] = _risks_under(risks, "new_or_worsened_")
     used = result.study.start if isinstance(result.study.start, str) else "given"
+    flags, note = {}, None
+    if "failed" not in risks:  # stored by an earlier release
+        note = "This result does not record how many of these samples failed. "
+        note += f"Failed samples {FAILURE_RULE}"
+    elif risks["failed"].any():
+        note = f"Failed samples {FAILURE_RULE}"
+        flags = {
+            row.Index: tag("span.flag.doubt", f"{row.failed:,} of {row.samples:,} failed")
+            for row in risks[risks["failed"] > 0].itertuples()
+        }
     rows = [
         [
             joined(
                 NAMED_STARTS.get(name, "the given state").capitalize(),
                 tag("span.flag", "this study") if name == used else None,
+                flags.get(name),
             ),
             *(estimate(column.loc[name]) for column in columns.values()),
         ]
@@ -102,6 +115,7 @@ def _starts(result: ExplainedRun) -> Html | None:
             "Controls have dead bands, so where they end depends on where they start. These "
             "risks come from a smaller run of their own, with the same draws for each start.",
         ),
+        tag("p.note.failures", note) if note else None,
         tag("div.narrow", table("Risk by start", ["Controls start from", *columns], rows)),
     )
 

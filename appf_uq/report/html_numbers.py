@@ -14,6 +14,19 @@ LIMIT_TITLES = {
     "thermal": "Overload",
     "unbalance": "Unbalance",
 }
+FAILURE_RULE = (
+    "count as safe for the estimate and as violations for the upper end of its interval, so the "
+    "risk may be well above the estimate."
+)
+
+
+def failure_words(failed: int, samples: int) -> str | None:
+    """What must stand beside any interval that failed samples have widened."""
+    return f"{failed:,} of {samples:,} samples failed. They {FAILURE_RULE}" if failed else None
+
+
+def failure_note(failed: int, samples: int) -> Html | None:
+    return tag("p.note.failures", failure_words(failed, samples)) if failed else None
 
 
 def estimate(risk: Any) -> Html:

@@ -1,6 +1,7 @@
 // What surrounds the map: its tools, its key, and the panel on the bus that is picked.
 
 const MAX_SUGGESTIONS = 12;
+const DEVICES_NAMED = 4;
 
 const wiresOf = (bus, name) => name.slice(buses.name[bus].length + 1).split(".");
 
@@ -25,17 +26,28 @@ const centralRange = ({ table, row, measured }) =>
 
 function busFacts(bus) {
   if (!buses.live[bus]) return "Dead: no source reaches it";
-  const distance = buses.km[bus] ? `, ${buses.km[bus].toFixed(2)} km from the source` : "";
-  return `${buses.kv[bus]} kV to ground${distance}`;
+  const distance = buses.km[bus] ? `, ${fixed(buses.km[bus], 2)} km from the source` : "";
+  return `${+fixed(buses.kv[bus], 3)} kV to ground${distance}`;
+}
+
+/** What is connected to a bus. One that was searched for comes first. */
+function deviceNote(bus, sought) {
+  const names = devicesAt[bus].map((row) => devices.name[row]);
+  names.sort((a, b) => (b === sought) - (a === sought));
+  const named = names
+    .slice(0, DEVICES_NAMED)
+    .map((name, k) => [k > 0 && ", ", name === sought ? make("b", name) : name]);
+  const more = names.length - named.length;
+  return names.length > 0 && make("p.note", named, more > 0 && ` and ${count(more)} more`);
 }
 
 function busSummary(bus) {
   const rows = placesAt(bus).map((place) => {
-    const risk = place.table.risk[place.row];
-    const flag = isUnrated(place)
-      ? make("span.flag.doubt", "unrated")
-      : risk > 0 && make("span.flag.alert", `risk ${percent(risk)}`);
-    return [place.label, [centralRange(place), flag]];
+    const flags = risksOf(place).map(
+      ({ name, risk }) => risk > 0 && make("span.flag.alert", `${name} ${percent(risk)}`),
+    );
+    const unrated = isUnrated(place) && make("span.flag.doubt", "unrated");
+    return [place.label, [centralRange(place), unrated, flags]];
   });
   const cause = data.causes?.labels[data.causes.busClass[bus]];
   const note = rows.length > 0 && make("div", make("small", "Ranges hold 1% to 99% of samples."));
@@ -62,10 +74,11 @@ function placeDetails(place) {
   const { table, row, measured } = place;
   const { undervoltage, overvoltage } = data.limits;
   // With limits by class, one pair of lines would be wrong for some places.
-  const band = data.limits.primary.length ? {} : { low: undervoltage, high: overvoltage };
+  const byClass = Object.values(data.limits.primary).some(known);
+  const band = byClass ? {} : { low: undervoltage, high: overvoltage };
   const limits = measured === VOLTAGE ? band : { high: limitsOf(measured)[0] };
   const statistics = pairs([
-    ["Risk", isUnrated(place) ? "unrated, so not judged" : make("b", chance(table, row))],
+    ...(isUnrated(place) ? [["Risk", "unrated, so not judged"]] : riskRows(place)),
     ["Base case", measured.text(table.base[row])],
     ["Median", measured.text(table.q50[row])],
     ["1% to 99%", centralRange(place)],
@@ -75,17 +88,22 @@ function placeDetails(place) {
     make(
       "div",
       make("h4", `${measured.title.split(" ")[0]} of ${table.name[row]}`),
-      histogram(table, row, measured, known(table.risk[row]) ? limits : {}),
+      histogram(table, row, measured, table.judged[row] ? limits : {}),
     ),
-    make("div", statistics, table === points && data.causes && inputShares(row)),
+    make(
+      "div",
+      statistics,
+      table.judged[row] > 0 && failureNote(),
+      table === points && data.causes && inputShares(row),
+    ),
   ];
 }
 
 /** Shows a bus, starting with the named place or else its most likely violation. */
 function inspect(panel, bus, name) {
   const places = placesAt(bus);
-  const risks = places.map(({ table, row }) =>
-    table.name[row] === name ? 2 : (table.risk[row] ?? 0),
+  const risks = places.map((place) =>
+    place.table.name[place.row] === name ? 2 : Math.max(0, ...risksOf(place).map((at) => at.risk)),
   );
   const first = risks.indexOf(Math.max(...risks));
   const details = make("div.place");
@@ -97,7 +115,7 @@ function inspect(panel, bus, name) {
     panel,
     make("h3", `Bus ${buses.name[bus]}`),
     make("p.note", busFacts(bus)),
-    buses.devices[bus] && make("p.note", buses.devices[bus]),
+    deviceNote(bus, name),
     places.length > 1 &&
       choices(
         "Place",
@@ -139,7 +157,7 @@ function mapKey(mode) {
 
 function searchBox(onFind) {
   const busOf = new Map(buses.name.map((name, bus) => [name, bus]));
-  for (const table of [points, branches]) {
+  for (const table of [points, branches, devices]) {
     table.name.forEach(
       (name, row) => busOf.has(name) || table.bus[row] < 0 || busOf.set(name, table.bus[row]),
     );
@@ -153,7 +171,7 @@ function searchBox(onFind) {
   const find = () => {
     if (!typed()) return;
     const name = busOf.has(typed()) ? typed() : matches(typed())[0];
-    if (name === undefined) fill(message, "No such bus, node or branch.");
+    if (name === undefined) fill(message, "No such bus, node, branch, load or other device.");
     else onFind(busOf.get(name), name);
   };
   const suggest = (event) => {
@@ -170,8 +188,8 @@ function searchBox(onFind) {
   const input = make("input", {
     type: "search",
     list: "suggestions",
-    placeholder: "Find a bus, node or branch",
-    "aria-label": "Find a bus, node or branch",
+    placeholder: "Find a bus, branch or load",
+    "aria-label": "Find a bus, branch or load",
     oninput: suggest,
     onkeydown: (event) => event.key === "Enter" && find(),
   });
@@ -185,11 +203,32 @@ function firstPlace() {
   if (known(row)) return [violations.bus[row], violations.name[row]];
   const [low, high] = [data.limits.undervoltage ?? -9, data.limits.overvoltage ?? 9];
   const margins = points.min.map((least, k) =>
-    known(least) && known(points.risk[k]) ? Math.min(least - low, high - points.max[k]) : null,
+    known(least) && points.judged[k] ? Math.min(least - low, high - points.max[k]) : null,
   );
   const nearest = margins.indexOf(extent(margins)[0]);
   return [points.bus[nearest] ?? 0, points.name[nearest]];
 }
+
+const origins = new Map();
+
+/** Adds a step to the browser's history, so that Back leads to this element as it stands now. */
+function leave(element) {
+  const key = Math.random(); // entries outlive a reload, so a count would be used twice
+  origins.set(key, [element, element.getBoundingClientRect().top]);
+  history.replaceState(key, "");
+  history.pushState(null, "");
+}
+
+addEventListener("popstate", ({ state }) => {
+  const [element, top] = origins.get(state) ?? [];
+  origins.delete(state);
+  if (!element?.isConnected) return;
+  // The browser goes back to the old offset first, but the map's panel may have changed its height.
+  requestAnimationFrame(() => {
+    element.focus({ preventScroll: true });
+    scrollBy(0, element.getBoundingClientRect().top - top);
+  });
+});
 
 /** Builds the map's section, and returns the map with a function that shows a place on it. */
 function explorer(slot) {
@@ -231,7 +270,8 @@ function explorer(slot) {
     make("div.explorer", make("div", make("div.viewport", map.canvas, zoom), key), panel),
   );
   pick(...firstPlace());
-  const reveal = (bus, name) => {
+  const reveal = (bus, name, origin) => {
+    if (origin) leave(origin);
     find(bus, name);
     slot.scrollIntoView();
     map.canvas.focus({ preventScroll: true });

@@ -4,21 +4,12 @@ const indexRowsAt = rowsByBus(data.sensitivity ?? {});
 const errorRowsAt = rowsByBus(data.surrogate ?? {});
 const INDEX_TITLES = { total: "Total", first: "First order", mu_star: "μ* (pu)" };
 
-/** The ends of an index's interval. What a surrogate misses may be all this input's, or none. */
-function indexInterval(value, margin, missed) {
-  if (!data.sensitivity.ofVariance) return [Math.max(value - margin, 0), value + margin];
-  const [low, high] = [value - margin, value + margin].map((end) => (1 - missed) * end);
-  return [clamp(low, 0, 1), clamp(high + missed, 0, 1)];
-}
-
 function indexTable(row) {
-  const { values, margins, decimals, kept, largest: order, inputs, missed } = data.sensitivity;
+  const { values, ends, decimals, kept, largest: order, inputs } = data.sensitivity;
   const cell = (name, at) => {
-    const [value, margin] = [values[name][at], margins[name]?.[at] ?? 0].map(
-      (steps) => steps / 10 ** decimals,
-    );
-    const ends = indexInterval(value, margin, missed[row]).map((end) => end.toFixed(decimals));
-    return make("td.number", value.toFixed(decimals), make("small", ends.join(" to ")));
+    const text = (steps) => fixed((values[name][at] + steps) / 10 ** decimals, decimals);
+    const interval = ends[name].map((end) => text(end[at])).join(" to ");
+    return make("td.number", text(0), make("small", interval));
   };
   const names = Object.keys(values);
   const heading = (name) => make("th.number", { scope: "col" }, INDEX_TITLES[name] ?? name);
@@ -47,7 +38,7 @@ function nodeIndices(bus, wire) {
   const flag = doubted
     ? make("span.flag.alert", "not trusted")
     : (known(fit) || missed > 0) && make("span.flag", "trusted");
-  const pu = (value) => (known(value) ? `${value.toExponential(1)} pu` : "n/a");
+  const pu = (value) => (known(value) ? `${exponential(value)} pu` : "n/a");
   const facts = [
     known(fit) && ["Surrogate's RMS error", pu(surrogate.rms[fit])],
     known(fit) && ["Its largest error", pu(surrogate.max[fit])],

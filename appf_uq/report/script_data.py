@@ -13,6 +13,7 @@ from appf_uq.grid.feeder import Feeder
 from appf_uq.report import palette
 from appf_uq.report.bus_layout import lay_out, source_buses
 from appf_uq.report.dominance import Dominance, dominance
+from appf_uq.report.html_numbers import failure_words
 from appf_uq.report.node_indices import error_data, index_data, trusted_dominance
 from appf_uq.report.places import element_buses, locate
 from appf_uq.report.profile import QUANTILES, bus_positions, voltage_points
@@ -21,7 +22,7 @@ from appf_uq.surrogates import Sensitivity, Surrogate
 BINS = 32
 _FEWER_BINS, _FEWER_BINS_FROM_NODES = 12, 30_000
 _SHARES_KEPT = 4
-_DEVICES_NAMED = 4
+_MOST_DIGITS = 14
 _STATISTICS = ("base", "min", "q01", "q50", "q99", "max")
 
 
@@ -39,11 +40,15 @@ def page_data(
     branch_bus = element_buses(feeder)[branch_element]
     return {
         "solved": result.samples > result.failed_count,
+        "failures": failure_words(result.failed_count, result.samples),
         "bins": _bins(result),
         "limits": {
             "undervoltage": limits.low_pu,
             "overvoltage": limits.high_pu,
-            "primary": [at for at in (limits.primary_low_pu, limits.primary_high_pu) if at],
+            "primary": {
+                "undervoltage": limits.primary_low_pu,
+                "overvoltage": limits.primary_high_pu,
+            },
             "thermal": limits.loading_pu,
             "unbalance": limits.unbalance_pu,
         },
@@ -72,17 +77,23 @@ def _bins(result: ExplainedRun) -> int:
     return BINS if len(result.study.nodes) < _FEWER_BINS_FROM_NODES else _FEWER_BINS
 
 
-def _numbers(values: ArrayLike, digits: int) -> list[float | None]:
-    return _with_nulls(np.round(np.asarray(values, dtype=float), digits))
+def _numbers(values: ArrayLike, digits: int | np.ndarray) -> list[float | None]:
+    """Shortened, but so that fewer digits of them are those of the true values.
+
+    One that would land on a half or a round figure gets a further digit, on the true value's side.
+    """
+    exact, scale = np.asarray(values, dtype=float), 10.0 ** np.minimum(digits, _MOST_DIGITS)
+    steps = np.rint(exact * scale)
+    with np.errstate(invalid="ignore"):
+        side = np.sign(exact - steps / scale) * (steps % 5 == 0)
+    return _with_nulls(np.where(digits > _MOST_DIGITS, exact, (10 * steps + side) / (10 * scale)))
 
 
 def _probabilities(values: ArrayLike) -> list[float | None]:
     """With more digits near 0 and 1, so that no possibility is rounded away."""
     exact = np.asarray(values, dtype=float)
     with np.errstate(divide="ignore"):
-        digits = 6 - np.floor(np.log10(np.minimum(exact, 1 - exact).clip(0)))
-    scale = 10.0 ** np.nan_to_num(digits).clip(7, 15)
-    return _with_nulls(np.where(digits > 15, exact, np.round(exact * scale) / scale))
+        return _numbers(exact, 6 - np.floor(np.log10(np.minimum(exact, 1 - exact).clip(0))))
 
 
 def _with_nulls(values: np.ndarray) -> list[float | None]:
@@ -110,7 +121,7 @@ def _places(table: pd.DataFrame, histograms: ArrayLike, *, digits: int) -> dict[
     return {
         "name": table.index.tolist(),
         **{name: _numbers(table[f"{name}_pu"], digits) for name in _STATISTICS},
-        **_risk(table),
+        "judged": _flags(table["judged"]),
         "shares": _packed(histograms),
     }
 
@@ -134,10 +145,10 @@ def _network(feeder: Feeder, branch_element: np.ndarray) -> dict[str, Any]:
             "y": _numbers(layout.xy[:, 1], 6),
             "position": _numbers(positions, 4),
             "km": _numbers(topology.distance_km, 3),
-            "kv": _numbers(base_v / 1000, 3),
+            "kv": _numbers(base_v / 1000, 4),
             "live": _flags(np.bincount(topology.node_bus, feeder.live, count) > 0),
-            "devices": _devices(feeder),
         },
+        "devices": _devices(feeder, {feeder.elements.names[k]: at[k] for k in capacitors}),
         "edges": {
             "from": layout.edges[:, 0].tolist(),
             "to": layout.edges[:, 1].tolist(),
@@ -155,19 +166,15 @@ def _network(feeder: Feeder, branch_element: np.ndarray) -> dict[str, Any]:
     }
 
 
-def _devices(feeder: Feeder) -> dict[int, str]:
-    """What is connected, by bus."""
+def _devices(feeder: Feeder, capacitor_buses: dict[str, int]) -> dict[str, Any]:
+    """What is connected, and at which bus."""
     devices = feeder.devices
     node = np.full(len(devices.names), -1)
     np.maximum.at(node, devices.port_device, devices.port_nodes.max(axis=1, initial=-1))
-    names: dict[int, list[str]] = {}
-    for k in np.flatnonzero(node >= 0):
-        names.setdefault(int(feeder.topology.node_bus[node[k]]), []).append(devices.names[k])
-    return {
-        bus: ", ".join(own[:_DEVICES_NAMED])
-        + f" and {len(own) - _DEVICES_NAMED:,} more" * (len(own) > _DEVICES_NAMED)
-        for bus, own in names.items()
-    }
+    bus = np.where(node >= 0, feeder.topology.node_bus[node], -1)
+    placed = dict(zip(devices.names, bus, strict=True)) | capacitor_buses
+    placed = {name: int(at) for name, at in placed.items() if at >= 0}
+    return {"name": list(placed), "bus": list(placed.values())}
 
 
 def _points(result: ExplainedRun, points: pd.DataFrame) -> dict[str, Any]:
@@ -192,9 +199,12 @@ def _unbalance(result: ExplainedRun) -> dict[str, Any]:
 
 
 def _violations(result: ExplainedRun, branch_bus: dict[str, int]) -> dict[str, Any]:
-    table = result.violations(details=True).reset_index()
+    table, everywhere = result.violations(details=True), result.violations(everywhere=True)
+    # Every place that is not listed has the same interval, that of no hit at all.
+    unseen = _risk(everywhere[~everywhere.index.isin(table.index)].head(1))
     if table.empty:
-        return {"name": []}
+        return {"name": [], "unseen": unseen}
+    table = table.reset_index()
     thermal = (table["limit"] == "thermal").to_numpy()
     bus = np.empty(len(table), dtype=int)
     bus[thermal] = [branch_bus[name] for name in table["place"][thermal].tolist()]
@@ -205,6 +215,7 @@ def _violations(result: ExplainedRun, branch_bus: dict[str, int]) -> dict[str, A
         "limit": table["limit"].tolist(),
         "existing": _flags(table["kind"] == "existing"),
         **_risk(table),
+        "unseen": unseen,
         "worsened": _probabilities(table["worsened_probability"]),
         "base": _numbers(table["base_pu"], 5),
         "worst": _numbers(table["worst_pu"], 5),
@@ -218,9 +229,10 @@ def _curves(result: ExplainedRun) -> dict[str, Any]:
         for kind in ("any", "new") if check.existing.any() else ("any",):
             curve = result.risk_curve(check.name, kind=kind)
             # Within a flat stretch, the ends say it all.
-            step = np.diff(curve["probability"], prepend=np.nan, append=np.nan) != 0
-            curve = curve[step[:-1] | step[1:]]
-            by_kind[kind] = {"threshold": curve.index.tolist(), **_risk(curve)}
+            changes = np.diff(curve, axis=0, prepend=np.nan, append=np.nan).any(axis=1)
+            kept = curve[changes[:-1] | changes[1:]]
+            step = round(curve.index[1] - curve.index[0], 9)
+            by_kind[kind] = {"threshold": kept.index.tolist(), "step": step, **_risk(kept)}
     return curves
 
 
@@ -250,9 +262,30 @@ def _causes(result: ExplainedRun, names: pd.Index) -> dict[str, Any] | None:
 
 
 def _sensitivity(feeder: Feeder, found: Sensitivity) -> dict[str, Any]:
-    return _dominant(trusted_dominance(feeder, found.main, found.trusted)) | index_data(
-        feeder, found
-    )
+    """An interval's ends come from the true values, and go as steps from the rounded index."""
+    data, rows = index_data(feeder, found), locate(feeder, found.main.index)[1]
+    inputs = found.main.columns.map(str).get_indexer(data["inputs"])
+    largest = inputs[data["largest"]].reshape(-1, data["kept"])
+    missed = found.unexplained.to_numpy(dtype=float)[rows]
+
+    def ends(name: str) -> list[list[int]]:
+        value, margin = (
+            np.nan_to_num(np.take_along_axis(table.to_numpy(dtype=float)[rows], largest, axis=1))
+            for table in (found.tables[name], found.margins[name])
+        )
+        low, high = value - margin, value + margin
+        if data["ofVariance"]:  # What a surrogate misses may be all this input's, or none.
+            share = np.nan_to_num(missed)[:, None]
+            low, high = np.clip([(1 - share) * low, (1 - share) * high + share], 0, 1)
+        steps = np.rint(np.reshape([low.clip(0), high], (2, -1)) * 10.0 ** data["decimals"])
+        return (steps.astype(int) - data["values"][name]).tolist()
+
+    data.pop("margins", None)
+    data |= {
+        "ends": {name: ends(name) for name in data["values"]},
+        "missed": _probabilities(missed),
+    }
+    return _dominant(trusted_dominance(feeder, found.main, found.trusted)) | data
 
 
 def _dominant(found: Dominance) -> dict[str, Any]:

@@ -15,7 +15,7 @@ from appf_uq.report.answer import answer_to
 from appf_uq.report.assumptions import run_assumptions, violation_words
 from appf_uq.report.cause_sections import salib
 from appf_uq.report.frame import Section, answer_markup, assumption_list
-from appf_uq.report.html_numbers import LIMIT_TITLES, estimate
+from appf_uq.report.html_numbers import LIMIT_TITLES, estimate, failure_note
 from appf_uq.report.markup import Html, joined, slot, table, tag
 from appf_uq.report.phrases import interval, percent
 from appf_uq.report.violation_shares import violation_table
@@ -70,8 +70,12 @@ def _answer(result: ExplainedRun) -> Html:
     return answer_markup(
         replace(answer, details=further),
         tag("p.lead", f"A violation is {violation_words(result.study)}."),
-        _tiles(result) if result.failed_count < result.samples else None,
+        joined(_tiles(result), _failures(result)) if result.failed_count < result.samples else None,
     )
+
+
+def _failures(result: ExplainedRun) -> Html | None:
+    return failure_note(result.failed_count, result.samples)
 
 
 def _tiles(result: ExplainedRun) -> Html:
@@ -133,6 +137,7 @@ def _violations(result: ExplainedRun) -> Html | None:
     ]
     return joined(
         tag("p.lead", lead),
+        _failures(result),
         table("Risk by limit", ["Limit", *kinds.values()], rows) if len(kinds) > 1 else None,
         slot("violations"),
     )
@@ -152,7 +157,13 @@ def _thresholds(result: ExplainedRun) -> Html | None:
         "The chance that some place would break a limit if that limit were moved, with its 95% "
         "interval. Where a curve is steep, a small change of the limit changes the answer."
     )
-    return joined(tag("p.lead", lead), slot("curves")) if result.study.checks else None
+    if result.study.violates_already:
+        lead += " A curve called new leaves out the places that break this study's limit in the "
+        lead += "base case."
+    if any(np.ndim(check.threshold) for check in result.study.checks):
+        lead += " This study's limits differ by voltage class, but a curve holds all places to one."
+    content = joined(tag("p.lead", lead), _failures(result), slot("curves"))
+    return content if result.study.checks else None
 
 
 def _loading(result: ExplainedRun) -> Html | None:
@@ -166,7 +177,7 @@ def _loading(result: ExplainedRun) -> Html | None:
             "gives them no rating, so they are shown against OpenDSS's default and never count "
             "as violations."
         )
-    return joined(tag("p.lead", lead), slot("loading"))
+    return joined(tag("p.lead", lead), _failures(result), slot("loading"))
 
 
 def _causes(result: ExplainedRun) -> Html:

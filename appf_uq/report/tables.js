@@ -5,25 +5,28 @@ const PAGE_ROWS = 12;
 /**
  * A list of a table's rows that can be sorted, filtered and paged.
  * A column is {title, cell(row), key(row), words}; a filter is [title, keeps(row)].
+ * `filters` holds groups of them by label. A row must pass the chosen one of every group.
  */
 function placeList({ label, table, order, columns, filters, reveal }) {
   const place = (row) => {
     const [bus, name] = [table.bus[row], table.name[row]];
-    const show = { title: "Show on the map", onclick: () => reveal(bus, name) };
+    const show = { title: "Show on the map", onclick: ({ target }) => reveal(bus, name, target) };
     return bus < 0 ? name : make("button.link", show, name);
   };
   columns = [
     { title: "Place", cell: place, key: (row) => table.name[row], words: true },
     ...columns,
   ];
-  filters = filters.filter(([, keeps], k) => k === 0 || order.some(keeps));
   const alignment = ({ words }) => (words ? "" : ".number");
   const [body, status] = [make("tbody"), make("span", { role: "status" })];
-  let [first, keeps] = [0, filters[0][1]];
+  const chosen = [];
+  let first = 0;
 
   const show = (start) => {
     const text = search.value.trim().toLowerCase();
-    const rows = order.filter((row) => keeps(row) && table.name[row].includes(text));
+    const bus = devices.bus[devices.name.indexOf(text)];
+    const isNamed = (row) => table.name[row].includes(text) || table.bus[row] === bus;
+    const rows = order.filter((row) => isNamed(row) && chosen.every((keeps) => keeps(row)));
     first = start;
     const page = rows.slice(first, first + PAGE_ROWS);
     const cell = (row) => (column, k) =>
@@ -36,8 +39,9 @@ function placeList({ label, table, order, columns, filters, reveal }) {
     );
     const span = `${count(first + 1)} to ${count(first + page.length)} of ${count(rows.length)}`;
     fill(status, make("small", rows.length ? span : "Nothing matches."));
-    back.disabled = first === 0;
-    next.disabled = first + PAGE_ROWS >= rows.length;
+    // A button that is really disabled would drop the keyboard's focus.
+    back.setAttribute("aria-disabled", first === 0);
+    next.setAttribute("aria-disabled", first + PAGE_ROWS >= rows.length);
   };
   const sortBy = (k) => {
     const before = headings[k].getAttribute("aria-sort");
@@ -54,32 +58,32 @@ function placeList({ label, table, order, columns, filters, reveal }) {
       : column.title;
     return make(`th${alignment(column)}`, { scope: "col" }, title);
   });
-  const filter = (k) => {
-    keeps = filters[k][1];
-    show(0);
-  };
+  const groups = Object.entries(filters).map(([name, group], at) => {
+    const offered = [[name, () => true], ...group.filter(([, keeps]) => order.some(keeps))];
+    const choose = (k) => {
+      chosen[at] = offered[k][1];
+      show(0);
+    };
+    const titles = offered.map(([title]) => title);
+    return offered.length > 2 && choices(`${label}: ${name}`, titles, choose);
+  });
   const search = make("input", {
     type: "search",
     placeholder: "Filter by name",
     "aria-label": `Filter ${label.toLowerCase()} by name`,
     oninput: () => show(0),
   });
-  const back = make("button.button", { onclick: () => show(first - PAGE_ROWS) }, "Previous");
-  const next = make("button.button", { onclick: () => show(first + PAGE_ROWS) }, "Next");
+  const turn = (title, rows) => {
+    const onclick = ({ target }) =>
+      target.getAttribute("aria-disabled") === "true" || show(first + rows);
+    return make("button.button", { onclick }, title);
+  };
+  const [back, next] = [turn("Previous", -PAGE_ROWS), turn("Next", PAGE_ROWS)];
   show(0);
   const isLong = order.length > PAGE_ROWS;
   const region = { role: "region", "aria-label": label, tabindex: 0 };
   return [
-    isLong &&
-      make(
-        "div.toolbar.screen-only",
-        choices(
-          label,
-          filters.map(([title]) => title),
-          filter,
-        ),
-        search,
-      ),
+    isLong && make("div.toolbar.screen-only", make("div.filters", groups), search),
     make("div.scroll", region, make("table", make("thead", make("tr", headings)), body)),
     isLong && make("div.toolbar", status, make("span", back, " ", next)),
   ];
@@ -114,18 +118,23 @@ function violationList(slot, reveal) {
     value("Base case", violations.base),
     value("Worst sample", violations.worst),
   ].filter(Boolean);
-  const filters = [
-    ["All", () => true],
-    ["New", (row) => anyExisting && !existing[row]],
-    ["Existing", (row) => existing[row]],
-    ...Object.entries(LIMIT_TITLES).map(([own, title]) => [title, (row) => limit[row] === own]),
-  ];
+  const filters = {
+    "All kinds": [
+      ["New", (row) => !existing[row]],
+      ["Existing", (row) => existing[row]],
+    ],
+    "All limits": Object.entries(LIMIT_TITLES).map(([own, title]) => [
+      title,
+      (row) => limit[row] === own,
+    ]),
+  };
   const list = { label: "Places at risk", table: violations, order: indices(name.length) };
   fill(slot, make("h3", list.label), placeList({ ...list, columns, filters, reveal }));
 }
 
 function loadingList(slot, reveal) {
-  const { rated, risk, q99 } = branches;
+  const { rated, q99 } = branches;
+  const risks = rated.map((_, row) => risksOf({ table: branches, row, measured: LOADING })[0]);
   const limit = data.limits.thermal;
   const order = indices(rated.length).sort((a, b) => rated[b] - rated[a] || q99[b] - q99[a]);
   const full = 1.05 * clamp(extent(branches.max)[1], limit || 1, 2.5 * (limit || 1));
@@ -145,10 +154,9 @@ function loadingList(slot, reveal) {
     );
   const overload = (row) => {
     if (!rated[row]) return make("span.flag.doubt", "unrated");
-    if (!known(risk[row])) return "not judged";
-    return risk[row]
-      ? make("b", { title: chance(branches, row) }, percent(risk[row]))
-      : "none seen";
+    if (!risks[row]) return "not judged";
+    const { risk, words } = risks[row];
+    return risk ? make("b", { title: words }, percent(risk)) : "none seen";
   };
   const value = (title, column) => ({
     title,
@@ -161,14 +169,18 @@ function loadingList(slot, reveal) {
     value("Median", branches.q50),
     value("99%", q99),
     value("Highest", branches.max),
-    { title: "Risk of overload", cell: overload, key: (row) => risk[row] },
+    { title: "Risk of overload", cell: overload, key: (row) => risks[row]?.risk },
   ];
-  const filters = [
-    ["All", () => true],
-    ["Lines", (row) => branches.name[row].startsWith("line.")],
-    ["Transformers", (row) => !branches.name[row].startsWith("line.")],
-    ["Unrated", (row) => !rated[row]],
-  ];
+  const filters = {
+    "All branches": [
+      ["Lines", (row) => branches.name[row].startsWith("line.")],
+      ["Transformers", (row) => !branches.name[row].startsWith("line.")],
+    ],
+    "All ratings": [
+      ["Rated", (row) => rated[row]],
+      ["Unrated", (row) => !rated[row]],
+    ],
+  };
   const legend = make(
     "ul.legend",
     swatch(palette.INK, "Median", "line"),

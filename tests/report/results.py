@@ -44,7 +44,18 @@ def _hostile():
     return _run(chain(HOSTILE_BUSES, name="</title><b>$x^$"), inputs)
 
 
+def _both_sides():
+    """Nodes that are too low in some samples and too high in others, and all sorts of branch."""
+    extra = """
+        New Line.spur bus1=a bus2=spur length=1 units=km
+        New Transformer.step buses=[spur low] kVs=[12.47 12.47] kVAs=[500 500]
+        New Load.far_farm bus1=low kV=12.47 kW=100"""
+    feeder = chain("abcdefghijkl", load_kw=130, extra=extra)
+    return _run(feeder, {"demand": uq.vary("load.*", Uniform(-2, 2))}, samples=300)
+
+
 _MAKERS = {
+    "both sides": _both_sides,
     "example": _example,
     "hostile": _hostile,
     "no violations": lambda: _run(chain("ab", load_kw=50)),
@@ -79,8 +90,21 @@ def result_of(kind):
         warnings.simplefilter("ignore")  # failed samples are the point of some
         result = _MAKERS[kind]()
         # Causes take thousands of power flows, each slow where it fails.
-        skipped = result.failed_count or kind == "no causes"
+        skipped = result.failed_count or kind in ("no causes", "both sides")
         return result.with_explanation(Explanation() if skipped else result.explanation())
+
+
+@cache
+def failing_starts():
+    """A run with frozen controls, and its table of starts. In both, some samples fail."""
+    extra = """
+        New Transformer.r buses=[c d] kVs=[12.47 12.47] kVAs=[9000 9000]
+        New RegControl.r transformer=r winding=2 vreg=122 band=2 ptratio=60"""
+    inputs = {"demand": uq.vary("load.*", Uniform(0.2, 5))}
+    with warnings.catch_warnings(action="ignore"):
+        result = _run(chain("abc", extra=extra), inputs, samples=48, controls="frozen")
+        starts = result.study.start_dependence(32, rng=1)
+    return result.with_explanation(Explanation(start_dependence=starts))
 
 
 @cache

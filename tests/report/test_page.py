@@ -55,13 +55,14 @@ def test_hostile_names_add_no_element(tmp_path):
 def test_a_histogram_matches_the_samples(tmp_path):
     result = result_of("no causes")
     voltages = result.study([result.inputs(k) for k in range(result.samples)])[:, -1]
-    points = Page(result, tmp_path).data["points"]
+    points, violations = map(Page(result, tmp_path).data.get, ("points", "violations"))
     assert points["name"][-1] == result.study.nodes[-1]
     shares = (np.frombuffer(base64.b64decode(points["shares"]), np.uint8)[-32:] / 255) ** 2
     counts, edges = np.histogram(voltages, 32)
     np.testing.assert_allclose(shares.cumsum(), counts.cumsum() / len(voltages), atol=0.012)
     np.testing.assert_allclose([points["min"][-1], points["max"][-1]], edges[[0, -1]], atol=3e-5)
-    assert points["risk"][-1] == pytest.approx(np.mean(voltages < 0.95), abs=1e-7)
+    row = violations["name"].index(points["name"][-1])
+    assert violations["risk"][row] == pytest.approx(np.mean(voltages < 0.95), abs=1e-7)
 
 
 def test_shortened_risk_curves_lose_nothing(tmp_path):
