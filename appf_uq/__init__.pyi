@@ -11,6 +11,7 @@ from .grid.spreading import spread as spread
 from .model.correlation import ByDistance as ByDistance
 from .model.correlation import Correlation as Correlation
 from .model.limits import Limits as Limits
+from .model.uptake import uptake as uptake
 from .model.variations import vary as vary
 from .opendss.errors import FeederError as FeederError
 from .opendss.reader import example_feeder as example_feeder
@@ -22,6 +23,8 @@ from .series.processes import resample_days as resample_days
 from .series.profiles import Profiles as Profiles
 from .series.profiles import example_profiles as example_profiles
 from .series.rules import DurationRule as DurationRule
+from .study.connection import Connection as Connection
+from .study.connection import ConnectionQueue as ConnectionQueue
 from .study.result import Result as Result
 from .study.study import Study as Study
 from .study.study import load_result as load_result

@@ -30,11 +30,12 @@ _COMMANDS = {
     "check": ("commands.check", "describe a feeder or a study file, and list its mistakes"),
     "compare": ("commands.compare", "compare sampling strategies at equal cost"),
     "hosting": ("commands.hosting", "find how much DER a feeder can host"),
+    "connect": ("commands.connect", "judge a request to connect generation or load"),
     "series": ("commands.series", "follow a feeder over time: how long and how often"),
     "export": ("commands.export", "write one sample of a result as an OpenDSS script"),
     "bench": ("bench.command", "measure speed, memory and accuracy"),
 }
-_RESUMABLE = ("run", "compare", "hosting", "series")
+_RESUMABLE = ("run", "compare", "hosting", "connect", "series")
 _WRONG_PATH = (errno.ENOENT, errno.ENOTDIR, errno.EISDIR, errno.ENAMETOOLONG, errno.ELOOP)
 _EPILOG = """\
 first steps:
@@ -42,7 +43,7 @@ first steps:
   appf-uq run Master.dss     study your own, with the default uncertainty
 
 exit codes: 0 done, with or without violations; 1 could not finish; 2 bad input;
-3 risk over --fail-above; 130 interrupted"""
+3 risk over --fail-above, or a request fails with --fail; 130 interrupted"""
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -4,7 +4,7 @@ import argparse
 import math
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -15,6 +15,8 @@ from appf_uq.opendss import example_feeder, read
 from appf_uq.runs.plan import RunOptions
 from appf_uq.study.study import load_result
 from appf_uq.study.study_file import StudyFile, default_study, read_study
+
+GEOJSON = "map.geojson"
 
 
 def count(text: str) -> int:
@@ -83,6 +85,10 @@ def add_study_arguments(parser: argparse.ArgumentParser) -> None:
     add("--overwrite", action="store_true", help="replace earlier results in --out")
     add("--scheduler", metavar="ADDRESS", help="run on the Dask cluster at this address")
     add("--quiet", action="store_true", help="show no progress")
+
+
+def add_crs_argument(add: Callable[..., Any]) -> None:
+    add("--crs", metavar="EPSG:N", help=f"of the bus coordinates; writes {GEOJSON}")
 
 
 def read_source(source: str | None) -> StudyFile:

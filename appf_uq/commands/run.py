@@ -11,7 +11,15 @@ from appf_uq.base.files import write_figure
 from appf_uq.base.progress import tell
 from appf_uq.base.words import counted, duration
 from appf_uq.commands import FAILED, RISK_TOO_HIGH
-from appf_uq.commands.arguments import add_study_arguments, count, given, read_setup, share
+from appf_uq.commands.arguments import (
+    GEOJSON,
+    add_crs_argument,
+    add_study_arguments,
+    count,
+    given,
+    read_setup,
+    share,
+)
 from appf_uq.commands.extra_analyses import Analyses
 from appf_uq.commands.jobs import job_of
 from appf_uq.commands.printing import wrapped, write_summary
@@ -19,6 +27,7 @@ from appf_uq.formats.csv_tables import RUN_TABLES
 from appf_uq.formats.summaries import run_summary
 from appf_uq.report import voltage_envelope, write_report
 from appf_uq.report.assumptions import controls_words, feeder_words, input_words, violation_words
+from appf_uq.report.geojson import checked_crs
 from appf_uq.report.phrases import finding_lines
 from appf_uq.runs.plan import Plan, RunOptions
 from appf_uq.samplers import Precision
@@ -33,6 +42,7 @@ _OPTIONAL_FILES = (
     "surrogate.npz",
     "surrogate_error.csv",
     "cross_check.csv",
+    GEOJSON,
 )
 
 
@@ -54,6 +64,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--absolute-precision", type=float, metavar="P", help="stop once it is known to within P")
     add("--fail-above", type=share, metavar="P", help="exit with 3 if the risk is over P")
+    add_crs_argument(add)
     parser.epilog = (
         "A stopped run resumes when the same command is given again. "
         "A result.nc in place of the feeder repeats that run."
@@ -68,6 +79,7 @@ def run(args: argparse.Namespace) -> int:
     precision = Precision(**goals) if goals else None
     Plan.of(RunOptions(args.samples))  # refused before a large feeder is read
     setup = read_setup(args)
+    crs = args.crs and checked_crs(setup.study.feeder, args.crs)
     if args.surrogate and setup.surrogate is None:
         setup = replace(setup, surrogate=SurrogateOptions())
     flags = given(samples=args.samples, sampler=args.sampler, precision=precision)
@@ -82,7 +94,10 @@ def run(args: argparse.Namespace) -> int:
             explanation = replace(explanation, notes=(*explanation.notes, analyses.error))
         result = result.with_explanation(explanation)
         # An earlier result.nc may be this run's source, so it stays until it is replaced.
-        summary = _write_results(result, analyses, job.begin_writing(keep="result.nc"))
+        folder = job.begin_writing(keep="result.nc")
+        if crs:
+            result.to_geojson(folder / GEOJSON, crs=crs)
+        summary = _write_results(result, analyses, folder)
     if analyses.disagreement:
         tell(wrapped(f"\n{analyses.disagreement}"), stream=sys.stderr if args.json else sys.stdout)
     if args.json:

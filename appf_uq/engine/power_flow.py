@@ -3,7 +3,7 @@
 import threading
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypedDict
 
@@ -241,10 +241,19 @@ class PowerFlow:
         inputs = np.array(arguments.input_table(factors, len(self.vary)), order="C")
         if positions is not None:
             positions = self.feeder.checked_positions("positions", positions, len(inputs))
-        self.expect(len(inputs))
-        batch, selection = self._new_batch(inputs, positions, self._eager)
+        return self._solve(*self._new_batch(inputs, positions, self._eager))
+
+    def solve_after(self, inputs: Array, state: Array, *, held: bool) -> Solution:
+        """With each sample's controls held in a ``Solution.state``, or acting from there."""
+        inputs, positions = np.ascontiguousarray(inputs, float), state[:, 0].copy()
+        batch, selection = self._new_batch(inputs, positions if self._acting else None, self._eager)
+        batch.start_modes[:] = batch.modes[:] = state[:, 1]
+        return self._solve(replace(batch, acting=self._acting and not held), selection)
+
+    def _solve(self, batch: Batch, selection: Selection) -> Solution:
+        self.expect(len(batch))
         size = self.block_size
-        parts = [batch.part(slice(k, k + size)) for k in range(0, len(inputs), size)]
+        parts = [batch.part(slice(k, k + size)) for k in range(0, len(batch), size)]
         for _ in on_threads(self._solver.solve, parts, min(self.threads, len(parts))):
             pass
         return self._finish(batch, selection, 0, lambda name: None)
@@ -322,7 +331,7 @@ class PowerFlow:
             result[failed] = complex(np.nan, np.nan) if np.iscomplexobj(result) else np.nan
             return result
 
-        found = (batch.status, batch.positions, batch.effort)
+        found = (batch.status, batch.positions, batch.modes, batch.effort)
         return Solution(self.nodes, start, *found, self._problem.rule, compute)
 
     def _count(self, batch: Batch) -> None:

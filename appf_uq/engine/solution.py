@@ -32,6 +32,7 @@ class Solution:
     status_code: Array
     positions: Array
     """(samples, ``flow.control_names``): tap numbers, then closed capacitor steps."""
+    _modes: Array
     _effort: Array
     _rule: ControlRule
     _compute: Callable[[str], Array]
@@ -51,7 +52,7 @@ class Solution:
             "voltage_pu": self.voltage_pu,
             **self._computed,
         }
-        found = (self.status_code, self.positions, self._effort)
+        found = (self.status_code, self.positions, self._modes, self._effort)
         return Solution, (self.nodes, self.start, *found, self._rule, _not_kept, arrays)
 
     def output(self, name: str) -> Array:
@@ -114,6 +115,11 @@ class Solution:
     def curtailed_kw(self) -> Array:
         """The PV power that kVA ratings and volt-watt curves hold back."""
         return self.output("curtailed_kw")
+
+    @property
+    def state(self) -> Array:
+        """(samples, 2, controls): the positions, and modes such as a regulator's direction."""
+        return np.stack([self.positions, self._modes], axis=1)
 
     @property
     def taps(self) -> Array:

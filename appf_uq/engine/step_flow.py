@@ -76,7 +76,8 @@ class StepFlow(PowerFlow):
         chains, steps, columns = inputs.shape
         selection, acting, solver = self._select(outputs), self._acting, self._solver
         start = (np.repeat(state[:, 0], steps, 0), np.repeat(state[:, 1].astype(np.int8), steps, 0))
-        question, dtype = (inputs.reshape(chains * steps, columns), start), np.dtype(float)
+        question = inputs.reshape(chains * steps, columns), start
+        dtype: np.dtype[Any] = np.dtype(float)
         if isinstance(solver, TiledSolver):
             dtype = np.dtype(solver.precision(selection.readout, acting))
             solver = _FromOneAnchor(solver)
@@ -89,10 +90,8 @@ class StepFlow(PowerFlow):
             return again.tables
 
         batch.rereads[:] = [(slice(None), reread)]
-        ends = np.stack([batch.positions, batch.modes], axis=1).reshape(
-            chains, steps, *state.shape[1:]
-        )
         solution = self._finish(batch, selection, first, outputs.add)
+        ends = solution.state.reshape(chains, steps, *state.shape[1:])
         return Steps(solution, np.concatenate([state[:, None], ends], axis=1))
 
     def _settle(self, batch: Batch, steps: int, in_double: Solver) -> None:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from appf_uq.base.files import PathLike, atomically
+from appf_uq.planning.connection_record import ConnectionRecord, queue_table
 from appf_uq.planning.hosting_record import HostingRecord
 from appf_uq.runs.run import Run
 from appf_uq.series.record import SeriesRecord
@@ -31,6 +32,12 @@ def _risk_curves(result: Run) -> pd.DataFrame:
     return pd.concat(curves, names=["limit", "kind"]) if curves else pd.DataFrame()
 
 
+def _of_each_request(make: Callable[[Any], pd.DataFrame], queue: Any) -> pd.DataFrame:
+    tables = {number: make(each) for number, each in enumerate(queue, 1)}
+    filled = {number: table for number, table in tables.items() if len(table)}
+    return pd.concat(filled or {1: tables[1]}, names=["request"])
+
+
 RUN_TABLES: Tables = {
     "voltages": partial(Run.voltages, details=True),
     "violations": partial(Run.violations, details=True),
@@ -49,6 +56,18 @@ HOSTING_TABLES: Tables = {
     "placements": HostingRecord.placements,
     "binding": HostingRecord.binding,
     "buses": HostingRecord.buses,
+    "by_criterion": lambda found: (
+        found.by_criterion() if found.plan.by_criterion else pd.DataFrame()
+    ),
+    "by_bus": HostingRecord.by_bus,
+    "fixes": HostingRecord.fixes,
+}
+CONNECTION_TABLES: Tables = {
+    "criteria": ConnectionRecord.criteria,
+    "remedies": ConnectionRecord.remedies,
+}
+QUEUE_TABLES: Tables = {"requests": queue_table} | {
+    name: partial(_of_each_request, make) for name, make in CONNECTION_TABLES.items()
 }
 SERIES_TABLES: Tables = {
     "scenarios": SeriesRecord.scenarios,

@@ -10,7 +10,6 @@ that it was judged at.
 
 import io
 import json
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -29,17 +28,11 @@ from appf_uq.base.storage import (
     Format,
     Schema,
     StoredFileError,
-    from_json,
     part,
     prefixed,
-    to_json,
 )
-from appf_uq.formats import dataset, feeder_schema
-from appf_uq.grid.feeder import Feeder
-from appf_uq.model.checks import Baseline
+from appf_uq.formats import dataset, study_state
 from appf_uq.model.feeder_model import FeederModel
-from appf_uq.model.starts import StartState
-from appf_uq.runs import definition
 from appf_uq.runs.run import Run, RunRecord
 from appf_uq.runs.summary import Summary
 
@@ -47,7 +40,7 @@ FORMAT = Format("appf-uq result", 2)
 _RECORD = Schema(RunRecord, "sampler replicates max_weight seconds precise versions")
 _CAUSES = Schema(Causes, "by_limit by_node method violations")
 _VIOLATIONS = Schema(ViolationCauses, "shares low high events method")
-_EXPLANATION = Schema(Explanation, "causes start_dependence notes")
+_EXPLANATION = Schema(Explanation, "causes start_dependence notes der_effect")
 _SCHEMAS: dict[type, Schema[Any]] = {
     Explanation: _EXPLANATION,
     Causes: _CAUSES,
@@ -81,62 +74,19 @@ def load(path: PathLike, kind: type[FeederModel]) -> tuple[Run, Explanation | No
     with FORMAT.reading(path), h5netcdf.File(path, "r") as file:
         FORMAT.check(path, file.attrs)
         state = _read_state(path, file.groups["state"])
-        header = from_json(state["header"].tobytes(), part(state, "feeder"))
-        feeder = feeder_schema.decode(header["feeder"])
-        if tuple(header["places"]["line_to_line_pu"]) != feeder.topology.pair_names:
-            feeder = _judged_as_in_version_1(feeder)
-        study, plan = definition.decode(kind, feeder, header["recipe"], part(state, "recipe"))
-        # The sums belong to the base case of that run, whatever a later version would find.
-        start = header["start"]
-        study.start_state = StartState(np.array(start["positions"], np.int64), start["words"])
-        study.baseline = Baseline(
-            {name: tuple(places) for name, places in header["places"].items()},
-            part(state, "base"),
-            {name: judged.astype(bool) for name, judged in part(state, "judged").items()},
-        )
+        study, plan, header = study_state.decode(kind, state)
         summary = Summary.from_arrays(part(state, "summary"))
         run = Run(study, plan, _RECORD.decode(header["record"]), summary)
         return run, header["explanation"] and _explanation(header["explanation"])
 
 
-def _judged_as_in_version_1(feeder: Feeder) -> Feeder:
-    topology, pairs = feeder.topology, feeder.topology.ungrounded_pairs
-    finding = (
-        "This result judges voltages to earth, which not all of its customers see. Read the "
-        "circuit again, and run that."
-    )
-    findings = tuple(dict.fromkeys((finding, *feeder.findings)))
-    feeder = replace(feeder, findings=findings, notes=tuple(dict.fromkeys(findings + feeder.notes)))
-    vars(feeder)["topology"] = replace(
-        topology,
-        to_earth=topology.is_phase & ~topology.ungrounded,
-        pairs=pairs,
-        pair_base_v=np.sqrt(3) * feeder.base_v[pairs[:, 0]],
-    )
-    return feeder
-
-
 def _state(result: ExplainedRun) -> Arrays:
-    study, start = result.study, result.study.start_state
-    recipe, recipe_arrays = to_json(definition.encode(study, result.plan))
-    header, feeder_arrays = to_json(
-        {
-            "feeder": feeder_schema.encode(result.feeder),
-            "recipe": recipe,
-            "record": _RECORD.encode(result.record),
-            "start": {"positions": start.positions.tolist(), "words": start.words},
-            "places": study.baseline.places,
-            "explanation": _plain(result.known_explanation),
-        }
-    )
-    return {
-        "header": np.frombuffer(header.encode(), np.uint8),
-        **prefixed("feeder", feeder_arrays),
-        **prefixed("recipe", recipe_arrays),
-        **prefixed("base", study.baseline.values),
-        **prefixed("judged", study.baseline.judged),
-        **prefixed("summary", result.summary.to_arrays()),
+    more = {
+        "record": _RECORD.encode(result.record),
+        "explanation": _plain(result.known_explanation),
     }
+    state = study_state.encode(result.study, result.plan, more)
+    return state | prefixed("summary", result.summary.to_arrays())
 
 
 def _plain(record: Any) -> Any:

@@ -5,6 +5,7 @@ from typing import Any
 from appf_uq.analyses.explanation import ExplainedRun
 from appf_uq.analyses.violation_causes import ViolationCauses
 from appf_uq.base.storage import Format, Schema
+from appf_uq.planning.connection_record import ConnectionRecord
 from appf_uq.planning.hosting_record import Capacity, CapacityEstimate, HostingRecord
 from appf_uq.runs.definition import LIMITS
 from appf_uq.runs.run import risk_columns
@@ -12,6 +13,8 @@ from appf_uq.series.record import SeriesRecord
 
 RUN_FORMAT = Format("appf-uq summary", 1)
 HOSTING_FORMAT = Format("appf-uq hosting capacity", 1)
+CONNECTION_FORMAT = Format("appf-uq connection", 1)
+QUEUE_FORMAT = Format("appf-uq connection queue", 1)
 SERIES_FORMAT = Format("appf-uq time series", 1)
 CAPACITY = Schema(CapacityEstimate, "penetration kw limit place ci_low ci_high")
 _EXTREME = Schema(Capacity, "penetration kw limit place")
@@ -36,8 +39,8 @@ def run_summary(result: ExplainedRun, answer: Any, assumptions: dict[str, str]) 
         "limits": LIMITS.encode(result.limits),
         "seconds": round(result.record.seconds, 3),
         "risk": risk_columns(result.risk()),
-        "risks": result.risks().reset_index().to_dict("records"),
-        "worst_places": places.reset_index().to_dict("records"),
+        "risks": _records(result.risks()),
+        "worst_places": _records(places),
         "totals": result.statistics("totals").to_dict("index"),
         "reverse_flow": risk_columns(result.reverse_flow()),
         "would_move": moves and risk_columns(moves),
@@ -78,11 +81,50 @@ def hosting_summary(
         "statuses": result.statuses,
         "seed": result.seed,
         "seconds": round(result.seconds, 3),
-        "risk_curve": result.risk_curve().reset_index().to_dict("records"),
-        "buses": result.buses().reset_index().to_dict("records"),
+        "risk_curve": _records(result.risk_curve()),
+        "buses": _records(result.buses()),
+        "lowest": _bound(result.lowest) if result.plan.by_criterion else None,
+        "by_criterion": _records(result.by_criterion()) if result.plan.by_criterion else [],
+        "fixes": _records(result.fixes()),
+        "by_bus": _records(result.by_bus()),
         "assumptions": assumptions,
         "notes": notes,
     }
+
+
+def _records(table: Any) -> list[dict[str, Any]]:
+    return table.reset_index().to_dict("records")
+
+
+def _bound(row: Any) -> dict[str, Any]:
+    return {"criterion": row.name} | row.to_dict()
+
+
+def connection_summary(
+    found: ConnectionRecord, verdict: str, assumptions: dict[str, str], notes: list[str]
+) -> dict[str, Any]:
+    return {
+        **CONNECTION_FORMAT.header,
+        "feeder": found.study.feeder.name,
+        "findings": found.study.feeder.findings,
+        "request": [unit.to_dict() for unit in found.der],
+        "passes": found.passes,
+        "verdict": verdict,
+        "risk": found.risk,
+        "criteria": _records(found.criteria()),
+        "largest": _bound(found.largest),
+        "remedies": _records(found.remedies()),
+        "samples": found.samples,
+        "seed": found.seed,
+        "seconds": round(found.seconds, 3),
+        "assumptions": assumptions,
+        "notes": notes,
+        "versions": found.found.versions,
+    }
+
+
+def queue_summary(verdict: str, requests: list[dict[str, Any]]) -> dict[str, Any]:
+    return {**QUEUE_FORMAT.header, "verdict": verdict, "requests": requests}
 
 
 def series_summary(
@@ -100,9 +142,9 @@ def series_summary(
         "limits": LIMITS.encode(result.series.limits),
         "seconds": round(result.record.seconds, 3),
         "risk": risk_columns(result.risk()),
-        "rules": result.rules().reset_index().to_dict("records"),
+        "rules": _records(result.rules()),
         "metrics": result.statistics().to_dict("index"),
-        "worst_places": result.violations().head(_PLACES_LISTED).reset_index().to_dict("records"),
+        "worst_places": _records(result.violations().head(_PLACES_LISTED)),
         "worst_steps": result.worst().to_dict("index"),
         "answer": _ANSWER.encode(answer),
         "assumptions": assumptions,

@@ -84,6 +84,30 @@ def _terminal_power(control: Record, readings: Array, bias_pu: float) -> complex
     return power
 
 
+def regulator_reading(
+    control: Record, side: int, readings: Array, bias_pu: float
+) -> tuple[float, float]:
+    """The volts that it holds in its band, and those at its own terminal."""
+    bias_v = bias_pu * control.volts_per_pu
+    if control.other_voltages[1] > control.other_voltages[0]:
+        sensed_v = _pick(readings, control.other_voltages, control.voltage_choice)[1]
+        sensed_v = (sensed_v + bias_v) / control.remote_pt_ratio
+        local_v = _size(readings[control.voltages[0]])
+    else:
+        phase, local_v = _pick(readings, control.voltages, control.voltage_choice)
+        voltage = readings[control.voltages[0] + phase] * (1.0 / control.pt_ratio)
+        current = readings[control.currents[0] + phase] * (1.0 / control.ct_ratio)
+        drop = complex(control.drop_r_v[side], control.drop_x_v[side])
+        if control.drop_z_v[side] != 0.0:
+            drop = complex(control.drop_z_v[side], 0.0)
+            sensed_v = _size(voltage) - drop.real * _size(current)
+        else:
+            sensed_v = _size(voltage + drop * current)
+        sensed_v += bias_v / control.pt_ratio
+        sensed_v += bias_pu * control.amperes_per_pu * _size(drop) / control.ct_ratio
+    return sensed_v, (local_v + bias_v) / control.pt_ratio
+
+
 def _regulator_wish(
     control: Record, state: Record, readings: Array, bias_pu: float
 ) -> tuple[int, bool, float]:
@@ -94,23 +118,7 @@ def _regulator_wish(
     if side and control.reversal == NEUTRAL:
         wanted, delay_s = round((1.0 - ratio) / control.ratio_step), control.dead_time_s
     else:
-        bias_v = bias_pu * control.volts_per_pu
-        if control.other_voltages[1] > control.other_voltages[0]:
-            sensed_v = _pick(readings, control.other_voltages, control.voltage_choice)[1]
-            sensed_v = (sensed_v + bias_v) / control.remote_pt_ratio
-            local_v = _size(readings[control.voltages[0]])
-        else:
-            phase, local_v = _pick(readings, control.voltages, control.voltage_choice)
-            voltage = readings[control.voltages[0] + phase] * (1.0 / control.pt_ratio)
-            current = readings[control.currents[0] + phase] * (1.0 / control.ct_ratio)
-            drop = complex(control.drop_r_v[side], control.drop_x_v[side])
-            if control.drop_z_v[side] != 0.0:
-                drop = complex(control.drop_z_v[side], 0.0)
-                sensed_v = _size(voltage) - drop.real * _size(current)
-            else:
-                sensed_v = _size(voltage + drop * current)
-            sensed_v += bias_v / control.pt_ratio
-            sensed_v += bias_pu * control.amperes_per_pu * _size(drop) / control.ct_ratio
+        sensed_v, local_v = regulator_reading(control, side, readings, bias_pu)
         backwards = side and control.reversal == REVERSE
         if backwards:
             sensed_v /= ratio
@@ -118,7 +126,6 @@ def _regulator_wish(
         out_of_band = abs(error_v) > control.band_v[side] / 2
         if control.inverse_time:
             delay_s /= min(10.0, 2 * abs(control.target_v[0] - sensed_v) / control.band_v[0])
-        local_v = (local_v + bias_v) / control.pt_ratio
         if 0.0 < control.limit_v < local_v:
             error_v, out_of_band = control.limit_v - local_v, True
         wanted = round(error_v * control.pt_ratio / control.winding_base_v / control.ratio_step)

@@ -17,6 +17,8 @@ LIMIT_NAMES = ("undervoltage", "overvoltage", "thermal", "unbalance")
 SIGNS = (-1.0, 1.0, 1.0, 1.0)
 """Per limit: the direction in which a value gets worse."""
 KINDS = ("any", "new", "existing", "worsened", "new_or_worsened")
+BLAMES = ("new_or_worsened", "new", "significant")
+"""Which violations added DER is blamed for."""
 
 _LIMITS_OF_OUTPUT = {
     "magnitude_pu": (0, 1),
@@ -70,6 +72,13 @@ class Check:
             "new_or_worsened": (worse, self.threshold),
         }
         return np.where(self.existing, *by_kind[kind_name(kind)])
+
+    def signed(self, solution: Solution) -> NDArray[np.float64]:
+        """(samples, columns), so that more is worse."""
+        return self.sign * getattr(solution, self.output).take(self.columns, axis=1).astype(float)
+
+    def allowed(self, base: Any, tol_pu: float, kind: str) -> NDArray[np.float64]:
+        return allowed_values(base, self.sign * self.threshold, self.worsened_by, 2 * tol_pu, kind)
 
     def worst(self, solution: Solution) -> NDArray[Any]:
         """Each sample's most extreme value, signed so that more is worse."""
@@ -134,6 +143,19 @@ class Baseline:
                         Check(output, limit, columns, places, threshold, base, margins[limit])
                     )
         return tuple(checks)
+
+
+def allowed_values(base: Any, limit: Any, worsened_by: float, noise: float, kind: str) -> Any:
+    """How far added DER may take the values that are ``base`` without it. More is worse in all.
+
+    Two solutions of one sample may differ by ``noise``, which must not make a violation new.
+    """
+    worse = base + max(worsened_by, noise)
+    if kind == "significant":
+        return np.maximum(limit, worse)
+    return np.where(
+        base > limit, np.inf if kind == "new" else worse, np.maximum(limit, base + noise)
+    )
 
 
 def nominal_kv(feeder: Feeder, output: str, places: tuple[str, ...]) -> NDArray[np.float64]:

@@ -8,17 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from appf_uq.base.runner import stop_if_abandoned
+from appf_uq.base.tally import Tally
 from appf_uq.engine.kernels.status import Status
-from appf_uq.engine.power_flow import PowerFlow
-from appf_uq.engine.solution import Solution
-from appf_uq.grid.der import DER
-from appf_uq.model.checks import LIMIT_NAMES, Check
-from appf_uq.model.feeder_model import FeederModel
-from appf_uq.planning.sites import Floats, Output, Rows
+from appf_uq.model.checks import LIMIT_NAMES
+from appf_uq.planning.host import Host
+from appf_uq.planning.sites import Floats, Rows
 from appf_uq.samplers import quantile_levels
 
-KINDS = ("new_or_worsened", "new", "significant")
 CAUSES = (*LIMIT_NAMES, "no solution")
 """What can end a trial. The two codes below do not."""
 NO_SOLUTION, SAFE, HUNTING = len(LIMIT_NAMES), -1, -2
@@ -46,58 +42,21 @@ _CLOSEST_SHARE = 0.2
 _FINEST_PENETRATION = 2e-4
 _LOADING_PER_VOLTAGE = 10.0
 """Of two violations at once, 10% of overload is taken to be as bad as 0.01 pu."""
-_RESOLUTION = 0.01
+RESOLUTION = 0.01
 _MAX_HALVINGS = 10
 
 
-class Host:
-    """One power flow of a study's feeder with a unit of variable size at every site."""
-
-    def __init__(
-        self,
-        study: FeederModel,
-        units: Sequence[DER],
-        output: Output,
-        kind: str,
-        typical_point: Floats,
-        typical_kw: Floats,
-    ) -> None:
-        self.study, self.kind, self.site_count = study, kind, len(units)
-        self._output = output
-        self._rating_kw = np.array([abs(unit.kw) for unit in units], dtype=float)
-        feeder = study.feeder.with_der(units)
-        added = [record.element for record in feeder.der[len(study.feeder.der) :]]
-        vary = [target.name for target in study.targets] + [f"{name}:size" for name in added]
-        vary += [name + output.suffix for name in added] * output.varies
-        # A user's own full solver knows nothing of the added columns.
-        options: dict[str, Any] = {
-            name: value for name, value in study.options.items() if not callable(value)
-        }
-        options["threads"] = 1
-        self.flow = PowerFlow(
-            feeder,
-            vary=vary,
-            nominal=self._columns(typical_point[None], typical_kw[None])[0],
-            start=study.start_state.positions,
-            outputs=study.checked_outputs,
-            **options,
-        )
-
-    def _columns(self, points: Floats, kw: Floats) -> Floats:
-        parts = [self.study.columns(points[:, :-1]), kw / self._rating_kw]
-        return np.hstack(parts + [np.broadcast_to(points[:, -1:], kw.shape)] * self._output.varies)
-
-    def solve(self, points: Floats, kw: Floats | None = None) -> Solution:
-        """At (samples, inputs and output) ``points``, with (samples, sites) ``kw`` or no DER."""
-        stop_if_abandoned()
-        kw = np.zeros((len(points), self.site_count)) if kw is None else kw
-        return self.flow.solve(self._columns(points, kw))
+def new_trials(judged: NDArray[np.bool_]) -> Trials:
+    trials = np.zeros(judged.shape, TRIAL)
+    trials["crossed_kw"], trials["cause"], trials["place"] = np.inf, SAFE, -1
+    trials["closest_pu"], trials["judged"] = np.inf, judged
+    return trials
 
 
 class Judge:
     """Holds samples with added DER against the same operating points without it."""
 
-    def __init__(self, host: Host, points: Floats) -> None:
+    def __init__(self, host: Host, points: Floats, kind: str) -> None:
         self._host, self._points = host, points
         without = host.solve(points)
         self.statuses = Counter(without.status)
@@ -106,27 +65,14 @@ class Judge:
         """Of each point, in an order that brings together those whose controls end alike."""
         self._allowed_values = []
         for check in host.study.checks:
-            base = check.sign * getattr(without, check.output)[:, check.columns].astype(float)
+            base = check.signed(without)
             self._violated |= (base > check.sign * check.threshold).any(axis=1)
-            self._allowed_values.append(self._allowed(check, base))
-
-    def _allowed(self, check: Check, base: Floats) -> Floats:
-        """Like ``base``, signed so that more is worse."""
-        limit, kind = check.sign * check.threshold, self._host.kind
-        # Two solutions of one sample may differ by this much, which must not make a violation new.
-        noise = 2 * self._host.flow.tol_pu
-        worse = base + max(check.worsened_by, noise)
-        if kind == "significant":
-            return np.maximum(limit, worse)
-        where_existing = np.inf if kind == "new" else worse
-        return np.where(base > limit, where_existing, np.maximum(limit, base + noise))
+            self._allowed_values.append(check.allowed(base, host.flow.tol_pu, kind))
 
     def begin(self, point: Rows) -> Trials:
         """A trial at each of these points, before any DER is added."""
-        trials = np.zeros(len(point), TRIAL)
-        trials["crossed_kw"], trials["cause"], trials["place"] = np.inf, SAFE, -1
-        trials["closest_pu"] = np.inf
-        trials["judged"], trials["violated_before"] = self._solved[point], self._violated[point]
+        trials = new_trials(self._solved[point])
+        trials["violated_before"] = self._violated[point]
         return trials
 
     def __call__(
@@ -198,6 +144,15 @@ class Search:
             trials["safe_kw"][crossed] = last_kw[crossed]
             self._note_crossings(crossed, kw, cause, place)
 
+    def look_at(self, kw: Floats) -> None:
+        """Try sizes below where trials have passed, at which a violation is suspected."""
+        trials = self.trials
+        cause, place = self._solve(chosen := kw < trials["safe_kw"], kw)
+        crossed = chosen & (cause >= 0)
+        trials["safe_kw"][crossed] = (1 - RESOLUTION) * kw[crossed]
+        trials["certain_kw"] = np.minimum(trials["certain_kw"], trials["safe_kw"])
+        self._note_crossings(crossed, kw, cause, place)
+
     def _solve(self, chosen: NDArray[np.bool_], kw: Floats) -> tuple[Rows, Rows]:
         # The engine solves neighbouring samples in step, so those of like effort go together.
         which = np.flatnonzero(chosen)
@@ -220,7 +175,7 @@ class Search:
         """Bisect crossings to a hundredth of themselves, for as long as they matter."""
         for _ in range(_MAX_HALVINGS):
             low, high = self.trials["safe_kw"], self.trials["crossed_kw"]
-            wide = matters() & np.isfinite(high) & (low < (1 - _RESOLUTION) * high)
+            wide = matters() & np.isfinite(high) & (low < (1 - RESOLUTION) * high)
             if not wide.any():
                 break
             self.try_at(wide, (low + high) / 2)
@@ -258,6 +213,11 @@ def closest(trials: Trials, risk: float) -> NDArray[np.bool_]:
     return np.argsort(np.argsort(trials["closest_pu"], kind="stable")) < count
 
 
+def hunts_rarely(trials: Trials, risk: float) -> bool:
+    """Whether the trials that were not judged all the way are too few to make up the risk alone."""
+    return bool(np.mean(~trials["judged"] | (trials["certain_kw"] < trials["safe_kw"])) < risk)
+
+
 def capacity_kw(trials: Trials, risk: float, most_kw: float) -> tuple[float, float, float, Trials]:
     """The capacity, its interval, and the trials whose crossings make up the risk there.
 
@@ -267,10 +227,13 @@ def capacity_kw(trials: Trials, risk: float, most_kw: float) -> tuple[float, flo
     crossed = trials["cause"] != SAFE
     safe_kw = np.where(crossed, trials["safe_kw"], np.inf)
     first = np.argsort(safe_kw, kind="stable")[:middle]
+    certain_kw = trials["certain_kw"]
+    if hunts_rarely(trials, risk):
+        certain_kw = np.where(trials["judged"], trials["safe_kw"], trials["safe_kw"].max())
     violating_kw = np.where(trials["cause"] == NO_SOLUTION, np.inf, trials["crossed_kw"])
     return (
         min(float(safe_kw[first[-1]]), most_kw),
-        float(np.append(0.0, np.sort(trials["certain_kw"]))[low]),
+        float(np.append(0.0, np.sort(certain_kw))[low]),
         float(np.append(np.sort(violating_kw), np.inf)[high - 1]),
         trials[first if crossed[first[-1]] else first[:0]],
     )
@@ -285,3 +248,11 @@ def binding(trials: Trials, places: Sequence[str]) -> tuple[str | None, str | No
         return CAUSES[cause], None
     place = np.bincount(trials["place"][trials["cause"] == cause]).argmax()
     return CAUSES[cause], places[int(place)]
+
+
+def trials_tally(search: Any, **more: Any) -> Tally:
+    """Its samples are a search's trials. Its sums count the power flows by their status."""
+    tally = Tally(Counter(trials=len(search.trials)))
+    tally.sums = {status: {0: np.array(float(n))} for status, n in search.statuses.items()}
+    tally.keep("found", {"trials": search.trials, **more})
+    return tally

@@ -4,7 +4,7 @@ import math
 import threading
 import time
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from operator import methodcaller
 from typing import Any
@@ -21,7 +21,6 @@ from appf_uq.planning.crossings import (
     LOOK_AGAIN_BELOW,
     MAX_LOOKS,
     TRIAL,
-    Host,
     Judge,
     Search,
     Trials,
@@ -29,10 +28,22 @@ from appf_uq.planning.crossings import (
     decisive,
     ranks,
     reach_kw,
+    trials_tally,
 )
+from appf_uq.planning.host import Host
+from appf_uq.planning.hosting_criteria import ByCriterion, CriterionStages
 from appf_uq.planning.hosting_plan import HostingPlan
 from appf_uq.planning.hosting_record import Findings
-from appf_uq.planning.sites import Floats, Placements, Rows, Scenarios, Sites, bus_sites
+from appf_uq.planning.sites import (
+    Floats,
+    Placements,
+    Rows,
+    Scenarios,
+    Sites,
+    alone_at,
+    bus_sites,
+    in_pieces,
+)
 from appf_uq.runs.plan import Plan
 from appf_uq.runs.running import CheckpointPlace, open_checkpoint
 from appf_uq.samplers import LatinHypercube
@@ -53,16 +64,19 @@ def find_capacity(
 ) -> Findings:
     began, draws = time.monotonic(), Plan(plan.placements, LatinHypercube(), plan.seed)
     store = open_checkpoint(checkpoint, plan.study, draws, plan.purpose)
-    planned = plan.placements + len(plan.map_buses.solved) * plan.map_samples
+    buses, rounds = plan.map_buses, 1 + plan.by_criterion
+    planned = rounds * plan.placements
+    planned += (rounds * len(buses.solved) + len(buses.screened)) * plan.map_samples
     with Runner(planned, threads, store, client, progress) as runner:
-        stages = _Stages(plan, runner)
+        stages, by_criterion = _Stages(plan, runner), ByCriterion()
         levels = plan.levels_up_to(plan.max_penetration or stages.pilot())
         trials, at_level = stages.grow(levels)
-        stages.refine(levels, trials)
-        by_bus = stages.map_buses() if plan.map_buses.solved else np.zeros((0, 0), TRIAL)
-    return Findings(
-        levels, trials, at_level, by_bus, dict(stages.statuses), time.monotonic() - began
-    )
+        if plan.by_criterion:
+            by_criterion = CriterionStages(plan, stages.run, levels[-1]).follow()
+        stages.refine(levels, trials, by_criterion.first_limit_kw)
+        by_bus = stages.map_buses() if buses.solved else np.zeros((0, 0), TRIAL)
+    seconds = time.monotonic() - began
+    return Findings(levels, trials, at_level, by_bus, by_criterion, dict(stages.statuses), seconds)
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,20 +99,20 @@ class _Stages:
         self._plan, self._runner, self._job = plan, runner, _Job(plan)
         self.statuses = Counter[str]()
 
-    def _run(self, work: Any, tasks: Any, *, counts: bool = False) -> Arrays:
-        total = self._runner.run(work, self._job, tasks, Tally, counts=counts)
+    def run(self, work: Any, tasks: Any, *, counts: bool = False, job: Any = None) -> Arrays:
+        total = self._runner.run(work, job or self._job, tasks, Tally, counts=counts)
         self.statuses.update({status: int(total.stacked(status)[0]) for status in total.sums})
         return total.rows("found")
 
     def pilot(self) -> float:
         rows = np.arange(min(_PILOT_PLACEMENTS, self._plan.placements))
         task = _Task(rows, np.array(_PILOT_PENETRATIONS))
-        return float(self._run(_Job.pilot, [task])["penetration"][0])
+        return float(self.run(_Job.pilot, [task])["penetration"][0])
 
     def grow(self, levels: Floats) -> tuple[Trials, Rows | None]:
         """Every placement's trial and, if all levels are solved, its cause at each of them."""
-        pieces = _in_pieces(np.arange(self._plan.placements), _PLACEMENTS_PER_TASK)
-        found = self._run(_Job.grow, (_Task(rows, levels) for rows in pieces), counts=True)
+        pieces = in_pieces(np.arange(self._plan.placements), _PLACEMENTS_PER_TASK)
+        found = self.run(_Job.grow, (_Task(rows, levels) for rows in pieces), counts=True)
         if not found["trials"]["judged"].any():
             raise ValueError(
                 f"No sample of {self._plan.study.feeder.name} has a solution even without added "
@@ -106,15 +120,15 @@ class _Stages:
             )
         return found["trials"].copy(), found.get("causes")
 
-    def refine(self, levels: Floats, trials: Trials) -> None:
+    def refine(self, levels: Floats, trials: Trials, suspect_kw: Floats | None) -> None:
         """Close in on the crossings that decide the capacity, its interval and the maximum."""
         plan, looked_kw = self._plan, math.inf
 
         def revisit(chosen: Any, step: Callable[[Search], None] = Search.narrow) -> None:
             if chosen.any():
-                pieces = _in_pieces(np.flatnonzero(chosen), _PLACEMENTS_PER_TASK)
+                pieces = in_pieces(np.flatnonzero(chosen), _PLACEMENTS_PER_TASK)
                 tasks = (_Task(rows, levels, trials[rows], step) for rows in pieces)
-                trials[chosen] = self._run(_Job.revisit, tasks)["trials"]
+                trials[chosen] = self.run(_Job.revisit, tasks)["trials"]
 
         def look_below(upper_kw: float, count: int, chosen: Any) -> None:
             revisit(
@@ -122,6 +136,13 @@ class _Stages:
             )
             revisit(decisive(trials, plan.risk))
 
+        if suspect_kw is not None and plan.given.extra_levels != 0:
+            pieces = in_pieces(np.flatnonzero(suspect_kw < trials["safe_kw"]), _PLACEMENTS_PER_TASK)
+            tasks = [
+                _Task(r, levels, trials[r], methodcaller("look_at", suspect_kw[r])) for r in pieces
+            ]
+            if tasks:
+                trials[suspect_kw < trials["safe_kw"]] = self.run(_Job.revisit, tasks)["trials"]
         revisit(decisive(trials, plan.risk))
         rough_levels = math.ceil(plan.extra_levels / FIRST_LOOK_EVERY)
         for _ in range(MAX_LOOKS if plan.extra_levels else 0):
@@ -137,9 +158,9 @@ class _Stages:
         buses, samples = np.arange(len(self._plan.map_buses.solved)), self._plan.map_samples
         tasks = (
             _Task(np.repeat(some, samples), np.empty(0))
-            for some in _in_pieces(buses, _BUSES_PER_TASK)
+            for some in in_pieces(buses, _BUSES_PER_TASK)
         )
-        return self._run(_Job.grow_plants, tasks, counts=True)["trials"].reshape(-1, samples)
+        return self.run(_Job.grow_plants, tasks, counts=True)["trials"].reshape(-1, samples)
 
 
 class _Job:
@@ -160,21 +181,21 @@ class _Job:
             search.try_at(search.growing, penetration * self._plan.sites.demand_kw)
             if search.growing.mean() <= 1 - max(_PILOT_CROSSED, (1 + self._plan.risk) / 2):
                 break
-        return _tally(search, penetration=np.array([penetration]))
+        return trials_tally(search, penetration=np.array([penetration]))
 
     def grow(self, task: _Task) -> Tally:
         search, everywhere = self._search(task.rows, task.levels[-1] / 4), self._plan.all_levels
         judged, levels_kw = search.trials["judged"], task.levels * self._plan.sites.demand_kw
         causes = [search.try_at(judged if everywhere else search.growing, kw) for kw in levels_kw]
         if not everywhere:
-            return _tally(search)
-        return _tally(search, causes=np.where(judged, causes, HUNTING).T.astype(np.int8))
+            return trials_tally(search)
+        return trials_tally(search, causes=np.where(judged, causes, HUNTING).T.astype(np.int8))
 
     def revisit(self, task: _Task) -> Tally:
         search = self._search(task.rows, task.levels[-1] / 4)
         search.trials[:] = task.trials
         task.step(search)
-        return _tally(search)
+        return trials_tally(search)
 
     def grow_plants(self, task: _Task) -> Tally:
         plan = self._plan
@@ -183,11 +204,11 @@ class _Job:
                 sites = bus_sites(plan.study.feeder, plan.template, plan.map_buses.solved)
                 scenarios = Scenarios(plan.study, plan.output, plan.map_samples, plan.seed)
                 host = self._host(sites, 0.0)
-                self._map = host, Judge(host, scenarios[np.arange(plan.map_samples)])
+                self._map = host, Judge(host, scenarios[np.arange(plan.map_samples)], plan.kind)
         search = _grow_plants(*self._map, np.unique(task.rows), plan)
         if task.rows[0] == 0:  # all tasks share the solutions without a plant
             search.statuses += self._map[1].statuses
-        return _tally(search)
+        return trials_tally(search)
 
     def _search(self, rows: Rows, typical_penetration: float) -> Search:
         plan = self._plan
@@ -196,7 +217,7 @@ class _Job:
                 self._hosts[typical_penetration] = self._host(plan.sites, typical_penetration)
         host = self._hosts[typical_penetration]
         placements = Placements(plan.sites, plan.sizes, plan.seed, rows)
-        judge = Judge(host, plan.scenarios[rows])
+        judge = Judge(host, plan.scenarios[rows], plan.kind)
         search = Search(judge, np.arange(len(rows)), placements.kw, host.flow.block_size)
         search.statuses += judge.statuses
         return search
@@ -204,16 +225,13 @@ class _Job:
     def _host(self, sites: Sites, typical_penetration: float) -> Host:
         plan, shares = self._plan, sites.typical_kw / sites.typical_kw.sum()
         typical_kw = typical_penetration * sites.demand_kw * shares
-        return Host(plan.study, sites.units, plan.output, plan.kind, plan.typical_point, typical_kw)
+        return Host(plan.study, sites.units, plan.output, typical_kw)
 
 
 def _grow_plants(host: Host, judge: Judge, sites: Rows, plan: HostingPlan) -> Search:
     """A lone plant at each site and operating point, grown until enough samples have crossed."""
     samples, risk = plan.map_samples, plan.risk
-    site = np.repeat(sites, samples)
-
-    def site_kw(which: Rows, total_kw: Floats) -> Floats:
-        return np.where(site[which, None] == np.arange(host.site_count), total_kw[:, None], 0.0)
+    site_kw = alone_at(np.repeat(sites, samples), host.site_count)
 
     def matters() -> Any:
         return np.concatenate([decisive(own, risk) for own in trials])
@@ -235,17 +253,3 @@ def _grow_plants(host: Host, judge: Judge, sites: Rows, plan: HostingPlan) -> Se
         search.look_below(below_kw, levels, plan.sites.demand_kw)
         search.narrow(matters)
     return search
-
-
-def _tally(search: Search, **more: Any) -> Tally:
-    """Its samples are the trials. Its sums count the power flows by their status."""
-    tally = Tally(Counter(trials=len(search.trials)))
-    tally.sums = {status: {0: np.array(float(n))} for status, n in search.statuses.items()}
-    tally.keep("found", {"trials": search.trials, **more})
-    return tally
-
-
-def _in_pieces(rows: Rows, most: int) -> Iterator[Rows]:
-    """An even number of them where it can be, so that two threads end together."""
-    if len(rows):
-        yield from np.array_split(rows, min(2 * math.ceil(len(rows) / most / 2), len(rows)))

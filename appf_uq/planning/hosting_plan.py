@@ -1,16 +1,16 @@
 """The checked options of a hosting-capacity study."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from appf_uq.base.arguments import checked_seed, choice, fraction, is_number, whole_number
+from appf_uq.base.arguments import checked_seed, fraction, is_number, whole_number
 from appf_uq.grid.der import DER, PV
 from appf_uq.model.feeder_model import FeederModel
-from appf_uq.planning.crossings import KINDS
+from appf_uq.planning.criteria import counted_gauges
 from appf_uq.planning.map_buses import MOST_PER_DEMAND, choose_buses
 from appf_uq.planning.sites import (
     Floats,
@@ -27,6 +27,7 @@ from appf_uq.samplers.law_tables import to_table
 
 MAX_PLACEMENTS = 1_000_000
 MAX_LEVELS = 1000
+MAX_FIXES = 50
 MAX_MAP_SAMPLES = 2000
 MAX_PENETRATION = 10.0
 _EXTRA_LEVELS_TIMES_NODES = 2**16
@@ -57,6 +58,10 @@ class HostingOptions:
     map_buses: bool | int | Patterns = True
     map_samples: int = 100
     map_max_kw: float | None = None
+    criteria: Any = None
+    voltage_step_pu: float = 0.03
+    regulator_step_bands: float = 0.5
+    fixes: int | None = None
     rng: Any = None
 
 
@@ -75,11 +80,18 @@ class HostingPlan:
             raise ValueError(f"map_max_kw must be a positive number, not {most_kw!r}.")
         self.sites = _sites(study, self.template, self.match_load, given)
         self.sizes, self.output = _sizes(given.sizes), Output.of(given.output, study, self.template)
-        self.kind = choice("kind", KINDS[0] if given.kind is None else given.kind, KINDS)
+        self.given, self.gauges = given, counted_gauges(study, given)
+        self.kind, self.by_criterion = self.gauges.criteria.kind, given.criteria is not False
+        self.fixes = (
+            None if given.fixes is None else whole_number("fixes", given.fixes, 0, MAX_FIXES)
+        )
+        """None leaves them to whether there is any headroom."""
         self.placements = whole_number("placements", given.placements, 1, MAX_PLACEMENTS)
         self.extra_levels = _extra_levels(given.extra_levels, study)
         self.all_levels, self.seed = bool(given.all_levels), checked_seed(given.rng)
         self.map_buses = choose_buses(study.feeder, given.map_buses)
+        if not self.by_criterion:
+            self.map_buses = replace(self.map_buses, screened=())
         self.map_max_kw = float(most_kw)
         self.map_samples = whole_number("map_samples", given.map_samples, 1, MAX_MAP_SAMPLES)
 
@@ -89,9 +101,10 @@ class HostingPlan:
         output, sites = self.output, [unit.bus or unit.customer for unit in self.sites.units]
         der = self.template.to_dict(), sites, self.match_load, to_table(self.sizes)
         levels = self.levels, self.max_penetration, self.extra_levels, self.all_levels
-        by_bus = self.map_buses.solved, self.map_samples, self.map_max_kw
+        by_bus = vars(self.map_buses), self.map_samples, self.map_max_kw
         running = output.key, output.law and to_table(output.law)
-        return ["hosting", der, running, self.risk, self.kind, levels, by_bus]
+        judged = vars(self.gauges.criteria), self.by_criterion, self.fixes
+        return ["hosting", der, running, self.risk, levels, by_bus, judged]
 
     @cached_property
     def places(self) -> tuple[str, ...]:
@@ -107,13 +120,6 @@ class HostingPlan:
     def scenarios(self) -> Scenarios:
         """One for each placement."""
         return Scenarios(self.study, self.output, self.placements, self.seed)
-
-    @property
-    def typical_point(self) -> Floats:
-        x, output = self.study.typical_inputs, self.output
-        if output.key is not None:
-            return np.append(x, x[self.study.groups[output.key][0]])
-        return np.append(x, 1.0 if output.law is None else output.law.ppf(0.5))
 
 
 def _template(der: Any) -> DER:

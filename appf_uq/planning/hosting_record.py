@@ -1,6 +1,6 @@
 """What a hosting-capacity study found."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 
 from appf_uq.base.arguments import whole_number
+from appf_uq.base.names import nearest_hint
 from appf_uq.grid.der import DER
+from appf_uq.planning.criteria import CRITERIA
 from appf_uq.planning.crossings import (
     CAUSES,
     HUNTING,
@@ -18,9 +20,12 @@ from appf_uq.planning.crossings import (
     binding,
     capacity_kw,
 )
+from appf_uq.planning.hosting_criteria import ByCriterion
 from appf_uq.planning.hosting_plan import HostingPlan
 from appf_uq.planning.map_buses import bus_kinds
+from appf_uq.planning.marching import capacities, capacity_rows, lowest_of
 from appf_uq.planning.sites import Floats, Placements, Rows
+from appf_uq.runs.run import versions
 from appf_uq.samplers import probability_interval
 
 
@@ -53,8 +58,10 @@ class Findings:
     """(placements, levels): each sample's cause, if all were solved."""
     by_bus: Trials
     """(buses, samples)."""
+    by_criterion: ByCriterion
     statuses: dict[str, int]
     seconds: float
+    versions: dict[str, str] = field(default_factory=versions)
 
 
 class HostingRecord:
@@ -195,20 +202,83 @@ class HostingRecord:
 
     def buses(self) -> pd.DataFrame:
         """The kW of one plant, alone at each bus, at which the risk first passes ``risk``."""
-        feeder, buses = self.study.feeder, self.plan.map_buses.solved
-        index = {bus: k for k, bus in enumerate(feeder.topology.buses)}
-        phases, base_v = bus_kinds(feeder)
-        rows = []
-        for bus, own in zip(buses, self.found.by_bus, strict=True):
+        buses, rows = self.plan.map_buses.solved, []
+        for own in self.found.by_bus:
             *sizes_kw, first = capacity_kw(own, self.risk, self.plan.map_max_kw)
             limit, place = binding(first, self.plan.places)
             unjudged = np.sum(~own["judged"] | (own["certain_kw"] < own["safe_kw"]))
-            k = index[bus]
-            where = phases[k], base_v[k] / 1000, feeder.topology.distance_km[k]
-            rows.append((*sizes_kw, limit or "none", place or "", unjudged, *where))
+            rows.append((*sizes_kw, limit or "none", place or "", unjudged))
         columns = ["capacity_kw", "ci_low_kw", "ci_high_kw", "limit", "place", "unsolved"]
-        columns += ["phases", "base_kv", "distance_km"]
-        return pd.DataFrame(rows, pd.Index(buses, name="bus"), columns)
+        return self._located(pd.DataFrame(rows, pd.Index(buses, name="bus"), columns))
+
+    def _located(self, table: pd.DataFrame) -> pd.DataFrame:
+        topology, (phases, base_v) = self.study.feeder.topology, bus_kinds(self.study.feeder)
+        k = pd.Index(topology.buses).get_indexer(table.index)
+        return table.assign(
+            phases=phases[k], base_kv=base_v[k] / 1000, distance_km=topology.distance_km[k]
+        )
+
+    def by_criterion(self, bus: str | None = None) -> pd.DataFrame:
+        """The kW at which each criterion's own risk first passes ``risk``: of all, or at one bus.
+
+        One that is not ``reached`` has the size up to which it was followed.
+        """
+        found, buses = self.found.by_criterion, self._judged_buses
+        if not self.plan.by_criterion:
+            raise ValueError("This study left the criteria out. Run it without criteria=False.")
+        if bus is not None and (bus := str(bus).strip().lower()) not in buses:
+            raise ValueError(
+                f"{bus!r} is not on the map. Name it in map_buses.{nearest_hint(bus, buses)}"
+            )
+        trials = found.placements if bus is None else found.buses[buses.index(bus)]
+        return capacities(trials, self.risk, self.plan.gauges)
+
+    @cached_property
+    def lowest(self) -> pd.Series:
+        """The row of ``by_criterion`` that binds first. Its name is the criterion."""
+        return lowest_of(self.by_criterion())
+
+    @property
+    def _judged_buses(self) -> tuple[str, ...]:
+        return (self.plan.map_buses.solved + self.plan.map_buses.screened) * self.plan.by_criterion
+
+    def by_bus(self) -> pd.DataFrame:
+        """For one plant alone at each bus: the lowest capacity, what binds, and each criterion's.
+
+        A criterion has none where it was not reached, which is only ever above the lowest.
+        """
+        return self._by_bus.copy()
+
+    @cached_property
+    def _by_bus(self) -> pd.DataFrame:
+        rows, buses = [], self._judged_buses
+        for trials in self.found.by_criterion.buses:
+            own = capacity_rows(trials, self.risk, self.plan.gauges)
+            k = min((not row[4], row[0], k) for k, row in enumerate(own) if row[5])[2]
+            binds = CRITERIA[k] if own[k][4] else "none"
+            rows.append(
+                (*own[k][:3], binds, own[k][3], *(row[0] if row[4] else np.nan for row in own))
+            )
+        columns = ["lowest_kw", "ci_low_kw", "ci_high_kw", "criterion", "place"]
+        columns += [f"{name}_kw" for name in CRITERIA]
+        table = self._located(pd.DataFrame(rows, pd.Index(buses, name="bus"), columns))
+        return table.iloc[np.argsort(pd.Index(self.study.feeder.topology.buses).get_indexer(buses))]
+
+    @property
+    def mapped(self) -> pd.DataFrame:
+        """What maps show: ``by_bus``, or ``buses`` if the criteria were left out."""
+        if not self.plan.by_criterion:
+            return self.buses().rename(columns={"limit": "criterion"})
+        return self.by_bus().rename(columns={"lowest_kw": "capacity_kw"})
+
+    def fixes(self) -> pd.DataFrame:
+        """The lowest capacity, and what it would be once each place that binds were mended."""
+        found = self.found.by_criterion
+        stages = (found.placements, *found.after_fixes) * self.plan.by_criterion
+        tables = [capacities(trials, self.risk, self.plan.gauges) for trials in stages]
+        rows = [(row.name, *row.drop("counted")) for row in map(lowest_of, tables)]
+        columns = ["criterion", "capacity_kw", "ci_low_kw", "ci_high_kw", "place", "reached"]
+        return pd.DataFrame(rows, columns=columns).rename_axis("fixes")
 
 
 def _count_up_to(values: Floats, ends: Floats, side: Any) -> Rows:

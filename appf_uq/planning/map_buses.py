@@ -13,9 +13,11 @@ from appf_uq.planning.sites import Floats, Rows, matching_buses
 MOST_PER_DEMAND = 2.0
 """The largest plant that is tried by default, over the feeder's demand."""
 _BUSES_TIMES_NODES = 2**17
+_SCREENED_TIMES_NODES = 2**25
 _LEAST_BUSES = 16
+_SMALL_NODES = 1000
 _LEAST_KM = 1e-6
-_PRIMARY_ABOVE_V = 600.0
+PRIMARY_ABOVE_V = 600.0
 _LEAST_PRIMARY_SHARE = 0.1
 
 
@@ -24,6 +26,10 @@ class MapBuses:
     solved: tuple[str, ...] = ()
     represented: tuple[str, ...] = ()
     """All that the solved ones stand for in a figure, themselves included."""
+    screened: tuple[str, ...] = ()
+    """Further buses, at which the criteria are followed only as far as the lowest needs."""
+    in_full: bool = True
+    """False if that holds for the solved ones too."""
 
 
 def choose_buses(feeder: Feeder, wanted: Any) -> MapBuses:
@@ -40,7 +46,7 @@ def choose_buses(feeder: Feeder, wanted: Any) -> MapBuses:
     count = count if wanted is True else int(wanted)
     offered = np.isin(topology.buses, matching_buses(feeder, "*")) & (topology.parent >= 0)
     phases, base_v = bus_kinds(feeder)
-    primary = offered & (base_v > _PRIMARY_ABOVE_V)
+    primary = offered & (base_v > PRIMARY_ABOVE_V)
     if offered.sum() > count and primary.sum() >= max(count, _LEAST_PRIMARY_SHARE * offered.sum()):
         offered = primary
     if not count or not offered.any():
@@ -50,9 +56,17 @@ def choose_buses(feeder: Feeder, wanted: Any) -> MapBuses:
     walk = depth_first_order(tree, len(topology.buses), return_predecessors=False)[1:]
     walk = walk[offered[walk]]
     walk = walk[np.lexsort((phases[walk], base_v[walk]))]
-    count = min(count, len(walk))
-    solved = walk[((np.arange(count) + 0.5) * len(walk) / count).astype(int)]
-    return MapBuses(*(tuple(topology.buses[k] for k in np.sort(each)) for each in (solved, walk)))
+
+    def spread(most: int) -> Rows:
+        most = min(most, len(walk))
+        return walk[((np.arange(most) + 0.5) * len(walk) / most).astype(int)]
+
+    solved, more = spread(count), spread(_SCREENED_TIMES_NODES // len(feeder.nodes))
+    screened = np.setdiff1d(more, solved) if wanted is True else solved[:0]
+    first, every, further = (
+        tuple(topology.buses[k] for k in np.sort(ks)) for ks in (solved, walk, screened)
+    )
+    return MapBuses(first, every, further, wanted is not True or len(feeder.nodes) <= _SMALL_NODES)
 
 
 def bus_kinds(feeder: Feeder) -> tuple[Rows, Floats]:
@@ -66,7 +80,10 @@ def bus_kinds(feeder: Feeder) -> tuple[Rows, Floats]:
 def nearest_solved(feeder: Feeder, buses: MapBuses) -> dict[str, str]:
     """For each represented bus, the nearest solved one with as many phases and the same base."""
     names, tree = feeder.topology.buses, feeder.topology.supply_tree(_LEAST_KM)
-    solved, represented = np.isin(names, buses.solved), np.isin(names, buses.represented)
+    solved, represented = (
+        np.isin(names, buses.solved + buses.screened),
+        np.isin(names, buses.represented),
+    )
     kinds = np.column_stack(bus_kinds(feeder))
     nearest: dict[str, str] = {}
     for kind in np.unique(kinds[solved], axis=0):

@@ -1,6 +1,7 @@
 """Where hosting capacity puts its DER, and the random placements and operating points."""
 
-from collections.abc import Iterable, Sequence
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -106,7 +107,7 @@ class Output:
             raise ValueError(f"output={output!r} is not an input of the study.{hint}")
         if len(study.groups[key]) > 1:
             raise ValueError(f"output={output!r} is one input per element; name a shared one.")
-        quantity = study.targets[list(study.target_input).index(study.groups[key][0])].quantity
+        quantity = study.layout.targets_of(key)[0].quantity
         if quantity in ("pf", "pu") or (quantity == "speed" and not isinstance(template, Wind)):
             raise ValueError(f"output={output!r} sets :{quantity}, which is no share of a rating.")
         return cls(key=key, suffix=":speed" * (quantity == "speed"))
@@ -114,6 +115,12 @@ class Output:
     @property
     def varies(self) -> bool:
         return self.law is not None or self.key is not None
+
+    def typical_point(self, study: FeederModel) -> Floats:
+        x = study.typical_inputs
+        if self.key is not None:
+            return np.append(x, x[study.groups[self.key][0]])
+        return np.append(x, 1.0 if self.law is None else self.law.ppf(0.5))
 
 
 class Scenarios:
@@ -163,3 +170,14 @@ class Placements:
         unit_kw = self._unit_kw[which]
         rounds, rest_kw = np.divmod(total_kw[:, None], unit_kw.sum(axis=1, keepdims=True))
         return rounds * unit_kw + np.clip(rest_kw - self._earlier_kw[which], 0, unit_kw)
+
+
+def in_pieces(rows: Rows, most: int) -> Iterator[Rows]:
+    """An even number of them where it can be, so that two threads end together."""
+    if len(rows):
+        yield from np.array_split(rows, min(2 * math.ceil(len(rows) / most / 2), len(rows)))
+
+
+def alone_at(site: Rows, sites: int) -> Callable[[Rows, Floats], Floats]:
+    """For trials that each grow one plant, at their own ``site``."""
+    return lambda which, kw: np.where(site[which, None] == np.arange(sites), kw[:, None], 0.0)

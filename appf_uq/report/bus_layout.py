@@ -78,19 +78,27 @@ def _closed(feeder: Feeder) -> NDArray[np.bool_]:
     return np.isin(np.arange(len(elements.names)), elements.conductor_element[rows[across]])
 
 
-def _coordinates(topology: Topology) -> NDArray[np.complex128]:
+def known_points(topology: Topology) -> NDArray[np.complex128]:
     """As x + iy, and NaN where unknown."""
     points = topology.xy[:, 0] + 1j * topology.xy[:, 1]
     points[~np.isfinite(points)] = np.nan
-    others = points[np.isfinite(points) & (points != 0)]
-    if len(others) < 2:
-        return points
-    centre, span = others.mean(), np.hypot(np.ptp(others.real), np.ptp(others.imag))
-    if abs(centre) > 5 * span:
-        # Exports from a GIS put the buses that they cannot find at (0, 0).
+    if _far_centre(points):  # Exports from a GIS put the buses that they cannot find at (0, 0).
         points[points == 0] = np.nan
-        if abs(centre.real) <= 180 and abs(centre.imag) < 85 and span < 2:
-            points.real *= np.cos(np.radians(centre.imag))  # degrees of longitude
+    return points
+
+
+def _far_centre(points: NDArray[np.complex128]) -> tuple[complex, float] | None:
+    """The centre and the span of points that lie far from the origin."""
+    if len(others := points[np.isfinite(points) & (points != 0)]) < 2:
+        return None
+    centre, span = others.mean(), np.hypot(np.ptp(others.real), np.ptp(others.imag))
+    return (centre, span) if abs(centre) > 5 * span else None
+
+
+def _coordinates(topology: Topology) -> NDArray[np.complex128]:
+    centre, span = _far_centre(points := known_points(topology)) or (0j, np.inf)
+    if abs(centre.real) <= 180 and abs(centre.imag) < 85 and span < 2:
+        points.real *= np.cos(np.radians(centre.imag))  # degrees of longitude
     return points
 
 

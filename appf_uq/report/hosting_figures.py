@@ -9,8 +9,9 @@ from appf_uq.planning.crossings import CAUSES
 from appf_uq.planning.hosting_record import HostingRecord
 from appf_uq.planning.map_buses import nearest_solved
 from appf_uq.report import palette
+from appf_uq.report.criteria_words import der_words
 from appf_uq.report.figures import feeder_map
-from appf_uq.report.hosting_words import der_words, share, violation_words
+from appf_uq.report.hosting_words import share, violation_words
 
 _COLOURED_UP_TO = 0.9
 """A quantile. The few buses beside the source would otherwise take most of the colour scale."""
@@ -54,7 +55,7 @@ def risk_figure(result: HostingRecord) -> mpl.figure.Figure:
 
 def map_figure(result: HostingRecord) -> mpl.figure.Figure:
     """The feeder, coloured by each bus's capacity."""
-    plan, feeder, capacity_kw = result.plan, result.study.feeder, result.buses()["capacity_kw"]
+    plan, feeder, capacity_kw = result.plan, result.study.feeder, result.mapped["capacity_kw"]
     if capacity_kw.empty:
         raise ValueError("This study has no map. Run it with map_buses=True.")
     nearest, solved_kw = nearest_solved(feeder, plan.map_buses), capacity_kw.to_dict()

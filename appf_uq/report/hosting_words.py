@@ -4,24 +4,32 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 
 from appf_uq.base.words import counted
-from appf_uq.grid.der import DER, PV, Battery
-from appf_uq.planning.crossings import NO_SOLUTION, ranks
+from appf_uq.grid.der import PV
+from appf_uq.planning.crossings import NO_SOLUTION, RESOLUTION, hunts_rarely, ranks
+from appf_uq.planning.fixes import AREA_KM, NO_HEADROOM
 from appf_uq.planning.hosting_plan import HostingPlan
 from appf_uq.planning.hosting_record import Capacity, HostingRecord
-from appf_uq.report.assumptions import (
-    controls_words,
-    feeder_words,
-    input_words,
-    law_words,
-    margin_words,
-    transformer_words,
-    watch_words,
+from appf_uq.report.assumptions import feeder_words, law_words
+from appf_uq.report.criteria_words import (
+    CRITERION_WORDS,
+    bound_words,
+    der_words,
+    judging_assumptions,
+    kw_range,
+    rounded,
+    running_words,
+    setting_words,
+    unjudged_notes,
 )
 from appf_uq.report.phrases import limit_words, outline, percent
 
-_DER_WORDS = {"pv": "PV", "wind": "wind power", "ev": "EV charging"}
+FIX_RULE = (
+    "A fix only stops judging a place: a branch, a regulator, or a voltage with those of its "
+    f"service or within {AREA_KM:g} km. What the repair itself would change is not modelled."
+)
 _KIND_WORDS = {
     "new_or_worsened": "a new or worsened violation",
     "new": "a new violation",
@@ -34,17 +42,12 @@ _HARDLY_ANY = 0.05
 
 def summary(result: HostingRecord) -> str:
     sections = {
-        "One plant at one bus": list(_buses(result)),
+        "By criterion, each at its own risk": list(_criteria(result)),
+        "One plant at one bus": list(buses(result)),
         "Note": list(notes(result)),
         "Assumed": [f"{topic}: {words}" for topic, words in assumptions(result).items()],
     }
-    return outline(headline(result), _details(result), sections, result.study.feeder.findings)
-
-
-def der_words(template: DER) -> str:
-    if isinstance(template, Battery):
-        return "battery charging" if template.kw < 0 else "battery discharge"
-    return _DER_WORDS[template.kind]
+    return outline(lead(result), details(result), sections, result.study.feeder.findings)
 
 
 def violation_words(result: HostingRecord) -> str:
@@ -52,11 +55,7 @@ def violation_words(result: HostingRecord) -> str:
 
 
 def share(penetration: float) -> str:
-    return f"{_figure(100 * penetration)}%"
-
-
-def _figure(value: float) -> str:
-    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}" if value >= 1 else f"{value:.2g}"
+    return f"{rounded(100 * penetration)}%"
 
 
 def headline(result: HostingRecord) -> str:
@@ -65,10 +64,68 @@ def headline(result: HostingRecord) -> str:
     interval = interval if found.ci_high < math.inf else f"{share(found.ci_low)} or more"
     return (
         f"{result.study.feeder.name} hosts {'' if found.limit else 'more than '}"
-        f"{_figure(found.kw)} kW of added {der_words(plan.template)}, a penetration of "
+        f"{rounded(found.kw)} kW of added {der_words(plan.template)}, a penetration of "
         f"{share(found.penetration)} (95% interval {interval}), before the risk of "
         f"{violation_words(result)} passes {100 * result.risk:g}%."
     )
+
+
+def _lowest_leads(result: HostingRecord) -> bool:
+    """The study's limits together can pass the risk before any criterion does alone."""
+    if not (result.plan.by_criterion and result.lowest["reached"]):
+        return False
+    return result.lowest["capacity_kw"] < (1 - 2 * RESOLUTION) * result.capacity.kw
+
+
+def _lead_kw(result: HostingRecord) -> float:
+    return result.lowest["capacity_kw"] if _lowest_leads(result) else result.capacity.kw
+
+
+def lead_size(result: HostingRecord) -> str:
+    is_bound = _lowest_leads(result) or result.capacity.limit
+    return f"{'' if is_bound else 'More than '}{rounded(_lead_kw(result))} kW"
+
+
+def lead(result: HostingRecord) -> str:
+    if not _lowest_leads(result):
+        return headline(result)
+    low = result.lowest
+    return (
+        f"{result.study.feeder.name} hosts {lead_size(result)} of added "
+        f"{der_words(result.plan.template)} (95% interval "
+        f"{kw_range(low['ci_low_kw'], low['ci_high_kw'])}), a penetration of "
+        f"{share(low['capacity_kw'] / result.demand_kw)}, before the risk of the first criterion "
+        f"passes {100 * result.risk:g}%: {bound_words(str(low.name), low['place'])}."
+    )
+
+
+def applying(result: HostingRecord) -> pd.DataFrame:
+    """The criteria that this feeder has places for, the lowest first."""
+    table = result.by_criterion()[result.plan.gauges.applies]
+    return table.sort_values(["reached", "capacity_kw"], ascending=[False, True], kind="stable")
+
+
+def _criteria(result: HostingRecord) -> Iterator[str]:
+    for row in applying(result).itertuples() if result.plan.by_criterion else ():
+        title = CRITERION_WORDS[str(row.Index)].capitalize() + " (not counted)" * (not row.counted)
+        size, ends = f"{rounded(row.capacity_kw)} kW", kw_range(row.ci_low_kw, row.ci_high_kw)
+        yield f"{title}: {f'{size} ({ends}), at {row.place}' if row.reached else f'over {size}'}."
+
+
+def _fixes(result: HostingRecord) -> Iterator[str]:
+    if _lead_kw(result) < NO_HEADROOM * result.demand_kw and result.capacity.limit:
+        yield f"There is no headroom: that is under {NO_HEADROOM:.0%} of the demand."
+    if len(fixes := result.fixes()) > 1:
+        stages = [
+            f"{rounded(row.capacity_kw)} kW until {row.place} is "
+            f"{'replaced' if row.criterion == 'thermal' else 'fixed'} "
+            f"({CRITERION_WORDS[row.criterion]})"
+            if row.reached
+            else f"over {rounded(row.capacity_kw)} kW"
+            for row in fixes.itertuples()
+        ]
+        yield f"It takes {', then '.join(stages)}."
+        yield FIX_RULE
 
 
 def _where(limit: str | None, place: str | None, joint: str = " at ") -> str:
@@ -76,12 +133,15 @@ def _where(limit: str | None, place: str | None, joint: str = " at ") -> str:
 
 
 def _amount(found: Capacity) -> str:
-    size = f"{share(found.penetration)} ({_figure(found.kw)} kW)"
+    size = f"{share(found.penetration)} ({rounded(found.kw)} kW)"
     return f"{size}, by {_where(found.limit, found.place)}" if found.limit else f"over {size}"
 
 
-def _details(result: HostingRecord) -> Iterator[str]:
+def details(result: HostingRecord) -> Iterator[str]:
     found = result.capacity
+    yield from _fixes(result)
+    if _lowest_leads(result):
+        yield f"By the limits alone, with the controls settled, {headline(result)}"
     if found.limit:
         yield f"The limit that binds: {_where(found.limit, found.place, ', most often at ')}."
     yield f"Minimum, where the first placement crosses: {_amount(result.minimum)}."
@@ -94,15 +154,16 @@ def _details(result: HostingRecord) -> Iterator[str]:
         yield f"{percent(result.recovered)} of placements cross, and then pass a higher level."
 
 
-def _buses(result: HostingRecord) -> Iterator[str]:
-    table, plan = result.buses().sort_values("capacity_kw", kind="stable"), result.plan
+def buses(result: HostingRecord) -> Iterator[str]:
+    table, plan = result.mapped.sort_values("capacity_kw", kind="stable"), result.plan
     picks = {"Least": 0, "Median": len(table) // 2, "Most": len(table) - 1}
     for title, k in picks.items() if len(table) > len(picks) else enumerate(range(len(table))):
         row, bus = table.iloc[k], table.index[k]
-        size = f"{_figure(row['capacity_kw'])} kW at {bus}"
-        bound = f"{size}, by {_where(row['limit'], row['place'])}"
+        size = f"{rounded(row['capacity_kw'])} kW at {bus}"
+        criterion = CRITERION_WORDS.get(row["criterion"], row["criterion"])
+        bound = f"{size}, by {_where(criterion, row['place'])}"
         opening = f"{title}: " if isinstance(title, str) else ""
-        yield f"{opening}{f'over {size}' if row['limit'] == 'none' else bound}."
+        yield f"{opening}{f'over {size}' if row['criterion'] == 'none' else bound}."
     if len(table):
         offered = len(plan.map_buses.represented)
         some = f" of {offered:,}, spread over the feeder," if offered > len(table) else ""
@@ -157,16 +218,16 @@ def notes(result: HostingRecord) -> Iterator[str]:
         "the controls hunted at some level": np.sum(trials["certain_kw"] < trials["safe_kw"]),
         "the power flow failed or hunted even without the added DER": np.sum(~trials["judged"]),
     }
+    meaning = "That counts as a crossing for the interval's lower end only."
+    if hunts_rarely(trials, plan.risk):
+        meaning = "They are too few to make up the risk, and were passed over there."
     for what, count in doubts.items():
         if count:
-            yield (
-                f"In {counted(int(count), 'placement')} {what}. That counts as a crossing for the "
-                "interval's lower end only."
-            )
+            yield f"In {counted(int(count), 'placement')} {what}. {meaning}"
     if affected := int(np.sum(result.buses()["unsolved"] > 0)):
         yield f"Some samples hunted or failed at {counted(affected, 'bus', 'buses')} of the map."
     yield from _notes_on_plan(plan)
-    yield from filter(None, [watch_words(plan.study), transformer_words(plan.study)])
+    yield from unjudged_notes(plan.study)
 
 
 def _notes_on_plan(plan: HostingPlan) -> Iterator[str]:
@@ -194,42 +255,23 @@ def assumptions(result: HostingRecord) -> dict[str, str]:
     words["Placements"] = (
         f"{plan.placements:,}, with the seed {plan.seed}, each at one draw of the inputs and grown "
         f"through {counted(len(result.levels), 'level')} up to {share(result.levels[-1])} of the "
-        f"base-case demand of {_figure(result.demand_kw)} kW."
+        f"base-case demand of {rounded(result.demand_kw)} kW."
     )
     if plan.extra_levels:
         words["Placements"] += (
             f" {counted(plan.extra_levels, 'more level')} fill in below the capacity."
         )
-    words |= {f"Input {key}": input_words(study, key) for key in study.groups}
-    return words | {"Violation": _violation_rule(plan), "Controls": controls_words(study)}
+    words |= judging_assumptions(study, plan.gauges.criteria)
+    return {
+        topic: text for topic, text in words.items() if plan.by_criterion or topic != "Criteria"
+    }
 
 
 def _added_words(plan: HostingPlan) -> str:
-    template, output, units = plan.template, plan.output, plan.sites.units
-    features = [f"power factor {template.power_factor:g}"]
-    if isinstance(template, PV):
-        if curve := template.volt_var:
-            features = [f"volt-var {curve}" if isinstance(curve, str) else "volt-var"]
-        features += ["volt-watt"] * bool(template.volt_watt)
+    template, units = plan.template, plan.sites.units
     sites = counted(len(units), *(("bus", "buses") if units[0].bus else ("customer",)))
     size = "its customer's demand" if plan.match_load else f"{abs(template.kw):g} kW"
-    running = "All run at their rating"
-    if output.key is not None:
-        running = f"Their output follows the input {output.key}"
-    elif output.law is not None:
-        running = f"Their output is one share of the rating for all ({law_words(output.law)})"
     return (
-        f"{der_words(template)} with {' and '.join(features)}, at random among {sites}. A unit is "
-        f"{size} times a factor ({law_words(plan.sizes)}). {running}."
+        f"{der_words(template)} with {setting_words(template)}, at random among {sites}. A unit is "
+        f"{size} times a factor ({law_words(plan.sizes)}). {running_words(plan.output)}."
     )
-
-
-def _violation_rule(plan: HostingPlan) -> str:
-    limits, margins = plan.study.limits, margin_words(plan.study.limits)
-    new = "It is new if the same sample without the added DER has none at that place."
-    rule = {
-        "new": f"{new} Others never count, however much worse they get.",
-        "new_or_worsened": f"{new} Another counts once the DER has worsened it by {margins}.",
-        "significant": f"It counts once the added DER has moved that place by {margins}.",
-    }
-    return f"{limits}. {rule[plan.kind]}"

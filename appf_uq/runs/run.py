@@ -54,11 +54,15 @@ class RunRecord:
 
     @classmethod
     def of(cls, plan: Plan, design: Design) -> "RunRecord":
-        versions = {"python": platform.python_version()}
-        for name in _PACKAGES:
-            versions[name] = next((d.version for d in metadata.distributions(name=name)), "unknown")
         kind = design.kind or type(plan.sampler).__name__
-        return cls(kind, design.replicates, float(design.max_weight), versions=versions)
+        return cls(kind, design.replicates, float(design.max_weight), versions=versions())
+
+
+def versions() -> dict[str, str]:
+    found = {"python": platform.python_version()}
+    for name in _PACKAGES:
+        found[name] = next((d.version for d in metadata.distributions(name=name)), "unknown")
+    return found
 
 
 class Run:

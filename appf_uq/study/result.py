@@ -11,6 +11,7 @@ from appf_uq.formats.dataset import to_dataset
 from appf_uq.report import write_report
 from appf_uq.report.answer import answer_to
 from appf_uq.report.assumptions import run_assumptions
+from appf_uq.report.geojson import run_geojson
 
 
 class Result(ExplainedRun):
@@ -48,5 +49,6 @@ class Result(ExplainedRun):
 
     answer = answer_to
     assumptions = run_assumptions
+    to_geojson = run_geojson
     to_xarray = to_dataset
     save = result_file.save

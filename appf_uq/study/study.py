@@ -1,15 +1,22 @@
 """The study that users hold: a model of a feeder, with every analysis as a method."""
 
+import os
+import zipfile
+from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 from appf_uq.analyses import causes, comparison, cross_check, fitting, rare_events, start_dependence
-from appf_uq.base.arguments import thread_count
+from appf_uq.base.arguments import checked_seed, thread_count
 from appf_uq.base.checkpoint import resumed_seed
 from appf_uq.base.files import PathLike
 from appf_uq.base.progress import Progress
-from appf_uq.formats import result_file
+from appf_uq.formats import hosting_file, result_file
+from appf_uq.formats.der_table import read_der
 from appf_uq.grid.der import DER
 from appf_uq.model.feeder_model import FeederModel
+from appf_uq.planning.connecting import judge_request
+from appf_uq.planning.connection_plan import ConnectionOptions, ConnectionPlan
 from appf_uq.planning.hosting import find_capacity
 from appf_uq.planning.hosting_plan import HostingOptions, HostingPlan
 from appf_uq.runs import running
@@ -17,6 +24,7 @@ from appf_uq.runs.plan import RunOptions
 from appf_uq.runs.running import CheckpointPlace
 from appf_uq.samplers import Precision, Sampler
 from appf_uq.samplers.unit_cube import Points
+from appf_uq.study.connection import Connection, ConnectionQueue, in_turn
 from appf_uq.study.hosting_capacity import HostingCapacity
 from appf_uq.study.result import Result
 
@@ -76,6 +84,41 @@ class Study(FeederModel):
         workers = thread_count(self.flow.threads if threads is None else threads)
         return HostingCapacity(plan, find_capacity(plan, workers, checkpoint, client, progress))
 
+    def connect(
+        self,
+        der: DER | Iterable[DER],
+        *,
+        accepted: Iterable[DER] = (),
+        rng: Any = None,
+        threads: int | None = None,
+        checkpoint: CheckpointPlace = None,
+        client: Any = None,
+        progress: Progress = False,
+        **options: Any,
+    ) -> Connection:
+        """Judge one request to connect generation or load, such as ``uq.PV(2000, bus="b1")``.
+
+        Every sample is solved with and without it, and the ``accepted`` DER run in both.
+        ``docs/connections.md`` lists the criteria and the ``options``.
+        """
+        given = ConnectionOptions(rng=resumed_seed(rng, checkpoint), **options)
+        plan = ConnectionPlan(self, der, given, tuple(accepted))
+        workers = thread_count(self.flow.threads if threads is None else threads)
+        return Connection(plan, judge_request(plan, workers, checkpoint, client, progress))
+
+    def connect_queue(
+        self, requests: PathLike | Iterable[Any], *, rng: Any = None, **options: Any
+    ) -> ConnectionQueue:
+        """Judge requests in their order, each on top of those that passed as asked.
+
+        ``requests`` is a file for ``read_der``, or a list of what ``connect`` takes.
+        """
+        listed = read_der(requests) if isinstance(requests, str | os.PathLike) else requests
+        if isinstance(options.get("checkpoint"), str | os.PathLike):
+            raise ValueError("A checkpoint holds one request, not a queue. Leave it out.")
+        seed = checked_seed(rng)
+        return in_turn(self, listed, partial(self.connect, rng=seed, **options))
+
     # Each takes the study first, so it is a method, with its own signature and documentation.
     start_dependence = start_dependence.start_dependence
     probability = rare_events.probability
@@ -86,6 +129,8 @@ class Study(FeederModel):
     cross_check = cross_check.cross_check
 
 
-def load_result(path: PathLike) -> Result:
-    """Reopen what ``Result.save`` wrote, with its feeder and its study."""
+def load_result(path: PathLike) -> Any:
+    """Reopen a saved ``Result`` or hosting capacity, with its feeder and its study."""
+    if zipfile.is_zipfile(path):
+        return HostingCapacity(*hosting_file.load(path, Study))
     return Result(*result_file.load(path, Study))

@@ -18,6 +18,7 @@ from appf_uq.model.limits import Limits
 from appf_uq.model.quantities import outputs_of
 from appf_uq.model.variations import vary
 from appf_uq.opendss import example_feeder, files, read, read_script
+from appf_uq.planning.connection_plan import ConnectionOptions
 from appf_uq.planning.hosting_plan import HostingOptions
 from appf_uq.runs.plan import Plan, RunOptions
 from appf_uq.samplers import law_tables
@@ -25,7 +26,7 @@ from appf_uq.samplers.by_name import BY_NAME, SAMPLER_NAMES
 from appf_uq.study.result import Result
 from appf_uq.study.study import Study
 from appf_uq.study.study_file_der import with_der
-from appf_uq.study.study_file_hosting import hosting_options
+from appf_uq.study.study_file_hosting import connect_options, hosting_options
 from appf_uq.study.study_file_inputs import read_dependence, read_inputs
 from appf_uq.study.study_file_series import SeriesOptions, series_options
 from appf_uq.study.template import default_inputs_text
@@ -37,7 +38,7 @@ MAX_BYTES = 4 * 2**20
 DEFAULT_SEED = 1
 _SECTIONS = (
     "version", "feeder", "der", "inverters", "inputs", "dependence", "sampler", "solver",
-    "controls", "limits", "surrogate", "sensitivity", "hosting", "series",
+    "controls", "limits", "surrogate", "sensitivity", "hosting", "connect", "series",
 )  # fmt: skip
 
 
@@ -70,6 +71,7 @@ class StudyFile:
     output: str | list[str] | None = None
     """What else gets sensitivity indices, beside the nodes."""
     series: SeriesOptions | None = None
+    connect: ConnectionOptions = field(default_factory=ConnectionOptions)
 
     @property
     def seed(self) -> int:
@@ -93,7 +95,7 @@ class StudyFile:
         arguments: dict[str, Any] = {"limits": study.limits, **study.options}
         if options.uncertainty:
             arguments |= {"inputs": drawn | options.processes, "correlation": study.correlation}
-        return TimeSeries(study.feeder, **arguments | options.arguments | changes)
+        return TimeSeries(study.given_feeder, **arguments | options.arguments | changes)
 
 
 def read_study(path: PathLike) -> StudyFile:
@@ -168,8 +170,11 @@ def _study_file(name: str, top: Section, feeder: Feeder | None, locate: Locate) 
             settings["output"] = output
     if "hosting" in top:
         settings["hosting"] = hosting_options(top.section("hosting"), study, locate)
+    if "connect" in top:
+        settings["connect"] = connect_options(top.section("connect"), study, locate)
     if "series" in top:
-        settings["series"] = series_options(top.section("series"), feeder, locate)
+        adopting = study.feeder if study else feeder
+        settings["series"] = series_options(top.section("series"), adopting, locate)
     top.document.raise_mistakes()
     assert study is not None
     return StudyFile(name, study, **settings)

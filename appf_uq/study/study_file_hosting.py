@@ -1,6 +1,7 @@
-"""The ``[hosting]`` table of a study file."""
+"""The ``[hosting]`` and ``[connect]`` tables of a study file."""
 
 import re
+from collections.abc import Callable
 from dataclasses import fields
 from typing import Any
 
@@ -8,11 +9,20 @@ from appf_uq.base.files import Locate
 from appf_uq.formats.toml_sections import NUMBER, Section
 from appf_uq.grid.der import DER, KINDS
 from appf_uq.model.feeder_model import FeederModel
+from appf_uq.planning.connection_plan import ConnectionOptions
 from appf_uq.planning.hosting_plan import HostingOptions, HostingPlan
 from appf_uq.samplers import law_tables
 
-_KEYS: dict[str, tuple[type, ...]] = {
+_SHARED: dict[str, tuple[type, ...]] = {
     "risk": NUMBER,
+    "output": (*NUMBER, str, dict),
+    "kind": (str,),
+    "criteria": (bool, str, list),
+    "voltage_step_pu": NUMBER,
+    "regulator_step_bands": NUMBER,
+}
+_OF_CONNECT = _SHARED | {"samples": (int,), "remedies": (bool,)}
+_OF_HOSTING = _SHARED | {
     "placements": (int,),
     "levels": (int, list),
     "max_penetration": NUMBER,
@@ -21,8 +31,7 @@ _KEYS: dict[str, tuple[type, ...]] = {
     "exclude": (str, list),
     "match_load": (bool,),
     "sizes": (*NUMBER, dict),
-    "output": (*NUMBER, str, dict),
-    "kind": (str,),
+    "fixes": (int,),
     "extra_levels": (int,),
     "all_levels": (bool,),
     "map_buses": (bool, int, str, list),
@@ -35,24 +44,42 @@ _NOT_OF_A_TEMPLATE = ("bus", "customer", "name")
 def hosting_options(section: Section, study: FeederModel | None, locate: Locate) -> HostingOptions:
     """Mistakes are noted with their lines."""
     known = len(section.document.mistakes)
-    section.allow("der", *_KEYS)
-    options = {key: section.get(key, *kinds) for key, kinds in _KEYS.items() if key in section}
-    for key in ("sizes", "output"):
-        if isinstance(options.get(key), dict):
-            with section.blame(key):
-                options[key] = law_tables.from_table(options[key], locate)
+    options = _given(section.allow("der", *_OF_HOSTING), _OF_HOSTING, locate)
     if "der" in section:
         der = section.section("der")
         with der.blame():
             options["der"] = _template(der)
             options.setdefault("match_load", "kw" not in der)
     if study is not None and len(section.document.mistakes) == known:
-        try:
-            HostingPlan(study, HostingOptions(**options))
-        except ValueError as error:
-            words = re.findall(r"\w+", str(error))
-            section.wrong(str(error), *[word for word in words if word in section][:1])
+        _check(section, lambda: HostingPlan(study, HostingOptions(**options)))
     return HostingOptions(**options)
+
+
+def connect_options(
+    section: Section, study: FeederModel | None, locate: Locate
+) -> ConnectionOptions:
+    known = len(section.document.mistakes)
+    options = ConnectionOptions(**_given(section.allow(*_OF_CONNECT), _OF_CONNECT, locate))
+    if study is not None and len(section.document.mistakes) == known:
+        _check(section, lambda: options.checked(study))
+    return options
+
+
+def _given(section: Section, keys: dict[str, tuple[type, ...]], locate: Locate) -> dict[str, Any]:
+    options = {key: section.get(key, *kinds) for key, kinds in keys.items() if key in section}
+    for key in ("sizes", "output"):
+        if isinstance(options.get(key), dict):
+            with section.blame(key):
+                options[key] = law_tables.from_table(options[key], locate)
+    return options
+
+
+def _check(section: Section, attempt: Callable[[], Any]) -> None:
+    try:
+        attempt()
+    except ValueError as error:
+        words = re.findall(r"\w+", str(error))
+        section.wrong(str(error), *[word for word in words if word in section][:1])
 
 
 def _template(section: Section) -> DER:

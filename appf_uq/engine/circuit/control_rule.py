@@ -7,6 +7,7 @@ import numpy as np
 
 from appf_uq.compiler.lanes import Array
 from appf_uq.engine.kernels import controls as rule
+from appf_uq.grid.control_steps import REGULATOR
 from appf_uq.grid.control_table import starting_states
 
 
@@ -44,6 +45,13 @@ class ControlRule:
         if modes is not None:
             modes[:] = states["mode"]
         return states["position"].copy(), hunting
+
+    def regulator_readings_v(self, readings: Array, modes: Array) -> Array:
+        """(samples, regulators): what each holds in its band, line-drop compensation included."""
+        volts = np.empty((len(readings), np.sum(self.table["kind"] == REGULATOR)))
+        given = np.ascontiguousarray(modes), np.ascontiguousarray(readings, complex)
+        rule.read_regulators(self.table, *given, volts)
+        return volts
 
     def would_move(self, readings: Array, positions: Array) -> Array:
         """Which controls would act on these readings; none in a row of NaN."""

@@ -2,7 +2,7 @@
 
 from appf_uq.compiler.kernel import kernel
 from appf_uq.compiler.lanes import Array
-from appf_uq.grid.control_steps import control_round, wish
+from appf_uq.grid.control_steps import control_round, regulator_reading, wish
 
 
 @kernel
@@ -20,3 +20,11 @@ def find_wishes(controls: Array, states: Array, readings: Array, wants_to_move: 
             wants_to_move[sample, k] = reverses or (
                 steps != 0 and states[sample, k].position + steps >= controls[k].min_position
             )
+
+
+@kernel
+def read_regulators(controls: Array, modes: Array, readings: Array, volts: Array) -> None:
+    for sample in range(len(volts)):
+        for k in range(volts.shape[1]):
+            found = regulator_reading(controls[k], modes[sample, k], readings[sample], 0.0)
+            volts[sample, k] = found[0]

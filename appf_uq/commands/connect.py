@@ -1,0 +1,72 @@
+"""``appf-uq connect``: whether a plant or a load may connect, and if not, what would help."""
+
+import argparse
+from dataclasses import fields, replace
+from typing import Any
+
+from appf_uq.commands import RISK_TOO_HIGH
+from appf_uq.commands.added_der import (
+    DER_FIELDS,
+    add_der_arguments,
+    add_judging_arguments,
+    study_at_loads,
+)
+from appf_uq.commands.arguments import add_study_arguments, count, given_flags, place, read_setup
+from appf_uq.commands.jobs import job_of
+from appf_uq.commands.printing import wrapped, write_summary
+from appf_uq.formats.csv_tables import QUEUE_TABLES
+from appf_uq.formats.der_table import read_der
+from appf_uq.grid.der import DER
+from appf_uq.planning.connection_plan import ConnectionOptions
+
+_SUMMARY, _REPORT = "connection.json", "report.html"
+_REQUEST = (*DER_FIELDS, "kva", "bus", "customer")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_study_arguments(parser)
+
+    add = parser.add_argument_group("the request").add_argument
+    add("--bus", help="such as b12, or b12.1 for one phase")
+    add("--customer", metavar="LOAD", help="or behind this load's meter")
+    add_der_arguments(add, "its size; --der ev stands for any load")
+    add("--kva", type=float, help="of its inverter")
+    add("--queue", type=place, metavar="FILE", help="or a CSV or .xlsx file of requests, in order")
+
+    add = parser.add_argument_group("the study").add_argument
+    add_judging_arguments(add)
+    add("--samples", type=count, metavar="N", help="default: 1,000")
+    add("--no-remedies", action="store_false", dest="remedies", default=None, help="try none")
+    add("--fail", action="store_true", help="exit with 3 unless every request passes")
+    parser.epilog = "Flags take precedence over the [connect] table of a study file."
+
+
+def run(args: argparse.Namespace) -> int:
+    requests, setup = _requests(args), read_setup(args)
+    study = study_at_loads(setup, args.load)
+    flags = given_flags(args, [each.name for each in fields(ConnectionOptions)])
+    options = vars(replace(setup.connect, **flags, rng=setup.seed))
+    files = (_SUMMARY, _REPORT, *(f"{name}.csv" for name in QUEUE_TABLES))
+    with job_of(args, f"{setup.name}-connection", files) as job:
+        queue = study.connect_queue(requests, **options, **job.options)
+        found: Any = queue if args.queue else queue[0]
+        found.to_csv(folder := job.begin_writing())
+        found.report(folder / _REPORT)
+        summary = write_summary(folder / _SUMMARY, found.to_dict())
+    if args.json:
+        print(summary)
+    else:
+        print(wrapped(str(found)))
+        print(f"\nThe report is {job.folder / _REPORT}, with the tables beside it.")
+    return RISK_TOO_HIGH if args.fail and not all(each.passes for each in queue) else 0
+
+
+def _requests(args: argparse.Namespace) -> tuple[DER, ...]:
+    flags = given_flags(args, _REQUEST)
+    if args.queue:
+        if flags or args.der:
+            raise ValueError("--queue takes its requests from the file. Drop the request's flags.")
+        return read_der(args.queue)
+    if args.kw is None or not (args.bus or args.customer):
+        raise ValueError("Name the request, as in --bus b12 --kw 500, or give a file with --queue.")
+    return (DER.from_dict(flags | {"kind": args.der or "pv"}),)

@@ -1,0 +1,145 @@
+"""The checked options of a request to connect, and the remedies that suit it."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from appf_uq.base.arguments import checked_seed, fraction, whole_number
+from appf_uq.grid.der import DER, PV, Battery, EVCharger, Wind
+from appf_uq.model.feeder_model import FeederModel
+from appf_uq.planning.criteria import Gauges, counted_gauges
+from appf_uq.planning.map_buses import MOST_PER_DEMAND
+from appf_uq.planning.sites import Floats, Output, Scenarios
+from appf_uq.samplers.law_tables import to_table
+
+MAX_SAMPLES = 1_000_000
+_VOLT_VAR_KVA = 1.1
+"""Over the kW. That leaves room for the 44% of vars that the curve can ask for."""
+_POWER_FACTORS = (0.95, 0.9)
+
+Units = tuple[DER, ...]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ConnectionOptions:
+    """The arguments of ``Study.connect``, which ``docs/connections.md`` describes."""
+
+    output: Any = 1.0
+    samples: int = 1000
+    risk: float = 0.05
+    criteria: Any = None
+    voltage_step_pu: float = 0.03
+    regulator_step_bands: float = 0.5
+    kind: str | None = None
+    remedies: bool = True
+    rng: Any = None
+
+    def checked(self, study: FeederModel) -> tuple[float, int, Gauges]:
+        """The risk, the number of samples and the criteria's places."""
+        samples = whole_number("samples", self.samples, 1, MAX_SAMPLES)
+        return fraction("risk", self.risk), samples, counted_gauges(study, self)
+
+
+def as_units(der: Any) -> Units:
+    units = (der,) if isinstance(der, DER) or not isinstance(der, Iterable) else tuple(der)
+    if not units or not all(
+        isinstance(unit, DER) and (unit.bus or unit.customer) for unit in units
+    ):
+        raise ValueError(
+            f"A request is DER with a place, such as uq.PV(2000, bus='b1'), not {der!r:.80}."
+        )
+    return units
+
+
+def draws_power(unit: DER) -> bool:
+    return isinstance(unit, EVCharger) or (isinstance(unit, Battery) and unit.kw < 0)
+
+
+class ConnectionPlan:
+    """``accepted`` are earlier requests, which run beside this one and without it alike."""
+
+    def __init__(
+        self, study: FeederModel, der: Any, given: ConnectionOptions, accepted: Units = ()
+    ) -> None:
+        added = study.feeder.with_der([*accepted, *as_units(der)]).der[len(study.feeder.der) :]
+        self.study, self.accepted, self.units = study, accepted, added[len(accepted) :]
+        self.kw = float(sum(abs(unit.kw) for unit in self.units))
+        (self.risk, self.samples, self.gauges), self.seed = (
+            given.checked(study),
+            checked_seed(given.rng),
+        )
+        outputs = [Output.of(given.output, study, unit) for unit in added]
+        self.output, self.tries_remedies = outputs[0], bool(given.remedies)
+        self.is_load = all(map(draws_power, self.units))
+        self.most_kw = MOST_PER_DEMAND * max(sum(study.feeder.customer_demand_kw.values()), self.kw)
+
+    @property
+    def purpose(self) -> list[Any]:
+        """All that the findings depend on, beside the study and its draws."""
+        output, units = (
+            self.output,
+            [[u.to_dict() for u in each] for each in (self.accepted, self.units)],
+        )
+        running = output.key, output.law and to_table(output.law)
+        return [
+            "connection",
+            units,
+            running,
+            self.risk,
+            vars(self.gauges.criteria),
+            self.tries_remedies,
+        ]
+
+    @cached_property
+    def scenarios(self) -> Scenarios:
+        return Scenarios(self.study, self.output, self.samples, self.seed)
+
+    def running_kw(self, points: Floats) -> Floats:
+        """What the request would give or draw at each operating point, if nothing held it back."""
+        total_kw = np.zeros(len(points))
+        for unit in self.units:
+            if isinstance(unit, Wind) and self.output.suffix:
+                speeds_m_s, shares = np.transpose(unit.power_curve)
+                total_kw += unit.kw * np.interp(points[:, -1], speeds_m_s, shares, 0, 0)
+            elif isinstance(unit, PV):
+                total_kw += unit.kw * np.clip(unit.irradiance * points[:, -1], 0, 1)
+            else:
+                total_kw += abs(unit.output_kw if isinstance(unit, Wind) else unit.kw) * abs(
+                    points[:, -1]
+                )
+        return total_kw
+
+    @cached_property
+    def remedies(self) -> dict[str, Units]:
+        """Other settings of the same plant, by name."""
+        offered = {name: units for name, units in self._remedies() if units != self.units}
+        return offered if self.tries_remedies else {}
+
+    def _remedies(self) -> Iterator[tuple[str, Units]]:
+        # Vars against the watts offset both the rise of a generator and the drop of a load.
+        for factor in _POWER_FACTORS:
+            name = f"power factor {factor:g}, {'leading' if self.is_load else 'absorbing'}"
+            yield name, tuple(_at_power_factor(unit, -factor) for unit in self.units)
+        for name, var, watt in (
+            ("volt-var B", 1, 0),
+            ("volt-watt", 0, 1),
+            ("volt-var B and volt-watt", 1, 1),
+        ):
+            yield name, tuple(_smart(u, var, watt) if isinstance(u, PV) else u for u in self.units)
+
+
+def _at_power_factor(unit: DER, factor: float) -> DER:
+    if isinstance(unit, PV):
+        return replace(unit, power_factor=factor, volt_var=None)
+    return replace(unit, power_factor=factor)
+
+
+def _smart(unit: PV, var: int, watt: int) -> PV:
+    if var:
+        unit = replace(
+            unit, power_factor=1.0, volt_var="B", kva=unit.kva or _VOLT_VAR_KVA * unit.kw
+        )
+    return replace(unit, volt_watt=unit.volt_watt or True) if watt else unit

@@ -1,0 +1,260 @@
+"""Follows each criterion to the size at which it first fails.
+
+A probe with the controls held gives every place's sensitivity. From any solution, that says at
+which size the next place would reach its limit, and that size is solved next. So a violation that a
+tap undoes soon after is not stepped over, and a crossing is bracketed in a few power flows.
+"""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from appf_uq.planning.criteria import (
+    CRITERIA,
+    IS_HELD,
+    OF_THE_LIMITS,
+    VOLTAGES,
+    Gauges,
+    Paired,
+    Tables,
+    outcomes,
+)
+from appf_uq.planning.crossings import (
+    NO_SOLUTION,
+    RESOLUTION,
+    SAFE,
+    Trials,
+    capacity_kw,
+    new_trials,
+    ranks,
+)
+from appf_uq.planning.host import Host
+from appf_uq.planning.sites import Floats, Rows
+
+SiteKw = Callable[[Rows, Floats], Floats]
+"""Maps some trials and their total kW to the kW at each site."""
+
+_FAILS = 0
+_PAST = 1.004
+"""Just past a predicted crossing. As far before it, the bracket is narrow enough."""
+_NEAR = 1.3
+"""A trial whose next size is further beyond those that decide waits until it is needed."""
+_PROBE_PU, _FIRST_PROBE, _PROBE_OF_MANY = 0.03, 1e-3, 1 / 16
+_MOST_RISE_PU, _MOST_DROP_PU = 0.3, 0.18
+"""No size is tried that would move a voltage further, since solutions get lost beyond."""
+_LONGEST_STEP, _SHORTEST_STEP = 1 / 12, 1 / 512
+"""As shares of the largest size."""
+_COARSE_STEP, _HORIZON = 1.5, 3.0
+"""Once one of the study's limits has decided, the others are followed in longer steps: to this
+many times that size, or to the largest size over this. Such power flows are by far the slowest."""
+_FINEST_KW = 0.05
+_GUIDED_TRIES = 3
+
+
+@dataclass(frozen=True)
+class Aim:
+    """Trials come in groups, each of which is followed until ``enough`` of them have failed."""
+
+    group_size: int
+    enough: int
+    most_kw: float
+    is_lone: bool
+    """Whether the DER grow in proportion, so that one probe's sensitivities hold throughout."""
+    lowest_only: bool = False
+
+
+def enough_for(risk: float, count: int, *, is_part: bool = False) -> int:
+    """How many crossings decide a capacity and its interval. A part of a sample needs a margin."""
+    return ranks(risk, count)[2] * (2 if is_part else 1)
+
+
+class March:
+    def __init__(self, paired: Paired, host: Host, point: Rows, site_kw: SiteKw, aim: Aim) -> None:
+        self._paired, self._host, self._point, self._site_kw, self._aim = (
+            paired,
+            host,
+            point,
+            site_kw,
+            aim,
+        )
+        self.statuses, shape = Counter[str](), (len(point), len(CRITERIA))
+        self.trials = new_trials(np.repeat(paired.judged[point], shape[1]).reshape(shape))
+        self.trials["violated_before"] = paired.violated[point, None]
+        self._guess_kw, self._tries = np.full(shape, np.inf), np.zeros(shape, int)
+        self._probe()
+        for held in (True, False):
+            wanted = paired.gauges.applies & (held == IS_HELD)
+            while len(which := np.flatnonzero(np.isfinite(kw := self._next_kw(wanted, held=held)))):
+                for part in self._blocks(which):
+                    self._note(part, kw[part], wanted, *self._solve(part, kw[part], held=held))
+
+    def _blocks(self, which: Rows) -> list[Rows]:
+        return np.array_split(which, -(-len(which) // self._host.flow.block_size))
+
+    def _solve(self, which: Rows, kw: Floats, *, held: bool) -> tuple[Any, Tables]:
+        found = self._paired.solve(
+            self._host, self._point[which], self._site_kw(which, kw), held=held
+        )
+        self.statuses.update(found[0].status)
+        return found
+
+    def _moves_pu(self, tables: Tables, which: Rows) -> tuple[Floats, Floats]:
+        """The largest rise and the largest drop of a voltage."""
+        ends = np.full((2, len(which)), 1e-12)
+        for name in tables.keys() & set(VOLTAGES):
+            change = tables[name] - self._paired.tables[name][self._point[which]]
+            ends = np.fmax(ends, [change.max(axis=1), -change.min(axis=1)])
+        return ends[0], ends[1]
+
+    def _probe(self) -> None:
+        paired, aim, every = self._paired, self._aim, np.arange(len(self._point))
+        self._probe_kw = np.full(len(every), _PROBE_OF_MANY * aim.most_kw)
+        if aim.is_lone:
+            judged = paired.judged[self._point].reshape(-1, aim.group_size)
+            firsts, small_kw = (
+                every[:: aim.group_size] + judged.argmax(axis=1),
+                _FIRST_PROBE * aim.most_kw,
+            )
+            tables = self._solve(firsts, np.full(len(firsts), small_kw), held=True)[1]
+            sizes_kw = small_kw * _PROBE_PU / np.maximum(*self._moves_pu(tables, firsts))
+            self._probe_kw = np.repeat(np.minimum(sizes_kw, aim.most_kw / 4), aim.group_size)
+        self._probes = {
+            name: np.empty((len(every), t.shape[1]), t.dtype) for name, t in paired.tables.items()
+        }
+        self._most_kw = np.empty(len(every))
+        for part in self._blocks(every):
+            solution, tables = self._solve(part, kw := self._probe_kw[part], held=True)
+            for name, table in tables.items():
+                self._probes[name][part] = table
+            rise_pu, drop_pu = self._moves_pu(tables, part)
+            times = np.maximum(np.minimum(_MOST_RISE_PU / rise_pu, _MOST_DROP_PU / drop_pu), 1.0)
+            self._most_kw[part] = np.minimum(kw * times, aim.most_kw)
+            self._note(part, kw, IS_HELD, solution, tables)
+        point = self._point
+        at_zero = paired.measure(paired.tables, point, point, ~IS_HELD, self._probes, every)
+        self._guess_kw[:, ~IS_HELD] = self._probe_kw[:, None] * at_zero["way"][:, ~IS_HELD]
+
+    def _note(self, which: Rows, kw: Floats, wanted: Any, solution: Any, tables: Tables) -> None:
+        wanted, rows = wanted & self._paired.gauges.applies, np.arange(len(which))
+        found = self._paired.measure(tables, rows, self._point[which], wanted, self._probes, which)
+        lost, hunts = (flags[:, None] for flags in outcomes(solution))
+        trials, kw = self.trials[which], np.broadcast_to(kw[:, None], found.shape)
+        telling = wanted & trials["judged"] & (kw < trials["crossed_kw"])
+        crossed = telling & (lost | (found["excess"] > 0))
+        passed = telling & ~crossed & (kw > trials["safe_kw"])
+        self._tries[which] += (crossed | passed) & (trials["cause"] != SAFE)
+        certain = passed & ~hunts & (trials["certain_kw"] == trials["safe_kw"])
+        trials["certain_kw"][certain], trials["safe_kw"][passed] = kw[certain], kw[passed]
+        for name in ("safe_kw", "certain_kw"):  # One criterion's probe can undercut another's way.
+            trials[name][crossed & (trials[name] >= kw)] = 0.0
+        trials["crossed_kw"][crossed], trials["place"][crossed] = (
+            kw[crossed],
+            found["place"][crossed],
+        )
+        trials["cause"][crossed] = np.where(lost, NO_SOLUTION, np.full(kw.shape, _FAILS))[crossed]
+        self.trials[which] = trials
+        guess_kw = kw + self._probe_kw[which, None] * found["way"]
+        self._guess_kw[which] = np.where(crossed | passed, guess_kw, self._guess_kw[which])
+
+    def _reach_kw(self, sizes_kw: Floats, known: Any) -> Floats:
+        """Per trial and criterion, the size of its group's last crossing that counts."""
+        aim = self._aim
+        if aim.enough > aim.group_size:
+            return np.full(sizes_kw.shape, np.inf)
+        grouped = sizes_kw.reshape(-1, aim.group_size, len(CRITERIA))
+        reach_kw = np.partition(grouped, aim.enough - 1, axis=1)[:, aim.enough - 1]
+        if aim.lowest_only:
+            counts = self._paired.gauges.criteria.counts & known
+            reach_kw[:] = reach_kw[:, counts].min(axis=1, initial=np.inf, keepdims=True)
+        return np.repeat(reach_kw, aim.group_size, axis=0)
+
+    def _next_kw(self, wanted: Any, *, held: bool) -> Floats:
+        """For each trial, the least size that any criterion asks for. Infinite for none."""
+        trials, guess_kw, most_kw = self.trials, self._guess_kw, self._most_kw[:, None]
+        safe_kw, crossed_kw, known = trials["safe_kw"], trials["crossed_kw"], wanted | IS_HELD
+        growing = wanted & trials["judged"] & (trials["cause"] == SAFE) & (safe_kw < most_kw)
+        least_kw = np.maximum((1 + RESOLUTION / 2) * safe_kw, safe_kw + _SHORTEST_STEP * most_kw)
+        longest_kw = (
+            np.inf if held else np.maximum(1.3 * safe_kw, safe_kw + _LONGEST_STEP * most_kw)
+        )
+        if not held and not self._aim.lowest_only:
+            first_kw = self._reach_kw(crossed_kw, known)[:, :OF_THE_LIMITS].min(1, keepdims=True)
+            most_kw = np.minimum(most_kw, np.maximum(_HORIZON * first_kw, most_kw / _HORIZON))
+            coarse_kw = np.maximum(_COARSE_STEP * safe_kw, safe_kw + _LONGEST_STEP * most_kw)
+            least_kw = np.where(safe_kw >= first_kw, coarse_kw, least_kw)
+            longest_kw, growing = np.maximum(longest_kw, least_kw), growing & (safe_kw < most_kw)
+        ahead_kw = np.minimum(np.clip(_PAST * guess_kw, least_kw, longest_kw), most_kw)
+        reach_kw = self._reach_kw(crossed_kw, known)
+        likely_kw = self._reach_kw(np.where(growing, ahead_kw, crossed_kw), known)
+        if held and self._aim.is_lone:  # These are so nearly linear that no power flow need tell.
+            is_far = growing & (guess_kw > _NEAR * reach_kw) & (safe_kw < reach_kw)
+            safe_kw[is_far] = trials["certain_kw"][is_far] = reach_kw[is_far]
+        ahead_kw = np.minimum(ahead_kw, reach_kw)
+        growing &= (safe_kw < reach_kw) & (ahead_kw <= _NEAR * likely_kw)
+
+        with np.errstate(invalid="ignore"):
+            narrowing = wanted & _is_wide(trials) & (safe_kw < reach_kw)
+            is_high = guess_kw > (safe_kw + crossed_kw) / 2
+            probe_kw = np.where(
+                is_high,
+                np.minimum(guess_kw, crossed_kw) / _PAST,
+                np.maximum(guess_kw, safe_kw) * _PAST,
+            )
+            guided = (
+                (self._tries < _GUIDED_TRIES)
+                & (safe_kw < probe_kw)
+                & (probe_kw < crossed_kw)
+                & np.isfinite(guess_kw)
+            )
+        probe_kw = np.where(guided, probe_kw, (safe_kw + crossed_kw) / 2)
+        return np.where(growing, ahead_kw, np.where(narrowing, probe_kw, np.inf)).min(axis=1)
+
+
+def _is_wide(trials: Trials) -> Any:
+    """False where nothing has crossed."""
+    crossed_kw = trials["crossed_kw"]
+    return crossed_kw - trials["safe_kw"] > np.maximum(RESOLUTION * crossed_kw, _FINEST_KW)
+
+
+def capacities(trials: Trials, risk: float, gauges: Gauges) -> pd.DataFrame:
+    """By criterion, from (trials, criteria)."""
+    columns = ["capacity_kw", "ci_low_kw", "ci_high_kw", "place", "reached", "counted"]
+    return pd.DataFrame(
+        capacity_rows(trials, risk, gauges), pd.Index(CRITERIA, name="criterion"), columns
+    )
+
+
+def capacity_rows(trials: Trials, risk: float, gauges: Gauges) -> list[tuple[Any, ...]]:
+    """A criterion that is not ``reached`` has the size up to which it was followed."""
+    rows: list[tuple[Any, ...]] = []
+    for own, applies, counts in zip(trials.T, gauges.applies, gauges.criteria.counts, strict=True):
+        if not applies:
+            rows.append((np.inf, np.inf, np.inf, "", False, False))
+            continue
+        followed_kw = np.sort(own["safe_kw"][own["judged"]])
+        most_kw = float(followed_kw[min(ranks(risk, len(own))[0], len(followed_kw)) - 1])
+        *sizes_kw, first = capacity_kw(own, risk, most_kw)
+        if len(first) and (first["safe_kw"].max() > most_kw or _is_wide(first).any()):
+            first = first[:0]
+        rows.append((*sizes_kw, _usual_place(first, gauges), bool(len(first)), bool(counts)))
+    return rows
+
+
+def _usual_place(trials: Trials, gauges: Gauges) -> str:
+    if not len(trials):
+        return ""
+    place = np.bincount(trials["place"] + 1).argmax() - 1
+    return gauges.places[place] if place >= 0 else "no solution"
+
+
+def lowest_of(table: pd.DataFrame) -> pd.Series:
+    """The row of the counted criterion that binds first, under its name."""
+    counted = table[table["counted"]]
+    if counted.empty:
+        raise ValueError("None of the criteria that count applies to this feeder. Count others.")
+    bound = counted[counted["reached"]]
+    return table.loc[(counted if bound.empty else bound)["capacity_kw"].idxmin()]

@@ -1,0 +1,85 @@
+"""What ``Study.connect`` and ``Study.connect_queue`` return."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from appf_uq.base.files import PathLike
+from appf_uq.formats.csv_tables import CONNECTION_TABLES, QUEUE_TABLES, write_tables
+from appf_uq.formats.summaries import connection_summary, queue_summary
+from appf_uq.grid.der import DER
+from appf_uq.model.feeder_model import FeederModel
+from appf_uq.planning.connection_plan import as_units, draws_power
+from appf_uq.planning.connection_record import ConnectionRecord, queue_table
+from appf_uq.report import connection_words as words
+from appf_uq.report.connection_page import write_connection_report, write_queue_report
+
+MAX_REQUESTS = 1000
+
+
+class Connection(ConnectionRecord):
+    """Print it for the verdict."""
+
+    def __repr__(self) -> str:
+        return f"<{words.verdict(self)}>"
+
+    __str__ = words.summary
+    report = write_connection_report
+
+    def to_csv(self, folder: PathLike) -> None:
+        """Write every table into a folder, under its method's name."""
+        write_tables(CONNECTION_TABLES, self, folder)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The verdict and its figures, as plain values."""
+        notes = [*words.notes(self)]
+        return connection_summary(self, words.verdict(self), words.assumptions(self), notes)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ConnectionQueue(Sequence[Connection]):
+    """A ``Connection`` for each request, in their order."""
+
+    _judged: tuple[Connection, ...]
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._judged[index]
+
+    def __len__(self) -> int:
+        return len(self._judged)
+
+    def __repr__(self) -> str:
+        return f"<{words.queue_verdict(self)}>"
+
+    __str__ = words.queue_summary
+    report = write_queue_report
+
+    def requests(self) -> pd.DataFrame:
+        """By place in the queue: the verdict, what fails, the largest size and the remedies."""
+        return queue_table(self)
+
+    def to_csv(self, folder: PathLike) -> None:
+        """Write ``requests``, and the criteria and remedies of all requests, into a folder."""
+        write_tables(QUEUE_TABLES, self, folder)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The verdicts and their figures, as plain values."""
+        return queue_summary(words.queue_verdict(self), [each.to_dict() for each in self])
+
+
+def in_turn(
+    study: FeederModel, requests: Iterable[Any], connect: Callable[..., Connection]
+) -> ConnectionQueue:
+    listed = [as_units(each) for each in ([requests] if isinstance(requests, DER) else requests)]
+    if not 1 <= len(listed) <= MAX_REQUESTS:
+        raise ValueError(f"A queue has 1 to {MAX_REQUESTS:,} requests, not {len(listed):,}.")
+    study.feeder.with_der([unit for units in listed for unit in units])  # a wrong place fails now
+    judged: list[Connection] = []
+    for units in listed:
+        # Nobody can count on another's load to offset their generation, or the reverse.
+        is_load = all(map(draws_power, units))
+        alike = [each for each in judged if each.passes and each.plan.is_load == is_load]
+        judged.append(connect(units, accepted=[unit for each in alike for unit in each.der]))
+    return ConnectionQueue(tuple(judged))
