@@ -57,7 +57,7 @@ _GUIDED_TRIES = 3
 
 @dataclass(frozen=True)
 class Aim:
-    """Trials come in groups, each of which is followed until ``enough`` of them have failed."""
+    """Trials come in groups, each followed until ``enough`` of them, or all, have failed."""
 
     group_size: int
     enough: int
@@ -163,10 +163,9 @@ class March:
     def _reach_kw(self, sizes_kw: Floats, known: Any) -> Floats:
         """Per trial and criterion, the size of its group's last crossing that counts."""
         aim = self._aim
-        if aim.enough > aim.group_size:
-            return np.full(sizes_kw.shape, np.inf)
+        last = min(aim.enough, aim.group_size) - 1
         grouped = sizes_kw.reshape(-1, aim.group_size, len(CRITERIA))
-        reach_kw = np.partition(grouped, aim.enough - 1, axis=1)[:, aim.enough - 1]
+        reach_kw = np.partition(grouped, last, axis=1)[:, last]
         if aim.lowest_only:
             counts = self._paired.gauges.criteria.counts & known
             reach_kw[:] = reach_kw[:, counts].min(axis=1, initial=np.inf, keepdims=True)
