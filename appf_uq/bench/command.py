@@ -17,6 +17,7 @@ SUITES = (
     "rare-events",
     "surrogates",
     "hosting",
+    "planning",
     "series",
     "study",
     "versions",

@@ -17,11 +17,7 @@ def run(
     threads: int = 2,
 ) -> None:
     """The default study of ``appf-uq hosting``: PV at any customer, with the controls acting."""
-    inputs = {
-        "demand": uq.vary("load.*", Uniform(0.3, 1.0)),
-        "customers": uq.vary("load.*", Normal(1.0, 0.15), each=True),
-    }
-    study = uq.Study(feeder_at(feeder), inputs, threads=threads)
+    study = default_study(feeder_at(feeder), threads)
     study.hosting_capacity(placements=2, levels=[0.01], map_buses=False, rng=0)  # compiles
     print(f"{study.feeder.name}: {placements:,} placements, {levels} levels, {threads} threads")
     cases: dict[str, dict[str, Any]] = {
@@ -36,3 +32,11 @@ def run(
         seconds = (f"{s:.1f}" for s in (result.seconds, time.process_time() - began_cpu_s))
         counts = sum(result.statuses.values()), result.unsolved, len(result.buses())
         print_row(name, *seconds, *(f"{n:,}" for n in counts), f"{result.capacity.penetration:.1%}")
+
+
+def default_study(feeder: uq.Feeder, threads: int) -> uq.Study:
+    inputs = {
+        "demand": uq.vary("load.*", Uniform(0.3, 1.0)),
+        "customers": uq.vary("load.*", Normal(1.0, 0.15), each=True),
+    }
+    return uq.Study(feeder, inputs, threads=threads)
