@@ -1,4 +1,4 @@
-"""What lies behind a result: which inputs drive it, and how much the controls' start matters."""
+"""What lies behind a result: which inputs drive it, and what the start and added DER change."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -7,6 +7,7 @@ import pandas as pd
 
 from appf_uq.analyses import causes as main_causes
 from appf_uq.analyses.causes import CAUSE_RUNS, Causes
+from appf_uq.analyses.der_effect import der_effect
 from appf_uq.analyses.start_dependence import start_dependence
 from appf_uq.model.starts import NAMED_STARTS
 from appf_uq.runs.run import Run
@@ -15,6 +16,7 @@ from appf_uq.surrogates.model_runs import ModelFailureError
 _FURTHER_NODE_SOLVES = 2**22
 _START_SAMPLES = 128, 512
 _START_NODE_SOLVES = 2 * 10**6
+_DER_SAMPLES = 128, 2048
 _FAILURES = 25, 200
 _FAILURES_TIMES_NODES = 200_000
 """A failed power flow costs as much as a thousand others, so each part may meet only so many."""
@@ -28,6 +30,8 @@ class Explanation:
     """See ``Study.start_dependence``. None for a feeder without controls."""
     notes: tuple[str, ...] = ()
     """Why a part is missing."""
+    der_effect: pd.DataFrame | None = None
+    """The risks ``with`` and ``without`` the added DER. None for a feeder that has none."""
 
 
 class ExplainedRun(Run):
@@ -38,7 +42,7 @@ class ExplainedRun(Run):
         self.known_explanation = explanation
 
     def explanation(self) -> Explanation:
-        """The main causes and the dependence on the controls' start. The first call solves more."""
+        """The main causes, and the effects of the start and of added DER. It solves more, once."""
         if self.known_explanation is None:
             self.known_explanation = explain(self)
         return self.known_explanation
@@ -51,12 +55,14 @@ class ExplainedRun(Run):
 def explain(result: Run, *, causes: bool = True, starts: bool = True) -> Explanation:
     study, nodes = result.study, len(result.feeder.nodes)
     starts = starts and bool(study.feeder.controls and study.checks)
+    has_der = bool(study.feeder.der and study.checks)
     runs = CAUSE_RUNS
     if result.failed_count:
         failures = _within(_FAILURES, _FAILURES_TIMES_NODES // nodes)
         runs = min(runs, failures * result.samples // result.failed_count)
     if runs < _FEWEST_RUNS:
         skipped = ["the main causes"] * causes + ["the effect of the controls' start"] * starts
+        skipped += ["the effect of the added DER"] * has_der
         note = f"Too many samples fail to look for {' or '.join(skipped)} in reasonable time."
         return Explanation(notes=(note,) if skipped else ())
     is_slow = study.flow.solver in ("newton", "opendss") or study.options.get("full_solver")
@@ -74,7 +80,9 @@ def explain(result: Run, *, causes: bool = True, starts: bool = True) -> Explana
     notes = [f"The main causes could not be found: {obstacle}"] * bool(obstacle)
     samples = min(_within(_START_SAMPLES, _START_NODE_SOLVES // nodes), runs // len(NAMED_STARTS))
     dependence = start_dependence(study, samples, rng=result.seed) if starts else None
-    return Explanation(found, dependence, tuple(notes))
+    samples = min(_within(_DER_SAMPLES, _START_NODE_SOLVES // nodes), runs // 2)
+    effect = der_effect(study, samples, rng=result.seed) if has_der else None
+    return Explanation(found, dependence, tuple(notes), effect)
 
 
 def _sought(result: Run) -> list[str]:

@@ -1,5 +1,6 @@
 """How much the risk depends on the state that the controls start from."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -27,28 +28,32 @@ def start_dependence(study: FeederModel, samples: int = 1024, *, rng: Any = None
     states |= {name: study.settled(name) for name in NAMED_STARTS}
     design = LatinHypercube().design(study.inputs, samples, rng=rng)
     starts = [tuple(state.positions) for state in states.values()]
-    risks = {start: _risks_from(study, start, design) for start in set(starts)}
-    columns = [prefix + name for prefix in _KINDS.values() for name in RISK_COLUMNS]
-    columns += ["failed", "samples"]
-    return pd.DataFrame([risks[start] for start in starts], pd.Index(states, name="start"), columns)
+    risks = {
+        start: risks_of(Reading(study, start=start, outputs=study.checked_outputs), design, _KINDS)
+        for start in set(starts)
+    }
+    return pd.DataFrame([risks[start] for start in starts], pd.Index(states, name="start"))
 
 
-def _risks_from(study: FeederModel, start: tuple[int, ...], design: Design) -> list[float]:
+def risks_of(model: Reading, design: Design, kinds: Mapping[str, str]) -> dict[str, float]:
+    """One row of a table. ``kinds`` gives the prefix of the columns of each kind of violation."""
+
     def tally_of(model: Reading, samples: range) -> Tally:
         tally, size = Tally(), model.flow.block_size
         for first in samples[::size]:
             draws = design.draws(first, min(first + size, samples.stop))
-            solution, hits = model.solve(draws.x), np.zeros((len(_KINDS), len(draws)), bool)
-            for check in study.checks:
-                hits |= [(check.excess(solution, kind) > 0).any(axis=1) for kind in _KINDS]
+            solution, hits = model.solve(draws.x), np.zeros((len(kinds), len(draws)), bool)
+            for check in model.study.checks:
+                hits |= [(check.excess(solution, kind) > 0).any(axis=1) for kind in kinds]
             for replicate in count_outcomes(tally, draws, solution.converged):
                 replicate.count("hits", hits, replicate.solved)
         return tally
 
-    model = Reading(study, start=start, outputs=study.checked_outputs)
     with Runner() as runner:
         total = runner.run(tally_of, model, design.tasks(), Tally)
     estimates = Estimates(total, 1.0)
     risk = estimates.probability(total.stacked("hits"))
     risks = np.array([risk.value, risk.ci_low, risk.ci_high]).T.ravel()
-    return [*risks, estimates.failed_count, total.samples]
+    columns = [prefix + name for prefix in kinds.values() for name in RISK_COLUMNS]
+    counts = {"failed": estimates.failed_count, "samples": total.samples}
+    return dict(zip(columns, risks, strict=True)) | counts

@@ -1,7 +1,7 @@
 """A feeder with uncertain inputs and limits, as a function."""
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from types import MappingProxyType
 from typing import Any, Self, Unpack
 
@@ -19,6 +19,7 @@ from appf_uq.model import starts
 from appf_uq.model.checks import LIMIT_NAMES, Baseline, Check
 from appf_uq.model.correlation import key_pairs
 from appf_uq.model.limits import Limits, as_limits
+from appf_uq.model.uptake import Uptake, with_uptakes
 from appf_uq.model.variations import Variation, lay_out
 from appf_uq.opendss import export_script
 from appf_uq.samplers.copulas import checked_names
@@ -30,7 +31,7 @@ class FeederModel:
     def __init__(
         self,
         feeder: Feeder,
-        inputs: Mapping[str, Variation],
+        inputs: Mapping[str, Variation | Uptake],
         *,
         limits: Limits | str | Sequence[float] = "ansi-a",
         correlation: Any = None,
@@ -41,7 +42,9 @@ class FeederModel:
             raise ValueError(f"A study needs a feeder from uq.read(...), not {feeder!r}.")
         _check_variations(inputs)
         _check_option_names(options)
-        self.feeder = feeder
+        self.given_feeder = feeder
+        self.feeder = feeder = with_uptakes(feeder, inputs)
+        """The given feeder, with every DER that an uptake could add."""
         self._variations, self.options = dict(inputs), options
         self.limits = as_limits(limits)
         self.correlation = key_pairs(correlation, list(inputs))
@@ -69,19 +72,26 @@ class FeederModel:
         return {name: v for name, v in vars(self).items() if not isinstance(v, PowerFlow)}
 
     @property
-    def variations(self) -> Mapping[str, Variation]:
+    def variations(self) -> Mapping[str, Variation | Uptake]:
         return MappingProxyType(self._variations)
 
     def replace(self, **changes: Any) -> Self:
         """The same study with other arguments, such as ``controls="frozen"`` or ``feeder=``."""
         arguments: dict[str, Any] = {
-            "feeder": self.feeder,
+            "feeder": self.given_feeder,
             "inputs": self._variations,
             "limits": self.limits,
             "correlation": self.correlation,
             "start": self.start,
         }
-        return type(self)(**{**arguments, **self.options, **changes})
+        other = type(self)(**{**arguments, **self.options, **changes})
+        dropped = self.layout.adoptable - other.layout.adoptable
+        if left := dropped & {record.element for record in other.feeder.der}:
+            raise ValueError(
+                f"The feeder holds the DER of an uptake, such as {min(left)}, and without that "
+                "input every customer would have one. Pass feeder= with the feeder as it was read."
+            )
+        return other
 
     def __call__(self, x: ArrayLike) -> NDArray[np.floating[Any]]:
         return self.solve(x).magnitude_pu
@@ -92,8 +102,17 @@ class FeederModel:
 
     def columns(self, x: ArrayLike) -> NDArray[np.float64]:
         """What the study's power flows take for these (samples, inputs) values."""
-        x = self.checked_inputs(x)
-        return x if x.shape[1] == len(self.targets) else x.take(self.target_input, axis=1)
+        return self.layout.columns(self.checked_inputs(x))
+
+    @property
+    def sized_names(self) -> list[str]:
+        """The names of ``columns``, and then of a further factor on each added DER's size."""
+        sizes = [f"{record.element}:size" for record in self.feeder.der]
+        return [target.name for target in self.targets] + sizes
+
+    def sized_columns(self, x: ArrayLike, der_size: float) -> NDArray[np.float64]:
+        columns = self.columns(x)
+        return np.hstack([columns, np.full((len(columns), len(self.feeder.der)), der_size)])
 
     def checked_inputs(self, x: ArrayLike) -> NDArray[np.float64]:
         """A float array of (samples, inputs). A table with all inputs' names is read by them."""
@@ -119,19 +138,16 @@ class FeederModel:
         """The power flow behind ``study(x)``."""
         return self.power_flow()
 
-    def _solve_acting(self, x: ArrayLike) -> Solution:
+    def _solve_acting(self, x: ArrayLike, der_size: float) -> Solution:
         """Solve a few points with controls that act from the base case, even in a frozen study."""
-        columns = self.columns(x)
-        full_size = np.ones((len(columns), len(self.feeder.der)))
-        return self._reference_flow.solve(np.hstack([columns, full_size]))
+        return self._reference_flow.solve(self.sized_columns(x, der_size))
 
     @cached_property
     def _reference_flow(self) -> PowerFlow:
-        sizes = [f"{record.element}:size" for record in self.feeder.der]
         solver = str(self.options.get("solver")).lower()
         return PowerFlow(
             self.feeder,
-            vary=[target.name for target in self.targets] + sizes,
+            vary=self.sized_names,
             solver="newton" if solver in ("newton", "opendss") else "chord",
             outputs=["loading_pu", "line_to_line_pu", "unbalance_pu"],
             threads=1,
@@ -143,8 +159,9 @@ class FeederModel:
     def start_state(self) -> starts.StartState:
         return self.settled(self.start)
 
-    def settled(self, start: starts.Start) -> starts.StartState:
-        return starts.settle(self.feeder, self.layout, start, self._solve_acting)
+    def settled(self, start: starts.Start, der_size: float = 1) -> starts.StartState:
+        solve = partial(self._solve_acting, der_size=der_size)
+        return starts.settle(self.feeder, self.layout, start, solve)
 
     @property
     def controls_act(self) -> bool:
@@ -196,8 +213,10 @@ def _check_variations(inputs: Any) -> None:
     if not isinstance(inputs, Mapping) or not inputs:
         raise ValueError(f"A study needs at least one input, such as {example}.")
     for key, variation in inputs.items():
-        if not isinstance(key, str) or not key.strip() or not isinstance(variation, Variation):
-            raise ValueError(f"The input {key!r} must be a name with a uq.vary(...): {example}.")
+        if not (isinstance(key, str) and key.strip() and isinstance(variation, Variation | Uptake)):
+            raise ValueError(
+                f"The input {key!r} must be a name with a uq.vary(...) or uq.uptake: {example}."
+            )
     checked_names(inputs)
 
 

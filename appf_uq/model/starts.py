@@ -76,6 +76,7 @@ def settle(
     given = {} if isinstance(start, str) else start
     x = _extreme_inputs(layout, start) if start in ("peak", "light") else layout.typical_inputs
     columns = {**{name: (k,) for k, name in enumerate(layout.inputs.names)}, **layout.groups}
+    columns |= {key: (share,) for key, share in layout.shares.items()}
     for name in sorted(given.keys() & columns.keys(), key=lambda name: -len(columns[name])):
         x[list(columns[name])] = given[name]
     solution = solve(x[None])
@@ -97,6 +98,11 @@ def _extreme_inputs(layout: Layout, start: Start) -> NDArray[np.float64]:
     x = layout.typical_inputs
     demand = np.zeros(len(x))
     np.add.at(demand, layout.target_input, [_demand_sign(target) for target in layout.targets])
+    for key in layout.uptakes:  # The share may be extreme, but not that everybody adopts.
+        own = list(layout.groups[key])
+        demand[own] = 0
+        if key in layout.shares:
+            demand[own[0]] = _demand_sign(layout.targets_of(key)[0])
     ends = {
         law: law.ppf([1 - _EXTREME_LEVEL, _EXTREME_LEVEL]) for law in {*layout.inputs.marginals}
     }

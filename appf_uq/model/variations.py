@@ -22,6 +22,7 @@ from appf_uq.model.correlation import (
 )
 from appf_uq.model.distances import device_distances_km
 from appf_uq.model.law_checks import check_law, factor_doubt
+from appf_uq.model.uptake import Uptake, adopted
 from appf_uq.samplers import GaussianCopula, Inputs, Marginal, SamplingWarning, as_marginal
 from appf_uq.samplers.marginals import distinct
 
@@ -115,10 +116,32 @@ class Layout:
     groups: dict[str, tuple[int, ...]]
     targets: tuple[Target, ...]
     target_input: NDArray[np.intp]
+    uptakes: dict[str, Uptake]
+
+    @property
+    def shares(self) -> dict[str, int]:
+        """The input of each uptake's share, if that varies. The key's other inputs are lots."""
+        return {key: self.groups[key][0] for key, each in self.uptakes.items() if each.share_varies}
+
+    @property
+    def adoptable(self) -> set[str]:
+        return {target.element for key in self.uptakes for target in self.targets_of(key)}
+
+    def columns(self, x: NDArray[np.float64]) -> NDArray[np.float64]:
+        if x.shape[1] == len(self.targets) and not self.shares:
+            return x
+        columns = x.take(self.target_input, axis=1)
+        for key, share in self.shares.items():
+            own = self.columns_of(key)
+            columns[:, own] = adopted(x[:, [share]], columns[:, own])
+        return columns
+
+    def columns_of(self, key: str) -> slice:
+        inputs = self.groups[key]  # Each key's inputs and targets come in one run.
+        return slice(*self.target_input.searchsorted([inputs[0], inputs[-1] + 1]))
 
     def targets_of(self, key: str) -> tuple[Target, ...]:
-        inputs = self.groups[key]  # Each key's inputs and targets come in one run.
-        return self.targets[slice(*self.target_input.searchsorted([inputs[0], inputs[-1] + 1]))]
+        return self.targets[self.columns_of(key)]
 
     @property
     def typical_inputs(self) -> NDArray[np.float64]:
@@ -129,7 +152,9 @@ class Layout:
         return x
 
 
-def lay_out(feeder: Feeder, variations: Mapping[str, Variation], pairs: KeyPairs) -> Layout:
+def lay_out(
+    feeder: Feeder, variations: Mapping[str, Variation | Uptake], pairs: KeyPairs
+) -> Layout:
     marginals: dict[str, Marginal] = {}
     names: dict[str, list[str]] = {}
     groups, within = {}, {}
@@ -137,24 +162,42 @@ def lay_out(feeder: Feeder, variations: Mapping[str, Variation], pairs: KeyPairs
     target_input: list[int] = []
     for key, variation in variations.items():
         try:
-            matches = matching_targets(feeder, variation.patterns)
-            laws, doubt = checked_laws(feeder, variation, matches)
-            names[key] = [f"{key}[{each.name}]" for each in matches] if variation.each else [key]
+            matches, laws, doubt = _inputs_of(feeder, key, variation)
+            names[key] = list(laws)
             if len(marginals) + len(names[key]) > MAX_INPUTS:
                 raise ValueError(f"A study may have {MAX_INPUTS:,} inputs at most.")
-            if variation.correlation is not None:
+            if isinstance(variation, Variation) and variation.correlation is not None:
                 within[key] = copula_of(feeder, variation.correlation, names[key], matches)
         except ValueError as error:
             raise ValueError(f"Input {key!r}: {error}") from None
         if doubt:
             SamplingWarning.issue(f"Input {key!r}: {doubt}")
         groups[key] = tuple(range(len(marginals), len(marginals) + len(names[key])))
-        marginals |= zip(names[key], laws, strict=False)
+        marginals |= laws
         targets += matches
-        target_input += groups[key] * (1 if variation.each else len(matches))
+        target_input += (
+            groups[key] * len(matches) if len(laws) == 1 else groups[key][-len(matches) :]
+        )
     parse_targets(feeder, [target.name for target in targets])  # no value may be set twice
+    uptakes = {key: each for key, each in variations.items() if isinstance(each, Uptake)}
+    # Another key correlates with a share, and not with who adopts.
+    names |= {key: names[key][:1] for key, each in uptakes.items() if each.share_varies}
     inputs = Inputs(marginals, copula=joined_copulas(names, within, pairs, marginals))
-    return Layout(inputs, groups, tuple(targets), np.array(target_input, dtype=np.intp))
+    return Layout(inputs, groups, tuple(targets), np.array(target_input, dtype=np.intp), uptakes)
+
+
+def _inputs_of(
+    feeder: Feeder, key: str, variation: Variation | Uptake
+) -> tuple[tuple[Target, ...], dict[str, Marginal], str]:
+    """A key's targets, the law of each of its inputs, and any doubt about them."""
+    if isinstance(variation, Uptake):
+        elements = [record.element for record in variation.records(feeder, key)]
+        sizes = parse_targets(feeder, [f"{element}:size" for element in elements])
+        return sizes, variation.laws(key, elements), ""
+    targets = matching_targets(feeder, variation.patterns)
+    laws, doubt = checked_laws(feeder, variation, targets)
+    names = [f"{key}[{each.name}]" for each in targets] if variation.each else [key]
+    return targets, dict(zip(names, laws, strict=False)), doubt
 
 
 def checked_laws(

@@ -70,10 +70,33 @@ def _details(result: ExplainedRun) -> Iterator[str]:
         yield f"The base case already has {', '.join(broken)}."
         yield f"A violation at a new place: {chance(result.risk('new'))}."
         yield f"An existing one made worse: {chance(result.risk('worsened'))}."
+    yield from _der_effect(result)
     for name in broken_limits(result):
         yield f"{limit_words(name).capitalize()}: {chance(result.risk(limit=name))}."
     if (reverse := result.reverse_flow()).probability > 0:
         yield f"Power flows back into the source: {chance(reverse)}."
+
+
+def _der_effect(result: ExplainedRun) -> Iterator[str]:
+    if (table := result.explanation().der_effect) is None:
+        return
+
+    def both(prefix: str) -> str:
+        present, absent = (
+            f"about {percent(risk)}" if risk else f"under {percent(high)}"
+            for risk, high in table[[f"{prefix}probability", f"{prefix}ci_high"]].to_numpy()
+        )
+        return f"{present} with the added DER and {absent} without"
+
+    words = f"On {table['samples'].max():,} draws solved both ways, the risk is {both('')}."
+    if result.study.violates_already:
+        words += f" That of a violation at a new place is {both('new_')}."
+    if (failed := table["failed"]).any():
+        words += (
+            f" Draws with no solution count as safe here: {failed['with']:,} with the DER and "
+            f"{failed['without']:,} without."
+        )
+    yield f"{words} For what one plant is to blame for, use 'appf-uq connect' or study.connect."
 
 
 def _places(result: ExplainedRun) -> Iterator[str]:
@@ -154,3 +177,10 @@ def _start_dependence(result: ExplainedRun) -> Iterator[str]:
             for name in (least, most)
         )
         yield f"The risk{what} depends on where the controls start: {low}, and {high}."
+    if "failed" in table and table["failed"].any():
+        most = table["failed"].idxmax()
+        yield (
+            f"In comparing the controls' starts, up to {table.loc[most, 'failed']:,} of "
+            f"{table.loc[most, 'samples']:,} samples had no solution, from "
+            f"{NAMED_STARTS.get(most, 'the given state')}. That can hide an effect of the start."
+        )

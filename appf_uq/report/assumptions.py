@@ -11,6 +11,7 @@ from appf_uq.model.correlation import ByDistance
 from appf_uq.model.distances import coordinates_km
 from appf_uq.model.feeder_model import FeederModel
 from appf_uq.model.limits import Limits
+from appf_uq.model.uptake import Uptake
 from appf_uq.model.variations import Layout, Variation
 from appf_uq.samplers import Marginal
 from appf_uq.samplers.law_tables import to_table
@@ -22,6 +23,7 @@ SAMPLER_WORDS = {
     "importance": "importance sampling",
 }
 _DEVICE_WORDS = {"pvsystem": "PV system", "storage": "storage unit"}
+_DER_WORDS = {"pv": "PV", "wind": "a wind turbine", "battery": "a battery", "ev": "a charger"}
 _VALUE_WORDS = {"pf": "power factor", "speed": "wind speed in m/s", "pu": "voltage in pu"}
 _FACTOR_WORDS = {"kw": "kW", "kvar": "kvar", "size": "size"}
 
@@ -33,6 +35,7 @@ def study_assumptions(study: FeederModel) -> dict[str, str]:
         words["Commands after reading"] = "; ".join(feeder.commands)
     if feeder.der:
         added = devices_words(record.element for record in feeder.der)
+        added += ", if all adopt" * bool(study.layout.uptakes)
         words["Added DER"] = f"{added}. Violations are new if the base case without them has none."
     if notes := feeder.notes[len(feeder.findings) :]:
         words["Notes on the circuit"] = " ".join(notes)
@@ -79,7 +82,22 @@ def feeder_words(feeder: Any) -> str:
 
 
 def input_words(study: FeederModel, key: str) -> str:
-    return variation_words(study.feeder, study.variations[key], study.layout, key)
+    if isinstance(variation := study.variations[key], Uptake):
+        return _uptake_words(variation, [t.element for t in study.layout.targets_of(key)])
+    return variation_words(study.feeder, variation, study.layout, key)
+
+
+def _uptake_words(uptake: Uptake, elements: list[str]) -> str:
+    der = uptake.der
+    size = "as large as their demand" if uptake.match_load else f"of {der.kw:g} kW"
+    chance = f"of {100 * uptake.share.mean():.4g}%"
+    if uptake.share_varies:
+        chance = f"that is the same for all: {law_words(uptake.share)}"
+    return (
+        f"Who has {_DER_WORDS[der.kind]} {size}, such as {elements[0]}, among "
+        f"{counted(len(elements), 'customer')} ({uptake.customers}). Each adopts independently, "
+        f"with a chance {chance}."
+    )
 
 
 def variation_words(feeder: Any, variation: Variation, layout: Layout, key: str) -> str:

@@ -12,10 +12,12 @@ import numpy as np
 
 from appf_uq import samplers
 from appf_uq.base.storage import Arrays, Schema, from_json, to_json
+from appf_uq.grid.der import DER
 from appf_uq.grid.feeder import Feeder
 from appf_uq.model.correlation import ByDistance, Correlation
 from appf_uq.model.feeder_model import FeederModel
 from appf_uq.model.limits import Limits
+from appf_uq.model.uptake import Uptake
 from appf_uq.model.variations import Variation
 from appf_uq.runs.plan import Plan
 from appf_uq.samplers.law_tables import from_table, to_table, without_atoms
@@ -92,7 +94,14 @@ def fingerprint(study: FeederModel, plan: Plan, purpose: Any = None) -> str:
     return digest.hexdigest()
 
 
-def variation_table(variation: Variation) -> dict[str, Any]:
+def variation_table(variation: Variation | Uptake) -> dict[str, Any]:
+    if isinstance(variation, Uptake):
+        return {
+            "der": variation.der.to_dict(),
+            "customers": variation.customers,
+            "share": to_table(variation.share),
+            "match_load": variation.match_load,
+        }
     schema: Any = _BY_DISTANCE if isinstance(variation.correlation, ByDistance) else _CORRELATION
     laws = variation.distribution
     return {
@@ -107,7 +116,10 @@ def variation_table(variation: Variation) -> dict[str, Any]:
     }
 
 
-def _variation(table: Mapping[str, Any]) -> Variation:
+def _variation(table: Mapping[str, Any]) -> Variation | Uptake:
+    if "der" in table:
+        der, share = DER.from_dict(table["der"]), from_table(table["share"])
+        return Uptake(der, table["customers"], share, table["match_load"])
     fields, given = table["correlation"], table["distribution"]
     law = {k: from_table(t) for k, t in given} if isinstance(given, list) else from_table(given)
     schema: Any = _BY_DISTANCE if fields and "length_km" in fields else _CORRELATION

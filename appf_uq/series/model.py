@@ -20,6 +20,7 @@ from appf_uq.grid.feeder import Feeder
 from appf_uq.grid.shapes import Array, CircuitShapes
 from appf_uq.grid.targets import SET_BY_VALUE, parse_targets
 from appf_uq.model.feeder_model import FeederModel
+from appf_uq.model.uptake import Uptake, with_uptakes
 from appf_uq.model.variations import Variation, vary
 from appf_uq.opendss import export_script
 from appf_uq.opendss.shapes import read_shapes
@@ -50,7 +51,7 @@ class SeriesModel:
     def __init__(
         self,
         feeder: Feeder,
-        inputs: Mapping[str, Variation | Process] | None = None,
+        inputs: Mapping[str, Variation | Uptake | Process] | None = None,
         *,
         shapes: str | None = "yearly",
         profiles: Any = None,
@@ -73,7 +74,9 @@ class SeriesModel:
             "steps": steps, "step_minutes": step_minutes, "begin": begin, "rules": rules,
             "without": without, "start": start,
         }  # fmt: skip
-        self.variations = {key: each for key, each in inputs.items() if isinstance(each, Variation)}
+        self.variations = {
+            key: each for key, each in inputs.items() if not isinstance(each, Process)
+        }
         self.processes = {key: each for key, each in inputs.items() if isinstance(each, Process)}
         self.snapshot = self._snapshot(feeder, start, options, _drawn_like)
         """The same feeder and limits at one instant."""
@@ -138,12 +141,13 @@ class SeriesModel:
                 options | {"correlation": None},
                 start if isinstance(start, str) else "base",
             )
+            feeder = with_uptakes(feeder, self.variations)
             for key, each in {**self.variations, **self.processes}.items():
-                found = (
-                    found_targets(feeder, each.patterns, strict=False)
-                    if each.patterns != ("*",)
-                    else []
-                )
+                found: Sequence[Any] = ()
+                if isinstance(each, Uptake):
+                    found = each.records(feeder, key)
+                elif each.patterns != ("*",):
+                    found = found_targets(feeder, each.patterns, strict=False)
                 if extra := [t.element for t in found if t.element not in like.feeder.driver_index]:
                     raise ValueError(
                         f"Input {key!r} would reach {extra[0]}, which only the other feeder has. "
@@ -291,10 +295,12 @@ def _checked_inputs(inputs: Any) -> dict[str, Any]:
     if inputs is not None and not isinstance(inputs, Mapping):
         raise ValueError(f"Give the inputs of a time series as {example}, or leave them out.")
     for key, each in (inputs or {}).items():
-        if not (isinstance(key, str) and key.strip() and isinstance(each, Variation | Process)):
+        if not (
+            isinstance(key, str) and key.strip() and isinstance(each, Variation | Uptake | Process)
+        ):
             raise ValueError(
-                f"The input {key!r} must be a name with uq.vary, uq.noise, uq.resample_days, "
-                f"uq.pool or uq.charging: {example}."
+                f"The input {key!r} must be a name with uq.vary, uq.uptake, uq.noise, "
+                f"uq.resample_days, uq.pool or uq.charging: {example}."
             )
     if inputs:
         checked_names(inputs)

@@ -6,25 +6,51 @@ from typing import Any
 from appf_uq.base.files import Locate
 from appf_uq.base.words import listing
 from appf_uq.formats.toml_sections import Section
+from appf_uq.grid.der import DER
 from appf_uq.grid.feeder import Feeder
 from appf_uq.model.correlation import ByDistance, Correlation, key_pairs
+from appf_uq.model.uptake import Uptake, uptake, with_uptakes
 from appf_uq.model.variations import Variation, checked_laws, copula_of, matching_targets, vary
-from appf_uq.samplers.law_tables import laws_from_table
+from appf_uq.samplers.law_tables import from_table, laws_from_table
 from appf_uq.samplers.measurements import FILE_KEYS
 
 _MEASURED = ("scale", *FILE_KEYS)
 
 
-def read_inputs(inputs: Section, feeder: Feeder | None, locate: Locate) -> dict[str, Variation]:
+def read_inputs(
+    inputs: Section, feeder: Feeder | None, locate: Locate
+) -> dict[str, Variation | Uptake]:
     """Those that are right."""
-    variations = {}
-    for lower, key in inputs.keys.items():
-        if inputs.get(lower, dict) is None:
-            continue
-        section = inputs.section(lower).allow("elements", "distribution", "each", "correlation")
-        if variation := read_variation(key, section, feeder, locate):
-            variations[key] = variation
-    return variations
+    sections = {
+        key: inputs.section(lower)
+        for lower, key in inputs.keys.items()
+        if inputs.get(lower, dict) is not None
+    }
+    uptakes = [key for key, each in sections.items() if "der" in each or "share" in each]
+    found: dict[str, Variation | Uptake | None] = dict.fromkeys(sections)
+    for key in uptakes:  # first, because the others may vary their DER
+        section = sections.pop(key)
+        if each := _uptake(section, locate):
+            with section.blame("customers"):
+                feeder, found[key] = feeder and with_uptakes(feeder, {key: each}), each
+    for key, section in sections.items():
+        section.allow("elements", "distribution", "each", "correlation")
+        found[key] = read_variation(key, section, feeder, locate)
+    return {key: each for key, each in found.items() if each}
+
+
+def _uptake(section: Section, locate: Locate) -> Uptake | None:
+    section.allow("der", "share", "customers", "match_load").require("der", "share")
+    customers = section.get("customers", str, default="load.*")
+    match_load, found = section.get("match_load", bool, default=False), None
+    if (table := section.get("der", dict)) is not None:
+        with section.blame("der"):
+            found = uptake(DER.from_dict(table), share=0)
+    if found and "share" in section:
+        with section.blame("share"):
+            share = from_table(section.get("share"), locate)
+            return uptake(found.der, share=share, customers=customers, match_load=match_load)
+    return None
 
 
 def read_variation(
