@@ -30,6 +30,7 @@ from appf_uq.runs.running import CheckpointPlace, open_checkpoint
 from appf_uq.samplers import LatinHypercube
 
 _POINTS_PER_TASK = 256
+_PILOT_POINTS, _ABSURD_STEP_PU = 8, 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,7 +105,25 @@ class _Job:
     def as_asked(self, task: _Task) -> Tally:
         paired = self._paired(task)
         trials = self._sizes(paired, lambda which, kw: kw / self._plan.kw, self._plan.most_kw)
+        if task.rows[0] == 0:
+            self._refuse_collapse(paired, trials)
         return _tally(task, trials=trials, outcomes=self._judge(paired, AS_ASKED, np.inf))
+
+    def _refuse_collapse(self, paired: Paired, trials: Any) -> None:
+        """Thousands of power flows that far out would take hours, and tell nothing."""
+        plan, host = self._plan, self._host()
+        order = np.argsort(-plan.running_kw(paired.points), kind="stable")
+        rows = order[paired.judged[order]][:_PILOT_POINTS]
+        solution = paired.solve(host, rows, np.tile(host.rating_kw, (len(rows), 1)), held=True)[0]
+        step_pu = abs(solution.magnitude_pu - paired.without.magnitude_pu[rows]).max(axis=1)
+        if len(rows) and not (step_pu < _ABSURD_STEP_PU).any():
+            unit = plan.units[0]
+            raise ValueError(
+                f"{plan.kw:,g} kW at {unit.bus or unit.customer} is far beyond what "
+                f"{plan.study.feeder.name} can carry: voltages collapse or move by over "
+                f"{_ABSURD_STEP_PU:g} pu. About {largest_kw(plan, trials):,.1f} kW pass there. "
+                "Check the size and the place."
+            )
 
     def limits(self, task: _Task) -> Tally:
         paired = self._paired(task)

@@ -198,7 +198,8 @@ def notes(result: HostingRecord) -> Iterator[str]:
     elif _is_below_the_curve(result):
         yield "The capacity is far below the first level. Lower the maximum penetration to see it."
     below = sum(level < found.penetration for level in result.levels)
-    if plan.study.controls_act and not plan.extra_levels and below:
+    is_probed = plan.by_criterion and plan.given.extra_levels != 0
+    if plan.study.controls_act and not (plan.extra_levels or is_probed) and below:
         yield (
             f"With {counted(below, 'level')} below the capacity and no extra ones, violations that "
             "a control undoes before the next level are missed, so the capacities may be too "

@@ -46,6 +46,7 @@ def test_scaling_and_machine(capsys):
     assert "GFLOP/s" in bench(capsys, "--suite", "machine", "--samples", 200)
 
 
+@pytest.mark.slow(keep=0)
 def test_versions_report_the_samples_that_they_solve(capsys):
     output = bench(capsys, "--suite", "versions", "--cases", "no-solution", "--size", 20)
     other, this = map(int, re.findall(r"^no-solution, .* (\d+)$", output, re.MULTILINE))

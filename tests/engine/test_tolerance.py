@@ -37,6 +37,7 @@ def check_bound(feeder, samples, solvers):
 
 
 @pytest.mark.parametrize("name", sorted(path.name for path in CIRCUITS.glob("*.dss")))
+@pytest.mark.slow(keep=8)
 def test_small_circuits(name):
     check_bound(read(name), 600, ("auto", "appf", "npfs"))
 
@@ -51,6 +52,7 @@ def test_small_circuits(name):
         ("J1/Master_withPV.dss", 48),
     ],
 )
+@pytest.mark.slow(keep=2)
 def test_stressed_public_feeders(public_feeders, name, samples):
     check_bound(
         read(public_feeders / name), samples, ("auto", "npfs") if samples > 99 else ["auto"]

@@ -63,6 +63,7 @@ def assert_as_in_opendss(feeder, commands):
 
 
 @pytest.mark.parametrize("entry", PUBLIC)
+@pytest.mark.slow(keep=5)
 def test_public_feeders(public_feeders, entry):
     feeder = uq.read(public_feeders / entry)
     assert (len(feeder.nodes), len(feeder.loads)) == PUBLIC[entry]

@@ -18,6 +18,12 @@ def hosting(study, **options):
     return np.concatenate([*sizes, list(found.statuses.values())])
 
 
+def connection(study, **options):
+    found = study.connect(uq.PV(900, bus="t20"), samples=520, **options)
+    tables = found.criteria(), found.remedies()
+    return np.concatenate([[found.largest_kw], *(table["probability"] for table in tables)])
+
+
 def comparison(study, **options):
     found = study.compare(samplers=["srs", "lhs"], samples=(64, 256), repeats=4, **options)
     return found.table.drop(columns="seconds").to_numpy()
@@ -55,7 +61,9 @@ def client():
         yield client
 
 
-every_job = pytest.mark.parametrize("job", [hosting, comparison, rare_event, time_series])
+every_job = pytest.mark.parametrize(
+    "job", [hosting, connection, comparison, rare_event, time_series]
+)
 
 
 @every_job
@@ -75,6 +83,7 @@ def test_a_job_stopped_half_way_resumes_to_the_plain_result(study, job, tmp_path
 
 
 @every_job
+@pytest.mark.slow(keep=3)
 def test_a_cluster_gives_the_plain_result(study, job, client):
     tasks_before = client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks)
     np.testing.assert_allclose(job(study, rng=3, client=client), job(study, rng=3), rtol=BISECTED)

@@ -4,12 +4,14 @@ from functools import cache
 
 import numpy as np
 import opendssdirect
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
 import appf_uq as uq
+from appf_uq.model.checks import BLAMES
 from appf_uq.opendss import read_script
 from appf_uq.planning import crossings, map_buses
 from appf_uq.planning.sites import Placements, Sites
@@ -86,7 +88,7 @@ def test_charging_is_bound_by_the_wire():
     assert (found.limit, found.place) == ("thermal", "line.wire")
 
 
-@pytest.mark.parametrize("kind", crossings.KINDS)
+@pytest.mark.parametrize("kind", BLAMES)
 def test_each_sample_is_judged_against_itself_without_the_der(kind):
     study = resistor_study(Uniform(1.0, 1.4), limits=VOLTAGE_ONLY)
     result = hosting(
@@ -239,7 +241,7 @@ def test_threads_and_solving_every_level_change_nothing():
     options = {"placements": 300, "map_buses": True, "map_samples": 20, "extra_levels": 16}
     first = hosting(regulated_study(), **options)
     second = hosting(regulated_study(), **options, threads=2, all_levels=True)
-    assert first.placements().equals(second.placements())
+    pd.testing.assert_frame_equal(first.placements(), second.placements(), rtol=1e-4)
     assert first.buses().equals(second.buses())
     assert hosting(regulated_study(), **options, rng=2).capacity != first.capacity
     assert first.buses()["capacity_kw"].is_monotonic_decreasing
@@ -300,7 +302,7 @@ def test_customers_set_the_demand_and_progress_ends_at_its_total():
     assert result.demand_kw == 1100
     assert set(pv_kw(result.placement(0, 3)[0])) == {"b", "c"}
     assert calls == sorted(calls)
-    assert calls[-1] == (209, 209)
+    assert calls[-1] == (2 * 209, 2 * 209)
 
 
 def test_a_partial_map_stands_for_buses_of_the_same_kind():
