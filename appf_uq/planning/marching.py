@@ -44,6 +44,7 @@ _PAST = 1.004
 _NEAR = 1.3
 """A trial whose next size is further beyond those that decide waits until it is needed."""
 _PROBE_PU, _FIRST_PROBE, _PROBE_OF_MANY = 0.03, 1e-3, 1 / 16
+_LEAST_PROBE = 0.15
 _MOST_RISE_PU, _MOST_DROP_PU = 0.3, 0.18
 """No size is tried that would move a voltage further, since solutions get lost beyond."""
 _LONGEST_STEP, _SHORTEST_STEP = 1 / 12, 1 / 512
@@ -121,6 +122,11 @@ class March:
             )
             tables = self._solve(firsts, np.full(len(firsts), small_kw), held=True)[1]
             sizes_kw = small_kw * _PROBE_PU / np.maximum(*self._moves_pu(tables, firsts))
+            # A probe near the first crossing is also the first step there, and takes fewer sweeps.
+            rows = np.arange(len(firsts))
+            ways = paired.measure(tables, rows, self._point[firsts], IS_HELD, tables, rows)["way"]
+            first_kw = small_kw * (1 + ways.min(axis=1))
+            sizes_kw = np.clip(first_kw, _LEAST_PROBE * sizes_kw, sizes_kw)
             self._probe_kw = np.repeat(np.minimum(sizes_kw, aim.most_kw / 4), aim.group_size)
         self._probes = {
             name: np.empty((len(every), t.shape[1]), t.dtype) for name, t in paired.tables.items()
