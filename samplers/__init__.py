@@ -38,3 +38,4 @@ from .rare_events import estimate_probability as estimate_probability
 from .shift_mixture import ShiftMixture as ShiftMixture
 from .sobol import Sobol as Sobol
 from .srs import SRS as SRS
+from .supercube import LatinSupercube as LatinSupercube

@@ -81,6 +81,15 @@ def reversed_points(first: int, rows: int, dimensions: int, bits: int) -> np.nda
     return points
 
 
+def reversed_points_at(indices: np.ndarray, dimensions: int, bits: int) -> np.ndarray:
+    """The same points in any order, with the dimensions as a further axis."""
+    directions, sums = _generators(dimensions, max(bits, _LOW_BITS))
+    points = sums.take(indices % 2**_LOW_BITS, axis=0)
+    for bit, direction in enumerate(directions[_LOW_BITS:], _LOW_BITS):
+        points ^= (indices >> bit & 1).astype(np.uint32)[..., None] * direction
+    return points
+
+
 def scrambled_levels(points: np.ndarray, keys: np.ndarray) -> np.ndarray:
     """Owen's nested scrambling by a hash: carries let a digit depend only on those before it."""
     for addend, multiplier in keys:
@@ -105,6 +114,9 @@ class SobolDesign(Design):
         in_order = np.array_equal(coordinate, np.arange(width))
         bits = (segment.earlier + segment.size - 1).bit_length()
         for row, count in self._tiles(first, rows):
-            points = reversed_points(segment.earlier + row, count, width, bits)
+            points = self._points(segment, row, count, bits)
             points = points if in_order else points.take(coordinate, axis=1)
             yield normal_scores(scrambled_levels(points, keys))
+
+    def _points(self, segment: Segment, first: int, rows: int, bits: int) -> np.ndarray:
+        return reversed_points(segment.earlier + first, rows, self.inputs.latent_size, bits)

@@ -20,6 +20,7 @@ SAMPLER_WORDS = {
     "srs": "simple random sampling",
     "lhs": "Latin hypercube sampling",
     "sobol": "scrambled Sobol points",
+    "lss": "Latin supercube sampling",
     "importance": "importance sampling",
 }
 _DEVICE_WORDS = {"pvsystem": "PV system", "storage": "storage unit"}

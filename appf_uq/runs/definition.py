@@ -38,6 +38,7 @@ _SAMPLERS: dict[str, Schema[Any]] = {
     "srs": Schema(samplers.SRS, ""),
     "lhs": Schema(samplers.LatinHypercube, "replicates stratify"),
     "sobol": Schema(samplers.Sobol, "replicates"),
+    "lss": Schema(samplers.LatinSupercube, "replicates"),
 }
 
 

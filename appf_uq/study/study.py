@@ -53,7 +53,8 @@ class Study(FeederModel):
     ) -> Result:
         """Solve ``samples`` draws (default 10,000) and summarise them.
 
-        ``sampler`` is ``"lhs"``, ``"srs"``, ``"sobol"``, ``"importance"`` or a sampler object.
+        ``sampler`` is ``"lhs"``, ``"srs"``, ``"sobol"``, ``"lss"``, ``"importance"``, a
+        sampler object or a ``scipy.stats.qmc`` engine.
         With ``precision``, such as 0.05 of the risk or ``Precision(absolute=0.001)``, the run stops
         once the risk's interval is that close, and ``samples`` (default a million) is its cap.
         ``checkpoint`` names a file that a stopped run resumes from. ``client`` is a Dask client.

@@ -260,7 +260,7 @@ def _run_options(section: Section, study: Study | None, locate: Locate) -> RunOp
             method = samplers.ImportanceSampling(
                 {name: law_tables.from_table(law, locate) for name, law in laws.items()}
             )
-        elif method in ("lhs", "sobol"):
+        elif method in ("lhs", "sobol", "lss"):
             method = BY_NAME[method](**section.given("replicates"))
         goal_set = samplers.Precision(**precision) if precision else None
         options = replace(options, sampler=method, precision=goal_set)
