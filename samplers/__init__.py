@@ -3,9 +3,12 @@
 from .by_name import as_sampler as as_sampler
 from .comparing import compare_samplers as compare_samplers
 from .comparison import Comparison as Comparison
+from .control_variates import control_variates as control_variates
 from .copulas import GaussianCopula as GaussianCopula
 from .correlation import SamplingWarning as SamplingWarning
 from .csv_reader import read_table as read_table
+from .cumulants import Cumulants as Cumulants
+from .cumulants import cumulants as cumulants
 from .derived_marginals import Empirical as Empirical
 from .derived_marginals import Mixture as Mixture
 from .derived_marginals import Truncated as Truncated
@@ -30,6 +33,7 @@ from .marginals import Uniform as Uniform
 from .marginals import as_marginal as as_marginal
 from .moments import Moments as Moments
 from .moments import estimate_moments as estimate_moments
+from .point_estimate import point_estimate as point_estimate
 from .precision import Precision as Precision
 from .proposal_search import ProposalSearch as ProposalSearch
 from .proposal_search import find_proposal as find_proposal

@@ -25,3 +25,14 @@ def as_outputs(values: Any, rows: int) -> np.ndarray:
 def evaluate(model: Model, x: np.ndarray) -> np.ndarray:
     # The copy protects the design from a model that works in place.
     return as_outputs(model(x.copy()), len(x)).astype(float, copy=False)
+
+
+def evaluate_all(model: Model, x: np.ndarray, method: str) -> np.ndarray:
+    """For a method that cannot do without any of its points."""
+    y = evaluate(model, x)
+    if failed := np.count_nonzero(~np.isfinite(y).all(axis=1)):
+        raise ValueError(
+            f"The model failed at {failed:,} of the {len(x):,} points of {method}, which needs "
+            "them all. Narrow the inputs' distributions, or sample instead."
+        )
+    return y

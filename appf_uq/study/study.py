@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 from appf_uq.analyses import causes, comparison, cross_check, fitting, rare_events, start_dependence
+from appf_uq.analyses.moments import moments
 from appf_uq.base.arguments import checked_seed, thread_count
 from appf_uq.base.checkpoint import resumed_seed
 from appf_uq.base.files import PathLike
@@ -124,6 +125,7 @@ class Study(FeederModel):
     start_dependence = start_dependence.start_dependence
     probability = rare_events.probability
     compare = comparison.compare
+    moments = moments
     fit = fitting.fit
     sensitivity = fitting.sensitivity
     causes = causes.causes

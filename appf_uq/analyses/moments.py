@@ -1,0 +1,94 @@
+"""The moments of every node's voltage, by methods that need few power flows."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from appf_uq import samplers
+from appf_uq.analyses.fitting import precise_model
+from appf_uq.base.arguments import choice
+from appf_uq.base.deferred import pd
+from appf_uq.engine.solution import Solution
+from appf_uq.model.feeder_model import FeederModel
+from appf_uq.samplers.intervals import FEW_HITS
+
+_OPTIONS = {
+    "point-estimate": ("scheme",),
+    "cumulants": ("quantiles", "below_pu", "above_pu"),
+    "control-variates": ("samples", "control", "rng"),
+}
+_PILOT_SAMPLES = 64
+
+
+def moments(study: FeederModel, method: str = "point-estimate", **options: Any) -> pd.DataFrame:
+    """Each node's ``mean_pu``, ``std_pu`` and ``skewness``. ``attrs["power_flows"]`` is the cost.
+
+    ``"point-estimate"`` takes a ``scheme``, ``"cumulants"`` takes ``quantiles``, ``below_pu`` and
+    ``above_pu``, and ``"control-variates"`` takes ``samples``, ``control`` and ``rng``.
+    """
+    method = choice("method", method, _OPTIONS)
+    for name in sorted(set(options) - set(_OPTIONS[method])):
+        raise ValueError(f"{method} has no option {name!r}. It takes {_OPTIONS[method]}.")
+    flows = moved = failed = 0
+
+    def read(solution: Solution) -> np.ndarray:
+        nonlocal flows, moved, failed
+        flows, failed = flows + len(solution), failed + int(np.sum(~solution.converged))
+        moved += int((solution.positions[solution.converged] != study.flow.start).any(axis=1).sum())
+        return solution.magnitude_pu
+
+    model = precise_model(study, read)
+    if method == "control-variates":
+        found = samplers.control_variates(model, study.inputs, **options)
+        columns = _columns(found.mean.value, found)
+        columns |= {"ci_low": found.mean.ci_low, "ci_high": found.mean.ci_high}
+        if study.controls_act and moved < FEW_HITS:
+            samplers.SamplingWarning.issue(
+                f"Controls moved in only {moved} of {flows:,} power flows. If they move rarely, "
+                "the intervals are too narrow. Use more samples, or controls='frozen'."
+            )
+    else:
+        if method == "cumulants":
+            columns = _cumulant_columns(samplers.cumulants(model, study.inputs), **options)
+        else:
+            estimate = samplers.point_estimate(model, study.inputs, **options)
+            columns = _columns(estimate.mean, estimate)
+        if study.controls_act and not moved:  # inputs may do together what none does alone
+            model(study.inputs.sample(_PILOT_SAMPLES, rng=0))
+        if moved:
+            samplers.SamplingWarning.issue(
+                f"Taps or capacitors move, and method={method!r} cannot follow their steps, so "
+                "its moments may be far off. Use study.run(), or controls='frozen'."
+            )
+        if failed:
+            samplers.SamplingWarning.issue(
+                f"{failed} of {_PILOT_SAMPLES} random samples have no solution, which "
+                f"method={method!r} does not see. Use study.run()."
+            )
+    table = pd.DataFrame(columns, pd.Index(study.nodes, name="node"))
+    table.attrs.update(power_flows=flows, failed=failed)
+    return table
+
+
+def _columns(mean: np.ndarray, found: Any) -> dict[str, np.ndarray]:
+    return {"mean_pu": mean, "std_pu": found.std, "skewness": found.skewness}
+
+
+def _cumulant_columns(
+    found: samplers.Cumulants,
+    quantiles: ArrayLike = (0.01, 0.99),
+    below_pu: ArrayLike | None = None,
+    above_pu: ArrayLike | None = None,
+) -> dict[str, np.ndarray]:
+    columns = _columns(found.mean, found) | {"excess_kurtosis": found.excess_kurtosis}
+    for level in np.ravel(quantiles).tolist():
+        values = found.quantile(level)
+        columns[f"q{100 * level:02g}_pu"] = values
+    if below_pu is not None:
+        columns["chance_below"] = found.below(below_pu)
+    if above_pu is not None:
+        columns["chance_above"] = found.above(above_pu)
+    return columns
