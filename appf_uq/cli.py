@@ -28,7 +28,7 @@ _COMMANDS = {
     "run": ("commands.run", "run a study of a feeder, and write its tables and report"),
     "init": ("commands.init", "write a commented study.toml for a feeder"),
     "check": ("commands.check", "describe a feeder or a study file, and list its mistakes"),
-    "compare": ("commands.compare", "compare sampling strategies at equal cost"),
+    "compare": ("commands.compare", "compare samplers and other methods at equal cost"),
     "hosting": ("commands.hosting", "find how much DER a feeder can host"),
     "connect": ("commands.connect", "judge a request to connect generation or load"),
     "series": ("commands.series", "follow a feeder over time: how long and how often"),

@@ -1,10 +1,12 @@
-"""Running sampling strategies at equal cost, over and over, to measure their errors."""
+"""Running methods at equal cost, over and over, to measure their errors."""
 
 import time
+import warnings
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,18 +15,22 @@ from appf_uq.base.deferred import pd
 from appf_uq.base.runner import Runner
 from appf_uq.base.tally import Tally
 
-from .by_name import as_sampler, is_importance
-from .comparison import STATISTICS, Comparison
-from .design import Design, Sampler
+from .by_name import BY_NAME
+from .comparison import Comparison
+from .comparison_tables import STATISTICS, WITH_ENDS
+from .design import Design
+from .entries import Aimed, Entry, Sampled, Statistics, Tail, as_entry, require_solved
+from .error_rates import rate_interval, rms_interval
 from .inputs import Inputs, entropy_of
 from .intervals import quantile_interval
 from .models import Model, evaluate
-from .proposal_search import find_proposal, least_search_runs
+from .named_entries import ENTRIES
+from .proposal_search import least_search_runs
 from .sobol import Sobol
 
-Samplers = Iterable[str | Sampler] | Mapping[str, str | Sampler] | None
+Samplers = Iterable[Any] | Mapping[str, Any] | None
 
-_REFERENCE_FACTOR = 32
+_REFERENCE_FACTOR, _REFERENCE_REPLICATES = 32, 8
 _MOST_SAMPLES = 2**20
 
 
@@ -41,31 +47,39 @@ def compare_samplers(
     output: str = "output",
     rng: Seed = None,
 ) -> Comparison:
-    """Run each sampler `repeats` times at each number of model runs, on a model of one output.
+    """Run each method `repeats` times at each number of model runs, on a model of one output.
 
-    One number of `samples` stands for it, a quarter and a sixteenth. The default samplers are
-    "srs", "lhs", "sobol" and, at the sizes that can pay for its search, "importance". `threshold`
-    defaults to the quantile at `level`. Errors are measured from `reference` (with the keys mean,
-    std, quantile and probability), or else from one Sobol run of 32 times the largest size.
+    One number of `samples` stands for it, a quarter and a sixteenth. `samplers` holds names,
+    samplers and builders of surrogates, or is "all". The default is "srs", "lhs", "sobol" and, at
+    the sizes that can pay for its search, "importance". `threshold` defaults to the quantile at
+    `level`. Errors are measured from `reference` (with the keys mean, std, quantile and
+    probability), or else from Sobol points, 32 times as many as the largest size.
     """
     contest = Contest(model, inputs, samplers, samples, repeats, level, threshold, reference)
     return contest.run(Runner(), output, rng)
 
 
+class Row(NamedTuple):
+    """A method at one budget. One that is `split` into replicates shows what intervals cost."""
+
+    name: str
+    entry: Entry
+    budget: int
+    split: bool = False
+
+
 @dataclass(frozen=True)
 class _Trial:
-    """One run. Without a design, it first pays for a search that ``seed`` decides."""
-
-    samples: int
-    design: Design | None = None
-    seed: list[int] | None = None
+    row: Row
+    tail: Tail
+    seed: list[int]
 
     def __len__(self) -> int:
-        return self.samples
+        return self.row.budget
 
 
 class Contest:
-    """The checked options of a comparison. A sampler of None finds its own proposal."""
+    """The checked options of a comparison. `methods` are those with names, besides samplers."""
 
     def __init__(
         self,
@@ -77,6 +91,7 @@ class Contest:
         level: float,
         threshold: float | None,
         reference: Mapping[str, float] | None = None,
+        methods: Mapping[str, Entry] = ENTRIES,
     ) -> None:
         if not isinstance(samples, Iterable):
             largest = whole_number("samples", samples, 1, _MOST_SAMPLES)
@@ -89,143 +104,170 @@ class Contest:
             raise ValueError(f"reference must have the keys {', '.join(STATISTICS)}")
         if threshold is not None and not np.isfinite(threshold):
             raise ValueError(f"the threshold must be a finite number, not {threshold}")
-        named = _named(("srs", "lhs", "sobol", "importance") if samplers is None else samplers)
+        named, chosen = _named(samplers, methods)
         least = least_search_runs(inputs) + 256
-        if samplers is not None and None in named.values() and sizes[-1] < least:
-            raise ValueError(f'"importance" needs {least:,} samples here, to pay for its search')
-        self.entries = [
-            (*each, n) for each in named.items() for n in sizes if each[1] or n >= least
-        ]
-        """Each sampler's name and itself, at each of its sizes."""
+        self.rows: list[Row] = []
+        for name, entry in named.items():
+            if chosen and isinstance(entry, Aimed) and sizes[-1] < least:
+                raise ValueError(
+                    f'"importance" needs {least:,} samples here, to pay for its search'
+                )
+            whole = entry.whole() if isinstance(entry, Sampled) else entry
+            fewest = least if isinstance(entry, Aimed) else 1
+            self.rows += [Row(name, whole, size) for size in sizes if size >= fewest]
+            if whole is not entry and whole != entry:
+                self.rows.append(Row(name, entry, sizes[-1], split=True))
         self.model, self.inputs, self.repeats = model, inputs, repeats
         self.level, self.threshold, self.reference = fraction("level", level), threshold, reference
         self._true_size = 0 if reference else 1 << (_REFERENCE_FACTOR * sizes[-1] - 1).bit_length()
-        self.planned = self._true_size + (repeats + 1) * sum(n for *_, n in self.entries)
+        self.planned = self._true_size + repeats * sum(row.budget for row in self.rows)
 
     def run(self, runner: Runner, output: str, rng: Seed) -> Comparison:
         stream = np.random.default_rng(rng)
         with runner:
-            truth, failed = self._truth(runner, stream)
-            total = runner.run(Contest._try, self, self._trials(stream), Tally)
-        # The first run of each entry is left out, so that no sampler pays for warming up.
-        runs = total.rows("runs")["figures"].reshape(len(self.entries), self.repeats + 1, -1)[:, 1:]
-        errors = np.sqrt(np.mean((runs[..., 2:] - truth) ** 2, axis=1))
-        names, _, sizes = zip(*self.entries, strict=True)
-        index = pd.MultiIndex.from_arrays([names, sizes], names=["sampler", "samples"])
+            tail, truth, doubt, failed = self._truth(runner, stream)
+            rows = (row for row in self.rows for _ in range(self.repeats))
+            trials = (_Trial(row, tail, entropy_of(stream)) for row in rows)
+            total = runner.run(Contest._try, self, trials, Tally)
+        figures = total.rows("runs")["figures"].reshape(len(self.rows), self.repeats, -1)
+        refusals = [max(each) for each in total.rows("runs")["refusal"].reshape(-1, self.repeats)]
+        left_out = {
+            row.name: f"{row.name} is left out at {row.budget:,} runs: {why.rstrip('.')}."
+            for row, why in zip(self.rows, refusals, strict=True)
+            if why
+        }
+        split, ran = np.array([row.split for row in self.rows]), np.array(refusals) == ""
+        if not ran.any():
+            raise ValueError(" ".join(left_out.values()))
+        index = pd.MultiIndex.from_tuples(
+            [(row.name, row.budget) for row in self.rows], names=["sampler", "samples"]
+        )
+        # The median leaves out the run that warms up.
+        seconds = np.quantile(figures[..., 0], 0.5, axis=1, method="lower")
+        runs, errors = figures[..., 1].mean(axis=1), (figures[..., 2:] - truth).swapaxes(0, 1)
+        table = pd.DataFrame(np.c_[seconds, *rms_interval(errors), runs], index, _COLUMNS)
         rates = {}
-        for name in dict.fromkeys(names):
-            own = np.array(names) == name
-            rates[name] = [_rate(runs[own, :, 1].mean(axis=1), each) for each in errors[own].T]
+        for name in table[ran].index.unique("sampler"):
+            own = (index.get_level_values("sampler") == name) & ran & ~split
+            found = [rate_interval(runs[own], errors[:, own, k]) for k in range(len(STATISTICS))]
+            rates[name] = np.transpose(found).ravel()
         return Comparison(
-            table=pd.DataFrame(
-                np.c_[np.median(runs[..., 0], axis=1), errors], index, ["seconds", *STATISTICS]
-            ),
-            rates=pd.DataFrame(list(rates.values()), pd.Index(rates, name="sampler"), STATISTICS),
+            table=table[ran & ~split],
+            rates=pd.DataFrame(list(rates.values()), pd.Index(rates, name="sampler"), WITH_ENDS),
             reference=dict(zip(STATISTICS, truth.tolist(), strict=True)),
             output=output,
             level=self.level,
-            threshold=float(self.threshold or 0),
+            threshold=tail.threshold,
             repeats=self.repeats,
             failed=failed + total.statuses["failed"],
+            replicated=table[ran & split],
+            reference_error=dict(zip(STATISTICS, doubt.tolist(), strict=True)),
+            notes=tuple(left_out.values()),
+            converging=tuple({row.name: 0 for row in self.rows if _converges(row.entry)}),
         )
 
-    def _truth(self, runner: Runner, rng: Seed) -> tuple[np.ndarray, int]:
-        """The true statistics, and the failures in finding them. It settles the threshold too."""
+    def _truth(self, runner: Runner, rng: Seed) -> tuple[Tail, np.ndarray, np.ndarray, int]:
+        """What is asked, its true values and their standard errors, and the failed runs."""
         if given := self.reference:
-            self.threshold = given["quantile"] if self.threshold is None else self.threshold
-            return np.array([given[key] for key in STATISTICS]), 0
-        design = Sobol(replicates=1).design(self.inputs, self._true_size, rng=rng)
+            threshold = given["quantile"] if self.threshold is None else self.threshold
+            return Tail(self.level, float(threshold)), _listed(given), np.zeros(len(given)), 0
+        design = Sobol(replicates=_REFERENCE_REPLICATES).design(
+            self.inputs, self._true_size, rng=rng
+        )
         total = runner.run(_outputs_at, (self.model, design), design.tasks(), Tally)
-        if self.threshold is None:
-            self.threshold = quantile_interval(_solved_values(total), self.level).value
-        return self.statistics(_solved_values(total), None), total.statuses["failed"]
-
-    def _trials(self, rng: np.random.Generator) -> Iterator[_Trial]:
-        for _, sampler, size in self.entries:
-            for _ in range(self.repeats + 1):
-                if sampler is None:
-                    yield _Trial(size, seed=entropy_of(rng))
-                else:
-                    yield _Trial(size, sampler.design(self.inputs, size, rng=rng))
+        require_solved(values := total.rows("outputs")["values"])
+        quantile = quantile_interval(values, self.level).value
+        tail = Tail(self.level, float(quantile if self.threshold is None else self.threshold))
+        parts = [_listed(tail.statistics(part)) for part in np.split(values, design.replicates)]
+        doubt = np.std(parts, axis=0, ddof=1) / np.sqrt(len(parts))
+        return tail, _listed(tail.statistics(values)), doubt, total.statuses["failed"]
 
     def _try(self, trial: _Trial) -> Tally:
-        """Keeps one row: the seconds, the samples that were drawn, and the four statistics."""
-        started, design = time.perf_counter(), trial.design
-        if design is None:
-            rng = np.random.default_rng(trial.seed)
-            search = find_proposal(
-                lambda x: -self._beyond(_output(self.model, x)),
-                self.inputs,
-                budget=max(len(trial) // 3, least_search_runs(self.inputs)),
-                rng=rng,
-            )
-            design = search.sampler.design(self.inputs, len(trial) - search.runs, rng=rng)
-        drawn = _outputs_at((self.model, design), range(design.size))
-        seconds = time.perf_counter() - started
-        found = self.statistics(_solved_values(drawn), drawn.rows("outputs").get("weights"))
-        tally = Tally(drawn.statuses + Counter(search=len(trial) - design.size))
-        tally.keep("runs", {"figures": np.array([[seconds, design.size, *found]])})
+        """Keeps one row: the seconds, the runs of the model, and the four statistics."""
+        entry, model = trial.row.entry, _Metered(self.model, len(trial))
+        started, rng, refusal = time.perf_counter(), np.random.default_rng(trial.seed), ""
+        try:
+            with nullcontext() if _converges(entry) else _without_doubts():
+                found = entry.estimate(model, self.inputs, len(trial), trial.tail, rng)
+        except ValueError as error:
+            if model.broken or _converges(entry):
+                raise
+            found, refusal = {}, str(error) or "it cannot be used here"
+        figures = [time.perf_counter() - started, model.statuses.total(), *_listed(found)]
+        tally = Tally(model.statuses + Counter(unused=len(trial) - model.statuses.total()))
+        tally.keep("runs", {"figures": np.array([figures]), "refusal": np.array([refusal])})
         return tally
 
-    def _beyond(self, values: np.ndarray) -> np.ndarray:
-        """How far each value is past the threshold, into the tail."""
-        return (values - self.threshold) * (1 if self.level > 0.5 else -1)
 
-    def statistics(self, values: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
-        solved = ~np.isnan(values)
-        mass = (np.ones(len(values)) if weights is None else weights)[solved]
-        mean = np.average(values[solved], weights=mass)
-        std = np.sqrt(np.average((values[solved] - mean) ** 2, weights=mass))
-        quantile = quantile_interval(values, self.level, weights=weights).value
-        tail = mass @ (self._beyond(values[solved]) > 0) / len(values)
-        return np.array([mean, std, quantile, tail])
+_COLUMNS = ["seconds", *WITH_ENDS, "runs"]
+
+
+class _Metered:
+    """A model of one output that counts its runs, and stops at the budget."""
+
+    def __init__(self, model: Model, budget: int) -> None:
+        self._model, self._budget, self.broken = model, budget, False
+        self.statuses: Counter[str] = Counter()
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        if (needed := self.statuses.total() + len(x)) > self._budget:
+            raise ValueError(f"it needs at least {needed:,}")
+        self.broken = True  # The model's own errors are not a method's refusal.
+        outputs = evaluate(self._model, x)
+        if outputs.shape[1] != 1:
+            raise ValueError(
+                f"a comparison is of one output, but the model returns {outputs.shape[1]}; "
+                "pick one, as in lambda x: model(x)[:, 0]"
+            )
+        self.broken, failed = False, int(np.isnan(outputs).sum())
+        self.statuses.update(solved=len(x) - failed, failed=failed)
+        return outputs[:, 0]
 
 
 def _outputs_at(job: tuple[Model, Design], samples: range) -> Tally:
-    tally, (model, design) = Tally(), job
-    for draws in design.blocks(samples.start, samples.stop):
-        values = _output(model, draws.x)
-        failed = int(np.isnan(values).sum())
-        tally.statuses.update(solved=len(values) - failed, failed=failed)
-        weights = {} if draws.weights is None else {"weights": draws.weights}
-        tally.keep("outputs", {"values": values, **weights})
+    model = _Metered(job[0], len(samples))
+    tally = Tally(model.statuses)
+    for draws in job[1].blocks(samples.start, samples.stop):
+        tally.keep("outputs", {"values": model(draws.x)})
     return tally
 
 
-def _output(model: Model, x: np.ndarray) -> np.ndarray:
-    outputs = evaluate(model, x)
-    if outputs.shape[1] != 1:
-        raise ValueError(
-            f"a comparison is of one output, but the model returns {outputs.shape[1]}; "
-            "pick one, as in lambda x: model(x)[:, 0]"
-        )
-    return outputs[:, 0]
+def _converges(entry: Entry) -> bool:
+    """Whether it takes any budget, and its error is sure to keep falling."""
+    return isinstance(entry, Sampled | Aimed)
 
 
-def _solved_values(tally: Tally) -> np.ndarray:
-    if not tally.statuses["solved"]:
-        raise ValueError(
-            f"the model failed (returned NaN) for all {tally.samples:,} samples of a run"
-        )
-    return tally.rows("outputs")["values"]
+def _without_doubts() -> warnings.catch_warnings:
+    """A method need not warn that it may err, since its error is measured."""
+    return warnings.catch_warnings(action="ignore", category=UserWarning)
 
 
-def _named(samplers: Any) -> dict[str, Sampler | None]:
+def _listed(found: Statistics) -> np.ndarray:
+    return np.array([found.get(key, np.nan) for key in STATISTICS], dtype=float)
+
+
+def _named(samplers: Any, methods: Mapping[str, Entry]) -> tuple[dict[str, Entry], bool]:
+    """The entries by name, and whether the user chose each of them."""
     if isinstance(samplers, Mapping):
-        pairs = list(samplers.items())
+        pairs, chosen = list(samplers.items()), True
     else:
-        listed = [samplers] if isinstance(samplers, str) else list(samplers)
-        names = (
-            s.lower() if isinstance(s, str) else getattr(s, "__name__", type(s).__name__)
-            for s in listed
-        )
-        pairs = list(zip(names, listed, strict=True))
+        listed = list(samplers) if isinstance(samplers, Iterable) else [samplers]
+        listed = [samplers] if isinstance(samplers, str) else listed
+        if not (chosen := listed not in ([None], ["all"])):
+            usual = ["srs", "lhs", "sobol", "importance"]
+            listed = (
+                usual if samplers is None else [*dict.fromkeys([*usual[:3], *BY_NAME, *methods])]
+            )
+        pairs = [(_name(each), each) for each in listed]
     if not pairs or len(dict(pairs)) < len(pairs):
         raise ValueError('give one or more distinct samplers, or name them: {"name": sampler}')
-    return {name: None if is_importance(each) else as_sampler(each) for name, each in pairs}
+    return {name: as_entry(each, methods) for name, each in pairs}, chosen
 
 
-def _rate(samples: np.ndarray, errors: np.ndarray) -> float:
-    if np.sum(errors > 0) < 2:
-        return np.nan
-    return float(-np.polyfit(np.log(samples[errors > 0]), np.log(errors[errors > 0]), 1)[0])
+def _name(given: Any) -> str:
+    given = getattr(given, "func", given)
+    return (
+        given.lower()
+        if isinstance(given, str)
+        else getattr(given, "__name__", type(given).__name__)
+    )

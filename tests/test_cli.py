@@ -179,6 +179,8 @@ def test_compare_writes_a_table_and_a_recommendation(command):
     errors = {row["sampler"]: row["mean"] for row in found["errors"] if row["samples"] == 256}
     assert errors["lhs"] < errors["srs"]
     assert len(pd.read_csv("own-comparison/comparison.csv")) == len(found["errors"])
+    assert "lhs & 256 & 256" in Path("own-comparison/comparison.tex").read_text()
+    assert Path("own-comparison/comparison.pdf").read_bytes().startswith(b"%PDF")
 
 
 @pytest.mark.parametrize(

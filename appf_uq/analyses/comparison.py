@@ -1,4 +1,4 @@
-"""Sampling strategies compared on one output of a study."""
+"""Samplers, surrogates and other methods compared on one output of a study."""
 
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -14,6 +14,15 @@ from appf_uq.runs.plan import Plan
 from appf_uq.runs.running import CheckpointPlace, open_checkpoint, refuse_function
 from appf_uq.samplers import SRS, Comparison
 from appf_uq.samplers.comparing import Contest, Samplers
+from appf_uq.samplers.entries import Entry, Fitted, Sampled
+from appf_uq.samplers.named_entries import ENTRIES
+from appf_uq.surrogates import Collocation, PolynomialChaos
+
+# Errors are measured here, so as few runs as possible are set aside for that.
+METHODS = ENTRIES | {
+    "chaos": Fitted(PolynomialChaos(validation=0)),
+    "collocation": Fitted(Collocation(level=2, validation=1)),
+}
 
 
 def compare(
@@ -30,23 +39,30 @@ def compare(
     client: Any = None,
     progress: Progress = False,
 ) -> Comparison:
-    """Each sampler's error in a mean, a standard deviation, a quantile and a tail probability.
+    """Each method's error in a mean, a standard deviation, a quantile and a tail probability.
 
     ``output`` is the ``"lowest"`` or ``"highest"`` voltage, a node's name, a total such as
     ``"loss_kw"``, or a function from a ``Solution`` to one number per sample. ``level`` is that of
-    the quantile: by default 0.01 for the lowest voltage and for a node, else 0.99. The other
+    the quantile: by default 0.01 for the lowest voltage and for a node, else 0.99. ``samplers`` may
+    also name the surrogates ``"chaos"`` and ``"collocation"``. The other
     options are those of ``samplers.compare_samplers``, and of ``Study.run``.
     """
     label, read, outputs, low_is_bad = quantity(study, output)
     level = (0.01 if low_is_bad else 0.99) if level is None else level
     model = Reading(study, read, outputs=outputs)
-    contest = Contest(model, study.inputs, samplers, samples, repeats, level, threshold)
+    contest = Contest(
+        model, study.inputs, samplers, samples, repeats, level, threshold, methods=METHODS
+    )
     store = None
     if checkpoint:
         refuse_function(output)
         rng = resumed_seed(rng, checkpoint)
-        entries = [(name, each and sampler_table(each), n) for name, each, n in contest.entries]
+        entries = [(row.name, _described(row.entry), row.budget) for row in contest.rows]
         purpose = "comparison", label, entries, contest.repeats, level, threshold
         store = open_checkpoint(checkpoint, study, Plan(1, SRS(), rng), purpose)
     # Runs take turns, because each is timed. The power flow has its own threads.
     return contest.run(Runner(contest.planned, None, store, client, progress), label, rng)
+
+
+def _described(entry: Entry) -> Any:
+    return sampler_table(entry.sampler) if isinstance(entry, Sampled) else repr(entry)

@@ -122,8 +122,9 @@ def write_bytes(path: PathLike, content: bytes | memoryview) -> None:
 
 
 def write_figure(figure: mpl.figure.Figure, path: PathLike) -> None:
-    with atomically(path) as draft:
-        figure.savefig(draft, format="png", dpi=130)
+    # Publishers refuse the Type 3 fonts that a PDF has by default.
+    with atomically(path) as draft, mpl.rc_context({"pdf.fonttype": 42}):
+        figure.savefig(draft, dpi=130)
 
 
 def decoded(data: bytes) -> str:

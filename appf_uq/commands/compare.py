@@ -1,28 +1,33 @@
-"""``appf-uq compare``: which sampling strategy gives the least error for the same cost."""
+"""``appf-uq compare``: which method gives the least error for the same cost."""
 
 import argparse
 
-from appf_uq.base.files import write_figure
+from appf_uq.analyses.comparison import METHODS
+from appf_uq.base.deferred import pd
+from appf_uq.base.files import write_bytes, write_figure
 from appf_uq.commands.arguments import add_study_arguments, count, given_flags, read_setup
 from appf_uq.commands.jobs import job_of
 from appf_uq.commands.printing import to_json, wrapped
 from appf_uq.formats.csv_tables import write_csv
+from appf_uq.samplers import Comparison
+from appf_uq.samplers.by_name import BY_NAME
 
-_FILES = ("comparison.csv", "comparison.png")
+_FILES = ("comparison.csv", "comparison.tex", "comparison.png", "comparison.pdf")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--samples", type=count, metavar="N", help="of the largest run (default: 4,096)")
     add_study_arguments(parser)
-    add("--repeats", type=count, metavar="R", help="runs of each strategy and size (default: 20)")
+    add("--repeats", type=count, metavar="R", help="runs of each method and size (default: 20)")
     add("--output", help="lowest (the default) or highest voltage, a node, or a total: loss_kw")
     add("--level", type=float, help="of the quantile and the tail (default: 0.01 or 0.99)")
     add(
         "--samplers",
         type=lambda text: text.lower().replace(",", " ").split(),
         metavar="A,B",
-        help="of srs, lhs, sobol and importance (default: all)",
+        help=f"all, or some of {', '.join([*BY_NAME, *METHODS])} "
+        "(default: srs,lhs,sobol,importance)",
     )
 
 
@@ -33,14 +38,21 @@ def run(args: argparse.Namespace) -> int:
     with job_of(args, f"{setup.name}-comparison", _FILES) as job:
         comparison = setup.study.compare(**options, rng=setup.seed, **job.options)
         folder = job.begin_writing()
-        write_figure(comparison.plot(), folder / "comparison.png")
-        write_csv(comparison.table, folder / "comparison.csv")
+        figure = comparison.plot()
+        for name in ("comparison.png", "comparison.pdf"):
+            write_figure(figure, folder / name)
+        write_bytes(folder / "comparison.tex", comparison.to_latex().encode())
+        write_csv(_full_table(comparison), folder / "comparison.csv")
     if args.json:
         found = {
             "output": comparison.output,
             "reference": comparison.reference,
+            "reference_error": comparison.reference_error,
             "errors": comparison.table.reset_index().to_dict("records"),
             "rates": comparison.rates.to_dict("index"),
+            "gains": comparison.gains.to_dict("index"),
+            "interval_cost": comparison.interval_cost.reset_index().to_dict("records"),
+            "notes": comparison.notes,
             "recommendation": comparison.recommendation,
             "failed": comparison.failed,
             "folder": str(job.folder),
@@ -48,5 +60,13 @@ def run(args: argparse.Namespace) -> int:
         print(to_json(found))
     else:
         tables, _, advice = str(comparison).rpartition("\n\n")
-        print(f"{tables}\n\n{wrapped(advice)}\n\nThe table and its plot are in {job.folder}.")
+        print(f"{tables}\n\n{wrapped(advice)}\n\nThe tables and their figure are in {job.folder}.")
     return 0
+
+
+def _full_table(comparison: Comparison) -> "pd.DataFrame":
+    return (
+        comparison.table.join(comparison.rates.add_prefix("rate_"))
+        .join(comparison.interval_cost.add_prefix("interval_cost_"))
+        .assign(**{f"reference_error_{k}": v for k, v in comparison.reference_error.items()})
+    )

@@ -36,3 +36,11 @@ def test_other_outputs(study):
     assert node.reference["mean"] == pytest.approx(study([[1.0]])[0, -1], abs=1e-3)
     with pytest.raises(ValueError, match="not a node or one of"):
         study.compare("lowets")
+
+
+def test_surrogates_by_name(study):
+    found = study.compare(samplers=["srs", "chaos", "collocation"], samples=[64], repeats=2, rng=0)
+    errors = found.table["std"].xs(64, level="samples")
+    assert max(errors["chaos"], errors["collocation"]) < errors["srs"] / 5
+    with pytest.raises(ValueError, match=r"'kaos' is not one of .*chaos"):
+        study.compare(samplers="kaos")
