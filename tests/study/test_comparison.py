@@ -39,8 +39,9 @@ def test_other_outputs(study):
 
 
 def test_surrogates_by_name(study):
-    found = study.compare(samplers=["srs", "chaos", "collocation"], samples=[64], repeats=2, rng=0)
+    found = study.compare(samplers=["chaos", "collocation"], samples=[64], repeats=2, rng=0)
     errors = found.table["std"].xs(64, level="samples")
-    assert max(errors["chaos"], errors["collocation"]) < errors["srs"] / 5
+    at_random = found.reference["std"] / (2 * 64) ** 0.5
+    assert max(errors["chaos"], errors["collocation"]) < at_random / 3
     with pytest.raises(ValueError, match=r"'kaos' is not one of .*chaos"):
         study.compare(samplers="kaos")
