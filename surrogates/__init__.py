@@ -12,6 +12,7 @@ from .figures import plot_bands as plot_bands
 from .figures import plot_convergence as plot_convergence
 from .figures import plot_indices as plot_indices
 from .indices import Sensitivity as Sensitivity
+from .low_rank import LowRank as LowRank
 from .model_runs import SurrogateWarning as SurrogateWarning
 from .regressor import Regressor as Regressor
 from .sensitivity_methods import sensitivity as sensitivity

@@ -274,6 +274,7 @@ def _surrogate(section: Section) -> SurrogateOptions | None:
         "chaos": surrogates.PolynomialChaos,
         "collocation": surrogates.Collocation,
         "stochastic-testing": surrogates.StochasticTesting,
+        "low-rank": surrogates.LowRank,
     }
     builder = builders[section.choice("type", builders, "chaos")]
     names = [each.name for each in fields(builder)]
