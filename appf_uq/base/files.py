@@ -125,6 +125,7 @@ def write_figure(figure: mpl.figure.Figure, path: PathLike) -> None:
     # Publishers refuse the Type 3 fonts that a PDF has by default.
     with atomically(path) as draft, mpl.rc_context({"pdf.fonttype": 42}):
         figure.savefig(draft, dpi=130)
+    figure.set_layout_engine("none")  # A second format need not lay it out again.
 
 
 def decoded(data: bytes) -> str:
