@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .inputs import Inputs
 from .models import Model, as_outputs
@@ -61,6 +62,35 @@ class Margins:
             slopes = (self(points) - margins) / (moved - x)[columns, None]
             gradients[columns] = np.clip(np.nan_to_num(slopes), -1e30, 1e30)
         return x, margins, gradients.T
+
+
+class ScaledMargins:
+    """How near samples are to failing, with each margin in units of its spread at the first call.
+
+    It notes the runs that fail, and the likeliest sample that breaks a limit.
+    """
+
+    def __init__(self, margins: Margins) -> None:
+        self.margins, self.scale = margins, np.zeros(0)
+        self.failed, self.failed_weight = 0, 0.0
+        self.likeliest: tuple[float, np.ndarray, int] | None = None
+        """Its squared distance from the origin, its latent normals and its limit."""
+
+    def __call__(self, latent: np.ndarray, weights: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+        """The least margin, which is infinite for a failed run, and its limit."""
+        margins = self.margins.at(latent).astype(float)
+        failed = np.isnan(margins).any(axis=1)
+        if not len(self.scale):
+            spread = np.ones(margins.shape[1]) if failed.all() else margins[~failed].std(axis=0)
+            self.scale = np.maximum(spread, 1e-30)
+        self.failed += int(failed.sum())
+        self.failed_weight += float(np.sum(failed * np.asarray(weights)))
+        margins = np.where(failed[:, None], np.inf, margins / self.scale)
+        least, limit = margins.min(axis=1), margins.argmin(axis=1)
+        far = np.where(least < 0, np.square(latent).sum(axis=1), np.inf)
+        if far[k := far.argmin()] < (self.likeliest[0] if self.likeliest else np.inf):
+            self.likeliest = far[k], latent[k].copy(), int(limit[k])
+        return least, limit
 
 
 def broken(margins: np.ndarray) -> np.ndarray:

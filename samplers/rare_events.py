@@ -3,8 +3,10 @@
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy import special
 
 from appf_uq.base.arguments import Seed, whole_number
+from appf_uq.base.names import letters
 from appf_uq.base.runner import Runner
 from appf_uq.base.storage import Arrays
 from appf_uq.base.tally import Tally
@@ -18,9 +20,14 @@ from .limit_margins import Margins
 from .models import Model
 from .precision import Precision, as_precision, missed_precision
 from .proposal_search import find_proposal, least_search_runs
+from .slices import Slicing
+from .srs import SRS
+from .subset import Splitting
 from .weighted_sums import Estimates, count_outcomes
 
 _HEAVIEST_SHARE = 0.1
+_LEAST_WORTH, _LEAST_ADAPTIVE = 10, 2000
+_ADAPTIVE: dict[str, type[Splitting | Slicing]] = {"subset": Splitting, "slices": Slicing}
 
 
 @dataclass(frozen=True)
@@ -70,9 +77,76 @@ def estimate_probability(
     """The chance that any of `margins(x)` is negative (or True), from `samples` runs at most.
 
     "importance" spends up to half of the runs on `find_proposal`, which explains `margins` and
-    `guide`. With `precision`, the run ends as soon as its interval is that narrow.
+    `guide`. With `precision`, the run ends as soon as its interval is that narrow. "subset" is
+    subset simulation, which needs no slopes. "slices" is for failures at the edge of a jump.
     """
+    if method := own_method(sampler):
+        return adaptively(method, margins, inputs, samples, guide, rng, precision=precision)
     return EventSampling(margins, inputs, samples, sampler, precision, guide, rng).run(Runner())
+
+
+def own_method(sampler: object) -> str | None:
+    """The name of a method that draws each sample from what the earlier ones gave."""
+    return next((n for n in _ADAPTIVE if isinstance(sampler, str) and letters(sampler) == n), None)
+
+
+def adaptively(
+    method: str,
+    margins: Model,
+    inputs: Inputs,
+    samples: int,
+    guide: Model | None,
+    rng: Seed,
+    **refused: object,
+) -> EventProbability:
+    for name in filter(refused.get, refused):
+        raise ValueError(f"the sampler {method!r} takes no {name}; give it samples alone")
+    counted = Margins(margins, inputs, whole_number("samples", samples, _LEAST_ADAPTIVE))
+    job = _ADAPTIVE[method](counted, guide, np.random.default_rng(rng))
+    # Each hit is the weight that one independent sample gave, of `plain` such samples.
+    hits, scaled, plain, notes = job.hits, job.scaled, max(job.plain, 1), []
+    value, low, high, worth = float(hits.sum() / plain), 0.0, 0.0, 0.0
+    if len(hits):
+        worth = float(hits.sum() ** 2 / np.square(hits).sum())
+        spread = np.sqrt(max(1 / worth - 1 / plain, 1 / plain**2))
+        factor = float(np.exp(special.stdtrit(max(worth / 2, 1), 0.975) * spread))
+        low, high = value / factor, value * factor
+    if worth < _LEAST_WORTH:
+        notes.append(
+            f"the failures are worth {worth:.0f} independent ones; allow more samples, and give "
+            "margins that shrink on the way to a failure"
+        )
+        high = max(high, value + 3.7 * job.max_weight / plain)
+    notes += _failure_notes(scaled.failed)
+    for note in notes:
+        SamplingWarning.issue(note)
+    scenario, limit = None, None
+    if scaled.likeliest:
+        _, latent, limit = scaled.likeliest
+        x = inputs.from_latent(latent[None])[0]
+        scenario = dict(zip(inputs.names, x.tolist(), strict=True))
+    return EventProbability(
+        min(value, 1.0),
+        min(low, 1.0),
+        min(high + scaled.failed_weight / plain, 1.0),
+        worth,
+        samples=counted.runs,
+        search_samples=job.search_runs,
+        failed=scaled.failed,
+        scenario=scenario,
+        limit=limit,
+        reliable=worth >= _LEAST_WORTH,
+        warnings=tuple(notes),
+        sampler=SRS(),
+    )
+
+
+def _failure_notes(failed: int) -> list[str]:
+    note = (
+        f"the model failed for {failed:,} samples, which count as safe for the estimate and as "
+        "violations for the upper end of its interval"
+    )
+    return [note] * bool(failed)
 
 
 class _Hits(Tally):
@@ -160,11 +234,7 @@ class EventSampling:
                 f"the weights are degenerate: the failures are worth {found.effective_hits:.0f} "
                 "equal samples; allow more samples, or use a proposal nearer to the failure region"
             )
-        if failed:
-            notes.append(
-                f"the model failed for {failed:,} samples, which count as safe for the estimate "
-                "and as violations for the upper end of its interval"
-            )
+        notes += _failure_notes(failed)
         for note in notes:
             SamplingWarning.issue(note)
         high, reliable = found.ci_high, not degenerate and (search is None or search.complete)

@@ -29,7 +29,7 @@ from appf_uq.samplers import (
     find_proposal,
 )
 from appf_uq.samplers.by_name import is_importance
-from appf_uq.samplers.rare_events import EventSampling
+from appf_uq.samplers.rare_events import EventSampling, adaptively, own_method
 
 Event = Limits | str | Sequence[float | None] | Callable[[Solution], Any] | None
 
@@ -61,6 +61,8 @@ def probability(
     are, say, ``"new"``. It may also be a function of a ``Solution`` with one row per sample:
     margins that are negative in the event or, less efficiently, True in it.
 
+    ``sampler="subset"`` is subset simulation, and ``"slices"`` finds violations at the edge of a
+    regulator's band.
     ``samples`` counts all power flows, the search for failure points included. With a
     ``precision``, such as 0.05 of the probability, it is a cap, a million by default.
     ``checkpoint``, ``client`` and ``progress`` are as in ``Study.run``, and begin after the search.
@@ -74,6 +76,10 @@ def probability(
         refuse_function(event)
         rng = resumed_seed(rng, checkpoint)
     margins = EventMargins(study, event, nodes, kind, **_repeatable(study) if checkpoint else {})
+    if method := own_method(sampler):
+        refused = {"precision": precision, "checkpoint": checkpoint, "client": client}
+        found = adaptively(method, margins, study.inputs, samples, margins.guide, rng, **refused)
+        return _labelled(found, margins)
     job = EventSampling(margins, study.inputs, samples, sampler, precision, margins.guide, rng)
     purpose = (
         "event",
@@ -83,7 +89,10 @@ def probability(
     store = open_checkpoint(
         checkpoint, study, Plan(job.design.size, job.sampler, rng, job.goal), purpose
     )
-    found = job.run(Runner(job.design.size, None, store, client, progress))
+    return _labelled(job.run(Runner(job.design.size, None, store, client, progress)), margins)
+
+
+def _labelled(found: EventProbability, margins: "EventMargins") -> EventProbability:
     if found.limit is None or not margins.checks:
         return found
     return replace(found, limit=margins.label(int(found.limit)))

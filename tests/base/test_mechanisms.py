@@ -16,7 +16,8 @@ def test_a_schema_stores_every_field_of_its_record(name):
     schema = SCHEMAS[name]
     stored = {schema.renamed.get(field, field) for field in schema.fields.split()}
     stored |= set(schema.optional.split())
-    assert stored == {field.name for field in dataclasses.fields(schema.kind)}
+    within_another = {"shape_texts"}  # They are stored in the script.
+    assert stored == {field.name for field in dataclasses.fields(schema.kind)} - within_another
 
 
 def test_a_renamed_or_added_attribute_leaves_the_file_as_it_is():

@@ -41,6 +41,12 @@ def save(folder, parts=PARTS, *, encode=str.encode, rename=str):
     return folder / "Master.dss"
 
 
+def notes_on_files(feeder):
+    *notes, on_the_shape = feeder.notes
+    assert "does not use the shapes" in on_the_shape
+    return tuple(notes)
+
+
 def assert_is_the_saved_circuit(feeder):
     assert feeder.loads == ("load.café",)
     assert feeder.devices.kw.tolist() == [750.5]
@@ -53,7 +59,7 @@ def assert_is_the_saved_circuit(feeder):
 def test_encodings_and_line_ends(tmp_path, encoding, line_end):
     feeder = uq.read(save(tmp_path, encode=lambda t: t.replace("\n", line_end).encode(encoding)))
     assert_is_the_saved_circuit(feeder)
-    assert feeder.notes == ()
+    assert notes_on_files(feeder) == ()
 
 
 @pytest.mark.parametrize("rename", [str.upper, str.lower])
@@ -73,7 +79,7 @@ def test_tables_with_decimal_commas(tmp_path, separator):
 def test_coordinates_that_are_no_numbers_leave_a_note(tmp_path):
     feeder = uq.read(save(tmp_path, PARTS | {"XY.csv": "bus,x,y\nsourcebus,n/a,0\né,1,2\n"}))
     assert feeder.coordinates == (("é", 1, 2),)
-    assert feeder.notes == ("XY.csv has no 'bus, x, y' on line 2.",)
+    assert notes_on_files(feeder) == ("XY.csv has no 'bus, x, y' on line 2.",)
 
 
 def test_the_script_stands_alone(tmp_path):
@@ -228,4 +234,4 @@ def test_parameters_are_found_however_they_are_spaced(pairs, gap):
 def test_thousands_commas_in_coordinates(tmp_path, row, expected):
     feeder = uq.read(save(tmp_path, PARTS | {"XY.csv": f"sourcebus,0,0\n{row}\n"}))
     assert feeder.coordinates[1:] == ((("é", *expected),) if expected else ())
-    assert feeder.notes == (() if expected else ("XY.csv has no 'bus, x, y' on line 2.",))
+    assert notes_on_files(feeder) == (() if expected else ("XY.csv has no 'bus, x, y' on line 2.",))

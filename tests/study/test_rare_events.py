@@ -117,6 +117,9 @@ def test_with_controls_acting_it_is_right_or_says_that_it_cannot(ieee123):
     over = study.probability((None, float(np.quantile(highest, 0.9995))), rng=0)
     assert not over.reliable
     assert over.ci_low < 0.0005 < over.ci_high
+    sliced = study.probability((None, float(np.quantile(highest, 0.999))), sampler="slices", rng=0)
+    assert sliced.reliable
+    assert sliced.probability == pytest.approx(0.001, rel=0.3)
 
 
 @pytest.mark.parametrize(
