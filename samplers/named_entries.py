@@ -10,6 +10,7 @@ from .entries import Aimed, Entry, Statistics, Tail
 from .inputs import Inputs
 from .models import Model
 from .point_estimate import point_estimate
+from .rare_events import estimate_probability
 
 
 @dataclass(frozen=True)
@@ -46,8 +47,20 @@ class _ControlVariates:
         return {"mean": found.mean.value[0], "std": found.std[0]}
 
 
+@dataclass(frozen=True)
+class _Subset:
+    def estimate(
+        self, model: Model, inputs: Inputs, budget: int, tail: Tail, rng: np.random.Generator
+    ) -> Statistics:
+        found = estimate_probability(
+            lambda x: -tail.beyond(model(x)), inputs, budget, sampler="subset", rng=rng
+        )
+        return {"probability": found.probability}
+
+
 ENTRIES: dict[str, Entry] = {
     "importance": Aimed(),
+    "subset": _Subset(),
     "point-estimate": _PointEstimate("2m+1"),
     "point-estimate-2m": _PointEstimate("2m"),
     "cumulants": _Cumulants(),

@@ -16,12 +16,13 @@ from appf_uq.samplers import SRS, Comparison
 from appf_uq.samplers.comparing import Contest, Samplers
 from appf_uq.samplers.entries import Entry, Fitted, Sampled
 from appf_uq.samplers.named_entries import ENTRIES
-from appf_uq.surrogates import Collocation, PolynomialChaos
+from appf_uq.surrogates import Collocation, LowRank, PolynomialChaos
 
 # Errors are measured here, so as few runs as possible are set aside for that.
 METHODS = ENTRIES | {
     "chaos": Fitted(PolynomialChaos(validation=0)),
     "collocation": Fitted(Collocation(level=2, validation=1)),
+    "low-rank": Fitted(LowRank(validation=1)),
 }
 
 
@@ -44,8 +45,8 @@ def compare(
     ``output`` is the ``"lowest"`` or ``"highest"`` voltage, a node's name, a total such as
     ``"loss_kw"``, or a function from a ``Solution`` to one number per sample. ``level`` is that of
     the quantile: by default 0.01 for the lowest voltage and for a node, else 0.99. ``samplers`` may
-    also name the surrogates ``"chaos"`` and ``"collocation"``. The other
-    options are those of ``samplers.compare_samplers``, and of ``Study.run``.
+    also name the surrogates ``"chaos"``, ``"collocation"`` and ``"low-rank"``. The other options
+    are those of ``samplers.compare_samplers``, and of ``Study.run``.
     """
     label, read, outputs, low_is_bad = quantity(study, output)
     level = (0.01 if low_is_bad else 0.99) if level is None else level

@@ -153,3 +153,10 @@ def test_the_methods_that_are_exact_for_a_plane_show_no_error(side):
     assert (table["mean"] < 1e-6).all()
     assert (table["std"] < [1e-6, 1e-6, 1e-6, 0.01]).all()
     assert (table.loc["cumulants", ["quantile", "probability"]] < 1e-6).all(axis=None)
+
+
+def test_subset_simulation_finds_what_plain_samples_would_miss():
+    exact = EXACT | {"quantile": special.ndtri(1e-5), "probability": 1e-5}
+    options = {"samples": [8192], "repeats": 3, "level": 1e-5, "reference": exact, "rng": 0}
+    table = compare_samplers(model, INPUTS, samplers="subset", **options).table
+    assert table["probability"].item() < 0.6e-5
