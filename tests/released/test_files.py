@@ -189,3 +189,10 @@ def test_json_files_keep_their_keys_and_figures(command, name, tmp_path):
     assert main([command, str(HERE / "study.toml"), *flags]) == 0
     now, then = (tmp_path / f"{name}.json", HERE / f"{name}_v1.json")
     assert_holds(json.loads(now.read_text()), json.loads(then.read_text()), name)
+
+
+def test_a_hosting_result_opens_whole():
+    found = uq.load_result(HERE / "hosting_v1.npz")
+    assert (found.lowest.name, found.lowest["place"]) == ("undervoltage", "far.1")
+    assert (found.capacity.kw, len(found.placements()), len(found.fixes())) == (21.25, 40, 2)
+    assert found.by_bus().loc["far", "lowest_kw"] == pytest.approx(819.3, abs=0.01)
