@@ -55,7 +55,8 @@ class Comparison:
 
         The time is that of the first one's largest run. A sampler's largest run is scaled to it by
         its fitted rate. Any other method may have a bias, so its largest run within that time
-        counts as it is, and without one it has no gain.
+        counts as it is, and without one it has no gain. No error counts as less than the
+        reference's own.
         """
         columns, errors = list(STATISTICS), {}
         allowed = self.table.loc[self.table.index[0][0], "seconds"].iloc[-1]
@@ -65,7 +66,8 @@ class Comparison:
                 errors[name] = runs[columns].iloc[-1] * (runs["seconds"].iloc[-1] / allowed) ** rate
             else:
                 errors[name] = runs[columns].where(runs["seconds"] <= allowed).ffill().iloc[-1]
-        found = pd.DataFrame(errors).T.rename_axis("sampler").clip(lower=1e-300)
+        least = pd.Series(self.reference_error) + 1e-300
+        found = pd.DataFrame(errors).T.rename_axis("sampler").clip(lower=least, axis=1)
         return found.bfill().iloc[0] / found
 
     @property

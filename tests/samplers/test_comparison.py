@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from appf_uq.samplers.error_rates import rate_interval, rms_interval
@@ -128,6 +130,13 @@ def test_more_time_does_not_shrink_a_bias_and_a_late_answer_does_not_count(mixed
     assert mixed.gains["mean"].iloc[1] == pytest.approx(mixed.table["mean"].iloc[1] / 1e-3)
     assert mixed.gains.loc["chaos"].isna().all()
     assert "chaos" not in mixed.recommendation
+
+
+def test_no_gain_is_claimed_beyond_what_the_reference_resolves(mixed):
+    mixed.table["seconds"] = 1.0
+    doubted = replace(mixed, reference_error=dict.fromkeys(EXACT, 1e-4))
+    halton = mixed.table.loc[("halton", 64), "mean"]
+    assert doubted.gains.loc["chaos", "mean"] == pytest.approx(halton / 1e-4)
 
 
 def test_latex_escapes_the_user_s_text(mixed):
