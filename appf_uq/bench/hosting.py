@@ -28,7 +28,9 @@ def run(
     print_row("", "wall, s", "CPU, s", "power flows", "unsolved", "map buses", "capacity")
     for name, options in cases.items():
         began_cpu_s = time.process_time()
-        result = study.hosting_capacity(placements=placements, levels=levels, criteria=False, rng=1, **options)
+        result = study.hosting_capacity(
+            placements=placements, levels=levels, criteria=False, rng=1, **options
+        )
         seconds = (f"{s:.1f}" for s in (result.seconds, time.process_time() - began_cpu_s))
         counts = sum(result.statuses.values()), result.unsolved, len(result.buses())
         print_row(name, *seconds, *(f"{n:,}" for n in counts), f"{result.capacity.penetration:.1%}")
