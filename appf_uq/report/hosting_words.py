@@ -141,7 +141,8 @@ def details(result: HostingRecord) -> Iterator[str]:
     found = result.capacity
     yield from _fixes(result)
     if _lowest_leads(result):
-        yield f"By the limits alone, with the controls settling straight from their start, {headline(result)}"
+        opening = "By the limits alone, with the controls settling straight from their start"
+        yield f"{opening}, {headline(result)}"
     if found.limit:
         yield f"The limit that binds: {_where(found.limit, found.place, ', most often at ')}."
     yield f"Minimum, where the first placement crosses: {_amount(result.minimum)}."
