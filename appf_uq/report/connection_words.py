@@ -11,6 +11,7 @@ from appf_uq.planning.connection_record import AS_ASKED, ConnectionRecord
 from appf_uq.report.assumptions import feeder_words
 from appf_uq.report.criteria_words import (
     CRITERION_WORDS,
+    CROWDED,
     bound_words,
     criterion_value,
     der_words,
@@ -23,6 +24,7 @@ from appf_uq.report.criteria_words import (
 )
 from appf_uq.report.phrases import chance, outline, percent
 
+_HARDLY_ANY = 0.05
 QUEUE_RULE = (
     "Each request is judged on top of the earlier ones that passed as asked: generation with "
     "generation, and load with load."
@@ -115,6 +117,9 @@ def notes(found: ConnectionRecord) -> Iterator[str]:
             f"{percent(before)} of the samples break a limit without the request. It is blamed "
             "only for what it adds, so a worst value can lie beyond a limit and still pass."
         )
+    is_tiny = found.largest_kw < _HARDLY_ANY * found.kw
+    if is_tiny and before > found.risk and found.plan.gauges.criteria.kind != "significant":
+        yield CROWDED
     if lost := int(own["lost"].any(axis=1).sum()):
         yield f"With the request, {counted(lost, 'sample')} lost their solution, and so fail."
     if unknown := int(own["unknown"].any(axis=1).sum()):

@@ -27,6 +27,10 @@ CRITERION_WORDS = {
     "regulator_step": "step at a regulator",
     "reverse_flow": "reverse flow",
 }
+CROWDED = (
+    "Places sit at a limit already, so the least change takes one across. The kind 'significant' "
+    "passes over such changes."
+)
 _DER_WORDS = {"pv": "PV", "wind": "wind power", "ev": "EV charging"}
 
 

@@ -15,6 +15,7 @@ from appf_uq.planning.hosting_record import Capacity, HostingRecord
 from appf_uq.report.assumptions import feeder_words, law_words
 from appf_uq.report.criteria_words import (
     CRITERION_WORDS,
+    CROWDED,
     bound_words,
     der_words,
     judging_assumptions,
@@ -192,10 +193,7 @@ def notes(result: HostingRecord) -> Iterator[str]:
             "added DER. Those violations are not new."
         )
     if sits_at_a_limit(result):
-        yield (
-            "Places sit at a limit already, so the least change takes one across. The kind "
-            "'significant' passes over such changes."
-        )
+        yield CROWDED
     elif _is_below_the_curve(result):
         yield "The capacity is far below the first level. Lower the maximum penetration to see it."
     below = sum(level < found.penetration for level in result.levels)

@@ -74,6 +74,7 @@ def test_public_feeders(public_feeders, entry):
         "34Bus/ieee34Mod1.dss": "far from their own kV",
         "4Bus-OYOD-UnBal/4bus-OYOD-UnBal.dss": "over 20% from",
         "ckt5/Master_ckt5.dss": "does not use the shapes",
+        "J1/Master_withPV.dss": "does not use the shapes",
         "LVTestCase/Master.dss": "does not use the shapes",
     }
     assert [odd[entry] in note for note in feeder.notes] == [True] * (entry in odd)

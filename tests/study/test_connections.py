@@ -78,6 +78,16 @@ def test_a_verdict_within_its_interval_says_so(study):
     assert "not with certainty" in close
 
 
+def test_a_feeder_at_its_limit_points_to_significant_changes():
+    crowded, load = (
+        resistor_study(Uniform(1.1, 1.3), limits=VOLTAGE_ONLY),
+        uq.EVCharger(40, bus="home"),
+    )
+    options = {"samples": 100, "remedies": False, "rng": 1}
+    assert "'significant'" in str(crowded.connect(load, **options))
+    assert "'significant'" not in str(crowded.connect(load, kind="significant", **options))
+
+
 def test_a_queue_counts_only_what_passed_and_no_load_against_generation(study):
     room_kw = EXPORT_KW + 25
     requests = [uq.PV(share * room_kw, bus="home") for share in (0.5, 0.6, 0.45, 0.1)]
