@@ -3,7 +3,7 @@
 import math
 import os
 import secrets
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from numbers import Integral, Real
 from typing import Any
 
@@ -63,6 +63,13 @@ def thread_count(threads: int | None) -> int:
     if threads is not None:
         return whole_number("threads", threads, 1, _MAX_THREADS)
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def named_samples(x: Any, names: Sequence[str], source: str) -> Any:
+    """A float array of (samples, inputs). A table with all inputs' names is read by them."""
+    if hasattr(x, "columns") and set(names) <= set(x.columns):
+        x = x[list(names)]
+    return sample_table("x", x, len(names), source)
 
 
 def sample_table(name: str, values: Any, columns: int, order: str = "") -> np.ndarray:

@@ -116,6 +116,13 @@ def _lock(descriptor: int) -> None:
         fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
 
 
+def refuse_existing(
+    path: PathLike, overwrite: bool, remedy: str = "Choose another name, or pass overwrite=True."
+) -> None:
+    if Path(path).exists() and not overwrite:
+        raise FileExistsError(f"{path} exists. {remedy}")
+
+
 def write_bytes(path: PathLike, content: bytes | memoryview) -> None:
     with atomically(path) as draft:
         draft.write_bytes(content)

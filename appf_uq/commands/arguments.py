@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from appf_uq.base.arguments import checked_seed
+from appf_uq.base.files import refuse_existing
 from appf_uq.model.limits import as_limits
 from appf_uq.opendss import example_feeder, read
 from appf_uq.runs.plan import RunOptions
@@ -89,6 +90,10 @@ def add_study_arguments(parser: argparse.ArgumentParser) -> None:
 
 def add_crs_argument(add: Callable[..., Any]) -> None:
     add("--crs", metavar="EPSG:N", help=f"of the bus coordinates; writes {GEOJSON}")
+
+
+def refuse_existing_out(path: Path, args: argparse.Namespace) -> None:
+    refuse_existing(path, args.overwrite, "Name another with --out, or add --overwrite.")
 
 
 def read_source(source: str | None) -> StudyFile:

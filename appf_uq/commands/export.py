@@ -4,7 +4,7 @@ import argparse
 import re
 from pathlib import Path
 
-from appf_uq.commands.arguments import place
+from appf_uq.commands.arguments import place, refuse_existing_out
 from appf_uq.commands.printing import to_json
 from appf_uq.study.result import Result
 from appf_uq.study.study import load_result
@@ -32,8 +32,7 @@ def run(args: argparse.Namespace) -> int:
     path = args.out or Path(f"sample-{inputs.name}.dss")
     if path.exists() and path.samefile(source):
         raise ValueError(f"--out names the result {source} itself. Name a .dss file.")
-    if path.exists() and not args.overwrite:
-        raise FileExistsError(f"{path} exists. Name another with --out, or add --overwrite.")
+    refuse_existing_out(path, args)
     result.study.export(path, inputs.to_numpy())
     if args.json:
         print(to_json({"file": str(path), "sample": inputs.name, "inputs": inputs.to_dict()}))

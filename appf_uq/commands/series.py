@@ -19,6 +19,7 @@ from appf_uq.commands.arguments import (
     place,
     probability,
     read_setup,
+    refuse_existing_out,
 )
 from appf_uq.commands.jobs import job_of
 from appf_uq.commands.printing import to_json, wrapped, write_summary
@@ -148,8 +149,7 @@ def _options(setup: StudyFile, args: argparse.Namespace) -> SeriesOptions:
 def _export(series: TimeSeries, setup: StudyFile, args: argparse.Namespace) -> int:
     scenario, step = args.export
     path = args.out or Path(f"scenario-{scenario}-step-{step}.dss")
-    if path.exists() and not args.overwrite:
-        raise FileExistsError(f"{path} exists. Name another with --out, or add --overwrite.")
+    refuse_existing_out(path, args)
     series.export(
         path, step, draws_of(series, series.plan(scenario + 1, "srs", setup.seed), scenario)
     )

@@ -1,10 +1,9 @@
 """A whole hosting capacity in one NumPy archive: its study, its options and every trial."""
 
 from collections.abc import Iterable
-from pathlib import Path
 from typing import Any
 
-from appf_uq.base.files import PathLike
+from appf_uq.base.files import PathLike, refuse_existing
 from appf_uq.base.storage import Format, Schema, part, prefixed
 from appf_uq.formats import study_state
 from appf_uq.grid.der import DER
@@ -30,8 +29,7 @@ _FINDINGS = Schema(Findings, "levels at_level statuses seconds versions")
 
 def save(result: HostingRecord, path: PathLike, *, overwrite: bool = False) -> None:
     """Write one .npz file that :func:`load_result` reopens whole."""
-    if Path(path).exists() and not overwrite:
-        raise FileExistsError(f"{path} exists. Choose another name, or pass overwrite=True.")
+    refuse_existing(path, overwrite)
     plan, found, output = result.plan, result.found, result.plan.output
     # What a default stood for is stored, since a later version may choose otherwise.
     options = _OPTIONS.encode(plan.given) | {

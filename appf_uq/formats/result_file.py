@@ -10,7 +10,6 @@ that it was judged at.
 
 import io
 import json
-from pathlib import Path
 from typing import Any
 
 import h5netcdf
@@ -22,7 +21,7 @@ from numpy.typing import NDArray
 from appf_uq.analyses.causes import Causes
 from appf_uq.analyses.explanation import ExplainedRun, Explanation
 from appf_uq.analyses.violation_causes import ViolationCauses
-from appf_uq.base.files import PathLike, write_bytes
+from appf_uq.base.files import PathLike, refuse_existing, write_bytes
 from appf_uq.base.storage import (
     Arrays,
     Format,
@@ -54,8 +53,7 @@ _PACKING = {"compression": "gzip", "compression_opts": 1}
 
 def save(result: ExplainedRun, path: PathLike, *, overwrite: bool = False) -> None:
     """Write one NetCDF file that :func:`load_result` reopens whole."""
-    if Path(path).exists() and not overwrite:
-        raise FileExistsError(f"{path} exists. Choose another name, or pass overwrite=True.")
+    refuse_existing(path, overwrite)
     # Built in memory, because HDF5 does not survive a disk that fills up under it.
     content = io.BytesIO()
     with h5netcdf.File(content, "w") as file:

@@ -8,7 +8,7 @@ from typing import Any, Self, Unpack
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from appf_uq.base.arguments import sample_table
+from appf_uq.base.arguments import named_samples
 from appf_uq.base.files import PathLike, write_bytes
 from appf_uq.base.names import nearest_hint
 from appf_uq.base.words import counted
@@ -115,11 +115,7 @@ class FeederModel:
         return np.hstack([columns, np.full((len(columns), len(self.feeder.der)), der_size)])
 
     def checked_inputs(self, x: ArrayLike) -> NDArray[np.float64]:
-        """A float array of (samples, inputs). A table with all inputs' names is read by them."""
-        table: Any = x
-        if hasattr(x, "columns") and set(self.input_names) <= set(table.columns):
-            x = table[list(self.input_names)]
-        return sample_table("x", x, len(self.inputs), "study.input_names")
+        return named_samples(x, self.input_names, "study.input_names")
 
     def power_flow(self, **options: Any) -> PowerFlow:
         """A new power flow over ``columns``, with the study's options or the given ones."""

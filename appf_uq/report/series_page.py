@@ -10,7 +10,13 @@ from appf_uq.report import series_figures
 from appf_uq.report.frame import Section, answer_markup, assumption_list, picture, write_page
 from appf_uq.report.html_numbers import LIMIT_TITLES, estimate
 from appf_uq.report.markup import Html, joined, table, tag
-from appf_uq.report.series_words import METRIC_TITLES, figure, result_assumptions, series_answer
+from appf_uq.report.series_words import (
+    METRIC_TITLES,
+    figure,
+    interval_words,
+    result_assumptions,
+    series_answer,
+)
 from appf_uq.series.record import FAN_SCENARIOS, SeriesRecord
 from appf_uq.series.scoring import HOURS
 from appf_uq.surrogates import Sensitivity
@@ -83,9 +89,8 @@ def _findings(
 
 
 def _mean(row: pd.Series, metric: str = "", value: str = "mean") -> Html:
-    ends = f"{figure(row['ci_low'], metric)} to {figure(row['ci_high'], metric)}"
-    known = row["ci_low"] < row["ci_high"] < float("inf")
-    return joined(tag("b", figure(row[value], metric)), " ", tag("small", ends) if known else None)
+    ends = interval_words(row, metric)
+    return joined(tag("b", figure(row[value], metric)), " ", tag("small", ends) if ends else None)
 
 
 def _spread(kind: str, described: pd.DataFrame) -> Html:

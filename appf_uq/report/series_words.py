@@ -57,10 +57,15 @@ def figure(value: float, metric: str = "") -> str:
     return text.rstrip("0").rstrip(".") if "." in text and not metric.endswith("_pu") else text
 
 
-def _mean(row: Any, metric: str = "", value: str = "mean") -> str:
+def interval_words(row: Any, metric: str) -> str:
+    """Empty where the interval has no width or no end."""
     ends = f"{figure(row['ci_low'], metric)} to {figure(row['ci_high'], metric)}"
-    known = row["ci_low"] < row["ci_high"] < float("inf")
-    return figure(row[value], metric) + f" ({ends})" * bool(known)
+    return ends if row["ci_low"] < row["ci_high"] < float("inf") else ""
+
+
+def _mean(row: Any, metric: str = "", value: str = "mean") -> str:
+    ends = interval_words(row, metric)
+    return figure(row[value], metric) + f" ({ends})" * bool(ends)
 
 
 def series_answer(

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from appf_uq.base.arguments import choice, sample_table, whole_number
+from appf_uq.base.arguments import choice, named_samples, whole_number
 from appf_uq.base.doubts import Doubt
 from appf_uq.base.files import PathLike, write_bytes
 from appf_uq.base.runner import on_threads
@@ -215,10 +215,7 @@ class SeriesModel:
         return StepFlow(schedule.feeder, **options)
 
     def checked_inputs(self, x: ArrayLike) -> Array:
-        table: Any = x
-        if hasattr(x, "columns") and set(self.input_names) <= set(table.columns):
-            x = table[list(self.input_names)]
-        return sample_table("x", x, len(self.input_names), "series.input_names")
+        return named_samples(x, self.input_names, "series.input_names")
 
     def _one(self, x: ArrayLike | None) -> Array:
         return self.checked_inputs(np.reshape(self.typical_inputs if x is None else x, (1, -1)))
