@@ -8,13 +8,15 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 LAYERS = (
-    "base", "compiler", "samplers", "surrogates", "grid", "opendss", "engine.kernels",
-    "engine.circuit", "engine.solvers", "engine", "model", "runs", "analyses", "planning",
-    "series", "formats", "report", "study", "__init__", "commands", "bench", "cli", "__main__",
+    "base", "compiler", "samplers", "surrogates", "grid", "opendss", "balanced",
+    "engine.kernels", "engine.circuit", "engine.solvers", "engine", "model", "runs", "analyses",
+    "planning", "series", "formats", "report", "study", "__init__", "commands", "bench", "cli",
+    "__main__",
 )  # fmt: skip
 NEVER = {
     "grid": {"samplers", "surrogates"},
     "opendss": {"samplers", "surrogates"},
+    "balanced": {"samplers", "surrogates"},
     "engine": {"samplers", "surrogates"},
 }
 BRIDGES = ("_bridge.py", "samplers.py", "surrogates.py")

@@ -90,7 +90,8 @@ class Schema(Generic[Record]):
     """Fields that are stored only where they differ from their default, as fingerprints need."""
 
     def encode(self, record: Record) -> dict[str, Any]:
-        used = [n for n in self.optional.split() if getattr(record, n) != getattr(self.kind, n)]
+        pairs = {n: (getattr(record, n), getattr(self.kind, n)) for n in self.optional.split()}
+        used = [n for n, (a, b) in pairs.items() if a is not b and (b is None or a != b)]
         names = self.fields.split() + used
         return {name: getattr(record, self.renamed.get(name, name)) for name in names}
 

@@ -63,6 +63,7 @@ SCHEMAS: dict[str, Schema[Any]] = {
         elements.Elements,
         "names conductor_start conductor_node conductor_terminal conductor_rating_a rated lossy "
         "primitive_s length_km over_nameplate",
+        optional="shunt_s",
     ),
     "Source": Schema(elements.Source, "name nodes current_a element voltage_pu"),
     "Feeder": Schema(
@@ -70,7 +71,7 @@ SCHEMAS: dict[str, Schema[Any]] = {
         "name nodes base_v base_case_v live elements sources devices regulators capacitors "
         "max_control_iterations notes script path commands coordinates der findings",
         renamed={"script": "snapshot_script"},
-        optional="held_controls",
+        optional="held_controls phases_per_node voltage_limits_pu",
     ),
 }
 _NAMES = {schema.kind: name for name, schema in SCHEMAS.items()}

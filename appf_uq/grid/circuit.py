@@ -35,6 +35,8 @@ class Circuit(Wiring):
     """What was run after the file at ``path``."""
     der: tuple[DER, ...] = ()
     """What ``with_der`` has added, each with its name. Their devices come last."""
+    voltage_limits_pu: NDArray[np.float64] | None = None
+    """(nodes, 2): a balanced case's own lowest and highest voltages, or NaN where it has none."""
 
     def __repr__(self) -> str:
         counts = {
@@ -67,6 +69,12 @@ class Circuit(Wiring):
         """The devices by name, and then the sources."""
         names = (*self.devices.names, *(source.name for source in self.sources))
         return {name: k for k, name in enumerate(names)}
+
+    @cached_property
+    def branch_index(self) -> dict[str, int]:
+        """The lines and transformers by name, among the elements."""
+        names = enumerate(self.elements.names)
+        return {name: k for k, name in names if name.startswith(("line.", "transformer."))}
 
     @cached_property
     def loads(self) -> tuple[str, ...]:

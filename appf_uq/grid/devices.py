@@ -104,6 +104,9 @@ class Inverter:
     """True for a battery, whose ``dc_kw`` is its dispatch, and negative while it charges."""
 
 
+UNLIMITED_KVAR = 1e15
+
+
 @dataclass(frozen=True)
 class VoltageHold:
     """A generator's vars hold the mean voltage of its ports. Output is positive here."""

@@ -32,6 +32,8 @@ class Elements(ReadOnly):
     """Per element: 0 for all but lines."""
     over_nameplate: tuple[float, ...] = (1.1,)
     """The different shares of their nameplate that transformers are rated at."""
+    shunt_s: sparse.csr_array | None = None
+    """In a balanced case, the part of ``primitive_s`` that is no series impedance."""
 
     @property
     def conductor_element(self) -> NDArray[np.intp]:

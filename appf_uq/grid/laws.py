@@ -13,6 +13,7 @@ Zip = tuple[float, float, float]
 """Weights of v², v and 1: constant impedance, current and power."""
 
 CUTOFF_STEEPNESS = 500.0
+_NEVER_PU = 1e3
 
 
 @dataclass(frozen=True)
@@ -72,6 +73,11 @@ class VoltageLaw:
 _Z: Zip = (1.0, 0.0, 0.0)
 _I: Zip = (0.0, 1.0, 0.0)
 _P: Zip = (0.0, 0.0, 1.0)
+
+
+def zip_law(p_shares: Zip = _P, q_shares: Zip = _P) -> VoltageLaw:
+    """One polynomial at every voltage, as in a balanced case. By default it is constant power."""
+    return VoltageLaw((0.0, 0.0, _NEVER_PU), (p_shares,) * 4, (q_shares,) * 4)
 
 
 def load_law(

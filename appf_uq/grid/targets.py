@@ -28,12 +28,13 @@ class Target:
     irradiance, or a source's voltage or current. ``size`` scales every rating of a PV system,
     and is a plain factor elsewhere. ``pf`` sets kvar to kW·tan(acos(pf)), negated for a negative
     pf. ``speed`` is a wind turbine's wind speed in m/s, and ``pu`` a source's voltage.
+    ``impedance`` is a factor on the series impedance of a line or a transformer.
     """
 
     name: str
     element: str
     index: int
-    """In ``feeder.sources`` if ``is_source``, else in ``feeder.devices``."""
+    """In ``feeder.devices``, ``feeder.sources`` or, for a branch, ``feeder.elements``."""
     quantity: str = ""
     leg: int | None = None
     """Counted from 0."""
@@ -41,6 +42,14 @@ class Target:
     @property
     def is_source(self) -> bool:
         return self.element.startswith(("vsource.", "isource."))
+
+    @property
+    def is_branch(self) -> bool:
+        return self.quantity == "impedance"
+
+    @property
+    def is_device(self) -> bool:
+        return not (self.is_source or self.is_branch)
 
 
 def parse_targets(feeder: Feeder, names: Sequence[str]) -> tuple[Target, ...]:
@@ -60,6 +69,8 @@ def parse_targets(feeder: Feeder, names: Sequence[str]) -> tuple[Target, ...]:
 def _parse(feeder: Feeder, name: str) -> Target:
     known = feeder.driver_index
     element, _, suffix = (name, "", "") if name in known else name.rpartition(":")
+    if suffix == "impedance" or (element or name) in feeder.branch_index:
+        return _branch(feeder, name)
     if element not in known:
         raise ValueError(
             f"{feeder.name} has no enabled load, generator, PV system, storage or source named "
@@ -87,3 +98,16 @@ def _parse(feeder: Feeder, name: str) -> Target:
     if suffix.isdigit():
         return Target(name, element, index, leg=int(suffix) - 1)
     return Target(name, element, index, quantity=suffix)
+
+
+def _branch(feeder: Feeder, name: str) -> Target:
+    known, element = feeder.branch_index, name.removesuffix(":impedance")
+    if name == element:
+        element = name if name in known else name.rpartition(":")[0]
+        raise ValueError(f"{name!r} cannot vary. For its impedance, write '{element}:impedance'.")
+    if element not in known:
+        raise ValueError(
+            f"{feeder.name} has no enabled line or transformer named {element!r}, and only those "
+            f"take :impedance.{nearest_hint(element, known)}"
+        )
+    return Target(name, element, known[element], "impedance")

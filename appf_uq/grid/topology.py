@@ -87,6 +87,13 @@ class Wiring(ReadOnly):
     devices: Devices
     coordinates: tuple[tuple[str, float, float], ...] = ()
     """Bus, x and y, where the circuit gives them."""
+    phases_per_node: int = 1
+    """3 in a balanced case. A node then stands for three phases in parallel: it has the voltage of
+    one, and the power, admittance, current and rating of all together."""
+
+    @property
+    def is_balanced(self) -> bool:
+        return self.phases_per_node > 1
 
 
 def topology_of(feeder: Wiring) -> Topology:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from appf_uq.base.real_linear import real_matrix
 from appf_uq.compiler.lanes import Array
 from appf_uq.engine.kernels import elimination
 from appf_uq.engine.kernels.ordering import CORE, OUTER, eliminate
@@ -53,12 +54,7 @@ class Pattern:
         """The same with SuperLU, in this order but with pivoting. NaN if it is singular."""
         from scipy.sparse.linalg import splu
 
-        rows, columns = 2 * self.step_of[self.rows], 2 * self.step_of[self.columns]
-        where = (
-            np.concatenate([rows, rows, rows + 1, rows + 1]),
-            np.concatenate([columns, columns + 1, columns, columns + 1]),
-        )
-        matrix = sparse.csc_array((real_blocks(a, b).T.ravel(), where), shape=(2 * self.size,) * 2)
+        matrix = real_matrix(self.step_of[self.rows], self.step_of[self.columns], a, b, self.size)
         try:
             lu = splu(matrix, "NATURAL", diag_pivot_thresh=0.01, relax=1, panel_size=2)
         except RuntimeError:
@@ -94,8 +90,3 @@ class Factors:
         while not kept[expand.indices].all():  # Each squaring doubles the substitutions made.
             expand = expand @ expand
         return expand
-
-
-def real_blocks(a: Array, b: Array) -> Array:
-    """(entries, 4): the matrices of z ↦ a·z + b·conj(z) on (re, im), in row order."""
-    return np.stack([a.real + b.real, b.imag - a.imag, a.imag + b.imag, a.real - b.real], axis=-1)

@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy import sparse
 
+from appf_uq.base.real_linear import real_blocks
 from appf_uq.compiler.lanes import Array, lane_count, tile_array
 from appf_uq.engine.circuit.anchor import Anchor
-from appf_uq.engine.circuit.factorisation import real_blocks
 from appf_uq.engine.circuit.readout import Readout, picking
 from appf_uq.engine.kernels.convergence import PROGRESS
 from appf_uq.engine.kernels.inverters import SENSED, Responders

@@ -7,9 +7,10 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy import sparse
 
+from appf_uq.base.real_linear import real_blocks
 from appf_uq.compiler.lanes import Array
 from appf_uq.engine.circuit.anchor import Anchor
-from appf_uq.engine.circuit.factorisation import Pattern, real_blocks
+from appf_uq.engine.circuit.factorisation import Pattern
 from appf_uq.engine.kernels import elimination
 from appf_uq.engine.kernels.output_writing import Affine
 from appf_uq.engine.kernels.reduced import PANEL

@@ -1,0 +1,1 @@
+"""Balanced cases, with one node for each bus: their readers and their reference solver."""
