@@ -1,7 +1,7 @@
 """Newton's method in polar coordinates: the reference solver of a balanced case.
 
-A bus's mismatch is conj(S)/|V|² and its step z turns V into V·exp(z). Neither changes when the whole
-network turns, so one Jacobian serves samples whose angles lie far apart.
+A bus's mismatch is conj(S)/|V|² and its step z turns V into V·exp(z). Neither changes when the
+whole network turns, so one Jacobian serves samples whose angles lie far apart.
 """
 
 from collections.abc import Callable
@@ -164,7 +164,7 @@ def with_base_case(feeder: Feeder) -> Feeder:
         bus_demand(feeder, ports, (devices.kw + 1j * devices.kvar)[devices.port_device[ports]]),
         holds_of(feeder, 1.0),
     )
-    voltage_pu: Array = np.zeros(len(feeder.nodes), complex)
+    voltage_pu = np.zeros(len(feeder.nodes), complex)
     with np.errstate(all="ignore"):
         voltage_pu[live] = equations.solve((feeder.base_case_v / feeder.base_v)[live], 1e-7)[0]
-    return replace(feeder, base_case_v=voltage_pu * feeder.base_v)
+    return replace(feeder, base_case_v=(voltage_pu * feeder.base_v).astype(complex))
