@@ -200,9 +200,9 @@ class Item:
     def is_shunt(self) -> bool:
         return bool(lib.Alt_PDE_Get_IsShunt(self.handle))
 
-    def is_open(self, conductor: int = 0) -> bool:
-        """At the first terminal, counted from 1; 0 asks for any."""
-        return bool(lib.Alt_CE_IsOpen(self.handle, 1, conductor))
+    def is_open(self, conductor: int = 0, terminal: int = 1) -> bool:
+        """Both count from 1. Conductor 0 asks for any."""
+        return bool(lib.Alt_CE_IsOpen(self.handle, terminal, conductor))
 
     def slots(self) -> NDArray[np.intp]:
         """Each conductor's entry of ``Engine.voltages()``."""
@@ -229,6 +229,12 @@ class Batch:
         pointer = ffi.from_buffer("double[]", np.ascontiguousarray(values, np.float64))
         handles, flags = self._handles, self._AVOID_FULL_RECALCULATION
         lib.Batch_SetFloat64Array(handles, len(handles), self._indices[name], pointer, flags)
+
+
+def loaded_engine(script: str) -> Engine:
+    engine, lines = Engine(), script.split("\n")
+    engine.run_all(line for line in lines if line and not line.startswith(("!", "SetBusXY")))
+    return engine
 
 
 def classes() -> Collection[str]:

@@ -14,11 +14,10 @@ from appf_uq.grid.feeder import Feeder
 from appf_uq.grid.inverters import kvar_per_kw
 from appf_uq.grid.script_syntax import has_stubs
 from appf_uq.grid.shapes import Array, CircuitShapes, Link, Shapes, Store
-from appf_uq.opendss.binding import Engine, Item, OpenDSSError
+from appf_uq.opendss.binding import Engine, Item, OpenDSSError, loaded_engine
 from appf_uq.opendss.errors import ElementError, FeederError
 from appf_uq.opendss.inverters import curve_of, read_inverter
 from appf_uq.opendss.network import DEVICES
-from appf_uq.opendss.solver import loaded_engine
 
 _FIXED_VARS = {"load": (6, 7), "generator": (3, 4, 5)}
 _DISPATCHERS = ("storagecontroller.", "gendispatcher.", "capcontrol.")

@@ -20,7 +20,13 @@ from appf_uq.opendss.base_case import (
     inverter_commands,
     inverter_iterations,
 )
-from appf_uq.opendss.binding import CONTROL_LIMIT_ERROR, WHOLE_MATRIX, Batch, Engine, OpenDSSError
+from appf_uq.opendss.binding import (
+    CONTROL_LIMIT_ERROR,
+    WHOLE_MATRIX,
+    Batch,
+    OpenDSSError,
+    loaded_engine,
+)
 from appf_uq.opendss.controls import closed_steps
 from appf_uq.opendss.position_commands import acting_commands, position_commands
 from appf_uq.opendss.settings import Setting, Settings
@@ -47,12 +53,6 @@ class ReferenceSolution:
     hunting: NDArray[np.bool_]
     inverter_kw: NDArray[np.float64]
     """(samples, PV systems): what each inverter gives, before its voltage law."""
-
-
-def loaded_engine(script: str) -> Engine:
-    engine, lines = Engine(), script.split("\n")
-    engine.run_all(line for line in lines if line and not line.startswith(("!", "SetBusXY")))
-    return engine
 
 
 class OpenDSSSolver(AbstractContextManager["OpenDSSSolver"]):
