@@ -1,3 +1,4 @@
+from .balanced.pandapower_net import from_pandapower as from_pandapower
 from .engine.power_flow import PowerFlow as PowerFlow
 from .engine.solution import Solution as Solution
 from .formats.der_table import read_der as read_der

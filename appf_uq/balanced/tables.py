@@ -1,0 +1,137 @@
+"""A table of a pandapower net, from a data frame or from JSON, with checks on what is read."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from appf_uq.balanced.case import Array
+from appf_uq.base.words import listing
+from appf_uq.opendss.errors import FeederError
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    name: str
+    index: Array
+    columns: Mapping[str, Array]
+    """Arrays of objects, with None for what is missing."""
+
+    @classmethod
+    def of(cls, name: str, index: Sequence[Any], columns: Sequence[Any], rows: Any) -> "Table":
+        cells = np.empty((len(index), len(columns)), object)
+        for k, row in enumerate(rows):
+            cells[k] = np.fromiter(row, object, len(columns))
+        named = dict(zip(map(str, columns), cells.T, strict=True))
+        return cls(name, np.fromiter(index, object, len(index)), named)
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def __contains__(self, column: str) -> bool:
+        return column in self.columns
+
+    def rows(self, chosen: Array) -> "Table":
+        columns = {name: values[chosen] for name, values in self.columns.items()}
+        return replace(self, index=self.index[chosen], columns=columns)
+
+    def in_service(self) -> "Table":
+        return self.rows(self.flags("in_service", True))
+
+    def names(self, prefix: str, suffix: str = "") -> list[str]:
+        return [f"{prefix}{index}{suffix}" for index in self.index]
+
+    def place(self, chosen: Array) -> str:
+        """Such as ``net.line, row 3``."""
+        rows = [str(index) for index in self.index[chosen]]
+        return f"net.{self.name}, row{'s' * (len(rows) > 1)} {listing(rows)}"
+
+    def refuse(self, wrong: Array, problem: str) -> None:
+        if wrong.any():
+            raise FeederError(f"{self.place(wrong)}: {problem}")
+
+    def cells(self, column: str) -> Array:
+        return self.columns.get(column, np.full(len(self), None))
+
+    def texts(self, column: str, default: str = "") -> Array:
+        return np.array([v if isinstance(v, str) else default for v in self.cells(column)], str)
+
+    def flags(self, column: str, default: bool = False) -> Array:
+        return self.numbers(column, float(default)) != 0
+
+    def numbers(self, column: str, default: Any = None) -> Array:
+        """Without a default, each must be given and finite."""
+        try:
+            values = self.cells(column).astype(float)
+        except (TypeError, ValueError):
+            wrong = [not isinstance(v, int | float | None) for v in self.cells(column)]
+            place = self.place(np.array(wrong))
+            raise FeederError(f"{place}: {column} is not a number. Correct it.") from None
+        if default is None:
+            self.refuse(~np.isfinite(values), f"{column} is missing or not finite. Give a number.")
+            return values
+        return np.where(np.isnan(values), default, values)
+
+    def positive(self, column: str, default: Any = None) -> Array:
+        values = self.numbers(column, default)
+        self.refuse(values <= 0, f"{column} must be above zero. Correct it.")
+        return values
+
+    def pair(self, real: str, imaginary: str, default: Any = None) -> Array:
+        return self.numbers(real, default) + 1j * self.numbers(imaginary, default)
+
+    def rows_in(self, other: "Table", column: str) -> Array:
+        """Where the indices in a column stand in the table that they refer to."""
+        known = {index: k for k, index in enumerate(other.index)}
+        found = np.array([known.get(index, -1) for index in self.numbers(column)], np.intp)
+        self.refuse(found < 0, f"its {column} is not in net.{other.name}. Correct or drop the row.")
+        return found
+
+
+@dataclass(frozen=True, eq=False)
+class Net:
+    """A net's tables, and its other entries, such as ``f_hz``."""
+
+    tables: Mapping[str, Table]
+    entries: Mapping[str, Any]
+    notes: list[str]
+
+    def __getitem__(self, name: str) -> Table:
+        return self.tables[name] if name in self.tables else Table.of(name, [], [], [])
+
+    @property
+    def options(self) -> Mapping[str, Any]:
+        """What the user has set for every power flow of this net."""
+        options = self.entries.get("user_pf_options")
+        return options if isinstance(options, Mapping) else {}
+
+    @property
+    def base_kv(self) -> Array:
+        return self["bus"].positive("vn_kv")
+
+    @property
+    def bus_is_on(self) -> Array:
+        return self["bus"].flags("in_service", True)
+
+    def buses(self, table: Table, *columns: str) -> Array:
+        """(rows, columns), or (rows,) from the column ``bus``."""
+        if not columns:
+            return table.rows_in(self["bus"], "bus")
+        return np.column_stack([table.rows_in(self["bus"], column) for column in columns])
+
+    def open_ends(self, table: Table, buses: Array, kind: str) -> Array:
+        """Which terminals of these branches have an open switch of this ``et``."""
+        switch = self["switch"]
+        switch = switch.rows((switch.texts("et") == kind) & ~switch.flags("closed", True))
+        switch.rows_in(self[table.name], "element")
+        switch = switch.rows(np.isin(switch.numbers("element"), table.index.astype(float)))
+        rows, is_open = switch.rows_in(table, "element"), np.zeros(buses.shape, bool)
+        at_end = buses[rows] == self.buses(switch)[:, None]
+        switch.refuse(~at_end.any(axis=1), f"its bus is no end of its {table.name}. Correct it.")
+        np.logical_or.at(is_open, rows, at_end)
+        return is_open
+
+    def note(self, table: Table, chosen: Array, text: str) -> None:
+        if chosen.any():
+            self.notes.append(f"{table.place(chosen)}: {text}")
