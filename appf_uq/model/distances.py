@@ -1,4 +1,4 @@
-"""Distances between a feeder's devices, for correlations that fade with them."""
+"""Distances between a feeder's elements, for correlations that fade with them."""
 
 from collections.abc import Sequence
 
@@ -12,7 +12,7 @@ from appf_uq.grid.targets import Target
 _LOCATED_SHARE = 0.25
 
 
-def device_distances_km(feeder: Feeder, targets: Sequence[Target]) -> NDArray[np.float64]:
+def distances_km(feeder: Feeder, targets: Sequence[Target]) -> NDArray[np.float64]:
     """In a straight line if the buses have coordinates, else along the circuit."""
     topology = feeder.topology
     buses = np.array([topology.node_bus[_first_node(feeder, target)] for target in targets])
@@ -41,6 +41,12 @@ def coordinates_km(feeder: Feeder) -> NDArray[np.float64] | None:
 
 
 def _first_node(feeder: Feeder, target: Target) -> int:
+    if target.is_branch:  # at its far end, which it shares with no other branch of a radial feeder
+        elements, topology = feeder.elements, feeder.topology
+        nodes = elements.conductor_node[slice(*elements.conductor_start[target.index :][:2])]
+        nodes = nodes[nodes >= 0]
+        buses = topology.node_bus[nodes]
+        return int(nodes[np.isin(topology.parent[buses], buses).argmax()])
     if target.is_source:
         return int(feeder.sources[target.index].nodes.max())
     start, stop = feeder.devices.port_start[target.index : target.index + 2]

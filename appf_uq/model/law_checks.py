@@ -18,10 +18,21 @@ _LEAST_WIND_SPEED = 3.0
 _DOUBTED = {"load": (3, 10), "pvsystem": (1.6, 2)}
 _REFUSED = (10, 50)
 """Sizes of a factor's median and of its 95% quantile. A load scaled by its mean stays under."""
+_REFUSED_CHANCE, _DOUBTED_CHANCE = 1e-2, 1e-6
+"""Of an impedance factor at or below 0. It adds up over the elements that have their own."""
+_USUAL_IMPEDANCE = (0.5, 2)
+_KEEP_POSITIVE = (
+    "Use a lognormal law, or bound it: Truncated(law, 0.5, 1.5), or min in a study file."
+)
 
 
 def check_law(feeder: Feeder, targets: Sequence[Target], law: Marginal) -> None:
-    devices = [(t, feeder.devices.equipment[t.index]) for t in targets if not t.is_source]
+    if any(t.is_branch for t in targets) and (low := law.ppf(_REFUSED_CHANCE)) <= 0:
+        raise ValueError(
+            f"An impedance factor lies above 0, and 1 leaves the impedance as it is, but this law "
+            f"reaches {low:.4g}. {_KEEP_POSITIVE}"
+        )
+    devices = [(t, feeder.devices.equipment[t.index]) for t in targets if t.is_device]
     power_factors = [pair for pair in devices if pair[0].quantity == "pf"]
     for target, equipment in power_factors:
         if isinstance(equipment, Inverter) and equipment.response and equipment.response.volt_var:
@@ -51,12 +62,14 @@ def check_law(feeder: Feeder, targets: Sequence[Target], law: Marginal) -> None:
 
 def factor_doubt(feeder: Feeder, targets: Sequence[Target], law: Marginal) -> str:
     """Why a factor looks like a reading, or "". Measurements that are far out are refused."""
+    if branches := [target for target in targets if target.is_branch]:
+        return _impedance_doubt(branches[0], law)
     source = getattr(law, "base", law)  # under any bounds
     unit = getattr(source, "unit", "")
     factors = [
         target
         for target in targets
-        if not target.is_source and target.quantity not in (*SET_BY_VALUE, "size")
+        if target.is_device and target.quantity not in (*SET_BY_VALUE, "size")
         # A factor on 1 kW is the power itself, as with load shapes in OpenDSS.
         if abs(abs(feeder.devices.kw[target.index]) - 1) > 1e-6 or unit.lower() in ("w", "mw")
     ]
@@ -89,3 +102,16 @@ def factor_doubt(feeder: Feeder, targets: Sequence[Target], law: Marginal) -> st
     if is_measured and unit != SCALED and np.any(sizes >= _REFUSED):
         raise ValueError(doubt)
     return doubt
+
+
+def _impedance_doubt(target: Target, law: Marginal) -> str:
+    least, median = law.ppf([_DOUBTED_CHANCE, 0.5])
+    if not _USUAL_IMPEDANCE[0] <= median <= _USUAL_IMPEDANCE[1]:
+        return (
+            f"This law multiplies the impedance of {target.element} by about {median:.3g}. It "
+            "should be a factor, not ohms or a percentage: 1.05 means 5% more than in the circuit."
+        )
+    return (
+        f"This law can put the impedance of {target.element} at or below 0, and such a sample "
+        f"fails as a bad input. {_KEEP_POSITIVE}"
+    ) * bool(least <= 0)

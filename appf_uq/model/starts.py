@@ -112,6 +112,6 @@ def _extreme_inputs(layout: Layout, start: Start) -> NDArray[np.float64]:
 
 
 def _demand_sign(target: Target) -> int:
-    if target.is_source or target.quantity == "pf":
+    if not target.is_device or target.quantity == "pf":
         return 0
     return 1 if target.element.startswith("load.") else -1

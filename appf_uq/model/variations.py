@@ -20,7 +20,7 @@ from appf_uq.model.correlation import (
     element_places,
     joined_copulas,
 )
-from appf_uq.model.distances import device_distances_km
+from appf_uq.model.distances import distances_km
 from appf_uq.model.law_checks import check_law, factor_doubt
 from appf_uq.model.uptake import Uptake, adopted
 from appf_uq.samplers import GaussianCopula, Inputs, Marginal, SamplingWarning, as_marginal
@@ -82,30 +82,40 @@ def checked_patterns(pattern: Any) -> tuple[str, ...]:
 
 def matching_targets(feeder: Feeder, patterns: Sequence[str]) -> tuple[Target, ...]:
     """What the patterns name, in feeder order. A source only matches if its class is spelt out."""
-    devices, position = feeder.devices.names, feeder.driver_index
-    found: dict[str, int] = {}
+    drivers, branches = feeder.driver_index, feeder.branch_index
+    found: dict[str, tuple[bool, int]] = {}
     for pattern in patterns:
-        whole = pattern in position or ":" not in pattern
+        whole = pattern in drivers or ":" not in pattern
         stem, _, suffix = (pattern, "", "") if whole else pattern.rpartition(":")
-        offered = position if "source" in stem.partition(".")[0] else devices
+        position = branches if (is_branch := suffix == "impedance") else drivers
+        is_open_to_all = is_branch or "source" in stem.partition(".")[0]
+        offered = position if is_open_to_all else feeder.devices.names
         matches = [stem] if stem in position else list(filter(matcher(stem), offered))
+        if not matches and any(map(matcher(stem), drivers if is_branch else branches)):
+            raise ValueError(
+                f"{pattern!r} cannot vary. Only lines and transformers take :impedance."
+                if is_branch
+                else f"{pattern!r} cannot vary. For the impedance, write '{stem}:impedance'."
+            )
         if not matches:
-            hint = _hint(stem, list(position))
+            hint = _hint(stem, list(position), ":impedance" * is_branch)
             raise ValueError(f"{pattern!r} matches no enabled element of {feeder.name}.{hint}")
-        found |= {f"{name}:{suffix}" if suffix else name: position[name] for name in matches}
+        ending = f":{suffix}" * bool(suffix)
+        found |= {name + ending: (is_branch, position[name]) for name in matches}
     return parse_targets(feeder, sorted(found, key=found.__getitem__))
 
 
-def _hint(stem: str, elements: Sequence[str]) -> str:
+def _hint(stem: str, elements: Sequence[str], ending: str) -> str:
     classes = list(dict.fromkeys(name.partition(".")[0] for name in elements))
     if "." not in stem:
         for kind in classes:
             if any(map(matcher(f"{kind}.{stem}"), elements)):
-                return f" Did you mean '{kind}.{stem}'?"
+                return f" Did you mean '{kind}.{stem}{ending}'?"
     if stem.partition(".")[2].strip("*"):
-        return nearest_hint(stem, elements)
-    everything = [f"{kind}.*" for kind in classes]
-    return nearest_hint(stem, everything) or f" It has {', '.join(everything)}."
+        return nearest_hint(stem + ending, (name + ending for name in elements))
+    everything = [f"{kind}.*{ending}" for kind in classes]
+    offer = f" It has {', '.join(everything)}." * bool(everything)
+    return nearest_hint(stem + ending, everything) or offer
 
 
 @dataclass(frozen=True, eq=False)
@@ -229,4 +239,4 @@ def copula_of(
     if isinstance(correlation, Correlation):
         return correlation.copula(names, [target.name for target in targets])
     check_matrix_size(len(names))
-    return correlation.copula(names, device_distances_km(feeder, targets))
+    return correlation.copula(names, distances_km(feeder, targets))

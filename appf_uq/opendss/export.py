@@ -43,11 +43,11 @@ def export_script(
         if not solver.settings.usable(x)[0]:
             raise ValueError(
                 "This sample cannot be exported: its inputs must be finite, sizes not negative, "
-                "and power factors between -1 and 1 but not 0."
+                "impedance factors above 0, and power factors between -1 and 1 but not 0."
             )
         solver.solve(x)  # This finds the damping that its inverters need.
     lines = ["Clear", "Set DefaultBaseFrequency=60", feeder.snapshot_script, "! The sample"]
-    lines += solver.settings.setup
+    lines += [*solver.settings.setup, *solver.settings.edits(x[0])]
     for setting in solver.settings.of(x):
         for name, value in zip(setting.names, setting.values[0].tolist(), strict=True):
             lines.append(f"Edit {quoted(name)} {setting.name}={value!r}")

@@ -16,6 +16,7 @@ from appf_uq.grid.script_syntax import quoted
 from appf_uq.grid.targets import SET_BY_VALUE, Target
 from appf_uq.opendss.binding import Engine, Item
 from appf_uq.opendss.devices import Multipliers
+from appf_uq.opendss.impedances import series_impedances
 from appf_uq.opendss.inverters import sliver_of_headroom, takes_vars_left
 
 Values = NDArray[np.float64]
@@ -46,17 +47,23 @@ class Setting:
 
 
 class Settings:
-    """``setup`` prepares the circuit once, and ``of`` gives what to set for each sample."""
+    """``setup`` prepares the circuit once, and ``of`` and ``edits`` give each sample's changes."""
 
     def __init__(self, engine: Engine, feeder: Feeder, targets: Sequence[Target]) -> None:
         self.setup: list[str] = []
         self._feeder, self._targets = feeder, targets
         columns: dict[str, dict[str | int, list[int]]] = {}
+        branches: dict[str, list[int]] = {}
         for column, target in enumerate(targets):
+            if target.is_branch:
+                branches.setdefault(target.element, []).append(column)
+                continue
             has_legs = target.leg is not None and len(self._ports(target.index)) > 1
             key = target.leg if has_legs and target.leg is not None else target.quantity
             columns.setdefault(target.element, {}).setdefault(key, []).append(column)
         self._columns = columns
+        impedances = series_impedances(engine, list(branches))
+        self._branches = list(zip(impedances, branches.values(), strict=True))
         self._index = {target.element: target.index for target in targets}
         self._multipliers = Multipliers(engine)
         self._base: dict[str, tuple[float, ...]] = {}
@@ -96,7 +103,13 @@ class Settings:
                 usable &= (inputs[:, column] != 0) & (abs(inputs[:, column]) <= 1)
             elif target.quantity == "size" and target.element.startswith("pvsystem."):
                 usable &= inputs[:, column] >= 0
+            elif target.is_branch:
+                usable &= inputs[:, column] > 0
         return usable
+
+    def edits(self, sample: Values) -> list[str]:
+        """The statements that give lines and transformers one sample's impedances."""
+        return [each.command(sample[columns].prod()) for each, columns in self._branches]
 
     def of(self, inputs: Values) -> list[Setting]:
         """In the order in which they must be set."""

@@ -92,6 +92,8 @@ class OpenDSSSolver(AbstractContextManager["OpenDSSSolver"]):
         self.engine = loaded_engine(self._feeder.snapshot_script)
         self._round_off_tolerance = max(self.engine.Solution_Get_Tolerance(), _ROUND_OFF_TOLERANCE)
         self.settings = Settings(self.engine, feeder, self._targets)
+        self._edits: list[str] = []
+        """Of the present sample. A second try may find the circuit reloaded."""
         self._prepare(self._acting)
 
     def __exit__(self, *exception: object) -> None:
@@ -188,6 +190,7 @@ class OpenDSSSolver(AbstractContextManager["OpenDSSSolver"]):
             settings = self.settings.of(block)
             for row in np.flatnonzero(self.settings.usable(block)).tolist():
                 positions = start if held is None else held[first + row].tolist()
+                self._edits = self.settings.edits(block[row])
                 yield first + row, self._solve_with_retries(settings, row, positions)
 
     def _solve_with_retries(self, settings: list[Setting], row: int, start: list[int]) -> _Outcome:
@@ -215,6 +218,7 @@ class OpenDSSSolver(AbstractContextManager["OpenDSSSolver"]):
         if self._controls_moved or start != self._present:
             self._reset_controls(start)
         engine = self.engine
+        engine.run_all(self._edits)
         # A device's admittance is only an aid to the iteration, so the factorisation may stay.
         matrix_changed = engine.YMatrix_Get_SystemYChanged()
         for k, setting in enumerate(settings):

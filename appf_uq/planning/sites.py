@@ -108,7 +108,8 @@ class Output:
         if len(study.groups[key]) > 1:
             raise ValueError(f"output={output!r} is one input per element; name a shared one.")
         quantity = study.layout.targets_of(key)[0].quantity
-        if quantity in ("pf", "pu") or (quantity == "speed" and not isinstance(template, Wind)):
+        is_wind = isinstance(template, Wind)
+        if quantity in ("pf", "pu", "impedance") or (quantity == "speed" and not is_wind):
             raise ValueError(f"output={output!r} sets :{quantity}, which is no share of a rating.")
         return cls(key=key, suffix=":speed" * (quantity == "speed"))
 

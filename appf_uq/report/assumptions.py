@@ -26,7 +26,7 @@ SAMPLER_WORDS = {
 _DEVICE_WORDS = {"pvsystem": "PV system", "storage": "storage unit"}
 _DER_WORDS = {"pv": "PV", "wind": "a wind turbine", "battery": "a battery", "ev": "a charger"}
 _VALUE_WORDS = {"pf": "power factor", "speed": "wind speed in m/s", "pu": "voltage in pu"}
-_FACTOR_WORDS = {"kw": "kW", "kvar": "kvar", "size": "size"}
+_FACTOR_WORDS = {"kw": "kW", "kvar": "kvar", "size": "size", "impedance": "series impedance"}
 
 
 def study_assumptions(study: FeederModel) -> dict[str, str]:
@@ -111,6 +111,8 @@ def variation_words(feeder: Any, variation: Variation, layout: Layout, key: str)
     else:
         sunlit = all(name.startswith("pvsystem.") for name in elements)
         scaled = _FACTOR_WORDS.get(quantity, "irradiance" if sunlit else "power")
+        if not quantity and any(target.is_branch for target in targets):
+            scaled += " or series impedance"
         what = f"A factor on the {scaled} of {whom}"
     if len(targets) == 1:
         spread = ""

@@ -102,6 +102,10 @@ def _by_name(
 
 
 def profile_links(target: Target, table: Profiles, member: Member, course: Course) -> list[Link]:
+    if target.is_branch:
+        raise ValueError(
+            f"{target.name} cannot follow a profile. Draw it for each scenario, as an input."
+        )
     kind, actual = target.element.partition(".")[0], table.units[member[0]] == "kw"
     quantity: Any = "kw" if kind == "storage" else target.quantity
     takes_kw = not (target.is_source or target.quantity in (*SET_BY_VALUE, "size", "kvar"))

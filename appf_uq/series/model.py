@@ -142,13 +142,14 @@ class SeriesModel:
                 start if isinstance(start, str) else "base",
             )
             feeder = with_uptakes(feeder, self.variations)
+            shared = like.feeder.driver_index | like.feeder.branch_index
             for key, each in {**self.variations, **self.processes}.items():
                 found: Sequence[Any] = ()
                 if isinstance(each, Uptake):
                     found = each.records(feeder, key)
                 elif each.patterns != ("*",):
                     found = found_targets(feeder, each.patterns, strict=False)
-                if extra := [t.element for t in found if t.element not in like.feeder.driver_index]:
+                if extra := [t.element for t in found if t.element not in shared]:
                     raise ValueError(
                         f"Input {key!r} would reach {extra[0]}, which only the other feeder has. "
                         "Make the series of the feeder that has more, and compare from there."

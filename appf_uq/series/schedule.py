@@ -62,7 +62,8 @@ class Schedule:
         processes: Mapping[str, Process],
         clock: Clock,
     ) -> None:
-        self.clock, self._processes, self._present = clock, dict(processes), feeder.driver_index
+        self.clock, self._processes = clock, dict(processes)
+        self._present = feeder.driver_index | feeder.branch_index
         self._column: dict[str, int] = {}
         self.noise_layouts: dict[str, Layout] = {}
         self.targets: dict[str, Sequence[Target]] = {}
