@@ -1,7 +1,8 @@
 """Factors on the series impedance of lines and transformers, and the part that they leave alone."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,7 +26,7 @@ class SeriesImpedance:
 
     edit: str
     """The start of the statement, with whatever else the properties need."""
-    properties: dict[str, NDArray[np.float64]]
+    properties: Mapping[str, NDArray[np.floating[Any]]]
 
     def command(self, factor: float) -> str:
         """It states the whole impedance, so it does not depend on earlier factors."""
@@ -123,7 +124,7 @@ def _open_conductors(item: Item) -> list[str]:
     ]
 
 
-def _written(values: NDArray[np.float64]) -> str:
+def _written(values: NDArray[np.floating[Any]]) -> str:
     """A list, or the lower triangle of a matrix."""
     rows = values.tolist()
     rows = [rows] if values.ndim == 1 else [row[: k + 1] for k, row in enumerate(rows)]
