@@ -48,7 +48,9 @@ def run(feeder: str | None = None, *, samples: int = 100_000) -> None:
     problem = Problem(build_network(circuit), targets, None, tol_pu=_TOL_PU, mismatch_pu=np.inf)
     packed = PackedCircuit(problem, problem.anchor, np.float32, False, [])
     outputs = Outputs(problem, np.arange(len(circuit.nodes)))
-    lift = packed.output_plan(outputs.select(["magnitude_pu"], switching=False).readout).outer
+    lift = packed.layout.output_plan(
+        outputs.select(["magnitude_pu"], switching=False).readout
+    ).outer
     forward, backward = packed.circuit.forward, packed.circuit.backward
     entries = len(forward.rows.source) + len(backward.rows.source) + len(backward.inverse)
     ports, core, nodes = len(problem.network.ports), packed.layout.core_count, len(circuit.nodes)

@@ -237,3 +237,8 @@ def store_phasors(tile: Array, slot: int, real: Lanes, imag: Lanes) -> None:
 @inline
 def add_phasors(tile: Array, slot: int, real: Lanes, imag: Lanes) -> None:
     store_phasors(tile, slot, load(tile, 2 * slot) + real, load(tile, 2 * slot + 1) + imag)
+
+
+@inline
+def times(left: Phasors, right: Phasors) -> Phasors:
+    return left[0] * right[0] - left[1] * right[1], left[0] * right[1] + left[1] * right[0]

@@ -10,17 +10,20 @@ from scipy import sparse
 from appf_uq.compiler.lanes import Array
 from appf_uq.engine.circuit.conditioning import Conditioner
 from appf_uq.engine.circuit.network import BASE_KVA, BASE_VA
-from appf_uq.engine.circuit.readout import Readout, StateRows, as_complex, picking
+from appf_uq.engine.circuit.readout import (
+    CURRENT_ERROR,
+    READING_ERROR,
+    Readout,
+    StateRows,
+    as_complex,
+    picking,
+)
 from appf_uq.engine.kernels.output_writing import Tables
 from appf_uq.engine.solvers.problem import Problem
 
 _COMPACT_FROM_NODES = 2000
 _COMPACT_FROM_TOL_PU = 1e-5
 """Beyond these, moving the outputs costs more than their last digits are worth."""
-_CURRENT_ERROR = 1e-4
-"""Of a rating or a reading: the round-off that single precision may add."""
-_READING_ERROR = 0.1
-"""In amperes or volts."""
 
 RATED_LOADING = "rated_loading_pu"
 """Like ``loading_pu``, but zero where a rating is only a default, which spares most of the work."""
@@ -132,7 +135,8 @@ class Outputs:
             compact=compact and self._problem.tol_pu >= _COMPACT_FROM_TOL_PU,
         )
         is_wide = readout.compact and "magnitude_pu" in names and "current_a" not in names
-        if is_wide and names & {"loading_pu", RATED_LOADING}:
+        is_plain = not (self._drive.impedances or self._drive.responders)
+        if is_wide and is_plain and names & {"loading_pu", RATED_LOADING}:
             readout = self._for_single_precision(readout, switching)
         return Selection(readout, columns)
 
@@ -141,11 +145,11 @@ class Outputs:
         conditioner = Conditioner(self._problem.anchor, switching)
         state = conditioner.at_anchor
         allowed = np.maximum(
-            _CURRENT_ERROR * np.abs(readout.phasors @ state + readout.offsets), _READING_ERROR
+            CURRENT_ERROR * np.abs(readout.phasors @ state + readout.offsets), READING_ERROR
         )
-        peaks = conditioner.improved(readout.peaks, _CURRENT_ERROR / 2)
+        peaks = conditioner.improved(readout.peaks, CURRENT_ERROR / 2)
         phasors = conditioner.improved(readout.phasors, allowed / 2)
-        if np.any(conditioner.noise(peaks) > _CURRENT_ERROR):
+        if np.any(conditioner.noise(peaks) > CURRENT_ERROR):
             return readout
         if np.any(conditioner.noise(phasors) > allowed):
             return readout
@@ -207,6 +211,7 @@ class Outputs:
         if name == "current_a":
             values = values.copy()
             values[:, self._head[0]] -= self._extra_norton_a(inputs)
+            values /= self._feeder.phases_per_node
         if name == "curtailed_kw":
             return self._drive.curtailed_kw(inputs, self._drive.responders.average(np.abs(values)))
         return np.ascontiguousarray(values)

@@ -25,6 +25,7 @@ from appf_uq.engine.solvers.batch import Batch, Solver
 from appf_uq.engine.solvers.external import FullSolver, OpenDss, UserSolver
 from appf_uq.engine.solvers.load_levels import Levels
 from appf_uq.engine.solvers.packed_circuit import round_off
+from appf_uq.engine.solvers.polar import PackedCases, PolarNewton, PolarSolver, is_polar
 from appf_uq.engine.solvers.problem import Problem
 from appf_uq.engine.solvers.tiled import PackedCircuits, TiledSolver
 from appf_uq.grid.control_steps import base_modes
@@ -120,7 +121,7 @@ class PowerFlow:
         if nominal is not None:
             nominal = arguments.input_table(np.reshape(nominal, (1, -1)), len(targets))[0].copy()
         self._problem = problem = Problem(
-            build_network(feeder, start),
+            build_network(feeder, start, targets),
             targets,
             nominal,
             tol_pu=self.tol_pu,
@@ -129,6 +130,7 @@ class PowerFlow:
         self._outputs = Outputs(problem, watched)
         self._neumann = whole_number("neumann_order", neumann_order, 0, 50), quasi_newton
         self._levels: Levels | None = None
+        self._polar = PolarNewton(problem) if is_polar(problem) else None
         self._solver = self._build_solver(self.solver, full_solver)
         self._totals, self._lock = Counter[str](), threading.Lock()
 
@@ -136,9 +138,16 @@ class PowerFlow:
         problem = self._problem
         if full_solver is not None and name != "appf":
             raise ValueError(f"full_solver is what solver='appf' falls back on, not {name!r}.")
+        if name == "opendss" and self.feeder.is_balanced:
+            raise ValueError(
+                f"OpenDSS cannot solve {self.feeder.name}, which is a balanced case. For a check "
+                "by another method, use solver='newton'."
+            )
         if name == "opendss":
             return OpenDss(problem, acting=self._acting)
         self._allow_for_round_off()
+        if self._polar:
+            return self._polar_solver(self._polar, name, full_solver)
         if name == "newton":
             return problem.newton(baseline=True)
         if name == "npfs":
@@ -154,6 +163,21 @@ class PowerFlow:
             return Appf(chord, UserSolver(problem, full_solver))
         full = choice("full_solver", full_solver or "chord", SOLVERS[2:])
         return Appf(chord, None if full == "chord" else self._build_solver(full))
+
+    def _polar_solver(
+        self, newton: PolarNewton, name: str, full_solver: str | FullSolver | None
+    ) -> Solver:
+        """No reduced model can check a held voltage, so ``appf`` is its full solver."""
+        if callable(full_solver):
+            return UserSolver(self._problem, full_solver)
+        if name == "appf":
+            return self._build_solver(choice("full_solver", full_solver or "chord", SOLVERS[2:]))
+        if name == "npfs":
+            raise ValueError(
+                f"solver='npfs' knows no generators that hold a voltage, as {self.feeder.name} "
+                "has. Leave the solver out, or use 'newton'."
+            )
+        return newton if name == "newton" else PolarSolver(PackedCases(newton))
 
     def _allow_for_round_off(self) -> None:
         """The default tolerance, or a looser one, gives way to it. A tighter one is refused."""
@@ -172,6 +196,8 @@ class PowerFlow:
     @property
     def least_tol_pu(self) -> float:
         """What round-off allows the engine's own solvers on this feeder."""
+        if self._polar:
+            return self._polar.anchor.floor_pu
         anchor = self._problem.anchor
         return max(3 * round_off(anchor, np.float64).fixed_pu, 1.5 * anchor.cancellation_pu)
 
@@ -303,7 +329,7 @@ class PowerFlow:
             positions = np.tile(self._problem.network.start, (len(inputs), 1))
         selection = self._outputs.select(names, switching)
         dtype: Any = np.float64
-        if isinstance(self._solver, TiledSolver | Appf | Auto):
+        if isinstance(self._solver, TiledSolver | Appf | Auto | PolarSolver):
             dtype = self._solver.precision(selection.readout, switching)
         modes = np.tile(base_modes(self._problem.rule.table), (len(inputs), 1))
         question = (inputs, (positions, modes), selection.readout, dtype)

@@ -43,7 +43,7 @@ def test_the_statement_finds_the_voltages_of_opendss(flow):
 
 def test_the_kernel_gives_the_statements_coordinates(flow):
     model, packed = flow._solver.model, flow._solver._tiled.circuits.get(np.float64, False)
-    work, plan = packed.borrow_work(), packed.output_plan(flow._solver._snapshot_readout)
+    work, plan = packed.borrow_work(), packed.layout.output_plan(flow._solver._snapshot_readout)
     lanes = work.sample.drive.shape[-1]
     work.sample.drive[:] = model.anchor.equations.drive.rows(FACTORS[:lanes]).T
     _on_a_tile(model.packed(packed, plan), work.reduced, work.sample.drive)

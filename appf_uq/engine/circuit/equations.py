@@ -1,6 +1,6 @@
 """The power-flow equations of one sample in plain NumPy, with their Jacobian.
 
-    Y·V + c(V, positions) + Cᵀ·J(C·V, drive) = source currents
+    Y·V + c(V, positions, drive) + Cᵀ·J(C·V, drive) = source currents
 
 The kernels solve the same equations another way, and are tested against these.
 """
@@ -61,15 +61,18 @@ class Equations:
         self._adrift = network.port_ties < _ADRIFT_PU
         self._passive = network.admittance.tocoo(copy=False)
         self._switched = sparse.coo_array(network.switched_admittance)
+        self._varied = sparse.coo_array(drive.impedances.series)
         rows = [self._passive.row, network.switched_nodes[self._switched.row]]
         columns = [self._passive.col, network.switched_nodes[self._switched.col]]
+        rows.append(drive.impedances.nodes[self._varied.row])
+        columns.append(self._varied.col)
         rows += [into[:, end] for end in (0, 1, 0, 1)]
         columns += [across[:, end] for end in (0, 1, 1, 0)]
         all_rows, all_columns = np.concatenate(rows), np.concatenate(columns)
         self._kept = (all_rows != network.ground) & (all_columns != network.ground)
 
         in_core = np.abs(network.source_currents).sum(axis=0) > 0
-        for nodes in (into, across):
+        for nodes in (into, across, drive.impedances.nodes):
             in_core[nodes] = True
         self._tiers = np.where(in_core, CORE, OUTER)
         self.pattern = self._pattern(all_rows[self._kept], all_columns[self._kept], CORE)
@@ -152,9 +155,9 @@ class Equations:
         if len(self.drive.source_rows):
             changes = case.drive[self.drive.source_rows]
             missing -= changes @ network.source_currents[self.drive.varied_sources]
-        if np.any(case.positions != network.start):
-            extra = network.compensation(voltage, case.positions)
-            np.add.at(missing, network.switched_nodes, extra)
+        if len(self.drive.impedances) or np.any(case.positions != network.start):
+            extra = self.drive.impedances.compensation(voltage, case.positions, case.drive)
+            np.add.at(missing, network.conductor_unknown[network.compensated], extra)
         return missing[:-1]
 
     def port_slopes(self, voltage: Array, case: Case) -> tuple[Array, Array]:
@@ -179,16 +182,22 @@ class Equations:
             half = per_v[port] * responders.weights(np.abs(phasors))[sensed] / 2
             direction = _direction(phasors)[sensed]
             a, b = np.append(a, half * direction.conj()), np.append(b, half * direction)
-        return self.entries(a, b, case.positions)
+        return self.entries(a, b, case.positions, case.drive)
 
-    def entries(self, a: Array, b: Array, positions: Array) -> tuple[Array, Array]:
-        """The entries of Y at ``positions``, plus the stamps of port slopes a and b."""
+    def entries(
+        self, a: Array, b: Array, positions: Array, drive: Array | None = None
+    ) -> tuple[Array, Array]:
+        """Y at ``positions`` and a drive's impedances, plus the stamps of port slopes a and b."""
         missing = len(self.network.ports) + len(self._coupled_port) - len(a)
         a, b = np.pad(a, (0, missing)), np.pad(b, (0, missing))
         delta, gamma = self.network.switched.settings(positions)
         rows, columns = self._switched.row, self._switched.col
         switched = self._switched.data * (delta[columns] + gamma[rows] * (1 + delta[columns]))
-        linear = np.concatenate([self._passive.data, switched])
+        varied, impedances = np.zeros_like(self._varied.data), self.drive.impedances
+        if drive is not None and len(impedances):
+            switched *= impedances.switched_gains(drive)[rows]
+            varied = self._varied.data * (1 / drive[impedances.rows] - 1)[self._varied.row]
+        linear = np.concatenate([self._passive.data, switched, varied])
         return (
             np.concatenate([linear, a, a, -a, -a])[self._kept],
             np.concatenate([np.zeros_like(linear), b, b, -b, -b])[self._kept],

@@ -9,6 +9,7 @@ from scipy import sparse
 from appf_uq.base.real_linear import real_matrix
 from appf_uq.compiler.lanes import Array
 from appf_uq.engine.kernels import elimination
+from appf_uq.engine.kernels.lane_factors import Elimination
 from appf_uq.engine.kernels.ordering import CORE, OUTER, eliminate
 
 Solve = Callable[[Array], Array]
@@ -41,6 +42,15 @@ class Pattern:
         places = np.empty(len(rows), np.int64)
         elimination.locate(self.start, self.later, rows, columns, places)
         return places
+
+    def lane_elimination(self, first: int) -> tuple[Elimination, Array]:
+        """Of the steps from ``first`` on. Also returns the places that its blocks stand for."""
+        entries = np.arange(self.start[first], len(self.later)) + self.size
+        kept = np.concatenate([np.arange(first, self.size), entries, entries + len(self.later)])
+        start, later = self.start[first:] - self.start[first], self.later[self.start[first] :]
+        updated = [(i, j) for step in np.split(later, start[1:]) for i in step for j in step]
+        updates = self.places(*np.array(updated, np.int64).reshape(-1, 2).T.copy())
+        return Elimination(start, later - first, np.searchsorted(kept, updates)), kept
 
     def factorise(self, a: Array, b: Array) -> "Factors":
         """Factor the operator whose entry k, at ``rows[k], columns[k]``, is z ↦ a·z + b·conj(z)."""

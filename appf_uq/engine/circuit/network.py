@@ -3,6 +3,7 @@
 The unknowns are the live nodes. Index ``ground``, one past them, stands for ground and dead nodes.
 """
 
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from weakref import WeakValueDictionary
@@ -13,6 +14,7 @@ from scipy import sparse
 from appf_uq.compiler.lanes import Array
 from appf_uq.engine.circuit.switched_elements import SwitchedElements, switched_elements
 from appf_uq.grid.feeder import Feeder
+from appf_uq.grid.targets import Target
 from appf_uq.grid.topology import incidence
 
 BASE_KVA = 100.0
@@ -35,6 +37,8 @@ class Network:
     """The first of the two is never ground."""
     port_scale: Array
     """Turns |U|² into the v² of the port's law."""
+    varied_elements: tuple[int, ...]
+    """Those whose impedance differs from sample to sample, in rising order."""
 
     @property
     def ground(self) -> int:
@@ -60,13 +64,27 @@ class Network:
         return self.conductor_unknown[self.switched.conductors]
 
     @cached_property
-    def switched_base_v(self) -> Array:
+    def conductor_base_v(self) -> Array:
         """A grounded conductor's is arbitrary."""
-        return np.append(self.base_v, 1e3)[self.switched_nodes]
+        return np.append(self.base_v, 1e3)[self.conductor_unknown]
+
+    @cached_property
+    def varied_conductors(self) -> Array:
+        owners = self.feeder.elements.conductor_element
+        return np.flatnonzero(np.isin(owners, self.varied_elements))
+
+    @cached_property
+    def compensated(self) -> Array:
+        """The conductors whose compensation currents are part of a readout's state."""
+        return np.append(self.switched.conductors, self.varied_conductors)
+
+    @property
+    def state_size(self) -> int:
+        return self.ground + 1 + len(self.compensated)
 
     @cached_property
     def switched_admittance(self) -> sparse.csr_array:
-        scale = sparse.diags_array(self.switched_base_v)
+        scale = sparse.diags_array(self.conductor_base_v[self.switched.conductors])
         return sparse.csr_array(scale @ self.switched.admittance_s @ scale) / BASE_VA
 
     @cached_property
@@ -76,7 +94,7 @@ class Network:
         A regulator's compensation is huge and nearly cancels, so the kernels hold the rest.
         """
         first, entries = self.ground + 1, sparse.coo_array(self.switched_admittance)
-        size = first + entries.shape[0]
+        size = self.state_size
         where = first + entries.row, self.switched_nodes[entries.col]
         at_start = sparse.csr_array((entries.data, where), shape=(size, size))
         return sparse.csr_array(sparse.eye_array(size) - at_start)
@@ -148,17 +166,22 @@ class Network:
         return (matrix @ (delta * across).T).T + gamma * (matrix @ ((1 + delta) * across).T).T
 
 
-_networks: WeakValueDictionary[tuple[int, tuple[int, ...]], Network] = WeakValueDictionary()
+_networks: WeakValueDictionary[Hashable, Network] = WeakValueDictionary()
 
 
-def build_network(feeder: Feeder, start: Array | None = None) -> Network:
+def build_network(
+    feeder: Feeder, start: Array | None = None, targets: Sequence[Target] = ()
+) -> Network:
     """Power flows that live at the same time share it, since it is much of their memory."""
     start = feeder.base_positions if start is None else start
-    key = id(feeder), tuple(start.tolist())  # The network keeps its feeder alive.
-    return _networks.get(key) or _networks.setdefault(key, _new_network(feeder, start.copy()))
+    varied = tuple(sorted({target.index for target in targets if target.is_branch}))
+    key = id(feeder), tuple(start.tolist()), varied  # The network keeps its feeder alive.
+    return _networks.get(key) or _networks.setdefault(
+        key, _new_network(feeder, start.copy(), varied)
+    )
 
 
-def _new_network(feeder: Feeder, start: Array) -> Network:
+def _new_network(feeder: Feeder, start: Array, varied: tuple[int, ...]) -> Network:
     live = np.flatnonzero(feeder.live)
     unknown = np.full(len(feeder.nodes) + 1, len(live))
     unknown[live] = np.arange(len(live))
@@ -178,4 +201,5 @@ def _new_network(feeder: Feeder, start: Array) -> Network:
         ports=ports,
         port_nodes=nodes[ports],
         port_scale=(base_v[nodes[ports, 0]] / feeder.devices.port_base_v[ports]) ** 2,
+        varied_elements=varied,
     )

@@ -14,6 +14,7 @@ import numpy as np
 
 from appf_uq.compiler.kernel import kernel
 from appf_uq.compiler.lanes import Array
+from appf_uq.engine.circuit.impedances import Impedances
 from appf_uq.engine.circuit.network import BASE_KVA, Network
 from appf_uq.engine.circuit.responders import UNLIMITED, Responders, inverter_table
 from appf_uq.engine.kernels.inverters import inverter_output
@@ -32,8 +33,12 @@ class Drive:
         devices = network.feeder.devices
         by_device: dict[int, list[int]] = defaultdict(list)
         by_source: dict[int, list[int]] = defaultdict(list)
+        by_branch: dict[int, list[int]] = {element: [] for element in network.varied_elements}
         for column, target in enumerate(targets):
-            (by_source if target.is_source else by_device)[target.index].append(column)
+            group = by_source if target.is_source else by_branch if target.is_branch else by_device
+            group[target.index].append(column)
+        self._branches = _Products([tuple(columns) for columns in by_branch.values()])
+        self.branch_columns = np.flatnonzero([target.is_branch for target in targets])
         self._valued = [k for k, t in enumerate(targets) if t.quantity in ("pf", "speed", "pu")]
         self._sources = _Products([tuple(columns) for columns in by_source.values()])
         self.varied_sources = np.array(list(by_source), np.intp)
@@ -49,8 +54,9 @@ class Drive:
             del direct[k,]
         wanted = [p for p in dict.fromkeys(products.values()) if p and p not in direct]
         self._products = _Products(wanted)
-        sizes = [len(targets), len(wanted), len(by_source), *[len(plain)] * 2, *[len(smart)] * 3, 1]
-        first = np.cumsum(sizes)
+        sizes = [len(targets), len(wanted), len(by_source), *[len(plain)] * 2, *[len(smart)] * 3]
+        first = np.cumsum([*sizes, len(by_branch), 1])
+        self.impedances = Impedances(network, int(first[-3]))
         self.source_rows = np.arange(first[1], first[2])
         self.one_row = int(first[-2])
         self.row_count = self.one_row + 1 + 2 * len(self.responders)
@@ -156,9 +162,11 @@ class Drive:
             terms = self._terms(inputs)
             parts = [self._products(terms), self._sources(terms) - 1.0]
             parts += [*self._plain.outputs(terms), *self._smart.conditions(terms)]
+            parts.append(self._branches(terms))
             parts = [part for part in parts if part.shape[1]]
             derived = np.concatenate(parts, axis=1) if len(parts) > 1 else parts[0]
             derived[~np.isfinite(inputs.sum(axis=1))] = np.nan
+            derived[(inputs[:, self.branch_columns] <= 0).any(axis=1)] = np.nan
         return derived
 
     def is_bad(self, inputs: Array) -> Array:

@@ -1,8 +1,8 @@
 """What is to be computed from a solution, in a form that both kernels and NumPy can follow.
 
 A sample's *state* is a complex vector in per unit: the unknowns' voltages, a zero for ground, and
-the compensation current of each switched conductor. Every current and voltage is linear in it.
-The compensation is what the conductor draws beyond its current at the starting positions.
+the compensation currents: what each switched conductor draws beyond its current at the starting
+positions, and then those of varied impedances. Every current and voltage is linear in it.
 """
 
 from dataclasses import dataclass
@@ -15,6 +15,11 @@ from appf_uq.compiler.lanes import Array
 from appf_uq.engine.circuit.network import BASE_VA, Network
 from appf_uq.engine.kernels.output_writing import Tables
 from appf_uq.grid.control_table import Sensor
+
+CURRENT_ERROR = 1e-4
+"""Of a rating or a reading: the round-off that single precision may add."""
+READING_ERROR = 0.1
+"""In amperes or volts."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +79,7 @@ class StateRows:
 
     def __init__(self, network: Network) -> None:
         self.network = network
-        self.size = network.ground + 1 + len(network.switched_nodes)
+        self.size = network.state_size
 
     def voltages_pu(self, nodes: Array) -> sparse.csr_array:
         return picking(self.network.unknown[nodes], self.size)
@@ -85,11 +90,12 @@ class StateRows:
         return rows
 
     def currents_a(self, conductors: Array) -> sparse.csr_array:
-        network, switched = self.network, self.network.switched.conductors
+        network, compensated = self.network, self.network.compensated
         passive = network.primitive_s[conductors] @ network.conductor_volts
+        where = compensated, 1 + np.arange(len(compensated))
         extra = sparse.csr_array(
-            (BASE_VA / network.switched_base_v, (switched, 1 + np.arange(len(switched)))),
-            shape=(len(network.conductor_unknown), 1 + len(switched)),
+            (BASE_VA / network.conductor_base_v[compensated], where),
+            shape=(len(network.conductor_unknown), 1 + len(compensated)),
         )
         return sparse.csr_array(sparse.hstack([passive, extra[conductors]]))
 

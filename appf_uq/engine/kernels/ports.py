@@ -128,6 +128,12 @@ def _admittance_by_lane(ranges: Array, law: int, index: Lanes, v2: Lanes) -> tup
 
 
 @inline
+def law_admittance(ranges: Array, law: int, v2: Lanes) -> tuple[Lanes, Lanes]:
+    """The multipliers of P and Q over v², for a law that does not jump."""
+    return _admittance_by_lane(ranges, law, _range_of(ranges, law, v2), v2)
+
+
+@inline
 def _port_current(
     ports: Ports, k: int, u_re: Lanes, u_im: Lanes, drive: Array, held: Array
 ) -> Phasors:

@@ -1,7 +1,8 @@
 """One sweep, x ↦ M⁻¹·(currents at x), and the Newton step that a Neumann series makes of it.
 
 The state x is the deviation from the anchor. Its slots are: the core's nodes, the switched
-conductors' currents, ground, the responders' outputs, and last the nodes outside the core.
+conductors' currents, ground, the responders' outputs, the currents of varied impedances, and last
+the nodes outside the core.
 """
 
 from typing import NamedTuple
@@ -20,6 +21,7 @@ from appf_uq.compiler.lanes import (
     store_phasors,
     where,
 )
+from appf_uq.engine.kernels.impedances import Varied, compensate
 from appf_uq.engine.kernels.inverters import Responders, respond
 from appf_uq.engine.kernels.ports import PORT_KINDS, Ports, inject_ports
 from appf_uq.engine.kernels.rows import Backward, Rows, Substitution, find_voltages, pass_currents
@@ -32,6 +34,7 @@ class Circuit(NamedTuple):
     ports: Ports
     responders: Responders
     switching: Switching
+    varied: Varied
     sources: Rows
     """Per source node, the current for each unit of a drive row."""
     source_slots: Array
@@ -59,6 +62,7 @@ def start_sweep(circuit: Circuit, sample: Sample, state: Array, share: Lanes, ne
             change = load(sample.drive, sources.source[k])
             real, imag = sources.weight[2 * k] * change, sources.weight[2 * k + 1] * change
             add_phasors(new, circuit.source_slots[row], real, imag)
+    compensate(circuit.varied, state, sample.drive, sample.top.settings, new)
     store_phasors(new, circuit.ports.ground, 0.0, 0.0)
     for chunk in range(len(circuit.chunks) - 1):
         first, end = circuit.chunks[chunk], circuit.chunks[chunk + 1]

@@ -16,7 +16,6 @@ import numpy as np
 from appf_uq.compiler.kernel import inline, step
 from appf_uq.compiler.lanes import (
     Array,
-    Lanes,
     Phasors,
     add_phasors,
     load,
@@ -25,16 +24,16 @@ from appf_uq.compiler.lanes import (
     store,
     store_phasors,
     store_span,
+    times,
     width,
 )
+from appf_uq.engine.kernels.lane_factors import Elimination, factorise_lanes, substitute_lanes
 from appf_uq.engine.kernels.rows import Rows, complex_row
 
 SWITCHED = np.dtype(
     [("node", np.int64), ("control", np.int64), ("anchor", complex), ("current", complex)]
 )
 """``node`` counts within the top, with ground last. ``current`` is the anchor's."""
-
-Block = tuple[Lanes, Lanes, Lanes, Lanes]
 
 
 class Switching(NamedTuple):
@@ -46,12 +45,9 @@ class Switching(NamedTuple):
     """The block of the top to which each entry of ``admittance`` belongs."""
     by_position: Array
     """(conductors, positions from the lowest, 3): δ, and γ as (re, im)."""
-    start: Array
-    later: Array
+    top: Elimination
     blocks: Array
     """At the starting positions: the diagonal, the lower and the upper part, and a spare one."""
-    updates: Array
-    """For each step and each pair of its entries, the block that their product changes."""
     first_node: int
     first_slot: int
     """The state holds the top's nodes up to here, and from here each conductor's I."""
@@ -85,17 +81,17 @@ def set_positions(switching: Switching, controls: Array, states: Any, top: Top, 
 @step
 def solve_top(switching: Switching, top: Top, new: Array) -> None:
     """Turn the currents that are left at the top's nodes into voltages, and find each I."""
-    lanes, size = width(top.blocks), len(switching.start) - 1
+    lanes, size = width(top.blocks), len(switching.top.start) - 1
     for part in range(len(top.stale) if size > 0 else 0):
         if top.stale[part]:
             _stamp(switching, top, part)
-            _factorise(switching, top.blocks[part])
+            factorise_lanes(switching.top, top.blocks[part])
             top.stale[part] = False
         voltages, first = top.voltages[part], 2 * switching.first_node
         for row in range(2 * size):
             given = load_span(new[first + row], part * lanes, lanes)
             store(voltages, row, given - load(top.pulls[part], row))
-        _substitute(switching, top.blocks[part], voltages)
+        substitute_lanes(switching.top, top.blocks[part], voltages)
         for row in range(2 * size):
             store_span(new[first + row], part * lanes, load(voltages, row))
         for k in range(len(switching.conductors)):
@@ -105,7 +101,7 @@ def solve_top(switching: Switching, top: Top, new: Array) -> None:
             store_phasors(top.shifted[part], k, scale * real, scale * imag)
         for k in range(len(switching.conductors)):
             through = complex_row(switching.admittance, k, top.shifted[part])
-            current = _times(_current_scale(top.settings[part], k), through)
+            current = times(_current_scale(top.settings[part], k), through)
             before, row = switching.conductors[k].current, 2 * (switching.first_slot + k)
             store_span(new[row], part * lanes, current[0] - before.real)
             store_span(new[row + 1], part * lanes, current[1] - before.imag)
@@ -114,11 +110,6 @@ def solve_top(switching: Switching, top: Top, new: Array) -> None:
 @inline
 def _current_scale(settings: Array, k: int) -> Phasors:
     return 1.0 + load(settings, 3 * k + 1), load(settings, 3 * k + 2)
-
-
-@inline
-def _times(left: Phasors, right: Phasors) -> Phasors:
-    return left[0] * right[0] - left[1] * right[1], left[0] * right[1] + left[1] * right[0]
 
 
 @step
@@ -134,64 +125,8 @@ def _stamp(switching: Switching, top: Top, part: int) -> None:
         for k in range(rows.start[row], rows.start[row + 1]):
             inner, place = 1.0 + load(settings, 3 * rows.source[k]), switching.places[k]
             entry = rows.weight[2 * k], rows.weight[2 * k + 1]
-            change = _times((outer[0] * inner - 1.0, outer[1] * inner), entry)
+            change = times((outer[0] * inner - 1.0, outer[1] * inner), entry)
             add_phasors(blocks, 2 * place, change[0], -change[1])
             add_phasors(blocks, 2 * place + 1, change[1], change[0])
             voltage = conductors[rows.source[k]].anchor
-            add_phasors(pulls, conductors[row].node, *_times(change, (voltage.real, voltage.imag)))
-
-
-@inline
-def _block(blocks: Array, k: int) -> Block:
-    return *load_phasors(blocks, 2 * k), *load_phasors(blocks, 2 * k + 1)
-
-
-@inline
-def _store_block(blocks: Array, k: int, block: Any) -> None:
-    for row in (0, 1, 2, 3):
-        store(blocks, 4 * k + row, block[row])
-
-
-@inline
-def _applied(block: Block, vector: Phasors) -> Phasors:
-    return block[0] * vector[0] + block[1] * vector[1], block[2] * vector[0] + block[3] * vector[1]
-
-
-@inline
-def _product(left: Block, right: Block) -> Block:
-    first, second = _applied(left, (right[0], right[2])), _applied(left, (right[1], right[3]))
-    return first[0], second[0], first[1], second[1]
-
-
-@step
-def _factorise(switching: Switching, blocks: Array) -> None:
-    """In place, A = L·U with unit L, and with the diagonal of U inverted."""
-    start, lower, update = switching.start, len(switching.start) - 1, 0
-    upper = lower + len(switching.later)
-    for j in range(lower):
-        a, b, c, d = _block(blocks, j)
-        scale = 1.0 / (a * d - b * c)
-        _store_block(blocks, j, (d * scale, -b * scale, -c * scale, a * scale))
-        for k in range(start[j], start[j + 1]):
-            _store_block(blocks, lower + k, _product(_block(blocks, lower + k), _block(blocks, j)))
-            for m in range(start[j], start[j + 1]):
-                taken = _product(_block(blocks, lower + k), _block(blocks, upper + m))
-                place = switching.updates[update]
-                old = _block(blocks, place)
-                _store_block(blocks, place, [old[row] - taken[row] for row in range(4)])
-                update += 1
-
-
-@step
-def _substitute(switching: Switching, blocks: Array, vector: Array) -> None:
-    start, later, lower = switching.start, switching.later, len(switching.start) - 1
-    for j in range(lower):
-        for k in range(start[j], start[j + 1]):
-            passed = _applied(_block(blocks, lower + k), load_phasors(vector, j))
-            add_phasors(vector, later[k], -passed[0], -passed[1])
-    for j in range(lower - 1, -1, -1):
-        real, imag = load_phasors(vector, j)
-        for k in range(start[j], start[j + 1]):
-            known = _applied(_block(blocks, lower + len(later) + k), load_phasors(vector, later[k]))
-            real, imag = real - known[0], imag - known[1]
-        store_phasors(vector, j, *_applied(_block(blocks, j), (real, imag)))
+            add_phasors(pulls, conductors[row].node, *times(change, (voltage.real, voltage.imag)))

@@ -90,16 +90,22 @@ def emit_parked(plan: OutputPlan, work: Work, outcome: Outcome, parked: int) -> 
 
 @step
 def fill_tile(circuit: Circuit, work: Work, question: Question, first: int) -> int:
-    """Returns how many samples there were. Spare lanes repeat the last."""
-    count = min(width(work.state), len(question.rows) - first)
-    for k in range(width(work.state)):
-        work.rows[k] = question.rows[first + min(k, count - 1)]
-    _load_drive(question.inputs, work.rows, work.sample.drive, 0)
-    _load_drive(question.derived, work.rows, work.sample.drive, question.inputs.shape[1])
+    count = load_samples(question, first, work.rows, work.sample.drive)
     clear(work.state[: work.history.results.shape[1]])
     hold_at_home(circuit.ports, work.sample.held, work.crossings)
     for part in range(len(work.sample.top.stale)):  # It may be that of another anchor.
         work.sample.top.stale[part] = True
+    return count
+
+
+@step
+def load_samples(question: Question, first: int, rows: Array, drive: Array) -> int:
+    """Returns how many samples there were. Spare lanes repeat the last."""
+    count = min(width(drive), len(question.rows) - first)
+    for k in range(width(drive)):
+        rows[k] = question.rows[first + min(k, count - 1)]
+    _load_drive(question.inputs, rows, drive, 0)
+    _load_drive(question.derived, rows, drive, question.inputs.shape[1])
     return count
 
 

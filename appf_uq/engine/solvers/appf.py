@@ -33,7 +33,7 @@ class Appf:
         self._problem, self._anchor = tiled.circuits.problem, tiled.circuits.anchor
         network, drive = self._problem.network, self._problem.drive
         self._snapshot_nodes = np.union1d(network.port_nodes, drive.responders.sensed_nodes)
-        rows = picking(self._snapshot_nodes, network.ground + 1 + len(network.switched_nodes))
+        rows = picking(self._snapshot_nodes, network.state_size)
         self._snapshot_readout = phasor_readout(rows)
         largest = MAX_SIZE if full_solver else _SIZE_THAT_CHORD_BEATS
         self._largest_size = largest - len(drive.source_rows)
@@ -45,6 +45,7 @@ class Appf:
         self._lock = threading.Lock()
         # A voltage holder's Q is no function of its voltage, so the ports cannot check it.
         checkable = len(network.ports) > 0 and not drive.responders.table["holds_voltage"].any()
+        checkable &= not network.varied_elements  # Nor do they see an impedance.
         self._growing = self.in_use = checkable and not self._anchor.rests_on_devices
 
     def precision(self, readout: Readout, switching: bool) -> DTypeLike:

@@ -98,7 +98,7 @@ class Auto:
 
     def _count_operations(self, batch: Batch) -> _Costs:
         packed = self._chord.circuits.get(batch.dtype, batch.switching)
-        circuit, plan = packed.circuit, packed.output_plan(batch.readout)
+        circuit, plan = packed.circuit, packed.layout.output_plan(batch.readout)
         ports, nodes = len(circuit.ports.table), packed.layout.core_count
         entries = len(circuit.forward.rows.source) + len(circuit.backward.rows.source)
         entries += nodes

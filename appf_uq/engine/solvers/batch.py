@@ -9,8 +9,9 @@ from numpy.typing import DTypeLike
 
 from appf_uq.compiler.lanes import Array
 from appf_uq.engine.circuit.readout import Readout
-from appf_uq.engine.kernels.output_writing import Tables
+from appf_uq.engine.kernels.output_writing import Sink, Tables
 from appf_uq.engine.kernels.status import Status
+from appf_uq.engine.kernels.workspace import Outcome
 
 EFFORT = np.dtype(
     [(name, np.int32) for name in ("steps", "reduced_steps", "fell_back")]
@@ -67,6 +68,18 @@ class Batch:
     @property
     def dtype(self) -> np.dtype:
         return self.tables.power.dtype
+
+    @property
+    def outcome(self) -> Outcome:
+        """One type for each of a kernel's precisions, so that nothing more has to be compiled."""
+        tables, none = self.tables, np.empty((0, 0), np.float32)
+        sink = Sink(tables, none, none)
+        if tables.magnitudes.dtype != self.dtype:
+            wide = np.empty((0, 0), self.dtype)
+            sink = Sink(
+                tables._replace(magnitudes=wide, peaks=wide), tables.magnitudes, tables.peaks
+            )
+        return Outcome(sink, self.status, self.positions, self.modes, self.effort)
 
     def part(self, rows: slice) -> "Batch":
         """A view: solving it fills in this batch."""

@@ -27,7 +27,10 @@ def _take_voltages(problem: Problem, batch: Batch, voltage_pu: Array) -> None:
     batch.status[np.isfinite(voltage).all(axis=1)] = Status.CONVERGED
     batch.status[problem.drive.is_bad(batch.inputs)] = Status.BAD_INPUT
     batch.effort["steps"] = 1
-    batch.take_states(np.hstack([voltage, network.compensation(voltage, batch.positions)]))
+    impedances, drives = problem.drive.impedances, problem.drive.rows(batch.inputs)
+    with np.errstate(invalid="ignore"):
+        currents = impedances.compensation(voltage, batch.positions, drives)
+    batch.take_states(np.hstack([voltage, currents]))
 
 
 class OpenDss:
@@ -108,12 +111,13 @@ class UserSolver:
             voltage = np.append(voltage_pu[k, network.feeder.live], 0.0)
             case = equations.case(drives[k])
             missing = np.append(equations.residual(voltage - network.reference, case), 0.0)
+            gains = equations.drive.impedances.switched_gains(drives[k])
             for control, limits in enumerate(self._problem.rule.table):
                 tried = np.arange(limits["min_position"], limits["max_position"] + 1)
                 positions = np.tile(batch.positions[k], (len(tried), 1))
                 positions[:, control] = tried
                 nodes = network.switched_nodes[network.switched.control == control]
                 feeds = network.switched_nodes[:, None] == nodes[nodes != network.ground]
-                left = network.compensation(voltage, positions) @ feeds
+                left = network.compensation(voltage, positions) * gains @ feeds
                 left += missing[nodes[nodes != network.ground]]
                 batch.positions[k, control] = tried[np.abs(left).sum(axis=1).argmin()]

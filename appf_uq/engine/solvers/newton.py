@@ -118,7 +118,8 @@ class Newton:
         """For a readout."""
         network = self.equations.network
         voltage = network.reference + found.deviation
-        state = np.append(voltage, network.compensation(voltage, found.case.positions))
+        case, impedances = found.case, self.equations.drive.impedances
+        state = np.append(voltage, impedances.compensation(voltage, case.positions, case.drive))
         return state if found.solved else np.full_like(state, np.nan)
 
     def converge(self, start: Iterate, wanted_pu: float = _ROUGH_PU) -> Iterate:
@@ -190,7 +191,9 @@ class Newton:
                 return Iterate(deviation, case, steps, False)
             y = equations.port_admittance(u, equations.responded(voltage, case), case.held)
             y = np.where(y.real > 0, y, 0.0)
-            solve = self.factorise(*equations.entries(y, np.zeros_like(y), case.positions))
+            solve = self.factorise(
+                *equations.entries(y, np.zeros_like(y), case.positions, case.drive)
+            )
             step = np.append(solve(equations.residual(deviation, case)), 0.0)
             deviation = deviation - step
             if np.abs(step).max() < 1e-4:

@@ -1,5 +1,6 @@
 """An anchored circuit packed for the kernels, at one precision."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -11,10 +12,10 @@ from scipy import sparse
 from appf_uq.base.real_linear import real_blocks
 from appf_uq.compiler.lanes import Array, lane_count, tile_array
 from appf_uq.engine.circuit.anchor import Anchor
-from appf_uq.engine.circuit.readout import Readout, picking
+from appf_uq.engine.circuit.readout import picking
 from appf_uq.engine.kernels.convergence import PROGRESS
+from appf_uq.engine.kernels.impedances import Varied
 from appf_uq.engine.kernels.inverters import SENSED, Responders
-from appf_uq.engine.kernels.output_writing import OutputPlan
 from appf_uq.engine.kernels.ports import PORT_KINDS, SERIES_TERMS, Ports, port_dtype, range_dtype
 from appf_uq.engine.kernels.reduced import MAX_QUADRATIC_SIZE, MAX_SIZE, PANEL, ReducedWork
 from appf_uq.engine.kernels.stepping import DEPTH, History
@@ -22,7 +23,7 @@ from appf_uq.engine.kernels.sweep import Circuit, Sample
 from appf_uq.engine.kernels.switching import Top
 from appf_uq.engine.kernels.workspace import BOARD_ROWS, Controls, Work
 from appf_uq.engine.solvers.problem import Problem
-from appf_uq.engine.solvers.tile_layout import Layout, complex_parts, complex_rows
+from appf_uq.engine.solvers.tile_layout import Layout, complex_rows
 from appf_uq.grid.control_steps import CONTROL_STATE
 from appf_uq.grid.laws import BAND, HIGH, LOW, SAG, VoltageLaw
 
@@ -38,12 +39,12 @@ class RoundOff:
     per_deviation: float
 
 
-def _unit_round_off(dtype: DTypeLike) -> float:
+def unit_round_off(dtype: DTypeLike) -> float:
     return float(np.spacing(np.ones(1, dtype))[0]) / 2
 
 
 def round_off(anchor: Anchor, dtype: DTypeLike) -> RoundOff:
-    unit = _unit_round_off(dtype)
+    unit = unit_round_off(dtype)
     gain = anchor.round_off_gain_pu
     return RoundOff(unit * (3.5 + 4 * gain) + 1e-13, unit * (30 + 40 * gain))
 
@@ -55,7 +56,13 @@ class PackedCircuit:
         self, problem: Problem, anchor: Anchor, dtype: Any, switching: bool, idle: list[Work]
     ) -> None:
         self.anchor, self.dtype, self._drive = anchor, dtype, problem.drive
-        self.layout = layout = Layout(anchor, switching, dtype)
+        network, factors, equations = problem.network, anchor.factors, anchor.equations
+        if switching:
+            entries = equations.entries(anchor.a, anchor.b, network.start)
+            factors = equations.switching_pattern.factorise(*entries)
+        spare = len(problem.drive.responders)
+        layout = Layout(network, factors, anchor.voltage, dtype, spare, switching=switching)
+        self.layout = layout
         self.round_off = round_off(anchor, dtype)
         self.controls = self._controls(problem, switching)
         ports, self.port_order, port_bounds = self._ports()
@@ -67,13 +74,13 @@ class PackedCircuit:
             ports,
             self._responders(),
             layout.switching(),
+            self._varied(),
             complex_rows(sources[source_nodes], np.arange(sources.shape[1]), dtype),
             layout.slot_of[source_nodes],
             forward,
             layout.backward(),
             np.column_stack([*port_bounds, row_bounds]),
         )
-        self._output_plans: dict[Readout, OutputPlan] = {}
         self._idle = idle
 
     def _controls(self, problem: Problem, switching: bool) -> Controls:
@@ -86,7 +93,7 @@ class PackedCircuit:
         passed = np.append(0.0, np.cumsum(sizes, dtype=float))[rows.start]
         for span in ("currents", "terminal_currents"):
             noise += passed[table[span][:, 1]] - passed[table[span][:, 0]]
-        noise *= 3 * _unit_round_off(self.dtype) / np.maximum(table["amperes_per_pu"], 1.0)
+        noise *= 3 * unit_round_off(self.dtype) / np.maximum(table["amperes_per_pu"], 1.0)
         return Controls(table, sensors, noise)
 
     def _ports(self) -> tuple[Ports, Array, Array]:
@@ -115,8 +122,7 @@ class PackedCircuit:
         group = kind * chunks + self.layout.chunk_of[network.port_nodes].min(axis=1)
         order = np.lexsort((slots[:, 0], slots[:, 1] == self.layout.ground, group))
         bounds = np.searchsorted(group[order], np.arange(PORT_KINDS * chunks).reshape(-1, chunks))
-        rows = [row for law in laws for row in _ranges(law, self.dtype)]
-        ranges = np.array(rows, range_dtype(self.dtype))
+        ranges = law_ranges(laws, self.dtype)
         kinds = (int(np.sum(kind < 1)), int(np.sum(kind < 2)))
         passed = np.cumsum((anchor.port_sizes * anchor.port_drops)[order])
         marks = (np.arange(_PORT_PROBES) + 0.5) / _PORT_PROBES
@@ -142,20 +148,17 @@ class PackedCircuit:
         first, coupling = self.layout.ground + 1, self.anchor.hold_coupling
         return Responders(responders.table, sensed, responders.curves, first, coupling)
 
-    def output_plan(self, readout: Readout) -> OutputPlan:
-        if readout not in self._output_plans:
-            layout = self.layout
-            read = np.concatenate([readout.nodes, readout.peaks.indices, readout.phasors.indices])
-            self._output_plans[readout] = OutputPlan(
-                layout.lift(read),
-                layout.slot_of[readout.nodes].astype(np.uint32),
-                complex_parts(self.anchor.voltage[readout.nodes], self.dtype),
-                layout.affine(readout.peaks),
-                readout.peak_start.astype(np.uint32),
-                layout.affine(readout.phasors, readout.offsets),
-                *layout.quadratic(readout.power),
-            )
-        return self._output_plans[readout]
+    def _varied(self) -> Varied:
+        impedances, layout = self._drive.impedances, self.layout
+        network, tapped = layout.network, impedances.tapped if layout.switched else -1
+        tapped = np.broadcast_to(tapped, len(impedances)).copy()
+        size, on_taps = network.state_size, sparse.diags_array((tapped >= 0).astype(float))
+        voltages = picking(np.arange(network.ground), size)
+        series = impedances.series @ voltages + on_taps @ picking(network.ground + 1 + tapped, size)
+        shunt = on_taps @ impedances.shunt @ voltages
+        rows = layout.affine(sparse.csr_array(series)), layout.affine(sparse.csr_array(shunt))
+        slots = layout.slot_of[impedances.nodes]
+        return Varied(*rows, slots, impedances.rows, tapped, layout.first_varied)
 
     def borrow_work(self) -> Work:
         try:
@@ -180,7 +183,7 @@ class PackedCircuit:
         ring = (tiles(DEPTH, 2 * len(probes)), tiles(DEPTH, DEPTH), tiles(DEPTH))
         pairs = MAX_QUADRATIC_SIZE * (MAX_QUADRATIC_SIZE + 1) // 2
         switching, parts = self.circuit.switching, lanes // lane_count(np.float64)
-        counts = [3 * layout.switched, switching.blocks.size, *[2 * len(switching.start)] * 2]
+        counts = [3 * layout.switched, switching.blocks.size, *[2 * len(switching.top.start)] * 2]
         top = (tile_array(parts, n, dtype=np.float64) for n in (*counts, 2 * layout.switched))
         return Work(
             tiles(2 * layout.slot_count),
@@ -220,13 +223,17 @@ def _is_constant_power(law: VoltageLaw) -> bool:
 def _power_series(exponent: float, dtype: Any) -> tuple[float, Array]:
     """How far from 0 a polynomial gives (1 + x)**exponent to round-off, and its coefficients."""
     terms = SERIES_TERMS[lane_count(dtype) // 16]
-    allowed = max(_unit_round_off(dtype), 1e-13)
+    allowed = max(unit_round_off(dtype), 1e-13)
     for reach in (0.21, 0.1):
         x = reach * np.cos(np.pi * (np.arange(64) + 0.5) / 64)
         coefficients = np.polyfit(x, (1 + x) ** exponent, terms - 1)
         if np.abs(np.polyval(coefficients, x) - (1 + x) ** exponent).max() < allowed:
             return reach, np.pad(coefficients, (0, max(SERIES_TERMS) - terms))
     return -1.0, np.zeros(max(SERIES_TERMS))
+
+
+def law_ranges(laws: Sequence[VoltageLaw], dtype: Any) -> Array:
+    return np.array([row for law in laws for row in _ranges(law, dtype)], range_dtype(dtype))
 
 
 def _ranges(law: VoltageLaw, dtype: Any) -> list[tuple[Any, ...]]:

@@ -31,7 +31,8 @@ class Problem:
     ) -> None:
         self.network, self.tol_pu, self.mismatch_pu = network, tol_pu, mismatch_pu
         self.drive = Drive(network, targets)
-        self.nominal = self.drive.base_inputs if nominal is None else nominal
+        self.nominal = self.drive.base_inputs if nominal is None else nominal.copy()
+        self.nominal[self.drive.branch_columns] = 1.0  # Anchors have the impedances as given.
         table, self._sensors = control_table(network.feeder)
         self.rule = ControlRule(table, network.feeder.max_control_iterations)
 

@@ -9,10 +9,11 @@ from scipy import sparse
 
 from appf_uq.base.real_linear import real_blocks
 from appf_uq.compiler.lanes import Array
-from appf_uq.engine.circuit.anchor import Anchor
-from appf_uq.engine.circuit.factorisation import Pattern
+from appf_uq.engine.circuit.factorisation import Factors, Pattern
+from appf_uq.engine.circuit.network import Network
+from appf_uq.engine.circuit.readout import Readout
 from appf_uq.engine.kernels import elimination
-from appf_uq.engine.kernels.output_writing import Affine
+from appf_uq.engine.kernels.output_writing import Affine, OutputPlan
 from appf_uq.engine.kernels.reduced import PANEL
 from appf_uq.engine.kernels.rows import Backward, Rows, Substitution
 from appf_uq.engine.kernels.switching import SWITCHED, Switching
@@ -34,16 +35,22 @@ class Layout:
 
     In a chunk, slots follow the height in the elimination tree, then the length of the node's row.
     Rows of one height are independent, so the processor overlaps them, and rows of one length keep
-    its branch predictor right.
+    its branch predictor right. The state is the deviation from ``voltage``, and has ``spare`` slots
+    after ground for its kernel's own use.
     """
 
-    def __init__(self, anchor: Anchor, switching: bool, dtype: DTypeLike) -> None:
-        equations, network = anchor.equations, anchor.equations.network
-        self.anchor, self.dtype, self.factors = anchor, dtype, anchor.factors
+    def __init__(
+        self,
+        network: Network,
+        factors: Factors,
+        voltage: Array,
+        dtype: DTypeLike,
+        spare: int,
+        *,
+        switching: bool = False,
+    ) -> None:
+        self.network, self.factors, self.voltage, self.dtype = network, factors, voltage, dtype
         self.switched = len(network.switched_nodes) * switching
-        if switching:
-            entries = equations.entries(anchor.a, anchor.b, network.start)
-            self.factors = equations.switching_pattern.factorise(*entries)
         self._pattern = pattern = self.factors.pattern
         self._chunk, self._height = _chunks(pattern), np.zeros(pattern.size, np.int64)
         elimination.find_heights(pattern.start, pattern.later, self._chunk, self._height)
@@ -56,24 +63,28 @@ class Layout:
         self.core_count = len(self._core)
         self.ground = self.core_count + self.switched
         self.ground += -self.ground % (PANEL // 2)
-        self.state_count = self.ground + 1 + len(equations.drive.responders)
+        self.first_varied = self.ground + 1 + spare
+        self.state_count = self.first_varied + len(network.varied_conductors)
         self.slot_count = self.state_count + outer
         self._slot = np.empty(pattern.size, np.int64)
         self._slot[self._core] = np.arange(self.core_count)
         self._slot[self._outer[::-1]] = self.state_count + np.arange(outer)
         currents = np.full(len(network.switched_nodes), self.ground)
         currents[: self.switched] = self.core_count + np.arange(self.switched)
-        self.slot_of = np.concatenate([self._slot[pattern.step_of], [self.ground], currents])
+        varied = np.arange(self.first_varied, self.state_count)
+        self.slot_of = np.concatenate(
+            [self._slot[pattern.step_of], [self.ground], currents, varied]
+        )
         """For each entry of a readout's state."""
         self.chunk_of = np.append(self._chunk[pattern.step_of], self.chunk_count)
         """For each node, and ground."""
         self.core_nodes = pattern.order[self._core]
-        at_anchor = network.switched_admittance @ anchor.voltage[network.switched_nodes]
-        self.anchor_state = np.append(anchor.voltage, at_anchor * switching)
+        at_anchor = network.switched_admittance @ voltage[network.switched_nodes]
+        self.anchor_state = np.concatenate([voltage, at_anchor * switching, np.zeros(len(varied))])
+        self._output_plans: dict[Readout, OutputPlan] = {}
 
     def _over_state(self, matrix: sparse.csr_array) -> sparse.csr_array:
-        network = self.anchor.equations.network
-        return matrix @ network.from_whole_currents if self.switched else matrix
+        return matrix @ self.network.from_whole_currents if self.switched else matrix
 
     @cached_property
     def _from_core(self) -> sparse.csr_array:
@@ -103,6 +114,20 @@ class Layout:
         values = np.column_stack([self.anchor_state[used], half[used] @ self.anchor_state])
         return Affine(complex_rows(half[used], slots, np.float64), values.view(float)), slots[used]
 
+    def output_plan(self, readout: Readout) -> OutputPlan:
+        if readout not in self._output_plans:
+            read = np.concatenate([readout.nodes, readout.peaks.indices, readout.phasors.indices])
+            self._output_plans[readout] = OutputPlan(
+                self.lift(read),
+                self.slot_of[readout.nodes].astype(np.uint32),
+                complex_parts(self.voltage[readout.nodes], self.dtype),
+                self.affine(readout.peaks),
+                readout.peak_start.astype(np.uint32),
+                self.affine(readout.phasors, readout.offsets),
+                *self.quadratic(readout.power),
+            )
+        return self._output_plans[readout]
+
     def forward(self) -> tuple[Substitution, Array]:
         """Also returns each row's chunk."""
         pattern = self._pattern
@@ -123,37 +148,30 @@ class Layout:
         return Backward(rows.rows, np.ascontiguousarray(inverse, self.dtype))
 
     def switching(self) -> Switching:
-        network, pattern, factors = self.anchor.equations.network, self._pattern, self.factors
-        top, first_entry, count = pattern.top, pattern.start[pattern.top], self.switched
+        network, pattern, factors = self.network, self._pattern, self.factors
+        top, count = pattern.top, self.switched
         switched, nodes = network.switched, network.switched_nodes[:count]
         steps = np.append(pattern.step_of, pattern.size)[nodes]
         conductors = np.zeros(count, SWITCHED)
         conductors["node"], conductors["control"] = steps - top, switched.control[:count]
-        conductors["anchor"] = self.anchor.voltage[nodes]
+        conductors["anchor"] = self.voltage[nodes]
         conductors["current"] = self.anchor_state[network.ground + 1 :][:count]
         live = sparse.diags_array((nodes != network.ground).astype(float))
         matrix = sparse.csr_array(network.switched_admittance[:count, :count] @ live)
         matrix.eliminate_zeros()
 
-        # The top's blocks are the ends of the diagonal, of the lower and of the upper part.
-        entries = np.arange(first_entry, len(pattern.later)) + pattern.size
-        kept = np.concatenate([np.arange(top, pattern.size), entries, entries + len(pattern.later)])
+        top_steps, kept = pattern.lane_elimination(top)
         pairs = np.vstack([factors.inverse_diagonal, factors.lower, factors.upper])[kept]
         rows, columns = np.repeat(steps, np.diff(matrix.indptr)), steps[matrix.indices]
         places, in_top = np.full(len(rows), len(kept)), rows < pattern.size
         places[in_top] = np.searchsorted(kept, pattern.places(rows[in_top], columns[in_top]))
-        start, later = pattern.start[top:] - first_entry, pattern.later[first_entry:]
-        updated = [(i, j) for step in np.split(later, start[1:]) for i in step for j in step]
-        updates = pattern.places(*np.array(updated, np.int64).reshape(-1, 2).T.copy())
         return Switching(
             conductors,
             complex_rows(matrix, np.arange(count), np.float64),
             places,
             np.stack([switched.delta, switched.gamma.real, switched.gamma.imag], axis=-1),
-            start,
-            later - top,
+            top_steps,
             np.pad(real_blocks(*pairs.T), ((0, 1), (0, 0))),
-            np.searchsorted(kept, updates),
             self.first_top,
             self.core_count,
         )

@@ -16,11 +16,11 @@ from appf_uq.engine.circuit.port_powers import is_bad
 from appf_uq.engine.circuit.readout import Readout
 from appf_uq.engine.kernels.collapse import find_collapses
 from appf_uq.engine.kernels.convergence import Gains
-from appf_uq.engine.kernels.output_writing import Sink, Tables
+from appf_uq.engine.kernels.output_writing import Tables
 from appf_uq.engine.kernels.reduced import PANEL, Reduced
 from appf_uq.engine.kernels.status import Status
 from appf_uq.engine.kernels.tiles import solve_tiles
-from appf_uq.engine.kernels.workspace import Options, Outcome, Question, Work
+from appf_uq.engine.kernels.workspace import Options, Question, Work
 from appf_uq.engine.solvers.batch import Batch, Solver
 from appf_uq.engine.solvers.load_levels import Levels
 from appf_uq.engine.solvers.newton import COLLAPSED_PU
@@ -97,7 +97,7 @@ class TiledSolver:
         bound = round_off(self.circuits.anchor, np.float32)
         exact = readout.needs_double or len(problem.drive.responders) > 0
         exact = exact or self.neumann_order != CHORD or problem.mismatch_pu < 1e-5
-        exact = exact or self.circuits.anchor.rests_on_devices
+        exact = exact or self.circuits.anchor.rests_on_devices or len(problem.drive.impedances) > 0
         if switching:
             # Between many moves of taps, some load nearly always comes too near a jump of its law.
             network = problem.network
@@ -162,7 +162,7 @@ class TiledSolver:
         peaks = self._drive_peaks(question.inputs, question.derived)
         regulated = batch.acting and self.thrifty
         packed = self.circuits.get(batch.dtype, batch.switching, level, regulated)
-        plan = packed.output_plan(batch.readout)
+        plan = packed.layout.output_plan(batch.readout)
         reduced = self.model.packed(packed, plan) if self.model else _no_model(batch.dtype)
         options = Options(
             tol_pu=problem.tol_pu,
@@ -178,9 +178,8 @@ class TiledSolver:
             guesses=kernel is not solve_tiles and batch.acting,
         )
         circuit = (packed.circuit, packed.controls, reduced, plan)
-        found = batch.status, batch.positions, batch.modes, batch.effort
         work = packed.borrow_work()
-        kernel(*circuit, options, work, question, Outcome(_sink(batch.tables), *found), *more)
+        kernel(*circuit, options, work, question, batch.outcome, *more)
         packed.return_work(work)
 
     def _collapses(self, batch: Batch, question: Question) -> Array:
@@ -207,7 +206,12 @@ class TiledSolver:
         ratio = float(np.clip(_KINK_PER_STRESS * anchor.stress, 1 / 4, 2 / 3))
         kinked = ratio / (1 - ratio)
         fades = any(law.cutoff_pu for law in problem.network.feeder.devices.laws)
-        if fades or len(problem.drive.responders) or problem.mismatch_pu < np.inf:
+        if (
+            fades
+            or problem.drive.responders
+            or problem.drive.impedances
+            or problem.mismatch_pu < np.inf
+        ):
             return Gains(kinked, 0.0)
         own = 2 * anchor.round_off_gain_pu  # This bounds the loop gain of a single port.
         return Gains(kinked, max(_LEAST_GAIN, own / (1 - own)) if own < 0.5 else 0.0)
@@ -237,15 +241,6 @@ class TiledSolver:
         drive = problem.drive
         largest = np.hypot(*(drive.port_power * peaks[drive.port_rows]).T) + anchor.port_sizes
         return min(limit, float(problem.mismatch_pu / (18 * largest.max(initial=1e-9))))
-
-
-def _sink(tables: Tables) -> Sink:
-    """One type for each of the kernel's precisions, so that nothing more has to be compiled."""
-    none = np.empty((0, 0), np.float32)
-    if tables.magnitudes.dtype == tables.power.dtype:
-        return Sink(tables, none, none)
-    wide = np.empty((0, 0), tables.power.dtype)
-    return Sink(tables._replace(magnitudes=wide, peaks=wide), tables.magnitudes, tables.peaks)
 
 
 def _no_model(dtype: DTypeLike) -> Reduced:

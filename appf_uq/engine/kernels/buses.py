@@ -1,0 +1,234 @@
+"""A balanced case's equations on a tile: mismatches, steps and each lane's Jacobian.
+
+``balanced.newton`` states them in NumPy. Here a bus's voltage is its anchor's times W = 1 + w, and
+the state holds w. Flows are taken from differences of w, which single precision resolves.
+"""
+
+from typing import NamedTuple
+
+from appf_uq.compiler.kernel import inline, step
+from appf_uq.compiler.lanes import (
+    Array,
+    Lanes,
+    Phasors,
+    add_phasors,
+    load,
+    load_phasors,
+    splat,
+    store,
+    store_phasors,
+    times,
+)
+from appf_uq.engine.kernels.ports import law_admittance
+from appf_uq.engine.kernels.rows import Rows
+from appf_uq.engine.kernels.sweep import clear
+
+_DIFFERENCE = 1e-7
+
+
+class Flows(NamedTuple):
+    """Each row is a current over its bus's voltage: ``anchor`` + Σ weight·(w' - w)/W."""
+
+    rows: Rows
+    anchor: Array
+    slots: Array
+    places: Array
+    """The block of the Jacobian for each entry, and ``own_places`` for each row."""
+    own_places: Array
+
+
+class Buses(NamedTuple):
+    network: Flows
+    """A row for each bus, in the order of the slots. A voltage source is a neighbour."""
+    varied: Flows
+    """The series currents of varied impedances, whose compensation over V is part of the state."""
+    factor_rows: Array
+    first_varied: int
+    source_rows: Array
+    """The drive's rows for the slots from ``first_source`` on."""
+    first_source: int
+    steady_ports: Array
+    """Those of constant power."""
+    other_ports: Array
+    ranges: Array
+    holds: Array
+    voltage: Array
+    """The anchor's."""
+
+
+class Tile(NamedTuple):
+    state: Array
+    drive: Array
+    demand: Array
+    """By slot: conj(S) over the anchor's |V|², of all that keeps its power."""
+    change: Array
+    """The mismatch, and then the step that it asks to be taken back."""
+    held: Array
+    """By hold: 1 while it holds its voltage, and 0 once it is fixed at a limit."""
+    needed: Array
+    """By hold: the vars that it puts out, and their last change."""
+
+
+@step
+def start_tile(buses: Buses, tile: Tile) -> None:
+    clear(tile.state)
+    clear(tile.demand)
+    for k in range(len(buses.source_rows)):
+        store(tile.state, 2 * (buses.first_source + k), load(tile.drive, buses.source_rows[k]))
+    for port in buses.steady_ports:
+        p, q = port.p * load(tile.drive, port.p_row), port.q * load(tile.drive, port.q_row)
+        add_phasors(tile.demand, port.slot, p, -q)
+    for k in range(len(buses.holds)):
+        store(tile.held, k, 1.0)
+        store_phasors(tile.needed, k, 0.0, 0.0)
+
+
+@inline
+def _reciprocal(w: Phasors) -> tuple[Phasors, Lanes]:
+    """1/W and 1/|W|²."""
+    real = 1.0 + w[0]
+    inverse = 1.0 / (real * real + w[1] * w[1])
+    return (real * inverse, -w[1] * inverse), inverse
+
+
+@inline
+def _weighted_differences(rows: Rows, row: int, state: Array, w: Phasors) -> Phasors:
+    real = imag = splat(state, 0.0)
+    for k in range(rows.start[row], rows.start[row + 1]):
+        x, y = load_phasors(state, rows.source[k])
+        x, y = x - w[0], y - w[1]
+        real = real + rows.weight[2 * k] * x - rows.weight[2 * k + 1] * y
+        imag = imag + rows.weight[2 * k + 1] * x + rows.weight[2 * k] * y
+    return real, imag
+
+
+@inline
+def _port_admittance(buses: Buses, k: int, tile: Tile, growth: float) -> Phasors:
+    port = buses.other_ports[k]
+    real, imag = load_phasors(tile.state, port.slot)
+    v2 = ((1.0 + real) * (1.0 + real) + imag * imag) * (port.scale * growth)
+    g_p, g_q = law_admittance(buses.ranges, port.law, v2)
+    p, q = port.p * load(tile.drive, port.p_row), port.q * load(tile.drive, port.q_row)
+    return port.scale * g_p * p, -port.scale * g_q * q
+
+
+@step
+def update_compensation(buses: Buses, tile: Tile, exact: bool) -> None:
+    """Beside shared factors it lags, as in ``kernels.impedances``. A lane's own see through it."""
+    varied, state = buses.varied, tile.state
+    for k in range(len(varied.slots)):
+        w, factor = load_phasors(state, varied.slots[k]), load(tile.drive, buses.factor_rows[k])
+        real, imag = times(_weighted_differences(varied.rows, k, state, w), _reciprocal(w)[0])
+        real, imag, share = real + varied.anchor[k, 0], imag + varied.anchor[k, 1], 1.0 - factor
+        if exact:
+            share = share / factor
+        else:
+            before = load_phasors(state, buses.first_varied + k)
+            real, imag = real + before[0], imag + before[1]
+        store_phasors(state, buses.first_varied + k, share * real, share * imag)
+
+
+@step
+def find_mismatch(buses: Buses, tile: Tile) -> None:
+    network, state, change = buses.network, tile.state, tile.change
+    for slot in range(len(network.slots)):
+        w, demand = load_phasors(state, slot), load_phasors(tile.demand, slot)
+        over, inverse = _reciprocal(w)
+        real, imag = times(_weighted_differences(network.rows, slot, state, w), over)
+        real += demand[0] * inverse + network.anchor[slot, 0]
+        imag += demand[1] * inverse + network.anchor[slot, 1]
+        store_phasors(change, slot, real, imag)
+    for k in range(len(buses.other_ports)):
+        add_phasors(change, buses.other_ports[k].slot, *_port_admittance(buses, k, tile, 1.0))
+    for k in range(len(buses.varied.slots)):
+        add_phasors(change, buses.varied.slots[k], *load_phasors(state, buses.first_varied + k))
+    for k in range(len(buses.holds)):
+        hold, held = buses.holds[k], load(tile.held, k)
+        (real, imag), missing = load_phasors(state, hold.slot), load(change, 2 * hold.slot + 1)
+        rise = real + 0.5 * (real * real + imag * imag)
+        store_phasors(tile.needed, k, -missing, -missing - load(tile.needed, 2 * k))
+        store(change, 2 * hold.slot + 1, held * (hold.stiffness * rise) + (1.0 - held) * missing)
+
+
+@inline
+def _exp_minus_one(z: Phasors) -> Phasors:
+    """Its error only slows a long step a little, and is gone from a short one."""
+    series = times(z, (1 / 6 + z[0] * (1 / 24), z[1] * (1 / 24)))
+    series = times(z, (0.5 + series[0], series[1]))
+    return times(z, (1.0 + series[0], series[1]))
+
+
+@step
+def take_step(count: int, tile: Tile, share: Lanes, long: bool) -> None:
+    for slot in range(count):
+        (x, y), w = load_phasors(tile.change, slot), load_phasors(tile.state, slot)
+        z = -share * x, -share * y
+        if long:
+            half = _exp_minus_one((0.5 * z[0], 0.5 * z[1]))
+            z = times(half, (2.0 + half[0], half[1]))
+        real, imag = times((1.0 + w[0], w[1]), z)
+        store_phasors(tile.state, slot, w[0] + real, w[1] + imag)
+
+
+@step
+def to_cartesian(buses: Buses, state: Array) -> None:
+    """Into the deviations and compensation currents that outputs are read from."""
+    for k in range(len(buses.varied.slots)):
+        slot = buses.varied.slots[k]
+        (real, imag), anchor = load_phasors(state, slot), buses.voltage[slot]
+        voltage = times((1.0 + real, imag), (anchor[0], anchor[1]))
+        current = times(load_phasors(state, buses.first_varied + k), voltage)
+        store_phasors(state, buses.first_varied + k, *current)
+    for slot in range(len(buses.voltage)):
+        anchor = buses.voltage[slot]
+        store_phasors(state, slot, *times(load_phasors(state, slot), (anchor[0], anchor[1])))
+
+
+@inline
+def _stamp_row(flows: Flows, row: int, gain: Lanes, state: Array, blocks: Array) -> None:
+    rows, own = flows.rows, flows.own_places[row]
+    over = _reciprocal(load_phasors(state, flows.slots[row]))[0]
+    over = gain * over[0], gain * over[1]
+    for k in range(rows.start[row], rows.start[row + 1]):
+        real, imag = load_phasors(state, rows.source[k])
+        ratio = times((1.0 + real, imag), over)
+        real, imag = times(ratio, (rows.weight[2 * k], rows.weight[2 * k + 1]))
+        add_phasors(blocks, 2 * flows.places[k], real, -imag)
+        add_phasors(blocks, 2 * flows.places[k] + 1, imag, real)
+        add_phasors(blocks, 2 * own, -real, imag)
+        add_phasors(blocks, 2 * own + 1, -imag, -real)
+
+
+@inline
+def _stamp_slope(blocks: Array, place: int, slope: Phasors) -> None:
+    add_phasors(blocks, 2 * place, slope[0], 0.0)
+    add_phasors(blocks, 2 * place + 1, slope[1], 0.0)
+
+
+@step
+def stamp_jacobian(buses: Buses, tile: Tile, blocks: Array) -> None:
+    network, state = buses.network, tile.state
+    clear(blocks)
+    for slot in range(len(network.slots)):
+        _stamp_row(network, slot, splat(state, 1.0), state, blocks)
+        demand = load_phasors(tile.demand, slot)
+        scale = -2.0 * _reciprocal(load_phasors(state, slot))[1]
+        _stamp_slope(blocks, network.own_places[slot], (scale * demand[0], scale * demand[1]))
+    for k in range(len(buses.varied.slots)):
+        gain = 1.0 / load(tile.drive, buses.factor_rows[k]) - 1.0
+        _stamp_row(buses.varied, k, gain, state, blocks)
+    for k in range(len(buses.other_ports)):
+        at = _port_admittance(buses, k, tile, 1.0)
+        above = _port_admittance(buses, k, tile, 1.0 + 2 * _DIFFERENCE)
+        slope = (above[0] - at[0]) / _DIFFERENCE, (above[1] - at[1]) / _DIFFERENCE
+        _stamp_slope(blocks, network.own_places[buses.other_ports[k].slot], slope)
+    for k in range(len(buses.holds)):
+        hold, free = buses.holds[k], 1.0 - load(tile.held, k)
+        for place in network.places[
+            network.rows.start[hold.slot] : network.rows.start[hold.slot + 1]
+        ]:
+            real, imag = load_phasors(blocks, 2 * place + 1)
+            store_phasors(blocks, 2 * place + 1, free * real, free * imag)
+        row = 2 * network.own_places[hold.slot] + 1
+        real, imag = load_phasors(blocks, row)
+        store_phasors(blocks, row, free * real + (1.0 - free) * hold.stiffness, free * imag)

@@ -1,0 +1,157 @@
+"""The solvers of a balanced case whose generators hold voltages, as on a transmission grid."""
+
+import threading
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import DTypeLike
+from scipy import sparse
+
+from appf_uq.balanced.newton import BusEquations, bus_demand, holds_of
+from appf_uq.base.runner import stop_if_abandoned
+from appf_uq.compiler.lanes import Array
+from appf_uq.engine.circuit.network import BASE_KVA
+from appf_uq.engine.circuit.port_powers import is_bad
+from appf_uq.engine.circuit.readout import Readout
+from appf_uq.engine.kernels.output_writing import Tables
+from appf_uq.engine.kernels.polar import PolarOptions, solve_polar
+from appf_uq.engine.kernels.status import Status
+from appf_uq.engine.kernels.workspace import Question
+from appf_uq.engine.solvers.batch import Batch
+from appf_uq.engine.solvers.packed_buses import BusAnchor, PackedBuses
+from appf_uq.engine.solvers.problem import Problem
+from appf_uq.grid.devices import UNLIMITED_KVAR
+
+_EXACT_PU = 1e-8
+"""A step of Newton's method this short leaves only round-off."""
+_STRESS = 0.2
+"""A current's relative error is the voltage's error over about this much."""
+
+
+def is_polar(problem: Problem) -> bool:
+    """Smart inverters and laws that jump need the general solvers."""
+    holds, network = problem.drive.responders.table["holds_voltage"], problem.network
+    only_holds = len(holds) > 0 and bool(holds.all())
+    return network.feeder.is_balanced and only_holds and not network.port_jumps.any()
+
+
+class PolarNewton:
+    """The baseline: one sample at a time, with SuperLU at each step."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.holds = problem, holds_of(problem.network.feeder, BASE_KVA)
+
+    def equations(self, row: Array) -> BusEquations:
+        """For one row of the drive."""
+        drive, network = self.problem.drive, self.problem.network
+        sources, admittance, varied = network.source_currents, network.admittance, drive.impedances
+        currents = sources.sum(axis=0) + row[drive.source_rows] @ sources[drive.varied_sources]
+        if len(varied):
+            where = varied.nodes, np.arange(len(varied))
+            gains = sparse.csr_array(
+                (1 / row[varied.rows] - 1, where), (len(currents), len(varied))
+            )
+            admittance = admittance + (gains @ varied.series)[:-1]
+        power = (drive.port_power * row[drive.port_rows]) @ [1, 1j]
+        demand = bus_demand(network.feeder, network.ports, power)
+        return BusEquations(admittance, currents[:-1], demand, self.holds)
+
+    @cached_property
+    def anchor(self) -> BusAnchor:
+        """At the nominal inputs or else the base case, and with no generator at a var limit."""
+        drive, holds = self.problem.drive, self.holds
+        free = replace(
+            holds, least_vars=-np.inf * holds.target_pu, most_vars=np.inf * holds.target_pu
+        )
+        guess = self.problem.network.reference[:-1].copy()
+        guess[holds.buses] *= holds.target_pu / abs(guess[holds.buses])
+        for row in drive.rows(np.stack([self.problem.nominal, drive.base_inputs])):
+            equations = replace(self.equations(row), holds=free)
+            with np.errstate(all="ignore"):
+                voltage = equations.solve(guess, 1e-5)[0]
+            if np.isfinite(voltage).all():
+                return BusAnchor(equations, holds, voltage, row)
+        return BusAnchor(equations, holds, guess, row)
+
+    def solve(self, batch: Batch) -> None:
+        drive, guess = self.problem.drive, self.anchor.voltage
+        rows, bad = drive.rows(batch.inputs), drive.is_bad(batch.inputs)
+        voltage = np.pad(np.full((len(batch), len(guess)), np.nan, complex), ((0, 0), (0, 1)))
+        with np.errstate(all="ignore"):
+            for k in np.flatnonzero(~bad):
+                stop_if_abandoned()
+                found = self.equations(rows[k]).solve(guess, max(_EXACT_PU, self.anchor.floor_pu))
+                voltage[k, :-1], batch.effort["steps"][k] = found
+            currents = drive.impedances.compensation(voltage, batch.positions, rows)
+        batch.status[np.isfinite(voltage).all(axis=1)] = Status.CONVERGED
+        batch.status[bad] = Status.BAD_INPUT
+        batch.take_states(np.hstack([voltage, currents]))
+
+
+class PackedCases:
+    """The anchor, packed on demand for each precision."""
+
+    def __init__(self, newton: PolarNewton) -> None:
+        self.problem, self.anchor = newton.problem, newton.anchor
+        limits = np.abs([newton.holds.least_vars, newton.holds.most_vars])
+        self.has_limits = bool(np.any(limits * BASE_KVA < UNLIMITED_KVAR / 2))
+        self._packed: dict[np.dtype, PackedBuses] = {}
+        self._lock = threading.Lock()
+
+    def get(self, dtype: DTypeLike) -> PackedBuses:
+        with self._lock:
+            if (key := np.dtype(dtype)) not in self._packed:
+                self._packed[key] = PackedBuses(self.problem.drive, self.anchor, key)
+            return self._packed[key]
+
+
+@dataclass(frozen=True, eq=False)
+class PolarSolver:
+    """Single precision has only shared factors, and leaves the rest to double precision."""
+
+    cases: PackedCases
+
+    def precision(self, readout: Readout, switching: bool) -> DTypeLike:
+        problem, anchor = self.cases.problem, self.cases.anchor
+        exact = self.cases.has_limits or problem.mismatch_pu < np.inf
+        exact = exact or 3 * anchor.noise_pu(np.float32) > problem.tol_pu
+        return (
+            np.float64 if exact or not self.cases.get(np.float32).resolves(readout) else np.float32
+        )
+
+    def _tolerance(self, readout: Readout, noise_pu: float) -> float:
+        problem = self.cases.problem
+        for_mismatch = problem.mismatch_pu / (2 * self.cases.anchor.stiffness.max())
+        for_currents = problem.tol_pu * _STRESS if readout.has_currents else np.inf
+        return max(
+            min(problem.tol_pu - noise_pu, for_currents, for_mismatch), self.cases.anchor.floor_pu
+        )
+
+    def solve(self, batch: Batch) -> None:
+        stop_if_abandoned()
+        cases, inputs = self.cases, batch.inputs
+        packed, derived = cases.get(batch.dtype), cases.problem.drive.derive(inputs)
+        noise_pu = cases.anchor.noise_pu(batch.dtype)
+        options = PolarOptions(self._tolerance(batch.readout, noise_pu), noise_pu, cases.has_limits)
+        question = Question(inputs, derived, packed.order(inputs, derived))
+        with packed.workspace() as (work, own):
+            plan = packed.layout.output_plan(batch.readout)
+            solve_polar(
+                packed.buses, packed.shared, own, plan, options, work, question, batch.outcome
+            )
+        left = np.flatnonzero(batch.status == Status.NO_SOLUTION)
+        bad = is_bad(inputs[left], derived[left])
+        batch.status[left[bad]] = Status.BAD_INPUT
+        if own is None and not bad.all():
+            batch.retry(left[~bad], self)
+        start = batch.start, batch.start_modes
+
+        def reread(readout: Readout) -> Tables:
+            dtype = self.precision(readout, False)
+            again = Batch.unsolved(inputs, start, readout, dtype, acting=False, switching=False)
+            self.solve(again)
+            again.blank_failures()
+            return again.tables
+
+        batch.rereads[:] = [(slice(None), reread)]
