@@ -13,6 +13,7 @@ SUITES = (
     "scaling",
     "machine",
     "power-grid-model",
+    "lightsim2grid",
     "sampling",
     "rare-events",
     "surrogates",

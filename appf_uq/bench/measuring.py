@@ -3,9 +3,10 @@
 import multiprocessing
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -22,10 +23,13 @@ from appf_uq.opendss.solver import OpenDSSSolver
 
 Array = NDArray[Any]
 Value = TypeVar("Value")
+Peer = Callable[[Array, float], tuple[Array, float]]
+"""From factors and a tolerance to the magnitudes and the seconds of its batch call."""
 
 SPREAD = 0.2
 OPENDSS_DEFAULT_TOLERANCE = 1e-4
 _VALUES_PER_DRAW = 1 << 19
+_PEER_TOLERANCES = [size * 10.0**-power for power in range(11) for size in (3, 1)]
 
 
 @dataclass(frozen=True)
@@ -177,3 +181,31 @@ def matching_run(
         if ours.errors(truth)[0] <= peer_error_pu or tighter < SMALLEST_TOLERANCE_PU:
             return tol_pu, ours
         tol_pu = tighter
+
+
+def against_peers(
+    task: Task, truth: Run, peers: Mapping[str, Peer], wanted_pu: float, samples: int
+) -> None:
+    """Print each peer at its loosest tolerance that is good enough, and the engine at no more error
+    than the fastest of them."""
+    print_row("solver, tolerance", "samples/s", "× peer", "error, pu")
+    found = [_at_its_best(task, truth, wanted_pu, *peer) for peer in peers.items()]
+    best_rate, best_error, _ = max(row for row in found if row[1] <= wanted_pu)
+    for rate, error, label in found:
+        print_row(label, f"{rate:,.0f}", f"{rate / best_rate:.3g}", f"{error:.1e}")
+    timed = partial(time_engine, task, "auto", samples=samples)
+    tol_pu, ours = matching_run(timed, wanted_pu, best_error, truth)
+    speed = f"{ours.per_second:,.0f}", f"{ours.per_second / best_rate:.3g}"
+    print_row(f"auto, {tol_pu:.1g}", *speed, f"{ours.errors(truth)[0]:.1e}")
+
+
+def _at_its_best(
+    task: Task, truth: Run, wanted_pu: float, name: str, peer: Peer
+) -> tuple[float, float, str]:
+    for tolerance in _PEER_TOLERANCES:
+        error = np.abs(peer(task.checked_inputs, tolerance)[0] - truth.magnitudes_pu).max()
+        if error <= wanted_pu:
+            break
+    batch = np.tile(task.checked_inputs, (5, 1))
+    seconds = min(peer(batch, tolerance)[1] for _ in range(2))
+    return len(batch) / seconds, error, f"{name}, {tolerance:.0e}"

@@ -7,12 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from appf_uq.bench.measuring import Array, Task, matching_run, print_row, time_engine, time_opendss
+from appf_uq.bench.measuring import Array, Task, against_peers, time_opendss
 from appf_uq.bench.radial_grid import RadialGrid, radial_grid
 from appf_uq.opendss import read_script
 
 _METHODS = ("iterative_current", "newton_raphson")
-_TOLERANCES = [10.0**-power for power in range(1, 10)]
 
 
 def run(
@@ -23,35 +22,15 @@ def run(
     feeder = read_script(grid.script)
     task = Task(feeder, feeder.loads)
     exact, solve = time_opendss(task, 1e-10, 0.0), batch_solver(grid)
-    truth = exact.magnitudes_pu
+    peers = {method: partial(solve, method) for method in _METHODS}
     print(f"{len(feeder.nodes):,} nodes, {len(feeder.loads):,} uncertain loads, one thread")
     for wanted_pu in errors:
         print(f"\nAn error of at most {wanted_pu:g} pu, against OpenDSS at a tolerance of 1e-10")
-        print_row("solver, tolerance", "samples/s", "× peer", "error, pu")
-        peers = [_at_its_best(solve, method, task, truth, wanted_pu) for method in _METHODS]
-        best_rate, best_error, _ = max(peers)
-        for rate, error, label in peers:
-            print_row(label, f"{rate:,.0f}", f"{rate / best_rate:.3g}", f"{error:.1e}")
-        timed = partial(time_engine, task, "auto", samples=samples)
-        tol_pu, ours = matching_run(timed, wanted_pu, best_error, exact)
-        speed = f"{ours.per_second:,.0f}", f"{ours.per_second / best_rate:.3g}"
-        print_row(f"auto, {tol_pu:.1g}", *speed, f"{ours.errors(exact)[0]:.1e}")
-
-
-def _at_its_best(
-    solve: Callable[..., tuple[Array, float]], method: str, task: Task, truth: Array, wanted: float
-) -> tuple[float, float, str]:
-    for tolerance in _TOLERANCES:
-        error = np.abs(solve(task.checked_inputs, method, tolerance)[0] - truth).max()
-        if error <= wanted:
-            break
-    batch = np.tile(task.checked_inputs, (5, 1))
-    seconds = min(solve(batch, method, tolerance)[1] for _ in range(2))
-    return len(batch) / seconds, error, f"{method}, {tolerance:.0e}"
+        against_peers(task, exact, peers, wanted_pu, samples)
 
 
 def batch_solver(grid: RadialGrid) -> Callable[..., tuple[Array, float]]:
-    """From factors, a method and a tolerance to magnitudes and the seconds of the batch call."""
+    """From a method, factors and a tolerance to magnitudes and the seconds of the batch call."""
     try:
         import power_grid_model as pgm
     except ImportError as error:
@@ -86,7 +65,7 @@ def batch_solver(grid: RadialGrid) -> Callable[..., tuple[Array, float]]:
     add("source", 1, node=0, status=1, u_ref=grid.source_voltage_pu, **strength)
     model: Any = pgm.PowerGridModel(data, 60)
 
-    def solve(factors: Array, method: str, tolerance: float) -> tuple[Array, float]:
+    def solve(method: str, factors: Array, tolerance: float) -> tuple[Array, float]:
         # Columns without ids, and only the one output, are its fastest documented way.
         update = {
             "p_specified": factors[..., None] * watts,

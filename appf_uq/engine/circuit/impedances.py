@@ -9,6 +9,7 @@ from scipy import sparse
 
 from appf_uq.compiler.lanes import Array
 from appf_uq.engine.circuit.network import BASE_VA, Network
+from appf_uq.grid.topology import incidence
 from appf_uq.opendss.impedances import shunt_admittance
 
 
@@ -27,7 +28,8 @@ class Impedances:
         self.tapped = among_switched[conductors]
         """Each conductor's place among the switched ones, or -1."""
         self.shunt = self.series = sparse.csr_array((0, network.ground), dtype=complex)
-        """From the voltages to the conductors' currents, at the starting taps."""
+        """From the voltages to the conductors' currents, at the starting taps. ``shunt`` has only
+        the part that a tap scales."""
         if not len(conductors):
             return
         shunt_s = elements.shunt_s
@@ -36,11 +38,20 @@ class Impedances:
         at_base = abs(elements.primitive_s.diagonal()[conductors])
         at_start = abs(network.primitive_s.diagonal()[conductors])
         moved = np.divide(at_start, at_base, out=np.ones(len(conductors)), where=at_base > 0)
-        per_unit = network.conductor_base_v[conductors] / BASE_VA
-        volts = network.conductor_volts
-        self.shunt = sparse.diags_array(per_unit * moved) @ shunt_s[conductors] @ volts
-        whole = sparse.diags_array(per_unit) @ network.primitive_s[conductors] @ volts
-        self.series = sparse.csr_array(whole - self.shunt)
+        per_unit = sparse.diags_array(network.conductor_base_v[conductors] / BASE_VA)
+        whole, shunt = (
+            per_unit @ s[conductors] @ network.conductor_volts
+            for s in (network.primitive_s, shunt_s)
+        )
+        # What keeps a winding from floating is the same at every tap.
+        among = incidence(self.tapped[:, None], len(network.switched_nodes))
+        scaled = network.switched_admittance @ incidence(
+            network.switched_nodes[:, None], network.ground
+        )
+        on_taps = sparse.diags_array((self.tapped >= 0).astype(float))
+        fixed = on_taps @ whole - among @ scaled
+        self.shunt = sparse.csr_array(sparse.diags_array(moved) @ (shunt - fixed))
+        self.series = sparse.csr_array(whole - self.shunt - fixed)
 
     def __len__(self) -> int:
         return len(self.nodes)

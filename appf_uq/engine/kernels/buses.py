@@ -54,6 +54,8 @@ class Buses(NamedTuple):
     holds: Array
     voltage: Array
     """The anchor's."""
+    unit: float
+    """Of all powers and admittances here."""
 
 
 class Tile(NamedTuple):
@@ -176,7 +178,7 @@ def to_cartesian(buses: Buses, state: Array) -> None:
     for k in range(len(buses.varied.slots)):
         slot = buses.varied.slots[k]
         (real, imag), anchor = load_phasors(state, slot), buses.voltage[slot]
-        voltage = times((1.0 + real, imag), (anchor[0], anchor[1]))
+        voltage = times((1.0 + real, imag), (buses.unit * anchor[0], buses.unit * anchor[1]))
         current = times(load_phasors(state, buses.first_varied + k), voltage)
         store_phasors(state, buses.first_varied + k, *current)
     for slot in range(len(buses.voltage)):

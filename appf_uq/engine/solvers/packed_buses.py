@@ -101,6 +101,7 @@ class PackedBuses:
             law_ranges(network.feeder.devices.laws, dtype),
             self._holds(),
             complex_parts(voltage[buses], dtype),
+            anchor.unit,
         )
         self._idle: list[tuple[PolarWork, Own | None]] = []
         self._resolved: dict[Readout, bool] = {}
