@@ -1,6 +1,7 @@
 from .balanced.pandapower_net import from_pandapower as from_pandapower
 from .engine.power_flow import PowerFlow as PowerFlow
 from .engine.solution import Solution as Solution
+from .formats.circuit_file import read as read
 from .formats.der_table import read_der as read_der
 from .grid.der import DER as DER
 from .grid.der import PV as PV
@@ -16,7 +17,6 @@ from .model.uptake import uptake as uptake
 from .model.variations import vary as vary
 from .opendss.errors import FeederError as FeederError
 from .opendss.reader import example_feeder as example_feeder
-from .opendss.reader import read as read
 from .series.processes import charging as charging
 from .series.processes import noise as noise
 from .series.processes import pool as pool

@@ -104,7 +104,7 @@ def _dispatch(argv: list[str]) -> int:
                 module.add_arguments(command)
                 command.add_argument("--json", action="store_true", help="print JSON, not words")
             command.set_defaults(perform=module.run)
-    if argv and argv[0].lower().endswith((".dss", ".toml")):
+    if argv and argv[0].lower().endswith((".dss", ".toml", ".m", ".mat", ".json")):
         raise ValueError(f"Name a command first: appf-uq run {argv[0]}")
     args = parser.parse_args(argv)
     if args.version:

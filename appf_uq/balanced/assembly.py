@@ -3,7 +3,7 @@
 import hashlib
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import fields, replace
-from itertools import chain
+from itertools import chain, compress
 
 import numpy as np
 from scipy import sparse
@@ -42,6 +42,7 @@ def feeder_of(case: Case, var_limits: bool) -> Feeder:
     elements = _elements(
         [_stiffened(impedances, total_mva / _SLACK_PU), *groups], base_v, total_mva
     )
+    limits_pu = case.voltage_limits_pu
     feeder = Feeder(
         name=case.name,
         path=case.path,
@@ -54,7 +55,7 @@ def feeder_of(case: Case, var_limits: bool) -> Feeder:
         devices=_devices(units, base_v, var_limits),
         coordinates=tuple(case.coordinates),
         phases_per_node=3,
-        voltage_limits_pu=case.voltage_limits_pu,
+        voltage_limits_pu=np.where((limits_pu > 0) & (limits_pu < 2), limits_pu, np.nan),
     )
     script = f"! Balanced case {' '.join(case.name.split())} {_digest(feeder, slacks)}\n"
     feeder = _solved(feeder, _guesses(case, groups, units, slacks, busbar, live), var_limits)
@@ -101,7 +102,7 @@ def _gathered_holders(case: Case, units: Injections, busbar: Array, fed: Array) 
     """Those of one busbar sit on one of its buses, and those beside a slack hold nothing."""
     buses, holds = units.buses.copy(), units.holds.copy()
     leaders = {busbar[s.bus]: (s.name, s.bus, abs(s.voltage_pu)) for s in case.slacks}
-    for k in np.flatnonzero(~np.isnan(holds[:, 0])):
+    for k in np.flatnonzero(~np.isnan(holds[:, 0])).tolist():
         own = (units.names[k], buses[k], holds[k, 0])
         name, buses[k], target_pu = leaders.setdefault(busbar[buses[k]], own)
         if abs(target_pu - holds[k, 0]) > _SAME_SET_POINT_PU:
@@ -136,7 +137,7 @@ def _elements(groups: Sequence[Branches], base_v: Array, total_mva: float) -> El
         conductor_terminal=np.arange(len(nodes)) - start[owner] + 1,
         # A stand-in keeps a branch without a limit among those whose loading can be asked for.
         conductor_rating_a=np.where(np.isinf(rating_mva), total_mva, rating_mva) * 1e6 / volts,
-        rated=by_conductor(np.isfinite(group.rating_mva).all(axis=1) for group in groups),
+        rated=by_conductor(np.isfinite(group.rating_mva.max(axis=1)) for group in groups),
         lossy=by_conductor(~group.ideal & (group.buses[:, 1] >= 0) for group in groups),
         primitive_s=siemens(group.series_mva + group.shunt_mva for group in groups),
         length_km=by_conductor(group.length_km for group in groups),
@@ -216,7 +217,8 @@ def _guesses(
 
 def _solved(feeder: Feeder, guesses_pu: Iterable[Array], var_limits: bool) -> Feeder:
     for guess_pu in guesses_pu:
-        solved = newton.with_base_case(replace(feeder, base_case_v=guess_pu * feeder.base_v))
+        guess_v: Array = guess_pu * feeder.base_v
+        solved = newton.with_base_case(replace(feeder, base_case_v=guess_v))
         if np.isfinite(solved.base_case_v).all():
             return solved
     limited = ", or read it with var limits off" if var_limits else ""
@@ -251,14 +253,14 @@ def _with_held_vars(feeder: Feeder, units: Injections) -> Feeder:
 
 
 def _notes(case: Case, feeder: Feeder, units: Injections, slacks: Sequence[Slack]) -> Iterator[str]:
-    if dead := [case.buses[k] for k in np.flatnonzero(~feeder.live)]:
+    if dead := list(compress(case.buses, ~feeder.live)):
         yield f"No slack reaches these buses, so they are left out: {listing(dead)}."
     if spare := [slack.name for slack in case.slacks if slack not in slacks]:
         yield f"These share their bus with another slack, which stands for them: {listing(spare)}."
     least, most = _limits_kvar(units).T
     output_kvar, margin_kvar = -feeder.devices.kvar, 1e-3 * abs(units.demand_mva).sum()
     past = (output_kvar < least - margin_kvar) | (output_kvar > most + margin_kvar)
-    if names := [units.names[k] for k in np.flatnonzero(past & feeder.live[units.buses])]:
+    if names := list(compress(units.names, past & feeder.live[units.buses])):
         yield (
             f"The base case takes {counted(len(names), 'generator')} past a var limit: "
             f"{listing(names)}. To enforce the limits, pass var_limits=True or --var-limits, or "

@@ -40,7 +40,9 @@ class Branches:
             series, whole = eliminated(series, terminal, rows), eliminated(whole, terminal, rows)
         carries = (~is_open).sum(axis=1) > 1
         series = series * carries[:, None, None]
-        shunt = np.where(is_open.any(axis=1)[:, None, None], whole - series, self.shunt_mva)
+        shunt = np.where(
+            is_open.any(axis=1, keepdims=True)[..., None], whole - series, self.shunt_mva
+        )
         return replace(self, series_mva=series, shunt_mva=shunt, ideal=self.ideal & carries)
 
 
@@ -139,6 +141,7 @@ class Case:
     base_kv: Array
     """Between phases."""
     voltage_limits_pu: Array
+    """(buses, 2). NaN, 0 and 2 mean none."""
     branches: Sequence[Branches]
     injections: Sequence[Injections]
     slacks: Sequence[Slack]

@@ -5,6 +5,7 @@ from itertools import combinations
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import minimum_spanning_tree
 
 from appf_uq.balanced.case import Array, Branches
 from appf_uq.grid.topology import incidence
@@ -18,12 +19,21 @@ def couplings(groups: Sequence[Branches]) -> tuple[Array, Array, Array]:
     found = []
     for group in groups:
         for a, b in combinations(range(group.buses.shape[1]), 2):
-            lag_rad = np.angle(np.exp(1j * (group.lag_rad[:, b] - group.lag_rad[:, a])))
+            lag_rad = group.lag_rad[:, b] - group.lag_rad[:, a]
             y = -group.series_mva[:, a, b] * np.exp(-1j * lag_rad)
             joined = (y != 0) & (group.buses[:, b] >= 0)
             found.append((group.buses[joined][:, [a, b]], y[joined], lag_rad[joined]))
     pairs, y, lag_rad = map(np.concatenate, zip(*found, strict=True))
     return pairs, y, lag_rad
+
+
+def _in_forest(pairs: Array, roots: Array, count: int) -> Array:
+    """1 for the pairs that give each bus one way to one root, and 0 for the others."""
+    edges = np.vstack([np.column_stack([roots, np.full_like(roots, count)]), np.sort(pairs)])
+    edges, first = np.unique(edges, axis=0, return_index=True)
+    graph = sparse.csr_matrix((first + 1.0, tuple(edges.T)), shape=(count + 1, count + 1))
+    chosen = minimum_spanning_tree(graph).data - 1 - len(roots)
+    return np.isin(np.arange(len(pairs)), chosen).astype(float)
 
 
 def dc_guesses(
@@ -46,6 +56,10 @@ def dc_guesses(
         return values
 
     magnitude = spread(abs(y), np.where(np.isnan(slack_pu), held_pu, abs(slack_pu)), 0 * demand_mw)
+    # Phase shifts add up round a loop only to whole turns, which must drive no flow.
+    tree = _in_forest(pairs, np.flatnonzero(~np.isnan(slack_pu)), len(live))
+    along_tree_rad = ends @ spread(tree, np.angle(slack_pu), ends.T @ (tree * lag_rad))
+    lag_rad = along_tree_rad + np.angle(np.exp(1j * (lag_rad - along_tree_rad)))
     drawn_mw = np.maximum(demand_mw, 0) * live
     losses = -demand_mw[live].sum() / max(drawn_mw.sum(), 1e-9)
     with_losses = demand_mw + drawn_mw * losses * (0 < losses < _MOST_LOSSES)

@@ -72,9 +72,10 @@ def from_pandapower(net: Mapping[str, Any], *, var_limits: bool | None = None) -
 
 
 def _table(name: str, frame: Any) -> Table:
-    cells = np.where(frame.isna().to_numpy(), None, frame.to_numpy(object))
+    cells: Array = frame.to_numpy(object, copy=True)
+    cells[frame.isna().to_numpy()] = None
     columns = dict(zip(map(str, frame.columns), cells.T, strict=True))
-    return Table(name, frame.index.to_numpy(object), columns)
+    return Table(f"net.{name}", frame.index.to_numpy(object), columns)
 
 
 def feeder_of_net(net: Net, path: Path | None, var_limits: bool | None) -> Feeder:
@@ -88,7 +89,7 @@ def feeder_of_net(net: Net, path: Path | None, var_limits: bool | None) -> Feede
         path=path,
         buses=bus.names(""),
         base_kv=net.base_kv,
-        voltage_limits_pu=np.where((limits_pu > 0) & (limits_pu < 2), limits_pu, np.nan),
+        voltage_limits_pu=limits_pu,
         branches=[
             *(_lines(net), two_winding(net), three_winding(net)),
             *(_impedances(net), _switches(net), *_shunts(net)),
@@ -112,9 +113,7 @@ def _screen(net: Net) -> None:
                 "pandapower, and save it again."
             )
         if name in _MODELLED:
-            first = np.unique(whole.index.astype(str), return_index=True)[1]
-            repeated = ~np.isin(np.arange(len(whole)), first)
-            whole.refuse(repeated, "another row has the same index. Give each its own.")
+            whole.refuse_repeats(whole.index, "index")
         elif "in_service" in whole:
             active = whole.flags("in_service", True)
             if name in _REPLACEMENTS or name.endswith("_dc") or name.startswith(("vsc", "b2b")):
@@ -159,16 +158,8 @@ def _rating_mva(current_ka: Array, base_kv: Array) -> Array:
     return real_rating(np.sqrt(3) * base_kv * current_ka[:, None])
 
 
-def _between_buses_in_service(net: Net, table: Table, *ends: str) -> tuple[Table, Array]:
-    buses = net.buses(table, *ends)
-    is_on = net.bus_is_on[buses].all(axis=1)
-    return table.rows(is_on), buses[is_on]
-
-
 def _impedances(net: Net) -> Branches:
-    table, buses = _between_buses_in_service(
-        net, net["impedance"].in_service(), "from_bus", "to_bus"
-    )
+    table, buses = net.connected(net["impedance"].in_service(), "from_bus", "to_bus")
     sn_mva = table.positive("sn_mva")
     forth_pu, back_pu = (table.pair(f"r{way}_pu", f"x{way}_pu") / sn_mva for way in ("ft", "tf"))
     table.refuse((forth_pu == 0) != (back_pu == 0), "it is zero in one direction. Correct it.")
@@ -185,7 +176,7 @@ def _switches(net: Net) -> Branches:
     kind = table.texts("et")
     table.refuse(~np.isin(kind, ["b", "l", "t", "t3"]), "et must be b, l, t or t3. Correct it.")
     table = table.rows((kind == "b") & table.flags("closed", True))
-    table, buses = _between_buses_in_service(net, table, "bus", "element")
+    table, buses = net.connected(table, "bus", "element")
     direction = net.options.get("switch_rx_ratio", 2.0) + 1j
     impedance_ohm = np.maximum(table.numbers("z_ohm", 0.0), 0) * direction / abs(direction)
     base_kv = net.base_kv[buses]

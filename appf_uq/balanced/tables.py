@@ -1,4 +1,4 @@
-"""A table of a pandapower net, from a data frame or from JSON, with checks on what is read."""
+"""The tables of a case, with checks on what is read that name the table and the row."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -14,15 +14,16 @@ from appf_uq.opendss.errors import FeederError
 @dataclass(frozen=True, eq=False)
 class Table:
     name: str
+    """Such as ``net.line``."""
     index: Array
     columns: Mapping[str, Array]
-    """Arrays of objects, with None for what is missing."""
+    """With None or NaN for what is missing."""
 
     @classmethod
     def of(cls, name: str, index: Sequence[Any], columns: Sequence[Any], rows: Any) -> "Table":
         cells = np.empty((len(index), len(columns)), object)
-        for k, row in enumerate(rows):
-            cells[k] = np.fromiter(row, object, len(columns))
+        for own, row in zip(cells, rows, strict=True):
+            own[:] = np.fromiter(row, object).reshape(own.shape)
         named = dict(zip(map(str, columns), cells.T, strict=True))
         return cls(name, np.fromiter(index, object, len(index)), named)
 
@@ -45,14 +46,14 @@ class Table:
     def place(self, chosen: Array) -> str:
         """Such as ``net.line, row 3``."""
         rows = [str(index) for index in self.index[chosen]]
-        return f"net.{self.name}, row{'s' * (len(rows) > 1)} {listing(rows)}"
+        return f"{self.name}, row{'s' * (len(rows) > 1)} {listing(rows)}"
 
     def refuse(self, wrong: Array, problem: str) -> None:
         if wrong.any():
             raise FeederError(f"{self.place(wrong)}: {problem}")
 
     def cells(self, column: str) -> Array:
-        return self.columns.get(column, np.full(len(self), None))
+        return self.columns[column] if column in self else np.full(len(self), None)
 
     def texts(self, column: str, default: str = "") -> Array:
         return np.array([v if isinstance(v, str) else default for v in self.cells(column)], str)
@@ -81,11 +82,16 @@ class Table:
     def pair(self, real: str, imaginary: str, default: Any = None) -> Array:
         return self.numbers(real, default) + 1j * self.numbers(imaginary, default)
 
-    def rows_in(self, other: "Table", column: str) -> Array:
-        """Where the indices in a column stand in the table that they refer to."""
-        known = {index: k for k, index in enumerate(other.index)}
+    def refuse_repeats(self, keys: Array, what: str) -> None:
+        repeated = np.ones(len(self), bool)
+        repeated[np.unique(keys.astype(str), return_index=True)[1]] = False
+        self.refuse(repeated, f"an earlier row has the same {what}. Give each its own.")
+
+    def rows_in(self, other: "Table", column: str, key: str = "") -> Array:
+        """Where a column's values stand in the index of another table, or in its ``key``."""
+        known = {index: k for k, index in enumerate(other.cells(key) if key else other.index)}
         found = np.array([known.get(index, -1) for index in self.numbers(column)], np.intp)
-        self.refuse(found < 0, f"its {column} is not in net.{other.name}. Correct or drop the row.")
+        self.refuse(found < 0, f"its {column} is not in {other.name}. Correct or drop the row.")
         return found
 
 
@@ -98,7 +104,7 @@ class Net:
     notes: list[str]
 
     def __getitem__(self, name: str) -> Table:
-        return self.tables[name] if name in self.tables else Table.of(name, [], [], [])
+        return self.tables[name] if name in self.tables else Table.of(f"net.{name}", [], [], [])
 
     @property
     def options(self) -> Mapping[str, Any]:
@@ -120,15 +126,21 @@ class Net:
             return table.rows_in(self["bus"], "bus")
         return np.column_stack([table.rows_in(self["bus"], column) for column in columns])
 
+    def connected(self, table: Table, *ends: str) -> tuple[Table, Array]:
+        """The rows whose buses are all in service, and those buses."""
+        buses = self.buses(table, *ends)
+        is_on = np.all(self.bus_is_on[buses], axis=1)
+        return table.rows(is_on), buses[is_on]
+
     def open_ends(self, table: Table, buses: Array, kind: str) -> Array:
         """Which terminals of these branches have an open switch of this ``et``."""
         switch = self["switch"]
         switch = switch.rows((switch.texts("et") == kind) & ~switch.flags("closed", True))
-        switch.rows_in(self[table.name], "element")
+        switch.rows_in(self[table.name.removeprefix("net.")], "element")
         switch = switch.rows(np.isin(switch.numbers("element"), table.index.astype(float)))
         rows, is_open = switch.rows_in(table, "element"), np.zeros(buses.shape, bool)
         at_end = buses[rows] == self.buses(switch)[:, None]
-        switch.refuse(~at_end.any(axis=1), f"its bus is no end of its {table.name}. Correct it.")
+        switch.refuse(~at_end.any(axis=1), "its bus is no end of its element. Correct it.")
         np.logical_or.at(is_open, rows, at_end)
         return is_open
 

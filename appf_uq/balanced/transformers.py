@@ -13,9 +13,7 @@ _SHORTEST_ARM = 1e-8
 
 
 def two_winding(net: Net) -> Branches:
-    table = net["trafo"].in_service()
-    table = table.rows(net.bus_is_on[net.buses(table, "hv_bus", "lv_bus")].all(axis=1))
-    buses = net.buses(table, "hv_bus", "lv_bus")
+    table, buses = net.connected(net["trafo"].in_service(), "hv_bus", "lv_bus")
     rated_pu = np.column_stack([table.positive("vn_hv_kv"), table.positive("vn_lv_kv")])
     rated_pu /= net.base_kv[buses]
     turns = rated_pu + 0j
@@ -24,10 +22,8 @@ def two_winding(net: Net) -> Branches:
     turns[:, 0] *= np.exp(1j * np.radians(table.numbers("shift_degree", 0.0)))
     parallel, sn_mva = table.positive("parallel", 1.0), table.positive("sn_mva")
     impedance_pu = _short_circuit_pu(table, "") / (sn_mva * parallel)
-    hv_part_pu = impedance_pu.real * table.numbers("leakage_resistance_ratio_hv", 0.5)
-    hv_part_pu = hv_part_pu + 1j * impedance_pu.imag * table.numbers(
-        "leakage_reactance_ratio_hv", 0.5
-    )
+    parts = table.pair("leakage_resistance_ratio_hv", "leakage_reactance_ratio_hv", 0.5)
+    hv_part_pu = impedance_pu.real * parts.real + 1j * impedance_pu.imag * parts.imag
     core_mva = _core_mva(table, sn_mva) * parallel
     names = table.names("transformer.")
     branches = _windings(net, names, buses, turns, impedance_pu, hv_part_pu, core_mva)

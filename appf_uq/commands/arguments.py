@@ -11,8 +11,9 @@ from typing import Any
 
 from appf_uq.base.arguments import checked_seed
 from appf_uq.base.files import refuse_existing
+from appf_uq.formats.circuit_file import read, refuse_var_limits
 from appf_uq.model.limits import as_limits
-from appf_uq.opendss import example_feeder, read
+from appf_uq.opendss import example_feeder
 from appf_uq.runs.plan import RunOptions
 from appf_uq.study.study import load_result
 from appf_uq.study.study_file import StudyFile, default_study, read_study
@@ -69,7 +70,17 @@ def add_source_argument(parser: argparse.ArgumentParser) -> None:
         "source",
         nargs="?",
         metavar="FEEDER.dss | study.toml",
-        help="an OpenDSS circuit or a study file (default: the bundled feeder)",
+        help="an OpenDSS circuit, a MATPOWER or pandapower case (.m, .mat, .json) or a study file "
+        "(default: the bundled feeder)",
+    )
+    add_var_limits_argument(parser)
+
+
+def add_var_limits_argument(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--var-limits",
+        action=argparse.BooleanOptionalAction,
+        help="whether the generators of a MATPOWER or pandapower case keep to their var limits",
     )
 
 
@@ -96,23 +107,27 @@ def refuse_existing_out(path: Path, args: argparse.Namespace) -> None:
     refuse_existing(path, args.overwrite, "Name another with --out, or add --overwrite.")
 
 
-def read_source(source: str | None) -> StudyFile:
+def read_source(source: str | None, var_limits: bool | None = None) -> StudyFile:
     if source is None:
+        refuse_var_limits("The bundled feeder", var_limits)
         return default_study(example_feeder())
     path = place(source)
     if source.lower().endswith((".toml", ".toml.txt")):
-        return read_study(path.absolute() if source.startswith("~") else source)
+        return read_study(
+            path.absolute() if source.startswith("~") else source, var_limits=var_limits
+        )
     if source.lower().endswith(".nc"):
+        refuse_var_limits(source, var_limits)
         result = load_result(path)
         return StudyFile(result.feeder.name, result.study, RunOptions(**result.run_options))
-    return default_study(read(source))
+    return default_study(read(source, var_limits=var_limits))
 
 
 def read_setup(args: argparse.Namespace) -> StudyFile:
     """The study of ``add_study_arguments``. Flags take precedence over its file."""
     seed = None if args.seed is None else checked_seed(args.seed)
     band = None if args.limits is None else _voltage_band(args.limits)
-    setup = read_source(args.source)
+    setup = read_source(args.source, args.var_limits)
     limits = band and replace(setup.study.limits, **band)
     if changes := given(threads=args.threads, controls=args.controls, limits=limits):
         setup = replace(setup, study=setup.study.replace(**changes))

@@ -23,8 +23,8 @@ from appf_uq.commands.arguments import (
 )
 from appf_uq.commands.jobs import job_of
 from appf_uq.commands.printing import to_json, wrapped, write_summary
+from appf_uq.formats.circuit_file import keeps_var_limits, read
 from appf_uq.formats.csv_tables import SERIES_TABLES, write_csv
-from appf_uq.opendss import read
 from appf_uq.report.series_words import series_assumptions
 from appf_uq.series.profiles import Profiles, example_profiles
 from appf_uq.series.record import draws_of
@@ -85,7 +85,8 @@ def run(args: argparse.Namespace) -> int:
     metrics = [choice("--causes", name, METRICS) for name in options.causes or ()]
     if metrics and not series.input_names:
         raise ValueError("Nothing is uncertain, so there are no causes. Leave them out.")
-    other = read(options.against) if options.against else None
+    var_limits = keeps_var_limits(setup.study.feeder) or args.var_limits
+    other = read(options.against, var_limits=var_limits) if options.against else None
     files = (*_FILES, *(f"{name}.csv" for name in SERIES_TABLES))
     with job_of(args, f"{setup.name}-series", files) as job:
         if not args.json:

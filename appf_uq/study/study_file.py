@@ -12,12 +12,13 @@ from appf_uq.base.arguments import fraction
 from appf_uq.base.files import Locate, PathLike
 from appf_uq.base.storage import Format
 from appf_uq.engine.power_flow import SOLVERS
+from appf_uq.formats.circuit_file import read, refuse_var_limits
 from appf_uq.formats.toml_sections import NUMBER, Section, parse
 from appf_uq.grid.feeder import Feeder
 from appf_uq.model.limits import Limits
 from appf_uq.model.quantities import outputs_of
 from appf_uq.model.variations import vary
-from appf_uq.opendss import example_feeder, files, read, read_script
+from appf_uq.opendss import example_feeder, files, read_script
 from appf_uq.planning.connection_plan import ConnectionOptions
 from appf_uq.planning.hosting_plan import HostingOptions
 from appf_uq.runs.plan import Plan, RunOptions
@@ -98,8 +99,11 @@ class StudyFile:
         return TimeSeries(study.given_feeder, **arguments | options.arguments | changes)
 
 
-def read_study(path: PathLike) -> StudyFile:
-    """Read a study file, or raise one ValueError that lists all its mistakes with their lines."""
+def read_study(path: PathLike, *, var_limits: bool | None = None) -> StudyFile:
+    """Read a study file, or raise one ValueError that lists all its mistakes with their lines.
+
+    ``var_limits`` takes precedence over the file's key of that name.
+    """
     found = files.find(Path.cwd(), os.path.expanduser(path))
     if not found.is_file():
         raise ValueError(f"{path} is not a file. Name the study file itself, such as study.toml.")
@@ -111,7 +115,7 @@ def read_study(path: PathLike) -> StudyFile:
     top = parse(str(path), files.Files().lines(found))
     FORMAT.check(path, FORMAT.header | {"version": top.get("version", int, default=1)})
     locate = partial(files.find, found.parent)
-    return _study_file(found.stem, top.allow(*_SECTIONS), _feeder(top, locate), locate)
+    return _study_file(found.stem, top.allow(*_SECTIONS), _feeder(top, locate, var_limits), locate)
 
 
 def default_study(feeder: Feeder) -> StudyFile:
@@ -202,14 +206,17 @@ def _study(make: Callable[..., Study], arguments: dict[str, Any], inputs: Sectio
     return plain
 
 
-def _feeder(top: Section, locate: Locate) -> Feeder | None:
-    section = top.section("feeder").allow("file", "commands", "example")
+def _feeder(top: Section, locate: Locate, var_limits: bool | None) -> Feeder | None:
+    section = top.section("feeder").allow("file", "commands", "example", "var_limits")
+    if var_limits is None:
+        var_limits = section.get("var_limits", bool)
     commands, path = section.get("commands", list, str, default=()), section.get("file", str)
     feeder = None
     with section.blame("file"):
         if path is not None:
-            feeder = read(locate(path), commands=commands)
+            feeder = read(locate(path), commands=commands, var_limits=var_limits)
         elif section.get("example", bool):
+            refuse_var_limits("The bundled feeder", var_limits)
             feeder = example_feeder()
             feeder = read_script(feeder.script, commands=commands) if commands else feeder
         else:

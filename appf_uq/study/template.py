@@ -1,6 +1,7 @@
 """The commented study file that ``appf-uq init`` writes. Its inputs are the default uncertainty."""
 
 import json
+import re
 from importlib import resources
 
 from appf_uq.grid.devices import WindTurbine
@@ -34,10 +35,17 @@ distribution = {{ type = "normal", mean = 1.0, std = 0.1 }}
 """
 
 
-def template(feeder: Feeder, path: str | None) -> str:
+def template(feeder: Feeder, path: str | None, var_limits: bool | None = None) -> str:
     """For the circuit at ``path``, or for the bundled one."""
     source = f"file = {_quoted(path)}" if path else 'example = true  # or file = "Master.dss"'
     text = resources.files(__package__).joinpath("template.toml").read_text("utf-8")
+    if feeder.is_balanced:
+        key = (
+            "# var_limits = true"
+            if var_limits is None
+            else f"var_limits = {json.dumps(var_limits)}"
+        )
+        text = re.sub("# commands = .*", f"{key}  # generators keep to their var limits", text)
     return text.replace("# INPUTS", default_inputs_text(feeder)).replace("# FEEDER", source, 1)
 
 
