@@ -40,9 +40,7 @@ class Branches:
             series, whole = eliminated(series, terminal, rows), eliminated(whole, terminal, rows)
         carries = (~is_open).sum(axis=1) > 1
         series = series * carries[:, None, None]
-        shunt = np.where(
-            is_open.any(axis=1, keepdims=True)[..., None], whole - series, self.shunt_mva
-        )
+        shunt = np.where(is_open.sum(axis=1)[:, None, None] > 0, whole - series, self.shunt_mva)
         return replace(self, series_mva=series, shunt_mva=shunt, ideal=self.ideal & carries)
 
 

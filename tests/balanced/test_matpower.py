@@ -175,3 +175,11 @@ def test_var_limits_pass_from_the_command_to_the_study_file(tmp_path):
     assert main(["init", str(CASE), "--var-limits", "--out", str(path)]) == 0
     assert_same(uq.read_study(path).study.feeder, uq.read(CASE, var_limits=True))
     assert_same(uq.read_study(path, var_limits=False).study.feeder)
+
+
+@pytest.mark.parametrize("kept", [1, 2])
+def test_the_smallest_cases(read, kept):
+    parts = f"mpc.bus = mpc.bus(1:{kept}, :); mpc.gen = mpc.gen(1:{kept}, :); mpc.branch = "
+    feeder = read(TEXT + parts + ("[]" if kept == 1 else "mpc.branch(1, :)"))
+    assert abs(base_case_pu(feeder)) == pytest.approx([1.02, 1.03][:kept])
+    assert feeder.topology.to_earth.all()
