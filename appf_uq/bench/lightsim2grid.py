@@ -30,6 +30,8 @@ def run(
         if not case.startswith("case") or not hasattr(pandapower.networks, case):
             raise ValueError(f"pandapower has no case {case!r}. Name one such as case118.")
         net = getattr(pandapower.networks, case)()
+        # lightsim2grid and pandapower read a negative magnetising current differently.
+        net.trafo["i0_percent"] = net.trafo.i0_percent.abs()
         feeder = from_pandapower(net)
         task, start_pu = Task(feeder, feeder.loads), feeder.base_case_v / feeder.base_v
         peers = {

@@ -186,15 +186,15 @@ def matching_run(
 def against_peers(
     task: Task, truth: Run, peers: Mapping[str, Peer], wanted_pu: float, samples: int
 ) -> None:
-    """Print each peer at its loosest tolerance that is good enough, and the engine at no more error
-    than the fastest of them."""
+    """Each solver gets its loosest tolerance that will do. For the engine, that is one with no more
+    error than the fastest peer's."""
     print_row("solver, tolerance", "samples/s", "× peer", "error, pu")
     found = [_at_its_best(task, truth, wanted_pu, *peer) for peer in peers.items()]
     best_rate, best_error, _ = max(row for row in found if row[1] <= wanted_pu)
     for rate, error, label in found:
         print_row(label, f"{rate:,.0f}", f"{rate / best_rate:.3g}", f"{error:.1e}")
     timed = partial(time_engine, task, "auto", samples=samples)
-    tol_pu, ours = matching_run(timed, wanted_pu, best_error, truth)
+    tol_pu, ours = matching_run(timed, min(10 * wanted_pu, 1e-2), best_error, truth)
     speed = f"{ours.per_second:,.0f}", f"{ours.per_second / best_rate:.3g}"
     print_row(f"auto, {tol_pu:.1g}", *speed, f"{ours.errors(truth)[0]:.1e}")
 

@@ -12,6 +12,7 @@ from appf_uq.compiler.lanes import (
     Lanes,
     Phasors,
     add_phasors,
+    any_lane,
     load,
     load_phasors,
     splat,
@@ -24,6 +25,7 @@ from appf_uq.engine.kernels.rows import Rows
 from appf_uq.engine.kernels.sweep import clear
 
 _DIFFERENCE = 1e-7
+_SHORT_STEP, _LONG_STEP = 0.02, 0.6
 
 
 class Flows(NamedTuple):
@@ -131,14 +133,18 @@ def update_compensation(buses: Buses, tile: Tile, exact: bool) -> None:
 
 
 @step
-def find_mismatch(buses: Buses, tile: Tile) -> None:
+def find_mismatch(buses: Buses, tile: Tile, at_anchor: bool) -> None:
     network, state, change = buses.network, tile.state, tile.change
-    for slot in range(len(network.slots)):
+    for slot in range(len(network.slots) if at_anchor else 0):
+        real, imag = load_phasors(tile.demand, slot)
+        store_phasors(change, slot, real + network.anchor[slot, 0], imag + network.anchor[slot, 1])
+    for slot in range(0 if at_anchor else len(network.slots)):
         w, demand = load_phasors(state, slot), load_phasors(tile.demand, slot)
-        over, inverse = _reciprocal(w)
-        real, imag = times(_weighted_differences(network.rows, slot, state, w), over)
-        real += demand[0] * inverse + network.anchor[slot, 0]
-        imag += demand[1] * inverse + network.anchor[slot, 1]
+        x, y = _weighted_differences(network.rows, slot, state, w)
+        rise = 1.0 + w[0]
+        inverse = 1.0 / (rise * rise + w[1] * w[1])
+        real = (demand[0] + x * rise + y * w[1]) * inverse + network.anchor[slot, 0]
+        imag = (demand[1] + y * rise - x * w[1]) * inverse + network.anchor[slot, 1]
         store_phasors(change, slot, real, imag)
     for k in range(len(buses.other_ports)):
         add_phasors(change, buses.other_ports[k].slot, *_port_admittance(buses, k, tile, 1.0))
@@ -153,23 +159,31 @@ def find_mismatch(buses: Buses, tile: Tile) -> None:
 
 
 @inline
-def _exp_minus_one(z: Phasors) -> Phasors:
-    """Its error only slows a long step a little, and is gone from a short one."""
-    series = times(z, (1 / 6 + z[0] * (1 / 24), z[1] * (1 / 24)))
-    series = times(z, (0.5 + series[0], series[1]))
-    return times(z, (1.0 + series[0], series[1]))
+def _shrinkage(x: Lanes, y: Lanes) -> Phasors:
+    """1 - exp(-z). Its error only slows a long step a little, and is gone from a short one."""
+    series = times((x, y), (x * (1 / 24) - 1 / 6, y * (1 / 24)))
+    series = times((x, y), (0.5 + series[0], series[1]))
+    return times((x, y), (1.0 - series[0], -series[1]))
 
 
 @step
-def take_step(count: int, tile: Tile, share: Lanes, long: bool) -> None:
+def take_step(count: int, tile: Tile, size: Lanes, at_anchor: bool) -> None:
+    """``size`` is that of each lane's longest step."""
+    is_long, is_short = any_lane(size > _LONG_STEP), not any_lane(size > _SHORT_STEP)
     for slot in range(count):
-        (x, y), w = load_phasors(tile.change, slot), load_phasors(tile.state, slot)
-        z = -share * x, -share * y
-        if long:
-            half = _exp_minus_one((0.5 * z[0], 0.5 * z[1]))
-            z = times(half, (2.0 + half[0], half[1]))
-        real, imag = times((1.0 + w[0], w[1]), z)
-        store_phasors(tile.state, slot, w[0] + real, w[1] + imag)
+        x, y = load_phasors(tile.change, slot)
+        if is_long:
+            half = _shrinkage(0.5 * x, 0.5 * y)
+            x, y = times(half, (2.0 - half[0], -half[1]))
+        elif not is_short:
+            x, y = _shrinkage(x, y)
+        if at_anchor:
+            store_phasors(tile.state, slot, -x, -y)
+        else:
+            real, imag = load_phasors(tile.state, slot)
+            store_phasors(
+                tile.state, slot, (real - x) - real * x + imag * y, (imag - y) - real * y - imag * x
+            )
 
 
 @step

@@ -43,12 +43,12 @@ from appf_uq.engine.kernels.workspace import Outcome, Question
 _UNSOLVED, _CONVERGED = Status.NO_SOLUTION.value, Status.CONVERGED.value
 _STEP, _SHARE = 0, 1
 _LEAST_GAIN = 0.2
-_SHORT_STEP = 0.01
 _LONGEST_RISE, _LONGEST_TURN = 0.3, 2.5
 _SLOW_RATIO = 0.25
 """Past this, a lane's own factors pay."""
 _RATIO_PER_FIRST_STEP = 0.3
 _HOPELESS_RATIO = 0.6
+_MOST_LONG_STEPS, _LONG_STEP_PU = 14, 0.05
 _ROUGH_PU = 1e-3
 _EXACT_PU = 1e-10
 
@@ -112,11 +112,11 @@ def _settle(
     buses: Buses, shared: Shared, own: Own | None, options: PolarOptions, work: PolarWork
 ) -> bool:
     """All lanes go on until the last has arrived. Returns whether they had factors of their own."""
-    tile, factorised, refreshes = work.tile, False, False
+    tile, factorised, refreshes, at_anchor = work.tile, False, False, True
     while True:
         factorised |= refreshes
         update_compensation(buses, tile, factorised)
-        find_mismatch(buses, tile)
+        find_mismatch(buses, tile, at_anchor and len(buses.source_rows) == 0)
         sizes = splat(tile.state, 0.0), splat(tile.state, 0.0)
         if own is not None:
             if refreshes:
@@ -126,14 +126,10 @@ def _settle(
                 sizes = _own_step(buses, own, tile.change)
         if not factorised:
             sizes = _shared_step(shared, tile.change)
-        size = sqrt(sizes[0] + sizes[1])
-        excess = maximum(
-            sizes[0] * (1 / _LONGEST_RISE) * (1 / _LONGEST_RISE),
-            sizes[1] * (1 / _LONGEST_TURN) * (1 / _LONGEST_TURN),
-        )
-        share = 1.0 / sqrt(maximum(1.0, excess))
-        take_step(len(buses.voltage), tile, share, any_lane(size > _SHORT_STEP))
-        store(work.square, _STEP, size * share)
+        size = _shortened(tile.change, *sizes)
+        take_step(len(buses.voltage), tile, size, at_anchor)
+        at_anchor = False
+        store(work.square, _STEP, size)
         error, ratio = _assess_lanes(work, options, own is not None)
         refreshes = own is not None and ratio > _SLOW_RATIO
         if options.has_limits and own is not None:
@@ -148,6 +144,16 @@ def _settle(
     if factorised:
         update_compensation(buses, tile, True)
     return factorised
+
+
+@step
+def _shortened(change: Array, squared_rise: Lanes, squared_turn: Lanes) -> Lanes:
+    """Damp the steps that are too long to trust, and return the size of each."""
+    rise, turn = sqrt(squared_rise) * (1 / _LONGEST_RISE), sqrt(squared_turn) * (1 / _LONGEST_TURN)
+    share = 1.0 / maximum(1.0, maximum(rise, turn))
+    for row in range(len(change) if any_lane(share < 1.0) else 0):
+        store(change, row, share * load(change, row))
+    return share * sqrt(squared_rise + squared_turn)
 
 
 @step
@@ -185,7 +191,8 @@ def _assess_lanes(work: PolarWork, options: PolarOptions, persists: bool) -> tup
         if lane.status == ACTIVE:
             hopeful = assess(lane, step_pu, step_pu, 0.0, _LEAST_GAIN, False)
             stuck = lane.steps > 1 and lane.ratio > _HOPELESS_RATIO and lane.error > options.tol_pu
-            if not hopeful or (stuck and not persists):
+            wanders = lane.steps >= _MOST_LONG_STEPS and step_pu > _LONG_STEP_PU
+            if not hopeful or wanders or (stuck and not persists):
                 lane.status = _UNSOLVED
             else:
                 error = max(error, lane.error)
