@@ -20,8 +20,8 @@ from appf_uq.grid.topology import incidence
 Array = NDArray[Any]
 
 _MAX_STEPS = 30
-_LONGEST_TURN = 3.0
-_LONGEST_RISE = 0.3
+LONGEST_RISE, LONGEST_TWIST = 0.3, 0.5
+"""Of a step, in pu and in radians across a branch. A longer one can land on a false solution."""
 _DIFFERENCE = 1e-7
 
 
@@ -113,6 +113,7 @@ class BusEquations:
     ) -> tuple[Array, int]:
         from scipy.sparse.linalg import splu
 
+        ends = self.admittance.tocoo()
         for steps in range(1, _MAX_STEPS + 1):
             mismatch = self.mismatch(voltage) + 1j * vars_out / abs(voltage) ** 2
             mismatch = np.where(held, mismatch.real, mismatch)
@@ -121,7 +122,8 @@ class BusEquations:
                 step = -splu(matrix).solve(mismatch.view(float)).view(complex)
             except RuntimeError:  # It is singular.
                 break
-            excess = max(abs(step.real).max() / _LONGEST_RISE, abs(step.imag).max() / _LONGEST_TURN)
+            twist = abs(step.imag[ends.row] - step.imag[ends.col]).max()
+            excess = max(abs(step.real).max() / LONGEST_RISE, twist / LONGEST_TWIST)
             if not np.isfinite(excess):
                 break
             voltage = voltage * np.exp(step / max(excess, 1.0))

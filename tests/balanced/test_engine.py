@@ -113,3 +113,11 @@ def test_the_tolerance_holds_far_from_the_anchor(var_limits, tol_pu):
 def test_solvers_that_cannot_solve_a_case_say_so(solver, words):
     with pytest.raises(ValueError, match=words):
         uq.PowerFlow(two_machines(False), solver=solver)
+
+
+@pytest.mark.parametrize("solver", ["auto", "newton"])
+def test_an_anchor_near_the_peak_leads_to_no_unstable_solution(solver):
+    power_pu = np.linspace(-4.9, 4.9, 50)
+    solution = uq.PowerFlow(two_machines(False), solver=solver, nominal=[4.95]).solve(power_pu)
+    angles = np.angle(solution.voltage_pu[:, 1])
+    np.testing.assert_allclose(angles, -np.arcsin(0.2 * power_pu), atol=1e-5)

@@ -33,6 +33,14 @@ def test_power_grid_model(capsys):
     assert error_of(output, "auto") <= max(peers) <= 1e-5
 
 
+@pytest.mark.slow(keep=0)
+def test_lightsim2grid_solves_the_same_problem(capsys):
+    pytest.importorskip("lightsim2grid")
+    flags = "--suite lightsim2grid --cases case118 --samples 300 --errors 1e-6"
+    output = bench(capsys, *flags.split())
+    assert max(error_of(output, solver) for solver in ("auto", "series Newton")) <= 1e-6
+
+
 def test_paper(capsys):
     output = bench(capsys, "--suite", "paper", "--samples", 40, "--long-run", 100)
     assert max(error_of(output, solver) for solver in ("newton", "appf on npfs")) < 1e-4

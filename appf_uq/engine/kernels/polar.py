@@ -6,6 +6,7 @@ a generator is fixed at a var limit, each lane factorises a Jacobian of its own.
 
 from typing import NamedTuple
 
+from appf_uq.balanced.newton import LONGEST_RISE, LONGEST_TWIST
 from appf_uq.compiler.kernel import kernel, step
 from appf_uq.compiler.lanes import (
     Array,
@@ -35,7 +36,7 @@ from appf_uq.engine.kernels.buses import (
 from appf_uq.engine.kernels.convergence import ACTIVE, assess, restart
 from appf_uq.engine.kernels.lane_factors import Elimination, factorise_lanes, substitute_lanes
 from appf_uq.engine.kernels.output_writing import OutputPlan, emit
-from appf_uq.engine.kernels.rows import Backward, Substitution, node_voltage, pass_currents
+from appf_uq.engine.kernels.rows import Backward, Rows, Substitution, node_voltage, pass_currents
 from appf_uq.engine.kernels.status import Status
 from appf_uq.engine.kernels.tiles import load_samples
 from appf_uq.engine.kernels.workspace import Outcome, Question
@@ -43,7 +44,8 @@ from appf_uq.engine.kernels.workspace import Outcome, Question
 _UNSOLVED, _CONVERGED = Status.NO_SOLUTION.value, Status.CONVERGED.value
 _STEP, _SHARE = 0, 1
 _LEAST_GAIN = 0.2
-_LONGEST_RISE, _LONGEST_TURN = 0.3, 2.5
+_LONGEST_TURN = 2.5
+"""In radians. The kernel's exponential holds no further."""
 _SLOW_RATIO = 0.25
 """Past this, a lane's own factors pay."""
 _RATIO_PER_FIRST_STEP = 0.3
@@ -126,7 +128,7 @@ def _settle(
                 sizes = _own_step(buses, own, tile.change)
         if not factorised:
             sizes = _shared_step(shared, tile.change)
-        size = _shortened(tile.change, *sizes)
+        size = _shortened(buses.network.rows, tile.change, *sizes)
         take_step(len(buses.voltage), tile, size, at_anchor)
         at_anchor = False
         store(work.square, _STEP, size)
@@ -147,10 +149,17 @@ def _settle(
 
 
 @step
-def _shortened(change: Array, squared_rise: Lanes, squared_turn: Lanes) -> Lanes:
+def _shortened(branches: Rows, change: Array, squared_rise: Lanes, squared_turn: Lanes) -> Lanes:
     """Damp the steps that are too long to trust, and return the size of each."""
-    rise, turn = sqrt(squared_rise) * (1 / _LONGEST_RISE), sqrt(squared_turn) * (1 / _LONGEST_TURN)
-    share = 1.0 / maximum(1.0, maximum(rise, turn))
+    turn, twist, count = sqrt(squared_turn), splat(change, 0.0), len(change) // 2
+    for slot in range(count if any_lane(2.0 * turn > LONGEST_TWIST) else 0):
+        for other in branches.source[branches.start[slot] : branches.start[slot + 1]]:
+            if other < slot:
+                twist = maximum(
+                    twist, abs(load(change, 2 * slot + 1) - load(change, 2 * other + 1))
+                )
+    excess = maximum(sqrt(squared_rise) / LONGEST_RISE, twist / LONGEST_TWIST)
+    share = 1.0 / maximum(1.0, maximum(excess, turn / _LONGEST_TURN))
     for row in range(len(change) if any_lane(share < 1.0) else 0):
         store(change, row, share * load(change, row))
     return share * sqrt(squared_rise + squared_turn)
