@@ -8,6 +8,7 @@ from appf_uq import surrogates
 from appf_uq.analyses.held_controls import PILOT_SAMPLES
 from appf_uq.analyses.tap_fitting import fit_with_taps
 from appf_uq.base.arguments import whole_number
+from appf_uq.engine.solution import Solution
 from appf_uq.grid.devices import WindTurbine
 from appf_uq.model.feeder_model import FeederModel
 from appf_uq.model.quantities import Output, Reading, outputs_of
@@ -18,6 +19,8 @@ from appf_uq.surrogates.training import Training
 _TRAINING_TOLERANCES_PU = 1e-7, 1e-6
 _VALIDATION_NODE_SOLVES = 2**21
 """Power flows times nodes that take no time to speak of."""
+_HELD_PU, _TIED_PU = 1e-6, 3e-8
+"""Round-off in a held voltage, and the drop over the impedances that stand for none."""
 
 
 def fit(
@@ -90,7 +93,21 @@ def precise_model(study: FeederModel, *read: Any, **options: Any) -> Reading:
     """A reading whose own error stays below a surrogate's, as far as round-off allows."""
     least_pu = 0.0 if study.flow.solver == "opendss" else study.flow.least_tol_pu
     allowed = [tol_pu for tol_pu in _TRAINING_TOLERANCES_PU if tol_pu >= least_pu]
-    return Reading(study, *read, tol_pu=min([study.flow.tol_pu, *allowed]), **options)
+    kind = _Steadied if study.feeder.is_balanced else Reading
+    return kind(study, *read, tol_pu=min([study.flow.tol_pu, *allowed]), **options)
+
+
+class _Steadied(Reading):
+    """Voltages that cannot move are exactly constant, or their round-off would be analysed."""
+
+    def solve(self, x: np.ndarray, positions: Any = None) -> Solution:
+        solution, feeder = super().solve(x, positions), self.study.feeder
+        nodes = [feeder.node_index[name] for name in self.flow.nodes]
+        held_pu, base_pu = feeder.held_pu[nodes], abs(feeder.base_case_v / feeder.base_v)[nodes]
+        free, values = np.isnan(held_pu), solution.magnitude_pu
+        rest_pu = np.where(free, base_pu, held_pu)
+        np.copyto(values, rest_pu, where=abs(values - rest_pu) < np.where(free, _TIED_PU, _HELD_PU))
+        return solution
 
 
 def _controls_move(study: FeederModel, training: Training, rng: np.random.Generator) -> bool:

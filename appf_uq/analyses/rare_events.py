@@ -166,8 +166,8 @@ class EventMargins(Reading):
         return self._of_checks(solution) if self.checks else solution.magnitude_pu
 
     def _of_checks(self, solution: Solution) -> NDArray[np.float32]:
-        excesses = [check.excess(solution, self._kind) for check in self.checks]
-        return -np.concatenate(excesses, axis=1, dtype=np.float32)
+        margins = [check.margins(solution, self._kind) for check in self.checks]
+        return np.concatenate(margins, axis=1, dtype=np.float32)
 
     def label(self, column: int) -> str:
         labels = [f"{check.name} at {place}" for check in self.checks for place in check.places]
@@ -239,8 +239,4 @@ def _matching(patterns: str | Sequence[str], places: Sequence[str]) -> list[str]
 
 def _restricted(check: Check, wanted: set[str]) -> Check | None:
     kept = [k for k, place in enumerate(check.places) if place in wanted]
-    places = tuple(check.places[k] for k in kept)
-    narrowed = replace(check, columns=check.columns[kept], places=places, base=check.base[kept])
-    if np.ndim(check.threshold):
-        narrowed = replace(narrowed, threshold=check.threshold[kept])
-    return narrowed if kept else None
+    return check.only(kept) if kept else None

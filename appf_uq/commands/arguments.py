@@ -91,7 +91,9 @@ def add_study_arguments(parser: argparse.ArgumentParser) -> None:
     add("--threads", type=count, metavar="T", help="default: all cores")
     add("--controls", type=str.lower, choices=["acting", "frozen"], help="default: acting")
     add(
-        "--limits", help="ansi-a (the default), ansi-b, ansi-a-by-class, en50160, or LOW,HIGH in pu"
+        "--limits",
+        help="ansi-a, ansi-b, ansi-a-by-class, en50160, or LOW,HIGH in pu "
+        "(default: case, which is a balanced case's own limits, and else ansi-a)",
     )
     add("--out", type=place, metavar="DIR", help="for the results (default: a new folder)")
     add("--overwrite", action="store_true", help="replace earlier results in --out")

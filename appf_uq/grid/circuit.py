@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from appf_uq.grid.controls import Regulator, SwitchedCapacitor
 from appf_uq.grid.der import DER
+from appf_uq.grid.devices import UNLIMITED_KVAR, VoltageHold
 from appf_uq.grid.script_syntax import with_shapes
 from appf_uq.grid.topology import Topology, Wiring, topology_of
 
@@ -87,6 +88,40 @@ class Circuit(Wiring):
         devices, own = self.devices, set(self.loads) - {record.element for record in self.der}
         drawing = np.flatnonzero((devices.kw > 0) & (np.diff(devices.port_start) > 0))
         return {devices.names[k]: float(devices.kw[k]) for k in drawing if devices.names[k] in own}
+
+    @cached_property
+    def held_pu(self) -> NDArray[np.float64]:
+        """Per node of a balanced case: the set-point of a slack or a generator there, else NaN."""
+        return self._set_points_pu(-np.inf)
+
+    @property
+    def always_held(self) -> NDArray[np.bool_]:
+        """Per node: whether it is held whatever vars that takes."""
+        return ~np.isnan(self._set_points_pu(UNLIMITED_KVAR))
+
+    def _set_points_pu(self, least_kvar: float) -> NDArray[np.float64]:
+        held_pu, devices = np.full(len(self.nodes), np.nan), self.devices
+        if self.is_balanced:
+            for port, entry in zip(devices.port_start, devices.equipment, strict=False):
+                if (
+                    isinstance(entry, VoltageHold)
+                    and min(-entry.min_kvar, entry.max_kvar) >= least_kvar
+                ):
+                    held_pu[devices.port_nodes[port, 0]] = entry.target_pu
+            for source in self.sources:
+                held_pu[source.nodes[0]] = source.voltage_pu
+        return held_pu
+
+    @property
+    def has_generation(self) -> bool:
+        """Whether it is a balanced case with generators that hold voltages, beside its slacks."""
+        return self.is_balanced and any(isinstance(e, VoltageHold) for e in self.devices.equipment)
+
+    @property
+    def has_lengths(self) -> bool:
+        """Cases that were converted from per unit give every line 1 km."""
+        lengths_km = set(self.elements.length_km.tolist()) - {0.0}
+        return bool(lengths_km) and not (self.is_balanced and lengths_km == {1.0})
 
     @property
     def controls(self) -> tuple[Regulator | SwitchedCapacitor, ...]:

@@ -123,7 +123,7 @@ class Connections:
         nodes = [here[number] for number in numbers]
         base_v = float(feeder.base_v[nodes[0]])
         is_ungrounded = topology.ungrounded[nodes[0]]
-        if connection != "delta" and not is_ungrounded:
+        if feeder.is_balanced or (connection != "delta" and not is_ungrounded):
             neutral = next((k for k in here.values() if k in self._neutral_wires), -1)
             return Connection([[node, neutral] for node in nodes], base_v)
         if connection == "wye" or len(nodes) == 1:

@@ -39,6 +39,13 @@ class Elements(ReadOnly):
     def conductor_element(self) -> NDArray[np.intp]:
         return np.repeat(np.arange(len(self.names)), np.diff(self.conductor_start))
 
+    @property
+    def closed(self) -> NDArray[np.bool_]:
+        """Per element: whether current can pass from one terminal to another."""
+        rows, columns = self.primitive_s.nonzero()
+        across = self.conductor_terminal[rows] != self.conductor_terminal[columns]
+        return np.isin(np.arange(len(self.names)), self.conductor_element[rows[across]])
+
 
 @dataclass(frozen=True, eq=False)
 class Source(ReadOnly):

@@ -133,6 +133,8 @@ def topology_of(feeder: Wiring) -> Topology:
     used = np.concatenate([feeder.devices.port_nodes.ravel(), *(s.nodes for s in feeder.sources)])
     is_phase = _phases(feeder, wire, section, ungrounded)
     is_phase &= ~idle_nodes(elements, len(node_bus), used)[1]
+    if feeder.is_balanced:  # Its voltage levels may meet without a transformer.
+        is_phase, ungrounded = feeder.live, np.zeros_like(ungrounded)
     is_load = np.array([name.startswith("load.") for name in feeder.devices.names], bool)
     load_nodes = feeder.devices.port_nodes[is_load[feeder.devices.port_device]]
     neutral = service.neutrals(is_phase, feeder.live, wire, node_bus, load_nodes)

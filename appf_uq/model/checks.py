@@ -1,6 +1,6 @@
 """Which values of a solution are held against which limits, and which the base case breaks."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from appf_uq.base.arguments import choice
-from appf_uq.engine.power_flow import PowerFlow
+from appf_uq.engine.power_flow import DEFAULT_TOLERANCE_PU, PowerFlow
 from appf_uq.engine.solution import Solution
 from appf_uq.grid.feeder import Feeder
 from appf_uq.model.limits import Limits
@@ -19,6 +19,8 @@ SIGNS = (-1.0, 1.0, 1.0, 1.0)
 KINDS = ("any", "new", "existing", "worsened", "new_or_worsened")
 BLAMES = ("new_or_worsened", "new", "significant")
 """Which violations added DER is blamed for."""
+HELD_WITHIN_PU = DEFAULT_TOLERANCE_PU
+"""A voltage this near to a set-point, or to a limit that it sits on, differs by round-off alone."""
 
 _LIMITS_OF_OUTPUT = {
     "magnitude_pu": (0, 1),
@@ -40,9 +42,11 @@ class Check:
     places: tuple[str, ...]
     """One per entry of ``columns``, like ``base`` and ``existing``."""
     threshold: Any
-    """A number, or one per place where the voltage classes differ."""
+    """A number, or one per place where the voltage classes or a case's buses differ."""
     base: NDArray[np.float64]
     worsened_by: float
+    held_pu: NDArray[np.float64] | None = None
+    """For the voltages of a balanced case: each place's set-point, or NaN."""
 
     @property
     def name(self) -> str:
@@ -90,6 +94,37 @@ class Check:
         values = getattr(solution, self.output)[:, self.columns]
         return self.sign * (values - self.thresholds(kind))
 
+    def resting(self, values: NDArray[Any]) -> Any:
+        """Which values are at their place's set-point, and so tell no sample from another."""
+        return self.held_pu is not None and abs(values - self.held_pu) <= HELD_WITHIN_PU
+
+    def severity(self, solution: Solution) -> NDArray[np.float64]:
+        """``excess`` by which to rank samples: a voltage at its set-point comes last."""
+        values = getattr(solution, self.output)[:, self.columns]
+        return self.sign * (values - self.threshold) - self.resting(values)
+
+    def margins(self, solution: Solution, kind: str) -> NDArray[np.float64]:
+        """Minus ``excess``, for searches, which would take a held voltage's round-off for jumps.
+
+        A place that is held on its limit counts as far from it until it passes it.
+        """
+        if self.held_pu is None:
+            return -self.excess(solution, kind)
+        values = getattr(solution, self.output)[:, self.columns]
+        values = np.where(self.resting(values), self.held_pu, values)
+        margins = self.sign * (self.thresholds(kind) - values)
+        margins[(abs(self.held_pu - self.threshold) < 2 * HELD_WITHIN_PU) & (margins >= 0)] = 1.0
+        return margins
+
+    def only(self, kept: list[int]) -> "Check":
+        names = [
+            name
+            for name in ("columns", "threshold", "base", "held_pu")
+            if np.ndim(getattr(self, name))
+        ]
+        places = tuple(self.places[k] for k in kept)
+        return replace(self, places=places, **{name: getattr(self, name)[kept] for name in names})
+
 
 @dataclass(frozen=True, eq=False)
 class Baseline:
@@ -132,15 +167,22 @@ class Baseline:
             columns = np.flatnonzero(self.judged[output])
             places = tuple(self.places[output][k] for k in columns)
             base = self.values[output][columns]
-            for limit in applying:
+            for limit in applying if len(columns) else ():
                 threshold: Any = thresholds[limit]
-                if limit < 2 and (primary := limits.primary_band[limit]) != threshold:
-                    is_primary = nominal_kv(feeder, output, places) > 1.01 * limits.primary_above_kv
-                    never = SIGNS[limit] * np.inf if threshold is None else threshold
-                    threshold = np.where(is_primary, float(primary or never), never)
-                if threshold is not None and len(columns):
+                held_pu = None
+                by_class = limit < 2 and limits.primary_band[limit] != threshold
+                if by_class or (limit < 2 and feeder.is_balanced and threshold is not None):
+                    nodes = _nodes(feeder, output, places)
+                    threshold = limits.by_node(feeder)[nodes, limit]
+                    if feeder.is_balanced:
+                        held_pu = feeder.held_pu[nodes]
+                        gap = np.fmin(abs(base - threshold), abs(held_pu - threshold))
+                        threshold += SIGNS[limit] * HELD_WITHIN_PU * (gap < HELD_WITHIN_PU)
+                if threshold is not None:
                     checks.append(
-                        Check(output, limit, columns, places, threshold, base, margins[limit])
+                        Check(
+                            output, limit, columns, places, threshold, base, margins[limit], held_pu
+                        )
                     )
         return tuple(checks)
 
@@ -159,9 +201,13 @@ def allowed_values(base: Any, limit: Any, worsened_by: float, noise: float, kind
 
 
 def nominal_kv(feeder: Feeder, output: str, places: tuple[str, ...]) -> NDArray[np.float64]:
+    return feeder.base_v[_nodes(feeder, output, places)] * np.sqrt(3) / 1000
+
+
+def _nodes(feeder: Feeder, output: str, places: tuple[str, ...]) -> list[int]:
     nodes = places if output == "magnitude_pu" else [place.rpartition(".")[0] for place in places]
     nodes = [f"{bus}.1" for bus in places] if output == "unbalance_pu" else nodes
-    return feeder.base_v[[feeder.node_index[node] for node in nodes]] * np.sqrt(3) / 1000
+    return [feeder.node_index[node] for node in nodes]
 
 
 def kind_name(kind: str) -> str:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 from scipy.sparse import csgraph
 
 from appf_uq.grid.feeder import Feeder
@@ -15,12 +16,28 @@ _LOCATED_SHARE = 0.25
 def distances_km(feeder: Feeder, targets: Sequence[Target]) -> NDArray[np.float64]:
     """In a straight line if the buses have coordinates, else along the circuit."""
     topology = feeder.topology
+    if feeder.is_balanced and not feeder.has_lengths:
+        raise ValueError(
+            f"The lines of {feeder.name} have no real lengths, so its distances are unknown. Give "
+            "the correlation as a number or a matrix."
+        )
     buses = np.array([topology.node_bus[_first_node(feeder, target)] for target in targets])
     points = coordinates_km(feeder)
     if points is not None:
         return np.hypot(*(axis[:, None] - axis for axis in points[buses].T))
     tree = topology.supply_tree(least_km=1e-9)[:-1, :-1]
-    return csgraph.dijkstra(tree, directed=False, indices=buses)[:, buses]
+    graph = _mesh(feeder) if feeder.is_balanced else tree
+    return csgraph.dijkstra(graph, directed=False, indices=buses)[:, buses]
+
+
+def _mesh(feeder: Feeder) -> sparse.csr_matrix:
+    """The length of the shortest closed branch between each two buses."""
+    topology, elements = feeder.topology, feeder.elements
+    closed = elements.closed[topology.edge_element]
+    length_km = np.maximum(elements.length_km[topology.edge_element[closed]], 1e-9)
+    order = np.argsort(length_km)
+    pairs, first = np.unique(topology.edges[closed][order], axis=0, return_index=True)
+    return sparse.csr_matrix((length_km[order][first], tuple(pairs.T)), (len(topology.buses),) * 2)
 
 
 def coordinates_km(feeder: Feeder) -> NDArray[np.float64] | None:

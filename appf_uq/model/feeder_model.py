@@ -18,7 +18,7 @@ from appf_uq.grid.feeder import Feeder
 from appf_uq.model import starts
 from appf_uq.model.checks import LIMIT_NAMES, Baseline, Check
 from appf_uq.model.correlation import key_pairs
-from appf_uq.model.limits import Limits, as_limits
+from appf_uq.model.limits import DEFAULT_LIMITS, Limits, as_limits
 from appf_uq.model.uptake import Uptake, with_uptakes
 from appf_uq.model.variations import Variation, lay_out
 from appf_uq.opendss import export_script
@@ -33,7 +33,7 @@ class FeederModel:
         feeder: Feeder,
         inputs: Mapping[str, Variation | Uptake],
         *,
-        limits: Limits | str | Sequence[float] = "ansi-a",
+        limits: Limits | str | Sequence[float] = DEFAULT_LIMITS,
         correlation: Any = None,
         start: Any = "mean",
         **options: Unpack[FlowOptions],
@@ -46,7 +46,8 @@ class FeederModel:
         self.feeder = feeder = with_uptakes(feeder, inputs)
         """The given feeder, with every DER that an uptake could add."""
         self._variations, self.options = dict(inputs), options
-        self.limits = as_limits(limits)
+        self._given_limits = as_limits(limits)
+        self.limits = self._given_limits.on(feeder)
         self.correlation = key_pairs(correlation, list(inputs))
         self.layout = layout = lay_out(feeder, inputs, self.correlation)
         self.inputs = layout.inputs
@@ -80,7 +81,7 @@ class FeederModel:
         arguments: dict[str, Any] = {
             "feeder": self.given_feeder,
             "inputs": self._variations,
-            "limits": self.limits,
+            "limits": self._given_limits,
             "correlation": self.correlation,
             "start": self.start,
         }

@@ -5,8 +5,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any, cast
 
+import numpy as np
+from numpy.typing import NDArray
+
 from appf_uq.base.arguments import is_number
 from appf_uq.base.names import letters, nearest_hint
+from appf_uq.grid.feeder import Feeder
 
 VOLTAGE_BANDS = {"ansi-a": (0.95, 1.05), "ansi-b": (0.917, 1.058), "en50160": (0.90, 1.10)}
 _PRIMARY_LOW_PU = {"ansi-a": 0.975, "ansi-b": 0.95}
@@ -15,6 +19,9 @@ _NAMED |= {
     f"{name}-by-class": _NAMED[name] | {"primary_low_pu": low_pu}
     for name, low_pu in _PRIMARY_LOW_PU.items()
 }
+_FROM_CASE = {"low_pu": "low_from_case", "high_pu": "high_from_case"}
+_NAMED["case"] = _NAMED["ansi-a"] | dict.fromkeys(_FROM_CASE.values(), True)
+FLAGS = ("customers_only", *_FROM_CASE.values())
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,12 +45,15 @@ class Limits:
     primary_high_pu: float | None = None
     primary_above_kv: float = 0.6
     """The nominal voltage between phases above which a place is on the primary."""
+    low_from_case: bool = False
+    """Whether a balanced case's own limit takes the place of ``low_pu`` at a bus that has one."""
+    high_from_case: bool = False
 
     def __post_init__(self) -> None:
         for field in fields(self):
             value = getattr(self, field.name)
             optional = not field.name.startswith(("worsened", "primary_above"))
-            if field.name == "customers_only" or (value is None and optional):
+            if field.name in FLAGS or (value is None and optional):
                 continue
             if not (is_number(value) and value >= 0):
                 raise ValueError(f"The limit {field.name} is {value!r}; it must be a number >= 0.")
@@ -64,16 +74,38 @@ class Limits:
     @property
     def voltages(self) -> dict[str, Any]:
         """The fields that a name or a band sets."""
-        names = "low_pu", "high_pu", "primary_low_pu", "primary_high_pu"
+        names = "low_pu", "high_pu", "primary_low_pu", "primary_high_pu", *_FROM_CASE.values()
         return {name: getattr(self, name) for name in names}
 
     @property
     def primary_band(self) -> tuple[float | None, float | None]:
         return self.primary_low_pu or self.low_pu, self.primary_high_pu or self.high_pu
 
+    def on(self, feeder: Feeder) -> "Limits":
+        """Without what this feeder cannot be judged by."""
+        changes: dict[str, Any] = {"unbalance_pu": None} if feeder.is_balanced else {}
+        own = feeder.voltage_limits_pu
+        for side, (name, flag) in enumerate(_FROM_CASE.items()):
+            if getattr(self, name) is None or own is None or np.isnan(own[:, side]).all():
+                changes[flag] = False
+        return replace(self, **changes)
+
+    def by_node(self, feeder: Feeder) -> NDArray[np.float64]:
+        """(nodes, 2): the lowest and highest voltage allowed, and infinite where there is none."""
+        bands = np.tile(np.array([self.low_pu, self.high_pu], float), (len(feeder.nodes), 1))
+        if (own := feeder.voltage_limits_pu) is not None:
+            used = [self.low_from_case, self.high_from_case] & ~np.isnan(own + bands)
+            bands[used] = own[used]
+        primary = feeder.base_v * np.sqrt(3) / 1000 > 1.01 * self.primary_above_kv
+        for side, limit_pu in enumerate((self.primary_low_pu, self.primary_high_pu)):
+            if limit_pu:
+                bands[primary, side] = limit_pu
+        return np.where(np.isnan(bands), [-np.inf, np.inf], bands)
+
     @classmethod
     def named(cls, name: str, **changes: Any) -> "Limits":
         """The voltages of ``ansi-a``, ``ansi-a-by-class`` or the like, with any field changed."""
+        changes = {flag: False for side, flag in _FROM_CASE.items() if side in changes} | changes
         for known, band in _NAMED.items():
             if _letters(name) == _letters(known):
                 return replace(cls(**cast(Any, band)), **changes)
@@ -93,9 +125,21 @@ class Limits:
             kv = f"{self.primary_above_kv:g} kV"
             bands = {f"{where} up to {kv}": bands[where], f"above {kv}": self.primary_band}
         parts = []
-        for place, band in bands.items():
-            sides = zip(("under", "over"), band, strict=True)
-            if ends := [f"{side} {at:g} pu" for side, at in sides if at is not None]:
+        for k, (place, band) in enumerate(bands.items()):
+            own = (
+                self.low_from_case and not (k and self.primary_low_pu),
+                self.high_from_case and not (k and self.primary_high_pu),
+            )
+            sides = [s for s in zip(("under", "over"), band, own, strict=True) if s[1] is not None]
+            ends = [
+                f"{side} " + ("its bus's own limit" if of_case else f"{at:g} pu")
+                for side, at, of_case in sides
+            ]
+            if spare := [f"{at:g}" for _, at, of_case in sides if of_case]:
+                place += f" ({' and '.join(spare)} pu where the case gives none)"
+            if len(spare) == 2:
+                ends = ["outside its bus's own limits"]
+            if ends:
                 parts.append(f"voltage {' or '.join(ends)} {place}")
         if self.loading_pu is not None:
             parts.append(f"current over {100 * self.loading_pu:g}% of a real rating")
@@ -104,12 +148,19 @@ class Limits:
         return "; ".join(parts) or "nothing"
 
 
+class _Default(str):
+    """Unlike the same name when it is given, it yields to a case's own limits."""
+
+
+DEFAULT_LIMITS = _Default("ansi-a")
+
+
 def as_limits(limits: Limits | str | Sequence[float]) -> Limits:
     """Limits from a name, a pair of voltages in pu, or themselves."""
     if isinstance(limits, Limits):
         return limits
     if isinstance(limits, str):
-        return Limits.named(limits)
+        return Limits.named("case" if isinstance(limits, _Default) else limits)
     try:
         low_pu, high_pu = limits
     except (TypeError, ValueError):

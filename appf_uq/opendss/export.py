@@ -32,6 +32,11 @@ def export_script(
     ``positions``; without those, they act from the base case. A sample with no solution is
     exported too.
     """
+    if feeder.is_balanced:
+        raise ValueError(
+            f"{feeder.name} is a balanced case, for which no OpenDSS script can be written. In "
+            "Python, study.solve(x) gives a sample's solution, and series.stream(x) a scenario's."
+        )
     targets = parse_targets(feeder, vary)
     x = np.asarray(inputs, float).reshape(1, -1)
     if x.size != len(targets):

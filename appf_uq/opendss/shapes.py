@@ -40,6 +40,10 @@ def read_shapes(feeder: Feeder, mode: str | None) -> CircuitShapes:
             "control a shape or a profile."
         )
     script = feeder.script if mode else feeder.snapshot_script
+    if feeder.is_balanced:  # It has no shapes, and its script builds only the added DER.
+        if not any(record.kind == "battery" for record in feeder.der):
+            return CircuitShapes()
+        script = f"New Circuit.added\n{script}"
     if mode and has_stubs(script):
         raise FeederError(
             f"The long shapes of {feeder.name} were not stored with it. Read its circuit again."

@@ -113,8 +113,13 @@ def counted_gauges(study: FeederModel, given: Any) -> Gauges:
 
 
 def _gauges(study: FeederModel, criteria: Criteria) -> Iterator[tuple[Any, ...]]:
+    feeder = study.feeder
     for check in study.checks:
-        for name in [check.name] + ["locked_overvoltage"] * (check.name == "overvoltage"):
+        if check.held_pu is not None:  # Added DER cannot move these, so they are never the worst.
+            nodes = [feeder.node_index[place] for place in check.places]
+            check = check.only(np.flatnonzero(~feeder.always_held[nodes]).tolist())
+        names = [check.name] + ["locked_overvoltage"] * (check.name == "overvoltage")
+        for name in names if check.places else ():
             yield (
                 name,
                 check.output,

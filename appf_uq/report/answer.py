@@ -9,8 +9,8 @@ from appf_uq.engine.kernels.status import Status
 from appf_uq.engine.power_flow import DEFAULT_TOLERANCE_PU
 from appf_uq.model.checks import LIMIT_NAMES
 from appf_uq.model.starts import NAMED_STARTS
-from appf_uq.report.assumptions import transformer_words, watch_words
-from appf_uq.report.phrases import EXTREME_WORDS, chance, limit_words, outline, percent, value_words
+from appf_uq.report.assumptions import balance_words, transformer_words, watch_words
+from appf_uq.report.phrases import chance, limit_words, outline, percent, value_words, worst_words
 from appf_uq.report.violation_shares import cause_sentences
 
 _PLACES_SHOWN = 5
@@ -104,7 +104,8 @@ def _places(result: ExplainedRun) -> Iterator[str]:
     if table.empty:
         for (limit, _), row in result.worst().groupby("limit", sort=False).head(1).iterrows():
             place, value = row.iloc[:2]
-            yield f"The {EXTREME_WORDS[limit]} was {value_words(limit, value)}, at {place}."
+            what = worst_words(limit, result.feeder)
+            yield f"The {what} was {value_words(limit, value)}, at {place}."
         return
     # Neighbours fail together, so every limit's worst place comes before any second one.
     table["bus"] = table["place"].where(
@@ -128,6 +129,7 @@ def _places(result: ExplainedRun) -> Iterator[str]:
 
 def _caveats(result: ExplainedRun) -> Iterator[str]:
     yield from _failures(result)
+    yield from _balance(result)
     yield from result.doubts
     if (tol_pu := result.study.flow.tol_pu) > result.study.options.get(
         "tol_pu", DEFAULT_TOLERANCE_PU
@@ -142,7 +144,7 @@ def _caveats(result: ExplainedRun) -> Iterator[str]:
     rated = result.study.baseline.judged["loading_pu"]
     if result.limits.loading_pu is not None and not rated.all():
         peaks = result.statistics("loading", quantiles=())["max_pu"][~rated]
-        over = int((peaks > result.limits.loading_pu).sum())
+        over = int((peaks > result.limits.loading_pu).sum()) * (not result.feeder.is_balanced)
         yield (
             f"Not counted, for lack of a real rating: {counted(len(peaks), 'branch', 'branches')}"
             + (f", of which {over:,} passed OpenDSS's default rating." if over else ".")
@@ -151,10 +153,18 @@ def _caveats(result: ExplainedRun) -> Iterator[str]:
     yield from result.explanation().notes
 
 
+def _balance(result: ExplainedRun) -> Iterator[str]:
+    if words := balance_words(result.feeder):
+        head_mw = result.statistics("totals", quantiles=()).loc["head_kw"] / 1000
+        yield f"{words} It gave from {head_mw['min']:z,.1f} to {head_mw['max']:z,.1f} MW."
+
+
 def _failures(result: ExplainedRun) -> Iterator[str]:
     if result.failed_count:
         reasons = "; ".join(result.failed.iloc[:, 0].value_counts().index)
         meaning = "They are usually the worst cases"
+        if result.feeder.has_generation:
+            meaning += ", or ask too much of the slack, which alone balances the inputs"
         if Status.BAD_INPUT.words in result.statuses:
             meaning = "Check the ranges of the inputs"
         yield (

@@ -7,10 +7,10 @@ import numpy as np
 
 from appf_uq.analyses.explanation import ExplainedRun
 from appf_uq.base.words import counted
+from appf_uq.grid.feeder import Feeder
 from appf_uq.model.correlation import ByDistance
 from appf_uq.model.distances import coordinates_km
 from appf_uq.model.feeder_model import FeederModel
-from appf_uq.model.limits import Limits
 from appf_uq.model.uptake import Uptake
 from appf_uq.model.variations import Layout, Variation
 from appf_uq.samplers import Marginal
@@ -27,6 +27,7 @@ _DEVICE_WORDS = {"pvsystem": "PV system", "storage": "storage unit"}
 _DER_WORDS = {"pv": "PV", "wind": "a wind turbine", "battery": "a battery", "ev": "a charger"}
 _VALUE_WORDS = {"pf": "power factor", "speed": "wind speed in m/s", "pu": "voltage in pu"}
 _FACTOR_WORDS = {"kw": "kW", "kvar": "kvar", "size": "size", "impedance": "series impedance"}
+_MEGAWATTS_FROM_KW = 10_000
 
 
 def study_assumptions(study: FeederModel) -> dict[str, str]:
@@ -79,7 +80,23 @@ def run_assumptions(result: ExplainedRun) -> dict[str, str]:
 def feeder_words(feeder: Any) -> str:
     origin = f" ({feeder.path.name})" if feeder.path else ""
     devices = devices_words(feeder.devices.names) or "no loads"
-    return f"{feeder.name}{origin}: {counted(len(feeder.nodes), 'node')}, {devices}."
+    nodes = counted(len(feeder.nodes), "node")
+    if feeder.is_balanced:
+        nodes = f"a balanced case of {counted(len(feeder.nodes), 'bus', 'buses')}"
+    return f"{feeder.name}{origin}: {nodes}, {devices}."
+
+
+def balance_words(feeder: Feeder) -> str:
+    return feeder.has_generation * (
+        "No generator is redispatched: the slack takes up every imbalance, without limit, which "
+        "can decide the flows and voltages near it."
+    )
+
+
+def power_prefix(feeder: Feeder) -> str:
+    """Of the units in which totals are shown."""
+    is_large = sum(feeder.customer_demand_kw.values()) >= _MEGAWATTS_FROM_KW
+    return "M" if feeder.is_balanced and is_large else "k"
 
 
 def input_words(study: FeederModel, key: str) -> str:
@@ -161,19 +178,22 @@ def devices_words(names: Any) -> str:
     return ", ".join(counted(n, _DEVICE_WORDS.get(kind, kind)) for kind, n in counts.items())
 
 
-def margin_words(limits: Limits) -> str:
-    return (
-        f"{limits.worsened_voltage_pu:g} pu of voltage, {100 * limits.worsened_loading_pu:g}% of a "
-        f"rating or {100 * limits.worsened_unbalance_pu:g}% of unbalance"
-    )
+def margin_words(study: FeederModel) -> str:
+    limits = study.limits
+    voltage = f"{limits.worsened_voltage_pu:g} pu of voltage"
+    loading = f"{100 * limits.worsened_loading_pu:g}% of a rating"
+    if study.feeder.is_balanced:
+        return f"{voltage} or {loading}"
+    return f"{voltage}, {loading} or {100 * limits.worsened_unbalance_pu:g}% of unbalance"
 
 
 def limits_words(study: FeederModel) -> str:
-    limits = study.limits
+    spared = "Neutral, unused and dead nodes never count."
+    if study.feeder.is_balanced:
+        spared = "A voltage that is held on its limit is within it. Unbalance is not modelled."
     words = (
         f"A violation is {violation_words(study)}. One that the base case already has is "
-        f"worsened once it is {margin_words(limits)} further out. Neutral, unused and dead nodes "
-        "never count."
+        f"worsened once it is {margin_words(study)} further out. {spared}"
     )
     if study.baseline.judged["line_to_line_pu"].any():
         words += " Deltas are judged line to line, and four-wire sections phase to neutral."
@@ -192,7 +212,11 @@ def watch_words(study: FeederModel) -> str:
 def transformer_words(study: FeederModel) -> str:
     shares = study.feeder.elements.over_nameplate
     judged = (check.places for check in study.checks if check.name == "thermal")
-    if not shares or all(name.startswith("line.") for places in judged for name in places):
+    if (
+        study.feeder.is_balanced
+        or not shares
+        or all(name.startswith("line.") for places in judged for name in places)
+    ):
         return ""
     span = " to ".join(dict.fromkeys(f"{share:.0%}" for share in (shares[0], shares[-1])))
     return f"100% of a transformer is its normal rating, which is {span} of its nameplate kVA."
@@ -202,6 +226,16 @@ def controls_words(
     study: FeederModel, acting: str = "acting in every sample, starting from"
 ) -> str:
     regulators, capacitors = len(study.feeder.regulators), len(study.feeder.capacitors)
+    if (feeder := study.feeder).is_balanced:
+        words = "Taps and shunts keep their settings."
+        if study.feeder.has_generation:
+            limited = (
+                "as far as their var limits allow"
+                if np.any(np.isfinite(feeder.held_pu) & ~feeder.always_held)
+                else "whatever vars that takes"
+            )
+            words += f" Generators hold their voltages, {limited}."
+        return words
     if not regulators + capacitors:
         return "The feeder has no regulator or switched capacitor that can act."
     present = [counted(regulators, "regulator")] * bool(regulators)

@@ -138,6 +138,13 @@ const limitNames = (measured) =>
 const valuesOf = (limit) => [data.limits[limit], data.limits.primary[limit]].filter(known);
 const limitsOf = (measured) => limitNames(measured).flatMap(valuesOf);
 
+/** A point's low and high limit. With limits by class, one pair would be wrong for some. */
+function bandOf(row) {
+  const byClass = !data.balanced && Object.values(data.limits.primary).some(known);
+  const [low, high] = limitNames(VOLTAGE).map((name) => points[name]?.[row] ?? data.limits[name]);
+  return byClass ? {} : { low, high };
+}
+
 const violationRow = new Map(
   violations.name.map((name, row) => [`${violations.limit[row]} ${name}`, row]),
 );

@@ -62,20 +62,14 @@ def lay_out(feeder: Feeder) -> Layout:
     xy = np.column_stack([points.real, points.imag])
     xy -= xy.min(axis=0)
     elbow = is_diagram & (parent[edges[:, 1]] == edges[:, 0])
-    return Layout(xy / (xy.max() or 1), edges, _closed(feeder)[topology.edge_element], elbow, note)
+    return Layout(
+        xy / (xy.max() or 1), edges, feeder.elements.closed[topology.edge_element], elbow, note
+    )
 
 
 def source_buses(feeder: Feeder) -> list[int]:
     topology = feeder.topology
     return np.flatnonzero((topology.parent < 0) & np.isfinite(topology.distance_km)).tolist()
-
-
-def _closed(feeder: Feeder) -> NDArray[np.bool_]:
-    """Per element: whether current can pass from one terminal to another."""
-    elements = feeder.elements
-    rows, columns = elements.primitive_s.nonzero()
-    across = elements.conductor_terminal[rows] != elements.conductor_terminal[columns]
-    return np.isin(np.arange(len(elements.names)), elements.conductor_element[rows[across]])
 
 
 def known_points(topology: Topology) -> NDArray[np.complex128]:

@@ -137,6 +137,7 @@ def surrogate_error(
     rms, largest = surrogate.error[is_phase], surrogate.max_error[is_phase]
     spread = result.voltages(quantiles=())["std_pu"].reindex(rms.index)
     trusted = unrefuted(surrogate.trusted, checked)[is_phase]
+    kind = "node" if result.feeder.is_balanced else "phase node"
     rows = [
         [
             node,
@@ -153,7 +154,7 @@ def surrogate_error(
         "come from power flows and do not carry this error. These nodes have the largest errors."
     )
     note = (
-        f"It is trusted at {trusted.sum():,} of {counted(len(trusted), 'phase node')}. It is not "
+        f"It is trusted at {trusted.sum():,} of {counted(len(trusted), kind)}. It is not "
         "where it misses over 5% of the variance or SALib disagrees, and nowhere if over 1% of its "
         "power flows failed."
     )

@@ -22,7 +22,8 @@ function envelope(slot, reveal) {
     "Voltage by distance from the source",
     heightOf,
     (context, width, height) => {
-      const range = padded(extent(points.min, points.max, limitsOf(VOLTAGE)), 0.05);
+      const own = limitNames(VOLTAGE).map((name) => points[name] ?? []);
+      const range = padded(extent(points.min, points.max, limitsOf(VOLTAGE), ...own), 0.05);
       const across = {
         range: padded(extent(position, [0]), 0.012, 0.001),
         title: data.positionLabel,
@@ -66,7 +67,13 @@ function envelope(slot, reveal) {
           dot(context, ...at(points.q50, k), 1.15 * thickness);
         }
       });
-      for (const y of limitsOf(VOLTAGE).map(frame.y)) {
+      for (const k of data.limits.byBus ? shown : []) {
+        for (const limit of Object.values(bandOf(k)).filter(known)) {
+          const mark = [-4, 4].map((side) => [frame.x(position[k]) + side, frame.y(limit)]);
+          stroke(context, palette.LIMIT, 1.2, mark);
+        }
+      }
+      for (const y of data.limits.byBus ? [] : limitsOf(VOLTAGE).map(frame.y)) {
         stroke(
           context,
           palette.LIMIT,
@@ -120,13 +127,14 @@ function envelope(slot, reveal) {
       chosen.map((at) => swatch(series[at][1], series[at][0], "line")),
       swatch(palette.CENTRAL_RANGE, "1% to 99%"),
       swatch(palette.FULL_RANGE, "All samples"),
-      limitsOf(VOLTAGE).length > 0 && swatch(palette.LIMIT, "Limit", "dashed"),
+      limitsOf(VOLTAGE).length > 0 &&
+        swatch(palette.LIMIT, data.limits.byBus ? "Each bus's limits" : "Limit", "dashed"),
     );
     canvas.repaint();
   };
   narrow(0);
   const filter = choices("Phases shown", ["All", ...present.map((at) => series[at][0])], narrow);
-  fill(slot, make("div.toolbar", filter, legend), canvas);
+  fill(slot, make("div.toolbar", !data.balanced && filter, legend), canvas);
 }
 
 /** The thresholds between which the risk changes, and the study's own. */
@@ -244,10 +252,11 @@ function riskCurve(limit, byKind, isLogarithmic) {
     tooltip.show(event, pairs(rowsAt(pointedAt(event)))),
   );
   canvas.addEventListener("pointerleave", () => tooltip.hide());
+  const whose = data.limits.byBus && measured === VOLTAGE ? "The commonest" : "This study's";
   const legend = make(
     "ul.legend",
     Object.keys(byKind).map((kind) => swatch(styles[kind][1], styles[kind][0], "line")),
-    swatch(palette.LIMIT, "This study's limit", "dashed"),
+    swatch(palette.LIMIT, `${whose} limit`, "dashed"),
   );
   return make("div.card", make("h3", LIMIT_TITLES[limit]), canvas, legend, field.element);
 }
@@ -269,7 +278,9 @@ function totalHistograms(slot) {
   const cards = Object.entries(TOTAL_TITLES).map(([name, [title, unit]]) => {
     const row = data.totals.name.indexOf(name);
     if (name === "curtailed_kw" && !data.totals.max[row]) return null;
-    return make("div.card", make("h3", title), histogram(data.totals, row, { title: unit }));
+    const scale = data.powerPrefix === "M" ? 1e-3 : 1;
+    const measured = { title: unit.replace("k", data.powerPrefix), scale };
+    return make("div.card", make("h3", title), histogram(data.totals, row, measured));
   });
   fill(slot, make("div.cards.thirds", cards));
 }

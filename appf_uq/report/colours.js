@@ -112,6 +112,7 @@ function colourModes() {
       { name: "Circuit", title, classes, busClass, edgeClass: ofFedBus(busClass), blank: "Dead" },
     ];
   }
+  const onPhase = (which) => (data.balanced ? "" : `, on the ${which} phase`);
   const isNew = (row) => !violations.existing[row];
   return [
     riskMode("Risk", "Chance of the most likely violation at each bus and branch", () => true),
@@ -119,13 +120,13 @@ function colourModes() {
       riskMode("New risk", "Chance of a violation that the base case does not have", isNew),
     voltageMode(
       "Low voltage",
-      "Voltage (pu) that 1 sample in 100 falls under, on the lowest phase",
+      `Voltage (pu) that 1 sample in 100 falls under${onPhase("lowest")}`,
       points.q01,
       -1,
     ),
     voltageMode(
       "High voltage",
-      "Voltage (pu) that 1 sample in 100 exceeds, on the highest phase",
+      `Voltage (pu) that 1 sample in 100 exceeds${onPhase("highest")}`,
       points.q99,
       1,
     ),

@@ -8,6 +8,7 @@ from appf_uq.model.feeder_model import FeederModel
 from appf_uq.planning.criteria import Criteria
 from appf_uq.planning.sites import Output
 from appf_uq.report.assumptions import (
+    balance_words,
     controls_words,
     input_words,
     law_words,
@@ -84,7 +85,7 @@ def criterion_value(criterion: str, value: float) -> str:
 
 
 def judging_assumptions(study: FeederModel, criteria: Criteria) -> dict[str, str]:
-    margins = margin_words(study.limits)
+    margins = margin_words(study)
     new = "It is new if the same sample without the added DER has none at that place."
     rule = {
         "new": f"{new} Others never count, however much worse they get.",
@@ -92,13 +93,18 @@ def judging_assumptions(study: FeederModel, criteria: Criteria) -> dict[str, str
         "significant": f"It counts once the added DER has moved that place by {margins}.",
     }
     words = {f"Input {key}": input_words(study, key) for key in study.groups}
+    counted_here = [
+        name
+        for name in criteria.counted
+        if not study.feeder.is_balanced or name not in ("unbalance", "regulator_step")
+    ]
+    reading = f", and what a regulator reads by {criteria.regulator_step_bands:g} of its band"
     return words | {
         "Violation": f"{study.limits}. {rule[criteria.kind]}",
         "Criteria": (
-            f"These count: {', '.join(map(CRITERION_WORDS.__getitem__, criteria.counted))}. When "
+            f"These count: {', '.join(map(CRITERION_WORDS.__getitem__, counted_here))}. When "
             "the added DER comes on or trips with the controls held, a voltage may step by "
-            f"{100 * criteria.voltage_step_pu:g}%, and what a regulator reads by "
-            f"{criteria.regulator_step_bands:g} of its band."
+            f"{100 * criteria.voltage_step_pu:g}%{reading * (not study.feeder.is_balanced)}."
         ),
         "Controls": controls_words(study),
     }
@@ -111,4 +117,6 @@ def unjudged_notes(study: FeederModel) -> Iterator[str]:
             f"Not judged, for lack of a real rating: {int((~rated).sum()):,} of "
             f"{counted(len(rated), 'branch', 'branches')}."
         )
-    yield from filter(None, [watch_words(study), transformer_words(study)])
+    yield from filter(
+        None, [watch_words(study), transformer_words(study), balance_words(study.feeder)]
+    )

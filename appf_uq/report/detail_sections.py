@@ -9,9 +9,10 @@ import pandas as pd
 from appf_uq.analyses.explanation import ExplainedRun
 from appf_uq.base.words import counted
 from appf_uq.model.starts import NAMED_STARTS
+from appf_uq.report.assumptions import power_prefix
 from appf_uq.report.html_numbers import FAILURE_RULE, estimate, failure_note, number
 from appf_uq.report.markup import Html, joined, slot, table, tag
-from appf_uq.report.phrases import EXTREME_WORDS, percent, value_words
+from appf_uq.report.phrases import percent, value_words, worst_words
 
 _KEYS_SHOWN = 8
 _WORST_SHOWN = 3
@@ -123,8 +124,10 @@ def _starts(result: ExplainedRun) -> Html | None:
 def totals(result: ExplainedRun) -> Html:
     statistics = result.statistics("totals", quantiles=(0.05, 0.5, 0.95))
     columns = ["min", "q05", "q50", "mean", "q95", "max"]
+    prefix = power_prefix(result.feeder)
+    statistics /= 1000 if prefix == "M" else 1
     rows = [
-        [title, *(number(value, like=row.abs().max()) for value in row)]
+        [title.replace("(k", f"({prefix}"), *(number(value, like=row.abs().max()) for value in row)]
         for name, title in _TOTALS.items()
         if (row := statistics.loc[name, columns]).any() or name != "curtailed_kw"
     ]
@@ -154,7 +157,12 @@ def _worst(result: ExplainedRun) -> Html | None:
     if worst.empty:
         return None
     rows = [
-        [EXTREME_WORDS[limit].capitalize(), place, value_words(limit, value), str(sample)]
+        [
+            worst_words(limit, result.feeder).capitalize(),
+            place,
+            value_words(limit, value),
+            str(sample),
+        ]
         for (limit, sample), place, value in worst.iloc[:, :2].itertuples()
     ]
     headings, x = ["Extreme", "Place", "Value", "Sample"], worst.iloc[:, 2:].to_numpy(dtype=float)

@@ -19,7 +19,7 @@ from appf_uq.report import palette
 from appf_uq.report.bus_layout import Layout, lay_out, source_buses
 from appf_uq.report.node_indices import trusted_dominance
 from appf_uq.report.places import locate
-from appf_uq.report.profile import bus_positions, voltage_points
+from appf_uq.report.profile import bus_positions, own_bands, usual_band, voltage_points
 from appf_uq.surrogates import Sensitivity
 
 _MAX_NAMED_BUSES = 45
@@ -60,9 +60,13 @@ def voltage_envelope(result: ExplainedRun) -> mpl.figure.Figure:
     else:
         reason = "No sample has a solution." if len(points) else "No phase node is watched."
         axes.text(0.5, 0.5, reason, ha="center", transform=axes.transAxes)
-    limits = [at for at in result.limits.voltages.values() if at is not None]
-    for k, limit in enumerate(limits):
-        axes.axhline(limit, color=palette.LIMIT, lw=1, ls="--", label=None if k else "Limit")
+    limits = *usual_band(result.study), result.limits.primary_low_pu, result.limits.primary_high_pu
+    if (own := own_bands(result.study)) is None:
+        for k, limit in enumerate(at for at in limits if at is not None):
+            axes.axhline(limit, color=palette.LIMIT, lw=1, ls="--", label=None if k else "Limit")
+    else:
+        marks = np.repeat(x, 2), own[points["bus"].to_numpy()].ravel()
+        axes.plot(*marks, "_", color=palette.LIMIT, ms=8, label="Each bus's limits")
     axes.margins(0.015, 0.05)
     axes.set(xlabel=position_label, ylabel="Voltage (pu); lines are medians", axisbelow=True)
     axes.ticklabel_format(useOffset=False)

@@ -13,8 +13,9 @@ function placesAt(bus) {
     measured,
     label: label(table.name[row]),
   });
+  const phase = (node) => (data.balanced ? "Voltage" : `Phase ${wiresOf(bus, node).join("-")}`);
   return [
-    ...pointsAt[bus].map(place(points, VOLTAGE, (node) => `Phase ${wiresOf(bus, node).join("-")}`)),
+    ...pointsAt[bus].map(place(points, VOLTAGE, phase)),
     ...unbalanceAt[bus].map(place(data.unbalance, UNBALANCE, () => "Unbalance")),
     ...branchesAt[bus].map(place(branches, LOADING, (branch) => branch)),
   ].filter(({ table, row }) => known(table.min[row]));
@@ -27,7 +28,7 @@ const centralRange = ({ table, row, measured }) =>
 function busFacts(bus) {
   if (!buses.live[bus]) return "Dead: no source reaches it";
   const distance = buses.km[bus] ? `, ${fixed(buses.km[bus], 2)} km from the source` : "";
-  return `${+fixed(buses.kv[bus], 3)} kV to ground${distance}`;
+  return `${+fixed(buses.kv[bus], 3)} kV${data.balanced ? "" : " to ground"}${distance}`;
 }
 
 /** What is connected to a bus. One that was searched for comes first. */
@@ -72,13 +73,11 @@ function inputShares(row) {
 
 function placeDetails(place) {
   const { table, row, measured } = place;
-  const { undervoltage, overvoltage } = data.limits;
-  // With limits by class, one pair of lines would be wrong for some places.
-  const byClass = Object.values(data.limits.primary).some(known);
-  const band = byClass ? {} : { low: undervoltage, high: overvoltage };
-  const limits = measured === VOLTAGE ? band : { high: limitsOf(measured)[0] };
+  const limits = measured === VOLTAGE ? bandOf(row) : { high: limitsOf(measured)[0] };
+  const ends = [limits.low, limits.high].map((at) => (known(at) ? fixed(at, 4) : "none"));
   const statistics = pairs([
     ...(isUnrated(place) ? [["Risk", "unrated, so not judged"]] : riskRows(place)),
+    ...(table === points && data.limits.byBus ? [["Its limits", `${ends.join(" to ")} pu`]] : []),
     ["Base case", measured.text(table.base[row])],
     ["Median", measured.text(table.q50[row])],
     ["1% to 99%", centralRange(place)],
@@ -202,9 +201,11 @@ function firstPlace() {
   const row = rows.find((at) => !violations.existing[at]) ?? rows[0];
   if (known(row)) return [violations.bus[row], violations.name[row]];
   const [low, high] = [data.limits.undervoltage ?? -9, data.limits.overvoltage ?? 9];
-  const margins = points.min.map((least, k) =>
-    known(least) && points.judged[k] ? Math.min(least - low, high - points.max[k]) : null,
-  );
+  const margins = points.min.map((least, k) => {
+    const isHeld = data.balanced && points.max[k] - least < 2e-5;
+    if (!known(least) || !points.judged[k] || isHeld) return null;
+    return Math.min(least - (bandOf(k).low ?? low), (bandOf(k).high ?? high) - points.max[k]);
+  });
   const nearest = margins.indexOf(extent(margins)[0]);
   return [points.bus[nearest] ?? 0, points.name[nearest]];
 }

@@ -65,7 +65,7 @@ function busIndices(bus, place) {
   const named = place.table === points ? wiresOf(bus, points.name[place.row]) : [];
   const own = wires.filter((wire) => named.includes(wire));
   const note = indexRowsAt[bus].length > 0 && [
-    `Indices of the voltage to ground, by the method ${sensitivity.method}`,
+    `Indices of the voltage${data.balanced ? "" : " to ground"}, by the method ${sensitivity.method}`,
     sensitivity.inputCount > sensitivity.kept &&
       `, for the strongest ${sensitivity.kept} of ${count(sensitivity.inputCount)} inputs`,
     ". Under each is its 95% sampling interval",

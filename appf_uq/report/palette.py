@@ -17,6 +17,7 @@ SERIES = {
     "Phases 1-2": "#0061a3",
     "Phases 2-3": "#d55e00",
     "Phases 3-1": "#009e73",
+    "Buses": "#0061a3",
 }
 """The lines of a voltage profile, in the order of drawing."""
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from appf_uq.base.words import counted, listing
+from appf_uq.grid.feeder import Feeder
 
 FINDINGS_TITLE = "Check the model first"
 EXTREME_WORDS = {
@@ -15,6 +16,13 @@ EXTREME_WORDS = {
     "thermal": "highest loading",
     "unbalance": "largest unbalance",
 }
+
+
+def worst_words(limit: str, feeder: Feeder) -> str:
+    """What ``Result.worst`` lists for a limit."""
+    side = {"undervoltage": "lower", "overvoltage": "upper"}.get(limit)
+    by_bus = side and feeder.is_balanced
+    return f"worst voltage against its {side} limit" if by_bus else EXTREME_WORDS[limit]
 
 
 def limit_words(limit: str | None) -> str:

@@ -6,6 +6,7 @@ from numpy.typing import NDArray
 
 from appf_uq.analyses.explanation import ExplainedRun
 from appf_uq.grid.feeder import Feeder
+from appf_uq.model.feeder_model import FeederModel
 from appf_uq.report.palette import SERIES
 
 QUANTILES = (0.01, 0.5, 0.99)
@@ -52,15 +53,33 @@ def voltage_points(result: ExplainedRun, *, details: bool = False) -> pd.DataFra
     # The legs of a service are numbered 1 and 2 whatever phase feeds them.
     low = feeder.base_v < _LOW_VOLTAGE_V
     is_service = low[node] & (np.mean(~low) > _LEAST_PRIMARY_SHARE)
-    return table.assign(
-        row=row, bus=bus, upstream=upstream, series=np.where(is_service, "Secondary", series)
+    names = "Buses" if feeder.is_balanced else np.where(is_service, "Secondary", series)
+    return table.assign(row=row, bus=bus, upstream=upstream, series=names)
+
+
+def usual_band(study: FeederModel) -> tuple[float | None, float | None]:
+    """The voltage limits, or of a case's own those that most buses have."""
+    limits = study.limits
+    bands = limits.by_node(study.feeder)
+    low, high = (
+        float(pd.Series(bands[:, side]).mode()[0]) if own else (limits.low_pu, limits.high_pu)[side]
+        for side, own in enumerate((limits.low_from_case, limits.high_from_case))
     )
+    return low, high
+
+
+def own_bands(study: FeederModel) -> NDArray[np.float64] | None:
+    """``Limits.by_node``, where a case's buses differ in them."""
+    limits = study.limits
+    bands = limits.by_node(study.feeder)
+    differ = (limits.low_from_case or limits.high_from_case) and np.any(bands != bands[0])
+    return bands if differ else None
 
 
 def bus_positions(feeder: Feeder) -> tuple[NDArray[np.float64], str]:
     """How far each bus is from the source, and the label of that axis."""
     topology = feeder.topology
-    if np.any(topology.distance_km > 0):
+    if feeder.has_lengths and np.any(topology.distance_km > 0):
         return topology.distance_km, "Distance from the source (km)"
     steps, above = (topology.parent >= 0).astype(float), topology.parent.copy()
     while np.any(climbing := above >= 0):

@@ -11,12 +11,13 @@ from appf_uq.analyses.cross_check import unrefuted
 from appf_uq.analyses.explanation import ExplainedRun
 from appf_uq.grid.feeder import Feeder
 from appf_uq.report import palette
+from appf_uq.report.assumptions import power_prefix
 from appf_uq.report.bus_layout import lay_out, source_buses
 from appf_uq.report.dominance import Dominance, dominance
 from appf_uq.report.html_numbers import failure_words
 from appf_uq.report.node_indices import error_data, index_data, trusted_dominance
 from appf_uq.report.places import element_buses, locate
-from appf_uq.report.profile import QUANTILES, bus_positions, voltage_points
+from appf_uq.report.profile import QUANTILES, bus_positions, own_bands, usual_band, voltage_points
 from appf_uq.surrogates import Sensitivity, Surrogate
 
 BINS = 32
@@ -38,17 +39,21 @@ def page_data(
     element = {name: k for k, name in enumerate(feeder.elements.names)}
     branch_element = np.array([element[name] for name in branches.index.tolist()], dtype=np.intp)
     branch_bus = element_buses(feeder)[branch_element]
+    low_pu, high_pu = usual_band(result.study)
     return {
+        "balanced": feeder.is_balanced,
+        "powerPrefix": power_prefix(feeder),
         "solved": result.samples > result.failed_count,
         "failures": failure_words(result.failed_count, result.samples),
         "bins": _bins(result),
         "limits": {
-            "undervoltage": limits.low_pu,
-            "overvoltage": limits.high_pu,
+            "undervoltage": low_pu,
+            "overvoltage": high_pu,
             "primary": {
                 "undervoltage": limits.primary_low_pu,
                 "overvoltage": limits.primary_high_pu,
             },
+            "byBus": own_bands(result.study) is not None,
             "thermal": limits.loading_pu,
             "unbalance": limits.unbalance_pu,
         },
@@ -144,8 +149,8 @@ def _network(feeder: Feeder, branch_element: np.ndarray) -> dict[str, Any]:
             "x": _numbers(layout.xy[:, 0], 6),
             "y": _numbers(layout.xy[:, 1], 6),
             "position": _numbers(positions, 4),
-            "km": _numbers(topology.distance_km, 3),
-            "kv": _numbers(base_v / 1000, 4),
+            "km": _numbers(topology.distance_km * feeder.has_lengths, 3),
+            "kv": _numbers(base_v * np.sqrt(feeder.phases_per_node) / 1000, 4),
             "live": _flags(np.bincount(topology.node_bus, feeder.live, count) > 0),
         },
         "devices": _devices(feeder, {feeder.elements.names[k]: at[k] for k in capacitors}),
@@ -182,7 +187,20 @@ def _points(result: ExplainedRun, points: pd.DataFrame) -> dict[str, Any]:
         [result.histograms(of, bins=_bins(result)) for of in ("voltage", "line_to_line")]
     )
     series = {name: k for k, name in enumerate(palette.SERIES)}
+    thresholds = {
+        check.name: _with_nulls(
+            pd.Series(check.threshold, check.places)
+            .groupby(level=0)
+            .first()
+            .reindex(points.index)
+            .to_numpy()
+            .round(8)
+        )
+        for check in result.study.checks
+        if check.held_pu is not None
+    }
     return {
+        **thresholds,
         **_places(points, histograms[points["row"]], digits=5),
         "bus": points["bus"].tolist(),
         "upstream": points["upstream"].tolist(),

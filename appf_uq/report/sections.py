@@ -18,6 +18,7 @@ from appf_uq.report.frame import Section, answer_markup, assumption_list
 from appf_uq.report.html_numbers import LIMIT_TITLES, estimate, failure_note
 from appf_uq.report.markup import Html, joined, slot, table, tag
 from appf_uq.report.phrases import interval, percent
+from appf_uq.report.profile import own_bands
 from appf_uq.report.violation_shares import violation_table
 from appf_uq.surrogates import Sensitivity, Surrogate
 
@@ -147,6 +148,8 @@ def _voltage(result: ExplainedRun) -> Html:
     lead = "Lines join each node's median. Bands show how far its voltage ranges over the samples."
     if result.study.baseline.judged["line_to_line_pu"].any():
         lead += " Deltas are shown line to line, and four-wire sections phase to neutral."
+    if result.feeder.is_balanced:
+        lead += " Of a meshed network, only the shortest paths from the source are drawn."
     if result.effective_samples != result.samples:
         lead += " The samples are weighted, so the outer band reaches very unlikely values."
     return joined(tag("p.lead", lead), slot("envelope"))
@@ -160,7 +163,10 @@ def _thresholds(result: ExplainedRun) -> Html | None:
     if result.study.violates_already:
         lead += " A curve called new leaves out the places that break this study's limit in the "
         lead += "base case."
-    if any(np.ndim(check.threshold) for check in result.study.checks):
+    limits = result.limits
+    if own_bands(result.study) is not None:
+        lead += " This case's limits differ by bus, but a curve holds all places to one."
+    elif limits.primary_band != (limits.low_pu, limits.high_pu):
         lead += " This study's limits differ by voltage class, but a curve holds all places to one."
     content = joined(tag("p.lead", lead), _failures(result), slot("curves"))
     return content if result.study.checks else None
@@ -171,10 +177,14 @@ def _loading(result: ExplainedRun) -> Html | None:
     if not len(rated):
         return None
     lead = "The current in the most loaded conductor, as a share of its normal rating."
+    stand_in = "OpenDSS's default"
+    if result.feeder.is_balanced:
+        lead = "The current at the more loaded end, as a share of the case's rating."
+        stand_in = "the total power of its loads and generators"
     if unrated := int(np.sum(~rated)):
         lead += (
             f" Unrated: {unrated:,} of {counted(len(rated), 'branch', 'branches')}. The circuit "
-            "gives them no rating, so they are shown against OpenDSS's default and never count "
+            f"gives them no rating, so they are shown against {stand_in} and never count "
             "as violations."
         )
     return joined(tag("p.lead", lead), _failures(result), slot("loading"))

@@ -12,6 +12,7 @@ from appf_uq.report import palette
 from appf_uq.report.figures import feeder_map
 from appf_uq.report.phrases import limit_words
 from appf_uq.report.places import place_buses
+from appf_uq.report.profile import own_bands, usual_band
 from appf_uq.series.record import SeriesRecord
 
 _LABELS = {
@@ -115,7 +116,10 @@ def _panels(
     rows, limits = max(-(-len(names) // across), 1), result.series.limits
     figure = mpl.figure.Figure(figsize=(9, 0.5 + rows * (0.7 + across)), layout="constrained")
     all_axes = [figure.add_subplot(rows, across, k + 1) for k in range(max(len(names), 1))]
-    ends = dict(zip(_LABELS, (limits.low_pu, limits.high_pu, limits.loading_pu), strict=False))
+    # An extreme over buses whose limits differ has no one limit.
+    snapshot = result.series.snapshot
+    band = usual_band(snapshot) if own_bands(snapshot) is None else (None, None)
+    ends = dict(zip(_LABELS, (*band, limits.loading_pu), strict=False))
     for name, axes in zip(names, all_axes, strict=False):
         axes.set_ylabel(_LABELS.get(name, name).replace(", ", ",\n", across == 1), fontsize=9)
         axes.grid(color=palette.GRID)

@@ -67,6 +67,8 @@ def _findings(
         )
         yield "Where", "Where on the feeder", _where(result)
     lead = "Each figure is for one whole scenario. Under a mean is its 95% interval."
+    if result.feeder.is_balanced:
+        statistics = statistics.drop(["unbalance_hours", "tap_operations", "capacitor_operations"])
     yield (
         "Metrics",
         "How long and how often",
@@ -173,7 +175,7 @@ def _steps(result: SeriesRecord) -> Html:
     )
     lead = "To see a step in OpenDSS, give the same command with --export SCENARIO:STEP."
     return joined(
-        tag("p.lead", lead),
+        None if result.feeder.is_balanced else tag("p.lead", lead),
         table("Worst steps", ["Extreme", "Time", "Value", "Scenario:step"], rows, words=(1,)),
         table("Failed steps", ["Scenario:step", "Time", "Status"], failures, words=(1, 2))
         if len(failed)

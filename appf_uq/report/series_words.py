@@ -10,6 +10,7 @@ from appf_uq.grid.shapes import UNUSED_SHAPES
 from appf_uq.report.answer import Answer
 from appf_uq.report.assumptions import (
     SAMPLER_WORDS,
+    balance_words,
     controls_words,
     devices_words,
     feeder_words,
@@ -161,6 +162,7 @@ def _caveats(result: SeriesRecord) -> Iterator[str]:
     if series.limits.loading_pu is not None and not rated.all():
         unrated = f"{len(rated) - rated.sum():,} of {counted(len(rated), 'branch', 'branches')}"
         yield f"{unrated} have no rating, and were not judged."
+    yield from filter(None, [balance_words(series.feeder)])
     yield from series.notes
 
 

@@ -260,7 +260,10 @@ class Run:
         return self._estimates.probability(self.summary.stacked("would_move")[..., -1])
 
     def worst(self) -> pd.DataFrame:
-        """The ten most extreme samples by (limit, sample), worst first: place, value and inputs."""
+        """The ten most extreme samples by (limit, sample), worst first: place, value and inputs.
+
+        A balanced case's voltages are ranked against their own limits, and held ones last.
+        """
         kept = self.summary.rows("worst")
         limits = [LIMIT_NAMES[limit] for limit in kept.get("limit", ())]
         index = pd.MultiIndex.from_arrays(
@@ -297,7 +300,8 @@ class Run:
 
         def rank(check: Any) -> tuple[float, ...]:
             worst = self.summary.extremes(check)
-            nearness = np.max(check.sign * (worst / np.maximum(check.threshold, 1e-9) - 1))
+            nearness = check.sign * (worst / np.maximum(check.threshold, 1e-9) - 1)
+            nearness = np.max(nearness - check.resting(worst))
             risks = (self.risk(kind, limit=check.name) for kind in ("new_or_worsened", "any"))
             return (*(risk.probability for risk in risks), nearness)
 

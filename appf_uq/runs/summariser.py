@@ -13,7 +13,7 @@ from appf_uq.engine.solution import Solution
 from appf_uq.model.checks import KINDS, LIMIT_NAMES, SIGNS, Baseline, Check
 from appf_uq.model.quantities import TOTALS
 from appf_uq.runs.columns import Columns
-from appf_uq.runs.summary import WORST_KEPT, Summary
+from appf_uq.runs.summary import WORST_KEPT, Summary, severity_of
 from appf_uq.samplers import Draws
 from appf_uq.samplers.weighted_sums import Replicate
 
@@ -26,6 +26,8 @@ CURVE_THRESHOLDS = np.round(
 """Per limit: where the risk is counted exactly."""
 
 _SIGNS = np.array(SIGNS)[:, None]
+_ROUND_OFF_PU = 5e-7
+"""Of a held voltage in single precision. Set-points lie on the curves' thresholds."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +57,7 @@ class Summariser:
             if not np.ndim(check.threshold):
                 self._thresholds[check.limit] = check.threshold
         self._checked = sorted({check.limit for check in checks})
+        self._by_bus = {check.limit: check for check in checks if check.held_pu is not None}
 
     @property
     def outputs(self) -> tuple[str, ...]:
@@ -133,6 +136,8 @@ class Summariser:
         for limit, (k, kind) in itertools.product(self._checked, enumerate(("any", "new"))):
             side: Any = "left" if SIGNS[limit] > 0 else "right"
             extreme = samples[kind][limit, replicate.solved]
+            if limit in self._by_bus:
+                extreme = extreme - SIGNS[limit] * _ROUND_OFF_PU
             gap = np.searchsorted(CURVE_THRESHOLDS[limit], extreme, side)
             curves[:, k, limit] += [np.bincount(gap, weights, gaps) for weights in powered]
 
@@ -151,23 +156,35 @@ class Summariser:
         self, summary: Summary, block: Block, solution: Solution, extremes: NDArray[np.float64]
     ) -> None:
         kept, solved = summary.rows("worst"), np.flatnonzero(solution.converged)
-        limits, rows = [], []
+        limits, rows, severities = [], [], _SIGNS * extremes
+        values, worst_at = extremes.copy(), {}
+        for limit, check in self._by_bus.items():
+            by_place, each = check.severity(solution), np.arange(len(solution))
+            worst_at[limit] = at = by_place.argmax(axis=1)
+            severities[limit] = by_place[each, at]
+            values[limit] = solution.magnitude_pu[each, check.columns[at]]
         for limit in self._checked:
-            severity = SIGNS[limit] * extremes[limit, solved]
-            known = SIGNS[limit] * kept["value"][kept["limit"] == limit] if kept else np.empty(0)
+            severity = severities[limit, solved]
+            known = severity_of(kept)[kept["limit"] == limit] if kept else np.empty(0)
             rank = np.argsort(-np.concatenate([known, severity]), kind="stable")[:WORST_KEPT]
             newcomers = solved[rank[rank >= len(known)] - len(known)].tolist()
             rows += newcomers
             limits += [limit] * len(newcomers)
         if rows:
-            places = [self._place(solution, *each) for each in zip(rows, limits, strict=True)]
+            places = [
+                self._by_bus[limit].places[worst_at[limit][row]]
+                if limit in worst_at
+                else self._place(solution, row, limit)
+                for row, limit in zip(rows, limits, strict=True)
+            ]
             summary.keep(
                 "worst",
                 {
                     "limit": np.array(limits),
-                    "value": extremes[limits, rows],
+                    "value": values[limits, rows],
                     "place": np.array(places),
                     **block.identify(rows),
+                    **({"severity": severities[limits, rows]} if worst_at else {}),
                 },
             )
 

@@ -19,6 +19,10 @@ def failed_kept(inputs: int) -> int:
     return max(_FAILED_VALUES_KEPT // (inputs + 16), 100)
 
 
+def severity_of(worst: Arrays) -> np.ndarray:
+    return worst.get("severity", np.array(SIGNS)[worst["limit"]] * worst["value"])
+
+
 @dataclass(eq=False)
 class Summary(Tally):
     """A tally with histograms, which are stored as ``extent.NAME`` and ``mass.NAME``.
@@ -34,7 +38,8 @@ class Summary(Tally):
     QUANTITY.moments          (first | second, places), around the base case
     QUANTITY.crossings        (powers, under | over, places)
     QUANTITY.worsened.LIMIT   (powers, places that break the limit in the base case)
-    worst                     the columns sample, limit, value, place and inputs, worst first
+    worst                     the columns sample, limit, value, place and inputs, worst first; of a
+                              balanced case also severity, by which they are then ranked
     failed                    the columns sample, status and inputs, earliest first
     """
 
@@ -51,7 +56,7 @@ class Summary(Tally):
         super().keep(table, rows)
         rows = self.rows(table)
         limit = rows["limit"]
-        order = np.lexsort((rows["sample"], -np.array(SIGNS)[limit] * rows["value"], limit))
+        order = np.lexsort((rows["sample"], -severity_of(rows), limit))
         rank = np.arange(len(order)) - np.searchsorted(limit[order], limit[order])
         self.cut(table, order[rank < WORST_KEPT])
 

@@ -67,7 +67,7 @@ class _Job:
     def tally(self, scenarios: range) -> SeriesTally:
         series, count = self.series, len(scenarios)
         score = Score(series.judge, count, len(series.feeder.controls))
-        totals = TimeTotals(series.clock, series.limits, scenarios, len(series.feeder.controls))
+        totals = TimeTotals(series.clock, series.snapshot, scenarios)
         for _, steps in series.windows(self._inputs(scenarios), series.judge.outputs):
             totals.add(steps, *score.add(steps))
         return totals.tally(score, keep_states=scenarios.start < FAN_SCENARIOS)

@@ -18,7 +18,7 @@ from appf_uq.base.tally import Tally
 from appf_uq.engine.step_flow import Steps
 from appf_uq.grid.shapes import Array
 from appf_uq.model.checks import LIMIT_NAMES
-from appf_uq.model.limits import Limits
+from appf_uq.model.feeder_model import FeederModel
 from appf_uq.series.clock import MAX_STEPS, Clock
 from appf_uq.series.scoring import TRACE_SIGNS, TRACES, Score
 
@@ -44,7 +44,9 @@ class SeriesTally(Tally):
 class TimeTotals:
     """The calendar and the duration curves of some scenarios, window by window."""
 
-    def __init__(self, clock: Clock, limits: Limits, scenarios: range, controls: int) -> None:
+    def __init__(self, clock: Clock, snapshot: FeederModel, scenarios: range) -> None:
+        limits, controls = snapshot.limits, len(snapshot.feeder.controls)
+        self._by_bus = [check for check in snapshot.checks if check.held_pu is not None]
         self._clock, self._scenarios, count = clock, scenarios, len(scenarios)
         ends = limits.low_pu or 1.0, limits.high_pu or 1.0, limits.loading_pu or np.inf
         self._limits = np.array(ends)
@@ -65,6 +67,8 @@ class TimeTotals:
         self._calendar[hours[firsts]] += np.add.reduceat(by_step, firsts)
 
         excess = TRACE_SIGNS[:3] * (traces[..., :3] - self._limits)
+        for check in self._by_bus:
+            excess[..., check.limit] = check.severity(solution).max(axis=1).reshape(count, length)
         voltage = np.fmax(excess[..., 0], excess[..., 1]) / _VOLTAGE_LIKE_FULL_LOADING_PU
         firsts = np.flatnonzero(np.diff(hours // 24, prepend=-1))
         days, nearest = (

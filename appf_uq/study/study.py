@@ -36,7 +36,8 @@ class Study(FeederModel):
     ``inputs`` maps keys of your choice to :func:`vary`. ``correlation`` joins keys, as in
     ``{("demand", "sun"): -0.3}``. ``start`` is the state that controls start from, or stay at if
     frozen: ``"mean"``, ``"base"``, ``"peak"``, ``"light"``, or values of inputs and positions of
-    controls by name. All other options go to :class:`PowerFlow`.
+    controls by name. All other options go to :class:`PowerFlow`. Unless ``limits`` is given, the
+    buses of a balanced case are judged by their own.
 
     A study is a model: ``study(x)`` maps (samples, inputs) to (samples, nodes) magnitudes in pu.
     """

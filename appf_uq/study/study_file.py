@@ -15,7 +15,7 @@ from appf_uq.engine.power_flow import SOLVERS
 from appf_uq.formats.circuit_file import read, refuse_var_limits
 from appf_uq.formats.toml_sections import NUMBER, Section, parse
 from appf_uq.grid.feeder import Feeder
-from appf_uq.model.limits import Limits
+from appf_uq.model.limits import FLAGS, Limits
 from appf_uq.model.quantities import outputs_of
 from appf_uq.model.variations import vary
 from appf_uq.opendss import example_feeder, files, read_script
@@ -227,19 +227,20 @@ def _feeder(top: Section, locate: Locate, var_limits: bool | None) -> Feeder | N
 def _limits(section: Section) -> Limits:
     names = [each.name for each in fields(Limits)]
     section.allow("name", *names)
-    limits = Limits()
+    limits, chosen = Limits(), "case"
     changes: dict[str, Any] = {}
     with section.blame("name"):
-        limits = Limits.named(section.get("name", str, default="ansi-a"))
+        limits = Limits.named(given := section.get("name", str, default=chosen))
+        chosen = given
     for name in filter(section.__contains__, names):
-        flag = name == "customers_only"
+        flag = name in FLAGS
         if (value := section.get(name, *(() if flag else NUMBER), bool)) is not None:
             with section.blame(name):
                 change: Any = {name: None if value is False and not flag else value}
                 replace(Limits(low_pu=None, high_pu=None), **change)
                 changes |= change
     with section.blame("low_pu"):
-        limits = replace(limits, **changes)
+        limits = Limits.named(chosen, **changes)
     return limits
 
 

@@ -18,6 +18,13 @@ distribution = { type = "normal", mean = 1.0, std = 0.15 }
 each = true
 # correlation = 0.3  # or { length_km = 2.0 }, { file = "meters.csv" } or a matrix
 """
+_FOLLOWING = """\
+[inputs.demand]  # the load level; the generators follow it, or the slack would take it all
+elements = {elements}"""
+_CASE_LIMITS = """\
+name = "case"  # each bus's own, and else 0.95 to 1.05; "en50160"; or set low_pu and high_pu
+loading_pu = 1.0  # of the case's rating, where there is one; false turns a limit off
+"""
 _SUN = """\
 [inputs.sun]  # the share of the base case's irradiance
 elements = "pvsystem.*"
@@ -46,6 +53,8 @@ def template(feeder: Feeder, path: str | None, var_limits: bool | None = None) -
             else f"var_limits = {json.dumps(var_limits)}"
         )
         text = re.sub("# commands = .*", f"{key}  # generators keep to their var limits", text)
+        text = re.sub('name = "ansi-a".*\n.*\nunbalance_pu.*\n', _CASE_LIMITS, text)
+        text = re.sub(r'(?s)\[controls\].*?\n\n|, "opendss"', "", text)
     return text.replace("# INPUTS", default_inputs_text(feeder)).replace("# FEEDER", source, 1)
 
 
@@ -57,7 +66,13 @@ def default_inputs_text(feeder: Feeder) -> str:
         for name, equipment in zip(devices.names, devices.equipment, strict=True)
         if isinstance(equipment, WindTurbine)
     ]
-    tables = [_LOADS] * ("load" in classes) + [_SUN] * ("pvsystem" in classes)
+    loads = _LOADS
+    if feeder.has_generation:
+        added = {record.element for record in feeder.der if record.element_class == "generator"}
+        own = [n for n in devices.names if n.startswith("generator.") and n not in added]
+        following = _quoted(["load.*", *(own if added else ["generator.*"])])
+        loads = _FOLLOWING.format(elements=following) + loads[loads.index("\ndistribution") :]
+    tables = [loads] * ("load" in classes) + [_SUN] * ("pvsystem" in classes)
     tables += [_WIND.format(elements=_quoted(turbines))] * bool(turbines)
     if classes and not tables:
         tables = [_GENERATION.format(elements=_quoted([f"{kind}.*" for kind in classes]))]
