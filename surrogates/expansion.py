@@ -26,7 +26,7 @@ from .least_squares import compress
 from .surrogate import Surrogate
 from .terms import pack, total_degree, unpack
 from .training import Errors, Record, Training
-from .validation import remoteness
+from .validation import remoteness, unseen_variance
 
 _MAX_PAIR_VALUES = 10**7
 _MAX_PAIRED_GROUPS = 300
@@ -167,6 +167,7 @@ class Expansion(Surrogate, kind="polynomial"):
 
 def finish(training: Training, basis: Basis, coefficients: np.ndarray, errors: Errors) -> Expansion:
     """The surrogate, its outputs compressed as far as adds under 1% to any one's error."""
+    errors.unseen = unseen_variance(training, basis, coefficients)
     # Terms in dependent inputs add up in step, so a small change of each goes further.
     in_step = max([1, *map(len, dependent_blocks(training.inputs))])
     factors = compress(coefficients[1:], 0.1 * errors.rms / np.sqrt(in_step))

@@ -249,7 +249,7 @@ class _Solved(NamedTuple):
             values = self.basis(block.x)
             own = self.system.leverage(values * np.sqrt(block.weights)[:, None])[self.last].T
             residual = values @ self.coefficients - block.y
-            errors.add(residual / np.maximum(1 - own, 1e-9), block.weights)
+            errors.add(residual / np.maximum(1 - own, 1e-9), block.weights, block.y)
         return errors
 
 

@@ -26,6 +26,7 @@ from .model_runs import as_points, row_blocks, warn
 from .training import Record
 
 _COARSE_FOR_VARIANCE = 0.05
+_MOST_MOMENT_ERROR = 0.05
 _MOST_FAILED_SHARE = 0.01
 _COARSE_FOR_QUANTILES = 0.02
 _MAX_HELD_VALUES = 2**27
@@ -109,10 +110,11 @@ class Surrogate(ABC):
     def trusted(self) -> pd.Series:
         """Whether each output is good enough for its moments and indices.
 
-        It is if the fit misses at most 5% of its variance, and the model failed on at most 1%.
+        It is if the fit misses at most 5% of its variance, its mean and standard deviation are
+        shown to be right within 5% of that deviation, and the model failed on at most 1%.
         """
         solved = self.record.failed_share <= _MOST_FAILED_SHARE
-        return self._series(solved & (self._unexplained <= _COARSE_FOR_VARIANCE), "trusted")
+        return self._series(solved & ~self._coarse(_COARSE_FOR_VARIANCE), "trusted")
 
     @property
     def history(self) -> pd.DataFrame:
@@ -309,6 +311,18 @@ class Surrogate(ABC):
         constant = is_constant(mean, variance + missed)
         return np.where(constant, 0.0, missed / np.where(constant, 1.0, variance + missed))
 
+    @property
+    def _moment_error(self) -> np.ndarray:
+        """As a share of the standard deviation."""
+        (mean, variance), error = self._moments, self.record.moment_error
+        if error is None:
+            return np.zeros(len(mean))
+        constant = is_constant(mean, variance + self.record.rms**2)
+        return np.where(constant, 0.0, error / np.maximum(np.sqrt(variance), error + 1e-300))
+
+    def _coarse(self, share: float) -> np.ndarray:
+        return ~((self._unexplained <= share) & (self._moment_error <= _MOST_MOMENT_ERROR))
+
     def beside_unexplained(self, found: Sensitivity) -> Sensitivity:
         self._warn_if_coarse("sensitivity indices")
         unexplained = self._series(self._unexplained, "unexplained")
@@ -316,15 +330,19 @@ class Surrogate(ABC):
 
     def _warn_if_coarse(self, question: str, share: float = _COARSE_FOR_VARIANCE) -> None:
         unexplained, rms = self._unexplained, self.record.rms
-        coarse = unexplained > share
+        coarse = self._coarse(share)
         if self.unit:  # an error far below the other outputs' spread misleads nobody
             coarse &= rms > 0.01 * np.sqrt(self._moments[1].max())
         if coarse.any():
             worst = int(np.argmax(unexplained * coarse))
+            moments = (
+                f", whose mean or standard deviation may be off by {self._moment_error[worst]:.1%} "
+                "of its spread"
+            ) * bool(unexplained[worst] <= share)
             warn(
                 f"The surrogate is too coarse for the {question} of {coarse.sum():,} of "
                 f"{len(coarse):,} outputs: it misses {unexplained[worst]:.0%} of the variance of "
-                f"{self.outputs[worst]} (error {self._amount(rms[worst])}). "
+                f"{self.outputs[worst]} (error {self._amount(rms[worst])}){moments}. "
                 "Fit with more samples, or run the model itself."
             )
 

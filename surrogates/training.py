@@ -3,9 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
+import scipy
 from appf_uq.samplers.inputs import require_inputs
 
 from appf_uq.samplers import Inputs
@@ -37,6 +39,8 @@ class Record:
     """Rows of samples, terms and estimated relative error, one per stage of the fit."""
     judged: np.ndarray
     """Which outputs count for violations and extremes."""
+    moment_error: np.ndarray | None = None
+    """See `Errors.of_moments`. Older files lack it."""
 
 
 class Errors:
@@ -49,26 +53,37 @@ class Errors:
         self.count = 0
         self.least: Any = 0.0
         """What the error is known to be at least."""
+        self.unseen: Any = 0.0
+        """The part of the fit's variance that lies where no sample can confirm it."""
         self._centre: np.ndarray | None = None
         self._sums: Any = 0.0
+        self._paired: Any = 0.0
+        self._factor: Any = 1.0
 
-    def add(self, residual: np.ndarray, weights: np.ndarray | None = None) -> "Errors":
+    def add(
+        self, residual: np.ndarray, weights: np.ndarray | None = None, y: np.ndarray | None = None
+    ) -> "Errors":
+        """``residual`` is the fit less the true ``y``, which `spread` and `of_moments` need."""
         weights = np.ones(len(residual)) if weights is None else weights
         self._squares = self._squares + np.einsum("i,ij,ij->j", weights, residual, residual)
         self._weight += weights.sum()
         self.worst = np.maximum(self.worst, np.abs(residual).max(axis=0))
         self.count += len(residual)
+        if y is not None:
+            self._centre = y[0].copy() if self._centre is None else self._centre
+            y = y - self._centre
+            self._sums = self._sums + np.array([weights @ y, weights @ y**2])
+            gain = residual * (2 * y + residual)  # in the square, from the truth to the fit
+            noise = (
+                weights**2 @ (a * b) for a, b in combinations_with_replacement([residual, gain], 2)
+            )
+            self._paired = self._paired + np.array([weights @ residual, weights @ gain, *noise])
         return self
 
     def scale(self, factor: np.ndarray | float) -> "Errors":
         self._squares, self.worst = self._squares * factor**2, self.worst * factor
+        self._factor = self._factor * factor
         return self
-
-    def beside(self, y: np.ndarray, weights: np.ndarray) -> None:
-        """Note the true outputs of the same samples."""
-        self._centre = y[0].copy() if self._centre is None else self._centre
-        y = y - self._centre
-        self._sums = self._sums + np.array([weights @ y, np.einsum("i,ij,ij->j", weights, y, y)])
 
     @property
     def rms(self) -> np.ndarray:
@@ -79,6 +94,26 @@ class Errors:
         """The standard deviation of the true outputs."""
         mean, square = self._sums / self._weight
         return np.sqrt(np.maximum(square - mean**2, 0))
+
+    @property
+    def of_moments(self) -> np.ndarray | None:
+        """How far off the fit's mean or standard deviation may be, with 95% confidence.
+
+        A small residual does not settle that: one that goes with the output, as an interpolant's
+        does at a kink, passes into the deviation whole. Fit and truth are compared on the same
+        samples, so that most of their noise cancels.
+        """
+        if self._centre is None:
+            return None
+        bias, gain, *noise = self._paired / self._weight
+        means = 2 * self._sums[0] / self._weight + bias  # the truth's and the fit's, summed
+        excess = gain - bias * means  # of the fit's variance
+        spreads = self.spread + np.sqrt(np.maximum(self.spread**2 + excess + self.unseen, 0))
+        scatter = np.sqrt(np.maximum(noise[2] - 2 * means * noise[1] + means**2 * noise[0], 0))
+        reach = scipy.special.stdtrit(max(self.count - 1, 1), 0.975) / np.sqrt(self._weight)
+        of_mean = np.abs(bias) + reach * np.sqrt(noise[0])
+        of_std = (np.abs(excess) + reach * scatter + self.unseen) / np.where(spreads, spreads, 1.0)
+        return np.maximum(self._factor * np.maximum(of_mean, of_std), self.least)
 
 
 class Training:
@@ -171,4 +206,5 @@ class Training:
             worst=errors.worst,
             history=np.array(self.history, dtype=float).reshape(-1, 3),
             judged=np.ones(len(errors.rms), dtype=bool),
+            moment_error=errors.of_moments,
         )

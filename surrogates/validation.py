@@ -5,7 +5,7 @@ a small random set misses. So a larger pool is drawn, with the tails, and the mo
 of it that favours such samples. Weights undo both favours.
 """
 
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 from appf_uq.samplers.models import Model, evaluate
@@ -13,7 +13,8 @@ from appf_uq.samplers.models import Model, evaluate
 from .basis import Basis
 from .groups import dependent_blocks
 from .model_runs import report_failures, row_blocks
-from .terms import pack, total_degree
+from .tails import MODEL_REACH
+from .terms import Term, pack, total_degree
 from .training import Errors, Training
 
 _ENOUGH_FOR_A_SPREAD = 64
@@ -46,8 +47,7 @@ def validate(
         x = pool[rows[block]]
         y = evaluate(model, x)
         if (good := training.admit(x, y, weights[block], fitted=False)).any():
-            errors.add(fit(x[good]) - y[good], weights[block][good])
-            errors.beside(y[good], weights[block][good])
+            errors.add(fit(x[good]) - y[good], weights[block][good], y[good])
     if not errors.count:
         report_failures(samples, samples, "")
     return errors
@@ -68,6 +68,32 @@ def validate_expansion(
         # A spread far above the samples' own lies where none fell, and all of the excess is error.
         errors.least = np.linalg.norm(matrix[1:], axis=0) - 2 * errors.spread
     return errors
+
+
+def unseen_variance(training: Training, basis: Basis, matrix: np.ndarray) -> np.ndarray:
+    """How much of each output's variance the curved terms put past the reach of any run.
+
+    The moments of dependent inputs' terms come from samples, and so have no such part.
+    """
+    families, step = training.families, 2 * MODEL_REACH / 1024
+    scores = np.arange(step / 2 - MODEL_REACH, MODEL_REACH, step)
+    weights = step * np.exp(-(scores**2) / 2) / np.sqrt(2 * np.pi)
+    unbounded = {i for i in np.flatnonzero(training.tailed()) if families[i].points is None}
+    unbounded = unbounded.difference(
+        dict(basis.variables.curves), *dependent_blocks(training.inputs)
+    )
+    series: dict[tuple[int, Term], dict[int, int]] = {}
+    for row, term in enumerate(basis.terms):
+        for k, (i, degree) in enumerate(term):
+            if degree > 1 and i in unbounded:
+                series.setdefault((i, term[:k] + term[k + 1 :]), {})[degree] = row
+    quantiles = cache(lambda law: law.from_scores(scores))
+    unseen = np.zeros(matrix.shape[1])
+    for (i, _), rows in series.items():
+        values = families[i].values(quantiles(training.inputs.marginals[i]), max(rows))[:, [*rows]]
+        beyond, part = np.eye(len(rows)) - values.T * weights @ values, matrix[[*rows.values()]]
+        unseen += np.einsum("ij,ij->j", part, beyond @ part)
+    return np.maximum(unseen, 0)
 
 
 def tail_needs(training: Training, basis: Basis) -> np.ndarray:

@@ -155,8 +155,9 @@ def surrogate_error(
     )
     note = (
         f"It is trusted at {trusted.sum():,} of {counted(len(trusted), kind)}. It is not "
-        "where it misses over 5% of the variance or SALib disagrees, and nowhere if over 1% of its "
-        "power flows failed."
+        "where it misses over 5% of the variance, its mean or standard deviation may be off by "
+        "over 5% of that deviation, or SALib disagrees, and nowhere if over 1% of its power flows "
+        "failed."
     )
     headings = [
         "Node",

@@ -8,7 +8,13 @@ from scipy import stats
 import appf_uq as uq
 from appf_uq.cli import main
 from appf_uq.samplers import Normal, Uniform
-from appf_uq.surrogates import Collocation, Expansion, PolynomialChaos, SurrogateWarning
+from appf_uq.surrogates import (
+    Collocation,
+    Expansion,
+    PolynomialChaos,
+    StochasticTesting,
+    SurrogateWarning,
+)
 from tests.study.small_studies import RESISTOR, resistor_feeder
 
 INPUTS = {
@@ -149,3 +155,31 @@ def test_a_study_file_names_other_outputs(tmp_path, capsys):
     study.write_text(text.replace("lowest", "lowst"))
     assert main(["check", str(study)]) == 2
     assert "line 4" in capsys.readouterr().err
+
+
+@pytest.mark.filterwarnings("ignore:The adaptive grid stopped")
+@pytest.mark.parametrize(
+    ("controls", "laws", "builder"),
+    [
+        (
+            "frozen",
+            {
+                "load.*": Uniform(0.7, 1.1),
+                "pvsystem.*": Uniform(0.2, 0.8),
+                "load.homes_*": Uniform(0.8, 1.2),
+            },
+            Collocation(grid="adaptive", rule="gauss"),
+        ),
+        ("acting", {"load.*": Normal(1, 0.1)}, StochasticTesting()),
+    ],
+)
+@pytest.mark.slow(keep=0)
+def test_a_close_fit_of_a_kink_with_the_wrong_deviation_is_not_trusted(controls, laws, builder):
+    inputs = {f"x{k}": uq.vary(*pair) for k, pair in enumerate(laws.items())}
+    study = uq.Study(uq.example_feeder(), inputs, controls=controls, threads=1)
+    fit = study.fit(builder, output="lowest", samples=48, rng=1)
+    true_std = study(study.inputs.sample(20_000, rng=1)).min(axis=1).std()
+    with pytest.warns(SurrogateWarning, match="standard deviation may be off"):
+        assert abs(fit.std().iloc[0] / true_std - 1) > 0.05
+    assert fit.error.iloc[0] ** 2 < 0.05 * true_std**2
+    assert not fit.trusted.iloc[0]

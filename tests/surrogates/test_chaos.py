@@ -114,6 +114,7 @@ def test_pure_noise_is_reported_as_error_and_not_fitted():
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.filterwarnings("ignore:The surrogate is too coarse")
 def test_a_kinked_response_does_not_attract_exotic_terms(seed):
     fit = PolynomialChaos().fit(problems.g_function, uniform(5), samples=100, rng=seed)
     assert max(term.count("*") for term in fit.terms) <= 3
