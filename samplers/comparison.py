@@ -12,7 +12,14 @@ import numpy as np
 from appf_uq.base.deferred import mpl, pd
 from appf_uq.base.words import plot_text
 
-from .comparison_tables import RESOLVED, STATISTICS, error_cells, latex_table, rate_cells
+from .comparison_tables import (
+    RESOLVED,
+    STATISTICS,
+    error_cells,
+    latex_file,
+    latex_tables,
+    rate_cells,
+)
 
 _STYLE: Any = {"font.size": 7, "axes.titlesize": 7, "lines.linewidth": 0.9, "lines.markersize": 3}
 
@@ -133,13 +140,13 @@ class Comparison:
         return "\n\n".join(parts) + failures
 
     def to_latex(self) -> str:
-        """The printed tables, for a document that uses the booktabs package."""
+        """The printed tables, for a document that uses the booktabs and graphicx packages."""
         notes = " ".join([f" Reference: {self._reference_words}.", *self.notes])
-        tables = (
-            latex_table(cells, self._labels, f"{self.output}. {title}.{notes * (k == 0)}")
+        return latex_file(
+            table
             for k, (title, cells) in enumerate(self._tables().items())
+            for table in latex_tables(cells, self._labels, self.output, title, notes * (k == 0))
         )
-        return "\n\n".join(tables) + "\n"
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> mpl.figure.Figure:
         """Each error against model runs and against seconds, as wide as a page of two columns.

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import unicodedata
+from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 
@@ -20,14 +21,27 @@ _ESCAPES = {letter: rf"\{letter}" for letter in "&%$#_{}"} | {
     "<": r"\textless{}",
     ">": r"\textgreater{}",
     "|": r"\textbar{}",
+    "`": r"\textasciigrave{}",
     # These would be read as options of the line break before them.
     "[": "{[}",
     "*": "{*}",
 }
+_NAMES = "alpha beta gamma delta eta theta lambda mu pi rho sigma tau phi omega Delta Omega leq geq"
+_SYMBOLS = dict(zip("αβγδηθλμπρστφωΔΩ≤≥", _NAMES.split(), strict=True))
+_NEEDS = r"""% Needs \usepackage{booktabs,graphicx}.
+% With pdfLaTeX, accented names may also need \usepackage[T1]{fontenc}."""
+_ROWS_PER_PAGE = 42
+# Without graphicx the table still compiles, at its natural width.
+_SHRUNK_TO_FIT = (
+    r"\ifdefined\resizebox\ifdim\wd0>\linewidth\sbox0{\resizebox{\linewidth}{!}{\usebox0}}\fi\fi"
+    r"\usebox0"
+)
 
 
 def escaped(text: object) -> str:
-    return "".join(_ESCAPES.get(each, each) if each.isprintable() else " " for each in str(text))
+    letters = unicodedata.normalize("NFC", str(text))
+    safe = "".join(_ESCAPES.get(each, each) if each.isprintable() else " " for each in letters)
+    return safe.replace("--", "-{}-")
 
 
 def error_cells(table: pd.DataFrame, doubt: Mapping[str, float]) -> pd.DataFrame:
@@ -57,8 +71,21 @@ def _ends(table: pd.DataFrame, key: str) -> list[list[float]]:
     return table[[key, f"{key}_low", f"{key}_high"]].to_numpy().tolist()
 
 
-def latex_table(cells: pd.DataFrame, labels: Mapping[str, str], caption: str) -> str:
-    """A float that needs the booktabs package."""
+def latex_file(tables: Iterable[str]) -> str:
+    """The floats, after what they need: packages, and stand-ins for letters that pdfLaTeX lacks."""
+    text, lines = "\n\n".join(tables), [_NEEDS]
+    for letter in sorted(each for each in set(text) if not each.isascii()):
+        # Under this name LaTeX looks a letter up, so the document's own definition prevails.
+        name = rf"u8:\detokenize{{{letter}}}\endcsname"
+        shown = f"$\\{_SYMBOLS[letter]}$" if letter in _SYMBOLS else f"{{[U+{ord(letter):04X}]}}"
+        lines += [rf"\ifcsname {name}\else\expandafter\def\csname {name}{{{shown}}}\fi"]
+    return "\n".join([*lines, "", text, ""])
+
+
+def latex_tables(
+    cells: pd.DataFrame, labels: Mapping[str, str], output: str, title: str, notes: str
+) -> Iterator[str]:
+    """Floats that each fit on a page."""
     keys = list(cells.columns)
     cells = cells.replace(
         {r"e\+?(-?)0?(\d+)": r"$\\times10^{\1\2}$", r"^-$": "--", r"-(?=\d\.)": "$-$"}, regex=True
@@ -67,14 +94,19 @@ def latex_table(cells: pd.DataFrame, labels: Mapping[str, str], caption: str) ->
     header = [*names, *(labels.get(key, key).capitalize() for key in keys)]
     rows = [[escaped(name), *map(str, rest)] for name, *rest in cells.reset_index().to_numpy()]
     head, *body = (" & ".join(row) + r" \\" for row in [list(map(escaped, header)), *rows])
-    return "\n".join(
-        [
-            r"\begin{table*}",
-            r"\centering\scriptsize\setlength{\tabcolsep}{3pt}",
-            rf"\caption{{{escaped(caption)}}}",
-            rf"\begin{{tabular}}{{l{'r' * (len(header) - 1)}}}",
-            *(r"\toprule", head, r"\midrule", *body, r"\bottomrule"),
-            r"\end{tabular}",
-            r"\end{table*}",
-        ]
-    )
+    for first in range(0, len(body), _ROWS_PER_PAGE):
+        caption = f"{output}. {title}.{' Continued.' if first else notes}"
+        yield "\n".join(
+            [
+                r"\begin{table*}",
+                r"\centering\scriptsize\setlength{\tabcolsep}{3pt}",
+                # A list of tables may come before the stand-ins, so it gets no text of the user's.
+                rf"\caption[{escaped(title)}]{{{escaped(caption)}}}\smallskip",
+                rf"\sbox0{{\begin{{tabular}}{{@{{}}l{'r' * (len(header) - 1)}@{{}}}}",
+                *(r"\toprule", head, r"\midrule", *body[first : first + _ROWS_PER_PAGE]),
+                r"\bottomrule",
+                r"\end{tabular}}",
+                _SHRUNK_TO_FIT,
+                r"\end{table*}",
+            ]
+        )

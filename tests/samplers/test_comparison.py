@@ -1,6 +1,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 from appf_uq.samplers.error_rates import rate_interval, rms_interval
 from scipy import special
@@ -141,9 +142,25 @@ def test_no_gain_is_claimed_beyond_what_the_reference_resolves(mixed):
 
 def test_latex_escapes_the_user_s_text(mixed):
     text = mixed.to_latex()
-    assert r"\caption{\$x\textasciicircum{}2\$. " in text
+    assert r"]{\$x\textasciicircum{}2\$. " in text
     assert r"{[}a\_b] \& 5\% \textbackslash{}x & 64 & 3 & " in text
     assert r"1.0 (1.0, 1.0)$\times10^{-3}$ & -- & -- & -- \\" in text
+
+
+def test_latex_names_its_packages_and_stands_in_for_letters_that_pdflatex_lacks(mixed):
+    text = replace(mixed, output="Zu\u0308rich--σ 变").to_latex()
+    assert text.startswith(r"% Needs \usepackage{booktabs,graphicx}.")
+    assert "{Zürich-{}-σ 变. " in text
+    assert r"u8:\detokenize{σ}\endcsname{$\sigma$}\fi" in text
+    assert r"u8:\detokenize{变}\endcsname{{[U+53D8]}}\fi" in text
+
+
+def test_a_latex_table_that_is_longer_than_a_page_continues(mixed):
+    index = pd.MultiIndex.from_product([["halton"], range(32, 82)], names=mixed.table.index.names)
+    text = replace(mixed, table=mixed.table.iloc[[0] * 50].set_axis(index)).to_latex()
+    first, second = text.split(r"\end{table*}")[:2]
+    assert (first.count("halton &"), second.count("halton &")) == (42, 8)
+    assert "Continued." in second
 
 
 def test_a_model_s_own_error_is_not_taken_for_a_method_s_refusal():
