@@ -236,7 +236,7 @@ def _with_held_vars(feeder: Feeder, units: Injections) -> Feeder:
     current_a = conductors.T @ (elements.primitive_s @ (conductors @ voltage_v))
     needed_kvar = (voltage_v * current_a.conj()).imag / 1e3
     ports = np.flatnonzero(feeder.live[units.buses])
-    demand = newton.bus_demand(feeder, ports, units.demand_mva[ports] * 1e3)
+    demand = newton.bus_demand(feeder, ports, lambda _: units.demand_mva[ports] * 1e3)
     needed_kvar[feeder.live] += demand(abs(voltage_v / feeder.base_v)[feeder.live]).imag
     buses, limits_kvar = units.buses[holders], _limits_kvar(units)[holders]
 

@@ -19,7 +19,7 @@ from appf_uq.grid.topology import incidence
 
 Array = NDArray[Any]
 
-_MAX_STEPS = 30
+_MAX_STEPS = 40
 LONGEST_RISE, LONGEST_TWIST = 0.3, 0.5
 """Of a step, in pu and in radians across a branch. A longer one can land on a false solution."""
 _DIFFERENCE = 1e-7
@@ -57,6 +57,7 @@ class BusEquations:
     demand: Callable[[Array], Array]
     """P + jQ at each bus from the magnitudes, without the vars of generators that hold one."""
     holds: Holds
+    longest_rise: float = LONGEST_RISE
 
     def mismatch(self, voltage: Array) -> Array:
         drawn = (self.admittance @ voltage - self.source_currents) / voltage
@@ -123,7 +124,7 @@ class BusEquations:
             except RuntimeError:  # It is singular.
                 break
             twist = abs(step.imag[ends.row] - step.imag[ends.col]).max()
-            excess = max(abs(step.real).max() / LONGEST_RISE, twist / LONGEST_TWIST)
+            excess = max(abs(step.real).max() / self.longest_rise, twist / LONGEST_TWIST)
             if not np.isfinite(excess):
                 break
             voltage = voltage * np.exp(step / max(excess, 1.0))
@@ -132,8 +133,10 @@ class BusEquations:
         return np.full_like(voltage, np.nan), steps
 
 
-def bus_demand(feeder: Feeder, ports: Array, power: Array) -> Callable[[Array], Array]:
-    """From P + jQ of these ports at 1 pu. The vars of generators that hold a voltage drop out."""
+def bus_demand(
+    feeder: Feeder, ports: Array, nominal: Callable[[Array], Array]
+) -> Callable[[Array], Array]:
+    """``nominal`` gives these ports' P + jQ before their laws, from the buses' magnitudes."""
     devices = feeder.devices
     owners, nodes = devices.port_device[ports], devices.port_nodes[ports].max(axis=1)
     holding = np.array([isinstance(each, VoltageHold) for each in devices.equipment], bool)[owners]
@@ -141,6 +144,7 @@ def bus_demand(feeder: Feeder, ports: Array, power: Array) -> Callable[[Array], 
     scale = scale / devices.port_base_v[ports]
 
     def demand(magnitude: Array) -> Array:
+        power = nominal(magnitude)
         p, q = power.real.copy(), np.where(holding, 0.0, power.imag)
         for index, law in enumerate(devices.laws):
             own = devices.law_index[owners] == index
@@ -160,10 +164,11 @@ def with_base_case(feeder: Feeder) -> Feeder:
     for source in feeder.sources:
         np.add.at(currents, source.nodes, source.current_a)
     ports = np.flatnonzero(feeder.live[devices.port_nodes.max(axis=1)])
+    power = (devices.kw + 1j * devices.kvar)[devices.port_device[ports]]
     equations = BusEquations(
         sparse.csr_array(volts.T @ elements.primitive_s @ volts) / 1e3,
         (currents[:-1] * feeder.base_v)[live] / 1e3,
-        bus_demand(feeder, ports, (devices.kw + 1j * devices.kvar)[devices.port_device[ports]]),
+        bus_demand(feeder, ports, lambda _: power),
         holds_of(feeder, 1.0),
     )
     voltage_pu = np.zeros(len(feeder.nodes), complex)

@@ -121,3 +121,19 @@ def test_an_anchor_near_the_peak_leads_to_no_unstable_solution(solver):
     solution = uq.PowerFlow(two_machines(False), solver=solver, nominal=[4.95]).solve(power_pu)
     angles = np.angle(solution.voltage_pu[:, 1])
     np.testing.assert_allclose(angles, -np.arcsin(0.2 * power_pu), atol=1e-5)
+
+
+@pytest.mark.parametrize("solver", ["auto", "newton"])
+@pytest.mark.parametrize("width_pu", [0.06, 0.005])
+def test_a_smart_inverter_ends_on_its_curve(solver, width_pu):
+    """pandapower, given the vars that the curve asks at the voltage found, finds that voltage."""
+    import pandapower as pp
+
+    net, curve = network("case118"), [(1.01 - width_pu, 0.6), (1.01, 0.0)]
+    added = uq.PV(2e5, bus="43", kva=3e5, volt_var=curve, name="farm")
+    feeder = uq.from_pandapower(net).with_der([added])
+    solution = uq.PowerFlow(feeder, vary=["pvsystem.farm"], solver=solver, tol_pu=1e-8).solve([0.2])
+    q_mvar = 300 * np.interp(solution.magnitude_pu[0, 43], *zip(*curve, strict=True))
+    pp.create_sgen(net, 43, 40, q_mvar)
+    assert 1 < q_mvar < 179
+    assert abs(solution.voltage_pu[0] - oracle_pu(net)).max() < 1e-6

@@ -148,6 +148,13 @@ class Responders:
         available, size, var_ratio = (drive[..., row] for row in rows)
         return inverter_output(self.table, available, size, var_ratio, *np.moveaxis(values, -1, 0))
 
+    @property
+    def narrowest_pu(self) -> float:
+        """The least width of a curve's inner segment that has a slope."""
+        slopes = np.cumsum(self.curves[..., 1], axis=-1)[..., 1:-1]
+        widths = np.diff(self.curves[..., 1:, 0], axis=-1)
+        return float(widths[(abs(slopes) > 1e-9) & (widths > 0)].min(initial=np.inf))
+
     def steepest_slopes(self) -> Array:
         """(devices, 2): the most Q and P that a unit of voltage can change, at size 1."""
         slopes = np.abs(np.cumsum(self.curves[..., 1], axis=-1)).max(axis=-1)

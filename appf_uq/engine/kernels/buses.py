@@ -16,10 +16,13 @@ from appf_uq.compiler.lanes import (
     load,
     load_phasors,
     splat,
+    sqrt,
     store,
     store_phasors,
     times,
+    width,
 )
+from appf_uq.engine.kernels.inverters import wanted_output
 from appf_uq.engine.kernels.ports import law_admittance
 from appf_uq.engine.kernels.rows import Rows
 from appf_uq.engine.kernels.sweep import clear
@@ -39,6 +42,15 @@ class Flows(NamedTuple):
     own_places: Array
 
 
+class Inverters(NamedTuple):
+    """Smart ones, as in ``inverters.Responders``. Each senses the bus that it feeds."""
+
+    table: Array
+    curves: Array
+    slots: Array
+    anchor_pu: Array
+
+
 class Buses(NamedTuple):
     network: Flows
     """A row for each bus, in the order of the slots. A voltage source is a neighbour."""
@@ -53,6 +65,7 @@ class Buses(NamedTuple):
     """Those of constant power."""
     other_ports: Array
     ranges: Array
+    inverters: Inverters
     holds: Array
     voltage: Array
     """The anchor's."""
@@ -107,10 +120,29 @@ def _weighted_differences(rows: Rows, row: int, state: Array, w: Phasors) -> Pha
 
 
 @inline
+def _squared_size(state: Array, slot: int) -> Lanes:
+    real, imag = load_phasors(state, slot)
+    return (1.0 + real) * (1.0 + real) + imag * imag
+
+
+@step
+def _respond(inverters: Inverters, tile: Tile, growth: float) -> None:
+    """Put the outputs into the drive, as they are with each |V|² times ``growth``."""
+    if width(tile.state) == 8:  # Single precision is never used, so it is not compiled.
+        for k in range(len(inverters.table)):
+            device = inverters.table[k]
+            v = inverters.anchor_pu[k] * sqrt(
+                growth * _squared_size(tile.state, inverters.slots[k])
+            )
+            p, q = wanted_output(device, inverters.curves[k], tile.drive, v)
+            store(tile.drive, device.output_row, p)
+            store(tile.drive, device.output_row + 1, q)
+
+
+@step
 def _port_admittance(buses: Buses, k: int, tile: Tile, growth: float) -> Phasors:
     port = buses.other_ports[k]
-    real, imag = load_phasors(tile.state, port.slot)
-    v2 = ((1.0 + real) * (1.0 + real) + imag * imag) * (port.scale * growth)
+    v2 = _squared_size(tile.state, port.slot) * (port.scale * growth)
     g_p, g_q = law_admittance(buses.ranges, port.law, v2)
     p, q = port.p * load(tile.drive, port.p_row), port.q * load(tile.drive, port.q_row)
     return port.scale * g_p * p, -port.scale * g_q * q
@@ -146,6 +178,7 @@ def find_mismatch(buses: Buses, tile: Tile, at_anchor: bool) -> None:
         real = (demand[0] + x * rise + y * w[1]) * inverse + network.anchor[slot, 0]
         imag = (demand[1] + y * rise - x * w[1]) * inverse + network.anchor[slot, 1]
         store_phasors(change, slot, real, imag)
+    _respond(buses.inverters, tile, 1.0)
     for k in range(len(buses.other_ports)):
         add_phasors(change, buses.other_ports[k].slot, *_port_admittance(buses, k, tile, 1.0))
     for k in range(len(buses.varied.slots)):
@@ -233,11 +266,13 @@ def stamp_jacobian(buses: Buses, tile: Tile, blocks: Array) -> None:
     for k in range(len(buses.varied.slots)):
         gain = 1.0 / load(tile.drive, buses.factor_rows[k]) - 1.0
         _stamp_row(buses.varied, k, gain, state, blocks)
-    for k in range(len(buses.other_ports)):
-        at = _port_admittance(buses, k, tile, 1.0)
-        above = _port_admittance(buses, k, tile, 1.0 + 2 * _DIFFERENCE)
-        slope = (above[0] - at[0]) / _DIFFERENCE, (above[1] - at[1]) / _DIFFERENCE
-        _stamp_slope(blocks, network.own_places[buses.other_ports[k].slot], slope)
+    for side in (-1.0, 1.0):
+        growth, weight = 1.0 + side * _DIFFERENCE, side / _DIFFERENCE
+        _respond(buses.inverters, tile, growth)
+        for k in range(len(buses.other_ports)):
+            real, imag = _port_admittance(buses, k, tile, growth)
+            place = network.own_places[buses.other_ports[k].slot]
+            _stamp_slope(blocks, place, (weight * real, weight * imag))
     for k in range(len(buses.holds)):
         hold, free = buses.holds[k], 1.0 - load(tile.held, k)
         for place in network.places[

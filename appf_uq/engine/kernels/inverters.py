@@ -102,6 +102,18 @@ def _curve(points: Array, v: Lanes) -> Lanes:
     return value
 
 
+@inline
+def wanted_output(device: Record, curves: Array, drive: Array, v: Lanes) -> tuple[Lanes, Lanes]:
+    return inverter_output(
+        device,
+        load(drive, device.available_row),
+        load(drive, device.size_row),
+        load(drive, device.var_ratio_row),
+        _curve(curves[0], v),
+        _curve(curves[1], v),
+    )
+
+
 @step
 def relaxation(responders: Responders, drive: Array) -> Lanes:
     """The share of its error that an inverter may correct per sweep without overshooting."""
@@ -131,14 +143,7 @@ def respond(responders: Responders, state: Array, share: Lanes, drive: Array, ne
         if device.holds_voltage:
             p = device.target_pu - v  # Its P is fixed, so that row carries the voltage error.
         else:
-            wanted_p, wanted_q = inverter_output(
-                device,
-                load(drive, device.available_row),
-                load(drive, device.size_row),
-                load(drive, device.var_ratio_row),
-                _curve(responders.curves[k, 0], v),
-                _curve(responders.curves[k, 1], v),
-            )
+            wanted_p, wanted_q = wanted_output(device, responders.curves[k], drive, v)
             p += share * (wanted_p - p)
             q += share * (wanted_q - q)
         store_phasors(new, responders.first_slot + k, p, q - device.anchor_q)

@@ -6,7 +6,7 @@ a generator is fixed at a var limit, each lane factorises a Jacobian of its own.
 
 from typing import NamedTuple
 
-from appf_uq.balanced.newton import LONGEST_RISE, LONGEST_TWIST
+from appf_uq.balanced.newton import LONGEST_TWIST
 from appf_uq.compiler.kernel import kernel, step
 from appf_uq.compiler.lanes import (
     Array,
@@ -42,8 +42,7 @@ from appf_uq.engine.kernels.tiles import load_samples
 from appf_uq.engine.kernels.workspace import Outcome, Question
 
 _UNSOLVED, _CONVERGED = Status.NO_SOLUTION.value, Status.CONVERGED.value
-_STEP, _SHARE = 0, 1
-_LEAST_GAIN = 0.2
+_STEP, _GOING = 0, 1
 _LONGEST_TURN = 2.5
 """In radians. The kernel's exponential holds no further."""
 _SLOW_RATIO = 0.25
@@ -71,6 +70,9 @@ class PolarOptions(NamedTuple):
     tol_pu: float
     """What round-off leaves of it."""
     noise_pu: float
+    gain: float
+    """The least error per step."""
+    longest_rise: float
     has_limits: bool
 
 
@@ -128,10 +130,13 @@ def _settle(
                 sizes = _own_step(buses, own, tile.change)
         if not factorised:
             sizes = _shared_step(shared, tile.change)
-        size = _shortened(buses.network.rows, tile.change, *sizes)
-        take_step(len(buses.voltage), tile, size, at_anchor)
+        size = sqrt(sizes[0] + sizes[1])
+        share = _trusted_share(buses.network.rows, tile.change, options.longest_rise, *sizes)
+        store(work.square, _STEP, share * size)
+        for row in range(len(tile.change) if any_lane(share < 1.0) else 0):
+            store(tile.change, row, share * load(tile.change, row))
+        take_step(len(buses.voltage), tile, share * size, at_anchor)
         at_anchor = False
-        store(work.square, _STEP, size)
         error, ratio = _assess_lanes(work, options, own is not None)
         refreshes = own is not None and ratio > _SLOW_RATIO
         if options.has_limits and own is not None:
@@ -149,8 +154,10 @@ def _settle(
 
 
 @step
-def _shortened(branches: Rows, change: Array, squared_rise: Lanes, squared_turn: Lanes) -> Lanes:
-    """Damp the steps that are too long to trust, and return the size of each."""
+def _trusted_share(
+    branches: Rows, change: Array, longest_rise: float, squared_rise: Lanes, squared_turn: Lanes
+) -> Lanes:
+    """Of each lane's step."""
     turn, twist, count = sqrt(squared_turn), splat(change, 0.0), len(change) // 2
     for slot in range(count if any_lane(2.0 * turn > LONGEST_TWIST) else 0):
         for other in branches.source[branches.start[slot] : branches.start[slot + 1]]:
@@ -158,11 +165,8 @@ def _shortened(branches: Rows, change: Array, squared_rise: Lanes, squared_turn:
                 twist = maximum(
                     twist, abs(load(change, 2 * slot + 1) - load(change, 2 * other + 1))
                 )
-    excess = maximum(sqrt(squared_rise) / LONGEST_RISE, twist / LONGEST_TWIST)
-    share = 1.0 / maximum(1.0, maximum(excess, turn / _LONGEST_TURN))
-    for row in range(len(change) if any_lane(share < 1.0) else 0):
-        store(change, row, share * load(change, row))
-    return share * sqrt(squared_rise + squared_turn)
+    excess = maximum(sqrt(squared_rise) / longest_rise, twist / LONGEST_TWIST)
+    return 1.0 / maximum(1.0, maximum(excess, turn / _LONGEST_TURN))
 
 
 @step
@@ -198,7 +202,7 @@ def _assess_lanes(work: PolarWork, options: PolarOptions, persists: bool) -> tup
     for k in range(len(work.lanes)):
         lane, step_pu = work.lanes[k], work.square[_STEP, k]
         if lane.status == ACTIVE:
-            hopeful = assess(lane, step_pu, step_pu, 0.0, _LEAST_GAIN, False)
+            hopeful = assess(lane, step_pu, step_pu, 0.0, options.gain, False)
             stuck = lane.steps > 1 and lane.ratio > _HOPELESS_RATIO and lane.error > options.tol_pu
             wanders = lane.steps >= _MOST_LONG_STEPS and step_pu > _LONG_STEP_PU
             if not hopeful or wanders or (stuck and not persists):
@@ -221,8 +225,8 @@ def _fix_at_limits(buses: Buses, work: PolarWork) -> int:
         lane = work.lanes[k]
         if lane.status == ACTIVE and lane.steps < 2:
             return -1
-        board[_SHARE, k] = lane.status == ACTIVE
-    going, passes = load(board, _SHARE) > 0.0, False
+        board[_GOING, k] = lane.status == ACTIVE
+    going, passes = load(board, _GOING) > 0.0, False
     moving = going & (load(board, _STEP) > _EXACT_PU)
     for k in range(len(buses.holds)):
         hold, (needed, change) = buses.holds[k], load_phasors(tile.needed, k)

@@ -15,7 +15,7 @@ from appf_uq.compiler.lanes import Array, lane_count, tile_array
 from appf_uq.engine.circuit.factorisation import Factors, Pattern
 from appf_uq.engine.circuit.port_powers import Drive
 from appf_uq.engine.circuit.readout import CURRENT_ERROR, READING_ERROR, Readout
-from appf_uq.engine.kernels.buses import Buses, Flows, Tile
+from appf_uq.engine.kernels.buses import Buses, Flows, Inverters, Tile
 from appf_uq.engine.kernels.convergence import PROGRESS
 from appf_uq.engine.kernels.lane_factors import Elimination
 from appf_uq.engine.kernels.ordering import CORE
@@ -84,7 +84,7 @@ class PackedBuses:
         self.shared = Shared(layout.forward()[0], layout.backward())
         buses, ports = layout.core_nodes, self._ports()
         is_steady = np.array([law == zip_law() for law in network.feeder.devices.laws], bool)
-        is_steady = is_steady[ports["law"] // 4]
+        is_steady = is_steady[ports["law"] // 4] & (ports["p_row"] <= drive.one_row)
         # A source is a neighbour whose W is its factor.
         sources = sparse.csr_array(-network.source_currents[:, :-1].T)
         joined = sparse.csr_array(sparse.hstack([network.admittance, sources]))
@@ -99,6 +99,7 @@ class PackedBuses:
             ports[is_steady],
             ports[~is_steady],
             law_ranges(network.feeder.devices.laws, dtype),
+            self._inverters(),
             self._holds(),
             complex_parts(voltage[buses], dtype),
             anchor.unit,
@@ -137,12 +138,26 @@ class PackedBuses:
             network.port_nodes[:, 0],
         )
         squares = abs(anchor.voltage[buses]) ** 2
-        power = np.where(drive.port_rows > drive.one_row, 0.0, drive.port_power)  # holders' vars
+        responders = drive.responders.table
+        held_vars = np.isin(
+            drive.port_rows, responders["output_row"][responders["holds_voltage"]] + 1
+        )
+        power = np.where(held_vars, 0.0, drive.port_power)
         table["p"], table["q"] = power.T / squares / anchor.unit
-        table["p_row"], table["q_row"] = np.minimum(drive.port_rows, drive.one_row).T
+        table["p_row"], table["q_row"] = np.where(held_vars, drive.one_row, drive.port_rows).T
         table["scale"], table["law"] = network.port_scale * squares, 4 * network.port_law
         table["slot"] = self.layout.slot_of[buses]
         return table[np.argsort(table["slot"], kind="stable")]
+
+    def _inverters(self) -> Inverters:
+        responders = self._drive.responders
+        count = int(np.sum(~responders.table["holds_voltage"]))  # They come first.
+        sensed = responders.table["sensed_start"][:count]
+        buses = responders.sensed_nodes[sensed].min(axis=1)
+        anchor_pu = responders.sensed_weight[sensed] * abs(self.layout.voltage[buses])
+        return Inverters(
+            responders.table[:count], responders.curves, self.layout.slot_of[buses], anchor_pu
+        )
 
     def _holds(self) -> Array:
         holds, anchor = self._anchor.holds, self._anchor
@@ -202,9 +217,9 @@ class PackedBuses:
     def _new_workspace(self) -> tuple[PolarWork, Own | None]:
         pattern, lanes = self._anchor.factors.pattern, lane_count(self._dtype)
         rows, holds = 2 * pattern.size, len(self.buses.holds)
-        counts = 2 * self.layout.slot_count, self._drive.one_row + 1, rows, rows, holds, 2 * holds
+        counts = 2 * self.layout.slot_count, self._drive.row_count, rows, rows, holds, 2 * holds
         tile = Tile(*(tile_array(count, dtype=self._dtype) for count in counts))
-        tile.drive[-1] = 1.0
+        tile.drive[self._drive.one_row] = 1.0
         square = tile_array(lanes, dtype=self._dtype)
         work = PolarWork(tile, square, np.zeros(lanes, np.int64), np.zeros(lanes, PROGRESS))
         if self._dtype == np.float32:

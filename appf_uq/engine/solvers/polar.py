@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy import sparse
 
-from appf_uq.balanced.newton import BusEquations, bus_demand, holds_of
+from appf_uq.balanced.newton import LONGEST_RISE, BusEquations, bus_demand, holds_of
 from appf_uq.base.runner import stop_if_abandoned
 from appf_uq.compiler.lanes import Array
 from appf_uq.engine.circuit.network import BASE_KVA
@@ -25,15 +25,17 @@ from appf_uq.grid.devices import UNLIMITED_KVAR
 
 _EXACT_PU = 1e-8
 """A step of Newton's method this short leaves only round-off."""
+_SMOOTH_GAIN, _KINKED_GAIN = 0.2, 100.0
+"""Steps on a steep volt-var curve can be far smaller than the error beyond its kink."""
 _STRESS = 0.2
 """A current's relative error is the voltage's error over about this much."""
 
 
 def is_polar(problem: Problem) -> bool:
-    """Smart inverters and laws that jump need the general solvers."""
-    holds, network = problem.drive.responders.table["holds_voltage"], problem.network
-    only_holds = len(holds) > 0 and bool(holds.all())
-    return network.feeder.is_balanced and only_holds and not network.port_jumps.any()
+    """No device that a balanced case can have has a law that jumps."""
+    return problem.network.feeder.is_balanced and bool(
+        problem.drive.responders.table["holds_voltage"].any()
+    )
 
 
 class PolarNewton:
@@ -41,6 +43,11 @@ class PolarNewton:
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.holds = problem, holds_of(problem.network.feeder, BASE_KVA)
+        self.has_inverters = not problem.drive.responders.table["holds_voltage"].all()
+        # No step may leap over a whole segment of an inverter's curve.
+        self._longest_rise = min(
+            LONGEST_RISE, max(0.7 * problem.drive.responders.narrowest_pu, 1e-3)
+        )
 
     def equations(self, row: Array) -> BusEquations:
         """For one row of the drive."""
@@ -53,9 +60,16 @@ class PolarNewton:
                 (1 / row[varied.rows] - 1, where), (len(currents), len(varied))
             )
             admittance = admittance + (gains @ varied.series)[:-1]
-        power = (drive.port_power * row[drive.port_rows]) @ [1, 1j]
-        demand = bus_demand(network.feeder, network.ports, power)
-        return BusEquations(admittance, currents[:-1], demand, self.holds)
+
+        def nominal(magnitude: Array) -> Array:
+            whole = row
+            if self.has_inverters:
+                general = self.problem.equations
+                whole = general.responded(np.append(magnitude, 0.0), general.case(row))
+            return (drive.port_power * whole[drive.port_rows]) @ [1, 1j]
+
+        demand = bus_demand(network.feeder, network.ports, nominal)
+        return BusEquations(admittance, currents[:-1], demand, self.holds, self._longest_rise)
 
     @cached_property
     def anchor(self) -> BusAnchor:
@@ -94,6 +108,7 @@ class PackedCases:
 
     def __init__(self, newton: PolarNewton) -> None:
         self.problem, self.anchor = newton.problem, newton.anchor
+        self.has_inverters = newton.has_inverters
         limits = np.abs([newton.holds.least_vars, newton.holds.most_vars])
         self.has_limits = bool(np.any(limits * BASE_KVA < UNLIMITED_KVAR / 2))
         self._packed: dict[np.dtype, PackedBuses] = {}
@@ -114,7 +129,7 @@ class PolarSolver:
 
     def precision(self, readout: Readout, switching: bool) -> DTypeLike:
         problem, anchor = self.cases.problem, self.cases.anchor
-        exact = self.cases.has_limits or problem.mismatch_pu < np.inf
+        exact = self.cases.has_limits or self.cases.has_inverters or problem.mismatch_pu < np.inf
         exact = exact or 3 * anchor.noise_pu(np.float32) > problem.tol_pu
         return (
             np.float64 if exact or not self.cases.get(np.float32).resolves(readout) else np.float32
@@ -133,7 +148,14 @@ class PolarSolver:
         cases, inputs = self.cases, batch.inputs
         packed, derived = cases.get(batch.dtype), cases.problem.drive.derive(inputs)
         noise_pu = cases.anchor.noise_pu(batch.dtype)
-        options = PolarOptions(self._tolerance(batch.readout, noise_pu), noise_pu, cases.has_limits)
+        gain = _KINKED_GAIN if cases.has_inverters else _SMOOTH_GAIN
+        options = PolarOptions(
+            self._tolerance(batch.readout, noise_pu),
+            noise_pu,
+            gain,
+            cases.anchor.equations.longest_rise,
+            cases.has_limits,
+        )
         question = Question(inputs, derived, packed.order(inputs, derived))
         with packed.workspace() as (work, own):
             plan = packed.layout.output_plan(batch.readout)
