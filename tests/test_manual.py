@@ -23,7 +23,11 @@ def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
     assert len(namespace) > 2
 
 
-@pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.name)
+EXAMPLES = sorted((ROOT / "examples").glob("*.py"))
+EXAMPLES.append(EXAMPLES.pop(EXAMPLES.index(ROOT / "examples" / "compare_methods_case118.py")))
+
+
+@pytest.mark.parametrize("script", EXAMPLES, ids=lambda p: p.name)
 @pytest.mark.slow(keep=5)
 def test_an_example_runs(script, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)

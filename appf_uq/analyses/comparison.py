@@ -18,9 +18,10 @@ from appf_uq.samplers.entries import Entry, Fitted, Sampled
 from appf_uq.samplers.named_entries import ENTRIES
 from appf_uq.surrogates import Collocation, LowRank, PolynomialChaos
 
-# Errors are measured here, so as few runs as possible are set aside for that.
+# Errors are measured here, so as few runs as possible are set aside for that. With none,
+# polynomial chaos would spend most of its time on cross-validation.
 METHODS = ENTRIES | {
-    "chaos": Fitted(PolynomialChaos(validation=0)),
+    "chaos": Fitted(PolynomialChaos(validation=1)),
     "collocation": Fitted(Collocation(level=2, validation=1)),
     "low-rank": Fitted(LowRank(validation=1)),
 }

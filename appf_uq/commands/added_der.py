@@ -63,6 +63,6 @@ def study_at_loads(setup: StudyFile, load: tuple[float, float] | None) -> Study:
     if not setup.default_inputs or "demand" not in study.variations:
         return study
     low, high = load or LOAD_LEVELS
-    demand = vary("load.*", Uniform(low, high) if low < high else low)
+    demand = vary(study.variations["demand"].patterns, Uniform(low, high) if low < high else low)
     inputs = {key: each for key, each in study.variations.items() if key != "sun"}
     return study.replace(inputs=inputs | {"demand": demand})
