@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 from appf_uq.commands.arguments import names, share
-from appf_uq.model.variations import vary
+from appf_uq.model.variations import Variation, vary
 from appf_uq.samplers import Uniform
 from appf_uq.study.study import Study
 from appf_uq.study.study_file import StudyFile
@@ -60,9 +60,10 @@ def study_at_loads(setup: StudyFile, load: tuple[float, float] | None) -> Study:
     study = setup.study
     if not setup.default_inputs and load is not None:
         raise ValueError("The study's own inputs give the load level. Edit them, or drop --load.")
-    if not setup.default_inputs or "demand" not in study.variations:
+    given = study.variations.get("demand")
+    if not setup.default_inputs or not isinstance(given, Variation):
         return study
     low, high = load or LOAD_LEVELS
-    demand = vary(study.variations["demand"].patterns, Uniform(low, high) if low < high else low)
+    demand = vary(given.patterns, Uniform(low, high) if low < high else low)
     inputs = {key: each for key, each in study.variations.items() if key != "sun"}
     return study.replace(inputs=inputs | {"demand": demand})

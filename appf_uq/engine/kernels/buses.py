@@ -20,6 +20,7 @@ from appf_uq.compiler.lanes import (
     store,
     store_phasors,
     times,
+    where,
     width,
 )
 from appf_uq.engine.kernels.inverters import wanted_output
@@ -95,7 +96,7 @@ def start_tile(buses: Buses, tile: Tile) -> None:
     for port in buses.steady_ports:
         p, q = port.p * load(tile.drive, port.p_row), port.q * load(tile.drive, port.q_row)
         add_phasors(tile.demand, port.slot, p, -q)
-    for k in range(len(buses.holds)):
+    for k in range(len(buses.holds) if width(tile.state) == 8 else 0):
         store(tile.held, k, 1.0)
         store_phasors(tile.needed, k, 0.0, 0.0)
 
@@ -184,11 +185,14 @@ def find_mismatch(buses: Buses, tile: Tile, at_anchor: bool) -> None:
     for k in range(len(buses.varied.slots)):
         add_phasors(change, buses.varied.slots[k], *load_phasors(state, buses.first_varied + k))
     for k in range(len(buses.holds)):
-        hold, held = buses.holds[k], load(tile.held, k)
-        (real, imag), missing = load_phasors(state, hold.slot), load(change, 2 * hold.slot + 1)
-        rise = real + 0.5 * (real * real + imag * imag)
-        store_phasors(tile.needed, k, -missing, -missing - load(tile.needed, 2 * k))
-        store(change, 2 * hold.slot + 1, held * (hold.stiffness * rise) + (1.0 - held) * missing)
+        hold, row = buses.holds[k], 2 * buses.holds[k].slot + 1
+        real, imag = load_phasors(state, hold.slot)
+        wrong = hold.stiffness * (real + 0.5 * (real * real + imag * imag))
+        if width(state) == 8:  # Var limits take double precision.
+            missing = load(change, row)
+            store_phasors(tile.needed, k, -missing, -missing - load(tile.needed, 2 * k))
+            wrong = where(load(tile.held, k) > 0.0, wrong, missing)
+        store(change, row, wrong)
 
 
 @inline
@@ -213,10 +217,14 @@ def take_step(count: int, tile: Tile, size: Lanes, at_anchor: bool) -> None:
         if at_anchor:
             store_phasors(tile.state, slot, -x, -y)
         else:
-            real, imag = load_phasors(tile.state, slot)
-            store_phasors(
-                tile.state, slot, (real - x) - real * x + imag * y, (imag - y) - real * y - imag * x
-            )
+            shrink(tile.state, slot, x, y)
+
+
+@inline
+def shrink(state: Array, slot: int, x: Lanes, y: Lanes) -> None:
+    """Multiply W by 1 - z."""
+    real, imag = load_phasors(state, slot)
+    store_phasors(state, slot, real - x - real * x + imag * y, imag - y - real * y - imag * x)
 
 
 @step

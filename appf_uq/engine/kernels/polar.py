@@ -27,6 +27,7 @@ from appf_uq.engine.kernels.buses import (
     Buses,
     Tile,
     find_mismatch,
+    shrink,
     stamp_jacobian,
     start_tile,
     take_step,
@@ -45,13 +46,15 @@ _UNSOLVED, _CONVERGED = Status.NO_SOLUTION.value, Status.CONVERGED.value
 _STEP, _GOING = 0, 1
 _LONGEST_TURN = 2.5
 """In radians. The kernel's exponential holds no further."""
+_CALM_STEP = 0.4
+"""After steps this short, a lane that would need damping is given up anyway."""
 _SLOW_RATIO = 0.25
 """Past this, a lane's own factors pay."""
 _RATIO_PER_FIRST_STEP = 0.3
 _HOPELESS_RATIO = 0.6
 _MOST_LONG_STEPS, _LONG_STEP_PU = 14, 0.05
 _ROUGH_PU = 1e-3
-_EXACT_PU = 1e-10
+_EXACT_PU, _MOST_DECIDING_STEPS = 1e-10, 30
 
 
 class Shared(NamedTuple):
@@ -117,6 +120,7 @@ def _settle(
 ) -> bool:
     """All lanes go on until the last has arrived. Returns whether they had factors of their own."""
     tile, factorised, refreshes, at_anchor = work.tile, False, False, True
+    hurries = False
     while True:
         factorised |= refreshes
         update_compensation(buses, tile, factorised)
@@ -129,14 +133,16 @@ def _settle(
             if factorised:
                 sizes = _own_step(buses, own, tile.change)
         if not factorised:
-            sizes = _shared_step(shared, tile.change)
-        size = sqrt(sizes[0] + sizes[1])
-        share = _trusted_share(buses.network.rows, tile.change, options.longest_rise, *sizes)
-        store(work.square, _STEP, share * size)
-        for row in range(len(tile.change) if any_lane(share < 1.0) else 0):
-            store(tile.change, row, share * load(tile.change, row))
-        take_step(len(buses.voltage), tile, share * size, at_anchor)
-        at_anchor = False
+            sizes = _shared_step(shared, tile, hurries)
+        size = sqrt(sizes[0] * sizes[0] + sizes[1] * sizes[1])
+        if not hurries:
+            share = _trusted_share(buses.network.rows, tile.change, options.longest_rise, *sizes)
+            for row in range(len(tile.change) if any_lane(share < 1.0) else 0):
+                store(tile.change, row, share * load(tile.change, row))
+            size *= share
+            take_step(len(buses.voltage), tile, size, at_anchor)
+        store(work.square, _STEP, size)
+        at_anchor, hurries = False, own is None and not any_lane(size > _CALM_STEP)
         error, ratio = _assess_lanes(work, options, own is not None)
         refreshes = own is not None and ratio > _SLOW_RATIO
         if options.has_limits and own is not None:
@@ -155,29 +161,32 @@ def _settle(
 
 @step
 def _trusted_share(
-    branches: Rows, change: Array, longest_rise: float, squared_rise: Lanes, squared_turn: Lanes
+    branches: Rows, change: Array, longest_rise: float, rise: Lanes, turn: Lanes
 ) -> Lanes:
     """Of each lane's step."""
-    turn, twist, count = sqrt(squared_turn), splat(change, 0.0), len(change) // 2
+    twist, count = splat(change, 0.0), len(change) // 2
     for slot in range(count if any_lane(2.0 * turn > LONGEST_TWIST) else 0):
         for other in branches.source[branches.start[slot] : branches.start[slot + 1]]:
             if other < slot:
                 twist = maximum(
                     twist, abs(load(change, 2 * slot + 1) - load(change, 2 * other + 1))
                 )
-    excess = maximum(sqrt(squared_rise) / longest_rise, twist / LONGEST_TWIST)
+    excess = maximum(rise / longest_rise, twist / LONGEST_TWIST)
     return 1.0 / maximum(1.0, maximum(excess, turn / _LONGEST_TURN))
 
 
 @step
-def _shared_step(shared: Shared, change: Array) -> tuple[Lanes, Lanes]:
-    """Returns the squares of the largest rise and turn."""
+def _shared_step(shared: Shared, tile: Tile, takes: bool) -> tuple[Lanes, Lanes]:
+    """Returns the largest rise and turn. If it ``takes`` the step, that saves a pass."""
+    change = tile.change
     pass_currents(shared.forward, 0, len(shared.forward.target), change)
     rise = turn = total = splat(change, 0.0)
     for slot in range(len(shared.backward.inverse) - 1, -1, -1):
         real, imag = node_voltage(shared.backward, slot, change, change)
         store_phasors(change, slot, real, imag)
-        rise, turn, total = maximum(rise, real * real), maximum(turn, imag * imag), total + imag
+        if takes:
+            shrink(tile.state, slot, real, imag)
+        rise, turn, total = maximum(rise, abs(real)), maximum(turn, abs(imag)), total + imag
     return rise, turn + 0.0 * total  # A maximum can lose a NaN; a sum cannot.
 
 
@@ -191,7 +200,7 @@ def _own_step(buses: Buses, own: Own, change: Array) -> tuple[Lanes, Lanes]:
     for slot in range(len(steps)):
         real, imag = load_phasors(own.vector, steps[slot])
         store_phasors(change, slot, real, imag)
-        rise, turn, total = maximum(rise, real * real), maximum(turn, imag * imag), total + imag
+        rise, turn, total = maximum(rise, abs(real)), maximum(turn, abs(imag)), total + imag
     return rise, turn + 0.0 * total
 
 
@@ -220,14 +229,14 @@ def _fix_at_limits(buses: Buses, work: PolarWork) -> int:
 
     A generator is never released, so a decision that the error could overturn has to wait.
     """
-    tile, board = work.tile, work.square
+    tile, board, steps = work.tile, work.square, 0
     for k in range(len(work.lanes)):
         lane = work.lanes[k]
         if lane.status == ACTIVE and lane.steps < 2:
             return -1
-        board[_GOING, k] = lane.status == ACTIVE
+        board[_GOING, k], steps = lane.status == ACTIVE, max(steps, lane.steps)
     going, passes = load(board, _GOING) > 0.0, False
-    moving = going & (load(board, _STEP) > _EXACT_PU)
+    moving = going & (load(board, _STEP) > _EXACT_PU) & (steps < _MOST_DECIDING_STEPS)
     for k in range(len(buses.holds)):
         hold, (needed, change) = buses.holds[k], load_phasors(tile.needed, k)
         beyond, held = maximum(needed - hold.most, hold.least - needed), load(tile.held, k) > 0.0

@@ -24,6 +24,7 @@ from appf_uq.engine.solvers.packed_circuit import law_ranges, unit_round_off
 from appf_uq.engine.solvers.tile_layout import Layout, complex_parts, complex_rows
 from appf_uq.grid.laws import zip_law
 
+_PROBED_SAMPLES, _SORTED_FROM_RAD = 64, 0.3
 _SWING_PU = 0.3
 """How far the voltages of a sample that shared factors solve may lie from the anchor's."""
 
@@ -172,18 +173,26 @@ class PackedBuses:
         return table[np.argsort(table["slot"])]
 
     @cached_property
-    def _imbalance(self) -> Array:
-        """What a unit of each row of the drive asks of the slack."""
-        drive = self._drive
-        return np.bincount(drive.port_rows[:, 0], drive.port_power[:, 0], drive.row_count)
+    def _turns(self) -> Array:
+        """Roughly how far a unit of each row of the drive turns the grid against the slack."""
+        drive, anchor = self._drive, self._anchor
+        evenly = np.full(len(anchor.voltage), 1 / (anchor.unit * len(anchor.voltage)))
+        imbalance = np.bincount(drive.port_rows[:, 0], drive.port_power[:, 0], drive.row_count)
+        return imbalance[: drive.one_row] * abs(anchor.factors(evenly)).max()
 
     def order(self, inputs: Array, derived: Array) -> Array:
-        """The samples by their distance from the anchor, so that a tile's lanes have like work."""
-        split, end, weights = inputs.shape[1], self._drive.one_row, self._imbalance
+        """If samples lie far apart, those at like distances from the anchor share their tiles."""
+        weights = np.split(self._turns, [inputs.shape[1]])
+
+        def turns(rows: slice) -> Array:
+            parts = zip((inputs[rows], derived[rows]), weights, strict=True)
+            found = sum(np.einsum("ij,j->i", *part) for part in parts)
+            return abs(found - self._anchor.drive[: len(self._turns)] @ self._turns)
+
         with np.errstate(all="ignore"):
-            imbalance = np.einsum("ij,j->i", inputs, weights[:split])
-            imbalance += np.einsum("ij,j->i", derived, weights[split:end])
-        return np.argsort(abs(imbalance - self._anchor.drive[:end] @ weights[:end]))
+            if turns(slice(_PROBED_SAMPLES)).max(initial=0.0) < _SORTED_FROM_RAD:
+                return np.arange(len(inputs))
+            return np.argsort(turns(slice(None)))
 
     def resolves(self, readout: Readout) -> bool:
         """Whether this precision holds the small differences of voltages that currents are."""
