@@ -2,7 +2,7 @@
 
 Usage: python compare_methods_case118.py [REPEATS [OUTPUT]]
 
-It needs pandapower, and takes about 20 seconds for each repeat. docs/methods.md draws its advice
+It needs pandapower, and takes about half a minute for each repeat. docs/methods.md draws its advice
 from 20 repeats, for the outputs 43.1 and loss_kw.
 """
 
