@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from appf_uq.base.names import nearest_hint
-from appf_uq.grid.devices import Inverter, WindTurbine
+from appf_uq.grid.devices import Inverter, VoltageHold, WindTurbine
 from appf_uq.grid.feeder import Feeder
 
 SET_BY_VALUE = frozenset({"pf", "speed", "pu"})
@@ -90,6 +90,12 @@ def _parse(feeder: Feeder, name: str) -> Target:
     elif kind in ("load", "generator", "storage"):
         if isinstance(devices.equipment[index], WindTurbine):
             allowed.append("speed")
+        holds = feeder.is_balanced and isinstance(devices.equipment[index], VoltageHold)
+        if holds and suffix in ("kvar", "pf"):
+            raise ValueError(
+                f"{name!r} would have no effect: {element} holds a voltage, which decides its "
+                "vars. Leave it out of the pattern."
+            )
         legs = devices.port_start[index + 1] - devices.port_start[index]
         allowed += [str(leg + 1) for leg in range(legs)]
     if suffix not in allowed:

@@ -167,7 +167,9 @@ def _names(columns: list[_Column], stamps: Stamps | None) -> _Column | None:
     """In a long table, the column that tells the rows of one time apart."""
     if stamps is None:
         return None
-    offered = [c for c in columns if not c.is_numeric or letters(c.name) in map(letters, _NAMES)]
+    has_spare = sum(c.is_numeric for c in columns) > 1  # A lone column `load` is the readings.
+    names = set(map(letters, _NAMES)) if has_spare else set()
+    offered = [c for c in columns if not c.is_numeric or letters(c.name) in names]
     rows, times = len(stamps.local_s), len(np.unique(stamps.local_s))
     for column in offered:
         pairs = len(set(zip(stamps.local_s.tolist(), column.values.tolist(), strict=True)))

@@ -137,3 +137,9 @@ def test_a_smart_inverter_ends_on_its_curve(solver, width_pu):
     pp.create_sgen(net, 43, 40, q_mvar)
     assert 1 < q_mvar < 179
     assert abs(solution.voltage_pu[0] - oracle_pu(net)).max() < 1e-6
+
+
+@pytest.mark.parametrize("quantity", ["kvar", "pf"])
+def test_the_vars_of_a_generator_that_holds_a_voltage_cannot_be_set(quantity):
+    with pytest.raises(ValueError, match="holds a voltage"):
+        uq.PowerFlow(two_machines(False), vary=[f"generator.gen0:{quantity}"])

@@ -63,6 +63,11 @@ def test_a_table_reads_alike_in_any_form(form, tmp_path):
     assert_is_home(uq.Profiles(FORMS[form]))
 
 
+def test_a_lone_column_named_load_is_the_readings():
+    table = pd.DataFrame({"time": TIMES, "load": 0.8})
+    np.testing.assert_allclose(uq.Profiles(table)["load"].to_pandas(), 0.8)
+
+
 def test_workbooks_semicolons_and_indexes(tmp_path):
     TABLE.to_excel(tmp_path / "a.xlsx", index=False)
     LONG.to_csv(tmp_path / "a.csv", index=False, sep=";", decimal=",")
