@@ -257,6 +257,11 @@ def _notes(case: Case, feeder: Feeder, units: Injections, slacks: Sequence[Slack
         yield f"No slack reaches these buses, so they are left out: {listing(dead)}."
     if spare := [slack.name for slack in case.slacks if slack not in slacks]:
         yield f"These share their bus with another slack, which stands for them: {listing(spare)}."
+    if len(slacks) > 1:
+        yield (
+            f"Head power and reverse flow are the sum over {len(slacks)} slacks. Export at one of "
+            "them can hide behind import at another."
+        )
     least, most = _limits_kvar(units).T
     output_kvar, margin_kvar = -feeder.devices.kvar, 1e-3 * abs(units.demand_mva).sum()
     past = (output_kvar < least - margin_kvar) | (output_kvar > most + margin_kvar)

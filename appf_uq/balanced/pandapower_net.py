@@ -175,6 +175,12 @@ def _switches(net: Net) -> Branches:
     table = net["switch"]
     kind = table.texts("et")
     table.refuse(~np.isin(kind, ["b", "l", "t", "t3"]), "et must be b, l, t or t3. Correct it.")
+    net.note(
+        table,
+        (kind != "b") & (table.numbers("in_ka", np.nan) < _PLACEHOLDER_KA),
+        "in_ka is not judged on a switch of a line or a transformer. If it is the lower limit, "
+        "lower the branch's own to it.",
+    )
     table = table.rows((kind == "b") & table.flags("closed", True))
     table, buses = net.connected(table, "bus", "element")
     direction = net.options.get("switch_rx_ratio", 2.0) + 1j

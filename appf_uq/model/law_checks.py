@@ -115,3 +115,22 @@ def _impedance_doubt(target: Target, law: Marginal) -> str:
         f"This law can put the impedance of {target.element} at or below 0, and such a sample "
         f"fails as a bad input. {_KEEP_POSITIVE}"
     ) * bool(least <= 0)
+
+
+def idle_doubt(feeder: Feeder, targets: Sequence[Target]) -> str:
+    """Why factors can change nothing, or ""."""
+    devices = feeder.devices
+    for target in targets:
+        if not target.is_device or target.quantity in SET_BY_VALUE:
+            return ""
+        k = target.index
+        if (
+            devices.kw[k]
+            or devices.kvar[k]
+            or isinstance(devices.equipment[k], Inverter | WindTurbine)
+        ):
+            return ""
+    return (
+        f"It has no effect: all that it multiplies, such as {targets[0].element}, has no power in "
+        "the base case. Give them their power there, in pandapower with a scaling above 0."
+    )

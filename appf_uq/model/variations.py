@@ -21,7 +21,7 @@ from appf_uq.model.correlation import (
     joined_copulas,
 )
 from appf_uq.model.distances import distances_km
-from appf_uq.model.law_checks import check_law, factor_doubt
+from appf_uq.model.law_checks import check_law, factor_doubt, idle_doubt
 from appf_uq.model.uptake import Uptake, adopted
 from appf_uq.samplers import GaussianCopula, Inputs, Marginal, SamplingWarning, as_marginal
 from appf_uq.samplers.marginals import distinct
@@ -226,6 +226,8 @@ def checked_laws(
         check_law(feeder, own, law)
         if not variation.stored and (doubt := factor_doubt(feeder, own, law)):
             doubts.append(doubt)
+    if not variation.stored and (doubt := idle_doubt(feeder, targets)):
+        return laws, doubt
     more = f" The same holds for {counted(len(doubts) - 1, 'other element')}." * (len(doubts) > 1)
     return laws, "".join(doubts[:1]) + more
 

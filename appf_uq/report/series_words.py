@@ -43,7 +43,7 @@ METRIC_TITLES = {
     "min_pu": "Lowest voltage, pu",
     "max_pu": "Highest voltage, pu",
     "max_loading_pu": "Highest loading, pu",
-    "peak_kw": "Peak demand, kW",
+    "peak_kw": "Peak supply, kW",
     "peak_reverse_kw": "Peak reverse flow, kW",
     "reverse_flow_hours": "Hours of reverse flow",
     "reverse_kwh": "Reverse flow, kWh",

@@ -4,7 +4,7 @@ import json
 import re
 from importlib import resources
 
-from appf_uq.grid.devices import WindTurbine
+from appf_uq.grid.devices import VoltageHold, WindTurbine
 from appf_uq.grid.feeder import Feeder
 
 _LOADS = """\
@@ -19,7 +19,7 @@ each = true
 # correlation = 0.3  # or { length_km = 2.0 }, { file = "meters.csv" } or a matrix
 """
 _FOLLOWING = """\
-[inputs.demand]  # the load level; the generators follow it, or the slack would take it all
+[inputs.demand]  # the load level; generators that hold a voltage follow it, to spare the slack
 elements = {elements}"""
 _CASE_LIMITS = """\
 name = "case"  # each bus's own, and else 0.95 to 1.05; "en50160"; or set low_pu and high_pu
@@ -68,9 +68,12 @@ def default_inputs_text(feeder: Feeder) -> str:
     ]
     loads = _LOADS
     if feeder.has_generation:
-        added = {record.element for record in feeder.der if record.element_class == "generator"}
-        own = [n for n in devices.names if n.startswith("generator.") and n not in added]
-        following = _quoted(["load.*", *(own if added else ["generator.*"])])
+        # Existing PV and wind must not: light load at their full output is the case that matters.
+        pairs = zip(devices.names, devices.equipment, strict=True)
+        plants = [name for name, each in pairs if isinstance(each, VoltageHold)]
+        if plants == [name for name in devices.names if name.startswith("generator.gen")]:
+            plants = ["generator.gen*"]
+        following = _quoted(["load.*", *plants])
         loads = _FOLLOWING.format(elements=following) + loads[loads.index("\ndistribution") :]
     tables = [loads] * ("load" in classes) + [_SUN] * ("pvsystem" in classes)
     tables += [_WIND.format(elements=_quoted(turbines))] * bool(turbines)

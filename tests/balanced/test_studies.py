@@ -11,7 +11,7 @@ import appf_uq as uq
 from appf_uq.cli import main
 from appf_uq.report import voltage_envelope
 from appf_uq.surrogates import PolynomialChaos
-from tests.balanced.support import network, oracle_pu
+from tests.balanced.support import every_kind, network, oracle_pu
 
 # The slack and a generator sit on their limits. Each of two loads hangs on a reactance alone.
 CASE = """
@@ -177,3 +177,21 @@ def test_hosting_capacity_ends_where_pandapower_meets_a_bus_s_limit(name, bus):
     )
     found_mw = found.capacity.kw / 1e3
     assert excess_pu(0.99 * found_mw) < 0 < excess_pu(1.01 * found_mw)
+
+
+def test_the_default_load_level_leaves_static_generators_alone(tmp_path, monkeypatch):
+    import pandapower as pp
+
+    monkeypatch.chdir(tmp_path)
+    net = every_kind()
+    net.switch["in_ka"], net.sgen["scaling"], net.sgen["q_mvar"] = 0.2, 0.0, 0.0
+    pp.to_json(net, "net.json")
+    assert main(["init", "net.json"]) == 0
+    study = uq.read_study(Path("study.toml")).study
+    followers = [target.name for target in study.layout.targets_of("demand")]
+    assert "generator.gen1" in followers
+    assert "generator.sgen0" not in followers
+    for words in ("in_ka is not judged", "the sum over 2 slacks"):
+        assert any(words in note for note in study.feeder.notes)
+    with pytest.warns(uq.samplers.SamplingWarning, match="no effect"):
+        uq.Study(study.feeder, {"sun": uq.vary("generator.sgen*", DEMAND)})
