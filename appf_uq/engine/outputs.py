@@ -12,7 +12,6 @@ from appf_uq.engine.circuit.conditioning import Conditioner
 from appf_uq.engine.circuit.network import BASE_KVA, BASE_VA
 from appf_uq.engine.circuit.readout import (
     CURRENT_ERROR,
-    READING_ERROR,
     Readout,
     StateRows,
     as_complex,
@@ -143,10 +142,7 @@ class Outputs:
     def _for_single_precision(self, readout: Readout, switching: bool) -> Readout:
         """The same outputs in a form that needs no double precision, if there is one."""
         conditioner = Conditioner(self._problem.anchor, switching)
-        state = conditioner.at_anchor
-        allowed = np.maximum(
-            CURRENT_ERROR * np.abs(readout.phasors @ state + readout.offsets), READING_ERROR
-        )
+        allowed = readout.allowed_noise(conditioner.at_anchor)
         peaks = conditioner.improved(readout.peaks, CURRENT_ERROR / 2)
         phasors = conditioner.improved(readout.phasors, allowed / 2)
         if np.any(conditioner.noise(peaks) > CURRENT_ERROR):

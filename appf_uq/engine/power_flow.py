@@ -25,7 +25,7 @@ from appf_uq.engine.solvers.batch import Batch, Solver
 from appf_uq.engine.solvers.external import FullSolver, OpenDss, UserSolver
 from appf_uq.engine.solvers.load_levels import Levels
 from appf_uq.engine.solvers.packed_circuit import round_off
-from appf_uq.engine.solvers.polar import PackedCases, PolarNewton, PolarSolver, is_polar
+from appf_uq.engine.solvers.polar import PolarNewton, PolarSolver, is_polar
 from appf_uq.engine.solvers.problem import Problem
 from appf_uq.engine.solvers.tiled import PackedCircuits, TiledSolver
 from appf_uq.grid.control_steps import base_modes
@@ -177,7 +177,7 @@ class PowerFlow:
                 f"solver='npfs' knows no generators that hold a voltage, as {self.feeder.name} "
                 "has. Leave the solver out, or use 'newton'."
             )
-        return newton if name == "newton" else PolarSolver(PackedCases(newton))
+        return newton if name == "newton" else PolarSolver(newton)
 
     def _allow_for_round_off(self) -> None:
         """The default tolerance, or a looser one, gives way to it. A tighter one is refused."""

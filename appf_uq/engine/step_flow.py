@@ -83,9 +83,10 @@ class StepFlow(PowerFlow):
             solver = _FromOneAnchor(solver)
         batch = Batch.unsolved(*question, selection.readout, dtype, acting=acting, switching=acting)
         self._settle(batch, steps, solver)
+        anew = batch.anew
 
         def reread(readout: Readout) -> Tables:
-            again = Batch.unsolved(*question, readout, float, acting=acting, switching=acting)
+            again = anew(readout, float)
             solver.solve(again)
             return again.tables
 

@@ -72,15 +72,13 @@ class Anchor:
     def round_off_gain_pu(self) -> float:
         """The voltage error per relative error in the currents. Floating sections make it large."""
         scale = abs(self.equations.network.incidence) @ self.port_sizes
-        phases = np.exp(2j * np.pi * np.random.default_rng(0).random((3, len(scale))))
-        return float(max(np.abs(self.factors(scale * phase)).max() for phase in phases))
+        return self.factors.largest_response(scale)
 
     @cached_property
     def cancellation_pu(self) -> float:
         """The error that huge admittances, such as an ideal switch's, leave in double precision."""
         scale = np.abs(self.equations.network.admittance.diagonal()) * _TYPICAL_DEVIATION_PU
-        phases = np.exp(2j * np.pi * np.random.default_rng(0).random(len(scale)))
-        return float(np.abs(self.factors(scale * phases)).max()) * 2.0**-53
+        return self.factors.largest_response(scale, draws=1) * 2.0**-53
 
 
 def matrix_slopes(

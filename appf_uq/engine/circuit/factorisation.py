@@ -88,6 +88,11 @@ class Factors:
         )
         return vector[pattern.step_of]
 
+    def largest_response(self, sizes: Array, draws: int = 3) -> float:
+        """To right-hand sides of these sizes and of random phase, as round-off is."""
+        phases = np.exp(2j * np.pi * np.random.default_rng(0).random((draws, len(sizes))))
+        return float(max(np.abs(self(sizes * phase)).max() for phase in phases))
+
     def from_core(self, size: int) -> sparse.csr_array:
         """A solution's state of this size from its entries other than the outer nodes."""
         pattern = self.pattern

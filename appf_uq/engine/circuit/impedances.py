@@ -10,7 +10,6 @@ from scipy import sparse
 from appf_uq.compiler.lanes import Array
 from appf_uq.engine.circuit.network import BASE_VA, Network
 from appf_uq.grid.topology import incidence
-from appf_uq.opendss.impedances import shunt_admittance
 
 
 class Impedances:
@@ -32,16 +31,13 @@ class Impedances:
         the part that a tap scales."""
         if not len(conductors):
             return
-        shunt_s = elements.shunt_s
-        if shunt_s is None:
-            shunt_s = shunt_admittance(network.feeder, network.varied_elements)
         at_base = abs(elements.primitive_s.diagonal()[conductors])
         at_start = abs(network.primitive_s.diagonal()[conductors])
         moved = np.divide(at_start, at_base, out=np.ones(len(conductors)), where=at_base > 0)
         per_unit = sparse.diags_array(network.conductor_base_v[conductors] / BASE_VA)
         whole, shunt = (
             per_unit @ s[conductors] @ network.conductor_volts
-            for s in (network.primitive_s, shunt_s)
+            for s in (network.primitive_s, network.varied_shunt_s)
         )
         # What keeps a winding from floating is the same at every tap.
         among = incidence(self.tapped[:, None], len(network.switched_nodes))

@@ -16,6 +16,7 @@ from appf_uq.engine.circuit.switched_elements import SwitchedElements, switched_
 from appf_uq.grid.feeder import Feeder
 from appf_uq.grid.targets import Target
 from appf_uq.grid.topology import incidence
+from appf_uq.opendss.impedances import shunt_admittance
 
 BASE_KVA = 100.0
 BASE_VA = 1e3 * BASE_KVA
@@ -72,6 +73,12 @@ class Network:
     def varied_conductors(self) -> Array:
         owners = self.feeder.elements.conductor_element
         return np.flatnonzero(np.isin(owners, self.varied_elements))
+
+    @cached_property
+    def varied_shunt_s(self) -> sparse.csr_array:
+        """What no factor scales in the varied elements. A transformer's takes a run of OpenDSS."""
+        given = self.feeder.elements.shunt_s
+        return shunt_admittance(self.feeder, self.varied_elements) if given is None else given
 
     @cached_property
     def compensated(self) -> Array:

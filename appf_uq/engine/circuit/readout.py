@@ -18,7 +18,7 @@ from appf_uq.grid.control_table import Sensor
 
 CURRENT_ERROR = 1e-4
 """Of a rating or a reading: the round-off that single precision may add."""
-READING_ERROR = 0.1
+_READING_ERROR = 0.1
 """In amperes or volts."""
 
 
@@ -46,6 +46,11 @@ class Readout:
         return Tables(
             *(np.empty((samples, n), kind) for n, kind in zip(columns, kinds, strict=True))
         )
+
+    def allowed_noise(self, state: Array) -> Array:
+        """In each phasor, near this state."""
+        readings = np.abs(self.phasors @ state + self.offsets)
+        return np.maximum(CURRENT_ERROR * readings, _READING_ERROR)
 
     def apply(self, states: Array) -> Tables:
         members = np.abs(self.peaks @ states.T).T

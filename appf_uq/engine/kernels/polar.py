@@ -15,7 +15,6 @@ from appf_uq.compiler.lanes import (
     load,
     load_phasors,
     maximum,
-    minimum,
     splat,
     sqrt,
     store,
@@ -35,6 +34,7 @@ from appf_uq.engine.kernels.buses import (
     update_compensation,
 )
 from appf_uq.engine.kernels.convergence import ACTIVE, assess, restart
+from appf_uq.engine.kernels.inverters import clip
 from appf_uq.engine.kernels.lane_factors import Elimination, factorise_lanes, substitute_lanes
 from appf_uq.engine.kernels.output_writing import OutputPlan, emit
 from appf_uq.engine.kernels.rows import Backward, Rows, Substitution, node_voltage, pass_currents
@@ -102,7 +102,7 @@ def solve_polar(
         count = load_samples(question, first, work.rows, work.tile.drive)
         start_tile(buses, work.tile)
         for lane in work.lanes:
-            lane.status, lane.total_steps, lane.depth, lane.rounds = ACTIVE, 0, 0, 0
+            lane.status, lane.total_steps, lane.depth = ACTIVE, 0, 0
             lane.noise, lane.stiffness, lane.ratio = options.noise_pu, 1.0, 0.0
             restart(lane, options.tol_pu)
         factorised = _settle(buses, shared, own, options, work)
@@ -247,7 +247,7 @@ def _fix_at_limits(buses: Buses, work: PolarWork) -> int:
         return 0
     for k in range(len(buses.holds)):
         hold, needed = buses.holds[k], load(tile.needed, 2 * k)
-        possible = minimum(hold.most, maximum(hold.least, needed))
+        possible = clip(needed, hold.least, hold.most)
         fixed = going & (load(tile.held, k) > 0.0) & (possible != needed)
         row = 2 * hold.slot + 1
         store(tile.demand, row, load(tile.demand, row) + where(fixed, possible, 0.0))

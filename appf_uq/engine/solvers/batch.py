@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Protocol
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from appf_uq.compiler.lanes import Array
+from appf_uq.engine.circuit.port_powers import Drive
 from appf_uq.engine.circuit.readout import Readout
 from appf_uq.engine.kernels.output_writing import Sink, Tables
 from appf_uq.engine.kernels.status import Status
@@ -115,6 +117,25 @@ class Batch:
         for table, values in zip(self.tables, self.readout.apply(states), strict=True):
             table[:] = values
         self.rereads.append((slice(None), lambda readout: readout.apply(states)))
+
+    def take_voltages(self, drive: Drive, unknowns: Array) -> None:
+        """Fill in the statuses and the tables from voltages, which are NaN where none was found."""
+        voltage = np.pad(unknowns, ((0, 0), (0, 1)))
+        self.status[np.isfinite(voltage).all(axis=1)] = Status.CONVERGED
+        self.status[drive.is_bad(self.inputs)] = Status.BAD_INPUT
+        with np.errstate(all="ignore"):
+            currents = drive.impedances.compensation(
+                voltage, self.positions, drive.rows(self.inputs)
+            )
+        self.take_states(np.hstack([voltage, currents]))
+
+    @property
+    def anew(self) -> Callable[[Readout, DTypeLike], "Batch"]:
+        """Makes the same question for another readout, and does not keep this batch alive."""
+        start = self.start, self.start_modes
+        return partial(
+            Batch.unsolved, self.inputs, start, acting=self.acting, switching=self.switching
+        )
 
     def blank_failures(self) -> None:
         failed = np.flatnonzero(~self.converged)

@@ -22,15 +22,8 @@ _TOLERANCE_SHARE = 0.01
 
 
 def _take_voltages(problem: Problem, batch: Batch, voltage_pu: Array) -> None:
-    network = problem.network
-    voltage = np.pad(voltage_pu[:, network.feeder.live], ((0, 0), (0, 1)))
-    batch.status[np.isfinite(voltage).all(axis=1)] = Status.CONVERGED
-    batch.status[problem.drive.is_bad(batch.inputs)] = Status.BAD_INPUT
     batch.effort["steps"] = 1
-    impedances, drives = problem.drive.impedances, problem.drive.rows(batch.inputs)
-    with np.errstate(invalid="ignore"):
-        currents = impedances.compensation(voltage, batch.positions, drives)
-    batch.take_states(np.hstack([voltage, currents]))
+    batch.take_voltages(problem.drive, voltage_pu[:, problem.network.feeder.live])
 
 
 class OpenDss:

@@ -14,7 +14,7 @@ from appf_uq.balanced.newton import BusEquations, Holds
 from appf_uq.compiler.lanes import Array, lane_count, tile_array
 from appf_uq.engine.circuit.factorisation import Factors, Pattern
 from appf_uq.engine.circuit.port_powers import Drive
-from appf_uq.engine.circuit.readout import CURRENT_ERROR, READING_ERROR, Readout
+from appf_uq.engine.circuit.readout import CURRENT_ERROR, Readout
 from appf_uq.engine.kernels.buses import Buses, Flows, Inverters, Tile
 from appf_uq.engine.kernels.convergence import PROGRESS
 from appf_uq.engine.kernels.lane_factors import Elimination
@@ -58,14 +58,11 @@ class BusAnchor:
         pattern = Pattern(rows, columns, np.full(len(self.voltage), CORE))
         return pattern.factorise(a / self.unit, b / self.unit)
 
-    def _response(self, sizes: Array) -> float:
-        """The largest step for mismatches of these sizes and of random phase."""
-        phases = np.exp(2j * np.pi * np.random.default_rng(0).random((3, len(sizes))))
-        return float(max(abs(self.factors(sizes * each / self.unit)).max() for each in phases))
-
     @cached_property
     def _round_off_gain_pu(self) -> float:
-        return self._response(abs(self.equations.demand(abs(self.voltage))))
+        return self.factors.largest_response(
+            abs(self.equations.demand(abs(self.voltage))) / self.unit
+        )
 
     def noise_pu(self, dtype: DTypeLike) -> float:
         return unit_round_off(dtype) * (4 + 4 * self._round_off_gain_pu) + 1e-14
@@ -73,7 +70,8 @@ class BusAnchor:
     @cached_property
     def floor_pu(self) -> float:
         """The error that huge admittances, such as a closed switch's, leave in double precision."""
-        return max(2.0**-53 * self._response(abs(self.equations.admittance.diagonal())), 1e-12)
+        sizes = abs(self.equations.admittance.diagonal()) / self.unit
+        return max(2.0**-53 * self.factors.largest_response(sizes), 1e-12)
 
 
 class PackedBuses:
@@ -202,11 +200,9 @@ class PackedBuses:
             is_steady[self._drive.varied_sources] = False
             noise = np.full(len(state), 3 * unit_round_off(self._dtype) * _SWING_PU)
             noise[np.flatnonzero(network.source_currents[is_steady].any(axis=0))] = 0.0
-            readings = abs(readout.phasors @ state + readout.offsets)
-            allowed = np.maximum(CURRENT_ERROR * readings, READING_ERROR)
             self._resolved[readout] = bool(
                 np.all(abs(readout.peaks) @ noise <= CURRENT_ERROR)
-                and np.all(abs(readout.phasors) @ noise <= allowed)
+                and np.all(abs(readout.phasors) @ noise <= readout.allowed_noise(state))
             )
         return self._resolved.get(readout, True)
 

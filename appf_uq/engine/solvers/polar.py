@@ -1,7 +1,7 @@
 """The solvers of a balanced case whose generators hold voltages, as on a transmission grid."""
 
 import threading
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -90,21 +90,17 @@ class PolarNewton:
 
     def solve(self, batch: Batch) -> None:
         drive, guess = self.problem.drive, self.anchor.voltage
-        rows, bad = drive.rows(batch.inputs), drive.is_bad(batch.inputs)
-        voltage = np.pad(np.full((len(batch), len(guess)), np.nan, complex), ((0, 0), (0, 1)))
+        rows, voltage = drive.rows(batch.inputs), np.full((len(batch), len(guess)), np.nan, complex)
         with np.errstate(all="ignore"):
-            for k in np.flatnonzero(~bad):
+            for k in np.flatnonzero(~drive.is_bad(batch.inputs)):
                 stop_if_abandoned()
                 found = self.equations(rows[k]).solve(guess, max(_EXACT_PU, self.anchor.floor_pu))
-                voltage[k, :-1], batch.effort["steps"][k] = found
-            currents = drive.impedances.compensation(voltage, batch.positions, rows)
-        batch.status[np.isfinite(voltage).all(axis=1)] = Status.CONVERGED
-        batch.status[bad] = Status.BAD_INPUT
-        batch.take_states(np.hstack([voltage, currents]))
+                voltage[k], batch.effort["steps"][k] = found
+        batch.take_voltages(drive, voltage)
 
 
-class PackedCases:
-    """The anchor, packed on demand for each precision."""
+class PolarSolver:
+    """Single precision has only shared factors, and leaves the rest to double precision."""
 
     def __init__(self, newton: PolarNewton) -> None:
         self.problem, self.anchor = newton.problem, newton.anchor
@@ -114,47 +110,38 @@ class PackedCases:
         self._packed: dict[np.dtype, PackedBuses] = {}
         self._lock = threading.Lock()
 
-    def get(self, dtype: DTypeLike) -> PackedBuses:
+    def _packed_at(self, dtype: DTypeLike) -> PackedBuses:
         with self._lock:
             if (key := np.dtype(dtype)) not in self._packed:
                 self._packed[key] = PackedBuses(self.problem.drive, self.anchor, key)
             return self._packed[key]
 
-
-@dataclass(frozen=True, eq=False)
-class PolarSolver:
-    """Single precision has only shared factors, and leaves the rest to double precision."""
-
-    cases: PackedCases
-
     def precision(self, readout: Readout, switching: bool) -> DTypeLike:
-        problem, anchor = self.cases.problem, self.cases.anchor
-        exact = self.cases.has_limits or self.cases.has_inverters or problem.mismatch_pu < np.inf
+        problem, anchor = self.problem, self.anchor
+        exact = self.has_limits or self.has_inverters or problem.mismatch_pu < np.inf
         exact = exact or 3 * anchor.noise_pu(np.float32) > problem.tol_pu
         return (
-            np.float64 if exact or not self.cases.get(np.float32).resolves(readout) else np.float32
+            np.float64 if exact or not self._packed_at(np.float32).resolves(readout) else np.float32
         )
 
     def _tolerance(self, readout: Readout, noise_pu: float) -> float:
-        problem = self.cases.problem
-        for_mismatch = problem.mismatch_pu / (2 * self.cases.anchor.stiffness.max())
+        problem = self.problem
+        for_mismatch = problem.mismatch_pu / (2 * self.anchor.stiffness.max())
         for_currents = problem.tol_pu * _STRESS if readout.has_currents else np.inf
-        return max(
-            min(problem.tol_pu - noise_pu, for_currents, for_mismatch), self.cases.anchor.floor_pu
-        )
+        return max(min(problem.tol_pu - noise_pu, for_currents, for_mismatch), self.anchor.floor_pu)
 
     def solve(self, batch: Batch) -> None:
         stop_if_abandoned()
-        cases, inputs = self.cases, batch.inputs
-        packed, derived = cases.get(batch.dtype), cases.problem.drive.derive(inputs)
-        noise_pu = cases.anchor.noise_pu(batch.dtype)
-        gain = _KINKED_GAIN if cases.has_inverters else _SMOOTH_GAIN
+        inputs = batch.inputs
+        packed, derived = self._packed_at(batch.dtype), self.problem.drive.derive(inputs)
+        noise_pu = self.anchor.noise_pu(batch.dtype)
+        gain = _KINKED_GAIN if self.has_inverters else _SMOOTH_GAIN
         options = PolarOptions(
             self._tolerance(batch.readout, noise_pu),
             noise_pu,
             gain,
-            cases.anchor.equations.longest_rise,
-            cases.has_limits,
+            self.anchor.equations.longest_rise,
+            self.has_limits,
         )
         question = Question(inputs, derived, packed.order(inputs, derived))
         with packed.workspace() as (work, own):
@@ -167,11 +154,10 @@ class PolarSolver:
         batch.status[left[bad]] = Status.BAD_INPUT
         if own is None and not bad.all():
             batch.retry(left[~bad], self)
-        start = batch.start, batch.start_modes
+        anew = batch.anew
 
         def reread(readout: Readout) -> Tables:
-            dtype = self.precision(readout, False)
-            again = Batch.unsolved(inputs, start, readout, dtype, acting=False, switching=False)
+            again = anew(readout, self.precision(readout, False))
             self.solve(again)
             again.blank_failures()
             return again.tables

@@ -139,15 +139,11 @@ class TiledSolver:
                 stronger = problem.newton(baseline=False)
                 batch.effort["fell_back"][left] = 1
             batch.retry(left, stronger)
-        inputs, start = batch.inputs, (batch.start, batch.start_modes)
-        acting, switching = batch.acting, batch.switching
+        anew, switching = batch.anew, batch.switching
 
         def reread(readout: Readout) -> Tables:
             """Solving again gives the same numbers, for less than keeping the state would cost."""
-            dtype = self.precision(readout, switching)
-            again = Batch.unsolved(
-                inputs, start, readout, dtype, acting=acting, switching=switching
-            )
+            again = anew(readout, self.precision(readout, switching))
             self.solve(again, groups)
             if self.corrects:
                 again.blank_failures()
