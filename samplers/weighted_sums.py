@@ -109,19 +109,30 @@ class Estimates(Generic[AnyTally]):
         """Whether a few heavy samples carry all the weight."""
         return self.weighted and self.effective_solved < FEW_HITS
 
-    def probability(self, hits: np.ndarray) -> ProbabilityEstimate:
-        """From (replicates, powers, ...) sums. Failed samples raise ``ci_high``."""
-        counts = self._solved[:, 0] + self._failed[:, 0]
+    def probability(self, hits: np.ndarray, *, with_failed: bool = False) -> ProbabilityEstimate:
+        """From (replicates, powers, ...) sums over the solved samples.
+
+        The failed ones are hits ``with_failed``. Otherwise their outcome is unknown, and they raise
+        ``ci_high``.
+        """
+        counts, unknown = self._solved[:, 0] + self._failed[:, 0], self._failed
+        if with_failed:
+            hits = hits + unknown.reshape(unknown.shape + (1,) * (hits.ndim - 2))
+            unknown = np.zeros_like(unknown)
         if not self.weighted:
-            return probability_interval(hits[:, 0], counts, failed=self._failed[:, 0])
+            return probability_interval(hits[:, 0], counts, failed=unknown[:, 0])
         return probability_interval(
             hits[:, 1],
             counts,
-            failed=self._failed[:, 1],
+            failed=unknown[:, 1],
             hit_squares=hits[:, 2],
-            failed_squares=self._failed[:, 2],
+            failed_squares=unknown[:, 2],
             max_weight=self.max_weight,
         )
+
+    def failure(self) -> ProbabilityEstimate:
+        """The chance that a sample fails."""
+        return self.probability(np.zeros_like(self._failed), with_failed=True)
 
     def moments(self, name: str, centre: Any = 0.0) -> tuple[Estimate, Estimate]:
         """Means and standard deviations of the solved samples, from sums around ``centre``."""

@@ -40,4 +40,4 @@ class _WithoutDER(Reading):
         return study.power_flow(vary=study.sized_names, nominal=nominal, **options)
 
     def solve(self, x: NDArray[np.float64], positions: Any = None) -> Solution:
-        return self.flow.solve(self.study.sized_columns(x, 0), positions=positions)
+        return self.flow.solve_block(self.study.sized_columns(x, 0), positions=positions)

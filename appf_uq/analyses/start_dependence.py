@@ -21,8 +21,7 @@ _KINDS = {"any": "", "new_or_worsened": "new_or_worsened_"}
 def start_dependence(study: FeederModel, samples: int = 1024, *, rng: Any = None) -> pd.DataFrame:
     """The risk from each named starting state of the controls, on the same draws.
 
-    Of the ``samples``, those that ``failed`` count as safe for the estimate and ``ci_low``, and as
-    violations for ``ci_high``.
+    Of the ``samples``, those that ``failed`` have no solution, and count as violations.
     """
     states = {} if isinstance(study.start, str) else {"given": study.start_state}
     states |= {name: study.settled(name) for name in NAMED_STARTS}
@@ -45,14 +44,14 @@ def risks_of(model: Reading, design: Design, kinds: Mapping[str, str]) -> dict[s
             solution, hits = model.solve(draws.x), np.zeros((len(kinds), len(draws)), bool)
             for check in model.study.checks:
                 hits |= [(check.excess(solution, kind) > 0).any(axis=1) for kind in kinds]
-            for replicate in count_outcomes(tally, draws, solution.converged):
+            for replicate in count_outcomes(tally, draws, solution.solved):
                 replicate.count("hits", hits, replicate.solved)
         return tally
 
     with Runner() as runner:
         total = runner.run(tally_of, model, design.tasks(), Tally)
     estimates = Estimates(total, 1.0)
-    risk = estimates.probability(total.stacked("hits"))
+    risk = estimates.probability(total.stacked("hits"), with_failed=True)
     risks = np.array([risk.value, risk.ci_low, risk.ci_high]).T.ravel()
     columns = [prefix + name for prefix in kinds.values() for name in RISK_COLUMNS]
     counts = {"failed": estimates.failed_count, "samples": total.samples}

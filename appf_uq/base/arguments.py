@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from appf_uq.base.names import letters, nearest_hint
-from appf_uq.base.words import counted
+from appf_uq.base.words import counted, listing
 
 Seed = int | np.random.Generator | np.random.SeedSequence | None
 
@@ -66,10 +66,61 @@ def thread_count(threads: int | None) -> int:
 
 
 def named_samples(x: Any, names: Sequence[str], source: str) -> Any:
-    """A float array of (samples, inputs). A table with all inputs' names is read by them."""
-    if hasattr(x, "columns") and set(names) <= set(x.columns):
-        x = x[list(names)]
-    return sample_table("x", x, len(names), source)
+    """A float array of (samples, inputs). A table with named columns is read by those names.
+
+    It may hold further columns, as a result's table of samples does, if it has all of ``names``.
+    """
+    return sample_table("x", in_order("x", x, names, source, others=True), len(names), source)
+
+
+def in_order(
+    what: str, values: Any, names: Sequence[str], source: str, *, others: bool = False
+) -> Any:
+    """Named columns as (rows, ``names``), whatever their letter case. Unnamed ones stay as given.
+
+    A DataFrame, a Series, a mapping and a structured array have names. ``source`` says where users
+    find ``names``, and ``others`` lets further columns pass.
+    """
+    labels = _labels(values)
+    if not any(isinstance(label, str) for label in labels) or not names:
+        return values
+    if labels == list(names) and hasattr(values, "columns"):
+        return np.asarray(values)
+    spelt: dict[str, list[Any]] = {}
+    for label in labels:
+        spelt.setdefault(str(label).strip().casefold(), []).append(label)
+    chosen, missing = [], []
+    for name in names:
+        alike = spelt.get(name.casefold(), [])
+        alike = [label for label in alike if label == name] or alike
+        if len(alike) > 1:
+            raise ValueError(f"{what} has {len(alike)} columns named {name!r}. Keep one.")
+        chosen += alike
+        missing += [name] * (not alike)
+    used = set(chosen)
+    unknown = [str(label) for label in labels if label not in used]
+    if missing or (unknown and not others):
+        faults = [f"lacks {listing(missing)}"] if missing else []
+        faults += [f"has the unknown {listing(unknown)}"] if unknown else []
+        hint = nearest_hint(unknown[0].casefold(), missing) if unknown else ""
+        raise ValueError(
+            f"{what} {' and '.join(faults)}.{hint} Name its columns as in {source}, or pass a "
+            "plain array in that order."
+        )
+    return np.column_stack(np.broadcast_arrays(*(np.ravel(values[label]) for label in chosen)))
+
+
+def one_sample(x: Any) -> Any:
+    """A flat list as a table of one row. What has names keeps them."""
+    return x if any(isinstance(label, str) for label in _labels(x)) else np.reshape(x, (1, -1))
+
+
+def _labels(values: Any) -> list[Any]:
+    if hasattr(values, "columns"):
+        return list(values.columns)
+    if hasattr(values, "keys"):
+        return list(values.keys())
+    return list(getattr(getattr(values, "dtype", None), "names", None) or ())
 
 
 def sample_table(name: str, values: Any, columns: int, order: str = "") -> np.ndarray:

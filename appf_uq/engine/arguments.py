@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from appf_uq.base.arguments import sample_table
+from appf_uq.base.arguments import in_order, sample_table
 from appf_uq.base.names import nearest_hint
 from appf_uq.compiler.lanes import Array
 from appf_uq.grid.feeder import Feeder
@@ -40,21 +40,24 @@ def node_indices(feeder: Feeder, names: Sequence[str] | None) -> Array:
     return np.array([index[name] for name in wanted], np.intp)
 
 
-def input_table(values: Any, columns: int) -> Array:
-    """(samples, columns) of floats. A flat list is one sample, or one column if only one varies."""
+def input_table(values: Any, vary: Sequence[str]) -> Array:
+    """(samples, ``vary``) of floats. A flat list is one sample, or a column if only one varies."""
+    what, columns = "The table of factors", len(vary)
+    values = in_order(what, values, vary, "`vary`")
     if np.iscomplexobj(values):
         raise ValueError("Factors must be real. Vary kW and kvar apart with ':kw' and ':kvar'.")
-    table = np.asarray(values, float)
+    table = np.atleast_1d(np.asarray(values, float))
     if table.ndim == 1 and columns and (columns == 1 or len(table) in (0, columns)):
         table = table.reshape(-1, columns)
-    return sample_table("The table of factors", table, columns, "the entries of `vary`")
+    return sample_table(what, table, columns, "the entries of `vary`")
 
 
-def input_blocks(source: Any, columns: int, size: int) -> Iterator[Array]:
-    """Copies of at most ``size`` rows, from an array or from an iterable of arrays or rows."""
+def input_blocks(source: Any, vary: Sequence[str], size: int) -> Iterator[Array]:
+    """Copies of at most ``size`` rows, from a table or from an iterable of tables or rows."""
+    columns = len(vary)
     block, count = np.empty((size, columns)), 0
-    for item in [source] if hasattr(source, "__array__") else source:
-        table = input_table(np.atleast_1d(item), columns)
+    for item in [source] if hasattr(source, "__array__") or hasattr(source, "keys") else source:
+        table = input_table(item, vary)
         while len(table):
             taken = min(len(table), size - count)
             block[count : count + taken], table, count = table[:taken], table[taken:], count + taken

@@ -24,6 +24,8 @@ _COMPACT_FROM_NODES = 2000
 _COMPACT_FROM_TOL_PU = 1e-5
 """Beyond these, moving the outputs costs more than their last digits are worth."""
 
+_LEAST_HEAD_ERROR = 1e-6
+
 RATED_LOADING = "rated_loading_pu"
 """Like ``loading_pu``, but zero where a rating is only a default, which spares most of the work."""
 
@@ -97,6 +99,15 @@ class Outputs:
         ]
         conductors, sources, currents = zip(*found, strict=True)
         return np.array(conductors), np.array(sources), np.array(currents)
+
+    @cached_property
+    def _head_error_kw(self) -> float:
+        """A flow back that is smaller than the solver's error is none."""
+        drive, devices = self._drive, self._feeder.devices
+        nominal = drive.rows(self._problem.nominal[None])[0]
+        nominal_kva = BASE_KVA * np.hypot(*(drive.port_power * nominal[drive.port_rows]).T).sum()
+        size_kva = max(np.hypot(devices.kw, devices.kvar).sum(), nominal_kva)
+        return float(max(self._problem.tol_pu, _LEAST_HEAD_ERROR) * size_kva)
 
     def select(self, names: Iterable[str], switching: bool) -> Selection:
         wanted = frozenset(names), switching
@@ -203,7 +214,9 @@ class Outputs:
             return negative / positive
         if name == "head_kva":
             voltage, current = np.hsplit(values, 2)
-            return (voltage * (self._extra_norton_a(inputs) - current).conj()).sum(axis=1) / 1e3
+            kva = (voltage * (self._extra_norton_a(inputs) - current).conj()).sum(axis=1) / 1e3
+            kva.real[(kva.real < 0) & (kva.real > -self._head_error_kw)] = 0.0
+            return kva
         if name == "current_a":
             values = values.copy()
             values[:, self._head[0]] -= self._extra_norton_a(inputs)

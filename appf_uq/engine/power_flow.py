@@ -10,7 +10,7 @@ from typing import Any, TypedDict
 import numpy as np
 from numpy.typing import ArrayLike
 
-from appf_uq.base.arguments import choice, thread_count, whole_number
+from appf_uq.base.arguments import choice, one_sample, thread_count, whole_number
 from appf_uq.base.doubts import Doubt
 from appf_uq.base.runner import on_threads
 from appf_uq.compiler.lanes import Array
@@ -18,7 +18,7 @@ from appf_uq.engine import arguments
 from appf_uq.engine.circuit.control_rule import ControlRule
 from appf_uq.engine.circuit.network import BASE_KVA, build_network
 from appf_uq.engine.outputs import OUTPUT_SOURCES, WIDE_OUTPUTS, Outputs, Selection
-from appf_uq.engine.solution import Solution
+from appf_uq.engine.solution import Hunt, Solution
 from appf_uq.engine.solvers.appf import Appf
 from appf_uq.engine.solvers.auto import Auto
 from appf_uq.engine.solvers.batch import Batch, Solver
@@ -119,7 +119,7 @@ class PowerFlow:
         if start is not None:
             start = feeder.checked_positions("start", start)
         if nominal is not None:
-            nominal = arguments.input_table(np.reshape(nominal, (1, -1)), len(targets))[0].copy()
+            nominal = arguments.input_table(one_sample(nominal), self.vary)[0].copy()
         self._problem = problem = Problem(
             build_network(feeder, start, targets),
             targets,
@@ -264,30 +264,52 @@ class PowerFlow:
 
     def solve(self, factors: ArrayLike, *, positions: ArrayLike | None = None) -> Solution:
         """Solve (samples, ``vary``) inputs. Given ``positions``, the controls are held there."""
-        inputs = np.array(arguments.input_table(factors, len(self.vary)), order="C")
-        if positions is not None:
-            positions = self.feeder.checked_positions("positions", positions, len(inputs))
-        return self._solve(*self._new_batch(inputs, positions, self._eager))
+        return self._solve(*self._checked_batch(factors, positions), in_double=True)
 
-    def solve_after(self, inputs: Array, state: Array, *, held: bool) -> Solution:
-        """With each sample's controls held in a ``Solution.state``, or acting from there."""
-        inputs, positions = np.ascontiguousarray(inputs, float), state[:, 0].copy()
-        batch, selection = self._new_batch(inputs, positions if self._acting else None, self._eager)
+    def solve_block(self, factors: ArrayLike, *, positions: ArrayLike | None = None) -> Solution:
+        """Like ``solve``, but in single precision where ``tol_pu`` allows, as a stream's blocks."""
+        return self._solve(*self._checked_batch(factors, positions))
+
+    def solve_after(self, factors: ArrayLike, state: Array, *, held: bool) -> Solution:
+        """A block with each sample's controls held in a ``Solution.state``, or acting from it."""
+        if (
+            np.shape(state)[1:] != (2, len(self.control_names))
+            or not np.isin(state[:, 1], (0, 1)).all()
+        ):
+            raise ValueError("state must be the `state` of a solution of this power flow.")
+        batch, selection = self._checked_batch(factors, state[:, 0] if self._acting else None)
         batch.start_modes[:] = batch.modes[:] = state[:, 1]
         return self._solve(replace(batch, acting=self._acting and not held), selection)
 
-    def _solve(self, batch: Batch, selection: Selection) -> Solution:
+    def _checked_batch(self, factors: Any, positions: Any) -> tuple[Batch, Selection]:
+        inputs = np.array(arguments.input_table(factors, self.vary), order="C")
+        if positions is not None:
+            positions = self.feeder.checked_positions("positions", positions, len(inputs))
+        return self._new_batch(inputs, positions, self._eager)
+
+    def _solve(self, batch: Batch, selection: Selection, *, in_double: bool = False) -> Solution:
         self.expect(len(batch))
-        size = self.block_size
-        parts = [batch.part(slice(k, k + size)) for k in range(0, len(batch), size)]
-        for _ in on_threads(self._solver.solve, parts, min(self.threads, len(parts))):
+        size, dtype = self.block_size, batch.dtype
+        widens = in_double and batch.tables.magnitudes.dtype != np.float64
+        if widens:  # block by block, so that the whole is never held in both precisions
+            tables = replace(batch.readout, compact=False).allocate(len(batch), np.float64)
+            batch = replace(batch, tables=tables)
+
+        def solve(rows: slice) -> None:
+            if widens:
+                batch.retry(rows, self._solver, dtype)
+            else:
+                self._solver.solve(batch.part(rows))
+
+        parts = [slice(k, k + size) for k in range(0, len(batch), size)]
+        for _ in on_threads(solve, parts, min(self.threads, len(parts))):
             pass
-        return self._finish(batch, selection, 0, lambda name: None)
+        return self._finish(batch, selection, 0, lambda name: None, in_double=in_double)
 
     def stream(self, factors: ArrayLike | Iterable[ArrayLike]) -> Iterator[Solution]:
         """Solutions in order and in bounded memory, from an array or an iterable of arrays."""
         if isinstance(factors, np.ndarray):
-            self.expect(len(arguments.input_table(factors, len(self.vary))))
+            self.expect(len(arguments.input_table(factors, self.vary)))
         eager = set(self._eager)
 
         def note_access(name: str) -> None:
@@ -297,7 +319,7 @@ class PowerFlow:
 
         def numbered() -> Iterator[tuple[int, Array]]:
             start = 0
-            for inputs in arguments.input_blocks(factors, len(self.vary), self.block_size):
+            for inputs in arguments.input_blocks(factors, self.vary, self.block_size):
                 yield start, inputs
                 start += len(inputs)
 
@@ -310,7 +332,7 @@ class PowerFlow:
 
     def load_levels(self, factors: ArrayLike) -> Array:
         """A rough measure of each sample's net load. Blocks of like samples solve faster."""
-        inputs = arguments.input_table(factors, len(self.vary))
+        inputs = arguments.input_table(factors, self.vary)
         if self._levels is None:
             return np.zeros(len(inputs))
         return self._levels.heights(inputs, self._problem.drive.derive(inputs))
@@ -336,7 +358,13 @@ class PowerFlow:
         return Batch.unsolved(*question, acting=acting, switching=switching), selection
 
     def _finish(
-        self, batch: Batch, selection: Selection, start: int, note_access: Callable[[str], None]
+        self,
+        batch: Batch,
+        selection: Selection,
+        start: int,
+        note_access: Callable[[str], None],
+        *,
+        in_double: bool = False,
     ) -> Solution:
         self._count(batch)
         failed = np.flatnonzero(~batch.converged)
@@ -352,13 +380,29 @@ class PowerFlow:
             with np.errstate(all="ignore"):
                 result = outputs.extract(name, source, values, inputs)
             is_wide = name in WIDE_OUTPUTS and source.readout.compact
-            if switching and not is_wide:  # Their type does not depend on the kernel's.
+            if in_double or (
+                switching and not is_wide
+            ):  # Their type does not depend on the kernel's.
                 result = result.astype(np.result_type(result, float), copy=False)
             result[failed] = complex(np.nan, np.nan) if np.iscomplexobj(result) else np.nan
             return result
 
-        found = (batch.status, batch.positions, batch.modes, batch.effort)
-        return Solution(self.nodes, start, *found, self._problem.rule, compute)
+        positions, modes = batch.positions, batch.modes
+
+        def follow(rows: Array) -> Hunt:
+            return self._hunt(rows, inputs[rows], positions[rows], modes[rows])
+
+        found = (batch.status, positions, modes, batch.effort)
+        return Solution(self.nodes, start, *found, self._problem.rule, compute, follow)
+
+    def _hunt(self, rows: Array, inputs: Array, positions: Array, modes: Array) -> Hunt:
+        def read(samples: Array, held: Array) -> Array:
+            held = self.feeder.checked_positions("positions", held, len(samples))
+            return self._solve(*self._new_batch(inputs[samples], held, {"sensors"})).sensors
+
+        held, owner = self.control_rule.cycles(read, positions, modes)
+        states = self.solve_block(inputs[owner], positions=held)
+        return Hunt(rows, states, np.flatnonzero(np.diff(owner, prepend=-1)))
 
     def _count(self, batch: Batch) -> None:
         steps, converged = batch.effort["steps"], batch.converged

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,8 +15,19 @@ from appf_uq.grid.control_steps import REGULATOR
 _WORDS = np.array([status.words for status in Status], object)
 
 
-def _not_kept(name: str) -> Array:
-    raise ValueError(f"{name} was not read from this solution before it was pickled.")
+def _not_kept(name: Any) -> Any:
+    what = name if isinstance(name, str) else "How its controls hunt"
+    raise ValueError(f"{what} was not read from this solution before it was pickled.")
+
+
+class Hunt(NamedTuple):
+    """The states that the controls of some samples pass through without coming to rest."""
+
+    rows: Array
+    states: "Solution"
+    """All states of the first of the ``rows``, then those of the next."""
+    first: Array
+    """Where each row's states begin."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -36,6 +47,7 @@ class Solution:
     _effort: Array
     _rule: ControlRule
     _compute: Callable[[str], Array]
+    _follow: Callable[[Array], Hunt]
     _computed: dict[str, Array] = field(default_factory=dict)
 
     def __len__(self) -> int:
@@ -53,7 +65,7 @@ class Solution:
             **self._computed,
         }
         found = (self.status_code, self.positions, self._modes, self._effort)
-        return Solution, (self.nodes, self.start, *found, self._rule, _not_kept, arrays)
+        return Solution, (self.nodes, self.start, *found, self._rule, _not_kept, _not_kept, arrays)
 
     def output(self, name: str) -> Array:
         if name not in self._computed:
@@ -63,6 +75,40 @@ class Solution:
     @cached_property
     def converged(self) -> Array:
         return self.status_code <= Status.EDGE_SETTLED
+
+    @cached_property
+    def hunt(self) -> Hunt | None:
+        """None unless the controls of a sample hunt."""
+        rows = np.flatnonzero(self.status_code == Status.HUNTING)
+        return self._follow(rows) if len(rows) else None
+
+    @cached_property
+    def solved(self) -> Array:
+        """Which samples can be judged: those that converged, or hunt among states that do."""
+        solved = self.converged.copy()
+        if hunt := self.hunt:
+            solved[hunt.rows] = np.logical_and.reduceat(hunt.states.converged, hunt.first)
+        return solved
+
+    def extreme(self, name: str, sign: float) -> Array:
+        """An output, with each hunting sample at its highest, or its lowest for a negative sign."""
+        further = np.maximum if sign > 0 else np.minimum
+        return self._with_hunt(name, lambda values, first: further.reduceat(values, first))
+
+    def typical(self, name: str) -> Array:
+        """An output, with each hunting sample at the mean of its states."""
+
+        def mean(values: Array, first: Array) -> Array:
+            return (np.add.reduceat(values, first).T / np.diff(first, append=len(values))).T
+
+        return self._with_hunt(name, mean)
+
+    def _with_hunt(self, name: str, reduce: Callable[[Array, Array], Array]) -> Array:
+        if not (hunt := self.hunt):
+            return getattr(self, name)
+        values = getattr(self, name).copy()
+        values[hunt.rows] = reduce(getattr(hunt.states, name), hunt.first)
+        return values
 
     @cached_property
     def status(self) -> Array:
@@ -151,4 +197,6 @@ class Solution:
     @property
     def reduced_error_pu(self) -> Array:
         """The reduced model's residual, as a bound on its voltage error. NaN where none ran."""
-        return np.where(self.reduced_iterations > 0, self._effort["reduced_error"], np.nan)
+        return np.where(
+            self.reduced_iterations > 0, self._effort["reduced_error"].astype(float), np.nan
+        )

@@ -39,6 +39,8 @@ def run_summary(result: ExplainedRun, answer: Any, assumptions: dict[str, str]) 
         "limits": LIMITS.encode(result.limits),
         "seconds": round(result.record.seconds, 3),
         "risk": risk_columns(result.risk()),
+        "collapse": risk_columns(result.collapse()),
+        "unserved_kw": result.unserved_kw,
         "risks": _records(result.risks()),
         "worst_places": _records(places),
         "totals": result.statistics("totals").to_dict("index"),

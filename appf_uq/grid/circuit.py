@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from appf_uq.base.arguments import in_order
 from appf_uq.grid.controls import Regulator, SwitchedCapacitor
 from appf_uq.grid.der import DER
 from appf_uq.grid.devices import UNLIMITED_KVAR, VoltageHold
@@ -144,11 +145,19 @@ class Circuit(Wiring):
 
     def checked_positions(self, option: str, values: ArrayLike, *samples: int) -> NDArray[np.int64]:
         """Of shape (*samples, controls). One row stands for all samples."""
+        values = in_order(option, values, self.control_names, "the power flow's control_names")
         given, shape = np.asarray(values, float), (*samples, len(self.controls))
-        if given.shape not in (shape, shape[-1:]) or np.any(given != np.rint(given)):
+        if given.shape == (1, len(self.controls)):
+            given = given[0]
+        if given.shape not in (shape, shape[-1:]):
             raise ValueError(
                 f"{option} must be whole numbers of shape {shape}, one for each of the power "
                 f"flow's control_names, not an array of shape {given.shape}."
+            )
+        for row, k in np.argwhere(np.atleast_2d(given != np.rint(given)))[:1]:
+            raise ValueError(
+                f"{option}: {self.control_names[k]} is at {np.atleast_2d(given)[row, k]:g}, but "
+                "positions are whole numbers: a tap's number, or the steps that are closed."
             )
         lowest, highest = self.position_limits
         for _, k in np.argwhere(np.atleast_2d((given < lowest) | (given > highest)))[:1]:

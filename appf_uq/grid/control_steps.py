@@ -24,12 +24,12 @@ _REALS = ["base_ratio", "ratio_step", "winding_base_v", "pt_ratio", "remote_pt_r
 _REALS += ["limit_v", "reverse_w", "delay_s", "second_delay_s", "dead_time_s", "bank_kvar"]
 _REALS += ["on_setting", "off_setting", "override_low_v", "override_high_v"]
 _REALS += ["volts_per_pu", "amperes_per_pu"]
-_SPANS = ["voltages", "currents", "other_voltages", "terminal_voltages", "terminal_currents"]
+SPANS = ["voltages", "currents", "other_voltages", "terminal_voltages", "terminal_currents"]
 _SET_POINT = ["target_v", "band_v", "drop_r_v", "drop_x_v", "drop_z_v"]
 CONTROL = np.dtype(
     [(name, np.int64) for name in _INTEGERS]
     + [(name, np.float64) for name in _REALS]
-    + [(name, np.int64, (2,)) for name in _SPANS]
+    + [(name, np.int64, (2,)) for name in SPANS]
     + [(name, np.float64, (2,)) for name in _SET_POINT]
 )
 """Spans are (start, end) in the readings; set points are (forward, reverse).

@@ -1,5 +1,6 @@
 """Which values of a solution are held against which limits, and which the base case breaks."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -17,6 +18,8 @@ LIMIT_NAMES = ("undervoltage", "overvoltage", "thermal", "unbalance")
 SIGNS = (-1.0, 1.0, 1.0, 1.0)
 """Per limit: the direction in which a value gets worse."""
 KINDS = ("any", "new", "existing", "worsened", "new_or_worsened")
+COLLAPSE_KINDS = ("any", "new", "new_or_worsened")
+"""A sample without a solution is a violation of these kinds, and an undervoltage."""
 BLAMES = ("new_or_worsened", "new", "significant")
 """Which violations added DER is blamed for."""
 HELD_WITHIN_PU = DEFAULT_TOLERANCE_PU
@@ -77,22 +80,25 @@ class Check:
         }
         return np.where(self.existing, *by_kind[kind_name(kind)])
 
+    def values(self, solution: Solution) -> NDArray[Any]:
+        """(samples, columns). Where the controls hunt, each place's worst among their states."""
+        return solution.extreme(self.output, self.sign).take(self.columns, axis=1)
+
     def signed(self, solution: Solution) -> NDArray[np.float64]:
-        """(samples, columns), so that more is worse."""
-        return self.sign * getattr(solution, self.output).take(self.columns, axis=1).astype(float)
+        """``values``, so that more is worse."""
+        return self.sign * self.values(solution).astype(float)
 
     def allowed(self, base: Any, tol_pu: float, kind: str) -> NDArray[np.float64]:
         return allowed_values(base, self.sign * self.threshold, self.worsened_by, 2 * tol_pu, kind)
 
     def worst(self, solution: Solution) -> NDArray[Any]:
         """Each sample's most extreme value, signed so that more is worse."""
-        values = getattr(solution, self.output).take(self.columns, axis=1)
+        values = self.values(solution)
         return values.max(axis=1) if self.sign > 0 else -values.min(axis=1)
 
     def excess(self, solution: Solution, kind: str = "any") -> NDArray[np.float64]:
         """(samples, columns) in pu: positive where violated, NaN for failed samples."""
-        values = getattr(solution, self.output)[:, self.columns]
-        return self.sign * (values - self.thresholds(kind))
+        return self.sign * (self.values(solution) - self.thresholds(kind))
 
     def resting(self, values: NDArray[Any]) -> Any:
         """Which values are at their place's set-point, and so tell no sample from another."""
@@ -100,7 +106,7 @@ class Check:
 
     def severity(self, solution: Solution) -> NDArray[np.float64]:
         """``excess`` by which to rank samples: a voltage at its set-point comes last."""
-        values = getattr(solution, self.output)[:, self.columns]
+        values = self.values(solution)
         return self.sign * (values - self.threshold) - self.resting(values)
 
     def margins(self, solution: Solution, kind: str) -> NDArray[np.float64]:
@@ -110,7 +116,7 @@ class Check:
         """
         if self.held_pu is None:
             return -self.excess(solution, kind)
-        values = getattr(solution, self.output)[:, self.columns]
+        values = self.values(solution)
         values = np.where(self.resting(values), self.held_pu, values)
         margins = self.sign * (self.thresholds(kind) - values)
         margins[(abs(self.held_pu - self.threshold) < 2 * HELD_WITHIN_PU) & (margins >= 0)] = 1.0
@@ -187,6 +193,20 @@ class Baseline:
         return tuple(checks)
 
 
+def worst_values(solution: Solution, output: str, checks: Sequence[Check]) -> NDArray[Any]:
+    """One value for each place. In a hunting sample it is the one furthest past a limit."""
+    values = solution.typical(output)
+    if hunt := solution.hunt:
+        furthest = np.full(values[hunt.rows].shape, -np.inf)
+        for check in (check for check in checks if check.output == output):
+            own = check.values(solution)[hunt.rows]
+            excess = check.sign * (own - check.threshold)
+            leads, cells = excess > furthest[:, check.columns], np.ix_(hunt.rows, check.columns)
+            values[cells] = np.where(leads, own, values[cells])
+            furthest[:, check.columns] = np.fmax(excess, furthest[:, check.columns])
+    return values
+
+
 def allowed_values(base: Any, limit: Any, worsened_by: float, noise: float, kind: str) -> Any:
     """How far added DER may take the values that are ``base`` without it. More is worse in all.
 
@@ -216,3 +236,8 @@ def kind_name(kind: str) -> str:
 
 def limit_index(limit: str) -> int:
     return LIMIT_NAMES.index(choice("limit", limit, LIMIT_NAMES))
+
+
+def counts_collapse(kind: str, limit: str | None = None) -> bool:
+    """Whether this risk includes the samples without a solution. No limit stands for any."""
+    return kind in COLLAPSE_KINDS and limit in (None, "undervoltage")

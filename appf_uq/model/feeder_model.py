@@ -8,7 +8,7 @@ from typing import Any, Self, Unpack
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from appf_uq.base.arguments import named_samples
+from appf_uq.base.arguments import named_samples, one_sample
 from appf_uq.base.files import PathLike, write_bytes
 from appf_uq.base.names import nearest_hint
 from appf_uq.base.words import counted
@@ -59,7 +59,9 @@ class FeederModel:
         self.targets, self.target_input = layout.targets, layout.target_input
         """What each column of the study's power flows sets, and the column of x that it takes."""
         if not isinstance(start, str | Mapping):
-            start = dict(zip(self.input_names, self.checked_inputs([start])[0], strict=True))
+            start = dict(
+                zip(self.input_names, self.checked_inputs(one_sample(start))[0], strict=True)
+            )
         self.start = starts.checked_start(feeder, layout, start)
         self.nodes: tuple[str, ...] = tuple(self.flow.nodes)
         self.controls: str = self.flow.controls
@@ -197,7 +199,7 @@ class FeederModel:
 
     def export(self, path: PathLike, x: ArrayLike) -> None:
         """Write a .dss script that OpenDSS solves to the voltages at one sample's inputs."""
-        columns = self.columns(np.reshape(x, (1, -1)))
+        columns = self.columns(one_sample(x))
         solution = self.flow.solve(columns)
         positions = solution.positions[0] if solution.converged[0] else self.start_state.positions
         write_bytes(

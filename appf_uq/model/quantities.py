@@ -44,7 +44,7 @@ class Reading:
         return self.read(self.solve(x))
 
     def solve(self, x: NDArray[np.float64], positions: Any = None) -> Solution:
-        return self.flow.solve(self.study.columns(x), positions=positions)
+        return self.flow.solve_block(self.study.columns(x), positions=positions)
 
 
 class Quantity(NamedTuple):

@@ -21,7 +21,7 @@ from appf_uq.planning.connection_record import (
     ConnectionRecord,
     largest_kw,
 )
-from appf_uq.planning.criteria import IS_HELD, Paired, outcomes
+from appf_uq.planning.criteria import IS_HELD, Paired
 from appf_uq.planning.host import Host
 from appf_uq.planning.marching import Aim, March, enough_for
 from appf_uq.planning.sites import Floats, Rows, in_pieces
@@ -162,13 +162,13 @@ class _Job:
             solution, tables = paired.solve(host, rows, shares[:, None] * host.rating_kw, held=held)
             own = held == IS_HELD
             measures = paired.measure(tables, rows, rows, own, paired.tables, rows)
-            lost, hunts = (flags[:, None] & paired.judged[:, None] for flags in outcomes(solution))
+            lost = (~solution.solved & paired.judged)[:, None]
             for field in ("worst", "place"):
                 found[field][:, own] = measures[field][:, own]
             found["fails"][:, own], found["lost"][:, own] = measures["excess"][:, own] > 0, lost
-            found["unknown"][:, own] = hunts | ~paired.judged[:, None]
+        found["unknown"] = ~paired.judged[:, None]
         found["running_kw"] = self._plan.running_kw(paired.points)
-        found["curtailed_kw"] = solution.curtailed_kw - paired.without.curtailed_kw
+        found["curtailed_kw"] = solution.typical("curtailed_kw") - paired.without.curtailed_kw
         found["curtailed_kw"] += (1 - shares) * found["running_kw"]
         return found
 

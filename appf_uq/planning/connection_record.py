@@ -22,7 +22,8 @@ OUTCOME = np.dtype(
     + [("worst", float, len(CRITERIA)), ("place", np.int32, len(CRITERIA))]
     + [("running_kw", float), ("curtailed_kw", float)]
 )
-"""Of one operating point. It is ``lost`` if it has a solution only without the request."""
+"""Of one operating point. It is ``lost`` if it has a solution only without the request, and
+``unknown`` if it has none without it."""
 _JUST_UNDER = 1 - 1e-6
 
 
@@ -46,10 +47,7 @@ def largest_kw(plan: ConnectionPlan, trials: Trials) -> float:
 
 
 class ConnectionRecord:
-    """Intervals are 95%. A point that loses its solution to the request fails every criterion.
-
-    One that hunts, or has no solution anyway, fails only for the upper end of an interval.
-    """
+    """Intervals are 95%. A point without a solution fails every criterion."""
 
     def __init__(self, plan: ConnectionPlan, found: ConnectionFindings) -> None:
         self.plan, self.found, self.study = plan, found, plan.study
@@ -63,10 +61,8 @@ class ConnectionRecord:
         """
         own = self.found.outcomes[choice("remedy", remedy or AS_ASKED, self.found.outcomes)]
         gauges, fails = self.plan.gauges, own["fails"]
-        hits, unknown = (
-            (each & gauges.applies).sum(axis=0) for each in (fails | own["lost"], own["unknown"])
-        )
-        risks = probability_interval([hits], [self.samples], failed=[unknown])
+        hits = ((fails | own["lost"] | own["unknown"]) & gauges.applies).sum(axis=0)
+        risks = probability_interval([hits], [self.samples])
         worst = np.where(fails | ~fails.any(axis=0), own["worst"], -np.inf)
         place = own["place"][worst.argmax(axis=0), np.arange(len(CRITERIA))]
         columns = risk_columns(risks) | {

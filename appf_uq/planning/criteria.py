@@ -10,9 +10,8 @@ from numpy.typing import NDArray
 
 from appf_uq.base.arguments import choice, is_number
 from appf_uq.compiler.kernel import kernel
-from appf_uq.engine.kernels.status import Status
 from appf_uq.engine.solution import Solution
-from appf_uq.model.checks import BLAMES, allowed_values
+from appf_uq.model.checks import BLAMES, allowed_values, worst_values
 from appf_uq.model.feeder_model import FeederModel
 from appf_uq.planning.host import Host
 from appf_uq.planning.sites import Floats, Rows
@@ -154,9 +153,13 @@ class Paired:
         self, host: Host, gauges: Gauges, points: Floats, excused: Collection[int] = ()
     ) -> None:
         self.gauges, self.points, without = gauges, points, host.solve(points)
-        self.judged, self.statuses = without.converged, Counter(without.status)
+        self.judged, self.statuses = without.solved, Counter(without.status)
         self.state, self.without = without.state, without
-        self.tables = self._tables(host, without, self.state)
+        if without.hunt:  # Held controls stay in one of their states, and steps count from there.
+            self.without = host.solve_after(
+                points, np.zeros((len(points), host.site_count)), self.state, held=True
+            )
+        self.tables = self._tables(host, self.without, self.state)
         is_excused = np.isin(np.arange(len(gauges.places)), [*excused])
         self.violated = np.zeros(len(points), bool)
         self._allowed = []
@@ -169,7 +172,10 @@ class Paired:
         for gauge in gauges.all:
             sign, is_export = SIGNS[gauge.criterion], gauge.table == _EXPORT
             limit = np.where(is_excused[gauge.places], np.inf, sign * gauges.limits[gauge.places])
-            base = sign * self.tables[gauge.table][:, gauge.columns].astype(float)
+            table = self.tables[gauge.table]
+            if without.hunt and gauge.criterion < OF_THE_LIMITS:
+                table = without.extreme(gauge.table, sign)
+            base = sign * table[:, gauge.columns].astype(float)
             if gauge.worsened_by is None:
                 self._allowed.append(limit[None])
                 continue
@@ -182,7 +188,9 @@ class Paired:
         def table(name: str) -> Any:
             if name == _READINGS:
                 return host.flow.control_rule.regulator_readings_v(solution.sensors, state[:, 1])
-            return -solution.head_kw[:, None] if name == _EXPORT else getattr(solution, name)
+            if name == _EXPORT:
+                return -solution.extreme("head_kw", -1)[:, None]
+            return worst_values(solution, name, host.study.checks)
 
         return {name: np.ascontiguousarray(table(name)) for name in self.gauges.tables}
 
@@ -213,12 +221,6 @@ class Paired:
                     found,
                 )
         return found
-
-
-def outcomes(solution: Solution) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
-    """Which samples have lost their solution, and which hunt."""
-    hunts = solution.status_code == Status.HUNTING
-    return ~solution.converged & ~hunts, hunts
 
 
 @kernel

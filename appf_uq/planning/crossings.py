@@ -9,14 +9,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from appf_uq.base.tally import Tally
-from appf_uq.engine.kernels.status import Status
 from appf_uq.model.checks import LIMIT_NAMES
 from appf_uq.planning.host import Host
 from appf_uq.planning.sites import Floats, Rows
 from appf_uq.samplers import quantile_levels
 
 CAUSES = (*LIMIT_NAMES, "no solution")
-"""What can end a trial. The two codes below do not."""
+"""What can end a trial. The two codes below do not, and only stored results have HUNTING."""
 NO_SOLUTION, SAFE, HUNTING = len(LIMIT_NAMES), -1, -2
 
 TRIAL = np.dtype(
@@ -50,6 +49,8 @@ def new_trials(judged: NDArray[np.bool_]) -> Trials:
     trials = np.zeros(judged.shape, TRIAL)
     trials["crossed_kw"], trials["cause"], trials["place"] = np.inf, SAFE, -1
     trials["closest_pu"], trials["judged"] = np.inf, judged
+    # A feeder that collapses as it is hosts nothing.
+    trials["crossed_kw"][~judged], trials["cause"][~judged] = 0.0, NO_SOLUTION
     return trials
 
 
@@ -60,7 +61,7 @@ class Judge:
         self._host, self._points = host, points
         without = host.solve(points)
         self.statuses = Counter(without.status)
-        self._solved, self._violated = without.converged, np.zeros(len(points), bool)
+        self._solved, self._violated = without.solved, np.zeros(len(points), bool)
         self.rank = np.argsort(np.lexsort([np.arange(len(points)), *without.positions.T]))
         """Of each point, in an order that brings together those whose controls end alike."""
         self._allowed_values = []
@@ -87,14 +88,12 @@ class Judge:
         cause, place = np.full(len(kw), SAFE), np.full(len(kw), -1)
         worst, first = np.full(len(kw), -np.inf), 0
         for check, allowed in zip(self._host.study.checks, self._allowed_values, strict=True):
-            excess = check.sign * getattr(solution, check.output).take(check.columns, axis=1)
-            excess = excess - allowed[point]
+            excess = check.sign * check.values(solution) - allowed[point]
             largest = excess.max(axis=1) / (_LOADING_PER_VOLTAGE if check.name == "thermal" else 1)
             leads = largest > np.maximum(worst, 0)
             cause[leads], place[leads] = check.limit, first + excess[leads].argmax(axis=1)
             worst, first = np.fmax(worst, largest), first + len(check.places)
-        cause[~solution.converged] = NO_SOLUTION
-        cause[solution.status_code == Status.HUNTING] = HUNTING
+        cause[~solution.solved] = NO_SOLUTION
         return cause, place, worst
 
 
@@ -230,11 +229,10 @@ def capacity_kw(trials: Trials, risk: float, most_kw: float) -> tuple[float, flo
     certain_kw = trials["certain_kw"]
     if hunts_rarely(trials, risk):
         certain_kw = np.where(trials["judged"], trials["safe_kw"], trials["safe_kw"].max())
-    violating_kw = np.where(trials["cause"] == NO_SOLUTION, np.inf, trials["crossed_kw"])
     return (
         min(float(safe_kw[first[-1]]), most_kw),
         float(np.append(0.0, np.sort(certain_kw))[low]),
-        float(np.append(np.sort(violating_kw), np.inf)[high - 1]),
+        float(np.append(np.sort(trials["crossed_kw"]), np.inf)[high - 1]),
         trials[first if crossed[first[-1]] else first[:0]],
     )
 

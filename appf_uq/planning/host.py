@@ -57,7 +57,7 @@ class Host:
         """At (samples, inputs and output) ``points``, with (samples, sites) ``kw`` or no DER."""
         stop_if_abandoned()
         kw = np.zeros((len(points), self.site_count)) if kw is None else kw
-        return self.flow.solve(self._columns(points, kw))
+        return self.flow.solve_block(self._columns(points, kw))
 
     def solve_after(self, points: Floats, kw: Floats, state: Any, *, held: bool) -> Solution:
         """With the controls in a ``state`` of positions and modes, or acting from there."""

@@ -17,9 +17,9 @@ from appf_uq.base.storage import Arrays
 from appf_uq.base.tally import Tally
 from appf_uq.planning.crossings import (
     FIRST_LOOK_EVERY,
-    HUNTING,
     LOOK_AGAIN_BELOW,
     MAX_LOOKS,
+    NO_SOLUTION,
     TRIAL,
     Judge,
     Search,
@@ -189,7 +189,7 @@ class _Job:
         causes = [search.try_at(judged if everywhere else search.growing, kw) for kw in levels_kw]
         if not everywhere:
             return trials_tally(search)
-        return trials_tally(search, causes=np.where(judged, causes, HUNTING).T.astype(np.int8))
+        return trials_tally(search, causes=np.where(judged, causes, NO_SOLUTION).T.astype(np.int8))
 
     def revisit(self, task: _Task) -> Tally:
         search = self._search(task.rows, task.levels[-1] / 4)

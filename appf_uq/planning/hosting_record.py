@@ -13,7 +13,6 @@ from appf_uq.grid.der import DER
 from appf_uq.planning.criteria import CRITERIA
 from appf_uq.planning.crossings import (
     CAUSES,
-    HUNTING,
     NO_SOLUTION,
     SAFE,
     Trials,
@@ -105,7 +104,7 @@ class HostingRecord:
 
     @property
     def unsolved(self) -> int:
-        """How many placements met a sample that failed or hunted before any violation."""
+        """How many placements met a sample without a solution before any violation."""
         return int(self._is_unsolved.sum())
 
     @property
@@ -142,22 +141,19 @@ class HostingRecord:
             ]
         )
         columns = {"kw": levels_kw}
-        columns |= self._risks("probability", "", by_cause[:-1].sum(axis=0), by_cause[-1], unproved)
+        columns |= self._risks("probability", "", by_cause.sum(axis=0), unproved)
         names = [cause.replace(" ", "_") for cause in CAUSES]
         columns |= dict(zip(names, by_cause / len(trials), strict=True))
         if (causes := self.found.at_level) is not None:
-            unsolvable, unproved = (causes == NO_SOLUTION).sum(axis=0), (causes != SAFE).sum(axis=0)
-            violating = unproved - unsolvable - (causes == HUNTING).sum(axis=0)
-            columns |= self._risks("at_level", "at_level_", violating, unsolvable, unproved)
+            violating, unproved = (causes >= 0).sum(axis=0), (causes != SAFE).sum(axis=0)
+            columns |= self._risks("at_level", "at_level_", violating, unproved)
         return pd.DataFrame(columns, pd.Index(self.levels, name="penetration"))
 
-    def _risks(
-        self, name: str, prefix: str, violating: Rows, unsolvable: Rows, unproved: Rows
-    ) -> dict[str, Any]:
+    def _risks(self, name: str, prefix: str, violating: Rows, unproved: Rows) -> dict[str, Any]:
         count = len(self._trials)
         risk = probability_interval(violating[None], [count], failed=(unproved - violating)[None])
         ends = {f"{prefix}ci_low": risk.ci_low, f"{prefix}ci_high": risk.ci_high}
-        return {name: (violating + unsolvable) / count} | ends
+        return {name: violating / count} | ends
 
     def placements(self) -> pd.DataFrame:
         """Each placement's first crossing, which lies from ``passed`` to ``crossed``."""

@@ -21,7 +21,6 @@ from appf_uq.planning.criteria import (
     Gauges,
     Paired,
     Tables,
-    outcomes,
 )
 from appf_uq.planning.crossings import (
     NO_SOLUTION,
@@ -147,13 +146,13 @@ class March:
     def _note(self, which: Rows, kw: Floats, wanted: Any, solution: Any, tables: Tables) -> None:
         wanted, rows = wanted & self._paired.gauges.applies, np.arange(len(which))
         found = self._paired.measure(tables, rows, self._point[which], wanted, self._probes, which)
-        lost, hunts = (flags[:, None] for flags in outcomes(solution))
+        lost = ~solution.solved[:, None]
         trials, kw = self.trials[which], np.broadcast_to(kw[:, None], found.shape)
         telling = wanted & trials["judged"] & (kw < trials["crossed_kw"])
         crossed = telling & (lost | (found["excess"] > 0))
         passed = telling & ~crossed & (kw > trials["safe_kw"])
         self._tries[which] += (crossed | passed) & (trials["cause"] != SAFE)
-        certain = passed & ~hunts & (trials["certain_kw"] == trials["safe_kw"])
+        certain = passed & (trials["certain_kw"] == trials["safe_kw"])
         trials["certain_kw"][certain], trials["safe_kw"][passed] = kw[certain], kw[passed]
         for name in ("safe_kw", "certain_kw"):  # One criterion's probe can undercut another's way.
             trials[name][crossed & (trials[name] >= kw)] = 0.0

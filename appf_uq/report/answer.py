@@ -7,10 +7,18 @@ from appf_uq.analyses.explanation import ExplainedRun, broken_limits
 from appf_uq.base.words import counted
 from appf_uq.engine.kernels.status import Status
 from appf_uq.engine.power_flow import DEFAULT_TOLERANCE_PU
-from appf_uq.model.checks import LIMIT_NAMES
+from appf_uq.model.checks import LIMIT_NAMES, counts_collapse
 from appf_uq.model.starts import NAMED_STARTS
 from appf_uq.report.assumptions import balance_words, transformer_words, watch_words
-from appf_uq.report.phrases import chance, limit_words, outline, percent, value_words, worst_words
+from appf_uq.report.phrases import (
+    chance,
+    limit_words,
+    outline,
+    percent,
+    unserved_words,
+    value_words,
+    worst_words,
+)
 from appf_uq.report.violation_shares import cause_sentences
 
 _PLACES_SHOWN = 5
@@ -35,19 +43,25 @@ class Answer:
 
 def answer_to(result: ExplainedRun) -> Answer:
     """The finding in plain words: the risk, the worst places, the main causes, caveats."""
-    risk = result.risk()
+    risk, unserved = result.risk(), unserved_words(result.feeder)
     if result.failed_count == result.samples:
-        headline = "No sample has a solution, so the risk is unknown."
+        headline = f"{unserved}No sample has a solution, so every one counts as a violation."
         return Answer(headline, (), (), (), tuple(_failures(result)), result.feeder.findings)
-    if not result.study.checks:
+    if not (result.study.checks or result.failed_count):
         headline = "No limit applies to any place, so there is no risk to report."
     elif risk.probability == 0:
         headline = (
-            f"No violation in {counted(result.samples - result.failed_count, 'solved sample')}: "
+            f"No violation in {counted(result.samples, 'solved sample')}: "
             f"the risk is under {percent(risk.ci_high)} (95% interval)."
         )
     else:
         headline = f"The risk of a violation is {chance(risk, '95% interval ')}."
+    if result.failed_count:
+        what = "has no solution" if Status.BAD_INPUT.words in result.statuses else "collapses"
+        headline += (
+            f" That includes {percent(result.collapse().probability)} in which the feeder {what}."
+        )
+    headline = unserved + headline
     if watched := watch_words(result.study):
         headline += f" {watched}"
     details, places, causes, caveats = (
@@ -72,9 +86,23 @@ def _details(result: ExplainedRun) -> Iterator[str]:
         yield f"An existing one made worse: {chance(result.risk('worsened'))}."
     yield from _der_effect(result)
     for name in broken_limits(result):
-        yield f"{limit_words(name).capitalize()}: {chance(result.risk(limit=name))}."
+        also = ", with the collapses" * bool(result.failed_count and counts_collapse("any", name))
+        yield f"{limit_words(name).capitalize()}: {chance(result.risk(limit=name))}{also}."
+    if hunting := hunting_count(result):
+        yield (
+            f"The controls never come to rest in {counted(hunting, 'sample')}. Each is judged by "
+            "the worst of the states that they pass through."
+        )
     if (reverse := result.reverse_flow()).probability > 0:
         yield f"Power flows back into the source: {chance(reverse)}."
+
+
+def hunting_count(result: ExplainedRun) -> int:
+    """Without those that were stored as failed, or that pass through a collapse."""
+    unsolved = sum(
+        result.statuses.get(status.words, 0) for status in Status if status >= Status.HUNTING
+    )
+    return unsolved - result.failed_count
 
 
 def _der_effect(result: ExplainedRun) -> Iterator[str]:
@@ -91,11 +119,6 @@ def _der_effect(result: ExplainedRun) -> Iterator[str]:
     words = f"On {table['samples'].max():,} draws solved both ways, the risk is {both('')}."
     if result.study.violates_already:
         words += f" That of a violation at a new place is {both('new_')}."
-    if (failed := table["failed"]).any():
-        words += (
-            f" Draws with no solution count as safe here: {failed['with']:,} with the DER and "
-            f"{failed['without']:,} without."
-        )
     yield f"{words} For what one plant is to blame for, use 'appf-uq connect' or study.connect."
 
 
@@ -162,14 +185,14 @@ def _balance(result: ExplainedRun) -> Iterator[str]:
 def _failures(result: ExplainedRun) -> Iterator[str]:
     if result.failed_count:
         reasons = "; ".join(result.failed.iloc[:, 0].value_counts().index)
-        meaning = "They are usually the worst cases"
+        meaning = "They ask more than the feeder can carry"
         if result.feeder.has_generation:
-            meaning += ", or ask too much of the slack, which alone balances the inputs"
+            meaning += ", or too much of the slack, which alone balances the inputs"
         if Status.BAD_INPUT.words in result.statuses:
             meaning = "Check the ranges of the inputs"
         yield (
             f"{result.failed_count:,} of {result.samples:,} samples have no solution ({reasons}). "
-            f"{meaning}; only the upper ends of intervals count them as violations."
+            f"{meaning}. They count as violations, but at no place, and stay out of statistics."
         )
 
 
@@ -187,10 +210,3 @@ def _start_dependence(result: ExplainedRun) -> Iterator[str]:
             for name in (least, most)
         )
         yield f"The risk{what} depends on where the controls start: {low}, and {high}."
-    if "failed" in table and table["failed"].any():
-        most = table["failed"].idxmax()
-        yield (
-            f"In comparing the controls' starts, up to {table.loc[most, 'failed']:,} of "
-            f"{table.loc[most, 'samples']:,} samples had no solution, from "
-            f"{NAMED_STARTS.get(most, 'the given state')}. That can hide an effect of the start."
-        )

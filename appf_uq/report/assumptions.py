@@ -70,8 +70,9 @@ def run_assumptions(result: ExplainedRun) -> dict[str, str]:
             f"with the seed {result.seed}."
         ),
         "Intervals": (
-            "95%, for the error of sampling alone. Samples without a solution count as safe for "
-            "an estimate and its lower end, and as violations for its upper end."
+            "95%, for the error of sampling alone. A sample without a solution counts as a "
+            "violation and as an undervoltage. For other limits and for single places, it raises "
+            "the upper end."
         ),
         "Versions": ", ".join(f"{name} {version}" for name, version in record.versions.items()),
     }

@@ -105,7 +105,7 @@ def notes(found: ConnectionRecord) -> Iterator[str]:
         yield (
             f"Too close to call at {100 * found.risk:g}%: "
             f"{', '.join(CRITERION_WORDS[name] for name in close)}. More samples narrow the "
-            "intervals, unless they are wide for samples that hunt or fail."
+            "intervals."
         )
     if found.passes and found.largest["reached"] and found.largest_kw < found.kw:
         yield (
@@ -120,12 +120,11 @@ def notes(found: ConnectionRecord) -> Iterator[str]:
     is_tiny = found.largest_kw < _HARDLY_ANY * found.kw
     if is_tiny and before > found.risk and found.plan.gauges.criteria.kind != "significant":
         yield CROWDED
-    if lost := int(own["lost"].any(axis=1).sum()):
-        yield f"With the request, {counted(lost, 'sample')} lost their solution, and so fail."
-    if unknown := int(own["unknown"].any(axis=1).sum()):
+    if lost := int((own["lost"] | own["unknown"]).any(axis=1).sum()):
+        anyway = int(np.sum(~trials["judged"]))
         yield (
-            f"In {counted(unknown, 'sample')} the controls hunt, or there is no solution even "
-            "without the request. The upper end of an interval counts them as failing."
+            f"The feeder collapses in {counted(lost, 'sample')}, which fail every criterion."
+            + f" In {anyway:,} of them it does so without the request too." * bool(anyway)
         )
     if found.study.feeder.controls and not found.study.controls_act:
         yield "Controls are frozen, so no criterion lets them settle."

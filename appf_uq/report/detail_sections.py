@@ -10,7 +10,7 @@ from appf_uq.analyses.explanation import ExplainedRun
 from appf_uq.base.words import counted
 from appf_uq.model.starts import NAMED_STARTS
 from appf_uq.report.assumptions import power_prefix
-from appf_uq.report.html_numbers import FAILURE_RULE, estimate, failure_note, number
+from appf_uq.report.html_numbers import estimate, failure_note, number
 from appf_uq.report.markup import Html, joined, slot, table, tag
 from appf_uq.report.phrases import percent, value_words, worst_words
 
@@ -89,11 +89,8 @@ def _starts(result: ExplainedRun) -> Html | None:
         columns["New or worsened"] = _risks_under(risks, "new_or_worsened_")
     used = result.study.start if isinstance(result.study.start, str) else "given"
     flags, note = {}, None
-    if "failed" not in risks:  # stored by an earlier release
-        note = "This result does not record how many of these samples failed. "
-        note += f"Failed samples {FAILURE_RULE}"
-    elif risks["failed"].any():
-        note = f"Failed samples {FAILURE_RULE}"
+    if "failed" in risks and risks["failed"].any():
+        note = "Failed samples count as violations."
         flags = {
             row.Index: tag("span.flag.doubt", f"{row.failed:,} of {row.samples:,} failed")
             for row in risks[risks["failed"] > 0].itertuples()

@@ -209,14 +209,19 @@ def notes(result: HostingRecord) -> Iterator[str]:
     if not ranks(plan.risk, plan.placements)[1]:
         needed = math.ceil(math.log(0.025) / math.log1p(-plan.risk))
         yield f"The interval starts at 0: its lower end takes {needed:,} placements at this risk."
-    if unsolvable := int(np.sum(trials["cause"] == NO_SOLUTION)):
+    if unsolvable := int(np.sum(collapsed := trials["cause"] == NO_SOLUTION)):
+        anyway = int(np.sum(collapsed & ~trials["judged"]))
         yield (
-            f"In {counted(unsolvable, 'placement')} the power flow lost its solution before any "
-            "violation. That counts as a crossing, except for the interval's upper end."
+            f"In {counted(unsolvable, 'placement')} the feeder collapsed before any other "
+            "violation. That counts as a crossing."
+            + f" In {anyway:,} it collapses without added DER."
+            * bool(anyway)
         )
-    doubts = {
+    doubts = {  # Only stored results have these.
         "the controls hunted at some level": np.sum(trials["certain_kw"] < trials["safe_kw"]),
-        "the power flow failed or hunted even without the added DER": np.sum(~trials["judged"]),
+        "the power flow failed or hunted even without the added DER": np.sum(
+            ~trials["judged"] & ~collapsed
+        ),
     }
     meaning = "That counts as a crossing for the interval's lower end only."
     if hunts_rarely(trials, plan.risk):
@@ -225,7 +230,7 @@ def notes(result: HostingRecord) -> Iterator[str]:
         if count:
             yield f"In {counted(int(count), 'placement')} {what}. {meaning}"
     if affected := int(np.sum(result.buses()["unsolved"] > 0)):
-        yield f"Some samples hunted or failed at {counted(affected, 'bus', 'buses')} of the map."
+        yield f"Some samples had no solution at {counted(affected, 'bus', 'buses')} of the map."
     yield from _notes_on_plan(plan)
     yield from unjudged_notes(plan.study)
 

@@ -15,8 +15,8 @@ LIMIT_TITLES = {
     "unbalance": "Unbalance",
 }
 FAILURE_RULE = (
-    "count as safe for the estimate and as violations for the upper end of its interval, so the "
-    "risk may be well above the estimate."
+    "count as violations and as undervoltages. Where else they break a limit is unknown, so they "
+    "raise the upper ends of the other intervals."
 )
 
 

@@ -8,6 +8,7 @@ import pandas as pd
 
 from appf_uq.base.words import counted, listing
 from appf_uq.grid.feeder import Feeder
+from appf_uq.model.unserved import total_demand_kw, unserved_kw
 
 FINDINGS_TITLE = "Check the model first"
 EXTREME_WORDS = {
@@ -23,6 +24,21 @@ def worst_words(limit: str, feeder: Feeder) -> str:
     side = {"undervoltage": "lower", "overvoltage": "upper"}.get(limit)
     by_bus = side and feeder.is_balanced
     return f"worst voltage against its {side} limit" if by_bus else EXTREME_WORDS[limit]
+
+
+def unserved_words(feeder: Feeder) -> str:
+    """What leads any answer about a feeder with load that is cut off. It ends in a space."""
+    if not (cut_kw := unserved_kw(feeder)):
+        return ""
+    largest = sorted(cut_kw, key=cut_kw.__getitem__, reverse=True)
+    cut, whole = (
+        f"{kw:,.0f}" if kw >= 100 else f"{kw:.3g}"
+        for kw in (sum(cut_kw.values()), total_demand_kw(feeder))
+    )
+    return (
+        f"{cut} of {whole} kW is unserved: no source reaches {listing(largest, 3)}. "
+        "The figures are for the rest. "
+    )
 
 
 def limit_words(limit: str | None) -> str:

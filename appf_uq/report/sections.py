@@ -84,6 +84,8 @@ def _tiles(result: ExplainedRun) -> Html:
     if result.study.violates_already:
         risks["New or worsened"] = result.risk("new_or_worsened")
     risks |= {LIMIT_TITLES[name]: result.risk(limit=name) for name in result.study.checked_limits}
+    if result.failed_count:
+        risks["No solution"] = result.collapse()
     return tag(
         "dl.tiles",
         (

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from appf_uq.model.checks import KINDS, LIMIT_NAMES, SIGNS, kind_name, limit_index
+from appf_uq.model.checks import KINDS, LIMIT_NAMES, SIGNS, counts_collapse, kind_name, limit_index
 from appf_uq.runs.summary import Summary
 from appf_uq.samplers import Estimate, ProbabilityEstimate, quantile_levels
 from appf_uq.samplers.weighted_sums import Estimates
@@ -14,16 +14,18 @@ from appf_uq.samplers.weighted_sums import Estimates
 class RunEstimates(Estimates[Summary]):
     def risk(self, kind: str = "any", limit: str | None = None) -> ProbabilityEstimate:
         column = len(LIMIT_NAMES) if limit is None else limit_index(limit)
-        return self.probability(
-            self.tally.stacked("risks")[:, :, KINDS.index(kind_name(kind)), column]
-        )
+        kind, limit = kind_name(kind), (*LIMIT_NAMES, None)[column]
+        hits = self.tally.stacked("risks")[:, :, KINDS.index(kind), column]
+        return self.probability(hits, with_failed=counts_collapse(kind, limit))
 
     def curve(self, limit: int, *, new: bool) -> ProbabilityEstimate:
         """The risk at each of the limit's ``CURVE_THRESHOLDS``."""
         between = self.tally.stacked("curves")[:, :, int(new), limit]
         if SIGNS[limit] < 0:
-            return self.probability(np.cumsum(between, axis=-1)[..., :-1])
-        return self.probability(np.cumsum(between[..., ::-1], axis=-1)[..., -2::-1])
+            hits = np.cumsum(between, axis=-1)[..., :-1]
+        else:
+            hits = np.cumsum(between[..., ::-1], axis=-1)[..., -2::-1]
+        return self.probability(hits, with_failed=counts_collapse("any", LIMIT_NAMES[limit]))
 
     def moments(self, name: str, centre: Any = 0.0) -> tuple[Estimate, Estimate]:
         mean, std = super().moments(name, centre)

@@ -16,6 +16,7 @@ from appf_uq.base.arguments import choice, whole_number
 from appf_uq.model.checks import KINDS, LIMIT_NAMES, Check, limit_index
 from appf_uq.model.feeder_model import FeederModel
 from appf_uq.model.quantities import TOTALS
+from appf_uq.model.unserved import unserved_kw
 from appf_uq.runs.estimates import RunEstimates
 from appf_uq.runs.plan import Plan
 from appf_uq.runs.summariser import CURVE_THRESHOLDS, EXTREMES
@@ -68,8 +69,8 @@ def versions() -> dict[str, str]:
 class Run:
     """Intervals are 95%, and every table is a fresh copy.
 
-    Failed samples stay out of moments and quantiles. In probabilities they count as safe for the
-    estimate and ``ci_low``, and as violations for ``ci_high``.
+    A sample without a solution is a new violation and an undervoltage. It has no values, so it
+    stays out of moments and quantiles, and raises ``ci_high`` of every other probability.
     """
 
     def __init__(self, study: FeederModel, plan: Plan, record: RunRecord, summary: Summary) -> None:
@@ -110,12 +111,21 @@ class Run:
 
     def risks(self) -> pd.DataFrame:
         """``risk`` by (limit, kind), for the limits that are checked and for ``all``."""
-        limits = [len(LIMIT_NAMES), *map(limit_index, self.study.checked_limits)]
-        hits = self.summary.stacked("risks")[..., limits].swapaxes(-1, -2)
-        names = [(*LIMIT_NAMES, "all")[limit] for limit in limits]
-        index = pd.MultiIndex.from_product([names, KINDS], names=["limit", "kind"])
-        flat = hits.reshape(*hits.shape[:2], -1)
-        return pd.DataFrame(risk_columns(self._estimates.probability(flat)), index)
+        rows = {
+            (limit or "all", kind): risk_columns(self._estimates.risk(kind, limit))
+            for limit in (None, *self.study.checked_limits)
+            for kind in KINDS
+        }
+        return pd.DataFrame.from_dict(rows, "index").rename_axis(["limit", "kind"])
+
+    def collapse(self) -> ProbabilityEstimate:
+        """The chance that the power flow has no solution."""
+        return self._estimates.failure()
+
+    @property
+    def unserved_kw(self) -> float:
+        """The base case's demand of the loads that no source reaches."""
+        return sum(unserved_kw(self.feeder).values())
 
     def risk_curve(self, limit: str, *, kind: str = "any") -> pd.DataFrame:
         """The risk if one limit were moved, by threshold. ``new`` omits existing violations."""

@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 
 from appf_uq.base.storage import Arrays
 from appf_uq.engine.solution import Solution
-from appf_uq.model.checks import KINDS, LIMIT_NAMES, SIGNS, Baseline, Check
+from appf_uq.model.checks import KINDS, LIMIT_NAMES, SIGNS, Baseline, Check, worst_values
 from appf_uq.model.quantities import TOTALS
-from appf_uq.runs.columns import Columns
+from appf_uq.runs.columns import Columns, RowExtremes
 from appf_uq.runs.summary import WORST_KEPT, Summary, severity_of
 from appf_uq.samplers import Draws
 from appf_uq.samplers.weighted_sums import Replicate
@@ -78,7 +78,8 @@ class Summariser:
 
     def _add_block(self, summary: Summary, block: Block, solution: Solution) -> Arrays:
         """Returns the few values per sample that are still needed, with the sample last."""
-        samples = {name: getattr(solution, name) for name in ("converged", "status", *TOTALS)}
+        samples = {name: solution.typical(name) for name in TOTALS}
+        samples.update(solved=solution.solved, status=solution.status)
         samples.update(replicate=block.draws.replicate[block.rows], positions=solution.positions.T)
         if block.draws.weights is not None:
             samples["weights"] = block.draws.weights[block.rows]
@@ -100,15 +101,18 @@ class Summariser:
         samples["any"] = _SIGNS * np.maximum(_SIGNS * samples["new"], _SIGNS * samples["existing"])
 
         self._keep_worst(summary, block, solution, samples["any"])
-        if len(failed := np.flatnonzero(~solution.converged)):
+        if len(failed := np.flatnonzero(~solution.solved)):
             status = solution.status[failed].astype(str)
             summary.keep("failed", {"status": status, **block.identify(failed)})
         return samples
 
     def _add_places(self, replicate: Replicate, solution: Solution, samples: Arrays) -> None:
         for output, columns in self._columns.items():
-            found = columns.add(replicate, output, getattr(solution, output))
+            values = worst_values(solution, output, columns.checks)
+            found = columns.add(replicate, output, values)
             for check in columns.checks:
+                if solution.hunt:
+                    _add_other_side(replicate, check, values, solution, found)
                 further = np.maximum if check.side else np.minimum
                 at = check.limit, replicate.solved
                 samples["new"][at] = further(samples["new"][at], found.new[check.side])
@@ -142,7 +146,7 @@ class Summariser:
             curves[:, k, limit] += [np.bincount(gap, weights, gaps) for weights in powered]
 
     def _add_totals(self, replicate: Replicate, samples: Arrays) -> None:
-        outcomes = [samples["converged"], ~samples["converged"], samples["head_kw"] < 0]
+        outcomes = [samples["solved"], ~samples["solved"], samples["head_kw"] < 0]
         replicate.count("outcomes", np.array(outcomes), replicate.rows)
         totals = np.vstack([*(samples[name] for name in TOTALS), samples["any"][self._checked]])
         for name, rows in (("totals", totals), ("positions", samples["positions"])):
@@ -155,14 +159,14 @@ class Summariser:
     def _keep_worst(
         self, summary: Summary, block: Block, solution: Solution, extremes: NDArray[np.float64]
     ) -> None:
-        kept, solved = summary.rows("worst"), np.flatnonzero(solution.converged)
+        kept, solved = summary.rows("worst"), np.flatnonzero(solution.solved)
         limits, rows, severities = [], [], _SIGNS * extremes
         values, worst_at = extremes.copy(), {}
         for limit, check in self._by_bus.items():
             by_place, each = check.severity(solution), np.arange(len(solution))
             worst_at[limit] = at = by_place.argmax(axis=1)
             severities[limit] = by_place[each, at]
-            values[limit] = solution.magnitude_pu[each, check.columns[at]]
+            values[limit] = check.values(solution)[each, at]
         for limit in self._checked:
             severity = severities[limit, solved]
             known = severity_of(kept)[kept["limit"] == limit] if kept else np.empty(0)
@@ -171,10 +175,11 @@ class Summariser:
             rows += newcomers
             limits += [limit] * len(newcomers)
         if rows:
+            tables = [solution.extreme(check.output, check.sign) for check in self._checks]
             places = [
                 self._by_bus[limit].places[worst_at[limit][row]]
                 if limit in worst_at
-                else self._place(solution, row, limit)
+                else self._place(tables, row, limit)
                 for row, limit in zip(rows, limits, strict=True)
             ]
             summary.keep(
@@ -188,16 +193,36 @@ class Summariser:
                 },
             )
 
-    def _place(self, solution: Solution, row: int, limit: int) -> str:
+    def _place(self, tables: list[NDArray[Any]], row: int, limit: int) -> str:
         candidates = []
-        for check in self._checks:
+        for check, table in zip(self._checks, tables, strict=True):
             if check.limit == limit:
-                severity = check.sign * getattr(solution, check.output)[row][check.columns]
+                severity = check.sign * table[row][check.columns]
                 candidates.append((severity.max(), check.places[severity.argmax()]))
         return max(candidates)[1]
 
 
+def _add_other_side(
+    replicate: Replicate, check: Check, added: NDArray[Any], solution: Solution, found: RowExtremes
+) -> None:
+    """A hunting place has a low and a high value, of which only one was ``added``."""
+    hunts = ~solution.converged[replicate.solved]
+    rows, old = replicate.solved[hunts], check.existing
+    signed, weights = check.signed(solution)[rows], replicate.powered(rows)
+    counted = check.sign * added[np.ix_(rows, check.columns)].astype(float)
+    limit, worse = (check.sign * check.thresholds(kind) for kind in ("any", "worsened"))
+
+    crossings = replicate.sum(f"{check.output}.crossings", len(weights), 2, added.shape[1])
+    crossings[:, check.side, check.columns] += weights @ ((signed > limit) & (counted <= limit))
+    if old.any():
+        total = replicate.sum(f"{check.output}.worsened.{check.name}", len(weights), old.sum())
+        total += weights @ ((signed > worse) & (counted <= worse))[:, old]
+    found.worsened[check.side, hunts] = (signed > worse).any(axis=1)
+    for extremes, places in ((found.new, ~old), (found.existing, old)):
+        extremes[check.side, hunts] = check.sign * signed[:, places].max(axis=1, initial=-np.inf)
+
+
 def _replicates(summary: Summary, samples: Arrays) -> Iterator[Replicate]:
     return Replicate.all_in(
-        summary, samples["replicate"], samples["converged"], samples.get("weights")
+        summary, samples["replicate"], samples["solved"], samples.get("weights")
     )

@@ -111,7 +111,7 @@ def test_loadings_and_losses_of_a_large_feeder_in_single_precision():
     feeder = read_script("\n".join([grid.script, *jumpers]))
     factors = np.random.default_rng(0).uniform(0, 1.5, (40, 1)) * np.ones(len(feeder.loads))
     names = ["loading_pu", "loss_kw", "head_kw"]
-    fast = uq.PowerFlow(feeder, outputs=names).solve(factors)
+    (fast,) = uq.PowerFlow(feeder, outputs=names).stream(factors)
     truth = uq.PowerFlow(feeder, solver="opendss", tol_pu=1e-8).solve(factors)
     assert len(jumpers) > 5
     assert fast.loss_kw.dtype == np.float32

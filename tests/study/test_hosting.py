@@ -119,30 +119,32 @@ def test_a_risk_that_is_never_passed_gives_a_lower_bound():
     assert result.binding().empty
 
 
-def test_voltage_collapse_is_a_crossing_that_leaves_the_interval_open():
+def test_voltage_collapse_is_a_crossing():
     # The home's constant power is just short of the nose, at a factor of 1 / (4·DROP).
     limits = uq.Limits(low_pu=None, loading_pu=None)
     study = resistor_study(Uniform(6.0, 6.1), limits=limits)
     result = hosting(study, uq.EVCharger(7), placements=4, levels=4, max_penetration=10)
-    assert (result.capacity.limit, result.capacity.ci_high) == ("no solution", np.inf)
-    assert result.unsolved == 4
-    assert result.risk_curve().iloc[-1][["probability", "ci_low"]].tolist() == [1, 0]
-    assert "lost its solution" in str(result)
+    assert (result.capacity.limit, result.unsolved) == ("no solution", 4)
+    assert 100 * (1 / (4 * DROP) - 6.1) < result.minimum.kw <= result.maximum.kw < np.inf
+    last = result.risk_curve().iloc[-1]
+    assert (last["probability"], last["ci_low"]) == (1, pytest.approx(0.025 ** (1 / 4)))
+    assert "collapsed" in str(result)
 
 
-def test_samples_that_fail_without_der_stay_in_the_denominator():
+def test_a_feeder_that_often_collapses_without_der_hosts_none():
     study = resistor_study(Uniform(0, 8), limits=VOLTAGE_ONLY)
     result = hosting(study, placements=40, levels=[9.9])
     failing = int(np.sum(demands(result) > 1 / (4 * DROP)))
     assert result.unsolved == failing > 4
     last = result.risk_curve().iloc[-1]
-    assert (last["probability"], last["ci_high"]) == (pytest.approx(1 - failing / 40), 1)
-    assert result.capacity.ci_low == 0
+    assert (last["probability"], last["ci_high"]) == (1, 1)
+    assert (result.capacity.kw, result.capacity.limit) == (0, "no solution")
+    assert result.lowest["capacity_kw"] == 0
     with pytest.raises(ValueError, match="even without added DER"):
         hosting(resistor_study(20.0), placements=2, levels=[0.1])
 
 
-def test_hunting_counts_against_the_lower_end():
+def test_placements_that_hunt_within_the_limits_are_safe():
     script = REGULATED + (
         "New Capacitor.c bus1=c kv=12.47 kvar=1500 states=[0]\n"
         "New CapControl.c capacitor=c element=line.c terminal=2 type=voltage ptratio=60 "
@@ -155,10 +157,10 @@ def test_hunting_counts_against_the_lower_end():
     result = hosting(
         study, uq.EVCharger(300), customers="c", placements=80, levels=[1, 3, 4], extra_levels=0
     )
-    assert result.unsolved == 80
-    assert result.capacity.ci_low < result.capacity.penetration
-    assert result.risk_curve().iloc[-1][["probability", "ci_high"]].tolist() == [0, 1]
-    assert "hunted" in str(result)
+    assert any("hunting" in status for status in result.statuses)
+    assert result.unsolved == 0
+    assert result.risk_curve().iloc[-1]["probability"] == 0
+    assert result.risk_curve().iloc[-1]["ci_high"] < 0.05
 
 
 class PlainOpenDss:

@@ -98,7 +98,7 @@ def failing_study(share):
 
 
 @pytest.mark.usefixtures("any_law")
-def test_failed_samples_stay_in_the_denominator_and_out_of_the_moments():
+def test_failed_samples_are_violations_and_stay_out_of_the_moments():
     result = failing_study(0.2).run(2000, rng=1)
     x, power_factor = draws_of(result).x.T
     failed = power_factor == 2
@@ -107,23 +107,23 @@ def test_failed_samples_stay_in_the_denominator_and_out_of_the_moments():
     np.testing.assert_array_equal(result.failed["demand"], x[failed])
 
     risk = result.risk(limit="undervoltage")
-    assert risk.probability == np.sum((x > factor_at(0.95)) & ~failed) / 2000
+    assert risk.probability == np.sum((x > factor_at(0.95)) | failed) / 2000
     assert risk.probability - 0.03 < risk.ci_low < risk.probability
-    assert 0 < risk.ci_high - risk.probability - failed.mean() < 0.03
+    assert 0 < risk.ci_high - risk.probability < 0.03
     assert result.risk(limit="overvoltage").ci_high > failed.mean()
     mean_pu = result.voltages().loc["home.1", "mean_pu"]
     assert mean_pu == pytest.approx(home_voltage(x[~failed]).mean(), abs=1e-5)
     answer = result.with_explanation(Explanation()).answer()
     assert f"{failed.sum()} of 2,000 samples have no solution" in answer.caveats[0]
-    assert "worst cases" not in answer.caveats[0]
+    assert "can carry" not in answer.caveats[0]
 
 
 @pytest.mark.usefixtures("any_law")
 def test_a_run_in_which_every_sample_fails_says_so(tmp_path):
     result = failing_study(1).run(40, rng=1)
-    assert (result.risk().ci_low, result.risk().ci_high) == (0, 1)
+    assert (result.risk().probability, result.risk().ci_high) == (1, 1)
     assert result.voltages().isna().all(axis=None)
-    assert "unknown" in result.answer().headline
+    assert "No sample has a solution" in result.answer().headline
     result.to_csv(tmp_path)
     result.save(tmp_path / "r.nc")
     assert len(uq.load_result(tmp_path / "r.nc").failed) == 40

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from appf_uq.base.arguments import sample_table
 from appf_uq.compiler.lanes import Array
 from appf_uq.engine.kernels import controls as rule
-from appf_uq.grid.control_steps import REGULATOR
+from appf_uq.grid.control_steps import REGULATOR, SPANS
 from appf_uq.grid.control_table import starting_states
 
 
@@ -27,37 +28,84 @@ class ControlRule:
         were read or reached, and which samples were still hunting. ``modes``, such as which
         regulators are reversed, are taken in place of the base case's, and updated.
         """
-        states, going = starting_states(self.table, start), np.arange(len(start))
-        if modes is not None:
-            states["mode"] = modes
+        states = self._states(start, modes)
+        hunting = np.zeros(len(start), bool)
+        going = np.arange(len(start))
         for _ in range(self.max_rounds):
             if not len(going):
                 break
-            readings = np.asarray(read(going, states["position"][going]), complex)
-            solved = np.isfinite(readings).all(axis=1)
-            going, moved = going[solved], np.zeros(solved.sum(), bool)
-            after = states[going]
-            rule.control_rounds(self.table, after, np.ascontiguousarray(readings[solved]), moved)
-            states[going] = after
-            going = going[moved]
-        hunting = np.zeros(len(start), bool)
+            going = self._act(states, going, read(going, states["position"][going]))
         hunting[going] = True
         if modes is not None:
             modes[:] = states["mode"]
         return states["position"].copy(), hunting
 
+    def cycles(
+        self, read: Callable[[Array, Array], Array], start: Array, modes: Array
+    ) -> tuple[Array, Array]:
+        """The positions that hunting controls keep passing through, and whose sample each is.
+
+        The rule is followed from ``start`` until a state comes again. Of a sample that never
+        repeats itself, the later half of the way is taken.
+        """
+        states, going = self._states(start, modes), np.arange(len(start))
+        ways: list[dict[bytes, Array]] = [{} for _ in going]
+        first = {}
+        for _ in range(self.max_rounds):
+            for k in going.tolist():
+                if (key := states[k].tobytes()) in ways[k]:
+                    first[k] = list(ways[k]).index(key)
+                ways[k][key] = states["position"][k].copy()
+            going = going[~np.isin(going, list(first))]
+            if not len(going):
+                break
+            moved = self._act(states, going, read(going, states["position"][going]))
+            first |= {k: len(ways[k]) - 1 for k in np.setdiff1d(going, moved).tolist()}
+            going = moved
+        found = [list(way.values())[first.get(k, len(way) // 2) :] for k, way in enumerate(ways)]
+        return np.vstack(found), np.repeat(np.arange(len(start)), list(map(len, found)))
+
+    def _act(self, states: Array, going: Array, readings: Array) -> Array:
+        """One round. Returns the samples in which a control has acted."""
+        readings = self._readings(readings, len(going))
+        solved = np.isfinite(readings).all(axis=1)
+        going, moved = going[solved], np.zeros(solved.sum(), bool)
+        after = states[going]
+        rule.control_rounds(self.table, after, readings[solved], moved)
+        states[going] = after
+        return going[moved]
+
+    def _states(self, positions: Array, modes: Array | None = None) -> Array:
+        """The kernels check no index, so this and ``_readings`` check what they are given."""
+        positions = sample_table("positions", positions, len(self.table))
+        states = starting_states(self.table, positions)
+        if modes is not None:
+            states["mode"] = np.not_equal(modes, 0)
+        return states
+
+    def _readings(self, readings: Array, samples: int) -> Array:
+        readings = np.ascontiguousarray(readings, complex)
+        needed = max(self.table[span].max(initial=0) for span in SPANS)
+        if readings.ndim != 2 or len(readings) != samples or readings.shape[1] < needed:
+            raise ValueError(
+                f"The readings have shape {readings.shape}. They must be the `sensors` of a "
+                f"solution, of shape ({samples}, {needed})."
+            )
+        return readings
+
     def regulator_readings_v(self, readings: Array, modes: Array) -> Array:
         """(samples, regulators): what each holds in its band, line-drop compensation included."""
-        volts = np.empty((len(readings), np.sum(self.table["kind"] == REGULATOR)))
-        given = np.ascontiguousarray(modes), np.ascontiguousarray(readings, complex)
-        rule.read_regulators(self.table, *given, volts)
+        modes = self._states(modes, modes)["mode"].astype(np.int64)
+        volts = np.empty((len(modes), np.sum(self.table["kind"] == REGULATOR)))
+        rule.read_regulators(self.table, modes, self._readings(readings, len(modes)), volts)
         return volts
 
     def would_move(self, readings: Array, positions: Array) -> Array:
         """Which controls would act on these readings; none in a row of NaN."""
+        states = self._states(positions)
+        readings = self._readings(readings, len(states))
         solved = np.isfinite(readings).all(axis=1)
-        wishes, found = np.zeros(positions.shape, bool), np.zeros(positions[solved].shape, bool)
-        exact = np.ascontiguousarray(readings[solved], complex)
-        rule.find_wishes(self.table, starting_states(self.table, positions[solved]), exact, found)
+        wishes, found = np.zeros(states.shape, bool), np.zeros(states[solved].shape, bool)
+        rule.find_wishes(self.table, states[solved], readings[solved], found)
         wishes[solved] = found
         return wishes

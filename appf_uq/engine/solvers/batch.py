@@ -92,7 +92,9 @@ class Batch:
         self.rereads.append((rows, part.reread))
         return part
 
-    def retry(self, rows: Array, solver: "Solver", dtype: DTypeLike = np.float64) -> "Batch":
+    def retry(
+        self, rows: Array | slice, solver: "Solver", dtype: DTypeLike = np.float64
+    ) -> "Batch":
         """Have another solver redo some samples, and return their own batch."""
         again = Batch.unsolved(
             self.inputs[rows],
@@ -103,11 +105,12 @@ class Batch:
             switching=self.switching,
         )
         solver.solve(again)
-        for table, solved in zip(self.tables, again.tables, strict=True):
-            table[rows] = solved
+        with np.errstate(invalid="ignore"):  # The rows of failed samples are unset.
+            for table, solved in zip(self.tables, again.tables, strict=True):
+                table[rows] = solved
         self.status[rows], self.positions[rows] = again.status, again.positions
         self.modes[rows] = again.modes
-        for name in ("steps", "fell_back"):
+        for name in EFFORT.names or ():
             self.effort[name][rows] += again.effort[name]
         self.rereads.append((rows, again.reread))
         return again
