@@ -30,7 +30,8 @@ def with_response(inverter: Inverter, response: VoltageResponse | None) -> Inver
     own = inverter.own_priority or inverter.priority
     priority = own
     # Volt-watt lowers P until it fits beside the vars. At a set power factor they fall with it.
-    if own != "watt" and response and not response.volt_var:
+    keeps_own = own == "watt" or (own == "pf" and inverter.power_factor is not None)
+    if not keeps_own and response and not response.volt_var:
         priority = "var"
         if power_factor := inverter.power_factor:
             limit = inverter.max_kvar if power_factor > 0 else inverter.max_absorbed_kvar

@@ -15,6 +15,7 @@ from appf_uq.opendss.inverters import (
     clipping_under_volt_var,
     controlled,
     sliver_of_headroom,
+    volt_watt_floors,
 )
 from appf_uq.opendss.islands import dead_nodes, island_ties, may_be_singular
 from appf_uq.opendss.loader import Loader
@@ -53,6 +54,10 @@ def solve_base_case(loader: Loader) -> int:
     for control in map(loader.engine.find, loader.watt_priority_controls):
         for item in controlled(loader.engine, control, unlisted=True):
             loader.run(f"Edit {quoted(item.name)} WattPriority=yes")
+    for name, statements in volt_watt_floors(loader.engine):
+        for statement in statements:
+            loader.run(statement)
+        loader.note(f"The volt-watt curve of {name} ends at zero, where OpenDSS would draw power.")
     _idle_open_devices(loader)
     _open_idle_banks(loader)
     _solve(loader, limit)

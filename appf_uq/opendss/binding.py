@@ -5,6 +5,7 @@ gives arrays instead of lists.
 """
 
 import json
+import re
 import shutil
 import tempfile
 import threading
@@ -32,6 +33,7 @@ class OpenDSSError(RuntimeError):
     def __init__(self, number: int, message: str) -> None:
         # What comes before the description only names OpenDSS's own routines.
         cause = " ".join(message.rpartition("Error Description:")[2].split())
+        cause = cause.removesuffix(" Probable Cause: Error in command string or circuit data")
         super().__init__(cause[:400].rstrip(".!"))
         self.number = number
 
@@ -255,10 +257,31 @@ def vocabulary(what: str) -> tuple[str, ...]:
         return tuple(word(k + 1).lower() for k in range(count))
 
 
+def valid_values(error: OpenDSSError) -> list[str]:
+    """The choices, if the error is about a value that is none of them."""
+    described = _described()
+    enums = [*described["globalEnums"]]
+    enums += [each for kind in described["classes"] for each in kind.get("classEnums", ())]
+    if found := re.search(r'Could not match enum \("([^"]*)"\)', str(error)):
+        return next((each["names"] for each in enums if each["name"] == found[1]), [])
+    if found := re.match(r'(\w+)\..*\.(\w+): ".*" is not a valid value', str(error)):
+        kind = next((each for each in described["classes"] if each["name"] == found[1]), {})
+        for entry in kind.get("properties", ()):
+            if entry["name"] == found[2] and entry["type"] == "MappedIntEnum":
+                own = next(each for each in enums if each["id"] == entry["params"][1])
+                return [
+                    f"{k} ({name})" for k, name in zip(own["values"], own["names"], strict=True)
+                ]
+    return []
+
+
+def _described() -> Any:
+    with Engine() as engine:
+        return json.loads(_text(lib.DSS_ExtractSchema(engine.context, False)))
+
+
 @cache
 def _schema() -> dict[str, tuple[int, dict[str, int]]]:
-    with Engine() as engine:
-        described = json.loads(_text(lib.DSS_ExtractSchema(engine.context, False)))
     return {
         kind["name"].lower(): (
             kind["index"],
@@ -267,7 +290,7 @@ def _schema() -> dict[str, tuple[int, dict[str, int]]]:
                 for entry in sorted(kind["properties"], key=lambda entry: entry["index"])
             },
         )
-        for kind in described["classes"]
+        for kind in _described()["classes"]
     }
 
 

@@ -97,7 +97,7 @@ def _extract(loader: Loader, path: Path | None, commands: tuple[str, ...]) -> Fe
     solution = engine.voltages().copy()
     voltage_v = np.where(live, solution[nodes.slots], 0)
     sources = read_sources(engine, nodes, elements)
-    loader.findings += sanity.rating_findings(engine)
+    loader.findings += [*sanity.frequency_findings(engine), *sanity.rating_findings(engine)]
     items = [item for kind in DEVICES for item in engine.enabled(kind)]
     remarks = (*rating_notes(engine), *_shape_notes(items))
     drawn_kva = np.array([solution[i.slots()] @ i.currents_a().conj() / 1000 for i in items])
@@ -128,7 +128,7 @@ def _extract(loader: Loader, path: Path | None, commands: tuple[str, ...]) -> Fe
         shape_texts=tuple(loader.shape_texts or ()),
         held_controls=tuple(loader.held_controls),
         path=path,
-        commands=commands,
+        commands=tuple(map(files.without_folders, commands)),
         coordinates=tuple(coordinates),
     )
     try:

@@ -13,6 +13,10 @@ MAX_BYTES = 256 * 2**20
 """Of all the files of one circuit together."""
 MAX_READS = 50_000
 
+_FOLDERS = re.compile(
+    r"""(?<![\w./\\])(?:[A-Za-z]:(?=[\\/])|~|\\|(?=/\w))[^"'=()\[\]]*[\\/](?=\w)"""
+)
+
 
 class Files:
     """Reads files within the limits on one circuit's size."""
@@ -86,6 +90,11 @@ def find_moved(folder: Path, written: str) -> Path | None:
         except MissingFileError:
             continue
     return None
+
+
+def without_folders(text: str) -> str:
+    """For what others may get to read: a text with only the last part of each full path in it."""
+    return _FOLDERS.sub("", text)
 
 
 def _folded(name: str) -> str:

@@ -1,6 +1,7 @@
 """Reads inverters and the InvControls over them."""
 
 import math
+import re
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, Literal
@@ -25,6 +26,7 @@ _CURVES = {
     "wattvar": ("wattvar_curve",),
 }
 """What each mode of an InvControl needs."""
+_JUMP_WIDTH = 1e-9
 
 Response = VoltageResponse | PowerResponse
 
@@ -97,6 +99,16 @@ def is_lopsided(inverter: Inverter) -> bool:
     return pf != 1.0 and pf * (inverter.max_kvar - inverter.max_absorbed_kvar) > 0
 
 
+def slips_when_clipping(inverter: Inverter) -> bool:
+    """Whether OpenDSS gives up its power factor once its panels pass both its kVA and %Pmpp."""
+    response = inverter.response
+    if not (response and response.volt_watt and response.watt_base == "available"):
+        return False
+    is_over_kva = inverter.max_kw > inverter.kva * abs(inverter.power_factor or 1.0)
+    keeps_pf = inverter.priority == "pf" != inverter.own_priority
+    return is_over_kva and keeps_pf and inverter.power_factor != 1
+
+
 def sliver_of_headroom(item: Item, *, undone: bool = False) -> str:
     """With no headroom at all, OpenDSS takes the var limit as the curve's base, and hunts."""
     rated, share = ("kwrated", "%kwrated") if item.kind == "storage" else ("pmpp", "%pmpp")
@@ -113,6 +125,33 @@ def clipping_under_volt_var(engine: Engine) -> list[Item]:
     ]
 
 
+def volt_watt_floors(engine: Engine) -> Iterator[tuple[str, list[str]]]:
+    """Each control whose curve goes on below zero, with statements that end it there.
+
+    OpenDSS extends a curve's outer pieces, and then has a PV system draw power.
+    """
+    for control in engine.enabled("invcontrol"):
+        curve = curve_of(control, "voltwatt_curve")
+        if not curve or "voltwatt_curve" not in _CURVES[_mode(control)]:
+            continue
+        points = list(zip(curve.x, curve.y, strict=True))
+        if len(points) < 2 or curve.y[-1] >= curve.y[-2]:
+            continue
+        (x0, y0), (x1, y1) = points[-2:]
+        zero_pu = x1 + y1 * (x1 - x0) / (y0 - y1)
+        if y1 > 0:
+            points.append((zero_pu, 0.0))
+        x, y = map(list, zip(*points, (zero_pu + 1, 0.0), strict=True))
+        name = re.sub(r"\W", "_", f"appf_uq_{control.name}_{len(engine.all('xycurve'))}")
+        yield (
+            control.name,
+            [
+                f"New XYCurve.{name} npts={len(x)} XArray={x} YArray={y}",
+                f"Edit {quoted(control.name)} VoltWatt_Curve={name}",
+            ],
+        )
+
+
 def inverter_notes(devices: Devices) -> Iterator[str]:
     """What users may not expect, and where the rules here follow the settings but OpenDSS not."""
     pairs = zip(devices.names, devices.equipment, strict=True)
@@ -123,6 +162,11 @@ def inverter_notes(devices: Devices) -> Iterator[str]:
         yield (
             "At full power these have no vars available, so their volt-var does nothing then: "
             f"{listing(no_headroom)}. Raise their kVA, or set RefReactivePower=VARMAX."
+        )
+    if slipping := [name for name, each in inverters.items() if slips_when_clipping(each)]:
+        yield (
+            "These keep their power factor when their panels give more than %Pmpp, where OpenDSS "
+            f"gives it up: {listing(slipping)}. Set PFPriority=yes, and both agree."
         )
     if lopsided:
         yield (
@@ -211,6 +255,14 @@ def _problem(engine: Engine, control: Item) -> str:
                 f"controls {item.name}, for which only volt-var and volt-watt without a charging "
                 "curve are supported. Name the PV systems in DERList."
             )
+        by_available = "voltwatt_curve" in _CURVES[mode] and (
+            control.text("voltwattyaxis") == "pavailablepu"
+        )
+        if item.kind == "storage" and by_available:
+            return (
+                f"controls {item.name} with VoltWattYAxis=PAvailablePU, on which OpenDSS drifts or "
+                "crashes. Use PMPPPU, or name the PV systems in DERList."
+            )
     return ""
 
 
@@ -251,6 +303,8 @@ def curve_of(item: Item, name: str) -> Curve | None:
     x, y = curve.numbers("xarray"), curve.numbers("yarray")
     if not len(x) or len(x) != len(y) or (np.diff(x) < 0).any():
         raise ElementError(curve.name, "needs points in order of rising x.")
+    if name == "wattpf_curve":  # It turns from injecting to absorbing by a jump from 1 to -1.
+        x[1:] += _JUMP_WIDTH * ((np.diff(x) == 0) & (np.diff(y) != 0))
     repeats = np.diff(x) == 0
     if np.diff(y)[repeats].any():
         raise ElementError(curve.name, "has two y values at one x. Move one of the points.")

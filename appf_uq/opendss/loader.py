@@ -29,6 +29,7 @@ from appf_uq.opendss.binding import (
     Engine,
     OpenDSSError,
     classes,
+    valid_values,
     vocabulary,
 )
 from appf_uq.opendss.errors import FeederError, MissingFileError
@@ -104,6 +105,9 @@ class Loader:
     def run(self, statement: str) -> None:
         """Run a statement that is known to be safe."""
         self.engine.run(statement)
+        if comment := ("!" in statement or "//" in statement) and re.search("!|//", statement):
+            start = comment.end()
+            statement = statement[:start] + files.without_folders(statement[start:])
         self.script.append(statement)
 
     def close(self) -> None:
@@ -148,9 +152,11 @@ class Loader:
             try:
                 self._dispatch(older_versions.with_present_classes(statement, self.note))
             except OpenDSSError as error:
+                fix = "Correct that statement, or the element that it names."
+                if values := valid_values(error):
+                    fix = f"On that line, write one of these in its place: {'; '.join(values)}."
                 raise FeederError(
-                    f"{place}: OpenDSS rejects {statement[:80]!r}: {error}. "
-                    "Correct that statement, or the element that it names."
+                    f"{place}: OpenDSS rejects {statement[:80]!r}: {error}. {fix}"
                 ) from None
             except FeederError as error:
                 if self._place != place:  # It lies in a redirected file, and says so already.
@@ -195,7 +201,7 @@ class Loader:
                 self._in_other_study = False
             case "var":
                 self._variables.update({entry.name: entry.value for entry in parameters(rest)})
-                self.run(f"Var {rest}")
+                self.run(f"Var {files.without_folders(rest)}")  # OpenDSS opens no file.
             case "buscoords" | "latlongcoords":
                 self._read_coordinates(command, rest)
             case "setbusxy":
@@ -241,7 +247,8 @@ class Loader:
             return files.find(self._folder, written)
         except MissingFileError:
             if moved := files.find_moved(self._folder, written):
-                self.note(f"{written} does not exist here; read {moved.name} ({self._place}).")
+                found = moved.relative_to(self._folder).as_posix()
+                self.note(f"The full path in {self._place} does not exist here; read {found}.")
                 return moved
             with suppress(MissingFileError):
                 return files.find(self._folder, written + ".dss")
@@ -265,13 +272,18 @@ class Loader:
         try:
             self._folder = files.find(self._folder, self._substitute(written))
         except MissingFileError:
-            self._skip(f"the change to {written}, a folder that does not exist")
+            name = files.without_folders(written)
+            self._skip(f"the change to {name}, a folder that does not exist")
 
     def _read_coordinates(self, command: str, rest: str) -> None:
         try:
             path = self._file_argument(command, rest)
-        except MissingFileError as error:
-            return self.note(f"Bus coordinates are missing ({self._place}): {error}")
+        except MissingFileError:
+            name = files.without_folders(self._argument(command, rest))
+            return self.note(
+                f"Bus coordinates are missing ({self._place}): {name!r} does not exist. "
+                "Check the name and the folder."
+            )
         found, unreadable = data_files.coordinates_in(self._files.lines(path))
         if command == "latlongcoords":
             found = {bus: (longitude, latitude) for bus, (latitude, longitude) in found.items()}
@@ -367,6 +379,7 @@ class Loader:
         if kind == "invcontrol" and older_versions.asks_for_watt_priority(rest):
             self.watt_priority_controls.append(f"{kind}.{name.lower()}")
         rest = older_versions.with_present_properties(kind, rest, self.note)
+        rest = older_versions.with_known_model(kind, rest, self.note)
         if kind == "loadshape" and sets_actual_values(rest, self._substitute):
             self._read_shapes()  # A device takes the peak of such a shape as its kW.
         rest = self._screen.properties(self.engine, kind, name, rest)

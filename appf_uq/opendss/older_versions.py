@@ -12,6 +12,7 @@ OPTIONS_WITHOUT_EFFECT = {
 COMMANDS_WITHOUT_EFFECT = {"aggregateprofiles", "fncspublish", "helicspublish", "tear_circuit"}
 
 _SECOND_CLASSES = re.compile(r"\b(pvsystem|storage|invcontrol|storagecontroller)2(?=\.)", re.I)
+_OTHER_MODEL = re.compile(r"(?<![^\s,])mod(?:el?)? *= *[4-8](?![^\s,])", re.I)
 _VAR_LIMITS = {"kvarlimit": "kvarMax", "kvarlimitneg": "kvarMaxAbs"}
 _RENAMED = {
     "pvsystem": {"pctpmpp": "%Pmpp", **_VAR_LIMITS},
@@ -42,6 +43,14 @@ def with_present_properties(kind: str, properties: str, note: Callable[[str], No
         else:
             kept.append(str(entry))
     return " ".join(kept)
+
+
+def with_known_model(kind: str, properties: str, note: Callable[[str], None]) -> str:
+    """EPRI's OpenDSS takes an inverter of any other model for one of constant power."""
+    if kind not in ("pvsystem", "storage") or not _OTHER_MODEL.search(properties):
+        return properties
+    note(f"A {kind} has no model above 3. As in EPRI's OpenDSS, such a one is read as model=1.")
+    return _OTHER_MODEL.sub("model=1", properties)
 
 
 def asks_for_watt_priority(properties: str) -> bool:

@@ -1,6 +1,7 @@
 """Holds a feeder's rules against OpenDSS far from the base case, where other settings come to act.
 
-Whatever OpenDSS does there and the feeder would not is refused, since samples would be wrong.
+Whatever OpenDSS does there and the feeder would not is refused, since samples would be wrong. The
+sun stays within what can shine, so that nothing is refused for a state that no sample reaches.
 """
 
 from dataclasses import replace
@@ -15,7 +16,7 @@ from appf_uq.grid.targets import parse_targets
 from appf_uq.opendss.binding import Engine
 from appf_uq.opendss.controls import closed_steps
 from appf_uq.opendss.errors import ElementError
-from appf_uq.opendss.inverters import is_lopsided
+from appf_uq.opendss.inverters import is_lopsided, slips_when_clipping
 from appf_uq.opendss.solver import OpenDSSSolver
 from appf_uq.opendss.verification import port_powers_kva, verify_inverter
 
@@ -24,6 +25,8 @@ _DEVICE_POINTS = ((0.84, 0.6), (1.06, 0.13), (1.0, 2.3), (1.12, 1.4), (0.93, 1.9
 """Factors on the sources' voltage, and on the sun."""
 _CONTROL_POINTS = ((1.0, 1.6), (1.03, 0.3), (0.99, -0.9), (1.02, -2.1), (0.96, 1.1))
 """Factors on the sources' voltage, and on the loads. Negative loads reverse the flow."""
+_BRIGHTEST = 1.1
+"""Of the panels' rated power, or of a battery's."""
 _ROUNDS = 12
 _DEVICE_TOLERANCE = 1e-4
 
@@ -41,18 +44,28 @@ def probe(feeder: Feeder) -> None:
         return
     sources = [source.name for source in feeder.sources]
     pairs = zip(devices.names, devices.equipment, strict=True)
-    varied = [name for name, each in pairs if isinstance(each, Inverter)]
-    targets = parse_targets(feeder, [*sources, *varied])
+    inverters = {name: each for name, each in pairs if isinstance(each, Inverter)}
+    targets = parse_targets(feeder, [*sources, *inverters])
     with OpenDSSSolver(feeder, targets, acting=False, tolerance=1e-8, cold_start=True) as solver:
         solver.retries = False
         for level, sun in _DEVICE_POINTS if is_small or not all(plain) else ():
-            found = solver.solve([[level] * len(sources) + [sun] * len(varied)])
+            suns = {name: _reachable(sun, each) for name, each in inverters.items()}
+            found = solver.solve([[level] * len(sources) + [*suns.values()]])
             if found.converged[0]:
-                where = f"with the source at {level:g} and the sun at {sun:g} of the base case"
-                _check_devices(feeder, solver.engine, found.voltage_v[0], sun, where)
+                where = (
+                    f"with the source at {level:g} and the sun at up to {sun:g} of the base case"
+                )
+                _check_devices(feeder, solver.engine, found.voltage_v[0], suns, where)
     if feeder.controls:
         with OpenDSSSolver(feeder, (), acting=True, tolerance=1e-8) as solver:
             _check_controls(feeder, solver.engine)
+
+
+def _reachable(sun: float, inverter: Inverter) -> float:
+    if not inverter.dc_kw:
+        return sun
+    most_kw = inverter.max_kw if slips_when_clipping(inverter) else _BRIGHTEST * inverter.pmpp_kw
+    return min(sun, max(most_kw / abs(inverter.dc_kw), 1.0))
 
 
 def _is_plain(inverter: Inverter) -> bool:
@@ -63,7 +76,7 @@ def _is_plain(inverter: Inverter) -> bool:
 
 
 def _check_devices(
-    feeder: Feeder, engine: Engine, voltage_v: np.ndarray, sun: float, where: str
+    feeder: Feeder, engine: Engine, voltage_v: np.ndarray, suns: dict[str, float], where: str
 ) -> None:
     devices, volts = feeder.devices, engine.voltages()
     kw, kvar = devices.kw.copy(), devices.kvar.copy()
@@ -76,7 +89,7 @@ def _check_devices(
             output = complex(*engine.inverter_output(items[k]))
             kw[k], kvar[k] = -output.real, -output.imag
             if not is_lopsided(inverter):
-                in_sun = replace(inverter, dc_kw=sun * inverter.dc_kw)
+                in_sun = replace(inverter, dc_kw=suns[devices.names[k]] * inverter.dc_kw)
                 verify_inverter(devices.names[k], in_sun, voltage_v, output, f" {where}")
     modelled = np.zeros(len(items), complex)
     sampled = replace(feeder, devices=replace(devices, kw=kw, kvar=kvar))

@@ -1,5 +1,6 @@
 """Signs of a mistake in a model that OpenDSS solves without a word. Each names its fix."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 from itertools import product
 
@@ -17,6 +18,7 @@ _FITS = 0.91, 1.1
 """A device's voltage over its rating. Motors are rated up to 9% under their system's voltage."""
 _FAR_PU = 0.2
 _WOUND = ("transformer", "autotrans")
+_REACTIVE = ("line", *_WOUND, "reactor", "capacitor", "vsource")
 _POSITIVE = {
     **dict.fromkeys(_WOUND, ("kVs", "kVAs")),
     "capacitor": ("kV",),
@@ -72,6 +74,23 @@ def check_sources(loader: Loader) -> None:
     if all(name in faults for name in supplies):
         raise ElementError(supplies[0], faults[supplies[0]])
     loader.findings += [f"{name} {fault}" for name, fault in faults.items()]
+
+
+def frequency_findings(engine: Engine) -> Iterator[str]:
+    """OpenDSS scales each reactance from its element's base frequency to the solution's."""
+    solved_hz, by_hz = float(engine.option("frequency")), defaultdict[float, dict[str, None]](dict)
+    for item in (item for kind in _REACTIVE for item in engine.enabled(kind)):
+        if abs((own_hz := item.number("basefreq")) - solved_hz) > 1e-3:
+            code = item.link("linecode") if item.kind == "line" else None
+            by_hz[own_hz][(code if code and code.number("basefreq") == own_hz else item).name] = (
+                None
+            )
+    for own_hz, names in by_hz.items():
+        yield (
+            f"These are given at {own_hz:g} Hz, but the circuit is solved at {solved_hz:g} Hz, so "
+            f"their reactances are not those that they state: {listing([*names])}. For a grid of "
+            f"{own_hz:g} Hz, put 'Set DefaultBaseFrequency={own_hz:g}' before 'New Circuit'."
+        )
 
 
 def dropped_shapes(engine: Engine, mode: str) -> str | None:

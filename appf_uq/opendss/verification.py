@@ -14,6 +14,7 @@ from appf_uq.opendss.errors import ElementError, RoundOffError
 TOLERANCE_PU = 1e-6
 _INVERTER_TOLERANCE = 1e-3
 """Of its kVA. OpenDSS snaps to a curve's points, and stops InvControl short of its target."""
+_ALL_VARS = 0.999
 
 
 def verify(feeder: Feeder, drawn_kva: NDArray[np.complex128]) -> None:
@@ -98,7 +99,11 @@ def verify_inverter(
     name: str, inverter: Inverter, voltage_v: NDArray[np.complex128], kva: complex, where: str = ""
 ) -> None:
     modelled = complex(*output_at(inverter, voltage_v))
-    if not abs(modelled - kva) <= _INVERTER_TOLERANCE * inverter.kva:
+    error_kva = abs(modelled - kva)
+    if abs(kva.imag) > _ALL_VARS * inverter.kva:
+        # The watts are a root of what the vars leave, which magnifies any error in those.
+        error_kva = max(abs(modelled.imag - kva.imag), abs(abs(modelled) - abs(kva)))
+    if not error_kva <= _INVERTER_TOLERANCE * inverter.kva:
         raise ElementError(
             name,
             f"gives {kva:.6g} kVA in OpenDSS{where}, but {modelled:.6g} kVA by the inverter rules "

@@ -235,3 +235,23 @@ def test_thousands_commas_in_coordinates(tmp_path, row, expected):
     feeder = uq.read(save(tmp_path, PARTS | {"XY.csv": f"sourcebus,0,0\n{row}\n"}))
     assert feeder.coordinates[1:] == ((("é", *expected),) if expected else ())
     assert notes_on_files(feeder) == (() if expected else ("XY.csv has no 'bus, x, y' on line 2.",))
+
+
+def test_no_note_or_script_holds_a_local_folder(tmp_path):
+    folder = tmp_path / "client ACME"
+    master = f"""Var @parts="{folder}/Parts/Lines.dss"
+{MASTER.replace("Redirect Parts", "Redirect C:/Users/ACME/Parts")}
+New Load.shop bus1=é kV=12.47 kW=5  ! from \\\\server\\ACME\\loads.xlsx
+BusCoords absent.dat
+BusCoords "{folder}/gone.dat"
+CD "D:\\ACME files\\old"
+Set DataPath="{folder}/results"
+"""
+    save(folder, PARTS | {"Master.dss": master, "More.dss": "Edit Load.shop kW=7"})
+    feeder = uq.read(folder / "Master.dss", commands=[f'Redirect "{folder}/More.dss"'])
+    told = " ".join([*feeder.notes, *feeder.commands, feeder.script])
+    assert "ACME" not in told
+    assert tmp_path.name not in told
+    for name in ("'absent.dat'", "'gone.dat'", "read Parts/Lines.dss", "to old,", '"More.dss"'):
+        assert name in told
+    assert feeder.customer_demand_kw["load.shop"] == 7

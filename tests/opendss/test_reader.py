@@ -9,6 +9,7 @@ import pytest
 
 import appf_uq as uq
 from appf_uq.opendss import devices, read_script
+from tests.engine.test_generated_circuits import in_opendss
 
 BASE = """Clear
 New Circuit.small basekV=12.47
@@ -300,3 +301,76 @@ def test_importing_loads_nothing_heavy():
         appf_uq.example_feeder()
         assert not {"llvmlite", "pandas", "scipy.stats"} & set(sys.modules)"""
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+WEAK_GRID = """New Circuit.weak basekV=11 R1=7 X1=7 R0=7 X0=7 pu={pu}
+New PVSystem.farm bus1=sourcebus kV=11 Pmpp=900 vmaxpu=1.3 {system}
+New XYCurve.cut npts=3 xarray=[1 1.03 1.09] yarray=[1 1 {last}]
+New XYCurve.vars npts=4 xarray=[0.5 0.93 1.06 1.5] yarray=[1 1 -1 -1]
+New XYCurve.turn npts=5 xarray=[0 0.3 0.4 0.4 1] yarray=[0.92 0.92 1 -1 -0.92]
+New InvControl.c {control} DeltaP_factor=0.2 DeltaQ_factor=0.2
+~ ActivePChangeTolerance=1e-7 VarChangeTolerance=1e-7 VoltageChangeTolerance=1e-8
+Set VoltageBases=[11]
+CalcVoltageBases
+Set MaxControlIter=2000
+"""
+VOLT_WATT = "mode=voltwatt voltwatt_curve=cut"
+
+
+@pytest.mark.parametrize(
+    ("system", "control"),
+    [
+        ("kVA=900", VOLT_WATT),
+        ("kVA=900 pf=0.9", f"{VOLT_WATT} VoltWattYAxis=PAvailablePU"),
+        ("kVA=900 pf=0.5 PFPriority=yes kvarMax=250 kvarMaxAbs=250", VOLT_WATT),
+        ("kVA=1000 kvarMax=250", "combimode=vv_vw voltwatt_curve=cut vvc_curve1=vars"),
+        ("kVA=900", "mode=voltvar vvc_curve1=vars RefReactivePower=VARMAX"),
+        ("kVA=1000", "mode=wattpf wattpf_curve=turn"),
+    ],
+)
+def test_ordinary_inverter_functions_are_read_and_equal_opendss(system, control):
+    script = WEAK_GRID.format(pu=1, last=0, system=system, control=control)
+    flow = uq.PowerFlow(read_script(script), vary=["pvsystem.farm"], tol_pu=1e-7)
+    for sun in (0.35, 0.7, 1.0):
+        theirs = in_opendss(script, [f"Edit PVSystem.farm irradiance={sun}"])
+        np.testing.assert_allclose(flow.solve([[sun]]).magnitude_pu[0], theirs, atol=1e-5)
+
+
+@pytest.mark.parametrize("last", [0, 0.2])
+@pytest.mark.parametrize("solver", ["auto", "opendss"])
+def test_past_the_end_of_a_volt_watt_curve_no_power_is_drawn(last, solver):
+    feeder = read_script(WEAK_GRID.format(pu=1, last=last, system="kVA=900", control=VOLT_WATT))
+    flow = uq.PowerFlow(feeder, vary=["vsource.source"], solver=solver, tol_pu=1e-7)
+    np.testing.assert_allclose(flow.solve([[1.13]]).magnitude_pu, 1.13, atol=1e-6)
+
+
+def test_elements_of_another_frequency_are_a_finding():
+    more = """New LineCode.wire nphases=3 r1=0.2 x1=0.3 units=km BaseFreq=50
+    New Line.b bus1=a bus2=b linecode=wire
+    New Reactor.r bus1=b bus2=c X=1 BaseFreq=50
+    """
+    (finding,) = read_script(BASE + more + BASES).findings
+    assert "at 50 Hz, but the circuit is solved at 60 Hz" in finding
+    assert "linecode.wire" in finding
+    assert "reactor.r" in finding
+    mended = BASE.replace("Clear", "Set DefaultBaseFrequency=50") + more + BASES
+    assert not read_script(mended).findings
+
+
+@pytest.mark.parametrize(
+    ("statement", "words"),
+    [
+        ("New Load.b bus1=a model=12", r"line 5: .* in its place: 1 \(.*; 8 \(ZIPV"),
+        ("New Load.b bus1=a conn=zigzag", "in its place: wye; delta"),
+        ("New CapControl.c type=watts", "in its place: Current; Voltage; kvar"),
+    ],
+)
+def test_a_rejected_choice_gets_the_valid_ones(statement, words):
+    with pytest.raises(uq.FeederError, match=words):
+        read_script(BASE + statement)
+
+
+def test_an_inverter_with_a_generators_model_has_constant_power():
+    plain, other = (read_script(f"{BASE}{PV}~ {model}\n{BASES}") for model in ("model=1", "Mode=7"))
+    np.testing.assert_array_equal(other.base_case_v, plain.base_case_v)
+    assert "is read as model=1" in other.notes[0]
