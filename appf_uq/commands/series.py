@@ -45,7 +45,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="store_false",
         dest="uncertainty",
         default=None,
-        help="one scenario, of the shapes and profiles as they are",
+        help="one scenario, with every input at its mean",
     )
     add("--shapes", type=str.lower, choices=["yearly", "daily", "none"], help="default: yearly")
     add(

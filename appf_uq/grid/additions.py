@@ -40,6 +40,7 @@ _UNGROUNDED_NOTE = (
     "Some inverter functions are in ungrounded sections. As in OpenDSS they sense voltages to "
     "ground, which can differ there from those between phases."
 )
+_NO_VARS_BELOW, _ALL_VARS_FROM, _STANDARD_VARS = 0.05, 0.2, 0.44
 _NOT_IN_NAMES = re.compile(r"[^\w-]")
 
 _curve = lru_cache(maxsize=64)(inverter_curve)
@@ -64,7 +65,7 @@ def with_der(feeder: AnyCircuit, records: Iterable[DER]) -> AnyCircuit:
     for record, connection in zip(records, connections, strict=True):
         entry: Inverter | WindTurbine | None = None
         if isinstance(record, PV):
-            entry = _inverter(record)
+            entry = _with_least_powers(_inverter(record), record.volt_var)
             response = _response(places, connection, entry, record.volt_var, record.volt_watt)
             entry = with_response(entry, response)
             kw, kvar = output_at(entry, feeder.base_case_v)
@@ -138,13 +139,16 @@ def with_inverter_control(
     places, devices = Connections(feeder), feeder.devices
     chosen = matching(pattern, devices.names, "pvsystem")
     equipment, kw, kvar = list(devices.equipment), devices.kw.copy(), devices.kvar.copy()
-    statements = []
+    statements, added = [], {record.element for record in feeder.der}
     for name in chosen:
         k = places.device_index[name]
         inverter, connection = equipment[k], places.of_device(k)
         assert isinstance(inverter, Inverter)
         response = connection and _response(places, connection, inverter, volt_var, volt_watt)
         inverter = replace(inverter, power_response=None)
+        if name in added or not (inverter.no_vars_below_kw or inverter.full_vars_from_kw):
+            inverter = _with_least_powers(inverter, volt_var)
+            statements.append(f"Edit {quoted(name)} {der_script.least_powers(inverter)}")
         if power_factor is not None:
             inverter = replace(inverter, power_factor=power_factor, kvar=0.0)
         equipment[k] = inverter = with_response(inverter, response)
@@ -242,6 +246,24 @@ def _response(
         watt_base = "kva" if inverter.kva < inverter.max_kw else "max_kw"
     return VoltageResponse(
         nodes, base_v, var_curve, "limit", _curve(volt_watt), cast(Any, watt_base)
+    )
+
+
+def _with_least_powers(inverter: Inverter, volt_var: Any) -> Inverter:
+    """IEEE 1547 asks for no vars under 5% of the rated power, and for all from 20%.
+
+    In between they are limited in proportion to the power. OpenDSS draws that line up to the
+    inverter's var limit, which it reaches later than the vars that the curve needs.
+    """
+    if (curve := _curve(volt_var)) is None:
+        return replace(inverter, no_vars_below_kw=0.0, full_vars_from_kw=0.0)
+    rated_kw = min(inverter.max_kw, inverter.kva)
+    needed_kvar = inverter.kva * max(_STANDARD_VARS, *map(abs, curve.y))
+    later = max(min(inverter.max_kvar, inverter.max_absorbed_kvar) / needed_kvar, 1.0)
+    return replace(
+        inverter,
+        no_vars_below_kw=_NO_VARS_BELOW * rated_kw,
+        full_vars_from_kw=_ALL_VARS_FROM * rated_kw * later,
     )
 
 

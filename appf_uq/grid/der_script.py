@@ -37,10 +37,19 @@ def inverter_properties(inverter: Inverter, irradiance: float, cut_in: float) ->
     priority = {"var": "", "watt": " WattPriority=yes", "pf": " PFPriority=yes"}[
         inverter.own_priority or inverter.priority
     ]
+    least = f" {least_powers(inverter)}" if inverter.no_vars_below_kw else ""
     return (
         f"kVA={inverter.kva} Pmpp={inverter.pmpp_kw} irradiance={irradiance} "
         f"pf={inverter.power_factor} %CutIn={100 * cut_in} %CutOut={100 * cut_in} "
-        f"VarFollowInverter={'yes' if inverter.vars_need_sun else 'no'}{priority}"
+        f"VarFollowInverter={'yes' if inverter.vars_need_sun else 'no'}{priority}{least}"
+    )
+
+
+def least_powers(inverter: Inverter) -> str:
+    percent = 100 / (inverter.pmpp_kw or 1.0)
+    return (
+        f"%PMinNoVars={percent * inverter.no_vars_below_kw} "
+        f"%PMinkvarMax={percent * inverter.full_vars_from_kw}"
     )
 
 

@@ -12,6 +12,8 @@ Array = NDArray[Any]
 
 UNUSED_SHAPES = "A snapshot does not use the shapes"
 _SAME_HOUR = 1e-5
+_AT_HOUR_ZERO = 1e-100
+"""What OpenDSS finds before a shape's first point. It is enough to keep a battery from idling."""
 
 
 class Course(Protocol):
@@ -37,6 +39,8 @@ class Shapes:
     """OpenDSS's ``Interpolation=Edge``."""
     through: Curve | None = None
     """Applied to each value, as a PV system's curve is to its temperature."""
+    later_h: float = 0.0
+    """A PV system's ``DutyStart``, by which it reads ahead."""
     ahead_s: float = 0.0
     """The shapes' own time when the series begins."""
 
@@ -54,7 +58,7 @@ class Shapes:
     def over(self, start_s: Array, step_s: float) -> Array:
         """OpenDSS reads a shape at the end of each step. Its arithmetic decides ties."""
         whole, seconds = np.divmod(start_s + step_s + self.ahead_s, 3600.0)
-        found = self._at(whole + seconds / 3600)
+        found = self._at(whole + seconds / 3600 + self.later_h)
         return found if self.through is None else self.through(found)
 
     def _at(self, hour: Array) -> Array:
@@ -66,7 +70,7 @@ class Shapes:
         after = np.searchsorted(hours[1:-1], hour - _SAME_HOUR, "right") + 1
         share = (hour - hours[after - 1]) / np.maximum(hours[after] - hours[after - 1], 1e-300)
         share = np.where(abs(hours[after] - hour) < _SAME_HOUR, 1.0, share * (not self.holds))
-        earlier = self.values[after - 2] * (after > 1)[..., None]  # It rises from zero at hour 0.
+        earlier = np.where((after > 1)[..., None], self.values[after - 2], _AT_HOUR_ZERO)
         return earlier + share[..., None] * (self.values[after - 1] - earlier)
 
 
@@ -116,6 +120,20 @@ class Store:
 
 
 @dataclass(frozen=True, eq=False)
+class Seasons:
+    """Ratings that a ``SeasonSignal`` chooses by the hour."""
+
+    signal: Curve
+    branches: tuple[str, ...]
+    loading_factors: Array
+    """(seasons and one for any other, branches): the base case's rating over the season's."""
+
+    def at(self, hour: Array) -> Array:
+        season, other = self.signal(hour).astype(np.int64), len(self.loading_factors) - 1
+        return self.loading_factors[np.where((season < 0) | (season > other), other, season)]
+
+
+@dataclass(frozen=True, eq=False)
 class CircuitShapes:
     links: tuple[Link, ...] = ()
     stores: dict[str, Store] = field(default_factory=dict)
@@ -124,3 +142,4 @@ class CircuitShapes:
     kvar_per_kw: dict[str, float] = field(default_factory=dict)
     """Of the loads and generators that have no kW of their own."""
     notes: tuple[str, ...] = ()
+    seasons: Seasons | None = None

@@ -14,14 +14,17 @@ from appf_uq.grid.feeder import Feeder
 
 VOLTAGE_BANDS = {"ansi-a": (0.95, 1.05), "ansi-b": (0.917, 1.058), "en50160": (0.90, 1.10)}
 _PRIMARY_LOW_PU = {"ansi-a": 0.975, "ansi-b": 0.95}
-_NAMED = {name: {"low_pu": low, "high_pu": high} for name, (low, high) in VOLTAGE_BANDS.items()}
+_NAMED: dict[str, dict[str, Any]] = {
+    name: {"low_pu": low, "high_pu": high} for name, (low, high) in VOLTAGE_BANDS.items()
+}
 _NAMED |= {
     f"{name}-by-class": _NAMED[name] | {"primary_low_pu": low_pu}
     for name, low_pu in _PRIMARY_LOW_PU.items()
 }
 _FROM_CASE = {"low_pu": "low_from_case", "high_pu": "high_from_case"}
 _NAMED["case"] = _NAMED["ansi-a"] | dict.fromkeys(_FROM_CASE.values(), True)
-FLAGS = ("customers_only", *_FROM_CASE.values())
+_NAMED["en50160"]["en50160_allowances"] = True
+FLAGS = ("customers_only", "en50160_allowances", *_FROM_CASE.values())
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,6 +51,8 @@ class Limits:
     low_from_case: bool = False
     """Whether a balanced case's own limit takes the place of ``low_pu`` at a bus that has one."""
     high_from_case: bool = False
+    en50160_allowances: bool = False
+    """Whether a time series takes that standard's duration rules by default. Its name sets this."""
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -75,7 +80,7 @@ class Limits:
     def voltages(self) -> dict[str, Any]:
         """The fields that a name or a band sets."""
         names = "low_pu", "high_pu", "primary_low_pu", "primary_high_pu", *_FROM_CASE.values()
-        return {name: getattr(self, name) for name in names}
+        return {name: getattr(self, name) for name in (*names, "en50160_allowances")}
 
     @property
     def primary_band(self) -> tuple[float | None, float | None]:

@@ -4,14 +4,20 @@ import math
 import re
 from contextlib import suppress
 
+from appf_uq.grid.devices import Inverter
+from appf_uq.grid.feeder import Feeder
 from appf_uq.grid.script_syntax import quoted
-from appf_uq.opendss.binding import Item, OpenDSSError
+from appf_uq.opendss.binding import Engine, Item, OpenDSSError
 from appf_uq.opendss.errors import ElementError
 from appf_uq.opendss.loader import Loader
 
 _CURVE_ENDS_PU = 10.0
 _FOUND = 0.01
 _SETTLED_PU = 2e-4
+_MOVING = (
+    "has a VReg that moves from step to step, which a time series cannot follow. Hold it between "
+    "VRegMin and VRegMax, with a command such as 'Edit {} VRegTau=0 VReg={:g}'."
+)
 
 
 def replace_exp_controls(loader: Loader) -> None:
@@ -46,6 +52,27 @@ def replace_exp_controls(loader: Loader) -> None:
             f"{control.name} acts as a volt-var curve about a VReg that does not adapt. At their "
             "kVA its inverters keep their watts, where in OpenDSS earlier vars may hold those back."
         )
+
+
+def check_fixed_references(engine: Engine, feeder: Feeder) -> None:
+    """A reference that follows the voltage ties each step's power flow to the one before."""
+    for control in engine.all("expcontrol"):
+        least, most = control.number("vregmin"), control.number("vregmax")
+        if control.number("vregtau") <= 0 and least <= control.number("vreg") <= most:
+            continue
+        for name, inverter in zip(feeder.devices.names, feeder.devices.equipment, strict=True):
+            if not (isinstance(inverter, Inverter) and inverter.response):
+                continue
+            stand_in = _stand_in(control, name)
+            curve = inverter.response.volt_var
+            if not (curve and engine.has("xycurve", stand_in)):
+                continue
+            if curve.x == tuple(engine.find(f"xycurve.{stand_in}").numbers("xarray")):
+                raise ElementError(control.name, _MOVING.format(control.name, (least + most) / 2))
+
+
+def _stand_in(control: Item, system: str) -> str:
+    return re.sub(r"[.\"']", "_", f"appf_uq_{control.name}_{system}")
 
 
 def _band(loader: Loader, control: Item, system: Item, base_kv: float) -> tuple[float, float]:
@@ -87,7 +114,7 @@ def _as_inv_control(
     flat = [*band] * (band[0] < band[1])
     x = [scale * v_pu for v_pu in (low - _CURVE_ENDS_PU, low, *flat, high, high + _CURVE_ENDS_PU)]
     y = [injected / kva] * 2 + [bias] * len(flat) + [-absorbed / kva] * 2
-    name = re.sub(r"[.\"']", "_", f"appf_uq_{control.name}_{system.name}")
+    name = _stand_in(control, system.name)
     return [
         f'New "XYCurve.{name}" npts={len(x)} xarray={x} yarray={y}',
         f"Edit {quoted(system.name)} kvarMax={kva!r} kvarMaxAbs={kva!r} WattPriority=yes"

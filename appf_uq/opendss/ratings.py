@@ -5,6 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from appf_uq.base.words import listing
+from appf_uq.grid.devices import Curve
+from appf_uq.grid.shapes import Seasons
 from appf_uq.opendss.binding import Engine, Item
 
 _RATED = ("line", "transformer", "autotrans")
@@ -14,13 +16,30 @@ _OVER_NAMEPLATE = 1.1
 
 def season_of(engine: Engine) -> int | None:
     """The entry of each ``Ratings`` that the script chooses for its hour, if it does."""
-    signal = engine.option("seasonsignal")
-    if not (engine.option("seasonrating").startswith(("y", "t")) and engine.has("xycurve", signal)):
+    signal = _signal(engine)
+    return None if signal is None else int(signal(engine.Solution_Get_Hour()))
+
+
+def read_seasons(engine: Engine) -> Seasons | None:
+    if (signal := _signal(engine)) is None:
         return None
-    curve = engine.find(f"xycurve.{signal}")
-    return int(
-        np.interp(engine.Solution_Get_Hour(), curve.numbers("xarray"), curve.numbers("yarray"))
-    )
+    items = [item for kind in _RATED for item in engine.enabled(kind) if len(_seasonal_a(item))]
+    if not items:
+        return None
+    seasons = [season_of(engine), *range(max(len(_seasonal_a(item)) for item in items)), None]
+    ratings_a = np.array([[rating_a(item, season) for item in items] for season in seasons])
+    factors = np.nan_to_num(ratings_a[0] / ratings_a[1:])  # A season of 0 A has no rating.
+    return Seasons(signal, tuple(item.name for item in items), factors)
+
+
+def _signal(engine: Engine) -> Curve | None:
+    name = engine.option("seasonsignal")
+    if not (engine.option("seasonrating").startswith(("y", "t")) and engine.has("xycurve", name)):
+        return None
+    curve = engine.find(f"xycurve.{name}")
+    hours, seasons = curve.numbers("xarray"), curve.numbers("yarray")
+    hours[1:] += 1e-6 * (np.diff(hours) == 0)  # At a jump, the hour itself has the earlier season.
+    return Curve(tuple(hours.tolist()), tuple(seasons.tolist())) if len(hours) else None
 
 
 def rating_a(item: Item, season: int | None) -> float:
@@ -62,7 +81,7 @@ def has_saved_default_rating(line: Item) -> bool:
 def rating_notes(engine: Engine) -> Iterator[str]:
     names = [i.name for kind in _RATED for i in engine.enabled(kind) if len(_seasonal_a(i))]
     if names and (season := season_of(engine)) is not None:
-        yield f"These have the rating of season {season}, counted from 0: {listing(names)}."
+        yield f"In a snapshot these have the rating of season {season}, from 0: {listing(names)}."
     elif names:
         yield (
             f"No season is chosen, so these have their normal rating, or else their lowest: "

@@ -4,7 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,22 +12,44 @@ from appf_uq.base.words import listing
 from appf_uq.grid.devices import Curve
 from appf_uq.grid.feeder import Feeder
 from appf_uq.grid.inverters import kvar_per_kw
-from appf_uq.grid.script_syntax import has_stubs
+from appf_uq.grid.script_syntax import has_stubs, quoted
 from appf_uq.grid.shapes import Array, CircuitShapes, Link, Shapes, Store
 from appf_uq.opendss.binding import Engine, Item, OpenDSSError, loaded_engine
 from appf_uq.opendss.errors import ElementError, FeederError
+from appf_uq.opendss.exp_control import check_fixed_references
 from appf_uq.opendss.inverters import curve_of, read_inverter
 from appf_uq.opendss.network import DEVICES
+from appf_uq.opendss.ratings import read_seasons
 
 _FIXED_VARS = {"load": (6, 7), "generator": (3, 4, 5)}
 _DISPATCHERS = ("storagecontroller.", "gendispatcher.", "capcontrol.")
 _STATES = {"discharging": 1, "charging": -1}
+_TRIAL = "appf_uq_one_kw"
+_JUMPS_AT_ZERO = (
+    "follows {}, at whose hours with a qmult of 0 OpenDSS jumps to the load's pf. A time series "
+    "cannot follow that. Write 1e-9 for each 0, or give the load a kvar in place of its pf."
+)
+_NO_VARS_BETWEEN = (
+    "follows {}, which has hours and Interpolation=Edge but no qmult, so that OpenDSS drops its "
+    "vars between those hours. Give the shape a qmult equal to its mult."
+)
+
+
+class _Times(NamedTuple):
+    """The fields of ``Shapes`` beside its values."""
+
+    points: int
+    interval_h: float
+    hours: tuple[float, ...]
+    holds: bool
+    through: Curve | None = None
+    later_h: float = 0.0
 
 
 class _Shape(NamedTuple):
     """One column, before those of the same times are put side by side."""
 
-    times: tuple[float, tuple[float, ...], bool, int, Curve | None]
+    times: _Times
     values: bytes
 
 
@@ -64,9 +86,13 @@ class _Reader:
         self._notes: dict[str, list[str]] = defaultdict(list)
 
     def read(self) -> CircuitShapes:
+        check_fixed_references(self._engine, self._feeder)
+        self._engine.run(f"New LoadShape.{_TRIAL} npts=1 mult=[1] useactual=yes")
         items = [i for kind in (*DEVICES, "vsource", "isource") for i in self._engine.enabled(kind)]
+        idle = [i for i in items if i.kind in _FIXED_VARS and not i.number("kw")]
+        ratios = {i.name: kvar_per_kw(i.number("pf")) * bool(i.given("pf")) for i in idle}
         found = [pair for item in items for pair in self._links(item)]
-        by_times: dict[Any, dict[bytes, int]] = defaultdict(dict)
+        by_times: dict[_Times, dict[bytes, int]] = defaultdict(dict)
         for _, shape in found:
             if shape:
                 by_times[shape.times].setdefault(shape.values, len(by_times[shape.times]))
@@ -78,13 +104,13 @@ class _Reader:
             for link, shape in found
         )
         systems = [item for item in items if item.kind == "pvsystem"]
-        idle = [i for i in items if i.kind in _FIXED_VARS and not i.number("kw")]
         return CircuitShapes(
             links,
             {item.name: self._store(item) for item in items if item.kind == "storage"},
             {item.name: pair for item in systems if (pair := _cut_in_and_out_kw(item))},
-            {item.name: kvar_per_kw(item.number("pf")) * bool(item.given("pf")) for item in idle},
+            ratios,
             tuple(words.format(listing(names)) for words, names in self._notes.items()),
+            read_seasons(self._engine),
         )
 
     def _followed(self, item: Item, prefix: str = "") -> Item | None:
@@ -109,14 +135,17 @@ class _Reader:
                 if len(hours) != len(values) or np.any(np.diff(hours) < 0) or hours[-1] <= 0:
                     problem = "needs an interval, or a rising hour for each point. Give it one."
                     raise ElementError(shape.name, problem)
-                if hours[0] > 0:
+                if hours[0] > 0 and shape.kind == "tshape":  # Its first piece goes on to hour 0.
+                    first = Curve(tuple(hours[:2]), tuple(values[:2]))
+                    hours, values = np.append(0.0, hours), np.append(first(0.0), values)
+                elif hours[0] > 0:
                     words = "As in OpenDSS, these shapes rise from zero at their hour 0: {}."
                     self._notes[words] += [shape.name] * (name != "qmult")
             if not np.isfinite(values).all():
                 point = np.flatnonzero(~np.isfinite(values))[0] + 1
                 raise ElementError(shape.name, f"has no number at its point {point}. Fill it in.")
             holds = shape.kind == "loadshape" and shape.text("interpolation") == "edge"
-            times = (interval_h if interval_h > 0 else 1.0, tuple(hours), holds, len(values), None)
+            times = _Times(len(values), interval_h if interval_h > 0 else 1.0, tuple(hours), holds)
             self._columns[key] = _Shape(times, values.tobytes()) if len(values) else None
         return self._columns[key]
 
@@ -135,12 +164,14 @@ class _Reader:
             scale = 1 / (item.number("pu") * (rated_kv if actual else 1.0))
             yield Link(name, "", None, scale=scale), power
         elif power:
+            if item.kind == "pvsystem" and self._mode == "yearly" and item.link("yearly"):
+                power = power._replace(times=power.times._replace(later_h=item.number("dutystart")))
             yield Link(name, "kw" if item.kind == "storage" else "", None), power
         if item.kind == "pvsystem" and (derating := curve_of(item, "p-tcurve")):
             temperatures = self._followed(item, "t")
             if column := temperatures and self._column(temperatures, "temp"):
                 scale = 1 / derating(item.number("temperature"))
-                derated = column._replace(times=(*column.times[:-1], derating))
+                derated = column._replace(times=column.times._replace(through=derating))
                 yield Link(name, "", None, scale=scale, is_derating=True), derated
 
     def _power_links(
@@ -156,15 +187,31 @@ class _Reader:
         if item.integer("model") in _FIXED_VARS[item.kind]:
             return
         link = replace(link, quantity="kvar")
-        has_pf = item.kind == "load" and item.given("pf") > item.given("kvar")
-        ratio = kvar_per_kw(item.number("pf")) * has_pf
         if not (actual and power):
+            is_held = power and power.times.holds and power.times.hours
+            if shape and is_held and not vars_ and item.number("kvar"):
+                raise ElementError(item.name, _NO_VARS_BETWEEN.format(shape.name))
             yield link, vars_ or power
-        elif vars_:
+            return
+        ratio = self._actual_kvar_per_kw(item)
+        if vars_:
             kw, kvar = np.frombuffer(power.values), np.frombuffer(vars_.values)
+            is_interpolated = power.times.hours and not power.times.holds
+            if shape and is_interpolated and ratio and kvar.any() and not kvar.all():
+                raise ElementError(item.name, _JUMPS_AT_ZERO.format(shape.name))
             yield link, vars_._replace(values=np.where(kvar == 0, ratio * kw, kvar).tobytes())
         else:
             yield replace(link, scale=ratio), power
+
+    def _actual_kvar_per_kw(self, item: Item) -> float:
+        """Under actual values, a load has vars only if a pf was written, and no kvar after it.
+
+        No property tells that, but the vars that it takes with another such shape do.
+        """
+        if item.kind != "load":
+            return 0.0
+        self._engine.run(f"Edit {quoted(item.name)} duty={_TRIAL}")
+        return item.number("kvar")
 
     def _store(self, item: Item) -> Store:
         rated_kw, rated_kwh = item.number("kwrated"), item.number("kwhrated")
@@ -202,11 +249,10 @@ class _Reader:
         )
 
 
-def _side_by_side(times: Any, columns: dict[bytes, int]) -> Shapes:
-    interval_h, hours, holds, _, through = times
+def _side_by_side(times: _Times, columns: dict[bytes, int]) -> Shapes:
     values = np.column_stack([np.frombuffer(column) for column in columns])
-    listed: Array | None = np.array(hours) if hours else None
-    return Shapes(values, interval_h, listed, holds, through)
+    listed: Array | None = np.array(times.hours) if times.hours else None
+    return Shapes(values, times.interval_h, listed, times.holds, times.through, times.later_h)
 
 
 def _cut_in_and_out_kw(system: Item) -> tuple[float, float] | None:

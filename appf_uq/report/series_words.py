@@ -1,6 +1,7 @@
 """A time series' result in plain words."""
 
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -180,9 +181,8 @@ def series_assumptions(series: SeriesModel) -> dict[str, str]:
     followers: dict[tuple[str, str], list[str]] = {}
     for target, table, (column, _) in series.assigned.values():
         unit = "in kW for each" if table.units[column] == "kw" else "as multipliers"
-        followers.setdefault((f"{table.origin} ({listing(table.names, 3)})", unit), []).append(
-            target.element
-        )
+        origin = f"{Path(table.origin).name} ({listing(table.names, 3)})"
+        followers.setdefault((origin, unit), []).append(target.element)
     if followers:
         words["Profiles"] = " ".join(
             f"{origin}, {unit}, on {devices_words(names)}."
@@ -190,9 +190,11 @@ def series_assumptions(series: SeriesModel) -> dict[str, str]:
         )
     if series.absent:
         words["Left out"] = f"{devices_words(series.absent)}."
+    held = "" if series.uncertainty else " Here it is held at its mean."
     for key in series.variations:
-        words[f"Input {key}"] = f"{input_words(series.drawn, key)} Drawn once for each scenario."
-    words |= {f"Input {key}": _process_words(series, key) for key in series.processes}
+        how = held or " Drawn once for each scenario."
+        words[f"Input {key}"] = input_words(series.drawn, key) + how
+    words |= {f"Input {key}": _process_words(series, key) + held for key in series.processes}
     words["Limits"] = (
         f"A violation is {violation_words(snapshot)}. {transformer_words(snapshot)}".strip()
     )
@@ -235,4 +237,5 @@ def _process_words(series: SeriesModel, key: str) -> str:
             f"arrival is {law_words(process.arrival_hour)}. The energy in kWh is "
             f"{law_words(process.energy_kwh)}."
         )
-    return f"Each of {whom} follows a random one of the profiles in {process.profiles.origin}."
+    origin = Path(process.profiles.origin).name
+    return f"Each of {whom} follows a random one of the profiles in {origin}."

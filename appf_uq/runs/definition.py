@@ -28,7 +28,8 @@ LIMITS = Schema(
     Limits,
     "low_pu high_pu loading_pu unbalance_pu customers_only "
     "worsened_voltage_pu worsened_loading_pu worsened_unbalance_pu",
-    optional="primary_low_pu primary_high_pu primary_above_kv low_from_case high_from_case",
+    optional="primary_low_pu primary_high_pu primary_above_kv low_from_case high_from_case "
+    "en50160_allowances",
 )
 _PRECISION = Schema(samplers.Precision, "relative absolute")
 _CORRELATION = Schema(Correlation, "value kind repair labels")

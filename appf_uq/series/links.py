@@ -143,6 +143,11 @@ def as_factors(
         base = {"kw": sign * devices.kw[k], "kvar": sign * devices.kvar[k]}
         if name in circuit.stores:
             base["kw"] = circuit.stores[name].inverter.pmpp_kw
+        elif name.startswith("storage.") and not own[0].actual:
+            # A balanced case's own battery has no rating but its power, which may be a charge.
+            if not base["kw"]:
+                raise ValueError(f"{name} has no power for a multiplier. Give its profile in kW.")
+            own = [replace(link, scale=link.scale * np.sign(base["kw"])) for link in own]
         elif isinstance(inverter := devices.equipment[k], Inverter):
             if not inverter.dc_kw and any(link.actual for link in own):
                 raise ValueError(f"{name} has no irradiance to scale to its profile. Set it to 1.")

@@ -2,18 +2,20 @@
 
 import weakref
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from appf_uq.base.arguments import choice, named_samples, whole_number
+from appf_uq.base.arguments import choice, named_samples, one_sample, whole_number
 from appf_uq.base.doubts import Doubt
 from appf_uq.base.files import PathLike, write_bytes
 from appf_uq.base.runner import on_threads
 from appf_uq.base.words import counted
 from appf_uq.compiler.lanes import lane_count
+from appf_uq.engine.outputs import RATED_LOADING
 from appf_uq.engine.solution import Solution
 from appf_uq.engine.step_flow import StepFlow, Steps
 from appf_uq.grid.feeder import Feeder
@@ -27,7 +29,7 @@ from appf_uq.opendss.shapes import read_shapes
 from appf_uq.samplers import Inputs, Uniform
 from appf_uq.samplers.copulas import checked_names
 from appf_uq.series import remarks
-from appf_uq.series.clock import Clock, clock_of
+from appf_uq.series.clock import YEAR_FROM_S, Clock, clock_of
 from appf_uq.series.links import assign, found_targets, profile_tables
 from appf_uq.series.processes import Pool, Process
 from appf_uq.series.rules import as_rules
@@ -61,6 +63,7 @@ class SeriesModel:
         rules: Any = None,
         without: str | Sequence[str] = (),
         start: Any = "base",
+        uncertainty: bool = True,
         _drawn_like: "SeriesModel | None" = None,
         **options: Any,
     ) -> None:
@@ -72,7 +75,7 @@ class SeriesModel:
         self._arguments: dict[str, Any] = options | {
             "feeder": feeder, "inputs": inputs, "shapes": shapes, "profiles": tables or None,
             "steps": steps, "step_minutes": step_minutes, "begin": begin, "rules": rules,
-            "without": without, "start": start,
+            "without": without, "start": start, "uncertainty": uncertainty,
         }  # fmt: skip
         self.variations = {
             key: each for key, each in inputs.items() if not isinstance(each, Process)
@@ -84,12 +87,15 @@ class SeriesModel:
         """The study that lays out the inputs which are drawn once for each scenario."""
         self.feeder, self.limits = self.snapshot.feeder, self.snapshot.limits
         self.nodes, self.controls = self.snapshot.nodes, self.snapshot.controls
+        self.uncertainty = bool(uncertainty)
+        """If False, every input is held at its mean."""
         self._lay_out_inputs()
 
         known = _circuits.setdefault(self.feeder, {})
         circuit = known.get(self.shapes) or known.setdefault(
             self.shapes, read_shapes(self.feeder, self.shapes)
         )
+        self._seasons = circuit.seasons
         self.assigned = assign(self.feeder, tables, strict=_drawn_like is None)
         pools = [each.profiles for each in self.processes.values() if isinstance(each, Pool)]
         courses: Any = {
@@ -117,6 +123,7 @@ class SeriesModel:
             targets,
             self.processes,
             self.clock,
+            at_means=not uncertainty,
         )
         self.judges_any_step, rules = as_rules(rules, self.limits)
         self.judge = Judge(self.snapshot, rules, self.clock)
@@ -169,9 +176,12 @@ class SeriesModel:
         self.input_names: tuple[str, ...] = self.inputs.names if self.inputs else ()
         self.groups = dict(self.drawn.groups if own else {})
         self.groups |= {key: (self._plain + k,) for k, key in enumerate(seeds)}
-        self.typical_inputs = np.append(
+        self.typical_inputs = self._means = np.append(
             self.drawn.typical_inputs[: self._plain], [0.5] * len(seeds)
         )
+        if not self.uncertainty:
+            self.inputs, self.input_names, self.groups = None, (), {}
+            self.typical_inputs = np.zeros(0)
 
     def __repr__(self) -> str:
         keys = f" ({', '.join(self.groups)})" * bool(self.groups)
@@ -219,9 +229,16 @@ class SeriesModel:
         return named_samples(x, self.input_names, "series.input_names")
 
     def _one(self, x: ArrayLike | None) -> Array:
-        return self.checked_inputs(np.reshape(self.typical_inputs if x is None else x, (1, -1)))
+        row = self.checked_inputs(one_sample(self.typical_inputs if x is None else x))
+        if len(row) != 1:
+            raise ValueError(
+                f"x must be one scenario, but has {len(row):,} rows. Pass one of them."
+            )
+        return row
 
     def _begin(self, x: Array) -> Scenarios:
+        if not self.uncertainty:
+            x = np.tile(self._means, (len(x), 1))
         drawn = self.drawn.columns(x[:, : self._plain]) if self.variations else x[:, :0]
         drawn = np.hstack([drawn, np.zeros((len(x), len(self.absent)))])
         return self.schedule.begin(drawn, x[:, self._plain :])
@@ -248,7 +265,30 @@ class SeriesModel:
             columns = scenarios.advance(min(length, end - first))
             steps = flow.follow(columns, state, outputs, first)
             state = steps.before[:, -1]
-            yield columns, steps
+            yield columns, self._in_season(steps)
+
+    def _in_season(self, steps: Steps) -> Steps:
+        """With each loading over the rating of its step's season."""
+        if self._seasons is None:
+            return steps
+        solution, seasons, clock = steps.solution, self._seasons, self.clock
+        chains, length = len(steps.before), steps.before.shape[1] - 1
+        ends_s = clock.ahead_s(YEAR_FROM_S) + clock.step_s * (
+            solution.start + 1 + np.arange(length)
+        )
+        factors = np.tile(seasons.at(ends_s // 3600), (chains, 1))
+        places = {name: k for k, name in enumerate(self.flow.branches)}
+        present = [k for k, name in enumerate(seasons.branches) if name in places]
+        columns = [places[seasons.branches[k]] for k in present]
+
+        def compute(name: str) -> Array:
+            values = solution.output(name)
+            if name in ("loading_pu", RATED_LOADING):
+                values = values.copy()
+                values[:, columns] *= factors[:, present]
+            return values
+
+        return replace(steps, solution=replace(solution, _compute=compute, _computed={}))
 
     def stream(self, x: ArrayLike | None = None) -> Iterator[Solution]:
         """One scenario's solutions in the order of time: that of ``x``, or of the mean inputs."""

@@ -11,7 +11,7 @@ from appf_uq.compiler.kernel import kernel
 from appf_uq.grid.shapes import Array
 from appf_uq.model.variations import Variation, checked_patterns, vary
 from appf_uq.samplers import Inputs, Marginal, as_marginal
-from appf_uq.series.clock import YEAR_FROM_S, Clock
+from appf_uq.series.clock import YEAR_FROM_S, Clock, Recorded
 from appf_uq.series.profiles import Profiles, as_profiles
 from appf_uq.series.timestamps import DAY_S
 
@@ -21,6 +21,20 @@ Advance = Callable[[int], Array]
 """Gives the next so many steps, as (scenarios, steps, columns)."""
 
 _THURSDAY, _SATURDAY = 3, 5
+_DAY_MINUTES = 1440
+_LEVELS = (np.arange(1024) + 0.5) / 1024
+
+
+def repeating(course: Recorded, clock: Clock, generators: Generators) -> Advance:
+    """In place of a process: the same values in every scenario."""
+    step = 0
+
+    def advance(steps: int) -> Array:
+        nonlocal step
+        step += steps
+        return course.over(clock.step_s * np.arange(step - steps, step)[None], clock.step_s)
+
+    return advance
 
 
 @dataclass(frozen=True, eq=False)
@@ -168,6 +182,19 @@ class Charging:
             return shares
 
         return advance
+
+    def mean_day(self, kw: Array, clock: Clock) -> Recorded:
+        """By the minute, the chance that each charger runs, if no car has to wait."""
+        arrivals = np.rint(60 * self.arrival_hour.ppf(_LEVELS)).astype(np.int64) % _DAY_MINUTES
+        arriving = np.fft.rfft(np.bincount(arrivals, minlength=_DAY_MINUTES))
+        kwh, minutes = np.maximum(self.energy_kwh.ppf(_LEVELS), 0.0), np.arange(_DAY_MINUTES)
+        sizes_kw, size_of = np.unique(kw, return_inverse=True)
+        shares = np.empty((_DAY_MINUTES, len(sizes_kw)))
+        for k, size_kw in enumerate(sizes_kw):
+            days, rest = np.divmod(60 * kwh[:, None] / size_kw, _DAY_MINUTES)
+            still_on = (days + np.clip(rest - minutes, 0, 1)).mean(axis=0)
+            shares[:, k] = np.fft.irfft(arriving * np.fft.rfft(still_on)) / len(arrivals)
+        return Recorded(self.chance * shares.clip(0)[:, size_of], 60.0, clock.since_midnight_s(0))
 
 
 @kernel

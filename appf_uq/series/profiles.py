@@ -13,6 +13,7 @@ from appf_uq.base.doubts import Doubt
 from appf_uq.base.names import letters, nearest_hint
 from appf_uq.base.words import counted, listing
 from appf_uq.grid.shapes import Array
+from appf_uq.samplers.csv_cells import column_key
 from appf_uq.series import timestamps
 from appf_uq.series.profile_tables import Readings, read_readings
 from appf_uq.series.timestamps import DAY_S, written
@@ -74,19 +75,27 @@ class Profiles:
         )
 
     def __getitem__(self, names: str | Sequence[str]) -> Self:
-        wanted = [letters(name) for name in ([names] if isinstance(names, str) else names)]
-        known = [letters(name) for name in self.names]
-        with_units = [name + unit for name, unit in zip(known, self.units, strict=True)]
-        for name in set(wanted).difference(known, with_units):
-            hint = nearest_hint(name, self.names) or f" It has {listing(self.names)}."
-            raise ValueError(f"{self.origin} has no profile {name!r}.{hint}")
-        kept = [
-            k for k, both in enumerate(zip(known, with_units, strict=True)) if {*both} & {*wanted}
-        ]
+        wanted = [names] if isinstance(names, str) else names
+        kept = sorted({k for name in wanted for k in self._columns_named(name)})
         part = copy.copy(self)
         part.names, part.units = (tuple(a[k] for k in kept) for a in (self.names, self.units))
         part.values = np.ascontiguousarray(self.values[:, kept])
         return part
+
+    def _columns_named(self, name: str) -> list[int]:
+        """With or without its unit. Case and punctuation count only where they tell names apart."""
+        pairs = zip(self.names, self.units, strict=True)
+        spellings = [(own, f"{own} ({unit})", f"{own}_{unit}") for own, unit in pairs]
+        for key in (str, column_key, letters):
+            found = [k for k, own in enumerate(spellings) if key(str(name)) in map(key, own)]
+            if len(alike := sorted({self.names[k] for k in found})) > 1:
+                raise ValueError(
+                    f"{self.origin}: {name!r} could be {' or '.join(alike)}. Pick one."
+                )
+            if found:
+                return found
+        hint = nearest_hint(str(name), self.names) or f" It has {listing(self.names)}."
+        raise ValueError(f"{self.origin} has no profile {name!r}.{hint}")
 
     def to_pandas(self) -> Any:
         """As they are understood: each row's time is the start of its step, in standard time."""

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+from appf_uq.base.names import letters
 from appf_uq.base.words import listing
 from appf_uq.grid.controls import Regulator
 from appf_uq.series.rules import DurationRule
@@ -39,7 +40,7 @@ def doubts(series: Any) -> tuple[str, ...]:
             "panels' power. Check the unit."
         )
     for key in series.variations:
-        mean = series.typical_inputs[list(series.groups[key])].mean()
+        mean = series.drawn.typical_inputs[list(series.drawn.groups[key])].mean()
         targets = series.drawn.layout.targets_of(key)
         is_sun = all(t.name == t.element and t.name in systems for t in targets)
         if is_sun and abs(mean - 1) > _FAR_FROM_ONE and targets[0].name in changing:
@@ -47,6 +48,15 @@ def doubts(series: Any) -> tuple[str, ...]:
                 f"Input {key!r} multiplies the sun's shape for a whole scenario, by {mean:.2g} on "
                 "average. For clouds that come and go, use noise or resampled days."
             )
+    if like_pandapower := [
+        name
+        for name, (_, table, (column, _)) in series.assigned.items()
+        if name.startswith("storage.") and letters(table.names[column]) in ("p", "pmw")
+    ]:
+        found.append(
+            "A battery's profile is positive while it discharges, but pandapower's p_mw while it "
+            f"charges. If that of {listing(like_pandapower)} is from there, turn its sign."
+        )
     delays_s = [
         each.delay_s if isinstance(each, Regulator) else max(each.close_delay_s, each.open_delay_s)
         for each in feeder.controls

@@ -117,7 +117,8 @@ ANY_STEP = "any limit at any step"
 
 def as_rules(given: Any, limits: Limits) -> tuple[bool, tuple[DurationRule, ...]]:
     """Whether one step past the ``limits`` breaks a rule, and the other rules."""
-    if given is None and (limits.low_pu, limits.high_pu) == VOLTAGE_BANDS["en50160"]:
+    has_band = (limits.low_pu, limits.high_pu) == VOLTAGE_BANDS["en50160"]
+    if given is None and limits.en50160_allowances and has_band:
         rated = [DurationRule(loading_pu=limits.loading_pu)] if limits.loading_pu else []
         given = ["en50160", *rated]
     if isinstance(given, str) or not isinstance(given, Iterable):

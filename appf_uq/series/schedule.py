@@ -16,9 +16,18 @@ from appf_uq.grid.targets import Target, parse_targets
 from appf_uq.model.variations import Layout, lay_out, matching_targets
 from appf_uq.samplers import Inputs
 from appf_uq.series import device_memory
-from appf_uq.series.clock import Clock
+from appf_uq.series.clock import Clock, Recorded
 from appf_uq.series.links import Assigned, as_factors, members_of, profile_links
-from appf_uq.series.processes import Advance, Charging, Days, Generators, Noise, Pool, Process
+from appf_uq.series.processes import (
+    Advance,
+    Charging,
+    Days,
+    Generators,
+    Noise,
+    Pool,
+    Process,
+    repeating,
+)
 from appf_uq.series.timestamps import DAY_S
 
 _SKIPPED_STEPS = 256
@@ -61,8 +70,10 @@ class Schedule:
         drawn: Sequence[Target],
         processes: Mapping[str, Process],
         clock: Clock,
+        *,
+        at_means: bool,
     ) -> None:
-        self.clock, self._processes = clock, dict(processes)
+        self.clock, self._processes, self._at_means = clock, dict(processes), at_means
         self._present = feeder.driver_index | feeder.branch_index
         self._column: dict[str, int] = {}
         self.noise_layouts: dict[str, Layout] = {}
@@ -93,6 +104,8 @@ class Schedule:
         links += [link for name in own for link in own[name]]
         self.profiled = {name.partition(":")[0] for name in own}
         self._stores = self._moving_stores(feeder, circuit, drawn)
+        idle = circuit.stores.keys() - self._stores.keys()  # Their shapes start nothing.
+        links = [link for link in links if link.element not in idle]
         self.feeder, self.links = as_factors(feeder, circuit, links, self._stores)
         self._followers = self._grouped(self.links)
         self._drawn = np.flatnonzero([target.element in self._present for target in drawn])
@@ -128,6 +141,9 @@ class Schedule:
         if isinstance(process, Noise):
             self.noise_layouts[key] = layout = lay_out(drawn_for, {key: process.variation}, {})
             begin = partial(process.begin, layout.inputs, self.clock)
+            if self._at_means:
+                means = Recorded(layout.typical_inputs[None], DAY_S, 0.0)
+                begin = partial(repeating, means, self.clock)
             picks = layout.target_input[here].astype(np.int64)
             self._wanderers.append(_Wanderers(key, begin, self._columns(names), picks))
             return {}
@@ -137,19 +153,29 @@ class Schedule:
                 raise ValueError(f"{other[0]!r} does the same for {target.element}. Keep one.")
             if target.name != target.element:
                 raise ValueError(f"It takes whole elements, and no quantity as in {target.name!r}.")
+        if isinstance(process, Days) and self._at_means:
+            return {}  # Each day keeps its own shapes.
         if isinstance(process, Days):
             self._day_choices[key] = process.candidates(self.clock)
             if process.patterns == ("*",):
                 self._owner |= {(Days, source.name): (key, 0) for source in feeder.sources}
             return {}
         if isinstance(process, Charging):
-            begin = partial(process.begin, *_chargers(process, drawn_for, targets), self.clock)
+            joint, kw = _chargers(process, drawn_for, targets)
+            begin = partial(process.begin, joint, kw, self.clock)
+            if self._at_means:
+                begin = partial(repeating, process.mean_day(kw, self.clock), self.clock)
             self._wanderers.append(
                 _Wanderers(key, begin, self._columns(names), np.array(here, int))
             )
             return {name: [] for name in names}
         members = _pool_members(process, len(targets))
         self._pool_members[key], course = members, self.clock.course(process.profiles)
+        if self._at_means:
+            values = course.values.copy()
+            for columns in members.T[members[0] >= 0]:  # of the powers, and of any vars
+                values[:, columns] = values[:, columns].mean(axis=1, keepdims=True)
+            course = replace(course, values=values)
         return {
             targets[k].name: [
                 replace(link, column=side)

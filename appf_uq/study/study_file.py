@@ -94,7 +94,8 @@ class StudyFile:
         if shared := drawn.keys() & options.processes.keys():
             raise ValueError(f"{min(shared)!r} names an input and a series' input. Rename one.")
         arguments: dict[str, Any] = {"limits": study.limits, **study.options}
-        if options.uncertainty:
+        arguments |= {"inputs": options.processes, "uncertainty": options.uncertainty}
+        if options.uncertainty or not self.default_inputs:  # The default ones have a mean of 1.
             arguments |= {"inputs": drawn | options.processes, "correlation": study.correlation}
         return TimeSeries(study.given_feeder, **arguments | options.arguments | changes)
 

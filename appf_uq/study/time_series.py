@@ -32,7 +32,8 @@ class TimeSeries(SeriesModel):
     Devices follow the circuit's ``shapes`` (``"yearly"``, ``"daily"`` or None), or ``profiles`` of
     your own. ``inputs`` multiply them: :func:`vary` is drawn once for each scenario, while
     :func:`noise`, :func:`resample_days`, :func:`pool` and :func:`charging` act within it. ``rules``
-    say for how long a limit may be passed. ``docs/time-series.md`` describes all options.
+    say for how long a limit may be passed. ``uncertainty=False`` holds each input at its mean.
+    ``docs/time-series.md`` describes all options.
 
     It is a model: ``series(x)`` maps (scenarios, inputs) to (scenarios, ``series.metrics``).
     """
