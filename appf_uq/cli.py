@@ -20,6 +20,7 @@ from functools import cache
 from importlib import import_module
 from typing import Any
 
+from appf_uq.base.files import inputs_read
 from appf_uq.base.progress import tell
 from appf_uq.commands import BAD_INPUT, FAILED, INTERRUPTED
 from appf_uq.commands.signals import Signals
@@ -107,6 +108,7 @@ def _dispatch(argv: list[str]) -> int:
     if argv and argv[0].lower().endswith((".dss", ".toml", ".m", ".mat", ".json")):
         raise ValueError(f"Name a command first: appf-uq run {argv[0]}")
     args = parser.parse_args(argv)
+    inputs_read.clear()
     if args.version:
         print("appf-uq", import_module("importlib.metadata").version("appf-uq"))
     elif args.command is None:

@@ -3,11 +3,13 @@
 import os
 from collections.abc import Iterable, Mapping
 from functools import lru_cache
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from appf_uq.base.arguments import choice, is_number
+from appf_uq.base.files import inputs_read
 from appf_uq.base.words import listing
 
 from .correlation import SamplingWarning
@@ -87,8 +89,9 @@ def _keys(name: str) -> tuple[str, str]:
 
 def _version(path: str | os.PathLike[str]) -> object:
     """What changes with a file. Its time alone may not, if it is rewritten at once."""
+    inputs_read.add(found := Path(os.path.expanduser(path)).absolute())
     try:
-        with open(os.path.expanduser(path), "rb") as file:
+        with found.open("rb") as file:
             status = os.fstat(file.fileno())
             return status.st_ino, status.st_mtime_ns, status.st_size, file.read(2**18)
     except OSError:

@@ -14,7 +14,7 @@ from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
-from appf_uq.base.files import decoded
+from appf_uq.base.files import decoded, read_input
 from appf_uq.base.names import letters
 
 from .csv_cells import Exact, readings
@@ -36,7 +36,7 @@ def file_rows(path: Path, sheet: str | int | None) -> tuple[Iterator[Row], str]:
     if not path.exists():
         raise FileNotFoundError(f"{path} does not exist; check the name and the folder")
     _check_size(path, path.stat().st_size)
-    raw = path.read_bytes()
+    raw = read_input(path)
     if raw.startswith(_BINARY):
         return _sheet_rows(raw, sheet, path), ""
     if sheet is not None:

@@ -162,7 +162,7 @@ def test_importance_sampling_by_flag_or_file_resumes_and_repeats(command, monkey
 
     run = "run", "own.toml", "--sampler", "importance", "--out", "out", *flags[:-1]
     with monkeypatch.context() as patch:
-        patch.setattr(uq.Result, "to_csv", lambda *_: signal.default_int_handler(2, None))
+        patch.setattr(uq.Result, "to_csv", lambda *_, **__: signal.default_int_handler(2, None))
         command(*run, code=130)
     assert "Resuming after 2,000 samples" in command(*run)
     assert json.loads(Path("out/summary.json").read_text())["risk"] == summary["risk"]
@@ -224,7 +224,7 @@ def test_mistakes_reach_scripts_as_json(command):
 
 
 def test_after_a_full_disk_the_same_command_finishes_without_solving_again(command, monkeypatch):
-    def full(self, path):
+    def full(self, path, **options):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), str(path))
 
     run = "run", "own.toml", "--samples", "3000", "--out", "out"

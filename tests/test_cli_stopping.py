@@ -221,7 +221,7 @@ def test_mistaken_places_are_named_and_cost_nothing(capsys):
     before = Path("d/result.nc").read_bytes()
     Path("e/report.html").mkdir(parents=True)
     for arguments, words in (
-        (["export", "d", "--out", "d/result.nc", "--overwrite"], "itself"),
+        (["export", "d", "--out", "d/result.nc", "--overwrite"], "is an input"),
         (["export", "d", "--sample=--1"], "must be one of"),
         (["bench", "--samples", "0"], "more than 0"),
         ([*RUN, "--out", "e", "--overwrite"], "is not a file"),

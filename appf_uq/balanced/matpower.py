@@ -1,5 +1,6 @@
 """What the matrices of a MATPOWER case mean, as a balanced case."""
 
+import io
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -20,7 +21,7 @@ from appf_uq.balanced.case import (
 )
 from appf_uq.balanced.matlab import fields_of
 from appf_uq.balanced.tables import Table
-from appf_uq.base.files import decoded
+from appf_uq.base.files import decoded, read_input
 from appf_uq.base.words import listing
 from appf_uq.grid.feeder import Feeder
 from appf_uq.opendss.errors import FeederError
@@ -39,14 +40,14 @@ _STAND_IN_KV = 100.0
 
 
 def read_m(path: Path, var_limits: bool | None) -> Feeder:
-    return _feeder(fields_of(decoded(path.read_bytes())), path, bool(var_limits))
+    return _feeder(fields_of(decoded(read_input(path))), path, bool(var_limits))
 
 
 def read_mat(path: Path, var_limits: bool | None) -> Feeder:
     from scipy.io import loadmat
 
     try:
-        fields = loadmat(path)
+        fields = loadmat(io.BytesIO(read_input(path)))
     except Exception as error:  # SciPy has many ways to fail on a damaged file.
         raise FeederError(
             f"It cannot be read as a MAT-file ({error}). Save it with -v7, or as a .m file."

@@ -17,6 +17,9 @@ PathLike = str | os.PathLike[str]
 Locate = Callable[[str], Path]
 """Finds a file by the name that another file gives it."""
 
+inputs_read: set[Path] = set()
+"""The users' files that this process has read. No command replaces one of them."""
+
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -121,6 +124,18 @@ def refuse_existing(
 ) -> None:
     if Path(path).exists() and not overwrite:
         raise FileExistsError(f"{path} exists. {remedy}")
+
+
+def read_input(path: Path) -> bytes:
+    inputs_read.add(path.absolute())
+    return path.read_bytes()
+
+
+def refuse_input(path: Path, remedy: str) -> None:
+    """Also under another name, as through a link or in another letter case."""
+    for known in filter(Path.exists, inputs_read if path.exists() else ()):
+        if path.samefile(known):
+            raise FileExistsError(f"{path} is an input, which no result may replace. {remedy}")
 
 
 def write_bytes(path: PathLike, content: bytes | memoryview) -> None:

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from appf_uq.base.arguments import checked_seed
-from appf_uq.base.files import refuse_existing
+from appf_uq.base.files import refuse_existing, refuse_input
 from appf_uq.formats.circuit_file import read, refuse_var_limits
 from appf_uq.model.limits import as_limits
 from appf_uq.opendss import example_feeder
@@ -106,6 +106,7 @@ def add_crs_argument(add: Callable[..., Any]) -> None:
 
 
 def refuse_existing_out(path: Path, args: argparse.Namespace) -> None:
+    refuse_input(path, "Name another file with --out.")
     refuse_existing(path, args.overwrite, "Name another with --out, or add --overwrite.")
 
 

@@ -55,7 +55,7 @@ def run(args: argparse.Namespace) -> int:
             "notes": comparison.notes,
             "recommendation": comparison.recommendation,
             "failed": comparison.failed,
-            "folder": str(job.folder),
+            "folder": job.folder.name or ".",
         }
         print(to_json(found))
     else:

@@ -13,7 +13,7 @@ from appf_uq.commands.added_der import (
 )
 from appf_uq.commands.arguments import add_study_arguments, count, given_flags, place, read_setup
 from appf_uq.commands.jobs import job_of
-from appf_uq.commands.printing import wrapped, write_summary
+from appf_uq.commands.printing import wrapped
 from appf_uq.formats.csv_tables import QUEUE_TABLES
 from appf_uq.formats.der_table import read_der
 from appf_uq.grid.der import DER
@@ -50,9 +50,9 @@ def run(args: argparse.Namespace) -> int:
     with job_of(args, f"{setup.name}-connection", files) as job:
         queue = study.connect_queue(requests, **options, **job.options)
         found: Any = queue if args.queue else queue[0]
-        found.to_csv(folder := job.begin_writing())
-        found.report(folder / _REPORT)
-        summary = write_summary(folder / _SUMMARY, found.to_dict())
+        found.to_csv(folder := job.begin_writing(), overwrite=True)
+        found.report(folder / _REPORT, overwrite=True)
+        summary = job.write_summary(found.to_dict())
     if args.json:
         print(summary)
     else:

@@ -30,10 +30,8 @@ def run(args: argparse.Namespace) -> int:
         raise ValueError(f"{source} is a hosting capacity. Name the result.nc of a run.")
     inputs = result.inputs(int(args.sample) if is_number else args.sample)
     path = args.out or Path(f"sample-{inputs.name}.dss")
-    if path.exists() and path.samefile(source):
-        raise ValueError(f"--out names the result {source} itself. Name a .dss file.")
     refuse_existing_out(path, args)
-    result.study.export(path, inputs.to_numpy())
+    result.study.export(path, inputs.to_numpy(), overwrite=True)
     if args.json:
         print(to_json({"file": str(path), "sample": inputs.name, "inputs": inputs.to_dict()}))
     else:

@@ -3,6 +3,7 @@
 import argparse
 from dataclasses import fields, replace
 from pathlib import Path
+from typing import Any
 
 from appf_uq.base.files import write_figure
 from appf_uq.base.words import duration
@@ -23,7 +24,7 @@ from appf_uq.commands.arguments import (
     share,
 )
 from appf_uq.commands.jobs import job_of
-from appf_uq.commands.printing import wrapped, write_summary
+from appf_uq.commands.printing import wrapped
 from appf_uq.formats.csv_tables import HOSTING_TABLES
 from appf_uq.formats.summaries import CAPACITY
 from appf_uq.grid.der import DER, PV
@@ -103,7 +104,7 @@ def run(args: argparse.Namespace) -> int:
         if options.kind is None and sits_at_a_limit(result):
             again = replace(options, kind="significant", map_buses=False, criteria=False)
             lenient = study.hosting_capacity(**vars(again), **job.options)
-        summary = _write_results(result, lenient, job.begin_writing(), crs)
+        summary = job.write_summary(_write_results(result, lenient, job.begin_writing(), crs))
     if args.json:
         print(summary)
     else:
@@ -135,14 +136,14 @@ def _options(setup: StudyFile, args: argparse.Namespace) -> HostingOptions:
 
 def _write_results(
     result: HostingCapacity, lenient: HostingCapacity | None, folder: Path, crs: str | None
-) -> str:
+) -> dict[str, Any]:
     result.save(folder / _RESULT, overwrite=True)
-    result.to_csv(folder)
-    result.report(folder / _REPORT)
+    result.to_csv(folder, overwrite=True)
+    result.report(folder / _REPORT, overwrite=True)
     if crs:
-        result.to_geojson(folder / GEOJSON, crs=crs)
+        result.to_geojson(folder / GEOJSON, crs=crs, overwrite=True)
     figures = {_CURVE: result.plot} | ({_MAP: result.plot_map} if len(result.buses()) else {})
     for name, draw in figures.items():
         write_figure(draw(), folder / name)
     more = {"significant_capacity": lenient and CAPACITY.encode(lenient.capacity)}
-    return write_summary(folder / _SUMMARY, result.to_dict() | more)
+    return result.to_dict() | more

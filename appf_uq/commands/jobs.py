@@ -2,17 +2,19 @@
 
 import argparse
 import itertools
+import json
 import logging
 import os
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from appf_uq.base.checkpoint import stored_fingerprint
 from appf_uq.base.cluster import ClusterError
-from appf_uq.base.files import FileLock, drafts_in
+from appf_uq.base.files import FileLock, drafts_in, refuse_input, write_bytes
+from appf_uq.commands.printing import to_json
 
 CHECKPOINT, _LATER_CHECKPOINT = "checkpoint.npz", "checkpoint-2.npz"
 LOCK = ".appf-uq.lock"
@@ -34,6 +36,8 @@ class Job:
         self._args, self._name, self._files = args, name, tuple(files)
         self._fingerprint = ""
         self._lock: FileLock | None = None
+        self._was_writing = False
+        self._foreign: dict[str, os.stat_result] = {}
         self.options: dict[str, Any] = {
             "checkpoint": self._claim,
             "client": client,
@@ -41,14 +45,41 @@ class Job:
         }
         """For the method of a study that does the work, and for a second one after it."""
 
-    def begin_writing(self, keep: str = "") -> Path:
-        """The folder without earlier results, so that no kill can leave those of two jobs."""
+    def begin_writing(self) -> Path:
+        """The folder without earlier results, so that no kill can leave those of two jobs.
+
+        A file that only has the name of a result stays, unless this job writes one of that name.
+        """
         assert self._lock
         self._lock.write(self._fingerprint)
+        earlier = self._earlier_results()
         for name in self._files:
-            if name != keep:
+            if name in earlier:
                 (self.folder / name).unlink(missing_ok=True)
+        self._foreign = self._present()
         return self.folder
+
+    def write_summary(self, content: dict[str, Any]) -> str:
+        """Written last, so that its presence means that all its ``files`` are of one run."""
+        written = [
+            name
+            for name, now in self._present().items()
+            if not (name in self._foreign and os.path.samestat(now, self._foreign[name]))
+        ]
+        place = {"folder": self.folder.name or ".", "files": sorted({self._files[0], *written})}
+        summary = to_json(content | place)
+        write_bytes(self.folder / self._files[0], f"{summary}\n".encode())
+        return summary
+
+    def _present(self) -> dict[str, os.stat_result]:
+        paths = (self.folder / name for name in self._files)
+        return {path.name: path.stat() for path in paths if path.exists()}
+
+    def _earlier_results(self) -> Collection[str]:
+        last = self.folder / self._files[0]
+        with suppress(OSError, ValueError, LookupError, TypeError):
+            return set(json.loads(last.read_bytes())["files"])
+        return self._files if self._was_writing or last.exists() else ()
 
     def close(self, finished: bool) -> None:
         if self._lock is None:
@@ -103,17 +134,20 @@ class Job:
         with ExitStack() as undo:
             undo.callback(lock.release, delete=not lock.read())
             ours = lock.read() == self._fingerprint or self._has_checkpoint(folder)
+            taken = []
             for name in filter(lambda name: (folder / name).exists(), (CHECKPOINT, *self._files)):
                 if not (folder / name).is_file():
                     raise FileExistsError(
                         f"{folder / name} is not a file. Move it away, or choose another --out."
                     )
-                if not (ours or self._args.overwrite):
-                    what = "another stopped job" if name == CHECKPOINT else "earlier results"
-                    raise FileExistsError(
-                        f"{folder} holds {what} ({name}). Choose another --out, or add "
-                        "--overwrite to replace that."
-                    )
+                refuse_input(folder / name, "Choose another --out.")
+                taken.append(name)
+            if taken and not (ours or self._args.overwrite):
+                raise FileExistsError(
+                    f"{folder} holds {_kind_of(folder / taken[0])} ({taken[0]}). Choose another "
+                    "--out, or add --overwrite to replace that."
+                )
+            self._was_writing = bool(lock.read())
             lock.write(self._fingerprint if ours else "")
             undo.pop_all()
         self.folder, self._lock = folder, lock
@@ -146,6 +180,12 @@ def _cleared_of_others(checkpoint: Path, fingerprint: str) -> Path:
     if stored_fingerprint(checkpoint) != fingerprint:
         checkpoint.unlink(missing_ok=True)
     return checkpoint
+
+
+def _kind_of(path: Path) -> str:
+    if path.name != CHECKPOINT:
+        return "earlier results"
+    return "another stopped job" if stored_fingerprint(path) else "a damaged checkpoint"
 
 
 def _is_vacant(folder: Path) -> bool:

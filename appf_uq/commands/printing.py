@@ -5,10 +5,7 @@ import math
 import re
 import shutil
 import textwrap
-from pathlib import Path
 from typing import Any
-
-from appf_uq.base.files import write_bytes
 
 
 def to_json(content: Any) -> str:
@@ -23,13 +20,6 @@ def to_json(content: Any) -> str:
         return None if isinstance(value, float) and not math.isfinite(value) else value
 
     return json.dumps(plain(content), indent=2)
-
-
-def write_summary(path: Path, content: dict[str, Any]) -> str:
-    """Written last, so that its presence means that all files of the folder are of one run."""
-    summary = to_json(content | {"folder": str(path.parent)})
-    write_bytes(path, f"{summary}\n".encode())
-    return summary
 
 
 def wrapped(text: str) -> str:

@@ -4,6 +4,7 @@ import argparse
 import sys
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from appf_uq.analyses.explanation import explain
 from appf_uq.base.arguments import fraction
@@ -22,7 +23,7 @@ from appf_uq.commands.arguments import (
 )
 from appf_uq.commands.extra_analyses import Analyses
 from appf_uq.commands.jobs import job_of
-from appf_uq.commands.printing import wrapped, write_summary
+from appf_uq.commands.printing import wrapped
 from appf_uq.formats.csv_tables import RUN_TABLES
 from appf_uq.formats.summaries import run_summary
 from appf_uq.report import voltage_envelope, write_report
@@ -93,11 +94,10 @@ def run(args: argparse.Namespace) -> int:
         if analyses.error:
             explanation = replace(explanation, notes=(*explanation.notes, analyses.error))
         result = result.with_explanation(explanation)
-        # An earlier result.nc may be this run's source, so it stays until it is replaced.
-        folder = job.begin_writing(keep="result.nc")
+        folder = job.begin_writing()
         if crs:
-            result.to_geojson(folder / GEOJSON, crs=crs)
-        summary = _write_results(result, analyses, folder)
+            result.to_geojson(folder / GEOJSON, crs=crs, overwrite=True)
+        summary = job.write_summary(_write_results(result, analyses, folder))
     if analyses.disagreement:
         tell(wrapped(f"\n{analyses.disagreement}"), stream=sys.stderr if args.json else sys.stdout)
     if args.json:
@@ -141,9 +141,9 @@ def _introduction(setup: StudyFile, source: str | None) -> str:
     )
 
 
-def _write_results(result: Result, analyses: Analyses, folder: Path) -> str:
+def _write_results(result: Result, analyses: Analyses, folder: Path) -> dict[str, Any]:
     result.save(folder / "result.nc", overwrite=True)
-    result.to_csv(folder)
+    result.to_csv(folder, overwrite=True)
     analyses.write(folder)
     write_report(
         result,
@@ -151,8 +151,9 @@ def _write_results(result: Result, analyses: Analyses, folder: Path) -> str:
         surrogate=analyses.surrogate,
         sensitivity=analyses.sensitivity,
         cross_check=analyses.cross_check,
+        overwrite=True,
     )
     write_figure(voltage_envelope(result), folder / "envelope.png")
     summary = run_summary(result, result.answer(), result.assumptions())
     first = {"cross_check_failure": analyses.disagreement}
-    return write_summary(folder / "summary.json", first | summary | analyses.summary())
+    return first | summary | analyses.summary()

@@ -22,7 +22,7 @@ from appf_uq.commands.arguments import (
     refuse_existing_out,
 )
 from appf_uq.commands.jobs import job_of
-from appf_uq.commands.printing import to_json, wrapped, write_summary
+from appf_uq.commands.printing import to_json, wrapped
 from appf_uq.formats.circuit_file import keeps_var_limits, read
 from appf_uq.formats.csv_tables import SERIES_TABLES, write_csv
 from appf_uq.report.series_words import series_assumptions
@@ -109,7 +109,7 @@ def run(args: argparse.Namespace) -> int:
             write_csv(table, folder / f"{name}.csv")
             content[name] = table.reset_index().to_dict("records")
         result.report(folder / "report.html", **more)
-        summary = write_summary(folder / _FILES[0], content)
+        summary = job.write_summary(content)
     if args.json:
         print(summary)
     else:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from appf_uq.base.files import PathLike, atomically
+from appf_uq.base.files import PathLike, atomically, refuse_existing
 from appf_uq.planning.connection_record import ConnectionRecord, queue_table
 from appf_uq.planning.hosting_record import HostingRecord
 from appf_uq.runs.run import Run
@@ -83,7 +83,9 @@ SERIES_TABLES: Tables = {
 }
 
 
-def write_tables(tables: Tables, record: Any, folder: PathLike) -> None:
+def write_tables(tables: Tables, record: Any, folder: PathLike, overwrite: bool = False) -> None:
+    for name in tables:
+        refuse_existing(Path(folder, f"{name}.csv"), overwrite)
     Path(folder).mkdir(parents=True, exist_ok=True)
     for name, make in tables.items():
         write_csv(make(record), Path(folder, f"{name}.csv"))

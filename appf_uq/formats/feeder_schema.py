@@ -13,8 +13,6 @@ from scipy import sparse
 from appf_uq.base.storage import Schema
 from appf_uq.grid import controls, der, devices, elements, feeder, laws
 
-_STORED_SHAPES = 8 * 2**20
-"""Characters. Longer shapes stay out of the results of snapshots."""
 _DER = "kw bus customer name connection power_factor"
 SCHEMAS: dict[str, Schema[Any]] = {
     "SetPoint": Schema(controls.SetPoint, "voltage_v band_v line_drop_v line_drop_magnitude_v"),
@@ -78,7 +76,7 @@ _NAMES = {schema.kind: name for name, schema in SCHEMAS.items()}
 
 
 def encode(value: Any) -> Any:
-    if isinstance(value, feeder.Feeder) and 0 < sum(map(len, value.shape_texts)) <= _STORED_SHAPES:
+    if isinstance(value, feeder.Feeder) and value.shape_texts:
         value = replace(value, snapshot_script=value.script, shape_texts=())
     if is_dataclass(value):
         name = next(_NAMES[kind] for kind in type(value).__mro__ if kind in _NAMES)
@@ -98,7 +96,10 @@ def decode(value: Any) -> Any:
         case list():
             return tuple(map(decode, value))
         case {"record": name, "fields": fields}:
-            return SCHEMAS[name].decode({key: decode(each) for key, each in fields.items()})
+            marks = {"is_screened": False} if name == "Feeder" else {}
+            return SCHEMAS[name].decode(
+                {key: decode(each) for key, each in fields.items()}, **marks
+            )
         case {"sparse": parts, "shape": shape}:
             return sparse.csr_array(tuple(parts), shape=tuple(shape))
         case {"complex": parts}:

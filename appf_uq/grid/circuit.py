@@ -39,6 +39,8 @@ class Circuit(Wiring):
     """What ``with_der`` has added, each with its name. Their devices come last."""
     voltage_limits_pu: NDArray[np.float64] | None = None
     """(nodes, 2): a balanced case's own lowest and highest voltages, or NaN where it has none."""
+    is_screened: bool = True
+    """False if its script came from a stored file, which anybody may have changed."""
 
     def __repr__(self) -> str:
         counts = {

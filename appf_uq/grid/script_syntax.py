@@ -86,7 +86,7 @@ def statements(lines: Iterable[str]) -> Iterator[tuple[int, str]]:
 def quoted(name: str) -> str:
     """A name as one value, between the first pair of marks that it does not hold itself."""
     for opening, closing in _CLOSING.items():
-        if closing not in name:
+        if closing not in name and "\n" not in name and "\r" not in name:
             return f"{opening}{name}{closing}"
     raise ValueError(f"No OpenDSS statement can hold the name {name!r}. Rename that element.")
 

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from appf_uq.base.arguments import named_samples, one_sample
-from appf_uq.base.files import PathLike, write_bytes
+from appf_uq.base.files import PathLike, refuse_existing, write_bytes
 from appf_uq.base.names import nearest_hint
 from appf_uq.base.words import counted
 from appf_uq.engine.power_flow import DEFAULT_TOLERANCE_PU, FlowOptions, PowerFlow
@@ -197,11 +197,12 @@ class FeederModel:
         """The attributes of a Solution that the limits need."""
         return tuple(dict.fromkeys(check.output for check in self.checks))
 
-    def export(self, path: PathLike, x: ArrayLike) -> None:
+    def export(self, path: PathLike, x: ArrayLike, *, overwrite: bool = False) -> None:
         """Write a .dss script that OpenDSS solves to the voltages at one sample's inputs."""
+        refuse_existing(path, overwrite)
         columns = self.columns(one_sample(x))
         solution = self.flow.solve(columns)
-        positions = solution.positions[0] if solution.converged[0] else self.start_state.positions
+        positions = solution.positions[0] if solution.solved[0] else self.start_state.positions
         write_bytes(
             path, export_script(self.feeder, self.flow.vary, columns[0], positions).encode()
         )

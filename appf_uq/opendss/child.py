@@ -15,6 +15,8 @@ import traceback
 from contextlib import suppress
 from typing import Any
 
+from appf_uq.base.files import inputs_read
+
 _IDLE_S = 60.0
 _START = "import sys; sys.path[:] = sys.argv[1:]; from appf_uq.opendss.child import serve; serve()"
 
@@ -72,7 +74,8 @@ def call(module: str, function: str, *arguments: Any) -> Any:
         if child.process:
             with suppress(CrashError):  # It may have ended idle, or of an earlier call's damage.
                 answer = child.ask(request)
-        value, error = answer or child.ask(request)
+        value, error, files = answer or child.ask(request)
+    inputs_read.update(files)
     if error:
         raise error
     return value
@@ -82,11 +85,15 @@ def serve() -> None:
     # Whatever a library prints must stay out of the answers.
     answers, requests = os.fdopen(os.dup(1), "wb"), queue.SimpleQueue[Any]()
     os.dup2(2, 1)
+    # On Windows, a library that is loaded looks at the standard input, and waits for ever while
+    # a thread is reading it. So the requests come through a descriptor of their own.
+    asked = os.fdopen(os.dup(0), "rb")
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
 
     def listen() -> None:
         with suppress(EOFError):
             while True:
-                requests.put(pickle.load(sys.stdin.buffer))
+                requests.put(pickle.load(asked))
         os._exit(0)
 
     threading.Thread(target=listen, daemon=True).start()
@@ -101,7 +108,8 @@ def serve() -> None:
                     error.add_note(traceback.format_exc())
                 answer = None, error
             os.chdir(os.sep)  # Windows cannot delete a folder that a process is in.
-            pickle.dump(answer, answers)
+            pickle.dump((*answer, inputs_read), answers)
+            inputs_read.clear()
             answers.flush()
             del answer
     finally:

@@ -16,6 +16,7 @@ from appf_uq.opendss.base_case import (
 )
 from appf_uq.opendss.position_commands import acting_commands, position_commands
 from appf_uq.opendss.solver import OpenDSSSolver
+from appf_uq.opendss.stored_script import screened
 
 _TOLERANCE = 1e-9
 
@@ -37,6 +38,7 @@ def export_script(
             f"{feeder.name} is a balanced case, for which no OpenDSS script can be written. In "
             "Python, study.solve(x) gives a sample's solution, and series.stream(x) a scenario's."
         )
+    feeder = screened(feeder)
     targets = parse_targets(feeder, vary)
     x = np.asarray(inputs, float).reshape(1, -1)
     if x.size != len(targets):

@@ -5,7 +5,7 @@ import unicodedata
 from pathlib import Path
 from typing import Any
 
-from appf_uq.base.files import decoded
+from appf_uq.base.files import decoded, read_input
 from appf_uq.base.names import nearest_hint
 from appf_uq.opendss.errors import FeederError, MissingFileError
 
@@ -36,7 +36,7 @@ class Files:
                 f"{MAX_READS:,} files. Leave out its load shapes, and give a time series profiles."
             )
         try:
-            return path.read_bytes()
+            return read_input(path)
         except OSError as error:
             raise FeederError(f"{path} cannot be read: {error.strerror}.") from None
 

@@ -13,6 +13,7 @@ from appf_uq.grid.feeder import Feeder
 from appf_uq.grid.script_syntax import quoted
 from appf_uq.opendss.binding import WHOLE_MATRIX, Engine, Item, loaded_engine
 from appf_uq.opendss.position_commands import position_commands
+from appf_uq.opendss.stored_script import screened
 
 _PROBE_FACTOR = 2.0**20
 """Large, to lift a tiny shunt above round-off. A power of two scales without any of its own."""
@@ -82,7 +83,7 @@ def _transformer_shunts(feeder: Feeder, transformers: list[int]) -> sparse.csr_a
     """From OpenDSS's primitives at two factors."""
     table = feeder.elements
     names = [table.names[k] for k in transformers]
-    with loaded_engine(feeder.snapshot_script) as engine:
+    with loaded_engine(screened(feeder).snapshot_script) as engine:
         engine.run_all(position_commands(feeder, feeder.base_positions.tolist()))
         items, impedances = list(map(engine.find, names)), series_impedances(engine, names)
 

@@ -30,6 +30,7 @@ from appf_uq.opendss.binding import (
 from appf_uq.opendss.controls import closed_steps
 from appf_uq.opendss.position_commands import acting_commands, position_commands
 from appf_uq.opendss.settings import Setting, Settings
+from appf_uq.opendss.stored_script import screened
 
 REUSE_SYMBOLIC_FACTORISATION = 2
 _ROUND_OFF_TOLERANCE = 1e-8
@@ -73,7 +74,7 @@ class OpenDSSSolver(AbstractContextManager["OpenDSSSolver"]):
         tolerance: float,
         cold_start: bool | None = None,
     ) -> None:
-        self._feeder, self._targets, self._tolerance = feeder, tuple(targets), tolerance
+        self._feeder, self._targets, self._tolerance = screened(feeder), tuple(targets), tolerance
         self.start = (
             feeder.base_positions if start is None else feeder.checked_positions("positions", start)
         )

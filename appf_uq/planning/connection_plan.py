@@ -73,6 +73,7 @@ class ConnectionPlan:
         )
         outputs = [Output.of(given.output, study, unit) for unit in added]
         self.output, self.tries_remedies = outputs[0], bool(given.remedies)
+        self.output.check()
         self.is_load = all(map(draws_power, self.units))
         self.most_kw = MOST_PER_DEMAND * max(sum(study.feeder.customer_demand_kw.values()), self.kw)
 

@@ -20,6 +20,7 @@ Patterns = str | Iterable[str]
 Floats = NDArray[np.float64]
 Rows = NDArray[np.intp]
 
+_MOST_OUTPUT = 2.0
 _DRAWN_TOGETHER = 128
 _INPUT_STREAM, _OUTPUT_STREAM, _PLACEMENT_STREAM = range(3)
 
@@ -112,6 +113,16 @@ class Output:
         if quantity in ("pf", "pu", "impedance") or (quantity == "speed" and not is_wind):
             raise ValueError(f"output={output!r} sets :{quantity}, which is no share of a rating.")
         return cls(key=key, suffix=":speed" * (quantity == "speed"))
+
+    def check(self) -> None:
+        """Refuse what is no share of a rating. A stored result opens whatever its output was."""
+        if self.law is not None:
+            median, high = self.law.ppf([0.5, 0.999])
+            if not (0 <= median <= _MOST_OUTPUT and high > 0):
+                raise ValueError(
+                    f"output is a share of the rating, such as 0.8 for 80%, but its median is "
+                    f"{median:g}. For a battery that charges, give a negative kw instead."
+                )
 
     @property
     def varies(self) -> bool:

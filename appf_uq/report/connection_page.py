@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from appf_uq.base.files import PathLike
+from appf_uq.base.files import PathLike, refuse_existing
 from appf_uq.base.words import counted
 from appf_uq.planning.connection_record import ConnectionRecord
 from appf_uq.report import connection_words as words
@@ -15,8 +15,11 @@ from appf_uq.report.markup import Html, joined, table, tag
 _KIND = "Connection study"
 
 
-def write_connection_report(found: ConnectionRecord, path: PathLike) -> None:
+def write_connection_report(
+    found: ConnectionRecord, path: PathLike, *, overwrite: bool = False
+) -> None:
     """Write one self-contained HTML page."""
+    refuse_existing(path, overwrite)
     feeder = found.study.feeder
     facts = [f"Feeder {feeder.name}", counted(len(feeder.nodes), "node")]
     facts.append(counted(found.samples, "sample"))
@@ -31,8 +34,11 @@ def write_connection_report(found: ConnectionRecord, path: PathLike) -> None:
     write_page(path, _KIND, heading, facts, sections, found.found.versions)
 
 
-def write_queue_report(queue: Sequence[ConnectionRecord], path: PathLike) -> None:
+def write_queue_report(
+    queue: Sequence[ConnectionRecord], path: PathLike, *, overwrite: bool = False
+) -> None:
     """Write one self-contained HTML page."""
+    refuse_existing(path, overwrite)
     rows = [
         (
             tag("a", str(number), href=f"#{number}"),

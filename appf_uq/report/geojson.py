@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from appf_uq.base.files import PathLike, write_bytes
+from appf_uq.base.files import PathLike, refuse_existing, write_bytes
 from appf_uq.base.storage import Format
 from appf_uq.grid.feeder import Feeder
 from appf_uq.planning.hosting_record import HostingRecord
@@ -37,8 +37,9 @@ def checked_crs(feeder: Feeder, crs: Any) -> str:
     return name
 
 
-def run_geojson(result: Run, path: PathLike, *, crs: str | int) -> None:
+def run_geojson(result: Run, path: PathLike, *, crs: str | int, overwrite: bool = False) -> None:
     """Write each bus's and branch's extremes and risks. ``crs`` is that of the bus coordinates."""
+    refuse_existing(path, overwrite)
     feeder, risks = result.feeder, result.violations(everywhere=True)["probability"]
     is_branch = risks.index.get_level_values("limit") == "thermal"
 
@@ -54,8 +55,11 @@ def run_geojson(result: Run, path: PathLike, *, crs: str | int) -> None:
     _write(feeder, buses, loadings.add_prefix("loading_").join(overloads), path, crs)
 
 
-def hosting_geojson(result: HostingRecord, path: PathLike, *, crs: str | int) -> None:
+def hosting_geojson(
+    result: HostingRecord, path: PathLike, *, crs: str | int, overwrite: bool = False
+) -> None:
     """Write the map. A branch has its far bus's figures. ``crs`` is that of the bus coordinates."""
+    refuse_existing(path, overwrite)
     feeder, buses = result.study.feeder, result.mapped
     if buses.empty:
         raise ValueError("This study has no map. Run it with map_buses=True.")

@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from appf_uq.base.files import PathLike
+from appf_uq.base.files import PathLike, refuse_existing
 from appf_uq.base.words import counted
 from appf_uq.planning.hosting_record import HostingRecord
 from appf_uq.report import hosting_figures
@@ -15,8 +15,9 @@ from appf_uq.report.markup import Html, joined, table, tag
 _HEADINGS = "Capacity (kW)", "95% interval", "Criterion", "Place"
 
 
-def write_hosting_report(result: HostingRecord, path: PathLike) -> None:
+def write_hosting_report(result: HostingRecord, path: PathLike, *, overwrite: bool = False) -> None:
     """Write one self-contained HTML page."""
+    refuse_existing(path, overwrite)
     feeder, plan = result.study.feeder, result.plan
     answer = Answer(words.lead(result), (), (), (), tuple(words.notes(result)), feeder.findings)
     details = joined(tag("p", each) for each in words.details(result))

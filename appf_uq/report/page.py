@@ -9,7 +9,7 @@ import pandas as pd
 
 from appf_uq.analyses.cross_check import unrefuted
 from appf_uq.analyses.explanation import ExplainedRun
-from appf_uq.base.files import PathLike
+from appf_uq.base.files import PathLike, refuse_existing
 from appf_uq.report import sections
 from appf_uq.report.frame import Script, resource, write_page
 from appf_uq.report.phrases import disagreement_words
@@ -37,12 +37,14 @@ def write_report(
     surrogate: Surrogate | None = None,
     sensitivity: Sensitivity | None = None,
     cross_check: pd.DataFrame | None = None,
+    overwrite: bool = False,
 ) -> None:
-    """Write one self-contained page that works offline. It replaces ``path`` only once whole.
+    """Write one self-contained page that works offline.
 
     ``surrogate``, from ``study.fit``, adds its error, and ``sensitivity`` adds its indices.
     ``cross_check``, from ``study.cross_check``, sets the surrogate's indices beside SALib's.
     """
+    refuse_existing(path, overwrite)
     if sensitivity is not None and sensitivity.unexplained.any():  # else it is no surrogate's
         sensitivity = replace(sensitivity, trusted=unrefuted(sensitivity.trusted, cross_check))
     content = page_data(result, surrogate, sensitivity, cross_check)

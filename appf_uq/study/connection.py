@@ -28,9 +28,9 @@ class Connection(ConnectionRecord):
     __str__ = words.summary
     report = write_connection_report
 
-    def to_csv(self, folder: PathLike) -> None:
+    def to_csv(self, folder: PathLike, *, overwrite: bool = False) -> None:
         """Write every table into a folder, under its method's name."""
-        write_tables(CONNECTION_TABLES, self, folder)
+        write_tables(CONNECTION_TABLES, self, folder, overwrite)
 
     def to_dict(self) -> dict[str, Any]:
         """The verdict and its figures, as plain values."""
@@ -60,9 +60,9 @@ class ConnectionQueue(Sequence[Connection]):
         """By place in the queue: the verdict, what fails, the largest size and the remedies."""
         return queue_table(self)
 
-    def to_csv(self, folder: PathLike) -> None:
+    def to_csv(self, folder: PathLike, *, overwrite: bool = False) -> None:
         """Write ``requests``, and the criteria and remedies of all requests, into a folder."""
-        write_tables(QUEUE_TABLES, self, folder)
+        write_tables(QUEUE_TABLES, self, folder, overwrite)
 
     def to_dict(self) -> dict[str, Any]:
         """The verdicts and their figures, as plain values."""

@@ -25,9 +25,9 @@ class HostingCapacity(HostingRecord):
     to_geojson = hosting_geojson
     save = hosting_file.save
 
-    def to_csv(self, folder: PathLike) -> None:
+    def to_csv(self, folder: PathLike, *, overwrite: bool = False) -> None:
         """Write every table into a folder, under its method's name."""
-        write_tables(HOSTING_TABLES, self, folder)
+        write_tables(HOSTING_TABLES, self, folder, overwrite)
 
     def to_dict(self) -> dict[str, Any]:
         """The figures of the summary, as plain values."""

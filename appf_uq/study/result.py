@@ -35,17 +35,19 @@ class Result(ExplainedRun):
         """Run again with the same draws. It takes ``checkpoint``, ``client`` and ``progress``."""
         return self.study.run(**self.run_options, **options)
 
-    def report(self, path: PathLike) -> None:
+    def report(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write one self-contained HTML page."""
-        write_report(self, path)
+        write_report(self, path, overwrite=overwrite)
 
-    def export(self, path: PathLike, sample: int | str = "worst") -> None:
+    def export(
+        self, path: PathLike, sample: int | str = "worst", *, overwrite: bool = False
+    ) -> None:
         """Write a .dss script that OpenDSS solves to the voltages of a sample (see ``inputs``)."""
-        self.study.export(path, self.inputs(sample).to_numpy())
+        self.study.export(path, self.inputs(sample).to_numpy(), overwrite=overwrite)
 
-    def to_csv(self, folder: PathLike) -> None:
-        """Write every table into a folder, replacing files of the same names."""
-        write_tables(RUN_TABLES, self, folder)
+    def to_csv(self, folder: PathLike, *, overwrite: bool = False) -> None:
+        """Write every table into a folder."""
+        write_tables(RUN_TABLES, self, folder, overwrite)
 
     answer = answer_to
     assumptions = run_assumptions

@@ -4,13 +4,14 @@ import os
 import zipfile
 from collections.abc import Iterable
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 from appf_uq.analyses import causes, comparison, cross_check, fitting, rare_events, start_dependence
 from appf_uq.analyses.moments import moments
 from appf_uq.base.arguments import checked_seed, thread_count
 from appf_uq.base.checkpoint import resumed_seed
-from appf_uq.base.files import PathLike
+from appf_uq.base.files import PathLike, inputs_read
 from appf_uq.base.progress import Progress
 from appf_uq.formats import hosting_file, result_file
 from appf_uq.formats.der_table import read_der
@@ -84,6 +85,7 @@ class Study(FeederModel):
         """
         given = HostingOptions(der, rng=resumed_seed(rng, checkpoint), **options)
         plan = HostingPlan(self, given)
+        plan.output.check()
         workers = thread_count(self.flow.threads if threads is None else threads)
         return HostingCapacity(plan, find_capacity(plan, workers, checkpoint, client, progress))
 
@@ -135,6 +137,7 @@ class Study(FeederModel):
 
 def load_result(path: PathLike) -> Any:
     """Reopen a saved ``Result`` or hosting capacity, with its feeder and its study."""
+    inputs_read.add(Path(path).absolute())
     if zipfile.is_zipfile(path):
         return HostingCapacity(*hosting_file.load(path, Study))
     return Result(*result_file.load(path, Study))

@@ -16,7 +16,10 @@ def test_a_schema_stores_every_field_of_its_record(name):
     schema = SCHEMAS[name]
     stored = {schema.renamed.get(field, field) for field in schema.fields.split()}
     stored |= set(schema.optional.split())
-    within_another = {"shape_texts"}  # They are stored in the script.
+    within_another = {
+        "shape_texts",
+        "is_screened",
+    }  # The script holds the one, and lacks the other.
     assert stored == {field.name for field in dataclasses.fields(schema.kind)} - within_another
 
 

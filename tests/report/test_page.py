@@ -19,7 +19,7 @@ class Page(HTMLParser):
     def __init__(self, result, folder, **options):
         super().__init__()
         self.tags, self.links, self._texts = [], [], []
-        write_report(result, folder / "report.html", **options)
+        write_report(result, folder / "report.html", overwrite=True, **options)
         self.feed((folder / "report.html").read_text(encoding="utf-8"))
         self.text = " ".join(self._texts)
 
