@@ -36,10 +36,6 @@ MAX_DER = 200_000
 
 _BAND: dict[str, Any] = {"min_pu": der_script.MIN_PU, "max_pu": der_script.MAX_PU}
 _LOAD_LAW, _GENERATOR_LAW = load_law(1, **_BAND), generator_law(1, **_BAND)
-_UNGROUNDED_NOTE = (
-    "Some inverter functions are in ungrounded sections. As in OpenDSS they sense voltages to "
-    "ground, which can differ there from those between phases."
-)
 _NO_VARS_BELOW, _ALL_VARS_FROM, _STANDARD_VARS = 0.05, 0.2, 0.44
 _NOT_IN_NAMES = re.compile(r"[^\w-]")
 
@@ -112,7 +108,6 @@ def with_der(feeder: AnyCircuit, records: Iterable[DER]) -> AnyCircuit:
         devices=devices,
         der=(*feeder.der, *records),
         snapshot_script=feeder.snapshot_script + "\n".join(statements) + "\n",
-        notes=_notes(feeder, responding),
     )
     if "topology" in vars(feeder) and not is_load.any():
         vars(changed)["topology"] = feeder.topology
@@ -182,7 +177,6 @@ def with_inverter_control(
         der=tuple(records),
         snapshot_script=der_script.without_inverter_controls(feeder.snapshot_script)
         + "\n".join([*statements, ""]),
-        notes=_notes(feeder, responding),
     )
 
 
@@ -238,14 +232,14 @@ def _response(
     """IEEE 1547 counts vars in the inverter's kVA, and its own watts in the rated AC power."""
     if not (volt_var or volt_watt):
         return None
-    nodes, base_v = places.sensing(connection)
+    nodes, base_v, against = places.sensing(connection)
     var_curve, watt_base = _curve(volt_var), "pmpp"
     if var_curve and {inverter.max_kvar, inverter.max_absorbed_kvar} != {inverter.kva}:
         var_curve = _in_var_limits(var_curve, inverter)
     if volt_watt is True and min(inverter.kva, inverter.max_kw) < inverter.pmpp_kw:
         watt_base = "kva" if inverter.kva < inverter.max_kw else "max_kw"
     return VoltageResponse(
-        nodes, base_v, var_curve, "limit", _curve(volt_watt), cast(Any, watt_base)
+        nodes, base_v, var_curve, "limit", _curve(volt_watt), cast(Any, watt_base), "mean", against
     )
 
 
@@ -297,10 +291,3 @@ def _inverter(record: PV) -> Inverter:
         vars_need_sun=record.cut_in > 0,
         priority=record.priority,
     )
-
-
-def _notes(feeder: Circuit, responding: list[tuple[str, Connection, Inverter]]) -> tuple[str, ...]:
-    sensed = [each.response.sensed_nodes[0] for _, _, each in responding if each.response]
-    if sensed and _UNGROUNDED_NOTE not in feeder.notes and feeder.topology.ungrounded[sensed].any():
-        return (*feeder.notes, _UNGROUNDED_NOTE)
-    return feeder.notes

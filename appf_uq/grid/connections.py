@@ -74,14 +74,22 @@ class Connections:
         phases = [k for k in self._bus_nodes[bus].values() if topology.is_phase[k]]
         return bool(phases) and 1 + topology.ungrounded[phases[0]] <= len(phases) <= 3
 
-    def sensing(self, connection: Connection) -> tuple[tuple[int, ...], float]:
-        """The nodes whose mean voltage to ground an inverter follows, and their nominal voltage."""
-        first, second = connection.ports[0]
-        if len(connection.ports) > 1 or second < 0 or not self._feeder.topology.is_phase[second]:
-            return connection.own_sensing
+    def sensing(self, connection: Connection) -> tuple[tuple[int, ...], float, tuple[int, ...]]:
+        """The nodes that an inverter senses, their nominal voltage, and what they are held against.
+
+        That is ground, unless the inverter is on a neutral wire or its section has no ground.
+        """
+        (first, second), topology = connection.ports[0], self._feeder.topology
+        if min(first, second) >= 0 and (
+            topology.ungrounded[first] or not topology.is_phase[second]
+        ):
+            nodes, against = zip(*connection.ports, strict=True)
+            return nodes, connection.base_v, against
+        if len(connection.ports) > 1 or second < 0 or not topology.is_phase[second]:
+            return *connection.own_sensing, ()
         if first < 0:
-            return (second,), connection.base_v
-        return (first, second), connection.base_v / self._span(first, second)
+            return (second,), connection.base_v, ()
+        return (first, second), connection.base_v / self._span(first, second), ()
 
     def _span(self, first: int, second: int) -> float:
         """The nominal voltage between two nodes, over that of each to ground."""

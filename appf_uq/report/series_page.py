@@ -13,6 +13,7 @@ from appf_uq.report.markup import Html, joined, table, tag
 from appf_uq.report.series_words import (
     METRIC_TITLES,
     figure,
+    incomplete_words,
     interval_words,
     result_assumptions,
     series_answer,
@@ -113,9 +114,10 @@ def _comparison(compared: pd.DataFrame) -> Html:
             _mean(row, name, "difference"),
         ]
         for name, row in compared.iterrows()
-        if row["this"] or row["other"]
+        if abs(row["this"]) + abs(row["other"]) > 0  # NaN where steps are missing
     )
-    lead = tag("p.lead", "Both ran on the same scenarios, and each difference is taken in pairs.")
+    words = "Both ran on the same scenarios, and each difference is taken in pairs."
+    lead = tag("p.lead", f"{words} {incomplete_words(compared)}".strip())
     return joined(lead, table("Comparison", ["Metric", "This", "The other", "Difference"], rows))
 
 

@@ -23,7 +23,7 @@ from appf_uq.report.assumptions import (
     watch_words,
 )
 from appf_uq.report.html_numbers import number
-from appf_uq.report.phrases import chance, limit_words, percent
+from appf_uq.report.phrases import chance, limit_words, percent, unserved_words
 from appf_uq.series.model import SeriesModel
 from appf_uq.series.processes import Charging, Days, Noise
 from appf_uq.series.record import SeriesRecord
@@ -76,8 +76,9 @@ def series_answer(
     """The finding in plain words: the risk, how long and how often, where, and caveats."""
     series, risk = result.series, result.risk()
     what = "breaks a duration rule" if series.rules else "has a violation at some step"
+    unserved = unserved_words(result.feeder)
     if result.failed_steps == result.samples * series.steps:
-        headline = "No step has a solution, so the risk is unknown."
+        headline = f"{unserved}No step has a solution, so every one counts as a violation."
         return Answer(headline, (), (), (), tuple(_caveats(result)), result.feeder.findings)
     if result.is_certain:
         safe = "keeps all duration rules" if series.rules else "has no violation"
@@ -87,13 +88,34 @@ def series_answer(
             f"The chance that a scenario of {series.clock} {what} is "
             f"{chance(risk, '95% interval ')}."
         )
-    headline = f"{headline} {watch_words(series.snapshot)}".strip()
+    headline = (
+        f"{unserved}{_collapse_words(result)}{headline} {watch_words(series.snapshot)}".strip()
+    )
     details = (*_details(result), *comparison_sentences(comparison))
     told = tuple(_places(result)), tuple(_causes(causes)), tuple(_caveats(result))
     return Answer(headline, details, *told, result.feeder.findings)
 
 
+def _collapse_words(result: SeriesRecord) -> str:
+    if not result.failed_steps:
+        return ""
+    steps = counted(result.samples * result.series.steps, "step")
+    often = f" in {percent(result.collapse().probability)} of the scenarios" * (
+        not result.is_certain
+    )
+    have = "has" if result.failed_steps == 1 else "have"
+    return (
+        f"The feeder collapses{often}: {result.failed_steps:,} of {steps} {have} no solution, "
+        "and each is a violation. "
+    )
+
+
 def _details(result: SeriesRecord) -> Iterator[str]:
+    if result.hunting_steps:
+        yield (
+            f"The controls never come to rest in {counted(result.hunting_steps, 'step')}. Each is "
+            "judged by the worst of the states that they pass through."
+        )
     for name, rule in result.rules().drop(ANY_STEP, errors="ignore").iterrows():
         if rule["probability"]:
             how = "broken" if result.is_certain else f"{chance(rule)}, most often"
@@ -119,8 +141,19 @@ def comparison_sentences(table: pd.DataFrame | None) -> Iterator[str]:
         pair = f"{figure(row['this'], metric)} against {figure(row['other'], metric)}"
         difference = _mean(row, metric, "difference")
         yield f"  {METRIC_TITLES[metric]}: {pair}, a difference of {difference}{unclear}."
-    if changed.empty:
+    if words := incomplete_words(table):
+        yield f"  {words}"
+    elif changed.empty:
         yield "  No metric differs."
+
+
+def incomplete_words(comparison: pd.DataFrame) -> str:
+    if not (count := comparison.attrs.get("incomplete")):
+        return ""
+    return (
+        f"Energies, extremes and the other limits are not compared in {counted(count, 'scenario')} "
+        "with steps that have no solution."
+    )
 
 
 def _places(result: SeriesRecord) -> Iterator[str]:
@@ -153,9 +186,9 @@ def _caveats(result: SeriesRecord) -> Iterator[str]:
     if result.failed_steps:
         (scenario, step), status = next(iter(result.failed["status"].items()))
         yield (
-            f"{result.failed_steps:,} of {counted(result.samples * series.steps, 'step')} have no "
-            "solution. They count in no hours, energies or extremes, so these may understate. The "
-            f"first is step {step} of scenario {scenario} ({status})."
+            "Steps without a solution count as undervoltage and break every rule. Energies, "
+            "extremes and the hours of single places are those of the other steps. The first is "
+            f"step {step} of scenario {scenario} ({status})."
         )
     if series.snapshot.controls == "frozen" and series.feeder.controls:
         yield "The controls are frozen, so nothing follows the load through the day."
@@ -176,7 +209,8 @@ def series_assumptions(series: SeriesModel) -> dict[str, str]:
     if notes:
         words["Notes on the circuit"] = " ".join(notes)
     shaped = {link.element: 0 for link in series.schedule.links if link.course}
-    if own := [name for name in shaped if name not in series.schedule.profiled]:
+    others = {*series.schedule.profiled, *series.schedule.under_clear_sky}
+    if own := [name for name in shaped if name not in others]:
         words["Shapes"] = f"The circuit's own, in {series.shapes} mode, on {devices_words(own)}."
     followers: dict[tuple[str, str], list[str]] = {}
     for target, table, (column, _) in series.assigned.values():

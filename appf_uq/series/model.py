@@ -16,7 +16,7 @@ from appf_uq.base.runner import on_threads
 from appf_uq.base.words import counted
 from appf_uq.compiler.lanes import lane_count
 from appf_uq.engine.outputs import RATED_LOADING
-from appf_uq.engine.solution import Solution
+from appf_uq.engine.solution import Hunt, Solution
 from appf_uq.engine.step_flow import StepFlow, Steps
 from appf_uq.grid.feeder import Feeder
 from appf_uq.grid.shapes import Array, CircuitShapes
@@ -281,14 +281,7 @@ class SeriesModel:
         present = [k for k, name in enumerate(seasons.branches) if name in places]
         columns = [places[seasons.branches[k]] for k in present]
 
-        def compute(name: str) -> Array:
-            values = solution.output(name)
-            if name in ("loading_pu", RATED_LOADING):
-                values = values.copy()
-                values[:, columns] *= factors[:, present]
-            return values
-
-        return replace(steps, solution=replace(solution, _compute=compute, _computed={}))
+        return replace(steps, solution=_rerated(solution, columns, factors[:, present]))
 
     def stream(self, x: ArrayLike | None = None) -> Iterator[Solution]:
         """One scenario's solutions in the order of time: that of ``x``, or of the mean inputs."""
@@ -304,7 +297,7 @@ class SeriesModel:
         if failing := int(np.sum(found[:, -1] > 0)):
             Doubt.issue(
                 f"{failing:,} of {counted(len(x), 'scenario')} have steps without a solution, "
-                "which count in failed_steps and in no other metric."
+                "which count as hours in violation. Energies and extremes are those of the others."
             )
         return found
 
@@ -320,6 +313,25 @@ class SeriesModel:
         for columns, steps in self.windows(self._one(x), (), end=step + 1):
             last = columns[0, -1], steps.before[0, -1, 0]
         write_bytes(path, export_script(self.schedule.feeder, self.schedule.vary, *last).encode())
+
+
+def _rerated(solution: Solution, branches: list[int], factors: Array) -> Solution:
+    """With the loadings of these branches multiplied by (rows, branches) factors."""
+
+    def compute(name: str) -> Array:
+        values = solution.output(name)
+        if name in ("loading_pu", RATED_LOADING):
+            values = values.copy()
+            values[:, branches] *= factors
+        return values
+
+    def follow(rows: Array) -> Hunt:
+        hunt = solution.hunt
+        assert hunt
+        owners = np.repeat(rows, np.diff(hunt.first, append=len(hunt.states)))
+        return hunt._replace(states=_rerated(hunt.states, branches, factors[owners]))
+
+    return replace(solution, _compute=compute, _follow=follow, _computed={})
 
 
 def tasks_of(scenarios: int) -> Iterator[range]:

@@ -10,13 +10,14 @@ from appf_uq.base.arguments import choice, whole_number
 from appf_uq.base.tally import Tally
 from appf_uq.grid.shapes import Array
 from appf_uq.model.checks import limit_index
+from appf_uq.model.unserved import unserved_kw
 from appf_uq.runs.plan import Plan
 from appf_uq.runs.run import RunRecord, risk_columns
 from appf_uq.samplers import ProbabilityEstimate, mean_interval, probability_interval
 from appf_uq.samplers.intervals import student_margin
 from appf_uq.series.model import SeriesModel
 from appf_uq.series.rules import ANY_STEP
-from appf_uq.series.scoring import METRICS, TRACES
+from appf_uq.series.scoring import METRICS, TRACES, WITH_COLLAPSES
 from appf_uq.series.series_tally import CURVE_VALUES, STEP_BINS, SeriesTally
 
 FAN_SCENARIOS = 64
@@ -30,6 +31,7 @@ _QUANTILES = {
     "q95": 0.95,
     "max": 1.0,
 }
+_COLLAPSED = "every place"
 _EXTREME_METRICS = ("min_pu", "max_pu", "max_loading_pu", "peak_kw", "peak_reverse_kw")
 
 
@@ -42,8 +44,7 @@ def worst_day_of(tally: Tally) -> int:
 class SeriesRecord:
     """Intervals are 95%, and every table is a fresh copy.
 
-    A step without a solution counts in ``failed_steps`` and in no other metric. Its scenario counts
-    as breaking every rule for the upper end of a risk.
+    A step without a solution is a collapse. It counts as an undervoltage, and breaks every rule.
     """
 
     def __init__(
@@ -56,6 +57,9 @@ class SeriesRecord:
         self.is_certain = not series.input_names
         """Whether all scenarios are the same, so that there is no error of sampling."""
         self.failed_steps = int(self._rows["metrics"][:, -1].sum())
+        self.hunting_steps = int(self._rows["hunting_steps"].sum())
+        self.unserved_kw = sum(unserved_kw(self.feeder).values(), 0.0)
+        """The base-case demand that no source reaches."""
 
     def scenarios(self) -> pd.DataFrame:
         """A row per scenario, and a column per metric."""
@@ -86,20 +90,16 @@ class SeriesRecord:
         columns |= {name: frame.quantile(level).to_numpy() for name, level in _QUANTILES.items()}
         return pd.DataFrame(columns, index)
 
-    def _chance(self, hits: Array, *, failures_count: bool = True) -> ProbabilityEstimate:
+    def _chance(self, hits: Array) -> ProbabilityEstimate:
         """Of (scenarios, ...) flags."""
-        failed = (self._rows["metrics"][:, -1] > 0).reshape(-1, *[1] * (hits.ndim - 1)) & ~hits
-        return self._share(hits.sum(axis=0), failed.sum(axis=0) * failures_count)
+        return self._share(hits.sum(axis=0))
 
-    def _share(self, hits: Any, failed: Any = 0) -> ProbabilityEstimate:
-        failed = np.broadcast_to(failed, np.shape(hits))
-        found = probability_interval([hits], [self.samples], failed=[failed])
+    def _share(self, hits: Any) -> ProbabilityEstimate:
+        found = probability_interval([hits], [self.samples])
         if not self.is_certain:
             return found
         share = found.probability
-        return ProbabilityEstimate(
-            share, share, share + failed / self.samples, found.effective_hits
-        )
+        return ProbabilityEstimate(share, share, share, found.effective_hits)
 
     def _broken(self) -> dict[str, Array]:
         found = {ANY_STEP: self._rows["metrics"][:, 0] > 0} if self.series.judges_any_step else {}
@@ -112,6 +112,10 @@ class SeriesRecord:
         names = list(broken) if rule is None else [choice("rule", rule, broken)]
         return self._chance(np.any([broken[name] for name in names], axis=0))
 
+    def collapse(self) -> ProbabilityEstimate:
+        """The chance that a scenario has a step without a solution."""
+        return self._chance(self._rows["metrics"][:, -1] > 0)
+
     def rules(self) -> pd.DataFrame:
         """By rule: its risk, the mean hours of its worst place and period, and its usual place."""
         broken, series = self._broken(), self.series
@@ -121,14 +125,11 @@ class SeriesRecord:
         rows = []
         if series.judges_any_step:
             places = self.violations().index.get_level_values("place")
-            rows.append(
-                [self._rows["metrics"][:, 0].mean(), next(iter(places), ""), str(series.limits)]
-            )
+            place = next(iter(places), _COLLAPSED if self.failed_steps else "")
+            rows.append([self._rows["metrics"][:, 0].mean(), place, str(series.limits)])
         for k, (rule, judgements) in enumerate(series.judge.of_rules.items()):
-            names, hours = (
-                [p for each in judgements for p in each.places],
-                self._rows["rule_hours"][:, k],
-            )
+            names = [*(place for each in judgements for place in each.places), _COLLAPSED]
+            hours = self._rows["rule_hours"][:, k]
             telling = broken[rule.name] if broken[rule.name].any() else hours > 0
             seen = np.bincount(self._rows["rule_place"][telling, k])
             rows.append([hours.mean(), names[seen.argmax()] if len(seen) else "", str(rule)])
@@ -248,7 +249,11 @@ class SeriesRecord:
         return pd.DataFrame(rows).set_index(["scenario", "step"])
 
     def difference(self, other: "SeriesRecord") -> pd.DataFrame:
-        """By metric: this run less the other, scenario by scenario, with its interval."""
+        """By metric: this run less the other, scenario by scenario, with its interval.
+
+        Steps without a solution would lower the energies and the extremes. So those are compared
+        only over the scenarios in which both feeders have all steps, and are NaN if there is none.
+        """
         mine, theirs = (each.series.clock for each in (self, other))
         if (mine.steps, mine.step_s) != (theirs.steps, theirs.step_s) or not self.inputs().equals(
             other.inputs()
@@ -262,10 +267,16 @@ class SeriesRecord:
             for each in (self, other)
         )
         names: Sequence[str] = (*METRICS, "risk")
+        failed = METRICS.index("failed_steps")
+        incomplete = first[:, failed] + second[:, failed] > 0
+        unknown = np.ix_(incomplete, [name not in (*WITH_COLLAPSES, "risk") for name in names])
+        first[unknown] = second[unknown] = np.nan
         table = self._described(first - second, pd.Index(names, name="metric"))
         table.insert(0, "other", pd.DataFrame(second).mean().to_numpy())
         table.insert(0, "this", pd.DataFrame(first).mean().to_numpy())
-        return table.rename(columns={"mean": "difference"})
+        table = table.rename(columns={"mean": "difference"})
+        table.attrs["incomplete"] = int(incomplete.sum())
+        return table
 
     def scenario_inputs(self, scenario: int) -> Array:
         scenario = whole_number("scenario", scenario, 0, self.samples - 1)

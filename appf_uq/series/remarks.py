@@ -18,6 +18,11 @@ def doubts(series: Any) -> tuple[str, ...]:
     changing, feeder, found = series.schedule.changing | {*series.absent}, series.feeder, []
     if not series.schedule.changing:
         found.append("No device follows a shape or a profile, so all steps are the same.")
+    if unlit := [name for name in series.schedule.under_clear_sky if name not in series.absent]:
+        found.append(
+            f"These have no profile, so every day is clear for them, with sun from 6:00 to 18:00: "
+            f"{listing(unlit)}. Give them a profile of their own weather."
+        )
     chargers = [record.element for record in feeder.der if record.kind == "ev"]
     systems = [name for name in feeder.devices.names if name.startswith("pvsystem.")]
     for names, fix in ((systems, "a profile"), (chargers, "charging sessions, or a profile")):

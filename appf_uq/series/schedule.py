@@ -32,6 +32,8 @@ from appf_uq.series.timestamps import DAY_S
 
 _SKIPPED_STEPS = 256
 _TINY_KW = 1e-9
+_CLEAR_DAY = np.sin(np.pi * (np.arange(1440) + 0.5 - 360) / 720).clip(0)[:, None]
+"""The sun by the minute, from 6:00 to 18:00."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,6 +105,13 @@ class Schedule:
         ]
         links += [link for name in own for link in own[name]]
         self.profiled = {name.partition(":")[0] for name in own}
+        shaped = {link.element for link in links if link.course and link.quantity != "pf"}
+        self.under_clear_sky = [
+            r.element for r in feeder.der if r.kind == "pv" and r.element not in shaped
+        ]
+        """Added PV systems that were given no sun."""
+        sun = Recorded(_CLEAR_DAY, 60.0, clock.since_midnight_s(0))
+        links += [Link(name, "", sun) for name in self.under_clear_sky]
         self._stores = self._moving_stores(feeder, circuit, drawn)
         idle = circuit.stores.keys() - self._stores.keys()  # Their shapes start nothing.
         links = [link for link in links if link.element not in idle]

@@ -8,6 +8,7 @@ import numpy as np
 
 from appf_uq.base.storage import Arrays
 from appf_uq.engine.outputs import RATED_LOADING
+from appf_uq.engine.solution import Hunt, Solution
 from appf_uq.engine.step_flow import Steps
 from appf_uq.grid.shapes import Array
 from appf_uq.model.checks import LIMIT_NAMES, Check, nominal_kv
@@ -23,6 +24,8 @@ METRICS = (
     "loss_kwh", "curtailed_kwh", "min_pu", "max_pu", "max_loading_pu", "peak_kw",
     "peak_reverse_kw", "reverse_flow_hours", "reverse_kwh", "failed_steps",
 )  # fmt: skip
+WITH_COLLAPSES = ("violation_hours", "undervoltage_hours", "longest_spell_hours", "failed_steps")
+"""The metrics in which a step without a solution counts. It has no value for the others."""
 TRACES = ("lowest_pu", "highest_pu", "loading_pu", "head_kw")
 """Of the whole feeder, at each step."""
 TRACE_SIGNS = np.array([-1.0, 1.0, 1.0, 1.0])
@@ -36,6 +39,13 @@ class Judgement:
     output: str
     bounds: Bounds
     places: tuple[str, ...]
+
+    def values(self, solution: Solution) -> Array:
+        """(steps, places). Where the controls hunt, each place's worst among their states."""
+        if not solution.hunt:
+            return solution.output(_source(self.output))
+        lowest, highest = (solution.extreme(self.output, sign) for sign in (-1, 1))
+        return np.where(self.bounds.low - lowest > highest - self.bounds.high, lowest, highest)
 
 
 class Judge:
@@ -122,7 +132,11 @@ class Judge:
         extremes = {}
         for output, judged in self.judged.items():
             found = extremes_of(solution.output(_source(output)), judged)
-            found[~solution.converged] = np.nan
+            if hunt := solution.hunt:
+                lowest, highest = extremes_of(hunt.states.output(output), judged).T
+                found[hunt.rows, 0] = np.minimum.reduceat(lowest, hunt.first)
+                found[hunt.rows, 1] = np.maximum.reduceat(highest, hunt.first)
+            found[~solution.solved] = np.nan
             extremes[output] = found.reshape(shape)
         traces = np.full((*shape[:2], len(TRACES)), np.nan)
         for output in {"magnitude_pu", "line_to_line_pu"} & extremes.keys():
@@ -130,7 +144,7 @@ class Judge:
             traces[..., 1] = np.fmax(traces[..., 1], extremes[output][..., 1])
         if "loading_pu" in extremes:
             traces[..., 2] = extremes["loading_pu"][..., 1]
-        traces[..., 3] = solution.head_kw.reshape(shape[:2])
+        traces[..., 3] = solution.typical("head_kw").reshape(shape[:2])
         return traces, extremes
 
 
@@ -151,6 +165,7 @@ class Score:
         self._feeder = Watch(Bounds(np.full(limits, -np.inf), np.full(limits, 0.5)), scenarios)
         self._operations = np.zeros((scenarios, controls), np.int64)
         self._sums = np.zeros((5, scenarios))
+        self._hunting_steps = np.zeros(scenarios, np.int64)
         self._worst = np.full((scenarios, len(TRACES) + 1), -np.inf)
         self._worst_step = np.zeros(self._worst.shape, np.int64)
 
@@ -161,9 +176,11 @@ class Score:
         shape = *traces.shape[:2], -1
 
         def watch(each: Watch, of: Judgement) -> Array:
-            return each.add(solution.output(_source(of.output)).reshape(shape), extremes[of.output])
+            return each.add(of.values(solution).reshape(shape), extremes[of.output])
 
+        failed = ~solution.solved.reshape(shape[:2])
         broken = np.zeros((*shape[:2], len(LIMIT_NAMES) + 1), bool)
+        broken[..., 0] = broken[..., 1 + LIMIT_NAMES.index("undervoltage")] = failed
         for check, own, of in zip(judge.checks, self.of_checks, judge.of_checks, strict=True):
             outside = watch(own, of)
             broken[..., 0] |= outside
@@ -175,10 +192,12 @@ class Score:
 
         positions = steps.before[:, int(self._step == 0) :, 0]
         self._operations += abs(np.diff(positions, axis=1)).sum(axis=1)
-        head_kw, failed = solution.head_kw, ~solution.converged
-        totals = [solution.loss_kw, solution.curtailed_kw, head_kw < 0, np.maximum(-head_kw, 0)]
-        by_step = np.array([*totals, failed]).reshape(5, *shape[:2])
-        by_step[:-1, failed.reshape(shape[:2])] = 0.0
+        if hunt := solution.hunt:
+            self._add_hunt(hunt, shape[1])
+        loss_kw, head_kw, curtailed_kw = map(solution.typical, _TOTALS)
+        totals = [loss_kw, curtailed_kw, head_kw < 0, np.maximum(-head_kw, 0), failed.ravel()]
+        by_step = np.array(totals, float).reshape(5, *shape[:2])
+        by_step[:-1, failed] = 0.0
         self._sums += by_step.sum(axis=2)
         severity = np.fmax(np.concatenate([traces * TRACE_SIGNS, -traces[..., -1:]], 2), -np.inf)
         worse = (worst := severity.max(axis=1)) > self._worst
@@ -186,6 +205,15 @@ class Score:
         self._worst_step[worse] = self._step + severity.argmax(axis=1)[worse]
         self._step += shape[1]
         return traces, broken
+
+    def _add_hunt(self, hunt: Hunt, steps: int) -> None:
+        """A step whose controls hunt counts one way there and back, the least that they move."""
+        positions, scenarios = hunt.states.positions, hunt.rows // steps
+        span = np.maximum.reduceat(positions, hunt.first) - np.minimum.reduceat(
+            positions, hunt.first
+        )
+        np.add.at(self._operations, scenarios, 2 * span)
+        np.add.at(self._hunting_steps, scenarios, span.any(axis=1))
 
     def rows(self) -> Arrays:
         """What is kept of each scenario."""
@@ -203,10 +231,13 @@ class Score:
         for k, (rule, watches) in enumerate(self._of_rules.items()):
             breaks, own_h = judge.verdict(rule, np.hstack([each.spells for each in watches]))
             place[:, k] = (own_h + 1e9 * breaks).argmax(axis=1)
-            broken[:, k], hours[:, k] = breaks.any(axis=1), own_h.max(axis=1)
+            place[(failed > 0) & ~breaks.any(axis=1), k] = breaks.shape[1]  # at no one place
+            broken[:, k] = breaks.any(axis=1) | (failed > 0)
+            hours[:, k] = own_h.max(axis=1) + step_h * failed
         return {
             "metrics": np.column_stack(metrics),
             "operations": self._operations,
+            "hunting_steps": self._hunting_steps,
             "worst_step": self._worst_step,
             "rule_broken": broken,
             "rule_hours": hours,

@@ -1,11 +1,12 @@
 """What a run keeps of its scenarios beside their metrics: where, when and for how long.
 
-scenarios.*     a row each: metrics, operations, worst_step, rule_broken, rule_hours, rule_place
+scenarios.*     a row each: metrics, operations, hunting_steps, worst_step, and rule_broken,
+                rule_hours and rule_place
 failed.*        the first steps of each scenario that have no solution
 days.state      for the first scenarios, the controls when each day begins
 sums.placesK    per column of check K: steps in violation to the powers 1 to 3, longest spells
 sums.spreadK    how many scenarios have how many such steps, by ``STEP_BINS``
-sums.calendar   (days, hours of the day, solved and then any and each limit), in steps
+sums.calendar   (days, hours of the day, all and then any and each limit), in steps
 sums.severity   per day, how near each scenario came to a limit
 sums.curves     the steps beyond each of the ``CURVE_VALUES``, to the same powers
 most.*          the largest over the scenarios of what those sums add up
@@ -60,10 +61,10 @@ class TimeTotals:
     def add(self, steps: Steps, traces: Array, broken: Array) -> None:
         clock, solution, (count, length) = self._clock, steps.solution, traces.shape[:2]
         own = solution.start + np.arange(length)
-        solved = solution.converged.reshape(count, length)
+        solved = solution.solved.reshape(count, length)
         hours = np.floor(clock.since_midnight_s(own) / 3600 + 1e-9).astype(int)
         firsts = np.flatnonzero(np.diff(hours, prepend=-1))
-        by_step = np.column_stack([solved.sum(axis=0), broken.sum(axis=0)])
+        by_step = np.column_stack([np.full(length, count), broken.sum(axis=0)])
         self._calendar[hours[firsts]] += np.add.reduceat(by_step, firsts)
 
         excess = TRACE_SIGNS[:3] * (traces[..., :3] - self._limits)
@@ -80,6 +81,7 @@ class TimeTotals:
         self._states[:, days[begun]] = steps.before[:, firsts[begun]]
 
         scaled = (traces - _ORIGINS) / _WIDTHS
+        scaled[~solved, 0] = 0.0  # A collapse lies under every voltage.
         scaled[..., -1] = (np.arcsinh(traces[..., -1]) - _ORIGINS[-1]) / _WIDTHS[-1]
         # The number of values under each, with a last place for what is not known.
         gaps = np.fmin(np.ceil(scaled).clip(0, _POINTS), _POINTS + 1).astype(int)

@@ -60,8 +60,8 @@ class TimeSeries(SeriesModel):
         found = running.run(self, plan, checkpoint, client, progress)
         if found.failed_steps:
             Doubt.issue(
-                f"{counted(found.failed_steps, 'step')} had no solution. They count in "
-                "failed_steps and in no other metric; result.failed lists the first."
+                f"{counted(found.failed_steps, 'step')} had no solution. They count as "
+                "violations; result.failed lists the first."
             )
         return SeriesResult(self, plan, found.record, found.tally, found.fan)
 
@@ -108,6 +108,8 @@ class SeriesResult(SeriesRecord):
         )
         absent = other.series.absent
         table.attrs["other"] = name + f" without {listing(absent, 2)}" * bool(absent)
+        if other.unserved_kw:
+            table.attrs["other"] += f", which leaves {other.unserved_kw:,.4g} kW unserved"
         return table
 
     def export(self, path: PathLike, scenario: int, step: int) -> None:

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import appf_uq as uq
 from appf_uq.grid.inverters import inverter_output, sensed_pu
-from appf_uq.opendss import read_script
+from appf_uq.opendss import export_script, read_script
 
 
 def ports_of(feeder, name):
@@ -43,9 +43,50 @@ def test_connections_at_a_bus(circuits):
     assert floating.devices.port_base_v[-1] == pytest.approx(4800)
     with pytest.raises(ValueError, match="ungrounded"):
         floating.with_der([uq.PV(9, bus="b.1")])
-    assert "ungrounded" in floating.with_inverter_control(volt_var="B").notes[-1]
     four_wire = uq.read(circuits / "neutral_wire.dss").with_der([uq.PV(9, bus="b.3")])
     assert ports_of(four_wire, "pvsystem.pv_b_3") == [("b.3", "b.1")]
+
+
+@pytest.mark.parametrize(
+    ("circuit", "bus"),
+    [("floating_delta", "b"), ("floating_delta", "b.1.2"), ("neutral_wire", "b.3")],
+)
+def test_without_a_ground_an_inverter_senses_its_own_terminals(circuits, circuit, bus):
+    feeder = uq.read(circuits / f"{circuit}.dss")
+    feeder = feeder.with_der([uq.PV(9, bus=bus, name="new", volt_var="A")])
+    ends = [[feeder.node_index[n] for n in port] for port in ports_of(feeder, "pvsystem.new")]
+    across_v = abs(np.diff(feeder.base_case_v[ends])).mean()
+    v_pu = sensed_pu(feeder.devices.equipment[-1].response, feeder.base_case_v + 100)
+    assert v_pu == pytest.approx(across_v / feeder.devices.port_base_v[-1])
+    solved = read_script(feeder.script)
+    ours = uq.PowerFlow(feeder, vary=["pvsystem.new"], tol_pu=1e-7).solve([[1.0]]).magnitude_pu[0]
+    np.testing.assert_allclose(ours, abs(solved.base_case_v / solved.base_v), atol=1e-6)
+
+
+SAGGING = """New Circuit.sag basekV=12.47 pu=0.9 MVAsc3=1e5 MVAsc1=1e5
+New PVSystem.own bus1=sourcebus kV=12.47 kVA=100 Pmpp=100 %CutIn=0 %CutOut=0 vminpu=0.7
+Set VoltageBases=[12.47]
+CalcVoltageBases
+"""
+
+
+@pytest.mark.parametrize("name", ["pvsystem.own", "pvsystem.new"])
+def test_volt_var_gives_no_vars_in_the_dark(name):
+    """IEEE 1547-2018, 5.2: none under 5% of the rated power, and 44% of the kVA from 20%."""
+    feeder = read_script(SAGGING)
+    if name.endswith("own"):
+        feeder = feeder.with_inverter_control(volt_var="B")
+    else:
+        feeder = feeder.with_der(uq.PV(100, bus="sourcebus", name="new", volt_var="B"))
+    x = np.array([[0, 1], [0.04, 1], [0.1, 1], [0.2, 1], [0.6, 1], [0.04, 3], [0.1, 3], [0.3, 0.5]])
+    expected_kvar = [0, 0, 22, 44, 44, 0, 66, 22]
+    vary = [name, f"{name}:size"]
+    for solver in ("auto", "newton", "opendss"):
+        found = uq.PowerFlow(feeder, vary=vary, solver=solver, tol_pu=1e-7).solve(x)
+        np.testing.assert_allclose(-found.head_kvar, expected_kvar, atol=0.02, err_msg=solver)
+    for row, kvar in list(zip(x, expected_kvar, strict=True))[1::2]:
+        exported = read_script(export_script(feeder, vary, row))
+        assert -exported.devices.kvar.sum() == pytest.approx(kvar, abs=0.02)
 
 
 def test_opendss_senses_the_same_nodes_where_a_bus_lacks_a_phase(circuits):

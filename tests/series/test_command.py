@@ -76,6 +76,42 @@ def test_flags_alone_and_an_exported_step(folder, capsys):
     assert "No device follows a shape" in capsys.readouterr().err
 
 
+@pytest.mark.parametrize(
+    ("table", "flags", "is_standard"),
+    [
+        ('name = "en50160"', [], True),
+        ("low_pu = 0.9\nhigh_pu = 1.1", [], False),
+        ('name = "en50160"', ["--limits", "0.9,1.1"], False),
+        ("", ["--limits", "en50160"], True),
+    ],
+)
+def test_a_plain_band_is_not_the_standard(folder, capsys, table, flags, is_standard):
+    (folder / "band.toml").write_text(f'[feeder]\nfile = "feeder.dss"\n[limits]\n{table}\n')
+    more = ["--profiles", "load.*=meter.csv", "--no-uncertainty", "--json"]
+    assert main(["series", "band.toml", *flags, *more]) == 0
+    first = json.loads(capsys.readouterr().out)["rules"][0]["rule"]
+    assert first.startswith("EN 50160") == is_standard
+
+
+def test_no_uncertainty_keeps_the_inputs_at_their_means(folder, capsys):
+    inputs = """[inputs.growth]
+elements = "load.home"
+distribution = { type = "uniform", low = 1.0, high = 2.0 }
+[inputs.cars]
+der = { kind = "ev", kw = 20 }
+share = 0.25
+"""
+    (folder / "means.toml").write_text(f'[feeder]\nfile = "feeder.dss"\n{inputs}')
+    flags = ["--profiles", "load.home=meter.csv", "--no-uncertainty", "--json"]
+    assert main(["series", "means.toml", *flags]) == 0
+    summary = json.loads(capsys.readouterr().out)
+    lowest = summary["metrics"]["min_pu"]
+    assert summary["scenarios"] == 1
+    assert (
+        lowest["ci_low"] == lowest["mean"] == pytest.approx(home_voltage(1.5 * 1.26 + 0.05), 1e-4)
+    )
+
+
 def test_all_mistakes_of_the_table_are_listed(folder):
     wrong = {
         "en50160": "en5016",

@@ -7,7 +7,7 @@ from scipy import special, stats
 
 import appf_uq as uq
 from appf_uq.samplers import Normal, Uniform
-from tests.series.small_series import columns_of, home_series
+from tests.series.small_series import columns_of, demand_of, home_series
 from tests.study.small_studies import resistor_feeder
 
 pytestmark = pytest.mark.filterwarnings("ignore::appf_uq.base.doubts.Doubt")
@@ -92,3 +92,22 @@ def test_no_process_depends_on_the_windows():
     profiles = {"load.home": uq.example_profiles()["demand"], "storage.*": np.sin(np.arange(24))}
     series = uq.TimeSeries(feeder, inputs, profiles=profiles, steps=200)
     np.testing.assert_array_equal(columns_of(series, 3), columns_of(series, 3, window=7))
+
+
+@pytest.mark.parametrize(
+    "process",
+    [
+        uq.noise("load.*", stats.uniform(0.2, 1), minutes=90),
+        uq.pool("load.*", np.random.default_rng(0).random((24, 3))),
+        uq.charging(
+            "load.*", arrival_hour=stats.norm(22, 2), energy_kwh=stats.expon(0, 200), chance=0.7
+        ),
+    ],
+    ids=["noise", "pool", "charging"],
+)
+def test_without_uncertainty_a_process_gives_its_mean(process):
+    series = home_series({"x": process}, steps=30, step_minutes=90, begin="2025-03-01 05:00")
+    held = series.replace(uncertainty=False)
+    assert held.run().is_certain
+    mean_kw = 100 * columns_of(series, 6000).prod(axis=2).mean(axis=0)
+    np.testing.assert_allclose(demand_of(held), mean_kw, atol=2)

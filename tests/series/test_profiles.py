@@ -191,3 +191,14 @@ def test_tables_line_up_by_their_times():
     np.testing.assert_allclose(
         demand_of(series), KW[2:] * KW[:-2] / 100 * np.tile(day, 4)[2:], atol=1e-3
     )
+
+
+def test_a_name_picks_only_its_own_column():
+    table = uq.Profiles(pd.DataFrame(np.ones((24, 3)), columns=["s1_1", "s11", "Town hall"]))
+    assert [table[name].names for name in ("s11", "S1_1", "townhall")] == [
+        ("s11",),
+        ("s1_1",),
+        ("town hall",),
+    ]
+    with pytest.raises(ValueError, match="could be s11 or s1_1"):
+        table["s.11"]

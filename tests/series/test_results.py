@@ -17,7 +17,7 @@ from appf_uq.series import model
 from appf_uq.series.watching import Bounds, Watch, extremes_of
 from appf_uq.surrogates import PolynomialChaos
 from tests.series.small_series import home_series
-from tests.study.small_studies import factor_at, home_voltage
+from tests.study.small_studies import factor_at, home_voltage, resistor_study
 
 pytestmark = pytest.mark.filterwarnings("ignore::appf_uq.base.doubts.Doubt")
 
@@ -219,7 +219,7 @@ def test_a_watch_counts_as_numpy_does(columns, size, moving, window, seed):
     np.testing.assert_array_equal(watch.spells["most"], periods.max(axis=1))
 
 
-def test_failed_steps_are_counted_and_widen_the_risk():
+def test_failed_steps_are_counted_and_make_the_risk():
     factors = uq.Profiles([0.5, 7, 0.5, 7, 1.0], unit="multiplier", step_minutes=60)
     with pytest.warns(UserWarning, match="6 steps had no solution"):
         result = home_series(
@@ -227,9 +227,31 @@ def test_failed_steps_are_counted_and_widen_the_risk():
         ).run(3, rng=0)
     assert result.scenarios()["failed_steps"].tolist() == [2, 2, 2]
     assert result.scenarios()["min_pu"].mean() == pytest.approx(home_voltage(1.005), abs=3e-4)
-    assert (result.risk().probability, result.risk().ci_high) == (0, 1)
+    assert (result.risk().probability, result.risk().ci_high) == (1, 1)
     assert result.failed.index.tolist()[:3] == [(0, 1), (0, 3), (1, 1)]
     assert "6 of 15 steps have no solution" in str(result)
+
+
+def test_only_the_name_brings_the_allowances_of_en50160(tmp_path):
+    def risk(limits):
+        return home_series(**under((100, 50)), limits=limits).run().risk().probability
+
+    assert risk(uq.Limits(low_pu=0.9, high_pu=1.1, loading_pu=None)) == 1
+    named = uq.Limits.named("en50160", loading_pu=None)
+    resistor_study(limits=named).replace(threads=1).run(8, rng=1).save(tmp_path / "r.nc")
+    assert risk(named) == risk(uq.load_result(tmp_path / "r.nc").limits) == 0
+
+
+def test_named_inputs_are_read_by_their_names(series, tmp_path):
+    x = {"Clouds": 0.3, "growth": 1.7}
+    expected = next(series.stream([1.7, 0.3])).magnitude_pu
+    series.export(tmp_path / "plain.dss", 5, [1.7, 0.3])
+    for k, table in enumerate([x, pd.Series(x), pd.DataFrame([x])]):
+        np.testing.assert_array_equal(next(series.stream(table)).magnitude_pu, expected)
+        series.export(tmp_path / f"{k}.dss", 5, table)
+        assert (tmp_path / f"{k}.dss").read_text() == (tmp_path / "plain.dss").read_text()
+    with pytest.raises(ValueError, match="lacks growth"):
+        series.stream({"clouds": 0.3, "grwth": 1.7})
 
 
 def test_fit_and_sensitivity_find_the_shares_of_the_variance():

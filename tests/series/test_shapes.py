@@ -9,7 +9,9 @@ import pytest
 
 import appf_uq as uq
 from appf_uq.opendss import read_script
+from tests.series.small_series import demand_of
 from tests.series.time_oracle import assert_follows_opendss, by_opendss, streamed
+from tests.study.small_studies import resistor_feeder
 
 pytestmark = pytest.mark.filterwarnings("ignore::appf_uq.base.doubts.Doubt")
 CIRCUITS = Path(__file__).parents[1] / "circuits"
@@ -101,6 +103,21 @@ SMART = f"""
     New XYCurve.vv npts=4 xarray=[0.5 0.98 1.06 1.5] yarray=[0.4 0.4 -0.4 -0.4]
     New InvControl.vv mode=voltvar vvc_curve1=vv RefReactivePower=VARMAX
 """
+HELD = "New LoadShape.held npts=3 interval=0 hour=[0 6 24] mult=[0.4 1 0.4] interpolation=edge"
+GAPPED = "New LoadShape.gap npts=2 interval=0 hour=[0 24] mult=[9 90] qmult=[0 30] useactual=yes"
+KW = "New LoadShape.kw npts=3 interval=1 useactual=yes mult=[500 1500 200]"
+QUIRKS = {
+    "kw after an actual shape": f"{KW}\nNew Load.late {AT} yearly=kw kW=1000",
+    "idle battery": f"{KW}\nNew Storage.idle {BATTERY} yearly=kw",
+    "idle battery with vars": f"""New LoadShape.rest npts=3 interval=1 mult=[0 0.05 -0.6]
+        New Storage.s {BATTERY} DispMode=Follow yearly=rest kvar=200 %PMinNoVars=10""",
+    "duty start": f"New PVSystem.p {AT} kVA=900 Pmpp=800 yearly=sun dutystart=6",
+    "late temperatures": f"""New XYCurve.pt npts=2 xarray=[0 100] yarray=[1.1 0.7]
+        New TShape.t npts=3 interval=0 hour=[12 18 24] temp=[55 40 20]
+        New PVSystem.p {AT} kVA=900 Pmpp=800 yearly=sun tyearly=t p-tcurve=pt""",
+    "battery before its first hour": f"""New LoadShape.h npts=2 interval=0 hour=[2 5] mult=[-1 -0.4]
+        New Storage.s {AT} kWRated=400 kWhRated=900 DispMode=Follow yearly=h""",
+}
 cached = cache(feeder_with)
 
 
@@ -112,6 +129,55 @@ def test_every_kind_of_shape(more, mode):
             cached(more), shapes=mode, steps=200, step_minutes=minutes, tol_pu=1e-7
         )
         assert np.ptp(assert_follows_opendss(series)[1]) > 0
+
+
+@pytest.mark.parametrize("name", QUIRKS)
+def test_what_is_peculiar_to_opendss_is_followed(name):
+    assert_follows_opendss(uq.TimeSeries(feeder_with(QUIRKS[name]), steps=30, tol_pu=1e-7))
+
+
+def test_an_expcontrol_with_a_held_reference_is_followed():
+    script = f"""New Circuit.exp basekV=12.47 MVAsc3=40 MVAsc1=30
+        {shape("sun", 24, 0.3, 1)}
+        New PVSystem.p bus1=sourcebus kV=12.47 kVA=3300 Pmpp=3000 daily=sun
+        New ExpControl.e VReg=1 slope=22 deltaQ_factor=0.1
+        Set VoltageBases=[12.47]
+        CalcVoltageBases
+        """
+    mend = "Edit expcontrol.e VRegTau=0 VReg=1"
+    with pytest.raises(uq.FeederError, match=mend):
+        uq.TimeSeries(read_script(script))
+    uq.TimeSeries(read_script(script).with_inverter_control(volt_var="B"))
+    series = uq.TimeSeries(read_script(script, commands=[mend]))
+    assert np.abs(streamed(series)[0] - by_opendss(series, script + mend)[0]).max() < 3e-4
+
+
+@pytest.mark.parametrize("minutes", [60, 25])
+def test_ratings_follow_the_seasons(minutes):
+    feeder = feeder_with(
+        """New XYCurve.season npts=6 xarray=[0 9.9 10 19.9 20 30] yarray=[1 1 0 0 4 4]
+        Edit Line.b seasons=2 ratings=[250 90]
+        Set SeasonRating=yes SeasonSignal=season"""
+    )
+    series = uq.TimeSeries(feeder, steps=72, step_minutes=minutes, limits=(0.5, 1.5))
+    engine, theirs = opendssdirect.NewContext(), []
+    engine.Text.Commands(f"{feeder.script}Set Mode=yearly Number=1 StepSize={minutes}m")
+    for _ in range(72):
+        engine.Solution.Solve()
+        names = [name.lower() for name in engine.PDElements.AllNames()]
+        theirs.append(engine.PDElements.AllPctNorm()[names.index("line.b")] / 100)
+    ours = streamed(series, name="loading_pu")[0][:, series.flow.branches.index("line.b")]
+    np.testing.assert_allclose(ours, theirs, rtol=1e-3)
+    hours = series.run(2).scenarios()["overload_hours"]
+    assert 0 < hours[1] == pytest.approx(np.sum(np.array(theirs) > 1) * minutes / 60)
+
+
+def test_added_pv_without_a_profile_gives_nothing_at_night():
+    with pytest.warns(UserWarning, match=r"every day is clear for them.*pvsystem\.pv_home"):
+        series = uq.TimeSeries(resistor_feeder().with_der(uq.PV(50, customer="home")), steps=24)
+    given_kw = 100 - demand_of(series)
+    np.testing.assert_allclose(given_kw[np.r_[:6, 18:24]], 0, atol=0.05)
+    assert given_kw.sum() == pytest.approx(50 * 24 / np.pi, rel=2e-3)
 
 
 def test_smart_inverters_act_at_each_step():
@@ -178,6 +244,12 @@ def test_a_step_exports_to_its_voltages(more, tmp_path):
             f"New Generator.g {AT} kW=9 DispMode=LoadLevel DispValue=0.5",
             "generator.g is dispatched",
         ),
+        (f"New PVSystem.p {AT} daily=sun\nNew ExpControl.e VReg=1", "expcontrol.e has a VReg that"),
+        (f"{HELD}\nNew Load.held {AT} daily=held", "load.held follows loadshape.held, .* drops"),
+        (
+            f"{GAPPED}\nNew Load.gap {AT} pf=0.9 daily=gap",
+            "load.gap follows loadshape.gap, .* jumps",
+        ),
         (f"New Load.cvr {AT} kW=9 model=4 CVRCurve=day", "load.cvr has a CVRCurve"),
     ],
 )
@@ -190,8 +262,8 @@ def test_doubts_are_raised():
     feeder = cached(LOADS)
     with pytest.warns(UserWarning, match="shorter than the controls' delay of up to 15 s"):
         uq.TimeSeries(feeder, step_minutes=0.1, steps=5)
-    with pytest.warns(UserWarning, match=r"full power day and night: pvsystem\.pv_b"):
-        uq.TimeSeries(feeder.with_der(uq.PV(10, bus="b")))
+    with pytest.warns(UserWarning, match=r"full power day and night: pvsystem\.own"):
+        uq.TimeSeries(feeder_with(f"New PVSystem.own {AT}"))
     with pytest.raises(ValueError, match=r"needs the kwh of storage\.battery_b"):
         uq.TimeSeries(feeder.with_der(uq.Battery(10, bus="b")))
 
