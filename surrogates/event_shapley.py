@@ -17,16 +17,18 @@ from appf_uq.samplers import Inputs, ShiftMixture
 
 from .event_outputs import few_hits_margin
 from .model_runs import row_blocks
-from .shapley import ALL_SUBSETS_UP_TO, REPLICATES, Redraws, as_shares, runs_per_sample, subsets
+from .shapley import REPLICATES, Redraws, as_shares, runs_per_sample, subsets
 
 FEWEST_HITS = 8
 _ENOUGH_HITS = 2000
 _MOST_REPEATS = 3
-_WORTH_OF_ONE_ORDER = 4
 
 
 class Outcomes(NamedTuple):
-    """Which events happened in each sample, packed into bits. None happens in one that failed."""
+    """Which events happened in each sample, packed into bits.
+
+    A sample that failed is inside the events whose bits it has, and says nothing of the others.
+    """
 
     bits: np.ndarray
     solved: np.ndarray
@@ -35,9 +37,14 @@ class Outcomes(NamedTuple):
     def joined(cls, parts: Sequence[Self]) -> Self:
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
-    def of(self, events: np.ndarray, rows: slice = slice(None)) -> np.ndarray:
+    def of(self, events: np.ndarray, rows: slice | np.ndarray = slice(None)) -> np.ndarray:
         """``(samples, events)`` truth values."""
         return self.bits[rows].take(events >> 3, axis=1) & (128 >> (events & 7)).astype("u1") > 0
+
+    def flips(self, other: Self, events: np.ndarray) -> np.ndarray:
+        """Where an event is known to happen in just one of two samples."""
+        here, there = self.of(events), other.of(events)
+        return (here & ~there & other.solved[:, None]) | (there & ~here & self.solved[:, None])
 
 
 EventModel = Callable[[np.ndarray], Outcomes]
@@ -71,13 +78,14 @@ class Pool:
         return cls(scores, outcomes, mixture.weights(latent), np.arange(samples) % REPLICATES)
 
     def chances(self, events: np.ndarray) -> np.ndarray:
-        """Among the samples that have a result. Weights are reliable only on the rarer side."""
+        """Among the samples that tell. Weights are reliable only on the rarer side."""
+        weights, failed = self.weights, ~self.outcomes.solved
         inside = sum(
-            np.einsum("i,ij->j", self.weights[rows], self.outcomes.of(events, rows))
-            for rows in row_blocks(len(self.weights), len(events))
+            np.einsum("i,ij->j", weights[rows], self.outcomes.of(events, rows))
+            for rows in row_blocks(len(weights), len(events))
         )
-        outside = np.sum(self.weights[self.outcomes.solved]) - inside
-        solved = len(self.weights) - np.sum(self.weights[~self.outcomes.solved])
+        unknown = weights[failed] @ ~self.outcomes.of(events, failed)
+        outside, solved = np.sum(weights) - inside - unknown, len(weights) - unknown
         return np.where(inside < outside, inside / solved, 1 - outside / solved).clip(0, 1)
 
     def chance(self, event: int) -> float:
@@ -119,13 +127,12 @@ class SharedRuns:
         effects = np.zeros((REPLICATES, groups, len(events)))
         for replicate, weights, outcomes in self._batches:
             if weights is None:
-                base, solved = outcomes.of(events), outcomes.solved
+                base = outcomes
             else:
-                flips = np.sum((outcomes.of(events) != base)[solved & outcomes.solved], axis=0)
-                moved = np.flatnonzero(weights)
-                effects[replicate, moved] += 0.5 * weights[moved, None] * flips
-        if groups > ALL_SUBSETS_UP_TO:  # a replicate has one order, however many its samples
-            effects /= np.maximum(effects.sum(axis=1).mean(axis=0) / _WORTH_OF_ONE_ORDER, 1)
+                flips = outcomes.flips(base, events)
+                if len(weights) == 1:
+                    flips = flips.sum(axis=0, keepdims=True)
+                effects[replicate] += 0.5 * weights.T @ flips
         return effects
 
 
@@ -203,14 +210,13 @@ def _effects_at(
     events: np.ndarray,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """Each row's ``(groups, events)`` effects. A redraw that fails changes nothing."""
+    """Each row's ``(groups, events)`` effects."""
     inputs, base = redraw.inputs, pool.scores[rows].astype(float)
     other = inputs.factor_model.scores(rng.standard_normal((len(rows), inputs.latent_size)))
-    before = pool.outcomes.of(events)[rows]
+    before = Outcomes(pool.outcomes.bits[rows], pool.outcomes.solved[rows])
     effects = np.zeros((len(rows), redraw.count, len(events)))
     for chosen, weights in subsets(redraw.count, len(rows), rng):
-        after = _run(model, inputs, redraw(base, other, chosen))
-        flips = (after.of(events) != before) & after.solved[:, None]
+        flips = _run(model, inputs, redraw(base, other, chosen)).flips(before, events)
         effects += weights[:, :, None] * flips[:, None, :]
     return effects
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import scipy
+from appf_uq.samplers.intervals import effective_sample_size
 
 from appf_uq.samplers import Inputs
 
@@ -19,7 +20,11 @@ FAST_REPLICATES = 4
 def morris_design(
     size: int, groups: Sequence[Sequence[int]], trajectories: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """``(trajectories, groups + 1, inputs)`` points of the unit cube."""
+    """``(trajectories, groups + 1, inputs)`` points of the unit cube.
+
+    Each level of SALib's grid stands for an equal slice of probability, within which the
+    trajectories are spread evenly. So every value of an input is visited as often as it occurs.
+    """
     from SALib.sample import morris
 
     problem = _unit_problem(size)
@@ -27,34 +32,53 @@ def morris_design(
         owner = {column: str(g) for g, columns in enumerate(groups) for column in columns}
         problem["groups"] = [owner[column] for column in range(size)]
     points = morris.sample(problem, trajectories, num_levels=LEVELS, seed=_seed(rng))
-    return points.reshape(trajectories, len(groups) + 1, size)
+    levels = np.rint(points.reshape(trajectories, len(groups) + 1, size) * (LEVELS - 1))
+    strata = rng.permuted(np.tile(np.arange(trajectories), (size, 1)), axis=1).T
+    # Ranked by their lower level, the trajectories cover the lower half of probability evenly.
+    lower = levels.min(axis=1)
+    ranks = np.argsort(np.argsort(lower * trajectories + strata, axis=0), axis=0)
+    start = (ranks + 0.5) / (2 * trajectories)
+    return start[:, None] + (levels - lower[:, None]) / LEVELS
 
 
 def morris(
     model: CountedModel, inputs: Inputs, groups: Sequence[Sequence[int]], design: np.ndarray
 ) -> RawIndices:
-    """Effects are changes of the output per unit of probability, as in SALib."""
-    step = LEVELS / (2 * (LEVELS - 1))
+    """Effects are slopes times the range of a uniform law with the input's standard deviation.
+
+    For uniform inputs that is SALib's unit. Steps weigh by their length, which may be zero.
+    """
     leaders = [columns[0] for columns in groups]
-    unbounded = [not np.isfinite(m.support()).all() for m in inputs.marginals]
-    # The grid's ends are at infinity for such inputs: use the centres of equal slices instead.
-    points = np.where(unbounded, (design * (LEVELS - 1) + 0.5) / LEVELS, design)
-    x = _from_unit_cube(inputs, points.reshape(-1, len(inputs))).reshape(design.shape)
+    x = _from_unit_cube(inputs, design.reshape(-1, len(inputs))).reshape(design.shape)
+    std = np.where(np.isfinite(inputs.std), inputs.std, x.std(axis=(0, 1)))
+    moved = np.ptp(x, axis=1) / np.where(std > 0, std * np.sqrt(12), np.inf)
+    lengths = np.column_stack([np.sqrt(np.mean(moved[:, list(c)] ** 2, axis=1)) for c in groups])
+    for columns, length in zip(groups, lengths.T, strict=True):
+        if not length.any() and (std[list(columns)] > 0).any():
+            raise ValueError(
+                f"None of Morris's {len(design):,} trajectories meets the rare values of "
+                f"{inputs.names[columns[0]]!r}. Raise samples=, or use method='sobol'."
+            )
     sums: Any = 0.0
     counts, level = np.zeros((len(groups), 1)), np.zeros(1)
-    for unit, trajectory in zip(design, x, strict=True):
+    weight, weight_squares = np.zeros((2, len(groups), 1))
+    for unit, trajectory, length in zip(design, x, lengths[:, :, None], strict=True):
         y, good = model(trajectory)
         moves = np.diff(unit[:, leaders], axis=0)
         when = np.abs(moves).argmax(axis=0)
         usable = (good[1:] & good[:-1])[when, None]
         signs = np.sign(moves[when, np.arange(len(groups))])[:, None]
-        effects = np.where(usable, np.diff(y, axis=0)[when] * signs / step, 0.0)
-        sums = sums + np.array([effects, np.abs(effects), effects**2])
+        changes = np.where(usable, np.diff(y, axis=0)[when] * signs, 0.0)
+        squares = changes**2 / np.where(length > 0, length, np.inf)
+        sums = sums + np.array([changes, np.abs(changes), squares])
         counts += usable
+        weight += usable * length
+        weight_squares += usable * length**2
         level = y[good][0] if good.any() else level
     if counts.min() < 2:
         raise ValueError("The model failed on too many of Morris's steps. Raise samples=.")
-    mu, mu_star, square = sums / counts
+    mu, mu_star, square = sums / np.where(weight > 0, weight, np.inf)
+    counts = np.maximum(effective_sample_size(weight, weight_squares), 2)
     unbiased, t = counts / (counts - 1), scipy.special.stdtrit(counts - 1, 0.975) / np.sqrt(counts)
     sigma = np.sqrt(np.maximum(square - mu**2, 0) * unbiased)
     values = {"mu_star": mu_star}

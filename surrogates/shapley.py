@@ -23,7 +23,10 @@ REPLICATES = 16
 ALL_SUBSETS_UP_TO = 4
 
 Step = tuple[np.ndarray, np.ndarray]
-"""Which groups a subset holds, and the weight of its worth in each group's effect."""
+"""Which groups a subset holds, and the weight of its worth in each group's effect.
+
+Each has one row for all samples, or one for each.
+"""
 Witness = Callable[[int, np.ndarray, np.ndarray | None], None]
 """Told of each batch after it ran: its replicate, scores and weights, which a base has not."""
 
@@ -47,9 +50,8 @@ def shapley(
     effects, level = np.zeros((REPLICATES, len(groups), outputs)), np.zeros(outputs)
     rows = max(samples // REPLICATES, 1)
     redraw = Redraws(inputs, groups)
+    block = max(64, 2**20 // max(outputs, len(inputs)))
     for replicate, effect in enumerate(effects):
-        steps = list(subsets(len(groups), 1, rng))
-        block = max(64, 2**20 // max(outputs, len(inputs)))
         for z in scores(rows, 2 * len(inputs), block, rng):
             base, other = z[:, 0::2].copy(), z[:, 1::2].copy()
             for (columns, _), root in zip(blocks, roots, strict=True):
@@ -58,7 +60,7 @@ def shapley(
             y, solved = model(inputs.from_scores(base))
             level = y[solved][0] if solved.any() else level
             witness(replicate, base, None)
-            for chosen, (weights,) in steps:
+            for chosen, weights in subsets(len(groups), len(z), rng, redraw.rows_per_order):
                 moved = redraw(base, other, chosen)
                 changed, good = model(inputs.from_scores(moved))
                 witness(replicate, moved, weights)
@@ -67,10 +69,10 @@ def shapley(
                         "The model failed on too many samples to estimate Shapley effects. "
                         "Narrow the inputs' distributions, or raise samples=."
                     )
-                change = (changed - y)[good & solved]
-                worth = 0.5 * np.einsum("ij,ij->j", change, change) / len(change) * len(z) / rows
-                for g in np.flatnonzero(weights):
-                    effect[g] += weights[g] * worth
+                worth = 0.5 * (changed - y)[good & solved] ** 2
+                weights = np.broadcast_to(weights, (len(z), len(groups)))[good & solved]
+                touched = weights.any(axis=0)
+                effect[touched] += weights[:, touched].T @ worth * (len(z) / len(worth) / rows)
     return as_shares(effects, level)
 
 
@@ -84,10 +86,10 @@ def as_shares(effects: np.ndarray, level: np.ndarray) -> RawIndices:
     return RawIndices({"shapley": values}, {"shapley": margins}, constant)
 
 
-def subsets(count: int, orders: int, rng: np.random.Generator) -> Iterator[Step]:
+def subsets(count: int, rows: int, rng: np.random.Generator, repeats: int = 1) -> Iterator[Step]:
     """Every subset of a few groups; of many, those along random orders and their reverses.
 
-    An order and its reverse are exact for interactions of two. Each order has a row.
+    An order and its reverse are exact for interactions of two. Each serves ``repeats`` rows.
     """
     if count <= ALL_SUBSETS_UP_TO:
         for size in range(1, count + 1):
@@ -97,11 +99,20 @@ def subsets(count: int, orders: int, rng: np.random.Generator) -> Iterator[Step]
                 chosen = np.isin(np.arange(count), subset)[None]
                 yield chosen, np.where(chosen, inside, outside)
         return
-    forward = np.array([np.argsort(rng.permutation(count)) for _ in range(orders)])
+    forward = _balanced_turns(count, -(-rows // repeats), rng).repeat(repeats, axis=0)[:rows]
     for turn in (forward, count - 1 - forward):
         for size in range(1, count):
             yield turn < size, 0.5 * (turn == size - 1) - 0.5 * (turn == size)
     yield forward < count, 0.5 * (forward == 0) + 0.5 * (forward == count - 1)
+
+
+def _balanced_turns(count: int, orders: int, rng: np.random.Generator) -> np.ndarray:
+    """Each group's turn in each order. Rows of random Latin squares give all every turn alike."""
+    squares = []
+    for first in range(0, orders, count):
+        shifts, starts, turns = (rng.permutation(count) for _ in range(3))
+        squares.append(turns[(shifts[: orders - first, None] + starts) % count])
+    return np.vstack(squares)
 
 
 class Redraws:
@@ -118,6 +129,9 @@ class Redraws:
             if np.ptp(self._owner[list(block)])
         ]
         self._slopes = lru_cache(16)(self._regression)
+        tied = max((len(set(self._owner[columns])) for columns, _ in self._shared), default=0)
+        self.rows_per_order = max(tied // 3, 1)
+        """Each subset of dependent groups takes a regression, whose cost these rows share."""
 
     def __call__(self, base: np.ndarray, other: np.ndarray, chosen: np.ndarray) -> np.ndarray:
         """``other`` is a fresh draw, and ``chosen`` marks groups: once for all, or in each row."""

@@ -50,11 +50,11 @@ class Violations:
             new = past(values, worse) if check.existing.any() else broken
             found = np.column_stack([broken.any(axis=1), new.any(axis=1)])
             anywhere[:, :, self._limits.index(check.name)] |= found
-        anywhere[:, :, 0] = anywhere.any(axis=2)
-        bits = np.packbits(np.hstack([anywhere.reshape(len(solution), -1), *places]), axis=1)
         solved = np.array(solution.converged)
+        anywhere[:, :, 0] = anywhere.any(axis=2) | ~solved[:, None]  # A collapse is a violation.
+        bits = np.packbits(np.hstack([anywhere.reshape(len(solution), -1), *places]), axis=1)
         self.runs, self.failed = self.runs + len(solved), self.failed + int(np.sum(~solved))
-        return Outcomes(bits * solved[:, None], solved)
+        return Outcomes(bits, solved)
 
     def places(self, limit: str) -> tuple[list[str], np.ndarray]:
         """The places that a limit applies to, and their events."""

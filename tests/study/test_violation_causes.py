@@ -102,10 +102,18 @@ def test_the_summary_of_a_feeder_that_always_violates_turns_to_what_gets_worse()
     assert "Share in the spread of the lowest voltage: demand 100%." in said
 
 
-def test_failed_samples_are_left_out_and_counted():
-    found = resistor_study(Normal(1, 2.5)).causes(max_runs=512, rng=1)
-    assert found.by_violation.loc["any", "demand"] == 1
-    assert "that failed" in found.violations.method
+def test_a_collapse_is_a_violation_with_causes():
+    # The feeder collapses past a factor of 6.25, and no sample that is solved breaks a limit.
+    limits = uq.Limits(low_pu=0.01, high_pu=2, loading_pu=None)
+    inputs = {
+        "demand": uq.vary("load.*:size", Uniform(0.25, 8.25)),
+        "idle": uq.vary("load.*", Uniform(0.9999, 1.0001)),
+    }
+    study = resistor_study(limits=limits).replace(inputs=inputs)
+    found = study.causes(max_runs=2048, search=(), rng=1)
+    assert found.violations.events["probability"].iloc[0] == pytest.approx(0.25, abs=0.04)
+    assert found.by_violation.loc["any", "demand"] > 0.99
+    assert "without a solution" in found.violations.method
 
 
 def test_a_result_tells_and_stores_the_causes_of_its_violations(tmp_path):

@@ -4,7 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from appf_uq.surrogates.model_runs import CountedModel
+from scipy import stats
 
+from appf_uq.samplers import GaussianCopula, Inputs
 from appf_uq.surrogates import (
     PolynomialChaos,
     SurrogateWarning,
@@ -47,7 +49,33 @@ def test_morris_estimates_are_salibs(groups):
     theirs = salib("analyze.morris").analyze(problem, x, ishigami(x), seed=1)
     assert list(ours.values) == (["mu_star"] if len(groups) == 2 else ["mu_star", "mu", "sigma"])
     for name, values in ours.values.items():
-        np.testing.assert_allclose(values[:, 0], theirs[name], atol=1e-9)
+        # SALib assumes steps of two thirds, and these are of a half.
+        np.testing.assert_allclose(values[:, 0], theirs[name] * 4 / 3, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "law",
+    [
+        stats.norm(),
+        stats.truncnorm(-5, 5),
+        stats.uniform(),
+        stats.beta(2, 40),
+        stats.lognorm(1),
+        stats.bernoulli(0.05),
+    ],
+)
+def test_morris_ranks_by_strength_whatever_the_bounds(law):
+    inputs = Inputs({"weaker": stats.norm(), "x": law, "stronger": stats.uniform(), "fixed": 1})
+    slopes = np.array([1 / 1.5, 1 / law.std(), 1.5 * 12**0.5, 1])
+    found = sensitivity(lambda x: x @ slopes, inputs, method="morris", rng=1)
+    np.testing.assert_allclose(found.main.iloc[0] / 12**0.5, [1 / 1.5, 1, 1.5, 0], rtol=1e-3)
+    np.testing.assert_allclose(found.tables["sigma"], 0, atol=1e-5)
+
+
+def test_morris_refuses_an_input_that_it_never_moves():
+    inputs = Inputs({"a": stats.norm(), "outage": stats.bernoulli(1e-3)})
+    with pytest.raises(ValueError, match="rare values of 'outage'"):
+        sensitivity(lambda x: x @ [1, 100], inputs, method="morris", rng=1)
 
 
 @pytest.mark.filterwarnings("ignore:FAST confidence")
@@ -98,6 +126,21 @@ def test_shapley_intervals_cover_the_closed_form_with_random_orders():
         assert found.shapley.iloc[0].sum() == pytest.approx(1)
     assert np.mean(covered) > 0.85
     assert found.margins["shapley"].max(axis=None) < 0.1
+
+
+def test_shapley_effects_of_like_inputs_converge():
+    names = [f"x{k}" for k in range(12)]
+    inputs = Inputs(dict.fromkeys(names, stats.norm()), copula=GaussianCopula.uniform(names, 0.7))
+    errors, covered = [], []
+    for samples in (512, 8192):
+        found = sensitivity(
+            lambda x: x.sum(axis=1), inputs, method="shapley", samples=samples, rng=0
+        )
+        error = found.shapley.iloc[0] - 1 / 12
+        errors.append(np.sqrt(np.mean(error**2)))
+        covered += list(abs(error) <= found.margins["shapley"].iloc[0])
+    assert errors[1] < min(errors[0] / 2.5, 0.005)
+    assert np.mean(covered) > 0.85
 
 
 def ranked(x):
