@@ -27,5 +27,5 @@ for each in (False, True):  # One load level, and then a factor on each load.
     )
     comparison = study.compare(output, samplers="all", samples=(256, 2048), repeats=repeats, rng=1)
     figure = f"case118_{len(study.inputs)}_inputs.pdf"
-    comparison.plot(figure)
+    comparison.plot(figure, overwrite=True)
     print(f"{len(study.inputs)} inputs\n{comparison}\nThe figure is in {figure}.\n")

@@ -14,5 +14,5 @@ study = uq.Study(feeder, {"load": loads}, controls="frozen")
 
 comparison = study.compare("lowest", repeats=8, rng=1)
 print(comparison)
-comparison.plot("compare_samplers.png")
+comparison.plot("compare_samplers.png", overwrite=True)
 print("The plot is in compare_samplers.png.")

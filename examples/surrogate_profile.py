@@ -23,7 +23,7 @@ for name, builder in {"Collocation": Collocation(level=2), "Expansion": Polynomi
         f"node's RMS error is {fresh_pu:.1e} pu, and was reported as {surrogate.error.max():.1e}."
     )
 
-surrogate.save("profile.npz")
+surrogate.save("profile.npz", overwrite=True)
 surrogate = load("profile.npz")
 lowest = surrogate.extremes()
 print(f"\nThe lowest voltage is under {lowest['min'].quantile(0.01):.4f} pu once in 100 samples,")

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import itertools
-import os
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from appf_uq.base.deferred import mpl, pd
+from appf_uq.base.files import PathLike, refuse_existing
 from appf_uq.base.words import plot_text
 
 from .comparison_tables import (
@@ -148,12 +148,14 @@ class Comparison:
             for table in latex_tables(cells, self._labels, self.output, title, notes * (k == 0))
         )
 
-    def plot(self, path: str | os.PathLike[str] | None = None) -> mpl.figure.Figure:
+    def plot(self, path: PathLike | None = None, *, overwrite: bool = False) -> mpl.figure.Figure:
         """Each error against model runs and against seconds, as wide as a page of two columns.
 
         Bars are 95% intervals, and the reference cannot resolve errors in the grey band. The figure
         is saved to `path` if one is given.
         """
+        if path is not None:
+            refuse_existing(path, overwrite)
         with mpl.rc_context(_STYLE):
             figure = mpl.figure.Figure(figsize=(7.16, 4.4), layout="constrained")
             panels = figure.subplots(2, len(STATISTICS), sharex="row", sharey="col")

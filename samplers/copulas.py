@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from appf_uq.base.arguments import choice
+from appf_uq.base.arguments import choice, in_order
+from appf_uq.base.deferred import pd
 
 from .correlation import check_entries, feasible, pearson_to_normal, rank_to_normal
 from .factors import FactorBlock, FactorModel, factorise
@@ -157,6 +158,9 @@ class GaussianCopula:
         `coordinates` has one row for each name, or is keyed by name, in the unit of `length`.
         """
         names = checked_names(names)
+        rows = getattr(coordinates, "axes", [()])[0]
+        if any(isinstance(row, str) for row in rows):
+            coordinates = dict(zip(rows, np.asarray(coordinates), strict=True))
         if isinstance(coordinates, Mapping):
             by_name = {name.casefold(): point for name, point in coordinates.items()}
             for name in names:
@@ -213,22 +217,19 @@ def fitted_copula(columns: Mapping[str, Column]) -> GaussianCopula:
 
 def _in_order(matrix: Any, names: tuple[str, ...]) -> np.ndarray:
     """The entries of a matrix. A labelled table is read by its labels, not by position."""
+    if isinstance(matrix, Mapping):
+        matrix = pd.DataFrame(matrix)
+    if hasattr(matrix, "columns"):
+        rows, columns = (any(isinstance(label, str) for label in axis) for axis in matrix.axes)
+        if rows != columns and len(set(matrix.shape)) == 1:  # One set of labels serves both.
+            labels = matrix.index if rows else matrix.columns
+            matrix = pd.DataFrame(matrix.to_numpy(), labels, labels)
+        what = "the correlation table"
+        by_column = pd.DataFrame(in_order(what, matrix, names, "names", others=True), matrix.index)
+        matrix = np.transpose(
+            in_order(f"{what}, in its rows,", by_column.T, names, "names", others=True)
+        )
     try:
-        entries = np.array(matrix, dtype=float)
+        return np.array(matrix, dtype=float)
     except (TypeError, ValueError) as error:
         raise ValueError(f"the correlation matrix must be a square of numbers: {error}") from error
-    labels = [
-        label.casefold() for label in getattr(matrix, "columns", ()) if isinstance(label, str)
-    ]
-    if not labels:
-        return entries
-    for name in names:
-        if name.casefold() not in labels:
-            raise ValueError(f"the correlation table has no column {name!r}")
-    row_labels = [str(label).casefold() for label in matrix.index]
-    if sorted(row_labels) != sorted(labels):
-        row_labels = labels
-    if entries.shape != (len(labels), len(labels)):
-        return entries
-    rows = [row_labels.index(name.casefold()) for name in names]
-    return entries[np.ix_(rows, [labels.index(name.casefold()) for name in names])]

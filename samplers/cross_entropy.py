@@ -78,7 +78,7 @@ class PilotRuns:
         worst = np.min(self._margins.at(latent) / self._spread, axis=1)
         self._mixtures.append((mixture, samples))
         self.latent = np.vstack([self.latent, latent])
-        self.worst = np.concatenate([self.worst, np.nan_to_num(worst, nan=np.inf)])
+        self.worst = np.concatenate([self.worst, self._margins.filled(worst)])
 
     def weights(self, rows: np.ndarray) -> np.ndarray:
         densities = (count / each.weights(self.latent[rows]) for each, count in self._mixtures)

@@ -36,13 +36,15 @@ class Tail:
 
     def statistics(self, values: np.ndarray, weights: np.ndarray | None = None) -> Statistics:
         solved = require_solved(values)
-        mass = (np.ones(len(values)) if weights is None else weights)[solved]
-        mean = np.average(values[solved], weights=mass)
+        mass = np.ones(len(values)) if weights is None else weights
+        mean = np.average(values[solved], weights=mass[solved])
         return {
             "mean": mean,
-            "std": np.sqrt(np.average((values[solved] - mean) ** 2, weights=mass)),
+            "std": np.sqrt(np.average((values[solved] - mean) ** 2, weights=mass[solved])),
             "quantile": quantile_interval(values, self.level, weights=weights).value,
-            "probability": mass @ (self.beyond(values[solved]) > 0) / len(values),
+            "probability": np.mean(
+                mass * ~(self.beyond(values) <= 0)
+            ),  # A failed run is in the tail.
         }
 
     def sampled(self, model: Model, design: Design) -> Statistics:

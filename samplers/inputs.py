@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from appf_uq.base.arguments import Seed, sample_table, whole_number
+from appf_uq.base.arguments import Seed, in_order, sample_table, whole_number
 from appf_uq.base.names import nearest_hint
 from appf_uq.base.words import listing
 
@@ -193,7 +193,11 @@ class Inputs:
 
     def from_scores(self, scores: ArrayLike) -> np.ndarray:
         """Values (n, d) from correlated normal scores (n, d)."""
-        return self.overwrite_scores(_rows(scores, len(self), "scores").copy(order="C"))
+        return self.overwrite_scores(
+            _rows(in_order("scores", scores, self.names, "names"), len(self), "scores").copy(
+                order="C"
+            )
+        )
 
     def overwrite_scores(self, values: np.ndarray) -> np.ndarray:
         """The same in place, and unchecked."""
@@ -204,6 +208,8 @@ class Inputs:
 
     def from_latent(self, latent: ArrayLike) -> np.ndarray:
         """Values (n, d) from independent standard normals (n, latent_size)."""
+        if not self.factor_model.blocks:  # Otherwise the columns are factors, which have no names.
+            latent = in_order("latent", latent, self.names, "names")
         return self.from_scores(self.factor_model.scores(_rows(latent, self.latent_size, "latent")))
 
     def from_unit_cube(self, levels: ArrayLike) -> np.ndarray:
@@ -211,7 +217,7 @@ class Inputs:
 
         Dependent inputs mix their columns, so that only their group has a sensitivity index.
         """
-        x = _rows(levels, len(self), "levels").copy()
+        x = _rows(in_order("levels", levels, self.names, "names"), len(self), "levels").copy()
         if np.any((x < 0) | (x > 1)):
             raise ValueError(f"levels must lie from 0 to 1, not from {x.min():g} to {x.max():g}")
         laws, index = distinct(self.marginals)

@@ -12,11 +12,23 @@ _BLOCK_ROWS = 256
 
 
 class Margins:
-    """Counts the runs of a model whose outputs are negative (or True) where a limit is broken."""
+    """Counts the runs of a model whose outputs are negative (or True) where a limit is broken.
+
+    A run that fails is in the event, unless the model has ``with_failed = False``.
+    """
 
     def __init__(self, model: Model, inputs: Inputs, budget: int) -> None:
         self.model, self.inputs, self.budget = model, inputs, budget
+        self.with_failed: bool = getattr(model, "with_failed", True)
         self.runs = 0
+
+    def broken(self, margins: np.ndarray) -> np.ndarray:
+        """Which samples are in the event."""
+        return self.filled(margins.min(axis=1)) < 0
+
+    def filled(self, margins: np.ndarray) -> np.ndarray:
+        """With failed runs just inside the event, or else far from it."""
+        return np.where(np.isnan(margins), -1e-3 if self.with_failed else np.inf, margins)
 
     @property
     def left(self) -> int:
@@ -77,25 +89,26 @@ class ScaledMargins:
         """Its squared distance from the origin, its latent normals and its limit."""
 
     def __call__(self, latent: np.ndarray, weights: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-        """The least margin, which is infinite for a failed run, and its limit."""
+        """The least margin and its limit."""
         margins = self.margins.at(latent).astype(float)
         failed = np.isnan(margins).any(axis=1)
         if not len(self.scale):
             spread = np.ones(margins.shape[1]) if failed.all() else margins[~failed].std(axis=0)
             self.scale = np.maximum(spread, 1e-30)
         self.failed += int(failed.sum())
-        self.failed_weight += float(np.sum(failed * np.asarray(weights)))
-        margins = np.where(failed[:, None], np.inf, margins / self.scale)
-        least, limit = margins.min(axis=1), margins.argmin(axis=1)
+        if not self.margins.with_failed:
+            self.failed_weight += float(np.sum(failed * np.asarray(weights)))
+        margins = margins / self.scale
+        least, limit = self.margins.filled(margins.min(axis=1)), margins.argmin(axis=1)
         far = np.where(least < 0, np.square(latent).sum(axis=1), np.inf)
         if far[k := far.argmin()] < (self.likeliest[0] if self.likeliest else np.inf):
-            self.likeliest = far[k], latent[k].copy(), int(limit[k])
+            self.likeliest = far[k], latent[k].copy(), int(worst_limit(margins[k]))
         return least, limit
 
 
-def broken(margins: np.ndarray) -> np.ndarray:
-    """Which samples break a limit. Failed samples do not."""
-    return np.any(margins < 0, axis=1)
+def worst_limit(margins: np.ndarray) -> np.ndarray:
+    """The column of each sample's least margin, or -1 where the run failed."""
+    return np.where(np.isnan(margins[..., 0]), -1, margins.argmin(axis=-1))
 
 
 def has_jumps(along_line: np.ndarray, spread: np.ndarray) -> bool:

@@ -15,7 +15,7 @@ from .importance import ImportanceSampling
 from .inputs import Inputs
 from .latin import LatinHypercube
 from .likeliest_failure import SCENARIO_RUNS, nearest_failure
-from .limit_margins import Margins, broken, has_jumps
+from .limit_margins import Margins, has_jumps
 from .models import Model
 from .shift_mixture import DEFENSIVE, ShiftMixture
 
@@ -33,7 +33,8 @@ class ProposalSearch:
 
     `proposal` is None where plain sampling is best: the event is common, or no failure was found.
     `scenario` holds the input values of the likeliest failure seen, and `limit` the margin that
-    is negative there. `complete` is False if a failure region may have been missed.
+    is negative there, or -1 if the model fails. `complete` is False if a failure region may have
+    been missed.
     """
 
     proposal: ShiftMixture | None
@@ -95,8 +96,8 @@ class _Search:
         self.points = self.finder.solve(
             np.zeros(0, int), np.zeros((0, len(self.inputs))), np.zeros(0)
         )
-        self.curved = False
-        self.failing = [self.plain_latent[broken(self.plain)]]
+        self.curved = self.collapses = False
+        self.failing = [self.plain_latent[self.margins.broken(self.plain)]]
         self.warnings: list[str] = []
 
     def _normals(self, rows: int) -> np.ndarray:
@@ -119,7 +120,7 @@ class _Search:
             if smooth:
                 complete = self._look_for_missed_regions()
                 proposal = self._from_points()
-                if proposal is None and any(map(len, self.failing)):
+                if self.collapses or (proposal is None and any(map(len, self.failing))):
                     smooth = False  # failures that no slope leads to
                     self.warnings.clear()
             if not smooth:
@@ -186,11 +187,11 @@ class _Search:
         scales = [max(nearest / 1.7, 1.3)] if nearest < 6 else [2.0, 3.0, 4.5]
         latent, margins = self.plain_latent, self.plain
         for scale in scales:
-            if self.margins.left < rows or np.sum(broken(margins)) >= 30:
+            if self.margins.left < rows or np.sum(self.margins.broken(margins)) >= 30:
                 break
             wide = scale * self._normals(rows)
             latent, margins = np.vstack([latent, wide]), np.vstack([margins, self.margins.at(wide)])
-        self.failing.append(latent[broken(margins)])
+        self.failing.append(latent[self.margins.broken(margins)])
         return latent, margins
 
     def _look_for_missed_regions(self) -> bool:
@@ -214,9 +215,12 @@ class _Search:
 
     def _explain(self, latent: np.ndarray, margins: np.ndarray) -> bool:
         """Trace failures that no known point accounts for. False if the budget ran out first."""
-        latent, margins = latent[broken(margins)], margins[broken(margins)]
-        x = self.inputs.from_latent(latent)
-        traced = np.zeros(len(x), dtype=bool)
+        latent, margins = (
+            latent[self.margins.broken(margins)],
+            margins[self.margins.broken(margins)],
+        )
+        x, traced = self.inputs.from_latent(latent), np.isnan(margins[:, 0])
+        failed = x[traced]
         fruitless = 0
         while True:
             points = self.points
@@ -234,6 +238,9 @@ class _Search:
             self._add_points(latent[worst])
             self._follow_curvature()
             fruitless = 0 if _adds_region(self._likely(), before) else fruitless + 1
+        # Where the model fails it has no slopes, so only sampling finds such a region of its own.
+        beside = (failed @ points.gradient.T > points.threshold).all(axis=1)
+        self.collapses |= bool(beside.any())
         # Skewed inputs can give one plane several failure points; these cost no runs to find.
         rows = np.flatnonzero(slack.min(axis=1, initial=np.inf) <= 1)[:256]
         if rows.size:
@@ -277,14 +284,19 @@ class _Search:
         self, latent: np.ndarray, margins: np.ndarray
     ) -> tuple[ShiftMixture | None, bool]:
         """For a response that jumps: start from trends and clusters of failures, and adapt."""
-        solved = ~np.isnan(margins[:, 0])
-        latent, margins = latent[solved], margins[solved]
+        margins = self.margins.filled(margins / self.spread)
+        known = np.isfinite(margins[:, 0])
+        latent, margins = latent[known], margins[known]
         hits = np.sum(margins < 0, axis=0)
         if not hits.any():
             return None, True
         basis = self._sensitive_directions(hits)
         reduced = self.finder.tilts.as_shifts(latent) @ basis.T
-        seeds = [cluster_means(reduced[broken(margins)], int(np.clip(hits.max() // 8, 2, 8)))]
+        seeds = [
+            cluster_means(
+                reduced[self.margins.broken(margins)], int(np.clip(hits.max() // 8, 2, 8))
+            )
+        ]
         if len(latent) > 2 * len(basis):
             limits = np.argsort(-hits)[: min(np.count_nonzero(hits), 256)]
             seeds.append(trend_points(reduced, margins[:, limits]))

@@ -16,7 +16,7 @@ from .correlation import SamplingWarning
 from .design import Sampler
 from .inputs import Inputs
 from .intervals import FEW_HITS, ProbabilityEstimate
-from .limit_margins import Margins
+from .limit_margins import Margins, worst_limit
 from .models import Model
 from .precision import Precision, as_precision, missed_precision
 from .proposal_search import find_proposal, least_search_runs
@@ -26,6 +26,7 @@ from .subset import Splitting
 from .weighted_sums import Estimates, count_outcomes
 
 _HEAVIEST_SHARE = 0.1
+_NO_SOLUTION = "no solution"
 _LEAST_WORTH, _LEAST_ADAPTIVE = 10, 2000
 _ADAPTIVE: dict[str, type[Splitting | Slicing]] = {"subset": Splitting, "slices": Slicing}
 
@@ -74,7 +75,7 @@ def estimate_probability(
     guide: Model | None = None,
     rng: Seed = None,
 ) -> EventProbability:
-    """The chance that any of `margins(x)` is negative (or True), from `samples` runs at most.
+    """The chance that any of `margins(x)` is negative (or True, or NaN), in `samples` runs.
 
     "importance" spends up to half of the runs on `find_proposal`, which explains `margins` and
     `guide`. With `precision`, the run ends as soon as its interval is that narrow. "subset" is
@@ -117,7 +118,7 @@ def adaptively(
             "margins that shrink on the way to a failure"
         )
         high = max(high, value + 3.7 * job.max_weight / plain)
-    notes += _failure_notes(scaled.failed)
+    notes += _failure_notes(scaled.failed, with_failed=counted.with_failed)
     for note in notes:
         SamplingWarning.issue(note)
     scenario, limit = None, None
@@ -134,18 +135,16 @@ def adaptively(
         search_samples=job.search_runs,
         failed=scaled.failed,
         scenario=scenario,
-        limit=limit,
+        limit=_NO_SOLUTION if limit == -1 else limit,
         reliable=worth >= _LEAST_WORTH,
         warnings=tuple(notes),
         sampler=SRS(),
     )
 
 
-def _failure_notes(failed: int) -> list[str]:
-    note = (
-        f"the model failed for {failed:,} samples, which count as safe for the estimate and as "
-        "violations for the upper end of its interval"
-    )
+def _failure_notes(failed: int, *, with_failed: bool) -> list[str]:
+    where = "" if with_failed else " for the upper end of the interval"
+    note = f"the model failed for {failed:,} samples, which count as violations{where}"
     return [note] * bool(failed)
 
 
@@ -183,20 +182,21 @@ class EventSampling:
             budget = min(max(samples // 2, least), 12 * len(inputs) + 30_000)
             search = find_proposal(margins, inputs, budget=budget, guide=guide, rng=stream)
             sampler, samples = search.sampler, samples - search.runs
-        self.margins, self.sampler, self.search = margins, as_sampler(sampler), search
+        self.sampler, self.search = as_sampler(sampler), search
+        self._model = Margins(margins, inputs, samples)
         self.design = self.sampler.design(inputs, samples, rng=stream, sequential=bool(self.goal))
 
     def tally(self, samples: range) -> _Hits:
         tally, inputs = _Hits(), self.design.inputs
         for draws in self.design.blocks(samples.start, samples.stop):
-            margins = Margins(self.margins, inputs, len(draws))(draws.x)
+            margins = self._model(draws.x)
             worst = margins.min(axis=1)
             for replicate in count_outcomes(tally, draws, ~np.isnan(worst)):
                 replicate.count("hits", worst < 0, replicate.solved)
-            if (rows := np.flatnonzero(worst < 0)).size:
+            if (rows := np.flatnonzero(self._model.broken(margins))).size:
                 if draws.weights is not None:
                     tally.keep("heaviest", {"rank": -draws.weights[rows]})
-                x, limits = draws.x[rows[:64]], margins[rows[:64]].argmin(axis=1)
+                x, limits = draws.x[rows[:64]], worst_limit(margins[rows[:64]])
                 offsets = (x - inputs.mean) / np.where(inputs.std > 0, inputs.std, 1)
                 distances = np.sum(np.nan_to_num(offsets) ** 2, axis=1)
                 tally.keep("likeliest", {"rank": distances, "x": x, "limit": limits})
@@ -204,8 +204,9 @@ class EventSampling:
 
     def _estimate(self, total: _Hits) -> tuple[ProbabilityEstimate, bool]:
         """The probability, and whether its weights are degenerate."""
-        hits = total.stacked("hits")
-        found = Estimates(total, self.design.max_weight).probability(hits)
+        estimates, hits = Estimates(total, self.design.max_weight), total.stacked("hits")
+        found = estimates.probability(hits, with_failed=self._model.with_failed)
+        hits = hits + self._model.with_failed * total.stacked("outcomes")[..., 1]
         # A proposal that was fitted to samples can look better than it is, so it needs more hits.
         least_hits = 4 * FEW_HITS if self.search and not self.search.smooth else FEW_HITS
         return found, self.design.weighted and (
@@ -234,7 +235,7 @@ class EventSampling:
                 f"the weights are degenerate: the failures are worth {found.effective_hits:.0f} "
                 "equal samples; allow more samples, or use a proposal nearer to the failure region"
             )
-        notes += _failure_notes(failed)
+        notes += _failure_notes(failed, with_failed=self._model.with_failed)
         for note in notes:
             SamplingWarning.issue(note)
         high, reliable = found.ci_high, not degenerate and (search is None or search.complete)
@@ -253,7 +254,7 @@ class EventSampling:
             search_samples=spent,
             failed=failed,
             scenario=None if x is None else dict(zip(design.inputs.names, x.tolist(), strict=True)),
-            limit=limit,
+            limit=_NO_SOLUTION if limit == -1 else limit,
             reliable=reliable,
             warnings=tuple(notes),
             sampler=self.sampler,

@@ -13,13 +13,15 @@ from appf_uq.samplers import SRS, Inputs, Sobol, Uniform, as_sampler
 
 from .builder import Builder
 from .collocation import project
+from .declared_law import SeenData
 from .expansion import Expansion
 from .groups import GroupsLike
+from .model_runs import warn
 from .recurrence import MAX_DEGREE
 from .regression import BLOCK_ROWS, ChaosOptions, Regression
 from .tails import Tails
 from .training import Training
-from .training_data import Samples, admitted, checked_block, take
+from .training_data import Samples, admitted, checked_block, checked_blocks, take
 from .validation import validate_expansion
 
 
@@ -96,13 +98,20 @@ class PolynomialChaos(ChaosOptions, Builder[Expansion]):
         outputs: Sequence[str] | None = None,
         unit: str = "",
         groups: GroupsLike = None,
+        designed: bool = False,
     ) -> Expansion:
-        """Fit samples that were already run. The error comes from cross-validation."""
-        data, rng = checked_block(inputs, x, y, weights), np.random.default_rng(rng)
+        """Fit samples that were already run. The error comes from cross-validation.
+
+        If the samples contradict the law of ``inputs``, the surrogate gives their own moments, and
+        refuses whatever needs that law. ``designed`` says that they were only placed to cover it.
+        """
+        data, rng = checked_block(inputs, outputs, x, y, weights), np.random.default_rng(rng)
         order = rng.permutation(len(data))
         shuffled = (data[order[i : i + BLOCK_ROWS]] for i in range(0, len(data), BLOCK_ROWS))
         blocks = ((block.x, block.y, block.weights) for block in shuffled)
-        return self.fit_blocks(blocks, inputs, rng=rng, outputs=outputs, unit=unit, groups=groups)
+        return self.fit_blocks(
+            blocks, inputs, rng=rng, outputs=outputs, unit=unit, groups=groups, designed=designed
+        )
 
     def fit_blocks(
         self,
@@ -113,6 +122,7 @@ class PolynomialChaos(ChaosOptions, Builder[Expansion]):
         outputs: Sequence[str] | None = None,
         unit: str = "",
         groups: GroupsLike = None,
+        designed: bool = False,
     ) -> Expansion:
         """Fit a stream of ``(x, y)`` or ``(x, y, weights)``, in memory that does not grow with it.
 
@@ -122,7 +132,13 @@ class PolynomialChaos(ChaosOptions, Builder[Expansion]):
         if self.method == "projection":
             raise ValueError("Projection runs the model on its own grid: use fit, or regression.")
         plan = Regression(self, Training(inputs, outputs, unit, groups), rng)
-        checked = (checked_block(inputs, *block) for block in blocks)
-        stream = (admitted(plan.training, each) for each in checked)
-        held, rest = take(stream, plan.held_rows)
-        return plan.solve(plan.choose(held)[0], held, rest, None)
+        seen = SeenData(checked_blocks(inputs, outputs, blocks))
+        held, rest = take((admitted(plan.training, each) for each in seen), plan.held_rows)
+        fit = plan.solve(plan.choose(held)[0], held, rest, None)
+        if designed or not (found := seen.contradiction(fit, plan.rng)):
+            return fit
+        warn(
+            f"In the data, {found}. The surrogate therefore gives the data's own means and "
+            "deviations, and no quantiles, probabilities or indices."
+        )
+        return fit.with_record(contradiction=found, data_moments=seen.moments)

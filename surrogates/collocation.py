@@ -19,12 +19,13 @@ from .recurrence import MAX_DEGREE, Recurrence
 from .rules import RULES, Rule, gauss_rule, named_rule, ranked_gauss_rule
 from .terms import Term, total_degree
 from .training import Training
-from .validation import validate_expansion
+from .validation import unseen_variance, validate_expansion
 
 _MAX_POINTS = 20_000
 _ADAPTIVE_POINTS = 2000
 _SWINGS = 0.1
 """The error, as a share of the spread, above which a plainer grid is tried."""
+_MOMENTS_WEIGHT = 5
 _REGRESSION = "PolynomialChaos(), which needs no grid"
 
 
@@ -218,10 +219,11 @@ def _best_stage(
     while stages:
         basis, matrix = grid.expansion(grid.interpolant(grids.combination(stages[-1])))
         errors = validate_expansion(training, model, basis, matrix, validation, rng)
+        errors.unseen = unseen_variance(training, basis, matrix)
         scale = np.maximum(errors.spread, 0.01 * errors.spread.max() * bool(training.unit))
-        tried.append(
-            (np.max(errors.rms / np.where(scale > 0, scale, np.inf)), basis, matrix, errors)
-        )
+        # Swings past the reach of any sample spoil the moments, however small the error is.
+        worst = np.maximum(errors.rms, _MOMENTS_WEIGHT * np.asarray(errors.of_moments))
+        tried.append((np.max(worst / np.where(scale > 0, scale, np.inf)), basis, matrix, errors))
         stages = stages[: len(stages) // 2] if tried[-1][0] > _SWINGS else []
     return finish(training, *min(tried, key=lambda each: each[0])[1:])
 

@@ -8,7 +8,7 @@ import numpy as np
 from appf_uq.samplers.models import Model
 from numpy.typing import ArrayLike
 
-from appf_uq.base.arguments import Seed, whole_number
+from appf_uq.base.arguments import Seed, in_order, whole_number
 from appf_uq.base.deferred import mpl
 from appf_uq.base.names import positions
 from appf_uq.base.words import counted, plot_text
@@ -36,8 +36,15 @@ def plot_bands(
     sorted by median. ``limits`` are drawn as lines.
     """
     count = len(surrogate.outputs)
+    if hasattr(position, "keys"):
+        position = np.ravel(
+            in_order("position", position, surrogate.outputs, "outputs", others=True)
+        )
     if position is not None and np.shape(position) != (count,):
         raise ValueError(f"position must hold one number for each of the {count} outputs.")
+    if surrogate.whole is not surrogate:
+        surrogate = surrogate.whole
+        position = None if position is None else np.asarray(position)[surrogate.record.stands_for]
     levels = [0.005, 0.05, 0.25, 0.5, 0.75, 0.95, 0.995]
     table = surrogate.quantiles(levels, samples=4096, rng=rng).to_numpy()
     figure, (axes,) = _figure(8.0, 4.2)

@@ -119,7 +119,7 @@ class Grid:
             yield tuple((i, node) for i, node in point if node != self._centre[i])
 
     def _admit(self, points: Sequence[_Point], x: np.ndarray, y: np.ndarray) -> None:
-        good = self._training.admit(x, y)
+        good = self._training.admit(x, y, np.zeros(len(x)))  # A grid tells no chance of failure.
         if not good.all():
             names, row = self._training.inputs.names, int(np.argmin(good))
             where = ", ".join(f"{names[i]} = {value:.4g}" for i, value in points[row][:5])

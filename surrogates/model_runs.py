@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 from appf_uq.samplers.models import Model, evaluate
 
-from appf_uq.base.arguments import sample_table
+from appf_uq.base.arguments import in_order, sample_table
 from appf_uq.base.doubts import Doubt
-from appf_uq.base.names import positions
 from appf_uq.base.words import listing
 
 _BLOCK_VALUES = 2**22
@@ -27,9 +26,7 @@ warn = SurrogateWarning.issue
 
 def as_points(names: Sequence[str], values: Any) -> np.ndarray:
     """``values`` as ``(samples, inputs)``. A table whose columns have names is read by them."""
-    labels = [label for label in getattr(values, "columns", ()) if isinstance(label, str)]
-    if labels:
-        values = values[[labels[i] for i in positions(labels, names, "column")]]
+    values = in_order("x", values, names, listing(names), others=True)
     x = np.asarray(values, dtype=float)
     x = x.reshape(-1, 1) if x.ndim < 2 and len(names) == 1 else np.atleast_2d(x)
     x = sample_table("x", x, len(names), listing(names))

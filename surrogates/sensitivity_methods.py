@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Protocol, runtime_checkable
+from functools import partial
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 from appf_uq.samplers.inputs import require_inputs
@@ -60,6 +61,8 @@ def sensitivity(
         inputs = fitted.record.inputs if inputs is None else inputs
         outputs = fitted.record.outputs if outputs is None else outputs
     inputs = require_inputs(inputs)
+    if fitted is model:
+        model = partial(_by_name, model, inputs.names)
     method = choice("method", method, METHODS)
     samples = _DEFAULT_SAMPLES.get(method, _OTHERS_DEFAULT) if samples is None else samples
     samples = whole_number("samples", samples, _FEWEST_SAMPLES[method])
@@ -81,6 +84,11 @@ def sensitivity(
     found = replace(found, runs=counted.runs, failed=counted.failed)
     found = events.widened(found, samples) if events else found
     return fitted.beside_unexplained(found) if fitted else found
+
+
+def _by_name(surrogate: Any, names: Sequence[str], x: np.ndarray) -> Any:
+    """Other laws for a surrogate's inputs may come in any order."""
+    return surrogate(dict(zip(names, x.T, strict=True)))
 
 
 def _columns(method: str, inputs: Inputs, groups: Groups, by: str) -> Groups:

@@ -13,9 +13,9 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from appf_uq.base.arguments import Seed, whole_number
+from appf_uq.base.arguments import Seed, in_order, whole_number
 from appf_uq.base.deferred import pd
-from appf_uq.base.files import PathLike
+from appf_uq.base.files import PathLike, refuse_existing
 from appf_uq.base.words import listing
 from appf_uq.samplers import probability_interval
 
@@ -69,6 +69,16 @@ class Surrogate(ABC):
         self.inputs, self.outputs, self.unit = record.inputs, record.outputs, record.unit
         self.samples = record.samples
         """How many runs of the model the fit rests on, without those that measured its error."""
+        self._whole: Surrogate | None = None
+        for cached in ("_moments", "_index"):  # of the surrogate that this one is a copy of
+            vars(self).pop(cached, None)
+        if record.data_moments is not None:
+            vars(self)["_moments"] = tuple(record.data_moments)
+
+    @property
+    def whole(self) -> Surrogate:
+        """With the outputs that are judged but not shown, such as voltages between phases."""
+        return self._whole or self
 
     @abstractmethod
     def features(self, x: np.ndarray) -> np.ndarray:
@@ -113,7 +123,7 @@ class Surrogate(ABC):
         It is if the fit misses at most 5% of its variance, its mean and standard deviation are
         shown to be right within 5% of that deviation, and the model failed on at most 1%.
         """
-        solved = self.record.failed_share <= _MOST_FAILED_SHARE
+        solved = self.record.failed_share <= _MOST_FAILED_SHARE and not self.record.contradiction
         return self._series(solved & ~self._coarse(_COARSE_FOR_VARIANCE), "trusted")
 
     @property
@@ -126,7 +136,8 @@ class Surrogate(ABC):
         return self._series(self._moments[0], "mean")
 
     def variance(self) -> pd.Series:
-        self._warn_if_coarse("variances")
+        if not self.record.contradiction:
+            self._warn_if_coarse("variances")
         return self._series(self._moments[1], "variance")
 
     def std(self) -> pd.Series:
@@ -167,6 +178,8 @@ class Surrogate(ABC):
         An extreme has a kink wherever it passes to another output, so it is taken from the
         outputs' own fits, never fitted.
         """
+        if self._whole:
+            return self._whole.extremes(samples=samples, rng=rng)
         self._warn_if_coarse("extremes", _COARSE_FOR_QUANTILES)
         judged = np.flatnonzero(self.record.judged)
         found = [
@@ -180,15 +193,25 @@ class Surrogate(ABC):
     def violations(
         self,
         *,
-        lower: ArrayLike = -np.inf,
-        upper: ArrayLike = np.inf,
+        lower: ArrayLike | None = None,
+        upper: ArrayLike | None = None,
         samples: int = 65536,
         rng: Seed = 0,
     ) -> Violations:
-        """The chance of falling below ``lower`` or above ``upper``: numbers, or one per output."""
-        lower, upper = self._limits(lower), self._limits(upper)
-        if not np.all(lower <= upper) or not (np.isfinite(lower) | np.isfinite(upper)).any():
-            raise ValueError("Give lower=, upper= or both, as numbers, with lower under upper.")
+        """The chance of falling below ``lower`` or above ``upper``: numbers, or one per output.
+
+        Without either, the limits are those of the study. A failure of the model is a violation.
+        """
+        self._require_law("probabilities")
+        if lower is None and upper is None and self.whole.record.limits is not None:
+            lower, upper = self.whole.record.limits
+        else:
+            limits = np.array([self._limits(lower, -np.inf), self._limits(upper, np.inf)])
+            if not np.all(limits[0] <= limits[1]) or not np.isfinite(limits).any():
+                raise ValueError("Give lower=, upper= or both, as numbers, with lower under upper.")
+            lower, upper = limits[:, self.whole.record.stands_for] if self._whole else limits
+        if self._whole:
+            return self._whole.violations(lower=lower, upper=upper, samples=samples, rng=rng)
         rms, judged = self.record.rms, self.record.judged
         lower, upper = np.where(judged, lower, -np.inf), np.where(judged, upper, np.inf)
         hits = np.zeros((3, len(rms) + 1))
@@ -202,10 +225,15 @@ class Surrogate(ABC):
         value, fewest, most = (probability_interval(row[None], [samples]) for row in hits)
         table = np.c_[value.value, fewest.ci_low, most.ci_high]
         if share := self.record.failed_share:
-            table[:, 2] = np.minimum(table[:, 2] + share, 1.0)
+            y = self.predict(self.record.failed)
+            unseen = np.sum(~((y < lower) | (y > upper)).any(axis=1))
+            more = probability_interval([unseen], [max(round(len(y) / share), len(y))])
+            table[:-1, 2] += share
+            table[-1] += more.value, more.ci_low, max(more.ci_high, share)
+            table = np.minimum(table, 1.0)
             warn(
-                f"The model failed on {share:.2%} of the samples of the fit. "
-                "ci_high counts that share as violations; the probability cannot."
+                f"The model failed on {share:.2%} of the samples of the fit. They count in the "
+                "probability of any violation, and in each output's ci_high."
             )
         if fewest.ci_high[-1] < value.value[-1] / 2 or most.ci_low[-1] > 2 * value.ci_high[-1]:
             warn(
@@ -236,19 +264,31 @@ class Surrogate(ABC):
         """Run a method of `sensitivity` on the surrogate."""
         return sensitivity_methods.sensitivity(self, method=method, by=by, samples=samples, rng=rng)
 
-    def save(self, path: PathLike) -> None:
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write one file that `load` reads. It holds arrays and JSON, and no pickle."""
-        archive.FORMAT.write_archive(os.path.expanduser(path), self.stored(), {})
+        refuse_existing(path := os.path.expanduser(path), overwrite)
+        archive.FORMAT.write_archive(path, self.stored(), {})
 
     def stored(self) -> dict[str, Any]:
-        record = archive.encode_record(self.record)
-        return {"kind": self.kind, "record": record, "model": self.encode()}
+        record = archive.encode_record(self.whole.record)
+        return {"kind": self.kind, "record": record, "model": self.whole.encode()}
 
-    def judging(self, outputs: np.ndarray) -> Self:
-        """A copy in which only these outputs count for violations and extremes."""
-        narrowed = copy(self)
-        narrowed.record = replace(self.record, judged=outputs)
-        return narrowed
+    def with_record(self, **changes: Any) -> Self:
+        """A copy with these fields of its record changed."""
+        changed, record = copy(self), replace(self.record, **changes)
+        loadings = None if self.loadings is None else self.loadings[:, : len(record.outputs)]
+        Surrogate.__init__(changed, record, loadings)
+        return changed
+
+    def shown(self) -> Self:
+        """Without the outputs that stand for others, which still count for violations."""
+        if (stands_for := self.record.stands_for) is None:
+            return self
+        names = ("outputs", "rms", "worst", "judged", "moment_error")
+        cut = {name: getattr(self.record, name)[: stands_for.max() + 1] for name in names}
+        part = self.with_record(**cut, limits=None, stands_for=None)
+        vars(part)["_whole"] = self
+        return part
 
     def predictor(self, columns: slice) -> Callable[[np.ndarray], np.ndarray]:
         """A model of a few of the outputs."""
@@ -328,7 +368,16 @@ class Surrogate(ABC):
         unexplained = self._series(self._unexplained, "unexplained")
         return replace(found, unexplained=unexplained, trusted=self.trusted)
 
+    def _require_law(self, question: str) -> None:
+        if found := self.record.contradiction:
+            raise ValueError(
+                f"The {question} need the inputs' law, but in the data {found}. Fit with inputs "
+                "that describe the data, such as Inputs.fit(table), or with weights. If the "
+                "samples were only placed to cover the declared inputs, pass designed=True."
+            )
+
     def _warn_if_coarse(self, question: str, share: float = _COARSE_FOR_VARIANCE) -> None:
+        self._require_law(question)
         unexplained, rms = self._unexplained, self.record.rms
         coarse = self._coarse(share)
         if self.unit:  # an error far below the other outputs' spread misleads nobody
@@ -346,10 +395,10 @@ class Surrogate(ABC):
                 "Fit with more samples, or run the model itself."
             )
 
-    def _limits(self, limits: Any) -> np.ndarray:
-        if hasattr(limits, "reindex"):  # a Series is read by its labels, not by position
-            limits = limits.rename(str.lower).reindex([name.lower() for name in self.outputs])
-        values = np.asarray(limits, dtype=float)
+    def _limits(self, limits: Any, default: float) -> np.ndarray:
+        if hasattr(limits, "keys"):  # a Series or a dict is read by its labels, not by position
+            limits = np.ravel(in_order("The limit", limits, self.outputs, "outputs", others=True))
+        values = np.asarray(default if limits is None else limits, dtype=float)
         if values.shape not in ((), (len(self.outputs),)) or np.isnan(values).any():
             raise ValueError(
                 f"A limit must be a number, or one for each of {listing(self.outputs)}."
@@ -390,4 +439,4 @@ def load(path: PathLike) -> Surrogate:
 def restored(content: dict[str, Any]) -> Surrogate:
     """The inverse of `Surrogate.stored`."""
     kind = _KINDS[content["kind"]]
-    return kind.decode(archive.decode_record(content["record"]), content["model"])
+    return kind.decode(archive.decode_record(content["record"]), content["model"]).shown()

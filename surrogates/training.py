@@ -41,6 +41,14 @@ class Record:
     """Which outputs count for violations and extremes."""
     moment_error: np.ndarray | None = None
     """See `Errors.of_moments`. Older files lack it."""
+    limits: np.ndarray | None = None
+    """Each output's lower and upper limit in its study, as two rows."""
+    stands_for: np.ndarray | None = None
+    """Where the last outputs are only judged and not shown: whose limit each output shares."""
+    contradiction: str = ""
+    """How the data of the fit differ from the law of ``inputs``."""
+    data_moments: np.ndarray | None = None
+    """In that case, the mean and the variance of the data's outputs."""
 
 
 class Errors:

@@ -1,6 +1,6 @@
 """Blocks of training data."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain
 from typing import Any
@@ -9,6 +9,7 @@ import numpy as np
 from appf_uq.samplers.inputs import require_inputs
 from appf_uq.samplers.models import as_outputs
 
+from appf_uq.base.arguments import in_order
 from appf_uq.samplers import Inputs
 
 from .model_runs import as_points
@@ -33,8 +34,25 @@ class Samples:
         return cls(*map(np.concatenate, parts))
 
 
-def checked_block(inputs: Inputs, x: Any, y: Any, weights: Any = None) -> Samples:
+def checked_blocks(
+    inputs: Inputs, outputs: Sequence[str] | None, blocks: Iterable[Sequence[Any]]
+) -> Iterator[Samples]:
+    """Without ``outputs``, the first block's names say which column is which in the others."""
+    for block in blocks:
+        outputs = _labels(block[1]) or None if outputs is None else outputs
+        yield checked_block(inputs, outputs, *block)
+
+
+def _labels(table: Any) -> list[str]:
+    return [label for label in getattr(table, "columns", ()) if isinstance(label, str)]
+
+
+def checked_block(
+    inputs: Inputs, outputs: Sequence[str] | None, x: Any, y: Any, weights: Any = None
+) -> Samples:
     x = as_points(require_inputs(inputs).names, x)
+    if outputs is not None and _labels(y):
+        y = in_order("y", y, [outputs] if isinstance(outputs, str) else outputs, "outputs=")
     weights = np.ones(len(x)) if weights is None else np.asarray(weights, dtype=float)
     if weights.shape != (len(x),) or not np.all((weights >= 0) & np.isfinite(weights)):
         raise ValueError(f"weights must be {len(x)} finite numbers, none negative.")

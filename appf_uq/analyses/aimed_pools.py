@@ -119,8 +119,12 @@ class AimedPools:
         study = self._model.study
         margins = EventMargins(study, None, None, violation.kind, violation.limit)
         margins.flow = self._model.flow
+
+        def escapes(x: np.ndarray) -> np.ndarray:
+            return np.nan_to_num(-margins(x).min(axis=1), nan=1.0)
+
         escape = self._chances[self._event(violation)] > 0.5
-        sought = (lambda x: -margins(x).min(axis=1)) if escape else margins
+        sought = escapes if escape else margins
         return find_proposal(
             sought, study.inputs, budget=budget, guide=margins.guide, rng=self._rng
         )

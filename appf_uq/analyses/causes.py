@@ -160,7 +160,7 @@ class _VoltagesAndExtremes(Reading):
         solution, nodes = self.solve(x), len(self.study.nodes)
         self.broken = self.violations.of(solution)
         y = np.empty((len(x), len(self.lowest)))
-        y[:, :nodes], y[:, nodes:] = solution.magnitude_pu, -np.inf
+        y[:, :nodes], y[:, nodes:] = solution.typical("magnitude_pu"), -np.inf
         for check in self.study.checks:
             worst = y[:, nodes + self.study.checked_limits.index(check.name)]
             np.maximum(worst, check.worst(solution), out=worst)

@@ -11,7 +11,7 @@ from appf_uq.base.arguments import whole_number
 from appf_uq.engine.solution import Solution
 from appf_uq.grid.devices import WindTurbine
 from appf_uq.model.feeder_model import FeederModel
-from appf_uq.model.quantities import Output, Reading, outputs_of
+from appf_uq.model.quantities import Output, Outputs, Reading, outputs_of
 from appf_uq.surrogates.builder import Builder
 from appf_uq.surrogates.recurrence import Curves
 from appf_uq.surrogates.training import Training
@@ -43,6 +43,48 @@ def fit(
         raise ValueError(f"fit needs a builder such as PolynomialChaos(), not {builder!r}.")
     rng, chosen = np.random.default_rng(rng), outputs_of(study, output)
     samples = None if samples is None else whole_number("samples", samples)
+    whole, judging = _with_judged_places(study, chosen)
+    surrogate = _fitted(study, builder, whole, samples, rng)
+    if isinstance(surrogate, surrogates.Surrogate):
+        return surrogate.with_record(**judging).shown()
+    return surrogate if whole is chosen else _fitted(study, builder, chosen, samples, rng)
+
+
+def _with_judged_places(study: FeederModel, chosen: Outputs) -> tuple[Outputs, dict[str, Any]]:
+    """Nodes are followed by the pairs of conductors that a run judges in place of some of them."""
+    if chosen.judged is None:
+        return chosen, {}
+    tables = list(chosen.needed)
+    pairs = np.flatnonzero(study.baseline.judged["line_to_line_pu"])
+    judging: dict[str, Any] = {"judged": np.array(chosen.judged)}
+    if tables == ["magnitude_pu"] and len(pairs):
+        names = [study.baseline.places["line_to_line_pu"][k] for k in pairs]
+        column = {name: k for k, name in enumerate(chosen.names)}
+        firsts = [column[name.rpartition(".")[0]] for name in names]
+        judging["stands_for"] = np.r_[: len(column), firsts]
+        judging["judged"] = np.r_[chosen.judged, np.ones(len(pairs), bool)]
+        tables.append("line_to_line_pu")
+        chosen = Outputs(
+            (*chosen.names, *names),
+            chosen.unit,
+            lambda s: np.hstack([s.magnitude_pu, s.line_to_line_pu[:, pairs]]),
+            tuple(tables),
+        )
+    if not judging["judged"].any():
+        return chosen, {}
+    limits = np.repeat([[-np.inf], [np.inf]], len(chosen.names), axis=1)
+    for check in study.checks:
+        if check.output in tables:
+            added = check.output != tables[0]
+            limits[check.side, slice(-len(pairs), None) if added else check.columns] = (
+                check.threshold
+            )
+    return chosen, judging | {"limits": limits if np.isfinite(limits).any() else None}
+
+
+def _fitted(
+    study: FeederModel, builder: Any, chosen: Outputs, samples: int | None, rng: np.random.Generator
+) -> Any:
     training = Training(study.inputs, chosen.names, chosen.unit, dict(study.groups))
     training.curves = _power_curves(study)
     moving = _controls_move(study, training, rng)
@@ -53,17 +95,12 @@ def fit(
         training.least_validation = _VALIDATION_NODE_SOLVES // max(len(study.feeder.nodes), 64)
     if moving:
         model = precise_model(study, chosen.read, outputs=[*chosen.needed, "sensors"])
-        surrogate: Any = fit_with_taps(model, training, builder, samples, rng)
-    else:
-        model = precise_model(study, chosen.read, outputs=chosen.needed)
-        if isinstance(builder, Builder):
-            surrogate = builder.build(model, training, samples, rng)
-        else:
-            names = {"outputs": chosen.names, "unit": chosen.unit, "groups": study.groups}
-            surrogate = builder.fit(model, study.inputs, samples=samples, rng=rng, **names)
-    if isinstance(surrogate, surrogates.Surrogate) and np.any(chosen.judged):
-        return surrogate.judging(np.array(chosen.judged))
-    return surrogate
+        return fit_with_taps(model, training, builder, samples, rng)
+    model = precise_model(study, chosen.read, outputs=chosen.needed)
+    if isinstance(builder, Builder):
+        return builder.build(model, training, samples, rng)
+    names = {"outputs": chosen.names, "unit": chosen.unit, "groups": study.groups}
+    return builder.fit(model, study.inputs, samples=samples, rng=rng, **names)
 
 
 def sensitivity(
@@ -93,8 +130,19 @@ def precise_model(study: FeederModel, *read: Any, **options: Any) -> Reading:
     """A reading whose own error stays below a surrogate's, as far as round-off allows."""
     least_pu = 0.0 if study.flow.solver == "opendss" else study.flow.least_tol_pu
     allowed = [tol_pu for tol_pu in _TRAINING_TOLERANCES_PU if tol_pu >= least_pu]
-    kind = _Steadied if study.feeder.is_balanced else Reading
+    kind = _Steadied if study.feeder.is_balanced else _Averaged
     return kind(study, *read, tol_pu=min([study.flow.tol_pu, *allowed]), **options)
+
+
+class _Averaged(Reading):
+    """A sample whose controls hunt has the mean of its states, and so is no failure."""
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        y = self.read(solution := self.solve(x))
+        if hunt := solution.hunt:
+            y, sums = y.copy(), np.add.reduceat(self.read(hunt.states), hunt.first)
+            y[hunt.rows] = (sums.T / np.diff(hunt.first, append=len(hunt.states))).T
+        return y
 
 
 class _Steadied(Reading):
@@ -116,7 +164,7 @@ def _controls_move(study: FeederModel, training: Training, rng: np.random.Genera
     x = training.draw(PILOT_SAMPLES, rng, training.tailed(long=True) * 1.0)[0]
     for part in np.split(x, [32]):  # most often the first few tell
         solution = study.solve(part)
-        if np.any(solution.positions[solution.converged] != study.flow.start):
+        if np.any(solution.positions[solution.solved] != study.flow.start) or solution.hunt:
             return True
     return False
 

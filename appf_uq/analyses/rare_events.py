@@ -14,7 +14,7 @@ from appf_uq.base.names import matcher, nearest_hint
 from appf_uq.base.progress import Progress
 from appf_uq.base.runner import Runner
 from appf_uq.engine.solution import Solution
-from appf_uq.model.checks import Check, kind_name
+from appf_uq.model.checks import Check, counts_collapse, kind_name
 from appf_uq.model.feeder_model import FeederModel
 from appf_uq.model.limits import Limits, as_limits
 from appf_uq.model.quantities import Reading, user_values
@@ -93,9 +93,9 @@ def probability(
 
 
 def _labelled(found: EventProbability, margins: "EventMargins") -> EventProbability:
-    if found.limit is None or not margins.checks:
+    if not isinstance(found.limit, int) or not margins.checks:
         return found
-    return replace(found, limit=margins.label(int(found.limit)))
+    return replace(found, limit=margins.label(found.limit))
 
 
 def plan_run(study: FeederModel, given: RunOptions) -> Plan:
@@ -148,6 +148,11 @@ class EventMargins(Reading):
             raise ValueError(
                 "nodes= and kind= apply to limits, not to an event that is a function."
             )
+        only_high = event is not None and {check.name for check in self.checks} == {"overvoltage"}
+        self.with_failed = (
+            counts_collapse(self._kind, None if limit == "any" else limit) and not only_high
+        )
+        """Whether a sample without a solution is in the event, as it is in a run's risk."""
         outputs = tuple(dict.fromkeys(check.output for check in self.checks))
         super().__init__(study, outputs=outputs, **options)
 
@@ -155,6 +160,13 @@ class EventMargins(Reading):
         solution = self.solve(x)
         if self._function is None:
             return self._of_checks(solution)
+        values = self._of_function(solution)
+        if hunt := solution.hunt:
+            values[hunt.rows] = np.minimum.reduceat(self._of_function(hunt.states), hunt.first)
+        return values
+
+    def _of_function(self, solution: Solution) -> NDArray[np.float64]:
+        assert self._function is not None
         values = user_values(self._function, solution)
         values = np.where(values, -1.0, 1.0) if values.dtype == bool else values.astype(float)
         values[~solution.converged] = np.nan

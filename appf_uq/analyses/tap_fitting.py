@@ -21,6 +21,7 @@ _MANY_INPUTS = 40
 _NETWORK_SAMPLES, _FEWEST_NETWORK_SAMPLES = 6144, 2048
 _VALIDATION_FACTOR = 4  # the error lies in the few samples that end on another tap
 _MAX_DEGREE = 6
+_UNSEEN_SHARE = 2**-14
 
 
 def fit_with_taps(
@@ -50,7 +51,11 @@ def fit_with_taps(
         1.0 if held.linear is None else np.isin(range(len(held.needs)), held.linear.leaders)
     )
     errors = validate(training, model, draft.predict, draft.remoteness, needs, count, rng)
-    return TapSurrogate(training.record(errors), parts)
+    # Decisions on a knife's edge can be too rare for those runs, and still make most of the error.
+    jumps = draft.jumps(training.draw(max(training.least_validation // 4, 256), rng, needs)[0])
+    rms = np.maximum(errors.rms, np.sqrt(_UNSEEN_SHARE) * jumps)
+    record = replace(training.record(errors), rms=rms, worst=np.maximum(errors.worst, jumps))
+    return TapSurrogate(record, parts)
 
 
 def _network(held: HeldControls, samples: int, rng: np.random.Generator) -> Surrogate:

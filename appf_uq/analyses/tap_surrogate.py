@@ -23,6 +23,8 @@ from appf_uq.surrogates.network import Network  # noqa: F401 (a kind that files 
 from appf_uq.surrogates.surrogate import restored
 from appf_uq.surrogates.training import Record
 
+_NEAR = 0.01
+"""Of a reading's spread: so near its threshold that a few samples in each hundred are."""
 _RULE_FIELDS = [
     "kind",
     "min_position",
@@ -98,6 +100,8 @@ class TapSurrogate(Surrogate, kind="taps"):
     def __init__(self, record: Record, parts: Parts) -> None:
         count, loadings = len(record.outputs), parts.smooth.loadings
         super().__init__(record, None if loadings is None or parts.linear else loadings[:, :count])
+        self._count = count
+        """Of the outputs in ``smooth``. A copy may show fewer."""
         self._parts, self._read = parts, parts.smooth.predictor(slice(count, None))
 
     def positions(self, x: ArrayLike) -> pd.DataFrame:
@@ -111,7 +115,7 @@ class TapSurrogate(Surrogate, kind="taps"):
     def _reduced(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if (linear := self._parts.linear) is None:
             return x, np.zeros((len(x), 2 * len(self._parts.sensor_scale)))
-        return linear(x, len(self.outputs))
+        return linear(x, self._count)
 
     def _settle(
         self, few: np.ndarray, linear: np.ndarray, bias: Any = None
@@ -129,7 +133,7 @@ class TapSurrogate(Surrogate, kind="taps"):
         """A score that is high where a control is on the verge of a step, or ``x`` is remote."""
         smooth = self._parts.smooth
         rms, worst = (
-            np.hypot(*errors[len(self.outputs) :].reshape(-1, 2).T)
+            np.hypot(*errors[self._count :].reshape(-1, 2).T)
             for errors in (smooth.record.rms, smooth.record.worst)
         )
         # Twice the RMS for errors like a normal's, and less where a few large ones make that up.
@@ -146,12 +150,22 @@ class TapSurrogate(Surrogate, kind="taps"):
         near = near @ (1 / np.maximum(near.sum(axis=0), 8))
         return smooth.remoteness(np.vstack(points)) + 2 * near / max(near.mean(), 1e-300)
 
-    def features(self, x: np.ndarray) -> np.ndarray:
+    def jumps(self, x: np.ndarray) -> np.ndarray:
+        """The most that each output changes where a control is near a decision and errs."""
+        smooth, (few, linear) = self._parts.smooth, self._reduced(x)
+        at_start = self._read(np.hstack([few, np.tile(self._parts.start, (len(x), 1))])) + linear
+        error = np.maximum(2 * smooth.record.rms[self._count :], _NEAR * at_start.std(axis=0))
+        bias = np.hypot(*error.reshape(-1, 2).T) * self._parts.sensor_scale * (1 + 1j)
+        change = self.features(x, bias) - self.features(x, -bias)
+        change = change[:, : self._count] if self.loadings is None else change @ self.loadings
+        return abs(change).max(axis=0)
+
+    def features(self, x: np.ndarray, bias: Any = None) -> np.ndarray:
         smooth, linear = self._parts.smooth, self._parts.linear
         if linear is None:
-            return smooth.features(np.hstack([x, self._settle(*self._reduced(x))[0]]))
+            return smooth.features(np.hstack([x, self._settle(*self._reduced(x), bias)[0]]))
         few, s, sums = linear.parts(x)
-        positions = self._settle(few, linear.outputs(s, sums, len(self.outputs)))[0]
+        positions = self._settle(few, linear.outputs(s, sums, self._count), bias)[0]
         modes, loadings = self._factors
         features = smooth.features(np.hstack([few, positions])) @ modes
         y = loadings @ np.vstack([features.T, sums], dtype=np.float32)

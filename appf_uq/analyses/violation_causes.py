@@ -67,7 +67,7 @@ def violation_causes(
     if aimed.pools:
         method += " Rare violations were reached by importance sampling."
     if model.failed:
-        method += f" The {model.failed:,} without a solution count as violations, of no one limit."
+        method += f" The {model.failed:,} without a solution count as undervoltages."
     events = pd.DataFrame({"probability": chances, "note": notes}, index)
     return ViolationCauses(shares, low, high, events, method)
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from appf_uq.engine.power_flow import PowerFlow
 from appf_uq.engine.solution import Solution
-from appf_uq.model.checks import Check
+from appf_uq.model.checks import Check, counts_collapse
 from appf_uq.model.feeder_model import FeederModel
 from appf_uq.surrogates.event_shapley import Outcomes
 
@@ -30,6 +30,7 @@ class Violations:
         self._limits = ("any", *study.checked_limits)
         self.anywhere = [Violation(limit, kind) for kind in _KINDS for limit in self._limits]
         self._thresholds = [[self._by_column(c, kind) for kind in _KINDS] for c in study.checks]
+        self._with_collapse = [counts_collapse("any", n) for n in (None, *study.checked_limits)]
         self.runs = self.failed = 0
 
     def _by_column(self, check: Check, kind: str) -> np.ndarray:
@@ -45,13 +46,17 @@ class Violations:
         anywhere = np.zeros((len(solution), len(_KINDS), len(self._limits)), dtype=bool)
         places = []
         for check, (limit, worse) in zip(self.study.checks, self._thresholds, strict=True):
-            values, past = getattr(solution, check.output), (np.less, np.greater)[check.side]
+            values, past = (
+                solution.extreme(check.output, check.sign),
+                (np.less, np.greater)[check.side],
+            )
             places.append(broken := past(values, limit))
             new = past(values, worse) if check.existing.any() else broken
             found = np.column_stack([broken.any(axis=1), new.any(axis=1)])
             anywhere[:, :, self._limits.index(check.name)] |= found
-        solved = np.array(solution.converged)
-        anywhere[:, :, 0] = anywhere.any(axis=2) | ~solved[:, None]  # A collapse is a violation.
+        solved = np.array(solution.solved)
+        anywhere[:, :, 0] = anywhere.any(axis=2)
+        anywhere[~solved] = self._with_collapse
         bits = np.packbits(np.hstack([anywhere.reshape(len(solution), -1), *places]), axis=1)
         self.runs, self.failed = self.runs + len(solved), self.failed + int(np.sum(~solved))
         return Outcomes(bits, solved)

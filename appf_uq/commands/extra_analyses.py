@@ -68,7 +68,7 @@ class Analyses:
 
     def write(self, folder: Path) -> None:
         if (surrogate := self.surrogate) is not None:
-            surrogate.save(folder / "surrogate.npz")
+            surrogate.save(folder / "surrogate.npz", overwrite=True)
             errors = {"rms_error_pu": surrogate.error, "max_error_pu": surrogate.max_error}
             errors["trusted"] = self._trusted(surrogate)
             write_csv(pd.DataFrame(errors).rename_axis("node"), folder / "surrogate_error.csv")

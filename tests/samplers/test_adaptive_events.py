@@ -59,14 +59,14 @@ def test_slices_find_a_failure_just_before_a_jump():
 
 
 @both
-def test_failed_runs_raise_the_upper_end(method):
+def test_failed_runs_are_violations(method):
     def margins(x):
         return np.where(x[:, 1] > 2, np.nan, 3.5 - x[:, 0])
 
     with pytest.warns(SamplingWarning, match="failed"):
         found = estimate_probability(margins, INPUTS, 10_000, sampler=method, rng=0)
-    assert found.ci_low < stats.norm.sf(3.5) < 0.01 < found.ci_high
-    assert found.scenario["x0"] > 3.5
+    assert found.ci_low < stats.norm.sf(3.5) + stats.norm.sf(2) < found.ci_high < 0.06
+    assert found.scenario["x1"] > 2
 
 
 @both

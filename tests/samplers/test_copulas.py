@@ -165,3 +165,21 @@ def test_a_fit_recovers_the_copula_despite_gaps_and_nights():
 def test_bad_dependence_is_refused(copula, message):
     with pytest.raises(ValueError, match=message):
         Inputs(dict.fromkeys(["a", "b", "load"], Normal()), copula=copula())
+
+
+def test_labelled_tables_are_read_by_their_names():
+    names, matrix = ["a", "b", "c"], np.array([[1, 0.1, 0.2], [0.1, 1, 0.3], [0.2, 0.3, 1]])
+    table = pd.DataFrame(matrix, names, names).iloc[[2, 0, 1], [2, 0, 1]].rename(str.upper)
+    for form in (table, table.to_dict(), table.set_axis(range(3), axis=1), table.iloc[::-1]):
+        found = GaussianCopula.from_matrix(names, form, kind="normal")
+        np.testing.assert_allclose(found.normal_correlation(), matrix)
+    with pytest.raises(ValueError, match="in its rows, lacks c"):
+        GaussianCopula.from_matrix(names, table.rename({"C": "d"}))
+    places = pd.DataFrame({"km": [3.0, 0.0, 1.0]}, ["C", "a", "b"])
+    found = GaussianCopula.from_distance(names, places, length=1)
+    np.testing.assert_allclose(found.normal_correlation()[0], np.exp([0, -1, -3]))
+    inputs, swapped = Inputs({"a": stats.norm(10), "b": stats.norm()}), {"B": [0.5], "a": [0.0]}
+    for values in (inputs.from_scores, inputs.from_latent):
+        np.testing.assert_allclose(values(pd.DataFrame(swapped)), [[10, 0.5]], atol=1e-5)
+    with pytest.raises(ValueError, match="lacks b"):
+        inputs.from_unit_cube(pd.DataFrame({"a": [0.5], "z": [0.5]}))

@@ -156,13 +156,16 @@ def test_an_impossible_event_gets_an_upper_bound():
     assert found.ci_high == pytest.approx(3.69 / (found.samples - found.search_samples), rel=0.01)
 
 
-def test_failed_samples_count_for_the_upper_end():
-    with pytest.warns(SamplingWarning, match="model failed"):
-        found = estimate_probability(
-            lambda x: np.where(total(x) > 4.2, np.nan, 4 - total(x)), alike(9), rng=0
-        )
-    assert found.probability == pytest.approx(tail(4) - tail(4.2), rel=0.1)
-    assert found.ci_high == pytest.approx(tail(4), rel=0.1)
+@pytest.mark.parametrize("limit", [3.8, 5.5, 40])
+def test_failed_samples_are_violations_whether_or_not_a_limit_leads_to_them(limit):
+    def margins(x):
+        return np.where(total(x) > 4, np.nan, limit - total(x))
+
+    with pytest.warns(SamplingWarning, match="model failed|jumps"):
+        found = estimate_probability(margins, alike(9), rng=0)
+    assert found.failed
+    assert found.probability == pytest.approx(tail(min(limit, 4)), rel=0.15)
+    assert found.limit == (0 if limit < 4 else "no solution")
 
 
 @pytest.mark.parametrize(("sampler", "score"), [("importance", 4.5), ("sobol", 2.0)])

@@ -14,6 +14,7 @@ from appf_uq.surrogates import (
     PolynomialChaos,
     StochasticTesting,
     SurrogateWarning,
+    load,
 )
 from tests.study.small_studies import RESISTOR, resistor_feeder
 
@@ -87,8 +88,47 @@ def test_neutral_nodes_never_count_as_violations(public_feeders):
     surrogate, judged = study.fit(rng=1), study.baseline.judged["magnitude_pu"]
     assert not judged.all()
     table = surrogate.violations(lower=2.0, samples=64).outputs
-    np.testing.assert_array_equal(table["probability"], judged)
-    assert set(surrogate.extremes(samples=64)["min_at"]) <= set(table.index[judged])
+    np.testing.assert_array_equal(table["probability"][: len(judged)], judged)
+    places = {place for check in study.checks for place in check.places}
+    assert set(surrogate.extremes(samples=64)["min_at"]) <= places
+
+
+@pytest.mark.filterwarnings("ignore:The surrogate")
+@pytest.mark.parametrize("controls", ["frozen", "acting"])
+def test_a_delta_feeder_is_judged_between_phases_as_in_a_run(public_feeders, controls, tmp_path):
+    feeder = uq.read(public_feeders / "37Bus" / "ieee37.dss")
+    study = uq.Study(feeder, {"demand": uq.vary("load.*", Normal(0.7, 0.1))}, controls=controls)
+    low_pu = study.solve([[0.7]]).line_to_line_pu.min()
+    study = study.replace(limits=uq.Limits(low_pu=low_pu, high_pu=1.2))
+    expected = study.run(4000, rng=1).risk(limit="undervoltage").value
+    assert 0.1 < expected < 0.9
+    study.fit(rng=1).save(tmp_path / "delta.npz")
+    surrogate = load(tmp_path / "delta.npz")
+    assert surrogate.outputs == study.nodes
+    np.testing.assert_allclose(surrogate([[0.7]]), study([[0.7]]), atol=1e-3)
+    for limits in ({}, {"lower": low_pu}, {"lower": dict.fromkeys(study.nodes, low_pu)}):
+        found = surrogate.violations(samples=4096, **limits)
+        assert found.probability == pytest.approx(expected, abs=0.02)
+
+
+def test_each_voltage_class_is_judged_by_its_own_limits():
+    study = uq.Study(uq.example_feeder(), INPUTS, controls="frozen")
+    is_primary = study.feeder.base_v > 1000
+    low_pu = study([study.inputs.mean])[0, is_primary].min()
+    study = study.replace(limits=uq.Limits(low_pu=0.9, high_pu=1.2, primary_low_pu=low_pu))
+    expected = study.run(4000, rng=1).risk(limit="undervoltage").value
+    assert 0.1 < expected < 0.9
+    found = study.fit(rng=1).violations(samples=4096)
+    assert found.probability == pytest.approx(expected, abs=0.02)
+
+
+def test_an_adaptive_grid_on_a_budget_does_not_swing_in_the_tails():
+    inputs = {"demand": uq.vary("load.*", Normal(1, 0.15))}
+    study = uq.Study(uq.example_feeder(), inputs, controls="frozen")
+    levels = (np.arange(4000)[:, None] + 0.5) / 4000
+    lowest = study(stats.norm(1, 0.15).ppf(levels)).min(axis=1)
+    found = study.fit(Collocation(grid="adaptive"), output="lowest", samples=48, rng=3)
+    assert found.std().iloc[0] == pytest.approx(lowest.std(), rel=0.05)
 
 
 @pytest.mark.usefixtures("any_law")

@@ -47,6 +47,16 @@ def test_it_follows_the_taps_far_better_than_a_polynomial_of_the_inputs(study, s
     assert 0.5 < surrogate.error.max() / error < 2
 
 
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_its_error_holds_where_a_control_seldom_decides_otherwise(study, seed):
+    laws = {"load.*": Normal(1, 0.1), "pvsystem.*": stats.uniform()}
+    study = study.replace(inputs={f"x{k}": uq.vary(*law) for k, law in enumerate(laws.items())})
+    surrogate, x = study.fit(rng=seed), study.inputs.sample(30_000, rng=99)
+    missed = surrogate(x) - study(x)
+    assert (rms(missed) < 2 * surrogate.error + 1e-5).all()
+    assert (abs(missed).max(axis=0) < 1.5 * surrogate.max_error + 1e-5).all()
+
+
 @pytest.mark.filterwarnings("ignore:The surrogate's error")
 def test_its_risk_and_indices_are_the_engines(study, surrogate, fresh):
     highest = fresh[1].magnitude_pu.max(axis=1)

@@ -98,6 +98,8 @@ def test_a_failed_write_leaves_the_old_file(saved, monkeypatch):
     before, surrogate = saved.read_bytes(), load(saved)
     monkeypatch.setattr(np, "savez", full_disk)
     with pytest.raises(OSError, match="disk full"):
+        surrogate.save(saved, overwrite=True)
+    with pytest.raises(FileExistsError, match="overwrite=True"):
         surrogate.save(saved)
     assert saved.read_bytes() == before
     assert list(saved.parent.iterdir()) == [saved]

@@ -179,6 +179,15 @@ def test_a_table_is_read_by_its_column_names():
     table = pd.DataFrame({"X1": x[:, 1], "note": 0.0, "x0": x[:, 0]})
     fit = PolynomialChaos(degree=1).fit_data(table, 3 * x[:, 0], uniform(2))
     np.testing.assert_allclose(fit([0.5, 0.0]), [[1.5]])
+    for named in ({"x1": 0.0, "X0": 0.5}, pd.Series({"x1": 0.0, "X0": 0.5})):
+        np.testing.assert_allclose(fit(named), [[1.5]])
+    with pytest.raises(ValueError, match="lacks x0"):
+        fit(pd.Series({"x1": 0.0, "x2": 0.5}))
+    y = pd.DataFrame({"B": x[:, 1], "a": x[:, 0]})
+    fit = PolynomialChaos(degree=1).fit_data(x, y, uniform(2), outputs=["a", "b"])
+    np.testing.assert_allclose(fit([0.5, 0.2]), [[0.5, 0.2]])
+    swapped = Inputs({"x1": stats.uniform(-0.5, 1), "x0": stats.uniform(-0.5, 1)})
+    assert sensitivity(fit, swapped, rng=0).dominant.tolist() == ["x0", "x1"]
 
 
 @pytest.mark.parametrize("samples", [200, 6000])
@@ -191,8 +200,11 @@ def test_failed_samples_are_left_out_kept_and_announced(samples):
     assert np.all(fit.failed[:, 0] > 0.8)
     assert len(fit.failed) > samples - fit.samples == pytest.approx(0.1 * samples, rel=0.1)
     np.testing.assert_allclose(fit([0.5, -0.2]), [[0.25, 0.04]])
-    with pytest.warns(SurrogateWarning, match="counts that share as violations"):
-        assert fit.violations(upper=2, samples=1024).ci_high > 0.07
+    with pytest.warns(SurrogateWarning, match="count in the probability of any violation"):
+        alone, overlapping = (fit.violations(upper=[top, 2], samples=1024) for top in (2, 0.49))
+    assert alone.ci_low < 0.1 < alone.ci_high
+    assert alone.probability == pytest.approx(0.1, abs=0.025)
+    assert overlapping.probability == pytest.approx(0.3, abs=0.01)
 
 
 @pytest.mark.parametrize(
