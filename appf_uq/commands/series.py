@@ -103,12 +103,12 @@ def run(args: argparse.Namespace) -> int:
         if metrics:
             more["causes"] = series.sensitivity(output=metrics, rng=setup.seed)
         folder, content = job.begin_writing(), result.to_dict()
-        result.to_csv(folder)
+        result.to_csv(folder, overwrite=True)
         for name, found in more.items():
             table = found if name == "comparison" else _indices(found)
             write_csv(table, folder / f"{name}.csv")
             content[name] = table.reset_index().to_dict("records")
-        result.report(folder / "report.html", **more)
+        result.report(folder / "report.html", overwrite=True, **more)
         summary = job.write_summary(content)
     if args.json:
         print(summary)
@@ -151,9 +151,8 @@ def _export(series: TimeSeries, setup: StudyFile, args: argparse.Namespace) -> i
     scenario, step = args.export
     path = args.out or Path(f"scenario-{scenario}-step-{step}.dss")
     refuse_existing_out(path, args)
-    series.export(
-        path, step, draws_of(series, series.plan(scenario + 1, "srs", setup.seed), scenario)
-    )
+    x = draws_of(series, series.plan(scenario + 1, "srs", setup.seed), scenario)
+    series.export(path, step, x, overwrite=True)
     words = f"Wrote {series.clock.time_name(step)} of scenario {scenario} to {path}."
     print(to_json({"file": str(path), "scenario": scenario, "step": step}) if args.json else words)
     return 0

@@ -12,8 +12,6 @@ Array = NDArray[Any]
 
 UNUSED_SHAPES = "A snapshot does not use the shapes"
 _SAME_HOUR = 1e-5
-_AT_HOUR_ZERO = 1e-100
-"""What OpenDSS finds before a shape's first point. It is enough to keep a battery from idling."""
 
 
 class Course(Protocol):
@@ -70,7 +68,7 @@ class Shapes:
         after = np.searchsorted(hours[1:-1], hour - _SAME_HOUR, "right") + 1
         share = (hour - hours[after - 1]) / np.maximum(hours[after] - hours[after - 1], 1e-300)
         share = np.where(abs(hours[after] - hour) < _SAME_HOUR, 1.0, share * (not self.holds))
-        earlier = np.where((after > 1)[..., None], self.values[after - 2], _AT_HOUR_ZERO)
+        earlier = self.values[after - 2] * (after > 1)[..., None]  # It rises from zero at hour 0.
         return earlier + share[..., None] * (self.values[after - 1] - earlier)
 
 

@@ -265,8 +265,8 @@ def valid_values(error: OpenDSSError) -> list[str]:
     if found := re.search(r'Could not match enum \("([^"]*)"\)', str(error)):
         return next((each["names"] for each in enums if each["name"] == found[1]), [])
     if found := re.match(r'(\w+)\..*\.(\w+): ".*" is not a valid value', str(error)):
-        kind = next((each for each in described["classes"] if each["name"] == found[1]), {})
-        for entry in kind.get("properties", ()):
+        kinds = [each for each in described["classes"] if each["name"] == found[1]]
+        for entry in (entry for kind in kinds for entry in kind["properties"]):
             if entry["name"] == found[2] and entry["type"] == "MappedIntEnum":
                 own = next(each for each in enums if each["id"] == entry["params"][1])
                 return [

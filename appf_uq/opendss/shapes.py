@@ -215,7 +215,9 @@ class _Reader:
 
     def _store(self, item: Item) -> Store:
         rated_kw, rated_kwh = item.number("kwrated"), item.number("kwhrated")
-        mode, shaped = item.text("dispmode"), bool(self._followed(item))
+        mode, shape = item.text("dispmode"), self._followed(item)
+        column = shape and self._column(shape, "mult")
+        begins_late = bool(column and column.times.hours and column.times.hours[0] > 0)
         triggered = mode not in ("follow", "external") and self._mode is not None
         controlled = self._feeder.devices.equipment[self._feeder.driver_index[item.name]]
         obstacles = {
@@ -225,6 +227,8 @@ class _Reader:
             ),
             "has a %CutIn or a %CutOut. Set both to 0": item.number("%cutin")
             + item.number("%cutout"),
+            "has a shape that begins after hour 0, before which OpenDSS dispatches it by stray "
+            "memory. Give the shape a point at hour 0": mode == "follow" and begins_late,
             f"has DispMode={mode}. Use Follow, or Default with a shape": (
                 mode in ("loadlevel", "price")
             ),
@@ -238,7 +242,7 @@ class _Reader:
             idling_kw=item.number("%idlingkw") * rated_kw / 100,
             efficiency=curve_of(item, "effcurve"),
             state=_STATES.get(item.text("state"), 0),
-            follows=mode == "follow" and (shaped or self._mode is not None),
+            follows=mode == "follow" and self._mode is not None,
             charge_kw=item.number("%charge") * rated_kw / 100,
             discharge_kw=item.number("%discharge") * rated_kw / 100,
             charge_below=item.number("chargetrigger") * triggered,

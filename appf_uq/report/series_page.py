@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import pandas as pd
 
-from appf_uq.base.files import PathLike
+from appf_uq.base.files import PathLike, refuse_existing
 from appf_uq.base.words import counted
 from appf_uq.report import series_figures
 from appf_uq.report.frame import Section, answer_markup, assumption_list, picture, write_page
@@ -32,8 +32,10 @@ def write_series_report(
     *,
     causes: Sensitivity | None = None,
     comparison: pd.DataFrame | None = None,
+    overwrite: bool = False,
 ) -> None:
     """Write one self-contained HTML page, with what ``sensitivity`` and ``compare`` gave."""
+    refuse_existing(path, overwrite)
     series = result.series
     facts = [
         counted(len(result.feeder.nodes), "node"),

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from appf_uq.base.arguments import choice, named_samples, one_sample, whole_number
 from appf_uq.base.doubts import Doubt
-from appf_uq.base.files import PathLike, write_bytes
+from appf_uq.base.files import PathLike, refuse_existing, write_bytes
 from appf_uq.base.runner import on_threads
 from appf_uq.base.words import counted
 from appf_uq.compiler.lanes import lane_count
@@ -307,8 +307,11 @@ class SeriesModel:
             score.add(steps)
         return score.rows()["metrics"]
 
-    def export(self, path: PathLike, step: int, x: ArrayLike | None = None) -> None:
+    def export(
+        self, path: PathLike, step: int, x: ArrayLike | None = None, *, overwrite: bool = False
+    ) -> None:
         """Write a .dss script that OpenDSS solves to the voltages at one step, counted from 0."""
+        refuse_existing(path, overwrite)
         step = whole_number("step", step, 0, self.steps - 1)
         for columns, steps in self.windows(self._one(x), (), end=step + 1):
             last = columns[0, -1], steps.before[0, -1, 0]

@@ -112,13 +112,13 @@ class SeriesResult(SeriesRecord):
             table.attrs["other"] += f", which leaves {other.unserved_kw:,.4g} kW unserved"
         return table
 
-    def export(self, path: PathLike, scenario: int, step: int) -> None:
+    def export(self, path: PathLike, scenario: int, step: int, *, overwrite: bool = False) -> None:
         """Write a .dss script that OpenDSS solves to the voltages at one step of one scenario."""
-        self.series.export(path, step, self.scenario_inputs(scenario))
+        self.series.export(path, step, self.scenario_inputs(scenario), overwrite=overwrite)
 
-    def to_csv(self, folder: PathLike) -> None:
+    def to_csv(self, folder: PathLike, *, overwrite: bool = False) -> None:
         """Write every table into a folder, under its method's name."""
-        write_tables(SERIES_TABLES, self, folder)
+        write_tables(SERIES_TABLES, self, folder, overwrite)
 
     def to_dict(self) -> dict[str, Any]:
         """The figures of the summary, as plain values."""

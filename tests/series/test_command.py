@@ -72,6 +72,8 @@ def test_flags_alone_and_an_exported_step(folder, capsys):
     assert main([*flags, "--export", "0:23", "--json"]) == 0
     exported = uq.read(json.loads(capsys.readouterr().out)["file"])
     assert abs(exported.base_case_v[-1]) / 1000 == pytest.approx(home_voltage(1.26), abs=1e-6)
+    for more in (["--export", "0:23"], ["--out", "out"], ["--out", "out"]):
+        assert main([*flags, *more, "--overwrite"]) == 0
     assert main(["series", "feeder.dss"]) == 2
     assert "No device follows a shape" in capsys.readouterr().err
 

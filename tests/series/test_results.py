@@ -254,6 +254,23 @@ def test_named_inputs_are_read_by_their_names(series, tmp_path):
         series.stream({"clouds": 0.3, "grwth": 1.7})
 
 
+def test_no_call_replaces_a_file_unasked(tmp_path):
+    result = home_series(profiles={"load.*": np.full(24, 0.8)}).run()
+    calls = {
+        "a.dss": lambda **more: result.series.export(tmp_path / "a.dss", 3, **more),
+        "b.dss": lambda **more: result.export(tmp_path / "b.dss", 0, 3, **more),
+        "c.html": lambda **more: result.report(tmp_path / "c.html", **more),
+        "worst.csv": lambda **more: result.to_csv(tmp_path, **more),
+    }
+    for name, call in calls.items():
+        (tmp_path / name).write_text("mine")
+        with pytest.raises(FileExistsError, match="overwrite=True"):
+            call()
+        assert (tmp_path / name).read_text() == "mine"
+        call(overwrite=True)
+        assert (tmp_path / name).read_text() != "mine"
+
+
 def test_fit_and_sensitivity_find_the_shares_of_the_variance():
     """Losses go with the square of the load, so that small spreads add up as their squares."""
     inputs = {

@@ -115,8 +115,6 @@ QUIRKS = {
     "late temperatures": f"""New XYCurve.pt npts=2 xarray=[0 100] yarray=[1.1 0.7]
         New TShape.t npts=3 interval=0 hour=[12 18 24] temp=[55 40 20]
         New PVSystem.p {AT} kVA=900 Pmpp=800 yearly=sun tyearly=t p-tcurve=pt""",
-    "battery before its first hour": f"""New LoadShape.h npts=2 interval=0 hour=[2 5] mult=[-1 -0.4]
-        New Storage.s {AT} kWRated=400 kWhRated=900 DispMode=Follow yearly=h""",
 }
 cached = cache(feeder_with)
 
@@ -249,6 +247,11 @@ def test_a_step_exports_to_its_voltages(more, tmp_path):
         (
             f"{GAPPED}\nNew Load.gap {AT} pf=0.9 daily=gap",
             "load.gap follows loadshape.gap, .* jumps",
+        ),
+        (
+            "New LoadShape.h npts=2 interval=0 hour=[2 5] mult=[-1 -0.4]\n"
+            f"New Storage.s {BATTERY} DispMode=Follow yearly=h",
+            "storage.s, which has a shape that begins after hour 0",
         ),
         (f"New Load.cvr {AT} kW=9 model=4 CVRCurve=day", "load.cvr has a CVRCurve"),
     ],

@@ -15,7 +15,8 @@ def by_opendss(series, script=None, mode=None):
     voltages, positions = [], []
     for _ in range(series.steps):
         engine.Solution.Solve()
-        assert engine.Solution.Converged()
+        if not engine.Solution.Converged():
+            raise ArithmeticError("OpenDSS finds no solution.")
         voltages.append(np.array(engine.Circuit.YNodeVArray()).view(complex))
         positions.append([])
         for regulator in feeder.regulators:
