@@ -18,7 +18,7 @@ output = sys.argv[2] if len(sys.argv) > 2 else "43.1"
 
 buses = "20", "37", "43", "52", "82", "94"
 farms = [uq.Wind(150_000, bus=bus, name=f"wind{bus}") for bus in buses]
-case = uq.from_pandapower(pandapower.networks.case118()).with_der(farms)
+case = uq.from_pandapower(pandapower.networks.case118(), var_limits=False).with_der(farms)
 wind = uq.vary("generator.wind*:speed", stats.weibull_min(2, scale=8), each=True, correlation=0.7)
 
 for each in (False, True):  # One load level, and then a factor on each load.

@@ -1,7 +1,7 @@
 """From a balanced case in per unit to a Feeder in SI units, with its base case solved."""
 
 import hashlib
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import fields, replace
 from itertools import chain, compress
 
@@ -17,6 +17,7 @@ from appf_uq.grid.elements import Elements, Source
 from appf_uq.grid.feeder import Feeder
 from appf_uq.grid.laws import zip_law
 from appf_uq.grid.topology import components, incidence
+from appf_uq.opendss.base_case import MAX_NODES
 from appf_uq.opendss.errors import FeederError
 
 # Reactances that stand for none, on the base of the case's total power.
@@ -24,9 +25,30 @@ _SLACK_PU = 1e-9
 _TIE_PU = 1e-8
 _LEAST_TOTAL_MVA = 0.1
 _SAME_SET_POINT_PU = 1e-5
+_UNREACHABLE = 1e3
+_OR_WITHOUT = " Or read it with var limits off."
+WITHOUT_VAR_LIMITS = "The generators' var limits are not enforced"
 
 
-def feeder_of(case: Case, var_limits: bool) -> Feeder:
+def feeder_of(case_of: Callable[[bool], Case], var_limits: bool | None) -> Feeder:
+    """By default with the var limits that the case states, unless it cannot be solved with them."""
+    try:
+        return _feeder(case_of(var_limits is not False), var_limits is not False)
+    except FeederError as error:
+        if var_limits is not None:
+            raise
+        cause = str(error).removesuffix(_OR_WITHOUT)
+    feeder = _feeder(case_of(False), False)
+    finding = f"{WITHOUT_VAR_LIMITS}, since the case cannot be solved with them: {cause}"
+    return replace(feeder, findings=(finding,), notes=(finding, *feeder.notes))
+
+
+def check_size(buses: int) -> None:
+    if buses > MAX_NODES:
+        raise FeederError(f"It has {buses:,} buses; the limit is {MAX_NODES:,}. Split it.")
+
+
+def _feeder(case: Case, var_limits: bool) -> Feeder:
     count, base_v = len(case.buses), case.base_kv * 1e3 / np.sqrt(3)
     units = _joined(case.injections)
     total_mva = max(abs(units.demand_mva).sum(), _LEAST_TOTAL_MVA)
@@ -93,7 +115,8 @@ def _one_to_a_busbar(case: Case, busbar: Array) -> list[Slack]:
     kept: dict[int, Slack] = {}
     for slack in case.slacks:
         first = kept.setdefault(busbar[slack.bus], slack)
-        if abs(first.voltage_pu - slack.voltage_pu) > _SAME_SET_POINT_PU:
+        turn = 1 if slack.has_angle else first.voltage_pu / abs(first.voltage_pu)
+        if abs(first.voltage_pu - slack.voltage_pu * turn) > _SAME_SET_POINT_PU:
             raise _conflict(case, slack.bus, first.name, slack.name)
     return list(kept.values())
 
@@ -130,14 +153,16 @@ def _elements(groups: Sequence[Branches], base_v: Array, total_mva: float) -> El
         return sparse.csr_array((values, (rows, columns)), shape=(len(nodes), len(nodes)))
 
     rating_mva = by_conductor(group.rating_mva for group in groups)
+    rated = by_conductor(np.isfinite(group.rating_mva.min(axis=1)) for group in groups)
+    # A stand-in keeps a branch without a limit among those whose loading can be asked for.
+    stand_in_mva = total_mva * np.where(rated[owner], _UNREACHABLE, 1)
     return Elements(
         names=tuple(name for group in groups for name in group.names),
         conductor_start=start,
         conductor_node=nodes,
         conductor_terminal=np.arange(len(nodes)) - start[owner] + 1,
-        # A stand-in keeps a branch without a limit among those whose loading can be asked for.
-        conductor_rating_a=np.where(np.isinf(rating_mva), total_mva, rating_mva) * 1e6 / volts,
-        rated=by_conductor(np.isfinite(group.rating_mva.max(axis=1)) for group in groups),
+        conductor_rating_a=np.where(np.isinf(rating_mva), stand_in_mva, rating_mva) * 1e6 / volts,
+        rated=rated,
         lossy=by_conductor(~group.ideal & (group.buses[:, 1] >= 0) for group in groups),
         primitive_s=siemens(group.series_mva + group.shunt_mva for group in groups),
         length_km=by_conductor(group.length_km for group in groups),
@@ -221,10 +246,9 @@ def _solved(feeder: Feeder, guesses_pu: Iterable[Array], var_limits: bool) -> Fe
         solved = newton.with_base_case(replace(feeder, base_case_v=guess_v))
         if np.isfinite(solved.base_case_v).all():
             return solved
-    limited = ", or read it with var limits off" if var_limits else ""
     raise FeederError(
         "Newton's method finds no solution of the base case. Check the units of its loads and "
-        f"impedances, and that the network can carry its load{limited}."
+        f"impedances, and that the network can carry its load.{_OR_WITHOUT * var_limits}"
     )
 
 
@@ -268,6 +292,5 @@ def _notes(case: Case, feeder: Feeder, units: Injections, slacks: Sequence[Slack
     if names := list(compress(units.names, past & feeder.live[units.buses])):
         yield (
             f"The base case takes {counted(len(names), 'generator')} past a var limit: "
-            f"{listing(names)}. To enforce the limits, pass var_limits=True or --var-limits, or "
-            "set var_limits = true in the study file."
+            f"{listing(names)}."
         )

@@ -15,6 +15,7 @@ Array = NDArray[Any]
 
 _PLACEHOLDER_MVA = 9899.0
 """Cases write 9900 or more for a branch without a limit."""
+PLACEHOLDER_KA = 99.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,6 +98,11 @@ def real_rating(rating_mva: Array) -> Array:
     return np.where((rating_mva > 0) & (rating_mva < _PLACEHOLDER_MVA), rating_mva, np.inf)
 
 
+def rating_of_current(current_ka: Array, base_kv: Array) -> Array:
+    current_ka = np.where(current_ka < PLACEHOLDER_KA, current_ka, np.nan)
+    return real_rating(np.sqrt(3) * base_kv * current_ka)
+
+
 @dataclass(frozen=True, eq=False)
 class Injections:
     """Loads and generators, one to a row."""
@@ -129,6 +135,7 @@ class Slack:
     name: str
     bus: int
     voltage_pu: complex
+    has_angle: bool = True
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -2,13 +2,17 @@
 
 import io
 from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from appf_uq.balanced.assembly import feeder_of
+from appf_uq.balanced.assembly import check_size, feeder_of
 from appf_uq.balanced.case import (
+    PLACEHOLDER_KA,
     Array,
     Branches,
     Case,
@@ -33,14 +37,15 @@ _COLUMNS = {
     "dcline": "F_BUS T_BUS BR_STATUS PF PT QF QT VF VT PMIN PMAX "
     "QMINF QMAXF QMINT QMAXT LOSS0 LOSS1",
 }
-_EXTENSIONS = ("busdc", "dcbus", "bus3p")
-"""The buses of DC grids and of three-phase parts."""
+_EXTENSIONS = ("busdc", "dcbus", "bus_dc", "bus3p", "svc", "ssc", "tcsc", "vsc")
+"""The buses of DC grids and of three-phase parts, and pandapower's power electronics."""
 _PQ, _PV, _REFERENCE, _ISOLATED = 1, 2, 3, 4
 _STAND_IN_KV = 100.0
+_PANDAPOWER_STAND_IN_MVA = 100.0
 
 
 def read_m(path: Path, var_limits: bool | None) -> Feeder:
-    return _feeder(fields_of(decoded(read_input(path))), path, bool(var_limits))
+    return feeder_of(partial(_case, fields_of(decoded(read_input(path))), path), var_limits)
 
 
 def read_mat(path: Path, var_limits: bool | None) -> Feeder:
@@ -58,7 +63,7 @@ def read_mat(path: Path, var_limits: bool | None) -> Feeder:
         raise FeederError("It holds several cases. Save the one that you mean by itself.")
     for each in cases:
         fields = dict(zip(each.dtype.names or (), each.item(), strict=True))
-    return _feeder(fields, path, bool(var_limits))
+    return feeder_of(partial(_case, fields, path), var_limits)
 
 
 def _matrix(fields: Mapping[str, Any], name: str) -> Array:
@@ -82,8 +87,9 @@ def _table(fields: Mapping[str, Any], name: str) -> Table:
     return Table(f"mpc.{name}", rows, dict(zip(columns, matrix.T, strict=False)))
 
 
-def _feeder(fields: Mapping[str, Any], path: Path, var_limits: bool) -> Feeder:
+def _case(fields: Mapping[str, Any], path: Path, var_limits: bool) -> Case:
     bus, notes = _table(fields, "bus"), list[str]()
+    check_size(len(bus))
     base_mva = _matrix(fields, "baseMVA")
     if base_mva.size != 1 or not 0 < base_mva.item() < np.inf:
         raise FeederError("mpc.baseMVA must be one number above zero. Correct it.")
@@ -109,14 +115,14 @@ def _feeder(fields: Mapping[str, Any], path: Path, var_limits: bool) -> Feeder:
     loaded, shunted = np.flatnonzero(demand_mva), np.flatnonzero(shunt_mva)
     generators, slacks = _generators(fields, bus, names, var_limits, notes)
     limits_pu = np.column_stack([bus.numbers("VMIN", np.nan), bus.numbers("VMAX", np.nan)])
-    case = Case(
+    return Case(
         name=path.stem,
         path=path,
         buses=list(names),
         base_kv=base_kv,
         voltage_limits_pu=limits_pu,
         branches=[
-            _branches(_table(fields, "branch"), bus, base_kv, base_mva.item()),
+            _branches(fields, bus, base_kv, base_mva.item(), notes),
             shunts(list("shunt." + names[shunted]), shunted, shunt_mva[shunted]),
         ],
         injections=[
@@ -127,7 +133,6 @@ def _feeder(fields: Mapping[str, Any], path: Path, var_limits: bool) -> Feeder:
         guess_pu=bus.numbers("VM", 0.0) * np.exp(1j * np.radians(bus.numbers("VA", 0.0))),
         notes=notes,
     )
-    return feeder_of(case, var_limits)
 
 
 def _in_service(table: Table, status: str, bus: Table, *ends: str) -> tuple[Table, Array]:
@@ -138,23 +143,60 @@ def _in_service(table: Table, status: str, bus: Table, *ends: str) -> tuple[Tabl
     return table.rows(connected), buses[connected]
 
 
-def _branches(table: Table, bus: Table, base_kv: Array, base_mva: float) -> Branches:
+def _with_pandapowers_columns(fields: Mapping[str, Any], table: Table) -> Table:
+    """It writes them beside the matrix, and also for the branches that it leaves out of that."""
+    columns = dict(table.columns)
+    for name in ("g", "r_asym", "x_asym", "g_asym", "b_asym"):
+        if (key := f"branch_{name}") in fields:
+            values = _matrix(fields, key).ravel()
+            if len(values) > len(table):
+                with suppress(LookupError, ValueError):
+                    values = values[fields["internal"]["branch_is"].item().ravel() > 0]
+            if len(values) != len(table):
+                raise FeederError(
+                    f"mpc.{key} has {len(values)} values for {len(table)} branches. Read the "
+                    "pandapower net itself, or write the file again."
+                )
+            columns[key] = values
+    return replace(table, columns=columns)
+
+
+def _ratings_mva(
+    fields: Mapping[str, Any], table: Table, ends_kv: Array, notes: list[str]
+) -> Array:
+    rating_mva, kv = table.numbers("RATE_A", 0.0), ends_kv.max(axis=1)
+    # Cases that give no voltages often write 1 kV, at which a current means nothing.
+    stand_in = (kv != 1) & (rating_mva >= np.sqrt(3) * kv * PLACEHOLDER_KA)
+    if "internal" in fields:  # pandapower writes one number for all lines, or all transformers.
+        usual, is_line = rating_mva == _PANDAPOWER_STAND_IN_MVA, np.equal(*ends_kv.T)
+        for kind in (is_line, ~is_line):
+            stand_in |= usual & kind & (2 * np.sum(usual & kind) >= kind.sum())
+    if (lost := stand_in & np.isfinite(real_rating(rating_mva))).any():
+        notes.append(f"{table.place(lost)}: RATE_A is a stand-in for no rating, and is not judged.")
+    return real_rating(np.where(stand_in, 0.0, rating_mva))[:, None]
+
+
+def _branches(
+    fields: Mapping[str, Any], bus: Table, base_kv: Array, base_mva: float, notes: list[str]
+) -> Branches:
+    table = _with_pandapowers_columns(fields, _table(fields, "branch"))
     table, buses = _in_service(table, "BR_STATUS", bus, "F_BUS", "T_BUS")
     tap, shift_rad = table.numbers("TAP"), np.radians(table.numbers("SHIFT"))
     table.refuse(tap < 0, "TAP is negative. Give a ratio, or 0 for a line.")
     is_line = (tap == 0) & (shift_rad == 0) & np.equal(*base_kv[buses].T)
-    kinds, end_mva = (
-        np.where(is_line, "line", "transformer"),
-        0.5j * table.numbers("BR_B") * base_mva,
+    kinds = np.where(is_line, "line", "transformer")
+    names = [f"{kind}.{row}" for kind, row in zip(kinds, table.index, strict=True)]
+    near_mva = (table.numbers("branch_g", 0.0) + 1j * table.numbers("BR_B")) * base_mva / 2
+    far_mva = near_mva + table.pair("branch_g_asym", "branch_b_asym", 0.0) * base_mva / 2
+    forth_pu = table.pair("BR_R", "BR_X") / base_mva
+    back_pu = forth_pu + table.pair("branch_r_asym", "branch_x_asym", 0.0) / base_mva
+    ratio = np.where(tap == 0, 1, tap) * np.exp(1j * shift_rad)
+    rating_mva = _ratings_mva(fields, table, base_kv[buses], notes)
+    branches = pi_branches(
+        names, buses, forth_pu, (near_mva, far_mva), ratio=ratio, rating_mva=rating_mva
     )
-    return pi_branches(
-        [f"{kind}.{row}" for kind, row in zip(kinds, table.index, strict=True)],
-        buses,
-        table.pair("BR_R", "BR_X") / base_mva,
-        (end_mva, end_mva),
-        ratio=np.where(tap == 0, 1, tap) * np.exp(1j * shift_rad),
-        rating_mva=real_rating(table.numbers("RATE_A", 0.0))[:, None],
-    )
+    branches.series_mva[:, 1] = pi_branches(names, buses, back_pu, ratio=ratio).series_mva[:, 1]
+    return branches
 
 
 def _holds(table: Table, voltage: str, end: str, var_limits: bool) -> Array:
@@ -169,6 +211,9 @@ def _generators(
     """With the two ends of each DC line. The first generator of a reference bus is its slack."""
     gen, at = _in_service(_table(fields, "gen"), "GEN_STATUS", bus, "GEN_BUS")
     dc, ends = _in_service(_table(fields, "dcline"), "BR_STATUS", bus, "F_BUS", "T_BUS")
+    if (idle := dc.numbers("PF") == 0).any():
+        notes.append(f"{dc.place(idle)}: it carries no power, and is left out, as in MATPOWER.")
+    dc, ends = dc.rows(~idle), ends[~idle]
     names = gen.names("generator.gen")
     names += [name for end in ("_from", "_to") for name in dc.names("generator.dcline", end)]
     buses, sent_mw = np.append(at, ends.T), dc.numbers("PF")
@@ -179,16 +224,20 @@ def _generators(
     kind = bus.numbers("BUS_TYPE")
     kind[ends] = np.maximum(kind[ends], _PV)
     if len(dc):
-        notes.append("DC lines carry their set power, as in MATPOWER with toggle_dcline on.")
+        notes.append(
+            "DC lines carry their set power, as in MATPOWER with toggle_dcline on. To leave one "
+            "out, set its BR_STATUS to 0."
+        )
 
     target_pu = np.full(len(bus), np.nan)
     target_pu[buses] = holds[:, 0]
+    target_pu[at[:, 0]] = holds[: len(gen), 0]  # A converter yields to a generator.
     target_pu[kind == _PQ] = np.nan
     bus.refuse(target_pu <= 0, "its generator's VG must be above zero. Correct it.")
     if differing := sorted(set(bus_names[buses[abs(holds[:, 0] - target_pu[buses]) > 1e-9]])):
         notes.append(
             f"The generators of these buses have different set-points: {listing(differing)}. The "
-            "last one's counts, as in MATPOWER."
+            "last generator's counts, as in MATPOWER."
         )
     holds[:, 0] = target_pu[buses]
     holds[np.isnan(holds[:, 0])] = np.nan

@@ -3,12 +3,14 @@
 import json
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from appf_uq.balanced.assembly import feeder_of
+from appf_uq.balanced.assembly import check_size, feeder_of
 from appf_uq.balanced.case import (
     Array,
     Branches,
@@ -17,22 +19,21 @@ from appf_uq.balanced.case import (
     Slack,
     injections,
     pi_branches,
-    real_rating,
+    rating_of_current,
     shunts,
 )
 from appf_uq.balanced.tables import Net, Table
 from appf_uq.balanced.transformers import allowed, three_winding, two_winding
 from appf_uq.grid.feeder import Feeder
+from appf_uq.grid.topology import components
 from appf_uq.opendss.errors import FeederError
 
 _MODELLED = {
     *("bus", "line", "trafo", "trafo3w", "impedance", "switch", "shunt", "ext_grid"),
     *("load", "motor", "ward", "sgen", "gen", "storage", "dcline"),
+    *("xward", "asymmetric_load", "asymmetric_sgen"),
 }
 _REPLACEMENTS = {
-    "xward": "what pandapower.toolbox.replace_xward_by_internal_elements makes of it",
-    "asymmetric_load": "a load with the sum of its phases",
-    "asymmetric_sgen": "an sgen with the sum of its phases",
     "svc": "a gen with p_mw=0",
     "ssc": "a gen with p_mw=0",
     "tcsc": "an impedance",
@@ -40,23 +41,21 @@ _REPLACEMENTS = {
 }
 _OPTIONS_NOT_APPLIED = {
     "calculate_voltage_angles": (True, "auto"),
-    "consider_line_temperature": (False,),
     "distributed_slack": (False,),
-    "enforce_p_lims": (False,),
     "neglect_open_switch_branches": (False,),
     "tdpf": (False,),
     "trafo_loading": ("current",),
 }
 """With the values that ask for nothing else than what is done here."""
-_PLACEHOLDER_KA = 99.0
+_ALPHA_PER_K = 4e-3
+_ANY_VOLTAGE_PU = 0.01, 1.99
 
 
 def from_pandapower(net: Mapping[str, Any], *, var_limits: bool | None = None) -> Feeder:
     """A pandapower net as a balanced feeder with one node for each bus. The net is not changed.
 
-    With ``var_limits``, generators keep to their limits on reactive power. By default they do
-    only if the net's ``user_pf_options`` set ``enforce_q_lims``. Raises FeederError for what
-    cannot be modelled.
+    Generators keep to their limits on reactive power, unless ``var_limits`` is False or the net's
+    ``user_pf_options`` turn ``enforce_q_lims`` off. Raises FeederError for what cannot be modelled.
     """
     if not (isinstance(net, Mapping) and hasattr(net.get("bus"), "columns")):
         raise TypeError(
@@ -79,27 +78,42 @@ def _table(name: str, frame: Any) -> Table:
 
 
 def feeder_of_net(net: Net, path: Path | None, var_limits: bool | None) -> Feeder:
+    check_size(len(net["bus"]) + len(net["xward"]))
     _screen(net)
-    if var_limits is None:
-        var_limits = bool(net.options.get("enforce_q_lims"))
-    bus, name = net["bus"], net.entries.get("name")
+    if var_limits is None and not net.options.get("enforce_q_lims", True):
+        var_limits = False
+    return feeder_of(partial(_case, net, path), var_limits)
+
+
+def _case(net: Net, path: Path | None, var_limits: bool) -> Case:
+    net, bus, name = replace(net, notes=list(net.notes)), net["bus"], net.entries.get("name")
     limits_pu = np.column_stack([bus.numbers(f"{end}_vm_pu", np.nan) for end in ("min", "max")])
-    case = Case(
+    xward, at = net.connected(net["xward"].in_service(), "bus")
+    inner = len(bus) + np.arange(len(xward))
+    impedance_pu = xward.pair("r_ohm", "x_ohm") / net.base_kv[at[:, 0]] ** 2
+    holds = np.column_stack(np.broadcast_arrays(xward.positive("vm_pu"), -np.inf, np.inf))
+    return Case(
         name=path.stem if path else name if name and isinstance(name, str) else "pandapower",
         path=path,
-        buses=bus.names(""),
-        base_kv=net.base_kv,
-        voltage_limits_pu=limits_pu,
+        buses=[*bus.names(""), *xward.names("xward")],
+        base_kv=np.append(net.base_kv, net.base_kv[at]),
+        voltage_limits_pu=np.vstack([limits_pu, np.tile(_ANY_VOLTAGE_PU, (len(xward), 1))]),
         branches=[
             *(_lines(net), two_winding(net), three_winding(net)),
             *(_impedances(net), _switches(net), *_shunts(net)),
+            pi_branches(
+                xward.names("line.xward"), np.c_[at, inner], impedance_pu, rating_mva=np.inf
+            ),
         ],
-        injections=[*_demand(net), *_generation(net, var_limits)],
+        injections=[
+            *_with_laws(net, [*_demand(net), *_static_generation(net, var_limits)]),
+            *_generation(net, var_limits),
+            injections(xward.names("generator.xward"), inner, 0.0 * inner, holds=holds),
+        ],
         slacks=_slacks(net),
         coordinates=list(_coordinates(net)),
         notes=net.notes,
     )
-    return feeder_of(case, var_limits)
 
 
 def _screen(net: Net) -> None:
@@ -142,20 +156,25 @@ def _lines(net: Net) -> Branches:
     end_mva = (1e-6 * table.numbers("g_us_per_km", 0.0) + charging_s) * base_ohm / 2
     end_mva *= length_km * parallel
     factor = parallel * table.positive("df", 1.0) * allowed(table)
+    ohm_per_km = table.pair("r_ohm_per_km", "x_ohm_per_km")
+    if net.options.get("consider_line_temperature"):
+        rise_k = table.numbers("temperature_degree_celsius", 20.0) - 20
+        ohm_per_km.real *= (
+            1 + table.numbers("alpha", 0.0 if "alpha" in table else _ALPHA_PER_K) * rise_k
+        )
     branches = pi_branches(
         table.names("line."),
         buses,
-        table.pair("r_ohm_per_km", "x_ohm_per_km") * length_km / parallel / base_ohm,
+        ohm_per_km * length_km / parallel / base_ohm,
         (end_mva, end_mva),
-        rating_mva=_rating_mva(table.numbers("max_i_ka", np.nan), base_kv) * factor[:, None],
+        rating_mva=_rating_mva(table, "max_i_ka", base_kv) * factor[:, None],
         length_km=length_km,
     )
-    return branches.opened(net.open_ends(table, buses, "l") | ~net.bus_is_on[buses])
+    return net.switched(branches, table, "l", ~net.bus_is_on[buses])
 
 
-def _rating_mva(current_ka: Array, base_kv: Array) -> Array:
-    current_ka = np.where(current_ka < _PLACEHOLDER_KA, current_ka, np.nan)
-    return real_rating(np.sqrt(3) * base_kv * current_ka[:, None])
+def _rating_mva(table: Table, column: str, base_kv: Array) -> Array:
+    return rating_of_current(table.numbers(column, np.nan)[:, None], base_kv)
 
 
 def _impedances(net: Net) -> Branches:
@@ -175,18 +194,12 @@ def _switches(net: Net) -> Branches:
     table = net["switch"]
     kind = table.texts("et")
     table.refuse(~np.isin(kind, ["b", "l", "t", "t3"]), "et must be b, l, t or t3. Correct it.")
-    net.note(
-        table,
-        (kind != "b") & (table.numbers("in_ka", np.nan) < _PLACEHOLDER_KA),
-        "in_ka is not judged on a switch of a line or a transformer. If it is the lower limit, "
-        "lower the branch's own to it.",
-    )
     table = table.rows((kind == "b") & table.flags("closed", True))
     table, buses = net.connected(table, "bus", "element")
     direction = net.options.get("switch_rx_ratio", 2.0) + 1j
     impedance_ohm = np.maximum(table.numbers("z_ohm", 0.0), 0) * direction / abs(direction)
     base_kv = net.base_kv[buses]
-    rating_mva = _rating_mva(table.numbers("in_ka", np.nan), base_kv)
+    rating_mva = _rating_mva(table, "in_ka", base_kv)
     rating_mva[np.isinf(rating_mva)] = np.nan
     impedance_pu = impedance_ohm / base_kv[:, 0] ** 2
     return pi_branches(table.names("switch."), buses, impedance_pu, rating_mva=rating_mva)
@@ -203,28 +216,29 @@ def _shunts(net: Net) -> Iterator[Branches]:
     base_kv = net.base_kv[buses]
     scale = table.numbers("step", 1.0) * (base_kv / table.positive("vn_kv", base_kv)) ** 2
     yield shunts(table.names("shunt."), buses, table.pair("p_mw", "q_mvar") * scale)
-    table = net["ward"].in_service()
-    yield shunts(table.names("shunt.ward"), net.buses(table), table.pair("pz_mw", "qz_mvar"))
+    for kind in ("ward", "xward"):
+        table = net[kind].in_service()
+        yield shunts(table.names(f"shunt.{kind}"), net.buses(table), table.pair("pz_mw", "qz_mvar"))
 
 
 def _scaled_mva(table: Table) -> Array:
     return table.pair("p_mw", "q_mvar") * table.numbers("scaling", 1.0)
 
 
+def _phases_summed(net: Net, kind: str, prefix: str, sign: int) -> Injections:
+    table = net[f"asymmetric_{kind}"].in_service()
+    net.note(table, np.ones(len(table), bool), "the phases are summed, as in pandapower's runpp.")
+    whole_mva = sum(table.pair(f"p_{phase}_mw", f"q_{phase}_mvar", 0.0) for phase in "abc")
+    demand_mva = sign * table.numbers("scaling", 1.0) * whole_mva
+    return injections(table.names(f"{prefix}.asymmetric"), net.buses(table), demand_mva)
+
+
 def _demand(net: Net) -> Iterator[Injections]:
     table = net["load"].in_service()
-    percent = [
-        table.numbers(f"const_{law}_{axis}_percent", table.numbers(f"const_{law}_percent", 0.0))
-        for axis in "pq"
-        for law in "zi"
-    ]
-    shares = np.column_stack(percent) / 100 * bool(net.options.get("voltage_depend_loads", True))
-    table.refuse(
-        (shares[:, ::2] + shares[:, 1::2] > 1 + 1e-12).any(axis=1),
-        "its shares of constant impedance and current pass 100% together. Lower them.",
+    yield injections(
+        table.names("load."), net.buses(table), _scaled_mva(table), shares=_shares(net, table)
     )
-    _note_mixed_laws(net, table, shares)
-    yield injections(table.names("load."), net.buses(table), _scaled_mva(table), shares=shares)
+    yield _phases_summed(net, "load", "load", 1)
 
     table = net["motor"].in_service()
     p_mw = table.numbers("pn_mech_mw") * table.numbers("scaling", 1.0)
@@ -234,53 +248,96 @@ def _demand(net: Net) -> Iterator[Injections]:
     demand_mva = p_mw + 1j * abs(p_mw) * np.tan(np.arccos(cos_phi))
     yield injections(table.names("load.motor"), net.buses(table), demand_mva)
 
-    table = net["ward"].in_service()
-    yield injections(table.names("load.ward"), net.buses(table), table.pair("ps_mw", "qs_mvar"))
+    for kind in ("ward", "xward"):
+        table = net[kind].in_service()
+        yield injections(
+            table.names(f"load.{kind}"), net.buses(table), table.pair("ps_mw", "qs_mvar")
+        )
     table = net["storage"].in_service()
     yield injections(table.names("storage."), net.buses(table), _scaled_mva(table))
 
 
-def _note_mixed_laws(net: Net, loads: Table, shares: Array) -> None:
-    if not shares.any():
-        return
-    buses = net.buses(loads)
-    others = [net.buses(net[name].in_service()) for name in ("sgen", "storage", "motor", "ward")]
-    of_bus = np.zeros((len(net["bus"]), 4))
-    of_bus[buses] = shares
-    of_bus[np.concatenate(others)] = 0
-    net.note(
-        loads,
-        np.isin(buses, buses[(of_bus[buses] != shares).any(axis=1)]),
-        "each load keeps its own dependence on voltage. pandapower applies the mean of a bus's "
-        "loads to all the power there, so its results differ.",
+def _shares(net: Net, loads: Table) -> Array:
+    percent = [
+        loads.numbers(f"const_{law}_{axis}_percent", loads.numbers(f"const_{law}_percent", 0.0))
+        for axis in "pq"
+        for law in "zi"
+    ]
+    shares = np.column_stack(percent) / 100 * bool(net.options.get("voltage_depend_loads", True))
+    loads.refuse(
+        (shares[:, ::2] + shares[:, 1::2] > 1 + 1e-12).any(axis=1),
+        "its shares of constant impedance and current pass 100% together. Lower them.",
     )
+    return shares
 
 
-def _var_limits_mvar(table: Table, enforced: bool, end: str = "") -> tuple[Array, Array]:
+def _with_laws(net: Net, parts: list[Injections]) -> list[Injections]:
+    """pandapower gives all power at a bus the mean law of its loads, which are the first part."""
+    loads, count = parts[0], len(net["bus"])
+    if not loads.shares.any():
+        return parts
+    switch = net["switch"]
+    fuses = (switch.texts("et") == "b") & switch.flags("closed", True)
+    switch = switch.rows(fuses & (switch.numbers("z_ohm", 0.0) <= 0))
+    busbar = components(net.connected(switch, "bus", "element")[1], count)
+    sums, counts = np.zeros((count, 4)), np.bincount(loads.buses, minlength=count)
+    np.add.at(sums, loads.buses, loads.shares)
+    # Among fused buses, the last in the order of this set speaks for all.
+    rows, laws = {index: k for k, index in enumerate(net["bus"].index)}, np.zeros((count, 4))
+    for row in map(rows.get, set(net["load"].numbers("bus").astype(int).tolist())):
+        if row is not None and counts[row]:
+            laws[busbar[row]] = sums[row] / counts[row]
+    mixed = [p.buses[abs(laws[busbar[p.buses]] - p.shares).max(axis=1) > 1e-12] for p in parts]
+    net.note(
+        net["load"].in_service(),
+        np.isin(busbar[loads.buses], busbar[np.concatenate(mixed)]),
+        "as in pandapower, all the power at a bus, or at buses that closed switches fuse, has one "
+        "dependence on voltage, though the rows state several.",
+    )
+    return [replace(part, shares=laws[busbar[part.buses]]) for part in parts]
+
+
+def _var_limits_mvar(net: Net, table: Table, enforced: bool, end: str = "") -> tuple[Array, Array]:
     least = table.numbers(f"min_q{end}_mvar", -np.inf)
     most = table.numbers(f"max_q{end}_mvar", np.inf)
-    if enforced:
-        table.refuse(least > most, f"min_q{end}_mvar is above max_q{end}_mvar. Swap them.")
-        table.refuse(
-            table.flags("reactive_capability_curve"),
-            "capability curves are not supported. Write the limits at its p_mw into min_q_mvar "
-            "and max_q_mvar, and turn reactive_capability_curve off.",
-        )
+    if not enforced:
+        return least, most
+    for k in np.flatnonzero(table.flags("reactive_capability_curve")):
+        points, row = net["q_capability_curve_table"], table.rows(np.array([k]))
+        chosen = row.numbers("id_q_capability_characteristic")
+        points = points.rows(points.numbers("id_q_capability_curve") == chosen)
+        row.refuse(np.array([not len(points)]), f"its curve is not in {points.name}. Add it.")
+        points = points.rows(np.argsort(points.numbers("p_mw"), kind="stable"))
+        for limits, column in ((least, "q_min_mvar"), (most, "q_max_mvar")):
+            limits[k] = np.interp(
+                row.numbers("p_mw")[0], points.numbers("p_mw"), points.numbers(column)
+            )
+    table.refuse(least > most, f"min_q{end}_mvar is above max_q{end}_mvar. Swap them.")
     return least, most
 
 
-def _generation(net: Net, var_limits: bool) -> Iterator[Injections]:
+def _output_mw(net: Net, table: Table) -> Array:
+    p_mw = table.numbers("p_mw")
+    if net.options.get("enforce_p_lims"):
+        return np.clip(p_mw, table.numbers("min_p_mw", -np.inf), table.numbers("max_p_mw", np.inf))
+    return p_mw
+
+
+def _static_generation(net: Net, var_limits: bool) -> Iterator[Injections]:
     table = net["sgen"].in_service()
     q_mvar = table.numbers("q_mvar")
     if var_limits:
-        q_mvar = np.clip(q_mvar, *_var_limits_mvar(table, True))
-    output_mva = (table.numbers("p_mw") + 1j * q_mvar) * table.numbers("scaling", 1.0)
+        q_mvar = np.clip(q_mvar, *_var_limits_mvar(net, table, True))
+    output_mva = (_output_mw(net, table) + 1j * q_mvar) * table.numbers("scaling", 1.0)
     yield injections(table.names("generator.sgen"), net.buses(table), -output_mva)
+    yield _phases_summed(net, "sgen", "generator", -1)
 
+
+def _generation(net: Net, var_limits: bool) -> Iterator[Injections]:
     table = net["gen"].in_service()
     table = table.rows(~table.flags("slack"))
-    holds = np.column_stack([table.positive("vm_pu"), *_var_limits_mvar(table, var_limits)])
-    output_mw = table.numbers("p_mw") * table.numbers("scaling", 1.0)
+    holds = np.column_stack([table.positive("vm_pu"), *_var_limits_mvar(net, table, var_limits)])
+    output_mw = _output_mw(net, table) * table.numbers("scaling", 1.0)
     yield injections(table.names("generator.gen"), net.buses(table), -output_mw, holds=holds)
 
     table = net["dcline"].in_service()
@@ -288,7 +345,7 @@ def _generation(net: Net, var_limits: bool) -> Iterator[Injections]:
     arriving_mw = abs(sent_mw) * (1 - table.numbers("loss_percent") / 100)
     arriving_mw -= table.numbers("loss_mw")
     for end, sends in (("from", sent_mw > 0), ("to", sent_mw <= 0)):
-        limits_mvar = _var_limits_mvar(table, var_limits, f"_{end}")
+        limits_mvar = _var_limits_mvar(net, table, var_limits, f"_{end}")
         yield injections(
             table.names("generator.dcline", f"_{end}"),
             net.buses(table, f"{end}_bus")[:, 0],
@@ -305,7 +362,8 @@ def _slacks(net: Net) -> list[Slack]:
     ):
         angle_rad = np.radians(table.numbers("va_degree", 0.0))
         voltage_pu = table.positive("vm_pu") * np.exp(1j * angle_rad)
-        found += map(Slack, table.names(prefix), net.buses(table).tolist(), voltage_pu.tolist())
+        slack = partial(Slack, has_angle=prefix == "vsource.")
+        found += map(slack, table.names(prefix), net.buses(table).tolist(), voltage_pu.tolist())
     is_on = net.bus_is_on
     if found := [slack for slack in found if is_on[slack.bus]]:
         return found

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from appf_uq.balanced.case import Array
+from appf_uq.balanced.case import Array, Branches, rating_of_current
 from appf_uq.base.words import listing
 from appf_uq.opendss.errors import FeederError
 
@@ -132,17 +132,48 @@ class Net:
         is_on = np.all(self.bus_is_on[buses], axis=1)
         return table.rows(is_on), buses[is_on]
 
-    def open_ends(self, table: Table, buses: Array, kind: str) -> Array:
+    def _open_ends(self, table: Table, buses: Array, kind: str) -> Array:
         """Which terminals of these branches have an open switch of this ``et``."""
-        switch = self["switch"]
-        switch = switch.rows((switch.texts("et") == kind) & ~switch.flags("closed", True))
-        switch.rows_in(self[table.name.removeprefix("net.")], "element")
-        switch = switch.rows(np.isin(switch.numbers("element"), table.index.astype(float)))
-        rows, is_open = switch.rows_in(table, "element"), np.zeros(buses.shape, bool)
-        at_end = buses[rows] == self.buses(switch)[:, None]
-        switch.refuse(~at_end.any(axis=1), "its bus is no end of its element. Correct it.")
+        _, rows, at_end = self._switches(table, buses, kind, ~self["switch"].flags("closed", True))
+        is_open = np.zeros(buses.shape, bool)
         np.logical_or.at(is_open, rows, at_end)
         return is_open
+
+    def _switch_ratings_mva(self, table: Table, buses: Array, kind: str) -> Array:
+        """The lowest rating among the closed switches at each terminal of these branches."""
+        whole = self["switch"]
+        rated = whole.flags("closed", True) & (whole.numbers("in_ka", np.nan) > 0)
+        switch, rows, at_end = self._switches(table, buses, kind, rated)
+        current_ka = np.full(buses.shape, np.inf)
+        np.minimum.at(
+            current_ka, rows, np.where(at_end, switch.numbers("in_ka", 0)[:, None], np.inf)
+        )
+        return rating_of_current(current_ka, self.base_kv[buses])
+
+    def _switches(
+        self, table: Table, buses: Array, kind: str, chosen: Array
+    ) -> tuple[Table, Array, Array]:
+        """The chosen switches of these branches, each one's branch, and at which end it is."""
+        switch = self["switch"].rows((self["switch"].texts("et") == kind) & chosen)
+        switch.rows_in(self[table.name.removeprefix("net.")], "element")
+        switch = switch.rows(np.isin(switch.numbers("element"), table.index.astype(float)))
+        rows = switch.rows_in(table, "element")
+        at_end = buses[rows] == self.buses(switch)[:, None]
+        switch.refuse(~at_end.any(axis=1), "its bus is no end of its element. Correct it.")
+        return switch, rows, at_end
+
+    def switched(self, branches: Branches, table: Table, kind: str, dead: Any = False) -> Branches:
+        """Cut where a switch is open or a terminal is ``dead``, and limited by closed switches."""
+        limit_mva = self._switch_ratings_mva(table, branches.buses, kind)
+        if kind == "l":  # pandapower holds the larger current of a line's two ends against each.
+            limit_mva = limit_mva.min(axis=1, keepdims=True)
+        self.note(
+            table,
+            np.asarray((limit_mva < branches.rating_mva).any(axis=1)),
+            "a switch's in_ka is below the branch's own rating, so its loading is the switch's.",
+        )
+        branches = replace(branches, rating_mva=np.minimum(branches.rating_mva, limit_mva))
+        return branches.opened(self._open_ends(table, branches.buses, kind) | dead)
 
     def note(self, table: Table, chosen: Array, text: str) -> None:
         if chosen.any():

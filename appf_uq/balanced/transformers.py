@@ -29,7 +29,7 @@ def two_winding(net: Net) -> Branches:
     branches = _windings(net, names, buses, turns, impedance_pu, hv_part_pu, core_mva)
     rating_mva = _nameplate_mva(sn_mva) * parallel * table.positive("df", 1.0) * allowed(table)
     branches = replace(branches, rating_mva=rating_mva[:, None] / rated_pu)
-    return branches.opened(net.open_ends(table, buses, "t"))
+    return net.switched(branches, table, "t")
 
 
 def three_winding(net: Net) -> Branches:
@@ -73,7 +73,7 @@ def three_winding(net: Net) -> Branches:
         length_km=np.zeros(len(table)),
         ideal=np.zeros(len(table), bool),
     )
-    return branches.opened(net.open_ends(table, buses, "t3") | ~is_on)
+    return net.switched(branches, table, "t3", ~is_on)
 
 
 def allowed(table: Table) -> Array:

@@ -32,7 +32,7 @@ def run(
         net = getattr(pandapower.networks, case)()
         # lightsim2grid and pandapower read a negative magnetising current differently.
         net.trafo["i0_percent"] = net.trafo.i0_percent.abs()
-        feeder = from_pandapower(net)
+        feeder = from_pandapower(net, var_limits=False)  # as in lightsim2grid
         task, start_pu = Task(feeder, feeder.loads), feeder.base_case_v / feeder.base_v
         peers = {
             f"{kind} {name}": batch_solver(net, start_pu, kind, method)

@@ -80,7 +80,8 @@ def add_var_limits_argument(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--var-limits",
         action=argparse.BooleanOptionalAction,
-        help="whether the generators of a MATPOWER or pandapower case keep to their var limits",
+        help="whether the generators of a MATPOWER or pandapower case keep to their var limits "
+        "(default: they do)",
     )
 
 

@@ -85,7 +85,10 @@ def run(args: argparse.Namespace) -> int:
     metrics = [choice("--causes", name, METRICS) for name in options.causes or ()]
     if metrics and not series.input_names:
         raise ValueError("Nothing is uncertain, so there are no causes. Leave them out.")
-    var_limits = keeps_var_limits(setup.study.feeder) or args.var_limits
+    feeder = setup.study.feeder  # The other case is compared on the same terms.
+    var_limits = (
+        False if feeder.has_generation and not keeps_var_limits(feeder) else args.var_limits
+    )
     other = read(options.against, var_limits=var_limits) if options.against else None
     files = (*_FILES, *(f"{name}.csv" for name in SERIES_TABLES))
     with job_of(args, f"{setup.name}-series", files) as job:

@@ -4,10 +4,11 @@ import os
 from collections.abc import Iterable
 from pathlib import Path
 
+import numpy as np
+
 from appf_uq.balanced.matpower import read_m, read_mat
 from appf_uq.balanced.pandapower_json import read_json
 from appf_uq.base.files import PathLike
-from appf_uq.grid.devices import UNLIMITED_KVAR, VoltageHold
 from appf_uq.grid.feeder import Feeder
 from appf_uq.opendss import files, reader
 from appf_uq.opendss.errors import FeederError
@@ -19,7 +20,9 @@ def read(path: PathLike, *, commands: Iterable[str] = (), var_limits: bool | Non
     """Read a circuit, and solve its base case.
 
     A name that ends in ``.m`` or ``.mat`` is a MATPOWER case, and one in ``.json`` a pandapower
-    net. With ``var_limits``, their generators keep to their limits on reactive power.
+    net. Their generators keep to their limits on reactive power, unless ``var_limits`` is False.
+    If the base case has no solution with them, the default goes on without, and says so in
+    ``feeder.findings``.
 
     Any other file is an OpenDSS circuit, on which ``commands`` are run. Statements that would
     show, write or run anything are skipped, and listed in ``feeder.notes``. The result
@@ -47,9 +50,7 @@ def read(path: PathLike, *, commands: Iterable[str] = (), var_limits: bool | Non
 
 def keeps_var_limits(feeder: Feeder) -> bool:
     """Whether it is a balanced case that was read with its generators' limits."""
-    holds = [each for each in feeder.devices.equipment if isinstance(each, VoltageHold)]
-    limited = (min(-hold.min_kvar, hold.max_kvar) < UNLIMITED_KVAR for hold in holds)
-    return feeder.is_balanced and any(limited)
+    return bool(np.any(np.isfinite(feeder.held_pu) & ~feeder.always_held))
 
 
 def refuse_var_limits(name: str, var_limits: bool | None) -> None:

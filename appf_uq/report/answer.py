@@ -17,6 +17,7 @@ from appf_uq.report.phrases import (
     percent,
     unserved_words,
     value_words,
+    var_limit_words,
     worst_words,
 )
 from appf_uq.report.violation_shares import cause_sentences
@@ -43,9 +44,9 @@ class Answer:
 
 def answer_to(result: ExplainedRun) -> Answer:
     """The finding in plain words: the risk, the worst places, the main causes, caveats."""
-    risk, unserved = result.risk(), unserved_words(result.feeder)
+    risk, lead = result.risk(), unserved_words(result.feeder) + var_limit_words(result.feeder)
     if result.failed_count == result.samples:
-        headline = f"{unserved}No sample has a solution, so every one counts as a violation."
+        headline = f"{lead}No sample has a solution, so every one counts as a violation."
         return Answer(headline, (), (), (), tuple(_failures(result)), result.feeder.findings)
     if not (result.study.checks or result.failed_count):
         headline = "No limit applies to any place, so there is no risk to report."
@@ -61,7 +62,7 @@ def answer_to(result: ExplainedRun) -> Answer:
         headline += (
             f" That includes {percent(result.collapse().probability)} in which the feeder {what}."
         )
-    headline = unserved + headline
+    headline = lead + headline
     if watched := watch_words(result.study):
         headline += f" {watched}"
     details, places, causes, caveats = (

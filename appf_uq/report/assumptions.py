@@ -7,6 +7,7 @@ import numpy as np
 
 from appf_uq.analyses.explanation import ExplainedRun
 from appf_uq.base.words import counted
+from appf_uq.formats.circuit_file import keeps_var_limits
 from appf_uq.grid.feeder import Feeder
 from appf_uq.model.correlation import ByDistance
 from appf_uq.model.distances import coordinates_km
@@ -232,7 +233,7 @@ def controls_words(
         if study.feeder.has_generation:
             limited = (
                 "as far as their var limits allow"
-                if np.any(np.isfinite(feeder.held_pu) & ~feeder.always_held)
+                if keeps_var_limits(feeder)
                 else "whatever vars that takes"
             )
             words += f" Generators hold their voltages, {limited}."

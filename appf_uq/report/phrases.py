@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from appf_uq.balanced.assembly import WITHOUT_VAR_LIMITS
 from appf_uq.base.words import counted, listing
 from appf_uq.grid.feeder import Feeder
 from appf_uq.model.unserved import total_demand_kw, unserved_kw
@@ -39,6 +40,12 @@ def unserved_words(feeder: Feeder) -> str:
         f"{cut} of {whole} kW is unserved: no source reaches {listing(largest, 3)}. "
         "The figures are for the rest. "
     )
+
+
+def var_limit_words(feeder: Feeder) -> str:
+    """What leads the answer about a case that had to do without its var limits."""
+    dropped = any(finding.startswith(WITHOUT_VAR_LIMITS) for finding in feeder.findings)
+    return f"{WITHOUT_VAR_LIMITS}: the base case has no solution with them. " * dropped
 
 
 def limit_words(limit: str | None) -> str:

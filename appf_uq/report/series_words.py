@@ -23,7 +23,7 @@ from appf_uq.report.assumptions import (
     watch_words,
 )
 from appf_uq.report.html_numbers import number
-from appf_uq.report.phrases import chance, limit_words, percent, unserved_words
+from appf_uq.report.phrases import chance, limit_words, percent, unserved_words, var_limit_words
 from appf_uq.series.model import SeriesModel
 from appf_uq.series.processes import Charging, Days, Noise
 from appf_uq.series.record import SeriesRecord
@@ -76,9 +76,9 @@ def series_answer(
     """The finding in plain words: the risk, how long and how often, where, and caveats."""
     series, risk = result.series, result.risk()
     what = "breaks a duration rule" if series.rules else "has a violation at some step"
-    unserved = unserved_words(result.feeder)
+    lead = unserved_words(result.feeder) + var_limit_words(result.feeder)
     if result.failed_steps == result.samples * series.steps:
-        headline = f"{unserved}No step has a solution, so every one counts as a violation."
+        headline = f"{lead}No step has a solution, so every one counts as a violation."
         return Answer(headline, (), (), (), tuple(_caveats(result)), result.feeder.findings)
     if result.is_certain:
         safe = "keeps all duration rules" if series.rules else "has no violation"
@@ -88,9 +88,7 @@ def series_answer(
             f"The chance that a scenario of {series.clock} {what} is "
             f"{chance(risk, '95% interval ')}."
         )
-    headline = (
-        f"{unserved}{_collapse_words(result)}{headline} {watch_words(series.snapshot)}".strip()
-    )
+    headline = f"{lead}{_collapse_words(result)}{headline} {watch_words(series.snapshot)}".strip()
     details = (*_details(result), *comparison_sentences(comparison))
     told = tuple(_places(result)), tuple(_causes(causes)), tuple(_caveats(result))
     return Answer(headline, details, *told, result.feeder.findings)

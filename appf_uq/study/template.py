@@ -48,11 +48,13 @@ def template(feeder: Feeder, path: str | None, var_limits: bool | None = None) -
     text = resources.files(__package__).joinpath("template.toml").read_text("utf-8")
     if feeder.is_balanced:
         key = (
-            "# var_limits = true"
+            "# var_limits = false"
             if var_limits is None
             else f"var_limits = {json.dumps(var_limits)}"
         )
-        text = re.sub("# commands = .*", f"{key}  # generators keep to their var limits", text)
+        text = re.sub(
+            "# commands = .*", f"{key}  # whether generators keep to their var limits", text
+        )
         text = re.sub('name = "ansi-a".*\n.*\nunbalance_pu.*\n', _CASE_LIMITS, text)
         text = re.sub(r'(?s)\[controls\].*?\n\n|, "opendss"', "", text)
     return text.replace("# INPUTS", default_inputs_text(feeder)).replace("# FEEDER", source, 1)

@@ -45,7 +45,7 @@ def test_cases_agree_with_pandapower_at_many_random_loads(name, var_limits):
 @pytest.mark.parametrize("name", ["case118", "case33bw"])
 def test_outputs_at_other_impedances_and_another_source_voltage(name, solver):
     net = network(name)
-    feeder, lines = uq.from_pandapower(net), net.line.index[net.line.in_service]
+    feeder, lines = uq.from_pandapower(net, var_limits=False), net.line.index[net.line.in_service]
     vary = [*(f"line.{index}:impedance" for index in lines), "vsource.0:pu"]
     factors = np.random.default_rng(1).uniform(0.7, 1.3, len(lines))
     flow = uq.PowerFlow(feeder, vary=vary, solver=solver)
@@ -131,7 +131,7 @@ def test_a_smart_inverter_ends_on_its_curve(solver, width_pu):
 
     net, curve = network("case118"), [(1.01 - width_pu, 0.6), (1.01, 0.0)]
     added = uq.PV(2e5, bus="43", kva=3e5, volt_var=curve, name="farm")
-    feeder = uq.from_pandapower(net).with_der([added])
+    feeder = uq.from_pandapower(net, var_limits=False).with_der([added])
     solution = uq.PowerFlow(feeder, vary=["pvsystem.farm"], solver=solver, tol_pu=1e-8).solve([0.2])
     q_mvar = 300 * np.interp(solution.magnitude_pu[0, 43], *zip(*curve, strict=True))
     pp.create_sgen(net, 43, 40, q_mvar)

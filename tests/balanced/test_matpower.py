@@ -68,7 +68,26 @@ def test_a_case_agrees_with_pandapower():
 def test_a_dc_line_is_a_generator_at_each_end(read):
     line = "mpc.dcline = [20 40 1 3 0 0 0 1.03 1.01 0 9 -9 9 -9 9 0.1 0.02];"
     two = "mpc.gen(2, 2) = 10 - 3; mpc.gen(4, [2 6 8]) = [3 - 0.1 - 0.06, 1.01, 1];"
-    assert_same(read(TEXT + line), read(TEXT + two))
+    assert_same(read(TEXT + line, var_limits=False), read(TEXT + two, var_limits=False))
+
+
+@pytest.mark.parametrize("sent_mw", [0, 3])
+def test_a_dc_line_never_overrules_a_generator_and_an_idle_one_is_left_out(read, sent_mw):
+    line = f"mpc.dcline = [20 40 1 {sent_mw} 0 0 0 1 1 0 9 -9 9 -9 9 0 0];"
+    feeder = read(TEXT + line, var_limits=False)
+    assert abs(base_case_pu(feeder)[1]) == pytest.approx(1.03)
+    if not sent_mw:
+        assert_same(feeder, read(TEXT, var_limits=False))
+
+
+def test_a_case_that_has_no_solution_with_var_limits_goes_on_without_and_says_so(read):
+    starved = TEXT + "mpc.gen(2, 4:5) = [-500 -501];"
+    feeder = read(starved)
+    assert_same(feeder, read(starved, var_limits=False))
+    result = uq.Study(feeder, {"demand": uq.vary("load.*", 1.0)}).run(32, rng=1)
+    assert "var limits are not enforced" in result.answer().headline
+    with pytest.raises(uq.FeederError, match="var limits off"):
+        read(starved, var_limits=True)
 
 
 def test_a_branch_without_impedance_gives_its_buses_one_voltage(read):
@@ -172,14 +191,17 @@ def test_options_of_the_other_kind_of_circuit_are_refused(circuits):
 
 def test_var_limits_pass_from_the_command_to_the_study_file(tmp_path):
     path = tmp_path / "study.toml"
-    assert main(["init", str(CASE), "--var-limits", "--out", str(path)]) == 0
-    assert_same(uq.read_study(path).study.feeder, uq.read(CASE, var_limits=True))
-    assert_same(uq.read_study(path, var_limits=False).study.feeder)
+    assert main(["init", str(CASE), "--no-var-limits", "--out", str(path)]) == 0
+    study = uq.read_study(path).study
+    assert_same(study.feeder, uq.read(CASE, var_limits=False))
+    assert_same(uq.read_study(path, var_limits=True).study.feeder)
+    study.run(32, rng=1).save(tmp_path / "result.nc")
+    assert uq.load_result(tmp_path / "result.nc").feeder.always_held[1]
 
 
 @pytest.mark.parametrize("kept", [1, 2])
 def test_the_smallest_cases(read, kept):
     parts = f"mpc.bus = mpc.bus(1:{kept}, :); mpc.gen = mpc.gen(1:{kept}, :); mpc.branch = "
-    feeder = read(TEXT + parts + ("[]" if kept == 1 else "mpc.branch(1, :)"))
+    feeder = read(TEXT + parts + ("[]" if kept == 1 else "mpc.branch(1, :)"), var_limits=False)
     assert abs(base_case_pu(feeder)) == pytest.approx([1.02, 1.03][:kept])
     assert feeder.topology.to_earth.all()

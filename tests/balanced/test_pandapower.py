@@ -5,11 +5,13 @@ import subprocess
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import appf_uq as uq
+from appf_uq.samplers import Uniform
 from tests.balanced.support import (
     CASES,
     base_case_loading,
@@ -53,8 +55,9 @@ def test_a_published_case_agrees_with_var_limits_off_and_on(name):
     net = network(name)
     free, limited = assert_agrees(net, False), assert_agrees(net, True)
     binds = name in ("case118", "case2869pegase")
-    assert any("var_limits=True" in note for note in free.notes) == binds
+    assert any("past a var limit" in note for note in free.notes) == binds
     assert not limited.notes
+    assert uq.from_pandapower(net).snapshot_script == limited.snapshot_script
     assert free.elements.rated.any() == (name not in ("case33bw", "case118"))
 
 
@@ -88,10 +91,10 @@ def test_what_a_feeder_keeps_of_the_net():
     assert base_case_loading(halved)["line.0"] == pytest.approx(
         2 * base_case_loading(plain)["line.0"]
     )
-    pp.set_user_pf_options(net, enforce_q_lims=True)
-    limited = uq.from_pandapower(net)
-    assert abs(base_case_pu(limited) - oracle_pu(net, True)).max() < 1e-6
-    assert len({each.snapshot_script for each in (plain, halved, limited)}) == 3
+    pp.set_user_pf_options(net, enforce_q_lims=False)
+    free = uq.from_pandapower(net)
+    assert abs(base_case_pu(free) - oracle_pu(net, False)).max() < 1e-6
+    assert len({each.snapshot_script for each in (plain, halved, free)}) == 3
 
 
 def test_all_but_the_shunt_part_scales_with_the_series_impedance():
@@ -170,6 +173,87 @@ def test_phase_shifts_that_add_up_to_a_whole_turn_are_solved():
     net.trafo3w["shift_lv_degree"] = 210.0
     net.dcline = net.dcline.iloc[:0]
     assert_agrees(net)
+
+
+@pytest.mark.parametrize("var_limits", [False, True])
+def test_equivalents_single_phases_mixed_laws_and_capability_curves_agree(var_limits):
+    import pandapower as pp
+
+    net = every_kind()
+    pp.create_xward(net, 20, 1, 0.4, 0.5, 0.2, 0.8, 6, 1.07)
+    pp.create_xward(net, 23, 9, 9, 9, 9, 1, 1, 1, in_service=False)
+    pp.create_asymmetric_load(net, 23, 1.0, 0.5, 0.2, 0.1, scaling=0.8)
+    pp.create_asymmetric_sgen(net, 25, 0.3)
+    pp.create_asymmetric_sgen(net, 24, 0.3, q_c_mvar=0.1)
+    pp.create_switch(net, 23, fused := pp.create_bus(net, 20), "b")
+    pp.create_load(net, fused, 3, 1, const_z_p_percent=100, const_z_q_percent=100)
+    pp.create_load(net, fused, 1, 1, const_i_p_percent=50)
+    net.line["temperature_degree_celsius"], net.gen["max_p_mw"], net.sgen["max_p_mw"] = 70.0, 2, 1.5
+    pp.set_user_pf_options(net, consider_line_temperature=True, enforce_p_lims=True)
+    pp.create_sgen(net, 23, 1)
+    pp.create_gen(net, 3, 1, 1.02, slack=True)
+    curve = {"id_q_capability_curve": 0, "p_mw": [0, 4.0], "q_min_mvar": -1, "q_max_mvar": [2, 0.1]}
+    net["q_capability_curve_table"] = pd.DataFrame(curve)
+    net.gen.loc[1, ["id_q_capability_characteristic", "curve_style"]] = 0, "straightLineYValues"
+    pp.control.util.auxiliary.create_q_capability_characteristics_object(net)
+    feeder = uq.from_pandapower(net, var_limits=var_limits)
+    assert feeder.nodes[-1] == "xward0.1"
+    assert abs(base_case_pu(feeder)[:-1] - oracle_pu(net, var_limits)).max() < 1e-6
+    study = uq.Study(feeder, {"demand": uq.vary("load.*", 1.0)})
+    assert abs(study([[1.0]])[0] - abs(base_case_pu(feeder))).max() < 1e-5
+    assert not any("xward" in str(place) for place in study.run(32, rng=1).violations().index)
+
+
+@pytest.mark.parametrize(("bus", "element", "kind"), [(5, 1, "l"), (20, 0, "t"), (5, 0, "t")])
+def test_the_rating_of_a_switch_on_a_branch_is_judged(bus, element, kind):
+    import pandapower as pp
+
+    net = every_kind()
+    net.line["max_i_ka"] = 99999.0
+    switch = pp.create_switch(net, bus, element, kind, in_ka=0.01)
+    oracle_pu(net, True)
+    name = f"{'line' if kind == 'l' else 'transformer'}.{element}"
+    loading = base_case_loading(uq.from_pandapower(net))[name]
+    assert loading == pytest.approx(net.res_switch.loading_percent[switch] / 100, rel=1e-4)
+
+
+def test_a_switch_between_buses_is_judged_in_a_run():
+    import pandapower as pp
+
+    net = pp.create_empty_network()
+    pp.create_buses(net, 2, 20.0)
+    pp.create_ext_grid(net, 0)
+    pp.create_switch(net, 0, 1, "b", in_ka=0.1)
+    pp.create_load(net, 1, 0.1 * 20 * 3**0.5)
+    study = uq.Study(uq.from_pandapower(net), {"demand": uq.vary("load.*", Uniform(0.7, 1.1))})
+    assert study.run(1000, rng=1).risk(limit="thermal").value == pytest.approx(0.25, abs=0.01)
+
+
+def test_a_file_of_to_mpc_agrees_and_its_stand_in_ratings_are_not_judged(tmp_path):
+    import pandapower as pp
+    from pandapower.converter.matpower import to_mpc
+
+    net = pp.create_empty_network(sn_mva=3)
+    pp.create_buses(net, 4, [20, 0.4, 0.4, 0.4])
+    pp.create_ext_grid(net, 0)
+    pp.create_transformer(net, 0, 1, "0.25 MVA 20/0.4 kV")
+    for in_service in (False, True):
+        pp.create_line(net, 1, 2, 0.05, "NAYY 4x150 SE", in_service=in_service)
+    pp.create_impedance(net, 2, 3, 0.02, 0.01, 0.1, 0.05, 0.02, gf_pu=0.01, bt_pu=0.03)
+    pp.create_load(net, 2, 0.15, 0.02)
+    pp.create_load(net, 3, 0.03)
+    expected = oracle_pu(net)
+    to_mpc(net, str(tmp_path / "net.mat"), init="flat", calculate_voltage_angles=True)
+    feeder = uq.read(tmp_path / "net.mat")
+    assert abs(base_case_pu(feeder) - expected).max() < 1e-6
+    assert list(base_case_loading(feeder)) == ["line.3"]
+
+
+def test_a_case_past_the_limit_on_nodes_is_refused():
+    net = every_kind()
+    net["bus"] = pd.DataFrame({"vn_kv": np.full(500_001, 20.0)})
+    with pytest.raises(uq.FeederError, match="500,001 buses; the limit is 500,000"):
+        uq.from_pandapower(net)
 
 
 def test_what_differs_from_pandapower_or_has_no_effect_is_noted():

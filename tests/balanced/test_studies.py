@@ -185,13 +185,14 @@ def test_the_default_load_level_leaves_static_generators_alone(tmp_path, monkeyp
     monkeypatch.chdir(tmp_path)
     net = every_kind()
     net.switch["in_ka"], net.sgen["scaling"], net.sgen["q_mvar"] = 0.2, 0.0, 0.0
+    pp.create_switch(net, 5, 1, "l", in_ka=0.2)
     pp.to_json(net, "net.json")
     assert main(["init", "net.json"]) == 0
     study = uq.read_study(Path("study.toml")).study
     followers = [target.name for target in study.layout.targets_of("demand")]
     assert "generator.gen1" in followers
     assert "generator.sgen0" not in followers
-    for words in ("in_ka is not judged", "the sum over 2 slacks"):
+    for words in ("in_ka is below", "the sum over 2 slacks"):
         assert any(words in note for note in study.feeder.notes)
     with pytest.warns(uq.samplers.SamplingWarning, match="no effect"):
         uq.Study(study.feeder, {"sun": uq.vary("generator.sgen*", DEMAND)})
