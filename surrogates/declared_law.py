@@ -10,7 +10,7 @@ from .surrogate import Surrogate
 from .training_data import Samples
 
 _KEPT_VALUES, _KEPT_ROWS = 2**21, 32_768
-_MOST_OUTPUTS = 32
+_MOST_OUTPUTS, _MOST_PAIRED = 32, 512
 _FALSE_ALARMS = 1e-5
 _HARMLESS = 0.03
 """A difference in a correlation, or in a mean over its deviation, that no figure would show."""
@@ -64,11 +64,12 @@ class SeenData:
         alone = alone.reshape(len(own), -1).max(axis=0)
         if alone[:count].max() > 1:
             return f"{names[alone[:count].argmax()]} does not follow its declared distribution"
-        a, b = (np.hstack([shape[:, :count] for shape in each[:2]]) for each in (own, expected))
-        pairs = _excess((a, a), (b, b), weights).reshape(2, count, 2, count).max(axis=(0, 2))
+        paired = min(count, _MOST_PAIRED)
+        a, b = (np.hstack([shape[:, :paired] for shape in each[:2]]) for each in (own, expected))
+        pairs = _excess((a, a), (b, b), weights).reshape(2, paired, 2, paired).max(axis=(0, 2))
         np.fill_diagonal(pairs, 0)
         if pairs.max() > 1:
-            first, second = sorted(divmod(int(pairs.argmax()), count))
+            first, second = sorted(divmod(int(pairs.argmax()), paired))
             return f"{names[first]} and {names[second]} do not depend on each other as declared"
         if alone[count:].max() > 1:
             name = fit.outputs[some][alone[count:].argmax()]

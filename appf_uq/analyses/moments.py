@@ -11,7 +11,6 @@ from appf_uq import samplers
 from appf_uq.analyses.fitting import precise_model
 from appf_uq.base.arguments import choice
 from appf_uq.base.deferred import pd
-from appf_uq.engine.solution import Solution
 from appf_uq.model.feeder_model import FeederModel
 from appf_uq.samplers.intervals import FEW_HITS
 
@@ -20,28 +19,35 @@ _OPTIONS = {
     "cumulants": ("quantiles", "below_pu", "above_pu"),
     "control-variates": ("samples", "control", "rng"),
 }
-_PILOT_SAMPLES = 64
+_SAMPLES, _PILOT_SAMPLES = 1024, 64
 
 
-def moments(study: FeederModel, method: str = "point-estimate", **options: Any) -> pd.DataFrame:
+def moments(study: FeederModel, method: str | None = None, **options: Any) -> pd.DataFrame:
     """Each node's ``mean_pu``, ``std_pu`` and ``skewness``. ``attrs["power_flows"]`` is the cost.
 
     ``"point-estimate"`` takes a ``scheme``, ``"cumulants"`` takes ``quantiles``, ``below_pu`` and
-    ``above_pu``, and ``"control-variates"`` takes ``samples``, ``control`` and ``rng``.
+    ``above_pu``, and ``"control-variates"`` takes ``samples``, ``control`` and ``rng``. The default
+    is the last, which alone holds whatever the feeder does, unless the options name another.
     """
+    if method is None:
+        named = (name for name, known in _OPTIONS.items() if set(known) & set(options))
+        method = next(named, "control-variates")
     method = choice("method", method, _OPTIONS)
     for name in sorted(set(options) - set(_OPTIONS[method])):
         raise ValueError(f"{method} has no option {name!r}. It takes {_OPTIONS[method]}.")
     flows = moved = failed = 0
 
-    def read(solution: Solution) -> np.ndarray:
-        nonlocal flows, moved, failed
-        flows, failed = flows + len(solution), failed + int(np.sum(~solution.converged))
-        moved += int((solution.positions[solution.converged] != study.flow.start).any(axis=1).sum())
-        return solution.magnitude_pu
+    precise = precise_model(study)
 
-    model = precise_model(study, read)
+    def model(x: np.ndarray) -> np.ndarray:
+        nonlocal flows, moved, failed
+        solution = precise.solve(x)
+        flows, failed = flows + len(solution), failed + int(np.sum(~solution.solved))
+        moved += int((solution.positions[solution.solved] != study.flow.start).any(axis=1).sum())
+        return solution.typical("magnitude_pu")
+
     if method == "control-variates":
+        options.setdefault("samples", _SAMPLES + 2 * len(study.inputs) * (len(study.inputs) > 128))
         found = samplers.control_variates(model, study.inputs, **options)
         columns = _columns(found.mean.value, found)
         columns |= {"ci_low": found.mean.ci_low, "ci_high": found.mean.ci_high}

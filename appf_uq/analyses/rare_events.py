@@ -2,6 +2,7 @@
 
 import logging
 import re
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -67,6 +68,7 @@ def probability(
     ``precision``, such as 0.05 of the probability, it is a cap, a million by default.
     ``checkpoint``, ``client`` and ``progress`` are as in ``Study.run``, and begin after the search.
     """
+    may_go_on = samples is None and not (precision or checkpoint or client)
     if samples is None and precision is not None:
         samples = DEFAULT_CAP
     elif samples is None:
@@ -89,7 +91,29 @@ def probability(
     store = open_checkpoint(
         checkpoint, study, Plan(job.design.size, job.sampler, rng, job.goal), purpose
     )
-    return _labelled(job.run(Runner(job.design.size, None, store, client, progress)), margins)
+    runner = Runner(job.design.size, None, store, client, progress)
+    if not (may_go_on and margins.checks and job.search and not job.search.smooth):
+        return _labelled(job.run(runner), margins)
+    with warnings.catch_warnings(action="ignore", category=SamplingWarning):
+        found = _or_in_slices(job.run(runner), margins, samples, rng)
+    for text in found.warnings:
+        SamplingWarning.issue(text)
+    return _labelled(found, margins)
+
+
+def _or_in_slices(
+    first: EventProbability, margins: "EventMargins", samples: int, rng: Any
+) -> EventProbability:
+    """Where the response jumps and a mixture fails, the event usually lies at a control's edge."""
+    if first.reliable:
+        return first
+    second = adaptively("slices", margins, margins.study.inputs, samples, margins.guide, rng)
+    # Slices that hold less than the first samples have already shown are not all there are.
+    better = second if second.reliable and second.ci_high >= first.ci_low else first
+    unused = first.samples + second.samples - better.samples
+    return replace(
+        better, samples=better.samples + unused, search_samples=better.search_samples + unused
+    )
 
 
 def _labelled(found: EventProbability, margins: "EventMargins") -> EventProbability:

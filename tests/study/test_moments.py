@@ -39,6 +39,14 @@ def test_moments_with_frozen_controls(study, method, options, flows, error_pu):
         assert table.chance_above.to_numpy() == pytest.approx(law.sf(0.98))
 
 
+def test_the_default_follows_moving_taps(study):
+    voltages = study(stats.norm(1, 0.1).ppf((np.arange(4000)[:, None] + 0.5) / 4000))
+    table = study.moments(rng=0)
+    assert table.mean_pu.to_numpy() == pytest.approx(voltages.mean(axis=0), abs=5e-4)
+    assert table.std_pu.to_numpy() == pytest.approx(voltages.std(axis=0), abs=5e-4)
+    assert study.replace(controls="frozen").moments(scheme="2m").attrs["power_flows"] == 2
+
+
 def test_moving_controls_and_wrong_options_are_pointed_out(study):
     with pytest.warns(SamplingWarning, match="Taps or capacitors move"):
         study.moments("point-estimate")

@@ -107,7 +107,7 @@ def test_one_in_100_000_on_the_123_bus_feeder(ieee123, event, brute_force_hits):
 
 
 @pytest.mark.filterwarnings("ignore:the response jumps", "ignore:the weights are degenerate")
-def test_with_controls_acting_it_is_right_or_says_that_it_cannot(ieee123):
+def test_with_controls_acting_it_is_right_even_at_the_edge_of_a_band(ieee123):
     study = uq.Study(ieee123, LOADS, threads=1)
     lowest, highest = brute_force(study, 100_000)
     under = study.probability((float(np.quantile(lowest, 0.004)), None), rng=0)
@@ -115,8 +115,8 @@ def test_with_controls_acting_it_is_right_or_says_that_it_cannot(ieee123):
     assert under.probability == pytest.approx(0.004, rel=0.15)
     # Overvoltage needs a regulator at the very top of its band: thin slices of the inputs.
     over = study.probability((None, float(np.quantile(highest, 0.9995))), rng=0)
-    assert not over.reliable
-    assert over.ci_low < 0.0005 < over.ci_high
+    assert over.reliable
+    assert over.probability == pytest.approx(0.0005, rel=0.3)
     sliced = study.probability((None, float(np.quantile(highest, 0.999))), sampler="slices", rng=0)
     assert sliced.reliable
     assert sliced.probability == pytest.approx(0.001, rel=0.3)
