@@ -51,6 +51,7 @@ SCHEMAS: dict[str, Schema[Any]] = {
         "kva pmpp_kw dc_kw max_kw stop_below_kw max_kvar max_absorbed_kvar power_factor kvar "
         "efficiency vars_need_sun no_vars_below_kw full_vars_from_kw priority response "
         "own_priority power_response stores",
+        optional="daylight_kw",
     ),
     "VoltageHold": Schema(devices.VoltageHold, "target_pu min_kvar max_kvar"),
     "WindTurbine": Schema(devices.WindTurbine, "rated_kw power_curve"),

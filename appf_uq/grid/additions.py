@@ -61,7 +61,7 @@ def with_der(feeder: AnyCircuit, records: Iterable[DER]) -> AnyCircuit:
     for record, connection in zip(records, connections, strict=True):
         entry: Inverter | WindTurbine | None = None
         if isinstance(record, PV):
-            entry = _with_least_powers(_inverter(record), record.volt_var)
+            entry = _with_least_powers(_inverter(record), record.volt_var, record.volt_watt)
             response = _response(places, connection, entry, record.volt_var, record.volt_watt)
             entry = with_response(entry, response)
             kw, kvar = output_at(entry, feeder.base_case_v)
@@ -141,8 +141,9 @@ def with_inverter_control(
         assert isinstance(inverter, Inverter)
         response = connection and _response(places, connection, inverter, volt_var, volt_watt)
         inverter = replace(inverter, power_response=None)
-        if name in added or not (inverter.no_vars_below_kw or inverter.full_vars_from_kw):
-            inverter = _with_least_powers(inverter, volt_var)
+        has_own = inverter.no_vars_below_kw or inverter.full_vars_from_kw
+        if name in added or inverter.daylight_kw or not has_own:
+            inverter = _with_least_powers(inverter, volt_var, volt_watt)
             statements.append(f"Edit {quoted(name)} {der_script.least_powers(inverter)}")
         if power_factor is not None:
             inverter = replace(inverter, power_factor=power_factor, kvar=0.0)
@@ -243,22 +244,22 @@ def _response(
     )
 
 
-def _with_least_powers(inverter: Inverter, volt_var: Any) -> Inverter:
-    """IEEE 1547 asks for no vars under 5% of the rated power, and for all from 20%.
-
-    In between they are limited in proportion to the power. OpenDSS draws that line up to the
-    inverter's var limit, which it reaches later than the vars that the curve needs.
-    """
+def _with_least_powers(inverter: Inverter, volt_var: Any, volt_watt: Any) -> Inverter:
+    """IEEE 1547 asks for no vars under 5% of the rated power, and for all from 20%."""
+    inverter = replace(inverter, no_vars_below_kw=0.0, full_vars_from_kw=0.0, daylight_kw=0.0)
     if (curve := _curve(volt_var)) is None:
-        return replace(inverter, no_vars_below_kw=0.0, full_vars_from_kw=0.0)
+        return inverter
     rated_kw = min(inverter.max_kw, inverter.kva)
+    least_kw = _NO_VARS_BELOW * rated_kw
+    if volt_watt:
+        # If the vars fell with the watts, the voltage would rise further, to a second solution.
+        return replace(inverter, no_vars_below_kw=least_kw, daylight_kw=least_kw)
+    # In between they are limited in proportion to the power. OpenDSS draws that line up to the
+    # inverter's var limit, which it reaches later than the vars that the curve needs.
     needed_kvar = inverter.kva * max(_STANDARD_VARS, *map(abs, curve.y))
     later = max(min(inverter.max_kvar, inverter.max_absorbed_kvar) / needed_kvar, 1.0)
-    return replace(
-        inverter,
-        no_vars_below_kw=_NO_VARS_BELOW * rated_kw,
-        full_vars_from_kw=_ALL_VARS_FROM * rated_kw * later,
-    )
+    full_kw = _ALL_VARS_FROM * rated_kw * later
+    return replace(inverter, no_vars_below_kw=least_kw, full_vars_from_kw=full_kw)
 
 
 def _in_var_limits(curve: Curve, inverter: Inverter) -> Curve:

@@ -102,6 +102,8 @@ class Inverter:
     power_response: PowerResponse | None = None
     stores: bool = False
     """True for a battery, whose ``dc_kw`` is its dispatch, and negative while it charges."""
+    daylight_kw: float = 0.0
+    """If given, the power available from which it has all vars, whatever volt-watt leaves of it."""
 
 
 UNLIMITED_KVAR = 1e15

@@ -78,6 +78,8 @@ def inverter_output(inverter: Inverter, dc_kw: float, v_pu: float = 1.0) -> tupl
     scale = kw / inverter.full_vars_from_kw if kw < inverter.full_vars_from_kw else 1.0
     if kw < inverter.no_vars_below_kw or (inverter.vars_need_sun and not running):
         scale = 0.0
+    if running and 0 < inverter.daylight_kw <= dc_kw * efficiency:
+        scale = 1.0
     kvar = min(max(wanted, -scale * inverter.max_absorbed_kvar), scale * inverter.max_kvar)
     if inverter.priority == "pf" and kvar != wanted and scale == 1 and not on_curve:
         kw *= kvar / wanted

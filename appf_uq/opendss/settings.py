@@ -90,6 +90,8 @@ class Settings:
                 self.setup.append(f"Edit {quoted(name)} WattPriority=yes PFPriority=no")
                 if getattr(inverter.response, "watt_base", "") != "max_kw":
                     self.setup.append(sliver_of_headroom(engine.find(name)))
+            if inverter.daylight_kw and _in_daylight(inverter, 1.0):
+                self.setup.append(f"Edit {quoted(name)} %PMinNoVars=0")
             if name in columns and not inverter.stores:
                 # With one threshold, whether it runs no longer depends on the sample before.
                 share = 100 * inverter.stop_below_kw / inverter.kva
@@ -190,6 +192,9 @@ class Settings:
         if isinstance(equipment, Inverter):
             if "" in given:
                 yield name, "kw" if equipment.stores else "irradiance", factor * base[0]
+            if "" in given and equipment.daylight_kw:
+                percent = 100 * equipment.no_vars_below_kw / equipment.pmpp_kw
+                yield name, "%pminnovars", np.where(_in_daylight(equipment, factor), 0.0, percent)
             if "size" in given:
                 size = np.maximum(given["size"], _SMALLEST_SIZE)
                 yield name, "kva", size * equipment.kva
@@ -224,6 +229,12 @@ class Settings:
             share = given.get(leg, 1.0)
             yield _leg_name(name, leg), "kw", (kws * share - own_kw) / count
             yield _leg_name(name, leg), "kvar", (kvars * share - own_kvar) / count
+
+
+def _in_daylight(inverter: Inverter, sun: Any) -> Any:
+    dc_kw = sun * inverter.dc_kw
+    efficiency = inverter.efficiency(dc_kw / inverter.kva) if inverter.efficiency else 1.0
+    return np.greater(dc_kw * efficiency, inverter.daylight_kw)
 
 
 def _leg_name(name: str, leg: int) -> str:

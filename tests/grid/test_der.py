@@ -89,6 +89,15 @@ def test_volt_var_gives_no_vars_in_the_dark(name):
         assert -exported.devices.kvar.sum() == pytest.approx(kvar, abs=0.02)
 
 
+@pytest.mark.parametrize("solver", ["auto", "newton", "opendss"])
+def test_vars_stay_when_volt_watt_takes_the_watts(solver):
+    plant = uq.PV(100, bus="sourcebus", name="new", volt_var="B", volt_watt=True)
+    feeder = read_script(SAGGING.replace("pu=0.9 ", "pu=1.12 ")).with_der(plant)
+    flow = uq.PowerFlow(feeder, vary=["pvsystem.new"], solver=solver, tol_pu=1e-7)
+    np.testing.assert_allclose(flow.solve([0.8, 0.04, 0.1]).head_kvar, [44, 0, 44], atol=0.02)
+    assert read_script(export_script(feeder)).devices.kvar.sum() == pytest.approx(44, abs=0.02)
+
+
 def test_opendss_senses_the_same_nodes_where_a_bus_lacks_a_phase(circuits):
     spur = ["New Line.z phases=2 bus1=a.3.2 bus2=z.3.2", "CalcVoltageBases"]
     feeder = uq.read(circuits / "mesh.dss", commands=spur)

@@ -30,6 +30,7 @@ def inverter_table(inverters: Sequence[Inverter]) -> Array:
         table[f"keeps_{priority}"] = [inverter.priority == priority for inverter in inverters]
     table["kvar"] *= [inverter.power_factor is None for inverter in inverters]
     table["watt_base"] = table["kva"]
+    table["daylight"] = [inverter.daylight_kw / BASE_KVA or UNLIMITED for inverter in inverters]
     for k, inverter in enumerate(inverters):
         row, response = table[k], inverter.response
         if inverter.vars_need_sun:

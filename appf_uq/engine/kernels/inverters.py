@@ -26,7 +26,7 @@ HOLD_ROUNDS = 300
 HOLD_TOLERANCE_PU = 1e-13
 
 _RATINGS = ["kva", "kvar", "max_kw", "max_kvar", "max_absorbed_kvar"]
-_RATINGS += ["no_vars_below", "full_vars_from"]
+_RATINGS += ["no_vars_below", "full_vars_from", "daylight"]
 _CURVE_BASES = ["watt_base", "watt_of_available", "var_of_limit", "var_of_headroom"]
 _PRIORITY_WEIGHTS = ["keeps_var", "keeps_watt", "keeps_pf"]
 _ROWS = ["available_row", "size_row", "var_ratio_row", "output_row"]
@@ -82,6 +82,7 @@ def inverter_output(
     full_vars_from = inverter["full_vars_from"] * size
     allowed = where(p < full_vars_from, p / maximum(1e-30, full_vars_from), 1.0)
     allowed = where(p < inverter["no_vars_below"] * size, 0.0, allowed)
+    allowed = where(available > inverter["daylight"] * size, 1.0, allowed)
     q = clip(set_q + clip(var, -1.0, 1.0) * var_base, -absorbed * allowed, injected * allowed)
     cut_short = (allowed == 1.0) & (abs(q) < inverter["keeps_pf"] * abs(set_q))
     p = where(cut_short, p * abs(q) / maximum(1e-30, abs(set_q)), p)
