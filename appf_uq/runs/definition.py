@@ -86,6 +86,7 @@ def decode(
 def fingerprint(study: FeederModel, plan: Plan, purpose: Any = None) -> str:
     """Equal for jobs that draw the same samples and judge them alike."""
     content = encode(study, plan) | ({"purpose": purpose} if purpose else {})
+    content["limits"].pop("en50160_allowances", None)  # A series states its own rules.
     text, arrays = to_json(without_atoms(content))
     topology = study.feeder.topology
     if len(topology.pairs) > len(topology.ungrounded_pairs):  # Version 1 judged these to earth.

@@ -12,6 +12,7 @@ from scipy import stats
 import appf_uq as uq
 from appf_uq import samplers
 from appf_uq.cli import main
+from appf_uq.grid import additions
 from tests.study.small_studies import assert_same_statistics
 
 HERE = Path(__file__).parent
@@ -112,6 +113,20 @@ def test_a_result_repeats_and_its_finished_checkpoint_needs_no_sample():
     assert_same_statistics(stored, resumed)
 
 
+@pytest.fixture
+def vars_in_the_dark(monkeypatch):
+    """The added inverter of study.toml as it was when these files were made."""
+    monkeypatch.setattr(additions, "_NO_VARS_BELOW", 0.0)
+    monkeypatch.setattr(additions, "_ALL_VARS_FROM", 0.0)
+
+
+def test_samples_with_vars_in_the_dark_are_not_mixed_with_others(tmp_path):
+    checkpoint = shutil.copy(HERE / "half_way_v1.npz", tmp_path)
+    with pytest.raises(ValueError, match="belongs to another run"):
+        uq.read_study(HERE / "study.toml").run(checkpoint=checkpoint)
+
+
+@pytest.mark.usefixtures("vars_in_the_dark")
 @pytest.mark.parametrize("source", ["study.toml", "finished_v1.nc"])
 def test_a_checkpoint_taken_half_way_resumes(source, tmp_path):
     stored, seen = uq.load_result(HERE / "finished_v1.nc"), []
@@ -182,6 +197,7 @@ def assert_holds(now, then, place):
         assert now == then, place
 
 
+@pytest.mark.usefixtures("vars_in_the_dark")
 @pytest.mark.parametrize(("command", "name"), [("run", "summary"), ("hosting", "hosting")])
 def test_json_files_keep_their_keys_and_figures(command, name, tmp_path):
     # The search by criterion finds narrow violations that the release stepped over.
