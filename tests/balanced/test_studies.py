@@ -144,7 +144,7 @@ def test_added_der_agree_with_pandapower(name):
 
     net = network(name)
     kw = 200 * net.load.p_mw.sum()
-    feeder = uq.from_pandapower(net).with_der(
+    feeder = uq.from_pandapower(net, var_limits=False).with_der(
         [
             uq.PV(kw, bus="17", power_factor=-0.8),
             uq.Wind(kw / 2, bus="20", connection="delta"),
