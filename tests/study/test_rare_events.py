@@ -4,8 +4,10 @@ from scipy import stats
 
 import appf_uq as uq
 from appf_uq.analyses.rare_events import automatic_sampler
-from appf_uq.samplers import SRS, Normal, SamplingWarning
+from appf_uq.samplers import SRS, Normal, SamplingWarning, Uniform
+from appf_uq.surrogates import PolynomialChaos
 from tests.study.small_studies import factor_at, resistor_study
+from tests.study.test_collapse import hunter_pu, hunter_study
 
 LOADS = {"load": uq.vary("load.*", Normal(1, 0.15), each=True)}
 
@@ -146,3 +148,16 @@ def test_importance_by_name_takes_up_its_checkpoint_without_a_seed(tmp_path):
     assert first.risk().probability == pytest.approx(truth, rel=0.2)
     again = study.run(2000, sampler="importance", checkpoint=tmp_path / "run.npz")
     assert again.risks().equals(first.risks())
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_samples_that_hunt_are_judged_by_their_states_and_are_no_failures():
+    inputs = {"demand": uq.vary("load.*", Uniform(3.5, 4.5))}
+    study = hunter_study((hunter_pu(4.2, 0), 1.1)).replace(inputs=inputs)
+    found = study.probability(samples=2000, rng=1)
+    assert (found.failed, found.probability) == (0, pytest.approx(0.3, abs=0.01))
+    events = study.causes(max_runs=1024, rng=1).violations.events
+    assert events["probability"].iloc[0] == pytest.approx(0.3, abs=0.05)
+    surrogate = study.fit(PolynomialChaos(degree=1, validation=64), rng=1)
+    assert not len(surrogate.failed)
+    assert surrogate.violations(lower=0.9, samples=256).probability == 0
