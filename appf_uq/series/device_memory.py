@@ -66,8 +66,8 @@ def _by_state(store: Store, asked_kw: Array, step_h: float) -> tuple[Array, Arra
     p, q = BASE_KVA * np.array(
         inverter_output(table, asked_kw / BASE_KVA, 1.0, ratio, 0.0, UNLIMITED)
     )
-    idle_kvar = inverter.kvar if inverter.power_factor is None else ratio * p[1]
-    # No least power applies to the vars of a battery that idles.
+    # While it idles, no least power and no priority applies.
+    p[1], idle_kvar = -idle_kw, inverter.kvar if inverter.power_factor is None else -ratio * idle_kw
     q[1] = np.clip(idle_kvar, -inverter.max_absorbed_kvar, inverter.max_kvar)
     taken_kw, drawn_kw = -p[0], p[2]
     for _ in range(_EFFICIENCY_ROUNDS if curve else 0):

@@ -111,6 +111,8 @@ QUIRKS = {
     "idle battery": f"{KW}\nNew Storage.idle {BATTERY} yearly=kw",
     "idle battery with vars": f"""New LoadShape.rest npts=3 interval=1 mult=[0 0.05 -0.6]
         New Storage.s {BATTERY} DispMode=Follow yearly=rest kvar=200 %PMinNoVars=10""",
+    "idle battery at its var limit": f"""New Storage.s {BATTERY} State=Charging
+        ~ kvar=100 kvarMax=50 kvarMaxAbs=50 PFPriority=yes""",
     "duty start": f"New PVSystem.p {AT} kVA=900 Pmpp=800 yearly=sun dutystart=6",
     "late temperatures": f"""New XYCurve.pt npts=2 xarray=[0 100] yarray=[1.1 0.7]
         New TShape.t npts=3 interval=0 hour=[12 18 24] temp=[55 40 20]
