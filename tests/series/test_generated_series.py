@@ -23,7 +23,7 @@ CalcVoltageBases
 Set Tolerance=1e-10 MaxIterations=100
 Solve
 """
-REFUSALS = "drops its vars|cannot follow|has kW=0 and pf=0"
+REFUSALS = "drops its vars|cannot follow|has kW=0 and pf=0|base case does not converge"
 
 
 class Drawing:
