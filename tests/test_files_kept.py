@@ -139,6 +139,7 @@ def test_a_stored_script_is_screened(statement):
     result.export("sample.dss")
     with_der = result.feeder.with_der([uq.PV(10, bus="town")])
     assert uq.PowerFlow(with_der, solver="opendss").solve([1.0]).converged.all()
+    uq.TimeSeries(result.feeder, profiles={"load.*": np.ones(24)}, threads=1).run(1, rng=1)
     assert notes.read_text() == "precious"
     assert notes.name not in Path("sample.dss").read_text()
 
@@ -199,6 +200,8 @@ def test_no_output_names_a_folder(tmp_path):
         "connect": ["--queue", str(home / "der.csv"), "--samples", "16"],
         "compare": ["--samples", "64", "--repeats", "2", "--samplers", "srs"],
     }
+    flags["series"] = ["--profiles", f"load.*={home / 'totals.csv'}", "--step-minutes", "60"]
+    flags["series"] += ["--scenarios", "2", "--against", str(home / "m.dss")]
     for name, own in flags.items():
         assert main([name, str(study), *own, "--quiet", "--out", str(home / "out" / name)]) == 0
     assert main(["export", str(home / "out" / "run"), "--out", str(home / "out" / "s.dss")]) == 0

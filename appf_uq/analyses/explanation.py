@@ -55,7 +55,7 @@ class ExplainedRun(Run):
 def explain(result: Run, *, causes: bool = True, starts: bool = True) -> Explanation:
     study, nodes = result.study, len(result.feeder.nodes)
     starts = starts and bool(study.feeder.controls and study.checks)
-    has_der = bool(study.feeder.der and study.checks)
+    has_der = bool(study.extended.der and study.checks)
     runs = CAUSE_RUNS
     if result.failed_count:
         failures = _within(_FAILURES, _FAILURES_TIMES_NODES // nodes)

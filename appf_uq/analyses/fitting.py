@@ -173,7 +173,7 @@ def _power_curves(study: FeederModel) -> Curves:
     """A wind speed acts only through its turbines' power, in which the outputs are smooth."""
     driven: dict[int, list[Any]] = {}
     for target, column in zip(study.targets, study.target_input.tolist(), strict=True):
-        turbine = target.quantity == "speed" and study.feeder.devices.equipment[target.index]
+        turbine = target.quantity == "speed" and study.extended.devices.equipment[target.index]
         driven.setdefault(column, []).append(
             turbine.power_curve if isinstance(turbine, WindTurbine) else None
         )

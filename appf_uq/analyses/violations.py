@@ -40,7 +40,7 @@ class Violations:
         return thresholds
 
     def __call__(self, x: np.ndarray) -> Outcomes:
-        return self.of(self.flow.solve(self.study.columns(x)))
+        return self.of(self.flow.solve_block(self.study.columns(x)))
 
     def of(self, solution: Solution) -> Outcomes:
         anywhere = np.zeros((len(solution), len(_KINDS), len(self._limits)), dtype=bool)

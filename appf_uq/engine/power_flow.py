@@ -272,14 +272,18 @@ class PowerFlow:
 
     def solve_after(self, factors: ArrayLike, state: Array, *, held: bool) -> Solution:
         """A block with each sample's controls held in a ``Solution.state``, or acting from it."""
-        if (
-            np.shape(state)[1:] != (2, len(self.control_names))
-            or not np.isin(state[:, 1], (0, 1)).all()
-        ):
-            raise ValueError("state must be the `state` of a solution of this power flow.")
-        batch, selection = self._checked_batch(factors, state[:, 0] if self._acting else None)
+        batch, selection = self._checked_batch(factors, None)
+        self._check_state(state, len(batch))
+        if self._acting:
+            batch.start[:] = batch.positions[:] = state[:, 0]
         batch.start_modes[:] = batch.modes[:] = state[:, 1]
         return self._solve(replace(batch, acting=self._acting and not held), selection)
+
+    def _check_state(self, state: Array, count: int) -> None:
+        shape = count, 2, len(self.control_names)
+        if np.shape(state) != shape or not np.all((state[:, 1] == 0) | (state[:, 1] == 1)):
+            raise ValueError(f"state must be the `state` of a solution, of shape {shape}.")
+        self.feeder.checked_positions("state", state[:, 0], count)
 
     def _checked_batch(self, factors: Any, positions: Any) -> tuple[Batch, Selection]:
         inputs = np.array(arguments.input_table(factors, self.vary), order="C")

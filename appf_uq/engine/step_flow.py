@@ -74,6 +74,9 @@ class StepFlow(PowerFlow):
         later, at the cost of solving again, is added to ``outputs``.
         """
         chains, steps, columns = inputs.shape
+        if columns != len(self.vary):
+            raise ValueError(f"inputs has {columns} columns, but {len(self.vary)} vary.")
+        self._check_state(state, chains)
         selection, acting, solver = self._select(outputs), self._acting, self._solver
         start = (np.repeat(state[:, 0], steps, 0), np.repeat(state[:, 1].astype(np.int8), steps, 0))
         question = inputs.reshape(chains * steps, columns), start

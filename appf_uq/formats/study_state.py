@@ -8,6 +8,7 @@ import numpy as np
 
 from appf_uq.base.storage import Arrays, from_json, part, prefixed, to_json
 from appf_uq.formats import feeder_schema
+from appf_uq.grid.additions import without_last_der
 from appf_uq.grid.feeder import Feeder
 from appf_uq.model.checks import Baseline
 from appf_uq.model.feeder_model import FeederModel
@@ -21,7 +22,7 @@ def encode(study: FeederModel, plan: Plan, more: Mapping[str, Any]) -> Arrays:
     start, (recipe, recipe_arrays) = study.start_state, to_json(definition.encode(study, plan))
     header, feeder_arrays = to_json(
         {
-            "feeder": feeder_schema.encode(study.feeder),
+            "feeder": feeder_schema.encode(study.extended),
             "recipe": recipe,
             "start": {"positions": start.positions.tolist(), "words": start.words},
             "places": study.baseline.places,
@@ -44,6 +45,8 @@ def decode(kind: type[FeederModel], state: Arrays) -> tuple[FeederModel, Plan, d
     if tuple(header["places"]["line_to_line_pu"]) != feeder.topology.pair_names:
         feeder = _judged_as_in_version_1(feeder)
     study, plan = definition.decode(kind, feeder, header["recipe"], part(state, "recipe"))
+    if adoptable := study.layout.adoptable:
+        study.feeder = without_last_der(feeder, adoptable, len(study.layout.uptakes))
     # The findings belong to the base case of that run, whatever a later version would find.
     start = header["start"]
     study.start_state = StartState(np.array(start["positions"], np.int64), start["words"])

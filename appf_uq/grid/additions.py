@@ -1,7 +1,7 @@
 """New feeders from old ones: with more devices, or with other inverter functions."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache
 from itertools import pairwise
@@ -37,6 +37,7 @@ MAX_DER = 200_000
 _BAND: dict[str, Any] = {"min_pu": der_script.MIN_PU, "max_pu": der_script.MAX_PU}
 _LOAD_LAW, _GENERATOR_LAW = load_law(1, **_BAND), generator_law(1, **_BAND)
 _NO_VARS_BELOW, _ALL_VARS_FROM, _STANDARD_VARS = 0.05, 0.2, 0.44
+_TAG = "appf_uq_"
 _NOT_IN_NAMES = re.compile(r"[^\w-]")
 
 _curve = lru_cache(maxsize=64)(inverter_curve)
@@ -112,6 +113,27 @@ def with_der(feeder: AnyCircuit, records: Iterable[DER]) -> AnyCircuit:
     if "topology" in vars(feeder) and not is_load.any():
         vars(changed)["topology"] = feeder.topology
     return changed
+
+
+def without_last_der(feeder: AnyCircuit, elements: Collection[str], calls: int) -> AnyCircuit:
+    """The feeder before the last ``calls`` of ``with_der``, if they added just these elements."""
+    devices, kept = feeder.devices, len(feeder.devices.names) - len(elements)
+    if set(devices.names[kept:]) != set(elements):
+        return feeder
+    by_device = ("names", "kw", "kvar", "law_index", "equipment")
+    ports = devices.port_start[kept]
+    devices = replace(
+        devices,
+        **{name: getattr(devices, name)[:kept] for name in by_device},
+        port_start=devices.port_start[: kept + 1],
+        port_nodes=devices.port_nodes[:ports],
+        port_base_v=devices.port_base_v[:ports],
+    )
+    opening = der_script.no_growth(_TAG).partition(" npts")[0]
+    script = feeder.snapshot_script.rsplit(opening, calls)[0]
+    return replace(
+        feeder, devices=devices, der=feeder.der[: -len(elements)], snapshot_script=script
+    )
 
 
 def with_inverter_control(
@@ -201,7 +223,7 @@ def with_powers(feeder: AnyCircuit, powers: Mapping[str, tuple[float, float]]) -
 
 def _tag(feeder: Circuit) -> str:
     """Begins the names of curves and controls. Each change lengthens the script, so it is new."""
-    return f"appf_uq_{len(feeder.script)}"
+    return f"{_TAG}{len(feeder.script)}"
 
 
 def _named(records: Sequence[DER], taken: set[str]) -> list[DER]:

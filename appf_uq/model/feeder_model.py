@@ -42,9 +42,9 @@ class FeederModel:
             raise ValueError(f"A study needs a feeder from uq.read(...), not {feeder!r}.")
         _check_variations(inputs)
         _check_option_names(options)
-        self.given_feeder = feeder
-        self.feeder = feeder = with_uptakes(feeder, inputs)
-        """The given feeder, with every DER that an uptake could add."""
+        self.feeder = feeder
+        self.extended = feeder = with_uptakes(feeder, inputs)
+        """What is solved: the feeder with every DER that an uptake could add."""
         self._variations, self.options = dict(inputs), options
         self._given_limits = as_limits(limits)
         self.limits = self._given_limits.on(feeder)
@@ -81,20 +81,13 @@ class FeederModel:
     def replace(self, **changes: Any) -> Self:
         """The same study with other arguments, such as ``controls="frozen"`` or ``feeder=``."""
         arguments: dict[str, Any] = {
-            "feeder": self.given_feeder,
+            "feeder": self.feeder,
             "inputs": self._variations,
             "limits": self._given_limits,
             "correlation": self.correlation,
             "start": self.start,
         }
-        other = type(self)(**{**arguments, **self.options, **changes})
-        dropped = self.layout.adoptable - other.layout.adoptable
-        if left := dropped & {record.element for record in other.feeder.der}:
-            raise ValueError(
-                f"The feeder holds the DER of an uptake, such as {min(left)}, and without that "
-                "input every customer would have one. Pass feeder= with the feeder as it was read."
-            )
-        return other
+        return type(self)(**{**arguments, **self.options, **changes})
 
     def __call__(self, x: ArrayLike) -> NDArray[np.floating[Any]]:
         return self.solve(x).magnitude_pu
@@ -110,12 +103,12 @@ class FeederModel:
     @property
     def sized_names(self) -> list[str]:
         """The names of ``columns``, and then of a further factor on each added DER's size."""
-        sizes = [f"{record.element}:size" for record in self.feeder.der]
+        sizes = [f"{record.element}:size" for record in self.extended.der]
         return [target.name for target in self.targets] + sizes
 
     def sized_columns(self, x: ArrayLike, der_size: float) -> NDArray[np.float64]:
         columns = self.columns(x)
-        return np.hstack([columns, np.full((len(columns), len(self.feeder.der)), der_size)])
+        return np.hstack([columns, np.full((len(columns), len(self.extended.der)), der_size)])
 
     def checked_inputs(self, x: ArrayLike) -> NDArray[np.float64]:
         return named_samples(x, self.input_names, "study.input_names")
@@ -130,7 +123,7 @@ class FeederModel:
         }
         if "start" not in settings:
             settings["start"] = self.start_state.positions
-        return PowerFlow(self.feeder, **settings)
+        return PowerFlow(self.extended, **settings)
 
     @cached_property
     def flow(self) -> PowerFlow:
@@ -145,7 +138,7 @@ class FeederModel:
     def _reference_flow(self) -> PowerFlow:
         solver = str(self.options.get("solver")).lower()
         return PowerFlow(
-            self.feeder,
+            self.extended,
             vary=self.sized_names,
             solver="newton" if solver in ("newton", "opendss") else "chord",
             outputs=["loading_pu", "line_to_line_pu", "unbalance_pu"],
@@ -160,7 +153,7 @@ class FeederModel:
 
     def settled(self, start: starts.Start, der_size: float = 1) -> starts.StartState:
         solve = partial(self._solve_acting, der_size=der_size)
-        return starts.settle(self.feeder, self.layout, start, solve)
+        return starts.settle(self.extended, self.layout, start, solve)
 
     @property
     def controls_act(self) -> bool:
@@ -204,7 +197,7 @@ class FeederModel:
         solution = self.flow.solve(columns)
         positions = solution.positions[0] if solution.solved[0] else self.start_state.positions
         write_bytes(
-            path, export_script(self.feeder, self.flow.vary, columns[0], positions).encode()
+            path, export_script(self.extended, self.flow.vary, columns[0], positions).encode()
         )
 
 

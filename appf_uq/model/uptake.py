@@ -91,7 +91,7 @@ def adopted(share: np.ndarray, lots: np.ndarray) -> np.ndarray:
 
 
 def with_uptakes(feeder: Feeder, inputs: Mapping[str, Any]) -> Feeder:
-    """With all DER that could be adopted. A study's own feeder has them, and stays as it is."""
+    """With all DER that could be adopted. A stored study's feeder has them already."""
     present = {record.element: record for record in feeder.der}
     for key, each in inputs.items():
         if not isinstance(each, Uptake):

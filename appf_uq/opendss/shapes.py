@@ -20,6 +20,7 @@ from appf_uq.opendss.exp_control import check_fixed_references
 from appf_uq.opendss.inverters import curve_of, read_inverter
 from appf_uq.opendss.network import DEVICES
 from appf_uq.opendss.ratings import read_seasons
+from appf_uq.opendss.stored_script import screened
 
 _FIXED_VARS = {"load": (6, 7), "generator": (3, 4, 5)}
 _DISPATCHERS = ("storagecontroller.", "gendispatcher.", "capcontrol.")
@@ -61,6 +62,7 @@ def read_shapes(feeder: Feeder, mode: str | None) -> CircuitShapes:
             f"Read the circuit with a command such as 'Disable {held[0]}', and give what they "
             "control a shape or a profile."
         )
+    feeder = screened(feeder)
     script = feeder.script if mode else feeder.snapshot_script
     if feeder.is_balanced:  # It has no shapes, and its script builds only the added DER.
         if not any(record.kind == "battery" for record in feeder.der):

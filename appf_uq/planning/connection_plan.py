@@ -64,7 +64,7 @@ class ConnectionPlan:
     def __init__(
         self, study: FeederModel, der: Any, given: ConnectionOptions, accepted: Units = ()
     ) -> None:
-        added = study.feeder.with_der([*accepted, *as_units(der)]).der[len(study.feeder.der) :]
+        added = study.extended.with_der([*accepted, *as_units(der)]).der[len(study.extended.der) :]
         self.study, self.accepted, self.units = study, accepted, added[len(accepted) :]
         self.kw = float(sum(abs(unit.kw) for unit in self.units))
         (self.risk, self.samples, self.gauges), self.seed = (

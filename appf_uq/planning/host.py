@@ -28,8 +28,8 @@ class Host:
     ) -> None:
         self.study, self.site_count, self._output = study, len(units), output
         self.rating_kw = np.array([abs(unit.kw) for unit in units], dtype=float)
-        feeder = study.feeder.with_der([*standing, *units])
-        added = [record.element for record in feeder.der[len(study.feeder.der) :]]
+        feeder = study.extended.with_der([*standing, *units])
+        added = [record.element for record in feeder.der[len(study.extended.der) :]]
         vary = [target.name for target in study.targets]
         vary += [f"{name}:size" for name in added[len(standing) :]]
         vary += [name + output.suffix for name in added] * output.varies

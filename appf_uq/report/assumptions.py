@@ -32,8 +32,8 @@ _MEGAWATTS_FROM_KW = 10_000
 
 
 def study_assumptions(study: FeederModel) -> dict[str, str]:
-    feeder = study.feeder
-    words = {"Feeder": feeder_words(study.feeder)}
+    feeder = study.extended
+    words = {"Feeder": feeder_words(study.extended)}
     if feeder.commands:
         words["Commands after reading"] = "; ".join(feeder.commands)
     if feeder.der:
@@ -104,7 +104,7 @@ def power_prefix(feeder: Feeder) -> str:
 def input_words(study: FeederModel, key: str) -> str:
     if isinstance(variation := study.variations[key], Uptake):
         return _uptake_words(variation, [t.element for t in study.layout.targets_of(key)])
-    return variation_words(study.feeder, variation, study.layout, key)
+    return variation_words(study.extended, variation, study.layout, key)
 
 
 def _uptake_words(uptake: Uptake, elements: list[str]) -> str:

@@ -199,7 +199,7 @@ def _caveats(result: SeriesRecord) -> Iterator[str]:
 
 
 def series_assumptions(series: SeriesModel) -> dict[str, str]:
-    feeder, snapshot = series.feeder, series.snapshot
+    feeder, snapshot = series.extended, series.snapshot
     words = {"Feeder": feeder_words(feeder), "Time": f"{series.clock}."}
     if feeder.commands:
         words["Commands after reading"] = "; ".join(feeder.commands)
@@ -213,7 +213,7 @@ def series_assumptions(series: SeriesModel) -> dict[str, str]:
     followers: dict[tuple[str, str], list[str]] = {}
     for target, table, (column, _) in series.assigned.values():
         unit = "in kW for each" if table.units[column] == "kw" else "as multipliers"
-        origin = f"{Path(table.origin).name} ({listing(table.names, 3)})"
+        origin = f"{table.origin} ({listing(table.names, 3)})"
         followers.setdefault((origin, unit), []).append(target.element)
     if followers:
         words["Profiles"] = " ".join(
@@ -258,7 +258,7 @@ def _process_words(series: SeriesModel, key: str) -> str:
     whom = devices_words(target.element for target in schedule.targets[key])
     if isinstance(process, Noise):
         layout = schedule.noise_layouts[key]
-        law = variation_words(series.drawn.feeder, process.variation, layout, key)
+        law = variation_words(series.drawn.extended, process.variation, layout, key)
         return f"{law} It wanders, with a memory of {process.minutes:g} min."
     if isinstance(process, Days):
         kind = " of the same kind" * process.keep_weekdays

@@ -91,7 +91,7 @@ def fingerprint(study: FeederModel, plan: Plan, purpose: Any = None) -> str:
     topology = study.feeder.topology
     if len(topology.pairs) > len(topology.ungrounded_pairs):  # Version 1 judged these to earth.
         text += " ".join(topology.pair_names)
-    digest = hashlib.sha256((study.feeder.script + text).encode(errors="backslashreplace"))
+    digest = hashlib.sha256((study.extended.script + text).encode(errors="backslashreplace"))
     for array in (*arrays.values(), plan.design(study.inputs).draws(0, 1).x.astype(np.float16)):
         digest.update(array.astype(np.float32).tobytes())
     return digest.hexdigest()

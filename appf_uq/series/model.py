@@ -85,18 +85,22 @@ class SeriesModel:
         """The same feeder and limits at one instant."""
         self.drawn: FeederModel = _drawn_like.drawn if _drawn_like else self.snapshot
         """The study that lays out the inputs which are drawn once for each scenario."""
-        self.feeder, self.limits = self.snapshot.feeder, self.snapshot.limits
+        self.feeder, self.extended, self.limits = (
+            feeder,
+            self.snapshot.extended,
+            self.snapshot.limits,
+        )
         self.nodes, self.controls = self.snapshot.nodes, self.snapshot.controls
         self.uncertainty = bool(uncertainty)
         """If False, every input is held at its mean."""
         self._lay_out_inputs()
 
-        known = _circuits.setdefault(self.feeder, {})
+        known = _circuits.setdefault(self.extended, {})
         circuit = known.get(self.shapes) or known.setdefault(
-            self.shapes, read_shapes(self.feeder, self.shapes)
+            self.shapes, read_shapes(self.extended, self.shapes)
         )
         self._seasons = circuit.seasons
-        self.assigned = assign(self.feeder, tables, strict=_drawn_like is None)
+        self.assigned = assign(self.extended, tables, strict=_drawn_like is None)
         pools = [each.profiles for each in self.processes.values() if isinstance(each, Pool)]
         courses: Any = {
             link.course
@@ -111,13 +115,13 @@ class SeriesModel:
         )
         self.steps, self.step_minutes = self.clock.steps, self.clock.step_s / 60
         patterns = [without] if isinstance(without, str) else without
-        absent = found_targets(self.feeder, [f"{p.strip().lower()}:size" for p in patterns], True)
+        absent = found_targets(self.extended, [f"{p.strip().lower()}:size" for p in patterns], True)
         self.absent = tuple(target.element for target in absent)
         self._drawn_targets = self.drawn.targets if self.variations else ()
         targets = (*self._drawn_targets, *absent)
         self.schedule = Schedule(
-            self.feeder,
-            self.drawn.feeder,
+            self.extended,
+            self.drawn.extended,
             circuit,
             self.assigned,
             targets,
@@ -149,7 +153,7 @@ class SeriesModel:
                 start if isinstance(start, str) else "base",
             )
             feeder = with_uptakes(feeder, self.variations)
-            shared = like.feeder.driver_index | like.feeder.branch_index
+            shared = like.extended.driver_index | like.extended.branch_index
             for key, each in {**self.variations, **self.processes}.items():
                 found: Sequence[Any] = ()
                 if isinstance(each, Uptake):

@@ -3,6 +3,7 @@
 import os
 import re
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -84,7 +85,7 @@ def _of_file(path: Any, **options: Any) -> tuple[str, Place, list[_Column]]:
         _Column(c.name, c.unit, np.array(c.texts(), object) if c.is_text else c.values)
         for c in table.columns
     ]
-    return str(table.path), lambda row: f"{table.path}, line {table.lines[row]}", columns
+    return Path(table.path).name, lambda row: f"{table.path}, line {table.lines[row]}", columns
 
 
 def _of_frame(source: Any) -> tuple[str, Place, list[_Column]]:

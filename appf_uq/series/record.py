@@ -57,7 +57,7 @@ class SeriesRecord:
         self.is_certain = not series.input_names
         """Whether all scenarios are the same, so that there is no error of sampling."""
         self.failed_steps = int(self._rows["metrics"][:, -1].sum())
-        self.hunting_steps = int(self._rows["hunting_steps"].sum())
+        self.hunting_steps = int(sum(tally.sums.get("hunting_steps", {}).values()))
         self.unserved_kw = sum(unserved_kw(self.feeder).values(), 0.0)
         """The base-case demand that no source reaches."""
 
@@ -104,7 +104,8 @@ class SeriesRecord:
     def _broken(self) -> dict[str, Array]:
         found = {ANY_STEP: self._rows["metrics"][:, 0] > 0} if self.series.judges_any_step else {}
         names = [rule.name for rule in self.series.rules]
-        return found | dict(zip(names, self._rows["rule_broken"].T, strict=True))
+        found |= dict(zip(names, self._rows["rule_broken"].T, strict=True))
+        return {name: own | (self._rows["metrics"][:, -1] > 0) for name, own in found.items()}
 
     def risk(self, rule: str | None = None) -> ProbabilityEstimate:
         """The chance that a scenario breaks any duration rule, or the one of this name."""

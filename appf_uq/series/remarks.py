@@ -15,7 +15,7 @@ _BRIGHTEST = 2.0
 
 def doubts(series: Any) -> tuple[str, ...]:
     """What is probably not meant."""
-    changing, feeder, found = series.schedule.changing | {*series.absent}, series.feeder, []
+    changing, feeder, found = series.schedule.changing | {*series.absent}, series.extended, []
     if not series.schedule.changing:
         found.append("No device follows a shape or a profile, so all steps are the same.")
     if unlit := [name for name in series.schedule.under_clear_sky if name not in series.absent]:
@@ -77,7 +77,7 @@ def doubts(series: Any) -> tuple[str, ...]:
 
 def notes(series: Any, asked: Sequence[DurationRule]) -> Iterator[str]:
     clock, changing = series.clock, series.schedule.changing
-    if changing and (steady := [name for name in series.feeder.loads if name not in changing]):
+    if changing and (steady := [name for name in series.extended.loads if name not in changing]):
         yield f"These loads are fixed or have no shape, and keep their kW: {listing(steady)}."
     if idle := [rule.name for rule in asked if rule not in series.rules]:
         yield f"These rules apply to no place of this feeder: {listing(idle)}."

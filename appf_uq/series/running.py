@@ -104,7 +104,7 @@ def _definition(series: SeriesModel, design: Design) -> dict[str, Any]:
         "series": [design.size, series.steps, series.clock.step_s, series.clock.begin_s],
         "courses": digest.hexdigest(),
         "without": series.absent,
-        "uncertainty": series.uncertainty,
+        **({} if series.uncertainty else {"uncertainty": False}),
         "inputs": {key: variation_table(each) for key, each in series.variations.items()},
         "processes": {key: _process_table(each) for key, each in series.processes.items()},
         "rules": [asdict(rule) for rule in series.rules],

@@ -165,7 +165,7 @@ class Score:
         self._feeder = Watch(Bounds(np.full(limits, -np.inf), np.full(limits, 0.5)), scenarios)
         self._operations = np.zeros((scenarios, controls), np.int64)
         self._sums = np.zeros((5, scenarios))
-        self._hunting_steps = np.zeros(scenarios, np.int64)
+        self.hunting_steps = np.zeros(scenarios, np.int64)
         self._worst = np.full((scenarios, len(TRACES) + 1), -np.inf)
         self._worst_step = np.zeros(self._worst.shape, np.int64)
 
@@ -213,7 +213,7 @@ class Score:
             positions, hunt.first
         )
         np.add.at(self._operations, scenarios, 2 * span)
-        np.add.at(self._hunting_steps, scenarios, span.any(axis=1))
+        np.add.at(self.hunting_steps, scenarios, span.any(axis=1))
 
     def rows(self) -> Arrays:
         """What is kept of each scenario."""
@@ -232,12 +232,11 @@ class Score:
             breaks, own_h = judge.verdict(rule, np.hstack([each.spells for each in watches]))
             place[:, k] = (own_h + 1e9 * breaks).argmax(axis=1)
             place[(failed > 0) & ~breaks.any(axis=1), k] = breaks.shape[1]  # at no one place
-            broken[:, k] = breaks.any(axis=1) | (failed > 0)
+            broken[:, k] = breaks.any(axis=1)
             hours[:, k] = own_h.max(axis=1) + step_h * failed
         return {
             "metrics": np.column_stack(metrics),
             "operations": self._operations,
-            "hunting_steps": self._hunting_steps,
             "worst_step": self._worst_step,
             "rule_broken": broken,
             "rule_hours": hours,

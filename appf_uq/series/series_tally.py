@@ -111,6 +111,7 @@ class TimeTotals:
             "severity": self._severity.sum(axis=0),
             "curves": _powers(beyond).sum(axis=1),
         }
+        sums["hunting_steps"] = np.array(float(score.hunting_steps.sum()))
         most = {"curves": np.array([beyond.max(axis=0), -beyond.min(axis=0)])}
         bins = np.searchsorted(STEP_BINS, clock.steps) + 1
         for k, watch in enumerate(score.of_checks):

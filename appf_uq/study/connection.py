@@ -75,7 +75,7 @@ def in_turn(
     listed = [as_units(each) for each in ([requests] if isinstance(requests, DER) else requests)]
     if not 1 <= len(listed) <= MAX_REQUESTS:
         raise ValueError(f"A queue has 1 to {MAX_REQUESTS:,} requests, not {len(listed):,}.")
-    study.feeder.with_der([unit for units in listed for unit in units])  # a wrong place fails now
+    study.extended.with_der([unit for units in listed for unit in units])  # a wrong place fails now
     judged: list[Connection] = []
     for units in listed:
         # Nobody can count on another's load to offset their generation, or the reverse.

@@ -97,7 +97,7 @@ class StudyFile:
         arguments |= {"inputs": options.processes, "uncertainty": options.uncertainty}
         if options.uncertainty or not self.default_inputs:  # The default ones have a mean of 1.
             arguments |= {"inputs": drawn | options.processes, "correlation": study.correlation}
-        return TimeSeries(study.given_feeder, **arguments | options.arguments | changes)
+        return TimeSeries(study.feeder, **arguments | options.arguments | changes)
 
 
 def read_study(path: PathLike, *, var_limits: bool | None = None) -> StudyFile:
@@ -178,7 +178,7 @@ def _study_file(name: str, top: Section, feeder: Feeder | None, locate: Locate) 
     if "connect" in top:
         settings["connect"] = connect_options(top.section("connect"), study, locate)
     if "series" in top:
-        adopting = study.feeder if study else feeder
+        adopting = study.extended if study else feeder
         settings["series"] = series_options(top.section("series"), adopting, locate)
     top.document.raise_mistakes()
     assert study is not None

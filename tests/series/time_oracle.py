@@ -6,7 +6,7 @@ import opendssdirect
 
 def by_opendss(series, script=None, mode=None):
     """Complex voltages in pu, and positions, at each step."""
-    feeder, engine = series.feeder, opendssdirect.NewContext()
+    feeder, engine = series.extended, opendssdirect.NewContext()
     engine.Text.Commands(script or feeder.script)
     engine.Text.Commands(
         f"Set Mode={mode or series.shapes} Number=1 StepSize={series.clock.step_s}s\n"

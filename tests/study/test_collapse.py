@@ -122,3 +122,11 @@ def test_round_off_is_no_reverse_flow(circuits, tol_pu):
     assert uq.Study(feeder, inputs, tol_pu=tol_pu).run(64, rng=1).reverse_flow().probability == 0
     exporting = uq.PowerFlow(feeder, tol_pu=tol_pu).solve(np.full(len(feeder.loads), -0.01))
     assert exporting.head_kw[0] < 0
+
+
+def test_collapses_count_from_every_start_of_the_controls():
+    feeder = read_script(HUNTER, commands=["Edit Load.a vminpu=0 vlowpu=0"])
+    inputs = {"demand": uq.vary("load.*", Mixture([PointMass(1), PointMass(40)], [0.75, 0.25]))}
+    table = uq.Study(feeder, inputs, limits=(0.5, 1.5)).start_dependence(64, rng=1)
+    np.testing.assert_allclose(table["probability"], table["failed"] / 64)
+    np.testing.assert_allclose(table["probability"], 0.25, atol=0.05)

@@ -195,7 +195,7 @@ def test_a_hosting_capacity_reopens_whole(study, folder, options):
 
 def test_maps_hold_every_bus_and_branch_in_the_named_system(chain, full_chain, folder):
     def features(result, crs):
-        result.to_geojson("map.geojson", crs=crs)
+        result.to_geojson("map.geojson", crs=crs, overwrite=True)
         content = json.loads((folder / "map.geojson").read_text())
         return content.get("crs"), {f["properties"]["name"]: f for f in content["features"]}
 

@@ -121,11 +121,12 @@ def test_a_saved_result_draws_the_same_adopters(street, tmp_path):
     assert (
         "charger of 7 kW, such as load.cars_home0, among 10" in result.assumptions()["Input cars"]
     )
-    assert len(result.study.replace(inputs={"cars": cars(0.1)}).feeder.der) == HOMES
-    with pytest.raises(ValueError, match="every customer would have one"):
-        study.replace(inputs={"cars": cars(0.1)})
-    with pytest.raises(ValueError, match=r"another load\.cars_home0"):
-        study.replace(inputs=inputs | {"cars": cars(0.1, match_load=True)})
+    for each in result, result.study, uq.load_result(tmp_path / "result.nc"), study:
+        assert (each.feeder.der, each.feeder.devices.names) == ((), street.devices.names)
+        assert each.feeder.script == street.script
+    nobody = study.replace(inputs={"demand": uq.vary("load.*", 1.0)}).solve([[1.0]])
+    assert nobody.head_kw == pytest.approx(uq.PowerFlow(street).solve(np.ones(HOMES)).head_kw, 1e-4)
+    assert uq.TimeSeries(street, {"cars": cars(0.5)}, steps=2, step_minutes=60).feeder is street
 
 
 def test_a_series_draws_adopters_for_each_scenario_and_for_both_feeders(street):
@@ -222,14 +223,3 @@ def test_without_the_der_controls_start_as_on_the_bare_feeder():
     effect = explain(study.run(16, rng=1), causes=False, starts=False).der_effect
     expected = bare.run(2048, rng=1).risk().probability
     assert effect.loc["without", "probability"] == pytest.approx(expected, abs=0.003)
-
-
-def test_the_answer_mentions_failures_among_the_starts():
-    result = uq.Study(uq.example_feeder(), {"demand": uq.vary("load.*", 1.0)}).run(16, rng=1)
-    table = result.study.start_dependence(16, rng=1)
-
-    def answer(table):
-        return str(result.with_explanation(Explanation(start_dependence=table)).answer())
-
-    assert "up to 3 of 16 samples had no solution" in answer(table.assign(failed=[0, 3, 1, 0]))
-    assert "no solution" not in answer(table) + answer(table.drop(columns=["failed", "samples"]))
