@@ -58,7 +58,9 @@ def visit(tab, tmp_path):
     }
 
     def open_report(kind, width=1200, **options):
-        write_report(result_of(kind) if isinstance(kind, str) else kind, path, **options)
+        write_report(
+            result_of(kind) if isinstance(kind, str) else kind, path, overwrite=True, **options
+        )
         tab.set_viewport_size({"width": width, "height": 800})
         tab.goto(path.as_uri())
         return tab
@@ -316,15 +318,15 @@ def test_failed_samples_are_named_beside_the_intervals_that_they_widen(visit):
     alone = result.study.run(32, rng=1).failed_count
     assert 0 < alone < result.failed_count
     expect(page.locator("tr", has_text="this study")).to_contain_text(f"{alone} of 32 failed")
-    expect(page.locator("#controls")).to_contain_text("Failed samples count as safe for the")
+    expect(page.locator("#controls")).to_contain_text("Failed samples count as violations")
     for part in ("#answer", ".inspector", "#violations", "#limits", "#loading", "#controls"):
-        said = f"{result.failed_count} of 48 samples failed. They count as safe for the estimate"
+        said = f"{result.failed_count} of 48 samples failed. They count as violations"
         assert said in page.locator(part).text_content(), part
 
 
 def test_stored_results_give_a_page(visit):
     page = visit(uq.load_result(RELEASED / "result_v1.nc"))
-    expect(page.locator(".failures")).to_contain_text(["does not record how many"])
+    expect(page.locator(".failures")).to_have_count(0)
     page = visit(uq.load_result(RELEASED / "result_v2.nc"))
     expect(page.locator("#limits")).to_contain_text("limits differ by voltage class")
     expect(page.locator(".failures")).to_have_count(0)

@@ -125,7 +125,9 @@ def test_a_saved_result_draws_the_same_adopters(street, tmp_path):
         assert (each.feeder.der, each.feeder.devices.names) == ((), street.devices.names)
         assert each.feeder.script == street.script
     nobody = study.replace(inputs={"demand": uq.vary("load.*", 1.0)}).solve([[1.0]])
-    assert nobody.head_kw == pytest.approx(uq.PowerFlow(street).solve(np.ones(HOMES)).head_kw, 1e-4)
+    assert nobody.head_kw == pytest.approx(
+        uq.PowerFlow(street).solve(np.ones(len(street.loads))).head_kw, 1e-4
+    )
     assert uq.TimeSeries(street, {"cars": cars(0.5)}, steps=2, step_minutes=60).feeder is street
 
 
