@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Self
 
+import numpy as np
 import pandas as pd
 
 from appf_uq.analyses import causes as main_causes
@@ -21,6 +22,8 @@ _FAILURES = 25, 200
 _FAILURES_TIMES_NODES = 200_000
 """A failed power flow costs as much as a thousand others, so each part may meet only so many."""
 _FEWEST_RUNS = 512
+_FEWEST_DIFFERING = 2.5
+"""One or two samples whose verdict depends on the start tell nothing of its effect."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +49,20 @@ class ExplainedRun(Run):
         if self.known_explanation is None:
             self.known_explanation = explain(self)
         return self.known_explanation
+
+    def risk_by_start(self, kind: str) -> pd.Series | None:
+        """The risk from each start of the controls, if those span more than its interval.
+
+        The starts are compared on fewer draws, so only their differences are added to the run's.
+        """
+        if (table := self.explanation().start_dependence) is None:
+            return None
+        risks, risk = table[f"{kind}_" * (kind != "any") + "probability"], self.risk(kind)
+        span, samples = risks.max() - risks.min(), np.max(table.get("samples", np.inf))
+        if span <= max(risk.ci_high - risk.ci_low, _FEWEST_DIFFERING / samples):
+            return None
+        own = self.study.start if isinstance(self.study.start, str) else "given"
+        return (risk.probability + risks - risks[own]).clip(0, 1)
 
     def with_explanation(self, explanation: Explanation) -> Self:
         """The same result with this explanation. ``Explanation()`` is none at all."""

@@ -6,6 +6,8 @@ from collections.abc import Callable, Iterable, Sequence
 
 from appf_uq.base.words import listing
 
+Patterns = str | Iterable[str]
+
 
 def nearest_hint(name: str, known: Iterable[str]) -> str:
     """A sentence that offers the closest of ``known``, or nothing."""
@@ -34,6 +36,25 @@ def matching(pattern: str, names: Iterable[str], element_class: str) -> list[str
     if found := list(filter(matcher(whole), names)):
         return found
     raise ValueError(f"{pattern!r} matches no enabled {element_class}.{nearest_hint(whole, names)}")
+
+
+def listed(patterns: Patterns) -> tuple[str, ...]:
+    given = [patterns] if isinstance(patterns, str | int) else patterns
+    if not isinstance(given, Iterable):
+        raise ValueError(f"Name places by a pattern or a list of them, not {patterns!r}.")
+    return tuple(str(pattern) for pattern in given)
+
+
+def selected(
+    patterns: Patterns, names: Sequence[str], element_class: str
+) -> tuple[set[str], set[str]]:
+    """The names that any of the patterns selects, and those among them that are spelt out."""
+    known, found, spelt_out = set(names), set[str](), set[str]()
+    for pattern in listed(patterns):
+        name = f"{element_class}.{pattern.strip().lower().removeprefix(element_class + '.')}"
+        spelt_out |= {name} & known
+        found.update([name] if name in known else matching(pattern, names, element_class))
+    return found, spelt_out
 
 
 def positions(names: Sequence[str], wanted: str | Sequence[str] | None, what: str) -> list[int]:

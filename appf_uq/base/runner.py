@@ -103,6 +103,10 @@ class Runner(ExitStack):
                     break
         return total
 
+    def skip(self, samples: int) -> None:
+        """Show planned samples as done that turn out not to be needed."""
+        self._done += samples
+
     def _report(self) -> None:
         if callable(self._progress) and self._done != self._reported:
             self._reported = self._done

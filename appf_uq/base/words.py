@@ -1,5 +1,6 @@
 """Counts, lists, times and users' names in a sentence or a figure."""
 
+import textwrap
 from collections.abc import Sequence
 
 _MAX_PLOTTED_CHARACTERS = 100
@@ -13,6 +14,23 @@ def listing(names: Sequence[str], limit: int = 5, separator: str = ", ") -> str:
     """``a, b, c and 7 more``."""
     more = f" and {len(names) - limit:,} more" if len(names) > limit else ""
     return separator.join(names[:limit]) + more
+
+
+def folded(text: str, width: int) -> str:
+    """Each line folded, with its further rows indented under it."""
+    lines = []
+    for line in text.split("\n"):
+        indent = " " * (len(line) - len(line.lstrip()) + 2)
+        lines.append(
+            textwrap.fill(
+                line,
+                width,
+                subsequent_indent=indent,
+                break_long_words=False,
+                break_on_hyphens=False,
+            )
+        )
+    return "\n".join(lines)
 
 
 def duration(seconds: float) -> str:

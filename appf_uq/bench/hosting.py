@@ -13,24 +13,20 @@ def run(
     feeder: str | os.PathLike[str] | None = None,
     *,
     placements: int = 1000,
-    levels: int = 20,
     threads: int = 2,
 ) -> None:
     """The default study of ``appf-uq hosting``: PV at any customer, with the controls acting."""
     study = default_study(feeder_at(feeder), threads)
-    study.hosting_capacity(placements=2, levels=[0.01], map_buses=False, rng=0)  # compiles
-    print(f"{study.feeder.name}: {placements:,} placements, {levels} levels, {threads} threads")
+    study.hosting_capacity(placements=2, map_buses=False, rng=0)  # compiles
+    print(f"{study.feeder.name}: {placements:,} placements, {threads} threads")
     cases: dict[str, dict[str, Any]] = {
-        "to the first crossing": {"map_buses": False},
-        "the same, with the map": {},
-        "every level up to 100%": {"map_buses": False, "all_levels": True, "max_penetration": 1},
+        "without the map": {"map_buses": False},
+        "with the map": {},
     }
     print_row("", "wall, s", "CPU, s", "power flows", "unsolved", "map buses", "capacity")
     for name, options in cases.items():
         began_cpu_s = time.process_time()
-        result = study.hosting_capacity(
-            placements=placements, levels=levels, criteria=False, rng=1, **options
-        )
+        result = study.hosting_capacity(placements=placements, rng=1, **options)
         seconds = (f"{s:.1f}" for s in (result.seconds, time.process_time() - began_cpu_s))
         counts = sum(result.statuses.values()), result.unsolved, len(result.buses())
         print_row(name, *seconds, *(f"{n:,}" for n in counts), f"{result.capacity.penetration:.1%}")

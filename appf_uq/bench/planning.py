@@ -6,22 +6,23 @@
 import time
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
 import appf_uq as uq
+from appf_uq.base.tally import Tally
 from appf_uq.bench.hosting import default_study
 from appf_uq.bench.measuring import OPENDSS_DEFAULT_TOLERANCE, feeder_at, least_s, print_row
 from appf_uq.grid.targets import parse_targets
 from appf_uq.opendss.settings import Setting
 from appf_uq.opendss.solver import OpenDSSSolver, ReferenceSolution
-from appf_uq.planning.hosting_criteria import CriterionStages
+from appf_uq.planning.crossings import capacities, lowest_of
+from appf_uq.planning.hosting import Stages
 from appf_uq.planning.hosting_plan import HostingOptions, HostingPlan
 from appf_uq.planning.map_buses import MapBuses, choose_buses
-from appf_uq.planning.marching import capacities, lowest_of
 
 _MOST_OPENDSS_BUSES = 128
 """The search gives more than these a second power flow."""
@@ -110,21 +111,24 @@ class _Map:
         self._plan = HostingPlan(study, HostingOptions(map_buses=False, map_samples=samples, rng=1))
         self._plan.map_buses, self._tolerance = MapBuses(screened=tuple(buses)), tolerance
         self.seconds, self.flows = 0.0, 0
-        found = CriterionStages(self._plan, self._run, 0.0)._buses()
+        found = Stages(self._plan, cast(Any, self)).buses()
         self.trials = dict(zip(buses, found, strict=True))
 
     def lowest(self, bus: str) -> pd.Series:
         return lowest_of(capacities(self.trials[bus], self._plan.risk, self._plan.gauges))
 
-    def _run(self, work: Any, tasks: Iterable[Any], *, job: Any, **_: Any) -> dict[str, Any]:
+    def run(self, work: Any, job: Any, tasks: Iterable[Any], *_: Any, **__: Any) -> Tally:
+        """In place of a runner's."""
         began, peer = time.process_time(), None
         if self._tolerance is not None:
-            flow = job._host(0).flow
+            flow = job.host(0).flow
             peer = flow._solver._solver = _Peer(flow, self._tolerance)
         tallies = [work(job, task) for task in tasks]
         self.seconds = time.process_time() - began if peer is None else peer.seconds
         self.flows = sum(int(each.stacked(status)[0]) for each in tallies for status in each.sums)
-        return {"trials": np.concatenate([each.rows("found")["trials"] for each in tallies])}
+        for later in tallies[1:]:
+            tallies[0].add(later)
+        return tallies[0]
 
 
 class _Peer(OpenDSSSolver):

@@ -26,10 +26,10 @@ def add_der_arguments(add: Callable[..., Any], kw_help: str) -> None:
     add("--output", type=_output, help="a share of the rating, or an input's key (default: 1)")
 
 
-def add_judging_arguments(add: Callable[..., Any]) -> None:
+def add_judging_arguments(add: Callable[..., Any], kind: str) -> None:
     add("--risk", type=share, metavar="P", help="the accepted risk (default: 0.05)")
     add("--load", type=_range, metavar="LOW,HIGH", help="load levels (default: 0.3,1)")
-    add("--kind", help="what counts: new_or_worsened (the default), new or significant")
+    add("--kind", help=f"what counts: new_or_worsened, new or significant (default: {kind})")
     add("--criteria", type=names, metavar="A,B", help="that count (default: all but reverse_flow)")
     add("--voltage-step", type=share, dest="voltage_step_pu", metavar="PU", help="default: 3%%")
     add(
@@ -55,7 +55,7 @@ def _range(text: str) -> tuple[float, float]:
     return ends[0], ends[-1]
 
 
-def study_at_loads(setup: StudyFile, load: tuple[float, float] | None) -> Study:
+def study_at_loads(setup: StudyFile, load: tuple[float, float] | None, output: Any) -> Study:
     """A file's own inputs, or else a range of load levels, at which existing PV stays as it is."""
     study = setup.study
     if not setup.default_inputs and load is not None:
@@ -63,7 +63,9 @@ def study_at_loads(setup: StudyFile, load: tuple[float, float] | None) -> Study:
     given = study.variations.get("demand")
     if not setup.default_inputs or not isinstance(given, Variation):
         return study
+    keeps_sun = isinstance(output, str) and output.strip().lower() == "sun"
     low, high = load or LOAD_LEVELS
     demand = vary(given.patterns, Uniform(low, high) if low < high else low)
-    inputs = {key: each for key, each in study.variations.items() if key != "sun"}
-    return study.replace(inputs=inputs | {"demand": demand})
+    inputs = {key: each for key, each in study.variations.items() if key != "sun" or keeps_sun}
+    pairs = {pair: rank for pair, rank in study.correlation.items() if inputs.keys() >= {*pair}}
+    return study.replace(inputs=inputs | {"demand": demand}, correlation=pairs)

@@ -22,7 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     source = args.source or ("study.toml" if Path("study.toml").exists() else None)
-    setup = read_source(source, args.var_limits)
+    setup = read_source(source, args)
     study, plan = setup.study, Plan.of(replace(setup.run_options, sampler="lhs"))
     words, base_case = study_assumptions(study), _base_case(study)
     words = {"Feeder": words["Feeder"], "Base case": _base_case_words(base_case)} | words

@@ -13,11 +13,12 @@ from appf_uq.commands.added_der import (
 )
 from appf_uq.commands.arguments import add_study_arguments, count, given_flags, place, read_setup
 from appf_uq.commands.jobs import job_of
-from appf_uq.commands.printing import wrapped
+from appf_uq.commands.printing import on_one_screen
 from appf_uq.formats.csv_tables import QUEUE_TABLES
 from appf_uq.formats.der_table import read_der
 from appf_uq.grid.der import DER
 from appf_uq.planning.connection_plan import ConnectionOptions
+from appf_uq.report.connection_words import outline, queue_outline
 
 _SUMMARY, _REPORT = "connection.json", "report.html"
 _REQUEST = (*DER_FIELDS, "kva", "bus", "customer")
@@ -34,7 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--queue", type=place, metavar="FILE", help="or a CSV or .xlsx file of requests, in order")
 
     add = parser.add_argument_group("the study").add_argument
-    add_judging_arguments(add)
+    add_judging_arguments(add, "new_or_worsened")
     add("--samples", type=count, metavar="N", help="default: 1,000")
     add("--no-remedies", action="store_false", dest="remedies", default=None, help="try none")
     add("--fail", action="store_true", help="exit with 3 unless every request passes")
@@ -43,22 +44,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     requests, setup = _requests(args), read_setup(args)
-    study = study_at_loads(setup, args.load)
     flags = given_flags(args, [each.name for each in fields(ConnectionOptions)])
     options = vars(replace(setup.connect, **flags, rng=setup.seed))
+    study = study_at_loads(setup, args.load, options["output"])
     files = (_SUMMARY, _REPORT, *(f"{name}.csv" for name in QUEUE_TABLES))
     with job_of(args, f"{setup.name}-connection", files) as job:
-        queue = study.connect_queue(requests, **options, **job.options)
-        found: Any = queue if args.queue else queue[0]
+        judge: Any = study.connect_queue if args.queue else study.connect
+        found = judge(requests, **options, **job.options)
         found.to_csv(folder := job.begin_writing(), overwrite=True)
         found.report(folder / _REPORT, overwrite=True)
         summary = job.write_summary(found.to_dict())
+    closing = f"All details are in {job.folder / _REPORT}."
     if args.json:
         print(summary)
     else:
-        print(wrapped(str(found)))
-        print(f"\nThe report is {job.folder / _REPORT}, with the tables beside it.")
-    return RISK_TOO_HIGH if args.fail and not all(each.passes for each in queue) else 0
+        print(on_one_screen(queue_outline(found) if args.queue else outline(found), closing))
+        print(closing)
+    passes = all(each.passes for each in (found if args.queue else [found]))
+    return RISK_TOO_HIGH if args.fail and not passes else 0
 
 
 def _requests(args: argparse.Namespace) -> tuple[DER, ...]:

@@ -3,7 +3,6 @@
 import argparse
 from dataclasses import fields, replace
 from pathlib import Path
-from typing import Any
 
 from appf_uq.base.files import write_figure
 from appf_uq.base.words import duration
@@ -24,13 +23,12 @@ from appf_uq.commands.arguments import (
     share,
 )
 from appf_uq.commands.jobs import job_of
-from appf_uq.commands.printing import wrapped
+from appf_uq.commands.printing import on_one_screen
 from appf_uq.formats.csv_tables import HOSTING_TABLES
-from appf_uq.formats.summaries import CAPACITY
 from appf_uq.grid.der import DER, PV
 from appf_uq.planning.hosting_plan import HostingOptions
 from appf_uq.report.geojson import checked_crs
-from appf_uq.report.hosting_words import headline, sits_at_a_limit
+from appf_uq.report.hosting_words import outline
 from appf_uq.study.hosting_capacity import HostingCapacity
 from appf_uq.study.study_file import StudyFile
 
@@ -44,30 +42,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
     add = parser.add_argument_group("what is added").add_argument
     add_der_arguments(add, "of a typical unit (default: each customer's own demand)")
-    add("--customers", type=names, metavar="A,B*", help="loads to choose from (default: all)")
+    add(
+        "--customers",
+        type=names,
+        metavar="A,B*",
+        help="loads to choose from (default: the feeder's)",
+    )
     add("--buses", type=names, metavar="A,B*", help="choose from these instead; needs --kw")
     add("--exclude", type=names, metavar="A,B*", help="customers or buses to leave out")
 
     add = parser.add_argument_group("the study").add_argument
-    add_judging_arguments(add)
+    add_judging_arguments(add, "significant")
     add("--placements", type=count, metavar="N", help="default: 1,000")
-    add("--levels", type=count, metavar="N", help="of penetration (default: 20)")
-    add("--max-penetration", type=share, metavar="P", help="default: where most placements cross")
-    add(
-        "--extra-levels",
-        type=int,
-        metavar="N",
-        help="below the capacity, for violations that controls undo (default: up to 256)",
-    )
+    add("--max-penetration", type=share, metavar="P", help="the most that is tried")
     add("--fixes", type=int, metavar="N", help="to follow (default: 4 if there is no headroom)")
-    add(
-        "--no-criteria",
-        action="store_false",
-        dest="criteria",
-        default=None,
-        help="judge settled controls alone, which is faster and can be far too high",
-    )
-    add("--all-levels", action="store_true", default=None, help="go on after a first crossing")
 
     add = parser.add_argument_group("the map of capacity per bus").add_argument
     add(
@@ -86,7 +74,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     setup = read_setup(args)
-    study, options = study_at_loads(setup, args.load), _options(setup, args)
+    options = _options(setup, args)
+    study = study_at_loads(setup, args.load, options.output)
     crs = args.crs and checked_crs(study.feeder, args.crs)
     if crs and options.map_buses is False:
         raise ValueError("--crs exports the map, which this study leaves out. Drop one of the two.")
@@ -100,20 +89,14 @@ def run(args: argparse.Namespace) -> int:
         *(f"{name}.csv" for name in HOSTING_TABLES),
     )
     with job_of(args, f"{setup.name}-hosting", files) as job:
-        result, lenient = study.hosting_capacity(**vars(options), **job.options), None
-        if options.kind is None and sits_at_a_limit(result):
-            again = replace(options, kind="significant", map_buses=False, criteria=False)
-            lenient = study.hosting_capacity(**vars(again), **job.options)
-        summary = job.write_summary(_write_results(result, lenient, job.begin_writing(), crs))
-    if args.json:
-        print(summary)
-    else:
-        print(wrapped(str(result)))
-        if lenient:
-            print(wrapped(f"\nWith --kind significant, {headline(lenient)}"))
-        solved = sum(result.statuses.values())
-        print(f"\n{solved:,} power flows in {duration(result.seconds)}.", end=" ")
-        print(f"The tables and figures are in {job.folder}, with {_REPORT}.")
+        result = study.hosting_capacity(**vars(options), **job.options)
+        _write_results(result, job.begin_writing(), crs)
+        summary = job.write_summary(result.to_dict())
+    closing = (
+        f"{sum(result.statuses.values()):,} power flows in {duration(result.seconds)}. "
+        f"All details are in {job.folder / _REPORT}."
+    )
+    print(summary if args.json else f"{on_one_screen(outline(result), closing)}\n{closing}")
     return 0
 
 
@@ -121,8 +104,6 @@ def _options(setup: StudyFile, args: argparse.Namespace) -> HostingOptions:
     options, flags = setup.hosting, given_flags(args, _OPTIONS)
     if flags.keys() & {"customers", "buses"}:
         options = replace(options, customers=None, buses=None)
-    if "max_penetration" in flags and isinstance(options.levels, list):
-        options = replace(options, levels=len(options.levels))
     if (changes := given_flags(args, DER_FIELDS)) or args.der:
         if options.der is None or args.der not in (None, options.der.kind):
             options = replace(options, der=None, match_load=True)
@@ -134,9 +115,7 @@ def _options(setup: StudyFile, args: argparse.Namespace) -> HostingOptions:
     return replace(options, **flags, rng=setup.seed)
 
 
-def _write_results(
-    result: HostingCapacity, lenient: HostingCapacity | None, folder: Path, crs: str | None
-) -> dict[str, Any]:
+def _write_results(result: HostingCapacity, folder: Path, crs: str | None) -> None:
     result.save(folder / _RESULT, overwrite=True)
     result.to_csv(folder, overwrite=True)
     result.report(folder / _REPORT, overwrite=True)
@@ -145,5 +124,3 @@ def _write_results(
     figures = {_CURVE: result.plot} | ({_MAP: result.plot_map} if len(result.buses()) else {})
     for name, draw in figures.items():
         write_figure(draw(), folder / name)
-    more = {"significant_capacity": lenient and CAPACITY.encode(lenient.capacity)}
-    return result.to_dict() | more

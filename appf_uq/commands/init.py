@@ -5,10 +5,8 @@ import os
 from pathlib import Path
 
 from appf_uq.base.files import write_bytes
-from appf_uq.commands.arguments import add_var_limits_argument, place
+from appf_uq.commands.arguments import add_reading_arguments, place, read_feeder
 from appf_uq.commands.printing import to_json
-from appf_uq.formats.circuit_file import read, refuse_var_limits
-from appf_uq.opendss import example_feeder
 from appf_uq.study.template import template
 
 
@@ -20,7 +18,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="FEEDER.dss",
         help="or a .m, .mat or .json case (default: the bundled feeder)",
     )
-    add_var_limits_argument(parser)
+    add_reading_arguments(parser)
     add("--out", type=place, default="study.toml", metavar="FILE", help="default: study.toml")
 
 
@@ -29,15 +27,11 @@ def run(args: argparse.Namespace) -> int:
         raise ValueError(f"--out is {args.out}; a study file's name ends in .toml.")
     if os.path.lexists(args.out):
         raise FileExistsError(f"{args.out} exists, and is left as it is. Name another with --out.")
-    if args.feeder is None:
-        refuse_var_limits("The bundled feeder", args.var_limits)
-    feeder = (
-        example_feeder() if args.feeder is None else read(args.feeder, var_limits=args.var_limits)
-    )
+    feeder = read_feeder(args.feeder, args)
     if not feeder.devices.names:
         raise ValueError(f"{feeder.name} has no load or generator, so nothing in it is uncertain.")
     path = _relative(feeder.path.resolve(), args.out.parent) if feeder.path else None
-    write_bytes(args.out, template(feeder, path, args.var_limits).encode())
+    write_bytes(args.out, template(feeder, path, args.var_limits, args.head).encode())
     words = f"Wrote {args.out}. Edit its inputs, then: appf-uq run {args.out}"
     print(to_json({"file": str(args.out)}) if args.json else words)
     return 0

@@ -4,8 +4,16 @@ import json
 import math
 import re
 import shutil
-import textwrap
+from collections.abc import Iterable
 from typing import Any
+
+from appf_uq.base.words import counted, folded, listing
+from appf_uq.model.feeder_model import FeederModel
+from appf_uq.report.assumptions import added_words, feeder_words
+from appf_uq.report.phrases import Outline
+
+_SCREEN_ROWS = 23
+"""With the next prompt, a terminal's 24."""
 
 
 def to_json(content: Any) -> str:
@@ -24,10 +32,26 @@ def to_json(content: Any) -> str:
 
 def wrapped(text: str) -> str:
     """For a terminal: folded at its width, and without control characters from users' names."""
-    width = min(shutil.get_terminal_size((100, 24)).columns, 100)
-    lines = []
-    for line in re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", "?", text).split("\n"):
-        indent = " " * (len(line) - len(line.lstrip()) + 2)
-        options: dict[str, Any] = {"break_long_words": False, "break_on_hyphens": False}
-        lines.append(textwrap.fill(line, max(width, 40), subsequent_indent=indent, **options))
-    return "\n".join(lines)
+    return folded(re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", "?", text), _width())
+
+
+def introduction(study: FeederModel, keys: Iterable[str], *, is_default: bool) -> str:
+    """What is studied, in a few lines. The report and ``appf-uq check`` state all assumptions."""
+    feeder = study.extended
+    lines = [f"Feeder {feeder_words(feeder)}"]
+    if notes := len(feeder.notes) - len(feeder.findings):
+        lines[0] += f" The report has {counted(notes, 'note')} on it."
+    if feeder.der:
+        lines.append(f"Added DER: {added_words(study)}.")
+    default = " (the default; 'appf-uq init' writes it to a file to edit)" * is_default
+    return "\n".join([*lines, f"Uncertainty{default}: {listing(list(keys)) or 'none'}."])
+
+
+def on_one_screen(outline: Outline, *around: str) -> str:
+    """As much of an answer as fits beside the command's other lines. The report has all of it."""
+    used = sum(len(wrapped(text).splitlines()) for text in around)
+    return wrapped(outline.brief(_SCREEN_ROWS - used, _width()))
+
+
+def _width() -> int:
+    return min(max(shutil.get_terminal_size((100, _SCREEN_ROWS)).columns, 40), 100)

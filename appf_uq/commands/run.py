@@ -11,30 +11,29 @@ from appf_uq.base.arguments import fraction
 from appf_uq.base.files import write_figure
 from appf_uq.base.progress import tell
 from appf_uq.base.words import counted, duration
-from appf_uq.commands import FAILED, RISK_TOO_HIGH
+from appf_uq.commands import FAILED
 from appf_uq.commands.arguments import (
     GEOJSON,
     add_crs_argument,
     add_study_arguments,
     count,
+    exit_code,
     given,
     read_setup,
     share,
 )
 from appf_uq.commands.extra_analyses import Analyses
 from appf_uq.commands.jobs import job_of
-from appf_uq.commands.printing import wrapped
+from appf_uq.commands.printing import introduction, on_one_screen, wrapped
 from appf_uq.formats.csv_tables import RUN_TABLES
 from appf_uq.formats.summaries import run_summary
 from appf_uq.report import voltage_envelope, write_report
-from appf_uq.report.assumptions import controls_words, feeder_words, input_words, violation_words
 from appf_uq.report.geojson import checked_crs
-from appf_uq.report.phrases import finding_lines
 from appf_uq.runs.plan import Plan, RunOptions
 from appf_uq.samplers import Precision
 from appf_uq.samplers.by_name import SAMPLER_NAMES
 from appf_uq.study.result import Result
-from appf_uq.study.study_file import StudyFile, SurrogateOptions
+from appf_uq.study.study_file import SurrogateOptions
 
 _FILES = ("summary.json", "report.html", "envelope.png", "result.nc")
 _OPTIONAL_FILES = (
@@ -64,7 +63,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="stop once the risk is known to this share of itself",
     )
     add("--absolute-precision", type=float, metavar="P", help="stop once it is known to within P")
-    add("--fail-above", type=share, metavar="P", help="exit with 3 if the risk is over P")
+    add(
+        "--fail-above",
+        type=share,
+        metavar="P",
+        help="exit with 3 if the risk, or the share of load that is unserved, is over P",
+    )
     add_crs_argument(add)
     parser.epilog = (
         "A stopped run resumes when the same command is given again. "
@@ -85,9 +89,12 @@ def run(args: argparse.Namespace) -> int:
         setup = replace(setup, surrogate=SurrogateOptions())
     flags = given(samples=args.samples, sampler=args.sampler, precision=precision)
     files = (*_FILES, *(f"{name}.csv" for name in RUN_TABLES), *_OPTIONAL_FILES)
+    opening = introduction(setup.study, setup.study.groups, is_default=setup.default_inputs)
+    if args.source is None and Path("study.toml").exists():
+        opening += "\nThis is the bundled example. For your own: appf-uq run study.toml"
     with job_of(args, f"{setup.name}-results", files) as job:
         if not args.json:
-            tell(wrapped(_introduction(setup, args.source)), stream=sys.stdout)
+            tell(wrapped(opening), stream=sys.stdout)
         result = setup.run(**flags, **job.options)
         explanation = explain(result, causes=setup.causes, starts=setup.compare_starts)
         analyses = Analyses.of(setup) if result.failed_count < result.samples else Analyses()
@@ -103,15 +110,12 @@ def run(args: argparse.Namespace) -> int:
     if args.json:
         print(summary)
     else:
-        print(wrapped(f"\n{result.answer()}"))
         topics = {"Node voltages": analyses.sentences(), "Other outputs": analyses.about_outputs()}
-        for topic, sentences in topics.items():
-            if sentences:
-                print(wrapped("\n  ".join([f"\n{topic}:", *sentences])))
-        print(
-            f"\n{counted(result.samples, 'sample')} in {duration(result.record.seconds)}.", end=" "
+        closing = (
+            f"{counted(result.samples, 'sample')} in {duration(result.record.seconds)}. "
+            f"All details are in {job.folder / 'report.html'}."
         )
-        print(f"The report is {job.folder / 'report.html'}, with the tables beside it.")
+        print(on_one_screen(result.answer().outline(topics), opening, closing), closing, sep="\n")
     if result.failed_count == result.samples:
         tell("appf-uq: No sample has a solution. Check the inputs' sizes.")
         return FAILED
@@ -123,22 +127,7 @@ def run(args: argparse.Namespace) -> int:
             f"appf-uq: The surrogate failed its cross-check; see {job.folder / 'cross_check.csv'}."
         )
         return FAILED
-    too_high = args.fail_above is not None and result.risk().probability > args.fail_above
-    return RISK_TOO_HIGH if too_high else 0
-
-
-def _introduction(setup: StudyFile, source: str | None) -> str:
-    study = setup.study
-    lines = [*finding_lines(study.feeder.findings), f"Feeder {feeder_words(study.feeder)}"]
-    lines += [f"  {note}" for note in study.feeder.notes[len(study.feeder.findings) :]]
-    if source is None and Path("study.toml").exists():
-        lines += ["  This is the bundled example. For your own: appf-uq run study.toml"]
-    default = " (the default; 'appf-uq init' writes it to a file to edit)" * setup.default_inputs
-    lines += [f"Uncertainty{default}:"]
-    lines += [f"  {key}: {input_words(study, key)}" for key in study.groups]
-    return "\n".join(
-        [*lines, f"Violation: {violation_words(study)}.", f"Controls: {controls_words(study)}"]
-    )
+    return exit_code(result, args.fail_above)
 
 
 def _write_results(result: Result, analyses: Analyses, folder: Path) -> dict[str, Any]:

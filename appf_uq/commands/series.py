@@ -10,10 +10,11 @@ from typing import Any
 from appf_uq.base.arguments import choice
 from appf_uq.base.progress import tell
 from appf_uq.base.words import counted, duration
-from appf_uq.commands import FAILED, RISK_TOO_HIGH
+from appf_uq.commands import FAILED
 from appf_uq.commands.arguments import (
     add_study_arguments,
     count,
+    exit_code,
     given_flags,
     names,
     place,
@@ -22,10 +23,9 @@ from appf_uq.commands.arguments import (
     refuse_existing_out,
 )
 from appf_uq.commands.jobs import job_of
-from appf_uq.commands.printing import to_json, wrapped
+from appf_uq.commands.printing import introduction, on_one_screen, to_json, wrapped
 from appf_uq.formats.circuit_file import keeps_var_limits, read
 from appf_uq.formats.csv_tables import SERIES_TABLES, write_csv
-from appf_uq.report.series_words import series_assumptions
 from appf_uq.series.profiles import Profiles, example_profiles
 from appf_uq.series.record import draws_of
 from appf_uq.series.scoring import METRICS
@@ -89,14 +89,14 @@ def run(args: argparse.Namespace) -> int:
     var_limits = (
         False if feeder.has_generation and not keeps_var_limits(feeder) else args.var_limits
     )
-    other = read(options.against, var_limits=var_limits) if options.against else None
+    other = (
+        read(options.against, var_limits=var_limits, head=args.head) if options.against else None
+    )
     files = (*_FILES, *(f"{name}.csv" for name in SERIES_TABLES))
+    opening = introduction(series.snapshot, series.groups, is_default=setup.default_inputs)
     with job_of(args, f"{setup.name}-series", files) as job:
         if not args.json:
-            told = series_assumptions(series).items()
-            tell(
-                wrapped("\n".join(f"{topic}: {words}" for topic, words in told)), stream=sys.stdout
-            )
+            tell(wrapped(opening), stream=sys.stdout)
         result, more = (
             series.run(options.scenarios, rng=setup.seed, **job.options),
             dict[str, Any](),
@@ -116,15 +116,16 @@ def run(args: argparse.Namespace) -> int:
     if args.json:
         print(summary)
     else:
-        print(wrapped(f"\n{result.answer(**more)}"))
         steps = counted(result.samples * series.steps, "step")
-        print(f"\n{steps} in {duration(result.record.seconds)}.", end=" ")
-        print(f"The report is {folder / 'report.html'}, with the tables beside it.")
+        closing = (
+            f"{steps} in {duration(result.record.seconds)}. "
+            f"All details are in {folder / 'report.html'}."
+        )
+        print(on_one_screen(result.answer(**more).outline(), opening, closing), closing, sep="\n")
     if result.failed_steps == result.samples * series.steps:
         tell("appf-uq: No step has a solution. Check the sizes of the profiles and the inputs.")
         return FAILED
-    too_high = args.fail_above is not None and result.risk().probability > args.fail_above
-    return RISK_TOO_HIGH if too_high else 0
+    return exit_code(result, args.fail_above)
 
 
 def _indices(found: Any) -> Any:

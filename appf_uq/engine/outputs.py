@@ -19,6 +19,7 @@ from appf_uq.engine.circuit.readout import (
 )
 from appf_uq.engine.kernels.output_writing import Tables
 from appf_uq.engine.solvers.problem import Problem
+from appf_uq.grid.head import head_signs
 
 _COMPACT_FROM_NODES = 2000
 _COMPACT_FROM_TOL_PU = 1e-5
@@ -88,7 +89,7 @@ class Outputs:
         return table[np.minimum(forward, backward) < 0.5 * np.maximum(forward, backward)]
 
     @cached_property
-    def _head(self) -> tuple[Array, Array, Array]:
+    def _sources(self) -> tuple[Array, Array, Array]:
         """The voltage sources' conductors, and for each its source and its Norton current."""
         bounds = self._feeder.elements.conductor_start
         found = [
@@ -99,6 +100,18 @@ class Outputs:
         ]
         conductors, sources, currents = zip(*found, strict=True)
         return np.array(conductors), np.array(sources), np.array(currents)
+
+    @cached_property
+    def _metered(self) -> tuple[Array, Array]:
+        """The conductors of the feeder's head, and the sign of the power into each."""
+        feeder, elements = self._feeder, self._feeder.elements
+        if not feeder.head:
+            return self._sources[0], np.full(len(self._sources[0]), -1.0)
+        signs, owners = np.zeros(len(elements.conductor_node)), elements.conductor_element
+        for (name, terminal), sign in zip(feeder.head, head_signs(feeder), strict=True):
+            is_own = owners == feeder.branch_index[name]
+            signs[is_own & (elements.conductor_terminal == terminal)] = sign
+        return np.flatnonzero(signs), signs[signs != 0]
 
     @cached_property
     def _head_error_kw(self) -> float:
@@ -128,10 +141,10 @@ class Outputs:
             phasors.append(self._phasor_rows(name))
             columns[name] = slice(count, count := count + phasors[-1].shape[0])
         offsets = np.zeros(count, complex)
-        if "head_kva" in names:
-            np.split(offsets[columns["head_kva"]], 2)[1][:] = -self._head[2]
+        if "head_kva" in names and not self._feeder.head:
+            np.split(offsets[columns["head_kva"]], 2)[1][:] = -self._sources[2]
         if "current_a" in names:
-            offsets[columns["current_a"]][self._head[0]] = -self._head[2]
+            offsets[columns["current_a"]][self._sources[0]] = -self._sources[2]
         compact = len(self._watched) >= _COMPACT_FROM_NODES
         readout = Readout(
             self._network.unknown[self._watched if "magnitude_pu" in names else []],
@@ -190,8 +203,10 @@ class Outputs:
         if name == "sensors":
             return self._problem.sensors
         if name == "head_kva":
-            conductors = self._head[0]
-            voltages = rows.voltages_v(elements.conductor_node[conductors])
+            conductors, signs = self._metered
+            voltages = sparse.diags_array(signs) @ rows.voltages_v(
+                elements.conductor_node[conductors]
+            )
             return sparse.vstack([voltages, rows.currents_a(conductors)])
         first, second = self._drive.responders.sensed_nodes.T
         return picking(first, rows.size) - picking(second, rows.size)
@@ -214,12 +229,14 @@ class Outputs:
             return negative / positive
         if name == "head_kva":
             voltage, current = np.hsplit(values, 2)
-            kva = (voltage * (self._extra_norton_a(inputs) - current).conj()).sum(axis=1) / 1e3
+            if not self._feeder.head:
+                current = current - self._extra_norton_a(inputs)
+            kva = (voltage * current.conj()).sum(axis=1) / 1e3
             kva.real[(kva.real < 0) & (kva.real > -self._head_error_kw)] = 0.0
             return kva
         if name == "current_a":
             values = values.copy()
-            values[:, self._head[0]] -= self._extra_norton_a(inputs)
+            values[:, self._sources[0]] -= self._extra_norton_a(inputs)
             values /= self._feeder.phases_per_node
         if name == "curtailed_kw":
             return self._drive.curtailed_kw(inputs, self._drive.responders.average(np.abs(values)))
@@ -227,7 +244,7 @@ class Outputs:
 
     def _extra_norton_a(self, inputs: Array) -> Array:
         """At the voltage sources' conductors, beyond the base case."""
-        _, sources, norton = self._head
+        _, sources, norton = self._sources
         scale = np.zeros((len(inputs), len(self._feeder.sources)))
         if len(self._drive.source_rows):
             changes = self._drive.rows(inputs)[:, self._drive.source_rows]

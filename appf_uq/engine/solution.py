@@ -150,7 +150,7 @@ class Solution:
 
     @property
     def head_kw(self) -> Array:
-        """What the voltage sources deliver. Negative is reverse flow."""
+        """What enters the feeder at its head. Negative is reverse flow."""
         return self.output("head_kva").real
 
     @property

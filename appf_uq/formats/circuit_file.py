@@ -16,7 +16,13 @@ from appf_uq.opendss.errors import FeederError
 _BALANCED = {".m": read_m, ".mat": read_mat, ".json": read_json}
 
 
-def read(path: PathLike, *, commands: Iterable[str] = (), var_limits: bool | None = None) -> Feeder:
+def read(
+    path: PathLike,
+    *,
+    commands: Iterable[str] = (),
+    var_limits: bool | None = None,
+    head: str | Iterable[str] | None = None,
+) -> Feeder:
     """Read a circuit, and solve its base case.
 
     A name that ends in ``.m`` or ``.mat`` is a MATPOWER case, and one in ``.json`` a pandapower
@@ -28,8 +34,16 @@ def read(path: PathLike, *, commands: Iterable[str] = (), var_limits: bool | Non
     show, write or run anything are skipped, and listed in ``feeder.notes``. The result
     reproduces OpenDSS to 1e-6 pu.
 
+    ``head`` names the line or transformer at which the feeder under study begins, or is
+    ``"source"``. By default that is the circuit's EnergyMeter, and else the source.
+
     Raises FeederError, a ValueError, for what cannot be read.
     """
+    feeder = _read(path, commands, var_limits)
+    return feeder if head is None else feeder.with_head(head)
+
+
+def _read(path: PathLike, commands: Iterable[str], var_limits: bool | None) -> Feeder:
     name = Path(path).name
     if (balanced := _BALANCED.get(Path(path).suffix.lower())) is None:
         refuse_var_limits(name, var_limits)

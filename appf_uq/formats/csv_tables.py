@@ -42,6 +42,7 @@ RUN_TABLES: Tables = {
     "voltages": partial(Run.voltages, details=True),
     "violations": partial(Run.violations, details=True),
     "risks": Run.risks,
+    "by_class": Run.by_class,
     "risk_curves": _risk_curves,
     "loadings": partial(Run.statistics, of="loading", details=True),
     "unbalance": partial(Run.statistics, of="unbalance", details=True),
@@ -56,9 +57,8 @@ HOSTING_TABLES: Tables = {
     "placements": HostingRecord.placements,
     "binding": HostingRecord.binding,
     "buses": HostingRecord.buses,
-    "by_criterion": lambda found: (
-        found.by_criterion() if found.plan.by_criterion else pd.DataFrame()
-    ),
+    "by_criterion": HostingRecord.by_criterion,
+    "services": HostingRecord.services,
     "by_bus": HostingRecord.by_bus,
     "fixes": HostingRecord.fixes,
 }
@@ -73,6 +73,7 @@ SERIES_TABLES: Tables = {
     "scenarios": SeriesRecord.scenarios,
     "statistics": SeriesRecord.statistics,
     "rules": SeriesRecord.rules,
+    "by_class": SeriesRecord.by_class,
     "violations": SeriesRecord.violations,
     "operations": SeriesRecord.operations,
     "calendar": SeriesRecord.calendar,

@@ -70,7 +70,7 @@ SCHEMAS: dict[str, Schema[Any]] = {
         "name nodes base_v base_case_v live elements sources devices regulators capacitors "
         "max_control_iterations notes script path commands coordinates der findings",
         renamed={"script": "snapshot_script"},
-        optional="held_controls phases_per_node voltage_limits_pu",
+        optional="held_controls phases_per_node voltage_limits_pu head",
     ),
 }
 _NAMES = {schema.kind: name for name, schema in SCHEMAS.items()}

@@ -3,12 +3,15 @@
 from collections.abc import Iterable
 from typing import Any
 
+import pandas as pd
+
 from appf_uq.base.files import PathLike, refuse_existing
 from appf_uq.base.storage import Format, Schema, part, prefixed
 from appf_uq.formats import study_state
+from appf_uq.formats.hosting_migration import findings_of_version_1
 from appf_uq.grid.der import DER
 from appf_uq.model.feeder_model import FeederModel
-from appf_uq.planning.hosting_criteria import ByCriterion
+from appf_uq.planning.criteria import CRITERIA, OF_THE_LIMITS
 from appf_uq.planning.hosting_plan import HostingOptions, HostingPlan
 from appf_uq.planning.hosting_record import Findings, HostingRecord
 from appf_uq.planning.map_buses import MapBuses
@@ -16,15 +19,15 @@ from appf_uq.runs.plan import Plan
 from appf_uq.samplers import LatinHypercube
 from appf_uq.samplers.law_tables import from_table, to_table
 
-FORMAT = Format("appf-uq hosting result", 1)
+FORMAT = Format("appf-uq hosting result", 2)
 _OPTIONS = Schema(
     HostingOptions,
-    "der risk placements levels max_penetration customers buses exclude match_load sizes output "
-    "kind extra_levels all_levels map_samples map_max_kw criteria voltage_step_pu "
-    "regulator_step_bands fixes",
+    "der risk placements max_penetration customers buses exclude match_load sizes output kind "
+    "map_samples map_max_kw criteria voltage_step_pu regulator_step_bands fixes",
 )
 _MAP = Schema(MapBuses, "solved represented screened in_full")
-_FINDINGS = Schema(Findings, "levels at_level statuses seconds versions")
+_FINDINGS = Schema(Findings, "statuses seconds versions")
+_ARRAYS = ("placements", "services", "service_risks", "by_bus")
 
 
 def save(result: HostingRecord, path: PathLike, *, overwrite: bool = False) -> None:
@@ -35,23 +38,21 @@ def save(result: HostingRecord, path: PathLike, *, overwrite: bool = False) -> N
     options = _OPTIONS.encode(plan.given) | {
         "der": plan.template.to_dict(),
         "match_load": plan.match_load,
-        "levels": plan.levels,
         "sizes": to_table(plan.sizes),
         "output": output.key or (to_table(output.law) if output.law else 1.0),
         "kind": plan.kind,
-        "extra_levels": plan.extra_levels,
         "map_max_kw": plan.map_max_kw,
-        "criteria": plan.by_criterion and plan.gauges.criteria.counted,
+        "criteria": plan.gauges.criteria.counted,
     }
     header = {
         "options": options,
         "map": _MAP.encode(plan.map_buses),
         "found": _FINDINGS.encode(found),
+        "earlier": {name: table.to_dict("tight") for name, table in found.earlier.items()},
     }
     state = study_state.encode(plan.study, Plan(plan.placements, LatinHypercube(), plan.seed), {})
-    stages = found.by_criterion.placements, *found.by_criterion.after_fixes
-    arrays = {"trials": found.trials, "by_bus": found.by_bus, "buses": found.by_criterion.buses}
-    arrays |= prefixed("stage", {str(k): trials for k, trials in enumerate(stages)})
+    arrays = {name: getattr(found, name) for name in _ARRAYS}
+    arrays |= prefixed("fix", {str(k): trials for k, trials in enumerate(found.after_fixes)})
     FORMAT.write_archive(path, header, arrays | prefixed("study", state))
 
 
@@ -59,16 +60,21 @@ def load(path: PathLike, kind: type[FeederModel]) -> tuple[HostingPlan, Findings
     header, arrays = FORMAT.read_archive(path)
     with FORMAT.reading(path):
         study, draws, _ = study_state.decode(kind, part(arrays, "study"))
-        options, stages = header["options"], part(arrays, "stage")
+        options, fixes = header["options"], part(arrays, "fix")
+        options["criteria"] = options["criteria"] or CRITERIA[:OF_THE_LIMITS]
         laws = {k: from_table(options[k]) for k in ("sizes", "output") if not _is_key(options[k])}
         der = DER.from_dict(options["der"])
         given = _OPTIONS.decode(options, **laws, der=der, map_buses=False, rng=draws.seed)
         plan = HostingPlan(study, given)
         plan.map_buses = _MAP.decode({name: _frozen(each) for name, each in header["map"].items()})
-        first, *later = (stages[str(k)] for k in range(len(stages)))
-        trials = {name: arrays[name] for name in ("trials", "by_bus")}
-        by_criterion = ByCriterion(first, tuple(later), arrays["buses"])
-        return plan, _FINDINGS.decode(header["found"], **trials, by_criterion=by_criterion)
+        if header["version"] == 1:
+            return plan, findings_of_version_1(plan, header["found"], arrays)
+        return plan, _FINDINGS.decode(
+            header["found"],
+            **{name: arrays[name] for name in _ARRAYS},
+            after_fixes=tuple(fixes[str(k)] for k in range(len(fixes))),
+            earlier={k: pd.DataFrame.from_dict(t, "tight") for k, t in header["earlier"].items()},
+        )
 
 
 def _is_key(value: Any) -> bool:

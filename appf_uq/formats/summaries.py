@@ -12,7 +12,7 @@ from appf_uq.runs.run import risk_columns
 from appf_uq.series.record import SeriesRecord
 
 RUN_FORMAT = Format("appf-uq summary", 1)
-HOSTING_FORMAT = Format("appf-uq hosting capacity", 1)
+HOSTING_FORMAT = Format("appf-uq hosting capacity", 2)
 CONNECTION_FORMAT = Format("appf-uq connection", 1)
 QUEUE_FORMAT = Format("appf-uq connection queue", 1)
 SERIES_FORMAT = Format("appf-uq time series", 1)
@@ -41,6 +41,7 @@ def run_summary(result: ExplainedRun, answer: Any, assumptions: dict[str, str]) 
         "risk": risk_columns(result.risk()),
         "collapse": risk_columns(result.collapse()),
         "unserved_kw": result.unserved_kw,
+        "by_class": _records(result.by_class()),
         "risks": _records(result.risks()),
         "worst_places": _records(places),
         "totals": result.statistics("totals").to_dict("index"),
@@ -74,21 +75,23 @@ def hosting_summary(
         "kind": result.plan.kind,
         "demand_kw": result.demand_kw,
         "capacity": CAPACITY.encode(result.capacity),
+        "service_capacity": (services := result.service_capacity) and CAPACITY.encode(services),
+        "services": _records(result.services()),
         "minimum": _EXTREME.encode(result.minimum),
         "maximum": _EXTREME.encode(result.maximum),
         "placements": result.plan.placements,
         "unsolved": result.unsolved,
         "violated_before": result.violated_before,
-        "recovered": result.recovered,
         "statuses": result.statuses,
         "seed": result.seed,
         "seconds": round(result.seconds, 3),
         "risk_curve": _records(result.risk_curve()),
         "buses": _records(result.buses()),
-        "lowest": _bound(result.lowest) if result.plan.by_criterion else None,
-        "by_criterion": _records(result.by_criterion()) if result.plan.by_criterion else [],
+        "lowest": _bound(result.lowest),
+        "by_criterion": _records(result.by_criterion()),
         "fixes": _records(result.fixes()),
         "by_bus": _records(result.by_bus()),
+        **{f"earlier_{name}": _records(table) for name, table in result.earlier.items()},
         "assumptions": assumptions,
         "notes": notes,
     }
@@ -111,6 +114,7 @@ def connection_summary(
         "findings": found.study.feeder.findings,
         "request": [unit.to_dict() for unit in found.der],
         "passes": found.passes,
+        "oversized": found.found.is_oversized,
         "verdict": verdict,
         "risk": found.risk,
         "criteria": _records(found.criteria()),
@@ -147,6 +151,7 @@ def series_summary(
         "seconds": round(result.record.seconds, 3),
         "risk": risk_columns(result.risk()),
         "collapse": risk_columns(result.collapse()),
+        "by_class": _records(result.by_class()),
         "rules": _records(result.rules()),
         "metrics": result.statistics().to_dict("index"),
         "worst_places": _records(result.violations().head(_PLACES_LISTED)),

@@ -1,6 +1,5 @@
 """New feeders from old ones: with more devices, or with other inverter functions."""
 
-import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache
@@ -21,6 +20,7 @@ from appf_uq.grid.der import (
     EVCharger,
     Wind,
     check_power_factor,
+    element_name,
     inverter_curve,
     volt_var_choice,
     volt_watt_choice,
@@ -38,7 +38,6 @@ _BAND: dict[str, Any] = {"min_pu": der_script.MIN_PU, "max_pu": der_script.MAX_P
 _LOAD_LAW, _GENERATOR_LAW = load_law(1, **_BAND), generator_law(1, **_BAND)
 _NO_VARS_BELOW, _ALL_VARS_FROM, _STANDARD_VARS = 0.05, 0.2, 0.44
 _TAG = "appf_uq_"
-_NOT_IN_NAMES = re.compile(r"[^\w-]")
 
 _curve = lru_cache(maxsize=64)(inverter_curve)
 
@@ -203,6 +202,23 @@ def with_inverter_control(
     )
 
 
+def with_full_sun(feeder: AnyCircuit) -> AnyCircuit:
+    """With an irradiance of 1 on the PV systems that have none, so that a factor can light them."""
+    devices, statements = feeder.devices, []
+    equipment, kw, kvar = list(devices.equipment), devices.kw.copy(), devices.kvar.copy()
+    for k, entry in enumerate(equipment):
+        if isinstance(entry, Inverter) and not entry.stores and entry.dc_kw == 0:
+            equipment[k] = lit = replace(entry, dc_kw=entry.pmpp_kw)
+            kw[k], kvar[k] = np.negative(output_at(lit, feeder.base_case_v))
+            statements.append(f"Edit {quoted(devices.names[k])} irradiance=1\n")
+    if not statements:
+        return feeder
+    devices = replace(devices, kw=kw, kvar=kvar, equipment=tuple(equipment))
+    return replace(
+        feeder, devices=devices, snapshot_script=feeder.snapshot_script + "".join(statements)
+    )
+
+
 def with_powers(feeder: AnyCircuit, powers: Mapping[str, tuple[float, float]]) -> AnyCircuit:
     """With another kW and kvar for some loads, generators or batteries, in OpenDSS's own sign."""
     if not powers:
@@ -239,7 +255,7 @@ def _named(records: Sequence[DER], taken: set[str]) -> list[DER]:
     for record in records:
         if not record.name:
             place = (record.bus or record.customer or "").removeprefix("load.")
-            name = stem = f"{record.kind}_{_NOT_IN_NAMES.sub('_', place)}"
+            name = stem = f"{record.kind}_{element_name(place)}"
             while f"{record.element_class}.{name}" in taken:
                 counts[stem] = counts.get(stem, 1) + 1
                 name = f"{stem}_{counts[stem]}"

@@ -8,11 +8,13 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from appf_uq.base.arguments import in_order
+from appf_uq.base.names import Patterns, selected
 from appf_uq.grid.controls import Regulator, SwitchedCapacitor
 from appf_uq.grid.der import DER
 from appf_uq.grid.devices import UNLIMITED_KVAR, VoltageHold
 from appf_uq.grid.script_syntax import with_shapes
 from appf_uq.grid.topology import Topology, Wiring, topology_of
+from appf_uq.grid.zones import Head, Zones, zones_of
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -39,6 +41,8 @@ class Circuit(Wiring):
     """What ``with_der`` has added, each with its name. Their devices come last."""
     voltage_limits_pu: NDArray[np.float64] | None = None
     """(nodes, 2): a balanced case's own lowest and highest voltages, or NaN where it has none."""
+    head: Head = ()
+    """Where the feeder under study begins. Empty for the source."""
     is_screened: bool = True
     """False if its script came from a stored file, which anybody may have changed."""
 
@@ -65,6 +69,11 @@ class Circuit(Wiring):
         return topology_of(self)
 
     @cached_property
+    def zones(self) -> Zones:
+        """What lies behind the head, and each asset's class."""
+        return zones_of(self, self.topology, self.head)
+
+    @cached_property
     def node_index(self) -> dict[str, int]:
         return {name: k for k, name in enumerate(self.nodes)}
 
@@ -86,11 +95,34 @@ class Circuit(Wiring):
         return tuple(name for name in self.devices.names if name.startswith("load."))
 
     @cached_property
-    def customer_demand_kw(self) -> dict[str, float]:
+    def _drawn_kw(self) -> dict[str, float]:
         """Of the circuit's own loads that are connected and draw power."""
         devices, own = self.devices, set(self.loads) - {record.element for record in self.der}
         drawing = np.flatnonzero((devices.kw > 0) & (np.diff(devices.port_start) > 0))
         return {devices.names[k]: float(devices.kw[k]) for k in drawing if devices.names[k] in own}
+
+    @cached_property
+    def customer_demand_kw(self) -> dict[str, float]:
+        """Of the circuit's own loads behind the head that are connected and draw power."""
+        if not self.head:
+            return self._drawn_kw
+        buses = self.topology.node_bus[self.devices.port_nodes.max(axis=1)]
+        behind = self.devices.port_device[self.zones.behind_head[buses]]
+        names = {self.devices.names[k] for k in behind}
+        return {name: kw for name, kw in self._drawn_kw.items() if name in names}
+
+    def customers(self, patterns: Patterns = "load.*", exclude: Patterns = ()) -> dict[str, float]:
+        """The demand in kW of the customers that match, in the feeder's order.
+
+        A wildcard keeps to those behind the head. One beyond it is reached by its whole name.
+        """
+        chosen, spelt_out = selected(patterns, self.loads, "load")
+        chosen = (chosen & self.customer_demand_kw.keys()) | spelt_out
+        chosen -= selected(exclude, self.loads, "load")[0]
+        if not (found := {name: kw for name, kw in self._drawn_kw.items() if name in chosen}):
+            behind = f" behind the head, {self.head[0][0]}" if self.head else ""
+            raise ValueError(f"None of the chosen customers draws power{behind}. Choose others.")
+        return found
 
     @cached_property
     def held_pu(self) -> NDArray[np.float64]:

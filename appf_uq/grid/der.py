@@ -27,7 +27,12 @@ WIND_POWER: Points = (
 )
 """A generic turbine: cubic from cut-in at 3 m/s to rated at 12 m/s, with cut-out at 25 m/s."""
 
-_NAME = re.compile(r"[\w-]+")
+_NOT_IN_NAMES = re.compile(r"[^\w-]")
+
+
+def element_name(name: str) -> str:
+    """Any text as a name that OpenDSS takes."""
+    return _NOT_IN_NAMES.sub("_", name.lower())
 
 
 @dataclass(frozen=True)
@@ -44,7 +49,7 @@ class DER:
     customer: str | None = None
     """A load, whose nodes, connection and voltage it takes."""
     name: str | None = None
-    """By default the kind and the place, such as ``pv_671``."""
+    """Any text. By default the kind and the place, such as ``pv_671``."""
     connection: Literal["wye", "delta"] | None = None
     """At a bus: wye unless its section is ungrounded."""
     power_factor: float = 1.0
@@ -60,10 +65,11 @@ class DER:
             if (value := getattr(self, key)) is not None:
                 is_text = isinstance(value, str | int) and str(value).strip()
                 self._check(key, "a name in quotes", is_text)
-                self._set(key, str(value).strip().lower())
+                self._set(key, str(value).strip() if key == "name" else str(value).strip().lower())
         if self.name is not None:
-            self._set("name", self.name.removeprefix(self.element_class + "."))
-            self._check("name", "letters, digits, '_' and '-'", _NAME.fullmatch(self.name))
+            if self.name.lower().startswith(self.element_class + "."):
+                self._set("name", self.name.partition(".")[2])
+            self._check("name", "printable text", self.name and self.name.isprintable())
         self._check("connection", "'wye' or 'delta'", self.connection in (None, "wye", "delta"))
         if self.customer and (self.bus or self.connection):
             raise ValueError(
@@ -73,8 +79,8 @@ class DER:
 
     @property
     def element(self) -> str:
-        """The name that it varies under once it is added, such as ``pvsystem.pv_671``."""
-        return f"{self.element_class}.{self.name}"
+        """The name that it varies under once it is added, such as ``pvsystem.north_farm``."""
+        return f"{self.element_class}.{element_name(str(self.name))}"
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values for JSON or TOML, without those that are at their default."""

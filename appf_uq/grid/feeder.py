@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from appf_uq.grid import additions
 from appf_uq.grid.circuit import Circuit
+from appf_uq.grid.head import with_head
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -12,3 +13,4 @@ class Feeder(Circuit):
 
     with_der = additions.with_der
     with_inverter_control = additions.with_inverter_control
+    with_head = with_head

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from appf_uq.base.names import matching
+from appf_uq.base.names import Patterns
 from appf_uq.grid.additions import MAX_DER
 from appf_uq.grid.der import DER
 from appf_uq.grid.feeder import Feeder
@@ -16,24 +16,25 @@ def spread(
     template: DER,
     *,
     penetration: float,
-    customers: str = "load.*",
+    customers: Patterns = "load.*",
+    exclude: Patterns = (),
     match_load: bool = False,
     rng: Any = None,
 ) -> tuple[DER, ...]:
     """Copies of ``template`` whose kW add up to ``penetration`` times the customers' demand.
 
-    Customers are taken in random order, and again in that order once each has one. With the same
-    ``rng``, a higher penetration therefore only adds to a lower one. Each copy has the template's
-    size or, with ``match_load``, its customer's demand; the last is cut to fit. A template's name
-    becomes the start of the copies' names.
+    The customers are those behind the feeder's head that match and are not excluded. They are
+    taken in random order, and again in that order once each has one. With the same ``rng``, a
+    higher penetration therefore only adds to a lower one. Each copy has the template's size or,
+    with ``match_load``, its customer's demand; the last is cut to fit. A template's name becomes
+    the start of the copies' names.
     """
     if template.bus or template.customer or template.connection:
         raise ValueError("A template to spread takes no bus, customer or connection. Remove it.")
     if not 0 <= penetration < math.inf:
         raise ValueError(f"penetration must be 0 or more, such as 0.3 for 30%, not {penetration}.")
-    chosen, demand_kw = set(matching(customers, feeder.loads, "load")), feeder.customer_demand_kw
-    if not (eligible := [name for name in demand_kw if name in chosen]):
-        raise ValueError(f"No customer that {customers!r} matches draws power. Choose others.")
+    demand_kw = feeder.customers(customers, exclude)
+    eligible = list(demand_kw)
     order = np.random.default_rng(rng).permutation(len(eligible))
     own_kw = np.array([demand_kw[name] for name in eligible])
     sizes_kw = own_kw[order] if match_load else np.full(len(order), abs(template.kw))

@@ -16,6 +16,7 @@ from appf_uq.engine.power_flow import DEFAULT_TOLERANCE_PU, FlowOptions, PowerFl
 from appf_uq.engine.solution import Solution
 from appf_uq.grid.feeder import Feeder
 from appf_uq.model import starts
+from appf_uq.model.assets import Assets
 from appf_uq.model.checks import LIMIT_NAMES, Baseline, Check
 from appf_uq.model.correlation import key_pairs
 from appf_uq.model.limits import DEFAULT_LIMITS, Limits, as_limits
@@ -174,6 +175,10 @@ class FeederModel:
     def checks(self) -> tuple[Check, ...]:
         """Each limit with the places that it applies to."""
         return self.baseline.checks(self.limits, self.feeder)
+
+    @cached_property
+    def assets(self) -> Assets:
+        return Assets.of(self.feeder, self.checks)
 
     @property
     def checked_limits(self) -> tuple[str, ...]:

@@ -97,12 +97,12 @@ def settle(
 def _extreme_inputs(layout: Layout, start: Start) -> NDArray[np.float64]:
     x = layout.typical_inputs
     demand = np.zeros(len(x))
-    np.add.at(demand, layout.target_input, [_demand_sign(target) for target in layout.targets])
+    np.add.at(demand, layout.target_input, [demand_sign(target) for target in layout.targets])
     for key in layout.uptakes:  # The share may be extreme, but not that everybody adopts.
         own = list(layout.groups[key])
         demand[own] = 0
         if key in layout.shares:
-            demand[own[0]] = _demand_sign(layout.targets_of(key)[0])
+            demand[own[0]] = demand_sign(layout.targets_of(key)[0])
     ends = {
         law: law.ppf([1 - _EXTREME_LEVEL, _EXTREME_LEVEL]) for law in {*layout.inputs.marginals}
     }
@@ -111,7 +111,7 @@ def _extreme_inputs(layout: Layout, start: Start) -> NDArray[np.float64]:
     return x
 
 
-def _demand_sign(target: Target) -> int:
+def demand_sign(target: Target) -> int:
     if not target.is_device or target.quantity == "pf":
         return 0
     return 1 if target.element.startswith("load.") else -1

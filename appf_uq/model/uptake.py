@@ -1,6 +1,5 @@
 """DER that each customer may or may not adopt."""
 
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -8,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from appf_uq.base.arguments import is_number
-from appf_uq.base.names import matching
-from appf_uq.grid.der import DER
+from appf_uq.base.names import Patterns, listed
+from appf_uq.grid.der import DER, element_name
 from appf_uq.grid.feeder import Feeder
 from appf_uq.samplers import Marginal, Uniform, as_marginal
 from appf_uq.samplers.marginals import Atoms, PointMass
@@ -20,9 +19,10 @@ class Uptake:
     """An input that draws who adopts a DER. Make one with :func:`uptake`."""
 
     der: DER
-    customers: str
+    customers: str | tuple[str, ...]
     share: Marginal
     match_load: bool
+    exclude: tuple[str, ...] = ()
 
     @property
     def share_varies(self) -> bool:
@@ -30,22 +30,15 @@ class Uptake:
 
     def records(self, feeder: Feeder, key: str) -> list[DER]:
         """The DER of every customer who could adopt."""
-        demand_kw = feeder.customer_demand_kw
-        chosen = [
-            name for name in matching(self.customers, feeder.loads, "load") if name in demand_kw
-        ]
-        if not chosen:
-            raise ValueError(
-                f"No customer that {self.customers!r} matches draws power. Choose others."
-            )
+        demand_kw = feeder.customers(self.customers, self.exclude)
         stem = self.der.name or key
         return [
             self.der.resized(
                 demand_kw[customer] if self.match_load else abs(self.der.kw),
                 customer=customer,
-                name=re.sub(r"[^\w-]", "_", f"{stem}_{customer.partition('.')[2]}".lower()),
+                name=element_name(f"{stem}_{customer.partition('.')[2]}"),
             )
-            for customer in chosen
+            for customer in demand_kw
         ]
 
     def laws(self, key: str, elements: list[str]) -> dict[str, Marginal]:
@@ -58,7 +51,14 @@ class Uptake:
         return dict.fromkeys(names, adopts if 0 < share < 1 else self.share)
 
 
-def uptake(der: DER, *, share: Any, customers: str = "load.*", match_load: bool = False) -> Uptake:
+def uptake(
+    der: DER,
+    *,
+    share: Any,
+    customers: Patterns = "load.*",
+    exclude: Patterns = (),
+    match_load: bool = False,
+) -> Uptake:
     """Let each of the ``customers`` have a copy of ``der`` with the chance ``share``.
 
     Who adopts is drawn anew in each sample or scenario, and ``share`` may be a distribution. With
@@ -69,8 +69,6 @@ def uptake(der: DER, *, share: Any, customers: str = "load.*", match_load: bool 
         raise ValueError(f"An uptake needs a DER such as uq.EVCharger(7.4), not {der!r}.")
     if der.bus or der.customer or der.connection:
         raise ValueError("The DER of an uptake takes no bus, customer or connection. Remove it.")
-    if not isinstance(customers, str):
-        raise ValueError(f"Name the customers by a pattern such as 'homes_*', not {customers!r}.")
     if isinstance(share, str | bool) or (isinstance(share, float) and not is_number(share)):
         raise ValueError(f"share must be a number such as 0.3, or a distribution, not {share!r}.")
     law = as_marginal(share)
@@ -82,7 +80,8 @@ def uptake(der: DER, *, share: Any, customers: str = "load.*", match_load: bool 
             f"A share lies from 0 to 1, but this law goes from {low:g} to {high:g}. Bound it: "
             "Truncated(law, 0, 1), or min and max in a study file."
         )
-    return Uptake(der, customers, law, bool(match_load))
+    chosen = customers if isinstance(customers, str) else listed(customers)
+    return Uptake(der, chosen, law, bool(match_load), listed(exclude))
 
 
 def adopted(share: np.ndarray, lots: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from appf_uq.base.words import counted, listing
 from appf_uq.grid.devices import Devices
 from appf_uq.grid.feeder import Feeder
+from appf_uq.grid.head import with_metered_head
 from appf_uq.grid.script_syntax import quoted
 from appf_uq.grid.shapes import UNUSED_SHAPES
 from appf_uq.opendss import files, sanity
@@ -100,6 +101,11 @@ def _extract(loader: Loader, path: Path | None, commands: tuple[str, ...]) -> Fe
     loader.findings += [*sanity.frequency_findings(engine), *sanity.rating_findings(engine)]
     items = [item for kind in DEVICES for item in engine.enabled(kind)]
     remarks = (*rating_notes(engine), *_shape_notes(items))
+    meters = {
+        metered.name: meter.integer("terminal")
+        for meter in engine.enabled("energymeter")
+        if (metered := meter.link("element"))
+    }
     drawn_kva = np.array([solution[i.slots()] @ i.currents_a().conj() / 1000 for i in items])
 
     # From here on the engine no longer holds the base case.
@@ -140,7 +146,7 @@ def _extract(loader: Loader, path: Path | None, commands: tuple[str, ...]) -> Fe
     notes = (*findings, *feeder.notes, *_grounding_notes(feeder))
     described = replace(feeder, notes=notes, findings=findings)
     vars(described)["topology"] = feeder.topology
-    return described
+    return with_metered_head(described, meters)
 
 
 def _shape_notes(devices: list[Item]) -> Iterable[str]:

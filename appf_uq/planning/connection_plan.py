@@ -1,6 +1,7 @@
 """The checked options of a request to connect, and the remedies that suit it."""
 
 from collections.abc import Iterable, Iterator
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -8,11 +9,14 @@ from typing import Any
 import numpy as np
 
 from appf_uq.base.arguments import checked_seed, fraction, whole_number
-from appf_uq.grid.der import DER, PV, Battery, EVCharger, Wind
+from appf_uq.grid.der import DER, PV, Wind
+from appf_uq.model.checks import Check, limit_index
 from appf_uq.model.feeder_model import FeederModel
-from appf_uq.planning.criteria import Gauges, counted_gauges
+from appf_uq.planning.criteria import Criteria, Gauges, counted_gauges
+from appf_uq.planning.host import existing_generation
 from appf_uq.planning.map_buses import MOST_PER_DEMAND
-from appf_uq.planning.sites import Floats, Output, Scenarios
+from appf_uq.planning.points import Points, Scenarios, corners, ways_of
+from appf_uq.planning.sites import Floats, Output
 from appf_uq.samplers.law_tables import to_table
 
 MAX_SAMPLES = 1_000_000
@@ -40,7 +44,23 @@ class ConnectionOptions:
     def checked(self, study: FeederModel) -> tuple[float, int, Gauges]:
         """The risk, the number of samples and the criteria's places."""
         samples = whole_number("samples", self.samples, 1, MAX_SAMPLES)
-        return fraction("risk", self.risk), samples, counted_gauges(study, self)
+        criteria = Criteria.of(self, "new_or_worsened")
+        return (
+            fraction("risk", self.risk),
+            samples,
+            counted_gauges(study, criteria, _unrated(study)),
+        )
+
+
+def _unrated(study: FeederModel) -> Iterator[Check]:
+    """The branches that have only OpenDSS's default rating. No request may take one past that."""
+    baseline, limits = study.baseline, study.limits
+    columns = np.flatnonzero(~baseline.judged["loading_pu"])
+    if len(columns) and limits.loading_pu is not None and not study.feeder.is_balanced:
+        places = tuple(baseline.places["loading_pu"][k] for k in columns)
+        base, thermal = baseline.values["loading_pu"][columns], limit_index("thermal")
+        margin_pu = limits.worsened_loading_pu
+        yield Check("loading_pu", thermal, columns, places, limits.loading_pu, base, margin_pu)
 
 
 def as_units(der: Any) -> Units:
@@ -54,28 +74,45 @@ def as_units(der: Any) -> Units:
     return units
 
 
-def draws_power(unit: DER) -> bool:
-    return isinstance(unit, EVCharger) or (isinstance(unit, Battery) and unit.kw < 0)
-
-
 class ConnectionPlan:
-    """``accepted`` are earlier requests, which run beside this one and without it alike."""
+    """It is judged together with the ``accepted`` requests, against the feeder without any."""
 
     def __init__(
         self, study: FeederModel, der: Any, given: ConnectionOptions, accepted: Units = ()
     ) -> None:
+        self.study = study
         added = study.extended.with_der([*accepted, *as_units(der)]).der[len(study.extended.der) :]
-        self.study, self.accepted, self.units = study, accepted, added[len(accepted) :]
-        self.kw = float(sum(abs(unit.kw) for unit in self.units))
-        (self.risk, self.samples, self.gauges), self.seed = (
-            given.checked(study),
-            checked_seed(given.rng),
-        )
-        outputs = [Output.of(given.output, study, unit) for unit in added]
-        self.output, self.tries_remedies = outputs[0], bool(given.remedies)
+        self.accepted, self.units = added[: len(accepted)], added[len(accepted) :]
+        self.kw, self.ways = float(sum(abs(unit.kw) for unit in self.units)), ways_of(self.units)
+        self.risk, self.samples, self.gauges = given.checked(study)
+        self.seed, self.tries_remedies = checked_seed(given.rng), bool(given.remedies)
+        self.output, *_ = (Output.of(given.output, study, unit) for unit in added)
         self.output.check()
-        self.is_load = all(map(draws_power, self.units))
-        self.most_kw = MOST_PER_DEMAND * max(sum(study.feeder.customer_demand_kw.values()), self.kw)
+        self.demand_kw = sum(study.feeder.customer_demand_kw.values())
+        self.most_kw = MOST_PER_DEMAND * max(self.demand_kw, self.kw)
+
+    def beside(self, accepted: Units) -> "ConnectionPlan":
+        """The same request after these, with which it has no name in common."""
+        plan = copy(self)
+        plan.accepted = accepted
+        return plan
+
+    @cached_property
+    def _corners(self) -> tuple[Points, tuple[str, ...]]:
+        generates = bool(existing_generation(self.study))
+        return corners(self.study, self.output, self.units, self.accepted, generates)
+
+    @property
+    def corners(self) -> Points:
+        return self._corners[0]
+
+    @property
+    def corner_names(self) -> tuple[str, ...]:
+        return self._corners[1]
+
+    @property
+    def limit_name(self) -> str:
+        return " and ".join("export" if way.plants else "import" for way in self.ways) + " limit"
 
     @property
     def purpose(self) -> list[Any]:
@@ -98,19 +135,18 @@ class ConnectionPlan:
     def scenarios(self) -> Scenarios:
         return Scenarios(self.study, self.output, self.samples, self.seed)
 
-    def running_kw(self, points: Floats) -> Floats:
+    def running_kw(self, points: Points) -> Floats:
         """What the request would give or draw at each operating point, if nothing held it back."""
-        total_kw = np.zeros(len(points))
-        for unit in self.units:
+        total_kw, output = np.zeros(len(points)), points.output
+        for unit, runs in zip(self.units, points.directions(self.units).T != 0, strict=True):
             if isinstance(unit, Wind) and self.output.suffix:
                 speeds_m_s, shares = np.transpose(unit.power_curve)
-                total_kw += unit.kw * np.interp(points[:, -1], speeds_m_s, shares, 0, 0)
+                kw = unit.kw * np.interp(output, speeds_m_s, shares, 0, 0)
             elif isinstance(unit, PV):
-                total_kw += unit.kw * np.clip(unit.irradiance * points[:, -1], 0, 1)
+                kw = unit.kw * np.clip(unit.irradiance * output, 0, 1)
             else:
-                total_kw += abs(unit.output_kw if isinstance(unit, Wind) else unit.kw) * abs(
-                    points[:, -1]
-                )
+                kw = abs((unit.output_kw if isinstance(unit, Wind) else unit.kw) * output)
+            total_kw += runs * kw
         return total_kw
 
     @cached_property
@@ -122,7 +158,7 @@ class ConnectionPlan:
     def _remedies(self) -> Iterator[tuple[str, Units]]:
         # Vars against the watts offset both the rise of a generator and the drop of a load.
         for factor in _POWER_FACTORS:
-            name = f"power factor {factor:g}, {'leading' if self.is_load else 'absorbing'}"
+            name = f"power factor {factor:g}, {'absorbing' if self.ways[0].plants else 'leading'}"
             yield name, tuple(_at_power_factor(unit, -factor) for unit in self.units)
         for name, var, watt in (
             ("volt-var B", 1, 0),

@@ -11,39 +11,46 @@ import pandas as pd
 from appf_uq.base.arguments import choice
 from appf_uq.planning.connection_plan import ConnectionPlan, Units
 from appf_uq.planning.criteria import CRITERIA, SIGNS
-from appf_uq.planning.crossings import Trials
-from appf_uq.planning.marching import capacities, lowest_of
+from appf_uq.planning.crossings import Trials, capacities, lowest_of
 from appf_uq.runs.run import risk_columns, versions
 from appf_uq.samplers import probability_interval
 
 AS_ASKED = "as asked"
 OUTCOME = np.dtype(
-    [(name, bool, len(CRITERIA)) for name in ("fails", "lost", "unknown")]
+    [(name, bool, len(CRITERIA)) for name in ("fails", "lost")]
     + [("worst", float, len(CRITERIA)), ("place", np.int32, len(CRITERIA))]
     + [("running_kw", float), ("curtailed_kw", float)]
 )
-"""Of one operating point. It is ``lost`` if it has a solution only without the request, and
-``unknown`` if it has none without it."""
+"""Of one operating point. It is ``lost`` if it has no solution, with the request or without."""
 _JUST_UNDER = 1 - 1e-6
 
 
 @dataclass(frozen=True, eq=False)
 class ConnectionFindings:
+    """Each array has a row for each sample, and then one for each corner."""
+
     trials: Trials
     """(operating points, criteria): the size at which each first fails."""
     outcomes: dict[str, Any]
     """As asked, and with each remedy."""
     limit_kw: float = np.nan
+    is_oversized: bool = False
+    """If so, the outcomes are those of the corners alone."""
     seconds: float = 0.0
     versions: dict[str, str] = field(default_factory=versions)
 
 
-def _lowest(plan: ConnectionPlan, trials: Trials) -> pd.Series:
-    return lowest_of(capacities(trials, _JUST_UNDER * plan.risk, plan.gauges))
-
-
-def largest_kw(plan: ConnectionPlan, trials: Trials) -> float:
-    return float(_lowest(plan, trials)["capacity_kw"])
+def largest(plan: ConnectionPlan, trials: Trials) -> pd.Series:
+    """The size up to which both the samples and the corners pass. Its name is what binds."""
+    drawn, at_corners = np.split(trials, [-len(plan.corner_names)])
+    by_risk = lowest_of(capacities(drawn, _JUST_UNDER * plan.risk, plan.gauges))
+    by_corner = lowest_of(capacities(at_corners, _JUST_UNDER / len(at_corners), plan.gauges))
+    corner_kw = by_corner["capacity_kw"]
+    lower = min(by_risk, by_corner, key=lambda row: (not row["reached"], row["capacity_kw"])).copy()
+    lower["ci_low_kw"] = min(by_risk["ci_low_kw"], corner_kw)
+    crossed_kw = at_corners["crossed_kw"][:, plan.gauges.criteria.counts].min()
+    lower["ci_high_kw"] = min(by_risk["ci_high_kw"], crossed_kw)
+    return lower.drop("counted")
 
 
 class ConnectionRecord:
@@ -55,39 +62,45 @@ class ConnectionRecord:
         self.samples, self.seconds = plan.samples, found.seconds
 
     def criteria(self, remedy: str | None = None) -> pd.DataFrame:
-        """Each criterion's risk, and its worst value with the limit there: as asked, or remedied.
+        """Each criterion's risk, the first ``corner`` at which it fails, and its worst value with
+        the limit there: as asked, or remedied.
 
         Values are in pu, but in volts for ``regulator_step`` and in kW for ``reverse_flow``.
         """
         own = self.found.outcomes[choice("remedy", remedy or AS_ASKED, self.found.outcomes)]
-        gauges, fails = self.plan.gauges, own["fails"]
-        hits = ((fails | own["lost"] | own["unknown"]) & gauges.applies).sum(axis=0)
-        risks = probability_interval([hits], [self.samples])
+        gauges, fails, names = self.plan.gauges, own["fails"], self.plan.corner_names
+        drawn, at_corners = np.split((fails | own["lost"]) & gauges.applies, [-len(names)])
+        risks = risk_columns(probability_interval([drawn.sum(axis=0)], [max(len(drawn), 1)]))
+        if not len(drawn):
+            risks = dict.fromkeys(risks, np.full(len(CRITERIA), np.nan))
         worst = np.where(fails | ~fails.any(axis=0), own["worst"], -np.inf)
         place = own["place"][worst.argmax(axis=0), np.arange(len(CRITERIA))]
-        columns = risk_columns(risks) | {
+        columns = risks | {
             "worst": np.where(place < 0, np.nan, SIGNS * worst.max(axis=0)),
             "limit": np.where(place < 0, np.nan, gauges.limits[place]),
             "place": np.array([*gauges.places, ""], object)[place],
             "counted": gauges.criteria.counts & gauges.applies,
-            "passes": risks.probability < self.risk,
+            "passes": ~(risks["probability"] >= self.risk) & ~at_corners.any(axis=0),
+            "corner": np.where(
+                at_corners.any(axis=0), np.array(names)[at_corners.argmax(axis=0)], ""
+            ),
         }
         return pd.DataFrame(columns, pd.Index(CRITERIA, name="criterion"))
 
     def failing(self, remedy: str | None = None) -> list[str]:
-        """The counted criteria whose risk is not under ``risk``, the likeliest first."""
+        """The counted criteria that fail at a corner or by their risk, the likeliest first."""
         table = self.criteria(remedy).sort_values("probability", ascending=False, kind="stable")
         return list(table.index[table["counted"] & ~table["passes"]])
 
     @cached_property
     def passes(self) -> bool:
-        """Whether every counted criterion's risk is under ``risk``."""
-        return not self.failing()
+        """Whether every counted criterion's risk is under ``risk``, and no corner fails one."""
+        return not (self.failing() or self.found.is_oversized)
 
     @cached_property
     def largest(self) -> pd.Series:
         """The size up to which all pass, with its interval. Its name is what binds."""
-        return _lowest(self.plan, self.found.trials).drop("counted")
+        return largest(self.plan, self.found.trials)
 
     @property
     def largest_kw(self) -> float:
@@ -98,13 +111,13 @@ class ConnectionRecord:
         rows = {}
         for name, own in list(self.found.outcomes.items())[1:]:
             table = self.criteria(name).query("counted")
-            worst = table.loc[table["probability"].idxmax()]
-            solved = own[np.isfinite(own["curtailed_kw"])]
+            worst = table.loc[(table["probability"] + ~table["passes"]).idxmax()]
+            solved = own[: self.samples][np.isfinite(own["curtailed_kw"][: self.samples])]
             lost_kw, running_kw = max(solved["curtailed_kw"].sum(), 0.0), solved["running_kw"].sum()
-            is_limit, kva = name not in self.plan.remedies, sum(map(_kva, self.remedied(name)))
+            is_limit, kva = name not in self.plan.remedies, sum(map(rated_kva, self.remedied(name)))
             rows[name] = [
                 bool(table["passes"].all()) and not (is_limit and self.found.limit_kw == 0),
-                worst.name if worst["probability"] else "",
+                worst.name if worst["probability"] or worst["corner"] else "",
                 *worst[["probability", "ci_low", "ci_high"]],
                 lost_kw / max(len(solved), 1),
                 lost_kw / running_kw if running_kw else 0.0,
@@ -123,7 +136,7 @@ class ConnectionRecord:
 def queue_table(queue: Sequence[ConnectionRecord]) -> pd.DataFrame:
     rows = [
         (
-            " ".join(unit.element for unit in each.der),
+            "; ".join(str(unit.name) for unit in each.der),
             " ".join(str(unit.bus or unit.customer) for unit in each.der),
             each.kw,
             each.passes,
@@ -137,5 +150,5 @@ def queue_table(queue: Sequence[ConnectionRecord]) -> pd.DataFrame:
     return pd.DataFrame(rows, pd.RangeIndex(1, len(rows) + 1, name="request"), columns)
 
 
-def _kva(unit: Any) -> float:
+def rated_kva(unit: Any) -> float:
     return getattr(unit, "kva", None) or abs(unit.kw / unit.power_factor)

@@ -11,9 +11,13 @@ from numpy.typing import NDArray
 from appf_uq.base.arguments import choice, is_number
 from appf_uq.compiler.kernel import kernel
 from appf_uq.engine.solution import Solution
-from appf_uq.model.checks import BLAMES, allowed_values, worst_values
+from appf_uq.grid.head import head_name
+from appf_uq.grid.zones import PRIMARY
+from appf_uq.model.assets import assets_of
+from appf_uq.model.checks import BLAMES, Check, allowed_values, worst_values
 from appf_uq.model.feeder_model import FeederModel
 from appf_uq.planning.host import Host
+from appf_uq.planning.points import Points
 from appf_uq.planning.sites import Floats, Rows
 
 CRITERIA = (
@@ -24,7 +28,6 @@ OF_THE_LIMITS = 4
 """The first so many criteria are the study's own limits."""
 IS_HELD = np.array([name.startswith("locked") or name.endswith("step") for name in CRITERIA])
 SIGNS = np.array([-1.0 if name == "undervoltage" else 1.0 for name in CRITERIA])
-SOURCE = "the source"
 VOLTAGES = ("magnitude_pu", "line_to_line_pu")
 _READINGS, _EXPORT = "regulator readings", "export"
 
@@ -43,9 +46,14 @@ class Criteria:
     kind: str
 
     @classmethod
-    def of(cls, given: Any) -> "Criteria":
+    def of(cls, given: Any, usual_kind: str) -> "Criteria":
         """From the options of a hosting capacity or of a connection."""
-        names = CRITERIA[:-1] if given.criteria in (None, True, False) else given.criteria
+        if given.criteria is False:
+            raise ValueError(
+                "criteria=False judges nothing. For the study's limits alone, name them: "
+                f"{', '.join(CRITERIA[:OF_THE_LIMITS])}."
+            )
+        names = CRITERIA[:-1] if given.criteria in (None, True) else given.criteria
         names = names if isinstance(names, Iterable) and not isinstance(names, str) else [names]
         counted = {choice("criteria", name, CRITERIA) for name in names}
         if not counted:
@@ -58,7 +66,7 @@ class Criteria:
                 raise ValueError(
                     f"{name} must lie above 0 and up to {most}, as {usual}, not {value!r}."
                 )
-        kind = choice("kind", BLAMES[0] if given.kind is None else given.kind, BLAMES)
+        kind = choice("kind", usual_kind if given.kind is None else given.kind, BLAMES)
         steps = float(given.voltage_step_pu), float(given.regulator_step_bands)
         return cls(tuple(name for name in CRITERIA if name in counted), *steps, kind)
 
@@ -80,11 +88,11 @@ class _Gauge:
 
 
 class Gauges:
-    """The criteria's places on one feeder, end to end."""
+    """The criteria's places on one feeder, end to end. ``more`` are checks beside the study's."""
 
-    def __init__(self, study: FeederModel, criteria: Criteria) -> None:
+    def __init__(self, study: FeederModel, criteria: Criteria, more: Iterable[Check] = ()) -> None:
         self.criteria, self.all, places, limits = criteria, list[_Gauge](), list[str](), []
-        for name, table, columns, own, limit, worsened_by in _gauges(study, criteria):
+        for name, table, columns, own, limit, worsened_by in _gauges(study, criteria, more):
             span = slice(len(places), len(places) + len(own))
             self.all.append(
                 _Gauge(
@@ -95,6 +103,13 @@ class Gauges:
             limits.append(np.broadcast_to(limit, len(own)))
         self.places, self.limits = tuple(places), np.concatenate(limits).astype(float)
         self.applies = np.isin(np.arange(len(CRITERIA)), [gauge.criterion for gauge in self.all])
+        self.is_service = np.zeros(len(places), bool)
+        """Per place: whether it is a service transformer or on a secondary."""
+        for gauge in (each for each in self.all if each.table not in (_READINGS, _EXPORT)):
+            assets = assets_of(
+                study.feeder, places[gauge.places], are_branches=gauge.table == "loading_pu"
+            )
+            self.is_service[gauge.places] = study.feeder.zones.asset_class[assets] > PRIMARY
         self.tables = tuple(dict.fromkeys(gauge.table for gauge in self.all))
         sources = {_READINGS: "sensors", _EXPORT: "head_kw"}
         self.outputs = tuple(sources.get(table, table) for table in self.tables)
@@ -104,16 +119,18 @@ class Gauges:
         return np.concatenate([np.arange(span.start, span.stop) for span in spans])
 
 
-def counted_gauges(study: FeederModel, given: Any) -> Gauges:
-    gauges = Gauges(study, Criteria.of(given))
+def counted_gauges(study: FeederModel, criteria: Criteria, more: Iterable[Check] = ()) -> Gauges:
+    gauges = Gauges(study, criteria, more)
     if not np.any(gauges.applies & gauges.criteria.counts):
         raise ValueError("None of the criteria that count applies to this feeder. Count others.")
     return gauges
 
 
-def _gauges(study: FeederModel, criteria: Criteria) -> Iterator[tuple[Any, ...]]:
+def _gauges(
+    study: FeederModel, criteria: Criteria, more: Iterable[Check]
+) -> Iterator[tuple[Any, ...]]:
     feeder = study.feeder
-    for check in study.checks:
+    for check in (*study.checks, *more):
         if check.held_pu is not None:  # Added DER cannot move these, so they are never the worst.
             nodes = [feeder.node_index[place] for place in check.places]
             check = check.only(np.flatnonzero(~feeder.always_held[nodes]).tolist())
@@ -143,24 +160,34 @@ def _gauges(study: FeederModel, criteria: Criteria) -> Iterator[tuple[Any, ...]]
             bands_v,
             None,
         )
-    yield "reverse_flow", _EXPORT, [0], [SOURCE], 0.0, 0.0
+    yield "reverse_flow", _EXPORT, [0], [head_name(feeder)], 0.0, 0.0
 
 
 class Paired:
     """Operating points, solved without the DER. It keeps no state, so threads may share it."""
 
     def __init__(
-        self, host: Host, gauges: Gauges, points: Floats, excused: Collection[int] = ()
+        self, host: Host, gauges: Gauges, points: Points, excused: Collection[int] = ()
     ) -> None:
         self.gauges, self.points, without = gauges, points, host.solve(points)
         self.judged, self.statuses = without.solved, Counter(without.status)
-        self.state, self.without = without.state, without
-        if without.hunt:  # Held controls stay in one of their states, and steps count from there.
-            self.without = host.solve_after(
-                points, np.zeros((len(points), host.site_count)), self.state, held=True
+        self.state = without.state
+        # Held controls stay in one of the states that they hunt among, and steps count from there.
+        held = host.solve_after(points, None, self.state, held=True) if without.hunt else without
+        self.at_origin, self.tables = held, self._tables(host, held, self.state)
+        self.origin = self.tables
+        """Where the sites' DER grow from: with the standing ones on, and the controls held."""
+        if host.standing_count:
+            nothing = np.zeros((len(points), host.site_count))
+            self.at_origin, self.origin = self.solve(
+                host, np.arange(len(points)), nothing, held=True
             )
-        self.tables = self._tables(host, self.without, self.state)
         is_excused = np.isin(np.arange(len(gauges.places)), [*excused])
+        self.voltage_columns = {
+            gauge.table: gauge.columns[~is_excused[gauge.places]]
+            for gauge in gauges.all
+            if CRITERIA[gauge.criterion] == "voltage_step"
+        }
         self.violated = np.zeros(len(points), bool)
         self._allowed = []
         noise_pu, demand_kw = (
@@ -198,6 +225,19 @@ class Paired:
         solution = host.solve_after(self.points[point], kw, self.state[point], held=held)
         return solution, self._tables(host, solution, self.state[point])
 
+    def failing_places(self, host: Host, kw: Floats) -> NDArray[np.bool_]:
+        """(points, places): where a counted criterion fails at (points, sites) ``kw``."""
+        rows, gauges = np.arange(len(kw)), self.gauges
+        fails = np.zeros((len(kw), len(gauges.places)), bool)
+        by_way = {held: self.solve(host, rows, kw, held=held)[1] for held in (True, False)}
+        for gauge, allowed in zip(gauges.all, self._allowed, strict=True):
+            values = by_way[bool(IS_HELD[gauge.criterion])][gauge.table][:, gauge.columns]
+            if gauge.worsened_by is None:
+                values = abs(values - self.tables[gauge.table][:, gauge.columns])
+            counts = gauges.criteria.counts[gauge.criterion]
+            fails[:, gauge.places] = (SIGNS[gauge.criterion] * values > allowed) & counts
+        return fails
+
     def measure(
         self, tables: Tables, rows: Rows, point: Rows, wanted: Any, probes: Tables, probe: Rows
     ) -> NDArray[Any]:
@@ -206,7 +246,9 @@ class Paired:
         found["excess"], found["way"], found["worst"], found["place"] = -np.inf, np.inf, -np.inf, -1
         for gauge, allowed in zip(self.gauges.all, self._allowed, strict=True):
             if wanted[k := gauge.criterion]:
-                read = tuple(each[gauge.table] for each in (tables, self.tables, probes))
+                read = tuple(
+                    each[gauge.table] for each in (tables, self.tables, self.origin, probes)
+                )
                 rule = SIGNS[k], gauge.worsened_by is None, self._noise[gauge.table]
                 _measure(
                     *read,
@@ -227,6 +269,7 @@ class Paired:
 def _measure(
     values: Floats,
     bases: Floats,
+    origins: Floats,
     probes: Floats,
     rows: Rows,
     point: Rows,
@@ -242,11 +285,12 @@ def _measure(
 ) -> None:
     for k in range(len(rows)):
         own, base, probed = values[rows[k]], bases[point[k]], probes[probe[k]]
+        origin = origins[point[k]]
         edges, best = allowed[point[k] % len(allowed)], found[k, criterion]
         excess, way, worst, place = best.excess, best.way, best.worst, best.place
         for j in range(len(columns)):
             value, before = sign * float(own[columns[j]]), sign * float(base[columns[j]])
-            rise = sign * float(probed[columns[j]]) - before
+            rise = sign * (float(probed[columns[j]]) - float(origin[columns[j]]))
             if is_step:
                 value, rise = abs(value - before), abs(rise)
             over = value - edges[j]

@@ -5,7 +5,6 @@ from scipy.sparse.csgraph import dijkstra
 
 from appf_uq.grid.feeder import Feeder
 from appf_uq.planning.criteria import CRITERIA, Gauges
-from appf_uq.planning.map_buses import PRIMARY_ABOVE_V, bus_kinds
 
 NO_HEADROOM = 0.02
 """A penetration under which a feeder is said to be full."""
@@ -14,19 +13,13 @@ _TOGETHER = ("overvoltage", "locked_overvoltage")
 
 
 def mended_with(feeder: Feeder, gauges: Gauges, criterion: str, place: str) -> set[int]:
-    """A branch or a regulator is mended alone. A voltage is mended with those around it.
-
-    That is all of a service, or on the primary all within a kilometre along the circuit.
-    """
+    """A branch or a regulator is mended alone. A voltage is mended with all within a kilometre."""
     names = _TOGETHER if criterion in _TOGETHER else (criterion,)
     offered = np.concatenate([gauges.criterion_places(CRITERIA.index(name)) for name in names])
     if criterion in ("thermal", "regulator_step", "reverse_flow"):
         return {k for k in offered.tolist() if gauges.places[k] == place}
-    topology, is_primary = feeder.topology, bus_kinds(feeder)[1] > PRIMARY_ABOVE_V
+    topology = feeder.topology
     index = {bus: k for k, bus in enumerate(topology.buses)}
     origin, tree = index[place.partition(".")[0]], topology.supply_tree(1e-6)[:-1, :-1]
-    if not is_primary[origin]:
-        tree = tree.multiply(~is_primary).multiply(~is_primary[:, None]).tocsr()
-        tree.eliminate_zeros()
     near = np.isfinite(dijkstra(tree, False, origin, limit=AREA_KM))
     return {k for k in offered.tolist() if near[index[gauges.places[k].partition(".")[0]]]}

@@ -8,58 +8,109 @@ import numpy as np
 from appf_uq.base.runner import stop_if_abandoned
 from appf_uq.engine.power_flow import PowerFlow
 from appf_uq.engine.solution import Solution
-from appf_uq.grid.der import DER
+from appf_uq.grid.additions import with_full_sun
+from appf_uq.grid.control_steps import base_modes
+from appf_uq.grid.der import DER, Battery
+from appf_uq.grid.devices import Inverter, VoltageHold, WindTurbine
 from appf_uq.model.feeder_model import FeederModel
+from appf_uq.planning.points import (
+    AFTER_SUNSET,
+    FULL_GENERATION,
+    NO_GENERATION,
+    Points,
+    ways_of,
+)
 from appf_uq.planning.sites import Floats, Output
 
 
 class Host:
-    """One power flow with a unit at every site. The ``standing`` ones always have their size."""
+    """One power flow with a unit at every site. The ``standing`` ones come on in full."""
 
     def __init__(
         self,
         study: FeederModel,
         units: Sequence[DER],
         output: Output,
-        typical_kw: Any = 0.0,
         *,
         standing: Sequence[DER] = (),
         outputs: Sequence[str] = (),
     ) -> None:
-        self.study, self.site_count, self._output = study, len(units), output
+        self.study, self.site_count, self.standing_count = study, len(units), len(standing)
         self.rating_kw = np.array([abs(unit.kw) for unit in units], dtype=float)
-        feeder = study.extended.with_der([*standing, *units])
-        added = [record.element for record in feeder.der[len(study.extended.der) :]]
-        vary = [target.name for target in study.targets]
-        vary += [f"{name}:size" for name in added[len(standing) :]]
-        vary += [name + output.suffix for name in added] * output.varies
-        self._running = len(added) * output.varies
+        generation = existing_generation(study)
+        self._generation = np.array(list(generation.values())).reshape(-1, 4).T
+        feeder = with_full_sun(study.extended).with_der([*standing, *units])
+        self._added, self._varies = feeder.der[len(study.extended.der) :], output.varies
+        self._running = [
+            k for k, unit in enumerate(self._added) if output.varies or isinstance(unit, Battery)
+        ]
+        vary = [*(target.name for target in study.targets), *generation]
+        vary += [f"{unit.element}:size" for unit in self._added]
+        vary += [self._added[k].element + output.suffix for k in self._running]
         # A user's own full solver knows nothing of the added columns.
         options: dict[str, Any] = {
             name: value for name, value in study.options.items() if not callable(value)
         }
         options["threads"] = 1
-        typical = output.typical_point(study)[None], np.broadcast_to(typical_kw, (1, len(units)))
+        x, share = np.split(output.typical_point(study)[None], [-1], axis=1)
         self.flow = PowerFlow(
             feeder,
             vary=vary,
-            nominal=self._columns(*typical)[0],
+            nominal=self._columns(Points.drawn(x, share[0], ways_of(units)[0]), None)[0],
             start=study.start_state.positions,
             outputs=(*study.checked_outputs, *outputs),
             **options,
         )
 
-    def _columns(self, points: Floats, kw: Floats) -> Floats:
-        running = np.broadcast_to(points[:, -1:], (len(points), self._running))
-        return np.hstack([self.study.columns(points[:, :-1]), kw / self.rating_kw, running])
+    def _columns(self, points: Points, kw: Floats | None) -> Floats:
+        directions = points.directions(self._added)
+        sizes = np.zeros(directions.shape)
+        if kw is not None:
+            sizes[:, : self.standing_count] = 1.0
+            sizes[:, self.standing_count :] = kw / self.rating_kw
+        running = directions[:, self._running] * (points.output[:, None] if self._varies else 1.0)
+        given = self.study.columns(points.x), self._generation[points.generation]
+        return np.hstack([*given, sizes * (directions != 0), running])
 
-    def solve(self, points: Floats, kw: Floats | None = None) -> Solution:
-        """At (samples, inputs and output) ``points``, with (samples, sites) ``kw`` or no DER."""
-        stop_if_abandoned()
-        kw = np.zeros((len(points), self.site_count)) if kw is None else kw
-        return self.flow.solve_block(self._columns(points, kw))
+    def solve(self, points: Points) -> Solution:
+        """Without any of the added DER."""
+        if not points.from_base_case.any():
+            stop_if_abandoned()
+            return self.flow.solve_block(self._columns(points, None))
+        flow = self.flow
+        positions = np.where(points.from_base_case[:, None], flow.feeder.base_positions, flow.start)
+        modes = np.broadcast_to(base_modes(flow.control_rule.table), positions.shape)
+        return self.solve_after(points, None, np.stack([positions, modes], axis=1), held=False)
 
-    def solve_after(self, points: Floats, kw: Floats, state: Any, *, held: bool) -> Solution:
-        """With the controls in a ``state`` of positions and modes, or acting from there."""
+    def solve_after(self, points: Points, kw: Floats | None, state: Any, *, held: bool) -> Solution:
+        """With (points, sites) ``kw``, and the controls in a ``state`` or acting from there."""
         stop_if_abandoned()
         return self.flow.solve_after(self._columns(points, kw), state, held=held)
+
+
+def existing_generation(study: FeederModel) -> dict[str, Floats]:
+    """By plant, the factor on its output in each state of ``Points.generation``.
+
+    Power stations stay out: those of a transmission case, and those that follow the load's input.
+    """
+    feeder, layout = study.extended, study.layout
+    pairs = list(zip(layout.target_input.tolist(), layout.targets, strict=True))
+    of_loads = {k for k, target in pairs if target.element.startswith("load.")}
+    following = {target.element for k, target in pairs if k in of_loads}
+    drawn = {target.element for _, target in pairs if not target.quantity}
+    devices, found = feeder.devices, {}
+    for name, kw, entry in zip(devices.names, devices.kw, devices.equipment, strict=True):
+        factors, is_pv = np.ones(4), name.startswith("pvsystem.")
+        factors[NO_GENERATION] = 0.0
+        if is_pv and isinstance(entry, Inverter):
+            factors[AFTER_SUNSET] = name in drawn
+            if entry.dc_kw == 0:  # ``with_full_sun`` has lit it.
+                factors[:FULL_GENERATION] = 0.0
+            else:
+                factors[FULL_GENERATION] = max(entry.pmpp_kw / entry.dc_kw, 1.0)
+            found[name] = factors
+        elif kw < 0 or isinstance(entry, WindTurbine):
+            is_station = isinstance(entry, VoltageHold) and feeder.zones.is_transmission
+            if not (is_station or name in following or name.startswith("load.")):
+                found[name] = factors
+    return found

@@ -12,27 +12,29 @@ from appf_uq.base.names import nearest_hint
 from appf_uq.grid.der import DER
 from appf_uq.planning.criteria import CRITERIA
 from appf_uq.planning.crossings import (
-    CAUSES,
+    COLLAPSE,
     NO_SOLUTION,
     SAFE,
     Trials,
-    binding,
-    capacity_kw,
+    capacities,
+    capacity_rows,
+    earliest,
+    lowest_of,
 )
-from appf_uq.planning.hosting_criteria import ByCriterion
 from appf_uq.planning.hosting_plan import HostingPlan
 from appf_uq.planning.map_buses import bus_kinds
-from appf_uq.planning.marching import capacities, capacity_rows, lowest_of
 from appf_uq.planning.sites import Floats, Placements, Rows
-from appf_uq.runs.run import versions
+from appf_uq.runs.run import risk_columns, versions
 from appf_uq.samplers import probability_interval
+
+_CURVE_LEVELS = 40
 
 
 @dataclass(frozen=True)
 class Capacity:
     """A penetration, which is added kW over the customers' base-case demand.
 
-    With no ``limit``, nothing bound it up to the highest level, and that level is given.
+    With no ``limit``, nothing bound it as far as it was followed, and that size is given.
     """
 
     penetration: float
@@ -51,36 +53,77 @@ class CapacityEstimate(Capacity):
 
 @dataclass(frozen=True, eq=False)
 class Findings:
-    levels: Floats
-    trials: Trials
-    at_level: Rows | None
-    """(placements, levels): each sample's cause, if all were solved."""
+    """Trials have the criteria as their last axis."""
+
+    placements: Trials
+    after_fixes: tuple[Trials, ...]
+    services: Trials
+    service_risks: Floats
+    """By place, the share of the services' placements that fail there at the capacity."""
     by_bus: Trials
-    """(buses, samples)."""
-    by_criterion: ByCriterion
+    """(buses, samples, criteria)."""
     statuses: dict[str, int]
     seconds: float
     versions: dict[str, str] = field(default_factory=versions)
+    earlier: dict[str, pd.DataFrame] = field(default_factory=dict)
+    """Of a file of version 1: the tables of its search with the controls settling only once."""
 
 
 class HostingRecord:
     def __init__(self, plan: HostingPlan, found: Findings) -> None:
-        self.plan, self.found, self._trials = plan, found, found.trials
+        self.plan, self.found, self.earlier = plan, found, found.earlier
         self.study, self.risk, self.seed = plan.study, plan.risk, plan.seed
         self.seconds = found.seconds
         self.demand_kw = plan.sites.demand_kw
         """The kW of a penetration of 1."""
-        self.levels: tuple[float, ...] = tuple(found.levels.tolist())
         self.statuses = dict(found.statuses)
         """How many power flows ended in each way."""
+        self._counted = np.flatnonzero(plan.gauges.applies & plan.gauges.criteria.counts)
+        self._first = earliest(found.placements[:, self._counted], axis=1)
 
     @cached_property
+    def _stored(self) -> dict[str, pd.DataFrame]:
+        """The ``earlier`` tables, if that search found less than the lowest criterion."""
+        is_lower = self.earlier and self.earlier["capacity"]["kw"][0] <= self.lowest["capacity_kw"]
+        return self.earlier if is_lower else {}
+
+    @cached_property
+    def lowest(self) -> pd.Series:
+        """The row of ``by_criterion`` that binds first. Its name is the criterion."""
+        return lowest_of(self.by_criterion())
+
+    @property
     def capacity(self) -> CapacityEstimate:
-        """Where the risk first passes ``risk``, with the commonest limit and place up to there."""
-        kw, *interval_kw, first = capacity_kw(self._trials, self.risk, self._most_kw)
-        low, high = (end / self.demand_kw for end in interval_kw)
-        limit, place = binding(first, self.plan.places)
-        return CapacityEstimate(kw / self.demand_kw, kw, limit, place, low, high)
+        """The primary's: where the risk of the lowest criterion first passes ``risk``."""
+        if self._stored:
+            return CapacityEstimate(**self._stored["capacity"].to_dict("records")[0])
+        return self._estimate(self.lowest)
+
+    @property
+    def service_capacity(self) -> CapacityEstimate | None:
+        """The same for the service transformers and secondaries. None if there are none."""
+        if not len(trials := self.found.services):
+            return None
+        return self._estimate(lowest_of(capacities(trials, self.risk, self.plan.gauges)))
+
+    def _estimate(self, row: pd.Series) -> CapacityEstimate:
+        kw, low, high = (float(row[name]) for name in ("capacity_kw", "ci_low_kw", "ci_high_kw"))
+        limit, place = (str(row.name), row["place"]) if row["reached"] else (None, None)
+        limit, place = (COLLAPSE, None) if place == COLLAPSE else (limit, place)
+        shares = low / self.demand_kw, high / self.demand_kw
+        return CapacityEstimate(kw / self.demand_kw, kw, limit, place, *shares)
+
+    def services(self) -> pd.DataFrame:
+        """By place and criterion, the chance that a service fails at the primary's capacity."""
+        gauges, risks = self.plan.gauges, self.found.service_risks
+        rows = [
+            (gauges.places[k], CRITERIA[gauge.criterion], risks[k])
+            for gauge in gauges.all
+            for k in gauge.places.start + np.flatnonzero(risks[gauge.places])
+        ]
+        table = pd.DataFrame(rows, columns=["place", "criterion", "probability"])
+        table = table.sort_values("probability", ascending=False, kind="stable")
+        return table.set_index(["place", "criterion"])
 
     @property
     def minimum(self) -> Capacity:
@@ -92,79 +135,68 @@ class HostingRecord:
         """Where the last placement has crossed. It rises as more placements are drawn."""
         return self._extreme(-1)
 
-    @property
-    def _most_kw(self) -> float:
-        return self.levels[-1] * self.demand_kw
-
     def _extreme(self, end: int) -> Capacity:
-        judged = self._trials[self._trials["judged"]]
-        trial = judged[np.lexsort((judged["crossed_kw"], judged["safe_kw"]))[[end]]]
-        kw, crossed = float(trial["safe_kw"][0]), trial[trial["cause"] != SAFE]
-        return Capacity(kw / self.demand_kw, kw, *binding(crossed, self.plan.places))
+        row = self.placements().sort_values(["passed", "crossed"], kind="stable").iloc[end]
+        limit, share = None if row["limit"] == "none" else row["limit"], float(row["passed"])
+        return Capacity(share, share * self.demand_kw, limit, row["place"] or None)
 
     @property
     def unsolved(self) -> int:
         """How many placements met a sample without a solution before any violation."""
-        return int(self._is_unsolved.sum())
-
-    @property
-    def _is_unsolved(self) -> Any:
-        trials = self._trials
-        hunted = trials["certain_kw"] < trials["safe_kw"]
-        return hunted | ~trials["judged"] | (trials["cause"] == NO_SOLUTION)
+        return int(self.placements()["unsolved"].sum())
 
     @property
     def violated_before(self) -> float:
         """The share of placements whose operating point breaks a limit without the added DER."""
-        return float(self._trials["violated_before"].mean())
-
-    @property
-    def recovered(self) -> float | None:
-        """The share of placements that cross and pass a later level. It needs ``all_levels``."""
-        if (causes := self.found.at_level) is None:
-            return None
-        crossed = np.logical_or.accumulate(causes >= 0, axis=1)
-        return float((crossed & (causes == SAFE)).any(axis=1).mean())
+        return float(self._first["violated_before"].mean())
 
     def risk_curve(self) -> pd.DataFrame:
-        """By penetration, the chance that a placement has crossed by then, and its parts by limit.
+        """By penetration, the chance that a placement has failed each criterion by then.
 
-        With ``all_levels``, ``at_level`` is the chance of a violation at that very penetration.
+        ``probability`` is the highest of those that count, so it passes ``risk`` at the capacity.
+        A criterion has no value beyond the size to which all placements were followed for it.
         """
-        trials, levels_kw = self._trials, self.found.levels * self.demand_kw
-        # A placement is certain to have passed a level only if it was judged all the way there.
-        unproved = _count_up_to(trials["certain_kw"], levels_kw, "left")
-        by_cause = np.array(
-            [
-                _count_up_to(trials["crossed_kw"][trials["cause"] == cause], levels_kw, "right")
-                for cause in range(len(CAUSES))
-            ]
+        if self._stored:
+            return self._stored["risk_curve"].copy()
+        trials, capacity_kw = self.found.placements, self.capacity.kw
+        lowest = trials[:, CRITERIA.index(str(self.lowest.name))]
+        ends_kw = np.where(lowest["cause"] == SAFE, lowest["safe_kw"], lowest["crossed_kw"])
+        end_kw = (self.plan.max_penetration or 0) * self.demand_kw or ends_kw.max()
+        levels_kw = np.linspace(0, end_kw or self.demand_kw, _CURVE_LEVELS + 1)[1:]
+        levels_kw = np.union1d(levels_kw, [capacity_kw] * bool(0 < capacity_kw < end_kw))
+        crossed = np.array(
+            [_count_up_to(own["crossed_kw"], levels_kw, "right") for own in trials.T]
         )
-        columns = {"kw": levels_kw}
-        columns |= self._risks("probability", "", by_cause.sum(axis=0), unproved)
-        names = [cause.replace(" ", "_") for cause in CAUSES]
-        columns |= dict(zip(names, by_cause / len(trials), strict=True))
-        if (causes := self.found.at_level) is not None:
-            violating, unproved = (causes >= 0).sum(axis=0), (causes != SAFE).sum(axis=0)
-            columns |= self._risks("at_level", "at_level_", violating, unproved)
-        return pd.DataFrame(columns, pd.Index(self.levels, name="penetration"))
-
-    def _risks(self, name: str, prefix: str, violating: Rows, unproved: Rows) -> dict[str, Any]:
-        count = len(self._trials)
-        risk = probability_interval(violating[None], [count], failed=(unproved - violating)[None])
-        ends = {f"{prefix}ci_low": risk.ci_low, f"{prefix}ci_high": risk.ci_high}
-        return {name: violating / count} | ends
+        unproved = np.array(
+            [_count_up_to(own["certain_kw"], levels_kw, "left") for own in trials.T]
+        )
+        hits, most = crossed[self._counted].max(axis=0), unproved[self._counted].max(axis=0)
+        risk = probability_interval(hits[None], [len(trials)], failed=(most - hits)[None])
+        columns = {"kw": levels_kw} | risk_columns(risk)
+        for k in np.flatnonzero(self.plan.gauges.applies):
+            followed_kw = trials["safe_kw"][trials["cause"][:, k] == SAFE, k].min(initial=np.inf)
+            is_known = (levels_kw <= followed_kw) | (k == CRITERIA.index(str(self.lowest.name)))
+            columns[CRITERIA[k]] = np.where(is_known, crossed[k] / len(trials), np.nan)
+        return pd.DataFrame(columns, pd.Index(levels_kw / self.demand_kw, name="penetration"))
 
     def placements(self) -> pd.DataFrame:
         """Each placement's first crossing, which lies from ``passed`` to ``crossed``."""
-        trials = self._trials
+        return self._placements.copy()
+
+    @cached_property
+    def _placements(self) -> pd.DataFrame:
+        if self._stored:
+            return self._stored["placements"]
+        first, crossed_kw = self._first, self.found.placements["crossed_kw"][:, self._counted]
+        limits = np.array(CRITERIA, object)[self._counted[crossed_kw.argmin(axis=1)]]
+        limits[first["cause"] == SAFE], limits[first["cause"] == NO_SOLUTION] = "none", COLLAPSE
         columns = {
-            "passed": trials["safe_kw"] / self.demand_kw,
-            "crossed": trials["crossed_kw"] / self.demand_kw,
-            "limit": np.array([*CAUSES, "none"], object)[trials["cause"]],
-            "place": np.array([*self.plan.places, ""], object)[trials["place"]],
-            "violated_before": trials["violated_before"],
-            "unsolved": self._is_unsolved,
+            "passed": first["safe_kw"] / self.demand_kw,
+            "crossed": first["crossed_kw"] / self.demand_kw,
+            "limit": limits,
+            "place": np.array([*self.plan.gauges.places, ""], object)[first["place"]],
+            "violated_before": first["violated_before"],
+            "unsolved": ~first["judged"] | (first["cause"] == NO_SOLUTION),
         }
         return pd.DataFrame(columns).rename_axis("placement")
 
@@ -175,17 +207,22 @@ class HostingRecord:
 
         The point holds the study's inputs and, last, the DER's output.
         """
-        plan, count = self.plan, len(self._trials)
+        plan, count = self.plan, len(self._first)
         number = whole_number("The placement's number", number, 0, count - 1)
         if penetration is not None and not 0 <= penetration < np.inf:
             raise ValueError(f"penetration must be 0 or more, not {penetration!r}.")
-        total_kw = min(self._trials["crossed_kw"][number], self._most_kw)
-        total_kw = total_kw if penetration is None else penetration * self.demand_kw
+        if penetration is None:
+            row = self._placements.iloc[number]
+            penetration = float(row["passed" if row["limit"] == "none" else "crossed"])
+        total_kw = penetration * self.demand_kw
         rows = np.array([number])
         placed = Placements(plan.sites, plan.sizes, plan.seed, rows)
         sizes_kw = placed.kw(np.array([0]), np.array([total_kw]))[0].tolist()
         units = zip(plan.sites.units, sizes_kw, strict=True)
-        point = pd.Series(plan.scenarios[rows][0], [*self.study.input_names, "added DER output"])
+        drawn = plan.scenarios.points(rows, plan.ways[0])
+        point = pd.Series(
+            np.append(drawn.x, drawn.output), [*self.study.input_names, "added DER output"]
+        )
         return tuple(unit.resized(kw) for unit, kw in units if kw > 0), point
 
     def binding(self) -> pd.DataFrame:
@@ -193,19 +230,17 @@ class HostingRecord:
         table = self.placements().query("limit != 'none'")
         groups = table.groupby(["limit", "place"])["crossed"]
         found = groups.agg(share="size", earliest="min")
-        found["share"] /= len(self._trials)
+        found["share"] /= len(self._first)
         return found.sort_values(["share", "earliest"], ascending=[False, True])
 
     def buses(self) -> pd.DataFrame:
-        """The kW of one plant, alone at each bus, at which the risk first passes ``risk``."""
-        buses, rows = self.plan.map_buses.solved, []
-        for own in self.found.by_bus:
-            *sizes_kw, first = capacity_kw(own, self.risk, self.plan.map_max_kw)
-            limit, place = binding(first, self.plan.places)
-            unjudged = np.sum(~own["judged"] | (own["certain_kw"] < own["safe_kw"]))
-            rows.append((*sizes_kw, limit or "none", place or "", unjudged))
-        columns = ["capacity_kw", "ci_low_kw", "ci_high_kw", "limit", "place", "unsolved"]
-        return self._located(pd.DataFrame(rows, pd.Index(buses, name="bus"), columns))
+        """The kW of one plant, alone at each bus, at which its lowest criterion passes ``risk``."""
+        table = self._by_bus.drop(columns=[f"{name}_kw" for name in CRITERIA])
+        table = table.rename(columns={"lowest_kw": "capacity_kw", "criterion": "limit"})
+        lost = self.found.by_bus["cause"] == NO_SOLUTION
+        unsolved = pd.Series(lost.any(axis=2).sum(axis=1), self.plan.map_buses.judged)
+        table.insert(5, "unsolved", unsolved)
+        return table
 
     def _located(self, table: pd.DataFrame) -> pd.DataFrame:
         topology, (phases, base_v) = self.study.feeder.topology, bus_kinds(self.study.feeder)
@@ -219,24 +254,13 @@ class HostingRecord:
 
         One that is not ``reached`` has the size up to which it was followed.
         """
-        found, buses = self.found.by_criterion, self._judged_buses
-        if not self.plan.by_criterion:
-            raise ValueError("This study left the criteria out. Run it without criteria=False.")
+        found, buses = self.found, self.plan.map_buses.judged
         if bus is not None and (bus := str(bus).strip().lower()) not in buses:
             raise ValueError(
                 f"{bus!r} is not on the map. Name it in map_buses.{nearest_hint(bus, buses)}"
             )
-        trials = found.placements if bus is None else found.buses[buses.index(bus)]
+        trials = found.placements if bus is None else found.by_bus[buses.index(bus)]
         return capacities(trials, self.risk, self.plan.gauges)
-
-    @cached_property
-    def lowest(self) -> pd.Series:
-        """The row of ``by_criterion`` that binds first. Its name is the criterion."""
-        return lowest_of(self.by_criterion())
-
-    @property
-    def _judged_buses(self) -> tuple[str, ...]:
-        return (self.plan.map_buses.solved + self.plan.map_buses.screened) * self.plan.by_criterion
 
     def by_bus(self) -> pd.DataFrame:
         """For one plant alone at each bus: the lowest capacity, what binds, and each criterion's.
@@ -247,8 +271,8 @@ class HostingRecord:
 
     @cached_property
     def _by_bus(self) -> pd.DataFrame:
-        rows, buses = [], self._judged_buses
-        for trials in self.found.by_criterion.buses:
+        rows, buses = [], self.plan.map_buses.judged
+        for trials in self.found.by_bus:
             own = capacity_rows(trials, self.risk, self.plan.gauges)
             k = min((not row[4], row[0], k) for k, row in enumerate(own) if row[5])[2]
             binds = CRITERIA[k] if own[k][4] else "none"
@@ -260,17 +284,9 @@ class HostingRecord:
         table = self._located(pd.DataFrame(rows, pd.Index(buses, name="bus"), columns))
         return table.iloc[np.argsort(pd.Index(self.study.feeder.topology.buses).get_indexer(buses))]
 
-    @property
-    def mapped(self) -> pd.DataFrame:
-        """What maps show: ``by_bus``, or ``buses`` if the criteria were left out."""
-        if not self.plan.by_criterion:
-            return self.buses().rename(columns={"limit": "criterion"})
-        return self.by_bus().rename(columns={"lowest_kw": "capacity_kw"})
-
     def fixes(self) -> pd.DataFrame:
         """The lowest capacity, and what it would be once each place that binds were mended."""
-        found = self.found.by_criterion
-        stages = (found.placements, *found.after_fixes) * self.plan.by_criterion
+        stages = self.found.placements, *self.found.after_fixes
         tables = [capacities(trials, self.risk, self.plan.gauges) for trials in stages]
         rows = [(row.name, *row.drop("counted")) for row in map(lowest_of, tables)]
         columns = ["criterion", "capacity_kw", "ci_low_kw", "ci_high_kw", "place", "reached"]

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.sparse.csgraph import depth_first_order, dijkstra
 
 from appf_uq.grid.feeder import Feeder
+from appf_uq.grid.zones import PRIMARY
 from appf_uq.planning.sites import Floats, Rows, matching_buses
 
 MOST_PER_DEMAND = 2.0
@@ -17,7 +18,6 @@ _SCREENED_TIMES_NODES = 2**25
 _LEAST_BUSES = 16
 _SMALL_NODES = 1000
 _LEAST_KM = 1e-6
-PRIMARY_ABOVE_V = 600.0
 _LEAST_PRIMARY_SHARE = 0.1
 
 
@@ -30,6 +30,10 @@ class MapBuses:
     """Further buses, at which the criteria are followed only as far as the lowest needs."""
     in_full: bool = True
     """False if that holds for the solved ones too."""
+
+    @property
+    def judged(self) -> tuple[str, ...]:
+        return self.solved + self.screened
 
 
 def choose_buses(feeder: Feeder, wanted: Any) -> MapBuses:
@@ -46,7 +50,7 @@ def choose_buses(feeder: Feeder, wanted: Any) -> MapBuses:
     count = count if wanted is True else int(wanted)
     offered = np.isin(topology.buses, matching_buses(feeder, "*")) & (topology.parent >= 0)
     phases, base_v = bus_kinds(feeder)
-    primary = offered & (base_v > PRIMARY_ABOVE_V)
+    primary = offered & (feeder.zones.bus_class <= PRIMARY)
     if offered.sum() > count and primary.sum() >= max(count, _LEAST_PRIMARY_SHARE * offered.sum()):
         offered = primary
     if not count or not offered.any():
@@ -81,7 +85,7 @@ def nearest_solved(feeder: Feeder, buses: MapBuses) -> dict[str, str]:
     """For each represented bus, the nearest solved one with as many phases and the same base."""
     names, tree = feeder.topology.buses, feeder.topology.supply_tree(_LEAST_KM)
     solved, represented = (
-        np.isin(names, buses.solved + buses.screened),
+        np.isin(names, buses.judged),
         np.isin(names, buses.represented),
     )
     kinds = np.column_stack(bus_kinds(feeder))

@@ -11,23 +11,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from appf_uq.planning.criteria import (
-    CRITERIA,
-    IS_HELD,
-    OF_THE_LIMITS,
-    VOLTAGES,
-    Gauges,
-    Paired,
-    Tables,
-)
+from appf_uq.planning.criteria import CRITERIA, IS_HELD, OF_THE_LIMITS, Paired, Tables
 from appf_uq.planning.crossings import (
+    FAILS,
     NO_SOLUTION,
     RESOLUTION,
     SAFE,
-    Trials,
-    capacity_kw,
+    is_wide,
     new_trials,
     ranks,
 )
@@ -37,7 +28,6 @@ from appf_uq.planning.sites import Floats, Rows
 SiteKw = Callable[[Rows, Floats], Floats]
 """Maps some trials and their total kW to the kW at each site."""
 
-_FAILS = 0
 _PAST = 1.004
 """Just past a predicted crossing. As far before it, the bracket is narrow enough."""
 _NEAR = 1.3
@@ -51,7 +41,6 @@ _LONGEST_STEP, _SHORTEST_STEP = 1 / 12, 1 / 512
 _COARSE_STEP, _HORIZON = 1.5, 3.0
 """Once one of the study's limits has decided, the others are followed in longer steps: to this
 many times that size, or to the largest size over this. Such power flows are by far the slowest."""
-_FINEST_KW = 0.05
 _GUIDED_TRIES = 3
 
 
@@ -65,6 +54,8 @@ class Aim:
     is_lone: bool
     """Whether the DER grow in proportion, so that one probe's sensitivities hold throughout."""
     lowest_only: bool = False
+    to_the_last: bool = False
+    """Whether to go on until all trials have failed one and the same criterion."""
 
 
 def enough_for(risk: float, count: int, *, is_part: bool = False) -> int:
@@ -91,6 +82,7 @@ class March:
             while len(which := np.flatnonzero(np.isfinite(kw := self._next_kw(wanted, held=held)))):
                 for part in self._blocks(which):
                     self._note(part, kw[part], wanted, *self._solve(part, kw[part], held=held))
+        self.trials["certain_kw"] = self.trials["safe_kw"]
 
     def _blocks(self, which: Rows) -> list[Rows]:
         return np.array_split(which, -(-len(which) // self._host.flow.block_size))
@@ -105,9 +97,9 @@ class March:
     def _moves_pu(self, tables: Tables, which: Rows) -> tuple[Floats, Floats]:
         """The largest rise and the largest drop of a voltage."""
         ends = np.full((2, len(which)), 1e-12)
-        for name in tables.keys() & set(VOLTAGES):
-            change = tables[name] - self._paired.tables[name][self._point[which]]
-            ends = np.fmax(ends, [change.max(axis=1), -change.min(axis=1)])
+        for name, columns in self._paired.voltage_columns.items():
+            change = (tables[name] - self._paired.origin[name][self._point[which]]).take(columns, 1)
+            ends = np.fmax(ends, [change.max(axis=1, initial=0), -change.min(axis=1, initial=0)])
         return ends[0], ends[1]
 
     def _probe(self) -> None:
@@ -139,8 +131,11 @@ class March:
             times = np.maximum(np.minimum(_MOST_RISE_PU / rise_pu, _MOST_DROP_PU / drop_pu), 1.0)
             self._most_kw[part] = np.minimum(kw * times, aim.most_kw)
             self._note(part, kw, IS_HELD, solution, tables)
-        point = self._point
-        at_zero = paired.measure(paired.tables, point, point, ~IS_HELD, self._probes, every)
+        tables, rows = paired.tables, self._point
+        for held in (True, False) if self._host.standing_count else ():  # They may fail alone.
+            solution, tables = self._solve(rows := every, np.zeros(len(every)), held=held)
+            self._note(every, np.zeros(len(every)), held == IS_HELD, solution, tables)
+        at_zero = paired.measure(tables, rows, self._point, ~IS_HELD, self._probes, every)
         self._guess_kw[:, ~IS_HELD] = self._probe_kw[:, None] * at_zero["way"][:, ~IS_HELD]
 
     def _note(self, which: Rows, kw: Floats, wanted: Any, solution: Any, tables: Tables) -> None:
@@ -152,15 +147,14 @@ class March:
         crossed = telling & (lost | (found["excess"] > 0))
         passed = telling & ~crossed & (kw > trials["safe_kw"])
         self._tries[which] += (crossed | passed) & (trials["cause"] != SAFE)
-        certain = passed & (trials["certain_kw"] == trials["safe_kw"])
-        trials["certain_kw"][certain], trials["safe_kw"][passed] = kw[certain], kw[passed]
-        for name in ("safe_kw", "certain_kw"):  # One criterion's probe can undercut another's way.
-            trials[name][crossed & (trials[name] >= kw)] = 0.0
+        trials["safe_kw"][passed] = kw[passed]
+        # One criterion's probe can undercut another's way.
+        trials["safe_kw"][crossed & (trials["safe_kw"] >= kw)] = 0.0
         trials["crossed_kw"][crossed], trials["place"][crossed] = (
             kw[crossed],
             found["place"][crossed],
         )
-        trials["cause"][crossed] = np.where(lost, NO_SOLUTION, np.full(kw.shape, _FAILS))[crossed]
+        trials["cause"][crossed] = np.where(lost, NO_SOLUTION, np.full(kw.shape, FAILS))[crossed]
         self.trials[which] = trials
         guess_kw = kw + self._probe_kw[which, None] * found["way"]
         self._guess_kw[which] = np.where(crossed | passed, guess_kw, self._guess_kw[which])
@@ -171,9 +165,12 @@ class March:
         last = min(aim.enough, aim.group_size) - 1
         grouped = sizes_kw.reshape(-1, aim.group_size, len(CRITERIA))
         reach_kw = np.partition(grouped, last, axis=1)[:, last]
+        counts = self._paired.gauges.criteria.counts & known
         if aim.lowest_only:
-            counts = self._paired.gauges.criteria.counts & known
             reach_kw[:] = reach_kw[:, counts].min(axis=1, initial=np.inf, keepdims=True)
+        if aim.to_the_last:
+            last_kw = grouped.max(axis=1)[:, counts].min(axis=1, initial=np.inf, keepdims=True)
+            reach_kw = np.maximum(reach_kw, last_kw)
         return np.repeat(reach_kw, aim.group_size, axis=0)
 
     def _next_kw(self, wanted: Any, *, held: bool) -> Floats:
@@ -196,12 +193,12 @@ class March:
         likely_kw = self._reach_kw(np.where(growing, ahead_kw, crossed_kw), known)
         if held and self._aim.is_lone:  # These are so nearly linear that no power flow need tell.
             is_far = growing & (guess_kw > _NEAR * reach_kw) & (safe_kw < reach_kw)
-            safe_kw[is_far] = trials["certain_kw"][is_far] = reach_kw[is_far]
+            safe_kw[is_far] = reach_kw[is_far]
         ahead_kw = np.minimum(ahead_kw, reach_kw)
         growing &= (safe_kw < reach_kw) & (ahead_kw <= _NEAR * likely_kw)
 
         with np.errstate(invalid="ignore"):
-            narrowing = wanted & _is_wide(trials) & (safe_kw < reach_kw)
+            narrowing = wanted & is_wide(trials) & (safe_kw < reach_kw)
             is_high = guess_kw > (safe_kw + crossed_kw) / 2
             probe_kw = np.where(
                 is_high,
@@ -216,49 +213,3 @@ class March:
             )
         probe_kw = np.where(guided, probe_kw, (safe_kw + crossed_kw) / 2)
         return np.where(growing, ahead_kw, np.where(narrowing, probe_kw, np.inf)).min(axis=1)
-
-
-def _is_wide(trials: Trials) -> Any:
-    """False where nothing has crossed."""
-    crossed_kw = trials["crossed_kw"]
-    return crossed_kw - trials["safe_kw"] > np.maximum(RESOLUTION * crossed_kw, _FINEST_KW)
-
-
-def capacities(trials: Trials, risk: float, gauges: Gauges) -> pd.DataFrame:
-    """By criterion, from (trials, criteria)."""
-    columns = ["capacity_kw", "ci_low_kw", "ci_high_kw", "place", "reached", "counted"]
-    return pd.DataFrame(
-        capacity_rows(trials, risk, gauges), pd.Index(CRITERIA, name="criterion"), columns
-    )
-
-
-def capacity_rows(trials: Trials, risk: float, gauges: Gauges) -> list[tuple[Any, ...]]:
-    """A criterion that is not ``reached`` has the size up to which it was followed."""
-    rows: list[tuple[Any, ...]] = []
-    for own, applies, counts in zip(trials.T, gauges.applies, gauges.criteria.counts, strict=True):
-        if not applies:
-            rows.append((np.inf, np.inf, np.inf, "", False, False))
-            continue
-        followed_kw = np.sort(own["safe_kw"][own["judged"]])
-        most_kw = float(followed_kw[min(ranks(risk, len(own))[0], len(followed_kw)) - 1])
-        *sizes_kw, first = capacity_kw(own, risk, most_kw)
-        if len(first) and (first["safe_kw"].max() > most_kw or _is_wide(first).any()):
-            first = first[:0]
-        rows.append((*sizes_kw, _usual_place(first, gauges), bool(len(first)), bool(counts)))
-    return rows
-
-
-def _usual_place(trials: Trials, gauges: Gauges) -> str:
-    if not len(trials):
-        return ""
-    place = np.bincount(trials["place"] + 1).argmax() - 1
-    return gauges.places[place] if place >= 0 else "no solution"
-
-
-def lowest_of(table: pd.DataFrame) -> pd.Series:
-    """The row of the counted criterion that binds first, under its name."""
-    counted = table[table["counted"]]
-    if counted.empty:
-        raise ValueError("None of the criteria that count applies to this feeder. Count others.")
-    bound = counted[counted["reached"]]
-    return table.loc[(counted if bound.empty else bound)["capacity_kw"].idxmin()]

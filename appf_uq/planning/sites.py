@@ -1,7 +1,7 @@
 """Where hosting capacity puts its DER, and the random placements and operating points."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -9,20 +9,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from appf_uq.base.names import matching, nearest_hint
+from appf_uq.base.names import Patterns, nearest_hint, selected
 from appf_uq.grid.connections import Connections
 from appf_uq.grid.der import DER, PV, Wind
 from appf_uq.grid.feeder import Feeder
 from appf_uq.model.feeder_model import FeederModel
-from appf_uq.samplers import LatinHypercube, Marginal, as_marginal
+from appf_uq.samplers import Marginal, as_marginal
 
-Patterns = str | Iterable[str]
 Floats = NDArray[np.float64]
 Rows = NDArray[np.intp]
 
 _MOST_OUTPUT = 2.0
-_DRAWN_TOGETHER = 128
-_INPUT_STREAM, _OUTPUT_STREAM, _PLACEMENT_STREAM = range(3)
+_PLACEMENT_STREAM = 2
+"""The streams before it are those of the operating points."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,11 +37,8 @@ class Sites:
 def customer_sites(
     feeder: Feeder, template: DER, customers: Patterns, exclude: Patterns, match_load: bool
 ) -> Sites:
-    demand_kw = feeder.customer_demand_kw
-    chosen = _matches(customers, feeder.loads, "load") - _matches(exclude, feeder.loads, "load")
-    names = [name for name in demand_kw if name in chosen]
-    if not names:
-        raise ValueError("None of the chosen customers draws power. Choose others, or buses.")
+    demand_kw = feeder.customers(customers, exclude)
+    names = list(demand_kw)
     own_kw = np.array([demand_kw[name] for name in names])
     units = tuple(template.copy_with(customer=name) for name in names)
     typical_kw = own_kw if match_load else np.full(len(names), float(abs(template.kw)))
@@ -60,30 +56,18 @@ def bus_sites(feeder: Feeder, template: DER, buses: Sequence[str]) -> Sites:
 
 
 def matching_buses(feeder: Feeder, patterns: Patterns, exclude: Patterns = ()) -> list[str]:
-    """In feeder order. A wildcard passes over buses that can take no DER; a name is refused."""
-    names = [f"bus.{bus}" for bus in feeder.topology.buses]
-    chosen = _matches(patterns, names, "bus") - _matches(exclude, names, "bus")
-    spelt_out = {pattern.strip().lower().removeprefix("bus.") for pattern in _listed(patterns)}
-    connections = Connections(feeder)
-    buses = [name.removeprefix("bus.") for name in names if name in chosen]
-    for bus in filter(spelt_out.__contains__, buses):
-        connections.of(PV(1.0, bus=bus))
-    return list(filter(connections.takes_plant, buses))
-
-
-def _listed(patterns: Patterns) -> list[str]:
-    listed = [patterns] if isinstance(patterns, str | int) else patterns
-    if not isinstance(listed, Iterable):
-        raise ValueError(f"Name places by a pattern or a list of them, not {patterns!r}.")
-    return [str(pattern) for pattern in listed]
-
-
-def _matches(patterns: Patterns, names: Sequence[str], element_class: str) -> set[str]:
-    known, found = set(names), set()
-    for pattern in _listed(patterns):
-        name = f"{element_class}.{pattern.strip().lower().removeprefix(element_class + '.')}"
-        found.update([name] if name in known else matching(pattern, names, element_class))
-    return found
+    """In feeder order. A wildcard passes over buses that take no DER or lie beyond the head."""
+    names, connections = [f"bus.{bus}" for bus in feeder.topology.buses], Connections(feeder)
+    chosen, spelt_out = selected(patterns, names, "bus")
+    chosen -= selected(exclude, names, "bus")[0]
+    for name in sorted(chosen & spelt_out):
+        connections.of(PV(1.0, bus=name.removeprefix("bus.")))
+    offered = (
+        name.removeprefix("bus.")
+        for name, is_behind in zip(names, feeder.zones.behind_head, strict=True)
+        if name in chosen and (is_behind or name in spelt_out)
+    )
+    return list(filter(connections.takes_plant, offered))
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,7 +105,7 @@ class Output:
             if not (0 <= median <= _MOST_OUTPUT and high > 0):
                 raise ValueError(
                     f"output is a share of the rating, such as 0.8 for 80%, but its median is "
-                    f"{median:g}. For a battery that charges, give a negative kw instead."
+                    f"{median:g}. A battery is judged both ways anyway."
                 )
 
     @property
@@ -133,30 +117,6 @@ class Output:
         if self.key is not None:
             return np.append(x, x[study.groups[self.key][0]])
         return np.append(x, 1.0 if self.law is None else self.law.ppf(0.5))
-
-
-class Scenarios:
-    """Operating points: the study's inputs, then the added DER's output."""
-
-    def __init__(self, study: FeederModel, output: Output, count: int, seed: int) -> None:
-        self.count = count
-        self._design = LatinHypercube().design(
-            study.inputs, count, rng=np.random.default_rng([seed, _INPUT_STREAM])
-        )
-        self._followed = study.groups[output.key][0] if output.key else None
-        self._output = np.ones(count)
-        if output.law is not None:
-            shares = np.random.default_rng([seed, _OUTPUT_STREAM]).random(count)
-            self._output = np.asarray(output.law.ppf(shares), dtype=float)
-
-    def __getitem__(self, rows: Rows) -> Floats:
-        points = np.empty((len(rows), len(self._design.inputs) + 1))
-        for block in np.unique(rows // _DRAWN_TOGETHER).tolist():
-            first, mine = block * _DRAWN_TOGETHER, rows // _DRAWN_TOGETHER == block
-            x = self._design.draws(first, first + _DRAWN_TOGETHER).x
-            points[mine, :-1] = x[rows[mine] - first]
-        points[:, -1] = self._output[rows] if self._followed is None else points[:, self._followed]
-        return points
 
 
 class Placements:

@@ -1,7 +1,10 @@
 """A result in plain words, for the command line and the report alike."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from types import MappingProxyType
+
+import pandas as pd
 
 from appf_uq.analyses.explanation import ExplainedRun, broken_limits
 from appf_uq.base.words import counted
@@ -9,20 +12,26 @@ from appf_uq.engine.kernels.status import Status
 from appf_uq.engine.power_flow import DEFAULT_TOLERANCE_PU
 from appf_uq.model.checks import LIMIT_NAMES, counts_collapse
 from appf_uq.model.starts import NAMED_STARTS
-from appf_uq.report.assumptions import balance_words, transformer_words, watch_words
+from appf_uq.report.assumptions import (
+    backwards_words,
+    balance_words,
+    transformer_words,
+    watch_words,
+)
+from appf_uq.report.class_words import class_risks, class_sentences
 from appf_uq.report.phrases import (
+    Outline,
     chance,
     limit_words,
-    outline,
+    opening_words,
     percent,
-    unserved_words,
     value_words,
-    var_limit_words,
     worst_words,
 )
 from appf_uq.report.violation_shares import cause_sentences
 
 _PLACES_SHOWN = 5
+_RISK_WORDS = {"any": "the risk of any", "new_or_worsened": "that of a new or worse one"}
 
 
 @dataclass(frozen=True)
@@ -36,42 +45,84 @@ class Answer:
     caveats: tuple[str, ...]
     findings: tuple[str, ...] = ()
     """Signs of a mistake in the model, which come before all else."""
+    classes: tuple[str, ...] = ()
+    """A sentence for each asset class. They follow the headline."""
 
     def __str__(self) -> str:
-        sections = {"Worst places": self.places, "Main causes": self.causes, "Note": self.caveats}
-        return outline(self.headline, self.details, sections, self.findings)
+        return str(self.outline())
+
+    def outline(self, more: Mapping[str, Sequence[str]] = MappingProxyType({})) -> Outline:
+        sections = {"": (*self.classes, *self.details), **more, "Worst places": self.places}
+        sections |= {"Main causes": self.causes, "Note": self.caveats}
+        return Outline(self.headline, sections, self.findings, leading=len(self.classes))
 
 
 def answer_to(result: ExplainedRun) -> Answer:
     """The finding in plain words: the risk, the worst places, the main causes, caveats."""
-    risk, lead = result.risk(), unserved_words(result.feeder) + var_limit_words(result.feeder)
+    risk, lead = result.risk(), opening_words(result.feeder)
+    classes = result.by_class()
     if result.failed_count == result.samples:
         headline = f"{lead}No sample has a solution, so every one counts as a violation."
         return Answer(headline, (), (), (), tuple(_failures(result)), result.feeder.findings)
     if not (result.study.checks or result.failed_count):
         headline = "No limit applies to any place, so there is no risk to report."
-    elif risk.probability == 0:
+    elif risk.probability == 0 and not result.study.violates_already:
         headline = (
             f"No violation in {counted(result.samples, 'solved sample')}: "
             f"the risk is under {percent(risk.ci_high)} (95% interval)."
         )
     else:
-        headline = f"The risk of a violation is {chance(risk, '95% interval ')}."
+        headline = _risk_words(result, classes)
     if result.failed_count:
         what = "has no solution" if Status.BAD_INPUT.words in result.statuses else "collapses"
         headline += (
             f" That includes {percent(result.collapse().probability)} in which the feeder {what}."
         )
-    headline = lead + headline
+    headline = lead + headline + _start_range(result)
     if watched := watch_words(result.study):
         headline += f" {watched}"
     details, places, causes, caveats = (
         tuple(section(result)) for section in (_details, _places, cause_sentences, _caveats)
     )
-    return Answer(headline, details, places, causes, caveats, result.feeder.findings)
+    by_class = tuple(class_sentences(classes))
+    return Answer(headline, details, places, causes, caveats, result.feeder.findings, by_class)
+
+
+def _risk_words(result: ExplainedRun, classes: pd.DataFrame) -> str:
+    """Where the base case violates, the risk of any violation says little."""
+    is_old = result.study.violates_already
+    kind, what = ("new_or_worsened", "new or worse violation") if is_old else ("any", "violation")
+    words = f"The risk of a {what} is {chance(result.risk(kind), '95% interval ')}"
+    by_class = class_risks(classes, f"{kind}_" * is_old)
+    words += f": {by_class}." if by_class and len(classes) > 1 else "."
+    if is_old:
+        existing = counted(int(result.study.assets.existing.sum()), "asset")
+        words += (
+            f" The base case has violations at {existing}, and the risk of any is "
+            f"{percent(result.risk().probability)}."
+        )
+    return words
+
+
+def _start_range(result: ExplainedRun) -> str:
+    kinds = ["new_or_worsened"] * result.study.violates_already + ["any"]
+    for kind in kinds:
+        if (risks := result.risk_by_start(kind)) is not None:
+            low, high = (
+                f"{percent(risks[name])} ({NAMED_STARTS.get(name, 'the given state')})"
+                for name in (risks.idxmin(), risks.idxmax())
+            )
+            which = "the risk" if len(kinds) == 1 else _RISK_WORDS[kind]
+            return f" By where the controls start, {which} lies from about {low} to {high}."
+    return ""
 
 
 def _details(result: ExplainedRun) -> Iterator[str]:
+    if (reverse := result.reverse_flow()).probability > 0:
+        yield f"Power flows back {backwards_words(result.feeder)}: {chance(reverse)}."
+    for name in broken_limits(result):
+        also = ", with the collapses" * bool(result.failed_count and counts_collapse("any", name))
+        yield f"{limit_words(name).capitalize()}: {chance(result.risk(limit=name))}{also}."
     existing = {
         name: sum(int(check.existing.sum()) for check in result.study.checks if check.name == name)
         for name in LIMIT_NAMES
@@ -86,16 +137,11 @@ def _details(result: ExplainedRun) -> Iterator[str]:
         yield f"A violation at a new place: {chance(result.risk('new'))}."
         yield f"An existing one made worse: {chance(result.risk('worsened'))}."
     yield from _der_effect(result)
-    for name in broken_limits(result):
-        also = ", with the collapses" * bool(result.failed_count and counts_collapse("any", name))
-        yield f"{limit_words(name).capitalize()}: {chance(result.risk(limit=name))}{also}."
     if hunting := hunting_count(result):
         yield (
             f"The controls never come to rest in {counted(hunting, 'sample')}. Each is judged by "
             "the worst of the states that they pass through."
         )
-    if (reverse := result.reverse_flow()).probability > 0:
-        yield f"Power flows back into the source: {chance(reverse)}."
 
 
 def hunting_count(result: ExplainedRun) -> int:
@@ -164,7 +210,6 @@ def _caveats(result: ExplainedRun) -> Iterator[str]:
             f"Controls are frozen, but one would have moved in {percent(moves.probability)} of "
             "the samples. Letting them act can change the risk many times over."
         )
-    yield from _start_dependence(result)
     rated = result.study.baseline.judged["loading_pu"]
     if result.limits.loading_pu is not None and not rated.all():
         peaks = result.statistics("loading", quantiles=())["max_pu"][~rated]
@@ -195,19 +240,3 @@ def _failures(result: ExplainedRun) -> Iterator[str]:
             f"{result.failed_count:,} of {result.samples:,} samples have no solution ({reasons}). "
             f"{meaning}. They count as violations, but at no place, and stay out of statistics."
         )
-
-
-def _start_dependence(result: ExplainedRun) -> Iterator[str]:
-    table = result.explanation().start_dependence
-    if table is None:
-        return
-    existing = result.study.violates_already
-    prefix, what = ("new_or_worsened_", " of a new or worse violation") if existing else ("", "")
-    risks = table[f"{prefix}probability"]
-    least, most = risks.idxmin(), risks.idxmax()
-    if table.loc[least, f"{prefix}ci_high"] < table.loc[most, f"{prefix}ci_low"]:
-        low, high = (
-            f"about {percent(risks[name])} from {NAMED_STARTS.get(name, 'the given state')}"
-            for name in (least, most)
-        )
-        yield f"The risk{what} depends on where the controls start: {low}, and {high}."

@@ -6,14 +6,18 @@ from typing import Any
 import numpy as np
 
 from appf_uq.analyses.explanation import ExplainedRun
+from appf_uq.base.names import listed
 from appf_uq.base.words import counted
 from appf_uq.formats.circuit_file import keeps_var_limits
 from appf_uq.grid.feeder import Feeder
+from appf_uq.grid.head import head_name
 from appf_uq.model.correlation import ByDistance
 from appf_uq.model.distances import coordinates_km
 from appf_uq.model.feeder_model import FeederModel
+from appf_uq.model.unserved import total_demand_kw
 from appf_uq.model.uptake import Uptake
 from appf_uq.model.variations import Layout, Variation
+from appf_uq.report.phrases import rounded
 from appf_uq.samplers import Marginal
 from appf_uq.samplers.law_tables import to_table
 
@@ -37,9 +41,9 @@ def study_assumptions(study: FeederModel) -> dict[str, str]:
     if feeder.commands:
         words["Commands after reading"] = "; ".join(feeder.commands)
     if feeder.der:
-        added = devices_words(record.element for record in feeder.der)
-        added += ", if all adopt" * bool(study.layout.uptakes)
-        words["Added DER"] = f"{added}. Violations are new if the base case without them has none."
+        words["Added DER"] = (
+            f"{added_words(study)}. Violations are new if the base case without them has none."
+        )
     if notes := feeder.notes[len(feeder.findings) :]:
         words["Notes on the circuit"] = " ".join(notes)
     words |= {f"Input {key}": input_words(study, key) for key in study.groups}
@@ -85,7 +89,37 @@ def feeder_words(feeder: Any) -> str:
     nodes = counted(len(feeder.nodes), "node")
     if feeder.is_balanced:
         nodes = f"a balanced case of {counted(len(feeder.nodes), 'bus', 'buses')}"
-    return f"{feeder.name}{origin}: {nodes}, {devices}."
+    words = f"{feeder.name}{origin}: {nodes}, {devices}."
+    if feeder.head:
+        behind = rounded(sum(feeder.customer_demand_kw.values()))
+        own_kw = total_demand_kw(feeder) - sum(each.kw for each in feeder.der if each.kind == "ev")
+        words += (
+            f" Its head is {head_name(feeder)}, with {behind} of {rounded(own_kw)} kW behind it."
+        )
+    return words
+
+
+def added_words(study: FeederModel) -> str:
+    """The DER that the feeder has been given, and what each uptake adds on average."""
+    demand_kw, parts = sum(study.feeder.customer_demand_kw.values()), []
+
+    def size(kw: float) -> str:
+        share = f" ({rounded(100 * kw / demand_kw)}% of the demand)" if demand_kw else ""
+        return f"{rounded(kw)} kW{share}"
+
+    for kind in dict.fromkeys(record.kind for record in study.feeder.der):
+        own = [record for record in study.feeder.der if record.kind == kind]
+        units = devices_words(record.element for record in own)
+        parts.append(f"{units} with {size(sum(abs(record.kw) for record in own))}")
+    for key, uptake in study.layout.uptakes.items():
+        elements = {target.element for target in study.layout.targets_of(key)}
+        all_kw = sum(abs(record.kw) for record in study.extended.der if record.element in elements)
+        parts.append(f"by {key}, {size(uptake.share.mean() * all_kw)} on average")
+    return "; ".join(parts)
+
+
+def backwards_words(feeder: Feeder) -> str:
+    return f"through {head_name(feeder)}" if feeder.head else "into the source"
 
 
 def balance_words(feeder: Feeder) -> str:
@@ -115,7 +149,8 @@ def _uptake_words(uptake: Uptake, elements: list[str]) -> str:
         chance = f"that is the same for all: {law_words(uptake.share)}"
     return (
         f"Who has {_DER_WORDS[der.kind]} {size}, such as {elements[0]}, among "
-        f"{counted(len(elements), 'customer')} ({uptake.customers}). Each adopts independently, "
+        f"{counted(len(elements), 'customer')} ({', '.join(listed(uptake.customers))}). "
+        "Each adopts independently, "
         f"with a chance {chance}."
     )
 

@@ -7,10 +7,16 @@ from appf_uq.base.words import counted
 from appf_uq.planning.connection_record import ConnectionRecord
 from appf_uq.report import connection_words as words
 from appf_uq.report.answer import Answer
-from appf_uq.report.criteria_words import CRITERION_WORDS, criterion_value, rounded
+from appf_uq.report.criteria_words import (
+    CRITERION_WORDS,
+    all_settings,
+    criterion_value,
+    running_words,
+)
 from appf_uq.report.frame import Section, answer_markup, assumption_list, write_page
 from appf_uq.report.html_numbers import estimate
 from appf_uq.report.markup import Html, joined, table, tag
+from appf_uq.report.phrases import rounded
 
 _KIND = "Connection study"
 
@@ -51,13 +57,20 @@ def write_queue_report(
     ]
     headings = "Number", "Request", "Verdict", "What fails", "Passes up to (kW)"
     listed = table("The queue", headings, rows, words=(1, 2, 3))
-    sections = [Section("Queue", "The queue", joined(tag("p.lead", words.QUEUE_RULE), listed))]
+    lead = tag("p.headline", words.queue_verdict(queue)), tag("p.lead", words.QUEUE_RULE)
+    sections = [Section("Queue", "The queue", joined(lead, listed))]
     for number, each in enumerate(queue, 1):
         assumed = tag("summary", "Assumptions"), assumption_list(words.assumptions(each))
         parts = _verdict(each), _criteria(each), _remedies(each), tag("details", assumed)
-        sections.append(Section(str(number), f"Request {number}", joined(parts)))
+        sections.append(
+            Section(str(number), f"Request {number}: {words.plant_words(each.der)}", joined(parts))
+        )
     facts, versions = [counted(queue[0].samples, "sample")], queue[0].found.versions
-    write_page(path, _KIND, words.queue_verdict(queue), facts, [*sections, _signatures()], versions)
+    passing = sum(each.passes for each in queue)
+    heading = (
+        f"{passing:,} of {counted(len(queue), 'request')} pass on {queue[0].study.feeder.name}"
+    )
+    write_page(path, _KIND, heading, facts, [*sections, _signatures()], versions)
 
 
 def _state(passes: bool) -> Html:
@@ -67,7 +80,9 @@ def _state(passes: bool) -> Html:
 def _verdict(found: ConnectionRecord) -> Html:
     notes, findings = tuple(words.notes(found)), found.study.feeder.findings
     answer = Answer(words.verdict(found), (), (), (), notes, findings)
-    return answer_markup(answer, joined(tag("p", each) for each in words.details(found)))
+    plant = [f"{unit.name}, {all_settings(unit)}." for unit in found.der]
+    plant[-1] += f" {running_words(found.plan.output)}."
+    return answer_markup(answer, joined(tag("p", each) for each in (*plant, *words.details(found))))
 
 
 def _criteria(found: ConnectionRecord) -> Html:
@@ -75,15 +90,24 @@ def _criteria(found: ConnectionRecord) -> Html:
         (
             CRITERION_WORDS[name := str(row.Index)].capitalize(),
             _state(row.passes) if row.counted else "Not counted",
-            estimate(row),
+            row.corner.capitalize(),
+            "" if found.found.is_oversized else estimate(row),
             criterion_value(name, row.worst),
             criterion_value(name, row.limit),
-            row.place,
+            words.place_words(found, name, row.place),
         )
         for row in found.criteria().query("place != ''").itertuples()
     ]
-    headings = "Criterion", "Verdict", "Risk, 95% interval", "Worst", "Limit", "Place"
-    return table("Criteria", headings, rows, words=(1, 5))
+    headings = (
+        "Criterion",
+        "Verdict",
+        "Fails at the corner",
+        "Risk, 95% interval",
+        "Worst",
+        "Limit",
+        "Place",
+    )
+    return table("Criteria", headings, rows, words=(1, 2, 6))
 
 
 def _remedies(found: ConnectionRecord) -> Html:

@@ -6,43 +6,59 @@ from typing import Any
 import numpy as np
 
 from appf_uq.base.words import counted, listing
-from appf_uq.grid.der import DER
+from appf_uq.grid.der import DER, element_name
 from appf_uq.planning.connection_record import AS_ASKED, ConnectionRecord
 from appf_uq.report.assumptions import feeder_words
 from appf_uq.report.criteria_words import (
     CRITERION_WORDS,
     CROWDED,
+    all_settings,
     bound_words,
     criterion_value,
     der_words,
     judging_assumptions,
     kw_range,
-    rounded,
     running_words,
-    setting_words,
     unjudged_notes,
+    unjudged_words,
 )
-from appf_uq.report.phrases import chance, outline, percent
+from appf_uq.report.phrases import Outline, chance, opening_words, percent, rounded
 
 _HARDLY_ANY = 0.05
+_BY_DEFAULT = ", except against OpenDSS's default"
 QUEUE_RULE = (
-    "Each request is judged on top of the earlier ones that passed as asked: generation with "
-    "generation, and load with load."
+    "Each request is judged together with the earlier ones that passed as asked, against the "
+    "feeder before the queue."
 )
 
 
 def plant_words(units: Sequence[DER]) -> str:
-    return listing(
-        [f"{rounded(abs(u.kw))} kW of {der_words(u)} at {u.bus or u.customer}" for u in units], 3
-    )
+    def words(unit: DER) -> str:
+        place = unit.bus or unit.customer or ""
+        is_named = not unit.element.partition(".")[2].startswith(
+            element_name(f"{unit.kind}_{place.removeprefix('load.')}")
+        )
+        plant = f"{rounded(abs(unit.kw))} kW of {der_words(unit)} at {place}"
+        return f"{unit.name} ({plant})" if is_named else plant
+
+    return listing([words(unit) for unit in units], 3)
 
 
 def verdict(found: ConnectionRecord) -> str:
-    opening = f"{plant_words(found.der)} on {found.study.feeder.name}"
+    study, table = found.study, found.criteria()
+    opening = f"{opening_words(study.feeder)}{plant_words(found.der)} on {study.feeder.name}"
+    unrated = "" if study.feeder.is_balanced else _BY_DEFAULT
+    unjudged = unjudged_words(study, found.plan.gauges, table.index[~table["passes"]], unrated)
+    if found.found.is_oversized:
+        return f"{opening} fails: it is far beyond what the feeder can carry{unjudged}."
     if not found.passes:
-        return f"{opening} fails: {', '.join(CRITERION_WORDS[name] for name in found.failing())}."
+        return (
+            f"{opening} fails: {', '.join(CRITERION_WORDS[n] for n in found.failing())}{unjudged}."
+        )
     doubt = ", but not with certainty" if _close_calls(found) else ""
-    return f"{opening} passes every criterion at a risk of {100 * found.risk:g}%{doubt}."
+    which = "every criterion" + " that counts" * bool(unjudged)
+    where = f"at the corners and at a risk of {100 * found.risk:g}%"
+    return f"{opening} passes {which}, {where}{doubt}{unjudged}."
 
 
 def details(found: ConnectionRecord) -> Iterator[str]:
@@ -73,15 +89,26 @@ def curtailment_words(row: Any) -> str:
 
 
 def _criteria(found: ConnectionRecord) -> Iterator[str]:
-    for row in found.criteria().query("place != ''").itertuples():
+    table = found.criteria().query("place != ''")
+    table = table.sort_values(["counted", "passes"], ascending=[False, True], kind="stable")
+    for row in table.itertuples():
         name = str(row.Index)
         state = "not counted" if not row.counted else "passes" if row.passes else "FAILS"
+        corner = f" at {row.corner};" if row.corner and row.counted else ","
+        risk = "" if found.found.is_oversized else f" risk {chance(row)}"
+        state = f"{state}{corner}{risk}".rstrip(",;")
         yield (
-            f"{CRITERION_WORDS[name].capitalize()}: {state}, risk {chance(row)}. At worst "
-            f"{criterion_value(name, row.worst)} at {row.place}"
+            f"{CRITERION_WORDS[name].capitalize()}: {state}. At worst "
+            f"{criterion_value(name, row.worst)} at {place_words(found, name, row.place)}"
             + f", against {criterion_value(name, row.limit)}" * (name != "reverse_flow")
             + "."
         )
+
+
+def place_words(found: ConnectionRecord, criterion: str, place: str) -> str:
+    feeder = found.study.feeder
+    is_unrated = criterion == "thermal" and not feeder.elements.rated[feeder.branch_index[place]]
+    return place + " (by OpenDSS's default rating)" * is_unrated
 
 
 def _remedies(found: ConnectionRecord) -> Iterator[str]:
@@ -95,12 +122,13 @@ def _remedies(found: ConnectionRecord) -> Iterator[str]:
 
 
 def _close_calls(found: ConnectionRecord) -> list[str]:
-    table = found.criteria().query("counted")
+    table = found.criteria().query("counted and corner == ''")
     return list(table.index[(table["ci_low"] < found.risk) & (found.risk <= table["ci_high"])])
 
 
 def notes(found: ConnectionRecord) -> Iterator[str]:
-    own, trials = found.found.outcomes[AS_ASKED], found.found.trials[:, 0]
+    drawn = slice(-len(found.plan.corner_names))
+    own, trials = found.found.outcomes[AS_ASKED][drawn], found.found.trials[drawn, 0]
     if close := _close_calls(found):
         yield (
             f"Too close to call at {100 * found.risk:g}%: "
@@ -120,51 +148,66 @@ def notes(found: ConnectionRecord) -> Iterator[str]:
     is_tiny = found.largest_kw < _HARDLY_ANY * found.kw
     if is_tiny and before > found.risk and found.plan.gauges.criteria.kind != "significant":
         yield CROWDED
-    if lost := int((own["lost"] | own["unknown"]).any(axis=1).sum()):
+    if lost := int(own["lost"].any(axis=1).sum()):
         anyway = int(np.sum(~trials["judged"]))
         yield (
             f"The feeder collapses in {counted(lost, 'sample')}, which fail every criterion."
             + f" In {anyway:,} of them it does so without the request too." * bool(anyway)
         )
-    if found.study.feeder.controls and not found.study.controls_act:
-        yield "Controls are frozen, so no criterion lets them settle."
     yield from unjudged_notes(found.study)
 
 
 def assumptions(found: ConnectionRecord) -> dict[str, str]:
-    plan, settings = found.plan, "; ".join(dict.fromkeys(map(setting_words, found.der)))
+    plan, study = found.plan, found.study
+    settings = " ".join(f"{unit.name}, {all_settings(unit)}." for unit in found.der)
     words = {
-        "Feeder": feeder_words(found.study.feeder),
-        "Request": f"{plant_words(found.der)}, with {settings}. {running_words(plan.output)}.",
+        "Feeder": feeder_words(study.extended),
+        "Request": f"{settings} {running_words(plan.output)}.",
     }
     if plan.accepted:
-        words["Accepted before"] = f"{plant_words(plan.accepted)}."
+        total_kw = rounded(sum(abs(unit.kw) for unit in plan.accepted))
+        words["Judged together with"] = f"{plant_words(plan.accepted)}, {total_kw} kW in all."
+    words["Corners"] = f"No criterion may fail at: {'; '.join(dict.fromkeys(plan.corner_names))}."
     words["Samples"] = (
         f"{found.samples:,}, with the seed {found.seed}, each solved with and without the request. "
-        f"A criterion passes if it fails in under {100 * found.risk:g}% of them."
+        f"A criterion must fail in under {100 * found.risk:g}% of them."
     )
     words["Not studied"] = "Protection, fault currents, harmonics, grounding and islanding."
-    return words | judging_assumptions(found.study, plan.gauges.criteria)
+    return words | judging_assumptions(study, plan.gauges.criteria, plan.ways)
 
 
-def summary(found: ConnectionRecord) -> str:
+def outline(found: ConnectionRecord) -> Outline:
     sections = {
-        "Criteria, with 95% intervals": _criteria(found),
-        "Remedies": _remedies(found),
-        "Note": notes(found),
-        "Assumed": (f"{topic}: {words}" for topic, words in assumptions(found).items()),
+        "": tuple(details(found)),
+        "Criteria, with 95% intervals": tuple(_criteria(found)),
+        "Remedies": tuple(_remedies(found)),
+        "Note": tuple(notes(found)),
     }
-    return outline(verdict(found), details(found), sections, found.study.feeder.findings)
+    return Outline(verdict(found), sections, found.study.feeder.findings, assumptions(found), 2)
 
 
 def queue_verdict(queue: Sequence[ConnectionRecord]) -> str:
     passing, name = sum(each.passes for each in queue), queue[0].study.feeder.name
-    return f"Passed as asked on {name}: {passing:,} of {counted(len(queue), 'request')}."
+    study, tables = queue[0].study, [each.criteria() for each in queue if each.passes]
+    caused = {name for table in tables for name in table.index[~table["passes"]]}
+    unrated = "" if study.feeder.is_balanced else _BY_DEFAULT
+    unjudged = unjudged_words(study, queue[0].plan.gauges, caused, unrated)
+    return (
+        f"{opening_words(study.feeder)}Passed as asked on {name}: {passing:,} of "
+        f"{counted(len(queue), 'request')}{unjudged}."
+    )
 
 
-def queue_summary(queue: Sequence[ConnectionRecord]) -> str:
+def queue_outline(queue: Sequence[ConnectionRecord]) -> Outline:
+    def line(number: int, found: ConnectionRecord) -> str:
+        failing = ", ".join(CRITERION_WORDS[name] for name in found.failing())
+        why = f": {failing}; it passes up to {rounded(found.largest_kw)} kW" * (not found.passes)
+        return f"{number}. {plant_words(found.der)}{why}."
+
     sections = {
-        f"Request {number}": [verdict(each), *details(each), *notes(each)]
-        for number, each in enumerate(queue, 1)
+        title: [line(k, each) for k, each in enumerate(queue, 1) if each.passes == passes]
+        for title, passes in (("These fail", False), ("These pass", True))
     }
-    return outline(queue_verdict(queue), [QUEUE_RULE], sections, queue[0].study.feeder.findings)
+    return Outline(
+        queue_verdict(queue), {"": [QUEUE_RULE], **sections}, queue[0].study.feeder.findings
+    )

@@ -18,8 +18,8 @@ _KEYS_SHOWN = 8
 _WORST_SHOWN = 3
 _FAILED_SHOWN = 10
 _TOTALS = {
-    "head_kw": "Power from the source (kW)",
-    "head_kvar": "Reactive power from the source (kvar)",
+    "head_kw": "Power into the feeder (kW)",
+    "head_kvar": "Reactive power into the feeder (kvar)",
     "loss_kw": "Losses (kW)",
     "curtailed_kw": "Curtailed PV power (kW)",
 }
@@ -129,7 +129,7 @@ def totals(result: ExplainedRun) -> Html:
         if (row := statistics.loc[name, columns]).any() or name != "curtailed_kw"
     ]
     reverse = result.reverse_flow()
-    lead = "Power from the source is positive. "
+    lead = "Power into the feeder is positive. "
     if reverse.probability > 0:
         lead += f"It flows back with a chance of {percent(reverse.probability)}."
     else:

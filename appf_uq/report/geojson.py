@@ -60,7 +60,10 @@ def hosting_geojson(
 ) -> None:
     """Write the map. A branch has its far bus's figures. ``crs`` is that of the bus coordinates."""
     refuse_existing(path, overwrite)
-    feeder, buses = result.study.feeder, result.mapped
+    feeder, buses = (
+        result.study.feeder,
+        result.by_bus().rename(columns={"lowest_kw": "capacity_kw"}),
+    )
     if buses.empty:
         raise ValueError("This study has no map. Run it with map_buses=True.")
     far = np.array(feeder.topology.buses, object)[element_buses(feeder)]

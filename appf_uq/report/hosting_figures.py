@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+import itertools
+import textwrap
+
 import numpy as np
 
 from appf_uq.base.deferred import mpl
-from appf_uq.planning.crossings import CAUSES
 from appf_uq.planning.hosting_record import HostingRecord
 from appf_uq.planning.map_buses import nearest_solved
 from appf_uq.report import palette
-from appf_uq.report.criteria_words import der_words
+from appf_uq.report.criteria_words import CRITERION_WORDS, bound_words, der_words
 from appf_uq.report.figures import feeder_map
-from appf_uq.report.hosting_words import share, violation_words
+from appf_uq.report.hosting_words import share, size_words
 
 _COLOURED_UP_TO = 0.9
 """A quantile. The few buses beside the source would otherwise take most of the colour scale."""
@@ -26,22 +28,22 @@ def risk_figure(result: HostingRecord) -> mpl.figure.Figure:
     axes = figure.add_subplot()
     band = curve["ci_low"], curve["ci_high"]
     axes.fill_between(x, *band, color=palette.CENTRAL_RANGE, lw=0, label="95% interval")
-    axes.plot(x, curve["probability"], ".-", color=palette.INK, label="Crossed by this level")
-    if "at_level" in curve:
-        axes.plot(x, curve["at_level"], "--", color=palette.INK, lw=1, label="At this very level")
-    for cause, colour in zip(CAUSES, palette.INPUTS, strict=False):
-        if (part := curve[cause.replace(" ", "_")]).any():
-            axes.plot(x, part, color=colour, lw=1.2, label=f"First by {cause}", zorder=1.5)
+    axes.plot(x, curve["probability"], color=palette.INK, lw=2.5, label="The likeliest criterion")
+    counted = [name for name in result.plan.gauges.criteria.counted if name in curve]
+    for name, colour in zip(counted, itertools.cycle(palette.INPUTS)):
+        if curve[name].any():
+            axes.plot(
+                x, curve[name], color=colour, lw=1.2, label=CRITERION_WORDS[name].capitalize()
+            )
     axes.axhline(result.risk, color=palette.LIMIT, lw=1, ls=":")
     if found.limit:
         ends = np.minimum([found.ci_low, found.ci_high], x[-1])
         axes.plot(ends, [result.risk] * 2, "|-", color=palette.LIMIT, lw=2)
-        label = f"Capacity: {share(found.penetration)}, {found.kw:,.0f} kW"
+        label = f"Capacity: {share(found.penetration)}, {size_words(found)}"
+        label += f"\n{textwrap.fill(bound_words(found.limit, found.place), 30)}".replace("$", r"\$")
         axes.plot(found.penetration, result.risk, "o", color=palette.LIMIT, label=label)
     axes.set(xlim=(0, x[-1]), ylim=(0, None), axisbelow=True)
-    axes.set(
-        xlabel="Penetration: added kW over demand", ylabel=f"Risk of {violation_words(result)}"
-    )
+    axes.set(xlabel="Penetration: added kW over demand", ylabel="Risk of having failed by then")
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_formatter(mpl.ticker.PercentFormatter(1))
     scales = (lambda at: np.multiply(at, demand_kw), lambda kw: np.divide(kw, demand_kw))
@@ -55,7 +57,7 @@ def risk_figure(result: HostingRecord) -> mpl.figure.Figure:
 
 def map_figure(result: HostingRecord) -> mpl.figure.Figure:
     """The feeder, coloured by each bus's capacity."""
-    plan, feeder, capacity_kw = result.plan, result.study.feeder, result.mapped["capacity_kw"]
+    plan, feeder, capacity_kw = result.plan, result.study.feeder, result.buses()["capacity_kw"]
     if capacity_kw.empty:
         raise ValueError("This study has no map. Run it with map_buses=True.")
     nearest, solved_kw = nearest_solved(feeder, plan.map_buses), capacity_kw.to_dict()

@@ -8,11 +8,13 @@ from appf_uq.planning.hosting_record import HostingRecord
 from appf_uq.report import hosting_figures
 from appf_uq.report import hosting_words as words
 from appf_uq.report.answer import Answer
-from appf_uq.report.criteria_words import CRITERION_WORDS, der_words, kw_range, rounded
+from appf_uq.report.criteria_words import CRITERION_WORDS, der_words, kw_range
 from appf_uq.report.frame import Section, answer_markup, assumption_list, picture, write_page
 from appf_uq.report.markup import Html, joined, table, tag
+from appf_uq.report.phrases import percent, rounded
 
 _HEADINGS = "Capacity (kW)", "95% interval", "Criterion", "Place"
+_SERVICES_SHOWN = 25
 
 
 def write_hosting_report(result: HostingRecord, path: PathLike, *, overwrite: bool = False) -> None:
@@ -22,19 +24,21 @@ def write_hosting_report(result: HostingRecord, path: PathLike, *, overwrite: bo
     answer = Answer(words.lead(result), (), (), (), tuple(words.notes(result)), feeder.findings)
     details = joined(tag("p", each) for each in words.details(result))
     sections = [Section("Answer", "The answer", answer_markup(answer, details))]
-    if plan.by_criterion:
-        sections.append(Section("Criteria", "By criterion", _criteria(result)))
+    sections.append(Section("Criteria", "By criterion", _criteria(result)))
+    if len(services := result.services()):
+        sections.append(Section("Services", "Services at that capacity", _services(services)))
     if len(fixes := result.fixes()) > 1:
         lead = tag("p.lead", words.FIX_RULE)
         sections.append(Section("Fixes", "After each fix", joined(lead, _sizes("Fixes", fixes))))
     curve = picture(hosting_figures.risk_figure(result), "The risk against the penetration")
-    sections.append(Section("Risk", "The risk once the controls have settled", curve))
+    sections.append(Section("Risk", "The risk of each criterion", curve))
     if plan.map_buses.solved:
         sections.append(Section("Map", "One plant at one bus", _map(result)))
     assumed = assumption_list(words.assumptions(result))
     sections.append(Section("Assumptions", "Assumptions", assumed))
     facts = [counted(len(feeder.nodes), "node"), counted(plan.placements, "placement")]
-    heading = f"{words.lead_size(result)} of {der_words(plan.template)} on {feeder.name}"
+    size = words.size_words(result.capacity).replace("more", "More")
+    heading = f"{size} of {der_words(plan.template)} on {feeder.name}"
     write_page(path, "Hosting capacity", heading, facts, sections, result.found.versions)
 
 
@@ -49,6 +53,20 @@ def _criteria(result: HostingRecord) -> Html:
         for row in words.applying(result).itertuples()
     ]
     return table("By criterion", ("Criterion", *_HEADINGS[:2], "Place"), rows, words=(3,))
+
+
+def _services(services: pd.DataFrame) -> Html:
+    rows = [
+        (place, CRITERION_WORDS[name], percent(risk))
+        for (place, name), risk in services["probability"].head(_SERVICES_SHOWN).items()
+    ]
+    lead = (
+        "These do not bound the capacity, since each can be replaced alone. The likeliest "
+        f"{len(rows):,} of {len(services):,} are listed, and services.csv has all."
+    )
+    return joined(
+        tag("p.lead", lead), table("Services", ("Place", "Criterion", "Risk"), rows, words=(1,))
+    )
 
 
 def _sizes(first: str, sizes: pd.DataFrame) -> Html:
@@ -66,7 +84,7 @@ def _sizes(first: str, sizes: pd.DataFrame) -> Html:
 
 
 def _map(result: HostingRecord) -> Html:
-    buses = result.mapped
+    buses = result.buses().rename(columns={"limit": "criterion"})
     listed = tag("summary", f"All {counted(len(buses), 'bus', 'buses')}"), _sizes("Bus", buses)
     return joined(
         (tag("p", each) for each in words.buses(result)),

@@ -1,13 +1,14 @@
 """Figures and names as every summary and page words them."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from appf_uq.balanced.assembly import WITHOUT_VAR_LIMITS
-from appf_uq.base.words import counted, listing
+from appf_uq.base.words import counted, folded, listing
 from appf_uq.grid.feeder import Feeder
 from appf_uq.model.unserved import total_demand_kw, unserved_kw
 
@@ -27,25 +28,31 @@ def worst_words(limit: str, feeder: Feeder) -> str:
     return f"worst voltage against its {side} limit" if by_bus else EXTREME_WORDS[limit]
 
 
-def unserved_words(feeder: Feeder) -> str:
+def _unserved_words(feeder: Feeder) -> str:
     """What leads any answer about a feeder with load that is cut off. It ends in a space."""
     if not (cut_kw := unserved_kw(feeder)):
         return ""
     largest = sorted(cut_kw, key=cut_kw.__getitem__, reverse=True)
-    cut, whole = (
-        f"{kw:,.0f}" if kw >= 100 else f"{kw:.3g}"
-        for kw in (sum(cut_kw.values()), total_demand_kw(feeder))
-    )
+    cut, whole = rounded(sum(cut_kw.values())), rounded(total_demand_kw(feeder))
     return (
         f"{cut} of {whole} kW is unserved: no source reaches {listing(largest, 3)}. "
         "The figures are for the rest. "
     )
 
 
-def var_limit_words(feeder: Feeder) -> str:
+def _var_limit_words(feeder: Feeder) -> str:
     """What leads the answer about a case that had to do without its var limits."""
     dropped = any(finding.startswith(WITHOUT_VAR_LIMITS) for finding in feeder.findings)
     return f"{WITHOUT_VAR_LIMITS}: the base case has no solution with them. " * dropped
+
+
+def opening_words(feeder: Feeder) -> str:
+    """What comes before any answer about this feeder."""
+    return _unserved_words(feeder) + _var_limit_words(feeder)
+
+
+def rounded(value: float) -> str:
+    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}" if value >= 1 else f"{value:.2g}"
 
 
 def limit_words(limit: str | None) -> str:
@@ -119,15 +126,44 @@ def finding_lines(findings: Sequence[str]) -> list[str]:
     return [f"{FINDINGS_TITLE}:", *(f"  {line}" for line in findings), ""] if findings else []
 
 
-def outline(
-    headline: str,
-    details: Iterable[str],
-    sections: Mapping[str, Iterable[str]],
-    findings: Sequence[str],
-) -> str:
-    """Indented sentences under their titles. An empty section is left out."""
-    lines = [*finding_lines(findings), headline, *(f"  {line}" for line in details)]
-    for title, sentences in sections.items():
-        if indented := [f"  {line}" for line in sentences]:
-            lines += ["", f"{title}:", *indented]
-    return "\n".join(lines)
+@dataclass(frozen=True)
+class Outline:
+    """A headline, and sentences under their titles. Those without a title follow it at once."""
+
+    headline: str
+    sections: Mapping[str, Sequence[str]]
+    findings: Sequence[str] = ()
+    assumptions: Mapping[str, str] = field(default_factory=dict)
+    leading: int = 1
+    """So many sentences of the first section are never left out."""
+
+    def __str__(self) -> str:
+        assumed = [f"{topic}: {words}" for topic, words in self.assumptions.items()]
+        return self._text({**self.sections, "Assumed": assumed}, self.findings, gap=True)
+
+    def brief(self, rows: int, width: int = 100) -> str:
+        """As much as fits, taken from each section in turn."""
+        findings = [listing(self.findings, 1)] if self.findings else []
+        kept = {title: list[str]() for title in self.sections}
+        first = next(iter(self.sections))
+        kept[first] += self.sections[first][: self.leading]
+        open_titles = list(kept)
+        while open_titles:
+            for title in list(open_titles):
+                more = self.sections[title][len(kept[title]) :][:1]
+                text = self._text(kept | {title: [*kept[title], *more]}, findings, gap=False)
+                if more and len(folded(text, width).splitlines()) <= rows:
+                    kept[title] += more
+                else:
+                    open_titles.remove(title)
+        return self._text(kept, findings, gap=False)
+
+    def _text(
+        self, sections: Mapping[str, Sequence[str]], findings: Sequence[str], *, gap: bool
+    ) -> str:
+        lines = [*filter(lambda line: line or gap, finding_lines(findings)), self.headline]
+        for title, sentences in sections.items():
+            if title and sentences:
+                lines += [*[""] * gap, f"{title}:"]
+            lines += [f"  {line}" for line in sentences]
+        return "\n".join(lines)

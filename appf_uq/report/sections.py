@@ -14,6 +14,7 @@ from appf_uq.report import cause_sections, detail_sections
 from appf_uq.report.answer import answer_to
 from appf_uq.report.assumptions import run_assumptions, violation_words
 from appf_uq.report.cause_sections import salib
+from appf_uq.report.class_words import class_markup
 from appf_uq.report.frame import Section, answer_markup, assumption_list
 from appf_uq.report.html_numbers import LIMIT_TITLES, estimate, failure_note
 from appf_uq.report.markup import Html, joined, slot, table, tag
@@ -70,6 +71,7 @@ def _answer(result: ExplainedRun) -> Html:
     further = tuple(line for line in answer.details if not line.startswith(in_tiles))
     return answer_markup(
         replace(answer, details=further),
+        class_markup(result.by_class()),
         tag("p.lead", f"A violation is {violation_words(result.study)}."),
         joined(_tiles(result), _failures(result)) if result.failed_count < result.samples else None,
     )

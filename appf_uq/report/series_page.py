@@ -7,6 +7,7 @@ import pandas as pd
 from appf_uq.base.files import PathLike, refuse_existing
 from appf_uq.base.words import counted
 from appf_uq.report import series_figures
+from appf_uq.report.class_words import class_markup
 from appf_uq.report.frame import Section, answer_markup, assumption_list, picture, write_page
 from appf_uq.report.html_numbers import LIMIT_TITLES, estimate
 from appf_uq.report.markup import Html, joined, table, tag
@@ -43,7 +44,13 @@ def write_series_report(
         counted(result.samples, "scenario"),
     ]
     answer = series_answer(result, causes)
-    outline = [("Answer", "The answer", answer_markup(answer, details=False))]
+    outline = [
+        (
+            "Answer",
+            "The answer",
+            answer_markup(answer, class_markup(result.by_class()), details=False),
+        )
+    ]
     if result.failed_steps < result.samples * series.steps:
         outline += _findings(result, comparison)
     outline.append(("Assumptions", "Assumptions", assumption_list(result_assumptions(result))))

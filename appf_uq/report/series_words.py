@@ -11,6 +11,7 @@ from appf_uq.grid.shapes import UNUSED_SHAPES
 from appf_uq.report.answer import Answer
 from appf_uq.report.assumptions import (
     SAMPLER_WORDS,
+    added_words,
     balance_words,
     controls_words,
     devices_words,
@@ -22,8 +23,9 @@ from appf_uq.report.assumptions import (
     violation_words,
     watch_words,
 )
+from appf_uq.report.class_words import class_risks, class_sentences
 from appf_uq.report.html_numbers import number
-from appf_uq.report.phrases import chance, limit_words, percent, unserved_words, var_limit_words
+from appf_uq.report.phrases import chance, limit_words, opening_words, percent
 from appf_uq.series.model import SeriesModel
 from appf_uq.series.processes import Charging, Days, Noise
 from appf_uq.series.record import SeriesRecord
@@ -76,7 +78,7 @@ def series_answer(
     """The finding in plain words: the risk, how long and how often, where, and caveats."""
     series, risk = result.series, result.risk()
     what = "breaks a duration rule" if series.rules else "has a violation at some step"
-    lead = unserved_words(result.feeder) + var_limit_words(result.feeder)
+    lead = opening_words(result.feeder)
     if result.failed_steps == result.samples * series.steps:
         headline = f"{lead}No step has a solution, so every one counts as a violation."
         return Answer(headline, (), (), (), tuple(_caveats(result)), result.feeder.findings)
@@ -88,10 +90,21 @@ def series_answer(
             f"The chance that a scenario of {series.clock} {what} is "
             f"{chance(risk, '95% interval ')}."
         )
+    headline += _class_words(classes := result.by_class())
     headline = f"{lead}{_collapse_words(result)}{headline} {watch_words(series.snapshot)}".strip()
-    details = (*_details(result), *comparison_sentences(comparison))
+    details = (*comparison_sentences(comparison), *_details(result))
     told = tuple(_places(result)), tuple(_causes(causes)), tuple(_caveats(result))
-    return Answer(headline, details, *told, result.feeder.findings)
+    return Answer(headline, details, *told, result.feeder.findings, tuple(class_sentences(classes)))
+
+
+def _class_words(classes: pd.DataFrame) -> str:
+    existing = int(classes["existing_assets"].sum())
+    if not classes["probability"].any() or not (existing or len(classes) > 1):
+        return ""
+    what = "a new or worse violation" if existing else "a violation"
+    words = class_risks(classes, "new_or_worsened_" * bool(existing))
+    base_case = f" The base case has violations at {counted(existing, 'asset')}." * bool(existing)
+    return f" The risk of {what} at some step: {words}.{base_case}"
 
 
 def _collapse_words(result: SeriesRecord) -> str:
@@ -220,6 +233,8 @@ def series_assumptions(series: SeriesModel) -> dict[str, str]:
             f"{origin}, {unit}, on {devices_words(names)}."
             for (origin, unit), names in followers.items()
         )
+    if feeder.der:
+        words["Added DER"] = f"{added_words(series.drawn)}."
     if series.absent:
         words["Left out"] = f"{devices_words(series.absent)}."
     held = "" if series.uncertainty else " Here it is held at its mean."

@@ -91,6 +91,8 @@ def fingerprint(study: FeederModel, plan: Plan, purpose: Any = None) -> str:
     topology = study.feeder.topology
     if len(topology.pairs) > len(topology.ungrounded_pairs):  # Version 1 judged these to earth.
         text += " ".join(topology.pair_names)
+    if study.feeder.head:
+        text += repr(study.feeder.head)
     digest = hashlib.sha256((study.extended.script + text).encode(errors="backslashreplace"))
     for array in (*arrays.values(), plan.design(study.inputs).draws(0, 1).x.astype(np.float16)):
         digest.update(array.astype(np.float32).tobytes())
@@ -104,6 +106,7 @@ def variation_table(variation: Variation | Uptake) -> dict[str, Any]:
             "customers": variation.customers,
             "share": to_table(variation.share),
             "match_load": variation.match_load,
+            **({"exclude": variation.exclude} if variation.exclude else {}),
         }
     schema: Any = _BY_DISTANCE if isinstance(variation.correlation, ByDistance) else _CORRELATION
     laws = variation.distribution
@@ -122,7 +125,9 @@ def variation_table(variation: Variation | Uptake) -> dict[str, Any]:
 def _variation(table: Mapping[str, Any]) -> Variation | Uptake:
     if "der" in table:
         der, share = DER.from_dict(table["der"]), from_table(table["share"])
-        return Uptake(der, table["customers"], share, table["match_load"])
+        return Uptake(
+            der, table["customers"], share, table["match_load"], tuple(table.get("exclude", ()))
+        )
     fields, given = table["correlation"], table["distribution"]
     law = {k: from_table(t) for k, t in given} if isinstance(given, list) else from_table(given)
     schema: Any = _BY_DISTANCE if fields and "length_km" in fields else _CORRELATION

@@ -13,10 +13,12 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from appf_uq.base.arguments import choice, whole_number
-from appf_uq.model.checks import KINDS, LIMIT_NAMES, Check, limit_index
+from appf_uq.grid.zones import ASSET_CLASSES
+from appf_uq.model.checks import KINDS, LIMIT_NAMES, limit_index
 from appf_uq.model.feeder_model import FeederModel
 from appf_uq.model.quantities import TOTALS
 from appf_uq.model.unserved import unserved_kw
+from appf_uq.runs.asset_counts import class_table, estimates_of_sums
 from appf_uq.runs.estimates import RunEstimates
 from appf_uq.runs.plan import Plan
 from appf_uq.runs.summariser import CURVE_THRESHOLDS, EXTREMES
@@ -34,6 +36,7 @@ QUANTITIES = {
 }
 """The public name of each array that is summarised, its name in a summary, and its index."""
 RISK_COLUMNS = ["probability", "ci_low", "ci_high"]
+_OF_A_PLACE = ("worsened_probability", "worst_pu", "asset_class", "excess")
 
 
 def risk_columns(risk: ProbabilityEstimate, prefix: str = "") -> dict[str, Any]:
@@ -135,17 +138,31 @@ class Run:
 
     def violations(self, *, details: bool = False, everywhere: bool = False) -> pd.DataFrame:
         """Risk by (place, limit), highest first, wherever a sample or the base case violates."""
-        parts = [self._violations_of(check, everywhere) for check in self.study.checks]
+        parts = [self._violations_of(k, everywhere) for k in range(len(self.study.checks))]
         if not parts:
-            parts = [pd.DataFrame(columns=["place", "limit", *RISK_COLUMNS, "kind", "excess"])]
+            parts = [pd.DataFrame(columns=["place", "limit", *RISK_COLUMNS, "kind", *_OF_A_PLACE])]
         table = pd.concat(parts).sort_values(
             ["probability", "excess"], ascending=False, kind="stable"
         )
         table = table.drop(columns="excess").set_index(["place", "limit"])
         return table if details else table[RISK_COLUMNS]
 
-    def _violations_of(self, check: Check, everywhere: bool) -> pd.DataFrame:
-        summary = self.summary
+    def by_class(self) -> pd.DataFrame:
+        """By asset class: the risk, the expected number of violated assets, and the worst place.
+
+        An asset is a bus or a branch. Columns that begin with ``new_`` leave out the violations of
+        the base case. The worst place is the likeliest new or worsened one, if there is any.
+        """
+        places = self.violations(details=True).reset_index()
+        news = places["probability"].where(places["kind"] == "new", places["worsened_probability"])
+        places = places.iloc[np.argsort(-news.to_numpy(float), kind="stable")]
+        places = places[["asset_class", "place", "limit", "kind", "probability", "worst_pu"]]
+        places = places.rename(columns={"worst_pu": "value_pu"})
+        estimates = estimates_of_sums(self.summary, self.record.max_weight)
+        return class_table(estimates, self.study.assets, places)
+
+    def _violations_of(self, number: int, everywhere: bool) -> pd.DataFrame:
+        summary, check, assets = self.summary, self.study.checks[number], self.study.assets
         hits = summary.stacked(f"{check.output}.crossings")[:, :, check.side, check.columns]
         shown = np.flatnonzero(everywhere | check.existing | hits[:, 0].any(axis=0))
         worst, existing = summary.extremes(check)[shown], check.existing[shown]
@@ -164,6 +181,9 @@ class Run:
                 "threshold_pu": threshold,
                 "base_pu": check.base[shown],
                 "worst_pu": worst,
+                "asset_class": np.array(ASSET_CLASSES)[
+                    assets.asset_class[assets.of_checks[number][shown]]
+                ],
                 "excess": check.sign * (worst - threshold),
             }
         )
@@ -234,7 +254,7 @@ class Run:
         return pd.DataFrame(shares, index).rename_axis(columns="bin")
 
     def reverse_flow(self) -> ProbabilityEstimate:
-        """The chance that the feeder exports power."""
+        """The chance that power flows back through the feeder's head."""
         return self._estimates.probability(self.summary.stacked("outcomes")[..., 2])
 
     def controls(self) -> pd.DataFrame:

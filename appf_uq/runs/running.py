@@ -80,7 +80,7 @@ class _Job(Reading):
     def __init__(self, study: FeederModel, design: Design) -> None:
         frozen = study.controls == "frozen"
         self.design = design
-        self.summariser = Summariser(study.baseline, study.checks, frozen=frozen)
+        self.summariser = Summariser(study.baseline, study.checks, study.assets, frozen=frozen)
         super().__init__(study, threads=1, outputs=self.summariser.outputs)
 
     def summarise(self, samples: range) -> Summary:

@@ -10,8 +10,10 @@ from numpy.typing import NDArray
 
 from appf_uq.base.storage import Arrays
 from appf_uq.engine.solution import Solution
+from appf_uq.model.assets import Assets
 from appf_uq.model.checks import KINDS, LIMIT_NAMES, SIGNS, Baseline, Check, worst_values
 from appf_uq.model.quantities import TOTALS
+from appf_uq.runs.asset_counts import AssetCounter, add_counts
 from appf_uq.runs.columns import Columns, RowExtremes
 from appf_uq.runs.summary import WORST_KEPT, Summary, severity_of
 from appf_uq.samplers import Draws
@@ -46,7 +48,10 @@ class Block:
 class Summariser:
     """Turns solutions into summaries. It keeps no state, so threads may share it."""
 
-    def __init__(self, baseline: Baseline, checks: tuple[Check, ...], *, frozen: bool) -> None:
+    def __init__(
+        self, baseline: Baseline, checks: tuple[Check, ...], assets: Assets, *, frozen: bool
+    ) -> None:
+        self._count_assets = AssetCounter(checks, assets)
         self._checks, self._frozen = checks, frozen
         self._columns = {
             output: Columns(centre, [check for check in checks if check.output == output])
@@ -74,6 +79,7 @@ class Summariser:
         for replicate in _replicates(summary, samples):
             self._add_risks(replicate, samples)
             self._add_totals(replicate, samples)
+            add_counts(replicate, samples["assets"], samples["solved"])
         return summary
 
     def _add_block(self, summary: Summary, block: Block, solution: Solution) -> Arrays:
@@ -98,6 +104,8 @@ class Summariser:
                     samples["past"][k, check.limit] |= past[:, columns].any(axis=1)
         for replicate in _replicates(summary, samples):
             self._add_places(replicate, solution, samples)
+        crossed = [_crossed(summary, check) for check in self._checks]
+        samples["assets"] = self._count_assets(solution, crossed)
         samples["any"] = _SIGNS * np.maximum(_SIGNS * samples["new"], _SIGNS * samples["existing"])
 
         self._keep_worst(summary, block, solution, samples["any"])
@@ -200,6 +208,14 @@ class Summariser:
                 severity = check.sign * table[row][check.columns]
                 candidates.append((severity.max(), check.places[severity.argmax()]))
         return max(candidates)[1]
+
+
+def _crossed(summary: Summary, check: Check) -> NDArray[np.intp]:
+    """Which of its places have been past their limit so far."""
+    crossings = summary.sums[f"{check.output}.crossings"].values()
+    return np.flatnonzero(
+        np.sum([each[0, check.side] for each in crossings], axis=0)[check.columns]
+    )
 
 
 def _add_other_side(

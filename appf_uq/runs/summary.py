@@ -34,6 +34,9 @@ class Summary(Tally):
     outcomes                  (powers, solved | failed | reverse flow)
     risks                     (powers, kinds, limits and then all)
     curves                    (powers, any | new, limits, gaps between ``CURVE_THRESHOLDS``)
+    classes.risks             (powers, any | new | new_or_worsened, asset classes)
+    classes.assets            likewise, the violated assets of solved samples
+    classes.samples           (powers, all | solved) of the samples that those two count
     would_move                (powers, controls and then any)
     QUANTITY.moments          (first | second, places), around the base case
     QUANTITY.crossings        (powers, under | over, places)

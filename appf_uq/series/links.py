@@ -33,6 +33,9 @@ def profile_tables(profiles: Any) -> dict[str | None, Profiles]:
     return {pattern: as_profiles(table) for pattern, table in profiles.items()}
 
 
+_REFUSED_FACTOR = 10
+
+
 def members_of(table: Profiles) -> dict[str, Member]:
     vars_ = {name: k for k, name in enumerate(table.names) if table.units[k] == "kvar"}
     powers = [(name, k) for k, name in enumerate(table.names) if table.units[k] != "kvar"]
@@ -62,8 +65,29 @@ def assign(feeder: Feeder, tables: Mapping[str | None, Profiles], *, strict: boo
             pairs = [(target, offered[k]) for target, k in zip(targets, places, strict=True)]
         for target, member in pairs:
             table.check_unit(member[0])
+            _check_size(feeder, target, table, member[0], is_shared=len(pairs) > len(members))
             assigned[target.name] = target, table, member
     return assigned
+
+
+def _check_size(
+    feeder: Feeder, target: Target, table: Profiles, column: int, *, is_shared: bool
+) -> None:
+    """A load's own meter may peak far above its base case, but a whole feeder's is no load's."""
+    if table.units[column] != "kw" or not target.element.startswith("load."):
+        return
+    base_kw, values = feeder.devices.kw[target.index], table.values[:, column]
+    # A base case of 0 or 1 kW only stands in, as in circuits whose shapes give the power.
+    if base_kw <= 0 or abs(base_kw - 1) < 1e-6 or values.max() < _REFUSED_FACTOR * base_kw:
+        return
+    if is_shared or np.quantile(values, 0.95) >= _REFUSED_FACTOR * base_kw:
+        raise ValueError(
+            f"{table.origin}: {table.names[column]!r} is in kW, so {target.element} would draw "
+            f"up to {values.max():,.0f} kW, {values.max() / base_kw:,.0f} times its "
+            f"{base_kw:g} kW. "
+            'To use it as a shape, read it with scale = "peak" or scale = "mean", whichever the '
+            "base case stands for. If the load is that large, give it that kW in the circuit."
+        )
 
 
 def found_targets(feeder: Feeder, patterns: Sequence[str], strict: bool) -> list[Target]:

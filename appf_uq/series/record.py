@@ -9,11 +9,13 @@ import pandas as pd
 from appf_uq.base.arguments import choice, whole_number
 from appf_uq.base.tally import Tally
 from appf_uq.grid.shapes import Array
+from appf_uq.grid.zones import ASSET_CLASSES
 from appf_uq.model.checks import limit_index
 from appf_uq.model.unserved import unserved_kw
+from appf_uq.runs.asset_counts import ClassEstimates, class_table, violated_classes
 from appf_uq.runs.plan import Plan
 from appf_uq.runs.run import RunRecord, risk_columns
-from appf_uq.samplers import ProbabilityEstimate, mean_interval, probability_interval
+from appf_uq.samplers import Estimate, ProbabilityEstimate, mean_interval, probability_interval
 from appf_uq.samplers.intervals import student_margin
 from appf_uq.series.model import SeriesModel
 from appf_uq.series.rules import ANY_STEP
@@ -117,6 +119,24 @@ class SeriesRecord:
         """The chance that a scenario has a step without a solution."""
         return self._chance(self._rows["metrics"][:, -1] > 0)
 
+    def by_class(self) -> pd.DataFrame:
+        """By asset class: the chance of a violation at some step, how many assets have one, and
+        the place with the most hours, a new one if there is any. The limits count, not the rules.
+        """
+        estimates: ClassEstimates | None = None
+        if kept := self.tally.rows("classes"):
+            counts = kept["assets"].astype(float)
+            hits = violated_classes(np.moveaxis(counts, 0, -1), kept["collapses"]).sum(axis=-1)
+            estimates = (
+                probability_interval([hits], [len(counts)]),
+                mean_interval(counts, np.ones(len(counts))),
+            )
+        if estimates and self.is_certain:
+            estimates = Estimate(*[estimates[0].value] * 3), Estimate(*[estimates[1].value] * 3)
+        places = self.violations().reset_index().sort_values("kind", ascending=False, kind="stable")
+        places = places[["asset_class", "place", "limit", "kind", "probability", "mean_hours"]]
+        return class_table(estimates, self.series.snapshot.assets, places)
+
     def rules(self) -> pd.DataFrame:
         """By rule: its risk, the mean hours of its worst place and period, and its usual place."""
         broken, series = self._broken(), self.series
@@ -175,8 +195,13 @@ class SeriesRecord:
             columns["max_spell_hours"] = self._step_h * most[1]
             chance = self._share(self.samples - spread[0])
             columns |= {"probability": chance.probability, "probability_low": chance.ci_low}
-            parts.append(pd.DataFrame(columns | {"probability_high": chance.ci_high}))
-        table = pd.concat(parts or [pd.DataFrame(columns=["place", "limit", "mean_hours"])])
+            columns["probability_high"] = chance.ci_high
+            own = np.searchsorted(check.columns, seen)
+            classes = judge.assets.asset_class[judge.assets.of_checks[k][own]]
+            columns["kind"] = np.where(check.existing[own], "existing", "new")
+            parts.append(pd.DataFrame(columns).assign(asset_class=np.array(ASSET_CLASSES)[classes]))
+        names = ["place", "limit", "mean_hours", "probability", "kind", "asset_class"]
+        table = pd.concat(parts or [pd.DataFrame(columns=names)])
         return table.sort_values("mean_hours", ascending=False, kind="stable").set_index(
             ["place", "limit"]
         )

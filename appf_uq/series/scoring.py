@@ -11,8 +11,10 @@ from appf_uq.engine.outputs import RATED_LOADING
 from appf_uq.engine.solution import Hunt, Solution
 from appf_uq.engine.step_flow import Steps
 from appf_uq.grid.shapes import Array
+from appf_uq.grid.zones import ASSET_CLASSES
 from appf_uq.model.checks import LIMIT_NAMES, Check, nominal_kv
 from appf_uq.model.feeder_model import FeederModel
+from appf_uq.runs.asset_counts import COUNTED_KINDS
 from appf_uq.series.clock import Clock
 from appf_uq.series.rules import LOW_VOLTAGE_KV, DurationRule
 from appf_uq.series.timestamps import DAY_S
@@ -53,6 +55,7 @@ class Judge:
 
     def __init__(self, snapshot: FeederModel, rules: Sequence[DurationRule], clock: Clock) -> None:
         self.clock, self.checks, self._snapshot = clock, snapshot.checks, snapshot
+        self.assets = snapshot.assets
         self.regulators = len(snapshot.feeder.regulators)
         self.of_checks = [self._judgement([check]) for check in self.checks]
         self.of_rules = {rule: found for rule in rules if (found := self._of_rule(rule))}
@@ -162,6 +165,7 @@ class Score:
             rule: [Watch(each.bounds, scenarios) for each in group]
             for rule, group in judge.of_rules.items()
         }
+        self._worsened = [np.zeros((scenarios, len(c.columns)), bool) for c in judge.checks]
         self._feeder = Watch(Bounds(np.full(limits, -np.inf), np.full(limits, 0.5)), scenarios)
         self._operations = np.zeros((scenarios, controls), np.int64)
         self._sums = np.zeros((5, scenarios))
@@ -185,6 +189,12 @@ class Score:
             outside = watch(own, of)
             broken[..., 0] |= outside
             broken[..., 1 + check.limit] |= outside
+        for check, of, beyond in zip(judge.checks, judge.of_checks, self._worsened, strict=True):
+            if (old := check.existing).any():
+                values = check.sign * of.values(solution)[:, check.columns[old]].reshape(shape)
+                beyond[:, old] |= (values > check.sign * check.thresholds("worsened")[old]).any(
+                    axis=1
+                )
         self._feeder.add(broken.astype(float))
         for rule, watches in self._of_rules.items():
             for pair in zip(watches, judge.of_rules[rule], strict=True):
@@ -214,6 +224,25 @@ class Score:
         )
         np.add.at(self._operations, scenarios, 2 * span)
         np.add.at(self.hunting_steps, scenarios, span.any(axis=1))
+
+    def asset_counts(self) -> Array:
+        """(kinds, classes, scenarios): how many assets are in violation at some step."""
+        judge, assets = self._judge, self._judge.assets
+        violated = np.zeros(
+            (len(COUNTED_KINDS), len(self._operations), len(assets.asset_class)), bool
+        )
+        for check, owners, watch, beyond in zip(
+            judge.checks, assets.of_checks, self.of_checks, self._worsened, strict=True
+        ):
+            past = watch.spells["count"][:, check.columns] > 0
+            new = past & ~check.existing
+            for kind, flags in enumerate((past, new, new | beyond)):
+                scenarios, places = np.nonzero(flags)
+                violated[kind, scenarios, owners[places]] = True
+        classes = range(len(ASSET_CLASSES))
+        return np.stack(
+            [violated[..., assets.asset_class == k].sum(axis=2) for k in classes], axis=1
+        )
 
     def rows(self) -> Arrays:
         """What is kept of each scenario."""

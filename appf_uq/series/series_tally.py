@@ -9,6 +9,7 @@ sums.spreadK    how many scenarios have how many such steps, by ``STEP_BINS``
 sums.calendar   (days, hours of the day, all and then any and each limit), in steps
 sums.severity   per day, how near each scenario came to a limit
 sums.curves     the steps beyond each of the ``CURVE_VALUES``, to the same powers
+classes.*       of each scenario, the violated assets by kind and class, and whether it collapses
 most.*          the largest over the scenarios of what those sums add up
 """
 
@@ -122,6 +123,8 @@ class TimeTotals:
             np.add.at(spread, (np.searchsorted(STEP_BINS, count), np.arange(count.shape[1])), 1.0)
         tally.sums = {name: {0: each} for name, each in sums.items()}
         tally.keep("most", most)
+        counts = np.moveaxis(score.asset_counts(), -1, 0)
+        tally.keep("classes", {"assets": counts, "collapses": rows["metrics"][:, -1] > 0})
         return tally
 
 

@@ -1,6 +1,6 @@
 """What ``Study.connect`` and ``Study.connect_queue`` return."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +11,7 @@ from appf_uq.formats.csv_tables import CONNECTION_TABLES, QUEUE_TABLES, write_ta
 from appf_uq.formats.summaries import connection_summary, queue_summary
 from appf_uq.grid.der import DER
 from appf_uq.model.feeder_model import FeederModel
-from appf_uq.planning.connection_plan import as_units, draws_power
+from appf_uq.planning.connection_plan import ConnectionOptions, ConnectionPlan, as_units
 from appf_uq.planning.connection_record import ConnectionRecord, queue_table
 from appf_uq.report import connection_words as words
 from appf_uq.report.connection_page import write_connection_report, write_queue_report
@@ -25,7 +25,9 @@ class Connection(ConnectionRecord):
     def __repr__(self) -> str:
         return f"<{words.verdict(self)}>"
 
-    __str__ = words.summary
+    def __str__(self) -> str:
+        return str(words.outline(self))
+
     report = write_connection_report
 
     def to_csv(self, folder: PathLike, *, overwrite: bool = False) -> None:
@@ -53,7 +55,9 @@ class ConnectionQueue(Sequence[Connection]):
     def __repr__(self) -> str:
         return f"<{words.queue_verdict(self)}>"
 
-    __str__ = words.queue_summary
+    def __str__(self) -> str:
+        return str(words.queue_outline(self))
+
     report = write_queue_report
 
     def requests(self) -> pd.DataFrame:
@@ -69,17 +73,13 @@ class ConnectionQueue(Sequence[Connection]):
         return queue_summary(words.queue_verdict(self), [each.to_dict() for each in self])
 
 
-def in_turn(
-    study: FeederModel, requests: Iterable[Any], connect: Callable[..., Connection]
-) -> ConnectionQueue:
+def queued(
+    study: FeederModel, requests: Iterable[Any], given: ConnectionOptions
+) -> list[ConnectionPlan]:
     listed = [as_units(each) for each in ([requests] if isinstance(requests, DER) else requests)]
     if not 1 <= len(listed) <= MAX_REQUESTS:
         raise ValueError(f"A queue has 1 to {MAX_REQUESTS:,} requests, not {len(listed):,}.")
-    study.extended.with_der([unit for units in listed for unit in units])  # a wrong place fails now
-    judged: list[Connection] = []
-    for units in listed:
-        # Nobody can count on another's load to offset their generation, or the reverse.
-        is_load = all(map(draws_power, units))
-        alike = [each for each in judged if each.passes and each.plan.is_load == is_load]
-        judged.append(connect(units, accepted=[unit for each in alike for unit in each.der]))
-    return ConnectionQueue(tuple(judged))
+    # This refuses a wrong place before any work, and gives each unit a name of its own.
+    added = study.extended.with_der([unit for units in listed for unit in units]).der
+    named = iter(added[len(study.extended.der) :])
+    return [ConnectionPlan(study, [next(named) for _ in units], given) for units in listed]

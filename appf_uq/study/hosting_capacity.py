@@ -1,6 +1,6 @@
 """What ``Study.hosting_capacity`` returns."""
 
-from typing import Any
+from typing import Any, cast
 
 from appf_uq.base.files import PathLike
 from appf_uq.formats import hosting_file
@@ -18,7 +18,9 @@ class HostingCapacity(HostingRecord):
     def __repr__(self) -> str:
         return f"<{hosting_words.lead(self)}>"
 
-    __str__ = hosting_words.summary
+    def __str__(self) -> str:
+        return str(hosting_words.outline(self))
+
     plot = hosting_figures.risk_figure
     plot_map = hosting_figures.map_figure
     report = write_hosting_report
@@ -27,7 +29,8 @@ class HostingCapacity(HostingRecord):
 
     def to_csv(self, folder: PathLike, *, overwrite: bool = False) -> None:
         """Write every table into a folder, under its method's name."""
-        write_tables(HOSTING_TABLES, self, folder, overwrite)
+        earlier = {f"earlier_{name}": lambda _, t=table: t for name, table in self.earlier.items()}
+        write_tables(HOSTING_TABLES | cast(Any, earlier), self, folder, overwrite)
 
     def to_dict(self) -> dict[str, Any]:
         """The figures of the summary, as plain values."""

@@ -3,13 +3,12 @@
 import os
 import zipfile
 from collections.abc import Iterable
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 from appf_uq.analyses import causes, comparison, cross_check, fitting, rare_events, start_dependence
 from appf_uq.analyses.moments import moments
-from appf_uq.base.arguments import checked_seed, thread_count
+from appf_uq.base.arguments import thread_count
 from appf_uq.base.checkpoint import resumed_seed
 from appf_uq.base.files import PathLike, inputs_read
 from appf_uq.base.progress import Progress
@@ -17,7 +16,7 @@ from appf_uq.formats import hosting_file, result_file
 from appf_uq.formats.der_table import read_der
 from appf_uq.grid.der import DER
 from appf_uq.model.feeder_model import FeederModel
-from appf_uq.planning.connecting import judge_request
+from appf_uq.planning.connecting import judge_requests
 from appf_uq.planning.connection_plan import ConnectionOptions, ConnectionPlan
 from appf_uq.planning.hosting import find_capacity
 from appf_uq.planning.hosting_plan import HostingOptions, HostingPlan
@@ -26,7 +25,7 @@ from appf_uq.runs.plan import RunOptions
 from appf_uq.runs.running import CheckpointPlace
 from appf_uq.samplers import Precision, Sampler
 from appf_uq.samplers.unit_cube import Points
-from appf_uq.study.connection import Connection, ConnectionQueue, in_turn
+from appf_uq.study.connection import Connection, ConnectionQueue, queued
 from appf_uq.study.hosting_capacity import HostingCapacity
 from appf_uq.study.result import Result
 
@@ -78,7 +77,7 @@ class Study(FeederModel):
         progress: Progress = False,
         **options: Any,
     ) -> HostingCapacity:
-        """The penetration at which the risk of a new violation first passes ``risk``.
+        """The penetration at which the risk of a criterion on the primary first passes ``risk``.
 
         Each placement draws the study's inputs once and adds copies of ``der`` (by default PV as
         large as each customer's demand) at random sites. ``docs/hosting.md`` lists the ``options``.
@@ -103,26 +102,37 @@ class Study(FeederModel):
     ) -> Connection:
         """Judge one request to connect generation or load, such as ``uq.PV(2000, bus="b1")``.
 
-        Every sample is solved with and without it, and the ``accepted`` DER run in both.
+        It is judged together with the ``accepted`` DER, against the feeder without any of them.
         ``docs/connections.md`` lists the criteria and the ``options``.
         """
         given = ConnectionOptions(rng=resumed_seed(rng, checkpoint), **options)
         plan = ConnectionPlan(self, der, given, tuple(accepted))
         workers = thread_count(self.flow.threads if threads is None else threads)
-        return Connection(plan, judge_request(plan, workers, checkpoint, client, progress))
+        (judged,) = judge_requests([plan], workers, checkpoint, client, progress, is_queue=False)
+        return Connection(*judged)
 
     def connect_queue(
-        self, requests: PathLike | Iterable[Any], *, rng: Any = None, **options: Any
+        self,
+        requests: PathLike | Iterable[Any],
+        *,
+        rng: Any = None,
+        threads: int | None = None,
+        checkpoint: CheckpointPlace = None,
+        client: Any = None,
+        progress: Progress = False,
+        **options: Any,
     ) -> ConnectionQueue:
-        """Judge requests in their order, each on top of those that passed as asked.
+        """Judge requests in their order, each together with those that passed as asked.
 
         ``requests`` is a file for ``read_der``, or a list of what ``connect`` takes.
         """
         listed = read_der(requests) if isinstance(requests, str | os.PathLike) else requests
-        if isinstance(options.get("checkpoint"), str | os.PathLike):
-            raise ValueError("A checkpoint holds one request, not a queue. Leave it out.")
-        seed = checked_seed(rng)
-        return in_turn(self, listed, partial(self.connect, rng=seed, **options))
+        plans = queued(
+            self, listed, ConnectionOptions(rng=resumed_seed(rng, checkpoint), **options)
+        )
+        workers = thread_count(self.flow.threads if threads is None else threads)
+        judged = judge_requests(plans, workers, checkpoint, client, progress, is_queue=True)
+        return ConnectionQueue(tuple(Connection(*each) for each in judged))
 
     # Each takes the study first, so it is a method, with its own signature and documentation.
     start_dependence = start_dependence.start_dependence

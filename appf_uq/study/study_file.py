@@ -1,6 +1,7 @@
 """A whole study in a TOML file."""
 
 import os
+import tomllib
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
 from functools import partial
@@ -10,6 +11,7 @@ from typing import Any
 from appf_uq import samplers, surrogates
 from appf_uq.base.arguments import fraction
 from appf_uq.base.files import Locate, PathLike
+from appf_uq.base.names import Patterns
 from appf_uq.base.storage import Format
 from appf_uq.engine.power_flow import SOLVERS
 from appf_uq.formats.circuit_file import read, refuse_var_limits
@@ -94,16 +96,18 @@ class StudyFile:
         if shared := drawn.keys() & options.processes.keys():
             raise ValueError(f"{min(shared)!r} names an input and a series' input. Rename one.")
         arguments: dict[str, Any] = {"limits": study.limits, **study.options}
-        arguments |= {"inputs": options.processes, "uncertainty": options.uncertainty}
-        if options.uncertainty or not self.default_inputs:  # The default ones have a mean of 1.
-            arguments |= {"inputs": drawn | options.processes, "correlation": study.correlation}
+        arguments |= {"uncertainty": options.uncertainty}
+        pairs = {pair: rank for pair, rank in study.correlation.items() if drawn.keys() >= {*pair}}
+        arguments |= {"inputs": drawn | options.processes, "correlation": pairs}
         return TimeSeries(study.feeder, **arguments | options.arguments | changes)
 
 
-def read_study(path: PathLike, *, var_limits: bool | None = None) -> StudyFile:
+def read_study(
+    path: PathLike, *, var_limits: bool | None = None, head: Patterns | None = None
+) -> StudyFile:
     """Read a study file, or raise one ValueError that lists all its mistakes with their lines.
 
-    ``var_limits`` takes precedence over the file's key of that name.
+    ``var_limits`` and ``head`` take precedence over the file's keys of those names.
     """
     found = files.find(Path.cwd(), os.path.expanduser(path))
     if not found.is_file():
@@ -116,7 +120,9 @@ def read_study(path: PathLike, *, var_limits: bool | None = None) -> StudyFile:
     top = parse(str(path), files.Files().lines(found))
     FORMAT.check(path, FORMAT.header | {"version": top.get("version", int, default=1)})
     locate = partial(files.find, found.parent)
-    return _study_file(found.stem, top.allow(*_SECTIONS), _feeder(top, locate, var_limits), locate)
+    return _study_file(
+        found.stem, top.allow(*_SECTIONS), _feeder(top, locate, var_limits, head), locate
+    )
 
 
 def default_study(feeder: Feeder) -> StudyFile:
@@ -163,7 +169,8 @@ def _study_file(name: str, top: Section, feeder: Feeder | None, locate: Locate) 
     sensitivity = top.section("sensitivity").allow("causes", "method", "by", "samples", "output")
     settings: dict[str, Any] = {
         "run_options": _run_options(top.section("sampler"), None if wrong else study, locate),
-        "default_inputs": "inputs" not in top,
+        "default_inputs": "inputs" not in top
+        or (feeder is not None and _are_default(inputs, feeder)),
         "causes": sensitivity.get("causes", bool, default=True),
         "compare_starts": controls.get("compare_starts", bool, default=True),
         "surrogate": _surrogate(top.section("surrogate")) if "surrogate" in top else None,
@@ -183,6 +190,14 @@ def _study_file(name: str, top: Section, feeder: Feeder | None, locate: Locate) 
     top.document.raise_mistakes()
     assert study is not None
     return StudyFile(name, study, **settings)
+
+
+def _are_default(inputs: Section, feeder: Feeder) -> bool:
+    """Whether the tables that ``init`` wrote are unedited. Others may stand beside them."""
+    written, given = tomllib.loads(default_inputs_text(feeder)).get("inputs", {}), inputs.given()
+    # The sun and the wind are missing where their DER were added after the file was written.
+    needed = [key for key in written if key in given or key not in ("sun", "wind")]
+    return bool(needed) and all(given.get(key) == written[key] for key in needed)
 
 
 def _study(make: Callable[..., Study], arguments: dict[str, Any], inputs: Section) -> Study | None:
@@ -207,8 +222,10 @@ def _study(make: Callable[..., Study], arguments: dict[str, Any], inputs: Sectio
     return plain
 
 
-def _feeder(top: Section, locate: Locate, var_limits: bool | None) -> Feeder | None:
-    section = top.section("feeder").allow("file", "commands", "example", "var_limits")
+def _feeder(
+    top: Section, locate: Locate, var_limits: bool | None, head: Patterns | None
+) -> Feeder | None:
+    section = top.section("feeder").allow("file", "commands", "example", "var_limits", "head")
     if var_limits is None:
         var_limits = section.get("var_limits", bool)
     commands, path = section.get("commands", list, str, default=()), section.get("file", str)
@@ -222,6 +239,10 @@ def _feeder(top: Section, locate: Locate, var_limits: bool | None) -> Feeder | N
             feeder = read_script(feeder.script, commands=commands) if commands else feeder
         else:
             section.require("file")
+    head = section.get("head", str, list) if head is None else head
+    if feeder is not None and head is not None:
+        with section.blame("head"):
+            feeder = feeder.with_head(head)
     return with_der(feeder, top, locate)
 
 

@@ -10,7 +10,7 @@ from appf_uq.grid.feeder import Feeder
 from appf_uq.grid.spreading import spread
 from appf_uq.samplers.measurements import FILE_KEYS
 
-_SPREADING = ("penetration", "customers", "match_load", "seed")
+_SPREADING = ("penetration", "customers", "exclude", "match_load", "seed")
 _INVERTER_SETTINGS = ("volt_var", "volt_watt", "power_factor")
 
 
@@ -51,7 +51,8 @@ def _records(
         feeder,
         record,
         penetration=section.get("penetration", *NUMBER, default=0),
-        customers=section.get("customers", str, default="load.*"),
+        customers=section.get("customers", str, list, default="load.*"),
+        exclude=section.get("exclude", str, list, default=()),
         match_load=section.get("match_load", bool, default=False),
         rng=section.get("seed", int, default=default_seed),
     )

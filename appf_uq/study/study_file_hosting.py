@@ -24,7 +24,6 @@ _SHARED: dict[str, tuple[type, ...]] = {
 _OF_CONNECT = _SHARED | {"samples": (int,), "remedies": (bool,)}
 _OF_HOSTING = _SHARED | {
     "placements": (int,),
-    "levels": (int, list),
     "max_penetration": NUMBER,
     "customers": (str, list),
     "buses": (str, list),
@@ -32,8 +31,6 @@ _OF_HOSTING = _SHARED | {
     "match_load": (bool,),
     "sizes": (*NUMBER, dict),
     "fixes": (int,),
-    "extra_levels": (int,),
-    "all_levels": (bool,),
     "map_buses": (bool, int, str, list),
     "map_samples": (int,),
     "map_max_kw": NUMBER,

@@ -40,8 +40,9 @@ def read_inputs(
 
 
 def _uptake(section: Section, locate: Locate) -> Uptake | None:
-    section.allow("der", "share", "customers", "match_load").require("der", "share")
-    customers = section.get("customers", str, default="load.*")
+    section.allow("der", "share", "customers", "exclude", "match_load").require("der", "share")
+    customers = section.get("customers", str, list, default="load.*")
+    exclude = section.get("exclude", str, list, default=())
     match_load, found = section.get("match_load", bool, default=False), None
     if (table := section.get("der", dict)) is not None:
         with section.blame("der"):
@@ -49,7 +50,9 @@ def _uptake(section: Section, locate: Locate) -> Uptake | None:
     if found and "share" in section:
         with section.blame("share"):
             share = from_table(section.get("share"), locate)
-            return uptake(found.der, share=share, customers=customers, match_load=match_load)
+            return uptake(
+                found.der, share=share, customers=customers, exclude=exclude, match_load=match_load
+            )
     return None
 
 

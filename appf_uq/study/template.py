@@ -42,9 +42,13 @@ distribution = {{ type = "normal", mean = 1.0, std = 0.1 }}
 """
 
 
-def template(feeder: Feeder, path: str | None, var_limits: bool | None = None) -> str:
+def template(
+    feeder: Feeder, path: str | None, var_limits: bool | None = None, head: list[str] | None = None
+) -> str:
     """For the circuit at ``path``, or for the bundled one."""
     source = f"file = {_quoted(path)}" if path else 'example = true  # or file = "Master.dss"'
+    if head:
+        source += f"\nhead = {_quoted(head)}"
     text = resources.files(__package__).joinpath("template.toml").read_text("utf-8")
     if feeder.is_balanced:
         key = (
@@ -69,7 +73,7 @@ def default_inputs_text(feeder: Feeder) -> str:
         if isinstance(equipment, WindTurbine)
     ]
     loads = _LOADS
-    if feeder.has_generation:
+    if feeder.has_generation and feeder.zones.is_transmission:
         # Existing PV and wind must not: light load at their full output is the case that matters.
         pairs = zip(devices.names, devices.equipment, strict=True)
         plants = [name for name, each in pairs if isinstance(each, VoltageHold)]
