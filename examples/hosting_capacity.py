@@ -15,7 +15,7 @@ output = Uniform(0.5, 1.0)
 if any(name.startswith("pvsystem.") for name in feeder.devices.names):
     inputs["sun"], output = uq.vary("pvsystem.*", output), "sun"
 study = uq.Study(feeder, inputs, limits="ansi-b")
-options = {"placements": 200, "extra_levels": 64, "match_load": True, "output": output, "rng": 1}
+options = {"placements": 200, "match_load": True, "output": output, "rng": 1}
 
 plain = study.hosting_capacity(uq.PV(1), map_buses=20, **options)
 print(plain, end="\n\n")

@@ -50,7 +50,6 @@ def test_the_bundled_feeder_runs_to_a_summary_and_files(command):
     words = " ".join(command("run", "--samples", "1000").split())
     for expected in (
         "the default",
-        "standard deviation 0.1",
         "95% interval",
         "Main causes",
         "demand",
@@ -66,6 +65,7 @@ def test_the_bundled_feeder_runs_to_a_summary_and_files(command):
         pd.read_csv(out / "violations.csv")["probability"].max() <= summary["risk"]["probability"]
     )
     assert (out / "envelope.png").read_bytes().startswith(b"\x89PNG")
+    assert "standard deviation 0.1" in (out / "report.html").read_text("utf-8")
     assert summary["answer"]["headline"] in (out / "report.html").read_text("utf-8")
     assert not (out / CHECKPOINT).exists()
 

@@ -6,7 +6,7 @@ import pytest
 import appf_uq as uq
 from appf_uq.base.progress import ProgressBar
 from appf_uq.cli import main
-from tests.study.small_studies import RESISTOR, factor_at
+from tests.study.small_studies import DROP, RESISTOR, factor_at
 
 STUDY = """
 [feeder]
@@ -43,8 +43,8 @@ def summary_of(capsys, *arguments):
 def test_a_feeder_gives_words_tables_and_figures_and_keeps_earlier_ones(folder, capsys):
     (folder / "resistor.dss").write_text(RESISTOR.replace("home.1", "@home.1"))
     command = ["hosting", "resistor.dss", "--placements", "80", "--load", "0.5", "--out", "out"]
-    assert main([*command, "--map-max-kw", "400"]) == 0
-    assert "The limit that binds: overvoltage" in capsys.readouterr().out
+    assert main([*command, "--map-max-kw", "400", "--criteria", "overvoltage"]) == 0
+    assert "overvoltage at @home.1" in " ".join(capsys.readouterr().out.split())
     summary = json.loads((folder / "out/hosting.json").read_text())
     low_demand = 0.5 * (1 - 1.645 * 0.15)
     assert summary["capacity"]["penetration"] == pytest.approx(low_demand - factor_at(1.05), 0.03)
@@ -75,13 +75,15 @@ def test_flags_take_precedence_over_the_file(capsys):
     assert (charging["folder"], solar["folder"]) == ("study-hosting", "study-hosting-2")
 
 
-def test_a_feeder_at_its_limit_also_gets_the_significant_capacity(folder, capsys):
+def test_the_capacity_of_a_feeder_at_its_limit_does_not_tend_to_zero(folder, capsys):
     (folder / "resistor.dss").write_text(RESISTOR.replace("normamps=130", "normamps=500"))
-    flags = "--der", "ev", "--load", "1.1,1.3", "--risk", "1%", "--no-map", "--levels", "2"
-    summary = summary_of(capsys, "resistor.dss", *flags, "--max-penetration", "0.5")
-    assert (
-        summary["capacity"]["penetration"] < 0.05 < summary["significant_capacity"]["penetration"]
-    )
+    flags = "resistor.dss", "--der", "ev", "--load", "1.1,1.3", "--risk", "1%", "--no-map"
+    strict = summary_of(capsys, *flags, "--kind", "new_or_worsened")["capacity"]["penetration"]
+    usual = summary_of(capsys, *flags)["capacity"]["penetration"]
+    assert strict < 0.02
+    # It takes this much to lower the home by 0.005 pu, at a demand of 2 and of 1.1.
+    least, most = (factor_at((1 + (1 - 4 * DROP * d) ** 0.5) / 2 - 0.005) - d for d in (2, 1.1))
+    assert least < usual < most
 
 
 @pytest.mark.parametrize(

@@ -23,7 +23,7 @@ from tests.study.small_studies import RESISTOR
 
 COMMANDS = {
     "run": ["run", "m.dss", "--samples", "3000", "--threads", "1"],
-    "hosting": ["hosting", "m.dss", "--placements", "20", "--levels", "3", "--no-map"],
+    "hosting": ["hosting", "m.dss", "--placements", "20", "--no-map"],
     "compare": ["compare", "m.dss", "--samples", "64", "--repeats", "3", "--samplers", "srs,lhs"],
 }
 RUN = [*COMMANDS["run"], "--out", "d"]

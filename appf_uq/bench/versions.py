@@ -27,8 +27,8 @@ import time, appf_uq as uq
 from appf_uq.samplers import Normal, Uniform
 demand, own = uq.vary("load.*", Uniform(0.3, 1)), uq.vary("load.*", Normal(1, 0.15), each=True)
 study = uq.Study(uq.read("feeder.dss"), {"demand": demand, "customers": own}, threads=1)
-options = {"map_buses": False} | ({"criteria": False} if hasattr(study, "connect") else {})
-study.hosting_capacity(placements=2, levels=[0.01], rng=0, **options)
+options = {"map_buses": False, "kind": "significant"}
+study.hosting_capacity(placements=2, rng=0, **options)
 began = time.process_time()
 flows = sum(study.hosting_capacity(placements=SIZE, rng=1, **options).statuses.values())
 print((time.process_time() - began) / flows, flows)

@@ -65,7 +65,9 @@ def study_at_loads(setup: StudyFile, load: tuple[float, float] | None, output: A
         return study
     keeps_sun = isinstance(output, str) and output.strip().lower() == "sun"
     low, high = load or LOAD_LEVELS
-    demand = vary(given.patterns, Uniform(low, high) if low < high else low)
+    # On a spur, a generator may be a wind farm, which light load does not turn down.
+    following = given.patterns if study.feeder.zones.is_transmission else "load.*"
+    demand = vary(following, Uniform(low, high) if low < high else low)
     inputs = {key: each for key, each in study.variations.items() if key != "sun" or keeps_sun}
     pairs = {pair: rank for pair, rank in study.correlation.items() if inputs.keys() >= {*pair}}
     return study.replace(inputs=inputs | {"demand": demand}, correlation=pairs)

@@ -29,8 +29,10 @@ class Zones(ReadOnly):
     bus_class: NDArray[np.intp]
     """Indices of ``ASSET_CLASSES``, like ``element_class``."""
     element_class: NDArray[np.intp]
+    has_stations: bool
+    """Whether it is at high voltage, with generators that hold that."""
     is_transmission: bool
-    """Meshed at high voltage, with generators that hold it. All its assets count as primary."""
+    """Whether it is also meshed. Then all its assets count as primary."""
 
     @property
     def asset_class(self) -> NDArray[np.intp]:
@@ -43,9 +45,11 @@ def zones_of(wiring: Wiring, topology: Topology, head: Head) -> Zones:
     behind = live & ~source_side(wiring, topology, [name for name, _ in head]) if head else live
     bus_kv = np.zeros(len(live))
     bus_kv[topology.node_bus] = wiring.base_v * np.sqrt(3) / 1000
-    if _is_transmission(wiring, topology, bus_kv):
+    has_stations = _has_stations(wiring, topology, bus_kv)
+    joined = np.unique(np.sort(_closed_edges(wiring, topology)[0], axis=1), axis=0)
+    if has_stations and len(joined) >= live.sum():
         every = np.full(len(live), PRIMARY), np.full(len(wiring.elements.names), PRIMARY)
-        return Zones(behind, *every, is_transmission=True)
+        return Zones(behind, *every, has_stations, is_transmission=True)
 
     bus_class = np.where(bus_kv > LOW_VOLTAGE_KV, PRIMARY, SECONDARY)
     bus_class[_above_the_primary(wiring, topology, bus_kv)] = SUBSTATION
@@ -56,7 +60,8 @@ def zones_of(wiring: Wiring, topology: Topology, head: Head) -> Zones:
         upstream = np.setdiff1d(topology.parent[upstream], [-1])
     if not np.any(behind & (bus_class == PRIMARY)):  # A low-voltage feeder is its own primary.
         bus_class[behind & (bus_class == SECONDARY)] = PRIMARY
-    return Zones(behind, bus_class, _element_classes(wiring, topology, bus_class), False)
+    element_class = _element_classes(wiring, topology, bus_class)
+    return Zones(behind, bus_class, element_class, has_stations, is_transmission=False)
 
 
 def source_side(wiring: Wiring, topology: Topology, opened: Iterable[str]) -> NDArray[np.bool_]:
@@ -103,13 +108,11 @@ def _closed_edges(wiring: Wiring, topology: Topology) -> tuple[NDArray[np.intp],
     return topology.edges[kept], topology.edge_element[kept]
 
 
-def _is_transmission(wiring: Wiring, topology: Topology, bus_kv: NDArray[np.float64]) -> bool:
+def _has_stations(wiring: Wiring, topology: Topology, bus_kv: NDArray[np.float64]) -> bool:
     if not any(isinstance(each, VoltageHold) for each in wiring.devices.equipment):
         return False
-    joined = np.unique(np.sort(_closed_edges(wiring, topology)[0], axis=1), axis=0)
-    is_meshed = len(joined) >= np.isfinite(topology.distance_km).sum()
     nodes = wiring.devices.port_nodes[wiring.devices.port_nodes >= 0]
-    return bool(is_meshed and np.any(bus_kv[topology.node_bus[nodes]] > _TRANSMISSION_KV))
+    return bool(np.any(bus_kv[topology.node_bus[nodes]] > _TRANSMISSION_KV))
 
 
 def _above_the_primary(

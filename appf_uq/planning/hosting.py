@@ -65,7 +65,7 @@ class _Task:
 
 
 class Stages:
-    """Tasks depend on the plan alone, so that neither threads nor workers change anything."""
+    """Tasks depend on the plan alone, and not on the threads or the workers."""
 
     def __init__(self, plan: HostingPlan, runner: Runner) -> None:
         self._plan, self._runner, self._job = plan, runner, _Job(plan)

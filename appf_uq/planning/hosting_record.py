@@ -14,6 +14,7 @@ from appf_uq.planning.criteria import CRITERIA
 from appf_uq.planning.crossings import (
     COLLAPSE,
     NO_SOLUTION,
+    RESOLUTION,
     SAFE,
     Trials,
     capacities,
@@ -83,9 +84,9 @@ class HostingRecord:
 
     @cached_property
     def _stored(self) -> dict[str, pd.DataFrame]:
-        """The ``earlier`` tables, if that search found less than the lowest criterion."""
-        is_lower = self.earlier and self.earlier["capacity"]["kw"][0] <= self.lowest["capacity_kw"]
-        return self.earlier if is_lower else {}
+        """The ``earlier`` tables, unless the lowest criterion binds before that search's limit."""
+        most_kw = (1 + RESOLUTION) * self.lowest["capacity_kw"]
+        return self.earlier if self.earlier and self.earlier["capacity"]["kw"][0] <= most_kw else {}
 
     @cached_property
     def lowest(self) -> pd.Series:

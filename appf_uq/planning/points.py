@@ -114,11 +114,11 @@ def corners(
     ``others`` run beside the ``request``. A feeder ``generates`` if it has generation of its own.
     """
     every = [*request, *others]
-    ways = ways_of(request)
+    # A load on one phase raises another, so plants and loads can add up, and every mix is tried.
     has_plants = any(not isinstance(unit, EVCharger | Battery) for unit in every)
-    if has_plants and IMPORT in ways_of(every):  # They can add up, as on two phases.
-        has_battery = any(isinstance(unit, Battery) for unit in every)
-        ways += [Way(True, True, charging) for charging in (False, True)[: 1 + has_battery]]
+    has_loads, has_battery = (any(isinstance(u, k) for u in every) for k in (EVCharger, Battery))
+    states = ((False, True)[: 1 + has] for has in (has_plants, has_loads, has_battery))
+    ways = [Way(*each) for each in itertools.product(*states)]
     has_sun = generates or any(isinstance(unit, PV) for unit in every)
     generations = (NO_GENERATION, FULL_GENERATION) if has_sun else (FULL_GENERATION,)
     starts = (False, True)[: 1 + _starts_differ(study)]

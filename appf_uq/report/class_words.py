@@ -29,8 +29,13 @@ def class_risks(classes: pd.DataFrame, prefix: str = "") -> str:
     return ", ".join(f"{CLASS_TITLES[name].lower()} {percent(risk)}" for name, risk in risks)
 
 
+def _assets(row: Any) -> str:
+    return "unknown" if pd.isna(row.expected_assets) else rounded(row.expected_assets)
+
+
 def class_sentences(classes: pd.DataFrame) -> Iterator[str]:
-    for row in known(classes).itertuples():
+    """None if no sample has a solution."""
+    for row in classes[classes["expected_assets"].notna()].itertuples():
         title = CLASS_TITLES[str(row.Index)]
         if not (row.probability or row.existing_assets):
             yield f"{title}: no violation at {counted(row.assets, 'asset')}."
@@ -68,14 +73,13 @@ def class_markup(classes: pd.DataFrame) -> Html | None:
     headings += ["Risk of a new violation", "New", "In the base case"] * has_existing
     rows = []
     for row, own in zip(classes.itertuples(), new.itertuples(), strict=True):
-        cells = [estimate(row), f"{rounded(row.expected_assets)} of {row.assets:,}"]
+        cells = [estimate(row), f"{_assets(row)} of {row.assets:,}"]
         cells += [
             estimate(own),
-            rounded(own.expected_assets),
+            _assets(own),
             f"{row.existing_assets:,}",
         ] * has_existing
-        rows.append(
-            [CLASS_TITLES[str(row.Index)], *cells, worst_words(row) if row.worst_place else ""]
-        )
+        worst = worst_words(row) if row.worst_place and pd.notna(row.expected_assets) else ""
+        rows.append([CLASS_TITLES[str(row.Index)], *cells, worst])
     listed = table("By asset class", [*headings, "Worst place"], rows, words=(len(headings),))
     return joined(listed, tag("p.note", "An asset is a bus, a line or a transformer."))

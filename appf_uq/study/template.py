@@ -73,7 +73,7 @@ def default_inputs_text(feeder: Feeder) -> str:
         if isinstance(equipment, WindTurbine)
     ]
     loads = _LOADS
-    if feeder.has_generation and feeder.zones.is_transmission:
+    if feeder.has_generation and feeder.zones.has_stations:
         # Existing PV and wind must not: light load at their full output is the case that matters.
         pairs = zip(devices.names, devices.equipment, strict=True)
         plants = [name for name, each in pairs if isinstance(each, VoltageHold)]

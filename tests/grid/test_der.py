@@ -145,7 +145,7 @@ def test_inverter_control_reaches_only_what_matches():
     changed = feeder.with_inverter_control("ROOFS_*", volt_var="B")
     for name, equipment in zip(changed.devices.names, changed.devices.equipment, strict=True):
         assert bool(equipment and equipment.response) == name.startswith("pvsystem.roofs_")
-    assert changed.der == (uq.PV(5, bus="t3", name="roofs_new", volt_var="B", kva=5 / 0.9),)
+    assert changed.der == (uq.PV(5, bus="t3", name="Roofs_new", volt_var="B", kva=5 / 0.9),)
     with pytest.raises(ValueError, match=r"Did you mean 'pvsystem\.dairy'"):
         feeder.with_inverter_control("diary", volt_watt=True)
 
@@ -199,7 +199,7 @@ def test_records_survive_json(record):
         ({"volt_watt": [[230, 1], [253, 0]]}, "voltages in pu"),
         ({"volt_var": "B", "power_factor": 0.9}, "1 with volt_var"),
         ({"power_factor": 95}, "between -1 and 1"),
-        ({"name": "a b\nShow voltages"}, "letters, digits"),
+        ({"name": "a b\nShow voltages"}, "printable text"),
         ({"name": "dairy"}, "pvsystem.dairy exists already"),
         ({"customer": "mill"}, "either the customer"),
         ({"bus": "mil"}, "Did you mean 'mill'"),

@@ -198,17 +198,32 @@ def assert_holds(now, then, place):
 
 
 @pytest.mark.usefixtures("vars_in_the_dark")
-@pytest.mark.parametrize(("command", "name"), [("run", "summary"), ("hosting", "hosting")])
-def test_json_files_keep_their_keys_and_figures(command, name, tmp_path):
-    # The search by criterion finds narrow violations that the release stepped over.
-    flags = ["--quiet", "--out", str(tmp_path), *["--no-criteria"] * (command == "hosting")]
-    assert main([command, str(HERE / "study.toml"), *flags]) == 0
-    now, then = (tmp_path / f"{name}.json", HERE / f"{name}_v1.json")
-    assert_holds(json.loads(now.read_text()), json.loads(then.read_text()), name)
+def test_a_summary_keeps_its_keys_and_figures(tmp_path):
+    assert main(["run", str(HERE / "study.toml"), "--quiet", "--out", str(tmp_path)]) == 0
+    now, then = tmp_path / "summary.json", HERE / "summary_v1.json"
+    assert_holds(json.loads(now.read_text()), json.loads(then.read_text()), "summary")
 
 
-def test_a_hosting_result_opens_whole():
+def test_a_hosting_summary_keeps_its_keys(tmp_path):
+    assert main(["hosting", str(HERE / "study.toml"), "--quiet", "--out", str(tmp_path)]) == 0
+    now = json.loads((tmp_path / "hosting.json").read_text())
+    then = json.loads((HERE / "hosting_v1.json").read_text())
+    assert (then["version"], now["version"]) == (1, 2)
+    assert then.keys() - now.keys() == {"recovered", "significant_capacity"}
+    assert then["capacity"].keys() <= now["capacity"].keys()
+
+
+@pytest.mark.parametrize("saved_again", [False, True])
+def test_a_hosting_result_opens_whole(saved_again, tmp_path):
     found = uq.load_result(HERE / "hosting_v1.npz")
+    if saved_again:
+        found.save(tmp_path / "again.npz")
+        found = uq.load_result(tmp_path / "again.npz")
     assert (found.lowest.name, found.lowest["place"]) == ("undervoltage", "far.1")
     assert (found.capacity.kw, len(found.placements()), len(found.fixes())) == (21.25, 40, 2)
-    assert found.by_bus().loc["far", "lowest_kw"] == pytest.approx(819.3, abs=0.01)
+    assert (found.minimum.kw, found.maximum.kw) == pytest.approx((2.556640625, 2720))
+    assert found.risk_curve()["probability"].iloc[:2].tolist() == [0.4, 0.625]
+    assert found.by_criterion().loc["voltage_step", "capacity_kw"] == pytest.approx(190.055266)
+    assert found.buses().loc["far", "capacity_kw"] == pytest.approx(819.3, abs=0.01)
+    far = found.earlier["buses"].loc["far"]
+    assert far.tolist()[:5] == [2236.5625, 0, pytest.approx(2678.164062), "overvoltage", "far.2"]

@@ -34,7 +34,7 @@ MEMBERS = {
     "explanation": "causes.by_limit causes.by_node causes.method start_dependence",
     "setup": "study",
     "hosting": "capacity.penetration capacity.kw capacity.ci_low capacity.ci_high capacity.limit "
-    "capacity.place minimum.kw maximum.kw violated_before recovered unsolved statuses",
+    "capacity.place minimum.kw maximum.kw violated_before unsolved statuses",
     "event": "probability ci_low ci_high effective_sample_size scenario limit samples "
     "search_samples failed reliable warnings sampler",
     "comparison": "table rates gains recommendation",
@@ -62,9 +62,9 @@ def held():
         threads=1, mismatch_kw=1.0, neumann_order=2, quasi_newton=True,
     ).replace(solver="chord", full_solver=None)  # fmt: skip
     hosting = study.hosting_capacity(
-        uq.PV(50), risk=0.1, placements=8, levels=2, max_penetration=1, customers="farm*",
+        uq.PV(50), risk=0.1, placements=8, max_penetration=1, customers="farm*",
         buses=None, exclude="farm_a", match_load=False, sizes=1, output=0.9, kind="new",
-        extra_levels=0, all_levels=True, map_buses=["far"], map_samples=4, map_max_kw=900, rng=1,
+        map_buses=["far"], map_samples=4, map_max_kw=900, rng=1,
         threads=1, progress=False,
     )  # fmt: skip
     result = uq.load_result(HERE / "finished_v1.nc")

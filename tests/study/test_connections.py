@@ -10,7 +10,7 @@ import appf_uq as uq
 from appf_uq.cli import main
 from appf_uq.opendss import read_script
 from appf_uq.planning import crossings
-from appf_uq.samplers import Uniform
+from appf_uq.samplers import Normal, Uniform
 from tests.study.small_studies import RESISTOR, factor_at, resistor_study
 
 VOLTAGE_ONLY = uq.Limits(loading_pu=None)
@@ -53,7 +53,9 @@ def chain():
 
 @pytest.fixture(scope="module")
 def full_chain(chain):
-    return chain.hosting_capacity(uq.EVCharger(7), placements=3, map_samples=2, rng=1)
+    return chain.hosting_capacity(
+        uq.EVCharger(7), placements=3, map_samples=2, kind="new_or_worsened", rng=1
+    )
 
 
 def test_risk_largest_size_and_export_limit_match_the_closed_form(study):
@@ -62,19 +64,22 @@ def test_risk_largest_size_and_export_limit_match_the_closed_form(study):
     assert row["probability"] == pytest.approx(0.3, abs=0.005)
     assert row["ci_low"] < 0.3 < row["ci_high"]
     assert (found.passes, row["place"], row["limit"]) == (False, "home.1", 1.05)
-    assert found.largest_kw == pytest.approx(EXPORT_KW + 25, rel=0.012)
+    assert row["corner"] == "the lightest load"
+    assert found.largest_kw == pytest.approx(EXPORT_KW + 20, rel=0.012)
     limited = found.remedies().loc["export limit"]
     assert limited["passes"]
-    assert limited["curtailed_kw"] == pytest.approx(25, abs=2)
+    assert limited["curtailed_kw"] == pytest.approx(30, abs=2)
     assert study.connect(uq.PV(found.largest_kw, bus="home"), **OVERVOLTAGE).passes
 
 
-def test_a_verdict_within_its_interval_says_so(study):
+def test_a_verdict_within_its_interval_says_so():
+    study = resistor_study(Normal(0.7, 0.1), limits=VOLTAGE_ONLY)
     clear, close = (
-        str(study.connect(uq.PV(EXPORT_KW + kw, bus="home"), samples=200, **OVERVOLTAGE))
-        for kw in (10, 24)
+        str(study.connect(uq.PV(EXPORT_KW + 46, bus="home"), samples=n, risk=0.02, **OVERVOLTAGE))
+        for n in (2000, 100)
     )
-    assert "passes every criterion at a risk of 5%." in clear
+    assert "passes every criterion that counts, at the corners and at a risk of 2%" in clear
+    assert "not with certainty" not in clear
     assert "not with certainty" in close
 
 
@@ -89,7 +94,7 @@ def test_a_feeder_at_its_limit_points_to_significant_changes():
 
 
 def test_a_queue_counts_only_what_passed_and_no_load_against_generation(study):
-    room_kw = EXPORT_KW + 25
+    room_kw = EXPORT_KW + 20
     requests = [uq.PV(share * room_kw, bus="home") for share in (0.5, 0.6, 0.45, 0.1)]
     requests.insert(3, uq.EVCharger(30, bus="home"))
     queue = study.connect_queue(requests, samples=200, remedies=False, **OVERVOLTAGE)
@@ -162,7 +167,7 @@ def test_the_summary_leads_with_a_step_that_comes_before_any_limit():
     assert found.lowest.name == "voltage_step"
     step_kw = 100 * (1 - factor_at(before_pu + 0.03))
     assert found.lowest["capacity_kw"] == pytest.approx(step_kw, rel=0.012)
-    assert str(found).partition("\n")[0].endswith("voltage step at home.1.")
+    assert "voltage step at home.1" in str(found).partition("\n")[0]
 
 
 def test_one_hunting_placement_leaves_the_interval_alone():
@@ -177,8 +182,8 @@ def test_one_hunting_placement_leaves_the_interval_alone():
 @pytest.mark.parametrize(
     "options",
     [
-        {"output": Uniform(0.5, 1), "all_levels": True, "levels": [1, 2], "customers": ["home"]},
-        {"output": "demand", "criteria": False, "map_buses": False, "kind": "new"},
+        {"output": Uniform(0.5, 1), "max_penetration": 2, "customers": ["home"]},
+        {"output": "demand", "criteria": "overvoltage", "map_buses": False, "kind": "new"},
     ],
 )
 def test_a_hosting_capacity_reopens_whole(study, folder, options):

@@ -75,6 +75,7 @@ class PlainLoop:
             for r in dss.RegControls
         ]
         self.half_bands = np.array([each.ForwardBand() / 2 for each in dss.RegControls])
+        self.base_case = self.positions()
         self.set_demand(start_demand)
         self.solve(0)
         self.start = self.positions()
@@ -140,8 +141,8 @@ class PlainLoop:
             np.array(dss.Circuit.TotalPower()[:1]),
         )
 
-    def settle(self, demand):
-        self.move_to(self.start)
+    def settle(self, demand, from_base_case=False):
+        self.move_to(self.base_case if from_base_case else self.start)
         self.set_demand(demand)
         self.solve(0)
         self.without, self.settled = self.read(), self.positions()
@@ -172,9 +173,9 @@ class PlainLoop:
 
     def check(self, connection, remedy=None, limit_kw=np.inf):
         """Hold every sample and the table against OpenDSS. Returns the mean kW held back."""
-        samples, lost_kw = [], []
-        for demand, output in points(connection):
-            self.settle(demand)
+        samples, lost_kw, count = [], [], connection.samples
+        for demand, output, from_base_case in points(connection):
+            self.settle(demand, from_base_case)
             samples.append(self.judge(min(output * self.kw, limit_kw)))
             self.dss.Circuit.SetActiveElement(self.plant)
             lost_kw.append(output * self.kw - abs(self.dss.CktElement.TotalPowers()[0]))
@@ -183,26 +184,37 @@ class PlainLoop:
         for k, (name, row) in enumerate(table.iterrows()):
             values, fails = map(np.array, zip(*(each[name] for each in samples), strict=True))
             assert own["fails"][:, k].tolist() == fails.any(axis=1).tolist(), name
-            assert row["probability"] == pytest.approx(fails.any(axis=1).mean()), name
+            assert row["probability"] == pytest.approx(fails[:count].any(axis=1).mean()), name
             worst = np.where(fails | ~fails.any(), values, -np.inf).max(axis=0)
             at_place = worst[self.places[name].index(row["place"])]  # Neighbours can tie.
             signed = -row["worst"] if name == "undervoltage" else row["worst"]
             within = WITHIN_PU * PER_PU.get(name, 1)
             assert [worst.max(), at_place] == pytest.approx([signed] * 2, abs=within), name
-        return np.mean(lost_kw)
+        return np.mean(lost_kw[:count])
 
-    def first_failures_kw(self, demands, sizes_kw):
-        """(demands, criteria): the first size that fails, or infinity."""
+    def first_failures_kw(self, points, sizes_kw):
+        """(points, criteria): the first size that fails, or infinity."""
         rows = []
-        for demand in demands:
-            self.settle(demand)
+        for demand, _, from_base_case in points:
+            self.settle(demand, from_base_case)
             fails = np.array([[f.any() for _, f in self.judge(kw).values()] for kw in sizes_kw])
             rows.append(np.where(fails.any(axis=0), sizes_kw[fails.argmax(axis=0)], np.inf))
         return pd.DataFrame(rows, columns=CRITERIA)
 
 
 def points(connection):
-    return connection.plan.scenarios[np.arange(connection.samples)]
+    """The demand and the plant's output: of the samples, and then of the corners."""
+    plan = connection.plan
+    drawn, corners = plan.scenarios.points(np.arange(plan.samples), plan.ways[0]), plan.corners
+    return [
+        (
+            each.x[k, 0],
+            each.output[k] * abs(each.directions(plan.units)[k, 0]),
+            each.from_base_case[k],
+        )
+        for each in (drawn, corners)
+        for k in range(len(each))
+    ]
 
 
 @cache
@@ -240,27 +252,28 @@ def test_remedies_agree(output):
     assert table.loc["export limit", "curtailed_kw"] > 100
 
     # No higher limit would do.
-    failures = 0
-    for demand, share in points(found):
-        loop.settle(demand)
+    failures = []
+    for demand, share, from_base_case in points(found):
+        loop.settle(demand, from_base_case)
         judged = loop.judge(min(share * 2600, 1.02 * limit_kw))
-        failures += np.array([judged[name][1].any() for name in CRITERIA[:-1]])
-    assert failures.max() >= 3
+        failures.append([judged[name][1].any() for name in CRITERIA[:-1]])
+    assert np.sum(failures[:10], axis=0).max() >= 3 or np.any(failures[10:])
 
 
 @pytest.mark.parametrize(
     ("der", "plant"), [(uq.PV(3600), pv("c", 3600)), (uq.EVCharger(2400), charger("c", phases=3))]
 )
 def test_sizes_agree_with_a_fine_scan(der, plant):
-    options, step = {"risk": 0.4, "rng": 1}, 1.02
+    options, step = {"risk": 0.4, "kind": "new_or_worsened", "rng": 1}, 1.02
     request = der.copy_with(bus="c")
     found = study().connect(request, samples=3, remedies=False, **options)
-    sizes_kw = der.kw / step ** np.arange(100)[::-1]
-    first_kw = PlainLoop(CIRCUIT, plant, der.kw).first_failures_kw(points(found)[:, 0], sizes_kw)
+    sizes_kw = der.kw / step ** np.arange(140)[::-1]
+    first_kw = PlainLoop(CIRCUIT, plant, der.kw).first_failures_kw(points(found), sizes_kw)
     assert (first_kw > sizes_kw[0]).all(axis=None)
-    expected_kw = first_kw.apply(np.sort).iloc[1]  # The second of three takes the risk past 0.4.
+    # The second of three samples takes the risk past 0.4.
+    expected_kw = first_kw[:3].apply(np.sort).iloc[1]
     mapped = study().hosting_capacity(
-        der, placements=2, levels=2, map_buses="c", map_samples=3, map_max_kw=der.kw, **options
+        der, placements=2, map_buses="c", map_samples=3, map_max_kw=der.kw, **options
     )
     table, lowest = mapped.by_criterion("c"), mapped.by_bus().loc["c"]
     reached = table["reached"]
@@ -269,13 +282,15 @@ def test_sizes_agree_with_a_fine_scan(der, plant):
     assert (expected_kw / table["capacity_kw"])[reached].between(1, 1.011 * step).all()
     assert (expected_kw > table["capacity_kw"])[~reached].all()
     binds = expected_kw.drop("reverse_flow").idxmin()
-    assert found.largest.name == lowest["criterion"] == binds
-    for kw in (found.largest_kw, lowest["lowest_kw"]):
-        assert 1 < expected_kw[binds] / kw < 1.011 * step
+    assert lowest["criterion"] == binds
+    assert 1 < expected_kw[binds] / lowest["lowest_kw"] < 1.011 * step
+    with_corners_kw = np.minimum(expected_kw, first_kw[3:].min()).drop("reverse_flow")
+    assert 1 < with_corners_kw.min() / found.largest_kw < 1.011 * step
+    assert with_corners_kw[found.largest.name] == with_corners_kw.min()
 
 
 def test_j1_gives_the_known_figures(public_feeders):
-    feeder = uq.read(path := public_feeders / J1)
+    feeder = uq.read(path := public_feeders / J1, head="source")
     base = uq.Study(feeder, {"d": uq.vary("load.*", 1.0)}, start="base", threads=1)
     plain, smart = (
         base.connect(uq.PV(2000, bus="b18944", **settings), samples=1, remedies=False, rng=1)
@@ -292,9 +307,11 @@ def test_j1_gives_the_known_figures(public_feeders):
 
 def test_every_criterion_agrees_on_j1(public_feeders):
     # J1's loads jump at the edges of their band, where OpenDSS can cycle and never converge.
-    feeder = uq.read(path := public_feeders / J1, commands=list(WIDE_BANDS))
+    # The loop's capacitors would wait out a dead time from the solution before.
+    commands = [*WIDE_BANDS, "BatchEdit CapControl..* DeadTime=0"]
+    feeder = uq.read(path := public_feeders / J1, commands=commands, head="source")
     found = uq.Study(feeder, DEMAND, threads=1).connect(
         uq.PV(2000, bus="b18944"), output=Uniform(0, 1), samples=3, remedies=False, rng=1
     )
-    script = "\n".join([f'Redirect "{path}"', *WIDE_BANDS])
+    script = "\n".join([f'Redirect "{path}"', *commands])
     PlainLoop(script, pv("b18944", 2000), 2000, tolerance=1e-6).check(found)

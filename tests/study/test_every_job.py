@@ -13,7 +13,7 @@ BISECTED = 0.011
 
 
 def hosting(study, **options):
-    found = study.hosting_capacity(placements=300, map_buses=3, extra_levels=16, **options)
+    found = study.hosting_capacity(placements=300, map_buses=3, **options)
     sizes = [found.placements()["passed"], found.buses()["capacity_kw"], [found.capacity.kw]]
     return np.concatenate([*sizes, list(found.statuses.values())])
 

@@ -44,7 +44,9 @@ def regulated_study(**options):
 
 
 def hosting(study, der=None, **options):
-    return study.hosting_capacity(der, **{"map_buses": False, "rng": 1, "threads": 1} | options)
+    usual = {"map_buses": False, "rng": 1, "threads": 1, "kind": "new_or_worsened"}
+    limits = ["overvoltage", "undervoltage", "thermal", "unbalance"]
+    return study.hosting_capacity(der, **usual | {"criteria": limits} | options)
 
 
 def demands(result):
@@ -64,7 +66,7 @@ def test_capacity_and_curve_match_the_closed_form():
 
     curve = result.risk_curve()
     expected = np.clip(curve.index - AT_HIGH_LIMIT - 0.2, 0, 1)
-    np.testing.assert_allclose(curve["probability"], expected, atol=0.01)
+    assert (abs(curve["probability"] - expected) < crossings.RESOLUTION * curve.index).all()
     assert ((curve["ci_low"] <= expected) & (expected <= curve["ci_high"])).all()
     assert curve["overvoltage"].equals(curve["probability"])
 
@@ -91,9 +93,7 @@ def test_charging_is_bound_by_the_wire():
 @pytest.mark.parametrize("kind", BLAMES)
 def test_each_sample_is_judged_against_itself_without_the_der(kind):
     study = resistor_study(Uniform(1.0, 1.4), limits=VOLTAGE_ONLY)
-    result = hosting(
-        study, uq.EVCharger(7), kind=kind, placements=60, levels=200, max_penetration=1
-    )
+    result = hosting(study, uq.EVCharger(7), kind=kind, placements=60, max_penetration=1)
     demand, table = demands(result), result.placements()
     before_pu = (1 + np.sqrt(1 - 4 * DROP * demand)) / 2
     existing = before_pu < 0.95
@@ -111,7 +111,7 @@ def test_each_sample_is_judged_against_itself_without_the_der(kind):
 
 
 def test_a_risk_that_is_never_passed_gives_a_lower_bound():
-    result = hosting(resistor_study(0.5), placements=100, levels=[0.1, 0.3])
+    result = hosting(resistor_study(0.5), placements=100, max_penetration=0.3)
     found = result.capacity
     assert (found.penetration, found.ci_low, found.ci_high) == pytest.approx((0.3, 0.3, np.inf))
     assert found.limit is result.maximum.limit is None
@@ -123,7 +123,7 @@ def test_voltage_collapse_is_a_crossing():
     # The home's constant power is just short of the nose, at a factor of 1 / (4·DROP).
     limits = uq.Limits(low_pu=None, loading_pu=None)
     study = resistor_study(Uniform(6.0, 6.1), limits=limits)
-    result = hosting(study, uq.EVCharger(7), placements=4, levels=4, max_penetration=10)
+    result = hosting(study, uq.EVCharger(7), placements=4, max_penetration=10)
     assert (result.capacity.limit, result.unsolved) == ("no solution", 4)
     assert 100 * (1 / (4 * DROP) - 6.1) < result.minimum.kw <= result.maximum.kw < np.inf
     last = result.risk_curve().iloc[-1]
@@ -133,15 +133,14 @@ def test_voltage_collapse_is_a_crossing():
 
 def test_a_feeder_that_often_collapses_without_der_hosts_none():
     study = resistor_study(Uniform(0, 8), limits=VOLTAGE_ONLY)
-    result = hosting(study, placements=40, levels=[9.9])
+    result = hosting(study, placements=40, max_penetration=9.9)
     failing = int(np.sum(demands(result) > 1 / (4 * DROP)))
     assert result.unsolved == failing > 4
-    last = result.risk_curve().iloc[-1]
-    assert (last["probability"], last["ci_high"]) == (1, 1)
+    assert result.risk_curve()["probability"].iloc[0] == failing / 40
     assert (result.capacity.kw, result.capacity.limit) == (0, "no solution")
     assert result.lowest["capacity_kw"] == 0
     with pytest.raises(ValueError, match="even without added DER"):
-        hosting(resistor_study(20.0), placements=2, levels=[0.1])
+        hosting(resistor_study(20.0), placements=2)
 
 
 def test_placements_that_hunt_within_the_limits_are_safe():
@@ -154,9 +153,7 @@ def test_placements_that_hunt_within_the_limits_are_safe():
     study = uq.Study(
         read_script(script), inputs, limits=uq.Limits(low_pu=0.5, high_pu=1.5, loading_pu=None)
     )
-    result = hosting(
-        study, uq.EVCharger(300), customers="c", placements=80, levels=[1, 3, 4], extra_levels=0
-    )
+    result = hosting(study, uq.EVCharger(300), customers="c", placements=80, max_penetration=4)
     assert any("hunting" in status for status in result.statuses)
     assert result.unsolved == 0
     assert result.risk_curve().iloc[-1]["probability"] == 0
@@ -179,7 +176,8 @@ class PlainOpenDss:
 
     def excess(self, demand, pv_kw):
         dss = self.dss
-        dss.RegControls.TapNumber(self.start)
+        if not pv_kw:  # The added DER come on where the taps have settled without them.
+            dss.RegControls.TapNumber(self.start)
         dss.Solution.LoadMult(demand)
         for bus in "abc":
             dss.Command(f"Edit Generator.{bus} kw={pv_kw.get(bus, 0)} pf=1")
@@ -200,51 +198,39 @@ def pv_kw(units):
 
 
 def test_placements_agree_with_a_plain_opendss_loop():
-    result = hosting(
-        regulated_study(),
-        placements=24,
-        levels=15,
-        max_penetration=3,
-        all_levels=True,
-        extra_levels=0,
-    )
-    opendss, violating = PlainOpenDss(), np.zeros((24, 15), bool)
-    for k, demand in enumerate(demands(result)):
-        for j, level in enumerate(result.levels):
+    result, opendss = hosting(regulated_study(), placements=24, max_penetration=3), PlainOpenDss()
+    table = result.placements()
+    crossing = table[table["limit"] == result.capacity.limit]
+    assert len(crossing) > 12
+    for k, demand in zip(table.index, demands(result), strict=True):
+        for level in np.linspace(0, table["passed"][k], 8)[1:]:
             sizes_kw = pv_kw(result.placement(k, level)[0])
             assert sum(sizes_kw.values()) == pytest.approx(level * 1800)
-            violating[k, j] = opendss.violates(demand, sizes_kw)
-        assert opendss.violates(demand, pv_kw(result.placement(k)[0]))
-    crossed, curve = np.logical_or.accumulate(violating, axis=1), result.risk_curve()
-    np.testing.assert_allclose(curve["at_level"], violating.mean(axis=0))
-    np.testing.assert_allclose(curve["probability"], crossed.mean(axis=0))
-    assert result.recovered == np.mean((crossed & ~violating).any(axis=1)) > 0
+            assert not opendss.violates(demand, sizes_kw)
+        if k in crossing.index:
+            assert opendss.violates(demand, pv_kw(result.placement(k)[0]))
 
 
-def test_extra_levels_find_violations_that_a_tap_undoes():
-    opendss, options = (
-        PlainOpenDss(),
-        {"placements": 1, "customers": "c", "levels": [2.0, 2.6, 8.0]},
-    )
+def test_a_violation_that_a_tap_undoes_is_found():
+    opendss = PlainOpenDss()
     study = regulated_study().replace(inputs={"demand": uq.vary("load.*", 0.5)})
     sizes_kw = np.arange(10, 1500, 10.0)
     violating = np.array([opendss.violates(0.5, {"c": kw}) for kw in sizes_kw])
     first_kw = sizes_kw[violating.argmax()]
     assert not violating[violating.argmax() :].all()
-    found = hosting(study, **options, map_buses="c", map_samples=1)
+    found = hosting(study, placements=1, customers="c", map_buses="c", map_samples=1)
     assert found.capacity.kw == pytest.approx(first_kw, rel=0.02)
     assert found.buses().loc["c", "capacity_kw"] == pytest.approx(first_kw, rel=0.02)
-    coarse = hosting(study, **options, extra_levels=0)
-    assert coarse.capacity.kw > 1.1 * first_kw
-    assert "extra levels" in str(coarse)
 
 
-def test_threads_and_solving_every_level_change_nothing():
-    options = {"placements": 300, "map_buses": True, "map_samples": 20, "extra_levels": 16}
+def test_threads_change_nothing_beyond_the_resolution():
+    options = {"placements": 300, "map_buses": True, "map_samples": 20}
     first = hosting(regulated_study(), **options)
-    second = hosting(regulated_study(), **options, threads=2, all_levels=True)
-    pd.testing.assert_frame_equal(first.placements(), second.placements(), rtol=1e-4)
-    assert first.buses().equals(second.buses())
+    second = hosting(regulated_study(), **options, threads=2)
+    pd.testing.assert_frame_equal(
+        first.placements(), second.placements(), rtol=crossings.RESOLUTION
+    )
+    pd.testing.assert_frame_equal(first.buses(), second.buses(), rtol=crossings.RESOLUTION)
     assert hosting(regulated_study(), **options, rng=2).capacity != first.capacity
     assert first.buses()["capacity_kw"].is_monotonic_decreasing
 
@@ -261,7 +247,7 @@ def test_inverter_functions_raise_the_capacity():
 def test_output_may_be_a_number_a_law_or_an_input():
     study = resistor_study(Uniform(0.4, 0.8), limits=VOLTAGE_ONLY)
     for output in (0.5, Uniform(0.5, 1), "DEMAND"):
-        result = hosting(study, output=output, placements=10, levels=100, max_penetration=5)
+        result = hosting(study, output=output, placements=10, max_penetration=5)
         demand, share = np.array([result.placement(k)[1] for k in range(10)]).T
         exact, table = (AT_HIGH_LIMIT + demand) / share, result.placements()
         assert ((table["passed"] < exact) & (exact < table["crossed"] + 1e-3)).all()
@@ -304,7 +290,7 @@ def test_customers_set_the_demand_and_progress_ends_at_its_total():
     assert result.demand_kw == 1100
     assert set(pv_kw(result.placement(0, 3)[0])) == {"b", "c"}
     assert calls == sorted(calls)
-    assert calls[-1] == (2 * 209, 2 * 209)
+    assert calls[-1] == (209, 209)
 
 
 def test_a_partial_map_stands_for_buses_of_the_same_kind():
@@ -324,9 +310,7 @@ def test_a_partial_map_stands_for_buses_of_the_same_kind():
         ({"risk": 5}, "between 0 and 1"),
         ({"placements": 0}, "placements must be a whole number"),
         ({"placements": 1e9}, "placements must be a whole number"),
-        ({"levels": [10, 20]}, "0.3 for 30%"),
-        ({"levels": [0.1], "max_penetration": 1}, "not both"),
-        ({"extra_levels": -1}, "extra_levels"),
+        ({"max_penetration": 20}, "0.3 for 30%"),
         ({"der": "pv"}, "must be a record"),
         ({"der": uq.PV(5, bus="a")}, "takes no bus"),
         ({"buses": "a"}, "size of a unit"),

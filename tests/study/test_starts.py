@@ -62,4 +62,4 @@ def test_the_dependence_on_the_start_is_that_of_separate_runs():
             table.loc[start].iloc[:3], [risk.value, risk.ci_low, risk.ci_high]
         )
     assert table.loc["light", "ci_low"] > table.loc["mean", "ci_high"]
-    assert "depends on where the controls start" in str(study.run(200, rng=2).answer())
+    assert "By where the controls start" in str(study.run(200, rng=2).answer())
