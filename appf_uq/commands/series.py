@@ -63,7 +63,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--against", type=place, metavar="OTHER.dss", help="compare with another circuit")
     add("--causes", type=names, metavar="METRIC", help="find which input drives these")
     add("--export", type=_step, metavar="SCENARIO:STEP", help="only write that step for OpenDSS")
-    add("--fail-above", type=probability, metavar="P", help="exit with 3 if the risk is over P")
+    add("--fail-above", type=probability, metavar="P", help="as for run: exit with 3 past P")
     parser.epilog = (
         "Flags take precedence over the [series] table of a study file. A stopped run resumes when "
         "the same command is given again."

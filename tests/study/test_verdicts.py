@@ -24,13 +24,14 @@ LINE_KW = 3**0.5 * 12.47 * 1.02 * 100
 FARM = "New PVSystem.farm bus1=town kV=12.47 Pmpp=1500 kVA=1500"
 SUNNY = """
 New Circuit.sunny basekV=12.47 pu=1.04
-New Loadshape.sun npts=24 interval=1 mult=[0 0 0 0 0 0 .1 .3 .5 .7 .9 1 1 .9 .7 .5 .3 .1 0 0 0 0 0 0]
+New Loadshape.sun npts=24 interval=1
+~ mult=[0 0 0 0 0 0 .1 .3 .5 .7 .9 1 1 .9 .7 .5 .3 .1 0 0 0 0 0 0]
 New Line.main bus1=sourcebus bus2=town r1=.4 x1=.4 r0=.8 x0=1.2 length=5 units=km normamps=300
 New Load.town bus1=town kV=12.47 kW=2000 pf=1
 New PVSystem.farm bus1=town kV=12.47 Pmpp=1200 kVA=1200 daily=sun
 Set VoltageBases=[12.47]
 CalcVoltageBases
-""".replace(" mult=", "\n~ mult=")
+"""
 
 
 @pytest.fixture(autouse=True)
