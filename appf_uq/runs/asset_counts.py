@@ -8,7 +8,7 @@ import pandas as pd
 
 from appf_uq.base.tally import Tally
 from appf_uq.compiler.kernel import kernel
-from appf_uq.compiler.lanes import Array
+from appf_uq.compiler.lanes import Array, any_lane, load_span
 from appf_uq.engine.solution import Solution
 from appf_uq.grid.zones import ASSET_CLASSES, PRIMARY
 from appf_uq.model.assets import Assets
@@ -18,52 +18,69 @@ from appf_uq.samplers.weighted_sums import Replicate
 
 COUNTED_KINDS = ("any", "new", "new_or_worsened")
 _PREFIXES = ("", "new_", "new_or_worsened_")
+_SPAN = 16
+"""So many columns are passed over at once if none is past its limit."""
 
 ClassEstimates = tuple[Estimate, Estimate]
 """The risk and the mean number of violated assets, each by kind and class."""
 
 
 @kernel
-def _mark(
-    values: Array, sign: float, columns: Array, bounds: Array, slots: Array, marks: Array
-) -> None:
+def _mark(values: Array, sign: float, bounds: Array, slots: Array, marks: Array) -> None:
     """Set bit k of an asset's mark where one of its places is past ``bounds[k]``."""
+    past, new, worse = bounds[0], bounds[1], bounds[2]
     for row in range(len(values)):
         own, marked = values[row], marks[row]
-        for j in range(len(columns)):
-            value = sign * float(own[columns[j]])
-            bits = int(value > bounds[j, 0]) + 2 * int(value > bounds[j, 1])
-            bits += 4 * int(value > bounds[j, 2])
-            marked[slots[j]] = marked[slots[j]] | bits
+        for left in range(0, len(own), _SPAN):
+            right = min(left + _SPAN, len(own))
+            if right - left == _SPAN:
+                span = sign * load_span(own, left, _SPAN)
+                if not any_lane(span > load_span(past, left, _SPAN)):
+                    continue
+            for j in range(left, right):
+                value = sign * float(own[j])
+                bits = int(value > past[j]) + 2 * int(value > new[j]) + 4 * int(value > worse[j])
+                marked[slots[j]] = marked[slots[j]] | bits
 
 
 class AssetCounter:
+    """Marks are bytes. Each class has whole words of them, so that they are counted by the word."""
+
     def __init__(self, checks: Sequence[Check], assets: Assets) -> None:
         self._checks, self._assets = checks, assets
-        self._bounds = [
-            check.sign * np.column_stack([check.thresholds(kind) for kind in COUNTED_KINDS])
-            for check in checks
-        ]
+        self._columns: dict[tuple[int, Any], tuple[Array, Array]] = {}
+        members = [np.flatnonzero(assets.asset_class == k) for k in range(len(ASSET_CLASSES))]
+        self._first_word = np.cumsum([0, *(len(own) // 8 + 1 for own in members)])
+        self._slots = np.empty(len(assets.asset_class), np.intp)
+        for own, first in zip(members, self._first_word, strict=False):
+            self._slots[own] = 8 * first + np.arange(len(own))
 
-    def __call__(self, solution: Solution, crossed: Sequence[Array]) -> Array:
-        """(kinds, classes, samples). Only the ``crossed`` places of each check are looked at."""
-        assets = self._assets
-        owners = [own[some] for own, some in zip(assets.of_checks, crossed, strict=True)]
-        seen = np.unique(np.concatenate([np.zeros(0, np.intp), *owners]))
-        marks = np.zeros((len(solution), len(seen)), np.uint8)
-        for check, bounds, some, own in zip(
-            self._checks, self._bounds, crossed, owners, strict=True
-        ):
-            if len(own):
-                values = np.ascontiguousarray(solution.extreme(check.output, check.sign))
-                places = check.columns[some], bounds[some], np.searchsorted(seen, own)
-                _mark(values, check.sign, *places, marks)
-        counts = np.zeros((len(COUNTED_KINDS), len(ASSET_CLASSES), len(solution)))
-        for k in np.unique(assets.asset_class[seen]):
-            marked = marks[:, assets.asset_class[seen] == k]
-            for bit in range(len(COUNTED_KINDS)):
-                counts[bit, k] = ((marked >> bit) & 1).sum(axis=1, dtype=np.int32)
-        return counts
+    def __call__(self, solution: Solution) -> Array:
+        """(kinds, classes, samples)."""
+        words = np.zeros((len(solution), self._first_word[-1]), np.uint64)
+        for k, check in enumerate(self._checks):
+            values = np.ascontiguousarray(solution.extreme(check.output, check.sign))
+            _mark(values, check.sign, *self._by_column(k, values), words.view(np.uint8))
+        counts = []
+        for bit in range(len(COUNTED_KINDS)):
+            in_word = np.bitwise_count(words & np.uint64(0x0101010101010101 << bit))
+            counts.append(np.add.reduceat(in_word, self._first_word[:-1], axis=1, dtype=np.int32).T)
+        return np.array(counts, float)
+
+    def _by_column(self, k: int, values: Array) -> tuple[Array, Array]:
+        """A check's signed bounds in the precision of the ``values``, and each column's mark."""
+        if (key := (k, values.dtype)) not in self._columns:
+            check, width = self._checks[k], values.shape[1]
+            bounds, slots = np.full((len(COUNTED_KINDS), width), np.inf), np.zeros(width, np.intp)
+            bounds[:, check.columns] = [
+                check.sign * check.thresholds(each) for each in COUNTED_KINDS
+            ]
+            slots[check.columns] = self._slots[self._assets.of_checks[k]]
+            # Rounded down, a bound has the same values over it.
+            rounded = bounds.astype(values.dtype)
+            rounded[rounded > bounds] = np.nextafter(rounded, -np.inf)[rounded > bounds]
+            self._columns[key] = rounded, slots
+        return self._columns[key]
 
 
 def violated_classes(counts: Array, collapses: Array) -> Array:

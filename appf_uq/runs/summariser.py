@@ -104,8 +104,7 @@ class Summariser:
                     samples["past"][k, check.limit] |= past[:, columns].any(axis=1)
         for replicate in _replicates(summary, samples):
             self._add_places(replicate, solution, samples)
-        crossed = [_crossed(summary, check) for check in self._checks]
-        samples["assets"] = self._count_assets(solution, crossed)
+        samples["assets"] = self._count_assets(solution)
         samples["any"] = _SIGNS * np.maximum(_SIGNS * samples["new"], _SIGNS * samples["existing"])
 
         self._keep_worst(summary, block, solution, samples["any"])
@@ -208,14 +207,6 @@ class Summariser:
                 severity = check.sign * table[row][check.columns]
                 candidates.append((severity.max(), check.places[severity.argmax()]))
         return max(candidates)[1]
-
-
-def _crossed(summary: Summary, check: Check) -> NDArray[np.intp]:
-    """Which of its places have been past their limit so far."""
-    crossings = summary.sums[f"{check.output}.crossings"].values()
-    return np.flatnonzero(
-        np.sum([each[0, check.side] for each in crossings], axis=0)[check.columns]
-    )
 
 
 def _add_other_side(
