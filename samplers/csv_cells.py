@@ -24,7 +24,7 @@ _NAME_AND_UNIT = re.compile(
 _WIDE_BRACKETS = str.maketrans("\uff08\uff09\uff3b\uff3d", "()[]")
 _TIME = re.compile(
     r"\d:\d\d|\d[-/.]\d\d?[-/.]\d|(?<!\d)(?:19|20)\d\d(?:[-/年]\d|\d{4}T\d)|^\d\d?/\d\d?(?:$|\s)"
-    r"|\d\.?[- ][^\W\d]{3,}\.?[- ,]+\d\d|^[^\W\d]{3,}\.? \d\d?, \d{4}"
+    r"|\d\.?[-/ ][^\W\d]{3,}\.?[-/ ,]+\d\d|^[^\W\d]{3,}\.? \d\d?, \d{4}"
 )
 _PATTERNS = {
     decimal: re.compile(

@@ -10,6 +10,7 @@ import zipfile
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
+from datetime import datetime, timedelta
 from decimal import Decimal
 from pathlib import Path
 from typing import Any
@@ -25,6 +26,7 @@ SNIFFED_ROWS = 200
 _SEPARATORS = "\t;|, "
 _BINARY = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"PAR1", b"%PDF")
 _REMARK = re.compile(r"```|sep=.?$|#(\s|#|$)")
+_FIRST_DATE = datetime(1900, 1, 2)
 
 Row = tuple[int, list[str]]
 
@@ -175,6 +177,11 @@ def _cells(sheet: Any, path: Path) -> Iterator[Row]:
 
 def _text(cell: Any) -> str:
     value = cell.value
+    if isinstance(value, datetime) and value < _FIRST_DATE:  # 24:00 is a spreadsheet's day 1.
+        value -= datetime(1899, 12, 31)
+    if isinstance(value, timedelta):
+        minutes, seconds = divmod(round(value.total_seconds()), 60)
+        return f"{minutes // 60}:{minutes % 60:02}:{seconds:02}"
     if isinstance(value, bool) or not isinstance(value, int | float):
         return "" if value is None else unicodedata.normalize("NFC", str(value)).strip()
     if re.search(r'(?<![\\"])%(?!")', cell.number_format or ""):

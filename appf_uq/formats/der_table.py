@@ -167,6 +167,8 @@ def _record(cells: dict[str, Any]) -> DER:
         if value != "" and not (isinstance(value, float) and math.isnan(value))
     }
     given["kind"] = _kind(cells)
+    if "name" in given:  # A spreadsheet's cell may be wrapped.
+        given["name"] = " ".join(given["name"].split())
     for key in given.keys() & {"volt_var", "volt_watt"}:
         given[key] = _SWITCHES.get(given[key].lower(), given[key])
         if given[key] is False:

@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass, fields
 from itertools import pairwise
@@ -69,7 +70,8 @@ class DER:
         if self.name is not None:
             if self.name.lower().startswith(self.element_class + "."):
                 self._set("name", self.name.partition(".")[2])
-            self._check("name", "printable text", self.name and self.name.isprintable())
+            has_codes = any(unicodedata.category(sign) == "Cc" for sign in self.name)
+            self._check("name", "printable text", self.name and not has_codes)
         self._check("connection", "'wye' or 'delta'", self.connection in (None, "wye", "delta"))
         if self.customer and (self.bus or self.connection):
             raise ValueError(

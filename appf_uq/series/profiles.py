@@ -22,6 +22,8 @@ MAX_VALUES = 2**27
 _LARGEST_MULTIPLIER = 1.5
 """Without a unit, larger values could as well be kW."""
 _POWER = re.compile(r"(|k|kilo|m|mega)(w|watts?|var)(?:p|ac|dc|(h))?")
+_UNIT_IN_NAME = re.compile(r"(?<![a-z\d])([km](?:w|var)h?)(?![a-z])|(?<=[a-z])k(?:w|var)h?$")
+"""As in kw_load. Joined to a word, as in powerkw, it only casts doubt on a multiplier."""
 _PREFIXES = {"": 1e-3, "k": 1.0, "kilo": 1.0, "m": 1e3, "mega": 1e3}
 _PLAIN = {"multiplier": 1.0, "pu": 1.0, "wm2": 1e-3, "wm²": 1e-3, "kwm2": 1.0, "ms": 1.0}
 
@@ -29,7 +31,7 @@ _PLAIN = {"multiplier": 1.0, "pu": 1.0, "wm2": 1e-3, "wm²": 1e-3, "kwm2": 1.0, 
 class Profiles:
     """Columns of values in equal steps of time, from a CSV or .xlsx file, pandas or an array.
 
-    ``docs/time-series.md`` describes the options. ``profiles["name"]`` takes a column.
+    ``docs/profiles.md`` describes the options. ``profiles["name"]`` takes a column.
     """
 
     def __init__(
@@ -50,6 +52,8 @@ class Profiles:
         gaps = choice("gaps", gaps, ("refuse", "interpolate", "previous-day"))
         found = read_readings(source, dayfirst, decimal=decimal, sheet=sheet)
         self.origin, self.names = found.origin, tuple(found.names)
+        self.left_out = tuple(found.left_out)
+        """The columns that hold neither times, names, units nor readings."""
         self.step_s = checked_step_s(step_minutes)
         """None where neither the table nor its user says."""
         self.begin_s, self.dated = 0, False
@@ -57,7 +61,7 @@ class Profiles:
         self.east_s: int | None = None
         points = np.arange(len(found.values))
         if found.stamps is not None:
-            points = self._place_in_time(found, timezone, stamps)
+            points = self._place_in_time(found, timezone, stamps or found.marks, year)
         elif timezone or stamps or year:
             raise ValueError(f"{self.origin} has no times. Leave out timezone, stamps and year.")
         self.values = self._filled(self._on_points(found, points), found, points, gaps)
@@ -68,10 +72,13 @@ class Profiles:
         self.values.flags.writeable = False
 
     def __repr__(self) -> str:
+        return f"<Profiles: {listing(self.names)}; {self.steps_words}>"
+
+    @property
+    def steps_words(self) -> str:
         step = f" of {self.step_s / 60:g} min" if self.step_s else ""
-        begin = f" from {written(self.begin_s)}" * self.dated
         return (
-            f"<Profiles: {listing(self.names)}; {counted(len(self.values), 'step')}{step}{begin}>"
+            counted(len(self.values), "step") + step + f" from {written(self.begin_s)}" * self.dated
         )
 
     def __getitem__(self, names: str | Sequence[str]) -> Self:
@@ -104,8 +111,19 @@ class Profiles:
         index = pd.to_datetime(seconds, unit="s") if self.dated else None
         return pd.DataFrame(self.values.copy(), index, names)
 
-    def _place_in_time(self, found: Readings, zone: str | None, marks: str | None) -> Array:
+    def _place_in_time(
+        self, found: Readings, zone: str | None, marks: str | None, year: int | None
+    ) -> Array:
         stamps: Any = found.stamps
+        if typical := timestamps.as_typical_year(stamps):
+            if year is None:
+                raise ValueError(
+                    f"{self.origin} takes each month from another year, as a typical year does. "
+                    "Give the year that it stands for, as in year = 2025."
+                )
+            stamps = typical
+        timestamps.refuse_strays(stamps, found.place)
+        as_written_s = stamps.local_s
         if zone is not None and stamps.dated:
             stamps = timestamps.in_zone(stamps, zone, found.series, found.place)
         stamps = timestamps.in_standard_time(stamps)
@@ -120,9 +138,12 @@ class Profiles:
                 f"profiles pass the limit of {MAX_VALUES:,} values. Check the dates."
             )
         # Whole days that run from one step past midnight to midnight are stamped at their ends.
-        whole_days = (points.max() + 1) * step_s % DAY_S == 0 and step_s < DAY_S
+        # That shows on the clock that they were written in.
+        ends = [points.argmin(), points.argmax()]
+        begin_s, end_s = first_s + step_s * points[ends] + (as_written_s - stamps.local_s)[ends]
+        whole_days = (end_s + step_s - begin_s) % DAY_S == 0 and step_s < DAY_S
         past_s = {"end": step_s, "middle": step_s / 2, "start": 0}
-        evident = (m for m, s in past_s.items() if whole_days and first_s % DAY_S == s)
+        evident = (m for m, s in past_s.items() if whole_days and begin_s % DAY_S == s)
         marks = choice("stamps", marks or next(evident, "start"), past_s)
         self.step_s, self.begin_s, self.dated = step_s, int(first_s - past_s[marks]), stamps.dated
         self.east_s = None if stamps.east_s is None else int(stamps.east_s[0])
@@ -211,8 +232,10 @@ class Profiles:
             self.values /= np.where(sizes == 0, 1.0, sizes)
             return ("multiplier",) * len(self.names)
         units = []
-        for own, column in zip(stated, self.values.T, strict=True):
+        for name, own, column in zip(self.names, stated, self.values.T, strict=True):
             key = "pu" if own == "%" else letters(own) or letters(unit or "")
+            if not key and (in_name := _UNIT_IN_NAME.search(name)):
+                key = in_name[1] or "unclear"
             if unit and not (_POWER.fullmatch(key) or key in _PLAIN):
                 key = letters(unit)
             if power := _POWER.fullmatch(key):

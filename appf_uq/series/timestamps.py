@@ -24,6 +24,10 @@ _STAMP = re.compile(
     re.IGNORECASE,
 )
 _FROM_TO = re.compile(r"(?<=\d:\d\d)(?:\s+(?:-|\u2013|to)\s+|\u2013).*")
+_ZONE_NAME = re.compile(r"\s+(?:[A-Z]{1,2}[SD]T|[CEW]ET|MES?Z)$")
+"""Such as EST. One name stands for several zones, so the time is taken as a local one."""
+_STRAY_S = 27 * DAY_S
+"""A slip in the month or the year puts a time further than this from the others."""
 _LAST_MINUTE_S = DAY_S - 60
 
 
@@ -47,12 +51,35 @@ def of_datetimes(values: Any) -> Stamps:
     return Stamps(local_s, None if index.tz is None else local_s - utc_s)
 
 
-def of_texts(texts: Sequence[str], dayfirst: bool | None, place: Place) -> Stamps:
+def of_large_numbers(values: Array) -> Stamps:
+    """Digits such as 2025013113, or else seconds since 1970 or their thousandths and so on."""
+    digits = len(f"{values.min():.0f}")
+    if digits in (8, 10, 12, 14) and 1900 <= values.min() // 10 ** (digits - 4) <= 2100:
+        # The hour 24 is no hour to pandas, so the time of day is added by itself.
+        days, clock = np.divmod(values.astype(np.int64), 10 ** (digits - 8))
+        hours, rest = np.divmod(clock * 10 ** (14 - digits), 10_000)
+        dates = pd.to_datetime(days.astype(str), format="%Y%m%d", errors="coerce")
+        is_valid = dates.notna() & (hours <= 24) & (rest // 100 < 60)
+        if is_valid.all():
+            seconds = 3600 * hours + 60 * (rest // 100) + rest % 100
+            return Stamps(of_datetimes(dates).local_s + seconds)
+    seconds = np.rint(values / 1000 ** max((digits - 9) // 3, 0)).astype(np.int64)
+    return Stamps(seconds, np.zeros_like(seconds))
+
+
+def of_texts(
+    texts: Sequence[str], dayfirst: bool | None, place: Place, *, in_one_day: bool = False
+) -> Stamps:
+    """Times of the day alone run on over midnight, unless each is ``in_one_day``."""
     rows, distinct = pd.factorize(np.array(texts, object))
+    if re.fullmatch(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d:\d\d", distinct[0]):  # in one go, if all are so
+        form = f"%Y-%m-%d{distinct[0][10]}%H:%M:%S"
+        if (found := pd.to_datetime(distinct, format=form, errors="coerce")).notna().all():
+            return of_datetimes(found[rows])
     parts, dots = np.zeros((len(distinct), 5)), False
     for k, text in enumerate(distinct):
         try:
-            parts[k], dotted = _parts(_FROM_TO.sub("", text.strip()))
+            parts[k], dotted = _parts(_ZONE_NAME.sub("", _FROM_TO.sub("", text.strip())))
         except (ValueError, OverflowError):
             raise ValueError(
                 f"{place(int(np.argmax(rows == k)))}: {text[:40]!r} is no date or time. Write it "
@@ -64,11 +91,12 @@ def of_texts(texts: Sequence[str], dayfirst: bool | None, place: Place) -> Stamp
             row = int(np.argmax(has[rows] != has[0]))
             raise ValueError(f"{place(row)}: only some times have a {what}. Write all alike.")
     local_s = np.rint(parts[rows, 3]).astype(np.int64)
+    east_s = None if np.isnan(parts[0, 4]) else parts[rows, 4].astype(int)
     if not parts[0, 1]:
-        return without_dates(local_s)
+        return Stamps(local_s, east_s, dated=False) if in_one_day else without_dates(local_s)
     dayfirst = True if dots and dayfirst is None else dayfirst
     local_s += DAY_S * _days(parts[rows, :3].astype(int), dayfirst, place)
-    return Stamps(local_s, None if np.isnan(parts[0, 4]) else parts[rows, 4].astype(int))
+    return Stamps(local_s, east_s)
 
 
 def without_dates(seconds: Array) -> Stamps:
@@ -113,7 +141,10 @@ def _days(dates: Array, dayfirst: bool | None, place: Place) -> Array:
     best, *others = sorted(readings, key=lambda reading: reading[:2])
     if best[0]:
         raise ValueError(f"{place(int(np.argmax(best[3])))}: there is no such date. Correct it.")
-    if others and others[0][:2] == best[:2] and np.any(others[0][2] != best[2]):
+    # With one row for each date, the other order can be as regular: a reading each month.
+    is_daily = len(np.unique(best[2])) == len(dates)
+    is_open = others and not others[0][0] and (is_daily or others[0][1] == best[1])
+    if is_open and np.any(others[0][2] != best[2]):
         raise ValueError(
             f"{place(0)}: the date can be read with the day or the month first. Say which, with "
             "dayfirst = true or false."
@@ -134,8 +165,12 @@ def in_zone(stamps: Stamps, zone: str, series: Array, place: Place) -> Stamps:
         index = pd.DatetimeIndex(stamps.local_s.astype("M8[s]"))
         aware = index.tz_localize(clock, ambiguous=summer, nonexistent="NaT")
         # The last interval before the change may end at the very time that the clocks skip.
-        just_before = (index - pd.Timedelta(1, "s")).tz_localize(clock, summer, "NaT")
-        aware = aware.where(aware.notna(), just_before + pd.Timedelta(1, "s"))
+        second = pd.Timedelta(1, "s")
+        as_ends = (index - second).tz_localize(clock, summer, "NaT") + second
+        # In autumn, such an end on its own interval's clock is 2:00 twice, which is no instant.
+        if as_ends.nunique() > aware.nunique():
+            aware, as_ends = as_ends, aware
+        aware = aware.where(aware.notna(), as_ends)
         for row in np.flatnonzero(aware.isna())[:1]:
             raise ValueError(
                 f"{place(row)}: clocks in {zone} skip {written(stamps.local_s[row])}. If the times "
@@ -155,6 +190,34 @@ def in_standard_time(stamps: Stamps) -> Stamps:
         return stamps
     east_s = np.full_like(stamps.east_s, stamps.east_s.min())
     return replace(stamps, local_s=stamps.local_s - stamps.east_s + east_s, east_s=east_s)
+
+
+def as_typical_year(stamps: Stamps) -> Stamps | None:
+    """In one common year, if each of the twelve months comes whole from a year of its own."""
+    times_s = stamps.local_s
+    are_ends = times_s.min() % DAY_S != 0  # Then 24:00 still belongs to the month before.
+    months = (times_s - are_ends).astype("M8[s]").astype("M8[M]")
+    distinct = np.unique(months).astype(int)
+    if not stamps.dated or sorted(distinct % 12) != list(range(12)) or np.ptp(distinct) == 11:
+        return None
+    moved = np.datetime64("2001-01") + months.astype(int) % 12
+    shift_s = (moved.astype("M8[s]") - months.astype("M8[s]")).astype(np.int64)
+    return replace(stamps, local_s=times_s + shift_s)
+
+
+def refuse_strays(stamps: Stamps, place: Place) -> None:
+    """Times that lie further from the others than they last. No filling would make that data."""
+    times_s = np.unique(stamps.local_s)
+    if len(gaps_s := np.diff(times_s)) < 2:
+        return
+    k = int(gaps_s.argmax()) + 1
+    fewer = min(times_s[:k], times_s[k:], key=len)
+    if gaps_s.max() > max(_STRAY_S, 2 * len(fewer) * np.median(gaps_s)):
+        row = int(np.argmax(np.isin(stamps.local_s, fewer)))
+        raise ValueError(
+            f"{place(row)}: {written(stamps.local_s[row])} lies {gaps_s.max() // DAY_S:,} days "
+            "from most other rows. Correct its date, or read these periods from separate tables."
+        )
 
 
 def on_grid(stamps: Stamps, place: Place) -> tuple[Array, int, int]:

@@ -263,3 +263,8 @@ def test_the_headline_spans_the_starts_of_the_taps(screen, public_feeders):
     assert max(risks) - min(risks) > summary["risk"]["ci_high"] - summary["risk"]["ci_low"]
     assert "By where the controls start" in summary["answer"]["headline"]
     assert "By where the controls start" in words
+
+
+def test_names_from_a_spreadsheet_may_be_wrapped():
+    queue_file([("North\xa0Farm\nphase 2", "pv", "town", 10)])
+    assert uq.read_der("queue.csv")[0].name == "North Farm phase 2"
