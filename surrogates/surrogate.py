@@ -182,10 +182,10 @@ class Surrogate(ABC):
             return self._whole.extremes(samples=samples, rng=rng)
         self._warn_if_coarse("extremes", _COARSE_FOR_QUANTILES)
         judged = np.flatnonzero(self.record.judged)
-        found = [
-            (y.min(axis=1), y.max(axis=1), y.argmin(axis=1), y.argmax(axis=1))
-            for y in (self.predict(x).take(judged, axis=1) for x in self._draws(samples, rng))
-        ]
+        found = []
+        for span in map(self.span, self._draws(samples, rng)):
+            low, high = (y.take(judged, axis=1) for y in span)
+            found.append((low.min(1), high.max(1), low.argmin(1), high.argmax(1)))
         low, high, lowest, highest = map(np.concatenate, zip(*found, strict=True))
         at = self._index[judged]
         return pd.DataFrame({"min": low, "max": high, "min_at": at[lowest], "max_at": at[highest]})
@@ -215,19 +215,19 @@ class Surrogate(ABC):
         rms, judged = self.record.rms, self.record.judged
         lower, upper = np.where(judged, lower, -np.inf), np.where(judged, upper, np.inf)
         hits = np.zeros((3, len(rms) + 1))
-        for y in map(self.predict, self._draws(samples, rng)):
-            near = np.flatnonzero((y.min(axis=0) < lower + rms) | (y.max(axis=0) > upper - rms))
-            y = y[:, near]
+        for low, high in map(self.span, self._draws(samples, rng)):
+            near = np.flatnonzero((low.min(0) < lower + rms) | (high.max(0) > upper - rms))
+            low, high = low[:, near], high[:, near]
             for counts, shift in zip(hits, (0.0, rms[near], -rms[near]), strict=True):
-                violated = (y < lower[near] - shift) | (y > upper[near] + shift)
+                violated = (low < lower[near] - shift) | (high > upper[near] + shift)
                 counts[near] += violated.sum(axis=0)
                 counts[-1] += violated.any(axis=1).sum()
         value, fewest, most = (probability_interval(row[None], [samples]) for row in hits)
         table = np.c_[value.value, fewest.ci_low, most.ci_high]
         if share := self.record.failed_share:
-            y = self.predict(self.record.failed)
-            unseen = np.sum(~((y < lower) | (y > upper)).any(axis=1))
-            more = probability_interval([unseen], [max(round(len(y) / share), len(y))])
+            low, high = self.span(self.record.failed)
+            unseen = np.sum(~((low < lower) | (high > upper)).any(axis=1))
+            more = probability_interval([unseen], [max(round(len(low) / share), len(low))])
             table[:-1, 2] += share
             table[-1] += more.value, more.ci_low, max(more.ci_high, share)
             table = np.minimum(table, 1.0)
@@ -324,6 +324,11 @@ class Surrogate(ABC):
             else:
                 np.matmul(self.features(x[rows]), self.loadings, out=y[rows])
         return y
+
+    def span(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each output's lowest and highest value. They differ where the model has no one state."""
+        y = self.predict(x)
+        return y, y
 
     @property
     def width(self) -> int:

@@ -49,7 +49,7 @@ def compare(
     also name the surrogates ``"chaos"``, ``"collocation"`` and ``"low-rank"``. The other options
     are those of ``samplers.compare_samplers``, and of ``Study.run``.
     """
-    label, read, outputs, low_is_bad = quantity(study, output)
+    label, read, outputs, low_is_bad, _ = quantity(study, output)
     level = (0.01 if low_is_bad else 0.99) if level is None else level
     model = Reading(study, read, outputs=outputs)
     contest = Contest(

@@ -1,5 +1,6 @@
 """A surrogate's Sobol indices beside those that SALib finds from fresh power flows."""
 
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from scipy import special
 from appf_uq.analyses.fitting import precise_model
 from appf_uq.base.arguments import whole_number
 from appf_uq.model.feeder_model import FeederModel
+from appf_uq.model.quantities import outputs_of
 from appf_uq.surrogates import Surrogate, SurrogateWarning
 from appf_uq.surrogates.groups import Groups, independent
 from appf_uq.surrogates.pick_freeze import paired_draws
@@ -107,7 +109,8 @@ def _saltelli_voltages(
     """(samples, groups + 2, nodes) in SALib's order: A, A with each group from B, then B."""
     if samples * (len(groups) + 2) > _MAX_RUNS:
         raise ValueError(f"A cross-check may take {_MAX_RUNS:,} power flows; use fewer samples.")
-    model = precise_model(study, watch=nodes)
+    chosen = outputs_of(study, nodes)._replace(read=attrgetter("magnitude_pu"))
+    model = precise_model(study, chosen, watch=nodes)
     columns = range(len(study.inputs))
     masks = [np.isin(columns, list(group)) for group in ((), *groups, columns)]
     blocks = []

@@ -5,15 +5,16 @@ from typing import Any
 import numpy as np
 
 from appf_uq import surrogates
-from appf_uq.analyses.held_controls import PILOT_SAMPLES
+from appf_uq.analyses.held_controls import PILOT_SAMPLES, input_shares
 from appf_uq.analyses.tap_fitting import fit_with_taps
 from appf_uq.base.arguments import whole_number
 from appf_uq.engine.solution import Solution
 from appf_uq.grid.devices import WindTurbine
 from appf_uq.model.feeder_model import FeederModel
-from appf_uq.model.quantities import Output, Outputs, Reading, outputs_of
+from appf_uq.model.quantities import Output, Outputs, Reading, limits_of, outputs_of, over_states
 from appf_uq.surrogates.builder import Builder
 from appf_uq.surrogates.recurrence import Curves
+from appf_uq.surrogates.tails import Tails
 from appf_uq.surrogates.training import Training
 
 _TRAINING_TOLERANCES_PU = 1e-7, 1e-6
@@ -21,6 +22,8 @@ _VALIDATION_NODE_SOLVES = 2**21
 """Power flows times nodes that take no time to speak of."""
 _HELD_PU, _TIED_PU = 1e-6, 3e-8
 """Round-off in a held voltage, and the drop over the impedances that stand for none."""
+_RARE_SCORE, _NEGLIGIBLE = 4.5, 1e-5
+"""How far out a control's move is looked for, and a chance that `violations` cannot resolve."""
 
 
 def fit(
@@ -69,16 +72,11 @@ def _with_judged_places(study: FeederModel, chosen: Outputs) -> tuple[Outputs, d
             chosen.unit,
             lambda s: np.hstack([s.magnitude_pu, s.line_to_line_pu[:, pairs]]),
             tuple(tables),
+            limits=np.c_[chosen.limits, limits_of(study, "line_to_line_pu")[:, pairs]],
         )
     if not judging["judged"].any():
         return chosen, {}
-    limits = np.repeat([[-np.inf], [np.inf]], len(chosen.names), axis=1)
-    for check in study.checks:
-        if check.output in tables:
-            added = check.output != tables[0]
-            limits[check.side, slice(-len(pairs), None) if added else check.columns] = (
-                check.threshold
-            )
+    limits = np.array(chosen.limits)
     return chosen, judging | {"limits": limits if np.isfinite(limits).any() else None}
 
 
@@ -94,9 +92,9 @@ def _fitted(
         # The error then lies in a few rare samples.
         training.least_validation = _VALIDATION_NODE_SOLVES // max(len(study.feeder.nodes), 64)
     if moving:
-        model = precise_model(study, chosen.read, outputs=[*chosen.needed, "sensors"])
-        return fit_with_taps(model, training, builder, samples, rng)
-    model = precise_model(study, chosen.read, outputs=chosen.needed)
+        model = precise_model(study, chosen, "sensors")
+        return fit_with_taps(model, chosen.limits, training, builder, samples, rng)
+    model = precise_model(study, chosen)
     if isinstance(builder, Builder):
         return builder.build(model, training, samples, rng)
     names = {"outputs": chosen.names, "unit": chosen.unit, "groups": study.groups}
@@ -115,7 +113,7 @@ def sensitivity(
     """Indices by the study's keys, from power flows alone. ``output`` is as in ``fit``."""
     chosen = outputs_of(study, output)
     return surrogates.sensitivity(
-        precise_model(study, chosen.read, outputs=chosen.needed),
+        precise_model(study, chosen),
         study.inputs,
         method=method,
         by=by,
@@ -126,22 +124,28 @@ def sensitivity(
     )
 
 
-def precise_model(study: FeederModel, *read: Any, **options: Any) -> Reading:
+def precise_model(study: FeederModel, chosen: Outputs, *more: str, **options: Any) -> Reading:
     """A reading whose own error stays below a surrogate's, as far as round-off allows."""
     least_pu = 0.0 if study.flow.solver == "opendss" else study.flow.least_tol_pu
     allowed = [tol_pu for tol_pu in _TRAINING_TOLERANCES_PU if tol_pu >= least_pu]
-    kind = _Steadied if study.feeder.is_balanced else _Averaged
-    return kind(study, *read, tol_pu=min([study.flow.tol_pu, *allowed]), **options)
+    options |= {"tol_pu": min([study.flow.tol_pu, *allowed]), "outputs": [*chosen.needed, *more]}
+    if study.feeder.is_balanced:
+        return _Steadied(study, chosen.read, **options)
+    return _OverStates(study, chosen, **options)
 
 
-class _Averaged(Reading):
-    """A sample whose controls hunt has the mean of its states, and so is no failure."""
+class _OverStates(Reading):
+    """A sample whose controls hunt has one value for all its states, and so is no failure."""
+
+    def __init__(self, study: FeederModel, chosen: Outputs, **options: Any) -> None:
+        super().__init__(study, chosen.read, **options)
+        self._limits = chosen.limits
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         y = self.read(solution := self.solve(x))
         if hunt := solution.hunt:
-            y, sums = y.copy(), np.add.reduceat(self.read(hunt.states), hunt.first)
-            y[hunt.rows] = (sums.T / np.diff(hunt.first, append=len(hunt.states))).T
+            y = y.copy()
+            y[hunt.rows] = over_states(self.read(hunt.states), hunt.first, self._limits)
         return y
 
 
@@ -162,11 +166,18 @@ def _controls_move(study: FeederModel, training: Training, rng: np.random.Genera
     if not study.controls_act:
         return False
     x = training.draw(PILOT_SAMPLES, rng, training.tailed(long=True) * 1.0)[0]
-    for part in np.split(x, [32]):  # most often the first few tell
-        solution = study.solve(part)
-        if np.any(solution.positions[solution.solved] != study.flow.start) or solution.hunt:
-            return True
-    return False
+    # Most often the first few tell.
+    if any(controls_moved(study, study.solve(part)).any() for part in np.split(x, [32])):
+        return True
+    # A move that plain samples miss can still be all of a small risk.
+    x, weights = Tails(study.inputs, input_shares(study), _RARE_SCORE).draw(PILOT_SAMPLES, rng)
+    return bool(np.mean(weights * controls_moved(study, study.solve(x))) > _NEGLIGIBLE)
+
+
+def controls_moved(study: FeederModel, solution: Solution) -> np.ndarray:
+    """In which samples. Controls that hunt have moved, even if they were stopped at their start."""
+    elsewhere = (solution.positions != study.flow.start).any(axis=1)
+    return solution.solved & (elsewhere | ~solution.converged)
 
 
 def _power_curves(study: FeederModel) -> Curves:

@@ -21,6 +21,7 @@ from appf_uq.surrogates.training_data import Samples
 
 PILOT_SAMPLES = 512
 _SCALE_SAMPLES = 128
+_FEW_MOVES = 8
 _SENSING_PU = 1e-5
 _STRAY_TAP, _STRAY_CAPACITOR = 0.25, 0.04
 _PAST_THE_END = 1.2  # favours the last positions, on which the outputs rest
@@ -51,6 +52,10 @@ class HeldControls:
         self.needs = training.tailed(long=True) * 1.0
         x, weights = training.draw(PILOT_SAMPLES, rng, self.needs)
         self._follow(x, weights)
+        if np.sum(self._lengths > 1) < _FEW_MOVES:  # the positions then matter in the tails
+            self.needs = np.maximum(self.needs, input_shares(model.study))
+            x, weights = training.draw(PILOT_SAMPLES, rng, self.needs)
+            self._follow(x, weights)
         self.linear = self._linear_part() if condense else None
         # Samples that are alike in the trend of their last positions go much the same way.
         few = self._reduced(x, self.outputs)[0]
@@ -74,7 +79,7 @@ class HeldControls:
             last[samples] = solution.magnitude_pu[:, 0]
             return solution.sensors
 
-        model.flow.control_rule.settle(read, np.tile(start, (len(x), 1)))
+        self.hunts = model.flow.control_rule.settle(read, np.tile(start, (len(x), 1)))[1].any()
         samples, positions = map(np.concatenate, zip(*rounds, strict=True))
         self._ways = positions[np.argsort(samples, kind="stable")]
         self._lengths = np.bincount(samples)
@@ -153,6 +158,12 @@ class HeldControls:
 
     def _scaled(self, solution: Solution) -> np.ndarray:
         return np.ascontiguousarray(solution.sensors / self.sensor_scale, dtype=complex).view(float)
+
+
+def input_shares(study: FeederModel) -> np.ndarray:
+    """How many elements each input drives, over the most that any does."""
+    driven = np.bincount(study.target_input, minlength=len(study.inputs))
+    return driven / driven.max()
 
 
 def _shared_factors(study: FeederModel) -> dict[int, list[int]]:

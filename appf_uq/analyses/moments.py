@@ -8,10 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from appf_uq import samplers
-from appf_uq.analyses.fitting import precise_model
+from appf_uq.analyses.fitting import controls_moved, precise_model
 from appf_uq.base.arguments import choice
 from appf_uq.base.deferred import pd
+from appf_uq.model.checks import worst_values
 from appf_uq.model.feeder_model import FeederModel
+from appf_uq.model.quantities import outputs_of
 from appf_uq.samplers.intervals import FEW_HITS
 
 _OPTIONS = {
@@ -35,16 +37,17 @@ def moments(study: FeederModel, method: str | None = None, **options: Any) -> pd
     method = choice("method", method, _OPTIONS)
     for name in sorted(set(options) - set(_OPTIONS[method])):
         raise ValueError(f"{method} has no option {name!r}. It takes {_OPTIONS[method]}.")
-    flows = moved = failed = 0
+    flows = moved = failed = hunting = 0
 
-    precise = precise_model(study)
+    precise = precise_model(study, outputs_of(study, None))
 
     def model(x: np.ndarray) -> np.ndarray:
-        nonlocal flows, moved, failed
+        nonlocal flows, moved, failed, hunting
         solution = precise.solve(x)
         flows, failed = flows + len(solution), failed + int(np.sum(~solution.solved))
-        moved += int((solution.positions[solution.solved] != study.flow.start).any(axis=1).sum())
-        return solution.typical("magnitude_pu")
+        moved += int(controls_moved(study, solution).sum())
+        hunting += int(np.sum(solution.solved & ~solution.converged))
+        return worst_values(solution, "magnitude_pu", study.checks)
 
     if method == "control-variates":
         options.setdefault("samples", _SAMPLES + 2 * len(study.inputs) * (len(study.inputs) > 128))
@@ -74,8 +77,13 @@ def moments(study: FeederModel, method: str | None = None, **options: Any) -> pd
                 f"{failed} of {_PILOT_SAMPLES} random samples have no solution, which "
                 f"method={method!r} does not see. Use study.run()."
             )
+    if hunting:
+        samplers.SamplingWarning.issue(
+            f"The controls never come to rest in {hunting:,} of {flows:,} power flows. As in a "
+            "run, each node counts with its worst value among their states."
+        )
     table = pd.DataFrame(columns, pd.Index(study.nodes, name="node"))
-    table.attrs.update(power_flows=flows, failed=failed)
+    table.attrs.update(power_flows=flows, failed=failed, hunting=hunting)
     return table
 
 

@@ -17,7 +17,7 @@ from appf_uq.surrogates.training import Errors, Training
 from appf_uq.surrogates.training_data import Samples, admitted
 from appf_uq.surrogates.validation import validate
 
-_MANY_INPUTS = 40
+_MANY_INPUTS, _MANY_OUTPUTS = 40, 32
 _NETWORK_SAMPLES, _FEWEST_NETWORK_SAMPLES = 6144, 2048
 _VALIDATION_FACTOR = 4  # the error lies in the few samples that end on another tap
 _MAX_DEGREE = 6
@@ -25,7 +25,12 @@ _UNSEEN_SHARE = 2**-14
 
 
 def fit_with_taps(
-    model: Reading, training: Training, builder: Any, samples: int | None, rng: np.random.Generator
+    model: Reading,
+    limits: np.ndarray | None,
+    training: Training,
+    builder: Any,
+    samples: int | None,
+    rng: np.random.Generator,
 ) -> TapSurrogate:
     regresses = isinstance(builder, PolynomialChaos) and builder.method == "regression"
     condenses = regresses and builder.degree is None and len(training.inputs) > _MANY_INPUTS
@@ -38,9 +43,10 @@ def fit_with_taps(
             smooth = _regress(held, builder, samples, rng)
         else:
             smooth = builder.fit(held, held.inputs, samples=samples, rng=rng, unit=training.unit)
-    parts = Parts(
-        smooth, flow.control_rule, flow.control_names, flow.start, held.sensor_scale, held.linear
-    )
+    rule = flow.control_rule, flow.control_names, flow.start
+    if held.outputs > _MANY_OUTPUTS and not held.hunts:
+        limits = None  # choosing a state for each output would forgo their compression
+    parts = Parts(smooth, *rule, held.sensor_scale, held.linear, limits)
     training.samples += smooth.samples
     training.history = smooth.record.history.tolist()
 

@@ -5,7 +5,7 @@ in the inputs and the positions together, and so are the readings that the contr
 surrogate runs the feeder's own control rule against an expansion of both.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from appf_uq.engine.circuit.control_rule import ControlRule
 from appf_uq.grid import control_steps as controls
+from appf_uq.model.quantities import over_states
 from appf_uq.surrogates import Surrogate
 from appf_uq.surrogates.least_squares import compress
 from appf_uq.surrogates.linear_part import LinearPart
@@ -92,6 +93,8 @@ class Parts(NamedTuple):
     sensor_scale: np.ndarray
     linear: LinearPart | None
     """With many inputs. ``smooth`` then takes its few variables, and gives what it leaves."""
+    limits: np.ndarray | None = None
+    """As in `Outputs`. Without them, a hunting sample has the mean of its states."""
 
 
 class TapSurrogate(Surrogate, kind="taps"):
@@ -99,7 +102,9 @@ class TapSurrogate(Surrogate, kind="taps"):
 
     def __init__(self, record: Record, parts: Parts) -> None:
         count, loadings = len(record.outputs), parts.smooth.loadings
-        super().__init__(record, None if loadings is None or parts.linear else loadings[:, :count])
+        self._loadings = None if loadings is None or parts.linear else loadings[:, :count]
+        """From a state's features to its outputs."""
+        super().__init__(record, self._loadings if parts.limits is None else None)
         self._count = count
         """Of the outputs in ``smooth``. A copy may show fewer."""
         self._parts, self._read = parts, parts.smooth.predictor(slice(count, None))
@@ -107,7 +112,7 @@ class TapSurrogate(Surrogate, kind="taps"):
     def positions(self, x: ArrayLike) -> pd.DataFrame:
         """Where each control ends at ``x``, and in a last column whether they were ``hunting``.
 
-        A hunting sample gets the outputs at its last positions.
+        Of a hunting sample, these are one of the states that it passes through.
         """
         positions, hunting = self._settle(*self._reduced(self._checked(x)))
         return pd.DataFrame(positions, columns=list(self._parts.controls)).assign(hunting=hunting)
@@ -118,8 +123,25 @@ class TapSurrogate(Surrogate, kind="taps"):
         return linear(x, self._count)
 
     def _settle(
-        self, few: np.ndarray, linear: np.ndarray, bias: Any = None
+        self, few: np.ndarray, linear: np.ndarray, bias: Any = None, modes: Any = None
     ) -> tuple[np.ndarray, np.ndarray]:
+        start = np.tile(self._parts.start, (len(few), 1))
+        return self._parts.rule.settle(self._sensors(few, linear, bias), start, modes)
+
+    def _visited(self, few: np.ndarray, linear: np.ndarray, bias: Any) -> tuple[np.ndarray, Any]:
+        """The positions that samples rest in or hunt among, and whose sample each is."""
+        rule = self._parts.rule
+        modes = np.tile(controls.base_modes(rule.table), (len(few), 1))
+        positions, hunting = self._settle(few, linear, bias, modes)
+        if not hunting.any():
+            return positions, slice(None)
+        read = self._sensors(few[hunting], linear[hunting], bias)
+        held, owner = rule.cycles(read, positions[hunting], modes[hunting])
+        owner = np.r_[np.flatnonzero(~hunting), np.flatnonzero(hunting)[owner]]
+        order = np.argsort(owner, kind="stable")
+        return np.vstack([positions[~hunting], held])[order], owner[order]
+
+    def _sensors(self, few: np.ndarray, linear: np.ndarray, bias: Any) -> Callable[..., np.ndarray]:
         scale = self._parts.sensor_scale
 
         def read(samples: np.ndarray, positions: np.ndarray) -> np.ndarray:
@@ -127,7 +149,7 @@ class TapSurrogate(Surrogate, kind="taps"):
             readings = np.ascontiguousarray(parts).view(complex) * scale
             return readings if bias is None else readings + bias * np.sign(readings)
 
-        return self._parts.rule.settle(read, np.tile(self._parts.start, (len(few), 1)))
+        return read
 
     def remoteness(self, x: np.ndarray) -> np.ndarray:
         """A score that is high where a control is on the verge of a step, or ``x`` is remote."""
@@ -161,16 +183,35 @@ class TapSurrogate(Surrogate, kind="taps"):
         return abs(change).max(axis=0)
 
     def features(self, x: np.ndarray, bias: Any = None) -> np.ndarray:
+        values, first = self._states(x, bias)
+        if (limits := self._parts.limits) is not None:
+            return over_states(self._outputs(values), first, limits[:, : len(self.outputs)])
+        return over_states(values, first)
+
+    def span(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        values, first = self._states(x)
+        y = self._outputs(values)
+        return over_states(y, first, (0, np.inf)), over_states(y, first, (-np.inf, 0))
+
+    def _outputs(self, features: np.ndarray) -> np.ndarray:
+        count, loadings = len(self.outputs), self._loadings
+        return features[:, :count] if loadings is None else features @ loadings[:, :count]
+
+    def _states(self, x: np.ndarray, bias: Any = None) -> tuple[np.ndarray, np.ndarray]:
+        """The features of every state of the controls, and where each sample's states begin."""
         smooth, linear = self._parts.smooth, self._parts.linear
         if linear is None:
-            return smooth.features(np.hstack([x, self._settle(*self._reduced(x), bias)[0]]))
-        few, s, sums = linear.parts(x)
-        positions = self._settle(few, linear.outputs(s, sums, self._count), bias)[0]
-        modes, loadings = self._factors
-        features = smooth.features(np.hstack([few, positions])) @ modes
-        y = loadings @ np.vstack([features.T, sums], dtype=np.float32)
-        y += linear.local @ s
-        return y.T
+            positions, owner = self._visited(*self._reduced(x), bias)
+            values = smooth.features(np.hstack([x[owner], positions]))
+        else:
+            few, s, sums = linear.parts(x)
+            positions, owner = self._visited(few, linear.outputs(s, sums, self._count), bias)
+            modes, loadings = self._factors
+            features = smooth.features(np.hstack([few[owner], positions])) @ modes
+            y = loadings @ np.vstack([features.T, sums[:, owner]], dtype=np.float32)
+            y += linear.local @ s[:, owner]
+            values = y.T
+        return values, np.flatnonzero(np.diff(np.arange(len(x))[owner], prepend=-1))
 
     @cached_property
     def _factors(self) -> tuple[np.ndarray, np.ndarray]:
@@ -202,6 +243,7 @@ class TapSurrogate(Surrogate, kind="taps"):
             "start": parts.start,
             "sensor_scale": parts.sensor_scale,
             "linear": parts.linear and parts.linear.encode(),
+            "limits": parts.limits,
         }
 
     @classmethod
@@ -217,4 +259,4 @@ class TapSurrogate(Surrogate, kind="taps"):
         rule = ControlRule(table, data["max_rounds"])
         linear = LinearPart.decode(data["linear"]) if data.get("linear") else None
         stored = data["controls"], data["start"], data["sensor_scale"]
-        return cls(record, Parts(smooth, rule, *stored, linear))
+        return cls(record, Parts(smooth, rule, *stored, linear, data.get("limits")))

@@ -55,6 +55,8 @@ class Quantity(NamedTuple):
     outputs: tuple[str, ...] = ()
     """The attributes of a Solution that are known to be read."""
     low_is_bad: bool = False
+    limits: Any = (-np.inf, np.inf)
+    """As in `Outputs`."""
 
 
 def quantity(study: FeederModel, output: Any, tables: tuple[str, ...] = ()) -> Quantity:
@@ -69,11 +71,17 @@ def quantity(study: FeederModel, output: Any, tables: tuple[str, ...] = ()) -> Q
         return Quantity(name, lambda solution: getattr(solution, name), (name,))
     if name in study.nodes:
         column = study.nodes.index(name)
-        return Quantity(f"Voltage at {name}, pu", lambda s: s.magnitude_pu[:, column], (), True)
+        band = limits_of(study, "magnitude_pu")[:, column]
+        return Quantity(
+            f"Voltage at {name}, pu", lambda s: s.magnitude_pu[:, column], (), True, band
+        )
     if name in (branches := study.baseline.places["loading_pu"]):
         branch = branches.index(name)
         return Quantity(
-            f"Loading of {name}, pu", lambda s: s.loading_pu[:, branch], ("loading_pu",)
+            f"Loading of {name}, pu",
+            lambda s: s.loading_pu[:, branch],
+            ("loading_pu",),
+            limits=limits_of(study, "loading_pu")[:, branch],
         )
     if name not in _EXTREMES:
         hint = nearest_hint(name, [*_EXTREMES, *TOTALS, *tables, *study.nodes])
@@ -91,6 +99,7 @@ def quantity(study: FeederModel, output: Any, tables: tuple[str, ...] = ()) -> Q
         lambda solution: checks[0].sign * np.max([c.worst(solution) for c in checks], axis=0),
         tuple(check.output for check in checks),
         name == "lowest",
+        (1.0, np.inf) if name == "lowest" else (-np.inf, 1.0),
     )
 
 
@@ -103,6 +112,37 @@ class Outputs(NamedTuple):
     needed: tuple[str, ...]
     """The attributes of a Solution that are known to be read."""
     judged: NDArray[np.bool_] | None = None
+    limits: NDArray[np.float64] | None = None
+    """Lower and upper, as two rows. They say which of a hunting sample's states is the worst."""
+
+
+def over_states(values: NDArray[Any], first: NDArray[np.intp], limits: Any = None) -> NDArray[Any]:
+    """One row for the states from each of ``first`` to the next, as a run takes it.
+
+    That is the value furthest past ``limits``, or the mean in a column that has none.
+    """
+    if len(first) == len(values):
+        return values
+    counts = np.diff(first, append=len(values))
+    found, hunts = values[first], counts > 1
+    states, counts = values[np.repeat(hunts, counts)], counts[hunts]
+    first = np.cumsum(counts) - counts
+    joined = np.add.reduceat(states, first) / counts[:, None]
+    if limits is not None:
+        low, high = np.minimum.reduceat(states, first), np.maximum.reduceat(states, first)
+        worst = np.where(high - limits[1] > limits[0] - low, high, low)
+        joined = np.where(np.isfinite(limits).any(axis=0), worst, joined)
+    found[hunts] = joined
+    return found
+
+
+def limits_of(study: FeederModel, table: str) -> NDArray[np.float64]:
+    """The study's lower and upper limit for each column of a table of a Solution."""
+    limits = np.repeat([[-np.inf], [np.inf]], len(study.baseline.places[table]), axis=1)
+    for check in study.checks:
+        if check.output == table:
+            limits[check.side, check.columns] = check.threshold
+    return limits
 
 
 def outputs_of(study: FeederModel, output: Output) -> Outputs:
@@ -110,7 +150,7 @@ def outputs_of(study: FeederModel, output: Output) -> Outputs:
     table = "magnitude_pu" if output is None else str(output).strip().lower()
     if table in study.baseline.places:
         places, judged = study.baseline.places[table], study.baseline.judged[table]
-        return Outputs(places, "pu", attrgetter(table), (table,), judged)
+        return Outputs(places, "pu", attrgetter(table), (table,), judged, limits_of(study, table))
     given = (
         list(output) if isinstance(output, Iterable) and not isinstance(output, str) else [output]
     )
@@ -118,10 +158,12 @@ def outputs_of(study: FeederModel, output: Output) -> Outputs:
         raise ValueError("output= is empty. Name a node or a total, or leave it out for all nodes.")
     parts = [quantity(study, each, tuple(study.baseline.places)) for each in given]
     typical, names, units = study.solve(study.typical_inputs[None]), list[str](), set()
+    limits: list[Any] = []
     for each, part in zip(given, parts, strict=True):
         name = part.label if callable(each) else str(each).strip().lower()
         count = np.size(part.read(typical))
         names += [name] if count == 1 else [f"{name}[{k}]" for k in range(count)]
+        limits += [part.limits] * count
         units.add("" if callable(each) else _UNITS.get(name, "pu"))
     repeated = Counter(names)
     return Outputs(
@@ -129,6 +171,7 @@ def outputs_of(study: FeederModel, output: Output) -> Outputs:
         units.pop() if len(units) == 1 else "",
         lambda solution: np.column_stack([part.read(solution) for part in parts]),
         tuple(dict.fromkeys(name for part in parts for name in part.outputs)),
+        limits=np.array(limits).T,
     )
 
 
