@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from appf_uq import samplers
 from appf_uq.analyses.fitting import controls_moved, precise_model
-from appf_uq.base.arguments import choice
+from appf_uq.base.arguments import choice, in_order
 from appf_uq.base.deferred import pd
 from appf_uq.model.checks import worst_values
 from appf_uq.model.feeder_model import FeederModel
@@ -37,6 +37,9 @@ def moments(study: FeederModel, method: str | None = None, **options: Any) -> pd
     method = choice("method", method, _OPTIONS)
     for name in sorted(set(options) - set(_OPTIONS[method])):
         raise ValueError(f"{method} has no option {name!r}. It takes {_OPTIONS[method]}.")
+    for name in ("below_pu", "above_pu"):
+        if hasattr(limit := options.get(name), "keys"):
+            options[name] = np.ravel(in_order(name, limit, study.nodes, "study.nodes", others=True))
     flows = moved = failed = hunting = 0
 
     precise = precise_model(study, outputs_of(study, None))

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
+from appf_uq.base.arguments import in_order
 from appf_uq.grid.feeder import Feeder
 from appf_uq.grid.script_syntax import quoted
 from appf_uq.grid.targets import parse_targets
@@ -29,9 +30,9 @@ def export_script(
 ) -> str:
     """A self-contained script that OpenDSS solves to the voltages of one sample.
 
-    ``inputs`` has a value for each name in ``vary``. Regulators and capacitors are held at
-    ``positions``; without those, they act from the base case. A sample with no solution is
-    exported too.
+    ``inputs`` has a value for each name in ``vary``, by its label or else in that order. Regulators
+    and capacitors are held at ``positions``; without those, they act from the base case. A sample
+    with no solution is exported too.
     """
     if feeder.is_balanced:
         raise ValueError(
@@ -40,7 +41,7 @@ def export_script(
         )
     feeder = screened(feeder)
     targets = parse_targets(feeder, vary)
-    x = np.asarray(inputs, float).reshape(1, -1)
+    x = np.asarray(in_order("inputs", inputs, vary, "`vary`"), float).reshape(1, -1)
     if x.size != len(targets):
         raise ValueError(f"One sample of {len(targets)} inputs is needed, not {x.size} values.")
     acting = positions is None

@@ -56,3 +56,12 @@ def test_moving_controls_and_wrong_options_are_pointed_out(study):
         calm.moments("control-variates", samples=100, rng=0)
     with pytest.raises(ValueError, match="no option 'samples'"):
         study.moments("cumulants", samples=100)
+
+
+def test_limits_with_labels_are_read_by_them(study):
+    frozen = study.replace(controls="frozen")
+    table = frozen.moments("cumulants")
+    limits = (table.mean_pu + table.std_pu)[::-1]
+    found = frozen.moments("cumulants", below_pu=limits, above_pu=limits)[table.std_pu > 1e-4]
+    assert found.chance_below.to_numpy() == pytest.approx(stats.norm.cdf(1))
+    assert found.chance_above.to_numpy() == pytest.approx(stats.norm.sf(1))
