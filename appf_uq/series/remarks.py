@@ -33,6 +33,12 @@ def doubts(series: Any) -> tuple[str, ...]:
                 f"These have no shape, so they run at full power day and night: {listing(steady)}. "
                 f"Give them {fix}."
             )
+    turbines = [record.element for record in feeder.der if record.kind == "wind"]
+    if (steady := [name for name in turbines if name not in changing]) and series.schedule.changing:
+        found.append(
+            f"These have no profile, so their wind is the same day and night: {listing(steady)}. "
+            "Give them a profile of their output or their :speed."
+        )
     suns = [
         link.element
         for link in series.schedule.links

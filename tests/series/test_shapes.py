@@ -273,6 +273,15 @@ def test_doubts_are_raised():
         uq.TimeSeries(feeder.with_der(uq.Battery(10, bus="b")))
 
 
+def test_a_turbine_without_a_profile_is_pointed_out():
+    feeder = cached(LOADS).with_der(uq.Wind(90, bus="b", name="hill"))
+    with pytest.warns(UserWarning, match=r"wind is the same day and night: generator\.hill"):
+        assert any("generator.hill" in note for note in uq.TimeSeries(feeder).notes)
+    gusts = uq.Profiles([1.0, 0.5, 0.7], unit="multiplier", step_minutes=60)
+    for options in {"profiles": {"generator.hill": gusts}}, {"without": "generator.hill"}:
+        assert not any("wind" in note for note in uq.TimeSeries(feeder, **options).notes)
+
+
 def test_shapes_in_files_cost_a_snapshot_nothing_and_reach_a_series(tmp_path):
     values = RANDOM.uniform(0.2, 1.2, 900).astype("<f4")
     values.tofile(tmp_path / "a.sng")
