@@ -212,6 +212,8 @@ class Surrogate(ABC):
             lower, upper = limits[:, self.whole.record.stands_for] if self._whole else limits
         if self._whole:
             return self._whole.violations(lower=lower, upper=upper, samples=samples, rng=rng)
+        if self.record.caveat:
+            warn(self.record.caveat)
         rms, judged = self.record.rms, self.record.judged
         lower, upper = np.where(judged, lower, -np.inf), np.where(judged, upper, np.inf)
         hits = np.zeros((3, len(rms) + 1))

@@ -13,6 +13,7 @@ from appf_uq.base.arguments import choice, whole_number
 from appf_uq.model.checks import LIMIT_NAMES
 from appf_uq.model.feeder_model import FeederModel
 from appf_uq.model.quantities import Reading
+from appf_uq.model.unserved import unserved_note
 from appf_uq.surrogates.event_shapley import SharedRuns
 from appf_uq.surrogates.integration_points import random_scores
 from appf_uq.surrogates.model_runs import CountedModel
@@ -38,6 +39,8 @@ class Causes:
     """How those two were found, in a sentence."""
     violations: ViolationCauses | None = None
     """Every event that was examined, with its chance and its shares."""
+    caveat: str = ""
+    """What all tables leave out, such as load that no source reaches."""
 
     @property
     def by_violation(self) -> pd.DataFrame | None:
@@ -62,10 +65,11 @@ class Causes:
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """Why a row of ``by_violation`` is NaN, or is in doubt."""
+        """The ``caveat``, and why a row of ``by_violation`` is NaN, or is in doubt."""
         events = self._part("by_violation", "events")
         notes = {} if events is None else events["note"]
-        return tuple(f"{limit.capitalize()}: {note}" for limit, note in notes.items() if note)
+        by_row = [f"{limit.capitalize()}: {note}" for limit, note in notes.items() if note]
+        return tuple(filter(None, [self.caveat, *by_row]))
 
     def _part(self, table: str, field: str) -> pd.DataFrame | None:
         table = choice("table", table, ("by_violation", "by_new_violation", "by_place"))
@@ -130,6 +134,7 @@ def causes(
             f"to within about {max(np.ceil(100 * margin), 1):.0f} in 100."
         ),
         violations=violation_causes(model.violations, seen, further_runs, search, rng),
+        caveat=unserved_note(study.feeder),
     )
 
 

@@ -9,6 +9,7 @@ from appf_uq.base.runner import Runner
 from appf_uq.engine.solution import Solution
 from appf_uq.model.feeder_model import FeederModel
 from appf_uq.model.quantities import Reading, quantity
+from appf_uq.model.unserved import warn_of_unserved
 from appf_uq.runs.definition import sampler_table
 from appf_uq.runs.plan import Plan
 from appf_uq.runs.running import CheckpointPlace, open_checkpoint, refuse_function
@@ -55,6 +56,7 @@ def compare(
     contest = Contest(
         model, study.inputs, samplers, samples, repeats, level, threshold, methods=METHODS
     )
+    warn_of_unserved(study.feeder)
     store = None
     if checkpoint:
         refuse_function(output)

@@ -12,6 +12,7 @@ from appf_uq.engine.solution import Solution
 from appf_uq.grid.devices import WindTurbine
 from appf_uq.model.feeder_model import FeederModel
 from appf_uq.model.quantities import Output, Outputs, Reading, limits_of, outputs_of, over_states
+from appf_uq.model.unserved import unserved_note, warn_of_unserved
 from appf_uq.surrogates.builder import Builder
 from appf_uq.surrogates.recurrence import Curves
 from appf_uq.surrogates.tails import Tails
@@ -46,10 +47,11 @@ def fit(
         raise ValueError(f"fit needs a builder such as PolynomialChaos(), not {builder!r}.")
     rng, chosen = np.random.default_rng(rng), outputs_of(study, output)
     samples = None if samples is None else whole_number("samples", samples)
+    warn_of_unserved(study.feeder)
     whole, judging = _with_judged_places(study, chosen)
     surrogate = _fitted(study, builder, whole, samples, rng)
     if isinstance(surrogate, surrogates.Surrogate):
-        return surrogate.with_record(**judging).shown()
+        return surrogate.with_record(**judging, caveat=unserved_note(study.feeder)).shown()
     return surrogate if whole is chosen else _fitted(study, builder, chosen, samples, rng)
 
 
@@ -112,6 +114,7 @@ def sensitivity(
 ) -> surrogates.Sensitivity:
     """Indices by the study's keys, from power flows alone. ``output`` is as in ``fit``."""
     chosen = outputs_of(study, output)
+    warn_of_unserved(study.feeder)
     return surrogates.sensitivity(
         precise_model(study, chosen),
         study.inputs,

@@ -14,6 +14,7 @@ from appf_uq.base.deferred import pd
 from appf_uq.model.checks import worst_values
 from appf_uq.model.feeder_model import FeederModel
 from appf_uq.model.quantities import outputs_of
+from appf_uq.model.unserved import warn_of_unserved
 from appf_uq.samplers.intervals import FEW_HITS
 
 _OPTIONS = {
@@ -40,6 +41,7 @@ def moments(study: FeederModel, method: str | None = None, **options: Any) -> pd
     for name in ("below_pu", "above_pu"):
         if hasattr(limit := options.get(name), "keys"):
             options[name] = np.ravel(in_order(name, limit, study.nodes, "study.nodes", others=True))
+    warn_of_unserved(study.feeder)
     flows = moved = failed = hunting = 0
 
     precise = precise_model(study, outputs_of(study, None))

@@ -19,6 +19,7 @@ from appf_uq.model.checks import Check, counts_collapse, kind_name
 from appf_uq.model.feeder_model import FeederModel
 from appf_uq.model.limits import Limits, as_limits
 from appf_uq.model.quantities import Reading, user_values
+from appf_uq.model.unserved import warn_of_unserved
 from appf_uq.runs.plan import DEFAULT_CAP, Plan, RunOptions
 from appf_uq.runs.running import CheckpointPlace, open_checkpoint, refuse_function
 from appf_uq.samplers import (
@@ -78,6 +79,7 @@ def probability(
         refuse_function(event)
         rng = resumed_seed(rng, checkpoint)
     margins = EventMargins(study, event, nodes, kind, **_repeatable(study) if checkpoint else {})
+    warn_of_unserved(study.feeder)
     if method := own_method(sampler):
         refused = {"precision": precision, "checkpoint": checkpoint, "client": client}
         found = adaptively(method, margins, study.inputs, samples, margins.guide, rng, **refused)

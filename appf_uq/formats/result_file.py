@@ -37,7 +37,7 @@ from appf_uq.runs.summary import Summary
 
 FORMAT = Format("appf-uq result", 2)
 _RECORD = Schema(RunRecord, "sampler replicates max_weight seconds precise versions")
-_CAUSES = Schema(Causes, "by_limit by_node method violations")
+_CAUSES = Schema(Causes, "by_limit by_node method violations", optional="caveat")
 _VIOLATIONS = Schema(ViolationCauses, "shares low high events method")
 _EXPLANATION = Schema(Explanation, "causes start_dependence notes der_effect")
 _SCHEMAS: dict[type, Schema[Any]] = {

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from appf_uq.base.doubts import Doubt
+from appf_uq.base.words import listing
 from appf_uq.grid.feeder import Feeder
 
 
@@ -23,3 +25,22 @@ def total_demand_kw(feeder: Feeder) -> float:
     """Of all loads in the base case, served or not."""
     is_load = np.char.startswith(np.array(feeder.devices.names, str), "load.")
     return float(np.maximum(feeder.devices.kw[is_load], 0).sum())
+
+
+def unserved_note(feeder: Feeder) -> str:
+    """What goes with any answer about this feeder. Empty if all its load is served."""
+    if not (cut_kw := unserved_kw(feeder)):
+        return ""
+    largest = sorted(cut_kw, key=cut_kw.__getitem__, reverse=True)
+    amounts = sum(cut_kw.values()), total_demand_kw(feeder)
+    cut, whole = (f"{kw:,.0f}" if kw >= 100 else f"{kw:.3g}" for kw in amounts)
+    return (
+        f"{cut} of {whole} kW is unserved: no source reaches {listing(largest, 3)}. "
+        "The figures are for the rest."
+    )
+
+
+def warn_of_unserved(feeder: Feeder, opening: str = "") -> None:
+    """For answers that have no headline to say it in."""
+    if note := unserved_note(feeder):
+        Doubt.issue(opening + note)

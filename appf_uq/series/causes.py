@@ -11,6 +11,7 @@ from appf_uq.base.arguments import choice
 from appf_uq.base.doubts import Doubt
 from appf_uq.base.words import listing
 from appf_uq.grid.shapes import Array
+from appf_uq.model.unserved import warn_of_unserved
 from appf_uq.series.model import SeriesModel
 from appf_uq.series.scoring import METRICS
 from appf_uq.surrogates.sensitivity_methods import METHODS
@@ -95,5 +96,6 @@ def _chosen(series: SeriesModel, output: Metrics) -> list[str]:
         raise ValueError(
             "Nothing is uncertain in this series. Give it inputs, such as uq.vary(...)."
         )
+    warn_of_unserved(series.feeder)
     names = METRICS if output is None else [output] if isinstance(output, str) else output
     return list(dict.fromkeys(choice("output", name, METRICS) for name in names))

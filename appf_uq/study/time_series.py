@@ -14,6 +14,7 @@ from appf_uq.base.words import counted, listing
 from appf_uq.formats.csv_tables import SERIES_TABLES, write_tables
 from appf_uq.formats.summaries import series_summary
 from appf_uq.grid.feeder import Feeder
+from appf_uq.model.unserved import warn_of_unserved
 from appf_uq.report import series_figures, series_words
 from appf_uq.report.series_page import write_series_report
 from appf_uq.runs.plan import Plan, RunOptions
@@ -108,6 +109,10 @@ class SeriesResult(SeriesRecord):
         )
         absent = other.series.absent
         table.attrs["other"] = name + f" without {listing(absent, 2)}" * bool(absent)
+        table.attrs["unserved_kw"] = {"this": self.unserved_kw, "other": other.unserved_kw}
+        warn_of_unserved(self.feeder, "In this feeder, ")
+        if feeder is not self.feeder:
+            warn_of_unserved(feeder, f"In {name}, ")
         if other.unserved_kw:
             table.attrs["other"] += f", which leaves {other.unserved_kw:,.4g} kW unserved"
         return table
