@@ -33,7 +33,7 @@ def studies():
 @pytest.mark.parametrize(
     "ask",
     [
-        lambda study: study.probability(samples=500, rng=1),
+        lambda study: study.probability(samples=2000, rng=1),
         lambda study: study.fit(rng=1),
         lambda study: study.sensitivity(samples=64, rng=1),
         lambda study: study.moments(samples=128, rng=1),
