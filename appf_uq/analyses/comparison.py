@@ -3,12 +3,14 @@
 from collections.abc import Callable, Iterable
 from typing import Any
 
+import numpy as np
+
 from appf_uq.base.checkpoint import resumed_seed
 from appf_uq.base.progress import Progress
 from appf_uq.base.runner import Runner
 from appf_uq.engine.solution import Solution
 from appf_uq.model.feeder_model import FeederModel
-from appf_uq.model.quantities import Reading, quantity
+from appf_uq.model.quantities import Outputs, OverStates, quantity
 from appf_uq.model.unserved import warn_of_unserved
 from appf_uq.runs.definition import sampler_table
 from appf_uq.runs.plan import Plan
@@ -50,9 +52,10 @@ def compare(
     also name the surrogates ``"chaos"``, ``"collocation"`` and ``"low-rank"``. The other options
     are those of ``samplers.compare_samplers``, and of ``Study.run``.
     """
-    label, read, outputs, low_is_bad, _ = quantity(study, output)
+    label, read, outputs, low_is_bad, limits = quantity(study, output)
     level = (0.01 if low_is_bad else 0.99) if level is None else level
-    model = Reading(study, read, outputs=outputs)
+    column = Outputs((label,), "", lambda s: np.c_[read(s)], outputs, limits=np.vstack(limits))
+    model = OverStates(study, column, outputs=outputs)
     contest = Contest(
         model, study.inputs, samplers, samples, repeats, level, threshold, methods=METHODS
     )

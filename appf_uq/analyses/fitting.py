@@ -11,7 +11,7 @@ from appf_uq.base.arguments import whole_number
 from appf_uq.engine.solution import Solution
 from appf_uq.grid.devices import WindTurbine
 from appf_uq.model.feeder_model import FeederModel
-from appf_uq.model.quantities import Output, Outputs, Reading, limits_of, outputs_of, over_states
+from appf_uq.model.quantities import Output, Outputs, OverStates, Reading, limits_of, outputs_of
 from appf_uq.model.unserved import unserved_note, warn_of_unserved
 from appf_uq.surrogates.builder import Builder
 from appf_uq.surrogates.recurrence import Curves
@@ -134,22 +134,7 @@ def precise_model(study: FeederModel, chosen: Outputs, *more: str, **options: An
     options |= {"tol_pu": min([study.flow.tol_pu, *allowed]), "outputs": [*chosen.needed, *more]}
     if study.feeder.is_balanced:
         return _Steadied(study, chosen.read, **options)
-    return _OverStates(study, chosen, **options)
-
-
-class _OverStates(Reading):
-    """A sample whose controls hunt has one value for all its states, and so is no failure."""
-
-    def __init__(self, study: FeederModel, chosen: Outputs, **options: Any) -> None:
-        super().__init__(study, chosen.read, **options)
-        self._limits = chosen.limits
-
-    def __call__(self, x: np.ndarray) -> np.ndarray:
-        y = self.read(solution := self.solve(x))
-        if hunt := solution.hunt:
-            y = y.copy()
-            y[hunt.rows] = over_states(self.read(hunt.states), hunt.first, self._limits)
-        return y
+    return OverStates(study, chosen, **options)
 
 
 class _Steadied(Reading):

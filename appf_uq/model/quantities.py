@@ -116,6 +116,21 @@ class Outputs(NamedTuple):
     """Lower and upper, as two rows. They say which of a hunting sample's states is the worst."""
 
 
+class OverStates(Reading):
+    """A sample whose controls hunt has one value for all its states, and so is no failure."""
+
+    def __init__(self, study: FeederModel, chosen: Outputs, **options: Any) -> None:
+        super().__init__(study, chosen.read, **options)
+        self._limits = chosen.limits
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        y = self.read(solution := self.solve(x))
+        if hunt := solution.hunt:
+            y = y.copy()
+            y[hunt.rows] = over_states(self.read(hunt.states), hunt.first, self._limits)
+        return y
+
+
 def over_states(values: NDArray[Any], first: NDArray[np.intp], limits: Any = None) -> NDArray[Any]:
     """One row for the states from each of ``first`` to the next, as a run takes it.
 

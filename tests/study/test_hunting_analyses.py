@@ -78,3 +78,8 @@ def test_moments_take_the_worst_state_and_say_so(limits, closed):
         table = study.moments(samples=96, rng=1)
     assert ["never come to rest in 96 of 96" in str(each.message) for each in caught] == [True]
     assert table.loc["b.1", "mean_pu"] == pytest.approx(hunter_pu(4, closed), abs=2e-5)
+
+
+def test_a_comparison_of_methods_takes_the_worst_state_too():
+    found = hunter_study((0.9, 1.0)).compare("b.1", samplers=["srs"], samples=16, repeats=2, rng=1)
+    assert found.reference["mean"] == pytest.approx(hunter_pu(4, 1), abs=2e-5)
