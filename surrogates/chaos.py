@@ -135,7 +135,12 @@ class PolynomialChaos(ChaosOptions, Builder[Expansion]):
         seen = SeenData(checked_blocks(inputs, outputs, blocks))
         held, rest = take((admitted(plan.training, each) for each in seen), plan.held_rows)
         fit = plan.solve(plan.choose(held)[0], held, rest, None)
-        if designed or not (found := seen.contradiction(fit, plan.rng)):
+        if designed:
+            return fit
+        if not (found := seen.contradiction(fit, plan.rng)):
+            if found := seen.doubt(fit, plan.rng):
+                fit = fit.with_record(doubt=found)
+                fit.warn_of_doubt()
             return fit
         warn(
             f"In the data, {found}. The surrogate therefore gives the data's own means and "

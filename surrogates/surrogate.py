@@ -121,9 +121,12 @@ class Surrogate(ABC):
         """Whether each output is good enough for its moments and indices.
 
         It is if the fit misses at most 5% of its variance, its mean and standard deviation are
-        shown to be right within 5% of that deviation, and the model failed on at most 1%.
+        shown to be right within 5% of that deviation, and the model failed on at most 1%. Data
+        that were given must also agree with the inputs' law.
         """
-        solved = self.record.failed_share <= _MOST_FAILED_SHARE and not self.record.contradiction
+        record = self.record
+        solved = record.failed_share <= _MOST_FAILED_SHARE
+        solved &= not (record.contradiction or record.doubt)
         return self._series(solved & ~self._coarse(_COARSE_FOR_VARIANCE), "trusted")
 
     @property
@@ -375,7 +378,16 @@ class Surrogate(ABC):
         unexplained = self._series(self._unexplained, "unexplained")
         return replace(found, unexplained=unexplained, trusted=self.trusted)
 
+    def warn_of_doubt(self) -> None:
+        if found := self.record.doubt:
+            warn(
+                f"In the data, {found}. Moments, probabilities and indices are those of the "
+                "declared law, and are not trusted. Describe the data with Inputs.fit(table), or "
+                "pass designed=True if that law is known to hold."
+            )
+
     def _require_law(self, question: str) -> None:
+        self.warn_of_doubt()
         if found := self.record.contradiction:
             raise ValueError(
                 f"The {question} need the inputs' law, but in the data {found}. Fit with inputs "

@@ -49,6 +49,8 @@ class Record:
     """How the data of the fit differ from the law of ``inputs``."""
     data_moments: np.ndarray | None = None
     """In that case, the mean and the variance of the data's outputs."""
+    doubt: str = ""
+    """How the data seem to differ from that law, where they are too few to prove it."""
     caveat: str = ""
     """What the model leaves out, and so any chance of a violation too."""
 

@@ -149,7 +149,8 @@ def _against_chaospy() -> None:
     y = _voltage_drop(x)
     PolynomialChaos(degree=1).fit_data(x, y, inputs).sobol()  # neither side pays for imports
     began = time.process_time()
-    ours = PolynomialChaos(degree=2).fit_data(x, y, inputs).sobol().total.to_numpy()[0]
+    fit = PolynomialChaos(degree=2).fit_data(x, y, inputs, designed=True)  # chaospy checks no law
+    ours = fit.sobol().total.to_numpy()[0]
     middle = time.process_time()
     law = cp.Iid(cp.Uniform(-1, 1), 10)
     theirs = cp.Sens_t(cp.fit_regression(cp.generate_expansion(2, law), x.T, y), law)

@@ -63,3 +63,47 @@ def test_samples_of_the_declared_law_raise_no_alarm(samples):
         x = inputs.sample(samples, rng=seed)
         fit = PolynomialChaos(degree=1).fit_data(x, x[:, [0, 3, 4]], inputs, rng=seed)
         assert not fit.record.contradiction
+
+
+def fit_of_difference(x, seed):
+    inputs = Inputs({f"x{k}": Normal() for k in range(x.shape[1])})
+    return PolynomialChaos(degree=1).fit_data(x, x[:, 0] - x[:, 1], inputs, rng=seed)
+
+
+@pytest.mark.filterwarnings("ignore:In the data")
+@pytest.mark.parametrize(("rho", "rows"), [(0.9, 20), (0.6, 40), (-0.4, 100), (0.2, 400)])
+def test_a_dependence_in_few_samples_is_not_trusted(rho, rows):
+    law = stats.multivariate_normal(cov=[[1, rho, 0], [rho, 1, 0], [0, 0, 1]])
+    for seed in range(10):
+        x = law.rvs(rows, random_state=seed)
+        if stats.pearsonr(x[:, 0], x[:, 1]).pvalue < 1e-3:
+            assert not fit_of_difference(x, seed).trusted.any()
+
+
+def test_a_doubt_is_stored_and_goes_with_the_indices(tmp_path):
+    x = stats.multivariate_normal(cov=[[1, 0.9], [0.9, 1]]).rvs(16, random_state=0)
+    with pytest.warns(SurrogateWarning, match="x0 and x1 seem not to depend"):
+        fit_of_difference(x, 0).save(tmp_path / "f")
+    with pytest.warns(SurrogateWarning, match="x0 and x1 seem not to depend"):
+        assert not load(tmp_path / "f").sobol().trusted.any()
+
+
+@pytest.mark.filterwarnings("ignore:In the data")
+@pytest.mark.parametrize("design", [None, stats.qmc.LatinHypercube, stats.qmc.Sobol])
+def test_few_independent_samples_are_nearly_always_trusted(design):
+    trusted = 0
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        levels = design(4, seed=rng).random(32) if design else rng.random((32, 4))
+        trusted += fit_of_difference(stats.norm.ppf(levels), seed).trusted.all()
+    assert trusted >= 28
+
+
+@pytest.mark.filterwarnings("ignore:In the data")
+@pytest.mark.parametrize(("inputs", "rows"), [(10, 64), (20, 256)])
+def test_sobol_points_pass_unless_they_are_made_dependent(inputs, rows):
+    for seed in range(4):
+        x = stats.norm.ppf(stats.qmc.Sobol(inputs, seed=seed).random(rows))
+        assert fit_of_difference(x, seed).trusted.all()
+        x[:, 1] = 0.6 * x[:, 0] + 0.8 * x[:, 1]
+        assert not fit_of_difference(x, seed).trusted.any()
