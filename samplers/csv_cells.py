@@ -73,6 +73,8 @@ def name_and_unit(title: str) -> tuple[str, str]:
 
 def readings(cell: str) -> dict[str, float]:
     """The cell's value under each decimal mark, "." or ",", that can read it. 62% is 0.62."""
+    if ":" in cell:  # Times are most of the cells that come here.
+        return {}
     if isinstance(cell, Exact):
         return dict.fromkeys(".,", float(cell.replace("%", "e-2")))
     if not cell.isascii():

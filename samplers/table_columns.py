@@ -173,8 +173,7 @@ def read_numbers(
         data = [cell for row, cell in column.cells.items() if not aside[row]]
         options = _options(data)
         required = _among(column.name, numeric)
-        if not any(options.values()) or required:
-            _take_unit(column, options)
+        if (required or not any(options.values())) and _take_unit(column, options):
             data = [cell for row, cell in column.cells.items() if not aside[row]]
             options = _options(data)
         bad = {cell for cell, values in options.items() if not values}
@@ -212,13 +211,16 @@ def read_numbers(
             column.values /= 100
 
 
-def _take_unit(column: Column, options: dict[str, dict[str, float]]) -> None:
-    """Move a unit that follows every number, as in ``250 kW``, to the column."""
-    found = {cell: parts for cell in options if (parts := _WITH_UNIT.fullmatch(cell[:60]))}
+def _take_unit(column: Column, options: dict[str, dict[str, float]]) -> bool:
+    """Move a unit that follows every number, as in ``250 kW``, to the column, if there is one."""
+    worded = (cell for cell in options if cell[-1].isalpha())
+    found = {cell: parts for cell in worded if (parts := _WITH_UNIT.fullmatch(cell[:60]))}
     units = {parts[2].lower() for parts in found.values()}
     if len(units) == 1 and (units == {column.unit.lower()} or len(found) == len(options)):
         column.unit = next(iter(found.values()))[2]
         column.cells = {row: found[c][1] if c in found else c for row, c in column.cells.items()}
+        return True
+    return False
 
 
 def _options(cells: Iterable[str]) -> dict[str, dict[str, float]]:

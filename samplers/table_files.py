@@ -167,7 +167,9 @@ def _cells(sheet: Any, path: Path) -> Iterator[Row]:
     sheet.reset_dimensions()  # some programs state them wrongly
     try:
         for line, row in enumerate(sheet.iter_rows(), 1):
-            if any(cells := [_text(cell) for cell in row]):
+            # Empty cells that have a format can reach to the sheet's last column.
+            filled = [cell.column for cell in row if cell.value is not None]
+            if any(cells := [_text(cell) for cell in row[: max(filled, default=0)]]):
                 yield line, cells
     except Exception as error:
         raise ValueError(

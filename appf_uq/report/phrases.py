@@ -10,7 +10,7 @@ import pandas as pd
 from appf_uq.balanced.assembly import WITHOUT_VAR_LIMITS
 from appf_uq.base.words import counted, folded, listing
 from appf_uq.grid.feeder import Feeder
-from appf_uq.model.unserved import total_demand_kw, unserved_kw
+from appf_uq.model.unserved import unserved_note
 
 FINDINGS_TITLE = "Check the model first"
 EXTREME_WORDS = {
@@ -30,14 +30,8 @@ def worst_words(limit: str, feeder: Feeder) -> str:
 
 def _unserved_words(feeder: Feeder) -> str:
     """What leads any answer about a feeder with load that is cut off. It ends in a space."""
-    if not (cut_kw := unserved_kw(feeder)):
-        return ""
-    largest = sorted(cut_kw, key=cut_kw.__getitem__, reverse=True)
-    cut, whole = rounded(sum(cut_kw.values())), rounded(total_demand_kw(feeder))
-    return (
-        f"{cut} of {whole} kW is unserved: no source reaches {listing(largest, 3)}. "
-        "The figures are for the rest. "
-    )
+    note = unserved_note(feeder)
+    return note and note + " "
 
 
 def _var_limit_words(feeder: Feeder) -> str:
