@@ -1,5 +1,4 @@
 import os
-from collections import defaultdict
 from pathlib import Path
 
 import pytest
@@ -12,21 +11,6 @@ settings.register_profile("quick", derandomize=True, deadline=None, max_examples
 settings.load_profile("quick")
 
 PUBLIC_FEEDERS = Path(__file__).resolve().parents[2] / "shared" / "feeders"
-
-
-def pytest_addoption(parser):
-    parser.addoption("--thorough", action="store_true", help="run every case of the slow tests")
-
-
-def pytest_collection_modifyitems(config, items):
-    cases, left_out = defaultdict(list), set()
-    for item in items:
-        if (mark := item.get_closest_marker("slow")) and not config.getoption("--thorough"):
-            cases[item.path, item.originalname, mark.kwargs["keep"]].append(item)
-    for (*_, keep), own in cases.items():
-        left_out |= set(own) - {own[k * len(own) // keep] for k in range(keep)}
-    config.hook.pytest_deselected(items=list(left_out))
-    items[:] = [item for item in items if item not in left_out]
 
 
 @pytest.fixture(scope="session")

@@ -237,7 +237,7 @@ def test_after_a_full_disk_the_same_command_finishes_without_solving_again(comma
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 @pytest.mark.parametrize("name", ["SIGKILL", "SIGINT"])
-@pytest.mark.slow(keep=1)
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_plain_result(command, name):
     run = "run", "own.toml", "--samples", "400000", "--sampler", "srs", "--threads", "1"
     eager = (

@@ -123,7 +123,7 @@ def test_a_stopped_run_is_found_after_an_earlier_folder_was_deleted(at_first_pro
 
 @every_command
 @pytest.mark.filterwarnings("ignore:Could not write the checkpoint")
-@pytest.mark.slow(keep=1)
+@pytest.mark.slow
 def test_a_disk_with_room_for_one_file_and_no_checkpoint(command, monkeypatch, capsys):
     command, replace, written = [*command, "--out", "d"], Path.replace, []
 

@@ -44,7 +44,7 @@ def test_a_draw_depends_only_on_the_seed_and_its_index(sampler):
 
 
 @every_sampler
-@pytest.mark.slow(keep=2)
+@pytest.mark.slow
 def test_a_sampler_s_intervals_cover_the_closed_form(sampler):
     study, exact = resistor_study(), stats.norm(1, 0.15).sf(factor_at(0.95))
     risks = [study.run(1000, sampler=sampler, rng=k).risk(limit="undervoltage") for k in range(20)]
@@ -104,7 +104,7 @@ def test_a_surrogate_of_a_study_states_its_error_and_finds_the_risk(builder):
 
 
 @pytest.mark.filterwarnings("ignore::appf_uq.surrogates.SurrogateWarning")
-@pytest.mark.slow(keep=0)
+@pytest.mark.slow
 def test_a_user_s_regression_follows_moving_taps():
     study = example_study()
     surrogate, x = study.fit(BUILDERS["own"], rng=1), study.inputs.sample(200, rng=2)

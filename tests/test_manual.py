@@ -28,7 +28,7 @@ EXAMPLES.append(EXAMPLES.pop(EXAMPLES.index(ROOT / "examples" / "compare_methods
 
 
 @pytest.mark.parametrize("script", EXAMPLES, ids=lambda p: p.name)
-@pytest.mark.slow(keep=5)
+@pytest.mark.slow
 def test_an_example_runs(script, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", [str(script)])

@@ -35,7 +35,7 @@ def test_case118_agrees_with_pandapower_at_random_loads(var_limits):
 
 @pytest.mark.parametrize("var_limits", [False, True])
 @pytest.mark.parametrize("name", [*CASES, "every kind"])
-@pytest.mark.slow(keep=0)
+@pytest.mark.slow
 def test_cases_agree_with_pandapower_at_many_random_loads(name, var_limits):
     make = every_kind if name == "every kind" else lambda: network(name)
     check_random_loads(make, var_limits, 8 if "pegase" in name else 40)

@@ -46,10 +46,7 @@ def assert_agrees(net, var_limits=False):
 
 @pytest.mark.parametrize(
     "name",
-    [
-        pytest.param(name, marks=[pytest.mark.slow(keep=0)] * (name not in QUICK_CASES))
-        for name in CASES
-    ],
+    [pytest.param(name, marks=[pytest.mark.slow] * (name not in QUICK_CASES)) for name in CASES],
 )
 def test_a_published_case_agrees_with_var_limits_off_and_on(name):
     net = network(name)
@@ -151,7 +148,7 @@ def test_random_transformers_agree(data):
     check_random_transformers(data)
 
 
-@pytest.mark.slow(keep=0)
+@pytest.mark.slow
 @given(st.data())
 @settings(max_examples=100, phases=[Phase.generate])
 def test_many_random_transformers_agree(data):

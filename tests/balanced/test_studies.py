@@ -136,9 +136,7 @@ def test_a_fresh_study_file_keeps_the_case_s_limits_and_its_generators_follow(pa
     assert "generator.gen2" in [target.name for target in study.layout.targets_of("demand")]
 
 
-@pytest.mark.parametrize(
-    "name", ["case33bw", pytest.param("case118", marks=pytest.mark.slow(keep=0))]
-)
+@pytest.mark.parametrize("name", ["case33bw", pytest.param("case118", marks=pytest.mark.slow)])
 def test_added_der_agree_with_pandapower(name):
     import pandapower as pp
 
@@ -158,7 +156,7 @@ def test_added_der_agree_with_pandapower(name):
     np.testing.assert_allclose(study([[1.0]])[0], abs(oracle_pu(net)), atol=1e-6)
 
 
-@pytest.mark.slow(keep=0)
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "bus"), [("case33bw", 17), ("case118", 43)])
 def test_hosting_capacity_ends_where_pandapower_meets_a_bus_s_limit(name, bus):
     import pandapower as pp

@@ -33,7 +33,7 @@ def test_power_grid_model(capsys):
     assert error_of(output, "auto") <= max(peers) <= 1e-5
 
 
-@pytest.mark.slow(keep=0)
+@pytest.mark.slow
 def test_lightsim2grid_solves_the_same_problem(capsys):
     pytest.importorskip("lightsim2grid")
     flags = "--suite lightsim2grid --cases case118 --samples 300 --errors 1e-6"
@@ -54,7 +54,7 @@ def test_scaling_and_machine(capsys):
     assert "GFLOP/s" in bench(capsys, "--suite", "machine", "--samples", 200)
 
 
-@pytest.mark.slow(keep=0)
+@pytest.mark.slow
 def test_versions_report_the_samples_that_they_solve(capsys):
     output = bench(capsys, "--suite", "versions", "--cases", "no-solution", "--size", 20)
     other, this = map(int, re.findall(r"^no-solution, .* (\d+)$", output, re.MULTILINE))

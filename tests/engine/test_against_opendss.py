@@ -50,7 +50,7 @@ def test_small_circuits(name, controls):
 
 
 @pytest.mark.parametrize("name", PUBLIC)
-@pytest.mark.slow(keep=8)
+@pytest.mark.slow
 def test_public_feeders_with_frozen_controls(public_feeders, name):
     feeder = read(public_feeders / name)
     base_case = uq.PowerFlow(feeder, controls="frozen", tol_pu=2e-7).solve(

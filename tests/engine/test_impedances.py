@@ -42,7 +42,7 @@ def test_parallel_lines_share_a_current_by_their_impedances(first, second):
 
 
 @pytest.mark.parametrize("name", SMALL)
-@pytest.mark.slow(keep=8)
+@pytest.mark.slow
 def test_small_circuits_agree_with_opendss(name):
     feeder = read(name)
     vary, factors = question(feeder, 16, 0.5)
@@ -84,7 +84,7 @@ def test_outputs_are_those_of_a_circuit_that_is_written_so():
 
 
 @pytest.mark.parametrize("name", ["123Bus/IEEE123Master.dss", "8500-Node/Master.dss"])
-@pytest.mark.slow(keep=1)
+@pytest.mark.slow
 def test_public_feeders_need_no_new_factorisation(public_feeders, name):
     feeder = read(public_feeders / name)
     vary, factors = question(feeder, 8, 0.3)

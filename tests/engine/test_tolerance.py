@@ -37,7 +37,7 @@ def check_bound(feeder, samples, solvers):
 
 
 @pytest.mark.parametrize("name", sorted(path.name for path in CIRCUITS.glob("*.dss")))
-@pytest.mark.slow(keep=8)
+@pytest.mark.slow
 def test_small_circuits(name):
     check_bound(read(name), 600, ("auto", "appf", "npfs"))
 
@@ -52,7 +52,7 @@ def test_small_circuits(name):
         ("J1/Master_withPV.dss", 48),
     ],
 )
-@pytest.mark.slow(keep=2)
+@pytest.mark.slow
 def test_stressed_public_feeders(public_feeders, name, samples):
     check_bound(
         read(public_feeders / name), samples, ("auto", "npfs") if samples > 99 else ["auto"]

@@ -111,13 +111,13 @@ def test_only_the_series_part_of_every_kind_of_branch_scales():
     assert_primitives_scale(feeder_of(EVERY_KIND), opened)
 
 
-@pytest.mark.slow(keep=0)
+@pytest.mark.slow
 @pytest.mark.parametrize("path", CIRCUITS, ids=lambda path: path.stem)
 def test_only_the_series_part_scales_in_every_circuit(path):
     assert_primitives_scale(uq.read(path), ["line.switch"] * (path.stem == "island"))
 
 
-@pytest.mark.slow(keep=0)
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "path", ["37Bus/ieee37.dss", "123Bus/IEEE123Master.dss", "8500-Node/Master.dss"]
 )

@@ -64,7 +64,7 @@ def assert_as_in_opendss(feeder, commands):
 
 
 @pytest.mark.parametrize("entry", PUBLIC)
-@pytest.mark.slow(keep=5)
+@pytest.mark.slow
 def test_public_feeders(public_feeders, entry):
     feeder = uq.read(public_feeders / entry)
     assert (len(feeder.nodes), len(feeder.loads)) == PUBLIC[entry]

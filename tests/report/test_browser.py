@@ -110,7 +110,7 @@ def pairs_in(part):
 
 
 @pytest.mark.parametrize("kind", [kind for kind in KINDS if kind not in DRAWN_ALIKE])
-@pytest.mark.slow(keep=3)
+@pytest.mark.slow
 def test_every_button_works_on_a_phone(visit, kind):
     page = visit(kind, width=360)
     expect(page.locator(".headline")).to_have_text(result_of(kind).answer().headline)

@@ -20,7 +20,7 @@ from appf_uq.samplers import (
 
 @pytest.mark.parametrize("correlation", [0.0, 0.6])
 @pytest.mark.parametrize("name", ["srs", "lhs", "sobol", "importance"])
-@pytest.mark.slow(keep=2)
+@pytest.mark.slow
 def test_coverage_over_500_repeats(name, correlation):
     copula = GaussianCopula.uniform(list("abcd"), correlation, kind="normal")
     inputs = Inputs(dict.fromkeys("abcd", Normal()), copula=copula)

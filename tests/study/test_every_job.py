@@ -83,7 +83,7 @@ def test_a_job_stopped_half_way_resumes_to_the_plain_result(study, job, tmp_path
 
 
 @every_job
-@pytest.mark.slow(keep=3)
+@pytest.mark.slow
 def test_a_cluster_gives_the_plain_result(study, job, client):
     tasks_before = client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks)
     np.testing.assert_allclose(job(study, rng=3, client=client), job(study, rng=3), rtol=BISECTED)

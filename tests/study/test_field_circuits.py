@@ -108,7 +108,7 @@ def test_the_lowest_voltage_that_a_customer_sees(name, lowest_pu, note):
         ("tiny_jumper", 0, ""),
     ],
 )
-@pytest.mark.slow(keep=4)
+@pytest.mark.slow
 def test_the_risk_and_what_the_summary_leads_with(name, risk, finding, command):
     path = CASES / "circuits" / f"{name}.dss"
     words = command("run", path, "--samples", 1000, "--out", "out", "--quiet")
@@ -142,7 +142,7 @@ def test_the_fix_that_a_finding_names_gives_the_risk_of_opendss():
         ("geometry_without_nconds", "line 6"),
     ],
 )
-@pytest.mark.slow(keep=1)
+@pytest.mark.slow
 def test_what_cannot_be_solved_is_refused_by_name(name, words, command):
     assert re.search(words, command("run", CASES / "circuits" / f"{name}.dss", code=2))
     assert read("source_current").nodes
@@ -159,7 +159,7 @@ def test_a_script_without_a_main_guard_survives_a_crash_of_opendss(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["quote_rejected", "quote_ignored"])
-@pytest.mark.slow(keep=1)
+@pytest.mark.slow
 def test_an_exported_script_holds_any_name(name, command, tmp_path):
     study = shutil.copy(CASES / "files" / f"{name}.toml", ".")
     command("run", study, "--samples", 200, "--out", "out", "--quiet")

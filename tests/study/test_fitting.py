@@ -213,7 +213,7 @@ def test_a_study_file_names_other_outputs(tmp_path, capsys):
         ("acting", {"load.*": Normal(1, 0.1)}, StochasticTesting()),
     ],
 )
-@pytest.mark.slow(keep=0)
+@pytest.mark.slow
 def test_a_close_fit_of_a_kink_with_the_wrong_deviation_is_not_trusted(controls, laws, builder):
     inputs = {f"x{k}": uq.vary(*pair) for k, pair in enumerate(laws.items())}
     study = uq.Study(uq.example_feeder(), inputs, controls=controls, threads=1)

@@ -65,7 +65,7 @@ def assert_right(surrogate, x, y, totals):
 
 
 @pytest.mark.parametrize(("seed", "name"), list(enumerate(FAMILY)))
-@pytest.mark.slow(keep=3)
+@pytest.mark.slow
 def test_moments_indices_and_the_stated_error_hold(seed, name):
     study, *truth = member(name)
     assert_right(study.fit(rng=seed), *truth)
@@ -78,7 +78,7 @@ def test_moments_indices_and_the_stated_error_hold(seed, name):
         ([], "load.67*", stats.bernoulli(0.99), True),
     ],
 )
-@pytest.mark.slow(keep=0)
+@pytest.mark.slow
 def test_on_the_13_bus_feeder(public_feeders, case):
     study, *truth = with_truth(study_of(uq.read(public_feeders / "13Bus/IEEE13Nodeckt.dss"), *case))
     for seed in range(3):

@@ -97,7 +97,7 @@ def test_a_yes_or_no_function_is_guided_by_the_voltages(study, bounds):
     ("event", "brute_force_hits"),
     [("any node below 0.9652 pu", 306), ("any node below 0.9647 or above 1.0655 pu", 268)],
 )
-@pytest.mark.slow(keep=1)
+@pytest.mark.slow
 def test_one_in_100_000_on_the_123_bus_feeder(ieee123, event, brute_force_hits):
     study = uq.Study(ieee123, LOADS, controls="frozen", threads=1)
     runs = [study.probability(event, samples=10_000, rng=seed) for seed in range(20)]

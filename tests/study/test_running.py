@@ -52,7 +52,7 @@ def test_a_wrong_number_of_samples_is_refused(study, samples):
         study.run(samples)
 
 
-@pytest.mark.slow(keep=0)
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_samples():
     study, peaks = resistor_study(threads=1), []
     for samples in (100, 270_000, 700_000):
@@ -119,7 +119,7 @@ def test_progress_tells_the_time_left(monkeypatch, capsys):
     assert capsys.readouterr().err == expected
 
 
-@pytest.mark.slow(keep=0)
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker_gives_the_plain_result(study):
     distributed = pytest.importorskip("distributed")
     cluster = distributed.LocalCluster(

@@ -112,7 +112,7 @@ def test_the_123_bus_feeder_under_correlated_solar(public_feeders):
 
 
 @pytest.mark.parametrize("shared", [True, False])
-@pytest.mark.slow(keep=1)
+@pytest.mark.slow
 def test_an_input_for_every_customer(study, shared, tmp_path):
     correlation = None if shared else uq.ByDistance(2)
     own = {"own": uq.vary("load.*", Normal(1, 0.2), each=True, correlation=correlation)}
