@@ -54,6 +54,8 @@ EXPORTS = {
     "zone's name": {"time": TIMES.strftime("%F %R EST"), "a (kW)": KW},
     "days by start": by_day(TIMES[:48].strftime("%R")),
     "days by end": by_day([*TIMES[1:48].strftime("%R"), "24:00"]),
+    "days to midnight": by_day(TIMES[1:49].strftime("%R")).assign(total=99),
+    "days backwards": by_day(TIMES[:48].strftime("%R")).iloc[:, [0, *range(48, 0, -1), 49]],
     "days by number": by_day(map(str, range(1, 49))),
 }
 
@@ -165,6 +167,7 @@ MISTYPED = [f"{t}".replace("2025", "2205" if k == 40 else "2025") for k, t in en
         ({"time": [f"01/{m:02}/2025" for m in range(1, 13)], "a (kW)": 5}, "dayfirst"),
         ({"date": ["first", "second"] * 48, "a (kW)": KW}, "'first' is no date"),
         ({"time": TIMES, "a": KW, "unit": ["kW"] * 95 + ["kWh"]}, "(line 97|row 95): its unit"),
+        (EXPORTS["days by start"].drop(columns="12:00"), "47 columns of times"),
         ({"time": TIMES, "a (kW)": KW, "unit": "kWh"}, "the header"),
     ],
 )
