@@ -74,7 +74,7 @@ def _feeder(case: Case, var_limits: bool) -> Feeder:
         live=live,
         elements=elements,
         sources=tuple(_source(slack, k, elements, base_v) for k, slack in enumerate(slacks)),
-        devices=_devices(units, base_v, var_limits),
+        devices=replace(_devices(units, base_v, var_limits), ratings_kw=case.ratings_kw),
         coordinates=tuple(case.coordinates),
         phases_per_node=3,
         voltage_limits_pu=np.where((limits_pu > 0) & (limits_pu < 2), limits_pu, np.nan),

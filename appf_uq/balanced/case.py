@@ -154,3 +154,5 @@ class Case:
     """The voltages that the file holds."""
     coordinates: Sequence[tuple[str, float, float]] = ()
     notes: Sequence[str] = ()
+    ratings_kw: tuple[tuple[str, float], ...] = ()
+    """As in ``Devices``."""

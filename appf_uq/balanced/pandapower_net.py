@@ -95,6 +95,7 @@ def _case(net: Net, path: Path | None, var_limits: bool) -> Case:
     return Case(
         name=path.stem if path else name if name and isinstance(name, str) else "pandapower",
         path=path,
+        ratings_kw=tuple(_ratings_kw(net)),
         buses=[*bus.names(""), *xward.names("xward")],
         base_kv=np.append(net.base_kv, net.base_kv[at]),
         voltage_limits_pu=np.vstack([limits_pu, np.tile(_ANY_VOLTAGE_PU, (len(xward), 1))]),
@@ -314,6 +315,19 @@ def _var_limits_mvar(net: Net, table: Table, enforced: bool, end: str = "") -> t
             )
     table.refuse(least > most, f"min_q{end}_mvar is above max_q{end}_mvar. Swap them.")
     return least, most
+
+
+def _ratings_kw(net: Net) -> Iterator[tuple[str, float]]:
+    for kind in ("sgen", "gen"):
+        table = net[kind].in_service()
+        p_mw, scaling = _output_mw(net, table), table.numbers("scaling", 1.0)
+        for name, mw, share in zip(table.names(f"generator.{kind}"), p_mw, scaling, strict=True):
+            if mw > 0 and share < 1:
+                yield name, 1e3 * float(mw)
+    table = net["storage"].in_service()
+    sizes_mw = [abs(table.numbers(key, 0.0)) for key in ("p_mw", "min_p_mw", "max_p_mw", "sn_mva")]
+    most_mw = np.where(np.isfinite(sizes_mw), sizes_mw, 0.0).max(axis=0, initial=0.0)
+    yield from zip(table.names("storage."), (1e3 * most_mw).tolist(), strict=True)
 
 
 def _output_mw(net: Net, table: Table) -> Array:

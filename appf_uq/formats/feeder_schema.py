@@ -56,7 +56,9 @@ SCHEMAS: dict[str, Schema[Any]] = {
     "VoltageHold": Schema(devices.VoltageHold, "target_pu min_kvar max_kvar"),
     "WindTurbine": Schema(devices.WindTurbine, "rated_kw power_curve"),
     "Devices": Schema(
-        devices.Devices, "names kw kvar law_index laws equipment port_start port_nodes port_base_v"
+        devices.Devices,
+        "names kw kvar law_index laws equipment port_start port_nodes port_base_v",
+        optional="ratings_kw",
     ),
     "Elements": Schema(
         elements.Elements,

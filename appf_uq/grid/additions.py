@@ -20,7 +20,7 @@ from appf_uq.grid.der import (
     EVCharger,
     Wind,
     check_power_factor,
-    element_name,
+    default_name,
     inverter_curve,
     volt_var_choice,
     volt_watt_choice,
@@ -254,8 +254,7 @@ def _named(records: Sequence[DER], taken: set[str]) -> list[DER]:
     counts: dict[str, int] = {}
     for record in records:
         if not record.name:
-            place = (record.bus or record.customer or "").removeprefix("load.")
-            name = stem = f"{record.kind}_{element_name(place)}"
+            name = stem = default_name(record)
             while f"{record.element_class}.{name}" in taken:
                 counts[stem] = counts.get(stem, 1) + 1
                 name = f"{stem}_{counts[stem]}"

@@ -36,6 +36,10 @@ def element_name(name: str) -> str:
     return _NOT_IN_NAMES.sub("_", name.lower())
 
 
+def default_name(der: "DER") -> str:
+    return element_name(f"{der.kind}_{(der.bus or der.customer or '').removeprefix('load.')}")
+
+
 @dataclass(frozen=True)
 class DER:
     """What all kinds share. Give ``bus`` or ``customer``, or neither in a template to spread."""

@@ -145,6 +145,8 @@ class Devices(ReadOnly):
     """(ports, 2): demand flows from the first node to the second. Ground is -1."""
     port_base_v: NDArray[np.float64]
     """The voltage that the law calls 1 pu."""
+    ratings_kw: tuple[tuple[str, float], ...] = ()
+    """Of the batteries, and of the generators that a multiplier turns down in the base case."""
 
     @property
     def port_device(self) -> NDArray[np.intp]:

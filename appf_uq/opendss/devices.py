@@ -37,6 +37,7 @@ def read_devices(engine: Engine, nodes: Nodes, live: NDArray[np.bool_]) -> Devic
     laws: dict[VoltageLaw, int] = {}
     law_index, powers, ports, bases, start = [], [], [], [], [0]
     equipment: list[Inverter | VoltageHold | None] = []
+    ratings_kw = []
     for item in items:
         conductors = nodes.of(item)
         if not item.is_open() and live[conductors[conductors >= 0]].any():
@@ -46,6 +47,10 @@ def read_devices(engine: Engine, nodes: Nodes, live: NDArray[np.bool_]) -> Devic
         multiplier = multipliers.of(item)
         law_index.append(laws.setdefault(_law(item, multiplier), len(laws)))
         powers.append(_demand(engine, item, multiplier))
+        if item.kind == "storage":
+            ratings_kw.append((item.name, item.number("kwrated")))
+        elif item.kind == "generator" and 0 <= -powers[-1][0] < item.number("kw"):
+            ratings_kw.append((item.name, item.number("kw")))
         if item.kind == "pvsystem" or item.name in responses:
             response = responses.get(item.name)
             equipment.append(read_inverter(engine, item, -powers[-1][0], response))
@@ -65,6 +70,7 @@ def read_devices(engine: Engine, nodes: Nodes, live: NDArray[np.bool_]) -> Devic
         port_start=np.array(start, np.intp),
         port_nodes=np.array(ports, np.intp).reshape(-1, 2),
         port_base_v=np.array(bases, float),
+        ratings_kw=tuple(ratings_kw),
     )
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from appf_uq.base.arguments import checked_seed, fraction, whole_number
 from appf_uq.grid.der import DER, PV, Wind
+from appf_uq.model.assets import assets_of
 from appf_uq.model.checks import Check, limit_index
 from appf_uq.model.feeder_model import FeederModel
 from appf_uq.planning.criteria import Criteria, Gauges, counted_gauges
@@ -109,6 +110,26 @@ class ConnectionPlan:
     @property
     def corner_names(self) -> tuple[str, ...]:
         return self._corners[1]
+
+    @property
+    def corner_loads(self) -> tuple[float, float]:
+        """The least and the most that the corners draw, over the base case's demand."""
+        study, demand_kw = self.study, self.study.feeder.customer_demand_kw
+        index = {name: k for k, name in enumerate(demand_kw)}
+        factors = np.ones((len(self.corners), len(index)))
+        for target, column in zip(study.targets, study.columns(self.corners.x).T, strict=True):
+            if target.element in index and target.quantity in ("", "kw", "size"):
+                factors[:, index[target.element]] *= column
+        shares = factors @ list(demand_kw.values()) / self.demand_kw
+        return float(shares.min()), float(shares.max())
+
+    @property
+    def is_behind_head(self) -> bool:
+        feeder = self.study.feeder
+        buses = [unit.bus for unit in self.units if unit.bus]
+        behind = feeder.zones.behind_head[assets_of(feeder, buses, are_branches=False)]
+        loads = [unit.customer.removeprefix("load.") for unit in self.units if unit.customer]
+        return bool(behind.all()) and all(f"load.{n}" in feeder.customer_demand_kw for n in loads)
 
     @property
     def limit_name(self) -> str:

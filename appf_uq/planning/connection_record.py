@@ -10,7 +10,7 @@ import pandas as pd
 
 from appf_uq.base.arguments import choice
 from appf_uq.planning.connection_plan import ConnectionPlan, Units
-from appf_uq.planning.criteria import CRITERIA, SIGNS
+from appf_uq.planning.criteria import CRITERIA, OF_THE_LIMITS, SIGNS
 from appf_uq.planning.crossings import Trials, capacities, lowest_of
 from appf_uq.runs.run import risk_columns, versions
 from appf_uq.samplers import probability_interval
@@ -73,19 +73,30 @@ class ConnectionRecord:
         risks = risk_columns(probability_interval([drawn.sum(axis=0)], [max(len(drawn), 1)]))
         if not len(drawn):
             risks = dict.fromkeys(risks, np.full(len(CRITERIA), np.nan))
-        worst = np.where(fails | ~fails.any(axis=0), own["worst"], -np.inf)
+        passes = ~(risks["probability"] >= self.risk) & ~at_corners.any(axis=0)
+        worst = np.where(fails | passes | ~fails.any(axis=0), own["worst"], -np.inf)
         place = own["place"][worst.argmax(axis=0), np.arange(len(CRITERIA))]
         columns = risks | {
             "worst": np.where(place < 0, np.nan, SIGNS * worst.max(axis=0)),
             "limit": np.where(place < 0, np.nan, gauges.limits[place]),
             "place": np.array([*gauges.places, ""], object)[place],
             "counted": gauges.criteria.counts & gauges.applies,
-            "passes": ~(risks["probability"] >= self.risk) & ~at_corners.any(axis=0),
+            "passes": passes,
             "corner": np.where(
                 at_corners.any(axis=0), np.array(names)[at_corners.argmax(axis=0)], ""
             ),
         }
         return pd.DataFrame(columns, pd.Index(CRITERIA, name="criterion"))
+
+    def excused(self) -> list[tuple[str, str, float]]:
+        """The criterion, place and worst value of violations that the request is not blamed for."""
+        own, gauges, found = self.found.outcomes[AS_ASKED], self.plan.gauges, []
+        worst = np.where(own["fails"] | (own["place"] < 0), -np.inf, own["worst"])
+        for k, row in enumerate(worst.argmax(axis=0)[:OF_THE_LIMITS]):
+            place = own["place"][row, k]
+            if gauges.criteria.counts[k] and worst[row, k] > SIGNS[k] * gauges.limits[place]:
+                found.append((CRITERIA[k], gauges.places[place], float(SIGNS[k] * worst[row, k])))
+        return found
 
     def failing(self, remedy: str | None = None) -> list[str]:
         """The counted criteria that fail at a corner or by their risk, the likeliest first."""

@@ -31,6 +31,8 @@ class Way(NamedTuple):
     plants: bool
     loads: bool
     charging: bool
+    earlier: bool = True
+    """Whether the requests that were accepted earlier run too."""
 
 
 EXPORT, IMPORT = Way(True, False, False), Way(False, True, True)
@@ -61,7 +63,7 @@ class Points:
 
     def directions(self, units: Sequence[DER]) -> NDArray[np.int8]:
         """(points, units): 1 where a unit runs as given, -1 for a battery's other way, else 0."""
-        plants, loads, charging = self.way.T.astype(np.int8)
+        plants, loads, charging, _ = self.way.T.astype(np.int8)
         sunlit, discharging = plants * (self.generation != NO_GENERATION), 1 - 2 * charging
         by_kind = np.column_stack([plants, sunlit, loads, discharging, -discharging])
         return by_kind[:, [_kind(unit) for unit in units]]
@@ -119,6 +121,8 @@ def corners(
     has_loads, has_battery = (any(isinstance(u, k) for u in every) for k in (EVCharger, Battery))
     states = ((False, True)[: 1 + has] for has in (has_plants, has_loads, has_battery))
     ways = [Way(*each) for each in itertools.product(*states)]
+    # An earlier plant may be off, or never be built, and its vars with it.
+    ways += [way._replace(earlier=False) for way in ways if others]
     has_sun = generates or any(isinstance(unit, PV) for unit in every)
     generations = (NO_GENERATION, FULL_GENERATION) if has_sun else (FULL_GENERATION,)
     starts = (False, True)[: 1 + _starts_differ(study)]
@@ -150,6 +154,8 @@ def _words(
         yield "no generation" if generation == NO_GENERATION else "full generation"
     if any(isinstance(unit, Battery) for unit in request):
         yield "charging" if way.charging else "discharging"
+    if not way.earlier:
+        yield "without the earlier requests"
 
 
 def _extreme_inputs(study: FeederModel, peak: bool) -> Floats:

@@ -46,6 +46,7 @@ def class_sentences(classes: pd.DataFrame) -> Iterator[str]:
         )
         if row.existing_assets:
             risk += f", new {percent(row.new_probability)}"
+            risk += f", new or worse {percent(row.new_or_worsened_probability)}"
             count += f", {rounded(row.new_expected_assets)} new"
             count += f", {row.existing_assets:,} in the base case"
         worst = f" Worst: {worst_words(row)}." if row.worst_place else ""

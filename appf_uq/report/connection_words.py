@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from appf_uq.base.words import counted, listing
-from appf_uq.grid.der import DER, element_name
+from appf_uq.grid.der import DER, default_name
+from appf_uq.grid.head import head_name
 from appf_uq.planning.connection_record import AS_ASKED, ConnectionRecord
 from appf_uq.report.assumptions import feeder_words
 from appf_uq.report.criteria_words import (
@@ -24,7 +25,7 @@ from appf_uq.report.criteria_words import (
 )
 from appf_uq.report.phrases import Outline, chance, opening_words, percent, rounded
 
-_HARDLY_ANY = 0.05
+_HARDLY_ANY, _NEARLY_ALL = 0.05, 0.95
 _BY_DEFAULT = ", except against OpenDSS's default"
 QUEUE_RULE = (
     "Each request is judged together with the earlier ones that passed as asked, against the "
@@ -35,9 +36,7 @@ QUEUE_RULE = (
 def plant_words(units: Sequence[DER]) -> str:
     def words(unit: DER) -> str:
         place = unit.bus or unit.customer or ""
-        is_named = not unit.element.partition(".")[2].startswith(
-            element_name(f"{unit.kind}_{place.removeprefix('load.')}")
-        )
+        is_named = not unit.element.partition(".")[2].startswith(default_name(unit))
         plant = f"{rounded(abs(unit.kw))} kW of {der_words(unit)} at {place}"
         return f"{unit.name} ({plant})" if is_named else plant
 
@@ -47,8 +46,11 @@ def plant_words(units: Sequence[DER]) -> str:
 def verdict(found: ConnectionRecord) -> str:
     study, table = found.study, found.criteria()
     opening = f"{opening_words(study.feeder)}{plant_words(found.der)} on {study.feeder.name}"
+    if aside := list(_asides(found)):
+        opening += f" ({'; '.join(aside)})"
     unrated = "" if study.feeder.is_balanced else _BY_DEFAULT
-    unjudged = unjudged_words(study, found.plan.gauges, table.index[~table["passes"]], unrated)
+    failing, excused = table.index[~table["passes"]], _excused([found] * found.passes)
+    unjudged = unjudged_words(study, found.plan.gauges, failing, unrated, excused)
     if found.found.is_oversized:
         return f"{opening} fails: it is far beyond what the feeder can carry{unjudged}."
     if not found.passes:
@@ -61,6 +63,29 @@ def verdict(found: ConnectionRecord) -> str:
     return f"{opening} passes {which}, {where}{doubt}{unjudged}."
 
 
+def _asides(found: ConnectionRecord) -> Iterator[str]:
+    feeder, plan = found.study.feeder, found.plan
+    most_kw = plan.running_kw(plan.corners).max()
+    if most_kw < _NEARLY_ALL * found.kw:
+        yield f"running at no more than {rounded(most_kw)} kW"
+    if feeder.head and not plan.is_behind_head:
+        yield f"outside the head at {head_name(feeder)}, where reverse flow is judged"
+
+
+def _excused(passed: Sequence[ConnectionRecord]) -> list[str]:
+    """Each limit's worst violation that these requests are not blamed for."""
+    existing = "existing " * all(e.plan.gauges.criteria.kind != "significant" for e in passed)
+    found = sorted((row for each in passed for row in each.excused()), key=_severity)
+    return [
+        f"{existing}{bound_words(name, place)} (to {criterion_value(name, worst)})"
+        for name, place, worst in {row[0]: row for row in found}.values()
+    ]
+
+
+def _severity(row: tuple[str, str, float]) -> float:
+    return -row[2] if row[0] == "undervoltage" else row[2]
+
+
 def details(found: ConnectionRecord) -> Iterator[str]:
     largest, size = found.largest, f"{rounded(found.largest_kw)} kW"
     if largest["reached"]:
@@ -71,6 +96,9 @@ def details(found: ConnectionRecord) -> Iterator[str]:
         )
     else:
         yield f"Every size passes up to {size}, the most that was tried."
+    if found.passes and found.plan.demand_kw:
+        low, high = (f"{share:.0%}" for share in found.plan.corner_loads)
+        yield f"The corners have from {low} to {high} of the base case's load."
     if len(remedies := found.remedies()):
         passing = [remedy_words(found, row) for row in remedies.itertuples() if row.passes]
         yield f"It passes with: {'; '.join(passing)}." if passing else "No usual remedy is enough."
@@ -191,7 +219,13 @@ def queue_verdict(queue: Sequence[ConnectionRecord]) -> str:
     study, tables = queue[0].study, [each.criteria() for each in queue if each.passes]
     caused = {name for table in tables for name in table.index[~table["passes"]]}
     unrated = "" if study.feeder.is_balanced else _BY_DEFAULT
-    unjudged = unjudged_words(study, queue[0].plan.gauges, caused, unrated)
+    unjudged = unjudged_words(
+        study,
+        queue[0].plan.gauges,
+        caused,
+        unrated,
+        _excused([each for each in queue if each.passes]),
+    )
     return (
         f"{opening_words(study.feeder)}Passed as asked on {name}: {passing:,} of "
         f"{counted(len(queue), 'request')}{unjudged}."

@@ -5,6 +5,7 @@ from typing import Any
 
 from appf_uq.base.words import counted
 from appf_uq.grid.der import DER, PV, VOLT_WATT, Battery, EVCharger, Wind
+from appf_uq.grid.head import head_name
 from appf_uq.model.feeder_model import FeederModel
 from appf_uq.planning.connection_record import rated_kva
 from appf_uq.planning.criteria import CRITERIA, Criteria, Gauges
@@ -147,7 +148,11 @@ def judging_assumptions(
 
 
 def unjudged_words(
-    study: FeederModel, gauges: Gauges, failing: Collection[str] = (), unrated: str = ""
+    study: FeederModel,
+    gauges: Gauges,
+    failing: Collection[str] = (),
+    unrated: str = "",
+    excused: Sequence[str] = (),
 ) -> str:
     """What ends a verdict's own sentence. ``failing`` criteria would not pass if they counted."""
     rated, limits, unjudged = study.baseline.judged["loading_pu"], study.limits, []
@@ -163,12 +168,14 @@ def unjudged_words(
     unjudged += [name for name, limit in off.items() if limit is None]
     unjudged += ["the voltages that are not watched"] * bool(watch_words(study))
     unjudged += ["the controls' response"] * bool(study.feeder.controls and not study.controls_act)
+    if len(study.feeder.head) > 1 and "reverse_flow" in gauges.criteria.counted:
+        unjudged.append(f"reverse flow at each of {head_name(study.feeder)}, except in their sum")
     uncounted = [
         CRITERION_WORDS[name] + ", which it causes" * (name in failing)
         for name, applies in zip(CRITERIA, gauges.applies, strict=True)
         if applies and name not in gauges.criteria.counted
     ]
-    parts = {"not judged": unjudged, "not counted": uncounted}
+    parts = {"not judged": unjudged, "not counted": [*uncounted, *excused]}
     return "".join(f"; {title}: {', '.join(own)}" for title, own in parts.items() if own)
 
 

@@ -158,6 +158,8 @@ class Outline:
         lines = [*filter(lambda line: line or gap, finding_lines(findings)), self.headline]
         for title, sentences in sections.items():
             if title and sentences:
-                lines += [*[""] * gap, f"{title}:"]
+                whole = len(self.sections.get(title, sentences))
+                part = f" ({len(sentences)} of {whole})" * (len(sentences) < whole)
+                lines += [*[""] * gap, f"{title}{part}:"]
             lines += [f"  {line}" for line in sentences]
         return "\n".join(lines)

@@ -86,7 +86,8 @@ def _check_size(
             f"up to {values.max():,.0f} kW, {values.max() / base_kw:,.0f} times its "
             f"{base_kw:g} kW. "
             'To use it as a shape, read it with scale = "peak" or scale = "mean", whichever the '
-            "base case stands for. If the load is that large, give it that kW in the circuit."
+            "base case stands for, in a study file or in Python. If the load is that large, "
+            "give it that kW in the circuit."
         )
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 from appf_uq.base.files import PathLike
 from appf_uq.formats.csv_tables import CONNECTION_TABLES, QUEUE_TABLES, write_tables
 from appf_uq.formats.summaries import connection_summary, queue_summary
-from appf_uq.grid.der import DER
+from appf_uq.grid.der import DER, default_name
 from appf_uq.model.feeder_model import FeederModel
 from appf_uq.planning.connection_plan import ConnectionOptions, ConnectionPlan, as_units
 from appf_uq.planning.connection_record import ConnectionRecord, queue_table
@@ -79,7 +79,21 @@ def queued(
     listed = [as_units(each) for each in ([requests] if isinstance(requests, DER) else requests)]
     if not 1 <= len(listed) <= MAX_REQUESTS:
         raise ValueError(f"A queue has 1 to {MAX_REQUESTS:,} requests, not {len(listed):,}.")
-    # This refuses a wrong place before any work, and gives each unit a name of its own.
-    added = study.extended.with_der([unit for units in listed for unit in units]).der
-    named = iter(added[len(study.extended.der) :])
-    return [ConnectionPlan(study, [next(named) for _ in units], given) for units in listed]
+    given.checked(study)
+    taken, plans = set(study.extended.devices.names), []
+    for number, units in enumerate(listed, 1):
+        try:
+            plans.append(ConnectionPlan(study, [_renamed(u, number, taken) for u in units], given))
+        except ValueError as error:
+            name = units[0].name or units[0].bus or units[0].customer
+            raise ValueError(f"Request {number} of the queue ({name}): {error}") from None
+        taken |= {unit.element for unit in plans[-1].units}
+    return plans
+
+
+def _renamed(unit: DER, number: int, taken: set[str]) -> DER:
+    """With its place in the queue after its name, if the circuit has that name already."""
+    named = unit if unit.name else unit.copy_with(name=default_name(unit))
+    if named.element not in taken:
+        return unit
+    return unit.copy_with(name=f"{unit.name} ({number})" if unit.name else f"{named.name}_{number}")

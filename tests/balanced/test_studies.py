@@ -171,7 +171,13 @@ def test_hosting_capacity_ends_where_pandapower_meets_a_bus_s_limit(name, bus):
         return np.max([v - net.bus.max_vm_pu, net.bus.min_vm_pu - v], axis=0)[1:].max()
 
     found = study.hosting_capacity(
-        uq.PV(100), buses=[str(bus)], placements=100, map_buses=False, criteria=False, rng=1
+        uq.PV(100),
+        buses=[str(bus)],
+        placements=100,
+        map_buses=False,
+        criteria=["overvoltage", "undervoltage", "thermal"],
+        kind="new_or_worsened",
+        rng=1,
     )
     found_mw = found.capacity.kw / 1e3
     assert excess_pu(0.99 * found_mw) < 0 < excess_pu(1.01 * found_mw)

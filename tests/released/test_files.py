@@ -227,3 +227,11 @@ def test_a_hosting_result_opens_whole(saved_again, tmp_path):
     assert found.buses().loc["far", "capacity_kw"] == pytest.approx(819.3, abs=0.01)
     far = found.earlier["buses"].loc["far"]
     assert far.tolist()[:5] == [2236.5625, 0, pytest.approx(2678.164062), "overvoltage", "far.2"]
+
+
+def test_a_hosting_result_of_version_2_opens_whole():
+    found = uq.load_result(HERE / "hosting_v2.npz")
+    assert (found.capacity.limit, found.capacity.place) == ("undervoltage", "far.1")
+    assert (found.capacity.kw, len(found.placements())) == (pytest.approx(60.6405), 40)
+    assert found.buses().loc["far", "capacity_kw"] == pytest.approx(738.1829)
+    assert not found.earlier

@@ -76,7 +76,9 @@ def test_a_run_counts_the_assets_of_each_class(dss, tmp_path):
 def test_a_series_counts_an_asset_once(dss):
     levels = [0.6, 1.2, 1.22, 0.8]
     shape = f"New Loadshape.day npts=4 interval=1 mult={levels}\nBatchEdit Load..* daily=day"
-    table = uq.TimeSeries(read_script(CIRCUIT + shape), steps=4).run(2, rng=1).by_class()
+    result = uq.TimeSeries(read_script(CIRCUIT + shape), steps=4).run(2, rng=1)
+    table = result.by_class()
+    assert "Service transformers: 100%, new 0%, new or worse 100%;" in str(result)
     in_any_step = set().union(*(violated_assets(dss, level) for level in levels))
     assert_classes(table, [in_any_step], violated_assets(dss, 1))
 

@@ -185,7 +185,7 @@ class PlainLoop:
             values, fails = map(np.array, zip(*(each[name] for each in samples), strict=True))
             assert own["fails"][:, k].tolist() == fails.any(axis=1).tolist(), name
             assert row["probability"] == pytest.approx(fails[:count].any(axis=1).mean()), name
-            worst = np.where(fails | ~fails.any(), values, -np.inf).max(axis=0)
+            worst = np.where(fails | row["passes"], values, -np.inf).max(axis=0)
             at_place = worst[self.places[name].index(row["place"])]  # Neighbours can tie.
             signed = -row["worst"] if name == "undervoltage" else row["worst"]
             within = WITHIN_PU * PER_PU.get(name, 1)

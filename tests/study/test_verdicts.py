@@ -21,6 +21,8 @@ CalcVoltageBases
 """
 LINE_KW = 3**0.5 * 12.47 * 1.02 * 100
 """What the town's line carries at its rating."""
+LIGHTEST = 0.3 * (1 - 2.326 * 0.15)
+"""The lowest load level, times the 1% quantile of a lone customer's own factor."""
 FARM = "New PVSystem.farm bus1=town kV=12.47 Pmpp=1500 kVA=1500"
 SUNNY = """
 New Circuit.sunny basekV=12.47 pu=1.04
@@ -58,7 +60,9 @@ def screen(capsys):
         assert main([*line.split(), *["--quiet"] * (not line.startswith("check"))]) == code
         printed = capsys.readouterr()
         rows = printed.out.splitlines()
-        assert line.startswith("check") or (len(rows) <= 24 and max(map(len, rows)) <= 100)
+        assert (
+            line.startswith("check") or not rows or (len(rows) <= 24 and max(map(len, rows)) <= 100)
+        )
         return " ".join((printed.out + printed.err).split())
 
     return of
@@ -268,3 +272,72 @@ def test_the_headline_spans_the_starts_of_the_taps(screen, public_feeders):
 def test_names_from_a_spreadsheet_may_be_wrapped():
     queue_file([("North\xa0Farm\nphase 2", "pv", "town", 10)])
     assert uq.read_der("queue.csv")[0].name == "North Farm phase 2"
+
+
+@pytest.mark.parametrize("state", ["", "state=charging", "state=discharging %discharge=10"])
+@pytest.mark.parametrize("kind", ["ev", "pv"])
+def test_an_existing_battery_runs_against_the_request(ask, state, kind):
+    battery = f"New Storage.old bus1=town kv=12.47 kwrated=300 kva=300 %stored=50 {state}"
+    Path("battery.dss").write_text(TOWN.format(battery))
+    found = ask(f"battery.dss --der {kind} --bus town --kw 2600 --criteria thermal")
+    flow_kw = 2600 + 300 + (1800 if kind == "ev" else -LIGHTEST * 1800)
+    assert criterion(found, "thermal")["worst"] >= 0.995 * flow_kw / LINE_KW
+    assert criterion(found, "thermal")["worst"] < 1.2 * flow_kw / LINE_KW
+
+
+@pytest.mark.parametrize("share", [0, 0.2])
+@pytest.mark.parametrize("source", ["turned.dss", "turned.json"])
+def test_generation_that_is_turned_down_runs_in_full_at_a_corner(ask, source, share):
+    import pandapower as pp
+
+    plant = f"New Generator.old bus1=town kv=12.47 kw=2000 pf=1\nSet GenMult={share}"
+    Path("turned.dss").write_text(TOWN.format(plant))
+    net = pp.create_empty_network()
+    grid, town = (pp.create_bus(net, 12.47) for _ in range(2))
+    pp.create_ext_grid(net, grid, vm_pu=1.02)
+    pp.create_line_from_parameters(net, grid, town, 1, 0.058, 0.12, 0, 0.1)
+    pp.create_load(net, town, 1.8)
+    pp.create_sgen(net, town, 2, scaling=share)
+    pp.to_json(net, "turned.json")
+    found = ask(f"{source} --bus {'town' if source.endswith('dss') else 1} --kw 1000")
+    assert not found["passes"]
+    assert found["largest"]["capacity_kw"] == pytest.approx(
+        LINE_KW + LIGHTEST * 1800 - 2000, rel=0.015
+    )
+
+
+def test_a_request_cannot_count_on_an_earlier_plants_vars():
+    Path("sunny.dss").write_text(SUNNY)
+    study = uq.Study(uq.read("sunny.dss"), {"demand": uq.vary("load.*", 1.0)})
+    wind, pv = uq.Wind(500, bus="town", power_factor=-0.3), uq.PV(1800, bus="town")
+    options = {"samples": 2, "criteria": "overvoltage", "remedies": False, "rng": 1}
+    assert not study.connect(pv, **options).passes
+    first, second = study.connect_queue([wind, pv], **options)
+    assert (first.passes, second.passes) == (True, False)
+    assert "without the earlier requests" in second.criteria()["corner"]["overvoltage"]
+
+
+def test_a_verdict_names_what_it_passes_over(screen):
+    def verdict(line):
+        return screen(f"connect {line} --samples 100 --no-remedies")
+
+    words = verdict("town.dss --der ev --bus town --kw 20 --load 1.5")
+    assert "passes" in words.partition(";")[0]
+    assert "existing overload at line.main (to 1" in words.partition("Every size")[0]
+    assert "from 20% to 135% of the base" in verdict("town.dss --bus town --kw 20")
+    assert "no more than 20 kW" in verdict("town.dss --bus town --kw 200 --output 0.1")
+    assert "outside the head at line.breaker" in verdict("lumped.dss --bus lsb --kw 200")
+    assert "outside" not in verdict("lumped.dss --customer res1 --kw 200")
+
+
+def test_names_may_repeat_and_a_mistake_names_its_request(screen):
+    names = ["Lot 1/2", "Lot 1 2", "Lot 1/2", "", ""]
+    queue_file([(name, "pv", "town", 10) for name in names])
+    assert "5 of 5" in screen("connect town.dss --queue queue.csv --samples 100 --out q")
+    assert pd.read_csv("q/requests.csv")["name"][:3].tolist() == [
+        "Lot 1/2",
+        "Lot 1 2 (2)",
+        "Lot 1/2 (3)",
+    ]
+    queue_file([("a", "pv", "town", 10), ("North Farm", "pv", "twon", 10)])
+    assert "Request 2 of the queue (North Farm)" in screen("connect town.dss --queue queue.csv", 2)
