@@ -32,8 +32,8 @@ class Checkpoint:
         header, self._stored = FORMAT.read_archive(path) if self.path.exists() else ({}, {})
         if header and header.get("run") != fingerprint:
             raise ValueError(
-                f"{self.path} belongs to another run: the circuit, the study, the samples or the "
-                "seed differ. Delete it to start afresh, or choose another place."
+                f"{self.path} belongs to another run: the circuit, its head, the study, the "
+                "samples or the seed differ. Delete it to start afresh, or choose another place."
             )
         self._stages: list[Tally] = []
         self._due, self._saved_samples = time.monotonic() + INTERVAL_S, 0

@@ -28,7 +28,9 @@ def _risk_curves(result: Run) -> pd.DataFrame:
         for kind in ("any", "new"):
             curve = result.risk_curve(limit, kind=kind)
             steps = np.flatnonzero(np.diff(curve["probability"]))
-            curves[limit, kind] = curve.iloc[steps[0] : steps[-1] + 2] if len(steps) else curve[:0]
+            curves[limit, kind] = (
+                curve.iloc[steps[0] : steps[-1] + 2] if len(steps) else curve.iloc[:0]
+            )
     return pd.concat(curves, names=["limit", "kind"]) if curves else pd.DataFrame()
 
 

@@ -226,8 +226,8 @@ def series_assumptions(series: SeriesModel) -> dict[str, str]:
     followers: dict[tuple[str, str], list[str]] = {}
     for target, table, (column, _) in series.assigned.values():
         unit = "in kW for each" if table.units[column] == "kw" else "as multipliers"
-        left_out = f"; not read: {listing(table.left_out)}" if table.left_out else ""
-        origin = f"{table.origin} ({listing(table.names, 3)}; {table.steps_words}{left_out})"
+        left_out = f", without its column {listing(table.left_out)}" if table.left_out else ""
+        origin = f"{table.origin} ({listing(table.names, 3)}), {table.steps_words}{left_out}"
         followers.setdefault((origin, unit), []).append(target.element)
     if followers:
         words["Profiles"] = " ".join(

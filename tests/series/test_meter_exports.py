@@ -99,7 +99,7 @@ def test_numbers_kept_as_objects_are_readings():
 def test_the_summary_says_how_a_table_was_understood(read):
     found = read(EXPORTS["column of units"])
     words = home_series(profiles={"load.*": found}).run(1, rng=1).assumptions()["Profiles"]
-    assert "usage; 96 steps of 30 min from 2025-03-03 00:00; not read: type), in kW" in words
+    assert "96 steps of 30 min from 2025-03-03 00:00, without its column type, in kW" in words
 
 
 @pytest.mark.parametrize("form", ["h:mm", "[h]:mm"])
