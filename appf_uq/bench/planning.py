@@ -19,7 +19,7 @@ from appf_uq.bench.measuring import OPENDSS_DEFAULT_TOLERANCE, feeder_at, least_
 from appf_uq.grid.targets import parse_targets
 from appf_uq.opendss.settings import Setting
 from appf_uq.opendss.solver import OpenDSSSolver, ReferenceSolution
-from appf_uq.planning.crossings import capacities, lowest_of
+from appf_uq.planning.crossings import NO_SOLUTION, capacities, lowest_of
 from appf_uq.planning.hosting import Stages
 from appf_uq.planning.hosting_plan import HostingOptions, HostingPlan
 from appf_uq.planning.map_buses import MapBuses, choose_buses
@@ -93,13 +93,15 @@ def _map(
         costs = f"{own.seconds:.1f}", f"{own.flows / count:,.0f}", f"{each_s:.3g}"
         print_row(name, f"{count:,}", *costs, f"{peer.seconds / len(checked) / each_s:.3g}")
     print()
-    print_row("lowest capacity, kW", "appf-uq", "OpenDSS", "difference", "binds")
+    print_row("lowest capacity, kW", "appf-uq", "OpenDSS", "difference", "points", "binds")
     for bus in checked:
-        found = ours.lowest(bus), peer.lowest(bus)
+        # Where OpenDSS cycles at a jump of a load's law, it would count as a collapse.
+        solved = (peer.trials[bus]["cause"] != NO_SOLUTION).all(axis=1)
+        found = ours.lowest(bus, solved), peer.lowest(bus, solved)
         our_kw, peer_kw = (row["capacity_kw"] for row in found)
         difference = f"{(our_kw - peer_kw) / max(our_kw, peer_kw, 1e-9):+.1%}"
         binds = " or ".join(dict.fromkeys(str(row.name) for row in found))
-        print_row(bus, f"{our_kw:,.1f}", f"{peer_kw:,.1f}", difference, f"  {binds}")
+        print_row(bus, f"{our_kw:,.1f}", f"{peer_kw:,.1f}", difference, solved.sum(), f"  {binds}")
 
 
 class _Map:
@@ -114,8 +116,8 @@ class _Map:
         found = Stages(self._plan, cast(Any, self)).buses()
         self.trials = dict(zip(buses, found, strict=True))
 
-    def lowest(self, bus: str) -> pd.Series:
-        return lowest_of(capacities(self.trials[bus], self._plan.risk, self._plan.gauges))
+    def lowest(self, bus: str, points: Any) -> pd.Series:
+        return lowest_of(capacities(self.trials[bus][points], self._plan.risk, self._plan.gauges))
 
     def run(self, work: Any, job: Any, tasks: Iterable[Any], *_: Any, **__: Any) -> Tally:
         """In place of a runner's."""

@@ -8,7 +8,7 @@ import pandas as pd
 
 from appf_uq.base.tally import Tally
 from appf_uq.compiler.kernel import kernel
-from appf_uq.compiler.lanes import Array, any_lane, load_span
+from appf_uq.compiler.lanes import Array, any_lane, load_span, splat, store_span, where
 from appf_uq.engine.solution import Solution
 from appf_uq.grid.zones import ASSET_CLASSES, PRIMARY
 from appf_uq.model.assets import Assets
@@ -19,63 +19,81 @@ from appf_uq.samplers.weighted_sums import Replicate
 COUNTED_KINDS = ("any", "new", "new_or_worsened")
 _PREFIXES = ("", "new_", "new_or_worsened_")
 _SPAN = 16
-"""So many columns are passed over at once if none is past its limit."""
+_BITS_OF_BYTES = (np.arange(256)[:, None] >> np.arange(8) & 1).astype(float)
 
 ClassEstimates = tuple[Estimate, Estimate]
 """The risk and the mean number of violated assets, each by kind and class."""
 
 
 @kernel
-def _mark(values: Array, sign: float, bounds: Array, slots: Array, marks: Array) -> None:
-    """Set bit k of an asset's mark where one of its places is past ``bounds[k]``."""
-    past, new, worse = bounds[0], bounds[1], bounds[2]
-    for row in range(len(values)):
-        own, marked = values[row], marks[row]
-        for left in range(0, len(own), _SPAN):
-            right = min(left + _SPAN, len(own))
-            if right - left == _SPAN:
-                span = sign * load_span(own, left, _SPAN)
-                if not any_lane(span > load_span(past, left, _SPAN)):
-                    continue
-            for j in range(left, right):
-                value = sign * float(own[j])
-                bits = int(value > past[j]) + 2 * int(value > new[j]) + 4 * int(value > worse[j])
-                marked[slots[j]] = marked[slots[j]] | bits
+def _mark(
+    values: Array, sign: float, bounds: Array, slots: Array, bits: Array, marks: Array
+) -> None:
+    """Eight rows share an asset's mark. Its byte k says which have a place past ``bounds[k]``."""
+    for first in range(0, len(values), 8):
+        marked = marks[first // 8]
+        for step in range(0, len(slots), _SPAN):
+            left = min(step, len(slots) - _SPAN)
+            past = load_span(bounds[0], left, _SPAN)
+            new, worse = load_span(bounds[1], left, _SPAN), load_span(bounds[2], left, _SPAN)
+            found, bit = splat(past, 0.0), splat(past, 1.0)  # 24 bits are exact in a float
+            for row in range(first, min(first + 8, len(values))):
+                span = sign * load_span(values[row], left, _SPAN)
+                found += where(span > past, bit, 0.0) + where(span > new, 256.0 * bit, 0.0)
+                found += where(span > worse, 65536.0 * bit, 0.0)
+                bit = 2.0 * bit
+            if any_lane(found > 0.0):
+                store_span(bits, 0, found)
+                for j in range(_SPAN):
+                    marked[slots[left + j]] = marked[slots[left + j]] | int(bits[j])
+
+
+@kernel
+def _count_bytes(marks: Array, classes: Array, counts: Array) -> None:
+    for group in range(len(marks)):
+        marked, own = marks[group], counts[group]
+        for asset in range(len(classes)):
+            mark = int(marked[asset])
+            if mark > 0:
+                own[0, classes[asset], mark % 256] += 1
+                own[1, classes[asset], mark // 256 % 256] += 1
+                own[2, classes[asset], mark // 65536] += 1
 
 
 class AssetCounter:
-    """Marks are bytes. Each class has whole words of them, so that they are counted by the word."""
-
     def __init__(self, checks: Sequence[Check], assets: Assets) -> None:
         self._checks, self._assets = checks, assets
         self._columns: dict[tuple[int, Any], tuple[Array, Array]] = {}
-        members = [np.flatnonzero(assets.asset_class == k) for k in range(len(ASSET_CLASSES))]
-        self._first_word = np.cumsum([0, *(len(own) // 8 + 1 for own in members)])
-        self._slots = np.empty(len(assets.asset_class), np.intp)
-        for own, first in zip(members, self._first_word, strict=False):
-            self._slots[own] = 8 * first + np.arange(len(own))
 
     def __call__(self, solution: Solution) -> Array:
         """(kinds, classes, samples)."""
-        words = np.zeros((len(solution), self._first_word[-1]), np.uint64)
+        classes, groups = self._assets.asset_class, -(-len(solution) // 8)
+        marks = np.zeros((groups, len(classes)), np.int32)
         for k, check in enumerate(self._checks):
             values = np.ascontiguousarray(solution.extreme(check.output, check.sign))
-            _mark(values, check.sign, *self._by_column(k, values), words.view(np.uint8))
-        counts = []
-        for bit in range(len(COUNTED_KINDS)):
-            in_word = np.bitwise_count(words & np.uint64(0x0101010101010101 << bit))
-            counts.append(np.add.reduceat(in_word, self._first_word[:-1], axis=1, dtype=np.int32).T)
-        return np.array(counts, float)
+            if (lacking := _SPAN - values.shape[1]) > 0:
+                values = np.pad(values, ((0, 0), (0, lacking)))
+            _mark(
+                values,
+                check.sign,
+                *self._by_column(k, values),
+                np.empty(_SPAN, values.dtype),
+                marks,
+            )
+        by_byte = np.zeros((groups, len(COUNTED_KINDS), len(ASSET_CLASSES), 256))
+        _count_bytes(marks, classes, by_byte)
+        by_row = (by_byte @ _BITS_OF_BYTES).transpose(1, 2, 0, 3)
+        return by_row.reshape(*by_row.shape[:2], 8 * groups)[:, :, : len(solution)]
 
     def _by_column(self, k: int, values: Array) -> tuple[Array, Array]:
-        """A check's signed bounds in the precision of the ``values``, and each column's mark."""
+        """A check's signed bounds in the precision of the ``values``, and each column's asset."""
         if (key := (k, values.dtype)) not in self._columns:
             check, width = self._checks[k], values.shape[1]
             bounds, slots = np.full((len(COUNTED_KINDS), width), np.inf), np.zeros(width, np.intp)
             bounds[:, check.columns] = [
                 check.sign * check.thresholds(each) for each in COUNTED_KINDS
             ]
-            slots[check.columns] = self._slots[self._assets.of_checks[k]]
+            slots[check.columns] = self._assets.of_checks[k]
             # Rounded down, a bound has the same values over it.
             rounded = bounds.astype(values.dtype)
             rounded[rounded > bounds] = np.nextafter(rounded, -np.inf)[rounded > bounds]
