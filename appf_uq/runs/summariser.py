@@ -102,8 +102,11 @@ class Summariser:
                 past = check.excess(solution) > 0
                 for k, columns in enumerate((~check.existing, check.existing)):
                     samples["past"][k, check.limit] |= past[:, columns].any(axis=1)
+        tables = {
+            name: worst_values(solution, name, own.checks) for name, own in self._columns.items()
+        }
         for replicate in _replicates(summary, samples):
-            self._add_places(replicate, solution, samples)
+            self._add_places(replicate, solution, tables, samples)
         samples["assets"] = self._count_assets(solution)
         samples["any"] = _SIGNS * np.maximum(_SIGNS * samples["new"], _SIGNS * samples["existing"])
 
@@ -113,9 +116,11 @@ class Summariser:
             summary.keep("failed", {"status": status, **block.identify(failed)})
         return samples
 
-    def _add_places(self, replicate: Replicate, solution: Solution, samples: Arrays) -> None:
+    def _add_places(
+        self, replicate: Replicate, solution: Solution, tables: Arrays, samples: Arrays
+    ) -> None:
         for output, columns in self._columns.items():
-            values = worst_values(solution, output, columns.checks)
+            values = tables[output]
             found = columns.add(replicate, output, values)
             for check in columns.checks:
                 if solution.hunt:
