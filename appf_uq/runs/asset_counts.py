@@ -13,6 +13,7 @@ from appf_uq.engine.solution import Solution
 from appf_uq.grid.zones import ASSET_CLASSES, PRIMARY
 from appf_uq.model.assets import Assets
 from appf_uq.model.checks import Check
+from appf_uq.runs.columns import rounded_up
 from appf_uq.samplers import Estimate, mean_interval, probability_interval
 from appf_uq.samplers.weighted_sums import Replicate
 
@@ -94,10 +95,7 @@ class AssetCounter:
                 check.sign * check.thresholds(each) for each in COUNTED_KINDS
             ]
             slots[check.columns] = self._assets.of_checks[k]
-            # Rounded down, a bound has the same values over it.
-            rounded = bounds.astype(values.dtype)
-            rounded[rounded > bounds] = np.nextafter(rounded, -np.inf)[rounded > bounds]
-            self._columns[key] = rounded, slots
+            self._columns[key] = -rounded_up(-bounds, values.dtype), slots
         return self._columns[key]
 
 

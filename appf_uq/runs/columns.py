@@ -70,8 +70,12 @@ class Columns:
                 bounds[check.side, check.columns] = -check.sign * check.threshold
                 bounds[2 + check.side, old] = -check.sign * worse
                 masks[check.side, new] = masks[2 + check.side, old] = 0.0
-            # Rounded up, a bound has the same values under it.
-            rounded = bounds.astype(dtype)
-            rounded[rounded < bounds] = np.nextafter(rounded, np.inf)[rounded < bounds]
-            self._watches[dtype] = Watches(rounded, masks)
+            self._watches[dtype] = Watches(rounded_up(bounds, dtype), masks)
         return self._watches[dtype]
+
+
+def rounded_up(bounds: Array, dtype: np.dtype[Any]) -> Array:
+    """The bounds in this precision, each with the same values under it."""
+    rounded = bounds.astype(dtype)
+    rounded[rounded < bounds] = np.nextafter(rounded, np.inf)[rounded < bounds]
+    return rounded
