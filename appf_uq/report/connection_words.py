@@ -8,6 +8,7 @@ import numpy as np
 from appf_uq.base.words import counted, listing
 from appf_uq.grid.der import DER, default_name
 from appf_uq.grid.head import head_name
+from appf_uq.planning.connection_plan import ConnectionPlan
 from appf_uq.planning.connection_record import AS_ASKED, ConnectionRecord
 from appf_uq.report.assumptions import feeder_words
 from appf_uq.report.criteria_words import (
@@ -44,13 +45,11 @@ def plant_words(units: Sequence[DER]) -> str:
 
 
 def verdict(found: ConnectionRecord) -> str:
-    study, table = found.study, found.criteria()
+    study = found.study
     opening = f"{opening_words(study.feeder)}{plant_words(found.der)} on {study.feeder.name}"
     if aside := list(_asides(found)):
         opening += f" ({'; '.join(aside)})"
-    unrated = "" if study.feeder.is_balanced else _BY_DEFAULT
-    failing, excused = table.index[~table["passes"]], _excused([found] * found.passes)
-    unjudged = unjudged_words(study, found.plan.gauges, failing, unrated, excused)
+    unjudged = _unjudged(found.plan, [found])
     if found.found.is_oversized:
         return f"{opening} fails: it is far beyond what the feeder can carry{unjudged}."
     if not found.passes:
@@ -61,6 +60,14 @@ def verdict(found: ConnectionRecord) -> str:
     which = "every criterion" + " that counts" * bool(unjudged)
     where = f"at the corners and at a risk of {100 * found.risk:g}%"
     return f"{opening} passes {which}, {where}{doubt}{unjudged}."
+
+
+def _unjudged(plan: ConnectionPlan, requests: Sequence[ConnectionRecord]) -> str:
+    """What a verdict on these requests, which share the options of ``plan``, leaves out."""
+    failing = {name for each in requests for name in each.criteria().query("not passes").index}
+    unrated = "" if plan.study.feeder.is_balanced else _BY_DEFAULT
+    excused = _excused([each for each in requests if each.passes])
+    return unjudged_words(plan.study, plan.gauges, failing, unrated, excused)
 
 
 def _asides(found: ConnectionRecord) -> Iterator[str]:
@@ -216,16 +223,8 @@ def outline(found: ConnectionRecord) -> Outline:
 
 def queue_verdict(queue: Sequence[ConnectionRecord]) -> str:
     passing, name = sum(each.passes for each in queue), queue[0].study.feeder.name
-    study, tables = queue[0].study, [each.criteria() for each in queue if each.passes]
-    caused = {name for table in tables for name in table.index[~table["passes"]]}
-    unrated = "" if study.feeder.is_balanced else _BY_DEFAULT
-    unjudged = unjudged_words(
-        study,
-        queue[0].plan.gauges,
-        caused,
-        unrated,
-        _excused([each for each in queue if each.passes]),
-    )
+    study = queue[0].study
+    unjudged = _unjudged(queue[0].plan, [each for each in queue if each.passes])
     return (
         f"{opening_words(study.feeder)}Passed as asked on {name}: {passing:,} of "
         f"{counted(len(queue), 'request')}{unjudged}."
