@@ -46,8 +46,7 @@ def zones_of(wiring: Wiring, topology: Topology, head: Head) -> Zones:
     bus_kv = np.zeros(len(live))
     bus_kv[topology.node_bus] = wiring.base_v * np.sqrt(3) / 1000
     has_stations = _has_stations(wiring, topology, bus_kv)
-    joined = np.unique(np.sort(_closed_edges(wiring, topology)[0], axis=1), axis=0)
-    if has_stations and len(joined) >= live.sum():
+    if has_stations and _is_meshed(wiring, topology):
         every = np.full(len(live), PRIMARY), np.full(len(wiring.elements.names), PRIMARY)
         return Zones(behind, *every, has_stations, is_transmission=True)
 
@@ -106,6 +105,11 @@ def _closed_edges(wiring: Wiring, topology: Topology) -> tuple[NDArray[np.intp],
     kept = wiring.elements.closed[topology.edge_element]
     kept &= np.isfinite(topology.distance_km[topology.edges[:, 0]])
     return topology.edges[kept], topology.edge_element[kept]
+
+
+def _is_meshed(wiring: Wiring, topology: Topology) -> bool:
+    joined = np.unique(np.sort(_closed_edges(wiring, topology)[0], axis=1), axis=0)
+    return bool(len(joined) >= np.isfinite(topology.distance_km).sum())
 
 
 def _has_stations(wiring: Wiring, topology: Topology, bus_kv: NDArray[np.float64]) -> bool:
