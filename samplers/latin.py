@@ -9,15 +9,12 @@ import numpy as np
 from scipy import special
 
 from appf_uq.base.arguments import Seed, choice, whole_number
-from appf_uq.compiler.kernel import kernel
-from appf_uq.compiler.lanes import load_span, store_span, where
 
 from .design import MAX_REPLICATES, Design, Segment
 from .inputs import Inputs, random_stream, tile_rows
 from .quantile_tables import normal_scores
 
 _ROUNDS = 3
-_LANES, _WORD = 8, 2**32 - 1
 _RANKED_VALUES = 2**22
 _RANKED_ROWS = 2**16
 _EXACT_TAIL_STRATA = 8
@@ -71,15 +68,13 @@ def usual_replicates(samples: int, *, sequential: bool) -> int:
 
 
 def shuffle_keys(size: int, width: int, stream: np.random.Generator) -> np.ndarray:
-    """For each round and column: a multiplier that is coprime to `size`, an offset, and the
-    multiplier's share of `size` in 32 bits. Spare columns fill the last vector."""
+    """For each round and column: a multiplier that is coprime to `size`, and an offset."""
     candidates = (stream.random(min(2 * size, 256)) * size).astype(np.intp)
     candidates[0] = 1
     coprime = candidates[np.gcd(candidates, size) == 1]
     keys = (stream.random((_ROUNDS, 2, width)) * [[len(coprime)], [size]]).astype(np.intp)
     keys[:, 0] = coprime[keys[:, 0]]
-    keys = np.concatenate([keys, (keys[:, :1] << 32) // size], axis=1)
-    return np.pad(keys, ((0, 0), (0, 0), (0, -width % _LANES)))
+    return keys.astype(np.uint32 if size <= 2**16 else np.uint64)  # Either holds size².
 
 
 def shuffled(first: int, rows: int, size: int, keys: np.ndarray) -> np.ndarray:
@@ -88,27 +83,15 @@ def shuffled(first: int, rows: int, size: int, keys: np.ndarray) -> np.ndarray:
     Affine maps modulo `size` alternate with a shuffle of the bits of the indices under the largest
     power of two that fits. The last offset is uniform, so each row alone is an exact random draw.
     """
-    index = np.repeat(np.arange(first, first + rows), keys.shape[-1]).reshape(rows, -1)
-    _shuffle(index, size, size.bit_length() - 1, keys)
+    bits = size.bit_length() - 1
+    index = np.arange(first, first + rows, dtype=keys.dtype)[:, None]
+    for turn, (factor, offset) in enumerate(keys):
+        if turn > 0:
+            index ^= (index >> max(bits // 3, 1)) * (index < 1 << bits)
+        index = index * factor
+        index += offset
+        index -= index // size * size  # NumPy vectorises this division, but not a remainder.
     return index
-
-
-@kernel
-def _shuffle(indices: np.ndarray, size: int, bits: int, keys: np.ndarray) -> None:
-    for turn in tuple(range(_ROUNDS)):
-        for left in range(0, indices.shape[1], _LANES):
-            for row in indices:
-                index = load_span(row, left, _LANES) & _WORD
-                if turn > 0:
-                    index ^= where(index < (1 << bits), index >> max(bits // 3, 1), 0)
-                factor, offset, share = [load_span(keys[turn, k], left, _LANES) for k in range(3)]
-                # Shoup's product spares a division. Its quotient is at most one too small.
-                quotient = (index & _WORD) * (share & _WORD) >> 32
-                index = (index & _WORD) * (factor & _WORD) - (quotient & _WORD) * (size & _WORD)
-                index += offset
-                for _ in (0, 1):
-                    index = where(index < size, index, index - size)
-                store_span(row, left, index)
 
 
 def _levels(bits: np.random.BitGenerator, rows: int, width: int) -> np.ndarray:
@@ -175,7 +158,7 @@ class LatinDesign(Design):
         ).bit_generator
         for row, count in self._tiles(first, rows):
             levels = _levels(jitter, count, width)
-            levels += shuffled(row, count, size, keys)[:, :width]
+            levels += shuffled(row, count, size, keys)
             levels *= 1 / size
             yield normal_scores(levels)
 

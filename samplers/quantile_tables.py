@@ -8,7 +8,6 @@ import numpy as np
 from scipy import special
 
 from appf_uq.base.arguments import as_index
-from appf_uq.compiler.kernel import kernel
 
 from .marginals import Marginal, Normal, PointMass, distinct
 
@@ -31,26 +30,20 @@ def _score_lines() -> np.ndarray:
     edges = (cells.astype(np.int64) << (52 - _MANTISSA_BITS)).view(np.float64)
     scores = special.ndtri(edges)
     slopes = np.diff(scores) / np.diff(edges)
-    return np.column_stack([scores[:-1] - slopes * edges[:-1], slopes]).ravel()
+    return np.array([scores[:-1] - slopes * edges[:-1], slopes])
 
 
 def normal_scores(levels: np.ndarray) -> np.ndarray:
     """`scipy.special.ndtri` to 1e-7, from a table. May overwrite `levels`."""
-    flat, cell = np.ravel(levels), np.empty(1)
-    _look_up_scores(flat, _score_lines(), cell, cell.view(np.int64))
-    return flat.reshape(levels.shape)
-
-
-@kernel
-def _look_up_scores(
-    levels: np.ndarray, lines: np.ndarray, number: np.ndarray, its_bits: np.ndarray
-) -> None:
-    for k in range(len(levels)):
-        number[0] = tail = min(levels[k], 1.0 - levels[k])
-        cell = (its_bits[0] >> (52 - _MANTISSA_BITS)) - (_LOWEST_EXPONENT << _MANTISSA_BITS)
-        at = 2 * max(0, min(cell, len(lines) // 2 - 1))
-        sign = 2.0 * (levels[k] >= 0.5) - 1.0
-        levels[k] = sign * abs(tail * lines[at + 1] + lines[at])
+    intercepts, slopes = _score_lines()
+    tail = np.subtract(1.0, levels, order="C")
+    np.minimum(levels, tail, out=tail)
+    cell = tail.view(np.int64) >> (52 - _MANTISSA_BITS)
+    cell -= _LOWEST_EXPONENT << _MANTISSA_BITS
+    tail *= slopes.take(cell, mode="clip")
+    tail += intercepts.take(cell, mode="clip")
+    levels -= 0.5
+    return np.copysign(tail, levels, out=tail)
 
 
 def _cubics(marginal: Marginal) -> np.ndarray:

@@ -39,5 +39,5 @@ class SupercubeDesign(SobolDesign):
         width = self.inputs.latent_size
         groups = -(-width // _GROUP)
         keys = shuffle_keys(segment.size, groups, random_stream(self._entropy, segment.start, 0))
-        order = segment.earlier + shuffled(first, rows, segment.size, keys)[:, :groups]
+        order = segment.earlier + shuffled(first, rows, segment.size, keys).astype(np.intp)
         return reversed_points_at(order, _GROUP, bits).reshape(rows, -1)[:, :width].copy()

@@ -8,7 +8,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 LAYERS = (
-    "base", "compiler", "samplers", "surrogates", "grid", "opendss", "balanced",
+    "base", "jit", "samplers", "surrogates", "grid", "opendss", "balanced",
     "engine.kernels", "engine.circuit", "engine.solvers", "engine", "model", "runs", "analyses",
     "planning", "series", "formats", "report", "study", "__init__", "commands", "bench", "cli",
     "__main__",
@@ -83,7 +83,7 @@ def test_the_statistical_layers_load_nothing_heavy():
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     loaded = {name.split(".")[0] for name in done.stdout.split()}
     heavy = {
-        "llvmlite",
+        "numba",
         "opendssdirect",
         "dss",
         "dss_python_backend",

@@ -6,13 +6,14 @@ from functools import partial
 import numpy as np
 
 from appf_uq.bench.measuring import Array, Task, feeder_at, least_s, print_row, time_engine
-from appf_uq.compiler.kernel import kernel
-from appf_uq.compiler.lanes import VECTOR_BYTES, lane_count, load, splat, store, tile_array
 from appf_uq.engine.circuit.network import build_network
 from appf_uq.engine.outputs import Outputs
 from appf_uq.engine.solvers.packed_circuit import PackedCircuit
 from appf_uq.engine.solvers.problem import Problem
 from appf_uq.grid.targets import parse_targets
+from appf_uq.jit.kernel import kernel
+from appf_uq.jit.lanes import lane_count, load, splat, store, tile_array
+from appf_uq.jit.vectors import VECTOR_BYTES
 
 _LANES = lane_count(np.float32)
 _TOL_PU = 1e-4

@@ -8,8 +8,8 @@ import numpy as np
 
 from appf_uq.base.arguments import in_order, sample_table
 from appf_uq.base.names import nearest_hint
-from appf_uq.compiler.lanes import Array
 from appf_uq.grid.feeder import Feeder
+from appf_uq.jit.lanes import Array
 
 SMALLEST_TOLERANCE_PU = 1e-9
 LARGEST_TOLERANCE_PU = 1e-2

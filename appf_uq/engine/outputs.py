@@ -7,7 +7,6 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from appf_uq.compiler.lanes import Array
 from appf_uq.engine.circuit.conditioning import Conditioner
 from appf_uq.engine.circuit.network import BASE_KVA, BASE_VA
 from appf_uq.engine.circuit.readout import (
@@ -20,6 +19,7 @@ from appf_uq.engine.circuit.readout import (
 from appf_uq.engine.kernels.output_writing import Tables
 from appf_uq.engine.solvers.problem import Problem
 from appf_uq.grid.head import head_signs
+from appf_uq.jit.lanes import Array
 
 _COMPACT_FROM_NODES = 2000
 _COMPACT_FROM_TOL_PU = 1e-5

@@ -13,7 +13,6 @@ from numpy.typing import ArrayLike
 from appf_uq.base.arguments import choice, one_sample, thread_count, whole_number
 from appf_uq.base.doubts import Doubt
 from appf_uq.base.runner import on_threads
-from appf_uq.compiler.lanes import Array
 from appf_uq.engine import arguments
 from appf_uq.engine.circuit.control_rule import ControlRule
 from appf_uq.engine.circuit.network import BASE_KVA, build_network
@@ -31,6 +30,7 @@ from appf_uq.engine.solvers.tiled import PackedCircuits, TiledSolver
 from appf_uq.grid.control_steps import base_modes
 from appf_uq.grid.feeder import Feeder
 from appf_uq.grid.targets import parse_targets
+from appf_uq.jit.lanes import Array
 
 SOLVERS = ("auto", "appf", "chord", "npfs", "newton", "opendss")
 DEFAULT_TOLERANCE_PU = 1e-5

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from appf_uq.compiler.lanes import Array
 from appf_uq.engine.circuit.control_rule import ControlRule
 from appf_uq.engine.kernels.status import Status
 from appf_uq.grid.control_steps import REGULATOR
+from appf_uq.jit.lanes import Array
 
 _WORDS = np.array([status.words for status in Status], object)
 

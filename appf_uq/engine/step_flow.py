@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 
 from appf_uq.base.runner import stop_if_abandoned
-from appf_uq.compiler.lanes import Array, lane_count
 from appf_uq.engine.circuit.readout import Readout
 from appf_uq.engine.kernels.chains import LEFT, PENDING, Chains, solve_chains
 from appf_uq.engine.kernels.output_writing import Tables
@@ -25,6 +24,7 @@ from appf_uq.engine.solvers.batch import Batch, Solver
 from appf_uq.engine.solvers.tiled import TiledSolver
 from appf_uq.grid.control_steps import base_modes
 from appf_uq.grid.feeder import Feeder
+from appf_uq.jit.lanes import Array, lane_count
 
 _SHORTEST_SLICE = 48
 """Runs from unlike taps tend to meet within so many steps. Shorter slices would all be redone."""

@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from appf_uq.base.arguments import choice, is_number
-from appf_uq.compiler.kernel import kernel
 from appf_uq.engine.solution import Solution
 from appf_uq.grid.head import head_name
 from appf_uq.grid.zones import PRIMARY
+from appf_uq.jit.kernel import kernel
 from appf_uq.model.assets import assets_of
 from appf_uq.model.checks import BLAMES, Check, allowed_values, worst_values
 from appf_uq.model.feeder_model import FeederModel
@@ -289,8 +289,8 @@ def _measure(
         edges, best = allowed[point[k] % len(allowed)], found[k, criterion]
         excess, way, worst, place = best.excess, best.way, best.worst, best.place
         for j in range(len(columns)):
-            value, before = sign * float(own[columns[j]]), sign * float(base[columns[j]])
-            rise = sign * (float(probed[columns[j]]) - float(origin[columns[j]]))
+            value, before = sign * np.float64(own[columns[j]]), sign * np.float64(base[columns[j]])
+            rise = sign * (np.float64(probed[columns[j]]) - np.float64(origin[columns[j]]))
             if is_step:
                 value, rise = abs(value - before), abs(rise)
             over = value - edges[j]

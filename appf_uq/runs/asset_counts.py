@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from appf_uq.base.tally import Tally
-from appf_uq.compiler.kernel import kernel
-from appf_uq.compiler.lanes import Array, any_lane, load_span, splat, store_span, where
 from appf_uq.engine.solution import Solution
 from appf_uq.grid.zones import ASSET_CLASSES, PRIMARY
+from appf_uq.jit.kernel import kernel
+from appf_uq.jit.lanes import Array, any_lane, load_span, splat, store_span, where, width
 from appf_uq.model.assets import Assets
 from appf_uq.model.checks import Check
 from appf_uq.runs.columns import rounded_up
@@ -31,21 +31,22 @@ def _mark(
     values: Array, sign: float, bounds: Array, slots: Array, bits: Array, marks: Array
 ) -> None:
     """Eight rows share an asset's mark. Its byte k says which have a place past ``bounds[k]``."""
+    lanes = width(values)
     for first in range(0, len(values), 8):
         marked = marks[first // 8]
-        for step in range(0, len(slots), _SPAN):
-            left = min(step, len(slots) - _SPAN)
-            past = load_span(bounds[0], left, _SPAN)
-            new, worse = load_span(bounds[1], left, _SPAN), load_span(bounds[2], left, _SPAN)
+        for step in range(0, len(slots), lanes):
+            left = min(step, len(slots) - lanes)
+            past = load_span(bounds[0], left, values)
+            new, worse = load_span(bounds[1], left, values), load_span(bounds[2], left, values)
             found, bit = splat(past, 0.0), splat(past, 1.0)  # 24 bits are exact in a float
             for row in range(first, min(first + 8, len(values))):
-                span = sign * load_span(values[row], left, _SPAN)
+                span = sign * load_span(values[row], left, values)
                 found += where(span > past, bit, 0.0) + where(span > new, 256.0 * bit, 0.0)
                 found += where(span > worse, 65536.0 * bit, 0.0)
                 bit = 2.0 * bit
             if any_lane(found > 0.0):
                 store_span(bits, 0, found)
-                for j in range(_SPAN):
+                for j in range(lanes):
                     marked[slots[left + j]] = marked[slots[left + j]] | int(bits[j])
 
 
@@ -89,8 +90,8 @@ class AssetCounter:
     def _by_column(self, k: int, values: Array) -> tuple[Array, Array]:
         """A check's signed bounds in the precision of the ``values``, and each column's asset."""
         if (key := (k, values.dtype)) not in self._columns:
-            check, width = self._checks[k], values.shape[1]
-            bounds, slots = np.full((len(COUNTED_KINDS), width), np.inf), np.zeros(width, np.intp)
+            check, count = self._checks[k], values.shape[1]
+            bounds, slots = np.full((len(COUNTED_KINDS), count), np.inf), np.zeros(count, np.intp)
             bounds[:, check.columns] = [
                 check.sign * check.thresholds(each) for each in COUNTED_KINDS
             ]

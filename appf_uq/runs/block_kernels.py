@@ -6,21 +6,19 @@ alone, and histograms merge exactly in any order, with no pilot run to choose th
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from appf_uq.compiler.kernel import inline, kernel, step
-from appf_uq.compiler.lanes import (
+from appf_uq.jit.kernel import inline, kernel, step
+from appf_uq.jit.lanes import (
     Array,
     Lanes,
     any_lane,
-    binary_exponent,
     floor,
     least_lane,
     load,
     load_span,
     maximum,
     minimum,
-    power_of_two,
     prefetch,
     splat,
     store,
@@ -73,22 +71,30 @@ class Scratch(NamedTuple):
     bins: Array
 
 
+@inline
+def _exponent(value: float) -> int:
+    """floor(log2(value)), for a positive value."""
+    return math.frexp(value)[1] - 1
+
+
+@step
 def _bins_per_unit(lowest: float, highest: float) -> float:
     """One over the bin width. Its cap keeps bin numbers exact in single precision."""
-    exponent = 21 - binary_exponent(max(abs(lowest), abs(highest), 1e-12))
+    exponent = 21 - _exponent(max(abs(lowest), abs(highest), 1e-12))
     if highest > lowest:
-        exponent = min(exponent, binary_exponent(BINS / (highest - lowest)) + 1)
-    scale = power_of_two(exponent)
+        exponent = min(exponent, _exponent(BINS / (highest - lowest)) + 1)
+    scale = math.ldexp(1.0, exponent)
     while math.floor(highest * scale) - math.floor(lowest * scale) >= BINS:
         scale *= 0.5
-    return float(scale)
+    return scale
 
 
+@step
 def _pour(
     source: Array, lowest: float, highest: float, scale: float, target: Array, new_scale: float
 ) -> None:
     """Add a histogram to one whose bins are as wide or wider."""
-    shift = min(int(binary_exponent(scale / new_scale)), 62)
+    shift = min(_exponent(scale / new_scale), 62)
     for k in range(math.floor(lowest * scale), math.floor(highest * scale) + 1):
         target[(k >> shift) % BINS] += source[k % BINS]
 
@@ -158,7 +164,7 @@ def _gather(values: Array, rows: Array, left: int, count: int, strip: Array) -> 
         row = values[rows[i]]
         if count == lanes:
             prefetch(row, left + 3 * lanes)
-            store(strip, i, load_span(row, left, lanes))
+            store(strip, i, load_span(row, left, strip))
         else:
             for k in range(lanes):
                 strip[i, k] = row[left + min(k, count - 1)]
@@ -167,7 +173,9 @@ def _gather(values: Array, rows: Array, left: int, count: int, strip: Array) -> 
 @inline
 def _as_summed(weights: Array | None, value: Lanes) -> Lanes:
     """Weights can be too small for single precision."""
-    return value if weights is None else widened(value)
+    if weights is None:
+        return value
+    return widened(value)
 
 
 @step
@@ -186,9 +194,11 @@ def _add_moments(
         deviation = _as_summed(weights, value) - first
         total, squares = total + weight * deviation, squares + weight * deviation * deviation
         mass += weight
-    found = first, total, squares, lowest, highest
-    for row in (_FIRST, _SUM, _SQUARES, _LOWEST, _HIGHEST):
-        store_span(board, row * lanes, found[row])
+    store_span(board, _FIRST * lanes, first)
+    store_span(board, _SUM * lanes, total)
+    store_span(board, _SQUARES * lanes, squares)
+    store_span(board, _LOWEST * lanes, lowest)
+    store_span(board, _HIGHEST * lanes, highest)
     for k in range(count):
         shift = board[_FIRST, k] - centre[left + k]
         shifted = board[_SUM, k] + mass * shift
@@ -211,12 +221,12 @@ def _add_watch(
     scratch: Scratch,
 ) -> None:
     strip, sign = scratch.strip, -1.0 if watch % 2 else 1.0
-    mask = load_span(watches.masks[watch], left, width(strip))
+    mask = load_span(watches.masks[watch], left, strip)
     if any_lane(mask == 0.0):
         least = scratch.extremes[watch]
         for i in range(len(strip)):
             store(least, i, minimum(sign * load(strip, i) + mask, load(least, i)))
-    bound = load_span(watches.bounds[watch], left, width(strip))
+    bound = load_span(watches.bounds[watch], left, strip)
     if not any_lane(minimum(sign * extremes[0], sign * extremes[1]) < bound):
         return
     table, crossed = sums.crossings if watch < 2 else sums.worsened, sums.row_crossed[watch]
@@ -236,20 +246,20 @@ def _add_bins(weights: Array | None, left: int, count: int, sums: Sums, scratch:
     strip, lanes = scratch.strip, width(scratch.strip)
     for k in range(count):
         scratch.board[0, k] = sums.extent[2, left + k]
-    scale = splat(strip, load_span(scratch.board, 0, lanes))
+    scale = splat(strip, load_span(scratch.board, 0, strip))
     for i in range(len(strip)):
-        store_span(scratch.cells, i * lanes, floor(load(strip, i) * scale))
-        store_span(scratch.cells, i * lanes, load_span(scratch.cells, i * lanes, lanes) % BINS)
-    if count == lanes:
-        _count(weights, scratch.cells, sums.histogram[left], tuple(range(lanes)))
+        number = floor(load(strip, i) * scale)
+        cell = number - BINS * floor(number * (1 / BINS))
+        store_span(scratch.cells, i * lanes, minimum(maximum(cell, 0.0), BINS - 1))  # even of NaN
+    if count == lanes:  # LLVM writes out a loop of a known length.
+        _count(weights, scratch.cells, sums.histogram[left:], lanes)
     else:
-        _count(weights, scratch.cells, sums.histogram[left], range(count))
+        _count(weights, scratch.cells, sums.histogram[left:], count)
 
 
 @inline
-def _count(weights: Array | None, cells: Array, bins: Array, columns: Any) -> None:
-    """``bins`` runs on into the following columns' histograms."""
+def _count(weights: Array | None, cells: Array, bins: Array, columns: int) -> None:
     for i in range(len(cells)):
         own, weight = cells[i], 1 if weights is None else weights[1, i]
-        for k in columns:
-            bins[k * (BINS + PADDING) + own[k]] += weight
+        for k in range(columns):
+            bins[k, own[k]] += weight

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from appf_uq.compiler.lanes import Array, lane_count, tile_array
+from appf_uq.jit.lanes import Array, lane_count, tile_array
 from appf_uq.model.checks import Check
 from appf_uq.runs.block_kernels import BINS, BOARD_ROWS, WATCHES, Scratch, Sums, Watches, add_block
 from appf_uq.runs.histograms import Histograms
@@ -48,7 +48,7 @@ class Columns:
         )
         if len(rows):
             tiles, lanes = tile_array(1 + WATCHES, len(rows), dtype=dtype), lane_count(dtype)
-            cells, board = np.empty((len(rows), lanes), np.int32), np.zeros((BOARD_ROWS, lanes))
+            cells, board = np.empty((len(rows), lanes), np.uint32), np.zeros((BOARD_ROWS, lanes))
             scratch = Scratch(tiles[0], tiles[1:], cells, board, np.empty(BINS))
             weights = None if powers == 1 else np.ascontiguousarray(replicate.powered(rows))
             table = np.ascontiguousarray(values)

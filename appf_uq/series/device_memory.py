@@ -7,12 +7,12 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from appf_uq.compiler.kernel import kernel
 from appf_uq.engine.circuit.network import BASE_KVA
 from appf_uq.engine.circuit.responders import UNLIMITED, inverter_table
 from appf_uq.engine.kernels.inverters import inverter_output
 from appf_uq.grid.inverters import kvar_per_kw
 from appf_uq.grid.shapes import Array, Store
+from appf_uq.jit.kernel import kernel
 
 Rewrite = Callable[[Array, Array], None]
 """Changes (scenarios, steps, columns) in place, given the hour of the day at each step's end."""

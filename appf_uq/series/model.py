@@ -14,13 +14,13 @@ from appf_uq.base.doubts import Doubt
 from appf_uq.base.files import PathLike, refuse_existing, write_bytes
 from appf_uq.base.runner import on_threads
 from appf_uq.base.words import counted
-from appf_uq.compiler.lanes import lane_count
 from appf_uq.engine.outputs import RATED_LOADING
 from appf_uq.engine.solution import Hunt, Solution
 from appf_uq.engine.step_flow import StepFlow, Steps
 from appf_uq.grid.feeder import Feeder
 from appf_uq.grid.shapes import Array, CircuitShapes
 from appf_uq.grid.targets import SET_BY_VALUE, parse_targets
+from appf_uq.jit.lanes import lane_count
 from appf_uq.model.feeder_model import FeederModel
 from appf_uq.model.uptake import Uptake, with_uptakes
 from appf_uq.model.variations import Variation, vary

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from appf_uq.base.arguments import is_number, whole_number
-from appf_uq.compiler.kernel import kernel
 from appf_uq.grid.shapes import Array
+from appf_uq.jit.kernel import kernel
 from appf_uq.model.variations import Variation, checked_patterns, vary
 from appf_uq.samplers import Inputs, Marginal, as_marginal
 from appf_uq.series.clock import YEAR_FROM_S, Clock, Recorded
@@ -58,21 +59,15 @@ class Noise:
             latent = np.empty((len(last), steps, joint.latent_size))
             for rng, own in zip(generators, latent, strict=True):
                 rng.standard_normal(out=own)
-            _remember(latent, last, kept, (1 - kept**2) ** 0.5)
+            if kept:  # AR(1): x(t) = kept·x(t - 1) + √(1 - kept²)·noise(t)
+                latent *= (1 - kept**2) ** 0.5
+                for before, now in pairwise([last, *latent.swapaxes(0, 1)]):
+                    now += kept * before
+                last[:] = latent[:, -1]
             values = joint.values_at(latent.reshape(-1, joint.latent_size))
             return values.reshape(len(last), steps, len(joint))
 
         return advance
-
-
-@kernel
-def _remember(latent: Array, last: Array, kept: float, fresh: float) -> None:
-    for scenario in range(len(latent)):
-        before = last[scenario]
-        for step in range(latent.shape[1]):
-            now = latent[scenario, step]
-            for k in range(len(now)):
-                now[k] = before[k] = kept * before[k] + fresh * now[k]
 
 
 def noise(

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from appf_uq.base.words import listing
-from appf_uq.compiler.kernel import kernel
 from appf_uq.grid.devices import Inverter
 from appf_uq.grid.feeder import Feeder
 from appf_uq.grid.shapes import Array, CircuitShapes, Course, Link
 from appf_uq.grid.targets import Target, parse_targets
+from appf_uq.jit.kernel import kernel
 from appf_uq.model.variations import Layout, lay_out, matching_targets
 from appf_uq.samplers import Inputs
 from appf_uq.series import device_memory

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from appf_uq.compiler.kernel import inline, kernel
-from appf_uq.compiler.lanes import any_lane, least_lane, load_span, maximum, minimum, splat, width
 from appf_uq.grid.shapes import Array
+from appf_uq.jit.kernel import inline, kernel
+from appf_uq.jit.lanes import any_lane, least_lane, load_span, maximum, minimum, splat, width
 
 SPELLS = np.dtype(
     [(name, np.int32) for name in ("count", "after", "spell", "longest", "in_period", "most")]
@@ -97,8 +97,8 @@ def _count(
                 period_start = step - step % period
                 for at in range(0, columns, lanes):
                     if at + lanes <= columns:
-                        some = load_span(own, at, lanes)
-                        below, above = load_span(low, at, lanes), load_span(high, at, lanes)
+                        some = load_span(own, at, values)
+                        below, above = load_span(low, at, values), load_span(high, at, values)
                         if not any_lane((some < below) | (some > above)):
                             continue
                     for k in range(at, min(at + lanes, columns)):
@@ -122,7 +122,7 @@ def _extremes(values: Array, left_out: Array, found: Array) -> None:
     for row in range(len(values)):
         own, least, largest = values[row], splat(values, np.inf), splat(values, -np.inf)
         for at in range(0, whole, lanes):
-            some, mask = load_span(own, at, lanes), load_span(left_out, at, lanes)
+            some, mask = load_span(own, at, values), load_span(left_out, at, values)
             least, largest = minimum(some + mask, least), maximum(some - mask, largest)
         low, high = least_lane(least), -least_lane(-largest)
         for k in range(whole, columns):

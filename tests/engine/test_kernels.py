@@ -8,11 +8,11 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 import appf_uq as uq
-from appf_uq.compiler.kernel import kernel
-from appf_uq.compiler.lanes import load, store, tile_array
 from appf_uq.engine.circuit.factorisation import Pattern
 from appf_uq.engine.kernels.elementary import exp, log
 from appf_uq.grid.laws import load_law
+from appf_uq.jit.kernel import kernel
+from appf_uq.jit.lanes import load, store, tile_array
 from tests.engine.oracle import two_buses
 
 PRECISIONS = pytest.mark.parametrize("dtype", [np.float32, np.float64])

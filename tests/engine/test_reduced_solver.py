@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import appf_uq as uq
-from appf_uq.compiler.kernel import kernel
 from appf_uq.engine.kernels.reduced import solve_reduced
 from appf_uq.engine.solvers.reduced_solver import ReducedEquations
+from appf_uq.jit.kernel import kernel
 
 FACTORS = np.random.default_rng(0).uniform(0.6, 1.4, (200, 3))
 

@@ -127,7 +127,7 @@ def test_shuffles_are_as_uncorrelated_as_random_ones(size):
 def test_shuffles_equal_exact_arithmetic(size):
     keys, bits = shuffle_keys(size, 8, np.random.default_rng(0)), size.bit_length() - 1
     index = np.arange(size - 3, size)[:, None]
-    for turn, (multiplier, offset, _) in enumerate(keys):
+    for turn, (multiplier, offset) in enumerate(keys.astype(np.int64)):
         if turn:
             index = np.where(index < 2**bits, index ^ (index >> max(bits // 3, 1)), index)
         index = (index * multiplier + offset) % size

@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from appf_uq.compiler.lanes import Array
 from appf_uq.engine.circuit.equations import Case, Equations
 from appf_uq.engine.circuit.factorisation import Factors
+from appf_uq.jit.lanes import Array
 
 _TYPICAL_DEVIATION_PU = 0.02
 

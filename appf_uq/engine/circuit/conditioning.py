@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from appf_uq.compiler.lanes import Array
 from appf_uq.engine.circuit.anchor import Anchor
+from appf_uq.jit.lanes import Array
 
 _ROUND_OFF = 3 * 2.0**-24
 _TYPICAL_SWING = 0.15

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from appf_uq.base.arguments import sample_table
-from appf_uq.compiler.lanes import Array
 from appf_uq.engine.kernels import controls as rule
 from appf_uq.grid.control_steps import REGULATOR, SPANS
 from appf_uq.grid.control_table import starting_states
+from appf_uq.jit.lanes import Array
 
 
 @dataclass(frozen=True, eq=False)

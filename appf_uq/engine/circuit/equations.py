@@ -11,11 +11,11 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from scipy import sparse
 
-from appf_uq.compiler.lanes import Array
 from appf_uq.engine.circuit.factorisation import Pattern, Solve
 from appf_uq.engine.circuit.network import Network
 from appf_uq.engine.circuit.port_powers import Drive
 from appf_uq.engine.kernels.ordering import CORE, OUTER, TOP
+from appf_uq.jit.lanes import Array
 
 _DIFFERENCE = 1e-7
 _ADRIFT_PU = 1e-5

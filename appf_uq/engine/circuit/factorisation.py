@@ -7,10 +7,10 @@ import numpy as np
 from scipy import sparse
 
 from appf_uq.base.real_linear import real_matrix
-from appf_uq.compiler.lanes import Array
 from appf_uq.engine.kernels import elimination
 from appf_uq.engine.kernels.lane_factors import Elimination
 from appf_uq.engine.kernels.ordering import CORE, OUTER, eliminate
+from appf_uq.jit.lanes import Array
 
 Solve = Callable[[Array], Array]
 
@@ -39,9 +39,10 @@ class Pattern:
 
     def places(self, rows: Array, columns: Array) -> Array:
         """Of entries between these steps, in the diagonal, lower and upper part laid end to end."""
-        places = np.empty(len(rows), np.int64)
-        elimination.locate(self.start, self.later, rows, columns, places)
-        return places
+        wanted = np.minimum(rows, columns) * self.size + np.maximum(rows, columns)
+        entries = np.searchsorted(self.owner * self.size + self.later, wanted)
+        apart = self.size + entries + len(self.later) * (rows < columns)
+        return np.where(rows == columns, rows, apart)
 
     def lane_elimination(self, first: int) -> tuple[Elimination, Array]:
         """Of the steps from ``first`` on. Also returns the places that its blocks stand for."""
@@ -55,7 +56,8 @@ class Pattern:
     def factorise(self, a: Array, b: Array) -> "Factors":
         """Factor the operator whose entry k, at ``rows[k], columns[k]``, is z ↦ a·z + b·conj(z)."""
         values = np.zeros((self.size + 2 * len(self.later), 2), complex)
-        elimination.scatter(self._places, a, b, values)
+        np.add.at(values[:, 0], self._places, a)
+        np.add.at(values[:, 1], self._places, b)
         diagonal, lower, upper = np.split(values, [self.size, self.size + len(self.later)])
         elimination.factorise(self.start, self.later, self.top, diagonal, lower, upper)
         return Factors(self, diagonal, lower, upper)

@@ -7,9 +7,9 @@ that the same voltages would drive at f = 1. These compensation currents end a r
 import numpy as np
 from scipy import sparse
 
-from appf_uq.compiler.lanes import Array
 from appf_uq.engine.circuit.network import BASE_VA, Network
 from appf_uq.grid.topology import incidence
+from appf_uq.jit.lanes import Array
 
 
 class Impedances:

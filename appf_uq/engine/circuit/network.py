@@ -11,11 +11,11 @@ from weakref import WeakValueDictionary
 import numpy as np
 from scipy import sparse
 
-from appf_uq.compiler.lanes import Array
 from appf_uq.engine.circuit.switched_elements import SwitchedElements, switched_elements
 from appf_uq.grid.feeder import Feeder
 from appf_uq.grid.targets import Target
 from appf_uq.grid.topology import incidence
+from appf_uq.jit.lanes import Array
 from appf_uq.opendss.impedances import shunt_admittance
 
 BASE_KVA = 100.0

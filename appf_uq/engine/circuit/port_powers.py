@@ -12,8 +12,6 @@ from typing import Any
 
 import numpy as np
 
-from appf_uq.compiler.kernel import kernel
-from appf_uq.compiler.lanes import Array
 from appf_uq.engine.circuit.impedances import Impedances
 from appf_uq.engine.circuit.network import BASE_KVA, Network
 from appf_uq.engine.circuit.responders import UNLIMITED, Responders, inverter_table
@@ -21,6 +19,8 @@ from appf_uq.engine.kernels.inverters import inverter_output
 from appf_uq.grid.devices import Inverter, WindTurbine
 from appf_uq.grid.inverters import following_power
 from appf_uq.grid.targets import Target
+from appf_uq.jit.kernel import kernel
+from appf_uq.jit.lanes import Array
 
 Product = tuple[int, ...]
 """The inputs whose terms multiply."""

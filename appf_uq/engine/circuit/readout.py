@@ -11,10 +11,10 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy import sparse
 
-from appf_uq.compiler.lanes import Array
 from appf_uq.engine.circuit.network import BASE_VA, Network
 from appf_uq.engine.kernels.output_writing import Tables
 from appf_uq.grid.control_table import Sensor
+from appf_uq.jit.lanes import Array
 
 CURRENT_ERROR = 1e-4
 """Of a rating or a reading: the round-off that single precision may add."""

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from appf_uq.compiler.lanes import Array
 from appf_uq.engine.circuit.network import BASE_KVA, Network
 from appf_uq.engine.kernels.inverters import (
     HOLD_ROUNDS,
@@ -13,6 +12,7 @@ from appf_uq.engine.kernels.inverters import (
     inverter_output,
 )
 from appf_uq.grid.devices import Curve, Inverter, VoltageHold
+from appf_uq.jit.lanes import Array
 
 UNLIMITED = 1e30
 """The value of a volt-watt curve that an inverter does not have."""

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from appf_uq.compiler.lanes import Array
 from appf_uq.grid.controls import Regulator
 from appf_uq.grid.feeder import Feeder
+from appf_uq.jit.lanes import Array
 
 _OPEN_SHARE = 1e-7
 """What an open bank keeps of its admittance where nothing else might hold its star point."""

@@ -6,13 +6,18 @@ the state holds w. Flows are taken from differences of w, which single precision
 
 from typing import NamedTuple
 
-from appf_uq.compiler.kernel import inline, step
-from appf_uq.compiler.lanes import (
+from appf_uq.engine.kernels.inverters import wanted_output
+from appf_uq.engine.kernels.ports import law_admittance
+from appf_uq.engine.kernels.rows import Rows
+from appf_uq.engine.kernels.sweep import clear
+from appf_uq.jit.kernel import inline, step
+from appf_uq.jit.lanes import (
     Array,
     Lanes,
     Phasors,
     add_phasors,
     any_lane,
+    entry,
     load,
     load_phasors,
     splat,
@@ -23,10 +28,6 @@ from appf_uq.compiler.lanes import (
     where,
     width,
 )
-from appf_uq.engine.kernels.inverters import wanted_output
-from appf_uq.engine.kernels.ports import law_admittance
-from appf_uq.engine.kernels.rows import Rows
-from appf_uq.engine.kernels.sweep import clear
 
 _DIFFERENCE = 1e-7
 _SHORT_STEP, _LONG_STEP = 0.02, 0.6
@@ -113,10 +114,10 @@ def _reciprocal(w: Phasors) -> tuple[Phasors, Lanes]:
 def _weighted_differences(rows: Rows, row: int, state: Array, w: Phasors) -> Phasors:
     real = imag = splat(state, 0.0)
     for k in range(rows.start[row], rows.start[row + 1]):
-        x, y = load_phasors(state, rows.source[k])
+        x, y = load_phasors(state, entry(rows.source, k))
         x, y = x - w[0], y - w[1]
-        real = real + rows.weight[2 * k] * x - rows.weight[2 * k + 1] * y
-        imag = imag + rows.weight[2 * k + 1] * x + rows.weight[2 * k] * y
+        real = real + entry(rows.weight, 2 * k) * x - entry(rows.weight, 2 * k + 1) * y
+        imag = imag + entry(rows.weight, 2 * k + 1) * x + entry(rows.weight, 2 * k) * y
     return real, imag
 
 
@@ -129,7 +130,7 @@ def _squared_size(state: Array, slot: int) -> Lanes:
 @step
 def _respond(inverters: Inverters, tile: Tile, growth: float) -> None:
     """Put the outputs into the drive, as they are with each |V|² times ``growth``."""
-    if width(tile.state) == 8:  # Single precision is never used, so it is not compiled.
+    if width(tile.state) == 8:  # Inverters take double precision.
         for k in range(len(inverters.table)):
             device = inverters.table[k]
             v = inverters.anchor_pu[k] * sqrt(
@@ -247,9 +248,9 @@ def _stamp_row(flows: Flows, row: int, gain: Lanes, state: Array, blocks: Array)
     over = _reciprocal(load_phasors(state, flows.slots[row]))[0]
     over = gain * over[0], gain * over[1]
     for k in range(rows.start[row], rows.start[row + 1]):
-        real, imag = load_phasors(state, rows.source[k])
+        real, imag = load_phasors(state, entry(rows.source, k))
         ratio = times((1.0 + real, imag), over)
-        real, imag = times(ratio, (rows.weight[2 * k], rows.weight[2 * k + 1]))
+        real, imag = times(ratio, (entry(rows.weight, 2 * k), entry(rows.weight, 2 * k + 1)))
         add_phasors(blocks, 2 * flows.places[k], real, -imag)
         add_phasors(blocks, 2 * flows.places[k] + 1, imag, real)
         add_phasors(blocks, 2 * own, -real, imag)

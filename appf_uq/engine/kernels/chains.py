@@ -2,8 +2,6 @@
 
 from typing import NamedTuple
 
-from appf_uq.compiler.kernel import kernel, step
-from appf_uq.compiler.lanes import Array, width
 from appf_uq.engine.kernels.convergence import ACTIVE
 from appf_uq.engine.kernels.output_writing import OutputPlan
 from appf_uq.engine.kernels.reduced import Reduced
@@ -12,6 +10,8 @@ from appf_uq.engine.kernels.status import Status
 from appf_uq.engine.kernels.sweep import Circuit
 from appf_uq.engine.kernels.tiles import begin, emit_parked, fill_tile, refill, report
 from appf_uq.engine.kernels.workspace import Controls, Options, Outcome, Question, Work
+from appf_uq.jit.kernel import kernel, step
+from appf_uq.jit.lanes import Array, width
 
 PENDING, LEFT = -1, -2
 """In place of a status: not yet tried, and left to a stronger solver."""

@@ -5,8 +5,12 @@ at the highest solution. With none, they reach a load that keeps its power howev
 and the sweeps' steps grow without bound.
 """
 
-from appf_uq.compiler.kernel import kernel, step
-from appf_uq.compiler.lanes import (
+from appf_uq.engine.kernels.ports import squared_voltage
+from appf_uq.engine.kernels.sweep import Circuit, largest_phasor, sweep
+from appf_uq.engine.kernels.tiles import fill_tile, start_controls
+from appf_uq.engine.kernels.workspace import Controls, Question, Work
+from appf_uq.jit.kernel import kernel, step
+from appf_uq.jit.lanes import (
     Array,
     Lanes,
     any_lane,
@@ -18,10 +22,6 @@ from appf_uq.compiler.lanes import (
     where,
     width,
 )
-from appf_uq.engine.kernels.ports import squared_voltage
-from appf_uq.engine.kernels.sweep import Circuit, largest_phasor, sweep
-from appf_uq.engine.kernels.tiles import fill_tile, start_controls
-from appf_uq.engine.kernels.workspace import Controls, Question, Work
 
 _LOW_PU = 0.1
 _RUNAWAY_STEP_PU = 0.5

@@ -1,8 +1,23 @@
 """The control rule of ``grid.control_steps``, compiled."""
 
-from appf_uq.compiler.kernel import kernel
-from appf_uq.compiler.lanes import Array
-from appf_uq.grid.control_steps import control_round, regulator_reading, wish
+import inspect
+
+from appf_uq.grid import control_steps
+from appf_uq.grid.control_steps import (
+    control_round,
+    is_clear,
+    regulator_reading,
+    reset_controls,
+    wish,
+)
+from appf_uq.jit.kernel import inline, kernel, step
+from appf_uq.jit.lanes import Array
+
+__all__ = ["control_round", "is_clear", "reset_controls"]
+
+# Marked here, so that the process which reads circuits can use the rule without loading numba.
+for _, _function in inspect.getmembers(control_steps, inspect.isfunction):
+    (step if _function in (wish, control_round) else inline)(_function)
 
 
 @kernel

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from appf_uq.compiler.kernel import inline, step
 from appf_uq.engine.kernels.stepping import DEPTH
+from appf_uq.jit.kernel import inline, step
 
 Record = Any
 

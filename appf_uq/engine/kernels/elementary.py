@@ -2,8 +2,10 @@
 
 import math
 
-from appf_uq.compiler.kernel import inline
-from appf_uq.compiler.lanes import (
+import numpy as np
+
+from appf_uq.jit.kernel import inline
+from appf_uq.jit.lanes import (
     Lanes,
     binary_exponent,
     maximum,
@@ -16,7 +18,7 @@ from appf_uq.compiler.lanes import (
 
 _LN2 = math.log(2)
 _SQRT2 = math.sqrt(2)
-_INVERSE_FACTORIALS = tuple(1 / math.factorial(k) for k in range(13))
+_INVERSE_FACTORIALS = np.array([1 / math.factorial(k) for k in range(13)])
 
 
 @inline
@@ -26,7 +28,7 @@ def log(x: Lanes) -> Lanes:
     scaled = x * power_of_two(-exponent)
     s = (scaled - 1.0) / (scaled + 1.0)
     series = splat(x, 0.0)
-    for term in tuple(range(3 if width(x) == 16 else 8, -1, -1)):
+    for term in range(3 if width(x) == 16 else 8, -1, -1):
         series = series * (s * s) + 2.0 / (2 * term + 1)
     return series * s + exponent * _LN2
 
@@ -38,6 +40,6 @@ def exp(x: Lanes) -> Lanes:
     exponent = nearest_integer(bounded * (1 / _LN2))
     rest = bounded - exponent * _LN2
     series = splat(x, 0.0)
-    for term in tuple(range(7 if width(x) == 16 else 12, -1, -1)):
+    for term in range(7 if width(x) == 16 else 12, -1, -1):
         series = series * rest + _INVERSE_FACTORIALS[term]
     return series * power_of_two(exponent)

@@ -5,8 +5,8 @@ z ↦ a·z + b·conj(z), stored as the complex pair (a, b). Applying one costs f
 as a complex number does: the factors of the true Jacobian are as cheap to use as those of Y.
 """
 
-from appf_uq.compiler.kernel import inline, kernel
-from appf_uq.compiler.lanes import Array
+from appf_uq.jit.kernel import inline, kernel
+from appf_uq.jit.lanes import Array
 
 Pair = tuple[complex, complex]
 
@@ -108,23 +108,3 @@ def substitute(
         for k in range(start[j], start[j + 1]):
             value -= _apply(upper, k, vector[later[k]])
         vector[j] = value
-
-
-@kernel
-def locate(start: Array, later: Array, rows: Array, columns: Array, places: Array) -> None:
-    size = len(start) - 1
-    for k in range(len(rows)):
-        if rows[k] == columns[k]:
-            places[k] = rows[k]
-            continue
-        entry = start[min(rows[k], columns[k])]
-        while later[entry] != max(rows[k], columns[k]):
-            entry += 1
-        places[k] = size + entry + (len(later) if rows[k] < columns[k] else 0)
-
-
-@kernel
-def scatter(places: Array, a: Array, b: Array, values: Array) -> None:
-    for k in range(len(places)):
-        values[places[k], 0] += a[k]
-        values[places[k], 1] += b[k]

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from appf_uq.compiler.kernel import inline, step
-from appf_uq.compiler.lanes import (
+from appf_uq.jit.kernel import inline, step
+from appf_uq.jit.lanes import (
     Array,
     Lanes,
     any_lane,

@@ -1,15 +1,15 @@
 """A sparse factorisation that each lane has to itself, in 2-by-2 blocks and without pivoting."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from appf_uq.compiler.kernel import inline, step
-from appf_uq.compiler.lanes import (
+from appf_uq.jit.kernel import inline, step
+from appf_uq.jit.lanes import (
     Array,
     Lanes,
     Phasors,
     add_phasors,
+    load,
     load_phasors,
-    store,
     store_phasors,
 )
 
@@ -27,13 +27,14 @@ class Elimination(NamedTuple):
 
 @inline
 def _block(blocks: Array, k: int) -> Block:
-    return *load_phasors(blocks, 2 * k), *load_phasors(blocks, 2 * k + 1)
+    row = 4 * k
+    return load(blocks, row), load(blocks, row + 1), load(blocks, row + 2), load(blocks, row + 3)
 
 
 @inline
-def _store_block(blocks: Array, k: int, block: Any) -> None:
-    for row in (0, 1, 2, 3):
-        store(blocks, 4 * k + row, block[row])
+def _store_block(blocks: Array, k: int, block: Block) -> None:
+    store_phasors(blocks, 2 * k, block[0], block[1])
+    store_phasors(blocks, 2 * k + 1, block[2], block[3])
 
 
 @inline
@@ -61,8 +62,8 @@ def factorise_lanes(pattern: Elimination, blocks: Array) -> None:
             for m in range(start[j], start[j + 1]):
                 taken = _product(_block(blocks, lower + k), _block(blocks, upper + m))
                 place = pattern.updates[update]
-                old = _block(blocks, place)
-                _store_block(blocks, place, [old[row] - taken[row] for row in range(4)])
+                add_phasors(blocks, 2 * place, -taken[0], -taken[1])
+                add_phasors(blocks, 2 * place + 1, -taken[2], -taken[3])
                 update += 1
 
 

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from appf_uq.compiler.kernel import kernel, step
-from appf_uq.compiler.lanes import Array
+from appf_uq.jit.kernel import kernel, step
+from appf_uq.jit.lanes import Array
 
 OUTER, CORE, TOP = range(3)
 
@@ -82,8 +82,8 @@ def _queue(graph: _Graph, node: int, tier: int) -> None:
         return
     if tier == CORE:
         on_top = 0
-        for other in _neighbours(graph, node):
-            on_top += graph.nodes[other].tier == TOP
+        for k in _neighbours(graph, node):
+            on_top += graph.nodes[graph.pool[k]].tier == TOP
         if on_top > _MOST_TOP_NEIGHBOURS:
             own.tier = TOP
             return
@@ -96,6 +96,7 @@ def _queue(graph: _Graph, node: int, tier: int) -> None:
     heap[place] = own.key
 
 
+@step
 def _pop(graph: _Graph) -> int:
     graph.counters[_QUEUED] -= 1
     heap, size = graph.heap, graph.counters[_QUEUED]
@@ -110,25 +111,30 @@ def _pop(graph: _Graph) -> int:
     return least
 
 
-def _neighbours(graph: _Graph, node: int) -> Array:
+@step
+def _neighbours(graph: _Graph, node: int) -> range:
+    """Their places in the pool."""
     own = graph.nodes[node]
-    return graph.pool[own.begin : own.begin + own.degree]
+    return range(own.begin, own.begin + own.degree)
 
 
+@step
 def _fill(graph: _Graph, node: int) -> int:
     """How many edges the elimination of ``node`` would add."""
     graph.counters[_STAMP] += 1
-    nodes, neighbours, stamp = graph.nodes, _neighbours(graph, node), graph.counters[_STAMP]
-    ends = len(neighbours) * (len(neighbours) - 1)
-    if 1 < len(neighbours) <= _LARGEST_COUNTED_DEGREE:
-        for other in neighbours:
-            nodes[other].mark = stamp
-        for other in neighbours:
-            for beyond in _neighbours(graph, other):
-                ends -= nodes[beyond].mark == stamp
+    nodes, pool, stamp = graph.nodes, graph.pool, graph.counters[_STAMP]
+    degree = nodes[node].degree
+    ends = degree * (degree - 1)
+    if 1 < degree <= _LARGEST_COUNTED_DEGREE:
+        for k in _neighbours(graph, node):
+            nodes[pool[k]].mark = stamp
+        for k in _neighbours(graph, node):
+            for beyond in _neighbours(graph, pool[k]):
+                ends -= nodes[pool[beyond]].mark == stamp
     return ends // 2
 
 
+@step
 def _join(graph: _Graph, node: int, pivot: int) -> None:
     """Give ``node`` the pivot's neighbours in place of the pivot."""
     graph.counters[_STAMP] += 1
@@ -136,7 +142,8 @@ def _join(graph: _Graph, node: int, pivot: int) -> None:
     nodes[node].mark = nodes[pivot].mark = stamp
     used = end = graph.counters[_USED]
     for owner in (node, pivot):
-        for other in _neighbours(graph, owner):
+        for place in _neighbours(graph, owner):
+            other = pool[place]
             if nodes[other].mark != stamp:
                 nodes[other].mark, pool[end] = stamp, other
                 end += 1

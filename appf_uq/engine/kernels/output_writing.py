@@ -2,12 +2,13 @@
 
 from typing import NamedTuple
 
-from appf_uq.compiler.kernel import inline, step
-from appf_uq.compiler.lanes import (
+from appf_uq.engine.kernels.rows import Rows, Substitution, complex_row, lift
+from appf_uq.jit.kernel import inline, step
+from appf_uq.jit.lanes import (
     Array,
     Lanes,
     Phasors,
-    load,
+    entry,
     load_phasors,
     maximum,
     prefetch,
@@ -15,12 +16,10 @@ from appf_uq.compiler.lanes import (
     splat,
     sqrt,
     store,
-    store_span,
-    transposed,
     widened,
     width,
+    write_square,
 )
-from appf_uq.engine.kernels.rows import Rows, Substitution, complex_row, lift
 
 
 class Affine(NamedTuple):
@@ -62,17 +61,16 @@ class Sink(NamedTuple):
 @inline
 def evaluate(quantities: Affine, row: int, state: Array) -> Phasors:
     real, imag = complex_row(quantities.rows, row, state)
-    return real + quantities.anchor[row, 0], imag + quantities.anchor[row, 1]
+    return real + entry(quantities.anchor, 2 * row), imag + entry(quantities.anchor, 2 * row + 1)
 
 
 @step
 def _write(square: Array, table: Array, rows: Array, column: int) -> None:
     """Spare lanes repeat the last row, so they are written first."""
     if column + width(square) <= table.shape[1]:
-        by_sample = transposed([load(square, k) for k in range(width(square))])
-        for lane in tuple(range(width(square) - 1, -1, -1)):
-            prefetch(table[rows[lane]], column + 4 * width(square))
-            store_span(table[rows[lane]], column, by_sample[lane])
+        for row in rows:
+            prefetch(table, row * table.shape[1] + column + 4 * width(square))
+        write_square(square, table, rows, column)
         return
     for lane in range(width(square) - 1, -1, -1):
         for k in range(table.shape[1] - column):
@@ -87,10 +85,10 @@ def _real_power(form: Affine, slots: Array, state: Array) -> Lanes:
     for row in range(len(slots)):
         real, imag = zero + form.anchor[row, 2], zero + form.anchor[row, 3]
         for k in range(rows.start[row], rows.start[row + 1]):
-            source = load_phasors(state, rows.source[k])
+            source = load_phasors(state, entry(rows.source, k))
             x, y = widened(source[0]), widened(source[1])
-            real = real + rows.weight[2 * k] * x - rows.weight[2 * k + 1] * y
-            imag = imag + rows.weight[2 * k] * y + rows.weight[2 * k + 1] * x
+            real = real + entry(rows.weight, 2 * k) * x - entry(rows.weight, 2 * k + 1) * y
+            imag = imag + entry(rows.weight, 2 * k) * y + entry(rows.weight, 2 * k + 1) * x
         own = load_phasors(state, slots[row])
         x, y = widened(own[0]) + form.anchor[row, 0], widened(own[1]) + form.anchor[row, 1]
         power += x * real + y * imag
@@ -105,9 +103,12 @@ def emit(plan: OutputPlan, state: Array, square: Array, sink: Sink, rows: Array)
     count = len(plan.node_slots)
     for column in range(0, count, lanes):
         for k in range(column, min(column + lanes, count)):
-            prefetch_phasors(state, plan.node_slots[min(k + lanes, count - 1)])
-            real, imag = load_phasors(state, plan.node_slots[k])
-            real, imag = real + plan.node_anchor[k, 0], imag + plan.node_anchor[k, 1]
+            prefetch_phasors(state, entry(plan.node_slots, min(k + lanes, count - 1)))
+            real, imag = load_phasors(state, entry(plan.node_slots, k))
+            real, imag = (
+                real + entry(plan.node_anchor, 2 * k),
+                imag + entry(plan.node_anchor, 2 * k + 1),
+            )
             store(square, k - column, sqrt(real * real + imag * imag))
         if single:
             _write(square, sink.single_magnitudes, rows, column)

@@ -7,21 +7,6 @@ a generator is fixed at a var limit, each lane factorises a Jacobian of its own.
 from typing import NamedTuple
 
 from appf_uq.balanced.newton import LONGEST_TWIST
-from appf_uq.compiler.kernel import kernel, step
-from appf_uq.compiler.lanes import (
-    Array,
-    Lanes,
-    any_lane,
-    load,
-    load_phasors,
-    maximum,
-    splat,
-    sqrt,
-    store,
-    store_phasors,
-    where,
-    width,
-)
 from appf_uq.engine.kernels.buses import (
     Buses,
     Tile,
@@ -41,6 +26,21 @@ from appf_uq.engine.kernels.rows import Backward, Rows, Substitution, node_volta
 from appf_uq.engine.kernels.status import Status
 from appf_uq.engine.kernels.tiles import load_samples
 from appf_uq.engine.kernels.workspace import Outcome, Question
+from appf_uq.jit.kernel import kernel, step
+from appf_uq.jit.lanes import (
+    Array,
+    Lanes,
+    any_lane,
+    load,
+    load_phasors,
+    maximum,
+    splat,
+    sqrt,
+    store,
+    store_phasors,
+    where,
+    width,
+)
 
 _UNSOLVED, _CONVERGED = Status.NO_SOLUTION.value, Status.CONVERGED.value
 _STEP, _GOING = 0, 1

@@ -5,8 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from appf_uq.compiler.kernel import inline, step
-from appf_uq.compiler.lanes import (
+from appf_uq.engine.kernels.elementary import exp, log
+from appf_uq.grid.laws import BAND, CUTOFF_STEEPNESS, HIGH, SAG
+from appf_uq.jit.kernel import inline, step
+from appf_uq.jit.lanes import (
     Array,
     Lanes,
     Phasors,
@@ -24,8 +26,6 @@ from appf_uq.compiler.lanes import (
     where,
     width,
 )
-from appf_uq.engine.kernels.elementary import exp, log
-from appf_uq.grid.laws import BAND, CUTOFF_STEEPNESS, HIGH, SAG
 
 PORT_KINDS = 3
 _PORTS_AHEAD = 6
@@ -81,7 +81,7 @@ def _polynomial(coefficients: Array, x: Lanes) -> Lanes:
     """In x², with two terms at a time, which halves the chain of dependent steps."""
     terms, squared = SERIES_TERMS[width(x) // 16], x * x
     value = splat(x, coefficients[0]) if terms % 2 else coefficients[0] * x + coefficients[1]
-    for k in tuple(range(2 - terms % 2, terms, 2)):
+    for k in range(2 - terms % 2, terms, 2):
         value = value * squared + (coefficients[k] * x + coefficients[k + 1])
     return value
 
@@ -112,7 +112,7 @@ def _admittance_in_range(law: Record, v2: Lanes) -> tuple[Lanes, Lanes]:
 @inline
 def _range_of(ranges: Array, law: int, v2: Lanes) -> Lanes:
     index = splat(v2, 0.0)
-    for k in (0, 1, 2):
+    for k in range(3):
         index = where(v2 > ranges[law + k].high, index + 1.0, index)
     return index
 
@@ -221,7 +221,7 @@ def squared_voltage(port: Record, ground: int, state: Array) -> Lanes:
 def _edge_distance(ranges: Array, port: Record, v2: Lanes) -> Lanes:
     """A lower bound on how far a node's voltage must move to take the port across an edge."""
     distance = abs(v2 - ranges[port.law].high)
-    for k in (1, 2):
+    for k in range(1, 3):
         distance = minimum(distance, abs(v2 - ranges[port.law + k].high))
     return distance * port.pu_per_v2
 

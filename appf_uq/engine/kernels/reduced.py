@@ -2,28 +2,24 @@
 
 from typing import NamedTuple
 
-from appf_uq.compiler.kernel import inline, step
-from appf_uq.compiler.lanes import (
+from appf_uq.engine.kernels.inverters import respond
+from appf_uq.engine.kernels.ports import excess_current
+from appf_uq.engine.kernels.sweep import Circuit, Sample
+from appf_uq.jit.kernel import inline, step
+from appf_uq.jit.lanes import (
     Array,
     Lanes,
     any_lane,
     load,
     load_phasors,
-    load_span,
     maximum,
     minimum,
-    register_width,
     splat,
     sqrt,
     store,
     store_phasors,
-    store_span,
     where,
-    width,
 )
-from appf_uq.engine.kernels.inverters import respond
-from appf_uq.engine.kernels.ports import excess_current
-from appf_uq.engine.kernels.sweep import Circuit, Sample
 
 PANEL = 8
 """Dense matrices are stored as (panels, columns, PANEL): that many rows' sums fit in registers."""
@@ -67,14 +63,18 @@ class ReducedWork(NamedTuple):
 
 @inline
 def _multiply_panel(matrix: Array, panel: int, vector: Array, out: Array) -> None:
-    weights, part, lanes = matrix[panel], register_width(vector), width(vector)
-    for first in range(0, lanes, part):
-        sums = [splat(load_span(vector, 0, part), 0.0) for _ in range(PANEL)]
-        for k in range(len(weights)):
-            x = load_span(vector, k * lanes + first, part)
-            sums = [sums[j] + weights[0, PANEL * k + j] * x for j in range(PANEL)]
-        for j in tuple(range(PANEL)):
-            store_span(out, (PANEL * panel + j) * lanes + first, sums[j])
+    """Its eight sums are spelt out, so that they stay in registers."""
+    weights = matrix[panel]
+    a = b = c = d = e = f = g = h = splat(vector, 0.0)
+    for k in range(len(weights)):
+        x, w = load(vector, k), weights[k]
+        a, b, c, d = a + w[0] * x, b + w[1] * x, c + w[2] * x, d + w[3] * x
+        e, f, g, h = e + w[4] * x, f + w[5] * x, g + w[6] * x, h + w[7] * x
+    slot = PANEL // 2 * panel
+    store_phasors(out, slot, a, b)
+    store_phasors(out, slot + 1, c, d)
+    store_phasors(out, slot + 2, e, f)
+    store_phasors(out, slot + 3, g, h)
 
 
 @step

@@ -2,11 +2,12 @@
 
 from typing import NamedTuple
 
-from appf_uq.compiler.kernel import inline, step
-from appf_uq.compiler.lanes import (
+from appf_uq.jit.kernel import inline, step
+from appf_uq.jit.lanes import (
     Array,
     Lanes,
     Phasors,
+    entry,
     load_phasors,
     prefetch_phasors,
     splat,
@@ -43,19 +44,19 @@ class Backward(NamedTuple):
 @inline
 def complex_row(rows: Rows, row: int, tile: Array) -> Phasors:
     real = imag = splat(tile, 0.0)
-    for k in range(rows.start[row], rows.start[row + 1]):
-        x, y = load_phasors(tile, rows.source[k])
-        real = real + rows.weight[2 * k] * x - rows.weight[2 * k + 1] * y
-        imag = imag + rows.weight[2 * k + 1] * x + rows.weight[2 * k] * y
+    for k in range(entry(rows.start, row), entry(rows.start, row + 1)):
+        x, y = load_phasors(tile, entry(rows.source, k))
+        real = real + entry(rows.weight, 2 * k) * x - entry(rows.weight, 2 * k + 1) * y
+        imag = imag + entry(rows.weight, 2 * k + 1) * x + entry(rows.weight, 2 * k) * y
     return real, imag
 
 
 @inline
 def _block_sum(rows: Rows, row: int, tile: Array, real: Lanes, imag: Lanes) -> Phasors:
-    for k in range(rows.start[row], rows.start[row + 1]):
-        x, y = load_phasors(tile, rows.source[k])
-        real = real + rows.weight[4 * k] * x + rows.weight[4 * k + 1] * y
-        imag = imag + rows.weight[4 * k + 2] * x + rows.weight[4 * k + 3] * y
+    for k in range(entry(rows.start, row), entry(rows.start, row + 1)):
+        x, y = load_phasors(tile, entry(rows.source, k))
+        real = real + entry(rows.weight, 4 * k) * x + entry(rows.weight, 4 * k + 1) * y
+        imag = imag + entry(rows.weight, 4 * k + 2) * x + entry(rows.weight, 4 * k + 3) * y
     return real, imag
 
 
@@ -63,17 +64,18 @@ def _block_sum(rows: Rows, row: int, tile: Array, real: Lanes, imag: Lanes) -> P
 def pass_currents(forward: Substitution, first: int, end: int, tile: Array) -> None:
     """Some rows of the forward substitution."""
     for row in range(first, end):
-        own = load_phasors(tile, forward.target[row])
-        store_phasors(tile, forward.target[row], *_block_sum(forward.rows, row, tile, *own))
+        own = load_phasors(tile, entry(forward.target, row))
+        store_phasors(tile, entry(forward.target, row), *_block_sum(forward.rows, row, tile, *own))
 
 
 @inline
 def node_voltage(backward: Backward, slot: int, currents: Array, voltages: Array) -> Phasors:
     """From the current that is left at a node, and the voltages in later slots."""
     row = len(backward.inverse) - 1 - slot
-    inverse, (x, y) = backward.inverse[row], load_phasors(currents, slot)
-    own = inverse[0] * x + inverse[1] * y, inverse[2] * x + inverse[3] * y
-    return _block_sum(backward.rows, row, voltages, *own)
+    inverse, at, (x, y) = backward.inverse, 4 * row, load_phasors(currents, slot)
+    real = entry(inverse, at) * x + entry(inverse, at + 1) * y
+    imag = entry(inverse, at + 2) * x + entry(inverse, at + 3) * y
+    return _block_sum(backward.rows, row, voltages, real, imag)
 
 
 @step
@@ -86,6 +88,6 @@ def find_voltages(backward: Backward, tile: Array) -> None:
 def lift(outer: Substitution, tile: Array) -> None:
     """Recover the voltages of the nodes outside the core."""
     for row in range(len(outer.target)):
-        prefetch_phasors(tile, outer.target[row] + ROWS_AHEAD)
+        prefetch_phasors(tile, entry(outer.target, row) + ROWS_AHEAD)
         real, imag = complex_row(outer.rows, row, tile)
-        store_phasors(tile, outer.target[row], real, imag)
+        store_phasors(tile, entry(outer.target, row), real, imag)

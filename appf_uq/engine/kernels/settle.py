@@ -7,8 +7,7 @@ instead, so that the discrete outcome is that of an exact solver, whatever the t
 
 import math
 
-from appf_uq.compiler.kernel import inline, step
-from appf_uq.compiler.lanes import Array, load, splat, store, width
+from appf_uq.engine.kernels.controls import control_round, is_clear
 from appf_uq.engine.kernels.convergence import ACTIVE, assess, least_gain, restart
 from appf_uq.engine.kernels.inverters import starved
 from appf_uq.engine.kernels.output_writing import Affine, evaluate
@@ -44,7 +43,8 @@ from appf_uq.engine.kernels.workspace import (
     Options,
     Work,
 )
-from appf_uq.grid.control_steps import control_round, is_clear
+from appf_uq.jit.kernel import inline, step
+from appf_uq.jit.lanes import Array, load, splat, store, width
 
 UNSOLVED, _HUNTING = Status.NO_SOLUTION.value, Status.HUNTING.value
 _CONVERGED, _EDGE_SETTLED = Status.CONVERGED.value, Status.EDGE_SETTLED.value
@@ -136,6 +136,7 @@ def _judge_steps(circuit: Circuit, options: Options, work: Work) -> None:
                 lane.status = UNSOLVED
 
 
+@inline
 def _power(base: float, exponent: int) -> float:
     value = 1.0
     for _ in range(exponent):

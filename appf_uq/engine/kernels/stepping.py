@@ -2,8 +2,9 @@
 
 from typing import NamedTuple
 
-from appf_uq.compiler.kernel import inline, step
-from appf_uq.compiler.lanes import (
+from appf_uq.engine.kernels.rows import ROWS_AHEAD, Backward, node_voltage
+from appf_uq.jit.kernel import inline, step
+from appf_uq.jit.lanes import (
     Array,
     Lanes,
     load,
@@ -17,7 +18,6 @@ from appf_uq.compiler.lanes import (
     where,
     width,
 )
-from appf_uq.engine.kernels.rows import ROWS_AHEAD, Backward, node_voltage
 
 DEPTH = 4
 

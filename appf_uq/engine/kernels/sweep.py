@@ -7,8 +7,13 @@ the nodes outside the core.
 
 from typing import NamedTuple
 
-from appf_uq.compiler.kernel import step
-from appf_uq.compiler.lanes import (
+from appf_uq.engine.kernels.impedances import Varied, compensate
+from appf_uq.engine.kernels.inverters import Responders, respond
+from appf_uq.engine.kernels.ports import PORT_KINDS, Ports, inject_ports
+from appf_uq.engine.kernels.rows import Backward, Rows, Substitution, find_voltages, pass_currents
+from appf_uq.engine.kernels.switching import Switching, Top, solve_top
+from appf_uq.jit.kernel import inline, step
+from appf_uq.jit.lanes import (
     Array,
     Lanes,
     add_phasors,
@@ -21,11 +26,6 @@ from appf_uq.compiler.lanes import (
     store_phasors,
     where,
 )
-from appf_uq.engine.kernels.impedances import Varied, compensate
-from appf_uq.engine.kernels.inverters import Responders, respond
-from appf_uq.engine.kernels.ports import PORT_KINDS, Ports, inject_ports
-from appf_uq.engine.kernels.rows import Backward, Rows, Substitution, find_voltages, pass_currents
-from appf_uq.engine.kernels.switching import Switching, Top, solve_top
 
 _PROBE_PU = 1e-6
 
@@ -34,7 +34,8 @@ class Circuit(NamedTuple):
     ports: Ports
     responders: Responders
     switching: Switching
-    varied: Varied
+    varied: Varied | None
+    """Only in double precision."""
     sources: Rows
     """Per source node, the current for each unit of a drive row."""
     source_slots: Array
@@ -73,6 +74,7 @@ def start_sweep(circuit: Circuit, sample: Sample, state: Array, share: Lanes, ne
     solve_top(circuit.switching, sample.top, new)
 
 
+@inline
 def sweep(circuit: Circuit, sample: Sample, state: Array, share: Lanes, new: Array) -> None:
     start_sweep(circuit, sample, state, share, new)
     find_voltages(circuit.backward, new)

@@ -13,8 +13,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from appf_uq.compiler.kernel import inline, step
-from appf_uq.compiler.lanes import (
+from appf_uq.engine.kernels.lane_factors import Elimination, factorise_lanes, substitute_lanes
+from appf_uq.engine.kernels.rows import Rows, complex_row
+from appf_uq.jit.kernel import inline, step
+from appf_uq.jit.lanes import (
     Array,
     Phasors,
     add_phasors,
@@ -27,8 +29,6 @@ from appf_uq.compiler.lanes import (
     times,
     width,
 )
-from appf_uq.engine.kernels.lane_factors import Elimination, factorise_lanes, substitute_lanes
-from appf_uq.engine.kernels.rows import Rows, complex_row
 
 SWITCHED = np.dtype(
     [("node", np.int64), ("control", np.int64), ("anchor", complex), ("current", complex)]
@@ -89,7 +89,7 @@ def solve_top(switching: Switching, top: Top, new: Array) -> None:
             top.stale[part] = False
         voltages, first = top.voltages[part], 2 * switching.first_node
         for row in range(2 * size):
-            given = load_span(new[first + row], part * lanes, lanes)
+            given = load_span(new[first + row], part * lanes, voltages)
             store(voltages, row, given - load(top.pulls[part], row))
         substitute_lanes(switching.top, top.blocks[part], voltages)
         for row in range(2 * size):

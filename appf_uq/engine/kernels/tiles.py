@@ -4,8 +4,7 @@ With frozen controls all samples take about equally long, so that whole tiles en
 With acting controls or laws that jump they do not, and free lanes take the next samples.
 """
 
-from appf_uq.compiler.kernel import kernel, step
-from appf_uq.compiler.lanes import Array, load_span, splat, store, transposed, width
+from appf_uq.engine.kernels.controls import reset_controls
 from appf_uq.engine.kernels.convergence import ACTIVE, restart
 from appf_uq.engine.kernels.inverters import relaxation
 from appf_uq.engine.kernels.output_writing import OutputPlan, emit
@@ -26,7 +25,8 @@ from appf_uq.engine.kernels.workspace import (
     Question,
     Work,
 )
-from appf_uq.grid.control_steps import reset_controls
+from appf_uq.jit.kernel import inline, kernel, step
+from appf_uq.jit.lanes import Array, entry, read_square, set_entry, store, width
 
 _REFILLED_PART = 5
 """Lanes are refilled once one in so many is free, since that takes a pass over the state."""
@@ -81,6 +81,7 @@ def solve_tiles(
     emit_parked(plan, work, outcome, parked)
 
 
+@inline
 def emit_parked(plan: OutputPlan, work: Work, outcome: Outcome, parked: int) -> None:
     if parked > 0:
         for k in range(parked, width(work.state)):
@@ -109,6 +110,7 @@ def load_samples(question: Question, first: int, rows: Array, drive: Array) -> i
     return count
 
 
+@inline
 def start_controls(
     circuit: Circuit, controls: Controls, work: Work, positions: Array, modes: Array, k: int
 ) -> None:
@@ -121,11 +123,7 @@ def _load_drive(values: Array, rows: Array, drive: Array, offset: int) -> None:
     lanes, columns = width(drive), values.shape[1]
     whole = columns - columns % lanes
     for column in range(0, whole, lanes):
-        square = transposed(
-            [splat(drive, load_span(values[rows[k]], column, lanes)) for k in range(lanes)]
-        )
-        for k in tuple(range(lanes)):
-            store(drive, offset + column + k, square[k])
+        read_square(values, rows, column, drive, offset + column)
     for lane in range(lanes):
         for column in range(whole, columns):
             drive[offset + column, lane] = values[rows[lane], column]
@@ -170,13 +168,13 @@ def _predict(
 @step
 def refill(circuit: Circuit, work: Work, question: Question, free: Array, place: int) -> None:
     """Park the free lanes' solutions from ``place`` on, and give them their new samples."""
-    state, parked, drive, lanes = work.state, work.parked, work.sample.drive, width(work.state)
-    for first in range(0, lanes * work.history.results.shape[1], lanes * _MOVED_ROWS):
-        end = min(first + lanes * _MOVED_ROWS, lanes * work.history.results.shape[1])
-        for j in range(len(free)):
-            k = free[j]
-            for entry in range(first, end, lanes):
-                parked[0, entry + place + j], state[0, entry + k] = state[0, entry + k], 0.0
+    state, parked, drive = work.state, work.parked, work.sample.drive
+    lanes, size = width(state), work.history.results[0].size
+    for first in range(0, size, lanes * _MOVED_ROWS):
+        for j, k in enumerate(free):
+            for row in range(first, min(first + lanes * _MOVED_ROWS, size), lanes):
+                set_entry(parked, row + place + j, entry(state, row + k))
+                set_entry(state, row + k, 0.0)
     given, jumping = question.inputs.shape[1], circuit.ports.table[circuit.ports.continuous_end :]
     for k in free:
         inputs, derived = question.inputs[work.rows[k]], question.derived[work.rows[k]]

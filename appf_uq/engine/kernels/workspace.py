@@ -2,12 +2,12 @@
 
 from typing import NamedTuple
 
-from appf_uq.compiler.lanes import Array
 from appf_uq.engine.kernels.convergence import Gains
 from appf_uq.engine.kernels.output_writing import Affine, Sink
 from appf_uq.engine.kernels.reduced import ReducedWork
 from appf_uq.engine.kernels.stepping import History
 from appf_uq.engine.kernels.sweep import Sample
+from appf_uq.jit.lanes import Array
 
 # Rows of ``Work.board``, through which per-lane logic and vector code talk to each other.
 MOVING, FRESH, SHARE, STEP, MOVE, RADIUS, SIZE, MARGIN, ASTRAY, CHATTERS, CROSSES = range(11)

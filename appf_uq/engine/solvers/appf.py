@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import DTypeLike
 
-from appf_uq.compiler.lanes import Array
 from appf_uq.engine.circuit.readout import Readout, as_complex, phasor_readout, picking
 from appf_uq.engine.kernels.reduced import MAX_SIZE
 from appf_uq.engine.kernels.status import Status
@@ -14,6 +13,7 @@ from appf_uq.engine.solvers.batch import Batch, Solver
 from appf_uq.engine.solvers.reduced_model import ReducedModel
 from appf_uq.engine.solvers.subspace import Subspace
 from appf_uq.engine.solvers.tiled import TiledSolver
+from appf_uq.jit.lanes import Array
 
 SNAPSHOTS_PER_EXPANSION = 64
 _LEARNING_CHUNK = 16

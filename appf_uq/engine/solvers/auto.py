@@ -12,12 +12,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import DTypeLike
 
-from appf_uq.compiler.lanes import Array
 from appf_uq.engine.circuit.readout import Readout
 from appf_uq.engine.solvers.appf import SNAPSHOTS_PER_EXPANSION, Appf
 from appf_uq.engine.solvers.batch import Batch
 from appf_uq.engine.solvers.reduced_model import ReducedModel
 from appf_uq.engine.solvers.tiled import TiledSolver
+from appf_uq.jit.lanes import Array
 
 _LARGEST_RANK = 40
 _SMALLEST_SAVING = 0.1

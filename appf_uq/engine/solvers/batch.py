@@ -8,12 +8,12 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import DTypeLike
 
-from appf_uq.compiler.lanes import Array
 from appf_uq.engine.circuit.port_powers import Drive
 from appf_uq.engine.circuit.readout import Readout
 from appf_uq.engine.kernels.output_writing import Sink, Tables
 from appf_uq.engine.kernels.status import Status
 from appf_uq.engine.kernels.workspace import Outcome
+from appf_uq.jit.lanes import Array
 
 EFFORT = np.dtype(
     [(name, np.int32) for name in ("steps", "reduced_steps", "fell_back")]

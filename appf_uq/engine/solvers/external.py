@@ -7,10 +7,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from appf_uq.compiler.lanes import Array
 from appf_uq.engine.kernels.status import Status
 from appf_uq.engine.solvers.batch import Batch
 from appf_uq.engine.solvers.problem import Problem
+from appf_uq.jit.lanes import Array
 from appf_uq.opendss.solver import OpenDSSSolver
 
 FullSolver = Callable[[Array], Array]

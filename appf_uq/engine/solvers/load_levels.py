@@ -11,10 +11,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from appf_uq.compiler.lanes import Array
 from appf_uq.engine.circuit.anchor import Anchor, linearise, matrix_slopes
 from appf_uq.engine.solvers.newton import Iterate
 from appf_uq.engine.solvers.problem import Problem
+from appf_uq.jit.lanes import Array
 
 _LEVEL_PU = 0.015
 _HIGHEST_LEVEL = 20

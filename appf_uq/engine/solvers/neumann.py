@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from appf_uq.compiler.lanes import Array
 from appf_uq.engine.circuit.anchor import Anchor
 from appf_uq.engine.circuit.equations import Case
+from appf_uq.jit.lanes import Array
 
 
 @dataclass(frozen=True, eq=False)

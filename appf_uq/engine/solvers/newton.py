@@ -7,7 +7,6 @@ import numpy as np
 from scipy import sparse
 
 from appf_uq.base.runner import stop_if_abandoned
-from appf_uq.compiler.lanes import Array
 from appf_uq.engine.circuit.control_rule import ControlRule
 from appf_uq.engine.circuit.equations import Case, Equations
 from appf_uq.engine.circuit.factorisation import Solve
@@ -15,6 +14,7 @@ from appf_uq.engine.kernels.ports import MAX_CROSSINGS
 from appf_uq.engine.kernels.status import Status
 from appf_uq.engine.solvers.batch import Batch
 from appf_uq.grid.laws import BAND
+from appf_uq.jit.lanes import Array
 
 COLLAPSED_PU = 0.02
 """No solution is looked for below this share of a load's usual voltage."""

@@ -11,7 +11,6 @@ from numpy.typing import DTypeLike
 from scipy import sparse
 
 from appf_uq.balanced.newton import BusEquations, Holds
-from appf_uq.compiler.lanes import Array, lane_count, tile_array
 from appf_uq.engine.circuit.factorisation import Factors, Pattern
 from appf_uq.engine.circuit.port_powers import Drive
 from appf_uq.engine.circuit.readout import CURRENT_ERROR, Readout
@@ -23,6 +22,7 @@ from appf_uq.engine.kernels.polar import Own, PolarWork, Shared
 from appf_uq.engine.solvers.packed_circuit import law_ranges, unit_round_off
 from appf_uq.engine.solvers.tile_layout import Layout, complex_parts, complex_rows
 from appf_uq.grid.laws import zip_law
+from appf_uq.jit.lanes import Array, lane_count, tile_array
 
 _PROBED_SAMPLES, _SORTED_FROM_RAD = 64, 0.3
 _SWING_PU = 0.3

@@ -10,7 +10,6 @@ from numpy.typing import DTypeLike
 from scipy import sparse
 
 from appf_uq.base.real_linear import real_blocks
-from appf_uq.compiler.lanes import Array, lane_count, tile_array
 from appf_uq.engine.circuit.anchor import Anchor
 from appf_uq.engine.circuit.readout import picking
 from appf_uq.engine.kernels.convergence import PROGRESS
@@ -26,6 +25,7 @@ from appf_uq.engine.solvers.problem import Problem
 from appf_uq.engine.solvers.tile_layout import Layout, complex_rows
 from appf_uq.grid.control_steps import CONTROL_STATE
 from appf_uq.grid.laws import BAND, HIGH, LOW, SAG, VoltageLaw
+from appf_uq.jit.lanes import Array, lane_count, tile_array
 
 _PROBES = 64
 _PORT_PROBES = 32
@@ -74,7 +74,7 @@ class PackedCircuit:
             ports,
             self._responders(),
             layout.switching(),
-            self._varied(),
+            self._varied() if dtype == np.float64 else None,
             complex_rows(sources[source_nodes], np.arange(sources.shape[1]), dtype),
             layout.slot_of[source_nodes],
             forward,

@@ -10,7 +10,6 @@ from scipy import sparse
 
 from appf_uq.balanced.newton import LONGEST_RISE, BusEquations, bus_demand, holds_of
 from appf_uq.base.runner import stop_if_abandoned
-from appf_uq.compiler.lanes import Array
 from appf_uq.engine.circuit.network import BASE_KVA
 from appf_uq.engine.circuit.port_powers import is_bad
 from appf_uq.engine.circuit.readout import Readout
@@ -22,6 +21,7 @@ from appf_uq.engine.solvers.batch import Batch
 from appf_uq.engine.solvers.packed_buses import BusAnchor, PackedBuses
 from appf_uq.engine.solvers.problem import Problem
 from appf_uq.grid.devices import UNLIMITED_KVAR
+from appf_uq.jit.lanes import Array
 
 _EXACT_PU = 1e-8
 """A step of Newton's method this short leaves only round-off."""

@@ -6,7 +6,6 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from appf_uq.compiler.lanes import Array
 from appf_uq.engine.circuit.anchor import Anchor, linearise, tune_inverters
 from appf_uq.engine.circuit.control_rule import ControlRule
 from appf_uq.engine.circuit.equations import Equations
@@ -17,6 +16,7 @@ from appf_uq.engine.circuit.readout import StateRows
 from appf_uq.engine.solvers.newton import Iterate, Newton
 from appf_uq.grid.control_table import control_table
 from appf_uq.grid.targets import Target
+from appf_uq.jit.lanes import Array
 
 
 class Problem:

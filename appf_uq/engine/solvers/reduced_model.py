@@ -7,12 +7,12 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy import sparse
 
-from appf_uq.compiler.lanes import Array
 from appf_uq.engine.circuit.anchor import Anchor
 from appf_uq.engine.kernels.output_writing import OutputPlan
 from appf_uq.engine.kernels.reduced import MAX_QUADRATIC_SIZE, PANEL, Reduced
 from appf_uq.engine.solvers.packed_circuit import PackedCircuit
 from appf_uq.engine.solvers.subspace import Subspace
+from appf_uq.jit.lanes import Array
 
 _NEGLECTED_QUADRATIC_TERM = 0.3
 """As a share of the resolution. It decides the paper's n_q."""

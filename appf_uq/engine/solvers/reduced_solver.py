@@ -8,8 +8,8 @@ from typing import Self
 
 import numpy as np
 
-from appf_uq.compiler.lanes import Array
 from appf_uq.engine.solvers.reduced_model import ReducedModel
+from appf_uq.jit.lanes import Array
 
 _MAX_ITERATIONS = 100
 

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from appf_uq.compiler.lanes import Array
 from appf_uq.engine.circuit.anchor import Anchor
+from appf_uq.jit.lanes import Array
 
 _PROBES = 16
 _BOUND_MARGIN = 1.5

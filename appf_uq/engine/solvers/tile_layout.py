@@ -8,7 +8,6 @@ from numpy.typing import DTypeLike
 from scipy import sparse
 
 from appf_uq.base.real_linear import real_blocks
-from appf_uq.compiler.lanes import Array
 from appf_uq.engine.circuit.factorisation import Factors, Pattern
 from appf_uq.engine.circuit.network import Network
 from appf_uq.engine.circuit.readout import Readout
@@ -17,6 +16,7 @@ from appf_uq.engine.kernels.output_writing import Affine, OutputPlan
 from appf_uq.engine.kernels.reduced import PANEL
 from appf_uq.engine.kernels.rows import Backward, Rows, Substitution
 from appf_uq.engine.kernels.switching import SWITCHED, Switching
+from appf_uq.jit.lanes import Array
 
 _CHUNK_NODES = 512
 

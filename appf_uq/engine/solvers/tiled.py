@@ -1,7 +1,8 @@
 """The compiled full solvers: the chord method, and the paper's Neumann-series Newton (NPFS)."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -10,7 +11,6 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from appf_uq.base.runner import stop_if_abandoned
-from appf_uq.compiler.lanes import Array, lane_count
 from appf_uq.engine.circuit.anchor import Anchor, linearise
 from appf_uq.engine.circuit.port_powers import is_bad
 from appf_uq.engine.circuit.readout import Readout
@@ -28,6 +28,8 @@ from appf_uq.engine.solvers.packed_circuit import PackedCircuit, round_off
 from appf_uq.engine.solvers.problem import Problem
 from appf_uq.engine.solvers.reduced_model import ReducedModel
 from appf_uq.grid.laws import SAG
+from appf_uq.jit.kernel import Kernel
+from appf_uq.jit.lanes import Array, lane_count
 
 CHORD = -1
 """In place of a Neumann order: D is frozen at the anchor and factorised along with Y."""
@@ -152,14 +154,26 @@ class TiledSolver:
         batch.rereads.insert(0, (slice(None), reread))  # those of retried samples override it
 
     def run_kernel(
-        self, kernel: Callable[..., int], batch: Batch, level: int, question: Question, *more: Any
+        self, kernel: Kernel, batch: Batch, level: int, question: Question, *more: Any
     ) -> None:
+        where = level, batch.acting and self.thrifty
+        packed = self.circuits.get(batch.dtype, batch.switching, *where)
+        guesses = kernel is not solve_tiles and batch.acting
+        with self._arguments(packed, batch, level, question, guesses) as arguments:
+            if batch.dtype == np.float32 and kernel.is_cold(*arguments, *more):
+                double = self.circuits.get(np.float64, batch.switching, *where)
+                with self._arguments(double, batch, level, question, False) as for_retries:
+                    solve_tiles.compile_aside(*for_retries)
+            kernel(*arguments, *more)
+
+    @contextmanager
+    def _arguments(
+        self, packed: PackedCircuit, batch: Batch, level: int, question: Question, guesses: bool
+    ) -> Iterator[tuple[Any, ...]]:
         problem = self.circuits.problem
         peaks = self._drive_peaks(question.inputs, question.derived)
-        regulated = batch.acting and self.thrifty
-        packed = self.circuits.get(batch.dtype, batch.switching, level, regulated)
         plan = packed.layout.output_plan(batch.readout)
-        reduced = self.model.packed(packed, plan) if self.model else _no_model(batch.dtype)
+        reduced = self.model.packed(packed, plan) if self.model else _no_model(packed.dtype)
         options = Options(
             tol_pu=problem.tol_pu,
             step_tol_pu=self._step_tolerance(batch, packed.anchor, peaks),
@@ -171,11 +185,10 @@ class TiledSolver:
             gains=self._gains(packed.anchor if level else problem.anchor),
             noise_pu=packed.round_off.fixed_pu,
             noise_per_deviation=packed.round_off.per_deviation,
-            guesses=kernel is not solve_tiles and batch.acting,
+            guesses=guesses,
         )
-        circuit = (packed.circuit, packed.controls, reduced, plan)
         work = packed.borrow_work()
-        kernel(*circuit, options, work, question, batch.outcome, *more)
+        yield packed.circuit, packed.controls, reduced, plan, options, work, question, batch.outcome
         packed.return_work(work)
 
     def _collapses(self, batch: Batch, question: Question) -> Array:

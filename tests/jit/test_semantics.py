@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from numba import config, literal_unroll
 
-from appf_uq.compiler import lanes
-from appf_uq.compiler.kernel import kernel
-from appf_uq.compiler.translation import TranslationError
+from appf_uq.jit import lanes
+from appf_uq.jit.kernel import kernel, step
 
 PRECISIONS = pytest.mark.parametrize("dtype", [np.float32, np.float64])
 WHOLE, REAL = st.integers(-(2**30), 2**30), st.floats(-1e9, 1e9)
@@ -19,7 +19,7 @@ WHOLE, REAL = st.integers(-(2**30), 2**30), st.floats(-1e9, 1e9)
 def agrees(compiled, *arguments):
     """Arrays among the arguments are compared after the call."""
     copies = [each.copy() if isinstance(each, np.ndarray) else each for each in arguments]
-    assert compiled(*arguments) == (compiled.__wrapped__(*copies) or 0)
+    assert compiled(*arguments) == compiled.__wrapped__(*copies)
     for ours, pythons in zip(arguments, copies, strict=True):
         np.testing.assert_equal(ours, pythons)
 
@@ -31,9 +31,10 @@ def arithmetic(a, b, x, y, out):
     found = (a + b, a * b, -a, a // divisor, a % divisor, a // 8, a % 8, a / divisor, a >> 3)
     more = (a & b, a | b, a ^ b, min(a, b, 7), max(x, a), abs(x), round(x), int(x), math.floor(y))
     last = (x * y + a, math.sqrt(abs(y)), product.real, product.imag, (a < b) + (x >= y), not a)
-    values = (*found, *more, *last)
-    for k in tuple(range(len(values))):
-        out[k] = values[k]
+    k, values = 0, found + more + last
+    for value in literal_unroll(values):
+        out[k] = value
+        k += 1  # noqa: SIM113 (an unrolled loop takes no enumerate)
 
 
 @given(WHOLE, WHOLE, REAL, REAL)
@@ -41,6 +42,7 @@ def test_arithmetic_rounds_as_pythons_does(a, b, x, y):
     agrees(arithmetic, a, b, x, y, np.zeros(24))
 
 
+@step
 def first_past(numbers, limit):
     for k in range(len(numbers)):
         if numbers[k] > limit:
@@ -83,8 +85,13 @@ def on_records(table, cube, options):
         row["flag"] |= row["small"] < 0
         row["z"] = row["z"] * options.scale + int(row["large"]) + row["span"][1]
         cube[k, 1, 2] = cube[k][0, 1] * (2 if options.doubles else 1)
-        if options.extra is not None:
-            cube[k, 0, 0] = options.extra[k]
+        copy_extra(options.extra, cube, k)
+
+
+@step
+def copy_extra(extra, cube, k):
+    if extra is not None:
+        cube[k, 0, 0] = extra[k]
 
 
 @pytest.mark.parametrize("extra", [None, np.arange(3.0)])
@@ -96,6 +103,7 @@ def test_records_arrays_and_named_tuples(extra, align):
     agrees(on_records, table, cube.reshape(3, 2, 3), Options(0.5, align, extra))
 
 
+@step
 def formula(x, y):
     picked = lanes.where((x < y) & (y != 1.0), lanes.minimum(x, 0.25), lanes.maximum(-x, y))
     scaled = lanes.power_of_two(lanes.binary_exponent(abs(y))) * lanes.nearest_integer(4 * x)
@@ -103,44 +111,53 @@ def formula(x, y):
 
 
 @kernel
-def on_tiles(tile, turned):
+def on_tiles(tile, rows, turned, back):
     lanes.store(tile, 2, formula(lanes.load(tile, 0), lanes.load(tile, 1)))
-    square = lanes.transposed([lanes.load(tile, k) for k in range(lanes.width(tile))])
-    for k in tuple(range(lanes.width(tile))):
-        lanes.store(turned, k, square[k])
+    lanes.read_square(tile, rows, 0, turned, 0)
+    lanes.write_square(turned, back, rows, 0)
     least = lanes.least_lane(lanes.load(tile, 0))
     return lanes.any_lane(lanes.load(tile, 0) < least) + 2 * (least == tile[0, 3])
 
 
 @PRECISIONS
 def test_vectors_against_numpy(dtype):
-    tile, turned = lanes.tile_array(2, lanes.lane_count(dtype), dtype=dtype)
+    tile, turned, back = lanes.tile_array(3, lanes.lane_count(dtype), dtype=dtype)
     tile[:] = np.random.default_rng(0).normal(0, 3, tile.shape)
     tile[0, 3] = -20
-    assert on_tiles(tile, turned) == 2
+    assert on_tiles(tile, np.arange(len(tile)), turned, back) == 2
     np.testing.assert_allclose(tile[2], formula(*tile[:2]), rtol=8 * np.finfo(dtype).eps)
     np.testing.assert_array_equal(turned, tile.T)
+    np.testing.assert_array_equal(back, tile)
 
 
-def loses_digits(numbers):
-    total = 0
-    total += numbers[0]
+@kernel
+def pitfalls(out):
+    for k in (1, 2, 3):
+        out[0] = k
+        if k == 2:
+            break
+    [a, b] = out[1], out[2]
+    out[1], out[2], out[3] = a or 5.0, int(b) // -2, out[-1]
 
 
-def counts_from_the_end(numbers):
-    return numbers[-1]
-
-
-def allocates(numbers):
-    return {0: numbers}
-
-
-@pytest.mark.parametrize("function", [loses_digits, counts_from_the_end, allocates])
-def test_what_would_differ_from_python_is_refused_with_its_line(function):
-    with pytest.raises(TranslationError, match=r"test_translation.py, line \d+"):
-        kernel(function)(np.ones(2))
+def test_ordinary_python_means_the_same():
+    agrees(pitfalls, np.array([0.0, 0.0, 7.0, 0.0, 9.0]))
 
 
 def test_an_array_with_gaps_is_refused():
+    options = Options(1.0, True, np.arange(6.0)[::2])
     with pytest.raises(TypeError, match="C order"):
-        wander(np.arange(6)[::2], 1, np.zeros(3, np.int64))
+        on_records(np.zeros(0), np.zeros(0), options)
+
+
+@pytest.mark.parametrize("reading", ["tile[row, 0]", "lanes.least_lane(lanes.load(tile, row))"])
+def test_bounds_checks_reach_the_parts_of_a_kernel(reading, monkeypatch, tmp_path):
+    monkeypatch.setenv("APPF_UQ_CACHE_DIR", str(tmp_path))
+    monkeypatch.setenv("NUMBA_BOUNDSCHECK", "1")
+    monkeypatch.setattr(config, "BOUNDSCHECK", 1)
+    names = {"lanes": lanes, "__name__": __name__}
+    names["part"] = step(eval(f"lambda tile, row: {reading}", names))
+    read, tile = kernel(eval("lambda tile, row: part(tile, row)", names)), np.ones((2, 8))
+    assert read(tile, 1) == 1
+    with pytest.raises(IndexError):
+        read(tile, 2)

@@ -3,9 +3,11 @@
 import errno
 
 import pytest
+from numba.core import event
+from numba.core.codegen import JITCPUCodegen
 
-from appf_uq.compiler import machine_code
-from appf_uq.compiler.kernel import kernel
+from appf_uq.jit import cache
+from appf_uq.jit.kernel import kernel
 
 FACTOR = 2
 
@@ -17,16 +19,15 @@ def scaled(x):
 @pytest.fixture
 def compilations(tmp_path, monkeypatch):
     monkeypatch.setenv("APPF_UQ_CACHE_DIR", str(tmp_path))
-    seen, compiled = [], machine_code._compiled
-    monkeypatch.setattr(machine_code, "_compiled", lambda s: seen.append(s) or compiled(s))
     assert kernel(scaled)(2) == 4
-    return seen
+    with event.install_recorder("numba:compile") as recorder:
+        yield lambda: sum(happening.is_start for _, happening in recorder.buffer)
 
 
 def assert_rebuilt_once(compilations):
-    compilations.clear()
+    before = compilations()
     for _ in range(2):
-        assert (kernel(scaled)(2), len(compilations)) == (4, 1)
+        assert (kernel(scaled)(2), compilations()) == (4, before + 1)
 
 
 DAMAGE = {
@@ -52,14 +53,22 @@ def test_the_entry_of_another_signature_is_not_taken(compilations, tmp_path):
 
 
 def test_a_changed_constant_or_processor_is_compiled_anew(compilations, monkeypatch):
-    triple, _, _ = machine_code._processor()
-    monkeypatch.setattr(machine_code, "_processor", lambda: (triple, "generic", ""))
+    monkeypatch.setattr(JITCPUCodegen, "magic_tuple", lambda _: ("another", "processor"))
     assert_rebuilt_once(compilations)
     monkeypatch.setitem(globals(), "FACTOR", 3)
     assert kernel(scaled)(2) == 6
 
 
-def test_the_variable_of_the_first_release_still_names_the_folder(tmp_path, monkeypatch):
+def test_a_change_in_what_a_kernel_calls_changes_its_key(monkeypatch):
+    from appf_uq.engine.kernels import convergence, tiles
+
+    before = repr(cache._code_of(tiles.solve_tiles.__wrapped__))
+    assert " at 0x" not in before  # An address would differ in the next process.
+    monkeypatch.setattr(convergence, "_MAX_STEPS", 41)
+    assert repr(cache._code_of(tiles.solve_tiles.__wrapped__)) != before
+
+
+def test_numbas_variable_also_names_the_folder(tmp_path, monkeypatch):
     monkeypatch.delenv("APPF_UQ_CACHE_DIR", raising=False)
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "new"))
     assert kernel(scaled)(2) == 4
@@ -70,19 +79,6 @@ def test_a_full_or_read_only_folder_is_bypassed(compilations, monkeypatch, caplo
     def refuse(*_):
         raise OSError(errno.ENOSPC, "No way")
 
-    monkeypatch.setattr(machine_code, "write_bytes", refuse)
+    monkeypatch.setattr(cache, "write_bytes", refuse)
     assert kernel(scaled)(1.5) == 3
     assert "APPF_UQ_CACHE_DIR" in caplog.text
-
-
-def test_a_known_origin_spares_the_translation(compilations):
-    compilations.clear()
-    translated = []
-
-    def translate():
-        translated.append(1)
-        return "define void @entry(ptr %arguments, ptr %out) { ret void }"
-
-    for origin in ("one state", "one state", "another", None):
-        machine_code.entry_point("nothing", translate, origin)
-    assert (len(translated), len(compilations)) == (3, 1)

@@ -1,0 +1,1 @@
+"""What the kernels need of numba: decorators, SIMD lanes, cheap arguments and a cache."""
