@@ -2,14 +2,14 @@
 
 from collections.abc import Callable
 
-from appf_uq.base.names import letters
+from appf_uq.samplers.design import Sampler
+from appf_uq.samplers.latin import LatinHypercube
+from appf_uq.samplers.sobol import Sobol
+from appf_uq.samplers.srs import SRS
+from appf_uq.samplers.supercube import LatinSupercube
+from appf_uq.samplers.unit_cube import Points, UnitCube, is_engine
 
-from .design import Sampler
-from .latin import LatinHypercube
-from .sobol import Sobol
-from .srs import SRS
-from .supercube import LatinSupercube
-from .unit_cube import Points, UnitCube, is_engine
+from appf_uq.base.names import letters
 
 BY_NAME: dict[str, Callable[..., Sampler]] = {
     "lhs": LatinHypercube,

@@ -7,10 +7,9 @@ from types import ModuleType
 from typing import Any
 
 import numpy as np
-
-from .discretising import discretise, three_terms
-from .law_tables import scipy_family
-from .marginals import Marginal, Normal, as_marginal, distinct, plainest
+from appf_uq.samplers.discretising import discretise, three_terms
+from appf_uq.samplers.law_tables import scipy_family
+from appf_uq.samplers.marginals import Marginal, Normal, as_marginal, distinct, plainest
 
 _MAX_DEGREE = 64
 

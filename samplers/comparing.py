@@ -9,24 +9,31 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
+from appf_uq.samplers.by_name import BY_NAME
+from appf_uq.samplers.comparison import Comparison
+from appf_uq.samplers.comparison_tables import STATISTICS, WITH_ENDS
+from appf_uq.samplers.design import Design
+from appf_uq.samplers.entries import (
+    Aimed,
+    Entry,
+    Sampled,
+    Statistics,
+    Tail,
+    as_entry,
+    require_solved,
+)
+from appf_uq.samplers.error_rates import rate_interval, rms_interval
+from appf_uq.samplers.inputs import Inputs, entropy_of
+from appf_uq.samplers.intervals import quantile_interval
+from appf_uq.samplers.models import Model, evaluate
+from appf_uq.samplers.named_entries import ENTRIES
+from appf_uq.samplers.proposal_search import least_search_runs
+from appf_uq.samplers.sobol import Sobol
 
 from appf_uq.base.arguments import Seed, fraction, whole_number
-from appf_uq.base.deferred import pd
 from appf_uq.base.runner import Runner
 from appf_uq.base.tally import Tally
-
-from .by_name import BY_NAME
-from .comparison import Comparison
-from .comparison_tables import STATISTICS, WITH_ENDS
-from .design import Design
-from .entries import Aimed, Entry, Sampled, Statistics, Tail, as_entry, require_solved
-from .error_rates import rate_interval, rms_interval
-from .inputs import Inputs, entropy_of
-from .intervals import quantile_interval
-from .models import Model, evaluate
-from .named_entries import ENTRIES
-from .proposal_search import least_search_runs
-from .sobol import Sobol
 
 Samplers = Iterable[Any] | Mapping[str, Any] | None
 

@@ -4,15 +4,11 @@ from __future__ import annotations
 
 import itertools
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-
-from appf_uq.base.deferred import mpl, pd
-from appf_uq.base.files import PathLike, refuse_existing
-from appf_uq.base.words import plot_text
-
-from .comparison_tables import (
+import pandas as pd
+from appf_uq.samplers.comparison_tables import (
     RESOLVED,
     STATISTICS,
     error_cells,
@@ -20,6 +16,14 @@ from .comparison_tables import (
     latex_tables,
     rate_cells,
 )
+
+from appf_uq.base.figures import new_figure
+from appf_uq.base.files import PathLike, refuse_existing
+from appf_uq.base.words import plot_text
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _STYLE: Any = {"font.size": 7, "axes.titlesize": 7, "lines.linewidth": 0.9, "lines.markersize": 3}
 
@@ -148,16 +152,18 @@ class Comparison:
             for table in latex_tables(cells, self._labels, self.output, title, notes * (k == 0))
         )
 
-    def plot(self, path: PathLike | None = None, *, overwrite: bool = False) -> mpl.figure.Figure:
+    def plot(self, path: PathLike | None = None, *, overwrite: bool = False) -> Figure:
         """Each error against model runs and against seconds, as wide as a page of two columns.
 
         Bars are 95% intervals, and the reference cannot resolve errors in the grey band. The figure
         is saved to `path` if one is given.
         """
+        import matplotlib as mpl
+
         if path is not None:
             refuse_existing(path, overwrite)
         with mpl.rc_context(_STYLE):
-            figure = mpl.figure.Figure(figsize=(7.16, 4.4), layout="constrained")
+            figure = new_figure(7.16, 4.4)
             panels = figure.subplots(2, len(STATISTICS), sharex="row", sharey="col")
             for statistic, column in zip(STATISTICS, panels.T, strict=True):
                 column[0].set_title(self._labels[statistic].capitalize())
@@ -175,7 +181,9 @@ class Comparison:
                 figure.savefig(path, dpi=200)
         return figure
 
-    def _draw(self, panel: mpl.axes.Axes, cost: str, statistic: str) -> None:
+    def _draw(self, panel: Axes, cost: str, statistic: str) -> None:
+        import matplotlib as mpl
+
         groups = self.table.groupby(level="sampler", sort=False)
         for (name, runs), marker in zip(groups, itertools.cycle("os^DvPX<>*p"), strict=False):
             style: Any = {"marker": marker, "ls": "-" if name in self.converging else "--"}
@@ -196,7 +204,7 @@ class Comparison:
         panel.grid(alpha=0.3, linewidth=0.4)
 
     @staticmethod
-    def _shade(panel: mpl.axes.Axes, unresolved: float) -> None:
+    def _shade(panel: Axes, unresolved: float) -> None:
         low, high = panel.get_ylim()
         if unresolved > low:
             panel.axhspan(low, unresolved, color="0.9", zorder=0)

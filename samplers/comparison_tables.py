@@ -6,8 +6,7 @@ import unicodedata
 from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
-
-from appf_uq.base.deferred import pd
+import pandas as pd
 
 STATISTICS = ("mean", "std", "quantile", "probability")
 WITH_ENDS = [f"{key}{end}" for end in ("", "_low", "_high") for key in STATISTICS]

@@ -4,15 +4,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from appf_uq.samplers.inputs import Inputs, require_inputs
+from appf_uq.samplers.intervals import Estimate, mean_interval
+from appf_uq.samplers.linearised import Linearised, linearise
+from appf_uq.samplers.models import Model, evaluate
+from appf_uq.samplers.moments import estimate_moments
 
 from appf_uq.base.arguments import Seed, whole_number
-
-from .correlation import SamplingWarning
-from .inputs import Inputs, require_inputs
-from .intervals import Estimate, mean_interval
-from .linearised import Linearised, linearise
-from .models import Model, evaluate
-from .moments import estimate_moments
+from appf_uq.base.doubts import SamplingWarning
 
 _BATCHES = 64
 _BLOCK_ROWS = 512

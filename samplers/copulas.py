@@ -6,17 +6,16 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from appf_uq.samplers.correlation import check_entries, feasible, pearson_to_normal, rank_to_normal
+from appf_uq.samplers.factors import FactorBlock, FactorModel, factorise
+from appf_uq.samplers.marginals import Marginal
+from appf_uq.samplers.measured_correlation import fitted_correlation
 from numpy.typing import ArrayLike
 
 from appf_uq.base.arguments import choice, in_order
-from appf_uq.base.deferred import pd
-
-from .correlation import check_entries, feasible, pearson_to_normal, rank_to_normal
-from .factors import FactorBlock, FactorModel, factorise
-from .marginals import Marginal
-from .measured_correlation import fitted_correlation
-from .measurements import measured_columns
-from .table_columns import Column
+from appf_uq.tables.columns import Column
+from appf_uq.tables.measurements import measured_columns
 
 
 def checked_names(names: Iterable[str]) -> tuple[str, ...]:

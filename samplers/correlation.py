@@ -3,16 +3,11 @@
 from collections.abc import Sequence
 
 import numpy as np
+from appf_uq.samplers.marginals import Marginal, score_quadrature
 
-from appf_uq.base.doubts import Doubt
-
-from .marginals import Marginal, score_quadrature
+from appf_uq.base.doubts import SamplingWarning
 
 _HERMITE_TERMS = 60
-
-
-class SamplingWarning(Doubt):
-    """An input was adjusted, or an estimate deserves less trust than usual."""
 
 
 def rank_to_normal(rank: np.ndarray | float) -> np.ndarray:

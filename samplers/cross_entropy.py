@@ -5,12 +5,11 @@ tempered weights, and no component is ever dropped.
 """
 
 import numpy as np
+from appf_uq.samplers.intervals import effective_sample_size
+from appf_uq.samplers.limit_margins import Margins
+from appf_uq.samplers.shift_mixture import ShiftMixture
+from appf_uq.samplers.tilting import Tilts, with_tilts
 from scipy import special
-
-from .intervals import effective_sample_size
-from .limit_margins import Margins
-from .shift_mixture import ShiftMixture
-from .tilting import Tilts, with_tilts
 
 SUBSPACE_SIZE = 16
 _ELITE_SHARE = 0.1

@@ -3,16 +3,15 @@
 from dataclasses import dataclass
 
 import numpy as np
+from appf_uq.samplers.input_shapes import cumulants_of, dependent_parts, marginal_shapes, shapes
+from appf_uq.samplers.inputs import Inputs, require_inputs
+from appf_uq.samplers.linearised import linearise
+from appf_uq.samplers.models import Model
 from numpy.typing import ArrayLike
 from scipy import special
 
 from appf_uq.base.arguments import fraction
-
-from .correlation import SamplingWarning
-from .input_shapes import cumulants_of, dependent_parts, marginal_shapes, shapes
-from .inputs import Inputs, require_inputs
-from .linearised import linearise
-from .models import Model
+from appf_uq.base.doubts import SamplingWarning
 
 _MOST_BEND = 0.2
 _STEPS = np.linspace(0, 1, 65)[:, None]

@@ -7,14 +7,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from appf_uq.samplers.marginals import Marginal, PointMass, as_marginal
 from numpy.typing import ArrayLike
 from scipy import special
 
 from appf_uq.base.words import listing
-
-from .marginals import Marginal, PointMass, as_marginal
-from .measurements import Scale, measured_columns
-from .table_columns import Column
+from appf_uq.tables.columns import Column
+from appf_uq.tables.measurements import Scale, measured_columns
 
 
 class Truncated(Marginal):

@@ -9,10 +9,9 @@ from dataclasses import dataclass
 from typing import Protocol, runtime_checkable
 
 import numpy as np
+from appf_uq.samplers.inputs import Inputs, entropy_of, require_inputs
 
 from appf_uq.base.arguments import Seed, whole_number
-
-from .inputs import Inputs, entropy_of, require_inputs
 
 MAX_REPLICATES = 32
 MAX_SAMPLES = 2**34

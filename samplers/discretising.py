@@ -3,8 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-
-from .marginals import Marginal, PointMass
+from appf_uq.samplers.marginals import Marginal, PointMass
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,17 +5,16 @@ from dataclasses import dataclass, is_dataclass, replace
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
+from appf_uq.samplers.by_name import BY_NAME, as_sampler
+from appf_uq.samplers.design import Design, Sampler
+from appf_uq.samplers.inputs import Inputs
+from appf_uq.samplers.intervals import quantile_interval
+from appf_uq.samplers.models import Model
+from appf_uq.samplers.proposal_search import find_proposal, least_search_runs
+from appf_uq.samplers.sobol import Sobol
+from appf_uq.samplers.srs import SRS, RandomDesign
 
 from appf_uq.base.names import letters
-
-from .by_name import BY_NAME, as_sampler
-from .design import Design, Sampler
-from .inputs import Inputs
-from .intervals import quantile_interval
-from .models import Model
-from .proposal_search import find_proposal, least_search_runs
-from .sobol import Sobol
-from .srs import SRS, RandomDesign
 
 Statistics = Mapping[str, float]
 """Any of mean, std, quantile and probability."""

@@ -5,11 +5,10 @@ from functools import reduce
 from operator import add
 
 import numpy as np
+from appf_uq.samplers.inputs import Inputs
+from appf_uq.samplers.limit_margins import Margins
+from appf_uq.samplers.tilting import tilts_of
 from scipy import special
-
-from .inputs import Inputs
-from .limit_margins import Margins
-from .tilting import tilts_of
 
 FARTHEST = 12.0
 """Failure points beyond this many standard deviations are not looked for."""

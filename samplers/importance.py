@@ -5,17 +5,16 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from appf_uq.samplers.design import Design, Segment
+from appf_uq.samplers.inputs import Inputs, random_stream
+from appf_uq.samplers.latin import LatinDesign, usual_replicates
+from appf_uq.samplers.marginals import Marginal
+from appf_uq.samplers.quantile_tables import MarginalTables
+from appf_uq.samplers.shift_mixture import ShiftMixture
+from appf_uq.samplers.tilting import tilts_of, with_tilts
 from scipy import special
 
 from appf_uq.base.arguments import Seed
-
-from .design import Design, Segment
-from .inputs import Inputs, random_stream
-from .latin import LatinDesign, usual_replicates
-from .marginals import Marginal
-from .quantile_tables import MarginalTables
-from .shift_mixture import ShiftMixture
-from .tilting import tilts_of, with_tilts
 
 
 @dataclass(frozen=True)

@@ -4,10 +4,9 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Protocol
 
 import numpy as np
+from appf_uq.samplers.factors import connected
 
 from appf_uq.base.names import positions
-
-from .factors import connected
 
 Groups = dict[str, tuple[int, ...]]
 GroupsLike = Mapping[str, Iterable[int] | Iterable[str]] | None

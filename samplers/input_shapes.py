@@ -1,11 +1,10 @@
 """What methods that work from moments need to know of the inputs, found without the model."""
 
 import numpy as np
-
-from .discretising import discretise
-from .inputs import Inputs
-from .marginals import Marginal, Normal
-from .sobol import Sobol
+from appf_uq.samplers.discretising import discretise
+from appf_uq.samplers.inputs import Inputs
+from appf_uq.samplers.marginals import Marginal, Normal
+from appf_uq.samplers.sobol import Sobol
 
 _TAIL_SCORE = 7.0
 

@@ -5,22 +5,27 @@ from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
+from appf_uq.samplers.chaospy_joints import chaospy_joint, chaospy_parts
+from appf_uq.samplers.copulas import GaussianCopula, checked_names, fitted_copula
+from appf_uq.samplers.derived_marginals import measured_law
+from appf_uq.samplers.factors import FactorBlock, FactorModel
+from appf_uq.samplers.input_groups import GroupsLike, joined, resolve
+from appf_uq.samplers.marginals import Marginal, as_marginal, distinct, sharing_key
+from appf_uq.samplers.quantile_tables import MarginalTables, normal_scores
+from appf_uq.samplers.salib_problems import (
+    UNIT_INTERVAL,
+    USE_THE_CUBE,
+    salib_entry,
+    salib_marginals,
+    salib_problem,
+)
 from numpy.typing import ArrayLike
 from scipy import special
 
 from appf_uq.base.arguments import Seed, in_order, sample_table, whole_number
 from appf_uq.base.names import nearest_hint
 from appf_uq.base.words import listing
-
-from .chaospy_joints import chaospy_joint, chaospy_parts
-from .copulas import GaussianCopula, checked_names, fitted_copula
-from .derived_marginals import measured_law
-from .factors import FactorBlock, FactorModel
-from .input_groups import GroupsLike, joined, resolve
-from .marginals import Marginal, as_marginal, distinct, sharing_key
-from .measurements import Scale, measured_columns
-from .quantile_tables import MarginalTables, normal_scores
-from .salib_problems import UNIT_INTERVAL, USE_THE_CUBE, salib_entry, salib_marginals, salib_problem
+from appf_uq.tables.measurements import Scale, measured_columns
 
 Found = TypeVar("Found")
 

@@ -6,13 +6,12 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
+from appf_uq.samplers.design import MAX_REPLICATES, Design, Segment
+from appf_uq.samplers.inputs import Inputs, random_stream, tile_rows
+from appf_uq.samplers.quantile_tables import normal_scores
 from scipy import special
 
 from appf_uq.base.arguments import Seed, choice, whole_number
-
-from .design import MAX_REPLICATES, Design, Segment
-from .inputs import Inputs, random_stream, tile_rows
-from .quantile_tables import normal_scores
 
 _ROUNDS = 3
 _RANKED_VALUES = 2**22

@@ -9,16 +9,21 @@ from typing import Any
 
 import numpy as np
 import scipy
+from appf_uq.samplers.derived_marginals import (
+    Empirical,
+    Mixture,
+    Tabulated,
+    Truncated,
+    measured_law,
+)
+from appf_uq.samplers.discretising import discretise
+from appf_uq.samplers.marginals import Atoms, Marginal, Normal, PointMass, Uniform, as_marginal
 
 from appf_uq.base.arguments import is_number
 from appf_uq.base.files import Locate
 from appf_uq.base.names import nearest_hint
 from appf_uq.base.words import listing
-
-from .derived_marginals import Empirical, Mixture, Tabulated, Truncated, measured_law
-from .discretising import discretise
-from .marginals import Atoms, Marginal, Normal, PointMass, Uniform, as_marginal
-from .measurements import FILE_KEYS, measured_columns
+from appf_uq.tables.measurements import FILE_KEYS, measured_columns
 
 _SCORES = np.linspace(-8, 8, 8001)
 _REQUIRED = object()

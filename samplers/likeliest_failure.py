@@ -1,8 +1,7 @@
 """The most likely failing scenario: the failing point nearest to the origin."""
 
 import numpy as np
-
-from .limit_margins import Margins, worst_limit
+from appf_uq.samplers.limit_margins import Margins, worst_limit
 
 SCENARIO_RUNS = 56
 _MOST_CANDIDATES = 12

@@ -3,10 +3,9 @@
 import math
 
 import numpy as np
+from appf_uq.samplers.inputs import Inputs
+from appf_uq.samplers.models import Model, as_outputs
 from numpy.typing import ArrayLike
-
-from .inputs import Inputs
-from .models import Model, as_outputs
 
 _BLOCK_ROWS = 256
 

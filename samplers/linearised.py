@@ -3,10 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-
-from .input_shapes import supports
-from .inputs import Inputs
-from .models import Model, evaluate_all
+from appf_uq.samplers.input_shapes import supports
+from appf_uq.samplers.inputs import Inputs
+from appf_uq.samplers.models import Model, evaluate_all
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,10 +8,9 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+from appf_uq.samplers.chaospy_atoms import chaospy_atoms
 from numpy.typing import ArrayLike
 from scipy import special
-
-from .chaospy_atoms import chaospy_atoms
 
 _SMALLEST_TAIL = 2.0**-53
 

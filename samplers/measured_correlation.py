@@ -3,13 +3,12 @@
 from collections.abc import Mapping
 
 import numpy as np
+import pandas as pd
+from appf_uq.samplers.correlation import feasible, pearson_to_normal, rank_to_normal
+from appf_uq.samplers.marginals import Marginal
 from numpy.typing import ArrayLike
 
-from appf_uq.base.deferred import pd
-
-from .correlation import feasible, pearson_to_normal, rank_to_normal
-from .marginals import Marginal
-from .measurements import FEWEST_VALUES
+from appf_uq.tables.measurements import FEWEST_VALUES
 
 _MOST_PAIRED_VALUES = 10**8
 """Up to here each pair is ranked anew over the rows that it shares."""

@@ -3,19 +3,18 @@
 from dataclasses import dataclass
 
 import numpy as np
+from appf_uq.samplers.by_name import as_sampler
+from appf_uq.samplers.design import Design, Sampler
+from appf_uq.samplers.inputs import Inputs
+from appf_uq.samplers.intervals import FEW_HITS, Estimate
+from appf_uq.samplers.models import Model, evaluate
+from appf_uq.samplers.precision import Precision, as_precision, missed_precision
+from appf_uq.samplers.weighted_sums import Estimates, count_outcomes
 
 from appf_uq.base.arguments import Seed
+from appf_uq.base.doubts import SamplingWarning
 from appf_uq.base.runner import Runner
 from appf_uq.base.tally import Tally
-
-from .by_name import as_sampler
-from .correlation import SamplingWarning
-from .design import Design, Sampler
-from .inputs import Inputs
-from .intervals import FEW_HITS, Estimate
-from .models import Model, evaluate
-from .precision import Precision, as_precision, missed_precision
-from .weighted_sums import Estimates, count_outcomes
 
 
 @dataclass(frozen=True)

@@ -3,14 +3,13 @@
 from dataclasses import dataclass
 
 import numpy as np
-
-from .control_variates import control_variates
-from .cumulants import cumulants
-from .entries import Aimed, Entry, Statistics, Tail
-from .inputs import Inputs
-from .models import Model
-from .point_estimate import point_estimate
-from .rare_events import estimate_probability
+from appf_uq.samplers.control_variates import control_variates
+from appf_uq.samplers.cumulants import cumulants
+from appf_uq.samplers.entries import Aimed, Entry, Statistics, Tail
+from appf_uq.samplers.inputs import Inputs
+from appf_uq.samplers.models import Model
+from appf_uq.samplers.point_estimate import point_estimate
+from appf_uq.samplers.rare_events import estimate_probability
 
 
 @dataclass(frozen=True)

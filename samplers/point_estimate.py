@@ -3,14 +3,19 @@
 from dataclasses import dataclass
 
 import numpy as np
+from appf_uq.samplers.input_shapes import (
+    cumulants_of,
+    dependent_parts,
+    marginal_shapes,
+    shapes,
+    supports,
+)
+from appf_uq.samplers.inputs import Inputs, require_inputs
+from appf_uq.samplers.models import Model, evaluate_all
 
 from appf_uq.base.arguments import choice
+from appf_uq.base.doubts import SamplingWarning
 from appf_uq.base.words import listing
-
-from .correlation import SamplingWarning
-from .input_shapes import cumulants_of, dependent_parts, marginal_shapes, shapes, supports
-from .inputs import Inputs, require_inputs
-from .models import Model, evaluate_all
 
 
 @dataclass(frozen=True, eq=False)

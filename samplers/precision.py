@@ -4,10 +4,9 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from appf_uq.samplers.intervals import Estimate
 
 from appf_uq.base.arguments import fraction
-
-from .intervals import Estimate
 
 
 @dataclass(frozen=True, kw_only=True)

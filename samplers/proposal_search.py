@@ -4,20 +4,31 @@ import itertools
 from dataclasses import dataclass
 
 import numpy as np
+from appf_uq.samplers.cross_entropy import (
+    SUBSPACE_SIZE,
+    PilotRuns,
+    cluster_means,
+    subspace,
+    trend_points,
+)
+from appf_uq.samplers.design import Sampler
+from appf_uq.samplers.failure_points import (
+    FARTHEST,
+    MOST_POINTS,
+    FailurePoints,
+    PointFinder,
+    distinct_rows,
+)
+from appf_uq.samplers.importance import ImportanceSampling
+from appf_uq.samplers.inputs import Inputs
+from appf_uq.samplers.latin import LatinHypercube
+from appf_uq.samplers.likeliest_failure import SCENARIO_RUNS, nearest_failure
+from appf_uq.samplers.limit_margins import Margins, has_jumps
+from appf_uq.samplers.models import Model
+from appf_uq.samplers.shift_mixture import DEFENSIVE, ShiftMixture
 from scipy import special
 
 from appf_uq.base.arguments import Seed, whole_number
-
-from .cross_entropy import SUBSPACE_SIZE, PilotRuns, cluster_means, subspace, trend_points
-from .design import Sampler
-from .failure_points import FARTHEST, MOST_POINTS, FailurePoints, PointFinder, distinct_rows
-from .importance import ImportanceSampling
-from .inputs import Inputs
-from .latin import LatinHypercube
-from .likeliest_failure import SCENARIO_RUNS, nearest_failure
-from .limit_margins import Margins, has_jumps
-from .models import Model
-from .shift_mixture import DEFENSIVE, ShiftMixture
 
 _FIXED_RUNS = 600
 _PLAIN_RUNS = 96

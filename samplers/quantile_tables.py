@@ -5,11 +5,10 @@ from collections.abc import Sequence
 from functools import cache
 
 import numpy as np
+from appf_uq.samplers.marginals import Marginal, Normal, PointMass, distinct
 from scipy import special
 
 from appf_uq.base.arguments import as_index
-
-from .marginals import Marginal, Normal, PointMass, distinct
 
 TABLE_ERROR = 1e-6
 """The largest error of a tabulated value, as a share of its marginal's spread."""

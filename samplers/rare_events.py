@@ -3,27 +3,26 @@
 from dataclasses import dataclass, field
 
 import numpy as np
+from appf_uq.samplers.by_name import as_sampler, is_importance
+from appf_uq.samplers.design import Sampler
+from appf_uq.samplers.inputs import Inputs
+from appf_uq.samplers.intervals import FEW_HITS, ProbabilityEstimate
+from appf_uq.samplers.limit_margins import Margins, worst_limit
+from appf_uq.samplers.models import Model
+from appf_uq.samplers.precision import Precision, as_precision, missed_precision
+from appf_uq.samplers.proposal_search import find_proposal, least_search_runs
+from appf_uq.samplers.slices import Slicing
+from appf_uq.samplers.srs import SRS
+from appf_uq.samplers.subset import Splitting
+from appf_uq.samplers.weighted_sums import Estimates, count_outcomes
 from scipy import special
 
 from appf_uq.base.arguments import Seed, whole_number
+from appf_uq.base.doubts import SamplingWarning
 from appf_uq.base.names import letters
 from appf_uq.base.runner import Runner
 from appf_uq.base.storage import Arrays
 from appf_uq.base.tally import Tally
-
-from .by_name import as_sampler, is_importance
-from .correlation import SamplingWarning
-from .design import Sampler
-from .inputs import Inputs
-from .intervals import FEW_HITS, ProbabilityEstimate
-from .limit_margins import Margins, worst_limit
-from .models import Model
-from .precision import Precision, as_precision, missed_precision
-from .proposal_search import find_proposal, least_search_runs
-from .slices import Slicing
-from .srs import SRS
-from .subset import Splitting
-from .weighted_sums import Estimates, count_outcomes
 
 _HEAVIEST_SHARE = 0.1
 _NO_SOLUTION = "no solution"

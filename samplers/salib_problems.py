@@ -4,14 +4,14 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from appf_uq.samplers.copulas import checked_names
+from appf_uq.samplers.derived_marginals import Truncated
+from appf_uq.samplers.input_groups import Groups
+from appf_uq.samplers.law_tables import from_table, scipy_family
+from appf_uq.samplers.marginals import Marginal, Normal, plainest
+
 from appf_uq.base.arguments import is_number
 from appf_uq.base.words import listing
-
-from .copulas import checked_names
-from .derived_marginals import Truncated
-from .input_groups import Groups
-from .law_tables import from_table, scipy_family
-from .marginals import Marginal, Normal, plainest
 
 Entry = tuple[str, list[float]]
 """One input's items of ``dists`` and ``bounds``."""

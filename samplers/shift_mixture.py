@@ -1,9 +1,8 @@
 """A mixture of shifted normals, as a proposal for a design's latent normals."""
 
 import numpy as np
+from appf_uq.samplers.factors import LATENT_GRID, on_grid
 from numpy.typing import ArrayLike
-
-from .factors import LATENT_GRID, on_grid
 
 DEFENSIVE = 0.15
 

@@ -8,10 +8,9 @@ is narrow in that direction, and is shifted within the slice to where failures a
 from dataclasses import astuple, dataclass
 
 import numpy as np
+from appf_uq.samplers.limit_margins import Margins, ScaledMargins
+from appf_uq.samplers.models import Model
 from scipy import special
-
-from .limit_margins import Margins, ScaledMargins
-from .models import Model
 
 _ROUNDS, _ROUND_SHARE, _MOST_IN_A_ROUND = 5, 1 / 20, 5000
 _ELITE, _ENOUGH_HITS, _FURTHEST = 16, 8, 8.0

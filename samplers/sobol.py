@@ -6,12 +6,11 @@ from functools import lru_cache
 
 import numpy as np
 import scipy
+from appf_uq.samplers.design import Design, Segment
+from appf_uq.samplers.inputs import Inputs, random_stream
+from appf_uq.samplers.quantile_tables import normal_scores
 
 from appf_uq.base.arguments import Seed
-
-from .design import Design, Segment
-from .inputs import Inputs, random_stream
-from .quantile_tables import normal_scores
 
 MAX_DIMENSIONS = 21_201
 _LOW_BITS = 7

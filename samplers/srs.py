@@ -4,12 +4,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from appf_uq.samplers.design import MAX_REPLICATES, Design, Segment
+from appf_uq.samplers.inputs import Inputs, random_stream
+from appf_uq.samplers.quantile_tables import normal_scores
 
 from appf_uq.base.arguments import Seed
-
-from .design import MAX_REPLICATES, Design, Segment
-from .inputs import Inputs, random_stream
-from .quantile_tables import normal_scores
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,8 @@ counts give an interval that includes the chains' correlation.
 """
 
 import numpy as np
-
-from .limit_margins import Margins, ScaledMargins
-from .models import Model
+from appf_uq.samplers.limit_margins import Margins, ScaledMargins
+from appf_uq.samplers.models import Model
 
 _CHAIN = 5
 """Steps from each survivor. A level keeps one in so many samples."""

@@ -3,13 +3,12 @@
 from dataclasses import dataclass
 
 import numpy as np
+from appf_uq.samplers.design import Design, Segment
+from appf_uq.samplers.inputs import Inputs, random_stream
+from appf_uq.samplers.latin import shuffle_keys, shuffled
+from appf_uq.samplers.sobol import SobolDesign, reversed_points_at
 
 from appf_uq.base.arguments import Seed, whole_number
-
-from .design import Design, Segment
-from .inputs import Inputs, random_stream
-from .latin import shuffle_keys, shuffled
-from .sobol import SobolDesign, reversed_points_at
 
 _GROUP = 8
 

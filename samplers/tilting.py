@@ -8,12 +8,11 @@ weights. The tilt that gives the same mean wastes nothing.
 from weakref import WeakKeyDictionary
 
 import numpy as np
+from appf_uq.samplers.factors import LATENT_GRID, on_grid
+from appf_uq.samplers.inputs import Inputs
+from appf_uq.samplers.marginals import Normal, PointMass, distinct
+from appf_uq.samplers.shift_mixture import ShiftMixture
 from scipy import special
-
-from .factors import LATENT_GRID, on_grid
-from .inputs import Inputs
-from .marginals import Normal, PointMass, distinct
-from .shift_mixture import ShiftMixture
 
 _FEWEST_INPUTS = 5
 _MANY_INPUTS = 16

@@ -7,13 +7,12 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from appf_uq.samplers.design import Design, Segment
+from appf_uq.samplers.inputs import Inputs, random_stream
+from appf_uq.samplers.quantile_tables import normal_scores
 from numpy.typing import ArrayLike
 
 from appf_uq.base.arguments import Seed
-
-from .design import Design, Segment
-from .inputs import Inputs, random_stream
-from .quantile_tables import normal_scores
 
 Points = Callable[[int, int, np.random.Generator], ArrayLike] | type | partial[Any]
 """From (samples, dimensions, rng) to that many rows and columns, each row uniform in the cube.

@@ -11,12 +11,8 @@ from functools import cached_property
 from typing import Any, Generic, Self
 
 import numpy as np
-
-from appf_uq.base.checkpoint import AnyTally
-from appf_uq.base.tally import Tally
-
-from .design import Draws
-from .intervals import (
+from appf_uq.samplers.design import Draws
+from appf_uq.samplers.intervals import (
     FEW_HITS,
     Estimate,
     ProbabilityEstimate,
@@ -25,6 +21,9 @@ from .intervals import (
     probability_interval,
     std_interval,
 )
+
+from appf_uq.base.checkpoint import AnyTally
+from appf_uq.base.tally import Tally
 
 
 @dataclass(frozen=True, eq=False)

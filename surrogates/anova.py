@@ -4,9 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 import scipy
-
-from .basis import Basis
-from .terms import Term, total_degree
+from appf_uq.surrogates.basis import Basis
+from appf_uq.surrogates.terms import Term, total_degree
 
 
 class IndependentAnova:

@@ -9,13 +9,12 @@ import numpy as np
 from appf_uq.samplers.discretising import discretise
 from appf_uq.samplers.law_tables import from_table, to_table
 from appf_uq.samplers.marginals import distinct
+from appf_uq.surrogates.basis import Variables
+from appf_uq.surrogates.groups import copulas_from, dependence_tables
+from appf_uq.surrogates.training import Record
 
 from appf_uq.base.storage import Format, Schema
 from appf_uq.samplers import Inputs, Marginal
-
-from .basis import Variables
-from .groups import copulas_from, dependence_tables
-from .training import Record
 
 FORMAT = Format("appf-uq surrogate", 2, "Give a file from Surrogate.save.")
 RECORD = Schema(

@@ -5,9 +5,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-
-from .recurrence import Recurrence, hermite
-from .terms import Term, pack, total_degree
+from appf_uq.surrogates.recurrence import Recurrence, hermite
+from appf_uq.surrogates.terms import Term, pack, total_degree
 
 BOUND_DEVIATIONS = 3.5
 """The ``bound`` of a fit whose wild values would feed back into it."""

@@ -6,13 +6,12 @@ from typing import Generic, TypeVar
 
 import numpy as np
 from appf_uq.samplers.models import Model
+from appf_uq.surrogates.groups import GroupsLike
+from appf_uq.surrogates.surrogate import Surrogate
+from appf_uq.surrogates.training import Training
 
 from appf_uq.base.arguments import Seed, whole_number
 from appf_uq.samplers import Inputs
-
-from .groups import GroupsLike
-from .surrogate import Surrogate
-from .training import Training
 
 Built = TypeVar("Built", bound=Surrogate)
 

@@ -6,23 +6,22 @@ from functools import partial
 
 import numpy as np
 from appf_uq.samplers.models import Model, evaluate
+from appf_uq.surrogates.builder import Builder
+from appf_uq.surrogates.collocation import project
+from appf_uq.surrogates.declared_law import SeenData
+from appf_uq.surrogates.expansion import Expansion
+from appf_uq.surrogates.groups import GroupsLike
+from appf_uq.surrogates.model_runs import warn
+from appf_uq.surrogates.recurrence import MAX_DEGREE
+from appf_uq.surrogates.regression import BLOCK_ROWS, ChaosOptions, Regression
+from appf_uq.surrogates.tails import Tails
+from appf_uq.surrogates.training import Training
+from appf_uq.surrogates.training_data import Samples, admitted, checked_block, checked_blocks, take
+from appf_uq.surrogates.validation import validate_expansion
 from numpy.typing import ArrayLike
 
 from appf_uq.base.arguments import Seed, choice
 from appf_uq.samplers import SRS, Inputs, Sobol, Uniform, as_sampler
-
-from .builder import Builder
-from .collocation import project
-from .declared_law import SeenData
-from .expansion import Expansion
-from .groups import GroupsLike
-from .model_runs import warn
-from .recurrence import MAX_DEGREE
-from .regression import BLOCK_ROWS, ChaosOptions, Regression
-from .tails import Tails
-from .training import Training
-from .training_data import Samples, admitted, checked_block, checked_blocks, take
-from .validation import validate_expansion
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -7,14 +7,13 @@ import numpy as np
 from appf_uq.samplers.chaospy_joints import chaospy as chaospy
 from appf_uq.samplers.discretising import discretise
 from appf_uq.samplers.marginals import Atoms
+from appf_uq.surrogates.basis import Basis, Variables
+from appf_uq.surrogates.groups import copulas
+from appf_uq.surrogates.model_runs import warn
+from appf_uq.surrogates.terms import Term, shifted
 
 from appf_uq.base.words import listing
 from appf_uq.samplers import Inputs
-
-from .basis import Basis, Variables
-from .groups import copulas
-from .model_runs import warn
-from .terms import Term, shifted
 
 _MAX_MONOMIALS = 50_000
 _MAX_VALUES = 5 * 10**7

@@ -6,20 +6,19 @@ from functools import partial
 
 import numpy as np
 from appf_uq.samplers.models import Model
+from appf_uq.surrogates.basis import Basis
+from appf_uq.surrogates.builder import Builder
+from appf_uq.surrogates.expansion import Expansion, finish
+from appf_uq.surrogates.groups import require_independent
+from appf_uq.surrogates.model_runs import warn
+from appf_uq.surrogates.recurrence import MAX_DEGREE, Recurrence
+from appf_uq.surrogates.rules import RULES, Rule, gauss_rule, named_rule, ranked_gauss_rule
+from appf_uq.surrogates.terms import Term, total_degree
+from appf_uq.surrogates.training import Training
+from appf_uq.surrogates.validation import unseen_variance, validate_expansion
 
 from appf_uq.base.arguments import choice
-
-from . import grids
-from .basis import Basis
-from .builder import Builder
-from .expansion import Expansion, finish
-from .groups import require_independent
-from .model_runs import warn
-from .recurrence import MAX_DEGREE, Recurrence
-from .rules import RULES, Rule, gauss_rule, named_rule, ranked_gauss_rule
-from .terms import Term, total_degree
-from .training import Training
-from .validation import unseen_variance, validate_expansion
+from appf_uq.surrogates import grids
 
 _MAX_POINTS = 20_000
 _ADAPTIVE_POINTS = 2000

@@ -5,9 +5,8 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import scipy
 from appf_uq.samplers.intervals import effective_sample_size
-
-from .surrogate import Surrogate
-from .training_data import Samples
+from appf_uq.surrogates.surrogate import Surrogate
+from appf_uq.surrogates.training_data import Samples
 
 _KEPT_VALUES, _KEPT_ROWS = 2**21, 32_768
 _MOST_OUTPUTS, _MOST_PAIRED = 32, 512

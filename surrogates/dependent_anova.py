@@ -11,13 +11,12 @@ from dataclasses import dataclass
 
 import numpy as np
 from appf_uq.samplers.factors import connected
+from appf_uq.surrogates.basis import Basis
+from appf_uq.surrogates.groups import canonical, dependent_blocks
+from appf_uq.surrogates.integration_points import input_draws
+from appf_uq.surrogates.terms import Term
 
 from appf_uq.samplers import Inputs
-
-from .basis import Basis
-from .groups import canonical, dependent_blocks
-from .integration_points import input_draws
-from .terms import Term
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,9 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from appf_uq.surrogates.pursuit import Fit
 from scipy.linalg import solve_triangular
-
-from .pursuit import Fit
 
 _DIRECTIONS = 24
 _SMALLEST_BUNDLE = 5

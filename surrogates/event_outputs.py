@@ -4,11 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 from appf_uq.samplers.models import Model, as_outputs
+from appf_uq.surrogates.indices import Sensitivity
+from appf_uq.surrogates.model_runs import warn
 
 from appf_uq.base.words import listing
-
-from .indices import Sensitivity
-from .model_runs import warn
 
 _TRUSTED_HITS = 20
 _UNSEEN_HITS = 2.0

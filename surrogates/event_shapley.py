@@ -12,12 +12,11 @@ from typing import NamedTuple, Self
 import numpy as np
 from appf_uq.samplers.intervals import effective_sample_size
 from appf_uq.samplers.tilting import tilts_of, with_tilts
+from appf_uq.surrogates.event_outputs import few_hits_margin
+from appf_uq.surrogates.model_runs import row_blocks
+from appf_uq.surrogates.shapley import REPLICATES, Redraws, as_shares, runs_per_sample, subsets
 
 from appf_uq.samplers import Inputs, ShiftMixture
-
-from .event_outputs import few_hits_margin
-from .model_runs import row_blocks
-from .shapley import REPLICATES, Redraws, as_shares, runs_per_sample, subsets
 
 FEWEST_HITS = 8
 _ENOUGH_HITS = 2000

@@ -9,24 +9,23 @@ from itertools import combinations
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from appf_uq.surrogates.anova import IndependentAnova
+from appf_uq.surrogates.archive import VARIABLES
+from appf_uq.surrogates.basis import Basis
+from appf_uq.surrogates.dependent_anova import DependentAnova, Moments
+from appf_uq.surrogates.groups import dependent_blocks, independent
+from appf_uq.surrogates.indices import RawIndices, Sensitivity, is_constant, tabulate
+from appf_uq.surrogates.least_squares import compress
+from appf_uq.surrogates.surrogate import Surrogate
+from appf_uq.surrogates.terms import pack, total_degree, unpack
+from appf_uq.surrogates.training import Errors, Record, Training
+from appf_uq.surrogates.validation import remoteness, unseen_variance
 from scipy.linalg import block_diag
 
 from appf_uq.base.arguments import Seed
-from appf_uq.base.deferred import pd
 from appf_uq.base.names import positions
-
-from . import chaospy_export
-from .anova import IndependentAnova
-from .archive import VARIABLES
-from .basis import Basis
-from .dependent_anova import DependentAnova, Moments
-from .groups import dependent_blocks, independent
-from .indices import RawIndices, Sensitivity, is_constant, tabulate
-from .least_squares import compress
-from .surrogate import Surrogate
-from .terms import pack, total_degree, unpack
-from .training import Errors, Record, Training
-from .validation import remoteness, unseen_variance
+from appf_uq.surrogates import chaospy_export
 
 _MAX_PAIR_VALUES = 10**7
 _MAX_PAIRED_GROUPS = 300

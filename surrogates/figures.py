@@ -3,19 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 from appf_uq.samplers.models import Model
+from appf_uq.surrogates.indices import Sensitivity
+from appf_uq.surrogates.model_runs import CountedModel, report_failures
+from appf_uq.surrogates.surrogate import Surrogate
 from numpy.typing import ArrayLike
 
 from appf_uq.base.arguments import Seed, in_order, whole_number
-from appf_uq.base.deferred import mpl
+from appf_uq.base.figures import new_figure
 from appf_uq.base.names import positions
 from appf_uq.base.words import counted, plot_text
 
-from .indices import Sensitivity
-from .model_runs import CountedModel, report_failures
-from .surrogate import Surrogate
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _BLUE, _PALE_BLUE, _RED, _GREY = "#0b5a94", "#9dc3e0", "#c4432b", "#777777"
 _MAX_DOTS = 20_000
@@ -29,7 +33,7 @@ def plot_bands(
     position_label: str = "Position",
     limits: Sequence[float] = (),
     rng: Seed = 0,
-) -> mpl.figure.Figure:
+) -> Figure:
     """Each output's median and central 50%, 90% and 99% ranges: for voltages, their profile.
 
     ``position`` places the outputs, such as by distance from the source. Without it they are
@@ -78,7 +82,7 @@ def plot_bands(
 
 def plot_against_truth(
     surrogate: Surrogate, model: Model, *, samples: int = 200, rng: Seed = None
-) -> mpl.figure.Figure:
+) -> Figure:
     """The surrogate and its error against the model, on fresh samples of all outputs."""
     rng = np.random.default_rng(rng)
     x = surrogate.inputs.sample(whole_number("samples", samples, 1), rng=rng)
@@ -112,8 +116,10 @@ def plot_against_truth(
 
 def plot_convergence(
     surrogates: Sequence[Surrogate] | Mapping[str, Sequence[Surrogate]],
-) -> mpl.figure.Figure:
+) -> Figure:
     """The worst output's error against the runs of the model, one line per named series."""
+    import matplotlib as mpl
+
     series = dict(surrogates) if isinstance(surrogates, Mapping) else {"": surrogates}
     if not series or any(isinstance(s, Surrogate) or not len(s) for s in series.values()):
         raise ValueError("Give a list of surrogates fitted at rising sizes, or a mapping of lists.")
@@ -130,9 +136,7 @@ def plot_convergence(
     return figure
 
 
-def plot_indices(
-    result: Sensitivity, *, output: str | None = None, top: int = 15
-) -> mpl.figure.Figure:
+def plot_indices(result: Sensitivity, *, output: str | None = None, top: int = 15) -> Figure:
     """The strongest inputs of one output, or on average over the outputs that vary.
 
     The average leaves out those that are not trusted, unless all are. Untrusted bars are hatched.
@@ -186,10 +190,8 @@ def plot_indices(
     return figure
 
 
-def _figure(
-    width_in: float, height_in: float, *, panels: int = 1
-) -> tuple[mpl.figure.Figure, list[mpl.axes.Axes]]:
-    figure = mpl.figure.Figure(figsize=(width_in, height_in), layout="constrained")
+def _figure(width_in: float, height_in: float, *, panels: int = 1) -> tuple[Figure, list[Axes]]:
+    figure = new_figure(width_in, height_in)
     figure.subplots(1, panels)
     for axes in figure.axes:
         axes.spines[["top", "right"]].set_visible(False)

@@ -8,8 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 import scipy
-
-from .indices import RawIndices, is_constant, margin_of_mean
+from appf_uq.surrogates.indices import RawIndices, is_constant, margin_of_mean
 
 _PARTS = 8
 _SLICES = 10

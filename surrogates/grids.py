@@ -11,11 +11,10 @@ from itertools import product
 
 import numpy as np
 from appf_uq.samplers.models import Model, evaluate
-
-from .basis import Basis, Variables
-from .rules import Rule
-from .terms import Term, hyperbolic, shifted, total_degree
-from .training import Training
+from appf_uq.surrogates.basis import Basis, Variables
+from appf_uq.surrogates.rules import Rule
+from appf_uq.surrogates.terms import Term, hyperbolic, shifted, total_degree
+from appf_uq.surrogates.training import Training
 
 _MAX_HELD_VALUES = 2**27
 _BLOCK_ROWS = 1024

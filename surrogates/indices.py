@@ -6,9 +6,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
+import pandas as pd
 import scipy
-
-from appf_uq.base.deferred import pd
 
 CONSTANT = "(constant)"
 """Stands for the dominant input of an output that does not vary."""

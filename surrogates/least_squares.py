@@ -1,11 +1,10 @@
 """Weighted least squares for many outputs at once, in memory that does not grow with samples."""
 
 import numpy as np
+from appf_uq.surrogates.basis import Basis
+from appf_uq.surrogates.terms import total_degree
+from appf_uq.surrogates.training_data import Samples
 from scipy.linalg import qr, solve_triangular
-
-from .basis import Basis
-from .terms import total_degree
-from .training_data import Samples
 
 _RIDGE = 1e-6  # keeps terms that the data cannot tell apart at zero; its bias is 1e-12 / samples
 _MAX_COMPRESSED_TERMS = 2000

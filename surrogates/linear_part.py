@@ -7,15 +7,14 @@ from typing import Any
 import numpy as np
 import scipy
 from appf_uq.samplers.models import Model, evaluate
+from appf_uq.surrogates.archive import VARIABLES
+from appf_uq.surrogates.basis import Variables
+from appf_uq.surrogates.directions import leaders
+from appf_uq.surrogates.model_runs import row_blocks
+from appf_uq.surrogates.training import Training
 
 from appf_uq.base.storage import Schema
 from appf_uq.samplers import Inputs, Normal
-
-from .archive import VARIABLES
-from .basis import Variables
-from .directions import leaders
-from .model_runs import row_blocks
-from .training import Training
 
 _DIRECTIONS = 24
 _MODES = 64

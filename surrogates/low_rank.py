@@ -5,16 +5,15 @@ from typing import Any
 
 import numpy as np
 from appf_uq.samplers.models import Model, evaluate
+from appf_uq.surrogates.archive import VARIABLES
+from appf_uq.surrogates.basis import Basis, Variables
+from appf_uq.surrogates.builder import Builder
+from appf_uq.surrogates.surrogate import Surrogate
+from appf_uq.surrogates.training import Record, Training
+from appf_uq.surrogates.training_data import Samples, admitted
+from appf_uq.surrogates.validation import validate
 
 from appf_uq.base.storage import Schema
-
-from .archive import VARIABLES
-from .basis import Basis, Variables
-from .builder import Builder
-from .surrogate import Surrogate
-from .training import Record, Training
-from .training_data import Samples, admitted
-from .validation import validate
 
 _COMPONENTS = 128
 _NEGLIGIBLE = 1e-9

@@ -14,15 +14,14 @@ from typing import Any
 
 import numpy as np
 import scipy
-
-from .archive import VARIABLES
-from .basis import BOUND_DEVIATIONS, Basis, Variables
-from .linear_part import LinearPart
-from .surrogate import Surrogate
-from .terms import pack, total_degree, unpack
-from .training import Errors, Record, Training
-from .training_data import Samples
-from .validation import remoteness
+from appf_uq.surrogates.archive import VARIABLES
+from appf_uq.surrogates.basis import BOUND_DEVIATIONS, Basis, Variables
+from appf_uq.surrogates.linear_part import LinearPart
+from appf_uq.surrogates.surrogate import Surrogate
+from appf_uq.surrogates.terms import pack, total_degree, unpack
+from appf_uq.surrogates.training import Errors, Record, Training
+from appf_uq.surrogates.training_data import Samples
+from appf_uq.surrogates.validation import remoteness
 
 _COMPONENTS, _HIDDEN = 16, (64, 64)
 _PASSES, _BATCH, _RATE = 52, 128, 0.01

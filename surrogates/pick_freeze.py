@@ -3,12 +3,11 @@
 from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
+from appf_uq.surrogates.indices import RawIndices, is_constant
+from appf_uq.surrogates.integration_points import sobol_scores
+from appf_uq.surrogates.model_runs import CountedModel
 
 from appf_uq.samplers import Inputs
-
-from .indices import RawIndices, is_constant
-from .integration_points import sobol_scores
-from .model_runs import CountedModel
 
 _Z95 = 1.959964
 

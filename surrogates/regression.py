@@ -8,22 +8,21 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy
+from appf_uq.surrogates.basis import Basis, Variables
+from appf_uq.surrogates.expansion import Expansion, finish
+from appf_uq.surrogates.groups import dependent_blocks, independent
+from appf_uq.surrogates.least_squares import LeastSquares
+from appf_uq.surrogates.model_runs import warn
+from appf_uq.surrogates.recurrence import recurrences
+from appf_uq.surrogates.selection import Search
+from appf_uq.surrogates.terms import count_hyperbolic, hyperbolic, total_degree
+from appf_uq.surrogates.training import Errors, Training
+from appf_uq.surrogates.training_data import Samples
+from appf_uq.surrogates.validation import tail_needs
 
 from appf_uq.base.arguments import Seed
 from appf_uq.base.words import listing
 from appf_uq.samplers import Sampler
-
-from .basis import Basis, Variables
-from .expansion import Expansion, finish
-from .groups import dependent_blocks, independent
-from .least_squares import LeastSquares
-from .model_runs import warn
-from .recurrence import recurrences
-from .selection import Search
-from .terms import count_hyperbolic, hyperbolic, total_degree
-from .training import Errors, Training
-from .training_data import Samples
-from .validation import tail_needs
 
 _ADAPTIVE_DEGREE = 24
 _SELECTION_SAMPLES = 4096

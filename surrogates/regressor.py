@@ -6,12 +6,11 @@ from functools import partial
 
 import numpy as np
 from appf_uq.samplers.models import Model, evaluate
-
-from .builder import Builder
-from .surrogate import Surrogate
-from .training import Record, Training
-from .training_data import Samples, admitted
-from .validation import validate
+from appf_uq.surrogates.builder import Builder
+from appf_uq.surrogates.surrogate import Surrogate
+from appf_uq.surrogates.training import Record, Training
+from appf_uq.surrogates.training_data import Samples, admitted
+from appf_uq.surrogates.validation import validate
 
 _SAMPLES = 1024
 

@@ -5,11 +5,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 from appf_uq.samplers.discretising import discretise
+from appf_uq.surrogates.chaospy_export import chaospy
+from appf_uq.surrogates.recurrence import Recurrence
 
 from appf_uq.samplers import Marginal, Normal
-
-from .chaospy_export import chaospy
-from .recurrence import Recurrence
 
 RULES = ("auto", "gauss", "clenshaw-curtis", "patterson", "genz-keister", "leja")
 

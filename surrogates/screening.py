@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 import scipy
 from appf_uq.samplers.intervals import effective_sample_size
+from appf_uq.surrogates.indices import RawIndices, is_constant, margin_of_mean
+from appf_uq.surrogates.model_runs import CountedModel
 
 from appf_uq.samplers import Inputs
-
-from .indices import RawIndices, is_constant, margin_of_mean
-from .model_runs import CountedModel
 
 LEVELS = 4
 HARMONICS = 4

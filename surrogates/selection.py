@@ -9,11 +9,10 @@ from dataclasses import dataclass, replace
 from itertools import chain, combinations, combinations_with_replacement, compress, islice
 
 import numpy as np
-
-from .basis import Basis, Variables
-from .directions import LinearFit, directions, leaders
-from .pursuit import EXACT, Fit, corrected_errors, pursue, score
-from .terms import Term, count_hyperbolic, hyperbolic, shifted, total_degree
+from appf_uq.surrogates.basis import Basis, Variables
+from appf_uq.surrogates.directions import LinearFit, directions, leaders
+from appf_uq.surrogates.pursuit import EXACT, Fit, corrected_errors, pursue, score
+from appf_uq.surrogates.terms import Term, count_hyperbolic, hyperbolic, shifted, total_degree
 
 _SKETCH = 32  # random mixtures of the outputs that stand in for all of them
 _CANDIDATES = 3000

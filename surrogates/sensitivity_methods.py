@@ -8,16 +8,22 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 from appf_uq.samplers.inputs import require_inputs
 from appf_uq.samplers.models import Model, evaluate
+from appf_uq.surrogates.event_outputs import EventCounter
+from appf_uq.surrogates.groups import (
+    Groups,
+    GroupsLike,
+    independent,
+    require_independent,
+    resolve,
+    split,
+)
+from appf_uq.surrogates.indices import RawIndices, Sensitivity, tabulate
+from appf_uq.surrogates.model_runs import CountedModel, output_names, report_failures
+from appf_uq.surrogates.training import Record
 
 from appf_uq.base.arguments import Seed, choice, whole_number
 from appf_uq.samplers import Inputs
-
-from . import given_data, pick_freeze, screening, shapley
-from .event_outputs import EventCounter
-from .groups import Groups, GroupsLike, independent, require_independent, resolve, split
-from .indices import RawIndices, Sensitivity, tabulate
-from .model_runs import CountedModel, output_names, report_failures
-from .training import Record
+from appf_uq.surrogates import given_data, pick_freeze, screening, shapley
 
 _DEFAULT_SAMPLES = {"sobol": 2048, "morris": 64, "fast": 1025}
 _OTHERS_DEFAULT = 4096

@@ -11,13 +11,12 @@ from functools import lru_cache
 from itertools import combinations
 
 import numpy as np
+from appf_uq.surrogates.groups import dependent_blocks
+from appf_uq.surrogates.indices import RawIndices, is_constant, margin_of_mean
+from appf_uq.surrogates.integration_points import sobol_scores
+from appf_uq.surrogates.model_runs import CountedModel, ModelFailureError
 
 from appf_uq.samplers import Inputs
-
-from .groups import dependent_blocks
-from .indices import RawIndices, is_constant, margin_of_mean
-from .integration_points import sobol_scores
-from .model_runs import CountedModel, ModelFailureError
 
 REPLICATES = 16
 ALL_SUBSETS_UP_TO = 4

@@ -11,19 +11,18 @@ from functools import cached_property, partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
+import pandas as pd
+from appf_uq.surrogates.indices import Sensitivity, is_constant
+from appf_uq.surrogates.integration_points import input_draws
+from appf_uq.surrogates.model_runs import as_points, row_blocks, warn
+from appf_uq.surrogates.training import Record
 from numpy.typing import ArrayLike
 
 from appf_uq.base.arguments import Seed, in_order, whole_number
-from appf_uq.base.deferred import pd
 from appf_uq.base.files import PathLike, refuse_existing
 from appf_uq.base.words import listing
 from appf_uq.samplers import probability_interval
-
-from . import archive, sensitivity_methods
-from .indices import Sensitivity, is_constant
-from .integration_points import input_draws
-from .model_runs import as_points, row_blocks, warn
-from .training import Record
+from appf_uq.surrogates import archive, sensitivity_methods
 
 _COARSE_FOR_VARIANCE = 0.05
 _MOST_MOMENT_ERROR = 0.05

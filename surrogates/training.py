@@ -9,13 +9,12 @@ from typing import Any
 import numpy as np
 import scipy
 from appf_uq.samplers.inputs import require_inputs
+from appf_uq.surrogates.groups import Groups, GroupsLike, resolve
+from appf_uq.surrogates.model_runs import output_names, report_failures
+from appf_uq.surrogates.recurrence import Curves, Recurrence, recurrences
+from appf_uq.surrogates.tails import MODEL_REACH, Tails
 
 from appf_uq.samplers import Inputs
-
-from .groups import Groups, GroupsLike, resolve
-from .model_runs import output_names, report_failures
-from .recurrence import Curves, Recurrence, recurrences
-from .tails import MODEL_REACH, Tails
 
 _NOTICEABLE = 0.25
 """Failures that weigh less, in plain samples, are too remote for a warning."""

@@ -8,12 +8,11 @@ from typing import Any
 import numpy as np
 from appf_uq.samplers.inputs import require_inputs
 from appf_uq.samplers.models import as_outputs
+from appf_uq.surrogates.model_runs import as_points
+from appf_uq.surrogates.training import Training
 
 from appf_uq.base.arguments import in_order
 from appf_uq.samplers import Inputs
-
-from .model_runs import as_points
-from .training import Training
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,13 +9,12 @@ from functools import cache, partial
 
 import numpy as np
 from appf_uq.samplers.models import Model, evaluate
-
-from .basis import Basis
-from .groups import dependent_blocks
-from .model_runs import report_failures, row_blocks
-from .tails import MODEL_REACH
-from .terms import Term, pack, total_degree
-from .training import Errors, Training
+from appf_uq.surrogates.basis import Basis
+from appf_uq.surrogates.groups import dependent_blocks
+from appf_uq.surrogates.model_runs import report_failures, row_blocks
+from appf_uq.surrogates.tails import MODEL_REACH
+from appf_uq.surrogates.terms import Term, pack, total_degree
+from appf_uq.surrogates.training import Errors, Training
 
 _ENOUGH_FOR_A_SPREAD = 64
 _POOL_FACTOR = 16

@@ -16,7 +16,7 @@ from appf_uq.base.checkpoint import Checkpoint
 from appf_uq.base.progress import ProgressBar
 from appf_uq.cli import main
 from appf_uq.commands import compare, hosting, run
-from appf_uq.commands.jobs import CHECKPOINT, LOCK
+from appf_uq.commands.jobs import CHECKPOINT, LOCK, OWNER
 from appf_uq.samplers import Comparison
 from appf_uq.study.hosting_capacity import HostingCapacity
 from tests.study.small_studies import RESISTOR
@@ -96,10 +96,10 @@ def test_two_runs_without_out_get_a_folder_each(at_first_progress):
 
 
 def test_a_file_system_without_locks_is_used_all_the_same(monkeypatch):
-    def unsupported(descriptor):
-        raise OSError(errno.ENOLCK, "No locks available")
+    def unsupported(*_):
+        raise OSError(errno.ENOSYS, "No locks available")
 
-    monkeypatch.setattr(files, "_lock", unsupported)
+    monkeypatch.setattr("fcntl.flock", unsupported)
     assert main(RUN) == 0
 
 
@@ -137,7 +137,7 @@ def test_a_disk_with_room_for_one_file_and_no_checkpoint(command, monkeypatch, c
         patch.setattr(Path, "replace", nearly_full)
         assert main([*command, "--overwrite"]) == 1
     assert "Free some space" in capsys.readouterr().err
-    assert set(os.listdir("d")) == {LOCK, written[0].name}  # and nothing of the other seed
+    assert set(os.listdir("d")) == {OWNER, written[0].name}  # and nothing of the other seed
     assert main([*command, "--seed", "3"]) == 2
     assert main(command) == 0
     assert main(command) == 2

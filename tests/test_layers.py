@@ -8,7 +8,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 LAYERS = (
-    "base", "jit", "samplers", "surrogates", "grid", "opendss", "balanced",
+    "base", "jit", "tables", "samplers", "surrogates", "grid", "opendss", "balanced",
     "engine.kernels", "engine.circuit", "engine.solvers", "engine", "model", "runs", "analyses",
     "planning", "series", "formats", "report", "study", "__init__", "commands", "bench", "cli",
     "__main__",

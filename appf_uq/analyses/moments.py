@@ -5,12 +5,12 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from appf_uq import samplers
 from appf_uq.analyses.fitting import controls_moved, precise_model
 from appf_uq.base.arguments import choice, in_order
-from appf_uq.base.deferred import pd
 from appf_uq.model.checks import worst_values
 from appf_uq.model.feeder_model import FeederModel
 from appf_uq.model.quantities import outputs_of

@@ -14,7 +14,7 @@ _SAVE_IT = "Save the net with pandapower.to_json, without an encryption key."
 
 
 def read_json(path: Path, var_limits: bool | None) -> Feeder:
-    entries = _content(_parsed(decoded(read_input(path)).lstrip("\ufeff"), "It"))
+    entries = _content(_parsed(decoded(read_input(path)), "It"))
     entries = _parsed(entries, "Its net") if isinstance(entries, str) else entries
     if not (isinstance(entries, dict) and _is_table(entries.get("bus"))):
         raise FeederError(f"It is no pandapower net, since it has no table of buses. {_SAVE_IT}")

@@ -12,3 +12,7 @@ class Doubt(UserWarning):
         while frame and frame.f_globals.get("__name__", "").startswith("appf_uq."):
             frame, level = frame.f_back, level + 1
         warnings.warn(message, cls, stacklevel=level)
+
+
+class SamplingWarning(Doubt):
+    """An input was adjusted, or an estimate deserves less trust than usual."""

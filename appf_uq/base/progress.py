@@ -2,18 +2,16 @@
 
 import os
 import sys
-import time
 from collections.abc import Callable
 from contextlib import suppress
-from typing import TextIO
+from typing import Any, TextIO
 
-from appf_uq.base.words import duration
+from tqdm import tqdm
 
 Progress = bool | Callable[[int, int], None]
 """True draws a bar. A function is called with the samples done and planned."""
 
-_BAR = 24
-_TERMINAL_EVERY_S = 0.1
+_LINE = "{n:,} of {total:,} samples, {remaining} left"
 _LOG_EVERY_S = 5.0
 
 
@@ -32,30 +30,24 @@ class ProgressBar:
     """Redraws one line on a terminal, and writes a line now and then anywhere else."""
 
     def __init__(self) -> None:
-        self._terminal = sys.stderr.isatty() or "ipykernel" in sys.modules
-        self._first: tuple[float, int] | None = None
-        self._shown = time.monotonic()
-        self._open = False
+        self._bar: Any = None
 
     def __call__(self, done: int, planned: int) -> None:
-        now = time.monotonic()
-        if self._first is None:
-            self._first = now, done
+        if self._bar is None:
             if done:
                 tell(f"Resuming after {done:,} samples.")
-        pause_s = _TERMINAL_EVERY_S if self._terminal else _LOG_EVERY_S
-        began, resumed = self._first
-        if done == resumed or (now - self._shown < pause_s and done < planned):
-            return
-        self._shown = now
-        line = f"{done:,} of {planned:,} samples"
-        if done < planned:
-            line += f", {duration((planned - done) * (now - began) / (done - resumed))} left"
-        if self._terminal:
-            line = f"\r[{'#' * (_BAR * done // planned):<{_BAR}}] {line:<54}"
-        tell(line, end="" if self._terminal else "\n")
-        self._open = self._terminal
+            redraws = sys.stderr.isatty() or "ipykernel" in sys.modules
+            pause_s = 0.1 if redraws else _LOG_EVERY_S
+            self._bar = tqdm(
+                total=planned,
+                initial=done,
+                mininterval=pause_s,
+                delay=pause_s,
+                smoothing=0,
+                bar_format="[{bar:24}] " + _LINE if redraws else _LINE + "\n",
+            )
+        self._bar.update(done - self._bar.n)
 
     def close(self) -> None:
-        if self._open:
-            tell("")
+        if self._bar is not None:
+            self._bar.close()

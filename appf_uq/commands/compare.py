@@ -2,9 +2,11 @@
 
 import argparse
 
+import pandas as pd
+
 from appf_uq.analyses.comparison import METHODS
-from appf_uq.base.deferred import pd
-from appf_uq.base.files import write_bytes, write_figure
+from appf_uq.base.figures import write_figure
+from appf_uq.base.files import write_bytes
 from appf_uq.commands.arguments import add_study_arguments, count, given_flags, read_setup
 from appf_uq.commands.jobs import job_of
 from appf_uq.commands.printing import to_json, wrapped

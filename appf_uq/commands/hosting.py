@@ -4,7 +4,7 @@ import argparse
 from dataclasses import fields, replace
 from pathlib import Path
 
-from appf_uq.base.files import write_figure
+from appf_uq.base.figures import write_figure
 from appf_uq.base.words import duration
 from appf_uq.commands.added_der import (
     DER_FIELDS,

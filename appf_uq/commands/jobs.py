@@ -11,15 +11,17 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+from filelock import BaseFileLock, FileLock, Timeout
+
 from appf_uq.base.checkpoint import stored_fingerprint
 from appf_uq.base.cluster import ClusterError
-from appf_uq.base.files import FileLock, drafts_in, refuse_input, write_bytes
+from appf_uq.base.files import drafts_in, refuse_input, write_bytes
 from appf_uq.commands.printing import to_json
 
 CHECKPOINT, _LATER_CHECKPOINT = "checkpoint.npz", "checkpoint-2.npz"
-LOCK = ".appf-uq.lock"
-"""Locked while a job runs. Once results are being written, it holds that job's fingerprint, so
-that the job knows its own unfinished files even if the disk had no room for a checkpoint."""
+LOCK, OWNER = ".appf-uq.busy", ".appf-uq.lock"
+"""The first is locked while a job runs. Once results are being written, the second holds that job's
+fingerprint. So it knows its own unfinished files, even if the disk had no room for a checkpoint."""
 
 
 class Job:
@@ -35,7 +37,7 @@ class Job:
     ) -> None:
         self._args, self._name, self._files = args, name, tuple(files)
         self._fingerprint = ""
-        self._lock: FileLock | None = None
+        self._lock: BaseFileLock | None = None
         self._was_writing = False
         self._foreign: dict[str, os.stat_result] = {}
         self.options: dict[str, Any] = {
@@ -50,8 +52,7 @@ class Job:
 
         A file that only has the name of a result stays, unless this job writes one of that name.
         """
-        assert self._lock
-        self._lock.write(self._fingerprint)
+        (self.folder / OWNER).write_text(self._fingerprint)
         earlier = self._earlier_results()
         for name in self._files:
             if name in earlier:
@@ -84,9 +85,9 @@ class Job:
     def close(self, finished: bool) -> None:
         if self._lock is None:
             return
-        for name in (_LATER_CHECKPOINT, CHECKPOINT) * finished:
+        for name in (_LATER_CHECKPOINT, CHECKPOINT, OWNER) * finished:
             (self.folder / name).unlink(missing_ok=True)
-        self._lock.release(delete=finished or not self._lock.read())
+        _release(self._lock)
         if self._args.out is None:
             with suppress(OSError):  # unless it is empty
                 self.folder.rmdir()
@@ -127,13 +128,15 @@ class Job:
         if os.path.lexists(folder) and not folder.is_dir():
             raise ValueError(f"--out names the file {folder}; it must be a folder.")
         folder.mkdir(parents=True, exist_ok=True)
-        if not (lock := FileLock.acquire(folder / LOCK)):
+        try:
+            (lock := FileLock(folder / LOCK)).acquire(timeout=0)
+        except Timeout:
             raise FileExistsError(
                 f"{folder} is in use by another run. Wait for its end, or choose another --out."
-            )
+            ) from None
         with ExitStack() as undo:
-            undo.callback(lock.release, delete=not lock.read())
-            ours = lock.read() == self._fingerprint or self._has_checkpoint(folder)
+            undo.callback(_release, lock)
+            ours = self._was_stopped_in(folder)
             taken = []
             for name in filter(lambda name: (folder / name).exists(), (CHECKPOINT, *self._files)):
                 if not (folder / name).is_file():
@@ -147,19 +150,17 @@ class Job:
                     f"{folder} holds {_kind_of(folder / taken[0])} ({taken[0]}). Choose another "
                     "--out, or add --overwrite to replace that."
                 )
-            self._was_writing = bool(lock.read())
-            lock.write(self._fingerprint if ours else "")
+            self._was_writing = (folder / OWNER).exists()
+            if not ours:
+                (folder / OWNER).unlink(missing_ok=True)
             undo.pop_all()
         self.folder, self._lock = folder, lock
 
-    def _has_checkpoint(self, folder: Path) -> bool:
-        return stored_fingerprint(folder / CHECKPOINT) == self._fingerprint
-
     def _was_stopped_in(self, folder: Path) -> bool:
         with suppress(OSError):
-            if (folder / LOCK).read_bytes() == self._fingerprint.encode():
+            if (folder / OWNER).read_bytes() == self._fingerprint.encode():
                 return True
-        return self._has_checkpoint(folder)
+        return stored_fingerprint(folder / CHECKPOINT) == self._fingerprint
 
 
 @contextmanager
@@ -174,6 +175,12 @@ def job_of(args: argparse.Namespace, name: str, files: Iterable[str]) -> Iterato
             raise ClusterError(f"{error} The same command then resumes.") from error
         finally:
             job.close(finished)
+
+
+def _release(lock: BaseFileLock) -> None:
+    lock.release()
+    with suppress(OSError):  # Windows keeps it while another run tries to take it.
+        os.unlink(lock.lock_file)
 
 
 def _cleared_of_others(checkpoint: Path, fingerprint: str) -> Path:

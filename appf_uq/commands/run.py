@@ -8,7 +8,7 @@ from typing import Any
 
 from appf_uq.analyses.explanation import explain
 from appf_uq.base.arguments import fraction
-from appf_uq.base.files import write_figure
+from appf_uq.base.figures import write_figure
 from appf_uq.base.progress import tell
 from appf_uq.base.words import counted, duration
 from appf_uq.commands import FAILED

@@ -1,6 +1,5 @@
 """Results as CSV files, from which a spreadsheet runs nothing."""
 
-import csv
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -14,8 +13,6 @@ from appf_uq.planning.connection_record import ConnectionRecord, queue_table
 from appf_uq.planning.hosting_record import HostingRecord
 from appf_uq.runs.run import Run
 from appf_uq.series.record import SeriesRecord
-
-_CELLS_AT_ONCE = 1 << 19
 
 Tables = dict[str, Callable[[Any], pd.DataFrame]]
 """By the name of each file, what makes its table from a record."""
@@ -97,25 +94,12 @@ def write_tables(tables: Tables, record: Any, folder: PathLike, overwrite: bool 
 def write_csv(table: pd.DataFrame, path: PathLike) -> None:
     """Write a table with its index. Text that a spreadsheet would run gets a leading quote."""
     table = table.reset_index()
-    with atomically(path) as draft, draft.open("w", encoding="utf-8", newline="") as file:
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(map(_as_text, table.columns))
-        rows = max(_CELLS_AT_ONCE // table.shape[1], 1)
-        for first in range(0, len(table), rows):
-            writer.writerows(zip(*_columns(table.iloc[first : first + rows]), strict=True))
-
-
-def _columns(table: pd.DataFrame) -> list[list[Any]]:
-    """Several times as fast as pandas, which asks each number whether it is missing."""
-    numbers = np.array([kind.kind == "f" for kind in table.dtypes])
-    columns: list[Any] = [None] * len(numbers)
-    values = table.iloc[:, numbers].to_numpy(float, na_value=np.nan).T
-    for k, column in zip(np.flatnonzero(numbers), values.tolist(), strict=True):
-        columns[k] = ("%.9g," * len(column) % tuple(column)).replace("nan", "").split(",")[:-1]
-    for k in np.flatnonzero(~numbers):
-        cells = table.iloc[:, k].astype(object)
-        columns[k] = list(map(_as_text, cells.where(cells.notna(), "").tolist()))
-    return columns
+    for k in np.flatnonzero([kind.kind not in "biufmM" for kind in table.dtypes]):
+        table.isetitem(k, table.iloc[:, k].map(_as_text))
+    with atomically(path) as draft:
+        table.rename(columns=_as_text).to_csv(
+            draft, index=False, float_format="%.9g", lineterminator="\n"
+        )
 
 
 def _as_text(cell: Any) -> Any:

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from appf_uq.base.deferred import xr
 from appf_uq.runs.run import Run
 
 Variables = dict[str, tuple[tuple[str, ...], NDArray[Any], dict[str, str]]]
@@ -74,6 +73,8 @@ def attributes(result: Run) -> dict[str, Any]:
     }
 
 
-def to_dataset(result: Run) -> xr.Dataset:
+def to_dataset(result: Run) -> Any:
     """The statistics and risks as one labelled dataset, with units."""
+    import xarray as xr
+
     return xr.Dataset(variables(result), attrs=attributes(result)).set_coords(NODE_LABELS)

@@ -11,11 +11,11 @@ from appf_uq.base.names import letters, nearest_hint
 from appf_uq.base.words import listing
 from appf_uq.grid.der import DER, KINDS
 from appf_uq.samplers import SamplingWarning
-from appf_uq.samplers.csv_cells import name_and_unit
-from appf_uq.samplers.csv_reader import parse_readings, warn_of
-from appf_uq.samplers.missing_marks import is_mark
-from appf_uq.samplers.summary_rows import SUMMARY_WORD
-from appf_uq.samplers.table_columns import Column, Table
+from appf_uq.tables.cells import name_and_unit
+from appf_uq.tables.columns import Column, Table
+from appf_uq.tables.missing_marks import is_mark
+from appf_uq.tables.reader import parse_readings, warn_of
+from appf_uq.tables.summary_rows import SUMMARY_WORD
 
 _TEXT = ("kind", "bus", "customer", "name", "connection", "volt_var", "volt_watt", "priority")
 _NUMERIC = ("kw", "kva", "kwh", "power_factor", "irradiance", "cut_in", "speed_m_s")
@@ -64,7 +64,7 @@ def read_der(
     values = {field: _values(table, field, column) for field, column in columns.items()}
     strays = {row: c for f, c in columns.items() if f in _NUMERIC for row in c.strays}
     records: list[DER] = []
-    faults, left_out, since_total = [], [f"line {line}" for line, _ in table.remarks], 0
+    faults, left_out, since_total = [], [f"line {line}" for line in table.remarks], 0
     for row, line in enumerate(table.lines):
         cells = {field: column[row] for field, column in values.items()}
         if not _is_der(cells):
@@ -128,7 +128,7 @@ def _fields(table: Table) -> dict[str, Column]:
 def _values(table: Table, field: str, column: Column) -> list[Any]:
     """A column's cells, with numbers in the unit of their field."""
     if field in _TEXT:
-        return column.texts()
+        return column.values.tolist()
     units, unit = _UNITS.get(field, _SHARES), "%" if column.unit == "%" else letters(column.unit)
     if unit and unit not in units:
         offered = {"kw": "W, kW or MW", "kva": "VA, kVA or MVA", "speed_m_s": "m/s, km/h or mph"}

@@ -12,7 +12,6 @@ from appf_uq.base.names import nearest_hint
 Place = tuple[str | int, ...]
 NUMBER = (int, float)
 
-_MAX_SYNTAX_MISTAKES = 20
 _TOKEN = re.compile(r"""\#.*|'[^'\n]*'|"[^"\n]*"|\\.""")
 _DELIBERATE_ESCAPES = re.compile(r"(?:[^\\]|\\\\|\\u[0-9a-fA-F]{4})*+")
 _KEY = r"""(?:[\w-]++|"[^"]*+"|'[^']*+')"""
@@ -61,8 +60,6 @@ class Document:
     source: str
     lines: dict[Place, int] = field(default_factory=dict)
     mistakes: list[Mistake] = field(default_factory=list)
-    unreadable: set[int] = field(default_factory=set)
-    """Lines that were left out for their syntax."""
 
     def line(self, place: Place) -> int:
         place = tuple(part.lower() if isinstance(part, str) else part for part in place)
@@ -75,28 +72,21 @@ class Document:
 
 
 def parse(source: str, lines: list[str]) -> "Section":
-    """The top-level table. Lines of bad syntax are noted and left out, so the rest is checked."""
-    document = Document(source, _line_numbers(lines))
-    lines = [_TOKEN.sub(_with_literal_backslashes, line) for line in lines]
-    while True:
-        try:
-            return Section(document, (), tomllib.loads("\n".join(lines) + "\n"))
-        except RecursionError:
-            raise StudyFileError(source, [Mistake(1, "Its brackets nest too deeply.")]) from None
-        except tomllib.TOMLDecodeError as error:
-            reason, _, where = str(error).rpartition(" (at ")
-        number = min(int((re.findall(r"\d+", where) or [len(lines)])[0]), len(lines))
-        line = lines[number - 1].partition("#")[0].strip()[:300]
-        hint = next((h for form, h in _SYNTAX_HINTS.items() if re.search(form, line)), "")
-        if reason.startswith(("Cannot overwrite", "Cannot declare")):
-            reason = "This is given twice"
-        shown = f" in {line[:60]!r}" if line else ""
-        document.mistakes.append(Mistake(number, f"{reason}{shown}. {hint}".strip()))
-        whole = _ASSIGNMENT.match(line) and line.count("[") == line.count("]")
-        if not whole or len(document.mistakes) == _MAX_SYNTAX_MISTAKES:
-            document.raise_mistakes()
-        document.unreadable.add(number)
-        lines[number - 1] = ""
+    """The top-level table."""
+    text = "\n".join(_TOKEN.sub(_with_literal_backslashes, line) for line in lines) + "\n"
+    try:
+        return Section(Document(source, _line_numbers(lines)), (), tomllib.loads(text))
+    except RecursionError:
+        raise StudyFileError(source, [Mistake(1, "Its brackets nest too deeply.")]) from None
+    except tomllib.TOMLDecodeError as error:
+        reason, _, where = str(error).rpartition(" (at ")
+    number = min(int((re.findall(r"\d+", where) or [len(lines)])[0]), len(lines))
+    line = lines[number - 1].partition("#")[0].strip()[:300]
+    hint = next((hint for form, hint in _SYNTAX_HINTS.items() if re.search(form, line)), "")
+    if reason.startswith(("Cannot overwrite", "Cannot declare")):
+        reason = "This is given twice"
+    shown = f" in {line[:60]!r}" if line else ""
+    raise StudyFileError(source, [Mistake(number, f"{reason}{shown}. {hint}".strip())])
 
 
 def _with_literal_backslashes(token: re.Match[str]) -> str:
@@ -165,10 +155,9 @@ class Section:
         return self
 
     def require(self, *keys: str) -> bool:
-        """Whether all are present. One that is misspelt or unreadable has been noted already."""
+        """Whether all are present. One that is misspelt has been noted already."""
         for key in keys:
-            unreadable = self.document.line((*self.place, key)) in self.document.unreadable
-            if key not in self and not unreadable and not nearest_hint(key, self.keys):
+            if key not in self and not nearest_hint(key, self.keys):
                 self.wrong(f"[{self._name}] needs the key {key!r}.")
         return all(key in self for key in keys)
 

@@ -15,9 +15,9 @@ from appf_uq.base.words import listing
 from appf_uq.samplers import GaussianCopula, Inputs
 from appf_uq.samplers.copulas import correlation_kind, fitted_copula
 from appf_uq.samplers.correlation import normal_to_rank, rank_to_normal
-from appf_uq.samplers.csv_cells import column_key
 from appf_uq.samplers.factors import connected
-from appf_uq.samplers.measurements import Scale, measured_columns, spellings
+from appf_uq.tables.cells import column_key
+from appf_uq.tables.measurements import Scale, measured_columns, spellings
 
 MAX_MATRIX_INPUTS = 5_000
 """A dense correlation matrix costs the cube of its size to factorise."""

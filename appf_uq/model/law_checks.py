@@ -8,8 +8,8 @@ from appf_uq.grid.devices import Inverter, WindTurbine
 from appf_uq.grid.feeder import Feeder
 from appf_uq.grid.targets import SET_BY_VALUE, Target
 from appf_uq.samplers import Empirical, Marginal
-from appf_uq.samplers.csv_cells import is_power
-from appf_uq.samplers.measurements import SCALED
+from appf_uq.tables.cells import is_power
+from appf_uq.tables.measurements import SCALED
 
 _LEVELS = np.linspace(1e-9, 1 - 1e-9, 101)
 _LEAST_POWER_FACTOR = 0.1

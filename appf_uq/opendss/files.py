@@ -44,8 +44,8 @@ class Files:
         return split_lines(self.text(path))
 
     def text(self, path: Path) -> str:
-        text = decoded(self.data(path)).rstrip("\0")
-        if "\0" in text[:200] or 100 * text.count("\0") > len(text):
+        text = decoded(self.data(path))
+        if re.search("[\x01-\x08]", text[:200]):
             raise FeederError(f"{path} is not a text file. Unpack it, or save it as plain text.")
         return text
 

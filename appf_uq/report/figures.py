@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from appf_uq.analyses.explanation import ExplainedRun
 from appf_uq.base.arguments import choice
-from appf_uq.base.deferred import mpl
+from appf_uq.base.figures import new_figure
 from appf_uq.base.words import plot_text
 from appf_uq.grid.feeder import Feeder
 from appf_uq.report import palette
@@ -22,14 +22,20 @@ from appf_uq.report.places import locate
 from appf_uq.report.profile import bus_positions, own_bands, usual_band, voltage_points
 from appf_uq.surrogates import Sensitivity
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
 _MAX_NAMED_BUSES = 45
 _MOST_DRAWN, _STRIPS = 20_000, 800
 
 
-def voltage_envelope(result: ExplainedRun) -> mpl.figure.Figure:
+def voltage_envelope(result: ExplainedRun) -> Figure:
     """Each phase's median voltage, 1% to 99% range and full range, by distance from the source."""
+    import matplotlib as mpl
+
     # Fixed margins: an automatic layout would draw everything twice.
-    figure = mpl.figure.Figure(figsize=(9, 4.8))
+    figure = new_figure(9, 4.8, layout=False)
     axes = figure.add_axes((0.085, 0.115, 0.895, 0.72))
     title = f"{plot_text(result.feeder.name)}: voltage along the feeder, {result.samples:,} samples"
     figure.text(0.085, 0.945, title, size=12, color=palette.INK)
@@ -107,13 +113,15 @@ def feeder_map(
     per_bus: str = "max",
     cmap: str = "viridis",
     limits: tuple[float, float] | None = None,
-) -> mpl.figure.Figure:
+) -> Figure:
     """The feeder, coloured by one number per node or bus.
 
     ``values`` is labelled by name, or has one entry for each of ``feeder.nodes`` or
     ``feeder.topology.buses``. ``per_bus`` joins a bus's phases: max, min or mean. Buses without a
     value are grey. ``limits`` are the ends of the colour scale, and ``label`` names it.
     """
+    import matplotlib as mpl
+
     if values is None:
         live = np.isfinite(feeder.topology.distance_km)
         return _map(feeder, np.where(live, palette.INPUTS[0], palette.NO_VALUE), live, title)[0]
@@ -146,12 +154,14 @@ def dominant_input_map(
     *,
     title: str | None = None,
     trusted: pd.Series | None = None,
-) -> mpl.figure.Figure:
+) -> Figure:
     """The feeder, coloured by the input with the largest index at each node.
 
     Where the phases of a bus disagree, each has its own ring. A bus with a node that is not
     trusted is grey: a ``Sensitivity`` knows which, and a plain table needs ``trusted``.
     """
+    import matplotlib as mpl
+
     if isinstance(indices, Sensitivity):
         indices, trusted = indices.main, indices.trusted if trusted is None else trusted
     if not hasattr(indices, "columns"):
@@ -197,12 +207,12 @@ def _by_bus(feeder: Feeder, values: Any, per_bus: str) -> NDArray[np.float64]:
 
 def _map(
     feeder: Feeder, colours: NDArray[Any], priority: NDArray[Any], title: str | None
-) -> tuple[mpl.figure.Figure, mpl.axes.Axes, Layout]:
+) -> tuple[Figure, Axes, Layout]:
     """Buses of a higher priority are drawn on top. An edge has the colour of the bus it feeds."""
     layout = lay_out(feeder)
     width, height = layout.xy.max(axis=0)
     inches = float(np.clip(7.5 * height / max(width, 1e-9) + 0.8, 3.2, 8))
-    figure = mpl.figure.Figure(figsize=(9, inches), layout="constrained")
+    figure = new_figure(9, inches)
     axes = figure.add_subplot()
     size, paths, fed = _dot_size(layout), layout.paths(), layout.edges[:, 1]
     closed = np.flatnonzero(layout.closed)
@@ -227,7 +237,9 @@ def _map(
     return figure, axes, layout
 
 
-def _add_lines(axes: mpl.axes.Axes, paths: NDArray[np.float64], **style: Any) -> None:
+def _add_lines(axes: Axes, paths: NDArray[np.float64], **style: Any) -> None:
+    import matplotlib as mpl
+
     axes.add_collection(mpl.collections.LineCollection(list(paths), **style))
 
 

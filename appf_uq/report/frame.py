@@ -9,12 +9,15 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from importlib.resources import files
 from string import Template
+from typing import TYPE_CHECKING
 
-from appf_uq.base.deferred import mpl
 from appf_uq.base.files import PathLike, write_bytes
 from appf_uq.report.answer import Answer
 from appf_uq.report.markup import Html, joined, tag
 from appf_uq.report.phrases import FINDINGS_TITLE
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _NEEDS_SCRIPT = (
     "The map, the charts and the lists of places need JavaScript. Open this file in a browser to "
@@ -82,7 +85,7 @@ def resource(name: str) -> str:
     return files("appf_uq.report").joinpath(name).read_text(encoding="utf-8")
 
 
-def picture(figure: mpl.figure.Figure, description: str) -> Html:
+def picture(figure: Figure, description: str) -> Html:
     figure.savefig(data := io.BytesIO(), format="png", dpi=130)
     source = "data:image/png;base64," + base64.b64encode(data.getvalue()).decode()
     return Html(tag("img", src=source, alt=description).removesuffix("</img>"))

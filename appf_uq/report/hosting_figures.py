@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import itertools
 import textwrap
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from appf_uq.base.deferred import mpl
+from appf_uq.base.figures import new_figure
 from appf_uq.planning.hosting_record import HostingRecord
 from appf_uq.planning.map_buses import nearest_solved
 from appf_uq.report import palette
@@ -15,16 +16,21 @@ from appf_uq.report.criteria_words import CRITERION_WORDS, bound_words, der_word
 from appf_uq.report.figures import feeder_map
 from appf_uq.report.hosting_words import share, size_words
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 _COLOURED_UP_TO = 0.9
 """A quantile. The few buses beside the source would otherwise take most of the colour scale."""
 
 
-def risk_figure(result: HostingRecord) -> mpl.figure.Figure:
+def risk_figure(result: HostingRecord) -> Figure:
     """The risk against the penetration."""
+    import matplotlib as mpl
+
     curve, found = result.risk_curve(), result.capacity
     curve = curve.reindex([0.0, *curve.index], fill_value=0.0)
     x, demand_kw = curve.index.to_numpy(), result.demand_kw
-    figure = mpl.figure.Figure(figsize=(9, 5), layout="constrained")
+    figure = new_figure(9, 5)
     axes = figure.add_subplot()
     band = curve["ci_low"], curve["ci_high"]
     axes.fill_between(x, *band, color=palette.CENTRAL_RANGE, lw=0, label="95% interval")
@@ -55,7 +61,7 @@ def risk_figure(result: HostingRecord) -> mpl.figure.Figure:
     return figure
 
 
-def map_figure(result: HostingRecord) -> mpl.figure.Figure:
+def map_figure(result: HostingRecord) -> Figure:
     """The feeder, coloured by each bus's capacity."""
     plan, feeder, capacity_kw = result.plan, result.study.feeder, result.buses()["capacity_kw"]
     if capacity_kw.empty:

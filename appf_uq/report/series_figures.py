@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from appf_uq.base.deferred import mpl
+from appf_uq.base.figures import new_figure
 from appf_uq.base.words import plot_text
 from appf_uq.report import palette
 from appf_uq.report.figures import feeder_map
@@ -14,6 +14,9 @@ from appf_uq.report.phrases import limit_words
 from appf_uq.report.places import place_buses
 from appf_uq.report.profile import own_bands, usual_band
 from appf_uq.series.record import SeriesRecord
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _LABELS = {
     "lowest_pu": "Lowest voltage, pu",
@@ -25,11 +28,13 @@ _CONTROLS_SHOWN = len(palette.INPUTS)
 _SHORTEST_SHARE = 2e-4
 
 
-def calendar_figure(result: SeriesRecord, limit: str | None = None) -> mpl.figure.Figure:
+def calendar_figure(result: SeriesRecord, limit: str | None = None) -> Figure:
     """The chance of a violation by day and hour."""
+    import matplotlib as mpl
+
     table, clock = result.calendar(limit), result.series.clock
     shares = table.ffill(axis=1, limit=int(clock.step_h) - 1) if clock.step_h >= 2 else table
-    figure = mpl.figure.Figure(figsize=(9, 3.4), layout="constrained")
+    figure = new_figure(9, 3.4)
     axes, top = figure.add_subplot(), float(np.nan_to_num(table.max(axis=None))) or 1.0
     colours = mpl.colormaps["YlOrRd"].with_extremes(under=palette.FULL_RANGE, bad="white")
     frame: Any = 0.5, clock.days + 0.5, 0, 24
@@ -46,7 +51,7 @@ def calendar_figure(result: SeriesRecord, limit: str | None = None) -> mpl.figur
     return figure
 
 
-def duration_figure(result: SeriesRecord) -> mpl.figure.Figure:
+def duration_figure(result: SeriesRecord) -> Figure:
     """For how long the feeder's extremes are beyond each value."""
     curves, clock = result.duration_curves(), result.series.clock
     names = [name for name in _LABELS if len(curves) and name in curves.index.unique("quantity")]
@@ -67,8 +72,10 @@ def duration_figure(result: SeriesRecord) -> mpl.figure.Figure:
     return figure
 
 
-def day_figure(result: SeriesRecord) -> mpl.figure.Figure:
+def day_figure(result: SeriesRecord) -> Figure:
     """The worst day, as fans over the scenarios, with the controls that move most."""
+    import matplotlib as mpl
+
     day, clock = result.worst_day(), result.series.clock
     present = day.index.unique("quantity") if len(day) else []
     names = [name for name in _LABELS if name in present]
@@ -110,11 +117,9 @@ def day_figure(result: SeriesRecord) -> mpl.figure.Figure:
     return figure
 
 
-def _panels(
-    result: SeriesRecord, names: list[str], across: int
-) -> tuple[mpl.figure.Figure, list[Any]]:
+def _panels(result: SeriesRecord, names: list[str], across: int) -> tuple[Figure, list[Any]]:
     rows, limits = max(-(-len(names) // across), 1), result.series.limits
-    figure = mpl.figure.Figure(figsize=(9, 0.5 + rows * (0.7 + across)), layout="constrained")
+    figure = new_figure(9, 0.5 + rows * (0.7 + across))
     all_axes = [figure.add_subplot(rows, across, k + 1) for k in range(max(len(names), 1))]
     # An extreme over buses whose limits differ has no one limit.
     snapshot = result.series.snapshot
@@ -130,7 +135,7 @@ def _panels(
     return figure, all_axes
 
 
-def hours_map(result: SeriesRecord) -> mpl.figure.Figure:
+def hours_map(result: SeriesRecord) -> Figure:
     """The feeder, coloured by the hours in violation of each bus's worst place."""
     feeder, table = result.feeder, result.violations()
     hours, buses = (

@@ -24,7 +24,6 @@ from appf_uq.jit.lanes import (
     store,
     store_span,
     where,
-    widened,
     width,
 )
 
@@ -69,6 +68,8 @@ class Scratch(NamedTuple):
     board: Array
     """(BOARD_ROWS, lanes) in double precision."""
     bins: Array
+    zeros: Array
+    """In the precision of the sums. Weights can be too small for single precision."""
 
 
 @inline
@@ -170,14 +171,6 @@ def _gather(values: Array, rows: Array, left: int, count: int, strip: Array) -> 
                 strip[i, k] = row[left + min(k, count - 1)]
 
 
-@inline
-def _as_summed(weights: Array | None, value: Lanes) -> Lanes:
-    """Weights can be too small for single precision."""
-    if weights is None:
-        return value
-    return widened(value)
-
-
 @step
 def _add_moments(
     weights: Array | None, centre: Array, left: int, count: int, sums: Sums, scratch: Scratch
@@ -185,13 +178,13 @@ def _add_moments(
     """Sums are taken around the first row, so that they lose no digits. Returns the extremes."""
     strip, board, lanes = scratch.strip, scratch.board, width(scratch.strip)
     first = lowest = highest = load(strip, 0)
-    total = squares = _as_summed(weights, splat(strip, 0.0))
-    mass = 0.0
+    total = squares = load_span(scratch.zeros, 0, strip)
+    mass, origin = 0.0, splat(total, first)
     for i in range(len(strip)):
         value = load(strip, i)
         lowest, highest = minimum(lowest, value), maximum(highest, value)
         weight = 1.0 if weights is None else weights[1, i]
-        deviation = _as_summed(weights, value) - first
+        deviation = value - origin
         total, squares = total + weight * deviation, squares + weight * deviation * deviation
         mass += weight
     store_span(board, _FIRST * lanes, first)
@@ -231,7 +224,7 @@ def _add_watch(
         return
     table, crossed = sums.crossings if watch < 2 else sums.worsened, sums.row_crossed[watch]
     for power in range(len(table)):
-        total = _as_summed(weights, splat(strip, 0.0))
+        total = load_span(scratch.zeros, 0, strip)
         for i in range(len(strip)):
             past = sign * load(strip, i) < bound
             total += where(past, splat(total, 1.0 if weights is None else weights[power, i]), 0.0)

@@ -49,7 +49,8 @@ class Columns:
         if len(rows):
             tiles, lanes = tile_array(1 + WATCHES, len(rows), dtype=dtype), lane_count(dtype)
             cells, board = np.empty((len(rows), lanes), np.uint32), np.zeros((BOARD_ROWS, lanes))
-            scratch = Scratch(tiles[0], tiles[1:], cells, board, np.empty(BINS))
+            zeros = np.zeros(lanes, dtype if powers == 1 else float)
+            scratch = Scratch(tiles[0], tiles[1:], cells, board, np.empty(BINS), zeros)
             weights = None if powers == 1 else np.ascontiguousarray(replicate.powered(rows))
             table = np.ascontiguousarray(values)
             add_block(table, rows, weights, self.centre, self._watched(dtype), sums, scratch)

@@ -7,13 +7,13 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from appf_uq.base.arguments import whole_number
-from appf_uq.base.deferred import pd
 from appf_uq.base.words import counted
 from appf_uq.grid.shapes import Array, Shapes
 from appf_uq.series.profiles import Profiles, checked_step_s
-from appf_uq.series.timestamps import DAY_S, of_texts, written
+from appf_uq.tables.timestamps import DAY_S, of_texts, written
 
 MAX_STEPS = 50_000_000
 YEAR_FROM_S = 364 * DAY_S

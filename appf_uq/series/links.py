@@ -16,8 +16,8 @@ from appf_uq.grid.shapes import CircuitShapes, Course, Link
 from appf_uq.grid.targets import SET_BY_VALUE, Target
 from appf_uq.model.correlation import element_places
 from appf_uq.model.variations import checked_patterns, matching_targets
-from appf_uq.samplers.csv_cells import column_key
 from appf_uq.series.profiles import Profiles, as_profiles
+from appf_uq.tables.cells import column_key
 
 Member = tuple[int, int]
 """The columns of one profile: its power or multiplier, and its kvar or -1."""

@@ -14,7 +14,7 @@ from appf_uq.model.variations import Variation, checked_patterns, vary
 from appf_uq.samplers import Inputs, Marginal, as_marginal
 from appf_uq.series.clock import YEAR_FROM_S, Clock, Recorded
 from appf_uq.series.profiles import Profiles, as_profiles
-from appf_uq.series.timestamps import DAY_S
+from appf_uq.tables.timestamps import DAY_S
 
 Generators = Sequence[np.random.Generator]
 """One for each scenario."""

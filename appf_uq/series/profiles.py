@@ -6,17 +6,17 @@ from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
 from appf_uq.base.arguments import choice, is_number, whole_number
-from appf_uq.base.deferred import pd
 from appf_uq.base.doubts import Doubt
 from appf_uq.base.names import letters, nearest_hint
 from appf_uq.base.words import counted, listing
 from appf_uq.grid.shapes import Array
-from appf_uq.samplers.csv_cells import column_key
-from appf_uq.series import timestamps
-from appf_uq.series.profile_tables import Readings, read_readings
-from appf_uq.series.timestamps import DAY_S, written
+from appf_uq.tables import timestamps
+from appf_uq.tables.cells import column_key
+from appf_uq.tables.profiles import Readings, read_readings
+from appf_uq.tables.timestamps import DAY_S, written
 
 MAX_VALUES = 2**27
 _LARGEST_MULTIPLIER = 1.5

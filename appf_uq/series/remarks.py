@@ -7,7 +7,7 @@ from appf_uq.base.names import letters
 from appf_uq.base.words import listing
 from appf_uq.grid.controls import Regulator
 from appf_uq.series.rules import DurationRule
-from appf_uq.series.timestamps import DAY_S
+from appf_uq.tables.timestamps import DAY_S
 
 _FAR_FROM_ONE = 0.25
 _BRIGHTEST = 2.0

@@ -28,7 +28,7 @@ from appf_uq.series.processes import (
     Process,
     repeating,
 )
-from appf_uq.series.timestamps import DAY_S
+from appf_uq.tables.timestamps import DAY_S
 
 _SKIPPED_STEPS = 256
 _TINY_KW = 1e-9

@@ -17,8 +17,8 @@ from appf_uq.model.feeder_model import FeederModel
 from appf_uq.runs.asset_counts import COUNTED_KINDS
 from appf_uq.series.clock import Clock
 from appf_uq.series.rules import LOW_VOLTAGE_KV, DurationRule
-from appf_uq.series.timestamps import DAY_S
 from appf_uq.series.watching import Bounds, Watch, extremes_of
+from appf_uq.tables.timestamps import DAY_S
 
 HOURS = ("undervoltage_hours", "overvoltage_hours", "overload_hours", "unbalance_hours")
 METRICS = (

@@ -12,7 +12,7 @@ from appf_uq.model.correlation import ByDistance, Correlation, key_pairs
 from appf_uq.model.uptake import Uptake, uptake, with_uptakes
 from appf_uq.model.variations import Variation, checked_laws, copula_of, matching_targets, vary
 from appf_uq.samplers.law_tables import from_table, laws_from_table
-from appf_uq.samplers.measurements import FILE_KEYS
+from appf_uq.tables.measurements import FILE_KEYS
 
 _MEASURED = ("scale", *FILE_KEYS)
 

@@ -12,14 +12,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import appf_uq as uq
-from appf_uq.samplers import (
-    Empirical,
-    Inputs,
-    SamplingWarning,
-    measured_correlation,
-    measurements,
-    read_table,
-)
+from appf_uq.samplers import Empirical, Inputs, SamplingWarning, measured_correlation, read_table
+from appf_uq.tables import measurements
 
 CASES = Path(__file__).parents[1] / "cases" / "files"
 SCHOOL = [0.62, 0.55, 0.71, 0.94, 1.08, 0.97, 1.12, 0.83]

@@ -92,7 +92,7 @@ def test_numbers_kept_as_objects_are_readings():
     table = pd.DataFrame({"school": KW, "mill": KW}).astype({"school": object})
     assert uq.Profiles(table).names == ("school", "mill")
     table.loc[5, "school"] = "off"
-    with pytest.raises(ValueError, match="row 5: 'school' holds 'off'"):
+    with pytest.raises(ValueError, match="row 5: column 'school' holds 'off'"):
         uq.Profiles(table)
 
 

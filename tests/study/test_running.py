@@ -109,14 +109,15 @@ def test_a_foreign_damaged_or_newer_checkpoint_is_refused_and_kept(tmp_path):
 
 
 def test_progress_tells_the_time_left(monkeypatch, capsys):
-    clock = iter([0, 0, 6])
-    monkeypatch.setattr("appf_uq.base.progress.time.monotonic", lambda: next(clock))
+    now = [0.0]
+    monkeypatch.setattr("tqdm.std.time", lambda: now[0])
     bar = ProgressBar()
     bar(1000, 10_000)
+    now[0] = 6.0
     bar(4000, 10_000)
-    monkeypatch.undo()
-    expected = "Resuming after 1,000 samples.\n4,000 of 10,000 samples, 12 s left\n"
-    assert capsys.readouterr().err == expected
+    expected = ["Resuming after 1,000 samples.", "4,000 of 10,000 samples, 00:12 left"]
+    assert [line for line in capsys.readouterr().err.splitlines() if line] == expected
+    bar.close()
 
 
 @pytest.mark.slow

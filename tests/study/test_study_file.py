@@ -158,6 +158,9 @@ def test_every_section_reaches_the_study(path):
 
 def test_all_mistakes_are_listed_at_once_with_lines_and_nearest_names(path):
     path.write_text(WRONG)
+    ((line, message),) = mistakes_of(path)  # The syntax comes first.
+    assert (line, "decimal point" in message) == (17, True)
+    path.write_text(WRONG.replace("0,05", "0.05"))
     expected = [
         (4, "Did you mean 'load.*'"),
         (5, "Did you mean 'std'"),
@@ -166,7 +169,6 @@ def test_all_mistakes_are_listed_at_once_with_lines_and_nearest_names(path):
         (14, "Did you mean 'samples'"),
         (15, "Did you mean 'sobol'"),
         (16, "from 0 up"),
-        (17, "decimal point"),
         (19, "Did you mean 'mill.1'"),
         (21, "per unit"),
         (22, "Did you mean 'controls'"),

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Container
 
 GAPS = {"", "-", "--", "---", "\u2013", "—", "?", "na", "n/a", "n.a.", "nan", "<na>", "\\n"}
 GAPS |= {"null", "none", "missing", "no data", "k.a."}
@@ -39,9 +40,6 @@ _TO_PYTHON = {".": str.maketrans("", "", ", '\u2019"), ",": str.maketrans(",", "
 
 class Exact(str):
     """A number from a workbook, whose point is a decimal mark whatever the text around it uses."""
-
-    def strip(self, characters: str | None = None, /) -> "Exact":
-        return self
 
 
 def is_gap(cell: str) -> bool:
@@ -96,3 +94,8 @@ def readings(cell: str) -> dict[str, float]:
 def column_key(name: str) -> str:
     """A column's name without the differences that users do not mean: case, spaces, hyphens."""
     return re.sub(r"[\s_-]+", "_", unicodedata.normalize("NFKC", name).strip().casefold())
+
+
+def among(name: str, keys: Container[str]) -> bool:
+    """Whether a column's name is one of these keys, with or without its unit."""
+    return column_key(name) in keys or column_key(name_and_unit(name)[0]) in keys

@@ -3,22 +3,21 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable
-from functools import partial
+from collections.abc import Container, Iterable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from appf_uq.base.deferred import pd
+from appf_uq.base.doubts import SamplingWarning
 from appf_uq.base.words import listing
-
-from .correlation import SamplingWarning
-from .csv_cells import ROW_LABELS, column_key
-from .missing_marks import clear_marks
-from .summary_rows import by_form, drop_summaries
-from .table_columns import Column, Table, gather, read_numbers
-from .table_files import file_rows, head
-from .table_header import find_header
+from appf_uq.tables.cells import ROW_LABELS, among, column_key, name_and_unit
+from appf_uq.tables.columns import Column, Table, gather, read_numbers
+from appf_uq.tables.files import opened
+from appf_uq.tables.header import find_header
+from appf_uq.tables.missing_marks import clear_marks
+from appf_uq.tables.summary_rows import by_form, drop_summaries
 
 
 def read_table(
@@ -41,14 +40,14 @@ def read_table(
     """
     required = {column_key(name) for name in numeric}
     table = parse_readings(path, text=text, numeric=required, decimal=decimal, sheet=sheet)
-    strays = [column for column in table.columns if column.strays and not column.is_text]
+    strays = [column for column in table.columns if column.strays]
     faults = {column.name: table.fault(column, column.strays[0]) for column in strays}
     for name, fault in faults.items():
         if column_key(name) in required:
             raise ValueError(fault)
     warn_of(table.doubts, table.columns)
     frame = pd.DataFrame(
-        {c.name: c.texts() if c.is_text or c.strays else c.values for c in table.columns},
+        {c.name: c.cells if c.strays else c.values for c in table.columns},
         index=pd.Index(table.lines, name="line"),
     )
     frame.attrs.update(skipped=sorted(table.skipped), not_numbers=faults)
@@ -62,30 +61,29 @@ def parse_readings(
     numeric: Iterable[str] = (),
     decimal: str | None = None,
     sheet: str | int | None = None,
+    spelt: Iterable[str] = (),
     every_row: bool = False,
 ) -> Table:
-    """``every_row`` is for a list of things, whose reader knows best which rows belong to it."""
+    """``spelt`` columns keep their cells beside their numbers, in case they are names like 007.
+
+    ``every_row`` is for a list of things, whose reader knows best which rows belong to it.
+    """
     check_options(decimal, sheet)
     path = Path(os.path.expanduser(path))
-    as_text, required = ({column_key(name) for name in given} for given in (text, numeric))
-    rows, separator = file_rows(path, sheet)
-    first_rows = head(rows)
-    header = find_header(first_rows, as_text, path)
-    table = gather(
-        first_rows, rows, header, text=as_text, separator=separator, decimal=decimal, path=path
-    )
+    as_text, required, kept = ({*map(column_key, names)} for names in (text, numeric, spelt))
+    source = opened(path, sheet)
+    table = gather(source, find_header(source.head, as_text, path), as_text | kept, decimal, path)
+    aside, regular = np.zeros((2, len(table.lines)), bool) if every_row else by_form(table, as_text)
+    read_numbers(table, aside, as_text, required, source.separator)
     if every_row:
-        read_numbers(table, np.zeros(len(table.lines), dtype=bool), required, separator, decimal)
         return table
-    aside, regular = by_form(table)
-    read_numbers(table, aside, required, separator, decimal)
     drop_summaries(table, aside, regular)
     if table.remarks:
-        lines = listing([f"line {line}" for line, _ in table.remarks])
+        lines = listing([f"line {line}" for line in table.remarks])
         table.doubts.append(f"{path}, {lines}: left out as a comment. Remove the # if it is data")
     for column in table.columns:
-        if not column.is_text and column_key(column.name) not in ROW_LABELS:
-            column.doubts += clear_marks(column.values, column.name, partial(_place, table))
+        if column.is_numeric and column_key(column.name) not in ROW_LABELS:
+            column.doubts += clear_marks(column.values, column.name, table.place)
     return table
 
 
@@ -106,5 +104,24 @@ def warn_of(doubts: list[str], columns: Iterable[Column]) -> None:
         SamplingWarning.issue(doubt + ".")
 
 
-def _place(table: Table, row: int) -> str:
-    return f"{table.path}, line {table.lines[row]}"
+def table_of(source: Any, title: str, text: Container[str] = ()) -> Table:
+    """A pandas table in the form of a file's. Columns of objects may hold numbers."""
+    columns = []
+    for label, given in source.items():
+        column = Column(name := str(label).strip().lower(), name_and_unit(name)[1], given.array)
+        if given.dtype.kind == "m":
+            column = Column("minutes", "", given.dt.total_seconds().to_numpy() / 60)
+        elif given.dtype.kind in "biuf" and not among(name, text):
+            column.values = given.to_numpy(float, na_value=np.nan)
+        elif given.dtype.kind != "M":
+            column.values = column.cells = np.array(list(map(str, given)), object)
+            numbers = pd.to_numeric(given.astype(object), errors="coerce")
+            strays = np.flatnonzero(numbers.isna() & given.notna())
+            if len(strays) < numbers.notna().sum() and not among(name, text):
+                column.values, column.strays = numbers.to_numpy(float), strays.tolist()
+        elif given.isna().any():
+            raise ValueError(f"{title}, row {given.isna().argmax()}: no time. Give it one.")
+        if column.unit == "%" and column.is_numeric:
+            column.values = column.values / 100
+        columns.append(column)
+    return Table(title, columns, np.arange(len(source)), counted="row")

@@ -2,15 +2,15 @@
 
 import re
 import warnings
-from collections import Counter
+from collections.abc import Container
 
 import numpy as np
+import pandas as pd
 
 from appf_uq.base.words import listing
-
-from .csv_cells import ROW_LABELS, column_key, holds_time, is_gap, readings
-from .missing_marks import marks_in
-from .table_columns import Column, Table
+from appf_uq.tables.cells import ROW_LABELS, among, column_key, holds_time, is_gap, readings
+from appf_uq.tables.columns import Column, Table
+from appf_uq.tables.missing_marks import marks_in
 
 SUMMARY_WORD = re.compile(
     r"\W*(?:(?:grand|sub|gesamt|zwischen|sous|standard|std)[- .]?)?"
@@ -25,44 +25,55 @@ _CALENDAR_WORD = re.compile(
     r"|mon|tue|wed|thu|fri|sat|sun|\w+day",
     re.IGNORECASE,
 )
+_AS_ZEROS = str.maketrans("123456789", 9 * "0")
 _PROBED_COLUMNS = 16
 _LONGEST_SUMMARY = 6
 
 
-def by_form(table: Table) -> tuple[np.ndarray, np.ndarray]:
+def by_form(table: Table, text: Container[str]) -> tuple[np.ndarray, np.ndarray]:
     """Masks of the rows that are no readings, and of those with a time like all the others."""
     count = len(table.lines)
-    whole = [column for column in table.columns[:4] if len(column.cells) == count]
-    timed = [(_times(column, column is table.columns[0]), column) for column in whole]
-    if not timed:
+    written = [column for column in table.columns[:4] if column.cells is not None]
+    timed = [_times(c, c is table.columns[0], among(c.name, text)) for c in written]
+    if not timed or max(times.sum() for times, *_ in timed) < max(2, count / 3):
         return _labelled(table), np.zeros(count, dtype=bool)
-    times, clock = max(timed, key=lambda pair: pair[0].sum())
-    cells = list(clock.cells.values())
-    if times.sum() < max(2, count / 3):
-        return _labelled(table), np.zeros(count, dtype=bool)
+    times, kind, shapes = max(timed, key=lambda found: found[0].sum())
     # A total may name its day, but then says more than the other rows do.
-    shapes = [re.sub(r"\d+", "0", cell) for cell in cells]
-    words = {shape: _other_words(shape) for shape in set(shapes)}
-    usual = Counter(shapes[row] for row in np.flatnonzero(times)).most_common(1)[0][0]
-    stamped = times & np.array([words[shape] <= words[usual] for shape in shapes])
+    usual = (
+        pd.Series(np.bincount(kind[times], minlength=len(shapes)))
+        .groupby(np.array(shapes, object), sort=False)
+        .sum()
+        .idxmax()
+    )
+    stamped = times & np.array([_other_words(s) <= _other_words(usual) for s in shapes])[kind]
     inside = np.maximum.accumulate(stamped) & np.maximum.accumulate(stamped[::-1])[::-1]
-    blank = np.array([is_gap(cell) for cell in cells])
-    annotated = times & np.array([usual in shape for shape in shapes]) & (":" in usual)
+    blank = np.array([is_gap(shape) for shape in shapes])[kind]
+    annotated = times & np.array([usual in shape for shape in shapes])[kind] & (":" in usual)
     readings_too = (blank & (inside | (blank.mean() > 0.4))) | (annotated & inside)
-    return ~(stamped | readings_too), np.array([shape == usual for shape in shapes])
+    return ~(stamped | readings_too), np.array([shape == usual for shape in shapes])[kind]
 
 
-def _times(column: Column, is_first: bool) -> np.ndarray:
-    """The rows in which it holds a time, or a number if it counts the rows."""
-    cells = list(column.cells.values())
-    times = np.array([holds_time(cell) for cell in cells])
-    if times.sum() > 1 or column.is_text:
-        return times
-    values = [next(iter(readings(cell).values()), np.nan) for cell in cells]
-    numbered = ~np.isnan(values)
-    steps = np.diff(np.array(values)[numbered])
+def _times(
+    column: Column, is_first: bool, is_text: bool
+) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    """The rows in which it holds a time, or a number if it counts the rows.
+
+    Also each row's place among the shapes of the cells, in which 0 stands for any digits.
+    """
+    alike = "\0".join(column.cells).translate(_AS_ZEROS).split("\0")
+    kind, patterns = pd.factorize(np.array(alike, object))
+    shapes = [re.sub("0+", "0", pattern) for pattern in patterns]
+    examples = column.cells[np.unique(kind, return_index=True)[1]]
+    times = np.array([holds_time(cell) for cell in examples])[kind]
+    if times.sum() > 1 or is_text:
+        return times, kind, shapes
+    numbered = np.array([bool(readings(cell)) for cell in examples])[kind]
+    steps = np.diff(
+        [next(iter(readings(cell).values()), 0) for cell in column.cells[numbered][:999]]
+    )
     counts = is_first and len(steps) > 4 and steps[0] > 0 and np.allclose(steps, steps[0], 1e-2)
-    return numbered if counts or column_key(column.name) in ROW_LABELS - {"id"} else times
+    is_label = counts or column_key(column.name) in ROW_LABELS - {"id"}
+    return numbered if is_label else times, kind, shapes
 
 
 def _other_words(shape: str) -> int:
@@ -72,12 +83,13 @@ def _other_words(shape: str) -> int:
 def _labelled(table: Table) -> np.ndarray:
     """Without times: the few rows that a word marks as a summary, and notes below the table."""
     count = len(table.lines)
-    labels = [""] * count
-    filled = sum(~np.isnan(column.values) for column in table.columns) + np.zeros(count, int)
+    labels, filled = np.full(count, "", object), np.zeros(count, int)
     for column in table.columns:
-        for row, cell in column.cells.items():
-            labels[row] = labels[row] or cell * (not filled[row])
-            filled[row] += bool(cell)
+        if column.cells is None:
+            filled += ~np.isnan(column.values)
+        else:
+            labels = np.where(filled == 0, column.cells, labels)
+            filled += column.cells != ""
     aside = np.array([bool(SUMMARY_WORD.fullmatch(label)) for label in labels])
     aside &= 2 * aside.sum() <= count
     for row in range(count - 1, 0, -1):
@@ -93,7 +105,7 @@ def drop_summaries(table: Table, aside: np.ndarray, regular: np.ndarray) -> None
     measured = [
         column.values
         for column in table.columns
-        if not column.is_text and column_key(column.name) not in ROW_LABELS
+        if column.is_numeric and column_key(column.name) not in ROW_LABELS
     ]
     found = np.zeros(len(aside), dtype=bool)
     unexplained = []
@@ -103,22 +115,25 @@ def drop_summaries(table: Table, aside: np.ndarray, regular: np.ndarray) -> None
             values[np.isin(values, marks_in(values[~aside]))] = np.nan
         found = _unlabelled_sums(x, aside, regular)
         data = np.flatnonzero(~aside & ~found)
-        overall, breaks = _statistics(x[data]), np.r_[-1, np.flatnonzero(aside), len(x)]
+        overall = _statistics(x[data] if aside.any() else x[:0])
+        breaks = np.r_[-1, np.flatnonzero(aside), len(x)]
         for before, row, after in zip(breaks, breaks[1:], breaks[2:], strict=False):
             blocks = [b for b in (x[before + 1 : row], x[row + 1 : after]) if len(b)]
             known = np.vstack([overall, *map(_statistics, blocks)])
             if not _agrees(x[row], known, 0.005 * abs(x[row]) + _step(x[row : row + 1]) / 2).all():
                 unexplained.append(row)
     first = table.columns[0]
-    if not first.is_text and not regular.any():  # perhaps a reading, mistyped
-        notes = (row for row in np.flatnonzero(aside).tolist() if first.cells.get(row))
+    if first.cells is None:  # The file's own first column is empty.
+        first = Column("", "", np.zeros(0, object), np.full(len(aside), ""))
+    if first.is_numeric and not regular.any():  # perhaps a reading, mistyped
+        notes = (row for row in np.flatnonzero(aside).tolist() if first.cells[row])
         unexplained += [row for row in notes if not SUMMARY_WORD.fullmatch(first.cells[row])]
     for rows, cause in (
         (sorted(set(unexplained)), "left out, since it is not labelled like the readings"),
         (np.flatnonzero(found).tolist(), "left out, since it sums up other rows"),
     ):
         if rows:
-            lines = [f"line {table.lines[row]} ({first.cells.get(row, '')[:30]!r})" for row in rows]
+            lines = [f"line {table.lines[row]} ({first.cells[row][:30]!r})" for row in rows]
             table.doubts.append(
                 f"{table.path}, {listing(lines)}: {cause}. Delete a row that is no reading; give "
                 "one that is a time like those of the others"
@@ -190,6 +205,8 @@ def _end_summaries(
         longest = 1 if regular[order[0]] else _LONGEST_SUMMARY
         for count in range(1, min(longest, len(order) - 3) + 1):
             rows, rest = x[order[:count]], x[order[count:]]
+            if regular[order[0]] and not (abs(rows) > 1.5 * np.fmax.reduce(abs(rest))).any():
+                continue  # A row with a time like the others can only be a sum.
             known, tolerance = _statistics(rest), _sum_tolerance(step, len(rest))
             if not all(_agrees(row, known, tolerance).all() for row in rows):
                 continue

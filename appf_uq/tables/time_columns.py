@@ -5,9 +5,9 @@ import re
 import numpy as np
 
 from appf_uq.base.names import letters
-from appf_uq.samplers.csv_cells import holds_time, name_and_unit
-from appf_uq.series.source_columns import Column
-from appf_uq.series.timestamps import (
+from appf_uq.tables.cells import holds_time, name_and_unit
+from appf_uq.tables.columns import Column
+from appf_uq.tables.timestamps import (
     DAY_S,
     Place,
     Stamps,
@@ -70,7 +70,7 @@ def split_times(
     stamps, timing = None, whole or hours
     if whole:
         values = whole[0].values
-        stamps = of_datetimes(values) if typed else of_texts(list(values), dayfirst, place)
+        stamps = of_datetimes(values) if typed else of_texts(values, dayfirst, place)
     elif set(_CALENDAR) <= numbers.keys():
         days = zip(*(numbers[name].values.astype(int) for name in _CALENDAR), strict=True)
         stamps = of_texts(["-".join(map(str, day)) for day in days], None, place)

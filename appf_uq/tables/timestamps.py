@@ -2,15 +2,16 @@
 
 import re
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from typing import Any
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import numpy as np
+import pandas as pd
 
-from appf_uq.base.deferred import pd
-from appf_uq.grid.shapes import Array
+from appf_uq.tables.columns import Array
 
 DAY_S = 86_400
 Place = Callable[[int], str]
@@ -45,6 +46,12 @@ def written(seconds: float, dated: bool = True) -> str:
     return text if dated else text[11:]
 
 
+def distinct(numbers: Array) -> Array:
+    """``np.unique`` hashes, which is many times slower for numbers that are nearly in order."""
+    ordered = np.sort(numbers, kind="stable")
+    return ordered[np.diff(ordered, prepend=ordered[0] - 1) > 0]
+
+
 def of_datetimes(values: Any) -> Stamps:
     index = pd.DatetimeIndex(values).as_unit("ms")
     local_s, utc_s = ((each.asi8 + 500) // 1000 for each in (index.tz_localize(None), index))
@@ -71,32 +78,50 @@ def of_texts(
     texts: Sequence[str], dayfirst: bool | None, place: Place, *, in_one_day: bool = False
 ) -> Stamps:
     """Times of the day alone run on over midnight, unless each is ``in_one_day``."""
-    rows, distinct = pd.factorize(np.array(texts, object))
-    if re.fullmatch(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d:\d\d", distinct[0]):  # in one go, if all are so
-        form = f"%Y-%m-%d{distinct[0][10]}%H:%M:%S"
-        if (found := pd.to_datetime(distinct, format=form, errors="coerce")).notna().all():
-            return of_datetimes(found[rows])
-    parts, dots = np.zeros((len(distinct), 5)), False
-    for k, text in enumerate(distinct):
-        try:
-            parts[k], dotted = _parts(_ZONE_NAME.sub("", _FROM_TO.sub("", text.strip())))
-        except (ValueError, OverflowError):
-            raise ValueError(
-                f"{place(int(np.argmax(rows == k)))}: {text[:40]!r} is no date or time. Write it "
-                "as 2025-01-31 13:45."
-            ) from None
-        dots |= dotted
+    try:
+        parts, dots = _by_halves(np.asarray(texts, object))
+    except ValueError as error:
+        text = error.args[0]
+        raise ValueError(
+            f"{place(list(texts).index(text))}: {text[:40]!r} is no date or time. Write it as "
+            "2025-01-31 13:45."
+        ) from None
     for what, has in (("date", parts[:, 1] > 0), ("UTC offset", ~np.isnan(parts[:, 4]))):
         if has.any() and not has.all():
-            row = int(np.argmax(has[rows] != has[0]))
+            row = int(np.argmax(has != has[0]))
             raise ValueError(f"{place(row)}: only some times have a {what}. Write all alike.")
-    local_s = np.rint(parts[rows, 3]).astype(np.int64)
-    east_s = None if np.isnan(parts[0, 4]) else parts[rows, 4].astype(int)
+    local_s = np.rint(parts[:, 3]).astype(np.int64)
+    east_s = None if np.isnan(parts[0, 4]) else parts[:, 4].astype(int)
     if not parts[0, 1]:
         return Stamps(local_s, east_s, dated=False) if in_one_day else without_dates(local_s)
     dayfirst = True if dots and dayfirst is None else dayfirst
-    local_s += DAY_S * _days(parts[rows, :3].astype(int), dayfirst, place)
+    local_s += DAY_S * _days(parts[:, :3].astype(int), dayfirst, place)
     return Stamps(local_s, east_s)
+
+
+def _each(texts: Array) -> tuple[Array, bool]:
+    """The ``_parts`` of each text, and whether any date has dots."""
+    rows, unlike = pd.factorize(texts)
+    parts, dots = np.zeros((len(unlike), 5)), False
+    for k, text in enumerate(unlike):
+        try:
+            parts[k], dotted = _parts(_ZONE_NAME.sub("", _FROM_TO.sub("", text.strip())))
+        except (ValueError, OverflowError):
+            raise ValueError(text) from None
+        dots |= dotted
+    return parts[rows], dots
+
+
+def _by_halves(texts: Array) -> tuple[Array, bool]:
+    """A long table has few dates and few times of the day, so each of those is read once."""
+    if found := re.match(r"[\d./-]{6,10}([ T])\d", texts[0]):
+        mark = found[1]
+        dates, clocks = (np.array([t.partition(mark)[k] for t in texts], object) for k in (0, 2))
+        with suppress(ValueError):  # unless some row is written in another way
+            (by_date, dots), by_clock = _each(dates), _each(clocks)[0]
+            if not (by_clock[:, :3].any() or by_date[:, 3].any()):
+                return np.hstack([by_date[:, :3], by_clock[:, 3:]]), dots
+    return _each(texts)
 
 
 def without_dates(seconds: Array) -> Stamps:
@@ -142,7 +167,7 @@ def _days(dates: Array, dayfirst: bool | None, place: Place) -> Array:
     if best[0]:
         raise ValueError(f"{place(int(np.argmax(best[3])))}: there is no such date. Correct it.")
     # With one row for each date, the other order can be as regular: a reading each month.
-    is_daily = len(np.unique(best[2])) == len(dates)
+    is_daily = len(distinct(best[2])) == len(dates)
     is_open = others and not others[0][0] and (is_daily or others[0][1] == best[1])
     if is_open and np.any(others[0][2] != best[2]):
         raise ValueError(
@@ -197,8 +222,8 @@ def as_typical_year(stamps: Stamps) -> Stamps | None:
     times_s = stamps.local_s
     are_ends = times_s.min() % DAY_S != 0  # Then 24:00 still belongs to the month before.
     months = (times_s - are_ends).astype("M8[s]").astype("M8[M]")
-    distinct = np.unique(months).astype(int)
-    if not stamps.dated or sorted(distinct % 12) != list(range(12)) or np.ptp(distinct) == 11:
+    seen = distinct(months.astype(int))
+    if not stamps.dated or sorted(seen % 12) != list(range(12)) or np.ptp(seen) == 11:
         return None
     moved = np.datetime64("2001-01") + months.astype(int) % 12
     shift_s = (moved.astype("M8[s]") - months.astype("M8[s]")).astype(np.int64)
@@ -207,7 +232,7 @@ def as_typical_year(stamps: Stamps) -> Stamps | None:
 
 def refuse_strays(stamps: Stamps, place: Place) -> None:
     """Times that lie further from the others than they last. No filling would make that data."""
-    times_s = np.unique(stamps.local_s)
+    times_s = distinct(stamps.local_s)
     if len(gaps_s := np.diff(times_s)) < 2:
         return
     k = int(gaps_s.argmax()) + 1
@@ -223,12 +248,12 @@ def refuse_strays(stamps: Stamps, place: Place) -> None:
 def on_grid(stamps: Stamps, place: Place) -> tuple[Array, int, int]:
     """Each row's point on the grid, the time of the first point, and the step in seconds."""
     times_s = stamps.local_s
-    if len(gaps_s := np.diff(np.unique(times_s))) == 0:
+    if len(gaps_s := np.diff(distinct(times_s))) == 0:
         raise ValueError(f"{place(0)}: all rows have the same time. Give each step its own.")
     if np.median(gaps_s) >= 290:  # Meters are some seconds off, and a day may end at 23:59.
         times_s = (times_s + 30) // 60 * 60
         times_s += 60 * (times_s % DAY_S == _LAST_MINUTE_S) * np.any(times_s % 300 == 0)
-        gaps_s = np.diff(np.unique(times_s))
+        gaps_s = np.diff(distinct(times_s))
     lengths, counts = np.unique(gaps_s, return_counts=True)
     step_s = int(lengths[counts.argmax()])
     phases, counts = np.unique(times_s % step_s, return_counts=True)

@@ -5,7 +5,7 @@ from collections.abc import Container
 from dataclasses import dataclass
 from pathlib import Path
 
-from .csv_cells import (
+from appf_uq.tables.cells import (
     ROW_LABELS,
     column_key,
     holds_time,
@@ -15,7 +15,7 @@ from .csv_cells import (
     name_and_unit,
     readings,
 )
-from .table_files import Row, holds_numbers, is_remark
+from appf_uq.tables.files import Row, holds_numbers, is_remark
 
 _TIME_NAMES = ROW_LABELS - {"id", "index"}
 

@@ -1,4 +1,6 @@
-"""The rows of a delimited text file or of a workbook's sheet, as cells of text."""
+"""The cells of a delimited text file or of a workbook's sheet, by their lines."""
+
+from __future__ import annotations
 
 import csv
 import io
@@ -15,24 +17,25 @@ from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 from appf_uq.base.files import decoded, read_input
 from appf_uq.base.names import letters
-
-from .csv_cells import Exact, readings
-from .plain_numbers import CELL_END, ROW_END
+from appf_uq.tables.cells import GAPS, Exact, readings
 
 MAX_FILE_MB = 1024
-SNIFFED_ROWS = 200
-_SEPARATORS = "\t;|, "
+HEAD_ROWS = 200
+_SEPARATORS = "\t;|,"
 _BINARY = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"PAR1", b"%PDF")
 _REMARK = re.compile(r"```|sep=.?$|#(\s|#|$)")
 _FIRST_DATE = datetime(1900, 1, 2)
+_GAPS = {form(gap) for gap in GAPS for form in (str.lower, str.upper, str.title)} | {"NaN"}
 
 Row = tuple[int, list[str]]
 
 
-def file_rows(path: Path, sheet: str | int | None) -> tuple[Iterator[Row], str]:
-    """Each row that holds something, with its line; and the separator, which a workbook lacks."""
+def opened(path: Path, sheet: str | int | None) -> TextFile | Sheet:
     if path.is_dir():
         raise ValueError(f"{path} is a folder; name a CSV or .xlsx file in it")
     if not path.exists():
@@ -40,24 +43,72 @@ def file_rows(path: Path, sheet: str | int | None) -> tuple[Iterator[Row], str]:
     _check_size(path, path.stat().st_size)
     raw = read_input(path)
     if raw.startswith(_BINARY):
-        return _sheet_rows(raw, sheet, path), ""
+        return Sheet(list(_sheet_rows(raw, sheet, path)))
     if sheet is not None:
         raise ValueError(f"{path} is a text file, which has no sheets; leave out sheet")
-    content = decoded(raw)
-    for unseen in "\0\x1a\ufeff\u200b" + CELL_END + ROW_END:
-        content = content.replace(unseen, "")
-    content = unicodedata.normalize("NFC", content)
-    if "\r" in content:
-        content = content.replace("\r\n", "\n").replace("\r", "\n")
-    lines = content.split("\n")
-    separator = _separator(lines, path)
-    return _rows(lines, separator, path), separator
+    return TextFile(decoded(raw), path)
 
 
-def head(rows: Iterator[Row]) -> list[Row]:
-    """Take the first rows, from which a table's form is told, without the cells' padding."""
-    first = itertools.islice(rows, SNIFFED_ROWS)
-    return [(line, [cell.strip() for cell in cells]) for line, cells in first]
+class Sheet:
+    separator = ""
+
+    def __init__(self, rows: list[Row]) -> None:
+        self._rows, self.head = rows, rows[:HEAD_ROWS]
+
+    def below(self, line: int, plain: list[int], decimal: str) -> pd.DataFrame:
+        rows = dict(row for row in self._rows if row[0] > line)
+        return pd.DataFrame(list(rows.values()), list(rows), dtype=object).fillna("")
+
+
+class TextFile:
+    def __init__(self, content: str, path: Path) -> None:
+        for unseen in "\x1a\ufeff\u200b":
+            content = content.replace(unseen, "")
+        content = unicodedata.normalize("NFC", content)
+        self._lines, self._path = io.StringIO(content, newline=None).readlines(), path
+        self.separator = _separator(self._lines)
+        self.head = _head(self._lines, self.separator)
+        """The first rows that hold something. They tell the table's form."""
+
+    def below(self, line: int, plain: list[int], decimal: str) -> pd.DataFrame:
+        """The rows after this line, as text. ``plain`` columns are floats where pandas can tell."""
+        lines, spaced = self._lines[line:], self.separator == " "
+        counts = (len(each.split()) if spaced else each.count(self.separator) for each in lines)
+        width, text = 1 + max(counts, default=0), "".join(lines)
+        _check_size(self._path, width * len(lines))
+        try:
+            frame = pd.read_csv(
+                io.BytesIO(text.encode()),
+                sep=r"\s+" if spaced else self.separator,
+                names=range(width),
+                dtype=dict.fromkeys(set(range(width)) - set(plain), object),
+                decimal=decimal,
+                na_values=dict.fromkeys(plain, _GAPS),
+                keep_default_na=False,
+                skip_blank_lines=False,
+                skipinitialspace=True,
+                low_memory=False,
+            )
+        except pd.errors.ParserError:
+            odd = [k for k, each in enumerate(lines, line + 1) if each.count('"') % 2]
+            raise self._unclosed(odd[-1] if odd else line + 1) from None
+        spans = np.ones(len(frame), int)
+        for _, cells in frame.select_dtypes(object).items() if len(frame) < len(lines) else ():
+            spans += [str(cell).count("\n") for cell in cells]
+        frame.index = line + 1 + np.cumsum(spans) - spans
+        # A note may span lines, but those lines do not look like rows.
+        for first, span in zip(frame.index[spans > 1], spans[spans > 1], strict=True):
+            parts = (each.strip().split(self.separator) for each in self._lines[first - 1 :][:span])
+            if (
+                sum(len(cells) >= len(self.head[-1][1]) and holds_numbers(cells) for cells in parts)
+                > 1
+            ):
+                raise self._unclosed(first)
+        return frame
+
+    def _unclosed(self, line: int) -> ValueError:
+        cause = "a cell runs on over the next rows; check for an unclosed quote"
+        return ValueError(f"{self._path}, line {line}: {cause}")
 
 
 def is_remark(cells: list[str]) -> bool:
@@ -74,56 +125,40 @@ def _check_size(path: Path, size: int) -> None:
         raise ValueError(f"{path} is larger than {MAX_FILE_MB} MB; thin it, or pass a DataFrame")
 
 
-def _rows(lines: list[str], separator: str, path: Path) -> Iterator[Row]:
-    source = enumerate(lines, 1)
-    for line, text in source:
-        if separator == " " or '"' in text:
-            texts = itertools.chain([text], (later for _, later in source))
-            reader = csv.reader(
-                ((each.strip() if separator == " " else each) + "\n" for each in texts),
-                delimiter=separator,
-                skipinitialspace=True,
-            )
-            try:
-                cells = next(reader)
-                # A note may span lines, but those lines do not look like rows.
-                spanned = lines[line - 1 : line - 1 + reader.line_num] * (reader.line_num > 1)
-                parts = (each.split(separator) for each in spanned)
-                if sum(len(p) >= max(len(cells), 2) and holds_numbers(p) for p in parts) > 1:
-                    raise csv.Error("a cell runs on over the next rows")
-            except csv.Error as error:
-                message = f"{path}, line {line}: {error}; check for an unclosed quote"
-                raise ValueError(message) from error
-        else:
-            cells = text.split(separator)  # in half the time
-        if any(map(str.strip, cells)):
-            yield line, cells
+def _head(lines: list[str], separator: str) -> list[Row]:
+    some = (each.strip() if separator == " " else each for each in lines)
+    reader = csv.reader(some, delimiter=separator, skipinitialspace=True)
+    rows: list[Row] = []
+    with suppress(csv.Error):  # An unclosed quote is named when the whole file is read.
+        for cells in reader:
+            if any(cells := [cell.strip() for cell in cells]):
+                rows.append((reader.line_num, cells))
+            if len(rows) == HEAD_ROWS:
+                break
+    return rows
 
 
-def _separator(lines: list[str], path: Path) -> str:
+def _separator(lines: list[str]) -> str:
     """The separator that gives the most rows of one width, under a header of that width."""
-    if declared := re.match(r'"?sep=(.)', lines[0], re.IGNORECASE):
+    if declared := re.match(r'"?sep=(.)', "".join(lines[:1]), re.IGNORECASE):
         return declared[1]
 
-    def agreement(separator: str) -> tuple[float, float]:
-        rows = []
-        with suppress(ValueError):  # it is raised again if this separator wins
-            for _, cells in itertools.islice(_rows(lines, separator, path), SNIFFED_ROWS):
-                rows += [[cell.strip() for cell in cells]] * (not is_remark(cells))
+    def agreement(separator: str) -> tuple[bool, int]:
+        rows = [cells for _, cells in _head(lines, separator) if not is_remark(cells)]
         widths = Counter(len(cells) for cells in rows if len(cells) > 1)
         if not widths:
-            return 0, 0
+            return False, 0
         width, count = widths.most_common(1)[0]
         first = next(cells for cells in rows if len(cells) >= width)
         above = rows[: rows.index(first)][-1:]
         # One column of decimal commas or of dates splits too, but its header does not.
         if separator in ", " and above and len(above[0]) == 1 and holds_numbers(first):
-            return 0, 0
-        if separator == " " and not all(holds_numbers(cells) for cells in rows[-1:]):
-            return 0, 0
-        return sum(widths.values()) / len(rows) >= 0.5, count
+            return False, 0
+        if separator == " " and not holds_numbers(rows[-1]):
+            return False, 0
+        return widths.total() >= len(rows) / 2, count
 
-    scores = {separator: agreement(separator) for separator in _SEPARATORS[:-1]}
+    scores = {separator: agreement(separator) for separator in _SEPARATORS}
     best = max(scores, key=lambda separator: (scores[separator][0], scores[separator][1] > 0))
     if scores[best][1] > 1 or scores[best][0]:
         return best
@@ -148,7 +183,8 @@ def _sheet_rows(raw: bytes, wanted: str | int | None, path: Path) -> Iterator[Ro
     sheets = book.worksheets
     if wanted is None:  # covers and notes hold no table of numbers
         shown = [sheet for sheet in sheets if sheet.sheet_state == "visible"]
-        numbers = [sum(holds_numbers(row) for _, row in head(_cells(s, path))) for s in shown]
+        heads = (itertools.islice(_cells(sheet, path), HEAD_ROWS) for sheet in shown)
+        numbers = [sum(holds_numbers(cells) for _, cells in rows) for rows in heads]
         found = [
             s for s, count in zip(shown, numbers, strict=True) if count >= min(max(numbers), 2)
         ]

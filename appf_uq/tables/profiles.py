@@ -3,22 +3,24 @@
 import os
 import re
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from appf_uq.base.deferred import pd
 from appf_uq.base.names import letters
-from appf_uq.grid.shapes import Array
-from appf_uq.samplers.csv_cells import is_power, name_and_unit
-from appf_uq.samplers.table_files import holds_numbers
-from appf_uq.series.source_columns import IDENTIFIERS, NAMES, Column, of_file, of_frame
-from appf_uq.series.time_columns import parts_of_the_day, split_times
-from appf_uq.series.timestamps import (
-    Place,
-    Stamps,
-)
+from appf_uq.tables.cells import is_power, name_and_unit
+from appf_uq.tables.columns import Array, Column, Table
+from appf_uq.tables.files import holds_numbers
+from appf_uq.tables.reader import parse_readings, table_of, warn_of
+from appf_uq.tables.time_columns import parts_of_the_day, split_times
+from appf_uq.tables.timestamps import Place, Stamps, distinct
 
+_NAME_KINDS = "name id load element customer meter device profile series variable site household"
+_NAMES = [kind + end for kind in _NAME_KINDS.split() for end in ("", "_id", "_name", "id")]
+_IDENTIFIERS = {*_NAMES} - {"load", "profile", "series", "variable", "household"}
+"""Those that never head a column of readings."""
 _COUNTERS = re.compile(r"index|id|step|row|interval|period|unnamed0|")
 _UNITS = re.compile(r"units?|uom|unitsofmeasure|unitofmeasure(ment)?")
 _ENDS = re.compile(r"(?<![a-z])(end|ending|he)(?![a-z])|hourending|end(time|date)")
@@ -41,15 +43,14 @@ class Readings:
 
 
 def read_readings(source: Any, dayfirst: bool | None, **file_options: Any) -> Readings:
-    is_file = isinstance(source, str | os.PathLike)
-    origin, place, every = of_file(source, NAMES, file_options) if is_file else of_frame(source)
-    stamps, timing, columns = split_times(every, dayfirst, place)
+    table = _table(source, file_options)
+    origin, place = Path(table.path).name, table.place
+    stamps, timing, columns = split_times(table.columns, dayfirst, place)
     named = _names(columns, stamps)
-    if is_file and any(c is not named and _may_be_readings(c) for c in columns):
-        # They were read as text, in case they were names such as 007.
-        every = of_file(source, [named.name] if named else [], file_options)[2]
-        columns = [c for c in every if c.name in {each.name for each in columns}]
-        named = next((c for c in columns if named and c.name == named.name), None)
+    for column in table.columns:
+        if column.strays and column is not named:
+            raise ValueError(table.fault(column, column.strays[0]) + ".")
+    warn_of(table.doubts, [column for column in table.columns if column is not named])
     data = [c for c in columns if c.is_numeric and c is not named]
     data = [c for c in data if len(data) == 1 or not _COUNTERS.fullmatch(letters(c.name))]
     if not data:
@@ -63,9 +64,7 @@ def read_readings(source: Any, dayfirst: bool | None, **file_options: Any) -> Re
     values = np.column_stack([c.values for c in data]).astype(float, copy=False)
     series, owners = np.zeros(len(values), int), stems[:1]
     if named is not None:
-        series, owners = pd.factorize(
-            np.array([str(v).strip().lower() for v in named.values], object)
-        )
+        series, owners = pd.factorize(pd.Series(_spelt(named)).str.strip().str.lower())
     units = np.array([[c.unit or name_and_unit(c.name)[1] for c in data]] * len(owners), object)
     for column in of_units:  # It speaks of the readings to its left, or of all of a day.
         k = max(sum(columns.index(c) < columns.index(column) for c in data) - 1, 0)
@@ -87,9 +86,28 @@ def read_readings(source: Any, dayfirst: bool | None, **file_options: Any) -> Re
     return Readings(origin, place, stamps, series, names, list(units.flat), values, marks, left_out)
 
 
-def _may_be_readings(column: Column) -> bool:
-    is_kept_as_text = letters(name_and_unit(column.name)[0]) in map(letters, NAMES)
-    return is_kept_as_text and holds_numbers(list(map(str, column.values[:100])))
+def _table(source: Any, file_options: dict[str, Any]) -> Table:
+    if isinstance(source, str | os.PathLike):
+        return parse_readings(source, text=_IDENTIFIERS, spelt=_NAMES, **file_options)
+    try:
+        frame = pd.DataFrame(source)
+    except (ValueError, TypeError):
+        frame = pd.DataFrame()
+    if frame.empty:
+        raise ValueError(
+            f"Profiles come from a file, a pandas table or an array, not from {source!r:.60}."
+        )
+    if isinstance(frame.index, pd.PeriodIndex):
+        frame = frame.to_timestamp()
+    if frame.index.nlevels > 1 or frame.index.dtype.kind not in "iuf":
+        frame = frame.reset_index(allow_duplicates=True)
+    return table_of(frame, "The table of profiles", _IDENTIFIERS)
+
+
+def _spelt(column: Column) -> Array:
+    if column.cells is not None:
+        return column.cells
+    return np.array([f"{value:.15g}" for value in column.values.tolist()], object)
 
 
 def _units_by_series(column: Column, series: Array, stated: str, place: Place) -> Array:
@@ -109,16 +127,16 @@ def _names(columns: list[Column], stamps: Stamps | None) -> Column | None:
     if stamps is None:
         return None
     has_spare = sum(c.is_numeric for c in columns) > 1  # A lone column `load` is the readings.
-    names = set(map(letters, NAMES)) if has_spare else set()
+    names = set(map(letters, _NAMES)) if has_spare else set()
     offered = [c for c in columns if not c.is_numeric or letters(c.name) in names]
     offered = [c for c in offered if not (is_power(c.unit) or _UNITS.fullmatch(letters(c.name)))]
-    rows, times = len(stamps.local_s), len(np.unique(stamps.local_s))
+    rows, times = len(stamps.local_s), len(distinct(stamps.local_s))
     for column in offered:
-        pairs = len(set(zip(stamps.local_s.tolist(), column.values.tolist(), strict=True)))
-        kinds = len(set(column.values.tolist()))
+        seen = pd.DataFrame({"time": stamps.local_s, "name": _spelt(column)})
+        pairs, kinds = len(seen.drop_duplicates()), seen["name"].nunique()
         is_word = not (column.is_numeric or holds_numbers([column.values[0]]))
-        is_alone = kinds == 1 and letters(column.name) in (
-            map(letters, NAMES) if is_word else IDENTIFIERS
+        is_alone = kinds == 1 and letters(column.name) in map(
+            letters, _NAMES if is_word else _IDENTIFIERS
         )
         if is_alone or (pairs > max(0.9 * rows, 1.1 * times) and 2 * kinds <= rows):
             return column

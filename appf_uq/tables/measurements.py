@@ -9,14 +9,13 @@ from typing import Any
 import numpy as np
 
 from appf_uq.base.arguments import choice, is_number
+from appf_uq.base.doubts import SamplingWarning
 from appf_uq.base.files import inputs_read
 from appf_uq.base.words import listing
-
-from .correlation import SamplingWarning
-from .csv_cells import ROW_LABELS, column_key, is_unit, name_and_unit
-from .csv_reader import check_options, parse_readings, warn_of
-from .missing_marks import clear_marks
-from .table_columns import Column, Table
+from appf_uq.tables.cells import ROW_LABELS, column_key, is_unit, name_and_unit
+from appf_uq.tables.columns import Column, Table
+from appf_uq.tables.missing_marks import clear_marks
+from appf_uq.tables.reader import check_options, parse_readings, warn_of
 
 FEWEST_VALUES = 3
 SCALED = "scaled"
@@ -53,8 +52,10 @@ def measured_columns(
     else:
         columns = _named(present, where, names)
     for name, column in columns.items():
-        if table and column.strays:
-            raise ValueError(table.fault(column, column.strays[0]))
+        if table and (column.strays or not column.is_numeric):
+            raise ValueError(table.fault(column, (column.strays or [0])[0]))
+        if not column.is_numeric:
+            raise ValueError(f"{where}: column {name!r} must hold numbers")
         if not table:
             column.doubts += clear_marks(column.values, name, lambda k: f"{where}, row {k + 1}")
         if np.isinf(column.values).any() or np.sum(~np.isnan(column.values)) < FEWEST_VALUES:
@@ -62,9 +63,8 @@ def measured_columns(
                 f"{where}: column {name!r} must hold finite numbers, at least {FEWEST_VALUES}"
             )
     if len({len(column.values) for column in columns.values()}) != 1:
-        for column in present:
-            if table and column.strays and column is present[-1]:
-                raise ValueError(table.fault(column, column.strays[0]))
+        if table and not present[-1].is_numeric:
+            raise ValueError(table.fault(present[-1], 0))
         raise ValueError(f"{where}: give one or more columns of numbers, all of one length")
     warn_of(table.doubts if table else [], columns.values())
     return {name: _scaled(column, scale, where) for name, column in columns.items()}
@@ -107,10 +107,10 @@ def _column(name: object, values: Any) -> Column:
     try:
         if np.ndim(values) == 1 and np.asarray(values).dtype.kind not in "mM":
             unit = name_and_unit(str(name))[1]
-            return Column(str(name), "" if unit == "%" else unit, np.array(values, float), {})
+            return Column(str(name), "" if unit == "%" else unit, np.array(values, float))
     except (TypeError, ValueError):
         pass
-    return Column(str(name), "", np.empty(0), {}, is_text=True)
+    return Column(str(name), "", np.empty(0, object))
 
 
 def _named(present: list[Column], where: str, names: Any) -> dict[str, Column]:
@@ -130,7 +130,7 @@ def _all_numbers(present: list[Column], where: str, *, labels_too: bool) -> dict
     columns, empty = {}, []
     for column in present:
         is_label = _keys(column.name)[1] in ROW_LABELS or column.name.lower().startswith("unnamed:")
-        if column.is_text or (is_label and not labels_too):
+        if not column.is_numeric or (is_label and not labels_too):
             continue
         if np.isnan(column.values).all():
             empty.append(repr(column.name))
@@ -160,4 +160,4 @@ def _scaled(column: Column, scale: Scale, where: str) -> Column:
             f"{where}: the readings of both signs in column {column.name!r} all but cancel, so "
             'their mean is no scale; use scale = "peak" or a number'
         )
-    return Column(column.name, SCALED, values / (divisor or 1.0), {})
+    return Column(column.name, SCALED, values / (divisor or 1.0))

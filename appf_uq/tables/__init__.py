@@ -1,0 +1,1 @@
+"""The one reader of users' tables: meters, profiles and lists of DER."""
