@@ -20,6 +20,7 @@ from functools import cache
 from importlib import import_module
 from typing import Any
 
+from appf_uq import __version__
 from appf_uq.base.files import inputs_read
 from appf_uq.base.progress import tell
 from appf_uq.commands import BAD_INPUT, FAILED, INTERRUPTED
@@ -110,7 +111,7 @@ def _dispatch(argv: list[str]) -> int:
     args = parser.parse_args(argv)
     inputs_read.clear()
     if args.version:
-        print("appf-uq", import_module("importlib.metadata").version("appf-uq"))
+        print("appf-uq", __version__)
     elif args.command is None:
         parser.print_help()
     else:

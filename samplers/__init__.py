@@ -1,46 +1,5 @@
 """Marginals, copulas, designs and intervals, for any model."""
 
-from appf_uq.samplers.by_name import as_sampler as as_sampler
-from appf_uq.samplers.comparing import compare_samplers as compare_samplers
-from appf_uq.samplers.comparison import Comparison as Comparison
-from appf_uq.samplers.control_variates import control_variates as control_variates
-from appf_uq.samplers.copulas import GaussianCopula as GaussianCopula
-from appf_uq.samplers.cumulants import Cumulants as Cumulants
-from appf_uq.samplers.cumulants import cumulants as cumulants
-from appf_uq.samplers.derived_marginals import Empirical as Empirical
-from appf_uq.samplers.derived_marginals import Mixture as Mixture
-from appf_uq.samplers.derived_marginals import Truncated as Truncated
-from appf_uq.samplers.design import Design as Design
-from appf_uq.samplers.design import Draws as Draws
-from appf_uq.samplers.design import Sampler as Sampler
-from appf_uq.samplers.importance import ImportanceSampling as ImportanceSampling
-from appf_uq.samplers.inputs import Inputs as Inputs
-from appf_uq.samplers.intervals import Estimate as Estimate
-from appf_uq.samplers.intervals import ProbabilityEstimate as ProbabilityEstimate
-from appf_uq.samplers.intervals import effective_sample_size as effective_sample_size
-from appf_uq.samplers.intervals import mean_interval as mean_interval
-from appf_uq.samplers.intervals import probability_interval as probability_interval
-from appf_uq.samplers.intervals import quantile_interval as quantile_interval
-from appf_uq.samplers.intervals import quantile_levels as quantile_levels
-from appf_uq.samplers.intervals import std_interval as std_interval
-from appf_uq.samplers.latin import LatinHypercube as LatinHypercube
-from appf_uq.samplers.marginals import Marginal as Marginal
-from appf_uq.samplers.marginals import Normal as Normal
-from appf_uq.samplers.marginals import PointMass as PointMass
-from appf_uq.samplers.marginals import Uniform as Uniform
-from appf_uq.samplers.marginals import as_marginal as as_marginal
-from appf_uq.samplers.moments import Moments as Moments
-from appf_uq.samplers.moments import estimate_moments as estimate_moments
-from appf_uq.samplers.point_estimate import point_estimate as point_estimate
-from appf_uq.samplers.precision import Precision as Precision
-from appf_uq.samplers.proposal_search import ProposalSearch as ProposalSearch
-from appf_uq.samplers.proposal_search import find_proposal as find_proposal
-from appf_uq.samplers.rare_events import EventProbability as EventProbability
-from appf_uq.samplers.rare_events import estimate_probability as estimate_probability
-from appf_uq.samplers.shift_mixture import ShiftMixture as ShiftMixture
-from appf_uq.samplers.sobol import Sobol as Sobol
-from appf_uq.samplers.srs import SRS as SRS
-from appf_uq.samplers.supercube import LatinSupercube as LatinSupercube
+import lazy_loader
 
-from appf_uq.base.doubts import SamplingWarning as SamplingWarning
-from appf_uq.tables.reader import read_table as read_table
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -6,15 +6,16 @@ Version 2 writes each law as a table of ``samplers.law_tables``. Version 1 had f
 from typing import Any
 
 import numpy as np
-from appf_uq.samplers.discretising import discretise
-from appf_uq.samplers.law_tables import from_table, to_table
-from appf_uq.samplers.marginals import distinct
-from appf_uq.surrogates.basis import Variables
-from appf_uq.surrogates.groups import copulas_from, dependence_tables
-from appf_uq.surrogates.training import Record
 
 from appf_uq.base.storage import Format, Schema
 from appf_uq.samplers import Inputs, Marginal
+from appf_uq.samplers.laws.discretising import discretise
+from appf_uq.samplers.laws.law_tables import from_table, to_table
+from appf_uq.samplers.laws.marginals import distinct
+
+from .indices.groups import copulas_from, dependence_tables
+from .polynomials.basis import Variables
+from .training import Record
 
 FORMAT = Format("appf-uq surrogate", 2, "Give a file from Surrogate.save.")
 RECORD = Schema(

@@ -10,22 +10,23 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from appf_uq.surrogates.anova import IndependentAnova
-from appf_uq.surrogates.archive import VARIABLES
-from appf_uq.surrogates.basis import Basis
-from appf_uq.surrogates.dependent_anova import DependentAnova, Moments
-from appf_uq.surrogates.groups import dependent_blocks, independent
-from appf_uq.surrogates.indices import RawIndices, Sensitivity, is_constant, tabulate
-from appf_uq.surrogates.least_squares import compress
-from appf_uq.surrogates.surrogate import Surrogate
-from appf_uq.surrogates.terms import pack, total_degree, unpack
-from appf_uq.surrogates.training import Errors, Record, Training
-from appf_uq.surrogates.validation import remoteness, unseen_variance
 from scipy.linalg import block_diag
 
 from appf_uq.base.arguments import Seed
 from appf_uq.base.names import positions
-from appf_uq.surrogates import chaospy_export
+
+from .archive import VARIABLES
+from .builders.least_squares import compress
+from .builders.validation import remoteness, unseen_variance
+from .indices.anova import IndependentAnova
+from .indices.dependent_anova import DependentAnova, Moments
+from .indices.groups import dependent_blocks, independent
+from .indices.result import RawIndices, Sensitivity, is_constant, tabulate
+from .polynomials import chaospy_export
+from .polynomials.basis import Basis
+from .polynomials.terms import pack, total_degree, unpack
+from .surrogate import Surrogate
+from .training import Errors, Record, Training
 
 _MAX_PAIR_VALUES = 10**7
 _MAX_PAIRED_GROUPS = 300

@@ -6,16 +6,17 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
-from appf_uq.samplers.models import Model
-from appf_uq.surrogates.indices import Sensitivity
-from appf_uq.surrogates.model_runs import CountedModel, report_failures
-from appf_uq.surrogates.surrogate import Surrogate
 from numpy.typing import ArrayLike
 
 from appf_uq.base.arguments import Seed, in_order, whole_number
 from appf_uq.base.figures import new_figure
 from appf_uq.base.names import positions
 from appf_uq.base.words import counted, plot_text
+from appf_uq.samplers.models import Model
+
+from .indices.result import Sensitivity
+from .model_runs import CountedModel, report_failures
+from .surrogate import Surrogate
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -4,11 +4,11 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
-from appf_uq.samplers.models import Model, evaluate
 
 from appf_uq.base.arguments import in_order, sample_table
 from appf_uq.base.doubts import Doubt
 from appf_uq.base.words import listing
+from appf_uq.samplers.models import Model, evaluate
 
 _BLOCK_VALUES = 2**22
 

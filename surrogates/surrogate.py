@@ -2,27 +2,31 @@
 
 from __future__ import annotations
 
-import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from importlib import import_module
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
-from appf_uq.surrogates.indices import Sensitivity, is_constant
-from appf_uq.surrogates.integration_points import input_draws
-from appf_uq.surrogates.model_runs import as_points, row_blocks, warn
-from appf_uq.surrogates.training import Record
 from numpy.typing import ArrayLike
 
 from appf_uq.base.arguments import Seed, in_order, whole_number
-from appf_uq.base.files import PathLike, refuse_existing
+from appf_uq.base.files import PathLike
+from appf_uq.base.result import BaseResult
+from appf_uq.base.storage import Arrays, StoredFileError
 from appf_uq.base.words import listing
 from appf_uq.samplers import probability_interval
-from appf_uq.surrogates import archive, sensitivity_methods
+
+from . import archive
+from .indices import methods as sensitivity_methods
+from .indices.result import Sensitivity, is_constant
+from .integration_points import input_draws
+from .model_runs import as_points, row_blocks, warn
+from .training import Record
 
 _COARSE_FOR_VARIANCE = 0.05
 _MOST_MOMENT_ERROR = 0.05
@@ -50,7 +54,7 @@ class Violations:
         return f"Violations({self.probability:.3g}, from {self.ci_low:.3g} to {self.ci_high:.3g})"
 
 
-class Surrogate(ABC):
+class Surrogate(BaseResult, ABC):
     """A fast stand-in for a model, called in the same way: ``(n, inputs) -> (n, outputs)``.
 
     Its outputs are ``features(x) @ loadings``, so thousands of them can be handled a few at a
@@ -58,6 +62,7 @@ class Surrogate(ABC):
     """
 
     kind: ClassVar[str] = ""
+    FORMAT = archive.FORMAT
 
     def __init_subclass__(cls, *, kind: str = "") -> None:
         if kind:
@@ -94,11 +99,17 @@ class Surrogate(ABC):
         """The outputs at ``x``. One sample of shape ``(inputs,)`` gives one row."""
         return self.predict(self._checked(x))
 
-    def __repr__(self) -> str:
+    @property
+    def headline(self) -> str:
         return (
-            f"<{type(self).__name__}: {len(self.inputs):,} inputs, {len(self.outputs):,} outputs, "
-            f"{self.samples:,} samples, error up to {self._amount(self.record.rms.max())} RMS>"
+            f"{type(self).__name__}: {len(self.inputs):,} inputs, {len(self.outputs):,} outputs, "
+            f"{self.samples:,} samples, error up to {self._amount(self.record.rms.max())} RMS"
         )
+
+    def to_tables(self) -> dict[str, pd.DataFrame]:
+        columns = self.mean(), self._series(self._moments[1] ** 0.5, "std")
+        outputs = pd.concat([*columns, self.error, self.max_error, self.trusted], axis=1)
+        return {"outputs": outputs, "history": self.history}
 
     @property
     def failed(self) -> np.ndarray:
@@ -268,10 +279,14 @@ class Surrogate(ABC):
         """Run a method of `sensitivity` on the surrogate."""
         return sensitivity_methods.sensitivity(self, method=method, by=by, samples=samples, rng=rng)
 
-    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Write one file that `load` reads. It holds arrays and JSON, and no pickle."""
-        refuse_existing(path := os.path.expanduser(path), overwrite)
-        archive.FORMAT.write_archive(path, self.stored(), {})
+    def _stored(self) -> tuple[dict[str, Any], Arrays]:
+        return self.stored(), {}
+
+    @classmethod
+    def _restored(cls, header: dict[str, Any], arrays: Arrays) -> Any:
+        surrogate = restored(header)
+        surrogate.predict(surrogate.inputs.mean[None])
+        return surrogate
 
     def stored(self) -> dict[str, Any]:
         record = archive.encode_record(self.whole.record)
@@ -436,25 +451,16 @@ class Surrogate(ABC):
 
 def load(path: PathLike) -> Surrogate:
     """Read a surrogate that `Surrogate.save` wrote."""
-    from importlib.metadata import entry_points
-
-    path = os.path.expanduser(path)
-    content, _ = archive.FORMAT.read_archive(path)
-    if (kind := str(content.get("kind"))) not in _KINDS:
-        for plugin in entry_points(group="appf_uq.surrogates", name=kind):
-            plugin.load()
-    if kind not in _KINDS:
-        raise ValueError(
-            f"{path} holds a surrogate of the unknown kind {kind!r}. "
-            "Import the module that made it, or upgrade appf-uq."
-        )
-    with archive.FORMAT.reading(path):
-        surrogate = restored(content)
-        surrogate.predict(surrogate.inputs.mean[None])
-    return surrogate
+    return Surrogate.load(path)
 
 
 def restored(content: dict[str, Any]) -> Surrogate:
     """The inverse of `Surrogate.stored`."""
-    kind = _KINDS[content["kind"]]
+    if content["kind"] == "taps":  # A study's own kind, which its import makes known.
+        _ = import_module("appf_uq").TapSurrogate
+    if not (kind := _KINDS.get(content["kind"])):
+        raise StoredFileError(
+            f"The file holds a surrogate of the unknown kind {content['kind']!r}. "
+            "Import the module that made it, or upgrade appf-uq."
+        )
     return kind.decode(archive.decode_record(content["record"]), content["model"]).shown()

@@ -7,14 +7,15 @@ from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
-import scipy
-from appf_uq.samplers.inputs import require_inputs
-from appf_uq.surrogates.groups import Groups, GroupsLike, resolve
-from appf_uq.surrogates.model_runs import output_names, report_failures
-from appf_uq.surrogates.recurrence import Curves, Recurrence, recurrences
-from appf_uq.surrogates.tails import MODEL_REACH, Tails
 
 from appf_uq.samplers import Inputs
+from appf_uq.samplers.estimates.intervals import student_quantile
+from appf_uq.samplers.laws.inputs import require_inputs
+
+from .indices.groups import Groups, GroupsLike, resolve
+from .model_runs import output_names, report_failures
+from .polynomials.recurrence import Curves, Recurrence, recurrences
+from .tails import MODEL_REACH, Tails
 
 _NOTICEABLE = 0.25
 """Failures that weigh less, in plain samples, are too remote for a warning."""
@@ -121,7 +122,7 @@ class Errors:
         excess = gain - bias * means  # of the fit's variance
         spreads = self.spread + np.sqrt(np.maximum(self.spread**2 + excess + self.unseen, 0))
         scatter = np.sqrt(np.maximum(noise[2] - 2 * means * noise[1] + means**2 * noise[0], 0))
-        reach = scipy.special.stdtrit(max(self.count - 1, 1), 0.975) / np.sqrt(self._weight)
+        reach = student_quantile(self.count - 1) / np.sqrt(self._weight)
         of_mean = np.abs(bias) + reach * np.sqrt(noise[0])
         of_std = (np.abs(excess) + reach * scatter + self.unseen) / np.where(spreads, spreads, 1.0)
         return np.maximum(self._factor * np.maximum(of_mean, of_std), self.least)

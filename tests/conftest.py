@@ -25,3 +25,9 @@ def public_feeders():
 def circuits():
     """The folder of small circuits written for these tests."""
     return Path(__file__).parent / "circuits"
+
+
+@pytest.fixture
+def any_law(monkeypatch):
+    """Let a power factor pass 1, which is the quickest way to a sample without a solution."""
+    monkeypatch.setattr("appf_uq.model.variations.check_law", lambda *_: None)

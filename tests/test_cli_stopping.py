@@ -10,13 +10,13 @@ from pathlib import Path
 
 import pytest
 
-from appf_uq.analyses.explanation import Explanation
 from appf_uq.base import files
 from appf_uq.base.checkpoint import Checkpoint
 from appf_uq.base.progress import ProgressBar
 from appf_uq.cli import main
 from appf_uq.commands import compare, hosting, run
 from appf_uq.commands.jobs import CHECKPOINT, LOCK, OWNER
+from appf_uq.questions.causes.explanation import Explanation
 from appf_uq.samplers import Comparison
 from appf_uq.study.hosting_capacity import HostingCapacity
 from tests.study.small_studies import RESISTOR
@@ -147,7 +147,7 @@ def test_a_disk_with_room_for_one_file_and_no_checkpoint(command, monkeypatch, c
 def test_hosting_killed_while_it_writes_frees_the_folder_and_resumes(capsys):
     command = [*COMMANDS["hosting"], "--out", "d"]
     prelude = (
-        "from appf_uq.formats import csv_tables as t; write = t.write_csv\n"
+        "from appf_uq.base import result as t; write = t.write_csv\n"
         "t.write_csv = lambda *a: (write(*a), os.kill(os.getpid(), signal.SIGKILL))"
     )
     assert in_a_process(command, prelude).returncode == -signal.SIGKILL

@@ -9,9 +9,10 @@ from pathlib import Path
 ROOT = Path(__file__).parents[1]
 LAYERS = (
     "base", "jit", "tables", "samplers", "surrogates", "grid", "opendss", "balanced",
-    "engine.kernels", "engine.circuit", "engine.solvers", "engine", "model", "runs", "analyses",
-    "planning", "series", "formats", "report", "study", "__init__", "commands", "bench", "cli",
-    "__main__",
+    "engine.kernels", "engine.circuit", "engine.solvers", "engine", "model", "questions.risk",
+    "questions.fits", "questions.causes", "questions.methods", "questions.added_der",
+    "questions.hosting", "questions.connection", "questions.series", "questions", "formats",
+    "report", "study", "__init__", "commands", "bench", "cli", "__main__",
 )  # fmt: skip
 NEVER = {
     "grid": {"samplers", "surrogates"},
@@ -27,6 +28,7 @@ FILES = {
     if not (path.parent.name == "appf_uq" and path.name in BRIDGES)
 }
 FILES["__init__"] = ROOT / "appf_uq" / "__init__.pyi"
+FILES["samplers.__init__"] = ROOT / "samplers" / "__init__.pyi"
 
 
 def named_imports(module):
@@ -60,8 +62,8 @@ def layer_of(module):
 
 
 def test_no_file_is_part_of_a_cycle():
-    assert "runs.summary" in IMPORTS["runs.run"]
-    assert "samplers.design" in IMPORTS["samplers.latin"]
+    assert "questions.risk.summary" in IMPORTS["questions.risk.run"]
+    assert "samplers.designs.design" in IMPORTS["samplers.designs.latin"]
     graphlib.TopologicalSorter(IMPORTS).prepare()
 
 
@@ -79,7 +81,7 @@ def test_only_one_layer_talks_to_opendss():
 
 
 def test_the_statistical_layers_load_nothing_heavy():
-    code = "import sys, appf_uq.samplers, appf_uq.surrogates; print(*sys.modules)"
+    code = "import sys, appf_uq.surrogates; from appf_uq.samplers import *; print(*sys.modules)"
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     loaded = {name.split(".")[0] for name in done.stdout.split()}
     heavy = {

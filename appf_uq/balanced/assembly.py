@@ -17,8 +17,8 @@ from appf_uq.grid.elements import Elements, Source
 from appf_uq.grid.feeder import Feeder
 from appf_uq.grid.laws import zip_law
 from appf_uq.grid.topology import components, incidence
-from appf_uq.opendss.base_case import MAX_NODES
 from appf_uq.opendss.errors import FeederError
+from appf_uq.opendss.reading.base_case import MAX_NODES
 
 # Reactances that stand for none, on the base of the case's total power.
 _SLACK_PU = 1e-9

@@ -4,13 +4,11 @@ The header holds ``run``, the job's fingerprint, and ``seed``. The arrays are th
 job of several stages, those of the second and later ones begin with ``stage1.``, and so on.
 """
 
-import os
 import time
 import warnings
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
-from appf_uq.base.arguments import checked_seed
 from appf_uq.base.files import PathLike
 from appf_uq.base.storage import Arrays, Format, StoredFileError, part, prefixed
 from appf_uq.base.tally import Tally
@@ -67,13 +65,6 @@ class Checkpoint:
             warnings.warn(message, RuntimeWarning, stacklevel=2)
         now = time.monotonic()
         self._due = now + max(INTERVAL_S, (now - began) / _MOST_TIME_SAVING)
-
-
-def resumed_seed(rng: Any, checkpoint: Any) -> int:
-    """With no ``rng``, a checkpoint's seed is taken up again."""
-    if rng is None and isinstance(checkpoint, str | os.PathLike) and Path(checkpoint).exists():
-        rng = FORMAT.read_archive(checkpoint)[0].get("seed")
-    return checked_seed(rng)
 
 
 def stored_fingerprint(path: PathLike) -> str | None:

@@ -81,5 +81,6 @@ def decoded(data: bytes) -> str:
     """Text in the encoding that its byte-order mark names, else in UTF-8 or that of Windows."""
     from bs4.dammit import UnicodeDammit
 
-    text = UnicodeDammit(data, user_encodings=["utf-8", "cp1252", "latin-1"]).unicode_markup
+    # The blank keeps it from complaining of a file without text.
+    text = UnicodeDammit(data or b" ", user_encodings=["utf-8", "cp1252", "latin-1"]).unicode_markup
     return (text or "").replace("\0", "")

@@ -46,6 +46,7 @@ class ProgressBar:
                 smoothing=0,
                 bar_format="[{bar:24}] " + _LINE if redraws else _LINE + "\n",
             )
+        self._bar.total = planned
         self._bar.update(done - self._bar.n)
 
     def close(self) -> None:

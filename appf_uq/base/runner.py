@@ -2,21 +2,27 @@
 
 import itertools
 import threading
-from collections import deque
-from collections.abc import Callable, Generator, Iterable, Iterator, Sized
+import zlib
+from collections import Counter, deque
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence, Sized
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, closing, suppress
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, Self, TypeVar
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from appf_uq.base.checkpoint import AnyTally, Checkpoint
 from appf_uq.base.cluster import Cluster
 from appf_uq.base.progress import Progress, ProgressBar
+from appf_uq.base.storage import Arrays
+from appf_uq.base.tally import Tally
 
 Item = TypeVar("Item")
 
+_ROWS_PER_TASK = 1024
 _worker = threading.local()
 _running: set["Runner"] = set()
 
@@ -86,8 +92,8 @@ class Runner(ExitStack):
         total = self._checkpoint.next_stage(kind) if self._checkpoint else kind()
         self._done += counts * total.samples
         tasks, resumed = iter(tasks), total.samples
-        while resumed > 0:
-            resumed -= len(next(tasks))
+        while resumed > 0 and (task := next(tasks, None)) is not None:
+            resumed -= len(task)
         if (total.samples and enough(total)) or (first := next(tasks, None)) is None:
             return total
         self._report()
@@ -103,20 +109,66 @@ class Runner(ExitStack):
                     break
         return total
 
+    @property
+    def keeps_rows(self) -> bool:
+        """Whether what is solved has to be stored, or to come back from elsewhere."""
+        return bool(self._checkpoint or self._cluster)
+
+    def rows(self, work: Callable[..., Arrays], job: Any, *tables: Any) -> Arrays:
+        """``work(job, *tables)``, which gives arrays with a row for each of theirs, as a stage.
+
+        An adaptive method chooses each sample from what the earlier ones gave. If it gets all its
+        answers from here, then it resumes by running again, with the stored answers as far as they
+        go. Should it ask for other samples that time, those are solved afresh.
+        """
+        pieces = range(0, len(tables[0]), _ROWS_PER_TASK)
+        tasks = (
+            _Rows(work, [t if t is None else t[k:][:_ROWS_PER_TASK] for t in tables])
+            for k in pieces
+        )
+        found = self.run(_tally_rows, job, tasks, Tally).rows("found")
+        if not np.array_equal(found.get("asked", ()), _digests(tables)):
+            return work(job, *tables)
+        return {name: rows.copy() for name, rows in found.items() if name != "asked"}
+
+    def finish(self) -> None:
+        """Show all as done, for a job whose number of samples was a guess."""
+        self._done = max(self._done, self._planned)
+
     def skip(self, samples: int) -> None:
         """Show planned samples as done that turn out not to be needed."""
         self._done += samples
+        self._report()
 
     def _report(self) -> None:
         if callable(self._progress) and self._done != self._reported:
             self._reported = self._done
-            self._progress(self._done, self._planned)
+            self._progress(self._done, max(self._planned, self._done))
 
     def _parts(self, work: Any, job: Any, tasks: Iterator[Any]) -> Generator[Any, None, None]:
         if not (cluster := self._cluster):
             return on_threads(partial(work, job), tasks, self._threads or 1)
         ahead = 2 * max(cluster.threads(), 2)
         return _in_order(partial(cluster.submit, work, job), cluster.result, tasks, ahead)
+
+
+@dataclass(frozen=True)
+class _Rows:
+    work: Callable[..., Arrays]
+    tables: list[Any]
+
+    def __len__(self) -> int:
+        return len(self.tables[0])
+
+
+def _tally_rows(job: Any, task: _Rows) -> Tally:
+    found = task.work(job, *task.tables) | {"asked": _digests(task.tables)}
+    return Tally(Counter(solved=len(task)), kept={"found": [found]})
+
+
+def _digests(tables: Sequence[Any]) -> np.ndarray:
+    given = np.hstack([table for table in tables if table is not None])
+    return np.array([zlib.crc32(row.tobytes()) for row in given], np.uint32)
 
 
 def save_checkpoints() -> None:

@@ -4,7 +4,7 @@ import json
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Generic, TypeVar
@@ -105,7 +105,7 @@ def to_json(content: Any) -> tuple[str, Arrays]:
     arrays: Arrays = {}
 
     def plain(value: Any) -> Any:
-        if isinstance(value, np.ndarray) and value.dtype.kind in "biufc":
+        if isinstance(value, np.ndarray) and value.dtype.kind in "biufcV":
             arrays[name := f"a{len(arrays)}"] = value
             return {"array": name}
         return value.tolist() if isinstance(value, np.ndarray | np.generic) else list(value)
@@ -119,6 +119,14 @@ def from_json(text: str | bytes, arrays: Arrays) -> Any:
         return arrays[name] if isinstance(name, str) else table
 
     return json.loads(text, object_hook=restore)
+
+
+def format_name(path: PathLike) -> str | None:
+    """That of an archive, if it is one and says so."""
+    with suppress(*_SIGNS_OF_DAMAGE, OSError), open(path, "rb") as file:
+        text = np.lib.npyio.NpzFile(file)["header"]
+        return json.loads(text.tobytes() if text.ndim else str(text)).get("format")
+    return None
 
 
 def prefixed(prefix: str, arrays: Arrays) -> Arrays:

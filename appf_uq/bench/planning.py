@@ -19,10 +19,10 @@ from appf_uq.bench.measuring import OPENDSS_DEFAULT_TOLERANCE, feeder_at, least_
 from appf_uq.grid.targets import parse_targets
 from appf_uq.opendss.settings import Setting
 from appf_uq.opendss.solver import OpenDSSSolver, ReferenceSolution
-from appf_uq.planning.crossings import NO_SOLUTION, capacities, lowest_of
-from appf_uq.planning.hosting import Stages
-from appf_uq.planning.hosting_plan import HostingOptions, HostingPlan
-from appf_uq.planning.map_buses import MapBuses, choose_buses
+from appf_uq.questions.added_der.crossings import NO_SOLUTION, capacities, lowest_of
+from appf_uq.questions.hosting.map_buses import MapBuses, choose_buses
+from appf_uq.questions.hosting.plan import HostingOptions, HostingPlan
+from appf_uq.questions.hosting.running import Stages
 
 _MOST_OPENDSS_BUSES = 128
 """The search gives more than these a second power flow."""

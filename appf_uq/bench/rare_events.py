@@ -49,7 +49,7 @@ def run(
 
 def _extremes(study: "uq.Study", samples: int) -> tuple[np.ndarray, np.ndarray, int]:
     """Each random sample's lowest and highest voltage at a phase node, and the failed count."""
-    columns = next(check.columns for check in study.checks if check.output == "magnitude_pu")
+    columns = next(each.columns for each in study.criteria if each.output == "magnitude_pu")
     lowest, highest = np.empty((2, samples), dtype=np.float32)
     blocks = SRS().design(study.inputs, samples, rng=0).blocks()
     for solution in study.flow.stream(study.columns(draws.x) for draws in blocks):

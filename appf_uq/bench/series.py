@@ -11,7 +11,7 @@ from appf_uq.bench.measuring import OPENDSS_DEFAULT_TOLERANCE, feeder_at, least_
 from appf_uq.grid.feeder import Feeder
 from appf_uq.opendss import read_script
 from appf_uq.opendss.binding import loaded_engine
-from appf_uq.opendss.shapes import read_shapes
+from appf_uq.opendss.reading.shapes import read_shapes
 from appf_uq.opendss.solver import REUSE_SYMBOLIC_FACTORISATION
 from appf_uq.samplers import Normal
 

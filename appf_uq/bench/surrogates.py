@@ -12,11 +12,11 @@ from threadpoolctl import threadpool_limits
 
 import appf_uq as uq
 from appf_uq.bench.measuring import feeder_at, in_fresh_process, largest_loads, peak_mib
-from appf_uq.planning.map_buses import bus_kinds
+from appf_uq.questions.hosting.map_buses import bus_kinds
 from appf_uq.samplers import Inputs, Normal, Uniform
 from appf_uq.study.study_file import default_study
 from appf_uq.surrogates import Expansion, PolynomialChaos, SurrogateWarning
-from appf_uq.surrogates.chaospy_export import chaospy
+from appf_uq.surrogates.polynomials.chaospy_export import chaospy
 
 PARTS = ("profile", "taps", "customers", "chaospy", "openturns")
 

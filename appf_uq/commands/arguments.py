@@ -17,8 +17,8 @@ from appf_uq.grid.feeder import Feeder
 from appf_uq.model.limits import as_limits
 from appf_uq.model.unserved import total_demand_kw
 from appf_uq.opendss import example_feeder
-from appf_uq.runs.plan import RunOptions
-from appf_uq.study.study import load_result
+from appf_uq.questions.risk.plan import RunOptions
+from appf_uq.study.stored import load_result
 from appf_uq.study.study_file import StudyFile, default_study, read_study
 
 GEOJSON = "map.geojson"

@@ -8,10 +8,10 @@ from typing import Any
 from appf_uq.base.words import counted
 from appf_uq.commands.arguments import add_source_argument, read_source
 from appf_uq.commands.printing import to_json, wrapped
-from appf_uq.report.assumptions import study_assumptions
-from appf_uq.report.phrases import EXTREME_WORDS, finding_lines, value_words
-from appf_uq.report.series_words import series_assumptions
-from appf_uq.runs.plan import Plan
+from appf_uq.questions.risk.plan import Plan
+from appf_uq.report.words.assumptions import study_assumptions
+from appf_uq.report.words.phrases import EXTREME_WORDS, finding_lines, value_words
+from appf_uq.report.words.series import series_assumptions
 from appf_uq.study.study import Study
 
 
@@ -61,7 +61,7 @@ def run(args: argparse.Namespace) -> int:
 def _base_case(study: Study) -> dict[str, dict[str, Any]]:
     """Per limit: the most extreme place, and how many places break it."""
     found: dict[str, dict[str, Any]] = {}
-    for check in study.checks:
+    for check in study.criteria:
         extreme = int((check.sign * check.base).argmax())
         entry = found.setdefault(check.name, {"violations": 0})
         entry["violations"] += int(check.existing.sum())

@@ -4,15 +4,15 @@ import argparse
 
 import pandas as pd
 
-from appf_uq.analyses.comparison import METHODS
 from appf_uq.base.figures import write_figure
 from appf_uq.base.files import write_bytes
+from appf_uq.base.result import write_csv
 from appf_uq.commands.arguments import add_study_arguments, count, given_flags, read_setup
 from appf_uq.commands.jobs import job_of
 from appf_uq.commands.printing import to_json, wrapped
-from appf_uq.formats.csv_tables import write_csv
+from appf_uq.questions.methods.comparison import METHODS
 from appf_uq.samplers import Comparison
-from appf_uq.samplers.by_name import BY_NAME
+from appf_uq.samplers.designs.by_name import BY_NAME
 
 _FILES = ("comparison.csv", "comparison.tex", "comparison.png", "comparison.pdf")
 

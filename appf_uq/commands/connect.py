@@ -14,13 +14,13 @@ from appf_uq.commands.added_der import (
 from appf_uq.commands.arguments import add_study_arguments, count, given_flags, place, read_setup
 from appf_uq.commands.jobs import job_of
 from appf_uq.commands.printing import on_one_screen
-from appf_uq.formats.csv_tables import QUEUE_TABLES
 from appf_uq.formats.der_table import read_der
-from appf_uq.grid.der import DER
-from appf_uq.planning.connection_plan import ConnectionOptions
-from appf_uq.report.connection_words import outline, queue_outline
+from appf_uq.grid.adding.der import DER
+from appf_uq.questions.connection.plan import ConnectionOptions
+from appf_uq.report.words.connection import outline, queue_outline
+from appf_uq.study.connection import ConnectionQueue
 
-_SUMMARY, _REPORT = "connection.json", "report.html"
+_SUMMARY, _REPORT, _RESULT = "connection.json", "report.html", "connection.npz"
 _REQUEST = (*DER_FIELDS, "kva", "bus", "customer")
 
 
@@ -47,11 +47,12 @@ def run(args: argparse.Namespace) -> int:
     flags = given_flags(args, [each.name for each in fields(ConnectionOptions)])
     options = vars(replace(setup.connect, **flags, rng=setup.seed))
     study = study_at_loads(setup, args.load, options["output"])
-    files = (_SUMMARY, _REPORT, *(f"{name}.csv" for name in QUEUE_TABLES))
+    files = (_SUMMARY, _REPORT, _RESULT, *(f"{name}.csv" for name in ConnectionQueue.TABLES))
     with job_of(args, f"{setup.name}-connection", files) as job:
         judge: Any = study.connect_queue if args.queue else study.connect
         found = judge(requests, **options, **job.options)
         found.to_csv(folder := job.begin_writing(), overwrite=True)
+        found.save(folder / _RESULT, overwrite=True)
         found.report(folder / _REPORT, overwrite=True)
         summary = job.write_summary(found.to_dict())
     closing = f"All details are in {job.folder / _REPORT}."

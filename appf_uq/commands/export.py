@@ -7,7 +7,7 @@ from pathlib import Path
 from appf_uq.commands.arguments import place, refuse_existing_out
 from appf_uq.commands.printing import to_json
 from appf_uq.study.result import Result
-from appf_uq.study.study import load_result
+from appf_uq.study.stored import load_result
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -27,7 +27,7 @@ def run(args: argparse.Namespace) -> int:
     source = args.result / "result.nc" if args.result.is_dir() else args.result
     result, is_number = load_result(source), re.fullmatch(r"-?\d{1,20}", args.sample)
     if not isinstance(result, Result):
-        raise ValueError(f"{source} is a hosting capacity. Name the result.nc of a run.")
+        raise ValueError(f"{source} holds no samples of a run. Name the result.nc of a run.")
     inputs = result.inputs(int(args.sample) if is_number else args.sample)
     path = args.out or Path(f"sample-{inputs.name}.dss")
     refuse_existing_out(path, args)

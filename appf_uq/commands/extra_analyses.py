@@ -6,10 +6,10 @@ from typing import Any
 
 import pandas as pd
 
-from appf_uq.analyses.cross_check import unrefuted
+from appf_uq.base.result import write_csv
 from appf_uq.base.words import counted, listing
-from appf_uq.formats.csv_tables import write_csv
-from appf_uq.report.phrases import cross_check_words, disagreement_words, trusted_nodes
+from appf_uq.questions.fits.cross_check import unrefuted
+from appf_uq.report.words.phrases import cross_check_words, disagreement_words, trusted_nodes
 from appf_uq.study.study_file import SensitivityOptions, StudyFile
 from appf_uq.surrogates import Sensitivity, Surrogate
 

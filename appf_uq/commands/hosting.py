@@ -24,11 +24,10 @@ from appf_uq.commands.arguments import (
 )
 from appf_uq.commands.jobs import job_of
 from appf_uq.commands.printing import on_one_screen
-from appf_uq.formats.csv_tables import HOSTING_TABLES
-from appf_uq.grid.der import DER, PV
-from appf_uq.planning.hosting_plan import HostingOptions
+from appf_uq.grid.adding.der import DER, PV
+from appf_uq.questions.hosting.plan import HostingOptions
 from appf_uq.report.geojson import checked_crs
-from appf_uq.report.hosting_words import outline
+from appf_uq.report.words.hosting import outline
 from appf_uq.study.hosting_capacity import HostingCapacity
 from appf_uq.study.study_file import StudyFile
 
@@ -86,7 +85,7 @@ def run(args: argparse.Namespace) -> int:
         _REPORT,
         _RESULT,
         GEOJSON,
-        *(f"{name}.csv" for name in HOSTING_TABLES),
+        *(f"{name}.csv" for name in HostingCapacity.TABLES),
     )
     with job_of(args, f"{setup.name}-hosting", files) as job:
         result = study.hosting_capacity(**vars(options), **job.options)

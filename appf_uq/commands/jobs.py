@@ -24,7 +24,7 @@ LOCK, OWNER = ".appf-uq.busy", ".appf-uq.lock"
 fingerprint. So it knows its own unfinished files, even if the disk had no room for a checkpoint."""
 
 
-class Job:
+class JobFolder:
     """Its folder is chosen once its fingerprint is known, so that a stopped job finds its own.
 
     The first of its ``files`` is the one that is written last.
@@ -164,10 +164,10 @@ class Job:
 
 
 @contextmanager
-def job_of(args: argparse.Namespace, name: str, files: Iterable[str]) -> Iterator[Job]:
+def job_of(args: argparse.Namespace, name: str, files: Iterable[str]) -> Iterator[JobFolder]:
     """The checkpoint stays until the block has written all results."""
     with _cluster(args.scheduler) as client:
-        job, finished = Job(args, name, files, client), False
+        job, finished = JobFolder(args, name, files, client), False
         try:
             yield job
             finished = True

@@ -9,8 +9,8 @@ from typing import Any
 
 from appf_uq.base.words import counted, folded, listing
 from appf_uq.model.feeder_model import FeederModel
-from appf_uq.report.assumptions import added_words, feeder_words
-from appf_uq.report.phrases import Outline
+from appf_uq.report.words.assumptions import added_words, feeder_words
+from appf_uq.report.words.phrases import Outline
 
 _SCREEN_ROWS = 23
 """With the next prompt, a terminal's 24."""

@@ -6,7 +6,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from appf_uq.analyses.explanation import explain
 from appf_uq.base.arguments import fraction
 from appf_uq.base.figures import write_figure
 from appf_uq.base.progress import tell
@@ -25,13 +24,12 @@ from appf_uq.commands.arguments import (
 from appf_uq.commands.extra_analyses import Analyses
 from appf_uq.commands.jobs import job_of
 from appf_uq.commands.printing import introduction, on_one_screen, wrapped
-from appf_uq.formats.csv_tables import RUN_TABLES
-from appf_uq.formats.summaries import run_summary
+from appf_uq.questions.causes.explanation import explain
+from appf_uq.questions.risk.plan import Plan, RunOptions
 from appf_uq.report import voltage_envelope, write_report
 from appf_uq.report.geojson import checked_crs
-from appf_uq.runs.plan import Plan, RunOptions
 from appf_uq.samplers import Precision
-from appf_uq.samplers.by_name import SAMPLER_NAMES
+from appf_uq.samplers.designs.by_name import SAMPLER_NAMES
 from appf_uq.study.result import Result
 from appf_uq.study.study_file import SurrogateOptions
 
@@ -88,7 +86,7 @@ def run(args: argparse.Namespace) -> int:
     if args.surrogate and setup.surrogate is None:
         setup = replace(setup, surrogate=SurrogateOptions())
     flags = given(samples=args.samples, sampler=args.sampler, precision=precision)
-    files = (*_FILES, *(f"{name}.csv" for name in RUN_TABLES), *_OPTIONAL_FILES)
+    files = (*_FILES, *(f"{name}.csv" for name in Result.TABLES), *_OPTIONAL_FILES)
     opening = introduction(setup.study, setup.study.groups, is_default=setup.default_inputs)
     if args.source is None and Path("study.toml").exists():
         opening += "\nThis is the bundled example. For your own: appf-uq run study.toml"
@@ -143,6 +141,5 @@ def _write_results(result: Result, analyses: Analyses, folder: Path) -> dict[str
         overwrite=True,
     )
     write_figure(voltage_envelope(result), folder / "envelope.png")
-    summary = run_summary(result, result.answer(), result.assumptions())
     first = {"cross_check_failure": analyses.disagreement}
-    return first | summary | analyses.summary()
+    return first | result.to_dict() | analyses.summary()

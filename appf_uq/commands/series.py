@@ -9,6 +9,7 @@ from typing import Any
 
 from appf_uq.base.arguments import choice
 from appf_uq.base.progress import tell
+from appf_uq.base.result import write_csv
 from appf_uq.base.words import counted, duration
 from appf_uq.commands import FAILED
 from appf_uq.commands.arguments import (
@@ -25,15 +26,14 @@ from appf_uq.commands.arguments import (
 from appf_uq.commands.jobs import job_of
 from appf_uq.commands.printing import introduction, on_one_screen, to_json, wrapped
 from appf_uq.formats.circuit_file import keeps_var_limits, read
-from appf_uq.formats.csv_tables import SERIES_TABLES, write_csv
-from appf_uq.series.profiles import Profiles, example_profiles
-from appf_uq.series.record import draws_of
-from appf_uq.series.scoring import METRICS
+from appf_uq.questions.series.profiles import Profiles, example_profiles
+from appf_uq.questions.series.record import draws_of
+from appf_uq.questions.series.scoring import METRICS
 from appf_uq.study.study_file import StudyFile
 from appf_uq.study.study_file_series import SeriesOptions
-from appf_uq.study.time_series import TimeSeries
+from appf_uq.study.time_series import SeriesResult, TimeSeries
 
-_FILES = ("series.json", "report.html", "comparison.csv", "causes.csv")
+_FILES = ("series.json", "report.html", "series.npz", "comparison.csv", "causes.csv")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -92,20 +92,19 @@ def run(args: argparse.Namespace) -> int:
     other = (
         read(options.against, var_limits=var_limits, head=args.head) if options.against else None
     )
-    files = (*_FILES, *(f"{name}.csv" for name in SERIES_TABLES))
+    files = (*_FILES, *(f"{name}.csv" for name in SeriesResult.TABLES))
     opening = introduction(series.snapshot, series.groups, is_default=setup.default_inputs)
     with job_of(args, f"{setup.name}-series", files) as job:
         if not args.json:
             tell(wrapped(opening), stream=sys.stdout)
-        result, more = (
-            series.run(options.scenarios, rng=setup.seed, **job.options),
-            dict[str, Any](),
-        )
+        result = series.run(options.scenarios, rng=setup.seed, **job.options)
+        more = dict[str, Any]()
         if other or options.without:
             more["comparison"] = result.compare(other, without=options.without, **job.options)
         if metrics:
             more["causes"] = series.sensitivity(output=metrics, rng=setup.seed)
         folder, content = job.begin_writing(), result.to_dict()
+        result.save(folder / "series.npz", overwrite=True)
         result.to_csv(folder, overwrite=True)
         for name, found in more.items():
             table = found if name == "comparison" else _indices(found)

@@ -4,7 +4,7 @@ import threading
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import Any, TypedDict
 
 import numpy as np
@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from appf_uq.base.arguments import choice, one_sample, thread_count, whole_number
 from appf_uq.base.doubts import Doubt
 from appf_uq.base.runner import on_threads
+from appf_uq.base.storage import Arrays
 from appf_uq.engine import arguments
 from appf_uq.engine.circuit.control_rule import ControlRule
 from appf_uq.engine.circuit.network import BASE_KVA, build_network
@@ -35,6 +36,7 @@ from appf_uq.jit.lanes import Array
 SOLVERS = ("auto", "appf", "chord", "npfs", "newton", "opendss")
 DEFAULT_TOLERANCE_PU = 1e-5
 _ALWAYS_THERE = ("positions", "taps", "capacitor_steps")
+_ROWS = ("status", "positions", "modes", "effort")
 _CACHED_BYTES = 9 << 20
 _EFFICIENT_SAMPLES = 448
 """A block should fit the last cache, but may be four times that to spread the cost of a call."""
@@ -74,7 +76,35 @@ class Diagnostics:
 
 
 class PowerFlow:
-    """Solves a feeder for batches of samples. ``docs/power-flow.md`` describes every option."""
+    """Solves a feeder for batches of samples.
+
+    Parameters
+    ----------
+    feeder : Feeder
+    vary : list of str, optional
+        What each column of the factors sets, such as ``"load.x:kw"``. By default all loads.
+    solver : {"auto", "chord", "appf", "npfs", "newton", "opendss"}
+    full_solver : str or callable, optional
+        What ``"appf"`` falls back on. A function maps (k, d) factors to complex voltages in pu.
+    controls : {"acting", "frozen"}
+        Frozen regulators and capacitors stay at ``start``.
+    tol_pu : float
+        A bound on the complex voltage error at every node, from 1e-9 to 1e-2.
+    watch : list of str, optional
+        The nodes whose voltages are returned. By default all.
+    threads : int, optional
+        By default all cores.
+    outputs : list of str
+        Attributes of the Solution to compute in the first pass. Any other costs a second one.
+    nominal : array, optional
+        Inputs that the samples lie around. Only the speed depends on it.
+    start : array, optional
+        The controls' positions, in the order of ``control_names``. By default the base case's.
+    mismatch_kw : float, optional
+        A limit on each device's power mismatch, on top of ``tol_pu``.
+    neumann_order, quasi_newton
+        For ``"npfs"``: the order of its series, and whether it keeps its first step's D.
+    """
 
     def __init__(
         self,
@@ -269,6 +299,29 @@ class PowerFlow:
     def solve_block(self, factors: ArrayLike, *, positions: ArrayLike | None = None) -> Solution:
         """Like ``solve``, but in single precision where ``tol_pu`` allows, as a stream's blocks."""
         return self._solve(*self._checked_batch(factors, positions))
+
+    def solve_rows(self, factors: Array, positions: Array | None) -> Arrays:
+        """A block as plain arrays, which can be stored or sent. See ``solution_of``."""
+        batch, selection = self._checked_batch(factors, positions)
+        solution = self._solve(batch, selection)
+        found = dict(
+            zip(_ROWS, (batch.status, batch.positions, batch.modes, batch.effort), strict=True)
+        )
+        return found | {name: solution.output(name) for name in self._eager}
+
+    def solution_of(self, rows: Arrays, factors: Array, positions: Array | None) -> Solution:
+        """From ``solve_rows``. An output that they lack is found by solving again."""
+        again = cache(partial(self.solve_block, factors, positions=positions))
+
+        def follow(own: Array) -> Hunt:
+            return self._hunt(own, factors[own], rows["positions"][own], rows["modes"][own])
+
+        def compute(name: str) -> Array:
+            return again().output(name)
+
+        outputs = {name: rows[name] for name in self._eager & rows.keys()}
+        fields: Any = (*(rows[name] for name in _ROWS), self.control_rule, compute, follow, outputs)
+        return Solution(self.nodes, 0, *fields)
 
     def solve_after(self, factors: ArrayLike, state: Array, *, held: bool) -> Solution:
         """A block with each sample's controls held in a ``Solution.state``, or acting from it."""

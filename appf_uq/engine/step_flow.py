@@ -100,11 +100,9 @@ class StepFlow(PowerFlow):
 
     def _settle(self, batch: Batch, steps: int, in_double: Solver) -> None:
         question = batch.inputs, self._problem.drive.derive(batch.inputs)
-        batch.status[:], step, lanes = (
-            PENDING,
-            np.arange(len(batch)) % steps,
-            lane_count(batch.dtype),
-        )
+        batch.status[:] = PENDING
+        step = np.arange(len(batch)) % steps
+        lanes = lane_count(batch.dtype)
         slices = min(lanes // np.gcd(len(batch) // steps, lanes), max(steps // _SHORTEST_SLICE, 1))
         is_tiled = isinstance(self._solver, TiledSolver)
         heads = np.flatnonzero((step % -(-steps // slices) == 0) | (not (self._acting or is_tiled)))

@@ -10,8 +10,9 @@ from appf_uq.balanced.matpower import read_m, read_mat
 from appf_uq.balanced.pandapower_json import read_json
 from appf_uq.base.files import PathLike
 from appf_uq.grid.feeder import Feeder
-from appf_uq.opendss import files, reader
+from appf_uq.opendss import reader
 from appf_uq.opendss.errors import FeederError
+from appf_uq.opendss.scripts import files
 
 _BALANCED = {".m": read_m, ".mat": read_mat, ".json": read_json}
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from appf_uq.runs.run import Run
+from appf_uq.questions.risk.run import Run
 
 Variables = dict[str, tuple[tuple[str, ...], NDArray[Any], dict[str, str]]]
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from appf_uq.base.names import letters, nearest_hint
 from appf_uq.base.words import listing
-from appf_uq.grid.der import DER, KINDS
+from appf_uq.grid.adding.der import DER, KINDS
 from appf_uq.samplers import SamplingWarning
 from appf_uq.tables.cells import name_and_unit
 from appf_uq.tables.columns import Column, Table

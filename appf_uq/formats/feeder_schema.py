@@ -4,14 +4,14 @@ Its script alone would not do: read again, added DER would settle the controls d
 change the order of the inputs.
 """
 
-from dataclasses import is_dataclass, replace
-from pathlib import Path
+from dataclasses import replace
 from typing import Any
 
-from scipy import sparse
-
+from appf_uq.base.codec import Codec
 from appf_uq.base.storage import Schema
-from appf_uq.grid import controls, der, devices, elements, feeder, laws
+from appf_uq.grid import controls, devices, elements, laws
+from appf_uq.grid.adding import der
+from appf_uq.grid.feeder import Feeder
 
 _DER = "kw bus customer name connection power_factor"
 SCHEMAS: dict[str, Schema[Any]] = {
@@ -68,45 +68,22 @@ SCHEMAS: dict[str, Schema[Any]] = {
     ),
     "Source": Schema(elements.Source, "name nodes current_a element voltage_pu"),
     "Feeder": Schema(
-        feeder.Feeder,
+        Feeder,
         "name nodes base_v base_case_v live elements sources devices regulators capacitors "
         "max_control_iterations notes script path commands coordinates der findings",
         renamed={"script": "snapshot_script"},
         optional="held_controls phases_per_node voltage_limits_pu head",
     ),
 }
-_NAMES = {schema.kind: name for name, schema in SCHEMAS.items()}
+_CODEC = Codec(SCHEMAS)
 
 
-def encode(value: Any) -> Any:
-    if isinstance(value, feeder.Feeder) and value.shape_texts:
-        value = replace(value, snapshot_script=value.script, shape_texts=())
-    if is_dataclass(value):
-        name = next(_NAMES[kind] for kind in type(value).__mro__ if kind in _NAMES)
-        fields = SCHEMAS[name].encode(value)
-        return {"record": name, "fields": {key: encode(each) for key, each in fields.items()}}
-    if isinstance(value, sparse.csr_array):
-        return {"sparse": [value.data, value.indices, value.indptr], "shape": value.shape}
-    if isinstance(value, tuple):
-        return [encode(each) for each in value]
-    if isinstance(value, complex):
-        return {"complex": [value.real, value.imag]}
-    return {"path": value.name} if isinstance(value, Path) else value
+def encode(feeder: Feeder) -> Any:
+    if feeder.shape_texts:
+        feeder = replace(feeder, snapshot_script=feeder.script, shape_texts=())
+    return _CODEC.encode(feeder)
 
 
-def decode(value: Any) -> Any:
-    match value:
-        case list():
-            return tuple(map(decode, value))
-        case {"record": name, "fields": fields}:
-            marks = {"is_screened": False} if name == "Feeder" else {}
-            return SCHEMAS[name].decode(
-                {key: decode(each) for key, each in fields.items()}, **marks
-            )
-        case {"sparse": parts, "shape": shape}:
-            return sparse.csr_array(tuple(parts), shape=tuple(shape))
-        case {"complex": parts}:
-            return complex(*parts)
-        case {"path": name}:
-            return Path(name)
-    return value
+def decode(stored: Any) -> Feeder:
+    """Its script comes from a file, so it is screened before OpenDSS runs it."""
+    return replace(_CODEC.decode(stored), is_screened=False)

@@ -5,19 +5,18 @@ from typing import Any
 
 import pandas as pd
 
-from appf_uq.base.files import PathLike, refuse_existing
-from appf_uq.base.storage import Format, Schema, part, prefixed
+from appf_uq.base.storage import Arrays, Format, Schema, part, prefixed
 from appf_uq.formats import study_state
 from appf_uq.formats.hosting_migration import findings_of_version_1
-from appf_uq.grid.der import DER
+from appf_uq.grid.adding.der import DER
 from appf_uq.model.feeder_model import FeederModel
-from appf_uq.planning.criteria import CRITERIA, OF_THE_LIMITS
-from appf_uq.planning.hosting_plan import HostingOptions, HostingPlan
-from appf_uq.planning.hosting_record import Findings, HostingRecord
-from appf_uq.planning.map_buses import MapBuses
-from appf_uq.runs.plan import Plan
+from appf_uq.questions.added_der.criteria import CRITERIA, OF_THE_LIMITS
+from appf_uq.questions.hosting.map_buses import MapBuses
+from appf_uq.questions.hosting.plan import HostingOptions, HostingPlan
+from appf_uq.questions.hosting.record import Findings, HostingRecord
+from appf_uq.questions.risk.plan import Plan
 from appf_uq.samplers import LatinHypercube
-from appf_uq.samplers.law_tables import from_table, to_table
+from appf_uq.samplers.laws.law_tables import from_table, to_table
 
 FORMAT = Format("appf-uq hosting result", 2)
 _OPTIONS = Schema(
@@ -30,9 +29,7 @@ _FINDINGS = Schema(Findings, "statuses seconds versions")
 _ARRAYS = ("placements", "services", "service_risks", "by_bus")
 
 
-def save(result: HostingRecord, path: PathLike, *, overwrite: bool = False) -> None:
-    """Write one .npz file that :func:`load_result` reopens whole."""
-    refuse_existing(path, overwrite)
+def encode(result: HostingRecord) -> tuple[dict[str, Any], Arrays]:
     plan, found, output = result.plan, result.found, result.plan.output
     # What a default stood for is stored, since a later version may choose otherwise.
     options = _OPTIONS.encode(plan.given) | {
@@ -53,28 +50,28 @@ def save(result: HostingRecord, path: PathLike, *, overwrite: bool = False) -> N
     state = study_state.encode(plan.study, Plan(plan.placements, LatinHypercube(), plan.seed), {})
     arrays = {name: getattr(found, name) for name in _ARRAYS}
     arrays |= prefixed("fix", {str(k): trials for k, trials in enumerate(found.after_fixes)})
-    FORMAT.write_archive(path, header, arrays | prefixed("study", state))
+    return header, arrays | prefixed("study", state)
 
 
-def load(path: PathLike, kind: type[FeederModel]) -> tuple[HostingPlan, Findings]:
-    header, arrays = FORMAT.read_archive(path)
-    with FORMAT.reading(path):
-        study, draws, _ = study_state.decode(kind, part(arrays, "study"))
-        options, fixes = header["options"], part(arrays, "fix")
-        options["criteria"] = options["criteria"] or CRITERIA[:OF_THE_LIMITS]
-        laws = {k: from_table(options[k]) for k in ("sizes", "output") if not _is_key(options[k])}
-        der = DER.from_dict(options["der"])
-        given = _OPTIONS.decode(options, **laws, der=der, map_buses=False, rng=draws.seed)
-        plan = HostingPlan(study, given)
-        plan.map_buses = _MAP.decode({name: _frozen(each) for name, each in header["map"].items()})
-        if header["version"] == 1:
-            return plan, findings_of_version_1(plan, header["found"], arrays)
-        return plan, _FINDINGS.decode(
-            header["found"],
-            **{name: arrays[name] for name in _ARRAYS},
-            after_fixes=tuple(fixes[str(k)] for k in range(len(fixes))),
-            earlier={k: pd.DataFrame.from_dict(t, "tight") for k, t in header["earlier"].items()},
-        )
+def decode(
+    kind: type[FeederModel], header: dict[str, Any], arrays: Arrays
+) -> tuple[HostingPlan, Findings]:
+    study, draws, _ = study_state.decode(kind, part(arrays, "study"))
+    options, fixes = header["options"], part(arrays, "fix")
+    options["criteria"] = options["criteria"] or CRITERIA[:OF_THE_LIMITS]
+    laws = {k: from_table(options[k]) for k in ("sizes", "output") if not _is_key(options[k])}
+    der = DER.from_dict(options["der"])
+    given = _OPTIONS.decode(options, **laws, der=der, map_buses=False, rng=draws.seed)
+    plan = HostingPlan(study, given)
+    plan.map_buses = _MAP.decode({name: _frozen(each) for name, each in header["map"].items()})
+    if header["version"] == 1:
+        return plan, findings_of_version_1(plan, header["found"], arrays)
+    return plan, _FINDINGS.decode(
+        header["found"],
+        **{name: arrays[name] for name in _ARRAYS},
+        after_fixes=tuple(fixes[str(k)] for k in range(len(fixes))),
+        earlier={k: pd.DataFrame.from_dict(t, "tight") for k, t in header["earlier"].items()},
+    )
 
 
 def _is_key(value: Any) -> bool:

@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from appf_uq.base.storage import Arrays, part
-from appf_uq.model.checks import LIMIT_NAMES
-from appf_uq.planning.criteria import CRITERIA
-from appf_uq.planning.crossings import (
+from appf_uq.model.criteria import LIMIT_NAMES
+from appf_uq.questions.added_der.criteria import CRITERIA
+from appf_uq.questions.added_der.crossings import (
     COLLAPSE,
     FAILS,
     NO_SOLUTION,
@@ -22,9 +22,9 @@ from appf_uq.planning.crossings import (
     Trials,
     capacity_kw,
 )
-from appf_uq.planning.hosting_plan import HostingPlan
-from appf_uq.planning.hosting_record import CapacityEstimate, Findings
-from appf_uq.runs.run import risk_columns
+from appf_uq.questions.hosting.plan import HostingPlan
+from appf_uq.questions.hosting.record import CapacityEstimate, Findings
+from appf_uq.questions.risk.run import risk_columns
 from appf_uq.samplers import probability_interval
 
 _CAUSES = (*LIMIT_NAMES, COLLAPSE)
@@ -62,7 +62,7 @@ class _Search:
 
     def __init__(self, plan: HostingPlan, levels: Any) -> None:
         self._plan, self._levels, self._demand_kw = plan, levels, plan.sites.demand_kw
-        self._places = [place for check in plan.study.checks for place in check.places]
+        self._places = [place for check in plan.study.criteria for place in check.places]
 
     def _binding(self, trials: Trials) -> tuple[str | None, str | None]:
         if not len(trials):

@@ -18,9 +18,6 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from appf_uq.analyses.causes import Causes
-from appf_uq.analyses.explanation import ExplainedRun, Explanation
-from appf_uq.analyses.violation_causes import ViolationCauses
 from appf_uq.base.files import PathLike, refuse_existing, write_bytes
 from appf_uq.base.storage import (
     Arrays,
@@ -32,13 +29,15 @@ from appf_uq.base.storage import (
 )
 from appf_uq.formats import dataset, study_state
 from appf_uq.model.feeder_model import FeederModel
-from appf_uq.runs.run import Run, RunRecord
-from appf_uq.runs.summary import Summary
+from appf_uq.questions.causes.causes import SCHEMAS, Causes
+from appf_uq.questions.causes.explanation import ExplainedRun, Explanation
+from appf_uq.questions.causes.violation_causes import ViolationCauses
+from appf_uq.questions.risk.run import Run, RunRecord
+from appf_uq.questions.risk.summary import Summary
 
 FORMAT = Format("appf-uq result", 2)
-_RECORD = Schema(RunRecord, "sampler replicates max_weight seconds precise versions")
-_CAUSES = Schema(Causes, "by_limit by_node method violations", optional="caveat")
-_VIOLATIONS = Schema(ViolationCauses, "shares low high events method")
+RECORD = Schema(RunRecord, "sampler replicates max_weight seconds precise versions")
+_CAUSES, _VIOLATIONS = SCHEMAS["Causes"], SCHEMAS["ViolationCauses"]
 _EXPLANATION = Schema(Explanation, "causes start_dependence notes der_effect")
 _SCHEMAS: dict[type, Schema[Any]] = {
     Explanation: _EXPLANATION,
@@ -74,13 +73,13 @@ def load(path: PathLike, kind: type[FeederModel]) -> tuple[Run, Explanation | No
         state = _read_state(path, file.groups["state"])
         study, plan, header = study_state.decode(kind, state)
         summary = Summary.from_arrays(part(state, "summary"))
-        run = Run(study, plan, _RECORD.decode(header["record"]), summary)
+        run = Run(study, plan, RECORD.decode(header["record"]), summary)
         return run, header["explanation"] and _explanation(header["explanation"])
 
 
 def _state(result: ExplainedRun) -> Arrays:
     more = {
-        "record": _RECORD.encode(result.record),
+        "record": RECORD.encode(result.record),
         "explanation": _plain(result.known_explanation),
     }
     state = study_state.encode(result.study, result.plan, more)

@@ -8,13 +8,13 @@ import numpy as np
 
 from appf_uq.base.storage import Arrays, from_json, part, prefixed, to_json
 from appf_uq.formats import feeder_schema
-from appf_uq.grid.additions import without_last_der
+from appf_uq.grid.adding.additions import without_last_der
 from appf_uq.grid.feeder import Feeder
-from appf_uq.model.checks import Baseline
+from appf_uq.model.criteria import Baseline
 from appf_uq.model.feeder_model import FeederModel
 from appf_uq.model.starts import StartState
-from appf_uq.runs import definition
-from appf_uq.runs.plan import Plan
+from appf_uq.questions.risk import definition
+from appf_uq.questions.risk.plan import Plan
 
 
 def encode(study: FeederModel, plan: Plan, more: Mapping[str, Any]) -> Arrays:

@@ -2,14 +2,15 @@
 
 from typing import Any
 
-from appf_uq.analyses.explanation import ExplainedRun
-from appf_uq.analyses.violation_causes import ViolationCauses
+from appf_uq.base.result import records
 from appf_uq.base.storage import Format, Schema
-from appf_uq.planning.connection_record import ConnectionRecord
-from appf_uq.planning.hosting_record import Capacity, CapacityEstimate, HostingRecord
-from appf_uq.runs.definition import LIMITS
-from appf_uq.runs.run import risk_columns
-from appf_uq.series.record import SeriesRecord
+from appf_uq.questions.causes.explanation import ExplainedRun
+from appf_uq.questions.causes.violation_causes import ViolationCauses
+from appf_uq.questions.connection.record import ConnectionRecord
+from appf_uq.questions.hosting.record import Capacity, CapacityEstimate, HostingRecord
+from appf_uq.questions.risk.definition import LIMITS
+from appf_uq.questions.risk.run import risk_columns
+from appf_uq.questions.series.record import SeriesRecord
 
 RUN_FORMAT = Format("appf-uq summary", 1)
 HOSTING_FORMAT = Format("appf-uq hosting capacity", 2)
@@ -41,9 +42,9 @@ def run_summary(result: ExplainedRun, answer: Any, assumptions: dict[str, str]) 
         "risk": risk_columns(result.risk()),
         "collapse": risk_columns(result.collapse()),
         "unserved_kw": result.unserved_kw,
-        "by_class": _records(result.by_class()),
-        "risks": _records(result.risks()),
-        "worst_places": _records(places),
+        "by_class": records(result.by_class()),
+        "risks": records(result.risks()),
+        "worst_places": records(places),
         "totals": result.statistics("totals").to_dict("index"),
         "reverse_flow": risk_columns(result.reverse_flow()),
         "would_move": moves and risk_columns(moves),
@@ -76,7 +77,7 @@ def hosting_summary(
         "demand_kw": result.demand_kw,
         "capacity": CAPACITY.encode(result.capacity),
         "service_capacity": (services := result.service_capacity) and CAPACITY.encode(services),
-        "services": _records(result.services()),
+        "services": records(result.services()),
         "minimum": _EXTREME.encode(result.minimum),
         "maximum": _EXTREME.encode(result.maximum),
         "placements": result.plan.placements,
@@ -85,20 +86,16 @@ def hosting_summary(
         "statuses": result.statuses,
         "seed": result.seed,
         "seconds": round(result.seconds, 3),
-        "risk_curve": _records(result.risk_curve()),
-        "buses": _records(result.buses()),
+        "risk_curve": records(result.risk_curve()),
+        "buses": records(result.buses()),
         "lowest": _bound(result.lowest),
-        "by_criterion": _records(result.by_criterion()),
-        "fixes": _records(result.fixes()),
-        "by_bus": _records(result.by_bus()),
-        **{f"earlier_{name}": _records(table) for name, table in result.earlier.items()},
+        "by_criterion": records(result.by_criterion()),
+        "fixes": records(result.fixes()),
+        "by_bus": records(result.by_bus()),
+        **{f"earlier_{name}": records(table) for name, table in result.earlier.items()},
         "assumptions": assumptions,
         "notes": notes,
     }
-
-
-def _records(table: Any) -> list[dict[str, Any]]:
-    return table.reset_index().to_dict("records")
 
 
 def _bound(row: Any) -> dict[str, Any]:
@@ -117,9 +114,9 @@ def connection_summary(
         "oversized": found.found.is_oversized,
         "verdict": verdict,
         "risk": found.risk,
-        "criteria": _records(found.criteria()),
+        "criteria": records(found.criteria()),
         "largest": _bound(found.largest),
-        "remedies": _records(found.remedies()),
+        "remedies": records(found.remedies()),
         "samples": found.samples,
         "seed": found.seed,
         "seconds": round(found.seconds, 3),
@@ -151,10 +148,10 @@ def series_summary(
         "seconds": round(result.record.seconds, 3),
         "risk": risk_columns(result.risk()),
         "collapse": risk_columns(result.collapse()),
-        "by_class": _records(result.by_class()),
-        "rules": _records(result.rules()),
+        "by_class": records(result.by_class()),
+        "rules": records(result.rules()),
         "metrics": result.statistics().to_dict("index"),
-        "worst_places": _records(result.violations().head(_PLACES_LISTED)),
+        "worst_places": records(result.violations().head(_PLACES_LISTED)),
         "worst_steps": result.worst().to_dict("index"),
         "answer": _ANSWER.encode(answer),
         "assumptions": assumptions,

@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from appf_uq.base.arguments import in_order
 from appf_uq.base.names import Patterns, selected
+from appf_uq.grid.adding.der import DER
 from appf_uq.grid.controls import Regulator, SwitchedCapacitor
-from appf_uq.grid.der import DER
 from appf_uq.grid.devices import UNLIMITED_KVAR, VoltageHold
 from appf_uq.grid.script_syntax import with_shapes
 from appf_uq.grid.topology import Topology, Wiring, topology_of

@@ -70,10 +70,8 @@ def _describe_regulator(tap: Regulator, row: Any) -> dict[str, Sequence[Sensor]]
         row["reversal"] = _REVERSALS[tap.reversal.mode]
         row["starts_reversed"] = tap.reversal.reversed_in_base_case
         row["reverse_w"] = 1e3 * tap.reversal.threshold_kw
-        row["second_delay_s"], row["dead_time_s"] = (
-            tap.reversal.delay_s,
-            tap.reversal.neutral_delay_s,
-        )
+        row["second_delay_s"] = tap.reversal.delay_s
+        row["dead_time_s"] = tap.reversal.neutral_delay_s
         wanted["terminal_currents"] = tap.terminal_conductors
     return wanted
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from appf_uq.grid import additions
+from appf_uq.grid.adding import additions
 from appf_uq.grid.circuit import Circuit
 from appf_uq.grid.head import with_head
 

@@ -47,7 +47,7 @@ def tile_array(*shape: int, dtype: DTypeLike) -> Array:
 @primitive(lambda like: types.intp)
 def width(emit: Emitter, like: Any) -> Any:
     """The number of lanes of a tile array or a vector."""
-    return emit.index(vector_like(like.kind).count)
+    return emit.offset(vector_like(like.kind).count)
 
 
 @primitive(lambda like, value: vector_like(like))
@@ -65,41 +65,41 @@ def widened(emit: Emitter, value: Any) -> Any:
 @primitive(lambda array, first, like: Vector(array.dtype, vector_like(like).count))
 def load_span(emit: Emitter, array: Any, first: Any, like: Any) -> Any:
     """Consecutive entries of the flattened array, as many as ``like`` has lanes."""
-    return emit.load(array, emit.index(first), vector_like(like.kind).count)
+    return emit.load(array, emit.offset(first), vector_like(like.kind).count)
 
 
 @primitive(lambda array, first, value: types.none)
 def store_span(emit: Emitter, array: Any, first: Any, value: Any) -> None:
-    emit.store(array, emit.index(first), value, value.kind.count)
+    emit.store(array, emit.offset(first), value, value.kind.count)
 
 
 @primitive(lambda tile, row: vector_like(tile))
 def load(emit: Emitter, tile: Any, row: Any) -> Any:
     lanes = vector_like(tile.kind).count
-    return emit.load(tile, emit.index(row, lanes), lanes)
+    return emit.load(tile, emit.offset(row, lanes), lanes)
 
 
 @primitive(lambda tile, row, value: types.none)
 def store(emit: Emitter, tile: Any, row: Any, value: Any) -> None:
     lanes = vector_like(tile.kind).count
-    emit.store(tile, emit.index(row, lanes), value, lanes)
+    emit.store(tile, emit.offset(row, lanes), value, lanes)
 
 
 @primitive(lambda array, index: array.dtype)
 def entry(emit: Emitter, array: Any, index: Any) -> Any:
     """Of the flattened array. It spares an inner loop the test for a negative index."""
-    return emit.builder.extract_element(emit.load(array, emit.index(index), 1), emit.index(0))
+    return emit.builder.extract_element(emit.load(array, emit.offset(index), 1), emit.offset(0))
 
 
 @primitive(lambda array, index, value: types.none)
 def set_entry(emit: Emitter, array: Any, index: Any, value: Any) -> None:
-    emit.store(array, emit.index(index), value, 1)
+    emit.store(array, emit.offset(index), value, 1)
 
 
 @primitive(lambda array, index: types.none)
 def prefetch(emit: Emitter, array: Any, index: Any) -> None:
     """Ask for an entry that will soon be read. It may lie past the array's end."""
-    address = emit.builder.gep(emit.array(array).data, [emit.index(index)])
+    address = emit.builder.gep(emit.array(array).data, [emit.offset(index)])
     hints = [ir.IntType(32)(hint) for hint in (0, 3, 1)]  # for reading, keep close, data
     arguments = [emit.builder.bitcast(address, cgutils.voidptr_t), *hints]
     call_llvm(emit.builder, "prefetch.p0", ir.VoidType(), arguments)
@@ -127,7 +127,7 @@ def read_square(emit: Emitter, table: Any, rows: Any, column: Any, tile: Any, fi
     ]
     narrowed = [emit.resized(each, vector) for each in by_sample]
     for j, row in enumerate(emit.transposed(narrowed)):
-        at = emit.builder.add(emit.index(first, vector.count), emit.index(j * vector.count))
+        at = emit.builder.add(emit.offset(first, vector.count), emit.offset(j * vector.count))
         emit.store_vector(tile, at, row)
 
 
@@ -136,7 +136,7 @@ def write_square(emit: Emitter, tile: Any, table: Any, rows: Any, column: Any) -
     """table[rows[k], column + j] = tile[j, k]. Of repeated rows the first counts."""
     vector = vector_like(tile.kind)
     square = [
-        emit.load(tile, emit.index(j * vector.count), vector.count) for j in range(vector.count)
+        emit.load(tile, emit.offset(j * vector.count), vector.count) for j in range(vector.count)
     ]
     pairs = zip(emit.cells(table, rows, column, vector), emit.transposed(square), strict=True)
     for at, row in reversed(list(pairs)):

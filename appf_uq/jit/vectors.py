@@ -55,7 +55,7 @@ class Emitter(NamedTuple):
     context: Any
     builder: Any
 
-    def index(self, number: Operand | int, factor: int = 1) -> Any:
+    def offset(self, number: Operand | int, factor: int = 1) -> Any:
         if isinstance(number, int):
             return cgutils.intp_t(number)
         value = self.context.cast(self.builder, number.value, number.kind, types.intp)
@@ -71,7 +71,7 @@ class Emitter(NamedTuple):
             return operand.value if is_mask else self.resized(operand.value, wanted)
         scalar = self.context.cast(self.builder, operand.value, operand.kind, wanted.dtype)
         empty = self.context.get_value_type(wanted)(ir.Undefined)
-        first = self.builder.insert_element(empty, scalar, self.index(0))
+        first = self.builder.insert_element(empty, scalar, self.offset(0))
         return self._shuffled(first, first, [0] * wanted.count)
 
     def resized(self, reals: Any, wanted: Vector) -> Any:
@@ -86,7 +86,7 @@ class Emitter(NamedTuple):
             raise TypeError("Lanes are read from arrays in C order only.")
         view = self.array(array)
         if self.context.enable_boundscheck:
-            room = self.builder.sub(view.nitems, self.index(count - 1))
+            room = self.builder.sub(view.nitems, self.offset(count - 1))
             cgutils.do_boundscheck(self.context, self.builder, first, room)
         vector = self.context.get_value_type(Vector(array.kind.dtype, count))
         address = self.builder.gep(view.data, [first], inbounds=True)
@@ -107,9 +107,9 @@ class Emitter(NamedTuple):
     def cells(self, table: Operand, rows: Operand, column: Operand, like: Vector) -> list[Any]:
         """For each lane k, the flat index of ``table[rows[k], column]``."""
         builder, length = self.builder, self.builder.extract_value(self.array(table).shape, 1)
-        listed = [self.load(rows, self.index(k), 1) for k in range(like.count)]
+        listed = [self.load(rows, self.offset(k), 1) for k in range(like.count)]
         starts = [builder.mul(builder.bitcast(row, length.type), length) for row in listed]
-        return [builder.add(start, self.index(column)) for start in starts]
+        return [builder.add(start, self.offset(column)) for start in starts]
 
     def _shuffled(self, left: Any, right: Any, order: list[int]) -> Any:
         picks = ir.VectorType(ir.IntType(32), len(order))(order)

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from appf_uq.grid.feeder import Feeder
 from appf_uq.grid.zones import ASSET_CLASSES
-from appf_uq.model.checks import Check
+from appf_uq.model.criteria import Criterion
 
 
 def assets_of(feeder: Feeder, places: Sequence[str], *, are_branches: bool) -> NDArray[np.intp]:
@@ -25,8 +25,8 @@ def assets_of(feeder: Feeder, places: Sequence[str], *, are_branches: bool) -> N
 class Assets:
     """Those that a study judges."""
 
-    of_checks: tuple[NDArray[np.intp], ...]
-    """For each check, the asset of each of its places."""
+    of_criteria: tuple[NDArray[np.intp], ...]
+    """For each criterion, the asset of each of its places."""
     asset_class: NDArray[np.intp]
     """Of all assets, judged or not."""
     counts: NDArray[np.intp]
@@ -35,12 +35,12 @@ class Assets:
     """By class, how many break a limit in the base case."""
 
     @classmethod
-    def of(cls, feeder: Feeder, checks: Sequence[Check]) -> "Assets":
+    def of(cls, feeder: Feeder, criteria: Sequence[Criterion]) -> "Assets":
         classes = feeder.zones.asset_class
-        own = tuple(assets_of(feeder, c.places, are_branches=c.name == "thermal") for c in checks)
+        own = tuple(assets_of(feeder, c.places, are_branches=c.name == "thermal") for c in criteria)
         judged, existing = np.zeros((2, len(classes)), bool)
-        for check, assets in zip(checks, own, strict=True):
-            judged[assets] = existing[assets[check.existing]] = True
+        for criterion, assets in zip(criteria, own, strict=True):
+            judged[assets] = existing[assets[criterion.existing]] = True
         counts = (
             np.bincount(classes[each], minlength=len(ASSET_CLASSES)) for each in (judged, existing)
         )

@@ -13,9 +13,9 @@ from numpy.typing import NDArray
 from appf_uq.base.names import nearest_hint
 from appf_uq.base.words import listing
 from appf_uq.samplers import GaussianCopula, Inputs
-from appf_uq.samplers.copulas import correlation_kind, fitted_copula
-from appf_uq.samplers.correlation import normal_to_rank, rank_to_normal
-from appf_uq.samplers.factors import connected
+from appf_uq.samplers.laws.copulas import correlation_kind, fitted_copula
+from appf_uq.samplers.laws.correlation import normal_to_rank, rank_to_normal
+from appf_uq.samplers.laws.factors import connected
 from appf_uq.tables.cells import column_key
 from appf_uq.tables.measurements import Scale, measured_columns, spellings
 

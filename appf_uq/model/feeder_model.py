@@ -11,23 +11,27 @@ from numpy.typing import ArrayLike, NDArray
 from appf_uq.base.arguments import named_samples, one_sample
 from appf_uq.base.files import PathLike, refuse_existing, write_bytes
 from appf_uq.base.names import nearest_hint
+from appf_uq.base.runner import Runner
 from appf_uq.base.words import counted
 from appf_uq.engine.power_flow import DEFAULT_TOLERANCE_PU, FlowOptions, PowerFlow
 from appf_uq.engine.solution import Solution
 from appf_uq.grid.feeder import Feeder
 from appf_uq.model import starts
 from appf_uq.model.assets import Assets
-from appf_uq.model.checks import LIMIT_NAMES, Baseline, Check
 from appf_uq.model.correlation import key_pairs
+from appf_uq.model.criteria import LIMIT_NAMES, Baseline, Criterion, bounds_of
 from appf_uq.model.limits import DEFAULT_LIMITS, Limits, as_limits
 from appf_uq.model.uptake import Uptake, with_uptakes
 from appf_uq.model.variations import Variation, lay_out
 from appf_uq.opendss import export_script
-from appf_uq.samplers.copulas import checked_names
+from appf_uq.samplers.laws.copulas import checked_names
 
 
 class FeederModel:
     """The data and the power flow of a ``Study``, which describes its arguments."""
+
+    runner: Runner | None = None
+    """That of the adaptive job for which this is a copy. Every ``Reading`` solves through it."""
 
     def __init__(
         self,
@@ -72,8 +76,15 @@ class FeederModel:
         return f"<Study of {self.feeder.name}: {counted(len(self.inputs), 'input')} ({keys})>"
 
     def __getstate__(self) -> dict[str, Any]:
-        _ = self.checks  # every copy judges by the same base case
-        return {name: v for name, v in vars(self).items() if not isinstance(v, PowerFlow)}
+        _ = self.criteria  # every copy judges by the same base case
+        return {name: v for name, v in vars(self).items() if not isinstance(v, PowerFlow | Runner)}
+
+    def under(self, threads: int | None, runner: Runner | None = None) -> Self:
+        """A copy for one job. It shares what has been worked out."""
+        _, own = self.criteria, object.__new__(type(self))
+        vars(own).update(vars(self), runner=runner)
+        own.options = self.options if threads is None else self.options | {"threads": threads}
+        return own
 
     @property
     def variations(self) -> Mapping[str, Variation | Uptake]:
@@ -172,28 +183,32 @@ class FeederModel:
         return Baseline.of(flow, base_case, customers_only=self.limits.customers_only)
 
     @cached_property
-    def checks(self) -> tuple[Check, ...]:
+    def criteria(self) -> tuple[Criterion, ...]:
         """Each limit with the places that it applies to."""
-        return self.baseline.checks(self.limits, self.feeder)
+        return self.baseline.criteria(self.limits, self.feeder)
+
+    def bounds(self, output: str) -> NDArray[np.float64]:
+        """The lower and the upper limit of each column of a table of a Solution."""
+        return bounds_of(self.criteria, output, len(self.baseline.places[output]))
 
     @cached_property
     def assets(self) -> Assets:
-        return Assets.of(self.feeder, self.checks)
+        return Assets.of(self.feeder, self.criteria)
 
     @property
     def checked_limits(self) -> tuple[str, ...]:
         """The names of the limits that apply somewhere."""
-        return tuple(name for name in LIMIT_NAMES if any(c.name == name for c in self.checks))
+        return tuple(name for name in LIMIT_NAMES if any(c.name == name for c in self.criteria))
 
     @property
     def violates_already(self) -> bool:
         """Whether the base case breaks a limit."""
-        return any(check.existing.any() for check in self.checks)
+        return any(each.existing.any() for each in self.criteria)
 
     @property
     def checked_outputs(self) -> tuple[str, ...]:
         """The attributes of a Solution that the limits need."""
-        return tuple(dict.fromkeys(check.output for check in self.checks))
+        return tuple(dict.fromkeys(each.output for each in self.criteria))
 
     def export(self, path: PathLike, x: ArrayLike, *, overwrite: bool = False) -> None:
         """Write a .dss script that OpenDSS solves to the voltages at one sample's inputs."""

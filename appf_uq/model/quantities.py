@@ -10,8 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from appf_uq.base.names import nearest_hint
+from appf_uq.base.storage import Arrays
 from appf_uq.engine.power_flow import PowerFlow
 from appf_uq.engine.solution import Solution
+from appf_uq.model.criteria import worst_state
 from appf_uq.model.feeder_model import FeederModel
 from appf_uq.model.limits import Limits
 
@@ -44,7 +46,19 @@ class Reading:
         return self.read(self.solve(x))
 
     def solve(self, x: NDArray[np.float64], positions: Any = None) -> Solution:
-        return self.flow.solve_block(self.study.columns(x), positions=positions)
+        columns, runner = self.study.columns(x), self.study.runner
+        if runner and runner.keeps_rows and len(x):
+            if positions is not None:
+                positions = np.broadcast_to(positions, (len(x), len(self.flow.control_names)))
+            rows = runner.rows(Reading._rows, self, columns, positions)
+            return self.flow.solution_of(rows, columns, positions)
+        solution = self.flow.solve_block(columns, positions=positions)
+        if runner:
+            runner.skip(len(x))
+        return solution
+
+    def _rows(self, columns: NDArray[np.float64], positions: Any) -> Arrays:
+        return self.flow.solve_rows(columns, positions)
 
 
 class Quantity(NamedTuple):
@@ -71,7 +85,7 @@ def quantity(study: FeederModel, output: Any, tables: tuple[str, ...] = ()) -> Q
         return Quantity(name, lambda solution: getattr(solution, name), (name,))
     if name in study.nodes:
         column = study.nodes.index(name)
-        band = limits_of(study, "magnitude_pu")[:, column]
+        band = study.bounds("magnitude_pu")[:, column]
         return Quantity(
             f"Voltage at {name}, pu", lambda s: s.magnitude_pu[:, column], (), True, band
         )
@@ -81,23 +95,23 @@ def quantity(study: FeederModel, output: Any, tables: tuple[str, ...] = ()) -> Q
             f"Loading of {name}, pu",
             lambda s: s.loading_pu[:, branch],
             ("loading_pu",),
-            limits=limits_of(study, "loading_pu")[:, branch],
+            limits=study.bounds("loading_pu")[:, branch],
         )
     if name not in _EXTREMES:
         hint = nearest_hint(name, [*_EXTREMES, *TOTALS, *tables, *study.nodes])
         known = ", ".join([*_EXTREMES, *TOTALS, *tables])
         raise ValueError(f"The output {output!r} is not a node or one of {known}.{hint}")
-    checks = [
-        check
-        for check in study.baseline.checks(Limits(), study.feeder)
-        if check.name == _EXTREMES[name]
+    criteria = [
+        each
+        for each in study.baseline.criteria(Limits(), study.feeder)
+        if each.name == _EXTREMES[name]
     ]
-    if not checks:
+    if not criteria:
         raise ValueError(f"The study watches no phase node, so it has no {name} voltage.")
     return Quantity(
         f"{name.capitalize()} voltage, pu",
-        lambda solution: checks[0].sign * np.max([c.worst(solution) for c in checks], axis=0),
-        tuple(check.output for check in checks),
+        lambda solution: criteria[0].sign * np.max([c.worst(solution) for c in criteria], axis=0),
+        tuple(each.output for each in criteria),
         name == "lowest",
         (1.0, np.inf) if name == "lowest" else (-np.inf, 1.0),
     )
@@ -145,19 +159,9 @@ def over_states(values: NDArray[Any], first: NDArray[np.intp], limits: Any = Non
     joined = np.add.reduceat(states, first) / counts[:, None]
     if limits is not None:
         low, high = np.minimum.reduceat(states, first), np.maximum.reduceat(states, first)
-        worst = np.where(high - limits[1] > limits[0] - low, high, low)
-        joined = np.where(np.isfinite(limits).any(axis=0), worst, joined)
+        joined = worst_state(low, high, joined, limits)
     found[hunts] = joined
     return found
-
-
-def limits_of(study: FeederModel, table: str) -> NDArray[np.float64]:
-    """The study's lower and upper limit for each column of a table of a Solution."""
-    limits = np.repeat([[-np.inf], [np.inf]], len(study.baseline.places[table]), axis=1)
-    for check in study.checks:
-        if check.output == table:
-            limits[check.side, check.columns] = check.threshold
-    return limits
 
 
 def outputs_of(study: FeederModel, output: Output) -> Outputs:
@@ -165,7 +169,7 @@ def outputs_of(study: FeederModel, output: Output) -> Outputs:
     table = "magnitude_pu" if output is None else str(output).strip().lower()
     if table in study.baseline.places:
         places, judged = study.baseline.places[table], study.baseline.judged[table]
-        return Outputs(places, "pu", attrgetter(table), (table,), judged, limits_of(study, table))
+        return Outputs(places, "pu", attrgetter(table), (table,), judged, study.bounds(table))
     given = (
         list(output) if isinstance(output, Iterable) and not isinstance(output, str) else [output]
     )

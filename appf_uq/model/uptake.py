@@ -8,10 +8,10 @@ import numpy as np
 
 from appf_uq.base.arguments import is_number
 from appf_uq.base.names import Patterns, listed
-from appf_uq.grid.der import DER, element_name
+from appf_uq.grid.adding.der import DER, element_name
 from appf_uq.grid.feeder import Feeder
 from appf_uq.samplers import Marginal, Uniform, as_marginal
-from appf_uq.samplers.marginals import Atoms, PointMass
+from appf_uq.samplers.laws.marginals import Atoms, PointMass
 
 
 @dataclass(frozen=True, eq=False)

@@ -24,7 +24,7 @@ from appf_uq.model.distances import distances_km
 from appf_uq.model.law_checks import check_law, factor_doubt, idle_doubt
 from appf_uq.model.uptake import Uptake, adopted
 from appf_uq.samplers import GaussianCopula, Inputs, Marginal, SamplingWarning, as_marginal
-from appf_uq.samplers.marginals import distinct
+from appf_uq.samplers.laws.marginals import distinct
 
 MAX_INPUTS = 100_000
 

@@ -9,15 +9,15 @@ from appf_uq.base.arguments import in_order
 from appf_uq.grid.feeder import Feeder
 from appf_uq.grid.script_syntax import quoted
 from appf_uq.grid.targets import parse_targets
-from appf_uq.opendss.base_case import (
+from appf_uq.opendss.position_commands import acting_commands, position_commands
+from appf_uq.opendss.reading.base_case import (
     MAX_ITERATIONS,
     START_WITH_HOLDERS,
     inverter_commands,
     inverter_iterations,
 )
-from appf_uq.opendss.position_commands import acting_commands, position_commands
+from appf_uq.opendss.scripts.stored_script import screened
 from appf_uq.opendss.solver import OpenDSSSolver
-from appf_uq.opendss.stored_script import screened
 
 _TOLERANCE = 1e-9
 

@@ -13,7 +13,7 @@ from appf_uq.grid.feeder import Feeder
 from appf_uq.grid.script_syntax import quoted
 from appf_uq.opendss.binding import WHOLE_MATRIX, Engine, Item, loaded_engine
 from appf_uq.opendss.position_commands import position_commands
-from appf_uq.opendss.stored_script import screened
+from appf_uq.opendss.scripts.stored_script import screened
 
 _PROBE_FACTOR = 2.0**20
 """Large, to lift a tiny shunt above round-off. A power of two scales without any of its own."""

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from appf_uq.grid.feeder import Feeder
 from appf_uq.grid.script_syntax import quoted
-from appf_uq.opendss.controls import capacitor_commands
+from appf_uq.opendss.reading.controls import capacitor_commands
 
 
 def position_commands(

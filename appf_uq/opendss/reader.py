@@ -9,13 +9,14 @@ from importlib import import_module, resources
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from appf_uq.opendss import child, files
+from appf_uq.opendss import child
 from appf_uq.opendss.errors import FeederError
+from appf_uq.opendss.scripts import files
 
 if TYPE_CHECKING:
     from appf_uq.grid.feeder import Feeder
 
-_EXTRACTION = "appf_uq.opendss.extraction"
+_EXTRACTION = "appf_uq.opendss.reading.extraction"
 
 
 def read(path: str | os.PathLike[str], *, commands: Iterable[str] = ()) -> Feeder:

@@ -15,9 +15,9 @@ from appf_uq.grid.feeder import Feeder
 from appf_uq.grid.script_syntax import quoted
 from appf_uq.grid.targets import SET_BY_VALUE, Target
 from appf_uq.opendss.binding import Engine, Item
-from appf_uq.opendss.devices import Multipliers
 from appf_uq.opendss.impedances import series_impedances
-from appf_uq.opendss.inverters import sliver_of_headroom, takes_vars_left
+from appf_uq.opendss.reading.devices import Multipliers
+from appf_uq.opendss.reading.inverters import sliver_of_headroom, takes_vars_left
 
 Values = NDArray[np.float64]
 

@@ -12,14 +12,6 @@ from numpy.typing import ArrayLike, NDArray
 from appf_uq.base.arguments import sample_table
 from appf_uq.grid.feeder import Feeder
 from appf_uq.grid.targets import Target
-from appf_uq.opendss.base_case import (
-    INVERTER_STEPS,
-    MAX_ITERATIONS,
-    START_WITH_HOLDERS,
-    has_voltage_holders,
-    inverter_commands,
-    inverter_iterations,
-)
 from appf_uq.opendss.binding import (
     CONTROL_LIMIT_ERROR,
     WHOLE_MATRIX,
@@ -27,10 +19,18 @@ from appf_uq.opendss.binding import (
     OpenDSSError,
     loaded_engine,
 )
-from appf_uq.opendss.controls import closed_steps
 from appf_uq.opendss.position_commands import acting_commands, position_commands
+from appf_uq.opendss.reading.base_case import (
+    INVERTER_STEPS,
+    MAX_ITERATIONS,
+    START_WITH_HOLDERS,
+    has_voltage_holders,
+    inverter_commands,
+    inverter_iterations,
+)
+from appf_uq.opendss.reading.controls import closed_steps
+from appf_uq.opendss.scripts.stored_script import screened
 from appf_uq.opendss.settings import Setting, Settings
-from appf_uq.opendss.stored_script import screened
 
 REUSE_SYMBOLIC_FACTORISATION = 2
 _ROUND_OFF_TOLERANCE = 1e-8

@@ -10,10 +10,10 @@ import pandas as pd
 from appf_uq.base.files import PathLike, refuse_existing, write_bytes
 from appf_uq.base.storage import Format
 from appf_uq.grid.feeder import Feeder
-from appf_uq.planning.hosting_record import HostingRecord
-from appf_uq.report.bus_layout import known_points
-from appf_uq.report.places import element_buses, locate
-from appf_uq.runs.run import Run
+from appf_uq.questions.hosting.record import HostingRecord
+from appf_uq.questions.risk.run import Run
+from appf_uq.report.drawing.bus_layout import known_points
+from appf_uq.report.drawing.places import element_buses, locate
 
 FORMAT = Format("appf-uq map", 1)
 _WGS_84 = "EPSG:4326"
@@ -60,10 +60,8 @@ def hosting_geojson(
 ) -> None:
     """Write the map. A branch has its far bus's figures. ``crs`` is that of the bus coordinates."""
     refuse_existing(path, overwrite)
-    feeder, buses = (
-        result.study.feeder,
-        result.by_bus().rename(columns={"lowest_kw": "capacity_kw"}),
-    )
+    feeder = result.study.feeder
+    buses = result.by_bus().rename(columns={"lowest_kw": "capacity_kw"})
     if buses.empty:
         raise ValueError("This study has no map. Run it with map_buses=True.")
     far = np.array(feeder.topology.buses, object)[element_buses(feeder)]

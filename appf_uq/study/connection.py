@@ -1,38 +1,52 @@
 """What ``Study.connect`` and ``Study.connect_queue`` return."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, ClassVar
 
 import pandas as pd
 
-from appf_uq.base.files import PathLike
-from appf_uq.formats.csv_tables import CONNECTION_TABLES, QUEUE_TABLES, write_tables
+from appf_uq.base.result import BaseResult, Tables
+from appf_uq.base.storage import Arrays
+from appf_uq.formats import connection_file
 from appf_uq.formats.summaries import connection_summary, queue_summary
-from appf_uq.grid.der import DER, default_name
+from appf_uq.grid.adding.der import DER, default_name
 from appf_uq.model.feeder_model import FeederModel
-from appf_uq.planning.connection_plan import ConnectionOptions, ConnectionPlan, as_units
-from appf_uq.planning.connection_record import ConnectionRecord, queue_table
-from appf_uq.report import connection_words as words
-from appf_uq.report.connection_page import write_connection_report, write_queue_report
+from appf_uq.questions.connection.plan import ConnectionOptions, ConnectionPlan, as_units
+from appf_uq.questions.connection.record import ConnectionRecord, queue_table
+from appf_uq.report.pages.connection import write_connection_report, write_queue_report
+from appf_uq.report.words import connection as words
 
 MAX_REQUESTS = 1000
 
 
-class Connection(ConnectionRecord):
+def _of_each_request(make: Callable[[Any], pd.DataFrame], queue: Any) -> pd.DataFrame:
+    tables = {number: make(each) for number, each in enumerate(queue, 1)}
+    filled = {number: table for number, table in tables.items() if len(table)}
+    return pd.concat(filled or {1: tables[1]}, names=["request"])
+
+
+class Connection(ConnectionRecord, BaseResult):
     """Print it for the verdict."""
 
-    def __repr__(self) -> str:
-        return f"<{words.verdict(self)}>"
+    FORMAT = connection_file.FORMAT
+    TABLES: ClassVar[Tables] = {
+        "criteria": ConnectionRecord.criteria,
+        "remedies": ConnectionRecord.remedies,
+    }
+
+    @property
+    def headline(self) -> str:
+        return words.verdict(self)
 
     def __str__(self) -> str:
         return str(words.outline(self))
 
     report = write_connection_report
 
-    def to_csv(self, folder: PathLike, *, overwrite: bool = False) -> None:
-        """Write every table into a folder, under its method's name."""
-        write_tables(CONNECTION_TABLES, self, folder, overwrite)
+    def _stored(self) -> tuple[dict[str, Any], Arrays]:
+        return connection_file.encode([self], is_queue=False)
 
     def to_dict(self) -> dict[str, Any]:
         """The verdict and its figures, as plain values."""
@@ -41,10 +55,15 @@ class Connection(ConnectionRecord):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ConnectionQueue(Sequence[Connection]):
+class ConnectionQueue(Sequence[Connection], BaseResult):
     """A ``Connection`` for each request, in their order."""
 
     _judged: tuple[Connection, ...]
+
+    FORMAT = connection_file.FORMAT
+    TABLES: ClassVar[Tables] = {"requests": queue_table} | {
+        name: partial(_of_each_request, make) for name, make in Connection.TABLES.items()
+    }
 
     def __getitem__(self, index: Any) -> Any:
         return self._judged[index]
@@ -52,8 +71,9 @@ class ConnectionQueue(Sequence[Connection]):
     def __len__(self) -> int:
         return len(self._judged)
 
-    def __repr__(self) -> str:
-        return f"<{words.queue_verdict(self)}>"
+    @property
+    def headline(self) -> str:
+        return words.queue_verdict(self)
 
     def __str__(self) -> str:
         return str(words.queue_outline(self))
@@ -64,9 +84,8 @@ class ConnectionQueue(Sequence[Connection]):
         """By place in the queue: the verdict, what fails, the largest size and the remedies."""
         return queue_table(self)
 
-    def to_csv(self, folder: PathLike, *, overwrite: bool = False) -> None:
-        """Write ``requests``, and the criteria and remedies of all requests, into a folder."""
-        write_tables(QUEUE_TABLES, self, folder, overwrite)
+    def _stored(self) -> tuple[dict[str, Any], Arrays]:
+        return connection_file.encode(self, is_queue=True)
 
     def to_dict(self) -> dict[str, Any]:
         """The verdicts and their figures, as plain values."""

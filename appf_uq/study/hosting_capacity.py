@@ -1,22 +1,37 @@
 """What ``Study.hosting_capacity`` returns."""
 
-from typing import Any, cast
+from typing import Any, ClassVar
 
-from appf_uq.base.files import PathLike
+import pandas as pd
+
+from appf_uq.base.result import BaseResult, Tables
 from appf_uq.formats import hosting_file
-from appf_uq.formats.csv_tables import HOSTING_TABLES, write_tables
 from appf_uq.formats.summaries import hosting_summary
-from appf_uq.planning.hosting_record import HostingRecord
-from appf_uq.report import hosting_figures, hosting_words
+from appf_uq.questions.hosting.record import HostingRecord
+from appf_uq.report.drawing import hosting_figures
 from appf_uq.report.geojson import hosting_geojson
-from appf_uq.report.hosting_page import write_hosting_report
+from appf_uq.report.pages.hosting import write_hosting_report
+from appf_uq.report.words import hosting as hosting_words
 
 
-class HostingCapacity(HostingRecord):
+class HostingCapacity(HostingRecord, BaseResult):
     """Print it for a summary."""
 
-    def __repr__(self) -> str:
-        return f"<{hosting_words.lead(self)}>"
+    FORMAT = hosting_file.FORMAT
+    TABLES: ClassVar[Tables] = {
+        "risk_curve": HostingRecord.risk_curve,
+        "placements": HostingRecord.placements,
+        "binding": HostingRecord.binding,
+        "buses": HostingRecord.buses,
+        "by_criterion": HostingRecord.by_criterion,
+        "services": HostingRecord.services,
+        "by_bus": HostingRecord.by_bus,
+        "fixes": HostingRecord.fixes,
+    }
+
+    @property
+    def headline(self) -> str:
+        return hosting_words.lead(self)
 
     def __str__(self) -> str:
         return str(hosting_words.outline(self))
@@ -25,12 +40,10 @@ class HostingCapacity(HostingRecord):
     plot_map = hosting_figures.map_figure
     report = write_hosting_report
     to_geojson = hosting_geojson
-    save = hosting_file.save
+    _stored = hosting_file.encode
 
-    def to_csv(self, folder: PathLike, *, overwrite: bool = False) -> None:
-        """Write every table into a folder, under its method's name."""
-        earlier = {f"earlier_{name}": lambda _, t=table: t for name, table in self.earlier.items()}
-        write_tables(HOSTING_TABLES | cast(Any, earlier), self, folder, overwrite)
+    def to_tables(self) -> dict[str, pd.DataFrame]:
+        return super().to_tables() | {f"earlier_{k}": table for k, table in self.earlier.items()}
 
     def to_dict(self) -> dict[str, Any]:
         """The figures of the summary, as plain values."""

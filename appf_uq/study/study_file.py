@@ -20,12 +20,13 @@ from appf_uq.grid.feeder import Feeder
 from appf_uq.model.limits import FLAGS, Limits
 from appf_uq.model.quantities import outputs_of
 from appf_uq.model.variations import vary
-from appf_uq.opendss import example_feeder, files, read_script
-from appf_uq.planning.connection_plan import ConnectionOptions
-from appf_uq.planning.hosting_plan import HostingOptions
-from appf_uq.runs.plan import Plan, RunOptions
-from appf_uq.samplers import law_tables
-from appf_uq.samplers.by_name import BY_NAME, SAMPLER_NAMES
+from appf_uq.opendss import example_feeder, read_script
+from appf_uq.opendss.scripts import files
+from appf_uq.questions.connection.plan import ConnectionOptions
+from appf_uq.questions.hosting.plan import HostingOptions
+from appf_uq.questions.risk.plan import Plan, RunOptions
+from appf_uq.samplers.designs.by_name import BY_NAME, SAMPLER_NAMES
+from appf_uq.samplers.laws import law_tables
 from appf_uq.study.result import Result
 from appf_uq.study.study import Study
 from appf_uq.study.study_file_der import with_der
@@ -34,7 +35,7 @@ from appf_uq.study.study_file_inputs import read_dependence, read_inputs
 from appf_uq.study.study_file_series import SeriesOptions, series_options
 from appf_uq.study.template import default_inputs_text
 from appf_uq.study.time_series import TimeSeries
-from appf_uq.surrogates.sensitivity_methods import METHODS
+from appf_uq.surrogates.indices.methods import METHODS
 
 FORMAT = Format("appf-uq study file", 1)
 MAX_BYTES = 4 * 2**20

@@ -5,10 +5,10 @@ from dataclasses import fields
 from appf_uq.base.files import Locate
 from appf_uq.formats.der_table import read_der
 from appf_uq.formats.toml_sections import NUMBER, Section
-from appf_uq.grid.der import DER, KINDS
+from appf_uq.grid.adding.der import DER, KINDS
+from appf_uq.grid.adding.spreading import spread
 from appf_uq.grid.feeder import Feeder
-from appf_uq.grid.spreading import spread
-from appf_uq.tables.measurements import FILE_KEYS
+from appf_uq.samplers.laws.law_tables import FILE_KEYS
 
 _SPREADING = ("penetration", "customers", "exclude", "match_load", "seed")
 _INVERTER_SETTINGS = ("volt_var", "volt_watt", "power_factor")

@@ -7,11 +7,11 @@ from typing import Any
 
 from appf_uq.base.files import Locate
 from appf_uq.formats.toml_sections import NUMBER, Section
-from appf_uq.grid.der import DER, KINDS
+from appf_uq.grid.adding.der import DER, KINDS
 from appf_uq.model.feeder_model import FeederModel
-from appf_uq.planning.connection_plan import ConnectionOptions
-from appf_uq.planning.hosting_plan import HostingOptions, HostingPlan
-from appf_uq.samplers import law_tables
+from appf_uq.questions.connection.plan import ConnectionOptions
+from appf_uq.questions.hosting.plan import HostingOptions, HostingPlan
+from appf_uq.samplers.laws import law_tables
 
 _SHARED: dict[str, tuple[type, ...]] = {
     "risk": NUMBER,

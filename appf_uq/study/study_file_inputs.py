@@ -6,13 +6,12 @@ from typing import Any
 from appf_uq.base.files import Locate
 from appf_uq.base.words import listing
 from appf_uq.formats.toml_sections import Section
-from appf_uq.grid.der import DER
+from appf_uq.grid.adding.der import DER
 from appf_uq.grid.feeder import Feeder
 from appf_uq.model.correlation import ByDistance, Correlation, key_pairs
 from appf_uq.model.uptake import Uptake, uptake, with_uptakes
 from appf_uq.model.variations import Variation, checked_laws, copula_of, matching_targets, vary
-from appf_uq.samplers.law_tables import from_table, laws_from_table
-from appf_uq.tables.measurements import FILE_KEYS
+from appf_uq.samplers.laws.law_tables import FILE_KEYS, from_table, laws_from_table
 
 _MEASURED = ("scale", *FILE_KEYS)
 

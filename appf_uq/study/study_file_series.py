@@ -11,12 +11,12 @@ from appf_uq.base.files import Locate
 from appf_uq.formats.toml_sections import NUMBER, Section
 from appf_uq.grid.feeder import Feeder
 from appf_uq.model.variations import checked_patterns, matching_targets
-from appf_uq.samplers.law_tables import from_table
-from appf_uq.series import processes
-from appf_uq.series.processes import Process
-from appf_uq.series.profiles import Profiles, checked_step_s, example_profiles
-from appf_uq.series.rules import NAMED_RULES, DurationRule
-from appf_uq.series.scoring import METRICS
+from appf_uq.questions.series import processes
+from appf_uq.questions.series.processes import Process
+from appf_uq.questions.series.profiles import Profiles, checked_step_s, example_profiles
+from appf_uq.questions.series.rules import NAMED_RULES, DurationRule
+from appf_uq.questions.series.scoring import METRICS
+from appf_uq.samplers.laws.law_tables import from_table
 from appf_uq.study.study_file_inputs import read_variation
 
 _PROFILE_KEYS = ("file", "example", "column", *list(inspect.signature(Profiles).parameters)[1:])

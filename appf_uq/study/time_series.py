@@ -1,27 +1,28 @@
 """The time series that users hold, and the result of its run."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import pandas as pd
 
 from appf_uq.base.arguments import whole_number
-from appf_uq.base.checkpoint import resumed_seed
 from appf_uq.base.doubts import Doubt
 from appf_uq.base.files import PathLike
+from appf_uq.base.job import CheckpointPlace, Job, takes_job_options
 from appf_uq.base.progress import Progress
+from appf_uq.base.result import BaseResult, Tables
 from appf_uq.base.words import counted, listing
-from appf_uq.formats.csv_tables import SERIES_TABLES, write_tables
+from appf_uq.formats import series_file
 from appf_uq.formats.summaries import series_summary
 from appf_uq.grid.feeder import Feeder
 from appf_uq.model.unserved import warn_of_unserved
-from appf_uq.report import series_figures, series_words
-from appf_uq.report.series_page import write_series_report
-from appf_uq.runs.plan import Plan, RunOptions
-from appf_uq.runs.running import CheckpointPlace
-from appf_uq.series import causes, running
-from appf_uq.series.model import SeriesModel
-from appf_uq.series.record import SeriesRecord
+from appf_uq.questions.risk.plan import Plan, RunOptions
+from appf_uq.questions.series import causes, running
+from appf_uq.questions.series.model import SeriesModel
+from appf_uq.questions.series.record import SeriesRecord
+from appf_uq.report.drawing import series_figures
+from appf_uq.report.pages.series import write_series_report
+from appf_uq.report.words import series as series_words
 
 DEFAULT_SCENARIOS = 100
 MAX_SCENARIOS = 1_000_000
@@ -30,13 +31,30 @@ MAX_SCENARIOS = 1_000_000
 class TimeSeries(SeriesModel):
     """A feeder over time, in which each step starts from the taps and capacitors of the one before.
 
-    Devices follow the circuit's ``shapes`` (``"yearly"``, ``"daily"`` or None), or ``profiles`` of
-    your own. ``inputs`` multiply them: :func:`vary` is drawn once for each scenario, while
-    :func:`noise`, :func:`resample_days`, :func:`pool` and :func:`charging` act within it. ``rules``
-    say for how long a limit may be passed. ``uncertainty=False`` holds each input at its mean.
-    ``docs/time-series.md`` describes all options.
-
     It is a model: ``series(x)`` maps (scenarios, inputs) to (scenarios, ``series.metrics``).
+
+    Parameters
+    ----------
+    feeder : Feeder
+    inputs : dict, optional
+        They multiply the shapes. :func:`vary` is drawn once for each scenario, while :func:`noise`,
+        :func:`resample_days`, :func:`pool` and :func:`charging` act within it.
+    shapes : {"yearly", "daily", None}
+        Which of the circuit's own shapes the devices follow.
+    profiles : Profiles or dict, optional
+        Your own, by pattern.
+    steps, step_minutes, begin : optional
+        The clock. By default that of the profiles, or else of the shapes.
+    rules : optional
+        For how long a limit may be passed.
+    without : str or list of str
+        Patterns of devices whose power is zero.
+    start : str or dict
+        The state of the controls before the first step.
+    uncertainty : bool
+        False holds each input at its mean.
+    **options
+        ``limits``, ``correlation`` and the solver's options, as in :class:`Study`.
     """
 
     def plan(self, scenarios: int | None, sampler: Any, rng: Any) -> Plan:
@@ -46,19 +64,29 @@ class TimeSeries(SeriesModel):
         )
         return Plan.of(RunOptions(count, sampler, rng))
 
+    @takes_job_options
     def run(
         self,
         scenarios: int | None = None,
         *,
         sampler: Any = "srs",
         rng: Any = None,
+        threads: int | None = None,
         checkpoint: CheckpointPlace = None,
         client: Any = None,
         progress: Progress = False,
     ) -> "SeriesResult":
-        """Solve so many scenarios: by default 100, or one if nothing is uncertain."""
-        plan = self.plan(scenarios, sampler, resumed_seed(rng, checkpoint))
-        found = running.run(self, plan, checkpoint, client, progress)
+        """Solve many scenarios, and summarise them.
+
+        Parameters
+        ----------
+        scenarios : int, optional
+            By default 100, or one if nothing is uncertain.
+        sampler : str or Sampler
+            Any of a study's that has no weights.
+        """
+        job = Job(threads, checkpoint, client, progress)
+        found = running.run(self, plan := self.plan(scenarios, sampler, job.seed(rng)), job)
         if found.failed_steps:
             Doubt.issue(
                 f"{counted(found.failed_steps, 'step')} had no solution. They count as "
@@ -70,14 +98,30 @@ class TimeSeries(SeriesModel):
     sensitivity = causes.sensitivity
 
 
-class SeriesResult(SeriesRecord):
+class SeriesResult(SeriesRecord, BaseResult):
     """Print it for a summary."""
 
     series: TimeSeries
 
-    def __repr__(self) -> str:
+    FORMAT = series_file.FORMAT
+    TABLES: ClassVar[Tables] = {
+        "scenarios": SeriesRecord.scenarios,
+        "statistics": SeriesRecord.statistics,
+        "rules": SeriesRecord.rules,
+        "by_class": SeriesRecord.by_class,
+        "violations": SeriesRecord.violations,
+        "operations": SeriesRecord.operations,
+        "calendar": SeriesRecord.calendar,
+        "duration_curves": SeriesRecord.duration_curves,
+        "worst_day": SeriesRecord.worst_day,
+        "worst": SeriesRecord.worst,
+        "failed": lambda record: record.failed,
+    }
+
+    @property
+    def headline(self) -> str:
         scenarios = counted(self.samples, "scenario")
-        return f"<SeriesResult of {self.feeder.name}: {scenarios}, risk {self.risk()}>"
+        return f"SeriesResult of {self.feeder.name}: {scenarios}, risk {self.risk()}"
 
     def __str__(self) -> str:
         return str(self.answer())
@@ -87,12 +131,15 @@ class SeriesResult(SeriesRecord):
         other: "Feeder | SeriesResult | None" = None,
         *,
         without: str | Sequence[str] = (),
-        **options: Any,
+        threads: int | None = None,
+        checkpoint: CheckpointPlace = None,
+        client: Any = None,
+        progress: Progress = False,
     ) -> pd.DataFrame:
         """Each metric less that of another feeder, or of this one ``without`` some devices.
 
-        The other runs on the same scenarios. ``options`` are ``checkpoint``, ``client`` and
-        ``progress``. It may also be a result of the same draws.
+        The other runs on the same scenarios. It may also be a result of the same draws. The other
+        options are those of ``TimeSeries.run``.
         """
         if not (isinstance(other, Feeder | SeriesResult) or (other is None and without)):
             raise ValueError("Compare with a feeder, a result, or without='pvsystem.*'.")
@@ -100,7 +147,8 @@ class SeriesResult(SeriesRecord):
             series = self.series.replace(
                 feeder=other or self.feeder, without=without, _drawn_like=self.series
             )
-            other = series.run(self.samples, sampler=self.plan.sampler, rng=self.seed, **options)
+            job = vars(Job(threads, checkpoint, client, progress))
+            other = series.run(self.samples, sampler=self.plan.sampler, rng=self.seed, **job)
         table, feeder = self.difference(other), other.feeder
         name = (
             "the same feeder"
@@ -121,14 +169,11 @@ class SeriesResult(SeriesRecord):
         """Write a .dss script that OpenDSS solves to the voltages at one step of one scenario."""
         self.series.export(path, step, self.scenario_inputs(scenario), overwrite=overwrite)
 
-    def to_csv(self, folder: PathLike, *, overwrite: bool = False) -> None:
-        """Write every table into a folder, under its method's name."""
-        write_tables(SERIES_TABLES, self, folder, overwrite)
-
     def to_dict(self) -> dict[str, Any]:
         """The figures of the summary, as plain values."""
         return series_summary(self, self.answer(), self.assumptions())
 
+    _stored = series_file.encode
     answer = series_words.series_answer
     assumptions = series_words.result_assumptions
     report = write_series_report

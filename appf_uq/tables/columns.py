@@ -42,10 +42,8 @@ class Column:
     def keep(self, rows: Array) -> None:
         """Keep the rows of this mask."""
         place = np.cumsum(rows) - 1
-        self.values, self.cells = (
-            self.values[rows],
-            None if self.cells is None else self.cells[rows],
-        )
+        self.values = self.values[rows]
+        self.cells = None if self.cells is None else self.cells[rows]
         self.strays = [int(place[row]) for row in self.strays if rows[row]]
 
 

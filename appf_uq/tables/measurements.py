@@ -20,8 +20,6 @@ from appf_uq.tables.reader import check_options, parse_readings, warn_of
 FEWEST_VALUES = 3
 SCALED = "scaled"
 """The unit of a column once it is divided by its ``scale``."""
-FILE_KEYS = ("decimal", "sheet")
-"""The options that say how to read a file, in Python and in a study file."""
 
 Scale = str | float | None
 
@@ -155,7 +153,7 @@ def _scaled(column: Column, scale: Scale, where: str) -> Column:
         divisor = float(scale)
     elif choice("scale", scale, ("mean", "peak")) == "peak":
         divisor = np.nanmax(abs(values))
-    elif (divisor := abs(np.nanmean(values))) < 0.05 * np.nanmean(abs(values)):
+    elif (divisor := abs(float(np.nanmean(values)))) < 0.05 * np.nanmean(abs(values)):
         raise ValueError(
             f"{where}: the readings of both signs in column {column.name!r} all but cancel, so "
             'their mean is no scale; use scale = "peak" or a number'

@@ -1,6 +1,7 @@
 """Finds the columns that give a table's times, or the times of a day in its header."""
 
 import re
+from typing import Any
 
 import numpy as np
 
@@ -69,7 +70,7 @@ def split_times(
     whole = [c for c in (*typed, *texts) if c not in hours][:1]
     stamps, timing = None, whole or hours
     if whole:
-        values = whole[0].values
+        values: Any = whole[0].values
         stamps = of_datetimes(values) if typed else of_texts(values, dayfirst, place)
     elif set(_CALENDAR) <= numbers.keys():
         days = zip(*(numbers[name].values.astype(int) for name in _CALENDAR), strict=True)

@@ -83,13 +83,13 @@ def test_held_voltages_do_not_distract_a_search_for_rare_violations(path, sample
 )
 def test_a_study_file_overrides_only_the_limits_that_it_names(path, table, low_pu, high_pu):
     (toml := path.with_suffix(".toml")).write_text(f'feeder.file = "star.m"\n[limits]\n{table}')
-    checks = uq.read_study(toml).study.checks
+    checks = uq.read_study(toml).study.criteria
     assert [check.threshold[2] for check in checks] == [low_pu, high_pu]
 
 
 def test_a_bus_without_limits_gets_the_usual_band(path):
     path.write_text(CASE.replace("1.1 0.8", "0 0"))
-    assert [check.threshold[3] for check in study_of(uq.read(path)).checks] == [0.95, 1.05]
+    assert [check.threshold[3] for check in study_of(uq.read(path)).criteria] == [0.95, 1.05]
 
 
 def test_held_voltages_are_constants_to_moments_and_surrogates(path):

@@ -6,7 +6,7 @@ import pytest
 
 from appf_uq.base.storage import Schema
 from appf_uq.formats import feeder_schema
-from appf_uq.runs import definition
+from appf_uq.questions.risk import definition
 
 SCHEMAS = {**feeder_schema.SCHEMAS, "Limits": definition.LIMITS}
 

@@ -1,6 +1,7 @@
 import pytest
 
-from appf_uq.opendss import child, extraction
+from appf_uq.opendss import child
+from appf_uq.opendss.reading import extraction
 
 
 @pytest.fixture

@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 
 import appf_uq as uq
 from appf_uq.grid.script_syntax import parameters
-from appf_uq.opendss import files, read_script
+from appf_uq.opendss import read_script
+from appf_uq.opendss.scripts import files
 
 MASTER = """Clear
 New Circuit.town basekV=12.47  ! Zürich

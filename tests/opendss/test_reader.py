@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 import appf_uq as uq
-from appf_uq.opendss import devices, read_script
+from appf_uq.opendss import read_script
+from appf_uq.opendss.reading import devices
 from tests.engine.test_generated_circuits import in_opendss
 
 BASE = """Clear

@@ -14,8 +14,8 @@ from appf_uq.grid.devices import Inverter, VoltageHold, WindTurbine
 from appf_uq.grid.inverters import inverter_output, sensed_pu
 from appf_uq.grid.targets import parse_targets
 from appf_uq.opendss import export_script, read_script
+from appf_uq.opendss.reading.verification import port_powers_kva, voltage_errors_pu
 from appf_uq.opendss.solver import OpenDSSSolver
-from appf_uq.opendss.verification import port_powers_kva, voltage_errors_pu
 
 FOLDER = Path(__file__).parents[1] / "circuits"
 CIRCUITS = sorted(path.stem for path in FOLDER.glob("*.dss"))

@@ -12,7 +12,7 @@ from scipy import stats
 import appf_uq as uq
 from appf_uq import samplers
 from appf_uq.cli import main
-from appf_uq.grid import additions
+from appf_uq.grid.adding import additions
 from tests.study.small_studies import assert_same_statistics
 
 HERE = Path(__file__).parent

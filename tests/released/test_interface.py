@@ -2,7 +2,6 @@
 
 import inspect
 import re
-from importlib.metadata import entry_points
 from pathlib import Path
 
 import pytest
@@ -91,7 +90,7 @@ def held():
         "expansion": expansion,
         "violations": expansion.violations(lower=0.5, samples=64),
         "indices": expansion.sobol(),
-        "taps": surrogates.load(HERE.parent / "study" / "tap_surrogate_v1.npz"),
+        "taps": surrogates.load(HERE.parent / "questions" / "tap_surrogate_v1.npz"),
     }
 
 
@@ -133,8 +132,3 @@ def test_study_file_keys(variant, tmp_path):
     tables = [f"feeder = {{ file = '{HERE / 'feeder.dss'}' }}"] * ("feeder" not in variant)
     (tmp_path / "s.toml").write_text("\n".join([*tables, *variant.split("; ")]))
     assert uq.read_study(tmp_path / "s.toml").study.nodes
-
-
-def test_surrogates_with_taps_have_their_entry_point(held):
-    (taps,) = entry_points(group="appf_uq.surrogates", name="taps")
-    assert taps.load() is type(held["taps"])

@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 import appf_uq as uq
-from appf_uq.analyses.explanation import Explanation
 from appf_uq.opendss import read_script
+from appf_uq.questions.causes.explanation import Explanation
 from appf_uq.samplers import ImportanceSampling, Inputs, Normal, Uniform
 from appf_uq.surrogates import PolynomialChaos
 

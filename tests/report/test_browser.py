@@ -12,7 +12,7 @@ from matplotlib.image import imread
 
 import appf_uq as uq
 from appf_uq.report import write_report
-from appf_uq.report.phrases import percent
+from appf_uq.report.words.phrases import percent
 from tests.report.results import (
     HOSTILE_BUSES,
     HOSTILE_KEYS,
@@ -445,5 +445,5 @@ def test_packed_data_draw_the_same_map(visit, monkeypatch):
         return tab.locator("script[type=module]").count(), tab.locator(MAP).first.screenshot()
 
     plain = drawn()
-    monkeypatch.setattr("appf_uq.report.page._PACKED_FROM_BYTES", 0)
+    monkeypatch.setattr("appf_uq.report.pages.run._PACKED_FROM_BYTES", 0)
     assert (plain[0], drawn()) == (0, (1, plain[1]))

@@ -7,9 +7,10 @@ from matplotlib import colormaps
 from matplotlib.colors import to_hex
 
 import appf_uq as uq
-from appf_uq.report import dominant_input_map, feeder_map, palette, voltage_envelope
-from appf_uq.report.bus_layout import lay_out
-from appf_uq.report.profile import bus_positions, voltage_points
+from appf_uq.report import dominant_input_map, feeder_map, voltage_envelope
+from appf_uq.report.drawing import palette
+from appf_uq.report.drawing.bus_layout import lay_out
+from appf_uq.report.drawing.profile import bus_positions, voltage_points
 from tests.report.results import CIRCUITS, HOSTILE_KEYS, chain, result_of
 
 
@@ -144,8 +145,8 @@ def test_names_are_never_read_as_mathematics():
 def test_a_thinned_envelope_keeps_its_extremes(monkeypatch):
     result = result_of("example")
     whole = voltage_envelope(result).axes[0]
-    monkeypatch.setattr("appf_uq.report.figures._MOST_DRAWN", 10)
-    monkeypatch.setattr("appf_uq.report.figures._STRIPS", 5)
+    monkeypatch.setattr("appf_uq.report.drawing.figures._MOST_DRAWN", 10)
+    monkeypatch.setattr("appf_uq.report.drawing.figures._STRIPS", 5)
     thinned = voltage_envelope(result).axes[0]
     assert len(thinned.collections[0].get_paths()) < len(whole.collections[0].get_paths()) / 3
     assert thinned.get_ylim() == pytest.approx(whole.get_ylim())

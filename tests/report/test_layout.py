@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy.spatial.distance import pdist
 
 import appf_uq as uq
-from appf_uq.report.bus_layout import Layout, _diagram, lay_out
+from appf_uq.report.drawing.bus_layout import Layout, _diagram, lay_out
 from tests.report.results import CIRCUITS, chain
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import appf_uq as uq
-from appf_uq.analyses.explanation import Explanation
+from appf_uq.questions.causes.explanation import Explanation
 from appf_uq.report import write_report
 from tests.report.results import DEMAND, HOSTILE_KEYS, KINDS, chain, result_of
 

@@ -3,11 +3,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from appf_uq.samplers.error_rates import rate_interval, rms_interval
 from scipy import special
 from scipy.stats import qmc
 
 from appf_uq.samplers import Inputs, Normal, Sobol, Uniform, compare_samplers
+from appf_uq.samplers.comparing.error_rates import rate_interval, rms_interval
 from appf_uq.surrogates import PolynomialChaos
 
 INPUTS = Inputs(dict.fromkeys("abcd", Normal()))

@@ -6,8 +6,6 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from appf_uq.samplers.latin import shuffle_keys, shuffled
-from appf_uq.samplers.sobol import _reverse_bits, reversed_points
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
@@ -25,6 +23,8 @@ from appf_uq.samplers import (
     Uniform,
     as_sampler,
 )
+from appf_uq.samplers.designs.latin import shuffle_keys, shuffled
+from appf_uq.samplers.designs.sobol import _reverse_bits, reversed_points
 
 NAMES = [f"x{k}" for k in range(61)]
 MIXED = Inputs(

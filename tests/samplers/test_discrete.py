@@ -1,13 +1,13 @@
 import chaospy
 import numpy as np
 import pytest
-from appf_uq.samplers.law_tables import from_table, to_table, without_atoms
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
 from appf_uq.base.storage import from_json, to_json
 from appf_uq.samplers import Inputs, Mixture, Truncated, as_marginal
+from appf_uq.samplers.laws.law_tables import from_table, to_table, without_atoms
 
 COIN = chaospy.Binomial(1, 0.3)
 

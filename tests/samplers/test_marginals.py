@@ -2,7 +2,6 @@ import logging
 
 import numpy as np
 import pytest
-from appf_uq.samplers.quantile_tables import TABLE_ERROR, normal_scores
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special, stats
@@ -17,6 +16,7 @@ from appf_uq.samplers import (
     Uniform,
     as_marginal,
 )
+from appf_uq.samplers.laws.quantile_tables import TABLE_ERROR, normal_scores
 
 LEVELS = np.array([1e-6, 0.01, 0.3, 0.5, 0.77, 0.999])
 

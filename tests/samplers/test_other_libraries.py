@@ -2,13 +2,13 @@
 
 import numpy as np
 import pytest
-from appf_uq.samplers.chaospy_joints import chaospy
 from SALib.analyze.sobol import analyze
 from SALib.sample.sobol import sample
 from SALib.util import scale_samples
 from scipy import stats
 
 from appf_uq.samplers import GaussianCopula, Inputs, Mixture, Normal, Truncated, Uniform
+from appf_uq.samplers.laws.chaospy_joints import chaospy
 
 cp = chaospy()
 LEVELS = np.array([0.001, 0.2, 0.5, 0.9, 0.999])

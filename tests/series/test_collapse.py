@@ -9,9 +9,9 @@ import appf_uq as uq
 from appf_uq.cli import main
 from appf_uq.opendss import read_script
 from appf_uq.samplers import Uniform
+from tests.model.test_collapse import HUNTER, NOSE, hunter_pu
 from tests.series.small_series import home_series
 from tests.study.small_studies import RESISTOR
-from tests.study.test_collapse import HUNTER, NOSE, hunter_pu
 
 pytestmark = pytest.mark.filterwarnings("ignore::appf_uq.base.doubts.Doubt")
 

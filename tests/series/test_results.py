@@ -12,9 +12,9 @@ from scipy import stats
 
 import appf_uq as uq
 from appf_uq.opendss import read_script
+from appf_uq.questions.series import model
+from appf_uq.questions.series.watching import Bounds, Watch, extremes_of
 from appf_uq.samplers import Normal, Uniform
-from appf_uq.series import model
-from appf_uq.series.watching import Bounds, Watch, extremes_of
 from appf_uq.surrogates import PolynomialChaos
 from tests.series.small_series import home_series
 from tests.study.small_studies import factor_at, home_voltage, resistor_study
@@ -51,18 +51,18 @@ def plain(series, result):
     blocks = [next(series.stream(x)) for x in result.inputs().to_numpy()]
     names = "magnitude_pu loading_pu unbalance_pu loss_kw head_kw curtailed_kw taps capacitor_steps"
     found = {name: np.array([getattr(b, name) for b in blocks]) for name in names.split()}
-    for check in series.snapshot.checks:
+    for check in series.snapshot.criteria:
         found[check.name] = (
             check.sign * (found[check.output][..., check.columns] - check.threshold) > 0
         )
     found["any"] = np.any(
-        [found[check.name].any(axis=2) for check in series.snapshot.checks], axis=0
+        [found[check.name].any(axis=2) for check in series.snapshot.criteria], axis=0
     )
     return found
 
 
 def test_metrics(series, result, plain):
-    judged = series.snapshot.checks[0].columns
+    judged = series.snapshot.criteria[0].columns
     expected = {
         "violation_hours": plain["any"].sum(axis=1) / 2,
         "undervoltage_hours": plain["undervoltage"].any(axis=2).sum(axis=1) / 2,
@@ -96,7 +96,7 @@ def test_metrics(series, result, plain):
 
 
 def test_places_calendar_curves_and_worst_day(series, result, plain):
-    check = series.snapshot.checks[1]
+    check = series.snapshot.criteria[1]
     hours = pd.DataFrame(plain["overvoltage"].sum(axis=1) / 2, columns=check.places)
     table = result.violations().xs("overvoltage", level="limit")
     assert set(table.index) == set(hours.columns[hours.any()])

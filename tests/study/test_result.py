@@ -6,10 +6,10 @@ import pytest
 from scipy import stats
 
 import appf_uq as uq
-from appf_uq.analyses.causes import Causes
-from appf_uq.analyses.explanation import Explanation
 from appf_uq.opendss import read_script
-from appf_uq.report.phrases import percent
+from appf_uq.questions.causes.causes import Causes
+from appf_uq.questions.causes.explanation import Explanation
+from appf_uq.report.words.phrases import percent
 from appf_uq.samplers import (
     ImportanceSampling,
     Mixture,

@@ -9,9 +9,9 @@ from opendssdirect import dss
 from scipy import stats
 
 import appf_uq as uq
-from appf_uq.analyses.causes import Causes
-from appf_uq.analyses.explanation import Explanation
-from appf_uq.formats.csv_tables import write_csv
+from appf_uq.base.result import write_csv
+from appf_uq.questions.causes.causes import Causes
+from appf_uq.questions.causes.explanation import Explanation
 from appf_uq.samplers import SRS, Empirical, ImportanceSampling, Mixture, Normal, Uniform
 from tests.study.small_studies import assert_same_statistics, resistor_feeder, resistor_study
 

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 
 import appf_uq as uq
 from appf_uq.formats.toml_sections import StudyFileError, parse
-from appf_uq.runs.definition import fingerprint
-from appf_uq.runs.plan import Plan
+from appf_uq.questions.risk.definition import fingerprint
+from appf_uq.questions.risk.plan import Plan
 from appf_uq.samplers import Precision, Sobol
 from appf_uq.study import study_file
 from appf_uq.study.template import template

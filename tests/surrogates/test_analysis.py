@@ -3,18 +3,12 @@ import importlib
 import numpy as np
 import pandas as pd
 import pytest
-from appf_uq.surrogates.model_runs import CountedModel
 from scipy import stats
 
 from appf_uq.samplers import GaussianCopula, Inputs
-from appf_uq.surrogates import (
-    PolynomialChaos,
-    SurrogateWarning,
-    given_data,
-    pick_freeze,
-    screening,
-    sensitivity,
-)
+from appf_uq.surrogates import PolynomialChaos, SurrogateWarning, sensitivity
+from appf_uq.surrogates.indices import given_data, pick_freeze, screening
+from appf_uq.surrogates.model_runs import CountedModel
 from tests.surrogates import problems
 from tests.surrogates.problems import ISHIGAMI_INPUTS, ishigami, uniform
 

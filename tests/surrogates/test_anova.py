@@ -1,13 +1,13 @@
 import numpy as np
 import pytest
-from appf_uq.surrogates.anova import IndependentAnova
-from appf_uq.surrogates.basis import Basis, Variables
-from appf_uq.surrogates.recurrence import recurrences
-from appf_uq.surrogates.terms import hyperbolic
 from scipy import stats
 
 from appf_uq.samplers import GaussianCopula, Inputs, Normal
 from appf_uq.surrogates import Collocation, PolynomialChaos, sensitivity
+from appf_uq.surrogates.indices.anova import IndependentAnova
+from appf_uq.surrogates.polynomials.basis import Basis, Variables
+from appf_uq.surrogates.polynomials.recurrence import recurrences
+from appf_uq.surrogates.polynomials.terms import hyperbolic
 from tests.surrogates import problems
 
 

@@ -3,13 +3,13 @@ import tracemalloc
 import numpy as np
 import pandas as pd
 import pytest
-from appf_uq.surrogates.chaospy_export import chaospy
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
 from appf_uq.samplers import GaussianCopula, Inputs
 from appf_uq.surrogates import PolynomialChaos, SurrogateWarning, sensitivity
+from appf_uq.surrogates.polynomials.chaospy_export import chaospy
 from tests.surrogates import problems
 from tests.surrogates.problems import fresh_error, uniform
 

@@ -2,11 +2,11 @@ import math
 
 import numpy as np
 import pytest
-from appf_uq.surrogates.chaospy_export import chaospy
 from scipy import stats
 
 from appf_uq.samplers import Inputs
 from appf_uq.surrogates import Collocation, StochasticTesting, SurrogateWarning
+from appf_uq.surrogates.polynomials.chaospy_export import chaospy
 from tests.surrogates import problems
 from tests.surrogates.problems import fresh_error, uniform
 

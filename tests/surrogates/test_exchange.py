@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
-from appf_uq.surrogates.chaospy_export import chaospy
 from scipy import stats
 
 from appf_uq.samplers import Inputs
 from appf_uq.surrogates import PolynomialChaos
+from appf_uq.surrogates.polynomials.chaospy_export import chaospy
 from tests.surrogates import problems
 
 

@@ -1,13 +1,13 @@
 import numpy as np
 import pytest
-from appf_uq.surrogates.chaospy_export import chaospy
-from appf_uq.surrogates.recurrence import recurrences
-from appf_uq.surrogates.terms import count_hyperbolic, hyperbolic
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
 from appf_uq.samplers import Inputs
+from appf_uq.surrogates.polynomials.chaospy_export import chaospy
+from appf_uq.surrogates.polynomials.recurrence import recurrences
+from appf_uq.surrogates.polynomials.terms import count_hyperbolic, hyperbolic
 
 
 def family(distribution):

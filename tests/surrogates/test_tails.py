@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
-from appf_uq.surrogates.tails import Tails
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
 from appf_uq.samplers import GaussianCopula, Inputs, Normal, Uniform
 from appf_uq.surrogates import Collocation, PolynomialChaos, StochasticTesting, SurrogateWarning
+from appf_uq.surrogates.tails import Tails
 
 
 @settings(max_examples=10)

@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
-from appf_uq.surrogates.validation import pick
 from hypothesis import given
 from hypothesis import strategies as st
 
 from appf_uq.samplers import Inputs, Normal
 from appf_uq.surrogates import Collocation
+from appf_uq.surrogates.builders.validation import pick
 
 
 @given(st.integers(0, 10_000), st.integers(1, 60), st.floats(0, 6))

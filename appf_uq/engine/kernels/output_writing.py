@@ -105,10 +105,8 @@ def emit(plan: OutputPlan, state: Array, square: Array, sink: Sink, rows: Array)
         for k in range(column, min(column + lanes, count)):
             prefetch_phasors(state, entry(plan.node_slots, min(k + lanes, count - 1)))
             real, imag = load_phasors(state, entry(plan.node_slots, k))
-            real, imag = (
-                real + entry(plan.node_anchor, 2 * k),
-                imag + entry(plan.node_anchor, 2 * k + 1),
-            )
+            real = real + entry(plan.node_anchor, 2 * k)
+            imag = imag + entry(plan.node_anchor, 2 * k + 1)
             store(square, k - column, sqrt(real * real + imag * imag))
         if single:
             _write(square, sink.single_magnitudes, rows, column)

@@ -156,10 +156,8 @@ def _port_current(
             g_p, g_q = splat(v2, high.p_z), splat(v2, high.q_z)
             if any_lane(index == BAND):
                 inside = _admittance_in_range(band, v2)
-                g_p, g_q = (
-                    where(index == BAND, inside[0], g_p),
-                    where(index == BAND, inside[1], g_q),
-                )
+                g_p = where(index == BAND, inside[0], g_p)
+                g_q = where(index == BAND, inside[1], g_q)
         else:
             g_p, g_q = _admittance_by_lane(ports.ranges, port.law, index, v2)
     conductance = g_p * (port.p * load(drive, port.p_row))

@@ -1,4 +1,8 @@
-"""Taking a sweep's result as the next state: as it is, or mixed with earlier ones (Anderson)."""
+"""Taking a sweep's result as the next state: as it is, or mixed with earlier ones (Anderson).
+
+Anderson (1965): the next state is Σ w·g(x), for the weights of sum 1 that make the same sum of the
+residuals g(x) - x least.
+"""
 
 from typing import NamedTuple
 

@@ -132,10 +132,8 @@ class PackedBuses:
         drive, network, anchor = self._drive, self._drive.network, self._anchor
         fields = [(name, self._dtype) for name in ("p", "q", "scale")]
         fields += [(name, np.dtype(np.uint32)) for name in ("slot", "p_row", "q_row", "law")]
-        table, buses = (
-            np.zeros(len(network.ports), np.dtype(fields, align=True)),
-            network.port_nodes[:, 0],
-        )
+        table = np.zeros(len(network.ports), np.dtype(fields, align=True))
+        buses = network.port_nodes[:, 0]
         squares = abs(anchor.voltage[buses]) ** 2
         responders = drive.responders.table
         held_vars = np.isin(
@@ -162,10 +160,8 @@ class PackedBuses:
         holds, anchor = self._anchor.holds, self._anchor
         fields = [(name, self._dtype) for name in ("stiffness", "least", "most")]
         table = np.zeros(len(holds.buses), np.dtype([*fields, ("slot", np.uint32)], align=True))
-        table["slot"], table["stiffness"] = (
-            self.layout.slot_of[holds.buses],
-            anchor.stiffness / anchor.unit,
-        )
+        table["slot"] = self.layout.slot_of[holds.buses]
+        table["stiffness"] = anchor.stiffness / anchor.unit
         scale = anchor.unit * holds.target_pu**2
         table["least"], table["most"] = holds.least_vars / scale, holds.most_vars / scale
         return table[np.argsort(table["slot"])]

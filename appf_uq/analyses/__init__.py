@@ -1,1 +1,0 @@
-"""Rare events, comparisons, fits and causes: functions from a model to a record."""

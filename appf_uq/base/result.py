@@ -1,0 +1,114 @@
+"""What the answer to any question can do."""
+
+import html
+import os
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+
+from appf_uq.base.codec import Codec
+from appf_uq.base.files import PathLike, atomically, refuse_existing, write_bytes
+from appf_uq.base.storage import Arrays, Format
+
+Tables = Mapping[str, Callable[[Any], pd.DataFrame | None]]
+"""By name, what makes each table from a result. None stands for one that it does not have."""
+
+_PAGE = """<!DOCTYPE html><html lang="en"><meta charset="utf-8"><title>appf-uq</title>
+<meta name="viewport" content="width=device-width">
+<style>body {{font: 15px sans-serif; margin: 2em}} table {{border-collapse: collapse}}
+td, th {{padding: 2px 8px; text-align: right}}</style>{}</html>"""
+
+
+class BaseResult:
+    """A headline and named tables. A subclass lists those, and the fields that it stores."""
+
+    TABLES: ClassVar[Tables] = {}
+    FORMAT: ClassVar[Format]
+    CODEC: ClassVar[Codec]
+
+    @property
+    def headline(self) -> str:
+        """The answer in a line."""
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return f"<{self.headline}>"
+
+    def to_tables(self) -> dict[str, pd.DataFrame]:
+        """Every table, by name."""
+        tables = {name: make(self) for name, make in self.TABLES.items()}
+        return {name: table for name, table in tables.items() if table is not None}
+
+    def to_dict(self) -> dict[str, Any]:
+        """The headline and the figures, as plain values."""
+        tables = {name: records(table) for name, table in self.to_tables().items()}
+        return {**self.FORMAT.header, "headline": self.headline, **tables}
+
+    def to_csv(self, folder: PathLike, *, overwrite: bool = False) -> None:
+        """Write every table into ``folder``. Only ``overwrite`` replaces a file."""
+        tables = {Path(folder, f"{name}.csv"): table for name, table in self.to_tables().items()}
+        for path in tables:
+            refuse_existing(path, overwrite)
+        Path(folder).mkdir(parents=True, exist_ok=True)
+        for path, table in tables.items():
+            write_csv(table, path)
+
+    def report(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write one self-contained HTML page."""
+        refuse_existing(path, overwrite)
+        write_bytes(path, _PAGE.format(self._html(None)).encode(errors="backslashreplace"))
+
+    def _repr_html_(self) -> str:
+        return self._html(10)
+
+    def _html(self, rows: int | None) -> str:
+        parts = [f"<p><b>{html.escape(self.headline)}</b></p>"]
+        for k, (name, table) in enumerate(self.to_tables().items()):
+            cells = table.to_html(
+                max_rows=rows, max_cols=rows and 2 * rows, float_format="{:.4g}".format
+            )
+            shown = " open" if k == 0 or rows is None else ""
+            parts.append(f"<details{shown}><summary>{html.escape(name)}</summary>{cells}</details>")
+        return "\n".join(parts)
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write one file that ``uq.load_result`` reopens whole. It holds no pickle."""
+        refuse_existing(path := os.path.expanduser(path), overwrite)
+        self.FORMAT.write_archive(path, *self._stored())
+
+    @classmethod
+    def load(cls, path: PathLike) -> Self:
+        header, arrays = cls.FORMAT.read_archive(path := os.path.expanduser(path))
+        with cls.FORMAT.reading(path):
+            return cls._restored(header, arrays)
+
+    def _stored(self) -> tuple[dict[str, Any], Arrays]:
+        return {"content": self.CODEC.encode(self)}, {}
+
+    @classmethod
+    def _restored(cls, header: dict[str, Any], arrays: Arrays) -> Self:
+        return cls.CODEC.decode(header["content"])
+
+
+def records(table: pd.DataFrame) -> list[dict[str, Any]]:
+    return table.reset_index().to_dict("records")
+
+
+def write_csv(table: pd.DataFrame, path: PathLike) -> None:
+    """Write a table with its index. Text that a spreadsheet would run gets a leading quote."""
+    table = table.reset_index()
+    for k in np.flatnonzero([kind.kind not in "biufmM" for kind in table.dtypes]):
+        table.isetitem(k, table.iloc[:, k].map(_as_text))
+    with atomically(path) as draft:
+        table.rename(columns=_as_text).to_csv(
+            draft, index=False, float_format="%.9g", lineterminator="\n"
+        )
+
+
+def _as_text(cell: Any) -> Any:
+    if isinstance(cell, str) and cell.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r")):
+        return "'" + cell
+    return cell

@@ -1,0 +1,1 @@
+"""Distributed energy resources that are added to a feeder."""

@@ -1,0 +1,1 @@
+"""How added DER are judged, for hosting capacity and for connections alike."""

@@ -1,0 +1,1 @@
+"""May this plant or load connect?"""

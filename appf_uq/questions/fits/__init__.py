@@ -1,0 +1,1 @@
+"""Surrogates and sensitivity of a study's outputs."""

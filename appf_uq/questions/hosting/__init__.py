@@ -1,0 +1,1 @@
+"""How much DER can a feeder take?"""

@@ -1,0 +1,1 @@
+"""Which method gives the least error for its cost?"""

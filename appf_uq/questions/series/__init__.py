@@ -1,0 +1,1 @@
+"""What happens over time? Scenarios of many steps, whose controls remember."""

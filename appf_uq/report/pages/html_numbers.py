@@ -1,0 +1,44 @@
+"""Titles and numbers as the page shows them."""
+
+from typing import Any
+
+import numpy as np
+
+from appf_uq.report.pages.markup import Html, joined, tag
+from appf_uq.report.words.phrases import interval, percent
+
+LIMIT_TITLES = {
+    "all": "Any limit",
+    "undervoltage": "Undervoltage",
+    "overvoltage": "Overvoltage",
+    "thermal": "Overload",
+    "unbalance": "Unbalance",
+}
+FAILURE_RULE = (
+    "count as violations and as undervoltages. Where else they break a limit is unknown, so they "
+    "raise the upper ends of the other intervals."
+)
+
+
+def failure_words(failed: int, samples: int) -> str | None:
+    """What must stand beside any interval that failed samples have widened."""
+    return f"{failed:,} of {samples:,} samples failed. They {FAILURE_RULE}" if failed else None
+
+
+def failure_note(failed: int, samples: int) -> Html | None:
+    return tag("p.note.failures", failure_words(failed, samples)) if failed else None
+
+
+def estimate(risk: Any) -> Html:
+    """A probability over its interval."""
+    value = tag("b", percent(risk.probability)) if risk.probability > 0 else "None seen"
+    return joined(value, " ", tag("small", interval(risk)))
+
+
+def number(value: float, *, like: float | None = None) -> str:
+    """Four digits of the value, or of a larger one that it stands beside, but all whole ones."""
+    if not np.isfinite(value):
+        return "n/a"
+    size = abs(value if like is None else like)
+    decimals = int(np.clip(3 - np.floor(np.log10(size)), 0, 8)) if size > 0 else 0
+    return f"{value:z,.{decimals}f}"

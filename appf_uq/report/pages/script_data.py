@@ -1,0 +1,316 @@
+"""The numbers that the page's script draws from, as columns of JSON values."""
+
+import base64
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from appf_uq.grid.feeder import Feeder
+from appf_uq.questions.causes.explanation import ExplainedRun
+from appf_uq.questions.fits.cross_check import unrefuted
+from appf_uq.report.drawing import palette
+from appf_uq.report.drawing.bus_layout import lay_out, source_buses
+from appf_uq.report.drawing.dominance import Dominance, dominance
+from appf_uq.report.drawing.places import element_buses, locate
+from appf_uq.report.drawing.profile import (
+    QUANTILES,
+    bus_positions,
+    own_bands,
+    usual_band,
+    voltage_points,
+)
+from appf_uq.report.pages.html_numbers import failure_words
+from appf_uq.report.pages.node_indices import error_data, index_data, trusted_dominance
+from appf_uq.report.words.assumptions import power_prefix
+from appf_uq.surrogates import Sensitivity, Surrogate
+
+BINS = 32
+_FEWER_BINS, _FEWER_BINS_FROM_NODES = 12, 30_000
+_SHARES_KEPT = 4
+_MOST_DIGITS = 14
+_STATISTICS = ("base", "min", "q01", "q50", "q99", "max")
+
+
+def page_data(
+    result: ExplainedRun,
+    surrogate: Surrogate | None,
+    sensitivity: Sensitivity | None,
+    cross_check: pd.DataFrame | None,
+) -> dict[str, Any]:
+    feeder, limits = result.feeder, result.limits
+    points = voltage_points(result, details=True)
+    branches = result.statistics("loading", quantiles=QUANTILES, details=True)
+    element = {name: k for k, name in enumerate(feeder.elements.names)}
+    branch_element = np.array([element[name] for name in branches.index.tolist()], dtype=np.intp)
+    branch_bus = element_buses(feeder)[branch_element]
+    low_pu, high_pu = usual_band(result.study)
+    return {
+        "balanced": feeder.is_balanced,
+        "powerPrefix": power_prefix(feeder),
+        "solved": result.samples > result.failed_count,
+        "failures": failure_words(result.failed_count, result.samples),
+        "bins": _bins(result),
+        "limits": {
+            "undervoltage": low_pu,
+            "overvoltage": high_pu,
+            "primary": {
+                "undervoltage": limits.primary_low_pu,
+                "overvoltage": limits.primary_high_pu,
+            },
+            "byBus": own_bands(result.study) is not None,
+            "thermal": limits.loading_pu,
+            "unbalance": limits.unbalance_pu,
+        },
+        "palette": {name: at for name, at in vars(palette).items() if name.isupper()},
+        **_network(feeder, branch_element),
+        "points": _points(result, points),
+        "branches": {
+            **_places(branches, result.histograms("loading", bins=_bins(result)), digits=4),
+            "bus": branch_bus.tolist(),
+            "rated": _flags(branches["rated"]),
+        },
+        "unbalance": _unbalance(result),
+        "violations": _violations(
+            result, dict(zip(branches.index.tolist(), branch_bus, strict=True))
+        ),
+        "curves": _curves(result),
+        "totals": _totals(result),
+        "causes": _causes(result, points.index),
+        "sensitivity": sensitivity and _sensitivity(feeder, sensitivity),
+        "surrogate": surrogate
+        and error_data(feeder, surrogate, unrefuted(surrogate.trusted, cross_check)),
+    }
+
+
+def _bins(result: ExplainedRun) -> int:
+    return BINS if len(result.study.nodes) < _FEWER_BINS_FROM_NODES else _FEWER_BINS
+
+
+def _numbers(values: ArrayLike, digits: int | np.ndarray) -> list[float | None]:
+    """Shortened, but so that fewer digits of them are those of the true values.
+
+    One that would land on a half or a round figure gets a further digit, on the true value's side.
+    """
+    exact, scale = np.asarray(values, dtype=float), 10.0 ** np.minimum(digits, _MOST_DIGITS)
+    steps = np.rint(exact * scale)
+    with np.errstate(invalid="ignore"):
+        side = np.sign(exact - steps / scale) * (steps % 5 == 0)
+    return _with_nulls(np.where(digits > _MOST_DIGITS, exact, (10 * steps + side) / (10 * scale)))
+
+
+def _probabilities(values: ArrayLike) -> list[float | None]:
+    """With more digits near 0 and 1, so that no possibility is rounded away."""
+    exact = np.asarray(values, dtype=float)
+    with np.errstate(divide="ignore"):
+        return _numbers(exact, 6 - np.floor(np.log10(np.minimum(exact, 1 - exact).clip(0))))
+
+
+def _with_nulls(values: np.ndarray) -> list[float | None]:
+    cells = values.astype(object)
+    cells[~np.isfinite(values)] = None
+    return cells.tolist()
+
+
+def _flags(values: ArrayLike) -> list[int]:
+    return np.asarray(values, dtype=int).tolist()
+
+
+def _risk(table: pd.DataFrame) -> dict[str, Any]:
+    names = {"risk": "probability", "low": "ci_low", "high": "ci_high"}
+    return {key: _probabilities(table[column]) for key, column in names.items()}
+
+
+def _packed(shares: ArrayLike) -> str:
+    """Histograms as a byte a bin. It holds the square root, so that small shares show."""
+    counts = np.round(np.sqrt(np.nan_to_num(np.asarray(shares)).clip(0)) * 255).astype(np.uint8)
+    return base64.b64encode(counts.tobytes()).decode()
+
+
+def _places(table: pd.DataFrame, histograms: ArrayLike, *, digits: int) -> dict[str, Any]:
+    return {
+        "name": table.index.tolist(),
+        **{name: _numbers(table[f"{name}_pu"], digits) for name in _STATISTICS},
+        "judged": _flags(table["judged"]),
+        "shares": _packed(histograms),
+    }
+
+
+def _network(feeder: Feeder, branch_element: np.ndarray) -> dict[str, Any]:
+    topology, layout = feeder.topology, lay_out(feeder)
+    positions, position_label = bus_positions(feeder)
+    count = len(topology.buses)
+    base_v = np.zeros(count)
+    np.maximum.at(base_v, topology.node_bus, feeder.base_v)
+    branch = np.full(len(feeder.elements.names), -1)
+    branch[branch_element] = np.arange(len(branch_element))
+    at = element_buses(feeder)
+    capacitors = [
+        k for k, name in enumerate(feeder.elements.names) if name.startswith("capacitor.")
+    ]
+    return {
+        "buses": {
+            "name": topology.buses,
+            "x": _numbers(layout.xy[:, 0], 6),
+            "y": _numbers(layout.xy[:, 1], 6),
+            "position": _numbers(positions, 4),
+            "km": _numbers(topology.distance_km * feeder.has_lengths, 3),
+            "kv": _numbers(base_v * np.sqrt(feeder.phases_per_node) / 1000, 4),
+            "live": _flags(np.bincount(topology.node_bus, feeder.live, count) > 0),
+        },
+        "devices": _devices(feeder, {feeder.elements.names[k]: at[k] for k in capacitors}),
+        "edges": {
+            "from": layout.edges[:, 0].tolist(),
+            "to": layout.edges[:, 1].tolist(),
+            "closed": _flags(layout.closed),
+            "elbow": _flags(layout.elbow),
+            "branch": branch[topology.edge_element].tolist(),
+        },
+        "symbols": {
+            "Source": source_buses(feeder),
+            "Regulator": sorted({int(at[control.element]) for control in feeder.regulators}),
+            "Capacitor": sorted(set(at[capacitors].tolist()) - {-1}),
+        },
+        "layoutNote": layout.note,
+        "positionLabel": position_label,
+    }
+
+
+def _devices(feeder: Feeder, capacitor_buses: dict[str, int]) -> dict[str, Any]:
+    """What is connected, and at which bus."""
+    devices = feeder.devices
+    node = np.full(len(devices.names), -1)
+    np.maximum.at(node, devices.port_device, devices.port_nodes.max(axis=1, initial=-1))
+    bus = np.where(node >= 0, feeder.topology.node_bus[node], -1)
+    placed = dict(zip(devices.names, bus, strict=True)) | capacitor_buses
+    placed = {name: int(at) for name, at in placed.items() if at >= 0}
+    return {"name": list(placed), "bus": list(placed.values())}
+
+
+def _points(result: ExplainedRun, points: pd.DataFrame) -> dict[str, Any]:
+    histograms = np.vstack(
+        [result.histograms(of, bins=_bins(result)) for of in ("voltage", "line_to_line")]
+    )
+    series = {name: k for k, name in enumerate(palette.SERIES)}
+    thresholds = {
+        each.name: _with_nulls(
+            pd.Series(each.threshold, each.places)
+            .groupby(level=0)
+            .first()
+            .reindex(points.index)
+            .to_numpy()
+            .round(8)
+        )
+        for each in result.study.criteria
+        if each.held_pu is not None
+    }
+    return {
+        **thresholds,
+        **_places(points, histograms[points["row"]], digits=5),
+        "bus": points["bus"].tolist(),
+        "upstream": points["upstream"].tolist(),
+        "series": [series[name] for name in points["series"].tolist()],
+    }
+
+
+def _unbalance(result: ExplainedRun) -> dict[str, Any]:
+    table = result.statistics("unbalance", quantiles=QUANTILES, details=True)
+    return {
+        **_places(table, result.histograms("unbalance", bins=_bins(result)), digits=5),
+        "bus": locate(result.feeder, table.index)[0].tolist(),
+    }
+
+
+def _violations(result: ExplainedRun, branch_bus: dict[str, int]) -> dict[str, Any]:
+    table, everywhere = result.violations(details=True), result.violations(everywhere=True)
+    # Every place that is not listed has the same interval, that of no hit at all.
+    unseen = _risk(everywhere[~everywhere.index.isin(table.index)].head(1))
+    if table.empty:
+        return {"name": [], "unseen": unseen}
+    table = table.reset_index()
+    thermal = (table["limit"] == "thermal").to_numpy()
+    bus = np.empty(len(table), dtype=int)
+    bus[thermal] = [branch_bus[name] for name in table["place"][thermal].tolist()]
+    bus[~thermal] = locate(result.feeder, table["place"][~thermal].tolist())[0]
+    return {
+        "name": table["place"].tolist(),
+        "bus": bus.tolist(),
+        "limit": table["limit"].tolist(),
+        "existing": _flags(table["kind"] == "existing"),
+        **_risk(table),
+        "unseen": unseen,
+        "worsened": _probabilities(table["worsened_probability"]),
+        "base": _numbers(table["base_pu"], 5),
+        "worst": _numbers(table["worst_pu"], 5),
+    }
+
+
+def _curves(result: ExplainedRun) -> dict[str, Any]:
+    curves: dict[str, Any] = {}
+    for criterion in result.study.criteria:
+        by_kind = curves.setdefault(criterion.name, {})
+        for kind in ("any", "new") if criterion.existing.any() else ("any",):
+            curve = result.risk_curve(criterion.name, kind=kind)
+            # Within a flat stretch, the ends say it all.
+            changes = np.diff(curve, axis=0, prepend=np.nan, append=np.nan).any(axis=1)
+            kept = curve[changes[:-1] | changes[1:]]
+            step = round(curve.index[1] - curve.index[0], 9)
+            by_kind[kind] = {"threshold": kept.index.tolist(), "step": step, **_risk(kept)}
+    return curves
+
+
+def _totals(result: ExplainedRun) -> dict[str, Any]:
+    table = result.statistics("totals", quantiles=())
+    return {
+        "name": table.index.tolist(),
+        **{name: _numbers(table[name], 6) for name in ("min", "max")},
+        "shares": _packed(result.histograms("totals", bins=_bins(result))),
+    }
+
+
+def _causes(result: ExplainedRun, names: pd.Index) -> dict[str, Any] | None:
+    """Each bus's dominant input, and each point's largest shares."""
+    causes = result.explanation().causes
+    if causes is None or causes.by_node.empty:
+        return None
+    by_node = causes.by_node[~causes.by_node.index.duplicated()]
+    shares = np.nan_to_num(by_node.reindex(names).to_numpy(dtype=float)).clip(0, 1)
+    largest = np.argsort(-shares, axis=1, kind="stable")[:, :_SHARES_KEPT]
+    return {
+        **_dominant(dominance(result.feeder, causes.by_node)),
+        "inputs": list(map(str, causes.by_node.columns)),
+        "largest": largest.tolist(),
+        "percent": np.round(100 * np.take_along_axis(shares, largest, 1)).astype(int).tolist(),
+    }
+
+
+def _sensitivity(feeder: Feeder, found: Sensitivity) -> dict[str, Any]:
+    """An interval's ends come from the true values, and go as steps from the rounded index."""
+    data, rows = index_data(feeder, found), locate(feeder, found.main.index)[1]
+    inputs = found.main.columns.map(str).get_indexer(data["inputs"])
+    largest = inputs[data["largest"]].reshape(-1, data["kept"])
+    missed = found.unexplained.to_numpy(dtype=float)[rows]
+
+    def ends(name: str) -> list[list[int]]:
+        value, margin = (
+            np.nan_to_num(np.take_along_axis(table.to_numpy(dtype=float)[rows], largest, axis=1))
+            for table in (found.tables[name], found.margins[name])
+        )
+        low, high = value - margin, value + margin
+        if data["ofVariance"]:  # What a surrogate misses may be all this input's, or none.
+            share = np.nan_to_num(missed)[:, None]
+            low, high = np.clip([(1 - share) * low, (1 - share) * high + share], 0, 1)
+        steps = np.rint(np.reshape([low.clip(0), high], (2, -1)) * 10.0 ** data["decimals"])
+        return (steps.astype(int) - data["values"][name]).tolist()
+
+    data.pop("margins", None)
+    data |= {
+        "ends": {name: ends(name) for name in data["values"]},
+        "missed": _probabilities(missed),
+    }
+    return _dominant(trusted_dominance(feeder, found.main, found.trusted)) | data
+
+
+def _dominant(found: Dominance) -> dict[str, Any]:
+    return {"labels": found.labels, "colours": found.colours, "busClass": found.bus_class.tolist()}

@@ -1,0 +1,1 @@
+"""Results in plain sentences, for the terminal and the page alike."""

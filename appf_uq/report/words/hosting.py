@@ -1,0 +1,221 @@
+"""A hosting capacity in plain words."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from appf_uq.base.words import counted, listing
+from appf_uq.grid.adding.der import PV
+from appf_uq.questions.added_der.crossings import COLLAPSE, ranks
+from appf_uq.questions.hosting.fixes import AREA_KM, NO_HEADROOM
+from appf_uq.questions.hosting.plan import HostingPlan
+from appf_uq.questions.hosting.record import Capacity, CapacityEstimate, HostingRecord
+from appf_uq.report.words.assumptions import feeder_words, law_words
+from appf_uq.report.words.criteria import (
+    CRITERION_WORDS,
+    CROWDED,
+    bound_words,
+    der_words,
+    judging_assumptions,
+    kw_range,
+    running_words,
+    setting_words,
+    unjudged_notes,
+    unjudged_words,
+)
+from appf_uq.report.words.phrases import Outline, opening_words, percent, rounded
+
+FIX_RULE = (
+    "A fix only stops judging a place: a branch, a regulator, or a voltage with those within "
+    f"{AREA_KM:g} km. What the repair itself would change is not modelled."
+)
+_LARGE_CUSTOMER_SHARE = 0.25
+_MANY_CUSTOMERS = 20
+
+
+def outline(result: HostingRecord) -> Outline:
+    sections = {
+        "": tuple(details(result)),
+        "By criterion, each at its own risk": tuple(_criteria(result)),
+        "One plant at one bus": tuple(buses(result)),
+        "Note": tuple(notes(result)),
+    }
+    return Outline(lead(result), sections, result.study.feeder.findings, assumptions(result))
+
+
+def share(penetration: float) -> str:
+    return f"{rounded(100 * penetration)}%"
+
+
+def size_words(found: Capacity) -> str:
+    return f"{'' if found.limit else 'more than '}{rounded(found.kw)} kW"
+
+
+def _interval(result: HostingRecord, found: CapacityEstimate) -> str:
+    return kw_range(found.ci_low * result.demand_kw, found.ci_high * result.demand_kw)
+
+
+def lead(result: HostingRecord) -> str:
+    found, study = result.capacity, result.study
+    where = " on its primary" * (result.service_capacity is not None)
+    binds = f": {bound_words(found.limit, found.place)}" if found.limit else ""
+    unjudged = unjudged_words(study, result.plan.gauges)
+    return (
+        f"{opening_words(study.feeder)}{study.feeder.name} hosts {size_words(found)} of added "
+        f"{der_words(result.plan.template)}{where} (95% interval {_interval(result, found)}), a "
+        f"penetration of {share(found.penetration)}, before the risk of the first criterion passes "
+        f"{100 * result.risk:g}%{binds}{unjudged}."
+    )
+
+
+def applying(result: HostingRecord) -> pd.DataFrame:
+    """The criteria that this feeder has places for, the lowest first."""
+    table = result.by_criterion()[result.plan.gauges.applies]
+    return table.sort_values(
+        ["counted", "reached", "capacity_kw"], ascending=[False, False, True], kind="stable"
+    )
+
+
+def _criteria(result: HostingRecord) -> Iterator[str]:
+    for row in applying(result).itertuples():
+        title = CRITERION_WORDS[str(row.Index)].capitalize() + " (not counted)" * (not row.counted)
+        size, ends = f"{rounded(row.capacity_kw)} kW", kw_range(row.ci_low_kw, row.ci_high_kw)
+        yield f"{title}: {f'{size} ({ends}), at {row.place}' if row.reached else f'over {size}'}."
+
+
+def _services(result: HostingRecord) -> Iterator[str]:
+    if (found := result.service_capacity) is None:
+        return
+    binds = f", by {bound_words(found.limit, found.place)}" if found.limit else ""
+    words = (
+        f"Service transformers and secondaries, apart from that, take {size_words(found)}{binds}."
+    )
+    table = result.services()
+    if len(weak := table[table["probability"] >= result.risk].index.unique("place")):
+        words += (
+            f" At the primary's capacity, the risk reaches {100 * result.risk:g}% at "
+            f"{counted(len(weak), 'place')} of theirs: {listing(list(weak), 3)}."
+        )
+    yield words
+
+
+def _fixes(result: HostingRecord) -> Iterator[str]:
+    if result.capacity.penetration < NO_HEADROOM and result.capacity.limit:
+        yield f"There is no headroom: that is under {NO_HEADROOM:.0%} of the demand."
+    if len(fixes := result.fixes()) > 1:
+        stages = [
+            f"{rounded(row.capacity_kw)} kW until {row.place} is "
+            f"{'replaced' if row.criterion == 'thermal' else 'fixed'} "
+            f"({CRITERION_WORDS[row.criterion]})"
+            if row.reached
+            else f"over {rounded(row.capacity_kw)} kW"
+            for row in fixes.itertuples()
+        ]
+        yield f"It takes {', then '.join(stages)}."
+        yield FIX_RULE
+
+
+def _amount(found: Capacity) -> str:
+    size = f"{share(found.penetration)} ({rounded(found.kw)} kW)"
+    return f"{size}, by {bound_words(found.limit, found.place)}" if found.limit else f"over {size}"
+
+
+def details(result: HostingRecord) -> Iterator[str]:
+    yield from _services(result)
+    yield from _fixes(result)
+    yield f"Minimum, where the first placement crosses: {_amount(result.minimum)}."
+    yield f"Maximum, where the last one has: {_amount(result.maximum)}."
+    shares = result.binding().groupby("limit")["share"].sum().sort_values(ascending=False)
+    if len(shares):
+        parts = ", ".join(f"{CRITERION_WORDS.get(n, n)} {percent(p)}" for n, p in shares.items())
+        yield f"First crossings of all placements: {parts}."
+
+
+def buses(result: HostingRecord) -> Iterator[str]:
+    table, plan = result.buses().sort_values("capacity_kw", kind="stable"), result.plan
+    picks = {"Least": 0, "Median": len(table) // 2, "Most": len(table) - 1}
+    for title, k in picks.items() if len(table) > len(picks) else enumerate(range(len(table))):
+        row, bus = table.iloc[k], table.index[k]
+        size = f"{rounded(row['capacity_kw'])} kW at {bus}"
+        opening = f"{title}: " if isinstance(title, str) else ""
+        if row["limit"] == "none":
+            yield f"{opening}over {size}."
+        else:
+            yield f"{opening}{size}, by {bound_words(row['limit'], row['place'])}."
+    if len(table):
+        offered = len(plan.map_buses.represented)
+        some = f" of {offered:,}, spread over the feeder," if offered > len(table) else ""
+        yield (
+            f"From {counted(len(table), 'bus', 'buses')}{some} at "
+            f"{counted(plan.map_samples, 'operating point')}."
+        )
+
+
+def notes(result: HostingRecord) -> Iterator[str]:
+    plan, found, placements = result.plan, result.capacity, result.placements()
+    if collapsed := int(np.sum(placements["limit"] == COLLAPSE)):
+        anyway = int(np.sum((placements["limit"] == COLLAPSE) & (placements["crossed"] == 0)))
+        yield (
+            f"In {counted(collapsed, 'placement')} the feeder collapsed before any other "
+            "violation. That counts as a crossing."
+        ) + f" In {anyway:,} it collapses without added DER." * bool(anyway)
+    yield from _notes_on_plan(plan)
+    if result.violated_before:
+        yield (
+            f"{percent(result.violated_before)} of the operating points break a limit without the "
+            "added DER. Those violations are not new."
+        )
+    is_crowded = result.violated_before > result.risk and plan.kind != "significant"
+    if is_crowded and found.penetration < NO_HEADROOM:
+        yield CROWDED
+    if not found.limit:
+        yield "The risk was not reached at the largest size that was tried."
+    if not ranks(plan.risk, plan.placements)[1]:
+        needed = math.ceil(math.log(0.025) / math.log1p(-plan.risk))
+        yield f"The interval starts at 0: its lower end takes {needed:,} placements at this risk."
+    if affected := int(np.sum(result.buses()["unsolved"] > 0)):
+        yield f"Some samples had no solution at {counted(affected, 'bus', 'buses')} of the map."
+    if result.earlier:
+        yield "This stored result judges the services with the primary. Run it again to part them."
+    yield from unjudged_notes(plan.study)
+
+
+def _notes_on_plan(plan: HostingPlan) -> Iterator[str]:
+    sites, study = plan.sites, plan.study
+    largest = int(sites.typical_kw.argmax())
+    weight = sites.typical_kw[largest] / sites.demand_kw
+    if plan.match_load and weight > _LARGE_CUSTOMER_SHARE and len(sites.units) > _MANY_CUSTOMERS:
+        yield (
+            f"{sites.units[largest].customer} is {percent(weight)} of the demand, and takes DER "
+            "to match. If it stands for other feeders, name this one's head, or exclude it."
+        )
+    if isinstance(plan.template, PV) and not plan.output.varies:
+        sunlit = [t.element.startswith("pvsystem.") and not t.quantity for t in study.targets]
+        for key, columns in study.groups.items():
+            if len(columns) == 1 and columns[0] in study.target_input[sunlit]:
+                yield (
+                    f"The input {key!r} varies only the PV that is there already. Name it as the "
+                    "output for the added PV to follow it."
+                )
+
+
+def assumptions(result: HostingRecord) -> dict[str, str]:
+    plan, study = result.plan, result.study
+    words = {"Feeder": feeder_words(study.extended), "Added DER": _added_words(plan)}
+    words["Placements"] = (
+        f"{plan.placements:,}, with the seed {plan.seed}, each at one draw of the inputs. A "
+        f"penetration of 100% is the customers' base-case demand of {rounded(result.demand_kw)} kW."
+    )
+    return words | judging_assumptions(study, plan.gauges.criteria, plan.ways)
+
+
+def _added_words(plan: HostingPlan) -> str:
+    template, units = plan.template, plan.sites.units
+    sites = counted(len(units), *(("bus", "buses") if units[0].bus else ("customer",)))
+    size = "its customer's demand" if plan.match_load else f"{abs(template.kw):g} kW"
+    return (
+        f"{der_words(template)} with {setting_words(template)}, at random among {sites}. A unit is "
+        f"{size} times a factor ({law_words(plan.sizes)}). {running_words(plan.output)}."
+    )

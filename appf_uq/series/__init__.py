@@ -1,1 +1,0 @@
-"""Time series: scenarios of many steps, whose controls remember."""

@@ -1,0 +1,1 @@
+"""Where the samples lie, and what each weighs."""

@@ -1,0 +1,1 @@
+"""Means, spreads, quantiles and probabilities, each with its interval."""

@@ -1,0 +1,1 @@
+"""The probability of a rare event, and the searches that lead to it."""

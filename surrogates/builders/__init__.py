@@ -1,0 +1,1 @@
+"""The ways to fit a surrogate and to measure its error."""

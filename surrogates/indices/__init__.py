@@ -1,0 +1,1 @@
+"""Sensitivity analysis: which inputs matter, and how much."""

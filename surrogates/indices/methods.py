@@ -1,0 +1,159 @@
+"""One call for every method of sensitivity analysis. It makes each method's own design."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, Protocol, runtime_checkable
+
+import numpy as np
+
+from appf_uq.base.arguments import Seed, choice, whole_number
+from appf_uq.samplers import Inputs
+from appf_uq.samplers.laws.inputs import require_inputs
+from appf_uq.samplers.models import Model, evaluate
+
+from ..model_runs import CountedModel, output_names, report_failures
+from ..training import Record
+from . import given_data, pick_freeze, screening, shapley
+from .event_outputs import EventCounter
+from .groups import (
+    Groups,
+    GroupsLike,
+    independent,
+    require_independent,
+    resolve,
+    split,
+)
+from .result import RawIndices, Sensitivity, tabulate
+
+_DEFAULT_SAMPLES = {"sobol": 2048, "morris": 64, "fast": 1025}
+_OTHERS_DEFAULT = 4096
+_FEWEST_SAMPLES = {"sobol": 8, "shapley": 16, "morris": 4, "fast": 65, "delta": 64, "pawn": 64}
+METHODS = tuple(_FEWEST_SAMPLES)
+_MAX_RUNS = 10**8
+_MAX_HELD_VALUES = 2**27
+
+
+@runtime_checkable
+class StandIn(Protocol):
+    """A surrogate: a model that knows its own inputs and its error."""
+
+    record: Record
+
+    def predict(self, x: np.ndarray) -> np.ndarray: ...
+    def beside_unexplained(self, found: Sensitivity) -> Sensitivity: ...
+
+
+def sensitivity(
+    model: Model,
+    inputs: Inputs | None = None,
+    *,
+    method: str = "sobol",
+    by: str = "group",
+    samples: int | None = None,
+    rng: Seed = None,
+    outputs: Sequence[str] | None = None,
+    groups: GroupsLike = None,
+) -> Sensitivity:
+    """How much each input, or each group of inputs, matters to each output of a model.
+
+    ``method`` is ``"sobol"``, ``"shapley"``, ``"morris"``, ``"fast"``, ``"delta"`` or ``"pawn"``.
+    The last three are always by input. ``samples`` is the method's base size; the result's
+    ``runs`` is what it cost. A surrogate brings its own inputs and names.
+    """
+    fitted = model if isinstance(model, StandIn) else None
+    if fitted and inputs is None and outputs is None and groups is None:
+        model, groups = fitted.predict, fitted.record.groups
+    if fitted:
+        inputs = fitted.record.inputs if inputs is None else inputs
+        outputs = fitted.record.outputs if outputs is None else outputs
+    inputs = require_inputs(inputs)
+    if fitted is model:
+        model = partial(_by_name, model, inputs.names)
+    method = choice("method", method, METHODS)
+    samples = _DEFAULT_SAMPLES.get(method, _OTHERS_DEFAULT) if samples is None else samples
+    samples = whole_number("samples", samples, _FEWEST_SAMPLES[method])
+    columns = _columns(method, inputs, resolve(inputs, groups), by)
+    names = output_names(outputs, evaluate(model, inputs.sample(2, rng=0)).shape[1])
+    _check_size(method, samples, len(inputs), len(columns), len(names))
+    events = EventCounter(model, len(names)) if method in ("sobol", "shapley") else None
+    counted, members = CountedModel(events or model), list(columns.values())
+    estimate = _estimate(
+        method, counted, inputs, members, samples, len(names), np.random.default_rng(rng)
+    )
+    report_failures(
+        len(counted.failed),
+        counted.runs,
+        "The indices leave them out, so they describe only where the model has a result. "
+        "Their inputs are in the result's failed.",
+    )
+    found = tabulate(method, estimate, names, list(columns))
+    found = replace(found, runs=counted.runs, failed=counted.failed)
+    found = events.widened(found, samples) if events else found
+    return fitted.beside_unexplained(found) if fitted else found
+
+
+def _by_name(surrogate: Any, names: Sequence[str], x: np.ndarray) -> Any:
+    """Other laws for a surrogate's inputs may come in any order."""
+    return surrogate(dict(zip(names, x.T, strict=True)))
+
+
+def _columns(method: str, inputs: Inputs, groups: Groups, by: str) -> Groups:
+    if method == "sobol":
+        return independent(inputs, groups, by)
+    chosen = split(inputs, groups, by)
+    if method in ("morris", "fast"):
+        instead = "Use method='sobol', which groups them, or method='shapley'."
+        require_independent(inputs, f"method={method!r} needs", instead)
+    if method == "shapley" or (method == "morris" and len(chosen) > 1):
+        return chosen
+    return split(inputs, groups, "input")
+
+
+def _check_size(method: str, samples: int, inputs: int, columns: int, outputs: int) -> None:
+    runs, held = {
+        "sobol": (columns + 2, 0),
+        "shapley": (shapley.runs_per_sample(columns), 0),
+        "morris": (columns + 1, (columns + 1) * inputs),
+        "fast": (columns * screening.FAST_REPLICATES, max(inputs**2, outputs)),
+    }.get(method, (1, inputs + outputs))
+    tables = shapley.REPLICATES if method == "shapley" else 8
+    if tables * columns * outputs > _MAX_HELD_VALUES:
+        raise ValueError(
+            f"Sampled indices of {columns:,} inputs for {outputs:,} outputs would take over 1 GiB. "
+            "Group the inputs, keep fewer outputs, or use the sobol() of a polynomial surrogate."
+        )
+    most = min(_MAX_RUNS // runs, _MAX_HELD_VALUES // max(held, 1))
+    if samples > most:
+        fits = f"samples={most} or fewer" if most >= _FEWEST_SAMPLES[method] else "method='sobol'"
+        raise ValueError(
+            f"method={method!r} with samples={samples} is past the limit of {_MAX_RUNS:,} runs "
+            f"and 1 GiB for {inputs:,} inputs and {outputs:,} outputs. Use {fits}."
+        )
+
+
+def _estimate(
+    method: str,
+    model: CountedModel,
+    inputs: Inputs,
+    groups: list[tuple[int, ...]],
+    samples: int,
+    outputs: int,
+    rng: np.random.Generator,
+) -> RawIndices:
+    if method == "sobol":
+        pairs = pick_freeze.paired_draws(inputs, samples, outputs, rng)
+        return pick_freeze.sobol(model, pairs, groups)
+    if method == "shapley":
+        return shapley.shapley(model, inputs, groups, samples, outputs, rng)
+    if method == "morris":
+        design = screening.morris_design(len(inputs), groups, samples, rng)
+        return screening.morris(model, inputs, groups, design)
+    if method == "fast":
+        return screening.fast(model, inputs, samples, rng)
+    x = inputs.sample(samples, rng=rng)
+    y, good = model(x)
+    if good.sum() < _FEWEST_SAMPLES[method]:
+        raise ValueError(f"The model failed on {np.sum(~good):,} of {samples:,} samples.")
+    statistic = given_data.delta if method == "delta" else given_data.pawn
+    return statistic(x, y) if good.all() else statistic(x[good], y[good])

@@ -1,0 +1,167 @@
+"""Shapley effects: shares of variance that sum to one, even between dependent inputs.
+
+A set of inputs is worth the variance that remains when all others are known. A group's effect is
+what it adds to that worth, on average over the orders in which the groups can join.
+
+Owen (2014), and Song, Nelson and Staum (2016): Sh_i is the mean of c(J + i) - c(J), where J
+precedes i and c(J) = E[Var(y | all but J)].
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from functools import lru_cache
+from itertools import combinations
+
+import numpy as np
+
+from appf_uq.samplers import Inputs
+from appf_uq.samplers.estimates.intervals import margin_of_mean
+
+from ..integration_points import sobol_scores
+from ..model_runs import CountedModel, ModelFailureError
+from .groups import dependent_blocks
+from .result import RawIndices, is_constant
+
+REPLICATES = 16
+ALL_SUBSETS_UP_TO = 4
+
+Step = tuple[np.ndarray, np.ndarray]
+"""Which groups a subset holds, and the weight of its worth in each group's effect.
+
+Each has one row for all samples, or one for each.
+"""
+Witness = Callable[[int, np.ndarray, np.ndarray | None], None]
+"""Told of each batch after it ran: its replicate, scores and weights, which a base has not."""
+
+
+def runs_per_sample(groups: int) -> int:
+    return 2**groups if groups <= ALL_SUBSETS_UP_TO else 2 * groups
+
+
+def shapley(
+    model: CountedModel,
+    inputs: Inputs,
+    groups: Sequence[Sequence[int]],
+    samples: int,
+    outputs: int,
+    rng: np.random.Generator,
+    scores: Callable[..., Iterator[np.ndarray]] = sobol_scores,
+    witness: Witness = lambda *_: None,
+) -> RawIndices:
+    blocks = [(list(c), inputs.normal_correlation(c)) for c in dependent_blocks(inputs)]
+    roots = [_root(matrix) for _, matrix in blocks]
+    effects, level = np.zeros((REPLICATES, len(groups), outputs)), np.zeros(outputs)
+    rows = max(samples // REPLICATES, 1)
+    redraw = Redraws(inputs, groups)
+    block = max(64, 2**20 // max(outputs, len(inputs)))
+    for replicate, effect in enumerate(effects):
+        for z in scores(rows, 2 * len(inputs), block, rng):
+            base, other = z[:, 0::2].copy(), z[:, 1::2].copy()
+            for (columns, _), root in zip(blocks, roots, strict=True):
+                base[:, columns] = base[:, columns] @ root.T
+                other[:, columns] = other[:, columns] @ root.T
+            y, solved = model(inputs.from_scores(base))
+            level = y[solved][0] if solved.any() else level
+            witness(replicate, base, None)
+            for chosen, weights in subsets(len(groups), len(z), rng, redraw.rows_per_order):
+                moved = redraw(base, other, chosen)
+                changed, good = model(inputs.from_scores(moved))
+                witness(replicate, moved, weights)
+                if not (good & solved).any():
+                    raise ModelFailureError(
+                        "The model failed on too many samples to estimate Shapley effects. "
+                        "Narrow the inputs' distributions, or raise samples=."
+                    )
+                worth = 0.5 * (changed - y)[good & solved] ** 2
+                weights = np.broadcast_to(weights, (len(z), len(groups)))[good & solved]
+                touched = weights.any(axis=0)
+                effect[touched] += weights[:, touched].T @ worth * (len(z) / len(worth) / rows)
+    return as_shares(effects, level)
+
+
+def as_shares(effects: np.ndarray, level: np.ndarray) -> RawIndices:
+    """From ``(replicates, groups, outputs)`` effects on outputs of about this size."""
+    variance = effects.sum(axis=1, keepdims=True)
+    constant = is_constant(level, variance.mean(axis=0)[0])
+    scale = np.where(constant, 1.0, variance.mean(axis=0))
+    values = effects.mean(axis=0) / scale
+    margins = margin_of_mean(effects - values * variance) / scale
+    return RawIndices({"shapley": values}, {"shapley": margins}, constant)
+
+
+def subsets(count: int, rows: int, rng: np.random.Generator, repeats: int = 1) -> Iterator[Step]:
+    """Every subset of a few groups; of many, those along random orders and their reverses.
+
+    An order and its reverse are exact for interactions of two. Each serves ``repeats`` rows.
+    """
+    if count <= ALL_SUBSETS_UP_TO:
+        for size in range(1, count + 1):
+            inside = 1 / (count * math.comb(count - 1, size - 1))
+            outside = -1 / (count * max(math.comb(count - 1, size), 1))
+            for subset in combinations(range(count), size):
+                chosen = np.isin(np.arange(count), subset)[None]
+                yield chosen, np.where(chosen, inside, outside)
+        return
+    forward = _balanced_turns(count, -(-rows // repeats), rng).repeat(repeats, axis=0)[:rows]
+    for turn in (forward, count - 1 - forward):
+        for size in range(1, count):
+            yield turn < size, 0.5 * (turn == size - 1) - 0.5 * (turn == size)
+    yield forward < count, 0.5 * (forward == 0) + 0.5 * (forward == count - 1)
+
+
+def _balanced_turns(count: int, orders: int, rng: np.random.Generator) -> np.ndarray:
+    """Each group's turn in each order. Rows of random Latin squares give all every turn alike."""
+    squares = []
+    for first in range(0, orders, count):
+        shifts, starts, turns = (rng.permutation(count) for _ in range(3))
+        squares.append(turns[(shifts[: orders - first, None] + starts) % count])
+    return np.vstack(squares)
+
+
+class Redraws:
+    """Normal scores in which some groups are drawn again, given all the others."""
+
+    def __init__(self, inputs: Inputs, groups: Sequence[Sequence[int]]) -> None:
+        self.inputs, self.count = inputs, len(groups)
+        self._owner = np.empty(len(inputs), dtype=np.intp)
+        for g, columns in enumerate(groups):
+            self._owner[list(columns)] = g
+        self._shared = [
+            (np.array(block), inputs.normal_correlation(block))
+            for block in dependent_blocks(inputs)
+            if np.ptp(self._owner[list(block)])
+        ]
+        self._slopes = lru_cache(16)(self._regression)
+        tied = max((len(set(self._owner[columns])) for columns, _ in self._shared), default=0)
+        self.rows_per_order = max(tied // 3, 1)
+        """Each subset of dependent groups takes a regression, whose cost these rows share."""
+
+    def __call__(self, base: np.ndarray, other: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+        """``other`` is a fresh draw, and ``chosen`` marks groups: once for all, or in each row."""
+        free = np.atleast_2d(chosen)[:, self._owner]
+        scores = np.where(free, other, base)
+        for number, (columns, _) in enumerate(self._shared):
+            alike = defaultdict(list)
+            for row, loose in enumerate(free[:, columns]):
+                alike[loose.tobytes()].append(row)
+            for pattern, members in alike.items():
+                loose = np.frombuffer(pattern, dtype=bool)
+                if loose.any() and not loose.all():
+                    rows = np.array(members if len(free) > 1 else range(len(base)))[:, None]
+                    surprise = base[rows, columns[~loose]] - other[rows, columns[~loose]]
+                    scores[rows, columns[loose]] += surprise @ self._slopes(number, pattern)
+        return scores
+
+    def _regression(self, block: int, pattern: bytes) -> np.ndarray:
+        matrix, loose = self._shared[block][1], np.frombuffer(pattern, dtype=bool)
+        known = matrix[np.ix_(~loose, ~loose)] + 1e-10 * np.eye(np.sum(~loose))
+        return np.linalg.solve(known, matrix[np.ix_(~loose, loose)])
+
+
+def _root(matrix: np.ndarray) -> np.ndarray:
+    """Principal components first, where quasi-random points are most even, unless that is slow."""
+    if len(matrix) > 200:
+        return np.linalg.cholesky(matrix + 1e-9 * np.eye(len(matrix)))
+    variances, directions = np.linalg.eigh(matrix)
+    return (directions * np.sqrt(np.maximum(variances, 0)))[:, ::-1]

@@ -1,0 +1,1 @@
+"""Orthogonal polynomials, their index sets and their grids."""
