@@ -39,3 +39,4 @@ from .study.time_series import SeriesResult as SeriesResult
 from .study.time_series import TimeSeries as TimeSeries
 
 __version__: str
+from .surrogates import accelerate as accelerate

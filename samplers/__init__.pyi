@@ -37,6 +37,8 @@ from .laws.marginals import Normal as Normal
 from .laws.marginals import PointMass as PointMass
 from .laws.marginals import Uniform as Uniform
 from .laws.marginals import as_marginal as as_marginal
+from .laws.other_copulas import StudentCopula as StudentCopula
+from .laws.other_copulas import library_copula as library_copula
 from .rare.probability import EventProbability as EventProbability
 from .rare.probability import estimate_probability as estimate_probability
 from .rare.proposal_search import ProposalSearch as ProposalSearch

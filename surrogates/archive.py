@@ -21,7 +21,7 @@ FORMAT = Format("appf-uq surrogate", 2, "Give a file from Surrogate.save.")
 RECORD = Schema(
     Record,
     "outputs unit low high samples failed failed_share rms worst history judged",
-    optional="moment_error limits stands_for contradiction data_moments doubt caveat",
+    optional="moment_error limits stands_for contradiction data_moments doubt caveat quantity",
 )
 """Beside these stand ``groups``, and ``inputs``: its names, laws, law_of and dependence."""
 VARIABLES = Schema(Variables, "mean std a b directions bound curves")

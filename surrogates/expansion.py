@@ -20,16 +20,19 @@ from .builders.least_squares import compress
 from .builders.validation import remoteness, unseen_variance
 from .indices.anova import IndependentAnova
 from .indices.dependent_anova import DependentAnova, Moments
-from .indices.groups import dependent_blocks, independent
-from .indices.result import RawIndices, Sensitivity, is_constant, tabulate
+from .indices.groups import Groups, dependent_blocks, independent
+from .indices.result import RawIndices, Sensitivity, is_constant, pair_labels, tabulate
 from .polynomials import chaospy_export
-from .polynomials.basis import Basis
+from .polynomials.basis import Basis, Variables
+from .polynomials.recurrence import hermite
 from .polynomials.terms import pack, total_degree, unpack
 from .surrogate import Surrogate
 from .training import Errors, Record, Training
 
 _MAX_PAIR_VALUES = 10**7
 _MAX_PAIRED_GROUPS = 300
+_GROUPS_WITH_PAIRS = 16
+"""Up to so many, `sobol` gives the second-order indices too."""
 
 
 class Expansion(Surrogate, kind="polynomial"):
@@ -82,7 +85,10 @@ class Expansion(Surrogate, kind="polynomial"):
             np.minimum(shares, 1.0, out=shares)
         constant &= is_constant(anova.mean, self.record.rms**2)
         estimate = RawIndices({"total": total, "first": np.minimum(first, total)}, {}, constant)
-        return self.beside_unexplained(tabulate("sobol", estimate, self.outputs, list(groups)))
+        found = tabulate("sobol", estimate, self.outputs, list(groups))
+        if 1 < len(groups) <= _GROUPS_WITH_PAIRS:
+            found = replace(found, second=self._pairs(groups, anova, slice(None)))
+        return self.beside_unexplained(found)
 
     def second_order(self, outputs: str | Sequence[str], *, by: str = "group") -> pd.DataFrame:
         """The share of variance that needs exactly two groups: named outputs by pairs."""
@@ -95,24 +101,44 @@ class Expansion(Surrogate, kind="polynomial"):
                 f"outputs, or fit with groups= of at most {_MAX_PAIRED_GROUPS} groups."
             )
         self._warn_if_coarse("second-order indices")
-        keys, members, anova = list(groups), list(groups.values()), self._anova(columns)
+        return self._pairs(groups, self._anova(columns), columns)
+
+    def _pairs(self, groups: Groups, anova: Any, columns: list[int] | slice) -> pd.DataFrame:
+        members = list(groups.values())
         left, right = np.triu_indices(len(groups), 1)
         closed = anova.split([*members, *(a + b for a, b in combinations(members, 2))])[0]
         shares = np.maximum(closed[len(groups) :] - closed[left] - closed[right], 0)
         shares /= np.where(is_constant(anova.mean, anova.variance), np.inf, anova.variance)
-        pairs = pd.MultiIndex.from_arrays(
-            [np.array(keys)[left], np.array(keys)[right]], names=["input", "with"]
-        )
-        return pd.DataFrame(shares.T, self._index[columns], pairs)
+        return pd.DataFrame(shares.T, self._index[columns], pair_labels(list(groups)))
 
-    def to_chaospy(self, outputs: str | Sequence[str] | None = None) -> tuple[Any, Any]:
+    def to_chaospy(self, outputs: str | Sequence[str] | None = None) -> chaospy_export.Exported:
         """A chaospy polynomial of the (named) outputs in the physical inputs, and their law.
 
-        An input that was fitted through a curve, such as a turbine's, gives way to its value.
+        An input that was fitted through a curve, such as a turbine's, gives way to its value. One
+        with too many monomials for chaospy gives way to the nearest that has fewer.
         """
-        coefficients = self._coefficients(positions(self.outputs, outputs, "output"))
-        polynomial = chaospy_export.polynomial(self._basis, coefficients)
-        return polynomial, chaospy_export.through_curves(self.inputs, self._basis).to_chaospy()
+        if not chaospy_export.is_plain(self._basis):
+            return super().to_chaospy(outputs)
+        columns = positions(self.outputs, outputs, "output")
+        exact = pd.Series(0.0, self._index[columns], name="error")
+        return chaospy_export.Exported.of(
+            self._basis, self._coefficients(columns), self.inputs, exact
+        )
+
+    def times_planes(self, centre: np.ndarray, spread: np.ndarray) -> tuple[Basis, np.ndarray]:
+        """With further inputs, if its outputs are some values and then their slopes in each."""
+        own, count = self._basis.variables, len(centre)
+        normal = Variables.of(
+            [replace(hermite(), mean=m, std=s) for m, s in zip(centre, spread, strict=True)]
+        )
+        both: dict[str, Any] = {
+            name: np.concatenate([getattr(own, name), getattr(normal, name)])
+            for name in ("mean", "std", "a", "b")
+        }
+        variables = replace(own, **both, directions=np.zeros((own.inputs + count, 0)))
+        factors = [(), *(((own.inputs + k, 1),) for k in range(count))]
+        terms = tuple(term + factor for factor in factors for term in self._basis.terms)
+        return Basis(variables, terms), np.vstack(np.hsplit(self._coefficients(), count + 1))
 
     def _coefficients(self, columns: list[int] | slice | None = None) -> np.ndarray:
         loadings = self.loadings if columns is None else self.loadings[:, columns]

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from appf_uq.base.arguments import Seed, in_order, whole_number
-from appf_uq.base.figures import new_figure
+from appf_uq.base.figures import panels
 from appf_uq.base.names import positions
 from appf_uq.base.words import counted, plot_text
 from appf_uq.samplers.models import Model
@@ -25,6 +25,17 @@ if TYPE_CHECKING:
 _BLUE, _PALE_BLUE, _RED, _GREY = "#0b5a94", "#9dc3e0", "#c4432b", "#777777"
 _MAX_DOTS = 20_000
 _MAX_NAMED = 45
+_INDEX_WORDS = {"total": "Total", "first": "First order", "mu_star": "μ*", "sigma": "σ"}
+_MEASURES = {
+    "morris": "Elementary effect",
+    "radial_ee": "Elementary effect",
+    "delta": "Delta",
+    "pawn": "PAWN index",
+    "dgsm": "Derivative-based measure",
+    "discrepancy": "Share of discrepancy",
+    "ff": "Main effect",
+    "rsa": "Cramér-von Mises statistic",
+}
 
 
 def plot_bands(
@@ -34,6 +45,7 @@ def plot_bands(
     position_label: str = "Position",
     limits: Sequence[float] = (),
     rng: Seed = 0,
+    ax: Axes | None = None,
 ) -> Figure:
     """Each output's median and central 50%, 90% and 99% ranges: for voltages, their profile.
 
@@ -52,7 +64,7 @@ def plot_bands(
         position = None if position is None else np.asarray(position)[surrogate.record.stands_for]
     levels = [0.005, 0.05, 0.25, 0.5, 0.75, 0.95, 0.995]
     table = surrogate.quantiles(levels, samples=4096, rng=rng).to_numpy()
-    figure, (axes,) = _figure(8.0, 4.2)
+    figure, (axes,) = panels(ax, 8.0, 4.2)
     order = np.argsort(-table[:, 3], kind="stable")
     order = order[surrogate.record.judged[order]]
     count = len(order)
@@ -76,13 +88,18 @@ def plot_bands(
             x, [plot_text(surrogate.outputs[i]) for i in order], rotation=90, fontsize=8
         )
     axes.set_xlabel("Outputs, by falling median" if position is None else plot_text(position_label))
-    axes.set_ylabel(_with_unit("Output", surrogate))
-    figure.legend(loc="outside upper center", ncols=6, frameon=False)
+    axes.set_ylabel(_with_unit(surrogate.record.quantity or "Output", surrogate))
+    axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=6, frameon=False)
     return figure
 
 
 def plot_against_truth(
-    surrogate: Surrogate, model: Model, *, samples: int = 200, rng: Seed = None
+    surrogate: Surrogate,
+    model: Model,
+    *,
+    samples: int = 200,
+    rng: Seed = None,
+    ax: Sequence[Axes] | None = None,
 ) -> Figure:
     """The surrogate and its error against the model, on fresh samples of all outputs."""
     rng = np.random.default_rng(rng)
@@ -100,7 +117,7 @@ def plot_against_truth(
         rng.choice(len(truth), min(len(truth), _MAX_DOTS), replace=False),
         np.argsort(np.abs(error))[-500:],
     )
-    figure, (left, right) = _figure(8.6, 3.9, panels=2)
+    figure, (left, right) = panels(ax, 8.6, 3.9, count=2)
     for axes, y in ((left, truth + error), (right, error)):
         axes.plot(
             truth[shown], y[shown], ".", color=_BLUE, ms=2.5, alpha=0.5, mew=0, rasterized=True
@@ -116,7 +133,7 @@ def plot_against_truth(
 
 
 def plot_convergence(
-    surrogates: Sequence[Surrogate] | Mapping[str, Sequence[Surrogate]],
+    surrogates: Sequence[Surrogate] | Mapping[str, Sequence[Surrogate]], *, ax: Axes | None = None
 ) -> Figure:
     """The worst output's error against the runs of the model, one line per named series."""
     import matplotlib as mpl
@@ -124,7 +141,7 @@ def plot_convergence(
     series = dict(surrogates) if isinstance(surrogates, Mapping) else {"": surrogates}
     if not series or any(isinstance(s, Surrogate) or not len(s) for s in series.values()):
         raise ValueError("Give a list of surrogates fitted at rising sizes, or a mapping of lists.")
-    figure, (axes,) = _figure(6.0, 4.0)
+    figure, (axes,) = panels(ax, 6.0, 4.0)
     for k, (name, fits) in enumerate(series.items()):
         points = np.array(sorted((fit.samples, fit.error.max()) for fit in fits))
         axes.loglog(*np.maximum(points, 1e-17).T, marker="os^Dv"[k % 5], label=plot_text(name))
@@ -137,7 +154,9 @@ def plot_convergence(
     return figure
 
 
-def plot_indices(result: Sensitivity, *, output: str | None = None, top: int = 15) -> Figure:
+def plot_indices(
+    result: Sensitivity, *, output: str | None = None, top: int = 15, ax: Axes | None = None
+) -> Figure:
     """The strongest inputs of one output, or on average over the outputs that vary.
 
     The average leaves out those that are not trusted, unless all are. Untrusted bars are hatched.
@@ -151,10 +170,10 @@ def plot_indices(result: Sensitivity, *, output: str | None = None, top: int = 1
     trusted = result.trusted.to_numpy()[rows]
     doubted = not trusted.any()
     rows = rows if doubted else rows[trusted]
-    shown = [name for name in result.tables if name != "mu"]
+    shown = [name for name in result.tables if name not in ("mu", "vi")][:2]
     ranking = result.main.iloc[rows].mean().to_numpy()
     order = np.argsort(-ranking, kind="stable")[: whole_number("top", top, 1)]
-    figure, (axes,) = _figure(6.6, 1.5 + 0.32 * len(order))
+    figure, (axes,) = panels(ax, 6.6, 1.5 + 0.32 * len(order))
     height = 0.8 / len(shown)
     for k, (name, colour) in enumerate(zip(shown, (_BLUE, _PALE_BLUE), strict=False)):
         values = result.tables[name].iloc[rows, order].mean()
@@ -165,15 +184,14 @@ def plot_indices(result: Sensitivity, *, output: str | None = None, top: int = 1
             height,
             xerr=margins if margins.any() else None,
             color=colour,
-            label=name,
+            label=_INDEX_WORDS.get(name, name),
             hatch="///" if doubted else None,
             error_kw={"ecolor": "#222222", "lw": 0.8},
         )
     axes.set_yticks(range(len(order)), [plot_text(key) for key in result.main.columns[order]])
     axes.invert_yaxis()
     axes.grid(axis="y", visible=False)
-    meaning = {"morris": "Elementary effect", "delta": "Delta", "pawn": "PAWN index"}
-    axes.set_xlabel(meaning.get(result.method, "Share of variance"))
+    axes.set_xlabel(_MEASURES.get(result.method, "Share of variance"))
     title = plot_text(names[rows[0]]) if len(rows) == 1 else f"Mean over {len(rows):,} outputs"
     if len(order) < len(ranking):
         title += f", strongest {len(order)} of {len(ranking):,} inputs"
@@ -191,14 +209,62 @@ def plot_indices(result: Sensitivity, *, output: str | None = None, top: int = 1
     return figure
 
 
-def _figure(width_in: float, height_in: float, *, panels: int = 1) -> tuple[Figure, list[Axes]]:
-    figure = new_figure(width_in, height_in)
-    figure.subplots(1, panels)
-    for axes in figure.axes:
-        axes.spines[["top", "right"]].set_visible(False)
-        axes.grid(color="#e8e8e8", lw=0.6)
-        axes.set_axisbelow(True)
-    return figure, figure.axes
+def plot_morris(
+    result: Sensitivity, output: str, *, top: int = 10, ax: Axes | None = None
+) -> Figure:
+    """Morris's plane for one output. Inputs to the right matter; high ones are not linear."""
+    if "sigma" not in result.tables:
+        raise ValueError("Morris's plane needs sensitivity(method='morris', by='input').")
+    (row,) = positions(list(result.main.index), [output], "output")
+    mean, spread = result.mu_star.iloc[row], result.sigma.iloc[row]
+    figure, (axes,) = panels(ax, 5.2, 4.2)
+    axes.errorbar(
+        mean, spread, xerr=result.margins["mu_star"].iloc[row], fmt="o", color=_BLUE, ms=4
+    )
+    for name in mean.nlargest(whole_number("top", top, 0)).index:
+        place = mean[name], spread[name]
+        axes.annotate(plot_text(name), place, (4, 4), textcoords="offset points", fontsize=8)
+    axes.set(xlim=(0, None), ylim=(0, None), autoscale_on=False)
+    axes.axline((0, 0), slope=1, color=_GREY, lw=0.8, ls="--", label="σ = μ*")
+    axes.set(xlabel="μ*, the mean size of an effect", ylabel="σ, the spread of the effects")
+    axes.set_title(plot_text(result.main.index[row]), fontsize=10, loc="left")
+    axes.legend(frameon=False)
+    return figure
+
+
+def plot_density(
+    surrogate: Surrogate,
+    output: str,
+    against: Any = None,
+    *,
+    samples: int = 2000,
+    rng: Seed = None,
+    ax: Axes | None = None,
+) -> Figure:
+    """An output's density, beside the histogram of a run's result, or of a model's ``samples``."""
+    density = surrogate.density(output)
+    figure, (axes,) = panels(ax, 5.6, 3.8)
+    if callable(against):
+        x = surrogate.inputs.sample(whole_number("samples", samples, 2), rng=rng)
+        y, good = CountedModel(against)(x)
+        report_failures(int(np.sum(~good)), len(x), "The picture leaves them out.")
+        if y.shape[1] != len(surrogate.outputs):
+            raise ValueError(
+                f"The model has {y.shape[1]} outputs, the surrogate {len(surrogate.outputs)}."
+            )
+        values = y[good, surrogate.outputs.index(density.index.name)]
+        axes.hist(values, 32, density=True, color=_PALE_BLUE, label=f"{len(values):,} samples")
+    elif against is not None:
+        bars, label = against.density(output), f"{against.samples:,} samples"
+        axes.bar(bars.index, bars, bars.index[1] - bars.index[0], color=_PALE_BLUE, label=label)
+    axes.plot(density.index, density, color=_BLUE, label="Surrogate")
+    words = " at ".join(filter(None, [surrogate.record.quantity, density.index.name]))
+    axes.set_xlabel(_with_unit(plot_text(words), surrogate))
+    axes.set_ylabel(
+        "Probability density" + f" (1/{plot_text(surrogate.unit)})" * bool(surrogate.unit)
+    )
+    axes.legend(frameon=False)
+    return figure
 
 
 def _with_unit(label: str, surrogate: Surrogate) -> str:

@@ -16,16 +16,20 @@ from numpy.typing import ArrayLike
 
 from appf_uq.base.arguments import Seed, in_order, whole_number
 from appf_uq.base.files import PathLike
+from appf_uq.base.names import positions
 from appf_uq.base.result import BaseResult
 from appf_uq.base.storage import Arrays, StoredFileError
 from appf_uq.base.words import listing
 from appf_uq.samplers import probability_interval
+from appf_uq.samplers.estimates.distributions import Binned
 
 from . import archive
 from .indices import methods as sensitivity_methods
 from .indices.result import Sensitivity, is_constant
 from .integration_points import input_draws
 from .model_runs import as_points, row_blocks, warn
+from .polynomials.chaospy_export import Exported
+from .polynomials.nearest import nearest_polynomial
 from .training import Record
 
 _COARSE_FOR_VARIANCE = 0.05
@@ -34,6 +38,7 @@ _MOST_FAILED_SHARE = 0.01
 _COARSE_FOR_QUANTILES = 0.02
 _MAX_HELD_VALUES = 2**27
 _SOBOL_VALUES = 2**25
+_SHAPE_SAMPLES = 2**16
 _KINDS: dict[str, type[Surrogate]] = {}
 
 
@@ -74,7 +79,11 @@ class Surrogate(BaseResult, ABC):
         self.samples = record.samples
         """How many runs of the model the fit rests on, without those that measured its error."""
         self._whole: Surrogate | None = None
-        for cached in ("_moments", "_index"):  # of the surrogate that this one is a copy of
+        for cached in (
+            "_moments",
+            "_shape",
+            "_index",
+        ):  # of the surrogate that this one is a copy of
             vars(self).pop(cached, None)
         if record.data_moments is not None:
             vars(self)["_moments"] = tuple(record.data_moments)
@@ -185,6 +194,59 @@ class Surrogate(BaseResult, ABC):
             found.append(low + part * (high - low))
         return pd.DataFrame(np.vstack(found), self._index, pd.Index(levels, name="level"))
 
+    def density(self, output: str, *, bins: int = 64, rng: Seed = 0) -> pd.Series:
+        """An output's probability density, in equal bins over its range."""
+        return self._binned(output, rng).density(bins)
+
+    def cdf(self, output: str, values: ArrayLike | None = None, *, rng: Seed = 0) -> pd.Series:
+        """The chance that an output is at most each of the ``values``, or on a grid of its own."""
+        return self._binned(output, rng).cdf(values)
+
+    def _binned(self, output: str, rng: Seed) -> Binned:
+        (column,) = positions(self.outputs, [output], "output")
+        self._warn_if_coarse("distributions", _COARSE_FOR_QUANTILES)
+        one = self.predictor(slice(column, column + 1))
+        y = np.concatenate([one(x) for x in self._draws(_SHAPE_SAMPLES, rng)])
+        edges = np.linspace(y.min(), y.max(), 1025)
+        return Binned(self.outputs[column], edges, np.histogram(y, edges)[0])
+
+    def skewness(self) -> pd.Series:
+        return self._series(self._shape[0], "skewness")
+
+    def kurtosis(self) -> pd.Series:
+        """A normal law has 3."""
+        return self._series(self._shape[1], "kurtosis")
+
+    @cached_property
+    def _shape(self) -> np.ndarray:
+        self._warn_if_coarse("skewness and kurtosis", _COARSE_FOR_QUANTILES)
+        (mean, variance), sums = self._moments, np.zeros((2, len(self.outputs)))
+        scale = np.where(is_constant(mean, variance), np.nan, np.sqrt(variance))
+        for y in map(self.predict, self._draws(_SHAPE_SAMPLES, 0)):
+            y = (y - mean) / scale
+            cubes = y * y * y
+            sums += cubes.sum(axis=0), np.einsum("ij,ij->j", cubes, y)
+        return sums / _SHAPE_SAMPLES
+
+    def to_chaospy(self, outputs: str | Sequence[str] | None = None) -> Exported:
+        """The chaospy polynomial that is nearest to the (named) outputs, and the inputs' law.
+
+        The pair's ``error`` is each output's root-mean-square distance from this surrogate.
+        """
+        columns = positions(self.outputs, outputs, "output")
+
+        def model(x: np.ndarray) -> np.ndarray:
+            blocks = row_blocks(len(x), len(self.outputs))
+            return np.vstack([self.predict(x[rows])[:, columns] for rows in blocks])
+
+        basis, coefficients, error = nearest_polynomial(model, self.inputs)
+        warn(
+            f"This surrogate is no plain polynomial that chaospy can hold. The nearest one, of "
+            f"{len(basis):,} terms, differs from it by up to {self._amount(error.max())} RMS."
+        )
+        distance = pd.Series(error, self._index[columns], name="error")
+        return Exported.of(basis, coefficients, self.inputs, distance)
+
     def extremes(self, *, samples: int = 16384, rng: Seed = 0) -> pd.DataFrame:
         """The lowest and highest output of each of many samples, and where they are.
 
@@ -274,10 +336,18 @@ class Surrogate(BaseResult, ABC):
         return self.sensitivity(method="shapley", by=by, samples=samples, rng=rng)
 
     def sensitivity(
-        self, *, method: str = "sobol", by: str = "group", samples: int | None = None, rng: Seed = 0
+        self,
+        *,
+        method: str = "sobol",
+        by: str = "group",
+        samples: int | None = None,
+        second_order: bool = False,
+        rng: Seed = 0,
     ) -> Sensitivity:
         """Run a method of `sensitivity` on the surrogate."""
-        return sensitivity_methods.sensitivity(self, method=method, by=by, samples=samples, rng=rng)
+        return sensitivity_methods.sensitivity(
+            self, method=method, by=by, samples=samples, second_order=second_order, rng=rng
+        )
 
     def _stored(self) -> tuple[dict[str, Any], Arrays]:
         return self.stored(), {}

@@ -53,6 +53,8 @@ class Record:
     """How the data seem to differ from that law, where they are too few to prove it."""
     caveat: str = ""
     """What the model leaves out, and so any chance of a violation too."""
+    quantity: str = ""
+    """What the outputs are, for the axes of figures."""
 
 
 class Errors:

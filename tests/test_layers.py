@@ -8,7 +8,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 LAYERS = (
-    "base", "jit", "tables", "samplers", "surrogates", "grid", "opendss", "balanced",
+    "base", "jit", "tables", "learning", "samplers", "surrogates", "grid", "opendss", "balanced",
     "engine.kernels", "engine.circuit", "engine.solvers", "engine", "model", "questions.risk",
     "questions.fits", "questions.causes", "questions.methods", "questions.added_der",
     "questions.hosting", "questions.connection", "questions.series", "questions", "formats",

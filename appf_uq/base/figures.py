@@ -1,6 +1,7 @@
 """Making and saving figures. matplotlib is slow to import, so that waits until one is drawn."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
 
 from appf_uq.base.files import PathLike, atomically
 
@@ -12,6 +13,22 @@ def new_figure(width_in: float, height_in: float, *, layout: bool = True) -> "Fi
     from matplotlib.figure import Figure
 
     return Figure(figsize=(width_in, height_in), layout="constrained" if layout else None)
+
+
+def panels(ax: Any, width_in: float, height_in: float, *, count: int = 1) -> tuple["Figure", Any]:
+    """The user's own axes with their figure, or else new ones."""
+    if ax is None:
+        figure = new_figure(width_in, height_in)
+        figure.subplots(1, count)
+        for axes in figure.axes:
+            axes.spines[["top", "right"]].set_visible(False)
+            axes.grid(color="#e8e8e8", lw=0.6)
+            axes.set_axisbelow(True)
+        return figure, figure.axes
+    given = list(ax) if isinstance(ax, Iterable) else [ax]
+    if len(given) != count or not all(hasattr(each, "plot") for each in given):
+        raise ValueError(f"ax must be {count} of matplotlib's Axes, not {ax!r}.")
+    return given[0].figure, given
 
 
 def write_figure(figure: "Figure", path: PathLike) -> None:

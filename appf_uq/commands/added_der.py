@@ -69,5 +69,5 @@ def study_at_loads(setup: StudyFile, load: tuple[float, float] | None, output: A
     following = given.patterns if study.feeder.zones.is_transmission else "load.*"
     demand = vary(following, Uniform(low, high) if low < high else low)
     inputs = {key: each for key, each in study.variations.items() if key != "sun" or keeps_sun}
-    pairs = {pair: rank for pair, rank in study.correlation.items() if inputs.keys() >= {*pair}}
+    pairs = study.correlation.among(inputs)
     return study.replace(inputs=inputs | {"demand": demand}, correlation=pairs)

@@ -9,6 +9,7 @@ import pandas as pd
 from appf_uq.base.result import write_csv
 from appf_uq.base.words import counted, listing
 from appf_uq.questions.fits.cross_check import unrefuted
+from appf_uq.questions.fits.usable_indices import usable_indices
 from appf_uq.report.words.phrases import cross_check_words, disagreement_words, trusted_nodes
 from appf_uq.study.study_file import SensitivityOptions, StudyFile
 from appf_uq.surrogates import Sensitivity, Surrogate
@@ -50,10 +51,18 @@ class Analyses:
         self.sensitivity = surrogate.sobol(by=asked.by, samples=asked.samples, rng=rng)
         if not self.sensitivity.constant.all():
             self.cross_check = study.cross_check(surrogate, rng=setup.seed + 1)
-            self.sensitivity = replace(self.sensitivity, trusted=self._trusted(surrogate))
+            found = replace(self.sensitivity, trusted=self._trusted(surrogate))
+            self.sensitivity = usable_indices(study, found, asked.by, rng)
 
     def _trusted(self, surrogate: Surrogate) -> pd.Series:
         return unrefuted(surrogate.trusted, self.cross_check)
+
+    @property
+    def _sampled(self) -> pd.Series:
+        """The nodes whose indices are from power flows, in place of the surrogate's."""
+        if self.surrogate is None or self.sensitivity is None:
+            return pd.Series(dtype=bool)
+        return self.sensitivity.trusted & ~self._trusted(self.surrogate)
 
     @property
     def disagreement(self) -> str | None:
@@ -85,7 +94,10 @@ class Analyses:
             lines += [f"The surrogate errs by {self.surrogate.max_error.max():.1e} pu at most."]
         if doubted := self._untrusted:
             lines += [f"It is not trusted at {counted(len(doubted), 'node')}: {listing(doubted)}."]
-        if (found := self.sensitivity) is not None and not found.constant.all():
+        if (found := self.sensitivity) is not None and self._sampled.any():
+            nodes = counted(int(self._sampled.sum()), "node")
+            lines += [f"The indices of {nodes} are therefore from {found.runs:,} power flows."]
+        if found is not None and not found.constant.all():
             nodes, doubt = trusted_nodes(found.trusted[~found.constant])
             means = found.main.loc[nodes].mean().nlargest(3)
             shares = ", ".join(f"{key} {mean:.2g}" for key, mean in means.items())

@@ -32,13 +32,31 @@ RATED_LOADING = "rated_loading_pu"
 
 _TURN = np.exp(2j * np.pi / 3)
 _PEAKS = ("loading_pu", RATED_LOADING, "line_to_line_pu", "unbalance_pu")
-_PHASORS = ("voltage_pu", "current_a", "sensors", "head_kva", "curtailed_kw")
-_FROM_CURRENTS = {"loading_pu", RATED_LOADING, "current_a", "sensors", "head_kva", "loss_kw"}
+_PHASORS = (
+    "voltage_pu",
+    "current_a",
+    "sensors",
+    "head_kva",
+    "curtailed_kw",
+    "angle_deg",
+    "flow_kva",
+)
+_FROM_CURRENTS = {
+    "loading_pu",
+    RATED_LOADING,
+    "current_a",
+    "sensors",
+    "head_kva",
+    "flow_kva",
+    "loss_kw",
+}
+_PRECISE = {"current_a", "flow_kva", "angle_deg"}
 
 WIDE_OUTPUTS = ("magnitude_pu", *_PEAKS)
 OUTPUT_SOURCES = {name: name for name in (*WIDE_OUTPUTS, *_PHASORS, "loss_kw")}
 del OUTPUT_SOURCES[RATED_LOADING]
 OUTPUT_SOURCES |= {"head_kw": "head_kva", "head_kvar": "head_kva", "would_move": "sensors"}
+OUTPUT_SOURCES |= {"flow_kw": "flow_kva", "flow_kvar": "flow_kva"}
 """For each attribute of a Solution that needs voltages, the output that it comes from."""
 
 
@@ -64,6 +82,13 @@ class Outputs:
     @cached_property
     def branch_elements(self) -> Array:
         return np.unique(self._feeder.elements.conductor_element[self._rated_conductors])
+
+    @cached_property
+    def _sending(self) -> Array:
+        """The conductors of each branch's first terminal."""
+        elements = self._feeder.elements
+        is_branch = np.isin(elements.conductor_element, self.branch_elements)
+        return np.flatnonzero(is_branch & (elements.conductor_terminal == 1))
 
     @cached_property
     def conductor_names(self) -> tuple[str, ...]:
@@ -157,7 +182,7 @@ class Outputs:
             needs_double=bool(names & _FROM_CURRENTS),
             compact=compact and self._problem.tol_pu >= _COMPACT_FROM_TOL_PU,
         )
-        is_wide = readout.compact and "magnitude_pu" in names and "current_a" not in names
+        is_wide = readout.compact and "magnitude_pu" in names and not names & _PRECISE
         is_plain = not (self._drive.impedances or self._drive.responders)
         if is_wide and is_plain and names & {"loading_pu", RATED_LOADING}:
             readout = self._for_single_precision(readout, switching)
@@ -196,8 +221,11 @@ class Outputs:
 
     def _phasor_rows(self, name: str) -> sparse.csr_array:
         rows, elements = self._rows, self._feeder.elements
-        if name == "voltage_pu":
+        if name in ("voltage_pu", "angle_deg"):
             return rows.voltages_pu(self._watched)
+        if name == "flow_kva":
+            voltages = rows.voltages_v(elements.conductor_node[self._sending])
+            return sparse.vstack([voltages, rows.currents_a(self._sending)])
         if name == "current_a":
             return rows.currents_a(np.arange(len(elements.conductor_node)))
         if name == "sensors":
@@ -227,6 +255,14 @@ class Outputs:
         if name == "unbalance_pu":
             negative, positive = np.hsplit(values, 2)
             return negative / positive
+        if name == "angle_deg":  # Counted from the base case's, so that none jumps at 180°.
+            base = np.angle(self._feeder.base_case_v[self._watched])
+            return np.degrees(base + np.angle(values * np.exp(-1j * base))) * (values != 0)
+        if name == "flow_kva":
+            voltage, current = np.hsplit(values, 2)
+            owners = self._feeder.elements.conductor_element[self._sending]
+            firsts = np.flatnonzero(np.diff(owners, prepend=-1))
+            return np.add.reduceat(voltage * current.conj(), firsts, axis=1) / 1e3
         if name == "head_kva":
             voltage, current = np.hsplit(values, 2)
             if not self._feeder.head:

@@ -19,6 +19,7 @@ from appf_uq.engine.circuit.control_rule import ControlRule
 from appf_uq.engine.circuit.network import BASE_KVA, build_network
 from appf_uq.engine.outputs import OUTPUT_SOURCES, WIDE_OUTPUTS, Outputs, Selection
 from appf_uq.engine.solution import Hunt, Solution
+from appf_uq.engine.solvers.accelerated import Accelerated
 from appf_uq.engine.solvers.appf import Appf
 from appf_uq.engine.solvers.auto import Auto
 from appf_uq.engine.solvers.batch import Batch, Solver
@@ -32,11 +33,14 @@ from appf_uq.grid.control_steps import base_modes
 from appf_uq.grid.feeder import Feeder
 from appf_uq.grid.targets import parse_targets
 from appf_uq.jit.lanes import Array
+from appf_uq.learning.accelerator import Accelerator, Calls
 
 SOLVERS = ("auto", "appf", "chord", "npfs", "newton", "opendss")
 DEFAULT_TOLERANCE_PU = 1e-5
 _ALWAYS_THERE = ("positions", "taps", "capacitor_steps")
 _ROWS = ("status", "positions", "modes", "effort")
+_GUIDE_SHARE = 0.01
+"""Of the tolerance: that of the engine's own solutions, where they guide another solver."""
 _CACHED_BYTES = 9 << 20
 _EFFICIENT_SAMPLES = 448
 """A block should fit the last cache, but may be four times that to spread the cost of a call."""
@@ -73,6 +77,8 @@ class Diagnostics:
     """How many basis vectors the truncated Hessian covers."""
     singular_values: tuple[float, ...] = ()
     """Of the solutions that the basis was built from, scaled to bound voltages in pu."""
+    error_pu: float = 0.0
+    """With your own ``full_solver``: the largest error that fresh calls of it have shown."""
 
 
 class PowerFlow:
@@ -85,7 +91,8 @@ class PowerFlow:
         What each column of the factors sets, such as ``"load.x:kw"``. By default all loads.
     solver : {"auto", "chord", "appf", "npfs", "newton", "opendss"}
     full_solver : str or callable, optional
-        What ``"appf"`` falls back on. A function maps (k, d) factors to complex voltages in pu.
+        What ``"appf"`` falls back on. A function maps (k, d) factors to complex voltages in pu,
+        and the answers are then its own, whatever its model.
     controls : {"acting", "frozen"}
         Frozen regulators and capacitors stay at ``start``.
     tol_pu : float
@@ -123,14 +130,16 @@ class PowerFlow:
         mismatch_kw: float | None = None,
         neumann_order: int = 3,
         quasi_newton: bool = False,
+        _learnt: dict[Any, Accelerator] | None = None,
     ) -> None:
         if not isinstance(feeder, Feeder):
             raise TypeError(f"PowerFlow takes a feeder from uq.read(...), not {feeder!r}.")
-        self.feeder = feeder
+        self.feeder, self._is_own = feeder, callable(full_solver)
         self.solver = choice("solver", solver, SOLVERS)
         self.controls = choice("controls", controls, ("acting", "frozen"))
         self.tol_pu, self.threads = arguments.tolerance(tol_pu), thread_count(threads)
-        if callable(full_solver) or "opendss" in (self.solver, str(full_solver).strip().lower()):
+        by_opendss = "opendss" in (self.solver, str(full_solver).strip().lower())
+        if callable(full_solver) or by_opendss or feeder.foreign:
             # These take one batch at a time anyway, and foreign code may not survive a change of
             # threads.
             self.threads = 1
@@ -160,6 +169,7 @@ class PowerFlow:
         self._outputs = Outputs(problem, watched)
         self._neumann = whole_number("neumann_order", neumann_order, 0, 50), quasi_newton
         self._levels: Levels | None = None
+        self._learnt = {} if _learnt is None else _learnt
         self._polar = PolarNewton(problem) if is_polar(problem) else None
         self._solver = self._build_solver(self.solver, full_solver)
         self._totals, self._lock = Counter[str](), threading.Lock()
@@ -176,6 +186,19 @@ class PowerFlow:
         if name == "opendss":
             return OpenDss(problem, acting=self._acting)
         self._allow_for_round_off()
+        if callable(full_solver):
+            return self._accelerated(UserSolver(problem, full_solver))
+        if self.feeder.foreign:
+            if (named := str(full_solver or name).strip().lower()) not in (
+                "auto",
+                "appf",
+                "opendss",
+            ):
+                raise ValueError(
+                    f"Only OpenDSS can solve {self.feeder.foreign[0]}, and {named!r} cannot. Leave "
+                    "the solver out, or disable that element."
+                )
+            return self._accelerated(OpenDss(problem, acting=self._acting))
         if self._polar:
             return self._polar_solver(self._polar, name, full_solver)
         if name == "newton":
@@ -189,17 +212,30 @@ class PowerFlow:
         self._levels = chord.circuits.levels
         if name != "appf":
             return Auto(chord) if name == "auto" else chord
-        if callable(full_solver):
-            return Appf(chord, UserSolver(problem, full_solver))
         full = choice("full_solver", full_solver or "chord", SOLVERS[2:])
         return Appf(chord, None if full == "chord" else self._build_solver(full))
+
+    def _accelerated(self, slow: Solver) -> Accelerated:
+        problem = self._problem
+        question = self.vary, problem.network.start.tobytes(), self._acting, self.tol_pu
+        fresh = Accelerator(self.tol_pu, np.random.default_rng(0), int(self.feeder.live.sum()))
+        problem.tol_pu = max(_GUIDE_SHARE * self.tol_pu, self.least_tol_pu)
+        guide: Solver
+        if self._polar:
+            guide = PolarSolver(self._polar)
+        else:
+            guide = TiledSolver(PackedCircuits(problem, whole_jacobian=True))
+        return Accelerated(problem, slow, guide, self._learnt.setdefault(question, fresh))
+
+    @property
+    def calls(self) -> Calls | None:
+        """Of a solver that is learnt from. The power flows of one study count them together."""
+        return self._solver.accelerator.totals if isinstance(self._solver, Accelerated) else None
 
     def _polar_solver(
         self, newton: PolarNewton, name: str, full_solver: str | FullSolver | None
     ) -> Solver:
         """No reduced model can check a held voltage, so ``appf`` is its full solver."""
-        if callable(full_solver):
-            return UserSolver(self._problem, full_solver)
         if name == "appf":
             return self._build_solver(choice("full_solver", full_solver or "chord", SOLVERS[2:]))
         if name == "npfs":
@@ -273,7 +309,7 @@ class PowerFlow:
         readout = self._outputs.select(self._eager, self._acting).readout
         row_bytes = 4 * sum(table.shape[1] for table in readout.allocate(0, float))
         row_bytes = row_bytes * (1 + readout.needs_double) + 8 * len(self.vary)
-        if self.solver in ("newton", "opendss"):
+        if self.solver in ("newton", "opendss") or self.calls:
             row_bytes += 64 * len(self.feeder.nodes)
         cached = _CACHED_BYTES // max(row_bytes, len(self.feeder.nodes))
         samples = max(cached, min(4 * cached, _EFFICIENT_SAMPLES))
@@ -283,6 +319,10 @@ class PowerFlow:
     def diagnostics(self) -> Diagnostics:
         model = self._solver.model if isinstance(self._solver, Appf | Auto) else None
         totals: dict[str, Any] = dict(self._totals)
+        if isinstance(self._solver, Accelerated):
+            learnt = self._solver.accelerator
+            rank = learnt.difference.rank if learnt.difference else 0
+            return Diagnostics(**totals, basis_size=rank, error_pu=learnt.totals.error)
         if model is None:
             return Diagnostics(**totals)
         return Diagnostics(
@@ -294,6 +334,8 @@ class PowerFlow:
 
     def solve(self, factors: ArrayLike, *, positions: ArrayLike | None = None) -> Solution:
         """Solve (samples, ``vary``) inputs. Given ``positions``, the controls are held there."""
+        if positions is not None and self.control_names and self._is_own:
+            raise ValueError("A full_solver function cannot hold given positions. Name a solver.")
         return self._solve(*self._checked_batch(factors, positions), in_double=True)
 
     def solve_block(self, factors: ArrayLike, *, positions: ArrayLike | None = None) -> Solution:
@@ -398,6 +440,8 @@ class PowerFlow:
         """Say how many samples will come in parts, so that ``auto`` knows what a basis may cost."""
         if isinstance(self._solver, Auto):
             self._solver.expect(samples)
+        elif isinstance(self._solver, Accelerated):
+            self._solver.accelerator.expect(samples)
 
     def _new_batch(
         self, inputs: Array, positions: Array | None, names: set[str]

@@ -125,6 +125,19 @@ class Solution:
         return self.output("voltage_pu")
 
     @property
+    def angle_deg(self) -> Array:
+        return self.output("angle_deg")
+
+    @property
+    def flow_kw(self) -> Array:
+        """Into the first terminal of each of ``flow.branches``, all phases together."""
+        return self.output("flow_kva").real
+
+    @property
+    def flow_kvar(self) -> Array:
+        return self.output("flow_kva").imag
+
+    @property
     def line_to_line_pu(self) -> Array:
         """Between ``flow.line_to_line_pairs``: where customers do not see the voltage to earth."""
         return self.output("line_to_line_pu")

@@ -41,6 +41,11 @@ class Steps:
 
 class StepFlow(PowerFlow):
     def __init__(self, feeder: Feeder, *, solver: str = "auto", **options: Any) -> None:
+        if feeder.foreign:
+            raise ValueError(
+                f"A time series cannot follow {feeder.foreign[0]}, which only OpenDSS can solve. "
+                f"Leave it out with the command 'Disable {feeder.foreign[0]}'."
+            )
         if str(solver).strip().lower() in ("auto", "appf"):
             # A reduced model knows one state of the controls, and learns from other scenarios.
             solver = options.pop("full_solver", None) or "chord"

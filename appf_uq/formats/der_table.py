@@ -106,7 +106,7 @@ def _fields(table: Table) -> dict[str, Column]:
         whole, stem = letters(column.name), letters(name_and_unit(column.name)[0])
         field = known.get(whole) or known.get(stem)
         if not field and column.unit and _SIZE.fullmatch(stem):
-            field = "kva" if "va" in column.unit.lower() else "kw"
+            field = next((f for f in ("kva", "kwh") if letters(column.unit) in _UNITS[f]), "kw")
         if field in columns:
             raise ValueError(
                 f"{table.path} has both {columns[field].name!r} and {column.name!r}. Keep one."
@@ -121,6 +121,12 @@ def _fields(table: Table) -> dict[str, Column]:
         raise ValueError(
             f"{table.path} needs the columns kind ({', '.join(KINDS)}), kw, and bus or customer, "
             f"but has {', '.join(column.name for column in table.columns)}."
+        )
+    stated, own = letters(table.unit_in_title), letters(columns["kw"].unit or "kw")
+    if _UNITS["kw"].get(stated, size := _UNITS["kw"].get(own)) != size:
+        raise ValueError(
+            f"{table.path} gives sizes in {table.unit_in_title} by its title, but its column is "
+            f"named {columns['kw'].name!r}. Correct one of the two."
         )
     return columns
 

@@ -72,7 +72,7 @@ SCHEMAS: dict[str, Schema[Any]] = {
         "name nodes base_v base_case_v live elements sources devices regulators capacitors "
         "max_control_iterations notes script path commands coordinates der findings",
         renamed={"script": "snapshot_script"},
-        optional="held_controls phases_per_node voltage_limits_pu head",
+        optional="held_controls phases_per_node voltage_limits_pu head foreign",
     ),
 }
 _CODEC = Codec(SCHEMAS)

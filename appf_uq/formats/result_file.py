@@ -36,7 +36,9 @@ from appf_uq.questions.risk.run import Run, RunRecord
 from appf_uq.questions.risk.summary import Summary
 
 FORMAT = Format("appf-uq result", 2)
-RECORD = Schema(RunRecord, "sampler replicates max_weight seconds precise versions")
+RECORD = Schema(
+    RunRecord, "sampler replicates max_weight seconds precise versions", optional="learnt"
+)
 _CAUSES, _VIOLATIONS = SCHEMAS["Causes"], SCHEMAS["ViolationCauses"]
 _EXPLANATION = Schema(Explanation, "causes start_dependence notes der_effect")
 _SCHEMAS: dict[type, Schema[Any]] = {

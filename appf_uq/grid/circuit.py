@@ -34,6 +34,8 @@ class Circuit(Wiring):
     """The values of long shapes, which only a time series has OpenDSS read."""
     held_controls: tuple[str, ...] = ()
     """Those that the circuit has, but that keep their base-case state."""
+    foreign: tuple[str, ...] = ()
+    """The elements that only OpenDSS can solve. Here they act as in the base case."""
     path: Path | None = None
     commands: tuple[str, ...] = ()
     """What was run after the file at ``path``."""
@@ -81,7 +83,7 @@ class Circuit(Wiring):
     def driver_index(self) -> dict[str, int]:
         """The devices by name, and then the sources."""
         names = (*self.devices.names, *(source.name for source in self.sources))
-        return {name: k for k, name in enumerate(names)}
+        return {name: k for k, name in enumerate(names) if name not in self.foreign}
 
     @cached_property
     def branch_index(self) -> dict[str, int]:

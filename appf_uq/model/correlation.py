@@ -1,8 +1,8 @@
 """How a study's inputs depend on each other: within one key, and between keys."""
 
 import os
-from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
 from itertools import combinations
 from numbers import Real
 from typing import Any
@@ -12,10 +12,12 @@ from numpy.typing import NDArray
 
 from appf_uq.base.names import nearest_hint
 from appf_uq.base.words import listing
-from appf_uq.samplers import GaussianCopula, Inputs
+from appf_uq.samplers import GaussianCopula, Inputs, StudentCopula, library_copula
 from appf_uq.samplers.laws.copulas import correlation_kind, fitted_copula
 from appf_uq.samplers.laws.correlation import normal_to_rank, rank_to_normal
 from appf_uq.samplers.laws.factors import connected
+from appf_uq.samplers.laws.other_copulas import checked_df, is_library_copula, warped_copula
+from appf_uq.samplers.laws.warps import Student, Warp
 from appf_uq.tables.cells import column_key
 from appf_uq.tables.measurements import Scale, measured_columns, spellings
 
@@ -24,15 +26,14 @@ MAX_MATRIX_INPUTS = 5_000
 
 _KIND_WORDS = {"rank": "rank", "pearson": "Pearson", "normal": "normal-score"}
 
-KeyPairs = dict[tuple[str, str], float]
-
 
 @dataclass(frozen=True, eq=False)
 class Correlation:
     """One number for every pair, or a matrix in feeder order or labelled by name.
 
     ``kind`` is ``"rank"`` (Spearman's), ``"pearson"``, or ``"normal"`` for the normal scores.
-    ``repair`` replaces an impossible matrix by the nearest valid one, with a warning.
+    ``repair`` replaces an impossible matrix by the nearest valid one, with a warning. ``df``
+    makes the copula Student's, with these degrees of freedom.
     """
 
     value: Any
@@ -40,6 +41,9 @@ class Correlation:
     kind: str = "rank"
     repair: bool = False
     labels: tuple[str, ...] = ()
+    df: float | None = None
+    warp: Warp | None = field(default=None, repr=False)
+    """Of another library's copula. ``value`` is then that of its normal scores."""
 
     def __post_init__(self) -> None:
         value, labels = self.value, tuple(self.labels)
@@ -61,6 +65,7 @@ class Correlation:
         object.__setattr__(self, "value", value if value.ndim else float(value))
         object.__setattr__(self, "kind", correlation_kind(self.kind))
         object.__setattr__(self, "labels", labels)
+        object.__setattr__(self, "df", None if self.df is None else checked_df(self.df))
 
     @classmethod
     def measured(
@@ -80,21 +85,43 @@ class Correlation:
         return cls(copula.normal_correlation(), kind="normal", labels=copula.names)
 
     def __str__(self) -> str:
+        if self.warp:
+            return "a copula of OpenTURNS or chaospy"
+        student = f" in a Student copula of {self.df:g} degrees of freedom" if self.df else ""
         if np.ndim(self.value):
-            return f"a matrix of {_KIND_WORDS[self.kind]} correlations"
-        return f"{_KIND_WORDS[self.kind]} correlation {self.value:g}"
+            return f"a matrix of {_KIND_WORDS[self.kind]} correlations{student}"
+        return f"{_KIND_WORDS[self.kind]} correlation {self.value:g}{student}"
+
+    @property
+    def is_gaussian(self) -> bool:
+        return not (self.df or self.warp)
 
     def copula(self, names: Sequence[str], targets: Sequence[str]) -> GaussianCopula:
+        family: Any = StudentCopula if self.df else GaussianCopula
+        options = {"kind": self.kind} | ({"df": self.df} if self.df else {})
+        if np.ndim(self.value) or self.value < 0 or self.kind == "pearson" or self.df:
+            check_matrix_size(len(names))
         if not np.ndim(self.value):
-            if self.value < 0 or self.kind == "pearson":
-                check_matrix_size(len(names))
-            return GaussianCopula.uniform(names, self.value, kind=self.kind)
-        check_matrix_size(len(names))
-        matrix = self.value
-        if self.labels:
-            rows = element_places(self.labels, names, targets, "correlation")
-            matrix = matrix[np.ix_(rows, rows)]
-        return GaussianCopula.from_matrix(names, matrix, kind=self.kind, repair=self.repair)
+            return family.uniform(names, self.value, **options)
+        rows = element_places(self.labels, names, targets, "correlation") if self.labels else []
+        if self.warp:  # Its order is its own.
+            return warped_copula(
+                [names[k] for k in np.argsort(rows)] or names, self.value, self.warp
+            )
+        matrix = self.value[np.ix_(rows, rows)] if rows else self.value
+        return family.from_matrix(names, matrix, repair=self.repair, **options)
+
+
+class KeyPairs(dict[tuple[str, str], float]):
+    """Rank correlations between keys, and their ``copula`` if that is not Gaussian."""
+
+    copula: Correlation | None = None
+
+    def among(self, keys: Collection[str]) -> Any:
+        """What holds between these keys, for a study that lacks the others."""
+        if self.copula and len({*self.copula.labels} & {*keys}) > 1:
+            return self.copula
+        return {pair: rank for pair, rank in self.items() if {*pair} <= {*keys}}
 
 
 def element_places(
@@ -148,10 +175,35 @@ def as_correlation(correlation: Any) -> Correlation | ByDistance | None:
         return correlation
     if isinstance(correlation, str | os.PathLike):
         return Correlation.measured(correlation)
+    if is_library_copula(correlation):
+        return replace(_of_copula(library_copula(None, correlation)), labels=())
     if isinstance(correlation, GaussianCopula):
-        matrix = correlation.normal_correlation()
-        return Correlation(matrix, kind="normal", labels=correlation.names)
+        return _of_copula(correlation)
     return Correlation(correlation)
+
+
+def _of_copula(copula: GaussianCopula) -> Correlation:
+    return _with_warp(copula.normal_correlation(), copula.names, copula.warp)
+
+
+def _with_warp(
+    matrix: NDArray[np.float64], labels: Sequence[str], warp: Warp | None
+) -> Correlation:
+    shape: Any = {"df": warp.df} if isinstance(warp, Student) else {"warp": warp}
+    return Correlation(matrix, kind="normal", labels=tuple(labels), **shape)
+
+
+def correlation_of(joint: Inputs) -> Correlation | None:
+    if not (blocks := joint.factor_model.blocks):
+        return None
+    if not joint.factor_model.warped:
+        return _with_warp(joint.normal_correlation(), joint.names, None)
+    if len(columns := blocks[0].columns) < len(joint):
+        raise ValueError(
+            "A copula that is not Gaussian must join all inputs of a key. Split the key."
+        )
+    labels = [joint.names[k] for k in columns]
+    return _with_warp(joint.normal_correlation(columns), labels, blocks[0].warp)
 
 
 def check_matrix_size(inputs: int) -> None:
@@ -164,10 +216,15 @@ def check_matrix_size(inputs: int) -> None:
 
 def key_pairs(correlation: Any, keys: Sequence[str]) -> KeyPairs:
     """Rank correlations between keys, from a mapping of pairs or any form of Correlation."""
+    pairs = KeyPairs()
+    if isinstance(correlation, KeyPairs) and correlation.copula:
+        correlation = correlation.copula
     if not isinstance(correlation, Mapping):
-        correlation = _matrix_pairs(as_correlation(correlation), keys)
+        given = as_correlation(correlation)
+        correlation, joined = _matrix_pairs(given, keys)
+        if isinstance(given, Correlation) and not given.is_gaussian:
+            pairs.copula = _of_copula(given.copula(joined, joined))
     spelling = {key.casefold(): key for key in keys}
-    pairs: KeyPairs = {}
     for pair, value in correlation.items():
         if isinstance(pair, str) or len(pair) != 2 or not isinstance(value, Real):
             raise ValueError('Give correlations between keys as {("demand", "sun"): 0.3}.')
@@ -178,12 +235,17 @@ def key_pairs(correlation: Any, keys: Sequence[str]) -> KeyPairs:
         if first == second or (first, second) in pairs:
             raise ValueError(f"Name the pair {first!r}, {second!r} once, with two different keys.")
         pairs[first, second] = Correlation(value).value
-    return {pair: value for pair, value in pairs.items() if value}
+    for pair in [pair for pair, value in pairs.items() if not value]:
+        del pairs[pair]
+    return pairs
 
 
-def _matrix_pairs(correlation: Correlation | ByDistance | None, keys: Sequence[str]) -> KeyPairs:
+def _matrix_pairs(
+    correlation: Correlation | ByDistance | None, keys: Sequence[str]
+) -> tuple[Any, Sequence[str]]:
+    """With the keys that it joins."""
     if correlation is None:
-        return {}
+        return {}, ()
     if isinstance(correlation, ByDistance) or correlation.kind == "pearson":
         raise ValueError("Keys correlate by rank or by measurements, not by Pearson or distance.")
     if correlation.labels:
@@ -198,7 +260,7 @@ def _matrix_pairs(correlation: Correlation | ByDistance | None, keys: Sequence[s
     return {
         (keys[a], keys[b]): float(np.clip(rank[a, b], -1, 1))
         for a, b in combinations(range(len(keys)), 2)
-    }
+    }, keys
 
 
 def joined_copulas(
@@ -208,6 +270,14 @@ def joined_copulas(
     marginals: Mapping[str, Any],
 ) -> list[GaussianCopula]:
     """One copula per set of linked keys. A pair's number holds between all of their inputs."""
+    if whole := pairs.copula:
+        for key in (key for key in whole.labels if len(names[key]) > 1):
+            raise ValueError(
+                f"A copula between keys that is not Gaussian needs keys of one input each, unlike "
+                f"{key!r}. Leave that key out of it."
+            )
+        joined = [names[key][0] for key in whole.labels]
+        return [replace(whole, labels=()).copula(joined, joined), *within.values()]
     keys, place = list(names), {key: k for k, key in enumerate(names)}
     copulas, links = [], ([place[key] for key in pair] for pair in pairs)
     for members in connected(len(keys), links):
@@ -216,6 +286,11 @@ def joined_copulas(
         if len(linked) == 1:
             copulas += own
             continue
+        for key in (key for key in linked if key in within and within[key].warp):
+            raise ValueError(
+                f"The inputs of {key!r} have a copula that is not Gaussian, so that key cannot "
+                "also correlate with another. Leave out one of the two."
+            )
         all_names = [name for key in linked for name in names[key]]
         check_matrix_size(len(all_names))
         between = np.zeros((len(linked), len(linked)))

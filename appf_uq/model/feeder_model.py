@@ -51,6 +51,7 @@ class FeederModel:
         self.extended = feeder = with_uptakes(feeder, inputs)
         """What is solved: the feeder with every DER that an uptake could add."""
         self._variations, self.options = dict(inputs), options
+        self._learnt: dict[Any, Any] = {}
         self._given_limits = as_limits(limits)
         self.limits = self._given_limits.on(feeder)
         self.correlation = key_pairs(correlation, list(inputs))
@@ -77,7 +78,8 @@ class FeederModel:
 
     def __getstate__(self) -> dict[str, Any]:
         _ = self.criteria  # every copy judges by the same base case
-        return {name: v for name, v in vars(self).items() if not isinstance(v, PowerFlow | Runner)}
+        state = {n: v for n, v in vars(self).items() if not isinstance(v, PowerFlow | Runner)}
+        return state | {"_learnt": {}}
 
     def under(self, threads: int | None, runner: Runner | None = None) -> Self:
         """A copy for one job. It shares what has been worked out."""
@@ -135,7 +137,9 @@ class FeederModel:
         }
         if "start" not in settings:
             settings["start"] = self.start_state.positions
-        return PowerFlow(self.extended, **settings)
+        # Only flows on the same solver may share what was learnt of it.
+        learnt = None if {"solver", "full_solver"} & options.keys() else self._learnt
+        return PowerFlow(self.extended, **settings, _learnt=learnt)
 
     @cached_property
     def flow(self) -> PowerFlow:
@@ -149,10 +153,11 @@ class FeederModel:
     @cached_property
     def _reference_flow(self) -> PowerFlow:
         solver = str(self.options.get("solver")).lower()
+        solver = "newton" if solver in ("newton", "opendss") else "chord"
         return PowerFlow(
             self.extended,
             vary=self.sized_names,
-            solver="newton" if solver in ("newton", "opendss") else "chord",
+            solver="opendss" if self.feeder.foreign else solver,
             outputs=["loading_pu", "line_to_line_pu", "unbalance_pu"],
             threads=1,
             tol_pu=self.options.get("tol_pu", DEFAULT_TOLERANCE_PU),
@@ -166,6 +171,17 @@ class FeederModel:
     def settled(self, start: starts.Start, der_size: float = 1) -> starts.StartState:
         solve = partial(self._solve_acting, der_size=der_size)
         return starts.settle(self.extended, self.layout, start, solve)
+
+    @property
+    def has_own_solver(self) -> bool:
+        return callable(self.options.get("full_solver"))
+
+    def refuse_own_solver(self, what: str) -> None:
+        if self.has_own_solver:
+            raise ValueError(
+                f"Your own full_solver cannot solve {what}, as it takes only the study's inputs. "
+                "For the built-in model's answer, use study.replace(full_solver=None)."
+            )
 
     @property
     def controls_act(self) -> bool:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from appf_uq.base.names import nearest_hint
+from appf_uq.base.names import nearest_hint, positions
 from appf_uq.base.storage import Arrays
 from appf_uq.engine.power_flow import PowerFlow
 from appf_uq.engine.solution import Solution
@@ -19,6 +19,18 @@ from appf_uq.model.limits import Limits
 
 _UNITS = {"loss_kw": "kW", "head_kw": "kW", "head_kvar": "kvar", "curtailed_kw": "kW"}
 TOTALS = tuple(_UNITS)
+_UNJUDGED = {
+    "angle_deg": ("magnitude_pu", "Angle", "°"),
+    "flow_kw": ("loading_pu", "Active power", "kW"),
+    "flow_kvar": ("loading_pu", "Reactive power", "kvar"),
+}
+"""Further tables of a Solution: one with the same places, what they hold, and its unit."""
+_WORDS = {
+    "magnitude_pu": "Voltage",
+    "line_to_line_pu": "Voltage",
+    "loading_pu": "Loading",
+    "unbalance_pu": "Unbalance",
+}
 _EXTREMES = {"lowest": "undervoltage", "highest": "overvoltage"}
 
 Read = Callable[[Solution], Any]
@@ -83,6 +95,11 @@ def quantity(study: FeederModel, output: Any, tables: tuple[str, ...] = ()) -> Q
     name = str(output).strip().lower()
     if name in TOTALS:
         return Quantity(name, lambda solution: getattr(solution, name), (name,))
+    table, _, place = name.partition(":")
+    if table in _UNJUDGED and place:
+        like, words, unit = _UNJUDGED[table]
+        (at,) = positions(study.baseline.places[like], [place], "place")
+        return Quantity(f"{words} at {place}, {unit}", lambda s: getattr(s, table)[:, at], (table,))
     if name in study.nodes:
         column = study.nodes.index(name)
         band = study.bounds("magnitude_pu")[:, column]
@@ -128,6 +145,7 @@ class Outputs(NamedTuple):
     judged: NDArray[np.bool_] | None = None
     limits: NDArray[np.float64] | None = None
     """Lower and upper, as two rows. They say which of a hunting sample's states is the worst."""
+    quantity: str = ""
 
 
 class OverStates(Reading):
@@ -169,13 +187,20 @@ def outputs_of(study: FeederModel, output: Output) -> Outputs:
     table = "magnitude_pu" if output is None else str(output).strip().lower()
     if table in study.baseline.places:
         places, judged = study.baseline.places[table], study.baseline.judged[table]
-        return Outputs(places, "pu", attrgetter(table), (table,), judged, study.bounds(table))
+        return Outputs(
+            places, "pu", attrgetter(table), (table,), judged, study.bounds(table), _WORDS[table]
+        )
+    if table in _UNJUDGED:
+        like, words, unit = _UNJUDGED[table]
+        return Outputs(
+            study.baseline.places[like], unit, attrgetter(table), (table,), quantity=words
+        )
     given = (
         list(output) if isinstance(output, Iterable) and not isinstance(output, str) else [output]
     )
     if not given:
         raise ValueError("output= is empty. Name a node or a total, or leave it out for all nodes.")
-    parts = [quantity(study, each, tuple(study.baseline.places)) for each in given]
+    parts = [quantity(study, each, (*study.baseline.places, *_UNJUDGED)) for each in given]
     typical, names, units = study.solve(study.typical_inputs[None]), list[str](), set()
     limits: list[Any] = []
     for each, part in zip(given, parts, strict=True):
@@ -183,7 +208,8 @@ def outputs_of(study: FeederModel, output: Output) -> Outputs:
         count = np.size(part.read(typical))
         names += [name] if count == 1 else [f"{name}[{k}]" for k in range(count)]
         limits += [part.limits] * count
-        units.add("" if callable(each) else _UNITS.get(name, "pu"))
+        unit = _UNJUDGED[part.outputs[0]][2] if _UNJUDGED.keys() & part.outputs else "pu"
+        units.add("" if callable(each) else _UNITS.get(name, unit))
     repeated = Counter(names)
     return Outputs(
         tuple(f"{name}[{k}]" if repeated[name] > 1 else name for k, name in enumerate(names)),

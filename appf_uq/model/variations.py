@@ -17,6 +17,7 @@ from appf_uq.model.correlation import (
     KeyPairs,
     as_correlation,
     check_matrix_size,
+    correlation_of,
     element_places,
     joined_copulas,
 )
@@ -66,8 +67,7 @@ def vary(
     if not each:
         raise ValueError("A law for each element needs each=True. Or give a single distribution.")
     joint = distribution if isinstance(distribution, Inputs) else Inputs(distribution)
-    if correlation is None and joint.factor_model.blocks:
-        correlation = Correlation(joint.normal_correlation(), kind="normal", labels=joint.names)
+    correlation = correlation_of(joint) if correlation is None else correlation
     laws = dict(zip(joint.names, joint.marginals, strict=True))
     return Variation(patterns, laws, True, as_correlation(correlation))
 

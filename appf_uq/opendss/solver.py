@@ -24,6 +24,7 @@ from appf_uq.opendss.reading.base_case import (
     INVERTER_STEPS,
     MAX_ITERATIONS,
     START_WITH_HOLDERS,
+    has_continuous_controls,
     has_voltage_holders,
     inverter_commands,
     inverter_iterations,
@@ -84,6 +85,8 @@ class OpenDSSSolver(AbstractContextManager["OpenDSSSolver"]):
             cold_start = any(devices.laws[k].jumps for k in set(devices.law_index.tolist()))
         self._cold_start = cold_start
         self._is_reversible = any(regulator.reversal for regulator in feeder.regulators)
+        self._remembers = any(name.startswith(("upfc.", "invcontrol.")) for name in feeder.foreign)
+        """Such elements start from where the last sample left them, unless they are made anew."""
         self._dead = np.flatnonzero(~feeder.live)
         self._lock = threading.Lock()
         self.inverter_step = INVERTER_STEPS[0]
@@ -144,7 +147,7 @@ class OpenDSSSolver(AbstractContextManager["OpenDSSSolver"]):
     def _prepare(self, acting: bool) -> None:
         engine, feeder = self.engine, self._feeder
         engine.run_all(self.settings.setup)
-        self.has_inverter_controls = bool(engine.enabled("invcontrol"))
+        self.has_inverter_controls = has_continuous_controls(engine)
         self.has_voltage_holders = has_voltage_holders(engine)
         self._regulators = [engine.find(regulator.name) for regulator in feeder.regulators]
         self._banks = [engine.find(bank.capacitor) for bank in feeder.capacitors]
@@ -216,6 +219,8 @@ class OpenDSSSolver(AbstractContextManager["OpenDSSSolver"]):
         return outcome
 
     def _solve(self, settings: list[Setting], row: int, start: list[int]) -> _Outcome:
+        if self._remembers:
+            self._reload()
         if self._controls_moved or start != self._present:
             self._reset_controls(start)
         engine = self.engine

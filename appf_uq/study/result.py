@@ -68,6 +68,11 @@ class Result(ExplainedRun, BaseResult):
 
     def repeat(self, **options: Any) -> "Result":
         """Run again with the same draws. It takes ``checkpoint``, ``client`` and ``progress``."""
+        if self.record.learnt and not self.study.flow.calls:
+            raise ValueError(
+                "This run had your own full_solver, which no file holds. Give it again: "
+                "result.study.replace(full_solver=yours).run(**result.run_options)."
+            )
         return self.study.run(**self.run_options, **options)
 
     def report(self, path: PathLike, *, overwrite: bool = False) -> None:

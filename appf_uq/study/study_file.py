@@ -98,7 +98,7 @@ class StudyFile:
             raise ValueError(f"{min(shared)!r} names an input and a series' input. Rename one.")
         arguments: dict[str, Any] = {"limits": study.limits, **study.options}
         arguments |= {"uncertainty": options.uncertainty}
-        pairs = {pair: rank for pair, rank in study.correlation.items() if drawn.keys() >= {*pair}}
+        pairs = study.correlation.among(drawn)
         arguments |= {"inputs": drawn | options.processes, "correlation": pairs}
         return TimeSeries(study.feeder, **arguments | options.arguments | changes)
 

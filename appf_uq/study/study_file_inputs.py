@@ -105,9 +105,9 @@ def _correlation(owner: Section, locate: Locate) -> Correlation | ByDistance | N
         return _measured(section.allow("file", *_MEASURED), locate)
     if "length_km" in section:
         return ByDistance(**section.allow("length_km", "floor").given("length_km", "floor"))
-    section.allow("value", "kind", "repair", "labels", "length_km", "file")
+    section.allow("value", "kind", "repair", "labels", "df", "length_km", "file")
     if section.require("value"):
-        return Correlation(**section.given("value", "kind", "repair", "labels"))
+        return Correlation(**section.given("value", "kind", "repair", "labels", "df"))
     return None
 
 
@@ -116,8 +116,9 @@ def _measured(section: Section, locate: Locate) -> Correlation:
 
 
 def read_dependence(section: Section, inputs: Section, locate: Locate) -> Any:
-    keys, pairs = list(inputs.keys.values()), {}
-    section.allow("pairs", "file", *_MEASURED)
+    keys = list(inputs.keys.values())
+    pairs: dict[tuple[str, str], float] = {}
+    section.allow("pairs", "df", "file", *_MEASURED)
     if section.get("file", str) is not None:
         with section.blame("file"):
             pairs = key_pairs(_measured(section, locate), keys)
@@ -127,4 +128,15 @@ def read_dependence(section: Section, inputs: Section, locate: Locate) -> Any:
                 raise ValueError(f'Write each pair as ["demand", "sun", 0.3], not {entry!r}.')
             if keys:
                 pairs |= key_pairs({(str(entry[0]), str(entry[1])): entry[2]}, keys)
+    if "df" in section:
+        with section.blame("df"):
+            return _student(pairs, keys, section.get("df"))
     return pairs or None
+
+
+def _student(pairs: Any, keys: list[str], df: Any) -> Correlation:
+    """Among the keys that any pair names."""
+    if not (labels := [key for key in keys if any(key in pair for pair in pairs)]):
+        raise ValueError("df needs pairs of keys that correlate. Add some, or remove it.")
+    matrix = [[pairs.get((a, b), pairs.get((b, a), float(a == b))) for b in labels] for a in labels]
+    return Correlation(matrix, labels=tuple(labels), df=df)

@@ -9,10 +9,10 @@ GAPS |= {"null", "none", "missing", "no data", "k.a."}
 GAPS |= {"#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#null!", "#name?", "#nv", "#wert!"}
 ROW_LABELS = {"time", "timestamp", "date", "datetime", "date_time", "index", "id", "hour", "minute"}
 """The names of columns that tell rows apart, and measure nothing."""
-POWER = r"(?:[kmg]|kilo|mega)? ?(?:w|watts?|va|var)(?:h|p|[ _-]?[ad]c)?"
+POWER = r"(?:[kmg]|kilo|mega)? ?(?:w|watts?|va|var)(?:[-·*]?h(?:ou)?r?s?|p|[ _-]?[ad]c)?"
 _UNIT = re.compile(
     rf"[\[(].*[\])]|{POWER}(/m\^?[2²])?|[kmg]?[va]|p\.?u\.?|%|percent|pct|-|m/s|km/h|mph|°?[cf]"
-    r"|deg\w*|[hms]|min|hz|kg|km|units?|([ymdhs]{2,4}[-:/. ]?)+",
+    r"|deg\w*|[hms]|min|hz|kg|km|units?|utc|gmt|([ymdhs]{2,4}[-:/. ]?)+",
     re.IGNORECASE,
 )
 _NAME_AND_UNIT = re.compile(

@@ -21,6 +21,9 @@ Options = dict[str, dict[str, float]]
 """By cell, its value under each decimal mark that can read it."""
 
 _WITH_UNIT = re.compile(rf"(.*\d)\s*({POWER})", re.IGNORECASE)
+_STATED_UNIT = re.compile(
+    rf"(?:\b(?:units?|uom|einheit|unité|in)\W+|[(\[])({POWER})(?![\w/])", re.IGNORECASE
+)
 
 
 @dataclass(eq=False)
@@ -59,6 +62,13 @@ class Table:
     decimal: str | None = None
     """The mark that the user has stated, or under which pandas has read some columns."""
     counted: str = "line"
+    title: str = ""
+
+    @property
+    def unit_in_title(self) -> str:
+        """As in "Units: kWh" or "All sizes in MW", if it names just one."""
+        units = {unit.lower(): unit for unit in _STATED_UNIT.findall(self.title)}
+        return units.popitem()[1] if len(units) == 1 else ""
 
     def place(self, row: int) -> str:
         return f"{self.path}, {self.counted} {self.lines[row]}"
@@ -89,6 +99,8 @@ def gather(
     # Few rows need a second look: remarks, repeated headers, and those of another length.
     first, last = (frame[k].to_numpy() for k in (0, width - 1))
     odd = np.isin(first.astype("U1"), list("#`s")) | filled[:, width:].any(axis=1)
+    if first.dtype.kind == "O":
+        odd |= np.strings.lower(first.astype("U1")) == header.names[0][:1]
     if last.dtype.kind == "O":
         odd |= np.strings.lower(last.astype("U1")) == header.names[-1][:1]
     for row in np.flatnonzero(is_read & (odd | ((separator == " ") & ~filled[:, width - 1]))):
@@ -102,6 +114,11 @@ def gather(
         elif [" ".join(cell.lower().split()) for cell in cells[:width]] == header.names:
             is_read[row] = False
             table.skipped.append(line)
+        elif _is_other_header(cells, header):
+            raise ValueError(
+                f"{path}, line {line}: this header differs from that of line {header.line}; save "
+                "each table by itself, or give both the same columns and units"
+            )
         elif count > width or (separator == " " and count < width):
             if holds_numbers(cells):
                 raise ValueError(f"{path}, line {line}: {_misfit(count, header, separator)}")
@@ -109,6 +126,7 @@ def gather(
             frame.iloc[row, 1:] = ["" if kind.kind == "O" else np.nan for kind in frame.dtypes[1:]]
     if not is_read.any():
         raise ValueError(f"{path} has a header (line {header.line}) but no rows of values")
+    table.title = header.title
     table.lines, table.decimal = frame.index[is_read].to_numpy(), decimal
     for k, (name, unit) in enumerate(zip(header.names, header.units, strict=True)):
         if name or filled[is_read, k].any():
@@ -120,6 +138,12 @@ def gather(
                 else Column(name, unit, read.astype(float))
             )
     return table
+
+
+def _is_other_header(cells: list[str], header: Header) -> bool:
+    first = " ".join(cells[0].lower().split())
+    is_alike = bool(first) and first == header.names[0] and any(cells[1:])
+    return is_alike and (among(first, ROW_LABELS) or not holds_numbers(cells))
 
 
 def _misfit(count: int, header: Header, separator: str) -> str:
@@ -164,6 +188,11 @@ def read_numbers(
         options = _options(data)
         if (required or not any(options.values())) and _take_unit(column, options):
             options = _options(data := column.cells[~aside])
+        elif not required and 2 * sum(map(_has_unit, options)) > len(options):
+            raise ValueError(
+                f"{table.path}: the numbers in column {column.name!r} differ in their unit; "
+                "give them one, and state it in the header"
+            )
         bad = pd.Series(column.cells).isin([cell for cell in options if not options[cell]]) & ~aside
         if required or 2 * bad.sum() <= pd.Series(data).isin(options).sum():
             column.strays = np.flatnonzero(bad).tolist()
@@ -200,6 +229,11 @@ def _value(meanings: dict[str, float], marks: set[str]) -> float:
     """NaN unless the decimal marks leave one finite value."""
     possible = {meanings[mark] for mark in marks or meanings if mark in meanings}
     return value if len(possible) == 1 and math.isfinite(value := possible.pop()) else math.nan
+
+
+def _has_unit(cell: str) -> bool:
+    parts = cell[-1].isalpha() and _WITH_UNIT.fullmatch(cell[:60])
+    return bool(parts and readings(parts[1]))
 
 
 def _take_unit(column: Column, options: Options) -> bool:

@@ -29,6 +29,8 @@ class Header:
     """From a row of units, else from the name, else ""."""
     skipped: list[int]
     """The lines of titles and of units."""
+    title: str
+    """All that stands above the names."""
 
 
 def find_header(first_rows: list[Row], text: Container[str], path: Path) -> Header:
@@ -69,7 +71,8 @@ def find_header(first_rows: list[Row], text: Container[str], path: Path) -> Head
             break
         if holds_numbers(cells[:1]):
             break
-    return Header(line, names, units, skipped)
+    title = " ".join(cell for number, cells in first_rows if number < line for cell in cells)
+    return Header(line, names, units, skipped, title)
 
 
 def _filled(cells: list[str]) -> int:

@@ -45,20 +45,22 @@ class Readings:
 def read_readings(source: Any, dayfirst: bool | None, **file_options: Any) -> Readings:
     table = _table(source, file_options)
     origin, place = Path(table.path).name, table.place
-    stamps, timing, columns = split_times(table.columns, dayfirst, place)
+    stamps, timing, columns = split_times(table, dayfirst)
     named = _names(columns, stamps)
     for column in table.columns:
         if column.strays and column is not named:
             raise ValueError(table.fault(column, column.strays[0]) + ".")
     warn_of(table.doubts, [column for column in table.columns if column is not named])
     data = [c for c in columns if c.is_numeric and c is not named]
+    if not parts_of_the_day(data, stamps, origin):  # where an empty column is a gap in each day
+        data = [c for c in data if not np.isnan(c.values).all()]
     data = [c for c in data if len(data) == 1 or not _COUNTERS.fullmatch(letters(c.name))]
     if not data:
         raise ValueError(f"{origin} has no column of numbers beside its times. Add the readings.")
     starts_s = None
     if of_a_day := parts_of_the_day(data, stamps, origin):
         data, starts_s = list(of_a_day), np.array(list(of_a_day.values()))
-    of_units = [c for c in columns if not c.is_numeric and _UNITS.fullmatch(letters(c.name))]
+    of_units = [c for c in columns if _holds_units(c)]
     left_out = [c.name for c in columns if c not in (named, *data, *of_units)]
     stems = [name_and_unit(c.name)[0] or c.name for c in data]
     values = np.column_stack([c.values for c in data]).astype(float, copy=False)
@@ -70,6 +72,7 @@ def read_readings(source: Any, dayfirst: bool | None, **file_options: Any) -> Re
         k = max(sum(columns.index(c) < columns.index(column) for c in data) - 1, 0)
         own = slice(None) if starts_s is not None else slice(k, k + 1)
         units[:, own] = _units_by_series(column, series, units[0, k], place)[:, None]
+    units[units == ""] = table.unit_in_title
     marks = "end" if timing and _ENDS.search(timing[-1].name) else None
     if stamps and starts_s is not None:
         count, of_days, east_s = len(starts_s), place, stamps.east_s
@@ -104,6 +107,12 @@ def _table(source: Any, file_options: dict[str, Any]) -> Table:
     return table_of(frame, "The table of profiles", _IDENTIFIERS)
 
 
+def _holds_units(column: Column) -> bool:
+    if column.is_numeric:
+        return False
+    return bool(_UNITS.fullmatch(letters(column.name))) or all(map(is_power, column.values[:99]))
+
+
 def _spelt(column: Column) -> Array:
     if column.cells is not None:
         return column.cells
@@ -129,7 +138,7 @@ def _names(columns: list[Column], stamps: Stamps | None) -> Column | None:
     has_spare = sum(c.is_numeric for c in columns) > 1  # A lone column `load` is the readings.
     names = set(map(letters, _NAMES)) if has_spare else set()
     offered = [c for c in columns if not c.is_numeric or letters(c.name) in names]
-    offered = [c for c in offered if not (is_power(c.unit) or _UNITS.fullmatch(letters(c.name)))]
+    offered = [c for c in offered if not (is_power(c.unit) or _holds_units(c))]
     rows, times = len(stamps.local_s), len(distinct(stamps.local_s))
     for column in offered:
         seen = pd.DataFrame({"time": stamps.local_s, "name": _spelt(column)})

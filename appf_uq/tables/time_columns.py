@@ -7,10 +7,9 @@ import numpy as np
 
 from appf_uq.base.names import letters
 from appf_uq.tables.cells import holds_time, name_and_unit
-from appf_uq.tables.columns import Column
+from appf_uq.tables.columns import Column, Table
 from appf_uq.tables.timestamps import (
     DAY_S,
-    Place,
     Stamps,
     of_datetimes,
     of_large_numbers,
@@ -21,7 +20,9 @@ from appf_uq.tables.timestamps import (
 _TIMES = re.compile(r"(local|utc|start|end)?(date|time|datetime|timestamp|epoch)(local|utc)?|t")
 _CALENDAR = ("year", "month", "day")
 _CLOCK = {"hour": 3600, "hours": 3600, "hourending": 3600, "he": 3600, "minute": 60, "minutes": 60}
-_UTC = re.compile(r"(?:utc|gmt)(?:\s*([-+])\s*(\d\d?)(?::?(\d\d))?)?")
+_UTC = re.compile(r"(?:utc|gmt)(?![a-z])(?:\s*([-+])\s*(\d\d?)(?::?(\d\d))?)?")
+_ZONE_IN_TITLE = re.compile(r"(?:zone|times?|stamps?|\bin|\bare)\W+((?:utc|gmt)[-+ :\d]*)")
+"""Not the time at which the file was exported."""
 _PART_OF_DAY = re.compile(r"(?:h|he|hr|hour|hour ending|interval|period)?[\s_]*(\d\d?)")
 _LEAST_PARTS = 4
 _SPREADSHEET_DAYS_TO_1970 = 25_569
@@ -53,9 +54,10 @@ def parts_of_the_day(data: list[Column], stamps: Stamps | None, origin: str) -> 
 
 
 def split_times(
-    columns: list[Column], dayfirst: bool | None, place: Place
+    table: Table, dayfirst: bool | None
 ) -> tuple[Stamps | None, list[Column], list[Column]]:
     """The times, the one column or several that give them, and the columns of other things."""
+    columns, place = table.columns, table.place
     numbers = {letters(name_and_unit(c.name)[0]): c for c in columns if c.is_numeric}
     clocks = {name: c for name, c in numbers.items() if name in _CLOCK}
     texts = [c for c in columns if c.values.dtype.kind == "O"]
@@ -90,12 +92,15 @@ def split_times(
             east_s = stamps.east_s if clock.east_s is None else clock.east_s
             stamps = Stamps(stamps.local_s + clock.local_s, east_s)
     others = [c for c in columns if c not in (*used, *texts, *typed)]
-    return stamps and _in_named_zone(stamps, timing), timing, others
+    said = [f"{c.name} {c.unit}" for c in timing]
+    said += [c.values[0] for c in others if not c.is_numeric and len(set(c.values)) == 1]
+    said += _ZONE_IN_TITLE.findall(table.title.lower())
+    return stamps and _in_named_zone(stamps, " ".join(said)), timing, others
 
 
-def _in_named_zone(stamps: Stamps, timing: list[Column]) -> Stamps:
+def _in_named_zone(stamps: Stamps, said: str) -> Stamps:
     """A header such as ``time (UTC)`` or ``GMT+01:00`` gives times their offset."""
-    zone = _UTC.search(" ".join(f"{c.name} {c.unit}" for c in timing).lower())
+    zone = _UTC.search(said.lower())
     if not zone or not stamps.dated or stamps.east_s is not None:
         return stamps
     east_s = int(f"{zone[1] or '+'}60") * (60 * int(zone[2] or 0) + int(zone[3] or 0))

@@ -210,7 +210,7 @@ class Contest:
     def _try(self, trial: _Trial) -> Tally:
         """Keeps one row: the seconds, the runs of the model, and the four statistics."""
         entry, model = trial.row.entry, _Metered(self.model, len(trial))
-        started, rng, refusal = time.perf_counter(), np.random.default_rng(trial.seed), ""
+        started, rng, refusal = time.process_time(), np.random.default_rng(trial.seed), ""
         try:
             with nullcontext() if _converges(entry) else _without_doubts():
                 found = entry.estimate(model, self.inputs, len(trial), trial.tail, rng)
@@ -218,7 +218,7 @@ class Contest:
             if model.broken or _converges(entry):
                 raise
             found, refusal = {}, str(error) or "it cannot be used here"
-        figures = [time.perf_counter() - started, model.statuses.total(), *_listed(found)]
+        figures = [time.process_time() - started, model.statuses.total(), *_listed(found)]
         tally = Tally(model.statuses + Counter(unused=len(trial) - model.statuses.total()))
         tally.keep("runs", {"figures": np.array([figures]), "refusal": np.array([refusal])})
         return tally

@@ -151,6 +151,11 @@ def _copula_terms(
     inputs: Inputs, group: tuple[int, ...], changed: np.ndarray
 ) -> tuple[np.ndarray, ...]:
     """The group, its changed columns, and their rows of the copula density's quadratic form."""
+    if inputs.factor_model.warp_of(group):
+        raise ValueError(
+            f"{inputs.names[group[0]]!r} is in a copula that is not Gaussian, whose marginals "
+            'cannot be replaced; use a ShiftMixture, or sampler="importance"'
+        )
     correlation = inputs.normal_correlation(group)
     if np.linalg.eigvalsh(correlation)[0] < 1e-8:
         raise ValueError(

@@ -56,7 +56,7 @@ def dependent_parts(inputs: Inputs) -> list[tuple[np.ndarray, np.ndarray, np.nda
     parts: list[tuple[np.ndarray, np.ndarray, np.ndarray | None]] = []
     x = None
     for block in inputs.factor_model.blocks:
-        if all(isinstance(inputs.marginals[k], Normal) for k in block.columns):
+        if not block.warp and all(isinstance(inputs.marginals[k], Normal) for k in block.columns):
             parts.append((block.columns, block.correlation(), None))
             continue
         if x is None:

@@ -1,12 +1,14 @@
 """Marginals and their correlation as one of chaospy's joint distributions, and back."""
 
 import logging
+import math
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, cached_property
 from types import ModuleType
 from typing import Any
 
 import numpy as np
+import scipy
 
 from .discretising import discretise, three_terms
 from .law_tables import scipy_family
@@ -38,12 +40,35 @@ def chaospy_joint(marginals: Sequence[Marginal], correlation: np.ndarray | None)
     if correlation is None:
         return joint
     # chaospy needs a Cholesky factor, which perfectly correlated inputs lack.
-    return cp.Nataf(joint, correlation + 1e-11 * np.eye(len(correlation)))
+    dependent = cp.Nataf(joint, correlation + 1e-11 * np.eye(len(correlation)))
+    dependent._mom = _SampledMoments(marginals, correlation)  # noqa: SLF001 (its documented hook)
+    return dependent
 
 
-def chaospy_parts(joint: Any) -> tuple[list[Marginal], np.ndarray | None]:
-    """The inverse of ``chaospy_joint``."""
-    cp, covariance = chaospy(), None
+class _SampledMoments:
+    """chaospy has no moments under a copula. With these, from Sobol points, ``chaospy.E`` works."""
+
+    def __init__(self, marginals: Sequence[Marginal], correlation: np.ndarray) -> None:
+        self._marginals, self._correlation = marginals, correlation
+
+    @cached_property
+    def _draws(self) -> np.ndarray:
+        variances, axes = np.linalg.eigh(self._correlation)
+        count = 2**16 if len(axes) <= 256 else 2**13
+        levels = scipy.stats.qmc.Sobol(len(axes), rng=0).random(count) + 2.0**-31
+        scores = (axes * np.sqrt(variances.clip(0)))[:, ::-1] @ scipy.special.ndtri(levels).T
+        return np.array(
+            [law.from_scores(z) for law, z in zip(self._marginals, scores, strict=True)]
+        )
+
+    def __call__(self, powers: np.ndarray, **_: Any) -> float:
+        factors = (self._draws[k] ** int(powers[k]) for k in np.flatnonzero(powers))
+        return float(np.mean(math.prod(factors)))
+
+
+def chaospy_parts(joint: Any) -> tuple[list[Marginal], Any]:
+    """The inverse of ``chaospy_joint``. A copula that is not Gaussian comes as it is."""
+    cp, covariance, copula = chaospy(), None, None
     if not isinstance(joint, cp.Distribution):
         raise ValueError(f"Give a distribution such as chaospy.J(...), not {joint!r}.")
     if isinstance(joint, cp.MvNormal):
@@ -52,16 +77,18 @@ def chaospy_parts(joint: Any) -> tuple[list[Marginal], np.ndarray | None]:
     else:
         if isinstance(joint, cp.Nataf):
             joint, covariance = joint._repr_args  # noqa: SLF001 (it has no public accessor)
+        elif isinstance(joint, cp.CopulaDistribution):
+            joint, copula = joint._repr_args[0], joint  # noqa: SLF001
         if joint.stochastic_dependent:
             raise ValueError(
-                f"The parts of {joint} depend on each other, and Inputs holds only a Gaussian "
-                "copula. Give chaospy.Nataf(chaospy.J(...), matrix), or make every input "
+                f"The parts of {joint} depend on each other, but not through a copula. Give one, "
+                "such as chaospy.Nataf(chaospy.J(...), matrix), or make every input "
                 "Uniform(0, 1) and let the model begin with x = distribution.inv(x.T).T."
             )
         laws = [joint[k] for k in range(len(joint))] if len(joint) > 1 else [joint]
     marginals = [plainest(as_marginal(law)) for law in laws]
     if covariance is None:
-        return marginals, None
+        return marginals, copula
     std = np.sqrt(np.diagonal(covariance))
     return marginals, np.clip(covariance / np.outer(std, std), -1, 1)
 

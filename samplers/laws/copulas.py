@@ -14,6 +14,7 @@ from appf_uq.base.arguments import choice, in_order
 from .correlation import check_entries, feasible, pearson_to_normal, rank_to_normal
 from .factors import FactorBlock, FactorModel, factorise
 from .marginals import Marginal
+from .warps import Warp
 
 
 def checked_names(names: Iterable[str]) -> tuple[str, ...]:
@@ -200,6 +201,11 @@ class GaussianCopula:
         if self._pearson is not None:
             raise ValueError("a Pearson matrix needs its marginals: use Inputs.normal_correlation")
         return FactorModel(self._blocks, len(self.names)).correlation(np.arange(len(self.names)))
+
+    @property
+    def warp(self) -> Warp | None:
+        """What makes it another copula than the Gaussian one."""
+        return next((block.warp for block in self._blocks), None)
 
     def factor_blocks(self, marginals: Sequence[Marginal]) -> tuple[FactorBlock, ...]:
         if self._pearson is None:

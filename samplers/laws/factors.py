@@ -9,6 +9,8 @@ import numpy as np
 
 from appf_uq.base.arguments import as_index
 
+from .warps import Warp
+
 # With loadings and latent normals on these grids, every sum in their product is exact. Draws then
 # do not depend on how BLAS splits the work, which changes with the block size.
 LOADING_GRID = 2.0**-25
@@ -29,6 +31,8 @@ class FactorBlock:
 
     columns: np.ndarray
     loadings: np.ndarray
+    warp: Warp | None = None
+    """What makes another copula of these."""
 
     @property
     def own_std(self) -> np.ndarray:
@@ -73,7 +77,10 @@ def _loadings(matrix: np.ndarray, tolerance: float) -> np.ndarray:
 
 
 class FactorModel:
-    """The linear map from independent normals (factors first, then own terms) to scores."""
+    """The map from independent normals (factors first, then own terms) to scores.
+
+    It is linear but for warps, which ``pull_back`` and ``correlation`` leave out.
+    """
 
     def __init__(self, blocks: Sequence[FactorBlock], size: int) -> None:
         self.blocks, self.size = tuple(blocks), size
@@ -90,6 +97,14 @@ class FactorModel:
             )
             for alike in by_shape.values()
         ]
+        ordered = [block for alike in by_shape.values() for block in alike]
+        ends = np.cumsum([block.loadings.shape[1] for block in ordered], dtype=int)
+        self.warped = [
+            (block.warp, block.columns, slice(end - block.loadings.shape[1], end))
+            for block, end in zip(ordered, ends, strict=True)
+            if block.warp
+        ]
+        """Each warp with its columns and its factors."""
         self._own_columns = as_index(np.flatnonzero(own_std))
         self._own_std = own_std[own_std > 0]
         explained = [np.sum(stack**2, axis=2).ravel() for _, stack in self._stacks]
@@ -99,8 +114,10 @@ class FactorModel:
 
     def independent(self) -> tuple[np.ndarray, np.ndarray]:
         """The columns that depend on no other, and the latent normal behind each."""
-        alone = np.flatnonzero(self._own_std == 1)
-        return np.arange(self.size)[self._own_columns][alone], self.factor_count + alone
+        columns = np.arange(self.size)[self._own_columns]
+        is_warped = np.isin(columns, [k for _, own, _ in self.warped for k in own])
+        alone = np.flatnonzero((self._own_std == 1) & ~is_warped)
+        return columns[alone], self.factor_count + alone
 
     def scores(self, latent: np.ndarray, *, reproducible: bool = False) -> np.ndarray:
         """Correlated scores (n, size) in a new array."""
@@ -121,6 +138,8 @@ class FactorModel:
                 factors = on_grid(factors, LATENT_GRID) if reproducible else factors
                 common = (factors.swapaxes(0, 1) @ stack).swapaxes(0, 1)
             scores[:, columns] += common.reshape(rows, count * width)
+        for warp, columns, own in self.warped:
+            scores[:, columns] = warp(scores[:, columns], latent[:, own])
         return scores
 
     def pull_back(self, gradients: np.ndarray) -> np.ndarray:
@@ -131,6 +150,10 @@ class FactorModel:
             stacked = gradients[:, columns].reshape(-1, count, width).transpose(1, 2, 0)
             parts.append((stack @ stacked).reshape(count * rank, -1).T)
         return np.hstack([*parts, gradients[:, self._own_columns] * self._own_std])
+
+    def warp_of(self, columns: Sequence[int]) -> tuple[Warp, np.ndarray] | None:
+        """That of a whole block, and the block's columns in the warp's order."""
+        return next(((warp, own) for warp, own, _ in self.warped if columns[0] in own), None)
 
     def correlation(self, columns: np.ndarray) -> np.ndarray:
         """The dense correlation of some columns."""

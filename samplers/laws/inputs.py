@@ -1,6 +1,7 @@
 """The joint law of a model's inputs."""
 
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -10,6 +11,7 @@ from scipy import special
 
 from appf_uq import tables
 from appf_uq.base.arguments import Seed, in_order, sample_table, whole_number
+from appf_uq.base.doubts import SamplingWarning
 from appf_uq.base.names import nearest_hint
 from appf_uq.base.words import listing
 
@@ -19,6 +21,7 @@ from .derived_marginals import measured_law
 from .factors import FactorBlock, FactorModel
 from .input_groups import GroupsLike, joined, resolve
 from .marginals import Marginal, as_marginal, distinct, sharing_key
+from .other_copulas import is_library_copula, library_copula
 from .quantile_tables import MarginalTables, normal_scores
 from .salib_problems import (
     UNIT_INTERVAL,
@@ -39,16 +42,17 @@ def tile_rows(width: int) -> int:
 
 
 class Inputs:
-    """Named marginals, joined by Gaussian copulas on disjoint sets of names. Immutable.
+    """Named marginals, joined by copulas on disjoint sets of names. Immutable.
 
-    Columns follow the order of `marginals`. Inputs in no copula are independent.
+    Columns follow the order of `marginals`. Inputs in no copula are independent. A copula of
+    OpenTURNS or chaospy joins all inputs; `library_copula` makes one that joins some.
     """
 
     def __init__(
         self,
         marginals: Mapping[str, Any],
         *,
-        copula: GaussianCopula | Iterable[GaussianCopula] | None = None,
+        copula: Any = None,
     ) -> None:
         if not isinstance(marginals, Mapping):
             raise ValueError('give the inputs as a mapping, such as {"load": Normal(1, 0.1)}')
@@ -57,6 +61,7 @@ class Inputs:
         self._column = {name.casefold(): column for column, name in enumerate(self.names)}
         self.marginals = _shared_marginals(marginals)
         """The law of each column. Columns with one law share one object."""
+        copula = library_copula(self.names, copula) if is_library_copula(copula) else copula
         copulas = list(copula) if isinstance(copula, Iterable) else [copula] if copula else []
         self.factor_model = FactorModel(self._placed_blocks(copulas), len(self))
         self.latent_size = self.factor_model.latent_size
@@ -102,18 +107,33 @@ class Inputs:
 
     @classmethod
     def from_chaospy(cls, distribution: Any, names: Iterable[str] | None = None) -> "Inputs":
-        """From a ``J`` of independent laws, a ``Nataf`` or an ``MvNormal``. Names: q0, q1, ..."""
+        """From a ``J`` of independent laws, a copula over one or an ``MvNormal``. Names: q0, ..."""
         laws, correlation = chaospy_parts(distribution)
         names = checked_names((f"q{k}" for k in range(len(laws))) if names is None else names)
         if len(names) != len(laws):
             raise ValueError(f"Give {len(laws)} names, one for each dimension, not {len(names)}.")
         marginals = dict(zip(names, laws, strict=True))
-        if correlation is None:
-            return cls(marginals)
-        return cls(marginals, copula=GaussianCopula.from_matrix(names, correlation, kind="normal"))
+        if isinstance(correlation, np.ndarray):
+            correlation = GaussianCopula.from_matrix(names, correlation, kind="normal")
+        return cls(marginals, copula=correlation)
+
+    @classmethod
+    def from_openturns(cls, distribution: Any, names: Iterable[str] | None = None) -> "Inputs":
+        """From any of its distributions. The names are by default its description."""
+        if not hasattr(distribution, "getMarginal"):
+            raise ValueError(f"Give a distribution of OpenTURNS, not {distribution!r}.")
+        names = checked_names(distribution.getDescription() if names is None else names)
+        if len(names) != (size := distribution.getDimension()):
+            raise ValueError(f"Give {size} names, one for each dimension, not {len(names)}.")
+        marginals = {name: distribution.getMarginal(k) for k, name in enumerate(names)}
+        return cls(marginals, copula=None if distribution.hasIndependentCopula() else distribution)
 
     def to_chaospy(self) -> Any:
         """A ``chaospy.J``, inside a ``Nataf`` if there is a copula. Its samples are (d, n)."""
+        if self.factor_model.warped:
+            SamplingWarning.issue(
+                "chaospy gets the Gaussian copula that is nearest to the inputs'."
+            )
         dependent = bool(self.factor_model.blocks)
         return chaospy_joint(self.marginals, self.normal_correlation() if dependent else None)
 
@@ -138,7 +158,7 @@ class Inputs:
                 raise ValueError(f"{self.names[column]!r} is in two copulas; merge them into one")
             taken[columns] = True
             for block in copula.factor_blocks([self.marginals[column] for column in columns]):
-                blocks.append(FactorBlock(columns[block.columns], block.loadings))
+                blocks.append(replace(block, columns=columns[block.columns]))
         return blocks
 
     def __len__(self) -> int:
@@ -235,7 +255,8 @@ class Inputs:
                 root = (axes * np.sqrt(variances.clip(0))) @ axes.T
                 scores = special.ndtri(x[:, block.columns])
                 scores[np.isinf(scores)] = np.nan
-                x[:, block.columns] = special.ndtr(scores @ root)
+                scores = block.warp.of_independent(scores, root) if block.warp else scores @ root
+                x[:, block.columns] = special.ndtr(scores)
             lost = np.isnan(x)
             for k, law in enumerate(laws):
                 # At level 0, scipy's discrete laws give a value below their lowest.

@@ -258,6 +258,46 @@ class Adapted(Marginal):
         return float(method()) if method else super().std()
 
 
+class _OpenTurns(Marginal):
+    def __init__(self, source: Any) -> None:
+        self._source = source
+
+    def __repr__(self) -> str:
+        return str(self._source)
+
+    def _quantiles(self, levels: ArrayLike, *, upper: bool) -> np.ndarray:
+        found = self._source.computeQuantile(np.ravel(levels).astype(float).tolist(), upper)
+        return np.array(found, float).reshape(np.shape(levels))
+
+    def ppf(self, level: ArrayLike) -> np.ndarray:
+        return self._quantiles(level, upper=False)
+
+    def isf(self, tail: ArrayLike) -> np.ndarray:
+        return self._quantiles(tail, upper=True)
+
+    def cdf(self, value: ArrayLike) -> np.ndarray:
+        points = np.asarray(value, float).reshape(-1, 1)
+        return np.array(self._source.computeCDF(points)).reshape(np.shape(value))
+
+    def pdf(self, value: ArrayLike) -> np.ndarray:
+        points = np.asarray(value, float).reshape(-1, 1)
+        return np.array(self._source.computePDF(points)).reshape(np.shape(value))
+
+    def support(self) -> tuple[float, float]:
+        span = self._source.getRange()
+        low = span.getLowerBound()[0] if span.getFiniteLowerBound()[0] else -math.inf
+        return low, span.getUpperBound()[0] if span.getFiniteUpperBound()[0] else math.inf
+
+
+def _of_openturns(law: Any) -> Marginal:
+    if law.getDimension() != 1:
+        raise ValueError(f"{law} is not the law of one number: use Inputs.from_openturns")
+    if not law.isDiscrete():
+        return plainest(_OpenTurns(law))
+    values = np.sort(np.ravel(law.getSupport()))
+    return Atoms(values, _OpenTurns(law).cdf(values))
+
+
 def _is_scipy_frozen(distribution: Any) -> bool:
     return all(hasattr(distribution, name) for name in ("dist", "args", "kwds"))
 
@@ -277,11 +317,13 @@ def sharing_key(distribution: Any) -> object:
 
 
 def as_marginal(distribution: Any) -> Marginal:
-    """A `Marginal` from a number, a scipy.stats or chaospy law, or anything with a `ppf`."""
+    """A `Marginal` from a number, a law of scipy.stats, chaospy or OpenTURNS, or any `ppf`."""
     if isinstance(distribution, Marginal):
         return distribution
     if isinstance(distribution, Real):
         return PointMass(float(distribution))
+    if hasattr(distribution, "computeQuantile"):
+        return _of_openturns(distribution)
     if not (hasattr(distribution, "ppf") or hasattr(distribution, "icdf")):
         raise ValueError(
             f"{distribution!r} is not a distribution: give a number, a scipy.stats or chaospy "

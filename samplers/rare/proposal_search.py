@@ -1,7 +1,7 @@
 """The search for an importance-sampling proposal that covers every way in which a model fails."""
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
@@ -13,6 +13,7 @@ from ..designs.importance import ImportanceSampling
 from ..designs.latin import LatinHypercube
 from ..designs.shift_mixture import DEFENSIVE, ShiftMixture
 from ..laws.inputs import Inputs
+from ..laws.marginals import Normal
 from ..models import Model
 from .cross_entropy import (
     SUBSPACE_SIZE,
@@ -89,8 +90,24 @@ def find_proposal(
             f"finding the failure points of {len(inputs):,} inputs takes at least {least:,} runs "
             f"of the model, but the budget is {budget:,}"
         )
+    if inputs.factor_model.warped:  # The search follows slopes through a linear map alone.
+        normals = Inputs({f"z{k}": Normal() for k in range(inputs.latent_size)})
+        smooth = guide and _OfLatent(guide, inputs)
+        counted = Margins(_OfLatent(margins, inputs), normals, budget - SCENARIO_RUNS)
+        found = _Search(counted, smooth, np.random.default_rng(rng)).run()
+        x = None if found.scenario is None else inputs.from_latent(found.scenario[None])[0]
+        return replace(found, scenario=x)
     counted = Margins(margins, inputs, budget - SCENARIO_RUNS)
     return _Search(counted, guide, np.random.default_rng(rng)).run()
+
+
+class _OfLatent:
+    def __init__(self, model: Model, inputs: Inputs) -> None:
+        self._model, self._inputs = model, inputs
+        self.with_failed = getattr(model, "with_failed", True)
+
+    def __call__(self, latent: np.ndarray) -> np.ndarray:
+        return self._model(self._inputs.from_latent(latent))
 
 
 class _Search:

@@ -20,6 +20,7 @@ from ..training import Training
 from .builder import Builder
 from .collocation import project
 from .declared_law import SeenData
+from .given_grid import fit_on_rule
 from .regression import BLOCK_ROWS, ChaosOptions, Regression
 from .training_data import Samples, admitted, checked_block, checked_blocks, take
 from .validation import validate_expansion
@@ -49,6 +50,11 @@ class PolynomialChaos(ChaosOptions, Builder[Expansion]):
         How many further runs of the model measure the error. 0 cross-validates instead.
     max_terms
         A larger basis is refused.
+    expansion
+        From ``chaospy.generate_expansion``, in place of a ``degree``.
+    quadrature
+        The nodes and weights of ``chaospy.generate_quadrature``, at which the model is run. Without
+        a degree or an expansion, the degree is the highest that this rule projects exactly.
     """
 
     def __post_init__(self) -> None:
@@ -62,17 +68,34 @@ class PolynomialChaos(ChaosOptions, Builder[Expansion]):
             self._check_count("degree", 0, MAX_DEGREE)
         if not (0 < self.q <= 1 and self.tolerance >= 0):
             raise ValueError("q must lie above 0 and up to 1, and tolerance must not be negative.")
-        if self.degree is None and (self.sparse is False or self.method == "projection"):
+        if self.expansion is not None and self.degree is not None:
+            raise ValueError("An expansion has its own degree. Leave out one of the two.")
+        if self.is_given and (self.sparse or (self.quadrature is not None and not self.validation)):
+            raise ValueError(
+                "An expansion or a rule cannot be sparse, and a rule needs validation."
+            )
+        if (
+            self.degree is None
+            and not self.is_given
+            and (self.sparse is False or self.method == "projection")
+        ):
             raise ValueError("A full basis, and any projection, needs a degree, such as degree=2.")
         if self.method == "projection" and (self.sparse or not self.validation):
             raise ValueError("Projection needs validation samples, and cannot be sparse.")
         if self.sampler is not None:
             as_sampler(self.sampler)
 
+    @property
+    def is_given(self) -> bool:
+        """Whether its terms or its points were made with chaospy, for the inputs as they are."""
+        return self.expansion is not None or self.quadrature is not None
+
     def build(
         self, model: Model, training: Training, samples: int | None, rng: np.random.Generator
     ) -> Expansion:
         plan, inputs = Regression(self, training, rng), training.inputs
+        if self.quadrature is not None:
+            return fit_on_rule(model, plan)
         if self.method == "projection":
             assert plan.full is not None
             return project(model, plan.training, plan.full, samples, self.validation, plan.rng)
@@ -140,7 +163,7 @@ class PolynomialChaos(ChaosOptions, Builder[Expansion]):
         The first few thousand samples choose the terms and measure the error, so they must be
         typical of the rest. All samples decide the coefficients.
         """
-        if self.method == "projection":
+        if self.method == "projection" or self.quadrature is not None:
             raise ValueError("Projection runs the model on its own grid: use fit, or regression.")
         plan = Regression(self, Training(inputs, outputs, unit, groups), rng)
         seen = SeenData(checked_blocks(inputs, outputs, blocks))

@@ -1,10 +1,10 @@
 """The course of one least-squares fit: its samples, its terms, its solution and its error."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import chain
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
@@ -17,6 +17,7 @@ from ..expansion import Expansion, finish
 from ..indices.groups import dependent_blocks, independent
 from ..model_runs import warn
 from ..polynomials.basis import Basis, Variables
+from ..polynomials.chaospy_import import basis_of
 from ..polynomials.recurrence import recurrences
 from ..polynomials.terms import count_hyperbolic, hyperbolic, total_degree
 from ..training import Errors, Training
@@ -52,6 +53,8 @@ class ChaosOptions:
     sampler: str | Sampler | None = None
     validation: int = 256
     max_terms: int = 6000
+    expansion: Any = field(default=None, repr=False, compare=False)
+    quadrature: Any = field(default=None, repr=False, compare=False)
 
 
 class Regression:
@@ -74,6 +77,9 @@ class Regression:
             discrete=frozenset(i for i, family in enumerate(families) if family.rarest < 1),
         )
         self.full = None if options.degree is None or options.sparse else self._full_basis()
+        if options.expansion is not None:
+            search = self.search
+            self.full = basis_of(options.expansion, search.variables, [*search.limits], inputs)
         self.linear_rows = 3 * len(inputs) // 2 + 512
         needed = self.linear_rows if self.full is None else 2 * len(self.full)
         self.held_rows = max(_SELECTION_SAMPLES, needed)

@@ -12,6 +12,8 @@ from appf_uq.samplers.laws.input_groups import Groups as Groups
 from appf_uq.samplers.laws.input_groups import GroupsLike as GroupsLike
 from appf_uq.samplers.laws.input_groups import joined
 from appf_uq.samplers.laws.input_groups import resolve as resolve
+from appf_uq.samplers.laws.other_copulas import warped_copula
+from appf_uq.samplers.laws.warps import warp_of
 
 
 def split(inputs: Inputs, groups: Groups, by: str) -> Groups:
@@ -53,6 +55,11 @@ def canonical(inputs: Inputs) -> Inputs:
 def dependence_tables(inputs: Inputs) -> list[dict[str, Any]]:
     found = []
     for columns in dependent_blocks(inputs):
+        if warped := inputs.factor_model.warp_of(columns):
+            warp, order = warped[0], warped[1].tolist()
+            matrix = inputs.normal_correlation(order)
+            found.append({"columns": order, "correlation": matrix, **warp.table()})
+            continue
         matrix = inputs.normal_correlation(columns).round(12)
         pairs = matrix[~np.eye(len(matrix), dtype=bool)]
         same = np.ptp(pairs) < 1e-10
@@ -64,6 +71,9 @@ def copulas_from(names: Sequence[str], dependence: list[dict[str, Any]]) -> list
     found = []
     for block in dependence:
         members, correlation = [names[i] for i in block["columns"]], block["correlation"]
+        if warp := warp_of(block):
+            found.append(warped_copula(members, correlation, warp))
+            continue
         build = GaussianCopula.from_matrix if np.ndim(correlation) else GaussianCopula.uniform
         found.append(build(members, correlation, kind="normal"))
     return found

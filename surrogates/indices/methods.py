@@ -1,8 +1,10 @@
 """One call for every method of sensitivity analysis. It makes each method's own design."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import combinations
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
@@ -15,6 +17,7 @@ from appf_uq.samplers.models import Model, evaluate
 from ..model_runs import CountedModel, output_names, report_failures
 from ..training import Record
 from . import given_data, pick_freeze, screening, shapley
+from .by_salib import ANALYSERS, analyse
 from .event_outputs import EventCounter
 from .groups import (
     Groups,
@@ -24,12 +27,16 @@ from .groups import (
     resolve,
     split,
 )
-from .result import RawIndices, Sensitivity, tabulate
+from .kucherenko import kucherenko
+from .result import RawIndices, Sensitivity, tabulate, with_pairs
 
 _DEFAULT_SAMPLES = {"sobol": 2048, "morris": 64, "fast": 1025}
 _OTHERS_DEFAULT = 4096
 _FEWEST_SAMPLES = {"sobol": 8, "shapley": 16, "morris": 4, "fast": 65, "delta": 64, "pawn": 64}
+_FEWEST_SAMPLES |= {"kucherenko": 16} | {name: each.fewest for name, each in ANALYSERS.items()}
+_DEFAULT_SAMPLES |= {name: each.samples for name, each in ANALYSERS.items()}
 METHODS = tuple(_FEWEST_SAMPLES)
+_MOST_SALIB_OUTPUTS = 500
 _MAX_RUNS = 10**8
 _MAX_HELD_VALUES = 2**27
 
@@ -51,15 +58,28 @@ def sensitivity(
     method: str = "sobol",
     by: str = "group",
     samples: int | None = None,
+    second_order: bool = False,
     rng: Seed = None,
     outputs: Sequence[str] | None = None,
     groups: GroupsLike = None,
 ) -> Sensitivity:
     """How much each input, or each group of inputs, matters to each output of a model.
 
-    ``method`` is ``"sobol"``, ``"shapley"``, ``"morris"``, ``"fast"``, ``"delta"`` or ``"pawn"``.
-    The last three are always by input. ``samples`` is the method's base size; the result's
-    ``runs`` is what it cost. A surrogate brings its own inputs and names.
+    Parameters
+    ----------
+    model, inputs
+        Any model and the joint law of its inputs. A surrogate brings its own inputs and names.
+    method : str
+        ``"sobol"``, ``"shapley"``, ``"kucherenko"``, or the name of any other analyser of SALib.
+    by : {"group", "input"}
+        Only those three and ``"morris"`` can take groups.
+    samples : int, optional
+        The method's base size. The result's ``runs`` is what it cost.
+    second_order : bool
+        With ``"sobol"``, also the share of each pair, which takes one more run for each.
+    rng : int or numpy.random.Generator, optional
+    outputs, groups : optional
+        The outputs' names, and a mapping from keys to their inputs.
     """
     fitted = model if isinstance(model, StandIn) else None
     if fitted and inputs is None and outputs is None and groups is None:
@@ -75,9 +95,13 @@ def sensitivity(
     samples = whole_number("samples", samples, _FEWEST_SAMPLES[method])
     columns = _columns(method, inputs, resolve(inputs, groups), by)
     names = output_names(outputs, evaluate(model, inputs.sample(2, rng=0)).shape[1])
-    _check_size(method, samples, len(inputs), len(columns), len(names))
+    if second_order and method != "sobol":
+        raise ValueError(f"second_order goes with method='sobol', not with {method!r}.")
+    paired = math.comb(len(columns), 2) * bool(second_order)
+    _check_size(method, samples, len(inputs), len(columns) + paired, len(names))
     events = EventCounter(model, len(names)) if method in ("sobol", "shapley") else None
     counted, members = CountedModel(events or model), list(columns.values())
+    members += [a + b for a, b in combinations(members, 2)] if paired else []
     estimate = _estimate(
         method, counted, inputs, members, samples, len(names), np.random.default_rng(rng)
     )
@@ -87,7 +111,7 @@ def sensitivity(
         "The indices leave them out, so they describe only where the model has a result. "
         "Their inputs are in the result's failed.",
     )
-    found = tabulate(method, estimate, names, list(columns))
+    found = (with_pairs if paired else tabulate)(method, estimate, names, list(columns))
     found = replace(found, runs=counted.runs, failed=counted.failed)
     found = events.widened(found, samples) if events else found
     return fitted.beside_unexplained(found) if fitted else found
@@ -102,22 +126,29 @@ def _columns(method: str, inputs: Inputs, groups: Groups, by: str) -> Groups:
     if method == "sobol":
         return independent(inputs, groups, by)
     chosen = split(inputs, groups, by)
-    if method in ("morris", "fast"):
-        instead = "Use method='sobol', which groups them, or method='shapley'."
+    if method in ("morris", "fast", *ANALYSERS):
+        instead = "Use method='sobol', which groups them, or 'shapley' or 'kucherenko'."
         require_independent(inputs, f"method={method!r} needs", instead)
-    if method == "shapley" or (method == "morris" and len(chosen) > 1):
+    if method in ("shapley", "kucherenko") or (method == "morris" and len(chosen) > 1):
         return chosen
     return split(inputs, groups, "input")
 
 
 def _check_size(method: str, samples: int, inputs: int, columns: int, outputs: int) -> None:
+    if method in ANALYSERS and outputs > _MOST_SALIB_OUTPUTS:
+        raise ValueError(
+            f"SALib runs method={method!r} on one output at a time, and {outputs:,} are over the "
+            f"limit of {_MOST_SALIB_OUTPUTS}. Name some outputs, or use method='sobol'."
+        )
+    each = ANALYSERS[method].runs(inputs) if method in ANALYSERS else 1
     runs, held = {
+        "kucherenko": (2 * columns + 2, 0),
         "sobol": (columns + 2, 0),
         "shapley": (shapley.runs_per_sample(columns), 0),
         "morris": (columns + 1, (columns + 1) * inputs),
         "fast": (columns * screening.FAST_REPLICATES, max(inputs**2, outputs)),
-    }.get(method, (1, inputs + outputs))
-    tables = shapley.REPLICATES if method == "shapley" else 8
+    }.get(method, (each, each * (inputs + outputs)))
+    tables = {"shapley": shapley.REPLICATES, "kucherenko": 4 * shapley.REPLICATES}.get(method, 8)
     if tables * columns * outputs > _MAX_HELD_VALUES:
         raise ValueError(
             f"Sampled indices of {columns:,} inputs for {outputs:,} outputs would take over 1 GiB. "
@@ -146,6 +177,10 @@ def _estimate(
         return pick_freeze.sobol(model, pairs, groups)
     if method == "shapley":
         return shapley.shapley(model, inputs, groups, samples, outputs, rng)
+    if method == "kucherenko":
+        return kucherenko(model, inputs, groups, samples, outputs, rng)
+    if method in ANALYSERS:
+        return analyse(method, model, inputs, samples, rng)
     if method == "morris":
         design = screening.morris_design(len(inputs), groups, samples, rng)
         return screening.morris(model, inputs, groups, design)

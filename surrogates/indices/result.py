@@ -3,17 +3,33 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from itertools import combinations
+from types import MethodType
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from appf_uq.base.codec import Codec
+from appf_uq.base.names import positions
 from appf_uq.base.result import BaseResult
 from appf_uq.base.storage import Format, Schema
 
 CONSTANT = "(constant)"
 """Stands for the dominant input of an output that does not vary."""
+_SALIB_NAMES: dict[Any, str] = {
+    "first": "S1",
+    "total": "ST",
+    "pawn": "median",
+    "shapley": "shapley_normalized",
+    "discrepancy": "s_discrepancy",
+    "main_effect": "ME",
+    "structural": "Sa",
+    "correlative": "Sb",
+    ("hdmr", "first"): "S",
+    ("enhanced_hdmr", "first"): "S",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +63,9 @@ class Sensitivity(BaseResult):
     """The inputs of the runs that failed, which no index includes."""
     trusted: pd.Series = field(default_factory=lambda: pd.Series(dtype=bool))
     """False for the outputs of a surrogate that is too coarse for their indices."""
+    second: pd.DataFrame | None = None
+    """Sobol's second-order indices, as outputs by pairs, where they were found."""
+    second_margin: pd.DataFrame | None = None
 
     FORMAT = Format("appf-uq sensitivity", 1)
 
@@ -60,7 +79,8 @@ class Sensitivity(BaseResult):
     def to_tables(self) -> dict[str, pd.DataFrame]:
         margins = {f"{name}_margin": table for name, table in self.margins.items()}
         outputs = {name: getattr(self, name) for name in ("constant", "unexplained", "trusted")}
-        return {**self.tables, **margins, "outputs": pd.DataFrame(outputs)}
+        pairs = {} if self.second is None else {"second": _flat(self.second)}
+        return {**self.tables, **margins, **pairs, "outputs": pd.DataFrame(outputs)}
 
     def __getattr__(self, name: str) -> pd.DataFrame:
         tables = self.__dict__.get("tables", {})
@@ -88,6 +108,30 @@ class Sensitivity(BaseResult):
             raise ValueError(f"There is no index {index!r}. Choose from {', '.join(self.tables)}.")
         return self.tables[name] - self.margins[name], self.tables[name] + self.margins[name]
 
+    def to_salib(self, output: str | None = None) -> Any:
+        """SALib's ``ResultDict`` for one output, under its names: S1, ST, S2, mu_star and so on."""
+        from SALib.analyze import sobol
+        from SALib.util import ResultDict
+
+        rows = positions(list(self.main.index), output, "output")
+        if len(rows) != 1:
+            raise ValueError(f"SALib holds one output. Name one, such as {self.main.index[0]!r}.")
+        names, found = list(self.main.columns), ResultDict()
+        for name, table in self.tables.items():
+            key = _SALIB_NAMES.get((self.method, name)) or _SALIB_NAMES.get(name, name)
+            found[key] = table.iloc[rows[0]].to_numpy(copy=True)
+            found[f"{key}_conf"] = self.margins[name].iloc[rows[0]].to_numpy(copy=True)
+        if self.method != "sobol":
+            return ResultDict(found | {"names": names})
+        if self.second is not None:
+            margin = 0 * self.second if self.second_margin is None else self.second_margin
+            for key, table in (("S2", self.second), ("S2_conf", margin)):
+                found[key] = np.full((len(names), len(names)), np.nan)
+                found[key][np.triu_indices(len(names), 1)] = table.iloc[rows[0]]
+        found.problem = {"num_vars": len(names), "names": names}
+        found.to_df = MethodType(sobol.to_df, found)
+        return found
+
     def __repr__(self) -> str:
         table = self.main.round(4)
         if not self.trusted.all():
@@ -95,7 +139,7 @@ class Sensitivity(BaseResult):
         return f"Sensitivity by {self.method}, {next(iter(self.tables))}:\n{table}"
 
 
-_FIELDS = "method tables margins constant unexplained runs failed trusted"
+_FIELDS = "method tables margins constant unexplained runs failed trusted second second_margin"
 Sensitivity.CODEC = Codec({"Sensitivity": Schema(Sensitivity, _FIELDS)})
 
 
@@ -116,6 +160,31 @@ def tabulate(
         pd.Series(0.0, index, name="unexplained"),
         trusted=pd.Series(True, index, name="trusted"),
     )
+
+
+def pair_labels(keys: Sequence[str]) -> pd.MultiIndex:
+    return pd.MultiIndex.from_tuples(list(combinations(keys, 2)), names=["input", "with"])
+
+
+def _flat(pairs: pd.DataFrame) -> pd.DataFrame:
+    return pairs.set_axis([f"{a} with {b}" for a, b in pairs.columns], axis=1)
+
+
+def with_pairs(
+    method: str, estimate: RawIndices, outputs: Sequence[str], keys: Sequence[str]
+) -> Sensitivity:
+    """From the indices of the groups, and then of each two together: S(a, b) - S(a) - S(b)."""
+    count, (left, right) = len(keys), np.triu_indices(len(keys), 1)
+    own = [{k: v[:count] for k, v in each.items()} for each in (estimate.values, estimate.margins)]
+    found = tabulate(method, RawIndices(own[0], own[1], estimate.constant), outputs, keys)
+    closed, margins = estimate.values["first"], estimate.margins["first"]
+    second = closed[count:] - closed[left] - closed[right]
+    margin = np.sqrt(margins[count:] ** 2 + margins[left] ** 2 + margins[right] ** 2)
+    second, margin = (
+        pd.DataFrame((each * ~estimate.constant).T, found.main.index, pair_labels(keys))
+        for each in (second, margin)
+    )
+    return replace(found, second=second, second_margin=margin)
 
 
 def is_constant(mean: np.ndarray, variance: np.ndarray) -> np.ndarray:

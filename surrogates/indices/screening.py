@@ -34,11 +34,11 @@ def morris_design(
     """
     from SALib.sample import morris
 
-    problem = _unit_problem(size)
+    problem = unit_problem(size)
     if len(groups) < size:
         owner = {column: str(g) for g, columns in enumerate(groups) for column in columns}
         problem["groups"] = [owner[column] for column in range(size)]
-    points = morris.sample(problem, trajectories, num_levels=LEVELS, seed=_seed(rng))
+    points = morris.sample(problem, trajectories, num_levels=LEVELS, seed=salib_seed(rng))
     levels = np.rint(points.reshape(trajectories, len(groups) + 1, size) * (LEVELS - 1))
     strata = rng.permuted(np.tile(np.arange(trajectories), (size, 1)), axis=1).T
     # Ranked by their lower level, the trajectories cover the lower half of probability evenly.
@@ -100,7 +100,7 @@ def fast_design(size: int, samples: int, rng: np.random.Generator) -> np.ndarray
     """``(inputs, samples, inputs)`` points of the unit cube: one search curve per input."""
     from SALib.sample import fast_sampler
 
-    points = fast_sampler.sample(_unit_problem(size), samples, M=HARMONICS, seed=_seed(rng))
+    points = fast_sampler.sample(unit_problem(size), samples, M=HARMONICS, seed=salib_seed(rng))
     return points.reshape(size, samples, size)
 
 
@@ -142,9 +142,9 @@ def _from_unit_cube(inputs: Inputs, points: np.ndarray) -> np.ndarray:
     return np.column_stack([m.ppf(u) for m, u in zip(inputs.marginals, points.T, strict=True)])
 
 
-def _unit_problem(size: int) -> dict[str, Any]:
+def unit_problem(size: int) -> dict[str, Any]:
     return {"num_vars": size, "names": list(map(str, range(size))), "bounds": [[0.0, 1.0]] * size}
 
 
-def _seed(rng: np.random.Generator) -> int:
+def salib_seed(rng: np.random.Generator) -> int:
     return int(rng.integers(1, 2**31))  # SALib takes 0 for "not seeded"

@@ -10,13 +10,14 @@ precedes i and c(J) = E[Var(y | all but J)].
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from itertools import combinations
 
 import numpy as np
 
 from appf_uq.samplers import Inputs
 from appf_uq.samplers.estimates.intervals import margin_of_mean
+from appf_uq.samplers.laws.warps import slopes_of
 
 from ..integration_points import sobol_scores
 from ..model_runs import CountedModel, ModelFailureError
@@ -49,18 +50,13 @@ def shapley(
     scores: Callable[..., Iterator[np.ndarray]] = sobol_scores,
     witness: Witness = lambda *_: None,
 ) -> RawIndices:
-    blocks = [(list(c), inputs.normal_correlation(c)) for c in dependent_blocks(inputs)]
-    roots = [_root(matrix) for _, matrix in blocks]
     effects, level = np.zeros((REPLICATES, len(groups), outputs)), np.zeros(outputs)
     rows = max(samples // REPLICATES, 1)
     redraw = Redraws(inputs, groups)
     block = max(64, 2**20 // max(outputs, len(inputs)))
     for replicate, effect in enumerate(effects):
         for z in scores(rows, 2 * len(inputs), block, rng):
-            base, other = z[:, 0::2].copy(), z[:, 1::2].copy()
-            for (columns, _), root in zip(blocks, roots, strict=True):
-                base[:, columns] = base[:, columns] @ root.T
-                other[:, columns] = other[:, columns] @ root.T
+            base, other = redraw.joint(z[:, 0::2]), redraw.joint(z[:, 1::2])
             y, solved = model(inputs.from_scores(base))
             level = y[solved][0] if solved.any() else level
             witness(replicate, base, None)
@@ -125,23 +121,35 @@ class Redraws:
     def __init__(self, inputs: Inputs, groups: Sequence[Sequence[int]]) -> None:
         self.inputs, self.count = inputs, len(groups)
         self._owner = np.empty(len(inputs), dtype=np.intp)
-        for g, columns in enumerate(groups):
-            self._owner[list(columns)] = g
-        self._shared = [
-            (np.array(block), inputs.normal_correlation(block))
-            for block in dependent_blocks(inputs)
-            if np.ptp(self._owner[list(block)])
-        ]
+        for g, group in enumerate(groups):
+            self._owner[list(group)] = g
+        self._blocks = []
+        for block in dependent_blocks(inputs):
+            warp, columns = inputs.factor_model.warp_of(block) or (None, np.array(block))
+            self._blocks.append((columns, inputs.normal_correlation(columns), warp))
+        self._shared = [each for each in self._blocks if np.ptp(self._owner[each[0]])]
         self._slopes = lru_cache(16)(self._regression)
-        tied = max((len(set(self._owner[columns])) for columns, _ in self._shared), default=0)
+        tied = max((len(set(self._owner[columns])) for columns, *_ in self._shared), default=0)
         self.rows_per_order = max(tied // 3, 1)
         """Each subset of dependent groups takes a regression, whose cost these rows share."""
+
+    @cached_property
+    def _roots(self) -> list[np.ndarray]:
+        return [_root(matrix).T for _, matrix, _ in self._blocks]
+
+    def joint(self, z: np.ndarray) -> np.ndarray:
+        """Scores of the inputs' law, from one independent normal for each."""
+        scores = z.copy()
+        for (columns, _, warp), root in zip(self._blocks, self._roots, strict=True):
+            own = z[:, columns]
+            scores[:, columns] = warp.of_independent(own, root) if warp else own @ root
+        return scores
 
     def __call__(self, base: np.ndarray, other: np.ndarray, chosen: np.ndarray) -> np.ndarray:
         """``other`` is a fresh draw, and ``chosen`` marks groups: once for all, or in each row."""
         free = np.atleast_2d(chosen)[:, self._owner]
         scores = np.where(free, other, base)
-        for number, (columns, _) in enumerate(self._shared):
+        for number, (columns, matrix, warp) in enumerate(self._shared):
             alike = defaultdict(list)
             for row, loose in enumerate(free[:, columns]):
                 alike[loose.tobytes()].append(row)
@@ -149,14 +157,16 @@ class Redraws:
                 loose = np.frombuffer(pattern, dtype=bool)
                 if loose.any() and not loose.all():
                     rows = np.array(members if len(free) > 1 else range(len(base)))[:, None]
+                    if warp:
+                        both = base[rows, columns], other[rows, columns]
+                        scores[rows, columns[loose]] = warp.given(*both, loose, matrix)
+                        continue
                     surprise = base[rows, columns[~loose]] - other[rows, columns[~loose]]
                     scores[rows, columns[loose]] += surprise @ self._slopes(number, pattern)
         return scores
 
     def _regression(self, block: int, pattern: bytes) -> np.ndarray:
-        matrix, loose = self._shared[block][1], np.frombuffer(pattern, dtype=bool)
-        known = matrix[np.ix_(~loose, ~loose)] + 1e-10 * np.eye(np.sum(~loose))
-        return np.linalg.solve(known, matrix[np.ix_(~loose, loose)])
+        return slopes_of(self._shared[block][1], np.frombuffer(pattern, dtype=bool))
 
 
 def _root(matrix: np.ndarray) -> np.ndarray:

@@ -16,16 +16,34 @@ from ..model_runs import warn
 from .basis import Basis, Variables
 from .terms import Term, shifted
 
-_MAX_MONOMIALS = 50_000
+_EXACT_MONOMIALS = 3000
+"""Beside one for each input. ``chaospy.E`` takes seconds for so many."""
 _MAX_VALUES = 5 * 10**7
 
 _Monomials = dict[Term, float]
 
 
+class Exported(tuple[Any, Any]):
+    """A chaospy polynomial and its law, as a pair."""
+
+    error: Any
+    """By output, its root-mean-square distance from the surrogate. Zero where it is exact."""
+
+    @classmethod
+    def of(cls, basis: Basis, coefficients: np.ndarray, inputs: Inputs, error: Any) -> "Exported":
+        found = cls((polynomial(basis, coefficients), through_curves(inputs, basis).to_chaospy()))
+        found.error = error
+        return found
+
+
 def polynomial(basis: Basis, coefficients: np.ndarray) -> Any:
     """One polynomial per column of ``coefficients``, with ``q0, q1, ...`` for the inputs."""
     variables = basis.variables
-    _check_size(basis, coefficients.shape[1])
+    if _monomials(basis) * coefficients.shape[1] > _MAX_VALUES:
+        raise ValueError(
+            f"As a chaospy polynomial this has about {_monomials(basis):,} monomials for each of "
+            f"{coefficients.shape[1]:,} outputs, which is too many. Name fewer outputs."
+        )
     sums: dict[Term, Any] = {}
     for term, row in zip(basis.terms, coefficients, strict=True):
         product: _Monomials = {(): 1.0}
@@ -59,7 +77,13 @@ def through_curves(inputs: Inputs, basis: Basis) -> Inputs:
     return Inputs(laws, copula=copulas(inputs))
 
 
-def _check_size(basis: Basis, outputs: int) -> None:
+def is_plain(basis: Basis) -> bool:
+    """Whether it is a polynomial everywhere, and one of a size that chaospy can integrate."""
+    few = _monomials(basis) <= _EXACT_MONOMIALS + basis.variables.inputs
+    return few and basis.variables.bound is None
+
+
+def _monomials(basis: Basis) -> int:
     variables = basis.variables
     mixed = np.count_nonzero(variables.directions.any(axis=1))
     power = max(sum(k for v, k in term if v >= variables.inputs) for term in basis.terms)
@@ -68,12 +92,7 @@ def _check_size(basis: Basis, outputs: int) -> None:
         for t in basis.terms
         if t and t[-1][0] >= variables.inputs
     }
-    size = len(basis) + math.comb(mixed + power, power) + mixed * len(factors)
-    if size > _MAX_MONOMIALS or size * outputs > _MAX_VALUES:
-        raise ValueError(
-            f"As a chaospy polynomial this has about {size:,} monomials for each of {outputs:,} "
-            "outputs, which is too many. Name fewer outputs, or fit with interactions=2."
-        )
+    return int(len(basis) + math.comb(mixed + power, power) + mixed * len(factors))
 
 
 def _one_variable(variables: Variables, variable: int, degree: int) -> _Monomials:

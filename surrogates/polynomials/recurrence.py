@@ -1,16 +1,19 @@
 """Orthonormal polynomials of one input, as the coefficients of their three-term recurrence.
 
-These are chaospy's polynomials, computed without importing it (which takes seconds) and in the
-standardised input ``s = (x - mean) / std``, where they are well conditioned.
+The classical families and Gauss's rules are chaospy's. They are kept in the standardised input
+``s = (x - mean) / std``, where they are well conditioned. Other laws take Stieltjes's procedure
+with reorthogonalisation, since chaospy's has no notion of the degree that a law can bear.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 import scipy
 
 from appf_uq.samplers import Inputs, Marginal
+from appf_uq.samplers.laws.chaospy_joints import chaospy
 from appf_uq.samplers.laws.discretising import discretise, three_terms
 from appf_uq.samplers.laws.law_tables import scipy_family
 
@@ -64,10 +67,10 @@ class Recurrence:
 
     def gauss(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         """The nodes and weights of the Gauss rule with ``count`` points."""
-        jacobi = np.diag(self.a[:count]) + np.diag(self.b[: count - 1], -1)
-        nodes, vectors = np.linalg.eigh(jacobi)
+        squares = np.r_[1.0, self.b[: count - 1] ** 2]
+        (nodes,), (weights,) = chaospy().coefficients_to_quadrature([[self.a[:count], squares]])
         nodes[np.abs(nodes) < 1e-13] = 0.0  # so that symmetric rules share their centre
-        return self.mean + self.std * nodes, vectors[0] ** 2
+        return self.mean + self.std * nodes, weights
 
     def gauss_points(self, count: int) -> np.ndarray:
         """Where to run the model for those nodes: at the nearest distinct ``points``, if any."""
@@ -78,10 +81,9 @@ class Recurrence:
         return self.points[scipy.optimize.linear_sum_assignment(gaps**2)[1]]
 
 
-def hermite(mean: float = 0.0, std: float = 1.0) -> Recurrence:
-    """The polynomials of a normal input."""
-    k = np.arange(MAX_DEGREE + 1.0)
-    return Recurrence(mean, std, 0 * k, np.sqrt(k + 1), MAX_DEGREE, MAX_DEGREE)
+def hermite() -> Recurrence:
+    """The polynomials of a standard normal input."""
+    return _classical("Normal")
 
 
 def recurrences(inputs: Inputs, curves: Curves | None = None) -> list[Recurrence]:
@@ -99,28 +101,25 @@ def recurrences(inputs: Inputs, curves: Curves | None = None) -> list[Recurrence
 def _closed_form(marginal: Marginal) -> Recurrence | None:
     name, parameters = scipy_family(marginal) or ("", dict[str, float]())
     loc, scale = parameters.get("loc", 0.0), parameters.get("scale", 1.0)
-    k = np.arange(MAX_DEGREE + 1.0)
+    a, b = parameters.get("a", 1.0), parameters.get("b", 1.0)
     if name == "norm":
-        return hermite(loc, scale)
-    if name in ("gamma", "expon"):
-        shape = parameters.get("a", 1.0)
-        a, b_squared = 2 * k + shape, (k + 1) * (k + shape)
+        standard = hermite()
+    elif name in ("gamma", "expon"):
+        standard = _classical("Gamma", a)
     elif name in ("beta", "uniform"):
-        a, b_squared = _jacobi(parameters.get("a", 1.0), parameters.get("b", 1.0))
+        standard = _classical("Beta", a, b)
     else:
         return None
-    std = np.sqrt(b_squared[0])
-    mean, a, b = loc + scale * a[0], (a - a[0]) / std, np.sqrt(b_squared) / std
-    return Recurrence(float(mean), float(scale * std), a, b, MAX_DEGREE, MAX_DEGREE)
+    return replace(standard, mean=loc + scale * standard.mean, std=scale * standard.std)
 
 
-def _jacobi(p: float, q: float) -> tuple[np.ndarray, np.ndarray]:
-    """The monic recurrence of Beta(p, q) on [0, 1]."""
-    k = np.arange(1.0, MAX_DEGREE + 1)
-    t = 2 * k + p + q
-    a = 0.5 + 0.5 * (p - q) * (p + q - 2) / (t * (t - 2))
-    b_squared = (k + 1) * (k + p) * (k + q) * (k + p + q - 1) / (t**2 * (t**2 - 1))
-    return np.r_[p / (p + q), a], np.r_[p * q / ((p + q) ** 2 * (p + q + 1)), b_squared]
+@cache
+def _classical(family: str, *shapes: float) -> Recurrence:
+    """Hermite's, Laguerre's or Jacobi's polynomials."""
+    a, squares = getattr(chaospy(), family)(*shapes).ttr(np.arange(MAX_DEGREE + 2))
+    mean, std = float(a[0]), float(np.sqrt(squares[1]))
+    a, b = (a[:-1] - mean) / std, np.sqrt(squares[1:]) / std
+    return Recurrence(mean, std, a, b, MAX_DEGREE, MAX_DEGREE)
 
 
 def _stieltjes(name: str, marginal: Marginal, curve: np.ndarray | None) -> Recurrence:

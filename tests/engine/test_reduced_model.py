@@ -31,7 +31,8 @@ def test_it_spares_any_full_solver(grid, full_solver):
     flow = uq.PowerFlow(grid, solver="appf", full_solver=chosen, **options)
     assert_agrees(flow.solve(factors), opendss(grid, factors, **options), flow.tol_pu)
     totals = flow.diagnostics
-    assert 4 <= totals.basis_size <= totals.full_solves < 40
+    # Of a function with the same model, there is no difference to learn.
+    assert (1 if full_solver == "callable" else 4) <= totals.basis_size <= totals.full_solves < 40
     assert totals.full_solves + totals.reduced_solves == len(factors)
     assert sum(calls) == (totals.full_solves if full_solver == "callable" else 0)
 

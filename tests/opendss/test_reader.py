@@ -230,9 +230,9 @@ def test_islands_are_dead_and_change_nothing_else(circuits):
         ("New Load.b bus1=a\nOpen Load.b 1 2", r"load.b is only partly open"),
         ("New Generator.g bus1=a model=6 usermodel=x.dll", r"generator.g has model=6"),
         ("New PVSystem.p bus1=a balanced=yes", r"pvsystem.p has Balanced"),
-        ("New IndMach012.m bus1=a kV=12.47", r"indmach012.m is of a class that is not supported"),
+        ("New VSConverter.c bus1=a.1.2.3.4", "vsconverter.c is a VSConverter, for which"),
+        ("New GICLine.m bus1=a bus2=b", r"gicline.m is of a class that is not supported"),
         (PV + "New ExpControl.e preferq=yes", r"line 7: expcontrol.e has PreferQ"),
-        (PV + "New InvControl.i mode=voltvar vvc_curve1=c hysteresis_offset=-0.01", "Hysteresis"),
         (
             REGULATOR + "New RegControl.twin transformer=r winding=2 vreg=124",
             "shares transformer.r",

@@ -188,7 +188,7 @@ def test_dependent_inputs_never_get_classical_indices():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"method": "dgsm"}, "must be one of 'sobol'"),
+        ({"method": "sobel"}, "must be one of 'sobol'"),
         ({"samples": 10**8}, "Use samples=20000000 or fewer"),
         ({"method": "fast", "samples": 10}, "at least 65"),
     ],

@@ -46,9 +46,13 @@ def test_dependence_becomes_a_nataf_copula():
     np.testing.assert_allclose(np.cov(x), [[1, 0, 0], [0, 1, 1.4], [0, 1.4, 4]], atol=0.1)
 
 
-def test_a_polynomial_too_large_for_chaospy_is_refused():
+def test_a_polynomial_too_large_for_chaospy_gives_way_to_the_nearest():
     fit = PolynomialChaos().fit(
         problems.radial_voltages(330, 40), problems.uniform(330, 0.5, 1.5), samples=450, rng=0
     )
-    with pytest.raises(ValueError, match="too many"):
-        fit.to_chaospy()
+    with pytest.warns(UserWarning, match="The nearest one"):
+        polynomial, _ = found = fit.to_chaospy(fit.outputs[-1])
+    x = fit.inputs.sample(200, rng=1)
+    distance = np.sqrt(np.mean((polynomial(*x.T)[0] - fit.predict(x)[:, -1]) ** 2))
+    assert distance == pytest.approx(found.error.item(), rel=0.4)
+    assert distance < 0.02 * fit.std().iloc[-1]

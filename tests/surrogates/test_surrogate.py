@@ -167,7 +167,8 @@ from appf_uq.samplers import Inputs, Normal
 from appf_uq.surrogates import PolynomialChaos
 fit = PolynomialChaos().fit(lambda x: x, Inputs({"a": Normal()}), rng=0)
 fit.sobol()
-assert not {"opendssdirect", "chaospy", "SALib", "matplotlib"} & set(sys.modules)
+assert not {"opendssdirect", "SALib", "matplotlib"} & set(sys.modules)
+assert "chaospy" in sys.modules
 fit.to_chaospy()
 assert logging.root.level == logging.WARNING and not logging.root.handlers
 """

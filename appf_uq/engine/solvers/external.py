@@ -56,8 +56,8 @@ class OpenDss:
         network, false = self._problem.network, np.zeros(len(batch), bool)
         voltage = np.pad(voltage_pu[:, network.feeder.live], ((0, 0), (0, 1)))
         suspect_pu = _SUSPECT_SHARE * np.abs(network.port_voltages(network.reference))
-        if self._problem.drive.responders.table["holds_voltage"].any():
-            return false
+        if network.feeder.foreign or self._problem.drive.responders.table["holds_voltage"].any():
+            return false  # The engine's equations cannot tell.
         for k in np.flatnonzero((np.abs(network.port_voltages(voltage)) < suspect_pu).any(axis=1)):
             equations, drive = self._problem.equations, self._problem.drive.rows(batch.inputs[[k]])
             case = replace(
@@ -70,14 +70,12 @@ class OpenDss:
 
 
 class UserSolver:
-    """Its voltages are taken on trust. It is never called from two threads at once."""
+    """It is never called from two threads at once, and its controls start where it likes."""
 
     def __init__(self, problem: Problem, function: FullSolver) -> None:
         self._problem, self._function, self._lock = problem, function, threading.Lock()
 
     def solve(self, batch: Batch) -> None:
-        if batch.switching and not batch.acting:
-            raise ValueError("A full_solver function cannot hold given positions. Name a solver.")
         network = self._problem.network
         rows = np.flatnonzero(~self._problem.drive.is_bad(batch.inputs))
         voltage_pu = np.full((len(batch), len(network.feeder.nodes)), np.nan, complex)

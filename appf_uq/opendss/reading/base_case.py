@@ -31,11 +31,9 @@ INVERTER_STEPS = (0.7, 0.3, 0.1, 0.03)
 START_WITH_HOLDERS = ("_SolveNoControl", "BuildY")
 """A cold start with a voltage-holding generator leaves OpenDSS with a wrong matrix."""
 
-_UNSUPPORTED = (
-    *("vccs", "upfc", "upfccontrol", "espvlcontrol", "indmach012", "gicsource", "gicline"),
-    *("gictransformer", "vsconverter"),
-)
+_UNSUPPORTED = ("espvlcontrol", "gicsource", "gicline", "gictransformer")
 _ACTING = ("regcontrol", "capcontrol", "invcontrol")
+_OTHERS = ("expcontrol", "upfccontrol")
 _HELD = ("fuse", "relay", "recloser", "swtcontrol", "storagecontroller", "gendispatcher")
 
 
@@ -67,6 +65,11 @@ def solve_base_case(loader: Loader) -> int:
 
 def has_voltage_holders(engine: Engine) -> bool:
     return any(item.integer("model") == 3 for item in engine.enabled("generator"))
+
+
+def has_continuous_controls(engine: Engine) -> bool:
+    """These act even while taps and capacitors are frozen."""
+    return bool(engine.enabled("invcontrol") or engine.enabled("upfccontrol"))
 
 
 def inverter_commands(tolerance: float, step: float) -> str:
@@ -101,7 +104,7 @@ def _make_snapshot(loader: Loader) -> None:
     if engine.option("cktmodel").startswith("pos"):
         loader.note("CktModel=Positive has one phase for three, so all powers are those of one.")
     control_mode = engine.option("controlmode")
-    controls = [item for kind in (*_ACTING, *_HELD, "expcontrol") for item in engine.enabled(kind)]
+    controls = [item for kind in (*_ACTING, *_HELD, *_OTHERS) for item in engine.enabled(kind)]
     if control_mode == "off" and controls:
         _disable_classes(loader, controls)
         loader.note(f"ControlMode=Off holds {listing([item.name for item in controls])}.")
@@ -143,6 +146,12 @@ def _check_circuit(engine: Engine) -> None:
         for item in engine.enabled(kind):
             fix = f"Replace it, or leave it out with the command 'Disable {item.name}'."
             raise ElementError(item.name, f"is of a class that is not supported. {fix}")
+    for item in engine.enabled("vsconverter"):
+        raise ElementError(
+            item.name,
+            "is a VSConverter, for which OpenDSS reads stray memory and gives other answers from "
+            f"run to run. Model it as a Generator, with the command 'Disable {item.name}'.",
+        )
     if not engine.enabled("vsource"):
         raise FeederError("It has no enabled Vsource. Enable one.")
     if engine.YMatrix_Get_SystemYChanged():
@@ -186,7 +195,7 @@ def _open_idle_banks(loader: Loader) -> None:
 
 
 def _solve(loader: Loader, control_limit: int) -> None:
-    has_inverters = bool(loader.engine.enabled("invcontrol"))
+    has_inverters = has_continuous_controls(loader.engine)
     steps = list(INVERTER_STEPS if has_inverters else INVERTER_STEPS[:1])
     tolerances = [1e-10, 1e-9, 1e-8, 1e-7]  # Round-off keeps some circuits from the first.
     islands_tied = has_bases = False

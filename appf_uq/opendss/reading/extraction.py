@@ -20,8 +20,15 @@ from appf_uq.opendss.reading import sanity
 from appf_uq.opendss.reading.base_case import solve_base_case
 from appf_uq.opendss.reading.controls import ControlReader
 from appf_uq.opendss.reading.devices import read_devices
-from appf_uq.opendss.reading.inverters import inverter_notes
-from appf_uq.opendss.reading.network import DEVICES, Nodes, live_nodes, read_elements, read_sources
+from appf_uq.opendss.reading.inverters import inverter_notes, is_foreign
+from appf_uq.opendss.reading.network import (
+    DEVICES,
+    FOREIGN,
+    Nodes,
+    live_nodes,
+    read_elements,
+    read_sources,
+)
 from appf_uq.opendss.reading.probing import probe
 from appf_uq.opendss.reading.ratings import rating_notes
 from appf_uq.opendss.reading.round_off import remedies
@@ -39,7 +46,7 @@ def extract(source: Path | str, commands: tuple[str, ...], *, probed: bool = Tru
         _load(loader, source, commands)
         try:
             feeder = _despite_round_off(loader, path, commands)
-            if probed:
+            if probed and not feeder.foreign:
                 probe(feeder)
             return feeder
         except ElementError as error:
@@ -107,6 +114,8 @@ def _extract(loader: Loader, path: Path | None, commands: tuple[str, ...]) -> Fe
         for meter in engine.enabled("energymeter")
         if (metered := meter.link("element"))
     }
+    foreign = [item.name for kind in FOREIGN for item in engine.enabled(kind)]
+    foreign += [item.name for item in engine.enabled("invcontrol") if is_foreign(engine, item)]
     drawn_kva = np.array([solution[i.slots()] @ i.currents_a().conj() / 1000 for i in items])
 
     # From here on the engine no longer holds the base case.
@@ -134,6 +143,7 @@ def _extract(loader: Loader, path: Path | None, commands: tuple[str, ...]) -> Fe
         snapshot_script="\n".join(loader.script) + "\n",
         shape_texts=tuple(loader.shape_texts or ()),
         held_controls=tuple(loader.held_controls),
+        foreign=tuple(foreign),
         path=path,
         commands=tuple(map(files.without_folders, commands)),
         coordinates=tuple(coordinates),
@@ -145,6 +155,8 @@ def _extract(loader: Loader, path: Path | None, commands: tuple[str, ...]) -> Fe
         raise
     findings = (*loader.findings, *sanity.findings(feeder))
     notes = (*findings, *feeder.notes, *_grounding_notes(feeder))
+    if foreign:
+        notes += (f"Only OpenDSS can solve {listing(foreign)}, so it gives the answers.",)
     described = replace(feeder, notes=notes, findings=findings)
     vars(described)["topology"] = feeder.topology
     return with_metered_head(described, meters)

@@ -130,7 +130,7 @@ def volt_watt_floors(engine: Engine) -> Iterator[tuple[str, list[str]]]:
 
     OpenDSS extends a curve's outer pieces, and then has a PV system draw power.
     """
-    for control in engine.enabled("invcontrol"):
+    for control in known_controls(engine):
         curve = curve_of(control, "voltwatt_curve")
         if not curve or "voltwatt_curve" not in _CURVES[_mode(control)]:
             continue
@@ -201,7 +201,7 @@ def check_inverter_controls(engine: Engine) -> None:
 
 def read_responses(engine: Engine, nodes: Nodes) -> dict[str, Response]:
     responses: dict[str, Response] = {}
-    for control in engine.enabled("invcontrol"):
+    for control in known_controls(engine):
         curves = {name: curve_of(control, name) for name in _CURVES[_mode(control)]}
         base: Any = "limit" if control.text("refreactivepower") == "varmax" else "available"
         for system in controlled(engine, control):
@@ -235,27 +235,31 @@ def controlled(engine: Engine, control: Item, *, unlisted: bool = False) -> list
     return [item for item in items if item.integer("enabled")]
 
 
+def known_controls(engine: Engine) -> list[Item]:
+    return [each for each in engine.enabled("invcontrol") if not is_foreign(engine, each)]
+
+
+def is_foreign(engine: Engine, control: Item) -> bool:
+    """Whether only OpenDSS knows its rule: another mode, or one that remembers the past."""
+    mode, stores = _mode(control), any(i.kind == "storage" for i in controlled(engine, control))
+    return bool(
+        mode not in _CURVES
+        or control.number("hysteresis_offset")
+        or control.text("voltage_curvex_ref") != "rated"
+        or control.text("rateofchangemode") != "inactive"
+        or (stores and (mode.startswith("watt") or control.link("voltwattch_curve")))
+    )
+
+
 def _problem(engine: Engine, control: Item) -> str:
-    mode = _mode(control)
-    if mode not in _CURVES:
-        return f"has mode {mode or 'none'}. Use VoltVar, VoltWatt, WattPF, WattVar or VV_VW."
-    for name in _CURVES[mode]:
+    if not (mode := _mode(control)):
+        return "has no mode. Give it one, such as VoltVar."
+    curves = _CURVES.get(mode, ("vvc_curve1",) * (mode == "vv_drc"))
+    for name in curves:
         if not ((curve := control.link(name)) and curve.integer("npts") > (mode == "wattvar")):
             return f"has no {name} with points. Give it an XYCurve."
-    history = "which depends on the past. Remove it."
-    if control.number("hysteresis_offset"):
-        return f"has a Hysteresis_Offset, {history}"
-    if control.text("voltage_curvex_ref") != "rated":
-        return f"has an averaging Voltage_CurveX_Ref, {history}"
-    if control.text("rateofchangemode") != "inactive":
-        return f"has a RateOfChangeMode, {history}"
     for item in controlled(engine, control):
-        if item.kind == "storage" and (mode.startswith("watt") or control.link("voltwattch_curve")):
-            return (
-                f"controls {item.name}, for which only volt-var and volt-watt without a charging "
-                "curve are supported. Name the PV systems in DERList."
-            )
-        by_available = "voltwatt_curve" in _CURVES[mode] and (
+        by_available = "voltwatt_curve" in curves and (
             control.text("voltwattyaxis") == "pavailablepu"
         )
         if item.kind == "storage" and by_available:

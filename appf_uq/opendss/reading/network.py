@@ -1,5 +1,7 @@
 """Reads the passive elements and the sources of a solved circuit."""
 
+from itertools import compress
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
@@ -11,6 +13,8 @@ from appf_uq.opendss.reading.ratings import is_rated, over_nameplate, rating_a, 
 
 PASSIVE = ("vsource", "line", "transformer", "autotrans", "capacitor", "reactor", "fault")
 DEVICES = ("load", "generator", "pvsystem", "storage")
+FOREIGN = ("indmach012", "upfc", "vccs")
+"""Each stands in the feeder as its admittance, with the Norton current of its base case."""
 ISLAND_TIE = "reactor.appf_uq_island_"
 """Begins the names of what grounds an island, which OpenDSS cannot otherwise solve."""
 
@@ -43,7 +47,7 @@ class Nodes:
 
 
 def read_elements(engine: Engine, nodes: Nodes) -> Elements:
-    items = [item for kind in PASSIVE for item in engine.enabled(kind)]
+    items = [item for kind in (*PASSIVE, *FOREIGN) for item in engine.enabled(kind)]
     items = [item for item in items if item.kind != "reactor" or ISLAND_TIE not in item.name]
     conductors = [nodes.of(item) for item in items]
     sizes = np.array([len(entry) for entry in conductors])
@@ -51,9 +55,12 @@ def read_elements(engine: Engine, nodes: Nodes) -> Elements:
     element = np.repeat(np.arange(len(items)), sizes)
     within = np.arange(start[-1]) - start[element]
     season = season_of(engine)
-    facts = np.array([(item.conductors, item.phases, rating_a(item, season)) for item in items])[
+    ratings_a = [np.nan if item.kind in FOREIGN else rating_a(item, season) for item in items]
+    facts = np.column_stack([[(item.conductors, item.phases) for item in items], ratings_a])[
         element
     ]
+    rated = [item.kind not in FOREIGN and is_rated(item) for item in items]
+    lossless = ("vsource", "fault", *FOREIGN)
 
     row_start = np.concatenate([[0], np.cumsum(sizes[element])])
     columns = np.arange(row_start[-1]) - np.repeat(row_start[:-1] - start[element], sizes[element])
@@ -66,11 +73,11 @@ def read_elements(engine: Engine, nodes: Nodes) -> Elements:
         conductor_node=np.concatenate(conductors),
         conductor_terminal=within // facts[:, 0].astype(np.intp) + 1,
         conductor_rating_a=np.where(within < facts[:, 1], facts[:, 2], np.nan),
-        rated=np.array([is_rated(item) for item in items]),
-        lossy=np.array([i.kind not in ("vsource", "fault") and not i.is_shunt for i in items]),
+        rated=np.array(rated),
+        lossy=np.array([i.kind not in lossless and not i.is_shunt for i in items]),
         primitive_s=primitive,
         length_km=np.array([_length_km(item) for item in items]),
-        over_nameplate=tuple(sorted({over_nameplate(i) for i in items if is_rated(i)} - {0.0})),
+        over_nameplate=tuple(sorted({over_nameplate(i) for i in compress(items, rated)} - {0.0})),
     )
 
 
@@ -83,6 +90,9 @@ def read_sources(engine: Engine, nodes: Nodes, elements: Elements) -> tuple[Sour
         sources.append(Source(item.name, nodes.of(item), current, element, item.number("pu")))
     for item in engine.enabled("isource"):
         sources.append(Source(item.name, nodes.of(item), -item.currents_a()))
+    for item in (item for kind in FOREIGN for item in engine.enabled(kind)):
+        current = item.primitive_s() @ engine.voltages()[item.slots()] - item.currents_a()
+        sources.append(Source(item.name, nodes.of(item), current))
     return tuple(sources)
 
 

@@ -19,7 +19,8 @@ _ALL_VARS = 0.999
 
 def verify(feeder: Feeder, drawn_kva: NDArray[np.complex128]) -> None:
     """``drawn_kva`` is what OpenDSS has each device draw; it serves to name the one at fault."""
-    _verify_inverters(feeder)
+    if not feeder.foreign:
+        _verify_inverters(feeder)
     with np.errstate(all="ignore"):
         error_pu = voltage_errors_pu(feeder, feeder.base_case_v)
     if error_pu.max() <= TOLERANCE_PU:

@@ -49,11 +49,8 @@ class Host:
         vary = [*(target.name for target in study.targets), *generation]
         vary += [f"{unit.element}:size" for unit in self._added]
         vary += [self._added[k].element + output.suffix for k in self._running]
-        # A user's own full solver knows nothing of the added columns.
-        options: dict[str, Any] = {
-            name: value for name, value in study.options.items() if not callable(value)
-        }
-        options["threads"] = 1
+        study.refuse_own_solver("a feeder with further DER")
+        options: dict[str, Any] = {**study.options, "threads": 1}
         x, share = np.split(output.typical_point(study)[None], [-1], axis=1)
         self.flow = PowerFlow(
             feeder,

@@ -19,6 +19,7 @@ _KINDS = {"any": "", "new": "new_"}
 
 def der_effect(study: FeederModel, samples: int, *, rng: Any = None) -> pd.DataFrame:
     """The risk of any violation and of a new one, ``with`` and ``without``, on the same draws."""
+    study.refuse_own_solver("the feeder without its added DER")
     design, outputs = LatinHypercube().design(study.inputs, samples, rng=rng), study.checked_outputs
     # Taps that had settled with the DER would blame the bare feeder for a state it never has.
     start = study.settled(study.start, der_size=0).positions
@@ -34,8 +35,6 @@ class _WithoutDER(Reading):
     @cached_property
     def flow(self) -> PowerFlow:
         study, options = self.study, self._options
-        if callable(study.options.get("full_solver")):  # It knows nothing of the added columns.
-            options = options | {"full_solver": None}
         nominal = study.sized_columns(study.typical_inputs[None], 0)[0]
         return study.power_flow(vary=study.sized_names, nominal=nominal, **options)
 

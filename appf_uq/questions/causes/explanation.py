@@ -73,7 +73,10 @@ def explain(result: Run, *, causes: bool = True, starts: bool = True) -> Explana
     study, nodes = result.study, len(result.feeder.nodes)
     starts = starts and bool(study.feeder.controls and study.criteria)
     has_der = bool(study.extended.der and study.criteria)
-    runs = CAUSE_RUNS
+    runs, notes = CAUSE_RUNS, []
+    if study.has_own_solver and (starts or has_der):
+        starts = has_der = False
+        notes += ["Your own solver takes no other start and no other DER, so neither was tried."]
     if result.failed_count:
         failures = _within(_FAILURES, _FAILURES_TIMES_NODES // nodes)
         runs = min(runs, failures * result.samples // result.failed_count)
@@ -83,18 +86,21 @@ def explain(result: Run, *, causes: bool = True, starts: bool = True) -> Explana
         note = f"Too many samples fail to look for {' or '.join(skipped)} in reasonable time."
         return Explanation(notes=(note,) if skipped else ())
     is_slow = study.flow.solver in ("newton", "opendss") or study.options.get("full_solver")
-    if is_slow and study.flow.tol_pu >= study.flow.least_tol_pu:
+    can_hurry = is_slow and not (study.has_own_solver or study.feeder.foreign)
+    if can_hurry and study.flow.tol_pu >= study.flow.least_tol_pu:
         study = study.replace(solver="chord", full_solver=None)  # a second instead of minutes
     found, obstacle = None, causes and main_causes.too_many_keys(study, runs)
     if causes and not obstacle:
         try:
             further = min(runs // 2, _FURTHER_NODE_SOLVES // nodes)
+            # Samples far out in the tails would all go to a solver that is learnt from.
+            search = [] if study.flow.calls else _sought(result)
             found = main_causes.causes(
-                study, max_runs=runs, further_runs=further, search=_sought(result), rng=result.seed
+                study, max_runs=runs, further_runs=further, search=search, rng=result.seed
             )
         except ModelFailureError as error:
             obstacle = str(error)
-    notes = [f"The main causes could not be found: {obstacle}"] * bool(obstacle)
+    notes += [f"The main causes could not be found: {obstacle}"] * bool(obstacle)
     samples = min(_within(_START_SAMPLES, _START_NODE_SOLVES // nodes), runs // len(NAMED_STARTS))
     dependence = start_dependence(study, samples, rng=result.seed) if starts else None
     samples = min(_within(_DER_SAMPLES, _START_NODE_SOLVES // nodes), runs // 2)

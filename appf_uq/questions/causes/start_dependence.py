@@ -23,6 +23,7 @@ def start_dependence(study: FeederModel, samples: int = 1024, *, rng: Any = None
 
     Of the ``samples``, those that ``failed`` have no solution, and count as violations.
     """
+    study.refuse_own_solver("other starting states")
     states = {} if isinstance(study.start, str) else {"given": study.start_state}
     states |= {name: study.settled(name) for name in NAMED_STARTS}
     design = LatinHypercube().design(study.inputs, samples, rng=rng)

@@ -55,9 +55,10 @@ def fit(
     builder : optional
         Such as ``PolynomialChaos(degree=3)``, ``Collocation()`` or ``LowRank()``.
     output : str, callable or list, optional
-        What to fit in place of the voltages: ``"loading_pu"`` of every branch; ``"loss_kw"``,
-        ``"head_kw"``, ``"head_kvar"``, ``"curtailed_kw"``, ``"lowest"``, ``"highest"``, a node, a
-        branch or a function of a Solution; or a list of these.
+        What to fit in place of the voltages: ``"angle_deg"`` of every node; ``"loading_pu"``,
+        ``"flow_kw"`` or ``"flow_kvar"`` of every branch; one such as ``"flow_kw:line.a"``;
+        ``"loss_kw"``, ``"head_kw"``, ``"head_kvar"``, ``"curtailed_kw"``, ``"lowest"``,
+        ``"highest"``, a node, a branch or a function of a Solution; or a list of these.
     samples : int, optional
         Power flows to train on. By default the builder takes what it needs.
     """
@@ -65,11 +66,12 @@ def fit(
     samples = None if samples is None else whole_number("samples", samples)
     warn_of_unserved(study.feeder)
     whole, judging = _with_judged_places(study, chosen)
+    words = {"caveat": unserved_note(study.feeder), "quantity": chosen.quantity}
     job, purpose = Job(threads, checkpoint, client, progress), ("fit", chosen.names, samples)
     with adaptive(job, study, rng, samples or _USUAL_SAMPLES, purpose) as (study, rng):
         surrogate = _fitted(study, builder, whole, samples, rng)
         if isinstance(surrogate, surrogates.Surrogate):
-            return surrogate.with_record(**judging, caveat=unserved_note(study.feeder)).shown()
+            return surrogate.with_record(**judging, **words).shown()
         return surrogate if whole is chosen else _fitted(study, builder, chosen, samples, rng)
 
 
@@ -110,14 +112,18 @@ def _fitted(
     study: FeederModel, builder: Any, chosen: Outputs, samples: int | None, rng: np.random.Generator
 ) -> Any:
     training = Training(study.inputs, chosen.names, chosen.unit, dict(study.groups))
-    training.curves = _power_curves(study)
-    moving = _controls_move(study, training, rng)
-    is_quick = study.flow.solver not in ("newton", "opendss")
+    # chaospy's own terms and points are in the inputs alone, and as they are.
+    is_given = getattr(builder, "is_given", False)
+    training.curves = {} if is_given else _power_curves(study)
+    moving = not is_given and _controls_move(study, training, rng)
+    is_quick = study.flow.solver not in ("newton", "opendss") and not study.flow.calls
     is_default = getattr(builder, "validation", 0) == surrogates.PolynomialChaos.validation
     if is_quick and is_default and (moving or training.curves or training.tailed(long=True).any()):
         # The error then lies in a few rare samples.
         training.least_validation = _VALIDATION_NODE_SOLVES // max(len(study.feeder.nodes), 64)
     if moving:
+        if study.flow.calls:  # The controls are held next, where only what was learnt can tell.
+            study.solve(study.inputs.sample(2 * PILOT_SAMPLES, rng=rng))
         model = precise_model(study, chosen, "sensors")
         return fit_with_taps(model, chosen.limits, training, builder, samples, rng)
     model = precise_model(study, chosen)
@@ -135,6 +141,7 @@ def sensitivity(
     output: Output = None,
     by: str = "group",
     samples: int | None = None,
+    second_order: bool = False,
     rng: Any = None,
     threads: int | None = None,
     checkpoint: CheckpointPlace = None,
@@ -153,17 +160,26 @@ def sensitivity(
         ``"group"`` for the study's keys, or ``"input"`` for every input by itself.
     samples : int, optional
         The method's base sample. Each takes one power flow or several.
+    second_order : bool
+        With ``"sobol"``, also the share of each pair.
     """
     chosen = outputs_of(study, output)
     warn_of_unserved(study.feeder)
     job = Job(threads, checkpoint, client, progress)
-    purpose = (str(method), chosen.names, by, samples)
+    purpose = (str(method), chosen.names, by, samples, second_order)
     guess = (samples or _USUAL_SAMPLES // 4) * (len(study.groups) + 2)
     with adaptive(job, study, rng, guess, purpose) as (study, rng):
         model = precise_model(study, chosen)
         names: dict[str, Any] = {"outputs": chosen.names, "groups": study.groups}
         return surrogates.sensitivity(
-            model, study.inputs, method=method, by=by, samples=samples, rng=rng, **names
+            model,
+            study.inputs,
+            method=method,
+            by=by,
+            samples=samples,
+            second_order=second_order,
+            rng=rng,
+            **names,
         )
 
 
@@ -171,6 +187,8 @@ def precise_model(study: FeederModel, chosen: Outputs, *more: str, **options: An
     """A reading whose own error stays below a surrogate's, as far as round-off allows."""
     least_pu = 0.0 if study.flow.solver == "opendss" else study.flow.least_tol_pu
     allowed = [tol_pu for tol_pu in _TRAINING_TOLERANCES_PU if tol_pu >= least_pu]
+    if study.flow.calls:  # The calls of a solver that is learnt from are what is scarce.
+        allowed = []
     options |= {"tol_pu": min([study.flow.tol_pu, *allowed]), "outputs": [*chosen.needed, *more]}
     if study.feeder.is_balanced:
         return _Steadied(study, chosen.read, **options)

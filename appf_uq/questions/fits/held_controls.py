@@ -95,6 +95,10 @@ class HeldControls:
         least = 1e-4 * np.abs(readings).max(axis=0) + 1e-9
         self.sensor_scale = np.maximum(readings.std(axis=0), least) / (y.std(axis=0).max() or 1.0)
 
+    def ends(self, x: np.ndarray) -> np.ndarray:
+        """Where acting controls come to rest."""
+        return self._sensing.solve(x).positions
+
     def _linear_part(self) -> LinearPart:
         start = self.model.flow.start
 

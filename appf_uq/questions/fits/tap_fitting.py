@@ -9,7 +9,14 @@ import numpy as np
 from appf_uq.model.quantities import Reading
 from appf_uq.questions.fits.held_controls import HeldControls
 from appf_uq.questions.fits.tap_surrogate import Parts, TapSurrogate
-from appf_uq.surrogates import PolynomialChaos, Surrogate, SurrogateWarning
+from appf_uq.surrogates import (
+    Collocation,
+    Expansion,
+    PolynomialChaos,
+    StochasticTesting,
+    Surrogate,
+    SurrogateWarning,
+)
 from appf_uq.surrogates.builders.network import fit_network
 from appf_uq.surrogates.builders.regression import BLOCK_ROWS, Regression
 from appf_uq.surrogates.builders.training_data import Samples, admitted
@@ -21,6 +28,7 @@ _MANY_INPUTS, _MANY_OUTPUTS = 40, 32
 _NETWORK_SAMPLES, _FEWEST_NETWORK_SAMPLES = 6144, 2048
 _VALIDATION_FACTOR = 4  # the error lies in the few samples that end on another tap
 _MAX_DEGREE = 6
+_GRID_VALIDATION = 64
 _UNSEEN_SHARE = 2**-14
 
 
@@ -41,6 +49,8 @@ def fit_with_taps(
             smooth = _network(held, samples or _NETWORK_SAMPLES, rng)
         elif regresses:
             smooth = _regress(held, builder, samples, rng)
+        elif isinstance(builder, PolynomialChaos | Collocation | StochasticTesting):
+            smooth = _on_grid(held, builder, samples, rng)
         else:
             smooth = builder.fit(held, held.inputs, samples=samples, rng=rng, unit=training.unit)
     rule = flow.control_rule, flow.control_names, flow.start
@@ -52,7 +62,8 @@ def fit_with_taps(
 
     with warnings.catch_warnings(action="ignore", category=SurrogateWarning):
         draft = TapSurrogate(training.record(Errors().add(np.zeros((1, held.outputs)))), parts)
-    count = _VALIDATION_FACTOR * max(getattr(builder, "validation", 0), 256)
+    count = max(getattr(builder, "validation", 0), 256)
+    count *= 1 if flow.calls else _VALIDATION_FACTOR
     needs = held.needs + (
         1.0 if held.linear is None else np.isin(range(len(held.needs)), held.linear.leaders)
     )
@@ -104,6 +115,36 @@ def _regress(
         return Errors().add(basis(fresh.x) @ coefficients - fresh.y, fresh.weights)
 
     return plan.regress(plan.sizes(samples), runs, measure)
+
+
+def _on_grid(
+    held: HeldControls, builder: Any, samples: int | None, rng: np.random.Generator
+) -> Surrogate:
+    """A grid in the inputs alone, of planes in the positions that touch where the controls end.
+
+    A grid in both would put taps where no load sends them, and their kinks would make it swing.
+    """
+    outer, flow = held.training, held.model.flow
+    start, highest = flow.start, flow.control_rule.table["max_position"]
+    spread = np.maximum(held.inputs.std[len(outer.inputs) :], 1.0)
+
+    def planes(x: np.ndarray) -> np.ndarray:
+        ends = held.ends(x)
+        y, steps, slopes = held(np.hstack([x, ends])), np.where(ends < highest, 1, -1), []
+        for k, unit in enumerate(np.eye(len(start))):
+            slopes.append((held(np.hstack([x, ends + steps * unit])) - y) * steps[:, [k]])
+        at_start = y - np.einsum("kij,ik->ij", slopes, ends - start)
+        return np.hstack([at_start, *(slopes * spread[:, None, None])])
+
+    inner = Training(outer.inputs, None, outer.unit, None)
+    inner.curves = outer.curves
+    fit = replace(builder, validation=_GRID_VALIDATION).build(planes, inner, samples, rng)
+    basis, coefficients = fit.times_planes(start, spread)
+    training = _AlongTheWay(held)
+    fresh = admitted(training, held.runs(builder.validation), fitted=False)
+    training.samples, training.history = fit.samples * (1 + len(start)), inner.history
+    errors = Errors().add(basis(fresh.x) @ coefficients - fresh.y, fresh.weights)
+    return Expansion(training.record(errors), basis, None, coefficients)
 
 
 class _AlongTheWay(Training):

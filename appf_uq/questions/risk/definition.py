@@ -25,6 +25,7 @@ from appf_uq.model.variations import Variation
 from appf_uq.questions.risk.plan import Plan
 from appf_uq.samplers.designs.stored import sampler_of, sampler_table
 from appf_uq.samplers.laws.law_tables import from_table, to_table, without_atoms
+from appf_uq.samplers.laws.warps import Pooled
 
 AnyModel = TypeVar("AnyModel", bound=FeederModel)
 
@@ -36,7 +37,7 @@ LIMITS = Schema(
     "en50160_allowances",
 )
 _PRECISION = Schema(samplers.Precision, "relative absolute")
-_CORRELATION = Schema(Correlation, "value kind repair labels")
+_CORRELATION = Schema(Correlation, "value kind repair labels", optional="df")
 _BY_DISTANCE = Schema(ByDistance, "length_km floor")
 
 
@@ -51,6 +52,7 @@ def encode(study: FeederModel, plan: Plan) -> dict[str, Any]:
     return {
         "inputs": {key: variation_table(each) for key, each in study.variations.items()},
         "correlation": [[*pair, value] for pair, value in study.correlation.items()],
+        **({"copula": _correlation_table(whole)} if (whole := study.correlation.copula) else {}),
         "limits": LIMITS.encode(study.limits),
         "start": study.start,
         "options": dict(sorted(options.items())),
@@ -67,11 +69,12 @@ def decode(
     kind: type[AnyModel], feeder: Feeder, text: str, arrays: Arrays
 ) -> tuple[AnyModel, Plan]:
     stored = from_json(text, arrays)
+    pairs = {(first, second): value for first, second, value in stored["correlation"]}
     study = kind(
         feeder,
         {key: variation_of(table) for key, table in stored["inputs"].items()},
         limits=LIMITS.decode(stored["limits"]),
-        correlation={(first, second): value for first, second, value in stored["correlation"]},
+        correlation=_correlation_of(stored.get("copula")) or pairs,
         start=stored["start"],
         **stored["options"],
     )
@@ -129,7 +132,6 @@ def variation_table(variation: Variation | Uptake) -> dict[str, Any]:
             "match_load": variation.match_load,
             **({"exclude": variation.exclude} if variation.exclude else {}),
         }
-    schema: Any = _BY_DISTANCE if isinstance(variation.correlation, ByDistance) else _CORRELATION
     laws = variation.distribution
     return {
         "patterns": variation.patterns,
@@ -139,7 +141,7 @@ def variation_table(variation: Variation | Uptake) -> dict[str, Any]:
             else to_table(laws)
         ),
         "each": variation.each,
-        "correlation": variation.correlation and schema.encode(variation.correlation),
+        "correlation": _correlation_table(variation.correlation),
     }
 
 
@@ -151,6 +153,17 @@ def variation_of(table: Mapping[str, Any]) -> Variation | Uptake:
         )
     fields, given = table["correlation"], table["distribution"]
     law = {k: from_table(t) for k, t in given} if isinstance(given, list) else from_table(given)
-    schema: Any = _BY_DISTANCE if fields and "length_km" in fields else _CORRELATION
-    correlation = fields and schema.decode(fields)
+    correlation = _correlation_of(fields)
     return Variation(tuple(table["patterns"]), law, table["each"], correlation, stored=True)
+
+
+def _correlation_table(correlation: Correlation | ByDistance | None) -> dict[str, Any] | None:
+    if not isinstance(correlation, Correlation):
+        return None if correlation is None else _BY_DISTANCE.encode(correlation)
+    return _CORRELATION.encode(correlation) | (correlation.warp.table() if correlation.warp else {})
+
+
+def _correlation_of(table: dict[str, Any] | None) -> Correlation | ByDistance | None:
+    if table is None or "length_km" in table:
+        return None if table is None else _BY_DISTANCE.decode(table)
+    return _CORRELATION.decode(table, warp=Pooled(table["pool"]) if "pool" in table else None)

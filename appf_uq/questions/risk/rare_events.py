@@ -144,6 +144,8 @@ def plan_run(study: FeederModel, given: RunOptions) -> Plan:
 
 def _repeatable(study: FeederModel) -> dict[str, Any]:
     """One named solver on one thread repeats bit for bit, so a checkpoint knows its run again."""
+    if study.flow.calls:
+        return {}
     return {"threads": 1, "solver": study.flow.solver.replace("auto", "chord")}
 
 

@@ -10,9 +10,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from appf_uq.base.arguments import choice, whole_number
+from appf_uq.base.names import nearest_hint
 from appf_uq.grid.zones import ASSET_CLASSES
 from appf_uq.model.criteria import KINDS, LIMIT_NAMES, limit_index
 from appf_uq.model.feeder_model import FeederModel
@@ -24,6 +25,7 @@ from appf_uq.questions.risk.plan import Plan
 from appf_uq.questions.risk.summariser import CURVE_THRESHOLDS, EXTREMES
 from appf_uq.questions.risk.summary import Summary
 from appf_uq.samplers import Design, ProbabilityEstimate
+from appf_uq.samplers.estimates.distributions import Binned, shape_of_bins
 
 QUANTILES = (0.01, 0.05, 0.5, 0.95, 0.99)
 _PACKAGES = ("appf-uq", "numpy", "scipy", "numba", "dss-python-backend")
@@ -55,6 +57,8 @@ class RunRecord:
     precise: bool = True
     """False if it reached its cap before the precision that was asked for."""
     versions: dict[str, str] = field(default_factory=dict)
+    learnt: str = ""
+    """If the answers are those of a solver that was learnt from: its calls and the error."""
 
     @classmethod
     def of(cls, plan: Plan, design: Design) -> "RunRecord":
@@ -256,6 +260,37 @@ class Run:
         name, index = self._index(of)
         shares = self.summary.histograms[name].rebinned(bins)
         return pd.DataFrame(shares, index).rename_axis(columns="bin")
+
+    def density(self, place: str, *, bins: int = 32) -> pd.Series:
+        """Of a node's voltage, a branch's loading or a total, among the samples with a solution."""
+        return self._binned(place).density(bins)
+
+    def cdf(self, place: str, values: ArrayLike | None = None) -> pd.Series:
+        """The chance that it is at most each of the ``values``, or on a grid of its own."""
+        return self._binned(place).cdf(values)
+
+    def _binned(self, place: str) -> Binned:
+        known: list[str] = []
+        for name, index in map(self._index, QUANTITIES):
+            if (key := str(place).strip().lower()) in index:
+                edges, mass = self.summary.histograms[name].ordered()
+                return Binned(key, edges[index.get_loc(key)], mass[index.get_loc(key)])
+            known += index.tolist()
+        hint = nearest_hint(key, known)
+        raise ValueError(f"{place!r} is no watched node, branch, bus or total.{hint}")
+
+    def skewness(self, of: str = "voltage") -> pd.Series:
+        """By place, from its histogram. NaN where that is too coarse, or the value constant."""
+        return self._shape(of)["skewness"]
+
+    def kurtosis(self, of: str = "voltage") -> pd.Series:
+        """Like ``skewness``. A normal law has 3."""
+        return self._shape(of)["kurtosis"]
+
+    def _shape(self, of: str) -> pd.DataFrame:
+        name, index = self._index(of)
+        skewness, kurtosis = shape_of_bins(*self.summary.histograms[name].ordered())
+        return pd.DataFrame({"skewness": skewness, "kurtosis": kurtosis}, index)
 
     def reverse_flow(self) -> ProbabilityEstimate:
         """The chance that power flows back through the feeder's head."""

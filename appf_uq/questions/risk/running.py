@@ -9,6 +9,7 @@ import numpy as np
 
 from appf_uq.base.job import Job
 from appf_uq.base.runner import stop_if_abandoned
+from appf_uq.base.words import listing
 from appf_uq.engine.solution import Solution
 from appf_uq.model.feeder_model import FeederModel
 from appf_uq.model.quantities import Reading
@@ -41,10 +42,20 @@ def run(study: FeederModel, plan: Plan, job: Job) -> Run:
     with runner_for(job, study, plan, design.size, job.workers(study.flow.threads)) as runner:
         total = runner.run(_Sampling.summarise, work, design.tasks(), Summary, enough=precise)
     seconds, reached = time.monotonic() - began, precise(total) or not plan.precision
-    found = Run(study, plan, replace(record, seconds=seconds, precise=reached), total)
+    record = replace(record, seconds=seconds, precise=reached, learnt=_learnt(study))
+    found = Run(study, plan, record, total)
     for doubt in found.doubts:
         SamplingWarning.issue(doubt)
     return found
+
+
+def _learnt(study: FeederModel) -> str:
+    if (calls := study.flow.calls) is None:
+        return ""
+    who = "Your own solver"
+    if not study.has_own_solver:
+        who = f"Because of {listing(study.feeder.foreign)}, OpenDSS"
+    return calls.words(who, "pu") if calls.samples else f"{who} gave the answers."
 
 
 class _Sampling(Reading):

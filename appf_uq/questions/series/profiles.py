@@ -21,7 +21,8 @@ from appf_uq.tables.timestamps import DAY_S, written
 MAX_VALUES = 2**27
 _LARGEST_MULTIPLIER = 1.5
 """Without a unit, larger values could as well be kW."""
-_POWER = re.compile(r"(|k|kilo|m|mega)(w|watts?|var)(?:p|ac|dc|(h))?")
+_RISES_OF_A_TOTAL = 8
+_POWER = re.compile(r"(|k|kilo|m|mega)(w|watts?|var)(?:p|ac|dc|(h)(?:ou)?r?s?)?")
 _UNIT_IN_NAME = re.compile(r"(?<![a-z\d])([km](?:w|var)h?)(?![a-z])|(?<=[a-z])k(?:w|var)h?$")
 """As in kw_load. Joined to a word, as in powerkw, it only casts doubt on a multiplier."""
 _PREFIXES = {"": 1e-3, "k": 1.0, "kilo": 1.0, "m": 1e3, "mega": 1e3}
@@ -47,6 +48,8 @@ class Profiles:
     gaps : {"refuse", "interpolate", "previous-day"}
     year : int, optional
         Moves the dates to that year. A typical year needs it.
+    cumulative : bool, optional
+        Whether columns of energy are a meter's running total. It is needed where one never falls.
     dayfirst, decimal, sheet : optional
         The order of dates, the decimal mark and the workbook's sheet, if the file leaves it open.
     """
@@ -65,6 +68,7 @@ class Profiles:
         dayfirst: bool | None = None,
         decimal: str | None = None,
         sheet: str | int | None = None,
+        cumulative: bool | None = None,
     ) -> None:
         gaps = choice("gaps", gaps, ("refuse", "interpolate", "previous-day"))
         found = read_readings(source, dayfirst, decimal=decimal, sheet=sheet)
@@ -78,11 +82,13 @@ class Profiles:
         self.east_s: int | None = None
         points = np.arange(len(found.values))
         if found.stamps is not None:
-            points = self._place_in_time(found, timezone, stamps or found.marks, year)
+            marks = "start" if cumulative else stamps or found.marks
+            points = self._place_in_time(found, timezone, marks, year)
         elif timezone or stamps or year:
             raise ValueError(f"{self.origin} has no times. Leave out timezone, stamps and year.")
         self.values = self._filled(self._on_points(found, points), found, points, gaps)
         """(steps, names), in kW, in kvar or as multipliers, as ``units`` says."""
+        self._take_differences([own or unit or "" for own in found.units], cumulative)
         self.units = self._convert(found.units, unit, scale)
         if year is not None:
             self._move_to(whole_number("year", year, 1900, 2200))
@@ -245,6 +251,28 @@ class Profiles:
             fix = "That is the leap day: gaps='previous-day' repeats 28 February."
         lacking = f"{counted(len(gap), 'reading')}{whose} from {self._time(point)} on"
         return f"{found.place(row)}: beside this row, the table lacks {lacking}. {hint}{fix}"
+
+    def _take_differences(self, units: list[str], cumulative: bool | None) -> None:
+        """A running total gives each step's energy from its own reading to the next."""
+        powers = [_POWER.fullmatch(letters(unit)) for unit in units]
+        energies = [k for k, power in enumerate(powers) if power and power[3]]
+        if cumulative and (not energies or len(self.values) < 2):
+            raise ValueError(f"{self.origin}: cumulative needs energy. Give unit='kWh'.")
+        rises = np.diff(self.values[:, energies], axis=0)
+        for k, own in zip(energies, rises.T, strict=True):
+            if cumulative and own.min() < 0:
+                raise ValueError(
+                    f"{self.origin}: {self.names[k]!r} falls after {own.argmin() + 1:,} readings, "
+                    "which a running total cannot. Correct that, or leave out cumulative."
+                )
+            if cumulative is None and np.sum(own > 0) >= _RISES_OF_A_TOTAL and own.min() >= 0:
+                raise ValueError(
+                    f"{self.origin}: {self.names[k]!r} never falls, like a meter's running total. "
+                    "Say whether it is one, with cumulative = true or false."
+                )
+        if cumulative:
+            self.values = self.values[:-1]
+            self.values[:, energies] = rises
 
     def _convert(self, stated: list[str], unit: str | None, scale: str | None) -> tuple[str, ...]:
         """Bring the values to kW, kvar or multipliers, and say which each column is in."""

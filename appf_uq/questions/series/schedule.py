@@ -13,6 +13,7 @@ from appf_uq.grid.feeder import Feeder
 from appf_uq.grid.shapes import Array, CircuitShapes, Course, Link
 from appf_uq.grid.targets import Target, parse_targets
 from appf_uq.jit.kernel import kernel
+from appf_uq.model.correlation import KeyPairs
 from appf_uq.model.variations import Layout, lay_out, matching_targets
 from appf_uq.questions.series import device_memory
 from appf_uq.questions.series.clock import Clock, Recorded
@@ -148,7 +149,8 @@ class Schedule:
         here = [k for k, target in enumerate(targets) if target.element in self._present]
         names = [targets[k].name for k in here]
         if isinstance(process, Noise):
-            self.noise_layouts[key] = layout = lay_out(drawn_for, {key: process.variation}, {})
+            layout = lay_out(drawn_for, {key: process.variation}, KeyPairs())
+            self.noise_layouts[key] = layout
             begin = partial(process.begin, layout.inputs, self.clock)
             if self._at_means:
                 means = Recorded(layout.typical_inputs[None], DAY_S, 0.0)

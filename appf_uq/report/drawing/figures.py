@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from appf_uq.base.arguments import choice
-from appf_uq.base.figures import new_figure
+from appf_uq.base.figures import new_figure, panels
 from appf_uq.base.words import plot_text
 from appf_uq.grid.feeder import Feeder
 from appf_uq.questions.causes.explanation import ExplainedRun
@@ -30,15 +30,18 @@ _MAX_NAMED_BUSES = 45
 _MOST_DRAWN, _STRIPS = 20_000, 800
 
 
-def voltage_envelope(result: ExplainedRun) -> Figure:
+def voltage_envelope(result: ExplainedRun, *, ax: Any = None) -> Figure:
     """Each phase's median voltage, 1% to 99% range and full range, by distance from the source."""
     import matplotlib as mpl
 
-    # Fixed margins: an automatic layout would draw everything twice.
-    figure = new_figure(9, 4.8, layout=False)
-    axes = figure.add_axes((0.085, 0.115, 0.895, 0.72))
-    title = f"{plot_text(result.feeder.name)}: voltage along the feeder, {result.samples:,} samples"
-    figure.text(0.085, 0.945, title, size=12, color=palette.INK)
+    if ax is None:  # Fixed margins: an automatic layout would draw everything twice.
+        figure = new_figure(9, 4.8, layout=False)
+        ax = figure.add_axes((0.085, 0.115, 0.895, 0.72))
+        title = (
+            f"{plot_text(result.feeder.name)}: voltage along the feeder, {result.samples:,} samples"
+        )
+        figure.text(0.085, 0.945, title, size=12, color=palette.INK)
+    figure, (axes,) = panels(ax, 9, 4.8)
 
     positions, position_label = bus_positions(result.feeder)
     points = voltage_points(result)
@@ -86,6 +89,30 @@ def voltage_envelope(result: ExplainedRun) -> Figure:
     return figure
 
 
+def voltage_profile(feeder: Feeder, surrogate: Any, *, ax: Any = None) -> Figure:
+    """A surrogate's median voltage and 5% to 95% range, by phase and distance from the source."""
+    if not set(surrogate.outputs) <= feeder.node_index.keys() or surrogate.unit != "pu":
+        raise ValueError(
+            "voltage_profile needs a surrogate of this feeder's voltages: study.fit()."
+        )
+    topology, (positions, label) = feeder.topology, bus_positions(feeder)
+    nodes = np.array([feeder.node_index[name] for name in surrogate.outputs])
+    low, median, high = surrogate.quantiles(samples=4096).to_numpy().T
+    figure, (axes,) = panels(ax, 8, 4.2)
+    x, phases = positions[topology.node_bus[nodes]], topology.node_phase[nodes]
+    width = float(np.clip(40 / np.sqrt(len(nodes) + 1), 0.5, 2.5))
+    for phase in (1, 2, 3):
+        if (own := topology.is_phase[nodes] & (phases == phase)).any():
+            colour = palette.SERIES[name := f"Phase {phase}"]
+            axes.vlines(x[own], low[own], high[own], color=colour, lw=width, alpha=0.3)
+            axes.plot(x[own], median[own], ".", color=colour, ms=3 * width, mew=0, label=name)
+    if (doubted := ~surrogate.trusted.to_numpy() & topology.is_phase[nodes]).any():
+        axes.plot(x[doubted], median[doubted], "x", color="#777777", ms=3, label="Not trusted")
+    axes.set(xlabel=label, ylabel="Voltage (pu): median, and 5% to 95%")
+    axes.legend(frameon=False)
+    return figure
+
+
 def _telling(points: Any, x: NDArray[np.float64]) -> Any:
     """Of very many points: those that make the outlines, and an even share of the others."""
     if len(points) <= _MOST_DRAWN:
@@ -113,6 +140,7 @@ def feeder_map(
     per_bus: str = "max",
     cmap: str = "viridis",
     limits: tuple[float, float] | None = None,
+    ax: Any = None,
 ) -> Figure:
     """The feeder, coloured by one number per node or bus.
 
@@ -124,7 +152,8 @@ def feeder_map(
 
     if values is None:
         live = np.isfinite(feeder.topology.distance_km)
-        return _map(feeder, np.where(live, palette.INPUTS[0], palette.NO_VALUE), live, title)[0]
+        colours = np.where(live, palette.INPUTS[0], palette.NO_VALUE)
+        return _map(feeder, colours, live, title, ax)[0]
     per_bus = choice("per_bus", per_bus, ("max", "min", "mean"))
     by_bus = _by_bus(feeder, values, per_bus)
     finite = by_bus[np.isfinite(by_bus)]
@@ -138,7 +167,7 @@ def feeder_map(
         mpl.colormaps.get_cmap(cmap).with_extremes(bad=palette.NO_VALUE),
     )
     priority = np.nan_to_num(-by_bus if per_bus == "min" else by_bus, nan=-np.inf)
-    figure, axes, _ = _map(feeder, scale.to_rgba(by_bus.clip(low, high)), priority, title)
+    figure, axes, _ = _map(feeder, scale.to_rgba(by_bus.clip(low, high)), priority, title, ax)
     beyond = int(np.any(by_bus < low)) + 2 * int(np.any(by_bus > high))
     bar = figure.colorbar(
         scale, ax=axes, shrink=0.7, aspect=28, extend=("neither", "min", "max", "both")[beyond]
@@ -154,6 +183,7 @@ def dominant_input_map(
     *,
     title: str | None = None,
     trusted: pd.Series | None = None,
+    ax: Any = None,
 ) -> Figure:
     """The feeder, coloured by the input with the largest index at each node.
 
@@ -169,7 +199,7 @@ def dominant_input_map(
     found = trusted_dominance(feeder, indices, pd.Series({} if trusted is None else trusted))
     colours = np.array([*found.colours, palette.NO_VALUE])
     title = f"{feeder.name}: the input that dominates each node" if title is None else title
-    figure, axes, layout = _map(feeder, colours[found.bus_class], found.bus_class, title)
+    figure, axes, layout = _map(feeder, colours[found.bus_class], found.bus_class, title, ax)
 
     dissent = (found.row_class != found.bus_class[found.bus]) & (found.row_class >= 0)
     bus, own = np.unique([found.bus[dissent], found.row_class[dissent]], axis=1)
@@ -185,7 +215,8 @@ def dominant_input_map(
     if len(bus):
         handles.append(key(color=palette.INK, ms=10, mfc="none", ls=""))
         labels.append("A phase that differs")
-    figure.legend(handles, list(map(plot_text, labels)), loc="outside right center", frameon=False)
+    legend = partial(figure.legend, loc="outside right center") if ax is None else axes.legend
+    legend(handles, list(map(plot_text, labels)), frameon=False)
     return figure
 
 
@@ -206,14 +237,13 @@ def _by_bus(feeder: Feeder, values: Any, per_bus: str) -> NDArray[np.float64]:
 
 
 def _map(
-    feeder: Feeder, colours: NDArray[Any], priority: NDArray[Any], title: str | None
+    feeder: Feeder, colours: NDArray[Any], priority: NDArray[Any], title: str | None, ax: Any
 ) -> tuple[Figure, Axes, Layout]:
     """Buses of a higher priority are drawn on top. An edge has the colour of the bus it feeds."""
     layout = lay_out(feeder)
     width, height = layout.xy.max(axis=0)
     inches = float(np.clip(7.5 * height / max(width, 1e-9) + 0.8, 3.2, 8))
-    figure = new_figure(9, inches)
-    axes = figure.add_subplot()
+    figure, (axes,) = panels(new_figure(9, inches).add_subplot() if ax is None else ax, 9, inches)
     size, paths, fed = _dot_size(layout), layout.paths(), layout.edges[:, 1]
     closed = np.flatnonzero(layout.closed)
     closed = closed[np.argsort(priority[fed[closed]], kind="stable")]

@@ -46,7 +46,9 @@ def write_report(
     """
     refuse_existing(path, overwrite)
     if sensitivity is not None and sensitivity.unexplained.any():  # else it is no surrogate's
-        sensitivity = replace(sensitivity, trusted=unrefuted(sensitivity.trusted, cross_check))
+        sampled = sensitivity.trusted & (sensitivity.unexplained == 0) & bool(sensitivity.runs)
+        trusted = sampled | unrefuted(sensitivity.trusted, cross_check)
+        sensitivity = replace(sensitivity, trusted=trusted)
     content = page_data(result, surrogate, sensitivity, cross_check)
     data = json.dumps(content, separators=(",", ":"), allow_nan=False)
     if is_packed := len(data) >= _PACKED_FROM_BYTES:

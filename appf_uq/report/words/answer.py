@@ -201,6 +201,7 @@ def _caveats(result: ExplainedRun) -> Iterator[str]:
     yield from _failures(result)
     yield from _balance(result)
     yield from result.doubts
+    yield from filter(None, [result.record.learnt])
     if (tol_pu := result.study.flow.tol_pu) > result.study.options.get(
         "tol_pu", DEFAULT_TOLERANCE_PU
     ):

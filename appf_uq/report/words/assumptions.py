@@ -57,6 +57,8 @@ def study_assumptions(study: FeederModel) -> dict[str, str]:
             if pairs
             else "They are independent of each other."
         )
+        if whole := study.correlation.copula:
+            words["Between inputs"] = f"{', '.join(whole.labels)} are joined by {whole}."
     words["Limits"] = limits_words(study)
     words["Controls"] = controls_words(study)
     words["Power flow"] = (
@@ -70,6 +72,7 @@ def run_assumptions(result: ExplainedRun) -> dict[str, str]:
     record = result.record
     sampler = SAMPLER_WORDS.get(record.sampler, record.sampler)
     return study_assumptions(result.study) | {
+        **({"Power flow": record.learnt} if record.learnt else {}),
         "Samples": (
             f"{result.samples:,} by {sampler}, in {counted(record.replicates, 'replicate')}, "
             f"with the seed {result.seed}."
