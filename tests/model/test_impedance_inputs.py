@@ -9,6 +9,7 @@ from scipy import stats
 
 import appf_uq as uq
 from appf_uq.model import starts
+from appf_uq.model.correlation import KeyPairs
 from appf_uq.model.distances import distances_km
 from appf_uq.model.variations import lay_out, matching_targets
 from appf_uq.opendss import read_script
@@ -59,7 +60,7 @@ def test_a_wrong_pattern_gets_the_right_one(fork, pattern, words):
 
 def test_laws_that_are_no_positive_factors_are_doubted_or_refused(fork):
     def check(law):
-        lay_out(fork, {"z": uq.vary("*:impedance", law, each=True)}, {})
+        lay_out(fork, {"z": uq.vary("*:impedance", law, each=True)}, KeyPairs())
 
     with warnings.catch_warnings(action="error"):
         for law in (stats.norm(1, 0.05), stats.lognorm(0.3), stats.uniform(0.7, 0.6), 2):

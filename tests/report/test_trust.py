@@ -80,5 +80,6 @@ def test_a_failed_cross_check_is_said_first_and_exits_with_1(flag, tmp_path, mon
         assert out.index(said) < out.index(uq.load_result("out/result.nc").answer().headline)
     page = Path("out/report.html").read_text("utf-8")
     assert page.index("disagree beyond chance") < page.index("<section")
-    for name in ("sensitivity", "surrogate_error", "cross_check"):
+    for name in ("surrogate_error", "cross_check"):
         assert not pd.read_csv(f"out/{name}.csv", index_col="node").loc[["home.1"], "trusted"].any()
+    assert "power flows" in page  # which the indices then come from

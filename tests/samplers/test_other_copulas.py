@@ -179,3 +179,14 @@ def test_a_study_file_takes_df(tmp_path):
 def test_mistakes_are_named(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+def test_a_series_takes_a_student_copula_for_its_noise():
+    law, tied = Normal(1, 0.1), uq.Correlation(0.5, df=3)
+    noise = uq.noise("load.*", law, minutes=0, each=True, correlation=tied)
+    series = uq.TimeSeries(uq.example_feeder(), {"habits": noise}, steps=24, step_minutes=60)
+    plain = uq.noise("load.*", law, minutes=0, each=True, correlation=0.5)
+    other = uq.TimeSeries(uq.example_feeder(), {"habits": plain}, steps=24, step_minutes=60)
+    own, gaussian = (each.run(50, rng=1).lowest_pu.mean() for each in (series, other))
+    assert own != gaussian
+    assert own == pytest.approx(gaussian, abs=2e-3)

@@ -165,7 +165,7 @@ def test_a_joint_keeps_its_laws_and_their_order():
     assert len(inputs.independent_groups) == 14
 
 
-def test_gaussian_dependence_is_kept_and_any_other_is_refused():
+def test_gaussian_dependence_is_kept_and_one_without_a_copula_is_refused():
     covariance = [[1, 1.2], [1.2, 4]]
     pair = cp.J(cp.Normal(1, 1), cp.Normal(2, 2))
     for joint in (cp.MvNormal([1, 2], covariance), cp.Nataf(pair, covariance)):
@@ -174,8 +174,7 @@ def test_gaussian_dependence_is_kept_and_any_other_is_refused():
         for each in (inputs, Inputs.from_chaospy(inputs.to_chaospy())):
             assert each.normal_correlation()[0, 1] == pytest.approx(0.6)
     mean = cp.Uniform()
-    for joint in (cp.Clayton(pair, 2), cp.J(mean, cp.Normal(mean, 1))):
-        with pytest.raises(ValueError, match="depend on each other"):
-            Inputs.from_chaospy(joint)
+    with pytest.raises(ValueError, match="depend on each other"):
+        Inputs.from_chaospy(cp.J(mean, cp.Normal(mean, 1)))
     with pytest.raises(ValueError, match="Give 2 names"):
         Inputs.from_chaospy(pair, ["a"])

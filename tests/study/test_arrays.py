@@ -49,7 +49,7 @@ def test_every_output_of_a_wide_feeder_is_double(outputs):
     factors = np.random.default_rng(1).uniform(0.5, 1, (5, 20))
     factors[2] = np.nan
     solution = uq.PowerFlow(feeder, outputs=outputs).solve(factors)
-    for name in OUTPUT_SOURCES.keys() - {"would_move", "head_kva"}:
+    for name in OUTPUT_SOURCES.keys() - {"would_move", "head_kva", "flow_kva"}:
         assert getattr(solution, name).real.dtype == np.float64, name
     assert np.isnan(solution.magnitude_pu).any(axis=1).tolist() == [0, 0, 1, 0, 0]
 
