@@ -105,6 +105,8 @@ class _Like:
     def __init__(self, model: Model) -> None:
         self._model = model
 
+    is_needed = False
+
     def features(
         self, x: np.ndarray, difference: Difference, caution: float
     ) -> tuple[np.ndarray, np.ndarray]:

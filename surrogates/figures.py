@@ -102,6 +102,7 @@ def plot_against_truth(
     ax: Sequence[Axes] | None = None,
 ) -> Figure:
     """The surrogate and its error against the model, on fresh samples of all outputs."""
+    _refuse_other_quantity(surrogate, model)
     rng = np.random.default_rng(rng)
     x = surrogate.inputs.sample(whole_number("samples", samples, 1), rng=rng)
     truth, good = CountedModel(model)(x)
@@ -242,6 +243,7 @@ def plot_density(
     ax: Axes | None = None,
 ) -> Figure:
     """An output's density, beside the histogram of a run's result, or of a model's ``samples``."""
+    _refuse_other_quantity(surrogate, against)
     density = surrogate.density(output)
     figure, (axes,) = panels(ax, 5.6, 3.8)
     if callable(against):
@@ -265,6 +267,16 @@ def plot_density(
     )
     axes.legend(frameon=False)
     return figure
+
+
+def _refuse_other_quantity(surrogate: Surrogate, against: Any) -> None:
+    """Angles and flows go by the names that a study and its run give to voltages and loadings."""
+    quantity = surrogate.record.quantity
+    if hasattr(against, "feeder") and quantity and surrogate.unit != "pu":
+        raise ValueError(
+            f"The surrogate gives the {quantity.lower()}, which a study or a run does not. Compare "
+            "it with a function, such as lambda x: study.solve(x).angle_deg."
+        )
 
 
 def _with_unit(label: str, surrogate: Surrogate) -> str:

@@ -1,6 +1,8 @@
 """Making and saving figures. matplotlib is slow to import, so that waits until one is drawn."""
 
+import io
 from collections.abc import Iterable
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from appf_uq.base.files import PathLike, atomically
@@ -12,7 +14,14 @@ if TYPE_CHECKING:
 def new_figure(width_in: float, height_in: float, *, layout: bool = True) -> "Figure":
     from matplotlib.figure import Figure
 
-    return Figure(figsize=(width_in, height_in), layout="constrained" if layout else None)
+    figure = Figure(figsize=(width_in, height_in), layout="constrained" if layout else None)
+    vars(figure)["_repr_png_"] = partial(_png, figure)  # A notebook then shows it without pyplot.
+    return figure
+
+
+def _png(figure: "Figure") -> bytes:
+    figure.savefig(data := io.BytesIO(), format="png")
+    return data.getvalue()
 
 
 def panels(ax: Any, width_in: float, height_in: float, *, count: int = 1) -> tuple["Figure", Any]:

@@ -1,8 +1,8 @@
 """What the answer to any question can do."""
 
-import html
 import os
 from collections.abc import Callable, Mapping
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any, ClassVar, Self
 
@@ -10,16 +10,13 @@ import numpy as np
 import pandas as pd
 
 from appf_uq.base.codec import Codec
-from appf_uq.base.files import PathLike, atomically, refuse_existing, write_bytes
+from appf_uq.base.files import PathLike, atomically, refuse_existing
+from appf_uq.base.page.frame import Section, write_page
+from appf_uq.base.page.markup import Html, joined, tag
 from appf_uq.base.storage import Arrays, Format
 
 Tables = Mapping[str, Callable[[Any], pd.DataFrame | None]]
 """By name, what makes each table from a result. None stands for one that it does not have."""
-
-_PAGE = """<!DOCTYPE html><html lang="en"><meta charset="utf-8"><title>appf-uq</title>
-<meta name="viewport" content="width=device-width">
-<style>body {{font: 15px sans-serif; margin: 2em}} table {{border-collapse: collapse}}
-td, th {{padding: 2px 8px; text-align: right}}</style>{}</html>"""
 
 
 class BaseResult:
@@ -59,20 +56,15 @@ class BaseResult:
     def report(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write one self-contained HTML page."""
         refuse_existing(path, overwrite)
-        write_bytes(path, _PAGE.format(self._html(None)).encode(errors="backslashreplace"))
+        sections = [
+            Section(name, name.replace("_", " ").capitalize(), tag("div.scroll", _cells(table)))
+            for name, table in self.to_tables().items()
+        ]
+        versions = {"appf-uq": version("appf-uq")}
+        write_page(path, type(self).__name__, self.headline, (), sections, versions)
 
     def _repr_html_(self) -> str:
-        return self._html(10)
-
-    def _html(self, rows: int | None) -> str:
-        parts = [f"<p><b>{html.escape(self.headline)}</b></p>"]
-        for k, (name, table) in enumerate(self.to_tables().items()):
-            cells = table.to_html(
-                max_rows=rows, max_cols=rows and 2 * rows, float_format="{:.4g}".format
-            )
-            shown = " open" if k == 0 or rows is None else ""
-            parts.append(f"<details{shown}><summary>{html.escape(name)}</summary>{cells}</details>")
-        return "\n".join(parts)
+        return notebook_view(self.headline, self.to_tables())
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write one file that ``uq.load_result`` reopens whole. It holds no pickle."""
@@ -91,6 +83,21 @@ class BaseResult:
     @classmethod
     def _restored(cls, header: dict[str, Any], arrays: Arrays) -> Self:
         return cls.CODEC.decode(header["content"])
+
+
+def notebook_view(headline: str, tables: Mapping[str, pd.DataFrame], rows: int | None = 10) -> str:
+    """The first table is open, and the others unfold."""
+    folded = (
+        tag("details", tag("summary", name), _cells(table, rows), **({} if k else {"open": ""}))
+        for k, (name, table) in enumerate(tables.items())
+    )
+    return str(joined(tag("p", tag("b", headline)), folded))
+
+
+def _cells(table: pd.DataFrame, rows: int | None = None) -> Html:
+    with pd.option_context("display.max_colwidth", None):
+        shown = {"max_rows": rows, "max_cols": rows and 2 * rows}
+        return Html(table.to_html(**shown, border=0, float_format="{:.4g}".format))
 
 
 def records(table: pd.DataFrame) -> list[dict[str, Any]]:

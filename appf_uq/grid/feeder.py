@@ -2,6 +2,9 @@
 
 from dataclasses import dataclass
 
+import pandas as pd
+
+from appf_uq.base.result import notebook_view
 from appf_uq.grid.adding import additions
 from appf_uq.grid.circuit import Circuit
 from appf_uq.grid.head import with_head
@@ -14,3 +17,10 @@ class Feeder(Circuit):
     with_der = additions.with_der
     with_inverter_control = additions.with_inverter_control
     with_head = with_head
+
+    def _repr_html_(self) -> str:
+        devices = self.devices
+        powers = pd.DataFrame({"kw": devices.kw}, pd.Index(devices.names, name="device"))
+        names = pd.Series([*self.elements.names, *devices.names, *self.control_names], dtype=str)
+        kinds = names.str.partition(".")[0].rename("class").value_counts().to_frame()
+        return notebook_view(repr(self).strip("<>"), {"elements": kinds, "devices": powers})

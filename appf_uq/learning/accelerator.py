@@ -8,6 +8,7 @@ then gets all samples.
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -23,6 +24,7 @@ _RECORD_MARGIN = 0.25
 _GROWTH, _STEP = 1.12, 0.25
 """The calls grow by the first between fits, and by at most the second share within one round."""
 _MOST_CALLS = 1500, 3000
+_FEW_FEATURES, _FEW_CALLS = 16, 250
 _MOST_CAUTION = 4.0**6
 _GOOD_FIT = 0.03
 """Of the tolerance."""
@@ -33,6 +35,9 @@ Ask = Callable[[Array], tuple[Array, Array]]
 
 class Guide(Protocol):
     """The cheap model. Its features are the inputs, and any states that the inputs lead to."""
+
+    is_needed: bool
+    """Whether the answers must rest on it, even where it does not help to learn them."""
 
     def features(self, x: Array, difference: Difference, caution: float) -> tuple[Array, Array]:
         """With them, which rows are sure even if the difference errs ``caution`` times its most."""
@@ -232,8 +237,16 @@ class Accelerator:
             fits = [Difference(z, y, cheap, 1.0, *settings)]
             # The guide may have kinks that the model lacks. Only it knows of other states, though.
             is_stateless = not np.ptp(z[:, x.shape[1] :], axis=0).any()
-            if fits[0].typical_error > _GOOD_FIT * self.tolerance and is_stateless and cheap.any():
+            is_poor = fits[0].typical_error > _GOOD_FIT * self.tolerance
+            if is_poor and is_stateless and cheap.any() and not guide.is_needed:
                 fits.append(Difference(z, y, cheap, 0.0, *settings))
+            if is_poor and not cheap.any() and z.shape[1] <= _FEW_FEATURES:
+                # Planes miss the directions of products and waves, which a fit's own slopes show.
+                fit = partial(Difference, z, y, cheap, 1.0, *settings)
+                if len(x) <= _FEW_CALLS:
+                    fits.append(fit(np.eye(z.shape[1])))
+                    fits.append(fit(fits[-1].metric(z)))
+                fits += [fit(self.difference.metric(z))] if self.difference else []
             self.difference = min(fits, key=lambda fit: fit.typical_error)
             self._fitted, self._caution = len(x), 1.0
             self._gave_up = not self._foresees_states(guide, x, z)

@@ -19,13 +19,15 @@ _LEAST_NOISE = 1e-12
 """Of the kernel's diagonal, which keeps it positive definite."""
 _MOST_DIRECTIONS, _MOST_MODES = 48, 256
 _ROUNDS = 6
+_GRADIENTS, _GRADIENT_STEP = 128, 0.01
 _BLOCK_VALUES = 2**17
 
 
 class Difference:
     """Of the slow model's outputs ``y`` from ``share`` times the cheap one's, at features ``z``.
 
-    The tolerance applies to the first ``checked`` columns.
+    The tolerance applies to the first ``checked`` columns. ``metric`` says how much the outputs
+    respond to each direction. By default that is judged by their planes.
     """
 
     def __init__(
@@ -36,6 +38,7 @@ class Difference:
         share: float,
         checked: int,
         tolerance: float,
+        metric: Array | None = None,
     ) -> None:
         self.share, values = share, y - share * cheap
         self._centre, self._offset = z.mean(axis=0), values.mean(axis=0)
@@ -45,9 +48,9 @@ class Difference:
         self._least_noise = (_RESOLUTION * tolerance) ** 2
         patterns, sizes = _modes(values[:, :checked], _RESOLUTION * tolerance)
         self.rank = len(sizes)
-        self._directions = _directions(
-            self._s, patterns * sizes, y[:, : checked : checked // 256 + 1]
-        )
+        if metric is None:
+            metric = _metric(self._s, patterns * sizes, y[:, : checked : checked // 256 + 1])
+        self._directions, self._sizes = _directions(self._s, metric), sizes
         self._directions[np.ptp(z, axis=0) == 0] = 0.0
         self._u = self._s @ self._directions
         parts = self._kernels(self._s, self._u)
@@ -78,6 +81,16 @@ class Difference:
             for k, own in self._covariances(z)
         ]
         return self._floor + self._factor * np.sqrt(np.concatenate(variances))
+
+    def metric(self, z: Array) -> Array:
+        """The mean outer product of its gradients at these features."""
+
+        def modes(at: Array) -> Array:
+            return np.vstack([k @ self._coefficients for k, _ in self._covariances(at)])
+
+        z, steps = z[-_GRADIENTS:], np.diag(_GRADIENT_STEP * self._scale)
+        slopes = np.array([((modes(z + h) - modes(z - h)) * self._sizes).ravel() for h in steps])
+        return slopes @ slopes.T
 
     def _covariances(self, z: Array) -> Any:
         """In blocks: with the calls, and of each sample with itself."""
@@ -140,8 +153,8 @@ def _modes(values: Array, resolution: float) -> tuple[Array, Array]:
     return np.ascontiguousarray(patterns[:, :count]), sizes[:count]
 
 
-def _directions(s: Array, *tables: Array) -> Array:
-    """Combinations of the inputs, each the longer the more the tables' planes rise along it."""
+def _metric(s: Array, *tables: Array) -> Array:
+    """The outer product of the slopes of the tables' planes."""
     gram = s.T @ s
     gram[np.diag_indices_from(gram)] += 1e-6 * len(s) / s.shape[1]
     metric = np.zeros_like(gram)
@@ -149,6 +162,11 @@ def _directions(s: Array, *tables: Array) -> Array:
         real = np.ascontiguousarray(table - table.mean(axis=0)).view(float)
         slopes = linalg.solve(gram, s.T @ real, assume_a="pos")
         metric += slopes @ slopes.T / max(np.sum(slopes**2), 1e-300)
+    return metric
+
+
+def _directions(s: Array, metric: Array) -> Array:
+    """Combinations of the inputs, each the longer the more the outputs respond to it."""
     strengths, vectors = np.linalg.eigh(metric)
     directions = (vectors * np.maximum(strengths, 0) ** 0.35)[:, -_MOST_DIRECTIONS:]
     return directions / max(np.sqrt(np.sum((s @ directions) ** 2) / len(s)), 1e-300)

@@ -22,6 +22,7 @@ from appf_uq.questions.methods import comparison
 from appf_uq.questions.methods.moments import moments
 from appf_uq.questions.risk import rare_events, running
 from appf_uq.questions.risk.plan import RunOptions
+from appf_uq.report.words.assumptions import assumptions_view, study_assumptions
 from appf_uq.samplers import Precision, Sampler
 from appf_uq.samplers.designs.unit_cube import Points
 from appf_uq.study.connection import Connection, ConnectionQueue, queued
@@ -50,6 +51,9 @@ class Study(FeederModel):
     solver, full_solver, controls, tol_pu, watch, threads, mismatch_kw, neumann_order, quasi_newton
         As in :class:`PowerFlow`.
     """
+
+    def _repr_html_(self) -> str:
+        return assumptions_view(self, study_assumptions(self))
 
     @takes_job_options
     def run(

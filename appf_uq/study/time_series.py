@@ -23,6 +23,7 @@ from appf_uq.questions.series.record import SeriesRecord
 from appf_uq.report.drawing import series_figures
 from appf_uq.report.pages.series import write_series_report
 from appf_uq.report.words import series as series_words
+from appf_uq.report.words.assumptions import assumptions_view
 
 DEFAULT_SCENARIOS = 100
 MAX_SCENARIOS = 1_000_000
@@ -94,6 +95,9 @@ class TimeSeries(SeriesModel):
             )
         return SeriesResult(self, plan, found.record, found.tally, found.fan)
 
+    def _repr_html_(self) -> str:
+        return assumptions_view(self, series_words.series_assumptions(self))
+
     fit = causes.fit
     sensitivity = causes.sensitivity
 
@@ -110,6 +114,8 @@ class SeriesResult(SeriesRecord, BaseResult):
         "rules": SeriesRecord.rules,
         "by_class": SeriesRecord.by_class,
         "violations": SeriesRecord.violations,
+        "when_by_hour": SeriesRecord.when,
+        "when_by_days": lambda record: record.when("days"),
         "operations": SeriesRecord.operations,
         "calendar": SeriesRecord.calendar,
         "duration_curves": SeriesRecord.duration_curves,

@@ -77,8 +77,11 @@ def analyse(
     values, margins = (
         {name: np.zeros((size, y.shape[1])) for name in analyser.tables} for _ in "vm"
     )
+    unexplained = np.zeros(y.shape[1])
     for k in np.flatnonzero(~constant):
         found = _run(method, problem, levels, y[:, k], samples, rng)
+        if analyser.tables is _HDMR:  # The shares of all its terms add up to what it has fitted.
+            unexplained[k] = max(1 - np.nansum(found["S"]), 0.0)
         for name, key in analyser.tables.items():
             values[name][:, k] = found[key][:size]
             margins[name][:, k] = found.get(f"{key}_conf", np.full(size, np.nan))[:size]
@@ -87,7 +90,7 @@ def analyse(
             f"method={method!r} has no index for {inputs.names[column]!r}, whose values repeat. "
             "Use method='sobol'."
         )
-    return RawIndices(values, margins, constant)
+    return RawIndices(values, margins, constant, unexplained)
 
 
 def _spans(inputs: Inputs, method: str) -> np.ndarray:

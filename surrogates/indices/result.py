@@ -40,6 +40,8 @@ class RawIndices:
     """The index that ranks the inputs comes first."""
     margins: dict[str, np.ndarray]
     constant: np.ndarray
+    unexplained: np.ndarray | float = 0.0
+    """The share of each output's variance that a method's own model misses."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -139,6 +141,7 @@ class Sensitivity(BaseResult):
         return f"Sensitivity by {self.method}, {next(iter(self.tables))}:\n{table}"
 
 
+_MOST_UNEXPLAINED = 0.05
 _FIELDS = "method tables margins constant unexplained runs failed trusted second second_margin"
 Sensitivity.CODEC = Codec({"Sensitivity": Schema(Sensitivity, _FIELDS)})
 
@@ -157,8 +160,8 @@ def tabulate(
         {name: table(values) for name, values in estimate.values.items()},
         {name: table(estimate.margins.get(name, 0.0)) for name in estimate.values},
         pd.Series(estimate.constant, index, name="constant"),
-        pd.Series(0.0, index, name="unexplained"),
-        trusted=pd.Series(True, index, name="trusted"),
+        pd.Series(estimate.unexplained, index, name="unexplained"),
+        trusted=pd.Series(estimate.unexplained <= _MOST_UNEXPLAINED, index, name="trusted"),
     )
 
 

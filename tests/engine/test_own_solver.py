@@ -207,3 +207,29 @@ def test_mistakes_are_named(options, message):
     inputs = Inputs({name: Normal(0, 1) for name in "ab"})
     with pytest.raises(ValueError, match=message):
         uq.accelerate(np.sin, inputs, **options)(inputs.sample(50, rng=1))
+
+
+def test_the_head_s_power_is_the_solver_s_when_the_source_varies(public_feeders):
+    feeder = uq.read(public_feeders / "34Bus" / "ieee34Mod1.dss")
+    inputs = {
+        "demand": uq.vary("load.*", Normal(0.9, 0.12)),
+        "source": uq.vary("vsource.source:pu", Normal(1.02, 0.01)),
+    }
+    plain = uq.Study(feeder, inputs, controls="frozen", start="base")
+    flow = plain.power_flow(tol_pu=1e-8)
+    scale = np.where(np.char.startswith(flow.vary, "load."), 1.05, 1.0)
+    study = plain.replace(
+        solver="appf", tol_pu=1e-3, full_solver=lambda x: flow.solve(scale * x).voltage_pu
+    )
+    x = study.inputs.sample(2000, rng=2)
+    found, truth = study.solve(x).head_kvar, flow.solve(scale * plain.columns(x)).head_kvar
+    assert study.flow.calls.calls < 1000
+    np.testing.assert_allclose(found, truth, atol=0.01 * np.ptp(truth))
+
+
+@pytest.mark.parametrize("model", [lambda x: x[:, [0]] * x[:, [1]], lambda x: np.sin(3 * x[:, :1])])
+def test_smooth_models_that_no_plane_shows_are_learnt(model):
+    inputs = uq.samplers.Inputs(dict.fromkeys("abcd", uq.samplers.Uniform(0, 1)))
+    fast, x = uq.accelerate(model, inputs, tolerance=1e-3, rng=1), inputs.sample(5000, rng=2)
+    assert np.mean(abs(fast(x) - model(x)) <= 1e-3) >= 0.99
+    assert fast.calls < 500

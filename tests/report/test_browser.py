@@ -2,7 +2,6 @@
 
 import io
 import re
-import shutil
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,8 +10,8 @@ import pytest
 from matplotlib.image import imread
 
 import appf_uq as uq
-from appf_uq.report import write_report
 from appf_uq.report.words.phrases import percent
+from tests.report.browser import MAP, SETTLED, pairs_in, search
 from tests.report.results import (
     HOSTILE_BUSES,
     HOSTILE_KEYS,
@@ -25,53 +24,9 @@ from tests.report.results import (
 playwright = pytest.importorskip("playwright.sync_api")
 expect = playwright.expect
 
-BROWSERS = ("chromium", "chromium-browser", "google-chrome")
 DRAWN_ALIKE = ("both sides", "example", "frozen", "neutral", "one sample", "weighted")
 """Results that give the script no case that the others lack."""
 RELEASED = Path(__file__).parents[1] / "released"
-MAP = ".viewport canvas"
-SETTLED = "new Promise((done) => requestAnimationFrame(() => requestAnimationFrame(done)))"
-
-
-@pytest.fixture(scope="module")
-def tab():
-    path = next(filter(None, map(shutil.which, BROWSERS)), None)
-    if path is None:
-        pytest.skip(f"none of {', '.join(BROWSERS)} is installed")
-    with playwright.sync_playwright() as driver:
-        browser = driver.chromium.launch(
-            executable_path=path, args=["--disable-background-networking", "--disable-gpu"]
-        )
-        yield browser.new_page(offline=True, has_touch=True)
-        browser.close()
-
-
-@pytest.fixture
-def visit(tab, tmp_path):
-    """Opens a result's report, and fails the test on any error, dialog or further request."""
-    path, problems = tmp_path / "report.html", []
-    listeners = {
-        "console": lambda message: problems.append(message.text),
-        "pageerror": lambda error: problems.append(error.stack),
-        "dialog": lambda dialog: (problems.append(dialog.message), dialog.dismiss()),
-        "request": lambda request: request.url == path.as_uri() or problems.append(request.url),
-    }
-
-    def open_report(kind, width=1200, **options):
-        write_report(
-            result_of(kind) if isinstance(kind, str) else kind, path, overwrite=True, **options
-        )
-        tab.set_viewport_size({"width": width, "height": 800})
-        tab.goto(path.as_uri())
-        return tab
-
-    for event, listener in listeners.items():
-        tab.on(event, listener)
-    yield open_report
-    tab.evaluate(SETTLED)
-    for event, listener in listeners.items():
-        tab.remove_listener(event, listener)
-    assert problems == []
 
 
 def pixel_of(page, bus):
@@ -94,19 +49,10 @@ def key_colour(page, label):
     return swatch.evaluate("(element) => getComputedStyle(element).backgroundColor")
 
 
-def search(page, text):
-    page.get_by_label("Find a bus").fill(text)
-    page.keyboard.press("Enter")
-
-
 def chance(risk):
     if not risk.probability:
         return f"none seen (under {percent(risk.ci_high)})"
     return f"{percent(risk.probability)} ({percent(risk.ci_low)} to {percent(risk.ci_high)})"
-
-
-def pairs_in(part):
-    return dict(zip(*(part.locator(tag).all_text_contents() for tag in ("dt", "dd")), strict=True))
 
 
 @pytest.mark.parametrize("kind", [kind for kind in KINDS if kind not in DRAWN_ALIKE])
@@ -445,5 +391,5 @@ def test_packed_data_draw_the_same_map(visit, monkeypatch):
         return tab.locator("script[type=module]").count(), tab.locator(MAP).first.screenshot()
 
     plain = drawn()
-    monkeypatch.setattr("appf_uq.report.pages.run._PACKED_FROM_BYTES", 0)
+    monkeypatch.setattr("appf_uq.report.pages.page._PACKED_FROM_BYTES", 0)
     assert (plain[0], drawn()) == (0, (1, plain[1]))

@@ -39,7 +39,7 @@ class Page(HTMLParser):
 def test_every_result_states_its_answer_and_assumptions(kind, tmp_path):
     result = result_of(kind)
     page, answer = Page(result, tmp_path), result.answer()
-    said = (answer.headline, *answer.places, *answer.causes, *answer.caveats)
+    said = (answer.headline, *answer.caveats, *result.violations().index[:1].unique("place"))
     for sentence in (*said, *result.assumptions().values()):
         assert sentence in page.text
     assert not {"nan", "nan%", "inf", "None."} & set(page.text.split())

@@ -187,6 +187,6 @@ def test_a_series_takes_a_student_copula_for_its_noise():
     series = uq.TimeSeries(uq.example_feeder(), {"habits": noise}, steps=24, step_minutes=60)
     plain = uq.noise("load.*", law, minutes=0, each=True, correlation=0.5)
     other = uq.TimeSeries(uq.example_feeder(), {"habits": plain}, steps=24, step_minutes=60)
-    own, gaussian = (each.run(50, rng=1).lowest_pu.mean() for each in (series, other))
+    own, gaussian = (each.run(50, rng=1).scenarios()["min_pu"].mean() for each in (series, other))
     assert own != gaussian
     assert own == pytest.approx(gaussian, abs=2e-3)

@@ -199,3 +199,14 @@ def test_chaospy_has_moments_under_a_copula():
     inputs = Inputs({"a": Normal(1, 2), "b": Normal(-1, 3)}, copula=copula)
     fit = PolynomialChaos(degree=2).fit(lambda x: x[:, 0] * x[:, 1], inputs, rng=1)
     assert cp.E(*fit.to_chaospy()).item() == pytest.approx(-1 + 0.6 * 2 * 3, abs=0.005)
+
+
+def test_an_hdmr_that_misses_much_is_not_trusted():
+    inputs = uq.samplers.Inputs(dict.fromkeys("abc", uq.samplers.Uniform(-np.pi, np.pi)))
+
+    def model(x):
+        return np.c_[x[:, 0] + x[:, 1] ** 2, np.sin(x[:, 0]) + 7 * np.sin(2 * x[:, 1]) ** 2]
+
+    found = uq.surrogates.sensitivity(model, inputs, method="enhanced_hdmr", samples=512, rng=1)
+    assert found.trusted.tolist() == [True, False]
+    assert found.unexplained.iloc[1] > 0.5

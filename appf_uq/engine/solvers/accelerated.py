@@ -33,6 +33,8 @@ class Accelerated:
         self._voltages = phasor_readout(picking(np.arange(accelerator.checked or 0), self._size))
         self._sensors = phasor_readout(problem.sensors)
         self._acting = False
+        self.is_needed = bool(len(problem.drive.source_rows))
+        """A source's current is its exact voltage less a learnt one, over a tiny impedance."""
 
     def solve(self, batch: Batch) -> None:
         problem, network = self._problem, self._problem.network

@@ -17,6 +17,8 @@ from appf_uq.tables.timestamps import DAY_S, of_texts, written
 
 MAX_STEPS = 50_000_000
 YEAR_FROM_S = 364 * DAY_S
+_MOST_DAY_SLOTS = 27
+"""A year then goes by fortnights."""
 _HOURLY_LENGTHS = (24, 8760, 8784)
 
 
@@ -57,6 +59,15 @@ class Clock:
         """The first step of each day, and the end."""
         firsts = (DAY_S * np.arange(self.days + 1) - self.begin_s % DAY_S) / self.step_s
         return np.ceil(firsts - 1e-9).astype(np.int64).clip(0, self.steps)
+
+    @property
+    def days_per_slot(self) -> int:
+        return -(-self.days // _MOST_DAY_SLOTS)
+
+    def slots(self, steps: Array) -> Array:
+        """(steps, 2): the hour of the day, and 24 more than the number of the group of days."""
+        hours = np.floor(self.since_midnight_s(steps) / 3600 + 1e-9).astype(np.int64)
+        return np.column_stack([hours % 24, 24 + hours // 24 // self.days_per_slot])
 
     def day_name(self, day: int) -> str:
         return written(self.begin_s + day * DAY_S)[:10] if self.dated else f"day {day + 1}"

@@ -38,9 +38,23 @@ _EXTREME_METRICS = ("min_pu", "max_pu", "max_loading_pu", "peak_kw", "peak_rever
 
 
 def worst_day_of(tally: Tally) -> int:
-    """That with the most time in violation, or else the one that comes nearest to a limit."""
+    """That with the most time in violation, or else the one that comes nearest to a limit.
+
+    The first day is ranked as if its controls had started where that day leaves them.
+    """
     violating = tally.sums["calendar"][0][..., 1].sum(axis=1)
-    return int(np.lexsort((-tally.sums["severity"][0], -violating))[0])
+    ranks = np.array([violating, tally.sums["severity"][0]])
+    ranks[:, 0] += tally.sums.get("settling", {0: 0.0})[0]
+    return int(np.lexsort(-ranks[::-1])[0])
+
+
+def _quantiles(values: Array) -> dict[str, Array]:
+    """By column. Each is a value that some scenario has, and NaN counts as none."""
+    ordered, known = np.sort(values, axis=0), (~np.isnan(values)).sum(axis=0)
+    rows = {
+        name: np.ceil(level * known - 1e-9).astype(int) - 1 for name, level in _QUANTILES.items()
+    }
+    return {name: ordered[row.clip(0), np.arange(len(known))] for name, row in rows.items()}
 
 
 class SeriesRecord:
@@ -89,7 +103,7 @@ class SeriesRecord:
         floor = np.where(frame.min() >= least, least, -np.inf)
         columns = {"mean": mean.value, "ci_low": np.maximum(ends[0], floor), "ci_high": ends[1]}
         columns["std"] = frame.std(ddof=int(len(values) > 1)).to_numpy()
-        columns |= {name: frame.quantile(level).to_numpy() for name, level in _QUANTILES.items()}
+        columns |= _quantiles(values)
         return pd.DataFrame(columns, index)
 
     def _chance(self, hits: Array) -> ProbabilityEstimate:
@@ -206,6 +220,30 @@ class SeriesRecord:
             ["place", "limit"]
         )
 
+    def when(self, by: str = "hour") -> pd.DataFrame:
+        """The mean hours of ``violations``, split by ``"hour"`` of the day or by ``"days"``.
+
+        A long series has its days in at most 27 groups, each named by its first.
+        """
+        clock, judge, places = self.series.clock, self.series.judge, self.violations().index
+        firsts = map(clock.day_name, range(0, clock.days, clock.days_per_slot))
+        is_hour = choice("by", by, ("hour", "days")) == "hour"
+        columns, parts = pd.Index(range(24) if is_hour else list(firsts), name=by), []
+        for k, (criterion, judged) in enumerate(
+            zip(judge.criteria, judge.of_criteria, strict=True)
+        ):
+            steps = self.tally.sums[f"places{k}"][0][0]
+            counts = self.tally.sums.get(f"when{k}", {0: np.zeros((0, len(steps)))})[0]
+            if not np.array_equal(counts[:24].sum(axis=0), steps):
+                return pd.DataFrame(index=places)  # It was resumed from a checkpoint without them.
+            if len(seen := np.flatnonzero(steps)):
+                index = pd.MultiIndex.from_tuples(
+                    [(judged.places[at], criterion.name) for at in seen]
+                )
+                own = counts[:24, seen] if is_hour else counts[24:, seen]
+                parts.append(pd.DataFrame(own.T * self._step_h / self.samples, index, columns))
+        return pd.concat(parts).reindex(places) if parts else pd.DataFrame(index=places)
+
     def calendar(self, limit: str | None = None) -> pd.DataFrame:
         """By day and hour, the chance that a step breaks any limit, or this one."""
         counts, clock = self.tally.sums["calendar"][0], self.series.clock
@@ -241,12 +279,7 @@ class SeriesRecord:
         tables = {}
         for k, name in enumerate((*TRACES, *self.feeder.control_names)):
             if not np.isnan(values[..., k]).all():
-                table = (
-                    pd.DataFrame(values[..., k])
-                    .quantile(list(_QUANTILES.values()), interpolation="nearest")
-                    .T
-                )
-                table = table.set_axis(list(_QUANTILES), axis=1).set_axis(clock.index(steps))
+                table = pd.DataFrame(_quantiles(values[..., k]), clock.index(steps))
                 tables[name] = table.assign(step=steps)
         return pd.concat(tables, names=["quantity"]) if tables else pd.DataFrame()
 

@@ -22,6 +22,8 @@ from appf_uq.questions.series.series_tally import SeriesTally, TimeTotals
 from appf_uq.samplers import Design, Marginal
 from appf_uq.samplers.laws.law_tables import to_table
 
+_SETTLED_SCENARIOS = 32
+
 
 def run(series: SeriesModel, plan: Plan, job: Job) -> SeriesRecord:
     began, design = time.monotonic(), plan.design(series.inputs or series.snapshot.inputs)
@@ -36,6 +38,8 @@ def run(series: SeriesModel, plan: Plan, job: Job) -> SeriesRecord:
         job, series.snapshot, replace(plan, samples=1), size, threads, purpose
     ) as runner:
         total = runner.run(_Scenarios.tally, work, tasks_of(size), SeriesTally)
+        if worst_day_of(total) == 0 and series.clock.days > 1 and series.feeder.controls:
+            total.sums["settling"] = {0: size * work.settling(total.rows("days")["state"])}
         day = worst_day_of(total)
         work = replace(work, day=day, states=total.rows("days")["state"][:, day])
         again = tasks_of(min(size, FAN_SCENARIOS))
@@ -63,6 +67,21 @@ class _Scenarios:
         for _, steps in series.windows(self._inputs(scenarios), series.judge.outputs):
             totals.add(steps, *score.add(steps))
         return totals.tally(score, keep_states=scenarios.start < FAN_SCENARIOS)
+
+    def settling(self, states: Array) -> Array:
+        """What the first day's steps in violation and its severity gain in a scenario, if the
+        controls start where that day leaves them.
+        """
+        series, scenarios, found = self.series, range(min(len(states), _SETTLED_SCENARIOS)), []
+        x, end = self._inputs(scenarios), int(series.clock.day_starts[1])
+        for state in (None, states[: len(scenarios), 1].astype(np.int64)):
+            score = Score(series.judge, len(scenarios), len(series.feeder.controls))
+            totals = TimeTotals(series.clock, series.snapshot, scenarios)
+            for _, steps in series.windows(x, series.judge.outputs, 0, end, state):
+                totals.add(steps, *score.add(steps))
+            sums = totals.tally(score, keep_states=False).sums
+            found.append([sums["calendar"][0][0, :, 1].sum(), sums["severity"][0][0]])
+        return np.subtract(found[1], found[0]) / len(scenarios)
 
     def replay(self, scenarios: range) -> Tally:
         series, tally = self.series, Tally()

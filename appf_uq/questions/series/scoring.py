@@ -156,7 +156,8 @@ class Score:
 
     def __init__(self, judge: Judge, scenarios: int, controls: int) -> None:
         self._judge, self._step, limits = judge, 0, len(LIMIT_NAMES) + 1
-        self.of_criteria = [Watch(each.bounds, scenarios) for each in judge.of_criteria]
+        slots = 24 + -(-judge.clock.days // judge.clock.days_per_slot)
+        self.of_criteria = [Watch(each.bounds, scenarios, slots) for each in judge.of_criteria]
         self._of_rules = {
             rule: [Watch(each.bounds, scenarios) for each in group]
             for rule, group in judge.of_rules.items()
@@ -175,16 +176,17 @@ class Score:
         traces, extremes = judge.traces(steps)
         shape = *traces.shape[:2], -1
 
-        def watch(each: Watch, of: Judgement) -> Array:
-            return each.add(of.values(solution).reshape(shape), extremes[of.output])
+        def watch(each: Watch, of: Judgement, slots: Array | None = None) -> Array:
+            return each.add(of.values(solution).reshape(shape), extremes[of.output], slots)
 
+        slots = judge.clock.slots(self._step + np.arange(shape[1]))
         failed = ~solution.solved.reshape(shape[:2])
         broken = np.zeros((*shape[:2], len(LIMIT_NAMES) + 1), bool)
         broken[..., 0] = broken[..., 1 + LIMIT_NAMES.index("undervoltage")] = failed
         for criterion, own, of in zip(
             judge.criteria, self.of_criteria, judge.of_criteria, strict=True
         ):
-            outside = watch(own, of)
+            outside = watch(own, of, slots)
             broken[..., 0] |= outside
             broken[..., 1 + criterion.limit] |= outside
         for criterion, of, beyond in zip(

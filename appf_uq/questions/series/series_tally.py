@@ -6,6 +6,8 @@ failed.*        the first steps of each scenario that have no solution
 days.state      for the first scenarios, the controls when each day begins
 sums.placesK    per column of criterion K: steps in violation to the powers 1 to 3, longest spells
 sums.spreadK    how many scenarios have how many such steps, by ``STEP_BINS``
+sums.whenK      those steps by hour of the day, and then by group of days
+sums.settling   what the first day's steps in violation and its severity gain with settled controls
 sums.calendar   (days, hours of the day, all and then any and each limit), in steps
 sums.severity   per day, how near each scenario came to a limit
 sums.curves     the steps beyond each of the ``CURVE_VALUES``, to the same powers
@@ -118,6 +120,7 @@ class TimeTotals:
         for k, watch in enumerate(score.of_criteria):
             count, spell = (watch.spells[name].astype(float) for name in ("count", "longest"))
             sums[f"places{k}"] = np.array([*_powers(count), spell]).sum(axis=1)
+            sums[f"when{k}"] = watch.when.astype(float)
             most[f"places{k}"] = np.array([count, spell]).max(axis=1)
             sums[f"spread{k}"] = spread = np.zeros((bins, count.shape[1]))
             np.add.at(spread, (np.searchsorted(STEP_BINS, count), np.arange(count.shape[1])), 1.0)

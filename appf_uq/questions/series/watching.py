@@ -28,16 +28,21 @@ class Bounds:
 
 
 class Watch:
-    def __init__(self, bounds: Bounds, scenarios: int) -> None:
+    def __init__(self, bounds: Bounds, scenarios: int, slots: int = 1) -> None:
+        self.when = np.zeros((slots, len(bounds.low)), np.int64)
+        """By slot of time, the steps outside in all scenarios."""
         self.bounds, self.spells = bounds, np.zeros((scenarios, len(bounds.low)), SPELLS)
         self._tightest = bounds.low.max(initial=-np.inf), bounds.high.min(initial=np.inf)
         self._seen = 0
         self._earlier: list[tuple[Array, Array]] = []
 
-    def add(self, values: Array, extremes: Array | None = None) -> Array:
+    def add(
+        self, values: Array, extremes: Array | None = None, slots: Array | None = None
+    ) -> Array:
         """Returns which rows of (scenarios, steps, columns) are outside anywhere.
 
-        ``extremes``, each row's least and largest value, spare the search of most rows.
+        ``extremes``, each row's least and largest value, spare the search of most rows. ``slots``
+        are (steps, any number): the rows of ``when`` that each step counts in.
         """
         suspect: Array = np.ones(values.shape[:2], bool)
         if extremes is not None:
@@ -49,7 +54,9 @@ class Watch:
         if suspect.any():
             low, high = (each.astype(values.dtype) for each in (self.bounds.low, self.bounds.high))
             table = np.ascontiguousarray(values)
-            _count(table, low, high, self._seen, self.bounds.period, suspect, self.spells)
+            slots = np.zeros((table.shape[1], 0), np.int64) if slots is None else slots
+            timing = self._seen, self.bounds.period
+            _count(table, low, high, *timing, suspect, self.spells, slots, self.when)
         self._seen += suspect.shape[1]
         return suspect
 
@@ -86,7 +93,15 @@ def _note(spells: Array, k: int, step: int, period_start: int) -> None:
 
 @kernel
 def _count(
-    values: Array, low: Array, high: Array, first: int, period: int, outside: Array, spells: Array
+    values: Array,
+    low: Array,
+    high: Array,
+    first: int,
+    period: int,
+    outside: Array,
+    spells: Array,
+    slots: Array,
+    when: Array,
 ) -> None:
     """Searches the rows that are marked ``outside``, and leaves the mark where they are."""
     lanes, columns = width(values), values.shape[2]
@@ -104,6 +119,8 @@ def _count(
                     for k in range(at, min(at + lanes, columns)):
                         if own[k] < low[k] or own[k] > high[k]:
                             _note(spells[scenario], k, step, period_start)
+                            for j in range(slots.shape[1]):
+                                when[slots[row, j], k] += 1
                             found = True
                 outside[scenario, row] = found
 

@@ -18,7 +18,7 @@ from appf_uq.report.words.phrases import limit_words
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_LABELS = {
+TRACE_TITLES = {
     "lowest_pu": "Lowest voltage, pu",
     "highest_pu": "Highest voltage, pu",
     "loading_pu": "Highest loading, pu",
@@ -35,7 +35,7 @@ def calendar_figure(result: SeriesRecord, limit: str | None = None) -> Figure:
     table, clock = result.calendar(limit), result.series.clock
     shares = table.ffill(axis=1, limit=int(clock.step_h) - 1) if clock.step_h >= 2 else table
     figure = new_figure(9, 3.4)
-    axes, top = figure.add_subplot(), float(np.nan_to_num(table.max(axis=None))) or 1.0
+    axes, top = figure.add_subplot(), float(np.nan_to_num(result.calendar().max(axis=None))) or 1.0
     colours = mpl.colormaps["YlOrRd"].with_extremes(under=palette.FULL_RANGE, bad="white")
     frame: Any = 0.5, clock.days + 0.5, 0, 24
     style: dict[str, Any] = {"origin": "lower", "aspect": "auto", "interpolation": "nearest"}
@@ -54,7 +54,9 @@ def calendar_figure(result: SeriesRecord, limit: str | None = None) -> Figure:
 def duration_figure(result: SeriesRecord) -> Figure:
     """For how long the feeder's extremes are beyond each value."""
     curves, clock = result.duration_curves(), result.series.clock
-    names = [name for name in _LABELS if len(curves) and name in curves.index.unique("quantity")]
+    names = [
+        name for name in TRACE_TITLES if len(curves) and name in curves.index.unique("quantity")
+    ]
     figure, all_axes = _panels(result, names, 2)
     for name, axes in zip(names, all_axes, strict=False):
         curve = curves.loc[name]
@@ -78,9 +80,8 @@ def day_figure(result: SeriesRecord) -> Figure:
 
     day, clock = result.worst_day(), result.series.clock
     present = day.index.unique("quantity") if len(day) else []
-    names = [name for name in _LABELS if name in present]
-    moves = {n: day.loc[n, "q50"].diff().abs().sum() for n in result.feeder.control_names}
-    controls = sorted(moves, key=lambda name: -moves[name])[:_CONTROLS_SHOWN]
+    names = [name for name in TRACE_TITLES if name in present]
+    controls = busiest_controls(result, day)
     figure, all_axes = _panels(result, names + ["Position"] * bool(controls), 1)
     figure.suptitle(f"{plot_text(result.feeder.name)}: {result.worst_day_name}", x=0.01, ha="left")
 
@@ -117,16 +118,24 @@ def day_figure(result: SeriesRecord) -> Figure:
     return figure
 
 
-def _panels(result: SeriesRecord, names: list[str], across: int) -> tuple[Figure, list[Any]]:
-    rows, limits = max(-(-len(names) // across), 1), result.series.limits
-    figure = new_figure(9, 0.5 + rows * (0.7 + across))
-    all_axes = [figure.add_subplot(rows, across, k + 1) for k in range(max(len(names), 1))]
-    # An extreme over buses whose limits differ has no one limit.
+def trace_limits(result: SeriesRecord) -> dict[str, float | None]:
+    """An extreme over buses whose limits differ has no one limit."""
     snapshot = result.series.snapshot
     band = usual_band(snapshot) if own_bands(snapshot) is None else (None, None)
-    ends = dict(zip(_LABELS, (*band, limits.loading_pu), strict=False))
+    return dict(zip(TRACE_TITLES, (*band, result.series.limits.loading_pu), strict=False))
+
+
+def busiest_controls(result: SeriesRecord, day: Any) -> list[str]:
+    moves = {n: day.loc[n, "q50"].diff().abs().sum() for n in result.feeder.control_names}
+    return sorted(moves, key=lambda name: -moves[name])[:_CONTROLS_SHOWN]
+
+
+def _panels(result: SeriesRecord, names: list[str], across: int) -> tuple[Figure, list[Any]]:
+    rows, ends = max(-(-len(names) // across), 1), trace_limits(result)
+    figure = new_figure(9, 0.5 + rows * (0.7 + across))
+    all_axes = [figure.add_subplot(rows, across, k + 1) for k in range(max(len(names), 1))]
     for name, axes in zip(names, all_axes, strict=False):
-        axes.set_ylabel(_LABELS.get(name, name).replace(", ", ",\n", across == 1), fontsize=9)
+        axes.set_ylabel(TRACE_TITLES.get(name, name).replace(", ", ",\n", across == 1), fontsize=9)
         axes.grid(color=palette.GRID)
         axes.set_axisbelow(True)
         axes.ticklabel_format(useOffset=False)

@@ -1,1 +1,1 @@
-"""The HTML pages, with their styles and scripts."""
+"""What each question puts on the one page."""

@@ -1,15 +1,19 @@
 """The sections on what drives a result, and on the error of a surrogate."""
 
+from typing import Any
+
 import pandas as pd
 
+from appf_uq.base.page.markup import Html, joined, table, tag
 from appf_uq.base.words import counted
 from appf_uq.questions.causes.explanation import ExplainedRun
 from appf_uq.questions.fits.cross_check import unrefuted
 from appf_uq.report.drawing import palette
 from appf_uq.report.drawing.dominance import dominance
 from appf_uq.report.drawing.places import locate
-from appf_uq.report.pages.html_numbers import number
-from appf_uq.report.pages.markup import Html, joined, table, tag
+from appf_uq.report.pages.blocks import Bar, bars, titled
+from appf_uq.report.pages.violation_shares import main_shares
+from appf_uq.report.words.figures import number
 from appf_uq.report.words.phrases import EXTREME_WORDS, cross_check_words, percent, trusted_nodes
 from appf_uq.surrogates import Sensitivity, Surrogate
 
@@ -23,11 +27,7 @@ def causes(result: ExplainedRun) -> Html:
     found = explanation.causes
     if found is None:
         return tag("p.lead", " ".join(explanation.notes) or "The causes were not computed.")
-    inputs = list(map(str, found.by_limit.columns))
-    colours = dict(zip(inputs, palette.INPUTS, strict=False))
-    if len(inputs) > len(palette.INPUTS):
-        dominant = dominance(result.feeder, found.by_node)
-        colours = dict(zip(dominant.labels, dominant.colours, strict=True))
+    colours = _colours(result, found)
     cards = [
         tag("div.card", tag("h3", EXTREME_WORDS[limit].capitalize()), _bars(shares, colours))
         for limit, shares in found.by_limit.iterrows()
@@ -42,18 +42,36 @@ def causes(result: ExplainedRun) -> Html:
     )
 
 
+def main_causes(result: ExplainedRun) -> Html | None:
+    """The shares in the violation that the answer is about, or else in the main extreme."""
+    if (found := result.explanation().causes) is None:
+        return None
+    title, shares = main_shares(result)
+    if shares is None and (limit := result.main_limit or "undervoltage") in found.by_limit.index:
+        title, shares = f"the spread of the {EXTREME_WORDS[limit]}", found.by_limit.loc[limit]
+    if shares is None:
+        return None
+    return titled(f"Main causes: shares in {title}", _bars(shares, _colours(result, found)))
+
+
+def _colours(result: ExplainedRun, found: Any) -> dict[str, str]:
+    if len(found.by_limit.columns) <= len(palette.INPUTS):
+        return dict(zip(map(str, found.by_limit.columns), palette.INPUTS, strict=False))
+    dominant = dominance(result.feeder, found.by_node)
+    return dict(zip(dominant.labels, dominant.colours, strict=True))
+
+
 def _bars(shares: pd.Series, colours: dict[str, str]) -> Html:
     shares = shares.fillna(0).clip(0, 1).sort_values(ascending=False, kind="stable")
     if not shares.any():
         return tag("p.note", "It does not vary with any input.")
-    bars = []
-    for name, share in shares.head(_BARS_SHOWN).items():
-        colour = colours.get(str(name), palette.OTHER_INPUTS)
-        bar = tag("span.track", tag("i", style=f"width:{share:.1%};background:{colour}"))
-        bars.append(tag("div.bar", tag("span", str(name)), bar, tag("b", f"{share:.0%}")))
-    if len(rest := shares.iloc[_BARS_SHOWN:]):
-        bars.append(tag("p.note", f"And {len(rest):,} more, with {rest.iloc[0]:.0%} at most."))
-    return joined(bars)
+    rest = shares.iloc[_BARS_SHOWN:]
+    more = f"And {len(rest):,} more, with {rest.max():.0%} at most."
+    shown = (
+        Bar(str(name), share, f"{share:.0%}", colours.get(str(name), palette.OTHER_INPUTS))
+        for name, share in shares.head(_BARS_SHOWN).items()
+    )
+    return joined(bars(shown), tag("p.note", more) if len(rest) else None)
 
 
 def sensitivities(result: ExplainedRun, found: Sensitivity | None) -> Html | None:

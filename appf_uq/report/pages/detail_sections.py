@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from appf_uq.base.page.markup import Html, joined, slot, table, tag
 from appf_uq.base.words import counted
 from appf_uq.model.starts import NAMED_STARTS
 from appf_uq.questions.causes.explanation import ExplainedRun
-from appf_uq.report.pages.html_numbers import estimate, failure_note, number
-from appf_uq.report.pages.markup import Html, joined, slot, table, tag
 from appf_uq.report.words.assumptions import power_prefix
+from appf_uq.report.words.figures import estimate, failure_note, number
 from appf_uq.report.words.phrases import percent, value_words, worst_words
 
 _KEYS_SHOWN = 8

@@ -40,6 +40,7 @@ def index_data(feeder: Feeder, found: Sensitivity) -> dict[str, Any]:
 
     def steps(table: pd.DataFrame) -> list[int]:
         kept = np.take_along_axis(table.to_numpy(dtype=float)[rows], largest, axis=1)
+        kept = kept.clip(0, 1) if found.method in _SHARES_OF_VARIANCE else kept
         return np.rint(np.nan_to_num(kept) * 10.0**decimals).astype(int).ravel().tolist()
 
     names = list(found.tables)[: 2 if "first" in found.tables else 1]

@@ -1,4 +1,4 @@
-"""The numbers that the page's script draws from, as columns of JSON values."""
+"""The numbers that the script draws a run from, as columns of JSON values."""
 
 import base64
 from typing import Any
@@ -11,25 +11,23 @@ from appf_uq.grid.feeder import Feeder
 from appf_uq.questions.causes.explanation import ExplainedRun
 from appf_uq.questions.fits.cross_check import unrefuted
 from appf_uq.report.drawing import palette
-from appf_uq.report.drawing.bus_layout import lay_out, source_buses
 from appf_uq.report.drawing.dominance import Dominance, dominance
 from appf_uq.report.drawing.places import element_buses, locate
 from appf_uq.report.drawing.profile import (
     QUANTILES,
-    bus_positions,
     own_bands,
     usual_band,
     voltage_points,
 )
-from appf_uq.report.pages.html_numbers import failure_words
+from appf_uq.report.pages.blocks import flags, numbers, with_nulls
 from appf_uq.report.pages.node_indices import error_data, index_data, trusted_dominance
 from appf_uq.report.words.assumptions import power_prefix
+from appf_uq.report.words.figures import failure_words
 from appf_uq.surrogates import Sensitivity, Surrogate
 
 BINS = 32
 _FEWER_BINS, _FEWER_BINS_FROM_NODES = 12, 30_000
 _SHARES_KEPT = 4
-_MOST_DIGITS = 14
 _STATISTICS = ("base", "min", "q01", "q50", "q99", "max")
 
 
@@ -47,7 +45,6 @@ def page_data(
     branch_bus = element_buses(feeder)[branch_element]
     low_pu, high_pu = usual_band(result.study)
     return {
-        "balanced": feeder.is_balanced,
         "powerPrefix": power_prefix(feeder),
         "solved": result.samples > result.failed_count,
         "failures": failure_words(result.failed_count, result.samples),
@@ -63,19 +60,19 @@ def page_data(
             "thermal": limits.loading_pu,
             "unbalance": limits.unbalance_pu,
         },
-        "palette": {name: at for name, at in vars(palette).items() if name.isupper()},
-        **_network(feeder, branch_element),
         "points": _points(result, points),
         "branches": {
             **_places(branches, result.histograms("loading", bins=_bins(result)), digits=4),
             "bus": branch_bus.tolist(),
-            "rated": _flags(branches["rated"]),
+            "element": branch_element.tolist(),
+            "rated": flags(branches["rated"]),
         },
         "unbalance": _unbalance(result),
         "violations": _violations(
             result, dict(zip(branches.index.tolist(), branch_bus, strict=True))
         ),
         "curves": _curves(result),
+        "risk": result.risk().probability,
         "totals": _totals(result),
         "causes": _causes(result, points.index),
         "sensitivity": sensitivity and _sensitivity(feeder, sensitivity),
@@ -88,33 +85,11 @@ def _bins(result: ExplainedRun) -> int:
     return BINS if len(result.study.nodes) < _FEWER_BINS_FROM_NODES else _FEWER_BINS
 
 
-def _numbers(values: ArrayLike, digits: int | np.ndarray) -> list[float | None]:
-    """Shortened, but so that fewer digits of them are those of the true values.
-
-    One that would land on a half or a round figure gets a further digit, on the true value's side.
-    """
-    exact, scale = np.asarray(values, dtype=float), 10.0 ** np.minimum(digits, _MOST_DIGITS)
-    steps = np.rint(exact * scale)
-    with np.errstate(invalid="ignore"):
-        side = np.sign(exact - steps / scale) * (steps % 5 == 0)
-    return _with_nulls(np.where(digits > _MOST_DIGITS, exact, (10 * steps + side) / (10 * scale)))
-
-
 def _probabilities(values: ArrayLike) -> list[float | None]:
     """With more digits near 0 and 1, so that no possibility is rounded away."""
     exact = np.asarray(values, dtype=float)
     with np.errstate(divide="ignore"):
-        return _numbers(exact, 6 - np.floor(np.log10(np.minimum(exact, 1 - exact).clip(0))))
-
-
-def _with_nulls(values: np.ndarray) -> list[float | None]:
-    cells = values.astype(object)
-    cells[~np.isfinite(values)] = None
-    return cells.tolist()
-
-
-def _flags(values: ArrayLike) -> list[int]:
-    return np.asarray(values, dtype=int).tolist()
+        return numbers(exact, 6 - np.floor(np.log10(np.minimum(exact, 1 - exact).clip(0))))
 
 
 def _risk(table: pd.DataFrame) -> dict[str, Any]:
@@ -131,61 +106,10 @@ def _packed(shares: ArrayLike) -> str:
 def _places(table: pd.DataFrame, histograms: ArrayLike, *, digits: int) -> dict[str, Any]:
     return {
         "name": table.index.tolist(),
-        **{name: _numbers(table[f"{name}_pu"], digits) for name in _STATISTICS},
-        "judged": _flags(table["judged"]),
+        **{name: numbers(table[f"{name}_pu"], digits) for name in _STATISTICS},
+        "judged": flags(table["judged"]),
         "shares": _packed(histograms),
     }
-
-
-def _network(feeder: Feeder, branch_element: np.ndarray) -> dict[str, Any]:
-    topology, layout = feeder.topology, lay_out(feeder)
-    positions, position_label = bus_positions(feeder)
-    count = len(topology.buses)
-    base_v = np.zeros(count)
-    np.maximum.at(base_v, topology.node_bus, feeder.base_v)
-    branch = np.full(len(feeder.elements.names), -1)
-    branch[branch_element] = np.arange(len(branch_element))
-    at = element_buses(feeder)
-    capacitors = [
-        k for k, name in enumerate(feeder.elements.names) if name.startswith("capacitor.")
-    ]
-    return {
-        "buses": {
-            "name": topology.buses,
-            "x": _numbers(layout.xy[:, 0], 6),
-            "y": _numbers(layout.xy[:, 1], 6),
-            "position": _numbers(positions, 4),
-            "km": _numbers(topology.distance_km * feeder.has_lengths, 3),
-            "kv": _numbers(base_v * np.sqrt(feeder.phases_per_node) / 1000, 4),
-            "live": _flags(np.bincount(topology.node_bus, feeder.live, count) > 0),
-        },
-        "devices": _devices(feeder, {feeder.elements.names[k]: at[k] for k in capacitors}),
-        "edges": {
-            "from": layout.edges[:, 0].tolist(),
-            "to": layout.edges[:, 1].tolist(),
-            "closed": _flags(layout.closed),
-            "elbow": _flags(layout.elbow),
-            "branch": branch[topology.edge_element].tolist(),
-        },
-        "symbols": {
-            "Source": source_buses(feeder),
-            "Regulator": sorted({int(at[control.element]) for control in feeder.regulators}),
-            "Capacitor": sorted(set(at[capacitors].tolist()) - {-1}),
-        },
-        "layoutNote": layout.note,
-        "positionLabel": position_label,
-    }
-
-
-def _devices(feeder: Feeder, capacitor_buses: dict[str, int]) -> dict[str, Any]:
-    """What is connected, and at which bus."""
-    devices = feeder.devices
-    node = np.full(len(devices.names), -1)
-    np.maximum.at(node, devices.port_device, devices.port_nodes.max(axis=1, initial=-1))
-    bus = np.where(node >= 0, feeder.topology.node_bus[node], -1)
-    placed = dict(zip(devices.names, bus, strict=True)) | capacitor_buses
-    placed = {name: int(at) for name, at in placed.items() if at >= 0}
-    return {"name": list(placed), "bus": list(placed.values())}
 
 
 def _points(result: ExplainedRun, points: pd.DataFrame) -> dict[str, Any]:
@@ -193,18 +117,13 @@ def _points(result: ExplainedRun, points: pd.DataFrame) -> dict[str, Any]:
         [result.histograms(of, bins=_bins(result)) for of in ("voltage", "line_to_line")]
     )
     series = {name: k for k, name in enumerate(palette.SERIES)}
-    thresholds = {
-        each.name: _with_nulls(
-            pd.Series(each.threshold, each.places)
-            .groupby(level=0)
-            .first()
-            .reindex(points.index)
-            .to_numpy()
-            .round(8)
-        )
-        for each in result.study.criteria
-        if each.held_pu is not None
-    }
+    thresholds = {}
+    for name in ("undervoltage", "overvoltage"):
+        own = [each for each in result.study.criteria if each.name == name]
+        if any(np.ndim(each.threshold) for each in own):
+            limits = pd.concat([pd.Series(each.threshold, each.places) for each in own])
+            by_point = limits.groupby(level=0).first().reindex(points.index)
+            thresholds[name] = with_nulls(by_point.to_numpy().round(8))
     return {
         **thresholds,
         **_places(points, histograms[points["row"]], digits=5),
@@ -237,12 +156,12 @@ def _violations(result: ExplainedRun, branch_bus: dict[str, int]) -> dict[str, A
         "name": table["place"].tolist(),
         "bus": bus.tolist(),
         "limit": table["limit"].tolist(),
-        "existing": _flags(table["kind"] == "existing"),
+        "existing": flags(table["kind"] == "existing"),
         **_risk(table),
         "unseen": unseen,
         "worsened": _probabilities(table["worsened_probability"]),
-        "base": _numbers(table["base_pu"], 5),
-        "worst": _numbers(table["worst_pu"], 5),
+        "base": numbers(table["base_pu"], 5),
+        "worst": numbers(table["worst_pu"], 5),
     }
 
 
@@ -264,7 +183,7 @@ def _totals(result: ExplainedRun) -> dict[str, Any]:
     table = result.statistics("totals", quantiles=())
     return {
         "name": table.index.tolist(),
-        **{name: _numbers(table[name], 6) for name in ("min", "max")},
+        **{name: numbers(table[name], 6) for name in ("min", "max")},
         "shares": _packed(result.histograms("totals", bins=_bins(result))),
     }
 
@@ -302,7 +221,8 @@ def _sensitivity(feeder: Feeder, found: Sensitivity) -> dict[str, Any]:
             share = np.nan_to_num(missed)[:, None]
             low, high = np.clip([(1 - share) * low, (1 - share) * high + share], 0, 1)
         steps = np.rint(np.reshape([low.clip(0), high], (2, -1)) * 10.0 ** data["decimals"])
-        return (steps.astype(int) - data["values"][name]).tolist()
+        down, up = steps.astype(int) - data["values"][name]
+        return [np.minimum(down, 0).tolist(), np.maximum(up, 0).tolist()]
 
     data.pop("margins", None)
     data |= {

@@ -1,38 +1,20 @@
-"""The page's sections in order. Those with a ``slot`` are completed by the script."""
+"""A run's own sections. Those with a ``slot`` are completed by the script."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from appf_uq.base.page.markup import Html, joined, slot, table, tag
 from appf_uq.base.words import counted
 from appf_uq.questions.causes.explanation import ExplainedRun
 from appf_uq.report.drawing.profile import own_bands
 from appf_uq.report.pages import cause_sections, detail_sections
 from appf_uq.report.pages.cause_sections import salib
-from appf_uq.report.pages.frame import Section, answer_markup, assumption_list
-from appf_uq.report.pages.html_numbers import LIMIT_TITLES, estimate, failure_note
-from appf_uq.report.pages.markup import Html, joined, slot, table, tag
 from appf_uq.report.pages.violation_shares import violation_table
-from appf_uq.report.words.answer import answer_to
-from appf_uq.report.words.assumptions import run_assumptions, violation_words
-from appf_uq.report.words.classes import class_markup
-from appf_uq.report.words.phrases import interval, percent
+from appf_uq.report.words.figures import LIMIT_TITLES, estimate, failure_note
 from appf_uq.surrogates import Sensitivity, Surrogate
-
-
-def facts(result: ExplainedRun) -> list[str]:
-    feeder = result.feeder
-    shown = [counted(len(feeder.nodes), "node"), counted(result.samples, "sample")]
-    shown.append(counted(len(result.study.input_names), "uncertain input"))
-    if feeder.controls:
-        shown.append(f"controls {result.study.controls}")
-    if result.failed_count:
-        shown.append(f"{result.failed_count:,} without a solution")
-    return shown
 
 
 def sections(
@@ -40,13 +22,10 @@ def sections(
     surrogate: Surrogate | None,
     sensitivity: Sensitivity | None,
     cross_check: pd.DataFrame | None,
-) -> list[Section]:
-    """Those that have something to say."""
+) -> list[tuple[str, str, Html | None]]:
     indices = partial(cause_sections.sensitivities, found=sensitivity)
     errors = partial(cause_sections.surrogate_error, surrogate=surrogate, checked=cross_check)
     outline: list[tuple[str, str, Callable[[ExplainedRun], Html | None]]] = [
-        ("Answer", "The answer", _answer),
-        ("Map", "Where on the feeder", _map),
         ("Violations", "Violations", _violations),
         ("Voltage", "Voltage along the feeder", _voltage),
         ("Limits", "Risk at other limits", _thresholds),
@@ -58,63 +37,14 @@ def sections(
         ("Controls", "Regulators and capacitors", detail_sections.controls),
         ("Power", "Power and losses", detail_sections.totals),
         ("Samples", "Worst and failed samples", detail_sections.samples),
-        ("Assumptions", "Assumptions", _assumptions),
     ]
     if result.failed_count == result.samples:
-        outline = [row for row in outline if row[0] in ("Answer", "Map", "Samples", "Assumptions")]
-    return [Section(name, title, made) for name, title, make in outline if (made := make(result))]
-
-
-def _answer(result: ExplainedRun) -> Html:
-    answer = answer_to(result)
-    in_tiles = tuple(f"{title}:" for title in LIMIT_TITLES.values())
-    further = tuple(line for line in answer.details if not line.startswith(in_tiles))
-    return answer_markup(
-        replace(answer, details=further),
-        class_markup(result.by_class()),
-        tag("p.lead", f"A violation is {violation_words(result.study)}."),
-        joined(_tiles(result), _failures(result)) if result.failed_count < result.samples else None,
-    )
+        outline = [row for row in outline if row[0] == "Samples"]
+    return [(name, title, make(result)) for name, title, make in outline]
 
 
 def _failures(result: ExplainedRun) -> Html | None:
     return failure_note(result.failed_count, result.samples)
-
-
-def _tiles(result: ExplainedRun) -> Html:
-    risks: dict[str, Any] = {"Any violation": result.risk()}
-    if result.study.violates_already:
-        risks["New or worsened"] = result.risk("new_or_worsened")
-    risks |= {LIMIT_TITLES[name]: result.risk(limit=name) for name in result.study.checked_limits}
-    if result.failed_count:
-        risks["No solution"] = result.collapse()
-    return tag(
-        "dl.tiles",
-        (
-            tag(
-                "div.at-risk" if risk.probability > 0 else "div",
-                tag("dt", title),
-                tag("dd.figure", percent(risk.probability) if risk.probability else "None seen"),
-                tag("dd", interval(risk)),
-            )
-            for title, risk in risks.items()
-        ),
-    )
-
-
-def _map(result: ExplainedRun) -> Html:
-    return joined(
-        tag(
-            "p.lead.screen-only",
-            "Scroll or pinch to zoom, drag to move, and pick a bus to see its distribution. With "
-            "the map in focus, the arrow keys move it, + and - zoom, 0 resets, and Enter picks "
-            "the bus under the cross.",
-        ),
-        tag("p.lead", "Samples without a solution colour nothing, so the map may understate.")
-        if result.failed_count
-        else None,
-        slot("map"),
-    )
 
 
 def _violations(result: ExplainedRun) -> Html | None:
@@ -199,7 +129,3 @@ def _loading(result: ExplainedRun) -> Html | None:
 
 def _causes(result: ExplainedRun) -> Html:
     return joined(violation_table(result), cause_sections.causes(result))
-
-
-def _assumptions(result: ExplainedRun) -> Html:
-    return assumption_list(run_assumptions(result))

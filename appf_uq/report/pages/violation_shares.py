@@ -4,11 +4,11 @@ from collections.abc import Iterator
 
 import pandas as pd
 
+from appf_uq.base.page.markup import Html, joined, table, tag
 from appf_uq.model.criteria import LIMIT_NAMES
 from appf_uq.questions.causes.explanation import ExplainedRun, broken_limits
 from appf_uq.questions.causes.violation_causes import ViolationCauses
 from appf_uq.questions.causes.violations import NEW, Violation
-from appf_uq.report.pages.markup import Html, joined, table, tag
 from appf_uq.report.words.phrases import EXTREME_WORDS, limit_words, percent
 
 _KEYS_IN_SENTENCE = 3
@@ -37,6 +37,15 @@ def cause_sentences(result: ExplainedRun) -> Iterator[str]:
             shares = _leading(causes.by_limit.loc[limit])
             if named := [f"{key} {min(share, 1):.0%}" for key, share in shares.items()]:
                 yield f"Share in the spread of the {EXTREME_WORDS[limit]}: {', '.join(named)}."
+
+
+def main_shares(result: ExplainedRun) -> tuple[str, pd.Series | None]:
+    causes = result.explanation().causes
+    if causes and (found := causes.violations) and result.study.criteria:
+        for kind in (NEW, "any")[not result.study.violates_already :]:
+            if _is_known(found, violation := Violation("any", kind)):
+                return _name(violation), found.shares.loc[violation]
+    return "", None
 
 
 def violation_table(result: ExplainedRun) -> Html | None:

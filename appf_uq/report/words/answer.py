@@ -46,7 +46,7 @@ class Answer:
     findings: tuple[str, ...] = ()
     """Signs of a mistake in the model, which come before all else."""
     classes: tuple[str, ...] = ()
-    """A sentence for each asset class. They follow the headline."""
+    """The main figures, such as a sentence for each asset class. They follow the headline."""
 
     def __str__(self) -> str:
         return str(self.outline())
@@ -169,6 +169,19 @@ def _der_effect(result: ExplainedRun) -> Iterator[str]:
     yield f"{words} For what one plant is to blame for, use 'appf-uq connect' or study.connect."
 
 
+def worst_places(result: ExplainedRun) -> pd.DataFrame:
+    if (table := result.violations(details=True).reset_index()).empty:
+        return table
+    # Neighbours fail together, so every limit's worst place comes before any second one.
+    table["bus"] = table["place"].where(
+        table["limit"] == "thermal", table["place"].str.split(".").str[0]
+    )
+    table = table.drop_duplicates(["bus", "limit"])
+    table["turn"] = table.groupby(["limit", "kind"]).cumcount()
+    table["repeated"] = table.duplicated("limit")
+    return table.sort_values(["repeated", "turn"], kind="stable").head(_PLACES_SHOWN).sort_index()
+
+
 def _places(result: ExplainedRun) -> Iterator[str]:
     table = result.violations(details=True).reset_index()
     if table.empty:
@@ -177,16 +190,8 @@ def _places(result: ExplainedRun) -> Iterator[str]:
             what = worst_words(limit, result.feeder)
             yield f"The {what} was {value_words(limit, value)}, at {place}."
         return
-    # Neighbours fail together, so every limit's worst place comes before any second one.
-    table["bus"] = table["place"].where(
-        table["limit"] == "thermal", table["place"].str.split(".").str[0]
-    )
-    counts = table.groupby("limit").size()
-    table = table.drop_duplicates(["bus", "limit"])
-    table["turn"] = table.groupby(["limit", "kind"]).cumcount()
-    table["repeated"] = table.duplicated("limit")
-    shown = table.sort_values(["repeated", "turn"], kind="stable").head(_PLACES_SHOWN)
-    for row in shown.sort_index().itertuples():
+    shown, counts = worst_places(result), table.groupby("limit").size()
+    for row in shown.itertuples():
         kind = " (already there in the base case)" if row.kind == "existing" else ""
         yield (
             f"{row.place}: {limit_words(row.limit)} with a chance of "

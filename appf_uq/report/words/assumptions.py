@@ -4,8 +4,10 @@ from collections import Counter
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from appf_uq.base.names import listed
+from appf_uq.base.result import notebook_view
 from appf_uq.base.words import counted
 from appf_uq.formats.circuit_file import keeps_var_limits
 from appf_uq.grid.feeder import Feeder
@@ -65,6 +67,13 @@ def study_assumptions(study: FeederModel) -> dict[str, str]:
         f"Solver {study.flow.solver}, with voltages within {study.flow.tol_pu:g} pu."
     )
     return words
+
+
+def assumptions_view(study: Any, assumptions: dict[str, str]) -> str:
+    """For a notebook."""
+    return notebook_view(
+        repr(study).strip("<>"), {"assumptions": pd.Series(assumptions).to_frame("")}, rows=None
+    )
 
 
 def run_assumptions(result: ExplainedRun) -> dict[str, str]:

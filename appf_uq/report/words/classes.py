@@ -5,9 +5,9 @@ from typing import Any
 
 import pandas as pd
 
+from appf_uq.base.page.markup import Html, joined, table, tag
 from appf_uq.base.words import counted
-from appf_uq.report.pages.html_numbers import estimate
-from appf_uq.report.pages.markup import Html, joined, table, tag
+from appf_uq.report.words.figures import estimate
 from appf_uq.report.words.phrases import limit_words, percent, rounded, value_words
 
 CLASS_TITLES = {

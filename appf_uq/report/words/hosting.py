@@ -37,7 +37,7 @@ _MANY_CUSTOMERS = 20
 
 def outline(result: HostingRecord) -> Outline:
     sections = {
-        "": tuple(details(result)),
+        "": (*details(result), *_first_crossings(result)),
         "By criterion, each at its own risk": tuple(_criteria(result)),
         "One plant at one bus": tuple(buses(result)),
         "Note": tuple(notes(result)),
@@ -53,7 +53,7 @@ def size_words(found: Capacity) -> str:
     return f"{'' if found.limit else 'more than '}{rounded(found.kw)} kW"
 
 
-def _interval(result: HostingRecord, found: CapacityEstimate) -> str:
+def interval_words(result: HostingRecord, found: CapacityEstimate) -> str:
     return kw_range(found.ci_low * result.demand_kw, found.ci_high * result.demand_kw)
 
 
@@ -64,9 +64,9 @@ def lead(result: HostingRecord) -> str:
     unjudged = unjudged_words(study, result.plan.gauges)
     return (
         f"{opening_words(study.feeder)}{study.feeder.name} hosts {size_words(found)} of added "
-        f"{der_words(result.plan.template)}{where} (95% interval {_interval(result, found)}), a "
-        f"penetration of {share(found.penetration)}, before the risk of the first criterion passes "
-        f"{100 * result.risk:g}%{binds}{unjudged}."
+        f"{der_words(result.plan.template)}{where} (95% interval {interval_words(result, found)}), "
+        f"a penetration of {share(found.penetration)}, before the risk of the first criterion "
+        f"passes {100 * result.risk:g}%{binds}{unjudged}."
     )
 
 
@@ -127,8 +127,14 @@ def details(result: HostingRecord) -> Iterator[str]:
     yield from _fixes(result)
     yield f"Minimum, where the first placement crosses: {_amount(result.minimum)}."
     yield f"Maximum, where the last one has: {_amount(result.maximum)}."
-    shares = result.binding().groupby("limit")["share"].sum().sort_values(ascending=False)
-    if len(shares):
+
+
+def crossing_shares(result: HostingRecord) -> pd.Series:
+    return result.binding().groupby("limit")["share"].sum().sort_values(ascending=False)
+
+
+def _first_crossings(result: HostingRecord) -> Iterator[str]:
+    if len(shares := crossing_shares(result)):
         parts = ", ".join(f"{CRITERION_WORDS.get(n, n)} {percent(p)}" for n, p in shares.items())
         yield f"First crossings of all placements: {parts}."
 

@@ -12,7 +12,6 @@ from appf_uq.questions.series.model import SeriesModel
 from appf_uq.questions.series.processes import Charging, Days, Noise
 from appf_uq.questions.series.record import SeriesRecord
 from appf_uq.questions.series.rules import ANY_STEP
-from appf_uq.report.pages.html_numbers import number
 from appf_uq.report.words.answer import Answer
 from appf_uq.report.words.assumptions import (
     SAMPLER_WORDS,
@@ -29,6 +28,7 @@ from appf_uq.report.words.assumptions import (
     watch_words,
 )
 from appf_uq.report.words.classes import class_risks, class_sentences
+from appf_uq.report.words.figures import number
 from appf_uq.report.words.phrases import chance, limit_words, opening_words, percent
 from appf_uq.surrogates import Sensitivity
 
@@ -90,11 +90,16 @@ def series_answer(
             f"The chance that a scenario of {series.clock} {what} is "
             f"{chance(risk, '95% interval ')}."
         )
+    if series.rules and risk.probability:
+        rules = result.rules()["probability"].sort_values(ascending=False, kind="stable")
+        headline += f" {'Broken' if result.is_certain else 'At risk'}: {listing(list(rules.index[rules > 0]), 3)}."
     headline += _class_words(classes := result.by_class())
     headline = f"{lead}{_collapse_words(result)}{headline} {watch_words(series.snapshot)}".strip()
     details = (*comparison_sentences(comparison), *_details(result))
     told = tuple(_places(result)), tuple(_causes(causes)), tuple(_caveats(result))
-    return Answer(headline, details, *told, result.feeder.findings, tuple(class_sentences(classes)))
+    verdict = [] if comparison is None else [comparison_verdict(result, comparison)]
+    leading = (*verdict, *_main_figures(result), *class_sentences(classes))
+    return Answer(headline, details, *told, result.feeder.findings, leading)
 
 
 def _class_words(classes: pd.DataFrame) -> str:
@@ -121,12 +126,25 @@ def _collapse_words(result: SeriesRecord) -> str:
     )
 
 
-def _details(result: SeriesRecord) -> Iterator[str]:
+def hunting_words(result: SeriesRecord) -> Iterator[str]:
     if result.hunting_steps:
         yield (
             f"The controls never come to rest in {counted(result.hunting_steps, 'step')}. Each is "
             "judged by the worst of the states that they pass through."
         )
+
+
+def _main_figures(result: SeriesRecord) -> Iterator[str]:
+    hours, operations = result.statistics().loc["violation_hours"], result.operations()["mean"]
+    if hours["max"]:
+        yield f"In violation for {_mean(hours)} h. The worst day is {result.worst_day_name}."
+    if operations.any():
+        moves = figure(operations.max())
+        yield f"The most worked control is {operations.idxmax()}, with {moves} moves."
+
+
+def _details(result: SeriesRecord) -> Iterator[str]:
+    yield from hunting_words(result)
     for name, rule in result.rules().drop(ANY_STEP, errors="ignore").iterrows():
         if rule["probability"]:
             how = "broken" if result.is_certain else f"{chance(rule)}, most often"
@@ -138,8 +156,19 @@ def _details(result: SeriesRecord) -> Iterator[str]:
             reach = f"; from {figure(row['min'], metric)} to {figure(row['max'], metric)} in all"
             reach *= bool(row["min"] < row["max"])
             yield f"{METRIC_TITLES[metric]}: {_mean(row, metric)}{reach}."
-    if result.scenarios()["violation_hours"].any():
-        yield f"The worst day is {result.worst_day_name}."
+
+
+def comparison_verdict(result: SeriesRecord, table: pd.DataFrame) -> str:
+    """Less is better, except of the lowest voltage. Changes that may be chance are left out."""
+    clear = table[(table["ci_low"] > 1e-9) | (table["ci_high"] < -1e-9)]
+    is_worse = (clear["difference"] > 0) != (clear.index == "min_pu")
+    changes = [
+        f"{word} in {listing([METRIC_TITLES[name].split(',')[0].lower() for name in own], 4)}"
+        for word, own in (("worse", clear.index[is_worse]), ("better", clear.index[~is_worse]))
+        if len(own)
+    ]
+    found = ", and ".join(changes) or "neither clearly better nor clearly worse"
+    return f"Beside {table.attrs['other']}, {result.feeder.name} as studied is {found}."
 
 
 def comparison_sentences(table: pd.DataFrame | None) -> Iterator[str]:
@@ -176,7 +205,8 @@ def _places(result: SeriesRecord) -> Iterator[str]:
             f"{figure(row['max_spell_hours'])} h in a row{often}."
         )
     if len(table) > _PLACES_SHOWN:
-        yield f"In all, {len(table):,} places break a limit at some time."
+        places = counted(len(table.index.unique("place")), "place")
+        yield f"In all, a limit is broken at {places} at some time."
 
 
 def _causes(found: Sensitivity | None) -> Iterator[str]:

@@ -1,23 +1,14 @@
-"""What all reports share: one HTML page that holds its own style, pictures, data and script."""
-
-from __future__ import annotations
+"""One HTML file that holds its own style, data and script."""
 
 import base64
 import hashlib
-import io
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from importlib.resources import files
 from string import Template
-from typing import TYPE_CHECKING
 
 from appf_uq.base.files import PathLike, write_bytes
-from appf_uq.report.pages.markup import Html, joined, tag
-from appf_uq.report.words.answer import Answer
-from appf_uq.report.words.phrases import FINDINGS_TITLE
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from appf_uq.base.page.markup import Html, joined, tag
 
 _NEEDS_SCRIPT = (
     "The map, the charts and the lists of places need JavaScript. Open this file in a browser to "
@@ -60,7 +51,7 @@ def write_page(
         scripts += f'<script type="{script.kind}">{script.text}</script>'
         digest = base64.b64encode(hashlib.sha256(script.text.encode()).digest()).decode()
         allowed = f"'sha256-{digest}'"
-    page = Template(resource("page.html")).substitute(
+    page = Template(_resource("page.html")).substitute(
         kind=joined(kind),
         heading=joined(heading),
         facts=tag("ul.facts", (tag("li", fact) for fact in facts)),
@@ -74,42 +65,12 @@ def write_page(
             for part in sections
         ),
         version=joined(versions.get("appf-uq", "")),
-        style=resource("page.css"),
+        style=_resource("page.css"),
         scripts=scripts,
         allowed_script=allowed,
     )
     write_bytes(path, page.encode(errors="backslashreplace"))
 
 
-def resource(name: str) -> str:
-    return files("appf_uq.report.pages").joinpath(name).read_text(encoding="utf-8")
-
-
-def picture(figure: Figure, description: str) -> Html:
-    figure.savefig(data := io.BytesIO(), format="png", dpi=130)
-    source = "data:image/png;base64," + base64.b64encode(data.getvalue()).decode()
-    return Html(tag("img", src=source, alt=description).removesuffix("</img>"))
-
-
-def answer_markup(answer: Answer, *middle: Html | None, details: bool = True) -> Html:
-    def column(title: str, sentences: tuple[str, ...]) -> Html | None:
-        items = [tag("li", sentence) for sentence in sentences]
-        return tag("div", tag("h3", title), tag("ul", items)) if items else None
-
-    reasons = [column("Main causes", answer.causes), column("In detail", answer.details * details)]
-    return joined(
-        tag("div.warning", column(FINDINGS_TITLE, answer.findings)) if answer.findings else None,
-        tag("p.headline", answer.headline),
-        middle,
-        tag(
-            "div.findings",
-            column("Worst places", answer.places),
-            tag("div", reasons) if any(reasons) else None,
-        ),
-        tag("div.warning", column("Keep in mind", answer.caveats)) if answer.caveats else None,
-    )
-
-
-def assumption_list(assumptions: Mapping[str, str]) -> Html:
-    items = assumptions.items()
-    return tag("dl.assumptions", (tag("div", tag("dt", k), tag("dd", words)) for k, words in items))
+def _resource(name: str) -> str:
+    return files("appf_uq.base.page").joinpath(name).read_text(encoding="utf-8")

@@ -1,14 +1,11 @@
 // The data, and how elements and numbers are made. Names only ever become text nodes.
 
 const data = JSON.parse(document.getElementById("data").textContent);
-const { buses, edges, points, branches, devices, violations, palette } = data;
+const { buses, edges, devices, palette } = data;
 const MUTED = "#566370";
-const LIMIT_TITLES = {
-  undervoltage: "Undervoltage",
-  overvoltage: "Overvoltage",
-  thermal: "Overload",
-  unbalance: "Unbalance",
-};
+const WORST_NAMED = 6;
+const CALM = "#8ba3b8";
+const HEAT = ["#f2c23e", "#f08c2e", "#d9482f", "#9c1850", "#3f0d5c"];
 
 const indices = (count) => Array.from({ length: count }, (_, k) => k);
 const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
@@ -91,7 +88,7 @@ const tooltip = {
   },
 };
 
-const count = (value) => value.toLocaleString("en-US");
+const count = (value, format) => value.toLocaleString("en-US", format);
 
 /** As Python writes it: exact halves go to the even digit. */
 function fixed(value, decimals) {
@@ -110,63 +107,4 @@ function percent(probability) {
   const decimals = Math.max(1, 1 - Math.floor(Math.log10(nearestEnd)));
   if (decimals > 5 && probability > 0.5) return "over 99.9999%";
   return decimals > 5 ? exponential(probability) : `${fixed(100 * probability, decimals)}%`;
-}
-
-function chance(table, row) {
-  const [risk, low, high] = [table.risk[row], table.low[row], table.high[row]];
-  if (risk === 0) return `none seen (under ${percent(high)})`;
-  return `${percent(risk)} (${percent(low)} to ${percent(high)})`;
-}
-
-const failureNote = () => data.failures && make("p.note.failures", data.failures);
-
-function quantity(title, scale, decimals, unit) {
-  const bare = (value) => (known(value) ? fixed(scale * value, decimals) : "n/a");
-  return { title, scale, unit, bare, text: (value) => bare(value) + (known(value) ? unit : "") };
-}
-const VOLTAGE = quantity("Voltage (pu)", 1, 4, " pu");
-const LOADING = quantity("Loading (% of rating)", 100, 1, "%");
-const UNBALANCE = quantity("Unbalance (%)", 100, 2, "%");
-const QUANTITY_OF = {
-  undervoltage: VOLTAGE,
-  overvoltage: VOLTAGE,
-  thermal: LOADING,
-  unbalance: UNBALANCE,
-};
-const limitNames = (measured) =>
-  Object.keys(QUANTITY_OF).filter((limit) => QUANTITY_OF[limit] === measured);
-const valuesOf = (limit) => [data.limits[limit], data.limits.primary[limit]].filter(known);
-const limitsOf = (measured) => limitNames(measured).flatMap(valuesOf);
-
-/** A point's low and high limit. With limits by class, one pair would be wrong for some. */
-function bandOf(row) {
-  const byClass = !data.balanced && Object.values(data.limits.primary).some(known);
-  const [low, high] = limitNames(VOLTAGE).map((name) => points[name]?.[row] ?? data.limits[name]);
-  return byClass ? {} : { low, high };
-}
-
-const violationRow = new Map(
-  violations.name.map((name, row) => [`${violations.limit[row]} ${name}`, row]),
-);
-
-/** A place's risk for each limit that it is held to. They are shown apart, as in the list. */
-function risksOf({ table, row, measured }) {
-  const held = limitNames(measured).filter((limit) => table.judged[row] && limit in data.curves);
-  return held.map((limit) => {
-    const at = violationRow.get(`${limit} ${table.name[row]}`);
-    const [from, k] = known(at) ? [violations, at] : [violations.unseen, 0];
-    return { name: LIMIT_TITLES[limit].toLowerCase(), risk: from.risk[k], words: chance(from, k) };
-  });
-}
-
-function riskRows(place) {
-  const rows = risksOf(place).map(({ name, words }) => [`Risk of ${name}`, make("b", words)]);
-  return rows.length ? rows : [["Risk", "not judged"]];
-}
-
-/** One row's histogram, in equal bins from its minimum to its maximum. */
-function sharesOf(table, row) {
-  table.bytes ??= atob(table.shares);
-  const root = (bin) => table.bytes.charCodeAt(row * data.bins + bin) / 255;
-  return indices(data.bins).map((bin) => root(bin) ** 2);
 }

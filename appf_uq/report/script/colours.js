@@ -4,17 +4,14 @@
 const pointsAt = rowsByBus(points);
 const branchesAt = rowsByBus(branches);
 const unbalanceAt = rowsByBus(data.unbalance);
-const devicesAt = rowsByBus(devices);
 const violationsAt = rowsByBus(violations);
+const branchOf = new Map(branches.element.map((element, row) => [element, row]));
+edges.branch = edges.element.map((element) => branchOf.get(element) ?? -1);
 
-const WORST_NAMED = 6;
-const CALM = "#8ba3b8";
-const HEAT = ["#f2c23e", "#f08c2e", "#d9482f", "#9c1850", "#3f0d5c"];
 
 /** The largest known value, or null. */
 const largest = (values) => (values.some(known) ? Math.max(...values.filter(known)) : null);
 const classOf = (value, breaks) => (known(value) ? breaks.filter((at) => value >= at).length : -1);
-const ofFedBus = (busClass) => edges.to.map((bus) => busClass[bus]);
 
 function riskMode(name, title, counts) {
   const breaks = [Number.MIN_VALUE, 0.001, 0.01, 0.1, 0.5];
@@ -104,14 +101,7 @@ function dominanceMode(name, title, { labels, colours, busClass }) {
 }
 
 function colourModes() {
-  if (!data.solved) {
-    const busClass = buses.live.map((live) => live - 1);
-    const classes = [{ label: "Energised", colour: CALM, weight: 0 }];
-    const title = "No sample has a solution, so only the circuit is shown";
-    return [
-      { name: "Circuit", title, classes, busClass, edgeClass: ofFedBus(busClass), blank: "Dead" },
-    ];
-  }
+  if (!data.solved) return [circuitMode("No sample has a solution, so only the circuit is shown")];
   const onPhase = (which) => (data.balanced ? "" : `, on the ${which} phase`);
   const isNew = (row) => !violations.existing[row];
   return [

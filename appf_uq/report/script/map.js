@@ -1,23 +1,9 @@
 // The feeder map: drawing, zooming, and finding the bus under the pointer.
 
 const SYMBOL_CORNERS = {
-  Source: [
-    [-6, -6],
-    [6, -6],
-    [6, 6],
-    [-6, 6],
-  ],
-  Regulator: [
-    [0, -8],
-    [8, 0],
-    [0, 8],
-    [-8, 0],
-  ],
-  Capacitor: [
-    [0, -8],
-    [7.5, 5.5],
-    [-7.5, 5.5],
-  ],
+  Source: [[-6, -6], [6, -6], [6, 6], [-6, 6]],
+  Regulator: [[0, -8], [8, 0], [0, 8], [-8, 0]],
+  Capacitor: [[0, -8], [7.5, 5.5], [-7.5, 5.5]],
 };
 const MAX_ZOOM = 5000;
 const ROOM_PER_LETTER = 900; // square pixels
@@ -29,8 +15,8 @@ function drawSymbol(context, kind, x, y, size = 1) {
 }
 
 class FeederMap {
-  constructor(mode, onPick) {
-    Object.assign(this, { mode, onPick, picked: -1, hovered: -1 });
+  constructor(mode, onPick, summary) {
+    Object.assign(this, { mode, onPick, summary, picked: -1, hovered: -1 });
     this.size = [extent(buses.x)[1], extent(buses.y)[1]];
     const spans = edges.to.map((to, k) =>
       Math.hypot(buses.x[to] - buses.x[edges.from[k]], buses.y[to] - buses.y[edges.from[k]]),
@@ -155,14 +141,8 @@ class FeederMap {
     }
     this.writeNames(context, visible, radius);
     if (this.aiming) {
-      stroke(context, palette.INK, 1, [
-        [width / 2 - 9, height / 2],
-        [width / 2 + 9, height / 2],
-      ]);
-      stroke(context, palette.INK, 1, [
-        [width / 2, height / 2 - 9],
-        [width / 2, height / 2 + 9],
-      ]);
+      segment(context, palette.INK, 1, [width / 2 - 9, height / 2, width / 2 + 9, height / 2]);
+      segment(context, palette.INK, 1, [width / 2, height / 2 - 9, width / 2, height / 2 + 9]);
     }
   }
 
@@ -205,7 +185,7 @@ class FeederMap {
   }
 
   hover(bus, event) {
-    if (bus >= 0) tooltip.show(event, busSummary(bus));
+    if (bus >= 0) tooltip.show(event, this.summary(bus));
     else tooltip.hide();
     this.canvas.classList.toggle("on-bus", bus >= 0);
     if (bus !== this.hovered) this.refresh();

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from appf_uq.report.pages.markup import Html, joined, tag
+from appf_uq.base.page.markup import Html, joined, tag
 from appf_uq.report.words.phrases import interval, percent
 
 LIMIT_TITLES = {
@@ -14,6 +14,7 @@ LIMIT_TITLES = {
     "thermal": "Overload",
     "unbalance": "Unbalance",
 }
+_FEW_FAILED_SHARE = 0.005
 FAILURE_RULE = (
     "count as violations and as undervoltages. Where else they break a limit is unknown, so they "
     "raise the upper ends of the other intervals."
@@ -21,12 +22,14 @@ FAILURE_RULE = (
 
 
 def failure_words(failed: int, samples: int) -> str | None:
-    """What must stand beside any interval that failed samples have widened."""
-    return f"{failed:,} of {samples:,} samples failed. They {FAILURE_RULE}" if failed else None
+    """What stands beside the intervals that failed samples have widened. A few are said once."""
+    words = f"{failed:,} of {samples:,} samples failed. They {FAILURE_RULE}"
+    return words if failed > _FEW_FAILED_SHARE * samples else None
 
 
 def failure_note(failed: int, samples: int) -> Html | None:
-    return tag("p.note.failures", failure_words(failed, samples)) if failed else None
+    words = failure_words(failed, samples)
+    return tag("p.note.failures", words) if words else None
 
 
 def estimate(risk: Any) -> Html:

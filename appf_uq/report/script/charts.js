@@ -73,18 +73,7 @@ function envelope(slot, reveal) {
           stroke(context, palette.LIMIT, 1.2, mark);
         }
       }
-      for (const y of data.limits.byBus ? [] : limitsOf(VOLTAGE).map(frame.y)) {
-        stroke(
-          context,
-          palette.LIMIT,
-          1.2,
-          [
-            [frame.left, y],
-            [frame.right, y],
-          ],
-          [5, 5],
-        );
-      }
+      if (!data.limits.byBus) limitsOf(VOLTAGE).forEach((at) => horizontalLimit(context, frame, at));
     },
   );
 
@@ -200,7 +189,29 @@ function limitField(limit, curve, rowsAt, onChange) {
   return { element: make("div.reading", label, output), set };
 }
 
-function riskCurve(limit, byKind, isLogarithmic) {
+/** The least and the most risk of a limit at a value, which may lie between two that were counted. */
+const riskAt = (curve, value) =>
+  extent(countedAround(curve, value).map((at) => curve.risk[curve.threshold.findLastIndex((own) => own <= at)]));
+
+/** The curves do not tell how often limits break together, so the risk of any has two bounds. */
+function overallRisk(chosen) {
+  const names = Object.keys(data.curves);
+  if (!names.every((limit) => known(chosen[limit]))) return "";
+  const [now, own] = [(limit) => chosen[limit], (limit) => valuesOf(limit)[0]].map((valueOf) =>
+    names.map((limit) => riskAt(data.curves[limit].any, valueOf(limit))),
+  );
+  const sum = (term) => names.reduce((total, _, k) => total + Math.max(term(k), 0), 0);
+  let [low, high] = [Math.max(...now.map(([least]) => least)), Math.min(sum((k) => now[k][1]), 1)];
+  if (!(points.undervoltage || points.overvoltage)) {
+    low = Math.max(low, data.risk - sum((k) => own[k][1] - now[k][0]));
+    high = Math.min(high, data.risk + sum((k) => now[k][1] - own[k][0]));
+  }
+  const ends = [...new Set([Math.min(low, high), Math.max(low, high)].map(percent))];
+  const words = ends.length > 1 ? `lies from ${ends.join(" to ")}` : `is ${ends[0]}`;
+  return `With the limits below, the share of samples that break any of them ${words}.`;
+}
+
+function riskCurve(limit, byKind, isLogarithmic, onChoose) {
   const name = LIMIT_TITLES[limit].toLowerCase();
   const styles = { any: [LIMIT_TITLES[limit], "#0061a3"], new: [`New ${name}`, "#d55e00"] };
   const [measured, own] = [QUANTITY_OF[limit], valuesOf(limit)];
@@ -240,6 +251,7 @@ function riskCurve(limit, byKind, isLogarithmic) {
     ]);
   const field = limitField(limit, byKind.any, rowsAt, (value) => {
     chosen = value;
+    onChoose(value);
     canvas.repaint();
   });
   const pointedAt = ({ offsetX }) => {
@@ -248,10 +260,7 @@ function riskCurve(limit, byKind, isLogarithmic) {
     return clamp(countedAround(byKind.any, value)[0], ...extent(byKind.any.threshold));
   };
   canvas.addEventListener("click", (event) => field.set(pointedAt(event)));
-  canvas.addEventListener("pointermove", (event) =>
-    tooltip.show(event, pairs(rowsAt(pointedAt(event)))),
-  );
-  canvas.addEventListener("pointerleave", () => tooltip.hide());
+  readable(canvas, (offsetX) => rowsAt(pointedAt({ offsetX })));
   const whose = data.limits.byBus && measured === VOLTAGE ? "The commonest" : "This study's";
   const legend = make(
     "ul.legend",
@@ -263,15 +272,17 @@ function riskCurve(limit, byKind, isLogarithmic) {
 
 function riskCurves(slot) {
   let logarithmic = false;
+  const [chosen, overall] = [{}, make("p.overall", { "aria-live": "polite" })];
+  const choose = (limit) => (value) => fill(overall, overallRisk(Object.assign(chosen, { [limit]: value })));
   const cards = Object.entries(data.curves).map(([limit, byKind]) =>
-    riskCurve(limit, byKind, () => logarithmic),
+    riskCurve(limit, byKind, () => logarithmic, choose(limit)),
   );
   const rescale = (choice) => {
     logarithmic = choice === 1;
     slot.querySelectorAll("canvas").forEach((canvas) => canvas.repaint());
   };
   const scales = choices("Scale of the risk", ["Linear", "Logarithmic"], rescale);
-  fill(slot, make("div.toolbar.screen-only", scales), make("div.cards", cards));
+  fill(slot, overall, make("div.toolbar.screen-only", scales), make("div.cards", cards));
 }
 
 function totalHistograms(slot) {

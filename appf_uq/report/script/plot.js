@@ -41,6 +41,9 @@ function stroke(context, colour, width, corners, dashes = []) {
   if (dashes.length) context.setLineDash([]);
 }
 
+const segment = (context, colour, width, ends, dashes) =>
+  stroke(context, colour, width, [ends.slice(0, 2), ends.slice(2)], dashes);
+
 function polygon(context, corners) {
   context.beginPath();
   for (const [x, y] of corners) context.lineTo(x, y);
@@ -91,23 +94,15 @@ function axes(context, width, height, across, up) {
 
   for (const [value, label] of rows) {
     const at = Math.round(y(value)) + 0.5;
-    stroke(context, palette.GRID, 1, [
-      [left, at],
-      [right, at],
-    ]);
+    segment(context, palette.GRID, 1, [left, at, right, at]);
     write(context, label, left - 7, at, "right");
   }
-  stroke(context, "#aab5c0", 1, [
-    [left, bottom + 0.5],
-    [right, bottom + 0.5],
-  ]);
-  for (const [value, label] of linearTicks(across.range, (right - left) / 46, across)) {
-    stroke(context, "#aab5c0", 1, [
-      [x(value), bottom],
-      [x(value), bottom + 4],
-    ]);
+  segment(context, "#aab5c0", 1, [left, bottom + 0.5, right, bottom + 0.5]);
+  const columns = across.ticks ?? linearTicks(across.range, (right - left) / 46, across);
+  for (const [value, label] of columns) {
+    segment(context, "#aab5c0", 1, [x(value), bottom, x(value), bottom + 4]);
     const half = context.measureText(label).width / 2;
-    write(context, label, Math.min(x(value), width - half), bottom + 13, "center");
+    write(context, label, clamp(x(value), half, width - half), bottom + 13, "center");
   }
   if (across.title) write(context, across.title, (left + right) / 2, height - 7, "center");
   if (up.title) write(context, up.title, 0, 8, "left");
@@ -117,56 +112,7 @@ function axes(context, width, height, across, up) {
   return { x, y, left, right, top, bottom };
 }
 
-function verticalLimit(context, frame, value) {
-  const at = frame.x(value);
-  stroke(
-    context,
-    palette.LIMIT,
-    1.2,
-    [
-      [at, frame.top],
-      [at, frame.bottom],
-    ],
-    [4, 4],
-  );
-}
-
-/** The distribution of one row of a table. Bins past a limit are red. */
-function histogram(table, row, { title, scale = 1 }, { low, high } = {}) {
-  const [least, most, shares] = [table.min[row], table.max[row], sharesOf(table, row)];
-  const within = (ranges) =>
-    [low, high].filter(
-      (at) => known(at) && Math.max(least - at, at - most) < ranges * (most - least),
-    );
-  const near = within(0.3).length ? within(0.3) : within(1.5);
-  return surface(
-    `Histogram of ${table.name[row]}`,
-    () => 180,
-    (context, width, height) => {
-      const range = padded(extent([least, most], near), 0.04, most > least ? 1e-5 : 0.01);
-      const bins = most > least ? shares : [1];
-      const up = {
-        range: [0, 1.08 * Math.max(...bins, 0.01)],
-        scale: 100,
-        unit: "%",
-        title: "Share of samples",
-      };
-      const frame = axes(context, width, height, { range, title, scale }, up);
-      const bar = (from, to, share, colour) => {
-        if (to < from) return;
-        const tall = Math.max(frame.bottom - frame.y(share), 1);
-        const wide = most > least ? frame.x(to) - frame.x(from) : 4;
-        context.fillStyle = colour;
-        context.fillRect(frame.x(from), frame.bottom - tall, wide > 3 ? wide - 0.7 : wide, tall);
-      };
-      bins.forEach((share, k) => {
-        if (!share) return;
-        const [from, to] = [k, k + 1].map((edge) => least + (edge * (most - least)) / bins.length);
-        bar(Math.max(from, low ?? from), Math.min(to, high ?? to), share, "#4d8cbd");
-        if (known(low) && from < low) bar(from, Math.min(to, low), share, palette.LIMIT);
-        if (known(high) && to > high) bar(Math.max(from, high), to, share, palette.LIMIT);
-      });
-      near.forEach((at) => verticalLimit(context, frame, at));
-    },
-  );
-}
+const verticalLimit = (context, { x, top, bottom }, at) =>
+  segment(context, palette.LIMIT, 1.2, [x(at), top, x(at), bottom], [4, 4]);
+const horizontalLimit = (context, { y, left, right }, at) =>
+  segment(context, palette.LIMIT, 1.2, [left, y(at), right, y(at)], [5, 5]);
