@@ -272,7 +272,7 @@ def plot_density(
 def _refuse_other_quantity(surrogate: Surrogate, against: Any) -> None:
     """Angles and flows go by the names that a study and its run give to voltages and loadings."""
     quantity = surrogate.record.quantity
-    if hasattr(against, "feeder") and quantity and surrogate.unit != "pu":
+    if hasattr(against, "feeder") and quantity and surrogate.unit not in ("pu", ""):
         raise ValueError(
             f"The surrogate gives the {quantity.lower()}, which a study or a run does not. Compare "
             "it with a function, such as lambda x: study.solve(x).angle_deg."

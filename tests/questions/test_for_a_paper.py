@@ -130,3 +130,14 @@ def test_every_node_has_usable_indices(public_feeders, name, tmp_path):
     table = pd.read_csv(tmp_path / "sensitivity.csv")
     assert table["trusted"].all()
     assert table["total_margin"].max() <= 0.15
+
+
+def test_a_fit_of_angles_is_not_drawn_against_voltages(study):
+    angles, run = study.fit(output="angle_deg", rng=1), study.run(64, rng=1)
+    for against in (study, run):
+        with pytest.raises(ValueError, match="gives the angle"):
+            surrogates.plot_density(angles, "mill.1", against)
+    with pytest.raises(ValueError, match="gives the angle"):
+        surrogates.plot_against_truth(angles, study)
+    assert surrogates.plot_density(angles, "mill.1", lambda x: study.solve(x).angle_deg).axes
+    assert surrogates.plot_density(study.fit(output="loss_kw", rng=1), "loss_kw", run).axes

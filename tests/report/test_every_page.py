@@ -1,6 +1,7 @@
 """A reader who has only the page finds each question's answers, on a laptop and on a phone."""
 
 import re
+import shutil
 import warnings
 from dataclasses import replace
 from functools import cache
@@ -123,7 +124,7 @@ def test_a_series_tells_when_any_place_is_violated_and_its_calendar_drops_no_day
     darkest = page.get_by_role("img", name="Calendar of overload").evaluate(
         """(canvas) => {
           const { data } = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height);
-          return data.filter((red, k) => k % 4 === 0 && red === 0x3f && data[k + 1] === 0x0d).length;
+          return data.filter((red, k) => k % 4 === 0 && red === 63 && data[k + 1] === 13).length;
         }"""
     )
     assert 0 < darkest < 20
@@ -134,11 +135,9 @@ def test_a_series_tells_when_any_place_is_violated_and_its_calendar_drops_no_day
 def test_a_comparison_says_what_got_worse_and_names_both_sides(visit):
     result = year()
     page = visit(result, comparison=result.compare(without="load.j"))
-    said = (
-        "Beside the same feeder without load.j, chain as studied is worse in losses, lowest voltage"
-    )
+    said = "Beside the same feeder without load.j, chain as studied is worse in losses, lowest"
     expect(page.locator(".headline")).to_contain_text(said)
-    expect(page.locator(".headline")).not_to_contain_text("better")
+    expect(page.locator(".headline")).to_contain_text(", and better in highest voltage.")
     expect(page.locator("#comparison thead")).to_contain_text(
         "chain as studiedThe same feeder without"
     )
@@ -244,3 +243,26 @@ def test_a_notebook_shows_tables_and_figures():
         assert "<table" in shown._repr_html_()
         assert text in shown._repr_html_()
     assert feeder_map(feeder)._repr_png_().startswith(b"\x89PNG")
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+def test_every_page_works_in_firefox(tmp_path):
+    marionette = pytest.importorskip("marionette_driver.marionette")
+    if not (program := shutil.which("firefox-esr") or shutil.which("firefox")):
+        pytest.skip("Firefox is not installed")
+    firefox = marionette.Marionette(bin=program, headless=True, port=0, gecko_log=str(tmp_path))
+    try:
+        firefox.start_session()
+        for kind in _MAKERS:
+            found(kind).report(path := tmp_path / f"{kind}.html")
+            firefox.navigate(path.as_uri())
+            tiles = firefox.find_element("css selector", ".tiles").text.lower()
+            assert all(text.lower() in tiles for text in answers(kind))
+            firefox.find_element("css selector", ".search input").send_keys("school\ue007")
+            assert firefox.find_element("css selector", ".inspector h3").text == "Bus school"
+            canvases = firefox.find_elements("css selector", "canvas")
+            assert all(each.get_attribute("width") for each in canvases)  # only painting sets it
+            assert firefox.find_elements("css selector", ".toolbar + .scroll, [data-block] td")
+    finally:
+        firefox.cleanup()

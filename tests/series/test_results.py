@@ -312,3 +312,24 @@ def test_memory_does_not_grow_with_the_steps():
 
     peak(10)
     assert peak(120_000) < 1.2 * peak(30_000)
+
+
+def test_the_first_day_is_not_the_worst_for_where_its_tap_starts():
+    feeder = read_script("""
+        New Circuit.c basekV=12.47 MVAsc3=1e6 MVAsc1=1e6
+        New Transformer.r buses=[sourcebus a] kVs=[12.47 12.47] kVAs=[9000 9000] xhl=0.01
+        New RegControl.r transformer=r winding=2 vreg=120 band=12 ptratio=60
+        New Load.a bus1=a kV=12.47 kW=100
+        Set VoltageBases=[12.47]
+        CalcVoltageBases""")
+    source_pu = np.ones(72)
+    source_pu[20], source_pu[60:62] = 1.02, 0.96  # The first lowers the tap for good.
+    series = uq.TimeSeries(
+        feeder,
+        profiles={"vsource.source": uq.Profiles(source_pu, step_minutes=60)},
+        limits=(0.98, 1.04),
+        start={"regcontrol.r": 7},
+    )
+    result = series.run()
+    assert result.calendar().sum(axis=1).tolist()[:2] == [20, 0]
+    assert result.worst_day_name == "day 3"

@@ -92,7 +92,8 @@ def series_answer(
         )
     if series.rules and risk.probability:
         rules = result.rules()["probability"].sort_values(ascending=False, kind="stable")
-        headline += f" {'Broken' if result.is_certain else 'At risk'}: {listing(list(rules.index[rules > 0]), 3)}."
+        state = "Broken" if result.is_certain else "At risk"
+        headline += f" {state}: {listing(list(rules.index[rules > 0]), 3)}."
     headline += _class_words(classes := result.by_class())
     headline = f"{lead}{_collapse_words(result)}{headline} {watch_words(series.snapshot)}".strip()
     details = (*comparison_sentences(comparison), *_details(result))
