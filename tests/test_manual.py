@@ -2,13 +2,16 @@
 
 import re
 import runpy
+import shlex
 import sys
 from pathlib import Path
 
 import pytest
 
+from appf_uq.cli import main
+
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 CODE = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
@@ -21,6 +24,15 @@ def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
     for block in CODE.findall(page.read_text("utf-8")):
         exec(compile(block, str(page), "exec"), namespace)
     assert len(namespace) > 2
+
+
+@pytest.mark.slow
+def test_the_planner_s_commands_run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text = (ROOT / "docs" / "tutorials" / "planner.md").read_text("utf-8")
+    commands = re.findall(r"^appf-uq (.*)", text, re.MULTILINE)
+    assert [main(shlex.split(command)) for command in commands] == [0] * 8
+    assert len(list(tmp_path.glob("*/report.html"))) == 5
 
 
 EXAMPLES = sorted((ROOT / "examples").glob("*.py"))

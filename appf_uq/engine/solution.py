@@ -35,14 +35,34 @@ class Solution:
     """Solutions of consecutive samples, one per row. Rows that did not converge hold NaN.
 
     Outputs that the power flow was not told to compute are computed on first access.
+
+    Attributes
+    ----------
+    magnitude_pu, voltage_pu, angle_deg
+        By ``nodes``, on the line-to-ground base. Dead nodes are 0.
+    line_to_line_pu, unbalance_pu
+        By the power flow's ``line_to_line_pairs`` and ``three_phase_buses``.
+    loading_pu, flow_kw, flow_kvar
+        By its ``branches``. Flows go into the first terminal, all phases together.
+    current_a
+        Complex, into the element, by its ``conductors``. ``line.a:2.3`` is terminal 2, conductor 3.
+    loss_kw, head_kw, head_kvar, curtailed_kw
+        Totals of the feeder.
+    positions, would_move
+        By its ``control_names``: ``taps`` and then ``capacitor_steps``, and which frozen ones would
+        act.
+    converged, status
+        Whether each sample has a solution, and why in words.
+    start
+        The index of the first sample among all that were given.
+    positions
+        (samples, ``flow.control_names``): tap numbers, then closed capacitor steps.
     """
 
     nodes: tuple[str, ...]
     start: int
-    """The index of the first sample among all that were given."""
     status_code: Array
     positions: Array
-    """(samples, ``flow.control_names``): tap numbers, then closed capacitor steps."""
     _modes: Array
     _effort: Array
     _rule: ControlRule

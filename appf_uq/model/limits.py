@@ -29,30 +29,44 @@ FLAGS = ("customers_only", "en50160_allowances", *_FROM_CASE.values())
 
 @dataclass(frozen=True, kw_only=True)
 class Limits:
-    """What counts as a violation. A limit of None is not checked."""
+    """What counts as a violation. A limit of None is not checked.
+
+    ``Limits.named("case", loading_pu=0.8)`` starts from a named band.
+
+    Parameters
+    ----------
+    loading_pu
+        Current over the normal rating, for lines and transformers whose rating is real.
+    unbalance_pu
+        Negative over positive sequence voltage, at three-phase buses.
+    customers_only
+        Judge voltage and unbalance only where a load is connected.
+    worsened_voltage_pu
+        A violation of the base case is worsened once it is this much further from its limit.
+    primary_low_pu
+        If given, this takes the place of ``low_pu`` on the primary.
+    primary_above_kv
+        The nominal voltage between phases above which a place is on the primary.
+    low_from_case
+        Whether a balanced case's own limit takes the place of ``low_pu`` at a bus that has one.
+    en50160_allowances
+        Whether a time series takes that standard's duration rules by default. Its name sets this.
+    """
 
     low_pu: float | None = 0.95
     high_pu: float | None = 1.05
     loading_pu: float | None = 1.0
-    """Current over the normal rating, for lines and transformers whose rating is real."""
     unbalance_pu: float | None = 0.02
-    """Negative over positive sequence voltage, at three-phase buses."""
     customers_only: bool = False
-    """Judge voltage and unbalance only where a load is connected."""
     worsened_voltage_pu: float = 0.005
-    """A violation of the base case is worsened once it is this much further from its limit."""
     worsened_loading_pu: float = 0.05
     worsened_unbalance_pu: float = 0.002
     primary_low_pu: float | None = None
-    """If given, this takes the place of ``low_pu`` on the primary."""
     primary_high_pu: float | None = None
     primary_above_kv: float = 0.6
-    """The nominal voltage between phases above which a place is on the primary."""
     low_from_case: bool = False
-    """Whether a balanced case's own limit takes the place of ``low_pu`` at a bus that has one."""
     high_from_case: bool = False
     en50160_allowances: bool = False
-    """Whether a time series takes that standard's duration rules by default. Its name sets this."""
 
     def __post_init__(self) -> None:
         for field in fields(self):

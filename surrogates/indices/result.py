@@ -50,23 +50,32 @@ class Sensitivity(BaseResult):
 
     Each table is an attribute: ``first`` and ``total`` for Sobol and FAST, ``mu_star``, ``mu`` and
     ``sigma`` for Morris, and ``delta``, ``pawn`` or ``shapley``.
+
+    Attributes
+    ----------
+    unexplained
+        The share of each output's variance that a surrogate or an HDMR misses.
+    margins
+        Half-widths of 95% sampling intervals. Zero for indices read from coefficients.
+    constant
+        True for outputs that do not vary. Their indices are zero.
+    failed
+        The inputs of the runs that failed, which no index includes.
+    trusted
+        False for the outputs of a surrogate that is too coarse for their indices.
+    second
+        Sobol's second-order indices, as outputs by pairs, where they were found.
     """
 
     method: str
     tables: Mapping[str, pd.DataFrame]
     margins: Mapping[str, pd.DataFrame]
-    """Half-widths of 95% sampling intervals. Zero for indices read from coefficients."""
     constant: pd.Series
-    """True for outputs that do not vary. Their indices are zero."""
     unexplained: pd.Series
-    """The share of each output's variance that a surrogate misses; zero for a model itself."""
     runs: int = 0
     failed: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
-    """The inputs of the runs that failed, which no index includes."""
     trusted: pd.Series = field(default_factory=lambda: pd.Series(dtype=bool))
-    """False for the outputs of a surrogate that is too coarse for their indices."""
     second: pd.DataFrame | None = None
-    """Sobol's second-order indices, as outputs by pairs, where they were found."""
     second_margin: pd.DataFrame | None = None
 
     FORMAT = Format("appf-uq sensitivity", 1)

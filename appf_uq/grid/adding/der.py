@@ -42,7 +42,21 @@ def default_name(der: "DER") -> str:
 
 @dataclass(frozen=True)
 class DER:
-    """What all kinds share. Give ``bus`` or ``customer``, or neither in a template to spread."""
+    """What all kinds share. Give ``bus`` or ``customer``, or neither in a template to spread.
+
+    Parameters
+    ----------
+    bus
+        ``671`` for all its phases, or ``671.1.3`` for some.
+    customer
+        A load, whose nodes, connection and voltage it takes.
+    name
+        Any text. By default the kind and the place, such as ``pv_671``.
+    connection
+        At a bus: wye unless its section is ungrounded.
+    power_factor
+        Positive where vars flow the same way as watts.
+    """
 
     kind: ClassVar[str]
     element_class: ClassVar[str]
@@ -50,15 +64,10 @@ class DER:
     kw: float
     _: KW_ONLY
     bus: str | None = None
-    """``671`` for all its phases, or ``671.1.3`` for some."""
     customer: str | None = None
-    """A load, whose nodes, connection and voltage it takes."""
     name: str | None = None
-    """Any text. By default the kind and the place, such as ``pv_671``."""
     connection: Literal["wye", "delta"] | None = None
-    """At a bus: wye unless its section is ungrounded."""
     power_factor: float = 1.0
-    """Positive where vars flow the same way as watts."""
 
     def __post_init__(self) -> None:
         if isinstance(self, Battery):
@@ -138,22 +147,33 @@ class DER:
 
 @dataclass(frozen=True, kw_only=True)
 class PV(DER):
-    """A PV system whose panels give ``kw`` at an irradiance of 1."""
+    """A PV system whose panels give ``kw`` at an irradiance of 1.
+
+    It also takes the fields of :class:`DER`.
+
+    Parameters
+    ----------
+    kva
+        The inverter's rating. By default just enough for ``kw`` at ``power_factor``.
+    cut_in
+        The share of ``kva`` below which the inverter stops.
+    volt_var
+        ``"A"``, ``"B"`` or points of (voltage in pu, injected vars over kVA).
+    volt_watt
+        True, or points of (voltage in pu, most output over ``kw``).
+    priority
+        What is kept when P and Q together pass ``kva``.
+    """
 
     kind = "pv"
     element_class = "pvsystem"
 
     kva: float | None = None
-    """The inverter's rating. By default just enough for ``kw`` at ``power_factor``."""
     irradiance: float = 1.0
     cut_in: float = 0.0
-    """The share of ``kva`` below which the inverter stops."""
     volt_var: CurveChoice = None
-    """``"A"``, ``"B"`` or points of (voltage in pu, injected vars over kVA)."""
     volt_watt: CurveChoice = None
-    """True, or points of (voltage in pu, most output over ``kw``)."""
     priority: Literal["var", "watt", "pf"] = "var"
-    """What is kept when P and Q together pass ``kva``."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -169,15 +189,23 @@ class PV(DER):
 
 @dataclass(frozen=True, kw_only=True)
 class Wind(DER):
-    """A wind turbine rated at ``kw``. It becomes a generator whose ``:speed`` can vary."""
+    """A wind turbine rated at ``kw``. It becomes a generator whose ``:speed`` can vary.
+
+    It also takes the fields of :class:`DER`.
+
+    Parameters
+    ----------
+    power_curve
+        Points of (wind speed in m/s, output over ``kw``). Outside them it gives nothing.
+    speed_m_s
+        In the base case. By default the lowest that gives the most output.
+    """
 
     kind = "wind"
     element_class = "generator"
 
     power_curve: Points = WIND_POWER
-    """Points of (wind speed in m/s, output over ``kw``). Outside them it gives nothing."""
     speed_m_s: float | None = None
-    """In the base case. By default the lowest that gives the most output."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -199,13 +227,20 @@ class Wind(DER):
 
 @dataclass(frozen=True, kw_only=True)
 class Battery(DER):
-    """A battery that discharges ``kw``, or charges where that is negative."""
+    """A battery that discharges ``kw``, or charges where that is negative.
+
+    It also takes the fields of :class:`DER`.
+
+    Parameters
+    ----------
+    kwh
+        What it can store. Only a time series needs that, and starts with it half full.
+    """
 
     kind = "battery"
     element_class = "storage"
 
     kwh: float | None = None
-    """What it can store. Only a time series needs that, and starts with it half full."""
 
     def __post_init__(self) -> None:
         super().__post_init__()

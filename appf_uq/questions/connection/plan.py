@@ -30,7 +30,7 @@ Units = tuple[DER, ...]
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ConnectionOptions:
-    """The arguments of ``Study.connect``, which ``docs/connections.md`` describes."""
+    """The arguments of ``Study.connect``."""
 
     output: Any = 1.0
     samples: int = 1000

@@ -36,7 +36,7 @@ USUAL_KIND = "significant"
 
 @dataclass(frozen=True, eq=False)
 class HostingOptions:
-    """The arguments of ``Study.hosting_capacity``, which ``docs/hosting.md`` describes."""
+    """The arguments of ``Study.hosting_capacity``."""
 
     der: DER | None = None
     _: KW_ONLY

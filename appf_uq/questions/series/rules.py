@@ -21,7 +21,8 @@ class DurationRule:
     Values are first averaged over ``mean_minutes``, in blocks or as a ``moving`` mean. A place
     breaks the rule if it is outside for more than ``allowed_share`` or ``allowed_hours`` of any
     ``period_days`` (default: the whole series), or for more than ``allowed_minutes`` in a row. With
-    none of the three, one step is too many.
+    none of the three, one step is too many. ``where`` is ``"all"``, ``"low-voltage"``,
+    ``"medium-voltage"``, ``"lines"`` or ``"transformers"``.
     """
 
     name: str = ""
