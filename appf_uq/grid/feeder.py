@@ -2,9 +2,6 @@
 
 from dataclasses import dataclass
 
-import pandas as pd
-
-from appf_uq.base.result import notebook_view
 from appf_uq.grid.adding import additions
 from appf_uq.grid.circuit import Circuit
 from appf_uq.grid.head import with_head
@@ -19,6 +16,11 @@ class Feeder(Circuit):
     with_head = with_head
 
     def _repr_html_(self) -> str:
+        # The process that reads circuits must not wait for these.
+        import pandas as pd
+
+        from appf_uq.base.result import notebook_view
+
         devices = self.devices
         powers = pd.DataFrame({"kw": devices.kw}, pd.Index(devices.names, name="device"))
         names = pd.Series([*self.elements.names, *devices.names, *self.control_names], dtype=str)

@@ -11,6 +11,7 @@ import pytest
 from pypdf import PdfReader
 
 import appf_uq as uq
+from appf_uq.opendss import read_script
 from appf_uq.questions.causes.explanation import Explanation
 from appf_uq.report import feeder_map
 from appf_uq.report.words.phrases import percent, rounded
@@ -130,6 +131,21 @@ def test_a_series_tells_when_any_place_is_violated_and_its_calendar_drops_no_day
     assert 0 < darkest < 20
     page.locator("#where .scroll").evaluate("(table) => table.scrollBy(900, 0)")
     assert page.locator("#where tbody th").first.bounding_box()["x"] > 0
+
+
+def test_a_series_says_so_where_the_phase_that_is_sought_has_no_violation(visit):
+    script = """New Circuit.uneven basekV=11 R1=6 X1=1 R0=6 X0=1
+    New Load.heavy bus1=sourcebus.1 phases=1 kV=6.35 kW=700 vminpu=0.5
+    New Load.light bus1=sourcebus.2 phases=1 kV=6.35 kW=1
+    Set VoltageBases=[11]
+    CalcVoltageBases"""
+    with pytest.warns(UserWarning, match="all steps are the same"):
+        flat = uq.TimeSeries(read_script(script), steps=24, limits=uq.Limits(unbalance_pu=None))
+    page = visit(flat.run(rng=1))
+    assert "All alike" in page.locator(".tiles").inner_text()
+    for name, told in (("heavy", "Undervoltage"), ("light", "No violation was seen here")):
+        search(page, name)
+        assert told in page.locator(".inspector .place").inner_text()
 
 
 def test_a_comparison_says_what_got_worse_and_names_both_sides(visit):

@@ -134,9 +134,10 @@ class ConnectionRecord:
                 lost_kw / running_kw if running_kw else 0.0,
                 kva,
                 self.found.limit_kw if is_limit else np.nan,
+                worst["corner"],
             ]
         columns = ["passes", "criterion", "probability", "ci_low", "ci_high", "curtailed_kw"]
-        columns += ["curtailed_share", "kva", "limit_kw"]
+        columns += ["curtailed_share", "kva", "limit_kw", "corner"]
         return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="remedy"), columns)
 
     def remedied(self, remedy: str) -> Units:

@@ -62,6 +62,15 @@ def _request_page(found: ConnectionRecord) -> Page:
 
 
 def _queue_page(queue: Sequence[ConnectionRecord]) -> Page:
+    units = [(number, each, unit) for number, each in enumerate(queue, 1) for unit in each.der]
+    asked = blocks.place_list(
+        "Requests",
+        [str(unit.bus or unit.customer) for *_, unit in units],
+        column("Request", [f"{number}. {unit.name}" for number, _, unit in units]),
+        column("Verdict", ["passes" if each.passes else "fails" for _, each, _ in units]),
+        column("What fails", [_failing(each) for _, each, _ in units]),
+        aliases=[unit.name for *_, unit in units],
+    )
     rows = [
         (
             tag("a", f"{number}. {words.plant_words(each.der)}", href=f"#{number}"),
@@ -74,7 +83,7 @@ def _queue_page(queue: Sequence[ConnectionRecord]) -> Page:
     listed = table(
         "The queue", ("Request", "Verdict", "What fails", "Passes up to (kW)"), rows, words=(1, 2)
     )
-    sections: list[Any] = [("Places", "Each criterion's worst place", _places(queue))]
+    sections: list[Any] = [("Places", "Requests and worst places", joined(asked, _places(queue)))]
     for number, each in enumerate(queue, 1):
         parts = (
             tag("p.headline", words.verdict(each)),
@@ -147,8 +156,8 @@ def _places(queue: Sequence[ConnectionRecord]) -> Html:
     return blocks.place_list(
         "Places",
         [row.place for row in rows],
-        *[column("Request", map(str, numbers), numbers)] * (len(queue) > 1),
         column("Criterion", [CRITERION_WORDS[row.Index] for row in rows]),
+        *[column("Request", map(str, numbers), numbers)] * (len(queue) > 1),
         column(
             "Verdict",
             [("passes" if r.passes else "fails") if r.counted else "not counted" for r in rows],
@@ -198,10 +207,11 @@ def _remedies(found: ConnectionRecord) -> Html:
             words.remedy_words(found, row),
             _state(row.passes),
             CRITERION_WORDS.get(row.criterion, "none"),
+            row.corner.capitalize(),
             estimate(row),
             words.curtailment_words(row),
         )
         for row in found.remedies().itertuples()
     ]
-    headings = "Remedy", "Verdict", "Likeliest failure", "Its risk", "Curtails"
-    return joined(table("Remedies", headings, rows, words=(1, 2, 4)) if rows else None)
+    headings = "Remedy", "Verdict", "Main failure", "Fails at the corner", "Its risk", "Curtails"
+    return joined(table("Remedies", headings, rows, words=(1, 2, 3, 5)) if rows else None)

@@ -111,7 +111,8 @@ def _starts(result: ExplainedRun) -> Html | None:
         tag(
             "p.lead",
             "Controls have dead bands, so where they end depends on where they start. These "
-            "risks come from a smaller run of their own, with the same draws for each start.",
+            "risks come from a smaller run of their own, with the same draws for each start. "
+            "The answer at the top adds their differences to the risk of the whole run.",
         ),
         tag("p.note.failures", note) if note else None,
         tag("div.narrow", table("Risk by start", ["Controls start from", *columns], rows)),

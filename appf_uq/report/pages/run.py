@@ -61,7 +61,9 @@ def _page(
         tiles=list(_tiles(result)),
         headline=answer.headline,
         reasons=[
-            blocks.titled("Worst places", _places(result) or blocks.sentences(answer.places)),
+            blocks.titled(
+                "Worst places of each limit", _places(result) or blocks.sentences(answer.places)
+            ),
             cause_sections.main_causes(result),
         ],
         more=joined(

@@ -88,8 +88,10 @@ def _tiles(result: SeriesRecord) -> Iterator[Tile]:
         )
     else:
         yield Tile("Rules", "Kept", "" if result.is_certain else f"a risk {interval(rule)}")
-    note = "the most time in violation" if hours["mean"] else "the nearest to a limit"
-    yield Tile("Worst day", result.worst_day_name.capitalize(), note)
+    if result.series.schedule.changing:
+        yield Tile("Worst day", result.worst_day_name.capitalize(), words.worst_day_reason(result))
+    else:
+        yield Tile("Steps", "All alike", "No device follows a shape or a profile", alarms=True)
     if (operations := result.operations()["mean"]).any():
         yield Tile("Most worked control", f"{figure(operations.max())} moves", operations.idxmax())
 

@@ -88,6 +88,7 @@ for (const each of lists) {
   each.bus = each.name.map((name) => placeNamed(name)?.bus ?? -1);
   each.rowsAt = rowsByBus(each);
   addPlaces(each);
+  if (each.aliases) addPlaces({ name: each.aliases, bus: each.bus });
 }
 
 function list(table, reveal) {
@@ -133,7 +134,10 @@ function layerMode({ name, title, labels, places, at, colours, rest, lowIsBad })
 function listView() {
   const placesAt = (bus) => lists.flatMap((table) => table.rowsAt[bus].map((row) => ({ table, row })));
   const cells = ({ table, row }) => table.columns.map(({ title, cells }) => [title, cells[row]]);
-  const label = (place) => `${place.table.name[place.row]}: ${cells(place)[0][1]}`;
+  const label = (place) => {
+    const [first, request] = [cells(place)[0], cells(place).findLast(([title], k) => k && title === "Request")];
+    return `${place.table.name[place.row]}: ${first[1]}${request ? `, request ${request[1]}` : ""}`;
+  };
   const details = ({ table, row }) => [
     make("div", make("h4", table.name[row]), pairs(cells({ table, row }).filter(([, text]) => text))),
     make("div", (table.when ?? []).map((times) => timesOf(times, row))),
@@ -146,11 +150,16 @@ function listView() {
     inspect(panel, bus, name, chosen) {
       // A bus by itself opens on its first row, which is its worst.
       const [places, sought] = [placesAt(bus), name === buses.name[bus] ? null : name];
-      const rank = ({ table, row }) =>
-        chosen?.table === table && chosen.row === row ? 3 : closeness(bus, sought, table.name[row]);
+      const isChosen = ({ table, row }) =>
+        (chosen?.table === table && chosen.row === row) || (sought && table.aliases?.[row] === sought);
+      const rank = (place) => (isChosen(place) ? 3 : closeness(bus, sought, place.table.name[place.row]));
       const ranks = places.map(rank);
       const named = places.map((place) => ({ label: label(place), details: () => details(place) }));
-      showBus(panel, bus, name, named, ranks.indexOf(Math.max(...ranks)), data.unlisted);
+      // What is known of a neighbour must not pass for the place that was sought.
+      const isElsewhere = sought && !Math.max(...ranks) && places.some(({ table, row }) => table.name[row] !== buses.name[bus]);
+      if (isElsewhere) named.push({ label: sought, details: () => make("p", `${sought}: ${data.unlisted}`) });
+      const first = isElsewhere ? places.length : ranks.indexOf(Math.max(...ranks));
+      showBus(panel, bus, name, named, first, data.unlisted);
     },
   };
 }

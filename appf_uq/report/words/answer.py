@@ -222,7 +222,7 @@ def _caveats(result: ExplainedRun) -> Iterator[str]:
         over = int((peaks > result.limits.loading_pu).sum()) * (not result.feeder.is_balanced)
         yield (
             f"Not counted, for lack of a real rating: {counted(len(peaks), 'branch', 'branches')}"
-            + (f", of which {over:,} passed OpenDSS's default rating." if over else ".")
+            + (f", of which {over:,} exceeded OpenDSS's default rating." if over else ".")
         )
     yield from filter(None, [transformer_words(result.study)])
     yield from result.explanation().notes

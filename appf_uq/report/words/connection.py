@@ -150,6 +150,8 @@ def _remedies(found: ConnectionRecord) -> Iterator[str]:
     for row in found.remedies().itertuples():
         state = "passes" if row.passes else "fails"
         why = f" Likeliest: {CRITERION_WORDS.get(row.criterion)}, {chance(row)}."
+        if row.corner:
+            why = f" {CRITERION_WORDS[row.criterion].capitalize()} fails at {row.corner}."
         yield (
             f"{remedy_words(found, row)}: {state}, and curtails {curtailment_words(row)}."
             + why * bool(row.criterion)
@@ -159,6 +161,12 @@ def _remedies(found: ConnectionRecord) -> Iterator[str]:
 def _close_calls(found: ConnectionRecord) -> list[str]:
     table = found.criteria().query("counted and corner == ''")
     return list(table.index[(table["ci_low"] < found.risk) & (found.risk <= table["ci_high"])])
+
+
+def _or_default(found: ConnectionRecord) -> str:
+    study = found.study
+    counts = study.limits.loading_pu is not None and not study.feeder.is_balanced
+    return " or a default rating" * (counts and not study.baseline.judged["loading_pu"].all())
 
 
 def notes(found: ConnectionRecord) -> Iterator[str]:
@@ -177,8 +185,9 @@ def notes(found: ConnectionRecord) -> Iterator[str]:
         )
     if before := float(trials["violated_before"].mean()):
         yield (
-            f"{percent(before)} of the samples break a limit without the request. It is blamed "
-            "only for what it adds, so a worst value can lie beyond a limit and still pass."
+            f"{percent(before)} of the samples break a limit{_or_default(found)} without the "
+            "request. It is blamed only for what it adds, so a worst value can lie beyond a limit "
+            "and still pass."
         )
     is_tiny = found.largest_kw < _HARDLY_ANY * found.kw
     if is_tiny and before > found.risk and found.plan.gauges.criteria.kind != "significant":
@@ -207,6 +216,8 @@ def assumptions(found: ConnectionRecord) -> dict[str, str]:
         f"{found.samples:,}, with the seed {found.seed}, each solved with and without the request. "
         f"A criterion must fail in under {100 * found.risk:g}% of them."
     )
+    if _or_default(found):
+        words["Unrated branches"] = "Unlike in other studies, OpenDSS's default rating counts."
     words["Not studied"] = "Protection, fault currents, harmonics, grounding and islanding."
     return words | judging_assumptions(study, plan.gauges.criteria, plan.ways)
 

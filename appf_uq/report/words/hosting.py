@@ -90,7 +90,8 @@ def _services(result: HostingRecord) -> Iterator[str]:
         return
     binds = f", by {bound_words(found.limit, found.place)}" if found.limit else ""
     words = (
-        f"Service transformers and secondaries, apart from that, take {size_words(found)}{binds}."
+        "Judged apart, service transformers and secondaries take "
+        f"{size_words(found)} over the whole feeder{binds}."
     )
     table = result.services()
     if len(weak := table[table["probability"] >= result.risk].index.unique("place")):

@@ -10,7 +10,7 @@ from appf_uq.base.words import counted, listing
 from appf_uq.grid.shapes import UNUSED_SHAPES
 from appf_uq.questions.series.model import SeriesModel
 from appf_uq.questions.series.processes import Charging, Days, Noise
-from appf_uq.questions.series.record import SeriesRecord
+from appf_uq.questions.series.record import SeriesRecord, worst_day_of
 from appf_uq.questions.series.rules import ANY_STEP
 from appf_uq.report.words.answer import Answer
 from appf_uq.report.words.assumptions import (
@@ -135,10 +135,24 @@ def hunting_words(result: SeriesRecord) -> Iterator[str]:
         )
 
 
+def _after_settling(result: SeriesRecord) -> str:
+    steps = result.tally.sums["calendar"][0][..., 1].sum(axis=1)
+    return ", once the controls have settled" * bool(steps[0] > steps[worst_day_of(result.tally)])
+
+
+def worst_day_reason(result: SeriesRecord) -> str:
+    if not result.scenarios()["violation_hours"].any():
+        return "the nearest to a limit"
+    return f"the most time in violation{_after_settling(result)}"
+
+
 def _main_figures(result: SeriesRecord) -> Iterator[str]:
     hours, operations = result.statistics().loc["violation_hours"], result.operations()["mean"]
     if hours["max"]:
-        yield f"In violation for {_mean(hours)} h. The worst day is {result.worst_day_name}."
+        day = f"The worst day is {result.worst_day_name}{_after_settling(result)}."
+        if not result.series.schedule.changing:
+            day = "No device follows a shape or a profile, so all steps are alike."
+        yield f"In violation for {_mean(hours)} h. {day}"
     if operations.any():
         moves = figure(operations.max())
         yield f"The most worked control is {operations.idxmax()}, with {moves} moves."
