@@ -1,7 +1,6 @@
 """The ``appf-uq`` command: picks a sub-command, and turns failures into messages and exit codes.
 
-A sub-command is a module with ``add_arguments(parser)`` and ``run(args) -> int``. Only the chosen
-one is imported.
+A sub-command is a module with ``run(args) -> int``, which is imported once its flags have passed.
 """
 
 import argparse
@@ -24,6 +23,7 @@ from appf_uq import __version__
 from appf_uq.base.files import inputs_read
 from appf_uq.base.progress import tell
 from appf_uq.commands import BAD_INPUT, FAILED, INTERRUPTED
+from appf_uq.commands.flags import by_command
 from appf_uq.commands.signals import Signals
 
 _COMMANDS = {
@@ -54,6 +54,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         # would scan them over and over, and once more at the exit.
         gc.set_threshold(200_000)
         atexit.register(gc.freeze)
+        # OpenBLAS' idle threads would spin beside the kernels, for a tenth of a second each time.
+        os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "10")
     argv = list(sys.argv[1:] if argv is None else argv)
     for name in ("stdout", "stderr"):
         if (stream := getattr(sys, name)) is None:  # closed, as by >&-
@@ -94,18 +96,15 @@ def _dispatch(argv: list[str]) -> int:
     )
     parser.add_argument("--version", action="store_true", help="print the version")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND")
-    for name, (module_name, purpose) in _COMMANDS.items():
+    for name, (_, purpose) in _COMMANDS.items():
         command = commands.add_parser(
             name, help=purpose, description=f"{purpose[0].upper()}{purpose[1:]}."
         )
-        if argv[:1] == [name]:
-            module = import_module(f"appf_uq.{module_name}")
-            if name == "bench":  # its flags depend on --suite
-                module.add_arguments(command, argv)
-            else:
-                module.add_arguments(command)
-                command.add_argument("--json", action="store_true", help="print JSON, not words")
-            command.set_defaults(perform=module.run)
+        if name != "bench":
+            getattr(by_command, name)(command)
+            command.add_argument("--json", action="store_true", help="print JSON, not words")
+        elif argv[:1] == [name]:  # Its flags depend on --suite.
+            import_module("appf_uq.bench.command").add_arguments(command, argv)
     if argv and argv[0].lower().endswith((".dss", ".toml", ".m", ".mat", ".json")):
         raise ValueError(f"Name a command first: appf-uq run {argv[0]}")
     args = parser.parse_args(argv)
@@ -115,7 +114,7 @@ def _dispatch(argv: list[str]) -> int:
     elif args.command is None:
         parser.print_help()
     else:
-        return args.perform(args)
+        return import_module(f"appf_uq.{_COMMANDS[args.command][0]}").run(args)
     return 0
 
 

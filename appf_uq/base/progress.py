@@ -1,18 +1,23 @@
 """Progress with time left, on standard error."""
 
+import logging
 import os
 import sys
 from collections.abc import Callable
 from contextlib import suppress
+from time import monotonic
 from typing import Any, TextIO
 
 from tqdm import tqdm
+
+from appf_uq.base.words import duration
 
 Progress = bool | Callable[[int, int], None]
 """True draws a bar. A function is called with the samples done and planned."""
 
 _LINE = "{n:,} of {total:,} samples, {remaining} left"
 _LOG_EVERY_S = 5.0
+_PACED_OVER_S, _LONG_S = 0.5, 60.0
 
 
 def tell(text: str, end: str = "\n", stream: TextIO | None = None) -> None:
@@ -24,6 +29,27 @@ def tell(text: str, end: str = "\n", stream: TextIO | None = None) -> None:
         # What is left in the buffer would fail again at the exit, and change the exit code.
         with suppress(OSError), open(os.devnull, "w") as nowhere:
             os.dup2(nowhere.fileno(), stream.fileno())
+
+
+class Forecast:
+    """Says once that a job will take over a minute, as soon as its pace shows that."""
+
+    def __init__(self) -> None:
+        self._last: tuple[int, float] | None = None
+        self._paces_s: list[float] = []
+        self._has_told = False
+
+    def __call__(self, done: int, planned: int) -> None:
+        now_s = monotonic()
+        last_done, last_s = self._last = self._last or (done, now_s)
+        if self._has_told or done == last_done or now_s - last_s < _PACED_OVER_S:
+            return
+        self._last = done, now_s
+        self._paces_s.append((now_s - last_s) / (done - last_done))
+        # The first paces include the set-up, and perhaps the compiler.
+        if len(self._paces_s) >= 3 and (left_s := min(self._paces_s) * (planned - done)) > _LONG_S:
+            self._has_told = True
+            logging.getLogger("appf_uq").warning(f"This will take about {duration(left_s)} more.")
 
 
 class ProgressBar:

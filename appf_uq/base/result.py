@@ -6,7 +6,6 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any, ClassVar, Self
 
-import numpy as np
 import pandas as pd
 
 from appf_uq.base.codec import Codec
@@ -107,12 +106,14 @@ def records(table: pd.DataFrame) -> list[dict[str, Any]]:
 def write_csv(table: pd.DataFrame, path: PathLike) -> None:
     """Write a table with its index. Text that a spreadsheet would run gets a leading quote."""
     table = table.reset_index()
-    for k in np.flatnonzero([kind.kind not in "biufmM" for kind in table.dtypes]):
-        table.isetitem(k, table.iloc[:, k].map(_as_text))
+    for k, kind in enumerate(table.dtypes):
+        if kind.kind == "f":  # pandas' own float_format takes three times as long.
+            cells = ["" if x != x else f"{x:.9g}" for x in table.iloc[:, k].tolist()]
+            table.isetitem(k, pd.Series(cells, dtype=object))
+        elif kind.kind not in "biumM":
+            table.isetitem(k, table.iloc[:, k].map(_as_text))
     with atomically(path) as draft:
-        table.rename(columns=_as_text).to_csv(
-            draft, index=False, float_format="%.9g", lineterminator="\n"
-        )
+        table.rename(columns=_as_text).to_csv(draft, index=False, lineterminator="\n")
 
 
 def _as_text(cell: Any) -> Any:

@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 
 from appf_uq.base.checkpoint import AnyTally, Checkpoint
 from appf_uq.base.cluster import Cluster
-from appf_uq.base.progress import Progress, ProgressBar
+from appf_uq.base.progress import Forecast, Progress, ProgressBar
 from appf_uq.base.storage import Arrays
 from appf_uq.base.tally import Tally
 
@@ -48,6 +48,7 @@ class Runner(ExitStack):
         self._cluster = None if client is None else Cluster(client)
         self._checkpoint, self._progress = checkpoint, progress
         self._done, self._reported = 0, -1
+        self._forecast = Forecast()
 
     def __enter__(self) -> Self:
         if self._progress is True:
@@ -141,6 +142,7 @@ class Runner(ExitStack):
         self._report()
 
     def _report(self) -> None:
+        self._forecast(self._done, self._planned)
         if callable(self._progress) and self._done != self._reported:
             self._reported = self._done
             self._progress(self._done, max(self._planned, self._done))

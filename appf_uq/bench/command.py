@@ -21,6 +21,7 @@ SUITES = (
     "planning",
     "series",
     "study",
+    "commands",
     "versions",
 )
 _NEVER_ZERO = ("samples", "checked", "seeds", "errors", "keys", "size", "steps", "scenarios")

@@ -6,18 +6,13 @@ from pathlib import Path
 from typing import Any
 
 from appf_uq.base.words import counted
-from appf_uq.commands.arguments import add_source_argument, read_source
+from appf_uq.commands.arguments import read_source
 from appf_uq.commands.printing import to_json, wrapped
 from appf_uq.questions.risk.plan import Plan
 from appf_uq.report.words.assumptions import study_assumptions
 from appf_uq.report.words.phrases import EXTREME_WORDS, finding_lines, value_words
 from appf_uq.report.words.series import series_assumptions
 from appf_uq.study.study import Study
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_source_argument(parser)
-    parser.epilog = "Without a file it checks ./study.toml, if there is one."
 
 
 def run(args: argparse.Namespace) -> int:

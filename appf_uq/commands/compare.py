@@ -7,30 +7,12 @@ import pandas as pd
 from appf_uq.base.figures import write_figure
 from appf_uq.base.files import write_bytes
 from appf_uq.base.result import write_csv
-from appf_uq.commands.arguments import add_study_arguments, count, given_flags, read_setup
+from appf_uq.commands.arguments import given_flags, read_setup
 from appf_uq.commands.jobs import job_of
 from appf_uq.commands.printing import to_json, wrapped
-from appf_uq.questions.methods.comparison import METHODS
 from appf_uq.samplers import Comparison
-from appf_uq.samplers.designs.by_name import BY_NAME
 
 _FILES = ("comparison.csv", "comparison.tex", "comparison.png", "comparison.pdf")
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("--samples", type=count, metavar="N", help="of the largest run (default: 4,096)")
-    add_study_arguments(parser)
-    add("--repeats", type=count, metavar="R", help="runs of each method and size (default: 20)")
-    add("--output", help="lowest (the default) or highest voltage, a node, or a total: loss_kw")
-    add("--level", type=float, help="of the quantile and the tail (default: 0.01 or 0.99)")
-    add(
-        "--samplers",
-        type=lambda text: text.lower().replace(",", " ").split(),
-        metavar="A,B",
-        help=f"all, or some of {', '.join([*BY_NAME, *METHODS])} "
-        "(default: srs,lhs,sobol,importance)",
-    )
 
 
 def run(args: argparse.Namespace) -> int:

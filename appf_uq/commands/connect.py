@@ -5,13 +5,8 @@ from dataclasses import fields, replace
 from typing import Any
 
 from appf_uq.commands import RISK_TOO_HIGH
-from appf_uq.commands.added_der import (
-    DER_FIELDS,
-    add_der_arguments,
-    add_judging_arguments,
-    study_at_loads,
-)
-from appf_uq.commands.arguments import add_study_arguments, count, given_flags, place, read_setup
+from appf_uq.commands.added_der import DER_FIELDS, study_at_loads
+from appf_uq.commands.arguments import given_flags, read_setup
 from appf_uq.commands.jobs import job_of
 from appf_uq.commands.printing import on_one_screen
 from appf_uq.formats.der_table import read_der
@@ -22,24 +17,6 @@ from appf_uq.study.connection import ConnectionQueue
 
 _SUMMARY, _REPORT, _RESULT = "connection.json", "report.html", "connection.npz"
 _REQUEST = (*DER_FIELDS, "kva", "bus", "customer")
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_study_arguments(parser)
-
-    add = parser.add_argument_group("the request").add_argument
-    add("--bus", help="such as b12, or b12.1 for one phase")
-    add("--customer", metavar="LOAD", help="or behind this load's meter")
-    add_der_arguments(add, "its size; --der ev stands for any load")
-    add("--kva", type=float, help="of its inverter")
-    add("--queue", type=place, metavar="FILE", help="or a CSV or .xlsx file of requests, in order")
-
-    add = parser.add_argument_group("the study").add_argument
-    add_judging_arguments(add, "new_or_worsened")
-    add("--samples", type=count, metavar="N", help="default: 1,000")
-    add("--no-remedies", action="store_false", dest="remedies", default=None, help="try none")
-    add("--fail", action="store_true", help="exit with 3 unless every request passes")
-    parser.epilog = "Flags take precedence over the [connect] table of a study file."
 
 
 def run(args: argparse.Namespace) -> int:

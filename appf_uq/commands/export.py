@@ -4,23 +4,10 @@ import argparse
 import re
 from pathlib import Path
 
-from appf_uq.commands.arguments import place, refuse_existing_out
+from appf_uq.commands.arguments import refuse_existing_out
 from appf_uq.commands.printing import to_json
 from appf_uq.study.result import Result
 from appf_uq.study.stored import load_result
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("result", type=place, metavar="DIR | result.nc", help="what 'appf-uq run' wrote")
-    add(
-        "--sample",
-        default="worst",
-        help="a number from 0; worst (the default); or the worst for one limit: undervoltage, "
-        "overvoltage, thermal or unbalance",
-    )
-    add("--out", type=place, metavar="FILE", help="default: sample-N.dss")
-    add("--overwrite", action="store_true", help="replace that file if it exists")
 
 
 def run(args: argparse.Namespace) -> int:

@@ -6,22 +6,9 @@ from pathlib import Path
 
 from appf_uq.base.figures import write_figure
 from appf_uq.base.words import duration
-from appf_uq.commands.added_der import (
-    DER_FIELDS,
-    add_der_arguments,
-    add_judging_arguments,
-    study_at_loads,
-)
-from appf_uq.commands.arguments import (
-    GEOJSON,
-    add_crs_argument,
-    add_study_arguments,
-    count,
-    given_flags,
-    names,
-    read_setup,
-    share,
-)
+from appf_uq.commands import GEOJSON
+from appf_uq.commands.added_der import DER_FIELDS, study_at_loads
+from appf_uq.commands.arguments import given_flags, read_setup
 from appf_uq.commands.jobs import job_of
 from appf_uq.commands.printing import on_one_screen
 from appf_uq.grid.adding.der import DER, PV
@@ -34,41 +21,6 @@ from appf_uq.study.study_file import StudyFile
 _SUMMARY, _CURVE, _MAP = "hosting.json", "risk_curve.png", "map.png"
 _REPORT, _RESULT = "report.html", "hosting.npz"
 _OPTIONS = [each.name for each in fields(HostingOptions) if each.name != "der"]
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_study_arguments(parser)
-
-    add = parser.add_argument_group("what is added").add_argument
-    add_der_arguments(add, "of a typical unit (default: each customer's own demand)")
-    add(
-        "--customers",
-        type=names,
-        metavar="A,B*",
-        help="loads to choose from (default: the feeder's)",
-    )
-    add("--buses", type=names, metavar="A,B*", help="choose from these instead; needs --kw")
-    add("--exclude", type=names, metavar="A,B*", help="customers or buses to leave out")
-
-    add = parser.add_argument_group("the study").add_argument
-    add_judging_arguments(add, "significant")
-    add("--placements", type=count, metavar="N", help="default: 1,000")
-    add("--max-penetration", type=share, metavar="P", help="the most that is tried")
-    add("--fixes", type=int, metavar="N", help="to follow (default: 4 if there is no headroom)")
-
-    add = parser.add_argument_group("the map of capacity per bus").add_argument
-    add(
-        "--map-buses",
-        type=names,
-        metavar="A,B*",
-        help="to solve; '*' for all (default: fewer, the larger the feeder)",
-    )
-    add("--map-count", type=count, dest="map_buses", metavar="N", help="or this many, spread out")
-    add("--no-map", action="store_false", dest="map_buses", default=None, help="skip the map")
-    add("--map-samples", type=count, metavar="N", help="operating points per bus (default: 100)")
-    add("--map-max-kw", type=float, metavar="KW", help="default: twice the feeder's demand")
-    add_crs_argument(add)
-    parser.epilog = "Flags take precedence over the [hosting] table of a study file."
 
 
 def run(args: argparse.Namespace) -> int:

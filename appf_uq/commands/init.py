@@ -5,21 +5,9 @@ import os
 from pathlib import Path
 
 from appf_uq.base.files import write_bytes
-from appf_uq.commands.arguments import add_reading_arguments, place, read_feeder
+from appf_uq.commands.arguments import read_feeder
 from appf_uq.commands.printing import to_json
 from appf_uq.study.template import template
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add(
-        "feeder",
-        nargs="?",
-        metavar="FEEDER.dss",
-        help="or a .m, .mat or .json case (default: the bundled feeder)",
-    )
-    add_reading_arguments(parser)
-    add("--out", type=place, default="study.toml", metavar="FILE", help="default: study.toml")
 
 
 def run(args: argparse.Namespace) -> int:

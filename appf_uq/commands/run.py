@@ -10,17 +10,8 @@ from appf_uq.base.arguments import fraction
 from appf_uq.base.figures import write_figure
 from appf_uq.base.progress import tell
 from appf_uq.base.words import counted, duration
-from appf_uq.commands import FAILED
-from appf_uq.commands.arguments import (
-    GEOJSON,
-    add_crs_argument,
-    add_study_arguments,
-    count,
-    exit_code,
-    given,
-    read_setup,
-    share,
-)
+from appf_uq.commands import FAILED, GEOJSON
+from appf_uq.commands.arguments import exit_code, given, read_setup
 from appf_uq.commands.extra_analyses import Analyses
 from appf_uq.commands.jobs import job_of
 from appf_uq.commands.printing import introduction, on_one_screen, wrapped
@@ -29,7 +20,6 @@ from appf_uq.questions.risk.plan import Plan, RunOptions
 from appf_uq.report import voltage_envelope, write_report
 from appf_uq.report.geojson import checked_crs
 from appf_uq.samplers import Precision
-from appf_uq.samplers.designs.by_name import SAMPLER_NAMES
 from appf_uq.study.result import Result
 from appf_uq.study.study_file import SurrogateOptions
 
@@ -42,36 +32,6 @@ _OPTIONAL_FILES = (
     "cross_check.csv",
     GEOJSON,
 )
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("--samples", type=count, metavar="N", help="default: 10,000")
-    add_study_arguments(parser)
-    add("--sampler", type=str.lower, choices=SAMPLER_NAMES, help="default: lhs")
-    add(
-        "--surrogate",
-        action="store_true",
-        help="also fit a polynomial chaos expansion, with Sobol indices cross-checked by SALib",
-    )
-    add(
-        "--precision",
-        type=float,
-        metavar="P",
-        help="stop once the risk is known to this share of itself",
-    )
-    add("--absolute-precision", type=float, metavar="P", help="stop once it is known to within P")
-    add(
-        "--fail-above",
-        type=share,
-        metavar="P",
-        help="exit with 3 if the risk, or the share of load that is unserved, is over P",
-    )
-    add_crs_argument(add)
-    parser.epilog = (
-        "A stopped run resumes when the same command is given again. "
-        "A result.nc in place of the feeder repeats that run."
-    )
 
 
 def run(args: argparse.Namespace) -> int:

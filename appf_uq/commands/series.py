@@ -1,7 +1,6 @@
 """``appf-uq series``: scenarios of a feeder over time, with their tables and report."""
 
 import argparse
-import re
 import sys
 from dataclasses import replace
 from pathlib import Path
@@ -12,17 +11,8 @@ from appf_uq.base.progress import tell
 from appf_uq.base.result import write_csv
 from appf_uq.base.words import counted, duration
 from appf_uq.commands import FAILED
-from appf_uq.commands.arguments import (
-    add_study_arguments,
-    count,
-    exit_code,
-    given_flags,
-    names,
-    place,
-    probability,
-    read_setup,
-    refuse_existing_out,
-)
+from appf_uq.commands.arguments import exit_code, given_flags, read_setup, refuse_existing_out
+from appf_uq.commands.flags.values import names, place
 from appf_uq.commands.jobs import job_of
 from appf_uq.commands.printing import introduction, on_one_screen, to_json, wrapped
 from appf_uq.formats.circuit_file import keeps_var_limits, read
@@ -34,46 +24,6 @@ from appf_uq.study.study_file_series import SeriesOptions
 from appf_uq.study.time_series import SeriesResult, TimeSeries
 
 _FILES = ("series.json", "report.html", "series.npz", "comparison.csv", "causes.csv")
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_study_arguments(parser)
-    add = parser.add_argument_group("the series").add_argument
-    add("--scenarios", type=count, metavar="N", help="default: 100")
-    add(
-        "--no-uncertainty",
-        action="store_false",
-        dest="uncertainty",
-        default=None,
-        help="one scenario, with every input at its mean",
-    )
-    add("--shapes", type=str.lower, choices=["yearly", "daily", "none"], help="default: yearly")
-    add(
-        "--profiles",
-        action="append",
-        metavar="[PATTERN=]FILE",
-        help="a CSV or .xlsx file, by its columns' names or for the elements that match",
-    )
-    add("--steps", type=count, metavar="N", help="default: the length of the shapes")
-    add("--step-minutes", type=float, metavar="M", help="default: the shapes' finest step")
-    add("--begin", metavar="DATE", help="such as 2025-06-01")
-    add("--rules", type=names, metavar="A,B", help="limits (the default), en50160 or disco")
-    add = parser.add_argument_group("further answers").add_argument
-    add("--without", type=names, metavar="A,B*", help="compare with the feeder without these")
-    add("--against", type=place, metavar="OTHER.dss", help="compare with another circuit")
-    add("--causes", type=names, metavar="METRIC", help="find which input drives these")
-    add("--export", type=_step, metavar="SCENARIO:STEP", help="only write that step for OpenDSS")
-    add("--fail-above", type=probability, metavar="P", help="as for run: exit with 3 past P")
-    parser.epilog = (
-        "Flags take precedence over the [series] table of a study file. A stopped run resumes when "
-        "the same command is given again."
-    )
-
-
-def _step(text: str) -> tuple[int, int]:
-    if not (found := re.fullmatch(r"(?:(\d{1,9})[:,])?(\d{1,9})", text.strip())):
-        raise argparse.ArgumentTypeError(f"{text!r} is not a scenario and a step, such as 0:4312")
-    return int(found[1] or 0), int(found[2])
 
 
 def run(args: argparse.Namespace) -> int:

@@ -17,7 +17,8 @@ from appf_uq.base.storage import Arrays
 from appf_uq.engine import arguments
 from appf_uq.engine.circuit.control_rule import ControlRule
 from appf_uq.engine.circuit.network import BASE_KVA, build_network
-from appf_uq.engine.outputs import OUTPUT_SOURCES, WIDE_OUTPUTS, Outputs, Selection
+from appf_uq.engine.outputs import OUTPUT_SOURCES, WIDE_OUTPUTS, Selection
+from appf_uq.engine.set_up import set_up
 from appf_uq.engine.solution import Hunt, Solution
 from appf_uq.engine.solvers.accelerated import Accelerated
 from appf_uq.engine.solvers.appf import Appf
@@ -27,7 +28,6 @@ from appf_uq.engine.solvers.external import FullSolver, OpenDss, UserSolver
 from appf_uq.engine.solvers.load_levels import Levels
 from appf_uq.engine.solvers.packed_circuit import round_off
 from appf_uq.engine.solvers.polar import PolarNewton, PolarSolver, is_polar
-from appf_uq.engine.solvers.problem import Problem
 from appf_uq.engine.solvers.tiled import PackedCircuits, TiledSolver
 from appf_uq.grid.control_steps import base_modes
 from appf_uq.grid.feeder import Feeder
@@ -159,23 +159,22 @@ class PowerFlow:
             start = feeder.checked_positions("start", start)
         if nominal is not None:
             nominal = arguments.input_table(one_sample(nominal), self.vary)[0].copy()
-        self._problem = problem = Problem(
-            build_network(feeder, start, targets),
-            targets,
-            nominal,
-            tol_pu=self.tol_pu,
-            mismatch_pu=np.inf if mismatch_kw is None else mismatch_kw / BASE_KVA,
-        )
-        self._outputs = Outputs(problem, watched)
+        self._question = build_network(feeder, start, targets), targets, nominal
+        self._mismatch_pu = np.inf if mismatch_kw is None else mismatch_kw / BASE_KVA
+        self._watched = watched
+        self._aim_at(self.tol_pu)
         self._neumann = whole_number("neumann_order", neumann_order, 0, 50), quasi_newton
         self._levels: Levels | None = None
         self._learnt = {} if _learnt is None else _learnt
-        self._polar = PolarNewton(problem) if is_polar(problem) else None
         self._solver = self._build_solver(self.solver, full_solver)
         self._totals, self._lock = Counter[str](), threading.Lock()
 
+    def _aim_at(self, tol_pu: float) -> None:
+        self._set_up = set_up(*self._question, tol_pu, self._mismatch_pu)
+        self._problem, self._outputs = self._set_up.problem, self._set_up.outputs(self._watched)
+        self._polar = PolarNewton(self._problem) if is_polar(self._problem) else None
+
     def _build_solver(self, name: str, full_solver: str | FullSolver | None = None) -> Solver:
-        problem = self._problem
         if full_solver is not None and name != "appf":
             raise ValueError(f"full_solver is what solver='appf' falls back on, not {name!r}.")
         if name == "opendss" and self.feeder.is_balanced:
@@ -184,8 +183,11 @@ class PowerFlow:
                 "by another method, use solver='newton'."
             )
         if name == "opendss":
-            return OpenDss(problem, acting=self._acting)
+            return OpenDss(self._problem, acting=self._acting)
         self._allow_for_round_off()
+        if callable(full_solver) or self.feeder.foreign:
+            self._aim_at(max(_GUIDE_SHARE * self.tol_pu, self.least_tol_pu))
+        problem = self._problem
         if callable(full_solver):
             return self._accelerated(UserSolver(problem, full_solver))
         if self.feeder.foreign:
@@ -208,7 +210,7 @@ class PowerFlow:
             return TiledSolver(
                 PackedCircuits(problem, whole_jacobian=False), order, bool(quasi_newton)
             )
-        chord = TiledSolver(PackedCircuits(problem, whole_jacobian=True))
+        chord = TiledSolver(self._set_up.circuits)
         self._levels = chord.circuits.levels
         if name != "appf":
             return Auto(chord) if name == "auto" else chord
@@ -219,12 +221,7 @@ class PowerFlow:
         problem = self._problem
         question = self.vary, problem.network.start.tobytes(), self._acting, self.tol_pu
         fresh = Accelerator(self.tol_pu, np.random.default_rng(0), int(self.feeder.live.sum()))
-        problem.tol_pu = max(_GUIDE_SHARE * self.tol_pu, self.least_tol_pu)
-        guide: Solver
-        if self._polar:
-            guide = PolarSolver(self._polar)
-        else:
-            guide = TiledSolver(PackedCircuits(problem, whole_jacobian=True))
+        guide = PolarSolver(self._polar) if self._polar else TiledSolver(self._set_up.circuits)
         return Accelerated(problem, slow, guide, self._learnt.setdefault(question, fresh))
 
     @property
@@ -256,7 +253,8 @@ class PowerFlow:
                 f"{1.05 * floor_pu:.1e} or more, or give its switches and jumpers more impedance."
             )
         steps = np.outer(10.0 ** np.arange(-5, -1), [1, 2, 5]).round(5)
-        self.tol_pu = self._problem.tol_pu = float(steps[steps >= floor_pu].min())
+        self.tol_pu = float(steps[steps >= floor_pu].min())
+        self._aim_at(self.tol_pu)
         Doubt.issue(f"Round-off allows only tol_pu={self.tol_pu:g} on {why}. That is used.")
 
     @property
@@ -323,6 +321,10 @@ class PowerFlow:
             learnt = self._solver.accelerator
             rank = learnt.difference.rank if learnt.difference else 0
             return Diagnostics(**totals, basis_size=rank, error_pu=learnt.totals.error)
+        if isinstance(self._solver, Appf | Auto) and (dense := self._solver.few_ports.model):
+            sizes = {"basis_size": dense.size, "quadratic_size": dense.quadratic_size}
+            singular_values = tuple(dense.singular_values.tolist())
+            return Diagnostics(**totals | sizes, singular_values=singular_values)
         if model is None:
             return Diagnostics(**totals)
         return Diagnostics(

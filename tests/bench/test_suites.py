@@ -61,6 +61,13 @@ def test_versions_report_the_samples_that_they_solve(capsys):
     assert 0 < other == this < 20
 
 
+@pytest.mark.slow
+def test_a_question_is_timed_through_the_command_and_through_python(capsys, circuits):
+    flags = "--suite", "commands", "--cases", "help", "connect"
+    rows = bench(capsys, circuits / "regulators_ganged.dss", *flags).splitlines()[1:]
+    assert [row.split()[0] for row in rows] == ["help", "connect", "in"]
+
+
 @pytest.mark.parametrize("suite", SUITES)
 def test_each_suite_describes_itself(capsys, suite):
     with pytest.raises(SystemExit, match="0"):

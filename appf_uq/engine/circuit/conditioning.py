@@ -4,6 +4,8 @@ The current in a very short line is a huge admittance times a tiny difference of
 device draws from its ends, Kirchhoff's law gives the same current from its longer neighbours.
 """
 
+from itertools import pairwise
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
@@ -57,15 +59,13 @@ class Conditioner:
         touched = abs(held_rows[noisy])
         labels = connected_components(touched.T @ touched, directed=False)[1]
         cluster_of = labels[touched.indices[touched.indptr[:-1]]]
-        entries: list[tuple[Array, Array, Array]] = []
-        for cluster in np.unique(cluster_of):
-            mine = noisy[cluster_of == cluster]
-            nodes = np.flatnonzero((labels == cluster) & self._passive)
-            if 0 < len(nodes) <= _LARGEST_CLUSTER:
-                balances = held_balance[nodes]
-                columns = np.unique(balances.indices)
-                wanted = held_rows[mine][:, columns].toarray().T
-                shares = np.linalg.lstsq(balances[:, columns].toarray().T, wanted, rcond=1e-13)[0]
+        passive, entries = np.flatnonzero(self._passive), list[tuple[Array, Array, Array]]()
+        of_cluster = _grouped(passive, labels[passive])
+        for cluster, mine in _grouped(noisy, cluster_of).items():
+            if 0 < len(nodes := of_cluster.get(cluster, passive[:0])) <= _LARGEST_CLUSTER:
+                columns = np.unique(np.concatenate([_row(held_balance, k)[0] for k in nodes]))
+                system = _dense(held_balance, nodes, columns), _dense(held_rows, mine, columns)
+                shares = np.linalg.lstsq(*system, rcond=1e-13)[0]
                 entries.append(
                     (shares.T.ravel(), np.repeat(mine, len(nodes)), np.tile(nodes, len(mine)))
                 )
@@ -78,6 +78,28 @@ class Conditioner:
         found.data[np.abs(found.data) < np.repeat(negligible, np.diff(found.indptr))] = 0.0
         found.eliminate_zeros()
         return found
+
+
+def _grouped(members: Array, labels: Array) -> dict[int, Array]:
+    order = np.argsort(labels, kind="stable")
+    found, firsts = np.unique(labels[order], return_index=True)
+    ends = pairwise([*firsts.tolist(), len(order)])
+    return {label: members[order[a:b]] for label, (a, b) in zip(found.tolist(), ends, strict=True)}
+
+
+def _row(matrix: sparse.csr_array, row: int) -> tuple[Array, Array]:
+    own = slice(matrix.indptr[row], matrix.indptr[row + 1])
+    return matrix.indices[own], matrix.data[own]
+
+
+def _dense(matrix: sparse.csr_array, rows: Array, columns: Array) -> Array:
+    """``matrix[rows][:, columns].T``, for which SciPy takes ten times as long at this size."""
+    block = np.zeros((len(columns), len(rows)), complex)
+    for k, row in enumerate(rows):
+        indices, values = _row(matrix, row)
+        at = np.minimum(columns.searchsorted(indices), len(columns) - 1)
+        block[at[columns[at] == indices], k] = values[columns[at] == indices]
+    return block
 
 
 def _swing_of_controls(anchor: Anchor) -> Array:

@@ -53,11 +53,13 @@ class Pattern:
         updates = self.places(*np.array(updated, np.int64).reshape(-1, 2).T.copy())
         return Elimination(start, later - first, np.searchsorted(kept, updates)), kept
 
-    def factorise(self, a: Array, b: Array) -> "Factors":
+    def factorise(self, a: Array, b: Array, *, adjoint: bool = False) -> "Factors":
         """Factor the operator whose entry k, at ``rows[k], columns[k]``, is z ↦ a·z + b·conj(z)."""
-        values = np.zeros((self.size + 2 * len(self.later), 2), complex)
-        np.add.at(values[:, 0], self._places, a)
-        np.add.at(values[:, 1], self._places, b)
+        values, places = np.zeros((self.size + 2 * len(self.later), 2), complex), self._places
+        if adjoint:
+            a, places = a.conj(), self.places(self.step_of[self.columns], self.step_of[self.rows])
+        np.add.at(values[:, 0], places, a)
+        np.add.at(values[:, 1], places, b)
         diagonal, lower, upper = np.split(values, [self.size, self.size + len(self.later)])
         elimination.factorise(self.start, self.later, self.top, diagonal, lower, upper)
         return Factors(self, diagonal, lower, upper)

@@ -14,11 +14,12 @@ ACTIVE = -1
 PROGRESS = np.dtype(
     [(name, np.int64) for name in ("status", "steps", "total_steps", "depth", "rounds", "guessed")]
     + [(name, np.float64) for name in ("error", "target", "noise", "step", "ratio", "stiffness")]
-    + [("share", np.float64)]
+    + [("share", np.float64), ("mark", np.int64), ("marked_round", np.int64), ("repeats", np.int64)]
 )
 """``steps`` counts from the last change of a tap or range. ``depth`` is 0 until the lane is
 accelerated, then how many sweeps it mixes. ``stiffness`` is the largest error seen per step.
-``share`` is how far the responders move in a sweep."""
+``share`` is how far the responders move in a sweep. ``mark`` stands for the controls' state after
+the ``marked_round``, which has come again ``repeats`` times."""
 
 _SLOW_RATIO = 0.2
 _RATIO_PER_PU = 3.0

@@ -65,7 +65,7 @@ def evaluate(quantities: Affine, row: int, state: Array) -> Phasors:
 
 
 @step
-def _write(square: Array, table: Array, rows: Array, column: int) -> None:
+def write_columns(square: Array, table: Array, rows: Array, column: int) -> None:
     """Spare lanes repeat the last row, so they are written first."""
     if column + width(square) <= table.shape[1]:
         for row in rows:
@@ -109,9 +109,9 @@ def emit(plan: OutputPlan, state: Array, square: Array, sink: Sink, rows: Array)
             imag = imag + entry(plan.node_anchor, 2 * k + 1)
             store(square, k - column, sqrt(real * real + imag * imag))
         if single:
-            _write(square, sink.single_magnitudes, rows, column)
+            write_columns(square, sink.single_magnitudes, rows, column)
         else:
-            _write(square, tables.magnitudes, rows, column)
+            write_columns(square, tables.magnitudes, rows, column)
 
     count = len(plan.peak_start) - 1
     for column in range(0, count, lanes):
@@ -122,9 +122,9 @@ def emit(plan: OutputPlan, state: Array, square: Array, sink: Sink, rows: Array)
                 largest = maximum(largest, real * real + imag * imag)
             store(square, k - column, sqrt(largest))
         if single:
-            _write(square, sink.single_peaks, rows, column)
+            write_columns(square, sink.single_peaks, rows, column)
         else:
-            _write(square, tables.peaks, rows, column)
+            write_columns(square, tables.peaks, rows, column)
 
     count = 2 * len(plan.phasors.anchor)
     for column in range(0, count, lanes):
@@ -132,7 +132,7 @@ def emit(plan: OutputPlan, state: Array, square: Array, sink: Sink, rows: Array)
             real, imag = evaluate(plan.phasors, k // 2, state)
             store(square, k - column, real)
             store(square, k - column + 1, imag)
-        _write(square, tables.phasors, rows, column)
+        write_columns(square, tables.phasors, rows, column)
 
     store(square, 0, _real_power(plan.power, plan.power_slots, state))
-    _write(square, tables.power, rows, 0)
+    write_columns(square, tables.power, rows, 0)

@@ -78,7 +78,7 @@ def _multiply_panel(matrix: Array, panel: int, vector: Array, out: Array) -> Non
 
 
 @step
-def _multiply(matrix: Array, vector: Array, out: Array) -> None:
+def multiply(matrix: Array, vector: Array, out: Array) -> None:
     for panel in range(len(matrix)):
         _multiply_panel(matrix, panel, vector, out)
 
@@ -95,7 +95,7 @@ def solve_reduced(
 ) -> tuple[Lanes, Lanes]:
     """The paper's RMS iteration, x ← x - Ĝ⁻¹·ĝ(x). Returns its iterations and its contraction."""
     x, linear, curved = work.coordinates[0], work.coordinates[1], work.coordinates[2]
-    _multiply(model.linear, drive, linear)
+    multiply(model.linear, drive, linear)
     last = splat(drive, 1e-30)
     for i in range(model.size):
         store(x, i, load(linear, i))
@@ -110,7 +110,7 @@ def solve_reduced(
             for j in range(i + 1):
                 store(work.products, pair + j, load(x, i) * load(x, j))
             pair += i + 1
-        _multiply(model.hessian, work.products, curved)
+        multiply(model.hessian, work.products, curved)
         change = splat(drive, 0.0)
         for i in range(model.size):
             fresh = where(going, load(linear, i) - load(curved, i), load(x, i))
@@ -129,7 +129,7 @@ def _check(
     circuit: Circuit, sample: Sample, model: Reduced, work: ReducedWork, state: Array
 ) -> tuple[Lanes, Lanes]:
     """The residual of the exact device laws: its squared weighted norm, and its largest entry."""
-    _multiply(model.to_excess, work.coordinates[0], work.residual)
+    multiply(model.to_excess, work.coordinates[0], work.residual)
     norm = largest = splat(state, 0.0)
     for k in range(len(circuit.ports.table)):
         real, imag = excess_current(circuit.ports, k, state, sample.drive, sample.held)
@@ -165,7 +165,7 @@ def predict(
         error = maximum(model.mismatch_weight * largest, gain * sqrt(norm))
         if attempt == _MAX_CHECKS - 1 or not any_lane(error > tol):
             break
-        _multiply(model.from_excess, work.residual, correction)
+        multiply(model.from_excess, work.residual, correction)
         within = splat(state, 0.0)
         for i in range(model.size):
             within += load(correction, i) * load(correction, i)

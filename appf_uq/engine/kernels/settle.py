@@ -8,7 +8,7 @@ instead, so that the discrete outcome is that of an exact solver, whatever the t
 import math
 
 from appf_uq.engine.kernels.controls import control_round, is_clear
-from appf_uq.engine.kernels.convergence import ACTIVE, assess, least_gain, restart
+from appf_uq.engine.kernels.convergence import ACTIVE, Record, assess, least_gain, restart
 from appf_uq.engine.kernels.inverters import starved
 from appf_uq.engine.kernels.output_writing import Affine, evaluate
 from appf_uq.engine.kernels.ports import cross_edges, inspect_edges, share_near_edges
@@ -52,6 +52,7 @@ _CONVERGED, _EDGE_SETTLED = Status.CONVERGED.value, Status.EDGE_SETTLED.value
 _ROUGH_PU = 1e-3
 """Enough to see what most controls want."""
 _EXACT_PU = 1e-10
+_HASH_FACTOR = 1_000_003
 
 
 @inline
@@ -193,6 +194,26 @@ def _all_clear(
     return True
 
 
+@step
+def _count_round(lane: Record, states: Array, max_rounds: int) -> None:
+    """Controls that have twice gone round a cycle skip all further whole turns of it.
+
+    The cycle is found by Brent's method (1980): compare with the state after round 2^k.
+    """
+    lane.rounds += 1
+    mark = 0
+    for state in states:
+        flags = state.mode + 2 * state.has_opened + 4 * (state.due_s == math.inf)
+        mark = mark * _HASH_FACTOR + 8 * state.position + flags
+    if lane.rounds & (lane.rounds - 1) == 0:
+        lane.mark, lane.marked_round, lane.repeats = mark, lane.rounds, 0
+    elif mark == lane.mark:
+        lane.repeats += 1
+        if lane.repeats == 2:
+            period = (lane.rounds - lane.marked_round) // 2
+            lane.rounds = max_rounds - (max_rounds - lane.rounds) % period
+
+
 @inline
 def _decide(circuit: Circuit, controls: Controls, options: Options, work: Work, k: int) -> None:
     lane, board = work.lanes[k], work.board
@@ -215,7 +236,7 @@ def _decide(circuit: Circuit, controls: Controls, options: Options, work: Work, 
         if not exact and not _all_clear(controls, states, work.readings[k], error, board[SIZE, k]):
             needed = error / 2
         elif control_round(controls.table, states, work.readings[k]):
-            lane.rounds += 1
+            _count_round(lane, states, options.max_rounds)
             if lane.rounds >= options.max_rounds:
                 lane.status = _HUNTING
             set_positions(circuit.switching, controls.table, states, work.sample.top, k)

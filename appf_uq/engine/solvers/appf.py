@@ -10,6 +10,7 @@ from appf_uq.engine.circuit.readout import Readout, as_complex, phasor_readout, 
 from appf_uq.engine.kernels.reduced import MAX_SIZE
 from appf_uq.engine.kernels.status import Status
 from appf_uq.engine.solvers.batch import Batch, Solver
+from appf_uq.engine.solvers.few_ports import FewPorts
 from appf_uq.engine.solvers.reduced_model import ReducedModel
 from appf_uq.engine.solvers.subspace import Subspace
 from appf_uq.engine.solvers.tiled import TiledSolver
@@ -38,6 +39,7 @@ class Appf:
         largest = MAX_SIZE if full_solver else _SIZE_THAT_CHORD_BEATS
         self._largest_size = largest - len(drive.source_rows)
         self.model: ReducedModel | None = None
+        self.few_ports = FewPorts(tiled)
         self._subspace: Subspace | None = None
         self._pending: list[Array] = []
         self._chunk, self._seen, self._expansions = 2, 0, 0
@@ -52,6 +54,8 @@ class Appf:
         return np.float64 if self._full_solver else self._tiled.precision(readout, switching)
 
     def solve(self, batch: Batch) -> None:
+        if self._full_solver is None and self.few_ports.takes(batch):
+            return self.few_ports.solve(batch)
         done = 0
         while done < len(batch):
             count = self._chunk if self._growing else len(batch)

@@ -1,8 +1,9 @@
 """The default solver: the chord method, with the reduced model for as long as that pays.
 
-It solves with the chord method and times it. If the inputs have few dimensions and the run is long,
-it builds a basis from solutions that it has anyway. If that basis is small enough to promise a
-gain, it runs the reduced model, times that too, and drops it when it falls behind.
+A long run of few uncertain ports and few outputs goes to ``few_ports``. Any other is solved with
+the chord method, which is timed. If the inputs have few dimensions and the run is long, a basis is
+built from solutions that are there anyway. If that is small enough to promise a gain, the reduced
+model runs, is timed too, and is dropped when it falls behind.
 """
 
 import threading
@@ -15,6 +16,7 @@ from numpy.typing import DTypeLike
 from appf_uq.engine.circuit.readout import Readout
 from appf_uq.engine.solvers.appf import SNAPSHOTS_PER_EXPANSION, Appf
 from appf_uq.engine.solvers.batch import Batch
+from appf_uq.engine.solvers.few_ports import SAMPLES_THAT_PAY, FewPorts
 from appf_uq.engine.solvers.reduced_model import ReducedModel
 from appf_uq.engine.solvers.tiled import TiledSolver
 from appf_uq.jit.lanes import Array
@@ -44,6 +46,7 @@ class Auto:
     def __init__(self, chord: TiledSolver) -> None:
         self._chord, self._lock = chord, threading.Lock()
         self._appf: Appf | None = None
+        self.few_ports = FewPorts(chord)
         self._costs: _Costs | None = None
         self._decided = False
         self._seen = self._announced = 0
@@ -62,6 +65,8 @@ class Auto:
         return self._chord.precision(readout, switching)
 
     def solve(self, batch: Batch) -> None:
+        if max(self._announced, self._seen) >= SAMPLES_THAT_PAY and self.few_ports.takes(batch):
+            return self.few_ports.solve(batch)
         appf, started = self._appf, time.thread_time()
         (appf or self._chord).solve(batch)
         spent_s = time.thread_time() - started

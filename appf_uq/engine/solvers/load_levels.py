@@ -26,7 +26,6 @@ class Levels:
         self._problem, anchor, drive = problem, problem.anchor, problem.drive
         self._anchors: dict[int, Anchor] = {0: anchor}
         self._regulated: dict[int, Anchor] = {0: anchor}
-        self._seen: Counter[int] = Counter()
         self._lock = threading.RLock()
 
         # By reciprocity, the drop that all ports cause at one is the mean drop that it causes.
@@ -57,10 +56,13 @@ class Levels:
             heights += np.einsum("ij,j->i", derived, self._weights[split:end])
         return np.clip(np.nan_to_num(heights), -_HIGHEST_LEVEL, _HIGHEST_LEVEL)
 
-    def group(self, inputs: Array, derived: Array, grain: int) -> list[tuple[int, Array]]:
+    def group(
+        self, inputs: Array, derived: Array, grain: int, seen: Counter[int]
+    ) -> list[tuple[int, Array]]:
         """The samples of each level, sorted so that the lanes of a tile have like work.
 
-        With a ``grain``, so many samples stay together, and get only an anchor that has paid.
+        With a ``grain``, so many samples stay together, and get only an anchor that has paid
+        by the count of those ``seen`` at its level.
         """
         if self._direction is None or not len(inputs):
             return [(0, np.arange(len(inputs)))]
@@ -73,14 +75,11 @@ class Levels:
         groups: dict[int, list[Array]] = {}
         with self._lock:
             for level, rows in zip(levels.tolist(), by_level, strict=True):
-                self._seen[level] += len(rows)
-                while grain and level and not self._pays(level):
+                seen[level] += len(rows)
+                while grain and level and seen[level] < _SAMPLES_THAT_PAY_FOR_AN_ANCHOR:
                     level -= 1 if level > 0 else -1
                 groups.setdefault(level, []).append(rows)
         return [(level, np.concatenate(parts)) for level, parts in groups.items()]
-
-    def _pays(self, level: int) -> bool:
-        return self._seen[level] >= _SAMPLES_THAT_PAY_FOR_AN_ANCHOR
 
     def anchor(self, level: int) -> Anchor:
         """From the first level that has no solution on, all share the anchor before it."""

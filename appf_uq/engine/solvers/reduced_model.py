@@ -122,19 +122,19 @@ class ReducedModel:
             quadratic_size=self.quadratic_size,
             checked=self.checked,
             resolution=self.resolution_pu,
-            linear=_panels(self.operators[0], dtype),
-            hessian=_panels(self.operators[1], dtype),
-            to_state=_panels(to_state.T, dtype),
+            linear=panels(self.operators[0], dtype),
+            hessian=panels(self.operators[1], dtype),
+            to_state=panels(to_state.T, dtype),
             state_panels=np.flatnonzero(is_read),
             other_panels=np.flatnonzero(~is_read),
-            to_excess=_panels(to_excess.T, dtype),
-            from_excess=_panels(to_excess * np.repeat(weights, 2), dtype),
+            to_excess=panels(to_excess.T, dtype),
+            from_excess=panels(to_excess * np.repeat(weights, 2), dtype),
             port_weights=weights.astype(dtype),
             mismatch_weight=float(1.1 * reach * self.tol_pu / self.mismatch_pu),
         )
 
 
-def _panels(matrix: Array, dtype: DTypeLike) -> Array:
+def panels(matrix: Array, dtype: DTypeLike) -> Array:
     rows, columns = matrix.shape
     padded = np.pad(matrix.astype(dtype), ((0, -rows % PANEL), (0, 0)))
     panels = padded.reshape(len(padded) // PANEL, PANEL, columns)

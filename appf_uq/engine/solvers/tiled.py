@@ -1,9 +1,10 @@
 """The compiled full solvers: the chord method, and the paper's Neumann-series Newton (NPFS)."""
 
 import threading
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -93,6 +94,8 @@ class TiledSolver:
     model: ReducedModel | None = None
     corrects: bool = True
     thrifty: bool = True
+    seen: Counter[int] = field(default_factory=Counter)
+    """By load level. Solvers share their circuits but not this, so that each repeats exactly."""
 
     def precision(self, readout: Readout, switching: bool) -> DTypeLike:
         problem = self.circuits.problem
@@ -121,7 +124,7 @@ class TiledSolver:
         if groups is None and levels and not self.model:
             ragged = batch.acting or problem.network.port_jumps.any()
             grain = _RAGGED_GRAIN if ragged else lane_count(batch.dtype)
-            groups = levels.group(batch.inputs, derived, grain * self.thrifty)
+            groups = levels.group(batch.inputs, derived, grain * self.thrifty, self.seen)
         groups = [(0, np.arange(len(batch)))] if groups is None else groups
         for level, rows in groups:
             stop_if_abandoned()

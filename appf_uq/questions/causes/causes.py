@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
+from threadpoolctl import threadpool_limits
 
 from appf_uq.base.arguments import choice, whole_number
 from appf_uq.base.codec import Codec
@@ -151,7 +152,10 @@ def causes(
     further_runs = whole_number("further_runs", further_runs, 0)
     job, runs = Job(threads, checkpoint, client, progress), _runs(study, max_runs)
     purpose = "causes", runs, further_runs, search
-    with adaptive(job, study, rng, runs + further_runs, purpose) as (study, rng):
+    with (
+        adaptive(job, study, rng, runs + further_runs, purpose) as (study, rng),
+        threadpool_limits(1),
+    ):
         return _shares(study, runs, further_runs, search, rng)
 
 

@@ -23,6 +23,7 @@ from appf_uq.surrogates.training import Training
 
 _USUAL_SAMPLES = 4096
 """What the progress counts towards, where a method chooses its own number."""
+_MOST_SAMPLES = 10**7
 _TRAINING_TOLERANCES_PU = 1e-7, 1e-6
 _VALIDATION_NODE_SOLVES = 2**21
 """Power flows times nodes that take no time to speak of."""
@@ -63,7 +64,7 @@ def fit(
         Power flows to train on. By default the builder takes what it needs.
     """
     builder, chosen = checked_builder(builder), outputs_of(study, output)
-    samples = None if samples is None else whole_number("samples", samples)
+    samples = None if samples is None else whole_number("samples", samples, 1, _MOST_SAMPLES)
     warn_of_unserved(study.feeder)
     whole, judging = _with_judged_places(study, chosen)
     words = {"caveat": unserved_note(study.feeder), "quantity": chosen.quantity}

@@ -83,6 +83,7 @@ class Run:
     def __init__(self, study: FeederModel, plan: Plan, record: RunRecord, summary: Summary) -> None:
         self.study, self.plan, self.record, self.summary = study, plan, record, summary
         self._estimates = RunEstimates(summary, record.max_weight)
+        self._violations: dict[bool, pd.DataFrame] = {}
         self.feeder, self.limits, self.seed = study.feeder, study.limits, plan.seed
         self.samples, self.failed_count = summary.samples, self._estimates.failed_count
         """How many were drawn, and how many of those have no solution."""
@@ -142,14 +143,19 @@ class Run:
 
     def violations(self, *, details: bool = False, everywhere: bool = False) -> pd.DataFrame:
         """Risk by (place, limit), highest first, wherever a sample or the base case violates."""
+        if everywhere not in self._violations:
+            self._violations[everywhere] = self._all_violations(everywhere)
+        table = self._violations[everywhere]
+        return (table if details else table[RISK_COLUMNS]).copy()
+
+    def _all_violations(self, everywhere: bool) -> pd.DataFrame:
         parts = [self._violations_of(k, everywhere) for k in range(len(self.study.criteria))]
         if not parts:
             parts = [pd.DataFrame(columns=["place", "limit", *RISK_COLUMNS, "kind", *_OF_A_PLACE])]
         table = pd.concat(parts).sort_values(
             ["probability", "excess"], ascending=False, kind="stable"
         )
-        table = table.drop(columns="excess").set_index(["place", "limit"])
-        return table if details else table[RISK_COLUMNS]
+        return table.drop(columns="excess").set_index(["place", "limit"])
 
     def by_class(self) -> pd.DataFrame:
         """By asset class: the risk, the expected number of violated assets, and the worst place.
