@@ -34,10 +34,15 @@ _COMMANDS = {
     "hosting": ("commands.hosting", "find how much DER a feeder can host"),
     "connect": ("commands.connect", "judge a request to connect generation or load"),
     "series": ("commands.series", "follow a feeder over time: how long and how often"),
+    "plans": ("commands.decisions", "compare plans on the same samples"),
+    "outages": ("commands.decisions", "take out each element in turn, and rank them"),
+    "choose": ("commands.decisions", "find the cheapest settings that keep the risk under a bound"),
+    "flexible": ("commands.decisions", "find a plant's limit at each step, and what it curtails"),
+    "feeders": ("commands.decisions", "run a folder of feeders, and rank them"),
     "export": ("commands.export", "write one sample of a result as an OpenDSS script"),
     "bench": ("bench.command", "measure speed, memory and accuracy"),
 }
-_RESUMABLE = ("run", "compare", "hosting", "connect", "series")
+_RESUMABLE = _COMMANDS.keys() - {"init", "check", "export", "bench"}
 _WRONG_PATH = (errno.ENOENT, errno.ENOTDIR, errno.EISDIR, errno.ENAMETOOLONG, errno.ELOOP)
 _EPILOG = """\
 first steps:

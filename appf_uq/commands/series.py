@@ -28,7 +28,7 @@ _FILES = ("series.json", "report.html", "series.npz", "comparison.csv", "causes.
 
 def run(args: argparse.Namespace) -> int:
     setup = read_setup(args)
-    setup = replace(setup, series=_options(setup, args))
+    setup = replace(setup, series=series_options(setup, args))
     options, series = setup.series or SeriesOptions(), setup.time_series()
     if args.export:
         return _export(series, setup, args)
@@ -83,7 +83,7 @@ def _indices(found: Any) -> Any:
     return table.assign(ci_low=low.stack(), ci_high=high.stack(), first=found.first.stack())
 
 
-def _options(setup: StudyFile, args: argparse.Namespace) -> SeriesOptions:
+def series_options(setup: StudyFile, args: argparse.Namespace) -> SeriesOptions:
     options = setup.series or SeriesOptions()
     arguments = options.arguments | given_flags(
         args, ("shapes", "steps", "step_minutes", "begin", "rules")
@@ -93,7 +93,7 @@ def _options(setup: StudyFile, args: argparse.Namespace) -> SeriesOptions:
     tables = dict(arguments.get("profiles") or {})
     if args.source is None:  # The bundled feeder has no shapes.
         tables = {"load.*": example_profiles()["demand"], "pvsystem.*": example_profiles()["sun"]}
-    for text in args.profiles or ():
+    for text in getattr(args, "profiles", None) or ():
         pattern, _, path = ("", "", text) if place(text).exists() else text.rpartition("=")
         tables[tuple(names(pattern)) or None] = Profiles(place(path))
     flags = given_flags(args, ("scenarios", "uncertainty", "against", "without", "causes"))

@@ -1,8 +1,10 @@
 """Each named output of a solution, as rows over the state and a last step in NumPy."""
 
+import zlib
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -18,6 +20,8 @@ from appf_uq.engine.circuit.readout import (
 )
 from appf_uq.engine.kernels.output_writing import Tables
 from appf_uq.engine.solvers.problem import Problem
+from appf_uq.grid.control_table import Sensor
+from appf_uq.grid.feeder import Feeder
 from appf_uq.grid.head import head_signs
 from appf_uq.jit.lanes import Array
 
@@ -58,6 +62,29 @@ del OUTPUT_SOURCES[RATED_LOADING]
 OUTPUT_SOURCES |= {"head_kw": "head_kva", "head_kvar": "head_kva", "would_move": "sensors"}
 OUTPUT_SOURCES |= {"flow_kw": "flow_kva", "flow_kvar": "flow_kva"}
 """For each attribute of a Solution that needs voltages, the output that it comes from."""
+
+
+class Meters(str):
+    """The name of an output that holds the complex volts and amperes of these sensors."""
+
+    sensors: tuple[Sensor, ...]
+
+    def __new__(cls, sensors: Iterable[Sensor]) -> "Meters":
+        sensors = tuple(sensors)
+        name = super().__new__(cls, f"meters{zlib.crc32(repr(sensors).encode())}x{len(sensors)}")
+        name.sensors = sensors
+        return name
+
+    def __getnewargs__(self) -> tuple[Any, ...]:
+        return (self.sensors,)
+
+
+def terminal_sensors(feeder: Feeder, element: int, terminal: int) -> list[Sensor]:
+    """The voltage to earth of each of a terminal's conductors, and then each one's current."""
+    elements = feeder.elements
+    own = np.arange(*elements.conductor_start[element : element + 2])
+    own = own[elements.conductor_terminal[own] == terminal]
+    return [*((node, -1) for node in elements.conductor_node[own].tolist()), *own.tolist()]
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,7 +189,8 @@ class Outputs:
             peaks.append(rows)
             starts += list(starts[-1] + np.cumsum(members))
         phasors, count = [sparse.csr_array((0, size))], 0
-        for name in (name for name in _PHASORS if name in names):
+        meters = sorted((name for name in names if isinstance(name, Meters)), key=repr)
+        for name in (*(name for name in _PHASORS if name in names), *meters):
             phasors.append(self._phasor_rows(name))
             columns[name] = slice(count, count := count + phasors[-1].shape[0])
         offsets = np.zeros(count, complex)
@@ -170,6 +198,9 @@ class Outputs:
             np.split(offsets[columns["head_kva"]], 2)[1][:] = -self._sources[2]
         if "current_a" in names:
             offsets[columns["current_a"]][self._sources[0]] = -self._sources[2]
+        for each in meters:
+            at, sources = self._at_sources(each)
+            offsets[columns[each]][at] = -self._sources[2][sources]
         compact = len(self._watched) >= _COMPACT_FROM_NODES
         readout = Readout(
             self._network.unknown[self._watched if "magnitude_pu" in names else []],
@@ -178,15 +209,21 @@ class Outputs:
             sparse.csr_array(sparse.vstack(phasors)),
             offsets,
             self._loss_form() if "loss_kw" in names else sparse.csr_array((size, size)),
-            has_currents=bool(names & _FROM_CURRENTS),
-            needs_double=bool(names & _FROM_CURRENTS),
+            has_currents=bool(names & _FROM_CURRENTS or meters),
+            needs_double=bool(names & _FROM_CURRENTS or meters),
             compact=compact and self._problem.tol_pu >= _COMPACT_FROM_TOL_PU,
         )
         is_wide = readout.compact and "magnitude_pu" in names and not names & _PRECISE
         is_plain = not (self._drive.impedances or self._drive.responders)
-        if is_wide and is_plain and names & {"loading_pu", RATED_LOADING}:
+        if is_wide and is_plain and not meters and names & {"loading_pu", RATED_LOADING}:
             readout = self._for_single_precision(readout, switching)
         return Selection(readout, columns)
+
+    def _at_sources(self, meters: Meters) -> tuple[Array, Array]:
+        """Which sensors read a voltage source's conductor, and which of those conductors."""
+        conductors = [-1 if isinstance(each, tuple) else each for each in meters.sensors]
+        at, sources = np.nonzero(np.equal.outer(conductors, self._sources[0]))
+        return at, sources
 
     def _for_single_precision(self, readout: Readout, switching: bool) -> Readout:
         """The same outputs in a form that needs no double precision, if there is one."""
@@ -221,6 +258,8 @@ class Outputs:
 
     def _phasor_rows(self, name: str) -> sparse.csr_array:
         rows, elements = self._rows, self._feeder.elements
+        if isinstance(name, Meters):
+            return rows.sensors(list(name.sensors))
         if name in ("voltage_pu", "angle_deg"):
             return rows.voltages_pu(self._watched)
         if name == "flow_kva":
@@ -252,9 +291,12 @@ class Outputs:
             return tables.power[:, 0] * BASE_KVA
         table = tables.peaks if name in _PEAKS else as_complex(tables.phasors)
         values = table[:, selection.columns[name]]
+        if isinstance(name, Meters):
+            values, (at, sources) = values.copy(), self._at_sources(name)
+            values[:, at] -= self._extra_norton_a(inputs)[:, sources]
         if name == "unbalance_pu":
             negative, positive = np.hsplit(values, 2)
-            return negative / positive
+            return negative / np.maximum(positive, 1e-20)  # A dead bus has none.
         if name == "angle_deg":  # Counted from the base case's, so that none jumps at 180°.
             base = np.angle(self._feeder.base_case_v[self._watched])
             return np.degrees(base + np.angle(values * np.exp(-1j * base))) * (values != 0)

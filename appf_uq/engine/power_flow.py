@@ -17,7 +17,8 @@ from appf_uq.base.storage import Arrays
 from appf_uq.engine import arguments
 from appf_uq.engine.circuit.control_rule import ControlRule
 from appf_uq.engine.circuit.network import BASE_KVA, build_network
-from appf_uq.engine.outputs import OUTPUT_SOURCES, WIDE_OUTPUTS, Selection
+from appf_uq.engine.outage_states import OutageStates
+from appf_uq.engine.outputs import OUTPUT_SOURCES, WIDE_OUTPUTS, Meters, Selection
 from appf_uq.engine.set_up import set_up
 from appf_uq.engine.solution import Hunt, Solution
 from appf_uq.engine.solvers.accelerated import Accelerated
@@ -150,8 +151,11 @@ class PowerFlow:
         self.control_names = feeder.control_names
         self._acting = self.controls == "acting" and bool(self.control_names)
         names = [outputs] if isinstance(outputs, str) else outputs
-        names = [choice("outputs", n, (*OUTPUT_SOURCES, *_ALWAYS_THERE)) for n in names]
+        meters = {name for name in names if isinstance(name, Meters)}
+        known = *OUTPUT_SOURCES, *_ALWAYS_THERE
+        names = [choice("outputs", name, known) for name in names if name not in meters]
         self._eager = {"magnitude_pu", *(OUTPUT_SOURCES[n] for n in names if n in OUTPUT_SOURCES)}
+        self._eager |= meters
         if mismatch_kw is not None and not mismatch_kw >= 1e-4:
             raise ValueError(f"mismatch_kw={mismatch_kw!r} is below round-off. Use 1e-4 or more.")
 
@@ -168,6 +172,17 @@ class PowerFlow:
         self._learnt = {} if _learnt is None else _learnt
         self._solver = self._build_solver(self.solver, full_solver)
         self._totals, self._lock = Counter[str](), threading.Lock()
+        self._outages: OutageStates | None = None
+        if any(target.is_outage for target in targets):
+            if self.calls or by_opendss:
+                raise ValueError(
+                    "Only the built-in solvers take outages as inputs. Leave out the solver or the "
+                    "outages, or compare them with study.outages."
+                )
+            shared: Any = {"solver": self.solver, "controls": controls, "tol_pu": self.tol_pu}
+            shared |= {"vary": self.vary, "nominal": nominal, "start": start, "watch": watch}
+            make = partial(_ignoring_outages, **shared, threads=1, mismatch_kw=mismatch_kw)
+            self._outages = OutageStates(feeder, targets, make)
 
     def _aim_at(self, tol_pu: float) -> None:
         self._set_up = set_up(*self._question, tol_pu, self._mismatch_pu)
@@ -438,6 +453,10 @@ class PowerFlow:
             return np.zeros(len(inputs))
         return self._levels.heights(inputs, self._problem.drive.derive(inputs))
 
+    def device_kw(self, factors: ArrayLike) -> Array:
+        """(samples, the feeder's devices): the demand at 1 pu. Generation is negative."""
+        return self._problem.drive.device_kw(arguments.input_table(factors, self.vary))
+
     def expect(self, samples: int) -> None:
         """Say how many samples will come in parts, so that ``auto`` knows what a basis may cost."""
         if isinstance(self._solver, Auto):
@@ -469,6 +488,8 @@ class PowerFlow:
         *,
         in_double: bool = False,
     ) -> Solution:
+        states = self._outages.of(batch.inputs) if self._outages else ()
+        redone = [(rows, flow.redo(batch, rows, set(selection.columns))) for flow, rows in states]
         self._count(batch)
         failed = np.flatnonzero(~batch.converged)
         outputs, inputs, tables, reread = self._outputs, batch.inputs, batch.tables, batch.reread
@@ -487,6 +508,8 @@ class PowerFlow:
                 switching and not is_wide
             ):  # Their type does not depend on the kernel's.
                 result = result.astype(np.result_type(result, float), copy=False)
+            for rows, solution in redone:
+                result[rows] = solution.output(name)
             result[failed] = complex(np.nan, np.nan) if np.iscomplexobj(result) else np.nan
             return result
 
@@ -497,6 +520,17 @@ class PowerFlow:
 
         found = (batch.status, positions, modes, batch.effort)
         return Solution(self.nodes, start, *found, self._problem.rule, compute, follow)
+
+    def redo(self, batch: Batch, rows: Array, names: set[str]) -> Solution:
+        """Solve some samples of another flow's batch, whose statuses and positions this sets."""
+        held = batch.start[rows] if batch.switching and not batch.acting else None
+        own, selection = self._new_batch(batch.inputs[rows], held, names)
+        own.start[:] = own.positions[:] = batch.start[rows]
+        own.start_modes[:] = own.modes[:] = batch.start_modes[rows]
+        solution = self._solve(own, selection)
+        for name in _ROWS:
+            getattr(batch, name)[rows] = getattr(own, name)
+        return solution
 
     def _hunt(self, rows: Array, inputs: Array, positions: Array, modes: Array) -> Hunt:
         def read(samples: Array, held: Array) -> Array:
@@ -518,3 +552,9 @@ class PowerFlow:
                 full_iterations=int(steps.sum()),
                 newton_fallbacks=int(batch.effort["fell_back"].sum()),
             )
+
+
+def _ignoring_outages(feeder: Feeder, **options: Any) -> PowerFlow:
+    flow = PowerFlow(feeder, **options)
+    flow._outages = None  # noqa: SLF001
+    return flow

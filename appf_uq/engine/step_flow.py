@@ -52,6 +52,10 @@ class StepFlow(PowerFlow):
         if callable(solver):
             raise ValueError("A full_solver function cannot start from given taps. Name a solver.")
         super().__init__(feeder, solver=solver, **options)
+        if self._outages:
+            raise ValueError(
+                "A time series takes no outages as inputs. Give it a plan that opens the element."
+            )
         if self.solver == "opendss" and any(each.reversal for each in feeder.regulators):
             raise ValueError(
                 "solver='opendss' cannot keep a reversible regulator's direction from step to "

@@ -17,8 +17,10 @@ from appf_uq.tables.missing_marks import is_mark
 from appf_uq.tables.reader import parse_readings, warn_of
 from appf_uq.tables.summary_rows import SUMMARY_WORD
 
-_TEXT = ("kind", "bus", "customer", "name", "connection", "volt_var", "volt_watt", "priority")
-_NUMERIC = ("kw", "kva", "kwh", "power_factor", "irradiance", "cut_in", "speed_m_s")
+_TEXT = ["kind", "bus", "customer", "name", "connection", "volt_var", "volt_watt", "priority"]
+_TEXT += ["shave_at", "self_consumption"]
+_NUMERIC = ["kw", "kva", "kwh", "power_factor", "irradiance", "cut_in", "speed_m_s"]
+_NUMERIC += ["shave_above_kw", "charge_below_kw"]
 _ALIASES = {"type": "kind", "node": "bus", "load": "customer", "pf": "power_factor"}
 _ALIASES |= {"conn": "connection", "size_kw": "kw", "speed": "speed_m_s"}
 _IGNORED = re.compile("notes?|comments?|remarks?|description|id|index|unnamed0")
@@ -135,7 +137,8 @@ def _values(table: Table, field: str, column: Column) -> list[Any]:
     """A column's cells, with numbers in the unit of their field."""
     if field in _TEXT:
         return column.values.tolist()
-    units, unit = _UNITS.get(field, _SHARES), "%" if column.unit == "%" else letters(column.unit)
+    units = _UNITS.get("kw" if field.endswith("_kw") else field, _SHARES)
+    unit = "%" if column.unit == "%" else letters(column.unit)
     if unit and unit not in units:
         offered = {"kw": "W, kW or MW", "kva": "VA, kVA or MVA", "speed_m_s": "m/s, km/h or mph"}
         raise ValueError(
@@ -175,7 +178,7 @@ def _record(cells: dict[str, Any]) -> DER:
     given["kind"] = _kind(cells)
     if "name" in given:  # A spreadsheet's cell may be wrapped.
         given["name"] = " ".join(given["name"].split())
-    for key in given.keys() & {"volt_var", "volt_watt"}:
+    for key in given.keys() & {"volt_var", "volt_watt", "self_consumption"}:
         given[key] = _SWITCHES.get(given[key].lower(), given[key])
         if given[key] is False:
             del given[key]

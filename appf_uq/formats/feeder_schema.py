@@ -37,7 +37,9 @@ SCHEMAS: dict[str, Schema[Any]] = {
     "Curve": Schema(devices.Curve, "x y"),
     "PV": Schema(der.PV, _DER + " kva irradiance cut_in volt_var volt_watt priority"),
     "Wind": Schema(der.Wind, _DER + " power_curve speed_m_s"),
-    "Battery": Schema(der.Battery, _DER, optional="kwh"),
+    "Battery": Schema(
+        der.Battery, _DER, optional="kwh shave_above_kw shave_at charge_below_kw self_consumption"
+    ),
     "EVCharger": Schema(der.EVCharger, _DER),
     "VoltageLaw": Schema(laws.VoltageLaw, "edges_pu p_weights q_weights exponents cutoff_pu"),
     "VoltageResponse": Schema(

@@ -92,9 +92,22 @@ class Circuit(Wiring):
         return {name: k for k, name in names if name.startswith(("line.", "transformer."))}
 
     @cached_property
+    def outage_index(self) -> dict[str, int]:
+        """What can be out of service: passive elements but sources, and devices but loads."""
+        names = (*self.elements.names, *self.devices.names)
+        passive = "line.", "transformer.", "autotrans.", "capacitor.", "reactor."
+        kinds = *passive, "generator.", "pvsystem.", "storage."
+        return {name: k for k, name in enumerate(names) if name.startswith(kinds)}
+
+    @cached_property
     def loads(self) -> tuple[str, ...]:
         """The enabled loads, in OpenDSS's order."""
         return tuple(name for name in self.devices.names if name.startswith("load."))
+
+    @cached_property
+    def is_load(self) -> NDArray[np.bool_]:
+        """By device."""
+        return np.char.startswith(np.array(self.devices.names, str), "load.")
 
     @cached_property
     def _drawn_kw(self) -> dict[str, float]:

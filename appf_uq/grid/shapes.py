@@ -117,6 +117,31 @@ class Store:
         return bool(self.state or self.follows or self.charge_below or self.discharge_above)
 
 
+@dataclass(frozen=True)
+class Fleet:
+    """Batteries that together hold one reading under ``high``, and recharge up to ``low``."""
+
+    members: tuple[str, ...]
+    weights: tuple[float, ...]
+    high: float
+    low: float
+    """Minus infinity if it charges by the clock."""
+    element: str = ""
+    """What is read. Empty for the feeder's head."""
+    terminal: int = 1
+    phase: str = "avg"
+    """Or "max", "min" or a number: that phase stands for all."""
+    in_amperes: tuple[bool, bool] = (False, False)
+    """Of ``high`` and ``low``."""
+    meter: tuple[str, ...] = ()
+    """If given, the reading is the net demand of these devices."""
+    charge_hour: float = -1.0
+    reset_share: float = 0.0
+    """Once empty, it rests until it holds this share of its energy."""
+    overruns: bool = False
+    """Whether it keeps its power to the end of a step in which it runs empty, as in OpenDSS."""
+
+
 @dataclass(frozen=True, eq=False)
 class Seasons:
     """Ratings that a ``SeasonSignal`` chooses by the hour."""
@@ -141,3 +166,4 @@ class CircuitShapes:
     """Of the loads and generators that have no kW of their own."""
     notes: tuple[str, ...] = ()
     seasons: Seasons | None = None
+    fleets: tuple[Fleet, ...] = ()

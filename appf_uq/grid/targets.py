@@ -10,6 +10,8 @@ from appf_uq.grid.feeder import Feeder
 SET_BY_VALUE = frozenset({"pf", "speed", "pu"})
 """Quantities that are given as themselves. All others are factors, which multiply."""
 
+IN_SERVICE = "in_service"
+
 _QUANTITIES = {
     "load": ("kw", "kvar", "pf", "size"),
     "generator": ("kw", "kvar", "pf", "size"),
@@ -28,7 +30,8 @@ class Target:
     irradiance, or a source's voltage or current. ``size`` scales every rating of a PV system,
     and is a plain factor elsewhere. ``pf`` sets kvar to kW·tan(acos(pf)), negated for a negative
     pf. ``speed`` is a wind turbine's wind speed in m/s, and ``pu`` a source's voltage.
-    ``impedance`` is a factor on the series impedance of a line or a transformer.
+    ``impedance`` is a factor on the series impedance of a line or a transformer. An element is open
+    where its ``in_service`` is under 0.5.
     """
 
     name: str
@@ -49,7 +52,11 @@ class Target:
 
     @property
     def is_device(self) -> bool:
-        return not (self.is_source or self.is_branch)
+        return not (self.is_source or self.is_branch or self.is_outage)
+
+    @property
+    def is_outage(self) -> bool:
+        return self.quantity == IN_SERVICE
 
 
 def parse_targets(feeder: Feeder, names: Sequence[str]) -> tuple[Target, ...]:
@@ -69,6 +76,13 @@ def parse_targets(feeder: Feeder, names: Sequence[str]) -> tuple[Target, ...]:
 def _parse(feeder: Feeder, name: str) -> Target:
     known = feeder.driver_index
     element, _, suffix = (name, "", "") if name in known else name.rpartition(":")
+    if suffix == IN_SERVICE:
+        if element not in feeder.outage_index:
+            raise ValueError(
+                f"{feeder.name} has no enabled line, transformer, capacitor or generator named "
+                f"{element!r}.{nearest_hint(element, feeder.outage_index)}"
+            )
+        return Target(name, element, feeder.outage_index[element], IN_SERVICE)
     if suffix == "impedance" or (element or name) in feeder.branch_index:
         return _branch(feeder, name)
     if element not in known:

@@ -188,7 +188,7 @@ class Baseline:
                 held_pu = None
                 by_class = limit < 2 and limits.primary_band[limit] != threshold
                 if by_class or (limit < 2 and feeder.is_balanced and threshold is not None):
-                    nodes = _nodes(feeder, output, places)
+                    nodes = nodes_of(feeder, output, places)
                     threshold = limits.by_node(feeder)[nodes, limit]
                     if feeder.is_balanced:
                         held_pu = feeder.held_pu[nodes]
@@ -241,10 +241,10 @@ def allowed_values(base: Any, limit: Any, worsened_by: float, noise: float, kind
 
 
 def nominal_kv(feeder: Feeder, output: str, places: tuple[str, ...]) -> NDArray[np.float64]:
-    return feeder.base_v[_nodes(feeder, output, places)] * np.sqrt(3) / 1000
+    return feeder.base_v[nodes_of(feeder, output, places)] * np.sqrt(3) / 1000
 
 
-def _nodes(feeder: Feeder, output: str, places: tuple[str, ...]) -> list[int]:
+def nodes_of(feeder: Feeder, output: str, places: tuple[str, ...]) -> list[int]:
     nodes = places if output == "magnitude_pu" else [place.rpartition(".")[0] for place in places]
     nodes = [f"{bus}.1" for bus in places] if output == "unbalance_pu" else nodes
     return [feeder.node_index[node] for node in nodes]

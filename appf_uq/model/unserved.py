@@ -1,30 +1,48 @@
 """Load that no source reaches."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 
 from appf_uq.base.doubts import Doubt
 from appf_uq.base.words import listing
 from appf_uq.grid.feeder import Feeder
+from appf_uq.grid.targets import Target
+
+
+def unserved_shares(feeder: Feeder, live: NDArray[np.bool_] | None = None) -> NDArray[np.float64]:
+    """By device: 1 for a load that is cut off, less if only some phases are, and else 0."""
+    devices, count = feeder.devices, len(feeder.devices.names)
+    is_dead = np.append(~(feeder.live if live is None else live), False)[devices.port_nodes]
+    ports = np.diff(devices.port_start)
+    dead = np.bincount(devices.port_device, is_dead.any(axis=1), count)
+    return np.where(ports > 0, dead / np.maximum(ports, 1), 1.0) * feeder.is_load
 
 
 def unserved_kw(feeder: Feeder) -> dict[str, float]:
-    """By load, the base-case demand that is cut off: all of it, or that of its dead phases."""
-    devices, count = feeder.devices, len(feeder.devices.names)
-    is_dead = np.append(~feeder.live, False)[devices.port_nodes].any(axis=1)
-    ports = np.diff(devices.port_start)
-    dead = np.bincount(devices.port_device, is_dead, count)
-    cut_kw = np.where(ports > 0, dead / np.maximum(ports, 1), 1.0) * devices.kw
-    return {
-        devices.names[k]: float(cut_kw[k])
-        for k in np.flatnonzero(cut_kw > 0)
-        if devices.names[k].startswith("load.")
-    }
+    """By load, the base-case demand that is cut off."""
+    cut_kw = unserved_shares(feeder) * feeder.devices.kw
+    return {feeder.devices.names[k]: float(cut_kw[k]) for k in np.flatnonzero(cut_kw > 0)}
+
+
+def sampled_demand_kw(feeder: Feeder, targets: Sequence[Target], columns: NDArray[Any]) -> Any:
+    """(samples, devices): what each load asks for, whether or not a source reaches it."""
+    demand_kw = np.tile(feeder.devices.kw * feeder.is_load, (len(columns), 1))
+    legs = np.maximum(np.diff(feeder.devices.port_start), 1)
+    by_leg = np.ones(demand_kw.shape)
+    for target, factors in zip(targets, columns.T, strict=True):
+        if target.is_device and target.leg is not None:
+            by_leg[:, target.index] += (factors - 1) / legs[target.index]
+        elif target.is_device and target.quantity in ("", "kw", "size"):
+            demand_kw[:, target.index] *= factors
+    return np.maximum(demand_kw * by_leg, 0.0)
 
 
 def total_demand_kw(feeder: Feeder) -> float:
     """Of all loads in the base case, served or not."""
-    is_load = np.char.startswith(np.array(feeder.devices.names, str), "load.")
-    return float(np.maximum(feeder.devices.kw[is_load], 0).sum())
+    return float(np.maximum(feeder.devices.kw[feeder.is_load], 0).sum())
 
 
 def unserved_note(feeder: Feeder) -> str:

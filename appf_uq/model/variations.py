@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from appf_uq.base.arguments import fraction
 from appf_uq.base.names import matcher, nearest_hint
 from appf_uq.base.words import counted
 from appf_uq.grid.feeder import Feeder
-from appf_uq.grid.targets import Target, parse_targets
+from appf_uq.grid.targets import IN_SERVICE, Target, parse_targets
 from appf_uq.model.correlation import (
     ByDistance,
     Correlation,
@@ -25,7 +26,7 @@ from appf_uq.model.distances import distances_km
 from appf_uq.model.law_checks import check_law, factor_doubt, idle_doubt
 from appf_uq.model.uptake import Uptake, adopted
 from appf_uq.samplers import GaussianCopula, Inputs, Marginal, SamplingWarning, as_marginal
-from appf_uq.samplers.laws.marginals import distinct
+from appf_uq.samplers.laws.marginals import Atoms, distinct
 
 MAX_INPUTS = 100_000
 
@@ -72,6 +73,16 @@ def vary(
     return Variation(patterns, laws, True, as_correlation(correlation))
 
 
+def outage(pattern: str | Iterable[str], chance: float) -> Variation:
+    """Let each line, transformer, capacitor or generator that matches be out with this chance.
+
+    A node that loses its supply is at 0 pu, which is an undervoltage.
+    """
+    levels = np.array([fraction("The chance of an outage", chance), 1.0])
+    patterns = [f"{text}:{IN_SERVICE}" for text in checked_patterns(pattern)]
+    return vary(patterns, Atoms(np.array([0.0, 1.0]), levels), each=True)
+
+
 def checked_patterns(pattern: Any) -> tuple[str, ...]:
     patterns = tuple(pattern) if isinstance(pattern, Iterable) else ()
     patterns = (pattern,) if isinstance(pattern, str) else patterns
@@ -87,6 +98,11 @@ def matching_targets(feeder: Feeder, patterns: Sequence[str]) -> tuple[Target, .
     for pattern in patterns:
         whole = pattern in drivers or ":" not in pattern
         stem, _, suffix = (pattern, "", "") if whole else pattern.rpartition(":")
+        if suffix == IN_SERVICE:
+            found |= {
+                f"{name}:{suffix}": (True, k) for name, k in outage_matches(feeder, stem).items()
+            }
+            continue
         position = branches if (is_branch := suffix == "impedance") else drivers
         is_open_to_all = is_branch or "source" in stem.partition(".")[0]
         offered = position if is_open_to_all else feeder.devices.names
@@ -103,6 +119,27 @@ def matching_targets(feeder: Feeder, patterns: Sequence[str]) -> tuple[Target, .
         ending = f":{suffix}" * bool(suffix)
         found |= {name + ending: (is_branch, position[name]) for name in matches}
     return parse_targets(feeder, sorted(found, key=found.__getitem__))
+
+
+def outage_matches(feeder: Feeder, pattern: str) -> dict[str, int]:
+    known = feeder.outage_index
+    if not (names := [pattern] if pattern in known else list(filter(matcher(pattern), known))):
+        raise ValueError(
+            f"{pattern!r} matches no enabled line, transformer, capacitor or generator of "
+            f"{feeder.name}.{_hint(pattern, list(known), '')}"
+        )
+    return {name: known[name] for name in names}
+
+
+def found_targets(feeder: Feeder, patterns: Sequence[str], strict: bool) -> list[Target]:
+    found: dict[str, Target] = {}
+    for pattern in patterns:
+        try:
+            found |= {target.name: target for target in matching_targets(feeder, [pattern])}
+        except ValueError:
+            if strict:
+                raise
+    return list(found.values())
 
 
 def _hint(stem: str, elements: Sequence[str], ending: str) -> str:

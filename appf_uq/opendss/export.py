@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from appf_uq.base.arguments import in_order
 from appf_uq.grid.feeder import Feeder
+from appf_uq.grid.outages import without
 from appf_uq.grid.script_syntax import quoted
 from appf_uq.grid.targets import parse_targets
 from appf_uq.opendss.position_commands import acting_commands, position_commands
@@ -44,7 +45,10 @@ def export_script(
     x = np.asarray(in_order("inputs", inputs, vary, "`vary`"), float).reshape(1, -1)
     if x.size != len(targets):
         raise ValueError(f"One sample of {len(targets)} inputs is needed, not {x.size} values.")
-    acting = positions is None
+    out = {t.element for t, value in zip(targets, x[0], strict=True) if t.is_outage and value < 0.5}
+    kept = [k for k, t in enumerate(targets) if not (t.is_outage or t.element in out)]
+    feeder = without(feeder, out) if out else feeder
+    targets, x, acting = tuple(targets[k] for k in kept), x[:, kept], positions is None
     with OpenDSSSolver(
         feeder, targets, acting=acting, start=positions, tolerance=_TOLERANCE
     ) as solver:

@@ -11,11 +11,16 @@ from appf_uq.formats import connection_file, hosting_file, result_file, series_f
 from appf_uq.questions.causes.causes import Causes
 from appf_uq.samplers import Comparison, EventProbability
 from appf_uq.study.connection import Connection, ConnectionQueue
+from appf_uq.study.feeders import Feeders
 from appf_uq.study.hosting_capacity import HostingCapacity
+from appf_uq.study.plans import Choice, FlexibleConnection, Outages, Plans
 from appf_uq.study.result import Result
 from appf_uq.study.study import Study
 from appf_uq.study.time_series import SeriesResult, TimeSeries
 from appf_uq.surrogates import Sensitivity, Surrogate
+
+_BY_FORMAT: list[Any] = [Causes, Comparison, EventProbability, Sensitivity, Surrogate]
+_BY_FORMAT += [Plans, Outages, Choice, FlexibleConnection, Feeders]
 
 
 def load_result(path: PathLike) -> Any:
@@ -24,7 +29,7 @@ def load_result(path: PathLike) -> Any:
     if not zipfile.is_zipfile(path):
         return Result(*result_file.load(path, Study))
     name = format_name(path)
-    for kind in (Causes, Comparison, EventProbability, Sensitivity, Surrogate):
+    for kind in _BY_FORMAT:
         if name == kind.FORMAT.name:
             return kind.load(path)
     formats = {each.FORMAT.name: each.FORMAT for each in (connection_file, series_file)}

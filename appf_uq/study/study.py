@@ -25,6 +25,7 @@ from appf_uq.questions.risk.plan import RunOptions
 from appf_uq.report.words.assumptions import assumptions_view, study_assumptions
 from appf_uq.samplers import Precision, Sampler
 from appf_uq.samplers.designs.unit_cube import Points
+from appf_uq.study import decisions
 from appf_uq.study.connection import Connection, ConnectionQueue, queued
 from appf_uq.study.hosting_capacity import HostingCapacity
 from appf_uq.study.result import Result
@@ -233,6 +234,10 @@ class Study(FeederModel):
     sensitivity = fitting.sensitivity
     causes = causes.causes
     cross_check = cross_check.cross_check
+    plans = decisions.plans
+    with_plan = decisions.with_plan
+    outages = decisions.outages
+    choose = decisions.choose
 
 
 def _options(kind: type[Any], arguments: dict[str, Any]) -> Any:

@@ -2,7 +2,7 @@
 
 import os
 import tomllib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from functools import partial
 from pathlib import Path
@@ -32,6 +32,7 @@ from appf_uq.study.study import Study
 from appf_uq.study.study_file_der import with_der
 from appf_uq.study.study_file_hosting import connect_options, hosting_options
 from appf_uq.study.study_file_inputs import read_dependence, read_inputs
+from appf_uq.study.study_file_plans import decision_options
 from appf_uq.study.study_file_series import SeriesOptions, series_options
 from appf_uq.study.template import default_inputs_text
 from appf_uq.study.time_series import TimeSeries
@@ -43,6 +44,7 @@ DEFAULT_SEED = 1
 _SECTIONS = (
     "version", "feeder", "der", "inverters", "inputs", "dependence", "sampler", "solver",
     "controls", "limits", "surrogate", "sensitivity", "hosting", "connect", "series",
+    "plans", "outages", "choose", "flexible",
 )  # fmt: skip
 
 
@@ -76,6 +78,8 @@ class StudyFile:
     """What else gets sensitivity indices, beside the nodes."""
     series: SeriesOptions | None = None
     connect: ConnectionOptions = field(default_factory=ConnectionOptions)
+    decisions: Mapping[str, dict[str, Any]] = field(default_factory=dict)
+    """The arguments of ``plans``, ``outages``, ``choose`` and ``flexible``, where it has them."""
 
     @property
     def seed(self) -> int:
@@ -104,11 +108,16 @@ class StudyFile:
 
 
 def read_study(
-    path: PathLike, *, var_limits: bool | None = None, head: Patterns | None = None
+    path: PathLike,
+    *,
+    var_limits: bool | None = None,
+    head: Patterns | None = None,
+    feeder: Feeder | None = None,
 ) -> StudyFile:
     """Read a study file, or raise one ValueError that lists all its mistakes with their lines.
 
-    ``var_limits`` and ``head`` take precedence over the file's keys of those names.
+    ``var_limits`` and ``head`` take precedence over the file's keys of those names, and a
+    ``feeder`` over its whole ``[feeder]`` table.
     """
     found = files.find(Path.cwd(), os.path.expanduser(path))
     if not found.is_file():
@@ -121,9 +130,8 @@ def read_study(
     top = parse(str(path), files.Files().lines(found))
     FORMAT.check(path, FORMAT.header | {"version": top.get("version", int, default=1)})
     locate = partial(files.find, found.parent)
-    return _study_file(
-        found.stem, top.allow(*_SECTIONS), _feeder(top, locate, var_limits, head), locate
-    )
+    feeder = with_der(feeder or _feeder(top, locate, var_limits, head), top, locate)
+    return _study_file(found.stem, top.allow(*_SECTIONS), feeder, locate)
 
 
 def default_study(feeder: Feeder) -> StudyFile:
@@ -188,6 +196,7 @@ def _study_file(name: str, top: Section, feeder: Feeder | None, locate: Locate) 
     if "series" in top:
         adopting = study.extended if study else feeder
         settings["series"] = series_options(top.section("series"), adopting, locate)
+    settings["decisions"] = decision_options(top, study, locate)
     top.document.raise_mistakes()
     assert study is not None
     return StudyFile(name, study, **settings)
@@ -244,7 +253,7 @@ def _feeder(
     if feeder is not None and head is not None:
         with section.blame("head"):
             feeder = feeder.with_head(head)
-    return with_der(feeder, top, locate)
+    return feeder
 
 
 def _limits(section: Section) -> Limits:

@@ -18,7 +18,7 @@ def with_der(feeder: Feeder | None, top: Section, locate: Locate) -> Feeder | No
     """The feeder with what is right in those tables. Without one, they are only checked."""
     for number, section in enumerate(top.sections("der"), 1):
         with section.blame(*(key for key in ("file", "bus", "customer") if key in section)):
-            records = _records(section, feeder, locate, default_seed=number)
+            records = der_records(section, feeder, locate, default_seed=number)
             feeder = feeder and feeder.with_der(records)
     for section in top.sections("inverters"):
         pattern = section.allow("elements", *_INVERTER_SETTINGS).get("elements", str, default="*")
@@ -28,7 +28,7 @@ def with_der(feeder: Feeder | None, top: Section, locate: Locate) -> Feeder | No
     return feeder
 
 
-def _records(
+def der_records(
     section: Section, feeder: Feeder | None, locate: Locate, default_seed: int
 ) -> tuple[DER, ...]:
     if "file" in section:

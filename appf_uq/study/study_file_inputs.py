@@ -10,7 +10,14 @@ from appf_uq.grid.adding.der import DER
 from appf_uq.grid.feeder import Feeder
 from appf_uq.model.correlation import ByDistance, Correlation, key_pairs
 from appf_uq.model.uptake import Uptake, uptake, with_uptakes
-from appf_uq.model.variations import Variation, checked_laws, copula_of, matching_targets, vary
+from appf_uq.model.variations import (
+    Variation,
+    checked_laws,
+    copula_of,
+    matching_targets,
+    outage,
+    vary,
+)
 from appf_uq.samplers.laws.law_tables import FILE_KEYS, from_table, laws_from_table
 
 _MEASURED = ("scale", *FILE_KEYS)
@@ -33,6 +40,12 @@ def read_inputs(
             with section.blame("customers"):
                 feeder, found[key] = feeder and with_uptakes(feeder, {key: each}), each
     for key, section in sections.items():
+        if "outage" in section:
+            with section.blame("outage"):
+                section.allow("elements", "outage").require("elements")
+                found[key] = out = outage(section.get("elements"), section.get("outage"))
+                _ = feeder and matching_targets(feeder, out.patterns)
+            continue
         section.allow("elements", "distribution", "each", "correlation")
         found[key] = read_variation(key, section, feeder, locate)
     return {key: each for key, each in found.items() if each}

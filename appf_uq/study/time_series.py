@@ -16,6 +16,8 @@ from appf_uq.formats import series_file
 from appf_uq.formats.summaries import series_summary
 from appf_uq.grid.feeder import Feeder
 from appf_uq.model.unserved import warn_of_unserved
+from appf_uq.questions.plans.alternatives import Alternative
+from appf_uq.questions.plans.trials import on_same_scenarios
 from appf_uq.questions.risk.plan import Plan, RunOptions
 from appf_uq.questions.series import causes, running
 from appf_uq.questions.series.model import SeriesModel
@@ -24,6 +26,7 @@ from appf_uq.report.drawing import series_figures
 from appf_uq.report.pages.series import write_series_report
 from appf_uq.report.words import series as series_words
 from appf_uq.report.words.assumptions import assumptions_view
+from appf_uq.study import decisions
 
 DEFAULT_SCENARIOS = 100
 MAX_SCENARIOS = 1_000_000
@@ -100,6 +103,8 @@ class TimeSeries(SeriesModel):
 
     fit = causes.fit
     sensitivity = causes.sensitivity
+    plans = decisions.series_plans
+    flexible = decisions.flexible
 
 
 class SeriesResult(SeriesRecord, BaseResult):
@@ -117,6 +122,10 @@ class SeriesResult(SeriesRecord, BaseResult):
         "when_by_hour": SeriesRecord.when,
         "when_by_days": lambda record: record.when("days"),
         "operations": SeriesRecord.operations,
+        "batteries": lambda record: record.batteries() if record.has_batteries else None,
+        "state_of_charge": lambda record: (
+            record.state_of_charge() if record.has_batteries else None
+        ),
         "calendar": SeriesRecord.calendar,
         "duration_curves": SeriesRecord.duration_curves,
         "worst_day": SeriesRecord.worst_day,
@@ -150,9 +159,7 @@ class SeriesResult(SeriesRecord, BaseResult):
         if not (isinstance(other, Feeder | SeriesResult) or (other is None and without)):
             raise ValueError("Compare with a feeder, a result, or without='pvsystem.*'.")
         if not isinstance(other, SeriesResult):
-            series = self.series.replace(
-                feeder=other or self.feeder, without=without, _drawn_like=self.series
-            )
+            series = on_same_scenarios(self.series, Alternative(feeder=other), without=without)
             job = vars(Job(threads, checkpoint, client, progress))
             other = series.run(self.samples, sampler=self.plan.sampler, rng=self.seed, **job)
         table, feeder = self.difference(other), other.feeder

@@ -47,6 +47,22 @@ def time_series(study, **options):
     return np.concatenate([table.to_numpy().ravel() for table in tables])
 
 
+def plans(study, **options):
+    found = study.plans({"mill": {"load.mill:size": 1.3}}, samples=3000, **options)
+    return found.table()[["probability", "loss_kw"]].to_numpy()
+
+
+def outages(study, **options):
+    found = study.outages("line.t1?", samples=64, **options)
+    return found.table()[["unserved_kw", "loss_kw"]].sort_index().to_numpy()
+
+
+def choice(study, **options):
+    sizes = {"load.mill:size": [0.5, 1, 1.5]}
+    found = study.choose(sizes, risk=0.9, samples=1500, **options)
+    return np.array([found.cost, *found.risk])
+
+
 def causes(study, **options):
     return study.causes(max_runs=2048, further_runs=1024, **options).by_node.to_numpy()
 

@@ -41,6 +41,14 @@ QUESTIONS = {
     "fit": lambda study: study.fit(rng=1),
     "sensitivity": lambda study: study.sensitivity(samples=64, rng=1),
     "comparison": lambda study: study.compare(samplers=["srs", "lhs"], samples=64, repeats=3),
+    "plans": lambda study: study.plans({"<b>": "edit load.mill kW=700"}, samples=64, rng=1),
+    "outages": lambda study: study.outages(["line.a?", "capacitor.*"], samples=32, rng=1),
+    "choice": lambda study: study.choose(
+        {"load.mill:size": (0.5, 2)}, risk=0.5, samples=64, max_trials=10, rng=1
+    ),
+    "flexible": lambda study: uq.TimeSeries(study.feeder, study.variations, steps=24).flexible(
+        uq.PV(3000, bus="t20"), scenarios=3, rng=1
+    ),
     "event": lambda study: study.probability("any node below 0.92", samples=3000, rng=1),
 }
 

@@ -52,6 +52,10 @@ def series():
 
 
 _MAKERS = {
+    "plans": lambda: study().plans({"less": {"load.*:size": 0.8}}, samples=200, rng=1),
+    "outages": lambda: study().outages("line.t1*", samples=32, rng=1),
+    "choice": lambda: study().choose({"load.*:size": [0.5, 2]}, risk=0.5, samples=64, rng=1),
+    "flexible": lambda: series().series.flexible(uq.PV(3000, bus="t20"), scenarios=3, rng=1),
     "run": lambda: result_of("example"),
     "series": series,
     "hosting": lambda: study().hosting_capacity(placements=60, map_buses=4, rng=1),
@@ -72,6 +76,12 @@ def answers(kind):
     result = found(kind)
     if kind == "run":
         return [percent(result.risk().probability)]
+    if kind in ("plans", "choice"):
+        return [percent(each) for each in result.table()["probability"][1:]]
+    if kind == "outages":
+        return ["line.t1", f"{rounded(result.table().loc['line.t1', 'unserved_kw'])} kW"]
+    if kind == "flexible":
+        return [f"{rounded(result.fixed_cap_kw)} kW"]
     if kind == "series":
         hours, rule = result.scenarios()["violation_hours"].mean(), result.rules()["probability"]
         return [

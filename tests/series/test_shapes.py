@@ -235,7 +235,10 @@ def test_a_step_exports_to_its_voltages(more, tmp_path):
 @pytest.mark.parametrize(
     ("more", "words"),
     [
-        (f"New Storage.s {BATTERY}\nNew StorageController.c element=Line.a", "storagecontroller.c"),
+        (
+            f"New Storage.s {BATTERY}\nNew StorageController.c element=Line.a ModeDischarge=Time",
+            "storagecontroller.c",
+        ),
         (
             f"New Storage.s {BATTERY} DispMode=Follow daily=day model=2",
             "storage.s, which has model=2",

@@ -3,8 +3,10 @@
 import argparse
 
 from appf_uq.commands.flags.shared import (
+    add_course_arguments,
     add_crs_argument,
     add_der_arguments,
+    add_job_arguments,
     add_judging_arguments,
     add_reading_arguments,
     add_source_argument,
@@ -12,10 +14,12 @@ from appf_uq.commands.flags.shared import (
 )
 from appf_uq.commands.flags.values import (
     count,
+    named_commands,
     names,
     place,
     probability,
     scenario_step,
+    setting,
     share,
 )
 
@@ -156,23 +160,7 @@ def series(parser: argparse.ArgumentParser) -> None:
     add_study_arguments(parser)
     add = parser.add_argument_group("the series").add_argument
     add("--scenarios", type=count, metavar="N", help="default: 100")
-    add(
-        "--no-uncertainty",
-        action="store_false",
-        dest="uncertainty",
-        default=None,
-        help="one scenario, with every input at its mean",
-    )
-    add("--shapes", type=str.lower, choices=["yearly", "daily", "none"], help="default: yearly")
-    add(
-        "--profiles",
-        action="append",
-        metavar="[PATTERN=]FILE",
-        help="a CSV or .xlsx file, by its columns' names or for the elements that match",
-    )
-    add("--steps", type=count, metavar="N", help="default: the length of the shapes")
-    add("--step-minutes", type=float, metavar="M", help="default: the shapes' finest step")
-    add("--begin", metavar="DATE", help="such as 2025-06-01")
+    add_course_arguments(add)
     add("--rules", type=names, metavar="A,B", help="limits (the default), en50160 or disco")
     add = parser.add_argument_group("further answers").add_argument
     add("--without", type=names, metavar="A,B*", help="compare with the feeder without these")
@@ -202,3 +190,67 @@ def export(parser: argparse.ArgumentParser) -> None:
     )
     add("--out", type=place, metavar="FILE", help="default: sample-N.dss")
     add("--overwrite", action="store_true", help="replace that file if it exists")
+
+
+def plans(parser: argparse.ArgumentParser) -> None:
+    add_study_arguments(parser)
+    add = parser.add_argument_group("the plans").add_argument
+    add(
+        "--plan",
+        type=named_commands,
+        action="append",
+        metavar="'NAME: COMMAND; COMMAND'",
+        help="beside the file's",
+    )
+    add("--samples", type=count, metavar="N", help="default: 2,000, or 100 scenarios over time")
+    add("--over-time", action="store_true", help="compare them in the time series")
+    add_course_arguments(parser.add_argument_group("with --over-time").add_argument)
+    parser.epilog = "A study file names its plans in [plans.NAME] tables."
+
+
+def outages(parser: argparse.ArgumentParser) -> None:
+    add_study_arguments(parser)
+    add = parser.add_argument_group("the outages").add_argument
+    add("--elements", type=names, metavar="A,B*", help="default: primary, which is its lines")
+    add("--samples", type=count, metavar="N", help="for each (default: 200)")
+    parser.epilog = "Flags take precedence over the [outages] table of a study file."
+
+
+def choose(parser: argparse.ArgumentParser) -> None:
+    add_study_arguments(parser)
+    add = parser.add_argument_group("the choice").add_argument
+    add(
+        "--set",
+        type=setting,
+        action="append",
+        metavar="NAME=LOW:HIGH|A,B",
+        help="as in regcontrol.reg1:vreg=118:126",
+    )
+    add("--minimise", "--minimize", help="loss_kw (the default), curtailed_kw or a setting")
+    add("--risk", type=share, metavar="P", help="the bound (default: 0.05)")
+    add("--kind", help="what counts: any (the default) or new_or_worsened")
+    add("--samples", type=count, metavar="N", help="for each trial (default: 2,000)")
+    add("--max-trials", type=count, metavar="N", help="default: 20, and 30 for each setting")
+    add("--fail", action="store_true", help="exit with 3 unless the bound is met")
+    parser.epilog = "Flags take precedence over the [choose] table of a study file."
+
+
+def flexible(parser: argparse.ArgumentParser) -> None:
+    add_study_arguments(parser)
+    add = parser.add_argument_group("the plant").add_argument
+    add("--bus", help="such as b12, or b12.1 for one phase")
+    add("--customer", metavar="LOAD", help="or behind this load's meter")
+    add_der_arguments(add, "its size; --der ev stands for any load")
+    add("--risk", type=share, metavar="P", help="that a limit is too high (default: 0.05)")
+    add = parser.add_argument_group("the series").add_argument
+    add("--scenarios", type=count, metavar="N", help="default: 20")
+    add_course_arguments(add)
+    parser.epilog = "Flags take precedence over the [flexible] and [series] tables of a study file."
+
+
+def feeders(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("folder", type=place, metavar="FOLDER", help="with feeders at any depth")
+    add("--study", type=place, metavar="FILE", help="a study file to apply to each")
+    add("--samples", type=count, metavar="N", help="for each (default: 2,000)")
+    add_job_arguments(add)

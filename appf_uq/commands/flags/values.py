@@ -4,7 +4,9 @@ import argparse
 import math
 import os
 import re
+from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 
 def count(text: str) -> int:
@@ -61,3 +63,26 @@ def scenario_step(text: str) -> tuple[int, int]:
     if not (found := re.fullmatch(r"(?:(\d{1,9})[:,])?(\d{1,9})", text.strip())):
         raise argparse.ArgumentTypeError(f"{text!r} is not a scenario and a step, such as 0:4312")
     return int(found[1] or 0), int(found[2])
+
+
+def named_commands(text: str) -> tuple[str, str]:
+    name, _, commands = text.partition(":")
+    if not (name.strip() and commands.strip()):
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not like 'banks: edit capacitor.c1 kvar=900'"
+        )
+    return name.strip(), commands.strip()
+
+
+def setting(text: str) -> tuple[str, tuple[Any, ...] | list[Any]]:
+    name, _, given = text.partition("=")
+    if not given.strip():
+        raise argparse.ArgumentTypeError(f"{text!r} is not like regcontrol.reg1:vreg=118:126")
+    values = [_choice(part.strip()) for part in re.split("[,:]", given)]
+    return name.strip(), tuple(values) if ":" in given else values
+
+
+def _choice(text: str) -> Any:
+    with suppress(ValueError):
+        return int(text) if text.isdecimal() else float(text)
+    return {"none": None, "off": None, "false": False, "true": True}.get(text.lower(), text)

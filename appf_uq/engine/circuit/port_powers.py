@@ -11,6 +11,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from appf_uq.engine.circuit.impedances import Impedances
 from appf_uq.engine.circuit.network import BASE_KVA, Network
@@ -36,7 +37,8 @@ class Drive:
         by_branch: dict[int, list[int]] = {element: [] for element in network.varied_elements}
         for column, target in enumerate(targets):
             group = by_source if target.is_source else by_branch if target.is_branch else by_device
-            group[target.index].append(column)
+            if not target.is_outage:  # Another power flow solves such samples.
+                group[target.index].append(column)
         self._branches = _Products([tuple(columns) for columns in by_branch.values()])
         self.branch_columns = np.flatnonzero([target.is_branch for target in targets])
         self._valued = [k for k, t in enumerate(targets) if t.quantity in ("pf", "speed", "pu")]
@@ -177,6 +179,15 @@ class Drive:
         outputs = np.zeros((len(inputs), 2 * len(self.responders)))
         derived = self.derive(inputs) if derived is None else derived
         return np.hstack([inputs, derived, np.ones((len(inputs), 1)), outputs])
+
+    def device_kw(self, inputs: Array) -> Array:
+        """(samples, devices): the demand at 1 pu, before any curve of a voltage has cut it."""
+        rows, table, network = self.rows(inputs), self.responders.table, self.network
+        rows[:, table["output_row"]] = rows[:, table["available_row"]]
+        devices = network.feeder.devices
+        where = devices.port_device[network.ports], self.port_rows[:, 0]
+        shape = len(devices.names), self.row_count
+        return (sparse.csr_array((BASE_KVA * self.port_power[:, 0], where), shape) @ rows.T).T
 
     def curtailed_kw(self, inputs: Array, sensed_pu: Array) -> Array:
         """The PV power that kVA ratings and volt-watt curves hold back."""

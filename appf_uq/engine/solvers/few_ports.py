@@ -252,7 +252,8 @@ def _quadratic_terms(rows: Array, forms: Array, modes: Array) -> Array:
         2 * alpha * modes + beta * modes.conj(),
         2 * gamma * modes.conj() + beta * modes,
     )
-    single, columns = rows.astype(np.complex64).view(np.float32), [np.zeros((len(rows), 0))]
+    single = rows.astype(np.complex64).view(np.float32)
+    columns: list[Array] = [np.zeros((len(rows), 0))]
     for i in range(len(modes)):
         currents = direct[i] * modes[: i + 1] + mirrored[i] * modes[: i + 1].conj()
         currents[i] /= 2

@@ -235,16 +235,41 @@ class Battery(DER):
     ----------
     kwh
         What it can store. Only a time series needs that, and starts with it half full.
+    shave_above_kw
+        In a time series, it discharges to keep the flow at the feeder's head under this. ``kw`` is
+        then the most that it gives or takes.
+    shave_at
+        A line or transformer whose flow is shaved, in place of the head's.
+    charge_below_kw
+        It recharges as far as the flow stays under this. By default ``shave_above_kw``.
+    self_consumption
+        Whether it stores its customer's surplus, and covers that customer's demand from it.
     """
 
     kind = "battery"
     element_class = "storage"
 
     kwh: float | None = None
+    shave_above_kw: float | None = None
+    shave_at: str | None = None
+    charge_below_kw: float | None = None
+    self_consumption: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self._check("kwh", "positive", self.kwh is None or (is_number(self.kwh) and self.kwh > 0))
+        self._check("self_consumption", "true or false", isinstance(self.self_consumption, bool))
+        high, low = self.shave_above_kw, self.charge_below_kw
+        if high is None:
+            self._check("shave_above_kw", "given with shave_at", self.shave_at is None)
+            self._check("shave_above_kw", "given with charge_below_kw", low is None)
+            return
+        self._check("shave_above_kw", "a number", is_number(high))
+        self._check("self_consumption", "off while it shaves peaks", not self.self_consumption)
+        is_lower = low is None or (is_number(low) and low <= high)
+        self._check("charge_below_kw", "at most shave_above_kw", is_lower)
+        if self.shave_at is not None:
+            self._set("shave_at", str(self.shave_at).strip().lower())
 
 
 @dataclass(frozen=True, kw_only=True)

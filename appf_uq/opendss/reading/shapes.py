@@ -20,10 +20,11 @@ from appf_uq.opendss.reading.exp_control import check_fixed_references
 from appf_uq.opendss.reading.inverters import curve_of, read_inverter
 from appf_uq.opendss.reading.network import DEVICES
 from appf_uq.opendss.reading.ratings import read_seasons
+from appf_uq.opendss.reading.storage_control import read_fleet
 from appf_uq.opendss.scripts.stored_script import screened
 
 _FIXED_VARS = {"load": (6, 7), "generator": (3, 4, 5)}
-_DISPATCHERS = ("storagecontroller.", "gendispatcher.", "capcontrol.")
+_DISPATCHERS = ("gendispatcher.", "capcontrol.")
 _STATES = {"discharging": 1, "charging": -1}
 _TRIAL = "appf_uq_one_kw"
 _JUMPS_AT_ZERO = (
@@ -105,6 +106,8 @@ class _Reader:
             else link
             for link, shape in found
         )
+        held = [n for n in self._feeder.held_controls if n.startswith("storagecontroller.")]
+        fleets = tuple(read_fleet(self._engine.find(name)) for name in held)
         systems = [item for item in items if item.kind == "pvsystem"]
         return CircuitShapes(
             links,
@@ -113,6 +116,7 @@ class _Reader:
             ratios,
             tuple(words.format(listing(names)) for words, names in self._notes.items()),
             read_seasons(self._engine),
+            fleets,
         )
 
     def _followed(self, item: Item, prefix: str = "") -> Item | None:

@@ -13,6 +13,7 @@ from appf_uq.grid.adding.der import DER, PV, Wind
 from appf_uq.model.assets import assets_of
 from appf_uq.model.criteria import Criterion, limit_index
 from appf_uq.model.feeder_model import FeederModel
+from appf_uq.model.unserved import sampled_demand_kw
 from appf_uq.questions.added_der.criteria import Criteria, Gauges, counted_gauges
 from appf_uq.questions.added_der.host import existing_generation
 from appf_uq.questions.added_der.points import Points, Scenarios, corners, ways_of
@@ -115,12 +116,9 @@ class ConnectionPlan:
     def corner_loads(self) -> tuple[float, float]:
         """The least and the most that the corners draw, over the base case's demand."""
         study, demand_kw = self.study, self.study.feeder.customer_demand_kw
-        index = {name: k for k, name in enumerate(demand_kw)}
-        factors = np.ones((len(self.corners), len(index)))
-        for target, column in zip(study.targets, study.columns(self.corners.x).T, strict=True):
-            if target.element in index and target.quantity in ("", "kw", "size"):
-                factors[:, index[target.element]] *= column
-        shares = factors @ list(demand_kw.values()) / self.demand_kw
+        drawn_kw = sampled_demand_kw(study.extended, study.targets, study.columns(self.corners.x))
+        customers = [study.extended.driver_index[name] for name in demand_kw]
+        shares = drawn_kw[:, customers].sum(axis=1) / self.demand_kw
         return float(shares.min()), float(shares.max())
 
     @property

@@ -69,10 +69,15 @@ class AssetCounter:
 
     def __call__(self, solution: Solution) -> Array:
         """(kinds, classes, samples)."""
-        classes, groups = self._assets.asset_class, -(-len(solution) // 8)
+        tables = [solution.extreme(each.output, each.sign) for each in self._criteria]
+        return self.of_tables(tables, len(solution))
+
+    def of_tables(self, tables: Sequence[Array], samples: int) -> Array:
+        """From the values that each criterion judges. NaN breaks no limit."""
+        classes, groups = self._assets.asset_class, -(-samples // 8)
         marks = np.zeros((groups, len(classes)), np.int32)
         for k, criterion in enumerate(self._criteria):
-            values = np.ascontiguousarray(solution.extreme(criterion.output, criterion.sign))
+            values = np.ascontiguousarray(tables[k])
             if (lacking := _SPAN - values.shape[1]) > 0:
                 values = np.pad(values, ((0, 0), (0, lacking)))
             bounds, slots = self._by_column(k, values)
@@ -80,7 +85,7 @@ class AssetCounter:
         by_byte = np.zeros((groups, len(COUNTED_KINDS), len(ASSET_CLASSES), 256))
         _count_bytes(marks, classes, by_byte)
         by_row = (by_byte @ _BITS_OF_BYTES).transpose(1, 2, 0, 3)
-        return by_row.reshape(*by_row.shape[:2], 8 * groups)[:, :, : len(solution)]
+        return by_row.reshape(*by_row.shape[:2], 8 * groups)[:, :, :samples]
 
     def _by_column(self, k: int, values: Array) -> tuple[Array, Array]:
         """A criterion's signed bounds in the precision of the ``values``, and the assets."""

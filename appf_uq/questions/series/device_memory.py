@@ -3,7 +3,7 @@
 Neither depends on the power flow, so both are worked out before it.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -13,23 +13,34 @@ from appf_uq.engine.kernels.inverters import inverter_output
 from appf_uq.grid.inverters import kvar_per_kw
 from appf_uq.grid.shapes import Array, Store
 from appf_uq.jit.kernel import kernel
+from appf_uq.questions.series.clock import Clock
+from appf_uq.questions.series.ledger import Ledger
 
 Rewrite = Callable[[Array, Array], None]
-"""Changes (scenarios, steps, columns) in place, given the hour of the day at each step's end."""
+"""Changes (scenarios, steps, columns) in place, given the steps' numbers."""
 
 _RULE = ("rated_kwh", "reserve_kwh", "follows", "charge_below", "discharge_above", "charge_hour")
 _STORE = np.dtype([(name, float) for name in _RULE])
 _EFFICIENCY_ROUNDS = 40
 
 
-def batteries(stores: Sequence[Store], columns: Array, scenarios: int, step_h: float) -> Rewrite:
-    """``columns`` has each battery's factor, its shape, and one more. These become 1, P and Q."""
+def batteries(
+    named: Mapping[str, Store], columns: Array, scenarios: int, clock: Clock, ledger: Ledger | None
+) -> Rewrite:
+    """``columns`` has each battery's factor, its shape, and one more. These become 1, P and Q.
+
+    A fourth is its size, or -1.
+    """
+    stores, step_h = list(named.values()), clock.step_h
     rules = np.array([tuple(getattr(store, name) for name in _RULE) for store in stores], _STORE)
     kwh = np.tile([float(store.stored_kwh) for store in stores], (scenarios, 1))
     states = np.tile([store.state for store in stores], (scenarios, 1))
 
-    def rewrite(table: Array, hours: Array) -> None:
-        for k, (store, (factor, kw, kvar)) in enumerate(zip(stores, columns, strict=True)):
+    def rewrite(table: Array, steps: Array) -> None:
+        hours, seconds = np.divmod(clock.since_midnight_s(steps + 1), 3600.0)
+        hours = hours % 24 + seconds / 3600  # as OpenDSS rounds it, for ties
+        for k, (name, store) in enumerate(named.items()):
+            factor, kw, kvar, size = columns[k]
             level = table[:, :, kw] * (table[:, :, factor] if store.follows else 1.0)
             asked_kw = np.array([-store.charge_kw, store.discharge_kw])[:, None, None]
             if store.follows:
@@ -37,7 +48,7 @@ def batteries(stores: Sequence[Store], columns: Array, scenarios: int, step_h: f
             else:
                 asked_kw = asked_kw * np.maximum(table[:, :, factor], 0.0)
             p, q, gain_kwh = _by_state(store, asked_kw, step_h)
-            chosen = np.empty((1, *level.shape), np.int64)
+            chosen, stored_kwh = np.empty((1, *level.shape), np.int64), np.empty(level.shape)
             _dispatch(
                 rules,
                 k,
@@ -48,11 +59,15 @@ def batteries(stores: Sequence[Store], columns: Array, scenarios: int, step_h: f
                 kwh,
                 states,
                 chosen[0],
+                stored_kwh,
             )
             table[:, :, factor] = 1.0
             table[:, :, kw], table[:, :, kvar] = (
                 np.take_along_axis(a, chosen, 0)[0] for a in (p, q)
             )
+            if ledger:
+                sizes = table[:, :, size] if size >= 0 else np.ones(1)
+                ledger.add(name, steps, stored_kwh, table[:, :, kw], sizes)
 
     return rewrite
 
@@ -90,6 +105,7 @@ def _dispatch(
     kwh: Array,
     states: Array,
     chosen: Array,
+    stored_kwh: Array,
 ) -> None:
     """OpenDSS's rule. A battery keeps its power for a whole step, even if it fills up in it."""
     rule = rules[k]
@@ -129,6 +145,7 @@ def _dispatch(
                 stored, state = rule.rated_kwh, 0
             if gain < 0 and stored < rule.reserve_kwh:
                 stored, state = rule.reserve_kwh, 0
+            stored_kwh[scenario, step] = stored
         kwh[scenario, k], states[scenario, k] = stored, state
 
 

@@ -1,6 +1,6 @@
 """Which element follows which shape or profile, and the feeder on which these are factors."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -15,7 +15,7 @@ from appf_uq.grid.feeder import Feeder
 from appf_uq.grid.shapes import CircuitShapes, Course, Link
 from appf_uq.grid.targets import SET_BY_VALUE, Target
 from appf_uq.model.correlation import element_places
-from appf_uq.model.variations import checked_patterns, matching_targets
+from appf_uq.model.variations import checked_patterns, found_targets, matching_targets
 from appf_uq.questions.series.profiles import Profiles, as_profiles
 from appf_uq.tables.cells import column_key
 
@@ -89,17 +89,6 @@ def _check_size(
             "base case stands for, in a study file or in Python. If the load is that large, "
             "give it that kW in the circuit."
         )
-
-
-def found_targets(feeder: Feeder, patterns: Sequence[str], strict: bool) -> list[Target]:
-    found: dict[str, Target] = {}
-    for pattern in patterns:
-        try:
-            found |= {target.name: target for target in matching_targets(feeder, [pattern])}
-        except ValueError:
-            if strict:
-                raise
-    return list(found.values())
 
 
 def _by_name(

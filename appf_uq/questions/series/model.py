@@ -4,7 +4,7 @@ import warnings
 import weakref
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -22,14 +22,17 @@ from appf_uq.grid.feeder import Feeder
 from appf_uq.grid.shapes import Array, CircuitShapes
 from appf_uq.grid.targets import SET_BY_VALUE, parse_targets
 from appf_uq.jit.lanes import lane_count
+from appf_uq.model.carried import Carried, sized
 from appf_uq.model.feeder_model import FeederModel
-from appf_uq.model.uptake import Uptake, with_uptakes
-from appf_uq.model.variations import Variation, vary
+from appf_uq.model.uptake import Uptake
+from appf_uq.model.variations import Variation, found_targets, vary
 from appf_uq.opendss import export_script
 from appf_uq.opendss.reading.shapes import read_shapes
 from appf_uq.questions.series import remarks
 from appf_uq.questions.series.clock import YEAR_FROM_S, Clock, clock_of
-from appf_uq.questions.series.links import assign, found_targets, profile_tables
+from appf_uq.questions.series.dispatch import Dispatch
+from appf_uq.questions.series.ledger import Ledger
+from appf_uq.questions.series.links import assign, profile_tables
 from appf_uq.questions.series.processes import Pool, Process
 from appf_uq.questions.series.rules import as_rules
 from appf_uq.questions.series.schedule import Scenarios, Schedule
@@ -66,6 +69,7 @@ class SeriesModel:
         start: Any = "base",
         uncertainty: bool = True,
         _drawn_like: "SeriesModel | None" = None,
+        _sizes: Mapping[str, float] | None = None,
         _stored: FeederModel | None = None,
         **options: Any,
     ) -> None:
@@ -83,7 +87,20 @@ class SeriesModel:
             key: each for key, each in inputs.items() if not isinstance(each, Process)
         }
         self.processes = {key: each for key, each in inputs.items() if isinstance(each, Process)}
-        self.snapshot = _stored or self._snapshot(feeder, start, options, _drawn_like)
+        self._carried: Carried | None = None
+        if _drawn_like and self.variations:
+            self._carried = Carried(_drawn_like.drawn, feeder, _sizes or {})
+        variations = self.variations or sized(_sizes or {})
+        self.snapshot = _stored or (
+            self._carried.model
+            if self._carried
+            else FeederModel(
+                feeder,
+                variations or {"none": vary(feeder.sources[0].name, 1.0)},
+                start=start,
+                **options,
+            )
+        )
         """The same feeder and limits at one instant."""
         self.drawn: FeederModel = _drawn_like.drawn if _drawn_like else self.snapshot
         """The study that lays out the inputs which are drawn once for each scenario."""
@@ -117,11 +134,11 @@ class SeriesModel:
         patterns = [without] if isinstance(without, str) else without
         absent = found_targets(self.extended, [f"{p.strip().lower()}:size" for p in patterns], True)
         self.absent = tuple(target.element for target in absent)
-        self._drawn_targets = self.drawn.targets if self.variations else ()
+        self._drawn_targets = self.snapshot.targets if variations else ()
         targets = (*self._drawn_targets, *absent)
         self.schedule = Schedule(
             self.extended,
-            self.drawn.extended,
+            self._matched_on(),
             circuit,
             self.assigned,
             targets,
@@ -142,30 +159,15 @@ class SeriesModel:
         for doubt in doubts * (_drawn_like is None):
             Doubt.issue(doubt)
 
-    def _snapshot(
-        self, feeder: Feeder, start: Any, options: dict[str, Any], like: Any
-    ) -> FeederModel:
-        if self.variations and like is None:
-            return FeederModel(feeder, self.variations, start=start, **options)
-        if like is not None:
-            options = options | {"correlation": None}
-            start = start if isinstance(start, str) else "base"
-            feeder = with_uptakes(feeder, self.variations)
-            shared = like.extended.driver_index | like.extended.branch_index
-            for key, each in {**self.variations, **self.processes}.items():
-                found: Sequence[Any] = ()
-                if isinstance(each, Uptake):
-                    found = each.records(feeder, key)
-                elif each.patterns != ("*",):
-                    found = found_targets(feeder, each.patterns, strict=False)
-                if extra := [t.element for t in found if t.element not in shared]:
-                    raise ValueError(
-                        f"Input {key!r} would reach {extra[0]}, which only the other feeder has. "
-                        "Make the series of the feeder that has more, and compare from there."
-                    )
-        return FeederModel(
-            feeder, {"none": vary(feeder.sources[0].name, 1.0)}, start=start, **options
-        )
+    def _matched_on(self) -> Feeder:
+        """Processes pair best on the first feeder's elements, unless they reach new ones here."""
+        first = self.drawn.extended
+        known = first.driver_index | first.branch_index
+        patterns = [each.patterns for each in self.processes.values()]
+        reached = [
+            target for own in patterns for target in found_targets(self.extended, own, False)
+        ]
+        return first if all(target.element in known for target in reached) else self.extended
 
     def _lay_out_inputs(self) -> None:
         own = self.drawn.inputs if self.variations else None
@@ -222,10 +224,10 @@ class SeriesModel:
         return self.snapshot.flow.threads
 
     @cached_property
-    def flow(self) -> StepFlow:
-        """Anchored at the mean over time, with the taps that go with it."""
+    def nominal(self) -> Array:
+        """The power flow's columns at their mean over time."""
         schedule, total, count = self.schedule, 0.0, min(self.steps, _ANCHORED_STEPS)
-        typical = self._begin(self.typical_inputs[None])
+        typical = self.begin(self.typical_inputs[None])
         while typical.step < count:
             table = typical.advance(min(_MOST_STEPS // 8, count - typical.step))[0]
             total = total + np.nan_to_num(table).sum(axis=0)
@@ -233,6 +235,18 @@ class SeriesModel:
             t.quantity in SET_BY_VALUE for t in parse_targets(schedule.feeder, schedule.vary)
         ]
         nominal = np.where(by_value, table[-1], total / count)
+        for name in (name for fleet in schedule.fleets for name in fleet.members):
+            nominal[[schedule.vary.index(f"{name}:{part}") for part in ("kw", "kvar")]] = 0.0
+        return nominal
+
+    @property
+    def has_seasons(self) -> bool:
+        return self._seasons is not None
+
+    @cached_property
+    def flow(self) -> StepFlow:
+        """Anchored at the mean over time, with the taps that go with it."""
+        schedule, nominal = self.schedule, self.nominal
         options: Any = self.snapshot.options | {"threads": 1, "tol_pu": self.snapshot.flow.tol_pu}
         options |= {
             "vary": schedule.vary,
@@ -258,12 +272,17 @@ class SeriesModel:
             )
         return row
 
-    def _begin(self, x: Array) -> Scenarios:
+    def begin(self, x: Array, ledger: Ledger | None = None) -> Scenarios:
         if not self.uncertainty:
             x = np.tile(self._means, (len(x), 1))
-        drawn = self.drawn.columns(x[:, : self._plain]) if self.variations else x[:, :0]
+        drawn = x[:, : self._plain]
+        if self._carried:
+            drawn = self._carried.inputs(drawn)
+        elif not self.variations:  # There may be sizes, which do not vary.
+            drawn = np.tile(self.snapshot.typical_inputs, (len(x), 1))
+        drawn = self.snapshot.columns(drawn)[:, : len(self._drawn_targets)]
         drawn = np.hstack([drawn, np.zeros((len(x), len(self.absent)))])
-        return self.schedule.begin(drawn, x[:, self._plain :])
+        return self.schedule.begin(drawn, x[:, self._plain :], ledger)
 
     def windows(
         self,
@@ -272,9 +291,14 @@ class SeriesModel:
         first: int = 0,
         end: int | None = None,
         state: Array | None = None,
+        ledger: Ledger | None = None,
     ) -> Iterator[tuple[Array, Steps]]:
         """The columns and solutions of these scenarios. A later ``first`` needs its ``state``."""
-        flow, scenarios, end = self.flow, self._begin(x), self.steps if end is None else end
+        flow, scenarios, end = self.flow, self.begin(x, ledger), self.steps if end is None else end
+        dispatch = Dispatch(self.schedule.fleets, self.schedule.stores, flow, self.clock, len(x))
+        wanted, outputs = first, {*outputs, *dispatch.outputs}
+        if self.schedule.fleets and first:  # Only the steps before tell the batteries' charge.
+            first, state = 0, None
         if state is None:
             state = np.tile(flow.state_at(self.snapshot.start_state.positions), (len(x), 1, 1))
         budget = _WINDOW_BYTES if len(x) % lane_count(np.float32) == 0 else _SLICED_WINDOW_BYTES
@@ -282,12 +306,13 @@ class SeriesModel:
             np.clip(budget // (len(x) * flow.row_bytes(outputs)), _FEWEST_STEPS, _MOST_STEPS)
         )
         scenarios.skip_to(first)
-        outputs = set(outputs)
         while (first := scenarios.step) < end:
-            columns = scenarios.advance(min(length, end - first))
-            steps = flow.follow(columns, state, outputs, first)
+            columns = scenarios.advance(min(length, (wanted if first < wanted else end) - first))
+            follow = partial(flow.follow, state=state, outputs=outputs, first=first)
+            steps = dispatch.settle(columns, first, follow, ledger)
             state = steps.before[:, -1]
-            yield columns, self._in_season(steps)
+            if first >= wanted:
+                yield columns, self._in_season(steps)
 
     def _in_season(self, steps: Steps) -> Steps:
         """With each loading over the rating of its step's season."""

@@ -15,6 +15,7 @@ from appf_uq.model.unserved import unserved_kw
 from appf_uq.questions.risk.asset_counts import ClassEstimates, class_table, violated_classes
 from appf_uq.questions.risk.plan import Plan
 from appf_uq.questions.risk.run import RunRecord, risk_columns
+from appf_uq.questions.series.ledger import hours_of
 from appf_uq.questions.series.model import SeriesModel
 from appf_uq.questions.series.rules import ANY_STEP
 from appf_uq.questions.series.scoring import METRICS, TRACES, WITH_COLLAPSES
@@ -74,6 +75,7 @@ class SeriesRecord:
         """Whether all scenarios are the same, so that there is no error of sampling."""
         self.failed_steps = int(self._rows["metrics"][:, -1].sum())
         self.hunting_steps = int(sum(tally.sums.get("hunting_steps", {}).values()))
+        self.has_batteries = bool(tally.rows("batteries"))
         self.unserved_kw = sum(unserved_kw(self.feeder).values(), 0.0)
         """The base-case demand that no source reaches."""
 
@@ -95,6 +97,27 @@ class SeriesRecord:
         """The same for the tap steps of each regulator, and the switchings of each capacitor."""
         index = pd.Index(self.feeder.control_names, name="control")
         return self._described(self._rows["operations"].astype(float), index, least=0.0)
+
+    def batteries(self) -> pd.DataFrame:
+        """The same by (battery, quantity): the kWh taken and given, the full cycles, and the lowest
+        and the mean state of charge, as shares of what it can store.
+        """
+        names = pd.Index(list(self.series.schedule.stores), name="battery")
+        rows = self.tally.rows("batteries")
+        tables = {what: self._described(values, names, least=0.0) for what, values in rows.items()}
+        if not tables:
+            return pd.DataFrame()
+        return pd.concat(tables, names=["quantity"]).swaplevel().loc[list(names)]
+
+    def state_of_charge(self) -> pd.DataFrame:
+        """By battery: its mean after the steps that begin in each hour of the day."""
+        if not (kept := self.tally.rows("batteries")):
+            return pd.DataFrame()
+        clock, names = self.series.clock, list(self.series.schedule.stores)
+        steps = np.bincount(hours_of(clock, np.arange(clock.steps)), minlength=24)
+        count = np.where(steps, steps * len(kept["cycles"]), np.nan)
+        means = self.tally.sums["charge_by_hour"][0] / count
+        return pd.DataFrame(means, pd.Index(names, name="battery"), pd.RangeIndex(24, name="hour"))
 
     def _described(self, values: Array, index: Any, least: float = -np.inf) -> pd.DataFrame:
         frame, known = pd.DataFrame(values), ~np.isnan(values)

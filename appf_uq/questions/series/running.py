@@ -14,6 +14,7 @@ from appf_uq.grid.shapes import Array
 from appf_uq.questions.risk.definition import runner_for, variation_table
 from appf_uq.questions.risk.plan import Plan
 from appf_uq.questions.risk.run import RunRecord
+from appf_uq.questions.series.ledger import Ledger
 from appf_uq.questions.series.model import SeriesModel, tasks_of
 from appf_uq.questions.series.processes import Noise, Pool
 from appf_uq.questions.series.record import FAN_SCENARIOS, SeriesRecord, worst_day_of
@@ -64,9 +65,17 @@ class _Scenarios:
         series, count = self.series, len(scenarios)
         score = Score(series.judge, count, len(series.feeder.controls))
         totals = TimeTotals(series.clock, series.snapshot, scenarios)
-        for _, steps in series.windows(self._inputs(scenarios), series.judge.outputs):
+        ledger = Ledger(series.schedule.stores, series.clock, count)
+        for _, steps in series.windows(
+            self._inputs(scenarios), series.judge.outputs, ledger=ledger
+        ):
             totals.add(steps, *score.add(steps))
-        return totals.tally(score, keep_states=scenarios.start < FAN_SCENARIOS)
+        tally = totals.tally(score, keep_states=scenarios.start < FAN_SCENARIOS)
+        if series.schedule.stores:
+            rows = ledger.rows()
+            tally.sums["charge_by_hour"] = {0: rows.pop("by_hour").sum(axis=0)}
+            tally.keep("batteries", rows)
+        return tally
 
     def settling(self, states: Array) -> Array:
         """What the first day's steps in violation and its severity gain in a scenario, if the
@@ -121,6 +130,7 @@ def series_purpose(series: SeriesModel, design: Design | None = None) -> dict[st
         ],
         "courses": digest.hexdigest(),
         "without": series.absent,
+        **({"fleets": [repr(each) for each in schedule.fleets]} if schedule.fleets else {}),
         **({} if series.uncertainty else {"uncertainty": False}),
         "inputs": {key: variation_table(each) for key, each in series.variations.items()},
         "processes": {key: _process_table(each) for key, each in series.processes.items()},

@@ -17,6 +17,8 @@ from appf_uq.model.correlation import KeyPairs
 from appf_uq.model.variations import Layout, lay_out, matching_targets
 from appf_uq.questions.series import device_memory
 from appf_uq.questions.series.clock import Clock, Recorded
+from appf_uq.questions.series.dispatch import added_fleets
+from appf_uq.questions.series.ledger import Ledger
 from appf_uq.questions.series.links import Assigned, as_factors, members_of, profile_links
 from appf_uq.questions.series.processes import (
     Advance,
@@ -113,14 +115,19 @@ class Schedule:
         """Added PV systems that were given no sun."""
         sun = Recorded(_CLEAR_DAY, 60.0, clock.since_midnight_s(0))
         links += [Link(name, "", sun) for name in self.under_clear_sky]
-        self._stores = self._moving_stores(feeder, circuit, drawn)
-        idle = circuit.stores.keys() - self._stores.keys()  # Their shapes start nothing.
+        self.fleets = [*circuit.fleets, *added_fleets(feeder)]
+        self._dispatched = [name for fleet in self.fleets for name in fleet.members]
+        self.stores = self._moving_stores(feeder, circuit, drawn)
+        idle = circuit.stores.keys() - self.stores.keys()  # Their shapes start nothing.
         links = [link for link in links if link.element not in idle]
-        self.feeder, self.links = as_factors(feeder, circuit, links, self._stores)
+        self.feeder, self.links = as_factors(feeder, circuit, links, self.stores)
         self._followers = self._grouped(self.links)
         self._drawn = np.flatnonzero([target.element in self._present for target in drawn])
         self._drawn_columns = self._columns([drawn[k].name for k in self._drawn.tolist()])
-        self._store_columns = [self._columns([n, f"{n}:kw", f"{n}:kvar"]) for n in self._stores]
+        self._store_columns = {
+            n: [*self._columns([n, f"{n}:kw", f"{n}:kvar"]), self._column.get(f"{n}:size", -1)]
+            for n in self.stores
+        }
         self._cut_offs = self._add_cut_offs(circuit)
         linked = self._columns([_name(link) for link in self.links])
         self.vary = tuple(self._column)
@@ -136,7 +143,7 @@ class Schedule:
         """The elements whose power changes from step to step."""
         groups: list[_Followers | _Wanderers] = [*self._followers, *self._wanderers]
         names = [self.vary[k] for each in groups for k in each.columns]
-        return {name.partition(":")[0] for name in names} | self._stores.keys()
+        return {name.partition(":")[0] for name in names} | self.stores.keys()
 
     def _columns(self, names: Sequence[str]) -> Array:
         return np.array([self._column.setdefault(n, len(self._column)) for n in names], np.int64)
@@ -204,7 +211,12 @@ class Schedule:
             name: replace(store, follows=True) if name in self.profiled else store
             for name, store in circuit.stores.items()
         }
-        stores = {name: store for name, store in stores.items() if store.moves}
+        stores = {n: store for n, store in stores.items() if store.moves or n in self._dispatched}
+        for name in self._dispatched:
+            if name in self.profiled or self._dispatched.count(name) > 1:
+                raise ValueError(f"{name} has a profile or two controls beside its own. Keep one.")
+            if stores[name].efficiency:
+                raise ValueError(f"{name} is dispatched, and so takes no EffCurve. Remove that.")
         if unrated := [r.element for r in feeder.der if r.element in stores and not vars(r)["kwh"]]:
             raise ValueError(
                 f"A time series needs the kwh of {listing(unrated)}. Give each its own."
@@ -255,7 +267,7 @@ class Schedule:
             self.feeder = replace(self.feeder, devices=devices)
         return self._columns(names), np.array(thresholds), np.array(running)
 
-    def begin(self, drawn: Array, seeds: Array) -> "Scenarios":
+    def begin(self, drawn: Array, seeds: Array, ledger: Ledger | None = None) -> "Scenarios":
         """From each scenario's values of the ``drawn`` targets, and its seed for each process."""
         count, clock = len(seeds), self.clock
         generators = {
@@ -284,9 +296,9 @@ class Schedule:
             values = partial(_process_values, own.begin(generators[own.key]))
             layers.append((values, own.columns, own.picks[None]))
         rewrites = []
-        if self._stores:
-            stores, columns = [*self._stores.values()], np.array(self._store_columns)
-            rewrites.append(device_memory.batteries(stores, columns, count, clock.step_h))
+        if stores := {n: store for n, store in self.stores.items() if n not in self._dispatched}:
+            columns = np.array([self._store_columns[name] for name in stores])
+            rewrites.append(device_memory.batteries(stores, columns, count, clock, ledger))
         if len(self._cut_offs[0]):
             rewrites.append(device_memory.cut_offs(*self._cut_offs, count))
         return Scenarios(clock, scales, layers, rewrites, bool(rewrites or self._wanderers))
@@ -314,8 +326,7 @@ class Scenarios:
         for values, columns, picks in self._layers:
             _multiply(table, columns, np.ascontiguousarray(values(steps), float), picks)
         for rewrite in self._rewrites:
-            hours, seconds = np.divmod(self._clock.since_midnight_s(steps + 1), 3600.0)
-            rewrite(table, hours % 24 + seconds / 3600)  # as OpenDSS rounds it, for ties
+            rewrite(table, steps)
         self.step += len(steps)
         return table
 

@@ -11,6 +11,7 @@ sums.settling   what the first day's steps in violation and its severity gain wi
 sums.calendar   (days, hours of the day, all and then any and each limit), in steps
 sums.severity   per day, how near each scenario came to a limit
 sums.curves     the steps beyond each of the ``CURVE_VALUES``, to the same powers
+batteries.*     of each scenario and battery, a ledger's rows; sums.charge_by_hour goes with them
 classes.*       of each scenario, the violated assets by kind and class, and whether it collapses
 most.*          the largest over the scenarios of what those sums add up
 """

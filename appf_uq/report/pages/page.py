@@ -14,9 +14,10 @@ from appf_uq.base.page.markup import Html, joined, slot, tag
 from appf_uq.base.words import counted
 from appf_uq.grid.feeder import Feeder
 from appf_uq.model.unserved import unserved_kw
+from appf_uq.questions.findings import Findings
 from appf_uq.report.pages.blocks import Tile, definitions, sentences, tiles, titled
 from appf_uq.report.pages.network import network_data
-from appf_uq.report.words.phrases import FINDINGS_TITLE, rounded
+from appf_uq.report.words.phrases import FINDINGS_TITLE, Outline, rounded
 
 _PACKED_FROM_BYTES = 8_000_000
 _COMMON = "base", "plot", "map", "search", "explorer", "lists", "blocks"
@@ -78,6 +79,20 @@ def write(path: PathLike, overwrite: bool, make: Callable[[], Page]) -> None:
         page.versions,
         alert=page.alert,
         script=script,
+    )
+
+
+def findings_page(found: Findings, outline: Outline, *, heading: str, **parts: Any) -> Page:
+    assert found.feeder
+    return Page(
+        heading=f"{heading} on {found.feeder.name}",
+        facts=[counted(len(found.feeder.nodes), "node"), counted(found.facts["samples"], "sample")],
+        feeder=found.feeder,
+        headline=outline.headline,
+        caveats=outline.sections["Note"],
+        assumptions=found.assumptions,
+        versions=found.versions,
+        **parts,
     )
 
 

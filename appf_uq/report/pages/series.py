@@ -132,6 +132,7 @@ def _sections(
     if result.feeder.controls:
         title = "Operations of regulators and capacitors"
         yield "Controls", title, _spread("Control", result.operations())
+    yield "Batteries", "Batteries", _batteries(result) if result.has_batteries else None
     yield "Steps", "Worst and failed steps", _steps(result)
 
 
@@ -224,6 +225,24 @@ def _where(result: SeriesRecord) -> Html | None:
     lead = tag("p.lead", "Pick a place to see when in the day and in the series it is violated.")
     names = places.index.get_level_values("place")
     return joined(lead, blocks.place_list("Places in violation", names, *columns, when=when))
+
+
+def _batteries(result: SeriesRecord) -> Html:
+    means, charge = result.batteries()["mean"].unstack(sort=False), result.state_of_charge()
+    titles = {"discharged_kwh": "Gives, kWh", "charged_kwh": "Takes, kWh", "cycles": "Full cycles"}
+    columns = [column(title, map(figure, means[k]), means[k]) for k, title in titles.items()]
+    for name in ("lowest_charge", "mean_charge"):
+        title = name.replace("_", " ").capitalize()
+        columns.append(column(title, map(percent, means[name]), means[name]))
+    curves = [
+        blocks.line(str(name), charge.columns, row, colour)
+        for (name, row), colour in zip(charge.iterrows(), palette.INPUTS, strict=False)
+    ]
+    title = "Mean state of charge" + f", of the first {len(curves)}" * (len(curves) < len(charge))
+    return joined(
+        blocks.place_list("Batteries", means.index, *columns),
+        blocks.chart(title, "Hour of the day", curves, percent=True),
+    )
 
 
 def _steps(result: SeriesRecord) -> Html:

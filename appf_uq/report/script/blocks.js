@@ -98,7 +98,7 @@ function list(table, reveal) {
     cell: (row) => cells[row],
     key: (row) => (order ?? cells)[row],
   }));
-  const kinds = table.columns.filter(({ title }) => ["Limit", "Criterion", "Verdict"].includes(title));
+  const kinds = table.columns.filter(({ title }) => ["Limit", "Criterion", "Verdict", "Plan"].includes(title));
   const choicesOf = (cells) => [...new Set(cells)].map((own) => [own, (row) => cells[row] === own]);
   const filters = Object.fromEntries(kinds.map((at) => [`Any ${at.title.toLowerCase()}`, choicesOf(at.cells)]));
   return placeList({ label: table.label, table, order: indices(table.name.length), columns, filters, reveal });

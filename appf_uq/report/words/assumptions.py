@@ -12,6 +12,7 @@ from appf_uq.base.words import counted
 from appf_uq.formats.circuit_file import keeps_var_limits
 from appf_uq.grid.feeder import Feeder
 from appf_uq.grid.head import head_name
+from appf_uq.grid.targets import IN_SERVICE
 from appf_uq.model.correlation import ByDistance
 from appf_uq.model.distances import coordinates_km
 from appf_uq.model.feeder_model import FeederModel
@@ -172,6 +173,10 @@ def variation_words(feeder: Any, variation: Variation, layout: Layout, key: str)
     elements = list(dict.fromkeys(target.element for target in targets))
     whom = elements[0] if len(elements) == 1 else devices_words(elements)
     quantity = targets[0].quantity if len({target.quantity for target in targets}) == 1 else ""
+    if quantity == IN_SERVICE:
+        chance = float(layout.inputs.marginals[layout.groups[key][0]].cdf(0.499))
+        how = "each" if variation.each else "all at once"
+        return f"Outages of {whom}, {how} with a chance of {chance:g}."
     if quantity in _VALUE_WORDS:
         what = f"The {_VALUE_WORDS[quantity]} of {whom}"
     else:

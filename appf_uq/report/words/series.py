@@ -1,5 +1,6 @@
 """A time series' result in plain words."""
 
+import math
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from appf_uq.base.words import counted, listing
-from appf_uq.grid.shapes import UNUSED_SHAPES
+from appf_uq.grid.shapes import UNUSED_SHAPES, Fleet
 from appf_uq.questions.series.model import SeriesModel
 from appf_uq.questions.series.processes import Charging, Days, Noise
 from appf_uq.questions.series.record import SeriesRecord, worst_day_of
@@ -160,6 +161,13 @@ def _main_figures(result: SeriesRecord) -> Iterator[str]:
 
 def _details(result: SeriesRecord) -> Iterator[str]:
     yield from hunting_words(result)
+    if result.has_batteries:
+        means = result.batteries()["mean"].unstack()
+        yield (
+            f"Batteries give {figure(means['discharged_kwh'].sum())} kWh in up to "
+            f"{figure(means['cycles'].max())} full cycles, and go down to "
+            f"{percent(means['lowest_charge'].min())} of their charge."
+        )
     for name, rule in result.rules().drop(ANY_STEP, errors="ignore").iterrows():
         if rule["probability"]:
             how = "broken" if result.is_certain else f"{chance(rule)}, most often"
@@ -281,6 +289,8 @@ def series_assumptions(series: SeriesModel) -> dict[str, str]:
         )
     if feeder.der:
         words["Added DER"] = f"{added_words(series.drawn)}."
+    if fleets := series.schedule.fleets:
+        words["Dispatch"] = listing([_fleet_words(fleet) for fleet in fleets], separator=" ")
     if series.absent:
         words["Left out"] = f"{devices_words(series.absent)}."
     held = "" if series.uncertainty else " Here it is held at its mean."
@@ -302,6 +312,18 @@ def series_assumptions(series: SeriesModel) -> dict[str, str]:
     )
     words["Power flow"] = f"Voltages are within {snapshot.flow.tol_pu:g} pu."
     return words
+
+
+def _fleet_words(fleet: Fleet) -> str:
+    who = listing(fleet.members, 2)
+    if fleet.meter:
+        return f"{who}: self-consumption with {listing(fleet.meter, 3)}."
+    high, low = (" A" if is_current else " kW" for is_current in fleet.in_amperes)
+    when = (
+        f"under {fleet.low:,g}{low}" if fleet.low > -math.inf else f"at hour {fleet.charge_hour:g}"
+    )
+    where = fleet.element or "the head"
+    return f"{who}: shaving {where} to {fleet.high:,g}{high}, and recharging {when}."
 
 
 def result_assumptions(result: SeriesRecord) -> dict[str, str]:

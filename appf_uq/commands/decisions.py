@@ -1,0 +1,97 @@
+"""``appf-uq plans``, ``outages``, ``choose``, ``flexible`` and ``feeders``."""
+
+import argparse
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from appf_uq.commands import RISK_TOO_HIGH
+from appf_uq.commands.added_der import DER_FIELDS
+from appf_uq.commands.arguments import given_flags, read_setup
+from appf_uq.commands.jobs import job_of
+from appf_uq.commands.printing import on_one_screen
+from appf_uq.commands.series import series_options
+from appf_uq.grid.adding.der import DER
+from appf_uq.questions.plans.alternatives import Alternative
+from appf_uq.study.feeders import run_feeders
+from appf_uq.study.findings import FindingsResult
+from appf_uq.study.study_file import DEFAULT_SEED
+
+_TABLES = {
+    "plans": ("plans", "by_class", "places"),
+    "outages": ("outages", "by_class"),
+    "choose": ("plans", "by_class", "trials"),
+    "flexible": ("curtailment", "limits", "limits_by_hour"),
+    "feeders": ("feeders",),
+}
+_FLAGS = ("samples", "scenarios", "elements", "minimise", "risk", "kind", "max_trials")
+
+
+def run(args: argparse.Namespace) -> int:
+    question = args.command
+    if question == "feeders":
+        flags: dict[str, Any] = {"rng": DEFAULT_SEED if args.seed is None else args.seed}
+        flags |= given_flags(args, ("study", "samples", "threads"))
+        answer(
+            args,
+            f"{args.folder.resolve().name}-ranking",
+            _TABLES[question],
+            partial(run_feeders, args.folder, **flags),
+        )
+        return 0
+    setup = read_setup(args)
+    options = setup.decisions.get(question, {}) | given_flags(args, _FLAGS) | {"rng": setup.seed}
+    model: Any = setup.study
+    if question == "flexible" or getattr(args, "over_time", False):
+        setup = replace(setup, series=series_options(setup, args))
+        model, usual = setup.time_series(), setup.series and setup.series.scenarios
+        options["scenarios"] = options.pop("samples", None) or options.get("scenarios") or usual
+    _complete(options, args)
+    found = answer(
+        args,
+        f"{setup.name}-{question}",
+        _TABLES[question],
+        partial(getattr(model, question), **options),
+    )
+    return RISK_TOO_HIGH if getattr(args, "fail", False) and not found.meets else 0
+
+
+def _complete(options: dict[str, Any], args: argparse.Namespace) -> None:
+    if args.command == "plans":
+        typed = {name: Alternative(commands=text.split(";")) for name, text in args.plan or ()}
+        options["plans"] = options.get("plans", {}) | typed
+        if not options["plans"]:
+            raise ValueError(
+                "There is no plan. Add a [plans.NAME] table to a study file, or give one as in "
+                "--plan 'banks: edit capacitor.c1 kvar=900'."
+            )
+    elif args.command == "choose":
+        options["settings"] = options.get("settings", {}) | dict(args.set or ())
+        if not options["settings"]:
+            raise ValueError(
+                "There is nothing to choose. Add [choose.settings] to a study file, or give a "
+                "setting as in --set regcontrol.reg1:vreg=118:126."
+            )
+    elif args.command == "flexible":
+        if flags := given_flags(args, (*DER_FIELDS, "bus", "customer")):
+            table = options["der"].to_dict() if "der" in options else {"kind": "pv"}
+            options["der"] = DER.from_dict(table | flags | ({"kind": args.der} if args.der else {}))
+        if "der" not in options:
+            raise ValueError("Name the plant, as in --bus b12 --kw 500, or in a [flexible] table.")
+
+
+def answer(
+    args: argparse.Namespace, name: str, tables: tuple[str, ...], ask: Callable[..., FindingsResult]
+) -> Any:
+    """Ask as a job with a folder, and write and print what is found."""
+    summary, stored = f"{args.command}.json", f"{args.command}.npz"
+    with job_of(args, name, (summary, stored, "report.html", *(f"{t}.csv" for t in tables))) as job:
+        found = ask(**job.options)
+        found.to_csv(folder := job.begin_writing(), overwrite=True)
+        found.save(folder / stored, overwrite=True)
+        found.report(folder / "report.html", overwrite=True)
+        text = job.write_summary(found.to_dict())
+    closing = f"All details are in {folder / 'report.html'}."
+    print(text if args.json else f"{on_one_screen(found.outline(), closing)}\n{closing}")
+    return found

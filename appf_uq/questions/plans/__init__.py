@@ -1,0 +1,1 @@
+"""What helps? Plans, outages, settings and flexible limits, each on common samples."""

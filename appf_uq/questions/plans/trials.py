@@ -1,0 +1,119 @@
+"""One alternative, as a function from the study's samples to a row of figures for each."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from appf_uq.engine.solution import Solution
+from appf_uq.grid.zones import ASSET_CLASSES
+from appf_uq.jit.lanes import Array
+from appf_uq.model.carried import Carried
+from appf_uq.model.feeder_model import FeederModel
+from appf_uq.model.unserved import sampled_demand_kw, unserved_shares
+from appf_uq.questions.plans.alternatives import Alternative
+from appf_uq.questions.risk.asset_counts import AssetCounter, violated_classes
+from appf_uq.questions.series.model import SeriesModel
+from appf_uq.questions.series.scoring import METRICS, Score
+
+BY_CLASS = [f"{name}_{what}" for what in ("probability", "violations") for name in ASSET_CLASSES]
+FIGURES = ["probability", "new_or_worsened_probability", "collapse_probability"]
+FIGURES += ["expected_violations", "unserved_kw", "loss_kw", "curtailed_kw", *BY_CLASS]
+OVER_TIME = ["violation_hours", "loss_kwh", "curtailed_kwh", "tap_operations", "peak_kw"]
+TOTALS = "loss_kw", "curtailed_kw"
+
+
+class Tried(NamedTuple):
+    figures: Array
+    """(samples, ``FIGURES``). One without a solution has NaN for all but the probabilities."""
+    hits: dict[tuple[str, str], int]
+    """By (place, limit), the samples that violate it."""
+
+
+def figures_of(counts: Array, solved: Array, unserved_kw: Array, totals: Sequence[Array]) -> Array:
+    """From (kinds, classes, samples) counts of violated assets."""
+    violated = violated_classes(counts, ~solved)
+    chances = [violated[0].any(axis=0), violated[2].any(axis=0), ~solved]
+    assets, *totals = (np.where(solved, each, np.nan) for each in (counts[0], *totals))
+    return np.column_stack(
+        [*chances, assets.sum(axis=0), unserved_kw, *totals, *violated[0], *assets]
+    )
+
+
+class SnapshotTrial:
+    def __init__(self, study: FeederModel, plan: Alternative) -> None:
+        feeder, self._carried = plan.applied_to(study.feeder), None
+        if feeder is not study.feeder or plan.sizes:
+            self._carried = Carried(study, feeder, plan.sizes)
+            self._carried.judge_by_first_base_case()
+            study = self._carried.model
+        self._study, self._count = study, AssetCounter(study.criteria, study.assets)
+        self._flow = study.power_flow(outputs=(*study.checked_outputs, *TOTALS), threads=1)
+        self._cut_off = unserved_shares(study.extended)
+
+    def __call__(self, x: Array) -> Tried:
+        study, figures, hits = self._study, [], dict[tuple[str, str], int]()
+        columns = study.columns(self._carried.inputs(x) if self._carried else x)
+        unserved_kw = np.zeros(len(x))
+        if self._cut_off.any():
+            unserved_kw = sampled_demand_kw(study.extended, study.targets, columns) @ self._cut_off
+        for first in range(0, len(x), self._flow.block_size):
+            rows = slice(first, first + self._flow.block_size)
+            solution = self._flow.solve_block(columns[rows])
+            totals = [solution.typical(name) for name in TOTALS]
+            counts = self._count(solution)
+            figures.append(figures_of(counts, solution.solved, unserved_kw[rows], totals))
+            self._add_hits(solution, hits)
+        return Tried(np.vstack(figures), hits)
+
+    def _add_hits(self, solution: Solution, hits: dict[tuple[str, str], int]) -> None:
+        for each in self._study.criteria:
+            values = solution.extreme(each.output, each.sign)
+            past = np.greater if each.side else np.less
+            counts = past(values, each.by_column(values.shape[1])).sum(axis=0)[each.columns]
+            for k in np.flatnonzero(counts):
+                key = each.places[k], each.name
+                hits[key] = hits.get(key, 0) + int(counts[k])
+
+
+class SeriesTrial:
+    """Its risk is that of breaking a duration rule, and its powers are means over time."""
+
+    def __init__(self, series: SeriesModel, plan: Alternative) -> None:
+        self._series = series = on_same_scenarios(series, plan)
+        self._unserved_kw = float(unserved_shares(series.extended) @ series.extended.devices.kw)
+
+    def __call__(self, x: Array) -> Tried:
+        series, judge = self._series, self._series.judge
+        score = Score(judge, len(x), len(series.feeder.controls))
+        for _, steps in series.windows(x[:, : len(series.input_names)], judge.outputs):
+            score.add(steps)
+        rows = score.rows()
+        metrics: Any = dict(zip(METRICS, rows["metrics"].T, strict=True))
+        solved, span_h = metrics["failed_steps"] == 0, series.steps * series.clock.step_h
+        totals = [metrics[f"{name}h"] / span_h for name in TOTALS]
+        unserved_kw = np.full(len(x), self._unserved_kw)
+        figures = figures_of(score.asset_counts(), solved, unserved_kw, totals)
+        figures[:, 0] = (
+            rows["rule_broken"].any(axis=1)
+            | ~solved
+            | figures[:, 0].astype(bool) * series.judges_any_step
+        )
+        more = [
+            np.where(solved | name.endswith("hours"), metrics[name], np.nan) for name in OVER_TIME
+        ]
+        hits: dict[tuple[str, str], int] = {}
+        for criterion, watch in zip(judge.criteria, score.of_criteria, strict=True):
+            counts = (watch.spells["count"][:, criterion.columns] > 0).sum(axis=0)
+            hits |= {
+                (criterion.places[k], criterion.name): int(counts[k])
+                for k in np.flatnonzero(counts)
+            }
+        return Tried(np.column_stack([figures, *more]), hits)
+
+
+def on_same_scenarios(series: Any, plan: Alternative, **changes: Any) -> Any:
+    feeder = plan.applied_to(series.feeder)
+    if feeder is series.feeder and not (plan.sizes or changes):
+        return series
+    return series.replace(feeder=feeder, _drawn_like=series, _sizes=plan.sizes, **changes)

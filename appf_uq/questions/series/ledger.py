@@ -1,0 +1,43 @@
+"""What each battery has held and given, in some scenarios."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from appf_uq.base.storage import Arrays
+from appf_uq.grid.shapes import Array, Store
+from appf_uq.questions.series.clock import Clock
+
+
+class Ledger:
+    def __init__(self, stores: Mapping[str, Store], clock: Clock, scenarios: int) -> None:
+        self._clock, self._stores = clock, list(stores.values())
+        self._index = {name: k for k, name in enumerate(stores)}
+        shape = scenarios, len(stores)
+        self._charged_kwh, self._discharged_kwh, self._cycles = np.zeros((3, *shape))
+        self._lowest, self._by_hour = np.ones(shape), np.zeros((*shape, 24))
+
+    def add(self, name: str, steps: Array, stored_kwh: Array, kw: Array, size: Array) -> None:
+        """(scenarios, steps) at size 1: the energy after each step, and the power given in it."""
+        k, step_h = self._index[name], self._clock.step_h
+        rated_kwh, given_kwh = self._stores[k].rated_kwh, step_h * np.maximum(kw, 0)
+        self._charged_kwh[:, k] += step_h * (np.maximum(-kw, 0) * size).sum(axis=1)
+        self._discharged_kwh[:, k] += (given_kwh * size).sum(axis=1)
+        self._cycles[:, k] += (given_kwh * (size > 0)).sum(axis=1) / rated_kwh
+        self._lowest[:, k] = np.minimum(self._lowest[:, k], stored_kwh.min(axis=1) / rated_kwh)
+        self._by_hour[:, k] += stored_kwh @ np.eye(24)[hours_of(self._clock, steps)] / rated_kwh
+
+    def rows(self) -> Arrays:
+        return {
+            "charged_kwh": self._charged_kwh,
+            "discharged_kwh": self._discharged_kwh,
+            "cycles": self._cycles,
+            "lowest_charge": self._lowest,
+            "mean_charge": self._by_hour.sum(axis=2) / self._clock.steps,
+            "by_hour": self._by_hour,
+        }
+
+
+def hours_of(clock: Clock, steps: Array) -> Array:
+    """The hour of the day in which each step begins."""
+    return (clock.since_midnight_s(steps) / 3600 + 1e-9).astype(int) % 24

@@ -1,0 +1,88 @@
+"""The search for settings, on a load behind a resistor, whose risk has a closed form."""
+
+import numpy as np
+import pytest
+from scipy import optimize, stats
+
+import appf_uq as uq
+from appf_uq.samplers import Normal
+from tests.plans.plain_loop import study_of
+from tests.study.small_studies import factor_at, resistor_feeder
+
+LAW, SIZE = stats.norm(1, 0.1), "load.*:size"
+
+
+def study():
+    inputs = {"demand": uq.vary("load.*", Normal(1, 0.1))}
+    return uq.Study(resistor_feeder(), inputs, limits=uq.Limits(0.97, 1.1, loading_pu=None))
+
+
+def true_risk(size):
+    return LAW.sf(factor_at(0.97) / size)
+
+
+def largest(**options):
+    top = factor_at(0.97)
+    return study().choose({SIZE: (0.3 * top, 1.5 * top)}, minimise={SIZE: -1}, **options)
+
+
+def test_it_finds_the_largest_safe_size():
+    found, best = largest(rng=1), optimize.brentq(lambda s: true_risk(s) - 0.05, 0.01, 100)
+    assert found.meets
+    assert 0.98 * best < found.settings[SIZE] <= best
+    assert found.risk.ci_low <= true_risk(found.settings[SIZE]) <= found.risk.ci_high
+    front = found.trade_off()
+    assert front["cost"].is_monotonic_increasing and front["probability"].is_monotonic_decreasing
+
+
+@pytest.mark.slow
+def test_its_choices_keep_the_bound_over_fifty_seeds():
+    found = [largest(rng=seed, samples=500, max_trials=20) for seed in range(50)]
+    risks = np.array([true_risk(each.settings[SIZE]) for each in found if each.meets])
+    assert len(risks) >= 45
+    assert np.mean(risks <= 0.05) >= 0.95
+
+
+@pytest.mark.slow
+def test_it_matches_a_fine_scan_of_two_settings():
+    own = study_of(controls="acting", tol_pu=1e-5, limits=(0.93, 1.05))
+    ranges = {"regcontrol.*:vreg": (119, 126), "pvsystem.*:size": (0.0, 1.0)}
+    found = own.choose(ranges, minimise={"pvsystem.*:size": 1}, risk=0.1, samples=500, rng=1)
+    plans = {
+        f"{vreg} {size}": dict(zip(ranges, (vreg, size), strict=True))
+        for vreg in np.linspace(119, 126, 15)
+        for size in np.linspace(0, 1, 21)
+    }
+    scan = own.plans(plans, samples=500, rng=1).table()[1:]
+    least = min(float(name.split()[1]) for name in scan.index[scan["ci_high"] <= 0.1])
+    assert found.meets
+    assert least > 0
+    assert found.cost <= least + 0.02
+
+
+def test_it_gives_the_nearest_if_nothing_meets_the_bound():
+    top = factor_at(0.97)
+    found = study().choose({SIZE: (top, 2 * top)}, rng=1)
+    assert not found.meets
+    assert found.settings[SIZE] == pytest.approx(top, rel=1e-3)
+    assert found.headline.startswith("No setting that was tried keeps the risk under 5%")
+
+
+def test_lists_are_tried_whole_and_a_function_gives_the_cost():
+    sizes = [round(share * factor_at(0.97), 3) for share in (0.5, 0.7, 0.8, 1.0)]
+    found = study().choose({SIZE: sizes}, minimise=lambda own: 1 / own[SIZE], rng=1)
+    assert (found.settings, found.cost) == ({SIZE: sizes[2]}, 1 / sizes[2])
+
+
+@pytest.mark.parametrize(
+    ("settings", "options", "words"),
+    [
+        ({SIZE: (2, 1)}, {}, "needs a range"),
+        ({SIZE: (1, 2)}, {"minimise": "losses"}, "loss_kw"),
+        ({SIZE: (1, 2)}, {"risk": 1e-3, "samples": 100}, "cannot show a risk"),
+        ({"load.none:kw": (1, 2)}, {}, "load.none"),
+    ],
+)
+def test_bad_searches_are_refused(settings, options, words):
+    with pytest.raises(ValueError, match=f"(?i){words}"):
+        study().choose(settings, **options)

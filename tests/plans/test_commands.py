@@ -1,0 +1,76 @@
+"""The commands and the study-file tables of decisions, and a folder of feeders."""
+
+import json
+
+import pandas as pd
+import pytest
+
+import appf_uq as uq
+from appf_uq.cli import main
+from tests.plans.test_over_time import SCRIPT
+
+TABLES = """
+[feeder]
+path = "town.dss"
+[inputs.demand]
+elements = "load.*"
+distribution = { name = "normal", mean = 2.0, std = 0.2 }
+[plans."new wire"]
+commands = ["edit line.b r1=2 r0=2"]
+cost = 40000
+[plans.solar]
+der = [{ kind = "pv", kw = 300, bus = "e" }]
+[outages]
+elements = "line.*"
+[choose]
+minimise = { "line.b:r1" = -1 }
+settings = { "line.b:r1" = [2, 4, 8] }
+[flexible]
+der = { kind = "pv", kw = 4000, bus = "e" }
+scenarios = 3
+"""
+
+
+@pytest.fixture
+def folder(tmp_path):
+    (tmp_path / "town.dss").write_text(SCRIPT)
+    (tmp_path / "study.toml").write_text(TABLES)
+    return tmp_path
+
+
+@pytest.mark.parametrize(
+    ("command", "words"),
+    [
+        (["plans"], "The best plan is 'new wire'"),
+        (
+            ["plans", "--over-time", "--samples", "4", "--plan", "off: open line.b 1"],
+            "cut load off",
+        ),
+        (["outages"], "Of 2 outages, 2 cut load off"),
+        (["choose", "--fail"], "Choose line.b:r1 = 4."),
+        (["flexible"], "With a limit set at each step"),
+    ],
+)
+def test_each_command_answers_from_its_table(folder, capsys, command, words):
+    out = folder / "out"
+    assert main([command[0], str(folder / "study.toml"), *command[1:], "--out", str(out)]) == 0
+    assert words in " ".join(capsys.readouterr().out.split())
+    summary = json.loads((out / f"{command[0]}.json").read_text())
+    assert summary["headline"] == uq.load_result(out / f"{command[0]}.npz").headline
+
+
+def test_a_mistake_in_a_plan_has_its_line(folder, capsys):
+    (folder / "study.toml").write_text(TABLES.replace("cost =", "costs ="))
+    assert main(["plans", str(folder / "study.toml")]) == 2
+    assert "line 9" in capsys.readouterr().err
+
+
+def test_a_folder_is_ranked_and_a_refused_feeder_is_a_row(folder, capsys):
+    (folder / "sub").mkdir()
+    (folder / "sub" / "weak.dss").write_text(SCRIPT.replace("kW=500", "kW=1000"))
+    (folder / "broken.dss").write_text(SCRIPT + "Redirect gone.dss")
+    assert main(["feeders", str(folder), "--samples", "200", "--out", str(folder / "out")]) == 0
+    table = pd.read_csv(folder / "out" / "feeders.csv", index_col=0)
+    assert list(table.index) == ["sub/weak.dss", "town.dss", "broken.dss"]
+    assert "gone.dss" in table.loc["broken.dss", "reason"]
+    assert "2 of 3 feeders" in capsys.readouterr().out

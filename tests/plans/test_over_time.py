@@ -1,0 +1,94 @@
+"""Flexible connections, and batteries that follow a reading."""
+
+import numpy as np
+import opendssdirect
+import pytest
+
+import appf_uq as uq
+from tests.series.time_oracle import streamed
+
+DAY = [0.5] * 6 + [0.7] * 10 + [1.1, 1.3, 1.4, 1.2] + [0.6] * 4
+SCRIPT = f"""
+New Circuit.c bus1=s basekV=12.47 MVAsc3=1e5 MVAsc1=1e5
+New Line.a bus1=s bus2=m r1=1 x1=1 r0=1 x0=1 c1=0 c0=0
+New Line.b bus1=m bus2=e r1=6 x1=2 r0=6 x0=2 c1=0 c0=0
+New LoadShape.day npts=24 interval=1 mult={DAY}
+New Load.town bus1=e kV=12.47 kW=500 pf=1 daily=day vminpu=0.7 vmaxpu=1.3
+Set VoltageBases=[12.47]
+CalcVoltageBases
+"""
+
+
+def series_of(more="", der=(), **options):
+    feeder = uq.read_script(SCRIPT + more).with_der(list(der))
+    return uq.TimeSeries(feeder, **{"steps": 48, "shapes": "daily", "tol_pu": 1e-8} | options)
+
+
+def head_kw(series):
+    return streamed(series, name="head_kw")[0]
+
+
+@pytest.mark.parametrize(
+    "charging",
+    [
+        "ModeCharge=Time TimeChargeTrigger=2 %RateCharge=50",
+        "ModeCharge=PeakShaveLow kWTargetLow=330",
+    ],
+)
+def test_a_storage_controller_agrees_with_opendss(charging):
+    more = f"""
+    New Storage.s bus1=e kV=12.47 kWrated=200 kVA=200 kWhrated=1500 %stored=70 %IdlingkW=0
+    New StorageController.c element=Line.a ModeDischarge=PeakShave kWTarget=520 {charging}
+    ~ %kWBand=0.01 %kWBandLow=0.01 MonPhase=avg
+    """
+    engine, theirs = opendssdirect.NewContext(), []
+    engine.Text.Commands(SCRIPT + more + "Set Mode=Daily Number=1 StepSize=1h MaxControlIter=200")
+    engine.Text.Commands("Set Tolerance=1e-9 MaxIterations=100")
+    for _ in range(48):
+        engine.Solution.Solve()
+        theirs.append(-engine.Circuit.TotalPower()[0])
+    assert max(theirs) < 521
+    np.testing.assert_allclose(head_kw(series_of(more)), theirs, atol=1.0)
+
+
+@pytest.mark.parametrize("at", [None, "line.a"])
+def test_an_added_battery_shaves_the_peak_and_its_books_balance(at):
+    battery = uq.Battery(300, bus="e", kwh=2000, shave_above_kw=520, shave_at=at)
+    series = series_of(der=[battery])
+    assert head_kw(series_of()).max() > 700
+    assert head_kw(series).max() == pytest.approx(520, abs=1)
+    books = series.run().batteries()["mean"].droplevel(0)
+    above_kwh = np.maximum(head_kw(series_of()) - 520, 0).sum()
+    assert books["discharged_kwh"] == pytest.approx(above_kwh, rel=0.1)
+
+
+def test_a_battery_that_runs_empty_stops_shaving():
+    series = series_of(der=[uq.Battery(300, bus="e", kwh=200, shave_above_kw=520)])
+    assert head_kw(series).max() > 700
+    assert series.run().state_of_charge().to_numpy().min() == pytest.approx(0.2, abs=0.21)
+
+
+def test_self_consumption_keeps_the_surplus_at_home():
+    sun = uq.PV(700, customer="town", name="roof")
+    battery = uq.Battery(600, customer="town", kwh=20_000, self_consumption=True)
+    assert head_kw(series_of(der=[sun])).min() < -200
+    assert head_kw(series_of(der=[sun, battery])).min() == pytest.approx(0, abs=1)
+
+
+def test_a_flexible_limit_is_where_opendss_meets_the_voltage_limit():
+    found = series_of(steps=24).flexible(uq.PV(4000, bus="e"))
+    engine = opendssdirect.NewContext()
+    engine.Text.Commands(SCRIPT + "New Generator.g bus1=e kV=12.47 pf=1 kW=1 vmaxpu=1.3")
+    limits = found.limits()
+    for factor, limit_kw in zip(DAY, limits["limit_kw"], strict=True):
+        highest = []
+        for kw in (limit_kw, limit_kw + 4000 / 256):
+            engine.Text.Commands(
+                f"Edit Generator.g kW={kw}\nSet LoadMult={factor} Tolerance=1e-9\nSolve"
+            )
+            highest.append(max(engine.Circuit.AllBusMagPu()))
+        assert highest[0] <= 1.05 < highest[1]
+    lost = found.curtailment()["curtailed_kwh_per_year"]
+    over_kwh = (limits["wanted_kw"] - limits["limit_kw"]).clip(0).sum()
+    assert lost["flexible"] == pytest.approx(365 * over_kwh, rel=1e-4)
+    assert lost["flexible"] < lost["fixed cap"]
