@@ -60,7 +60,6 @@ def without(feeder: Feeder, names: Collection[str], supply: Supply | None = None
     changed = replace(
         feeder,
         live=live,
-        base_case_v=feeder.base_case_v * live,
         elements=replace(elements, **matrices),  # type: ignore[arg-type]
         devices=replace(devices, port_nodes=np.where(is_out[:, None], -1, devices.port_nodes)),
         regulators=tuple(

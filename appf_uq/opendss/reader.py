@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Iterable
 from functools import cache
 from importlib import import_module, resources
@@ -17,6 +18,11 @@ if TYPE_CHECKING:
     from appf_uq.grid.feeder import Feeder
 
 _EXTRACTION = "appf_uq.opendss.reading.extraction"
+_FOR_THE_BASE_CASE = re.compile(
+    r"^(?:New reactor\.appf_uq_island_.*\n)+(?:Edit .* model=1\n)*"
+    r"|^Set Algorithm=Normal Tolerance=.*\n(?:.*\n){0,4}?Solve\n",
+    re.MULTILINE,
+)
 
 
 def read(path: str | os.PathLike[str], *, commands: Iterable[str] = ()) -> Feeder:
@@ -31,6 +37,18 @@ def read(path: str | os.PathLike[str], *, commands: Iterable[str] = ()) -> Feede
 def read_script(text: str, *, commands: Iterable[str] = ()) -> Feeder:
     """Like :func:`read`, for a circuit given as text, such as ``feeder.script``."""
     return _read(text, commands)
+
+
+def read_changed(script: str, commands: Iterable[str]) -> Feeder:
+    """A feeder's script with more commands, as if they had stood in its files.
+
+    So its base case is not solved before them, and an island that they supply has no ties left.
+    """
+    feeder = _read(_FOR_THE_BASE_CASE.sub("", script), commands)
+    for note in feeder.notes:
+        if note.startswith("commands") and note.endswith("which does not exist."):
+            raise FeederError(f"{note} Check the name.")
+    return feeder
 
 
 @cache

@@ -1,5 +1,7 @@
 """A plain OpenDSS loop, as a planner would write it, and the study that it judges."""
 
+from pathlib import Path
+
 import numpy as np
 import opendssdirect
 import pandas as pd
@@ -7,12 +9,13 @@ import pandas as pd
 import appf_uq as uq
 from appf_uq.samplers import LatinHypercube, Normal
 
+EXAMPLE = Path(uq.__file__).parent / "opendss" / "example.dss"
 LIMITS = 0.97, 1.05
 
 
 def study_of(feeder=None, **options):
     inputs = {"demand": uq.vary("load.*", Normal(1.1, 0.15))}
-    limits = uq.Limits(*LIMITS, loading_pu=None, unbalance_pu=None)
+    limits = uq.Limits(low_pu=LIMITS[0], high_pu=LIMITS[1], loading_pu=None, unbalance_pu=None)
     options = {"controls": "frozen", "tol_pu": 1e-8, "limits": limits} | options
     return uq.Study(feeder or uq.example_feeder(), inputs, **options)
 
@@ -24,10 +27,11 @@ def demands(study, samples, seed):
 def by_opendss(study, commands, factors, settle_after=False):
     """The means of the figures. Controls start where the mean demand leaves them."""
     engine, rows = opendssdirect.NewContext(), []
+    before = "\n".join(study.feeder.commands)
     text, commands = engine.Text.Commands, "\n".join(commands)
     for factor in factors:
         if study.controls_act or not rows:
-            text(f"{study.feeder.script}\n{commands * settle_after}")
+            text(f"Redirect {EXAMPLE}\n{before}\n{commands * settle_after}")
             text("Set Tolerance=1e-10 MaxIterations=200 MaxControlIter=200\nSolve")
             text("Set LoadMult=1.1\nSolve\n" + commands * (not settle_after))
             text("Set ControlMode=Off" * (not study.controls_act))

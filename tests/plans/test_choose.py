@@ -14,7 +14,9 @@ LAW, SIZE = stats.norm(1, 0.1), "load.*:size"
 
 def study():
     inputs = {"demand": uq.vary("load.*", Normal(1, 0.1))}
-    return uq.Study(resistor_feeder(), inputs, limits=uq.Limits(0.97, 1.1, loading_pu=None))
+    return uq.Study(
+        resistor_feeder(), inputs, limits=uq.Limits(low_pu=0.97, high_pu=1.1, loading_pu=None)
+    )
 
 
 def true_risk(size):
@@ -32,7 +34,8 @@ def test_it_finds_the_largest_safe_size():
     assert 0.98 * best < found.settings[SIZE] <= best
     assert found.risk.ci_low <= true_risk(found.settings[SIZE]) <= found.risk.ci_high
     front = found.trade_off()
-    assert front["cost"].is_monotonic_increasing and front["probability"].is_monotonic_decreasing
+    assert front["cost"].is_monotonic_increasing
+    assert front["probability"].is_monotonic_decreasing
 
 
 @pytest.mark.slow
@@ -45,19 +48,19 @@ def test_its_choices_keep_the_bound_over_fifty_seeds():
 
 @pytest.mark.slow
 def test_it_matches_a_fine_scan_of_two_settings():
-    own = study_of(controls="acting", tol_pu=1e-5, limits=(0.93, 1.05))
-    ranges = {"regcontrol.*:vreg": (119, 126), "pvsystem.*:size": (0.0, 1.0)}
-    found = own.choose(ranges, minimise={"pvsystem.*:size": 1}, risk=0.1, samples=500, rng=1)
+    own = study_of(controls="acting", tol_pu=1e-5, limits=(0.95, 1.06))
+    ranges = {"regcontrol.*:vreg": (119, 126), "load.*:size": (0.5, 1.5)}
+    found = own.choose(ranges, minimise={"load.*:size": -1}, risk=0.1, samples=500, rng=1)
     plans = {
         f"{vreg} {size}": dict(zip(ranges, (vreg, size), strict=True))
-        for vreg in np.linspace(119, 126, 15)
-        for size in np.linspace(0, 1, 21)
+        for vreg in np.linspace(119, 126, 8)
+        for size in np.linspace(0.7, 1.3, 21)
     }
     scan = own.plans(plans, samples=500, rng=1).table()[1:]
-    least = min(float(name.split()[1]) for name in scan.index[scan["ci_high"] <= 0.1])
+    most = max(float(name.split()[1]) for name in scan.index[scan["ci_high"] <= 0.1])
     assert found.meets
-    assert least > 0
-    assert found.cost <= least + 0.02
+    assert 0.7 < most < 1.3
+    assert -found.cost >= most - 0.02
 
 
 def test_it_gives_the_nearest_if_nothing_meets_the_bound():

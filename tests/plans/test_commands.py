@@ -11,10 +11,10 @@ from tests.plans.test_over_time import SCRIPT
 
 TABLES = """
 [feeder]
-path = "town.dss"
+file = "town.dss"
 [inputs.demand]
 elements = "load.*"
-distribution = { name = "normal", mean = 2.0, std = 0.2 }
+distribution = { type = "normal", mean = 2.0, std = 0.2 }
 [plans."new wire"]
 commands = ["edit line.b r1=2 r0=2"]
 cost = 40000

@@ -7,7 +7,7 @@ import pytest
 import appf_uq as uq
 from appf_uq.questions.plans.radial_cuts import Cutter
 from appf_uq.samplers import Normal
-from tests.plans.plain_loop import assert_agrees, by_opendss, demands, study_of
+from tests.plans.plain_loop import EXAMPLE, assert_agrees, by_opendss, demands, study_of
 from tests.plans.test_plans import TIE
 
 OUT = ["line.t9", "line.t12", "line.t17", "line.a2", "transformer.mill", "capacitor.town"]
@@ -22,9 +22,7 @@ def opening(name):
     ("controls", "commands"), [("frozen", []), ("acting", []), ("frozen", [TIE])]
 )
 def test_outages_agree_with_a_plain_loop(controls, commands):
-    study = study_of(
-        uq.read_script(uq.example_feeder().script, commands=commands), controls=controls
-    )
+    study = study_of(uq.read(EXAMPLE, commands=commands), controls=controls)
     names = [name for name in OUT if controls == "frozen" or "capacitor" not in name]
     table = study.outages(names, samples=8, rng=2).table()
     for name in names:

@@ -5,6 +5,7 @@ import opendssdirect
 import pytest
 
 import appf_uq as uq
+from appf_uq.opendss import read_script
 from tests.series.time_oracle import streamed
 
 DAY = [0.5] * 6 + [0.7] * 10 + [1.1, 1.3, 1.4, 1.2] + [0.6] * 4
@@ -20,7 +21,7 @@ CalcVoltageBases
 
 
 def series_of(more="", der=(), **options):
-    feeder = uq.read_script(SCRIPT + more).with_der(list(der))
+    feeder = read_script(SCRIPT + more).with_der(list(der))
     return uq.TimeSeries(feeder, **{"steps": 48, "shapes": "daily", "tol_pu": 1e-8} | options)
 
 

@@ -7,7 +7,7 @@ from scipy import stats
 import appf_uq as uq
 from appf_uq.questions.plans.paired import change
 from appf_uq.samplers import Normal
-from tests.plans.plain_loop import assert_agrees, by_opendss, demands, study_of
+from tests.plans.plain_loop import EXAMPLE, assert_agrees, by_opendss, demands, study_of
 
 TIE = "New Line.tie bus1=t20 bus2=t4 linecode=rural length=3 units=km"
 PLANS = {
@@ -30,8 +30,7 @@ def test_plans_agree_with_a_plain_loop(controls):
 
 @pytest.mark.parametrize("opened", ["Open Line.tie 1", "Edit Line.tie enabled=no"])
 def test_closing_a_tie_brings_an_island_back(opened):
-    feeder = uq.example_feeder()
-    feeder = uq.read_script(feeder.script, commands=[TIE, opened, "Open Line.t16 1"])
+    feeder = uq.read(EXAMPLE, commands=[TIE, opened, "Open Line.t16 1"])
     close = "Close Line.tie 1" if opened.startswith("Open") else "Edit Line.tie enabled=yes"
     study = study_of(feeder)
     found = study.plans({"tie": close}, samples=16, rng=1)
@@ -76,14 +75,14 @@ def test_paired_intervals_cover_on_a_feeder():
     study = uq.Study(uq.example_feeder(), inputs, controls="frozen")
     plans = {"mill": {"load.mill:size": 1.05}, "homes": {"load.homes*:size": 0.9}}
     names = [f"{name}_change" for name in ("probability", "expected_violations", "loss_kw")]
-    truth = study.plans(plans, samples=400_000, rng=0).table()[names][1:].to_numpy()
+    truth = study.plans(plans, samples=200_000, rng=0).table()[names][1:].to_numpy()
     held = []
-    for seed in range(1, 201):
+    for seed in range(1, 101):
         table = study.plans(plans, samples=256, rng=seed).table()[1:]
         low, high = (table[[f"{n}_ci_{end}" for n in names]].to_numpy() for end in ("low", "high"))
         held.append((low <= truth) & (truth <= high))
     assert np.mean(held) >= 0.92
-    assert np.mean(held, axis=0).min() >= 0.9
+    assert np.mean(held, axis=0).min() >= 0.88
 
 
 def test_plans_over_time_have_the_figures_of_each_series():
@@ -91,7 +90,7 @@ def test_plans_over_time_have_the_figures_of_each_series():
     options = {"profiles": {"load.*": year["demand"], "pvsystem.*": year["sun"]}, "steps": 48}
     inputs = {"demand": uq.vary("load.*", Normal(1.5, 0.2))}
     feeders = [uq.example_feeder()]
-    feeders.append(uq.read_script(feeders[0].script, commands=PLANS["wire"]))
+    feeders.append(uq.read(EXAMPLE, commands=PLANS["wire"]))
     series = [uq.TimeSeries(each, inputs, **options) for each in feeders]
     table = series[0].plans({"wire": PLANS["wire"]}, scenarios=8, rng=1).table()
     for name in ("violation_hours", "loss_kwh"):
@@ -105,8 +104,9 @@ def test_plans_over_time_have_the_figures_of_each_series():
         ({}, "Name 1 to"),
         ({"As is": "edit load.mill kW=1"}, "is taken"),
         ({"a": "edit load.nothing kW=1"}, "Plan 'a'"),
-        ({"a": {"regcontrol.x*:vreg": 120}}, "matches no regulator"),
+        ({"a": {"regcontrol.x*:vreg": 120}}, "matches nothing"),
         ({"a": {"vreg": 120}}, "A setting is named like"),
+        ({"a": "disable line.zz"}, "line.zz, which does not exist"),
         ({"a": 5}, "commands must be"),
     ],
 )

@@ -111,6 +111,9 @@ every_job = pytest.mark.parametrize(
     "job",
     [
         hosting,
+        plans,
+        outages,
+        choice,
         connection,
         comparison,
         rare_event,

@@ -222,11 +222,18 @@ class Loader:
             case "rephase":
                 raise FeederError("Rephase writes a file. Run it in OpenDSS and save the circuit.")
             case _ if command in _HARMLESS:
+                if command in ("enable", "disable") and (named_one := next(parameters(rest), None)):
+                    self._note_if_missing(self._substitute(named_one.value))
                 if command.startswith("_solve") and self.engine.option("mode") != "snap":
                     self._read_shapes()
                 self.run(f"{command.capitalize()} {rest}".rstrip())
             case _:
                 self._skip(command.capitalize())
+
+    def _note_if_missing(self, target: str) -> None:
+        kind, _, name = target.partition(".")
+        if kind.lower() in classes() and name != "*" and not self.engine.has(kind.lower(), name):
+            self.note(f"{self._place} edits {target}, which does not exist.")
 
     def _skip(self, what: str) -> None:
         self._skipped.setdefault(what, []).append(self._place)
@@ -374,8 +381,8 @@ class Loader:
                 raise FeederError("A circuit exists already. Put 'Clear' before this one.")
             if verb == "New":
                 self.origins.setdefault(f"{kind}.{name.lower()}", self._place)
-            elif verb == "Edit" and kind in classes() and not self.engine.has(kind, name):
-                self.note(f"{self._place} edits {target}, which does not exist.")
+            elif verb == "Edit":
+                self._note_if_missing(written)
         if kind == "invcontrol" and older_versions.asks_for_watt_priority(rest):
             self.watt_priority_controls.append(f"{kind}.{name.lower()}")
         rest = older_versions.with_present_properties(kind, rest, self.note)

@@ -11,12 +11,11 @@ from appf_uq.grid.adding.der import DER
 from appf_uq.grid.devices import Inverter, WindTurbine
 from appf_uq.grid.feeder import Feeder
 from appf_uq.grid.script_syntax import quoted
-from appf_uq.opendss import read_script
+from appf_uq.opendss.reader import read_changed
 
 AS_IS = "as is"
 MAX_PLANS = 1000
 _OF_INVERTERS = {"volt_var": "volt_var", "volt_watt": "volt_watt", "pf": "power_factor"}
-_OF_SET_POINTS = {"vreg": "voltage_v", "band": "band_v"}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -72,8 +71,6 @@ class Alternative:
             pattern, what = split_setting(name)
             if what in _OF_INVERTERS and pattern.startswith("pvsystem."):
                 inverters.setdefault(pattern, {})[_OF_INVERTERS[what]] = value
-            elif what in _OF_SET_POINTS and pattern.startswith("regcontrol."):
-                feeder = _with_set_point(feeder, pattern, what, value)
             elif what != "size":
                 text = (
                     f"[{' '.join(map(str, value))}]" if isinstance(value, list | tuple) else value
@@ -143,26 +140,6 @@ def _named(feeder: Feeder, pattern: str) -> list[str]:
     return names
 
 
-def _with_set_point(feeder: Feeder, pattern: str, what: str, value: Any) -> Feeder:
-    """This needs no OpenDSS, which spares a search most of its time."""
-    known = [tap.name for tap in feeder.regulators]
-    if not (names := list(filter(matcher(pattern), known))):
-        raise ValueError(
-            f"{pattern!r} matches no regulator that acts.{nearest_hint(pattern, known)}"
-        )
-    if not (is_number(value) and value > 0):
-        raise ValueError(f"{pattern}:{what} must be a positive number of volts, not {value!r}.")
-    change: Any = {_OF_SET_POINTS[what]: float(value)}
-    regulators = tuple(
-        replace(tap, set_point=replace(tap.set_point, **change)) if tap.name in names else tap
-        for tap in feeder.regulators
-    )
-    script = feeder.snapshot_script + "".join(f"Edit {quoted(n)} {what}={value}\n" for n in names)
-    changed = replace(feeder, regulators=regulators, snapshot_script=script)
-    vars(changed)["topology"] = feeder.topology
-    return changed
-
-
 def _after(feeder: Feeder, commands: Iterable[str]) -> Feeder:
     """Read again after these commands, with all that its script does not say."""
     if not (commands := tuple(commands)):
@@ -172,7 +149,7 @@ def _after(feeder: Feeder, commands: Iterable[str]) -> Feeder:
             f"{feeder.name} is a balanced case, which takes no OpenDSS command or property. Give "
             "another case, added DER or a :size."
         )
-    read = read_script(feeder.script, commands=commands)
+    read = read_changed(feeder.script, commands)
     before = dict(zip(feeder.devices.names, feeder.devices.equipment, strict=True))
     equipment = list(read.devices.equipment)
     for k, name in enumerate(read.devices.names):

@@ -186,7 +186,7 @@ class _Window:
     def _passes(self, rows: Array, shares: Array, before: Array) -> Array:
         inputs = self._table.reshape(-1, self._table.shape[2])[rows]
         inputs[:, -1] = shares
-        state = before[:, :-1].reshape(-1, *before.shape[2:])[rows]
+        state = np.concatenate(before[:, :-1])[rows]
         return ~self._violates(self._flow.solve_after(inputs, state, held=False), rows)
 
     def _largest(self, rows: Array, high: Array, before: Array) -> Array:
