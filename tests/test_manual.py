@@ -35,6 +35,16 @@ def test_the_planner_s_commands_run(tmp_path, monkeypatch):
     assert len(list(tmp_path.glob("*/report.html"))) == 5
 
 
+@pytest.mark.slow
+def test_the_way_from_a_risk_to_a_decision_runs(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    text = (ROOT / "docs" / "tutorials" / "decision.md").read_text("utf-8")
+    (tmp_path / "growth.toml").write_text(re.findall(r"```toml\n(.*?)```", text, re.DOTALL)[0])
+    commands = re.findall(r"^appf-uq (.*)", text, re.MULTILINE)
+    assert [main(shlex.split(command)) for command in commands] == [0] * 4
+    assert "The best plan is" in capsys.readouterr().out
+
+
 EXAMPLES = sorted((ROOT / "examples").glob("*.py"))
 EXAMPLES.append(EXAMPLES.pop(EXAMPLES.index(ROOT / "examples" / "compare_methods_case118.py")))
 

@@ -20,6 +20,7 @@ SUITES = (
     "hosting",
     "planning",
     "series",
+    "plans",
     "study",
     "commands",
     "versions",

@@ -89,3 +89,10 @@ def test_planning_finds_the_capacities_that_opendss_does(capsys, circuits):
     ours, peers = ([float(kw) for kw in own] for own in zip(*rows, strict=True))
     assert len(set(ours)) > 1
     assert ours == pytest.approx(peers, rel=0.015)
+
+
+@pytest.mark.slow
+def test_plans(capsys):
+    output = bench(capsys, "--suite", "plans", "--samples", 16, "--plans", 2)
+    assert "78 outages, acting" in output
+    assert "2 plans" in output

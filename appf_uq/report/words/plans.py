@@ -107,6 +107,8 @@ def plans_outline(found: Findings) -> Outline:
             f"{percent(as_is['probability'])} and {rounded(as_is['expected_violations'])} as is."
         )
         headline += f" It cannot be told apart from {listing(alike)}." * bool(alike)
+        if len(cheaper := table["cost"][alike][lambda cost: cost < best["cost"]]):
+            headline += f" Of those, {cheaper.idxmin()!r} costs least."
     ties = [
         f"{name} and {other}"
         for k, (name, others) in enumerate(table["alike"].items())
