@@ -453,9 +453,9 @@ class PowerFlow:
             return np.zeros(len(inputs))
         return self._levels.heights(inputs, self._problem.drive.derive(inputs))
 
-    def device_kw(self, factors: ArrayLike) -> Array:
-        """(samples, the feeder's devices): the demand at 1 pu. Generation is negative."""
-        return self._problem.drive.device_kw(arguments.input_table(factors, self.vary))
+    def device_kw(self, factors: ArrayLike, axis: int = 0) -> Array:
+        """(samples, the feeder's devices): the demand at 1 pu, or with axis 1 its kvar."""
+        return self._problem.drive.device_kw(arguments.input_table(factors, self.vary), axis)
 
     def expect(self, samples: int) -> None:
         """Say how many samples will come in parts, so that ``auto`` knows what a basis may cost."""

@@ -124,10 +124,13 @@ class Solution:
         return self._with_hunt(name, mean)
 
     def _with_hunt(self, name: str, reduce: Callable[[Array, Array], Array]) -> Array:
+        def read(solution: Solution) -> Array:
+            return getattr(solution, name) if hasattr(Solution, name) else solution.output(name)
+
         if not (hunt := self.hunt):
-            return getattr(self, name)
-        values = getattr(self, name).copy()
-        values[hunt.rows] = reduce(getattr(hunt.states, name), hunt.first)
+            return read(self)
+        values = read(self).copy()
+        values[hunt.rows] = reduce(read(hunt.states), hunt.first)
         return values
 
     @cached_property

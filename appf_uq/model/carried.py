@@ -48,6 +48,7 @@ class Carried:
             variations or {"none": vary(feeder.sources[0].name, 1.0)},
             limits=study.limits,
             start=_start(study, feeder, set(variations)),
+            _held=study.held,
             **study.options,
         )
         known = {name: k for k, name in enumerate(study.input_names)}

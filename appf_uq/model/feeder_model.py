@@ -6,9 +6,11 @@ from types import MappingProxyType
 from typing import Any, Self, Unpack
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from appf_uq.base.arguments import named_samples, one_sample
+from appf_uq.base.doubts import Doubt
 from appf_uq.base.files import PathLike, refuse_existing, write_bytes
 from appf_uq.base.names import nearest_hint
 from appf_uq.base.runner import Runner
@@ -21,9 +23,15 @@ from appf_uq.model.assets import Assets
 from appf_uq.model.correlation import key_pairs
 from appf_uq.model.criteria import LIMIT_NAMES, Baseline, Criterion, bounds_of
 from appf_uq.model.limits import DEFAULT_LIMITS, Limits, as_limits
+from appf_uq.model.readings.bad_data import left_out_words
+from appf_uq.model.readings.conditioning import conditioned
+from appf_uq.model.readings.held_taps import holding, measured_positions
+from appf_uq.model.readings.posterior import USE_A_RUN, Posterior
+from appf_uq.model.readings.table import readings_of
 from appf_uq.model.uptake import Uptake, with_uptakes
 from appf_uq.model.variations import Variation, lay_out
 from appf_uq.opendss import export_script
+from appf_uq.samplers import Inputs
 from appf_uq.samplers.laws.copulas import checked_names
 
 
@@ -41,6 +49,8 @@ class FeederModel:
         limits: Limits | str | Sequence[float] = DEFAULT_LIMITS,
         correlation: Any = None,
         start: Any = "mean",
+        readings: Any = None,
+        _held: Mapping[str, int] = MappingProxyType({}),
         **options: Unpack[FlowOptions],
     ) -> None:
         if not isinstance(feeder, Feeder):
@@ -48,16 +58,19 @@ class FeederModel:
         _check_variations(inputs)
         _check_option_names(options)
         self.feeder = feeder
-        self.extended = feeder = with_uptakes(feeder, inputs)
+        self._readings = None if readings is None else _of_one_time(readings)
+        self.held = dict(_held) if readings is None else measured_positions(feeder, self._readings)
+        """The positions at which controls were read, and stay."""
+        self._unheld = with_uptakes(feeder, inputs)
+        self.extended = feeder = holding(self._unheld, self.held)
         """What is solved: the feeder with every DER that an uptake could add."""
         self._variations, self.options = dict(inputs), options
         self._learnt: dict[Any, Any] = {}
+        self._for_readings: dict[Any, Any] = {}
         self._given_limits = as_limits(limits)
         self.limits = self._given_limits.on(feeder)
         self.correlation = key_pairs(correlation, list(inputs))
         self.layout = layout = lay_out(feeder, inputs, self.correlation)
-        self.inputs = layout.inputs
-        """The joint law of the inputs."""
         self.input_names, self.typical_inputs = layout.inputs.names, layout.typical_inputs
         """The columns of x, and a typical value of each."""
         self.groups = layout.groups
@@ -74,19 +87,68 @@ class FeederModel:
 
     def __repr__(self) -> str:
         keys = ", ".join(self.groups)
-        return f"<Study of {self.feeder.name}: {counted(len(self.inputs), 'input')} ({keys})>"
+        return f"<Study of {self.feeder.name}: {counted(len(self.input_names), 'input')} ({keys})>"
 
     def __getstate__(self) -> dict[str, Any]:
-        _ = self.criteria  # every copy judges by the same base case
+        _ = self.criteria, self.inputs  # every copy has the same base case and the same law
         state = {n: v for n, v in vars(self).items() if not isinstance(v, PowerFlow | Runner)}
-        return state | {"_learnt": {}}
+        return state | {"_learnt": {}, "_for_readings": {}}
 
     def under(self, threads: int | None, runner: Runner | None = None) -> Self:
         """A copy for one job. It shares what has been worked out."""
-        _, own = self.criteria, object.__new__(type(self))
+        _, own = (self.criteria, self.inputs), object.__new__(type(self))
         vars(own).update(vars(self), runner=runner)
         own.options = self.options if threads is None else self.options | {"threads": threads}
         return own
+
+    @cached_property
+    def inputs(self) -> Inputs:
+        """The joint law of the inputs, given the readings if there are any."""
+        if self._readings is None or not len(metered := self.metered):
+            return self.layout.inputs
+        found = conditioned(self, metered, self._for_readings)
+        if words := left_out_words(found.readings):
+            Doubt.issue(words)
+        return found
+
+    @property
+    def metered(self) -> pd.DataFrame:
+        """The readings, but for those of taps."""
+        assert self._readings is not None
+        return self._readings[self._readings["quantity"] != "tap"]
+
+    def given(self, readings: Any) -> Self:
+        """The same study, with inputs that follow their distribution given these readings.
+
+        Parameters
+        ----------
+        readings : path or table
+            With the columns ``place``, ``quantity``, ``value`` and ``std``, all of one time. They
+            replace any that the study has.
+        """
+        found = self.replace(readings=readings)
+        vars(found)["_for_readings"] = self._for_readings
+        _ = found.inputs
+        return found
+
+    def with_copula(self, what: str, *, nearly: bool = False) -> Self:
+        """For what needs marginals and a copula, which readings take away.
+
+        ``nearly`` accepts the nearest ones if they give the voltages the same means and spreads.
+        """
+        if not isinstance(exact := self.inputs, Posterior):
+            return self
+        own = self.under(None)
+        if exact.is_gaussian or nearly:
+            own.inputs = exact.nearest_copula
+            if exact.is_gaussian or _are_alike(
+                self(exact.pool), own(own.inputs.sample(2048, rng=0))
+            ):
+                return own
+        raise ValueError(
+            f"{what} needs inputs that a Gaussian copula describes, and given these readings they "
+            f"are not. {USE_A_RUN} Readings of the taps may help."
+        )
 
     @property
     def variations(self) -> Mapping[str, Variation | Uptake]:
@@ -101,6 +163,8 @@ class FeederModel:
             "correlation": self.correlation,
             "start": self.start,
         }
+        if self._readings is not None:
+            arguments["readings"] = self._readings
         return type(self)(**{**arguments, **self.options, **changes})
 
     def __call__(self, x: ArrayLike) -> NDArray[np.floating[Any]]:
@@ -155,7 +219,7 @@ class FeederModel:
         solver = str(self.options.get("solver")).lower()
         solver = "newton" if solver in ("newton", "opendss") else "chord"
         return PowerFlow(
-            self.extended,
+            self._unheld,
             vary=self.sized_names,
             solver="opendss" if self.feeder.foreign else solver,
             outputs=["loading_pu", "line_to_line_pu", "unbalance_pu"],
@@ -170,7 +234,12 @@ class FeederModel:
 
     def settled(self, start: starts.Start, der_size: float = 1) -> starts.StartState:
         solve = partial(self._solve_acting, der_size=der_size)
-        return starts.settle(self.extended, self.layout, start, solve)
+        state = starts.settle(self.extended, self.layout, start, solve)
+        if not self.held:
+            return state
+        names = self.feeder.control_names
+        positions = [self.held.get(n, k) for n, k in zip(names, state.positions, strict=True)]
+        return starts.StartState(np.array(positions), f"{state.words}, but for the measured taps")
 
     @property
     def has_own_solver(self) -> bool:
@@ -235,6 +304,23 @@ class FeederModel:
         write_bytes(
             path, export_script(self.extended, self.flow.vary, columns[0], positions).encode()
         )
+
+
+def _of_one_time(readings: Any) -> Any:
+    found = readings_of(readings)
+    if (count := found["time"].nunique()) > 1:
+        raise ValueError(
+            f"The readings are of {count:,} times. Take those of one, or get an answer for each "
+            "from estimate, which is a method and a command."
+        )
+    return found
+
+
+def _are_alike(exact: NDArray[Any], near: NDArray[Any]) -> bool:
+    """Within what the pool's few samples can tell."""
+    spread, other = (np.nanstd(each, axis=0) + 1e-5 for each in (exact, near))
+    shift = abs(np.nanmean(near, axis=0) - np.nanmean(exact, axis=0))
+    return bool(np.all(shift < 0.25 * spread) and np.all(abs(np.log(other / spread)) < 0.2))
 
 
 def _check_variations(inputs: Any) -> None:

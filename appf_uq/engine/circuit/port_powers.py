@@ -180,14 +180,14 @@ class Drive:
         derived = self.derive(inputs) if derived is None else derived
         return np.hstack([inputs, derived, np.ones((len(inputs), 1)), outputs])
 
-    def device_kw(self, inputs: Array) -> Array:
+    def device_kw(self, inputs: Array, axis: int = 0) -> Array:
         """(samples, devices): the demand at 1 pu, before any curve of a voltage has cut it."""
         rows, table, network = self.rows(inputs), self.responders.table, self.network
         rows[:, table["output_row"]] = rows[:, table["available_row"]]
         devices = network.feeder.devices
-        where = devices.port_device[network.ports], self.port_rows[:, 0]
+        where = devices.port_device[network.ports], self.port_rows[:, axis]
         shape = len(devices.names), self.row_count
-        return (sparse.csr_array((BASE_KVA * self.port_power[:, 0], where), shape) @ rows.T).T
+        return (sparse.csr_array((BASE_KVA * self.port_power[:, axis], where), shape) @ rows.T).T
 
     def curtailed_kw(self, inputs: Array, sensed_pu: Array) -> Array:
         """The PV power that kVA ratings and volt-watt curves hold back."""

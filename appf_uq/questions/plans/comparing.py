@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,7 +17,13 @@ from appf_uq.model.feeder_model import FeederModel
 from appf_uq.questions.findings import Findings
 from appf_uq.questions.plans.alternatives import Alternative
 from appf_uq.questions.plans.paired import Paired
-from appf_uq.questions.plans.trials import FIGURES, OVER_TIME, SeriesTrial, SnapshotTrial
+from appf_uq.questions.plans.trials import (
+    FIGURES,
+    OVER_TIME,
+    SeriesTrial,
+    SnapshotTrial,
+    on_same_scenarios,
+)
 from appf_uq.questions.risk.definition import runner_for
 from appf_uq.questions.risk.plan import Plan
 from appf_uq.questions.series.model import SeriesModel, tasks_of
@@ -71,16 +78,23 @@ def by_alternative(total: Tally) -> tuple[Array, Array]:
     return rows["figures"][order], rows["replicate"][order[0]]
 
 
-class Trying(Worker[tuple[Any, Design, list[tuple[str, Alternative]]]]):
-    """Of a study or a series, its design, and the plans with their names."""
+@contextmanager
+def _blaming(name: str) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"Plan {name!r}: {error}") from None
+
+
+class Trying(Worker[tuple[Any, Design, list[tuple[str, Any]]]]):
+    """Of a study or a series, its design, and by name the plans, or the series that they make."""
 
     def trial(self, k: int) -> Any:
-        model, _, plans = self._plan
-        kind: Any = SeriesTrial if isinstance(model, SeriesModel) else SnapshotTrial
-        try:
-            return self._built(k, lambda: kind(model, plans[k][1]))
-        except ValueError as error:
-            raise ValueError(f"Plan {plans[k][0]!r}: {error}") from None
+        model, (name, plan) = self._plan[0], self._plan[2][k]
+        with _blaming(name):
+            if isinstance(plan, SeriesModel):
+                return self._built(k, lambda: SeriesTrial(plan))
+            return self._built(k, lambda: SnapshotTrial(model, plan))
 
     def tally(self, task: Task) -> Tally:
         (k,), draws = task.alternatives, self._plan[1].draws(task.samples.start, task.samples.stop)
@@ -107,12 +121,16 @@ def compare_plans(
     study: Any = getattr(model, "snapshot", model)
     design = checked_design(draws, model.inputs or study.inputs, len(plans))
     purpose: list[Any] = ["plans", [plan.purpose for plan in plans.values()]]
+    tried: dict[str, Any] = dict(plans)
     if isinstance(model, SeriesModel):
         purpose.append(job.checkpoint and series_purpose(model, design))
+        for name, plan in plans.items():  # OpenDSS can crash if a worker's thread starts it.
+            with _blaming(name):
+                tried[name] = on_same_scenarios(model, plan)
     planned, threads = len(plans) * design.size, job.workers(study.flow.threads)
     own = replace(draws, samples=1) if over_time else draws
     with runner_for(job, study, own, planned, threads, purpose) as runner:
-        total = Trying((model, design, list(plans.items()))).run(runner)
+        total = Trying((model, design, list(tried.items()))).run(runner)
     index, columns = pd.Index(list(plans), name="plan"), FIGURES + OVER_TIME * over_time
     paired = Paired(*by_alternative(total), index, columns, not model.input_names)
     table = paired.table().assign(

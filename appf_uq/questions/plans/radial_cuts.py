@@ -106,17 +106,20 @@ class Cutter:
         is_small = np.abs(y).sum() * feeder.base_v[ends].max(initial=0) ** 2 < self._most_va
         return Cut(name, live, out, tuple(kept), ends, (y + y.T) / 2) if is_small else None
 
+    @cached_property
+    def _acting(self) -> tuple[list[int], Array]:
+        """The devices that act at a size of zero, and (device, node) for all that they sense."""
+        equipment = list(enumerate(self.feeder.devices.equipment))
+        holders = [k for k, e in equipment if isinstance(e, VoltageHold) or getattr(e, "stores", 0)]
+        responses = [(k, getattr(each, "response", None)) for k, each in equipment]
+        sensed = [(k, node) for k, own in responses if own for node in own.sensed_nodes]
+        return holders, np.array(sensed, int).reshape(-1, 2)
+
     def _resists(self, out: Array, is_dead: Array) -> bool:
         """Whether a size of zero leaves a device acting, or a live one reads a dead node."""
-        for k, each in enumerate(self.feeder.devices.equipment):
-            if k in out:
-                resists = isinstance(each, VoltageHold) or getattr(each, "stores", False)
-            else:
-                response = getattr(each, "response", None)
-                resists = response and is_dead[list(response.sensed_nodes)].any()
-            if resists:
-                return True
-        return False
+        holders, sensed = self._acting
+        reads_dead = is_dead[sensed[:, 1]] & ~np.isin(sensed[:, 0], out)
+        return bool(np.isin(holders, out).any() or reads_dead.any())
 
 
 class CutFlow:

@@ -79,8 +79,8 @@ class SnapshotTrial:
 class SeriesTrial:
     """Its risk is that of breaking a duration rule, and its powers are means over time."""
 
-    def __init__(self, series: SeriesModel, plan: Alternative) -> None:
-        self._series = series = on_same_scenarios(series, plan)
+    def __init__(self, series: SeriesModel) -> None:
+        self._series = series
         self._unserved_kw = float(unserved_shares(series.extended) @ series.extended.devices.kw)
 
     def __call__(self, x: Array) -> Tried:

@@ -1,0 +1,1 @@
+"""The law of a study's inputs, given what meters read."""

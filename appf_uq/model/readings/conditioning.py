@@ -1,0 +1,145 @@
+"""The way from readings to the law of the inputs."""
+
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from threadpoolctl import threadpool_limits
+
+from appf_uq.base.words import listing
+from appf_uq.jit.lanes import Array
+from appf_uq.model.readings.chains import Shear, corrected
+from appf_uq.model.readings.gaussian import Fit, linearised
+from appf_uq.model.readings.meters import MeterModel
+from appf_uq.model.readings.posterior import Likelihood, Posterior
+from appf_uq.model.readings.tap_states import mixture_of, over_states
+
+MAX_INPUTS = 20_000
+_CLOUD, _MOST_UPDATES = 256, 6
+_SMALL_MISS, _LARGE_MISS = 0.5, 1.2
+_WELL_KNOWN_SPREAD = 0.8
+_UNEXPLAINED = 1e-5
+"""The chance of a χ² as large as one that is refused."""
+
+
+def conditioned(study: Any, readings: pd.DataFrame, shared: dict[Hashable, Any]) -> Posterior:
+    """``shared`` keeps what does not depend on the values, for other readings of these meters."""
+    if len(study.input_names) > MAX_INPUTS:
+        raise ValueError(f"Readings can condition {MAX_INPUTS:,} inputs at most. Vary fewer.")
+    with threadpool_limits(1), np.errstate(invalid="ignore"):
+        return _Conditioning(study, readings, shared).run()
+
+
+class _Conditioning:
+    def __init__(self, study: Any, readings: pd.DataFrame, shared: dict[Hashable, Any]) -> None:
+        self._study, self._prior, self._readings = study, study.layout.inputs, readings
+        self._value, self._std = readings["value"].to_numpy(), readings["std"].to_numpy()
+        controls, self._rng = study.feeder.controls, np.random.default_rng(1)
+        self._free = np.array([study.controls_act and c.name not in study.held for c in controls])
+        self._limits = np.array([each.position_limits for each in controls]).reshape(-1, 2).T
+        key = (*readings["place"], *readings["quantity"], *study.held.items())
+        if key not in shared:
+            shared.clear()
+            shared[key] = self._before()
+        self._meters, self._usual, self._first = shared[key]
+
+    def _before(self) -> tuple[Any, ...]:
+        meters, positions, free = MeterModel(self._study, self._readings), None, self._free
+        z = np.random.default_rng(0).standard_normal((_CLOUD, self._prior.latent_size))
+        usual = self._study.flow.start, np.zeros((len(free), len(free)))
+        if free.any():
+            states = meters(self._prior.from_latent(z), None)[1]
+            # The cloud is small, and the readings may be of a rare moment.
+            wide = 2 * np.atleast_2d(np.cov(states.T)) + 0.25 * np.diag(free)
+            usual = states.mean(axis=0), wide
+            positions = np.rint(usual[0]).astype(int)
+        return meters, usual, linearised(meters, self._prior, z, positions, free)
+
+    def run(self) -> Posterior:
+        flows, (fit, used) = self._meters.flows, self._updated()
+        misfit = Likelihood(self._meters, self._prior, self._value, self._std, used)
+        fit_after, shear = self._sheared(fit, misfit) if fit.missed > _LARGE_MISS else (fit, None)
+        if self._free.any():
+            mixture = over_states(fit_after, used, self._limits, shear, misfit, self._rng)
+        else:
+            update = fit_after.update(used, positions_known=True)
+            mean = update.gain @ fit.innovation(used)
+            mixture = mixture_of(update, mean[None], np.ones(1), shear)
+        chains = corrected(mixture, misfit, self._rng)
+        is_explained = chains and chains.pool.misfit.mean() < stats.chi2.isf(
+            _UNEXPLAINED, used.sum()
+        )
+        if not (chains and is_explained):
+            raise ValueError(self._refusal(fit, used))
+        off, spread = fit.surprises(used)
+        judged = {"expected": self._value - off * self._std, "off_by": off / spread, "used": used}
+        flows = self._meters.flows - flows
+        return Posterior(self._readings.assign(**judged), mixture, chains, flows, misfit)
+
+    def _updated(self) -> tuple[Fit, Array]:
+        """Linearise where the last update lies, until it and the list of bad readings rest."""
+        fit = Fit(self._first, self._value, self._std, self._usual)
+        sound = used = fit.screened(np.ones(len(self._value), bool), coarse=True)
+        for _ in range(_MOST_UPDATES):
+            self._refuse_if_few(used)
+            update, positions = fit.update(used, positions_known=False), None
+            normals = self._rng.standard_normal((_CLOUD, self._prior.latent_size))
+            z = update.draw(fit.innovation(used), normals)
+            if self._free.any():
+                positions = np.rint(fit.positions(used)[0]).clip(*self._limits).astype(int)
+            linear = linearised(self._meters, self._prior, z, positions, self._free)
+            before, missed, fit = used, fit.missed, Fit(linear, self._value, self._std, self._usual)
+            used = fit.screened(sound, coarse=False)
+            self._refuse_if_few(used)
+            update = fit.update(used, positions_known=False)
+            moved = update.gain @ fit.innovation(used) - update.axes @ z.mean(axis=0)
+            rests = np.mean((moved / (z @ update.axes.T).std(axis=0)) ** 2) < 1
+            if (used == before).all() and rests and not _SMALL_MISS < fit.missed < missed / 3:
+                break
+        return fit, used
+
+    def _sheared(self, fit: Fit, misfit: Likelihood) -> tuple[Fit, Shear]:
+        """Also the fit, with only the noise that the shear leaves."""
+        linear, used, z = fit.linear, misfit.used, fit.linear.z
+        positions = linear.positions if self._free.any() else None
+
+        def shear_of(fit: Fit) -> tuple[Shear, Array]:
+            update = fit.update(used, positions_known=True)
+            known = update.spread < _WELL_KNOWN_SPREAD
+            axes = update.axes[known]
+            shear = Shear(axes, axes @ z.mean(axis=0), update.gain[known], z, positions)
+            off = shear.off_by(misfit, z)
+            return shear._replace(mean=np.nanmean(off, axis=0)), off
+
+        first, off = shear_of(fit)
+        kept = z - z @ first.axes.T @ first.axes
+        beyond = (first.mean - off) * self._std[used] - (kept - kept.mean(0)) @ linear.slopes[
+            used
+        ].T
+        residuals = linear.residuals.copy()
+        residuals[:, used] -= np.nan_to_num(beyond)
+        fit = Fit(replace(linear, residuals=residuals), self._value, self._std, self._usual)
+        return fit, shear_of(fit)[0]
+
+    def _refuse_if_few(self, used: Array) -> None:
+        if used.mean() < 0.5:
+            names = [" ".join(row) for row in self._readings[["place", "quantity"]].values[~used]]
+            raise ValueError(
+                f"The study cannot explain most of the readings: {listing(names)}. Check their "
+                "units and the taps, or widen the laws of the inputs."
+            )
+
+    def _refusal(self, fit: Fit, used: Array) -> str:
+        text = "No distribution of the inputs that fits these readings could be found."
+        if self._free.any():
+            likely = np.rint(fit.positions(used)[0]).clip(*self._limits).astype(int)
+            names = np.array(self._study.feeder.control_names)[self._free]
+            shown = [f"{n} at {k}" for n, k in zip(names, likely[self._free], strict=True)]
+            text += (
+                " The controls may stand where the study would not move them, so add their "
+                f"positions as readings. The others suggest {listing(shown, 24)}."
+            )
+        return f"{text} A larger std helps too, and should cover the errors of the circuit's model."
