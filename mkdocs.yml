@@ -30,7 +30,7 @@ nav:
       - tutorials/sensitivity.md
       - tutorials/samplers.md
   - Describe: [feeders.md, balanced.md, der.md, profiles.md, study-file.md, studies.md]
-  - Ask: [causes.md, rare-events.md, hosting.md, connections.md, time-series.md, plans.md, report.md]
+  - Ask: [causes.md, rare-events.md, hosting.md, connections.md, time-series.md, plans.md, readings.md, report.md]
   - Quantify: [samplers.md, methods.md, surrogates.md, sensitivity.md, own-solver.md]
   - Run: [commands.md, power-flow.md, long-runs.md]
   - Trust: [accuracy.md, benchmarks.md, method.md, paper.md]

@@ -39,6 +39,7 @@ from .study.plans import FlexibleConnection as FlexibleConnection
 from .study.plans import Outages as Outages
 from .study.plans import Plans as Plans
 from .study.result import Result as Result
+from .study.state_estimate import StateEstimate as StateEstimate
 from .study.stored import load_result as load_result
 from .study.study import Study as Study
 from .study.study_file import StudyFile as StudyFile

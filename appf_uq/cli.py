@@ -39,10 +39,11 @@ _COMMANDS = {
     "choose": ("commands.decisions", "find the cheapest settings that keep the risk under a bound"),
     "flexible": ("commands.decisions", "find a plant's limit at each step, and what it curtails"),
     "feeders": ("commands.decisions", "run a folder of feeders, and rank them"),
+    "estimate": ("commands.decisions", "tell the state and its risk from readings, at each time"),
     "export": ("commands.export", "write one sample of a result as an OpenDSS script"),
     "bench": ("bench.command", "measure speed, memory and accuracy"),
 }
-_RESUMABLE = _COMMANDS.keys() - {"init", "check", "export", "bench"}
+_RESUMABLE = _COMMANDS.keys() - {"init", "check", "estimate", "export", "bench"}
 _WRONG_PATH = (errno.ENOENT, errno.ENOTDIR, errno.EISDIR, errno.ENAMETOOLONG, errno.ELOOP)
 _EPILOG = """\
 first steps:

@@ -9,7 +9,7 @@ class Doubt(UserWarning):
     def issue(cls, message: str) -> None:
         """Warn from the line of the user's code that asked."""
         frame, level = inspect.currentframe(), 1
-        while frame and frame.f_globals.get("__name__", "").startswith("appf_uq."):
+        while frame and frame.f_globals.get("__name__", "").startswith(("appf_uq.", "functools")):
             frame, level = frame.f_back, level + 1
         warnings.warn(message, cls, stacklevel=level)
 

@@ -21,6 +21,7 @@ SUITES = (
     "planning",
     "series",
     "plans",
+    "readings",
     "study",
     "commands",
     "versions",

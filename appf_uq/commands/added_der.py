@@ -15,10 +15,10 @@ DER_FIELDS = ("kw", "power_factor", "volt_var", "volt_watt")
 def study_at_loads(setup: StudyFile, load: tuple[float, float] | None, output: Any) -> Study:
     """A file's own inputs, or else a range of load levels, at which existing PV stays as it is."""
     study = setup.study
-    if not setup.default_inputs and load is not None:
+    if (not setup.default_inputs or study.readings is not None) and load is not None:
         raise ValueError("The study's own inputs give the load level. Edit them, or drop --load.")
     given = study.variations.get("demand")
-    if not setup.default_inputs or not isinstance(given, Variation):
+    if not setup.default_inputs or not isinstance(given, Variation) or study.readings is not None:
         return study
     keeps_sun = isinstance(output, str) and output.strip().lower() == "sun"
     low, high = load or LOAD_LEVELS

@@ -69,7 +69,8 @@ def read_setup(args: argparse.Namespace) -> StudyFile:
     band = None if args.limits is None else _voltage_band(args.limits)
     setup = read_source(args.source, args)
     limits = band and replace(setup.study.limits, **band)
-    if changes := given(threads=args.threads, controls=args.controls, limits=limits):
+    changes = given(threads=args.threads, controls=args.controls, limits=limits)
+    if changes := changes | given(readings=args.readings):
         setup = replace(setup, study=setup.study.replace(**changes))
     return replace(setup, run_options=replace(setup.run_options, **given(rng=seed)))
 

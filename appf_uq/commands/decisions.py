@@ -1,4 +1,4 @@
-"""``appf-uq plans``, ``outages``, ``choose``, ``flexible`` and ``feeders``."""
+"""``appf-uq plans``, ``outages``, ``choose``, ``flexible``, ``feeders`` and ``estimate``."""
 
 import argparse
 from collections.abc import Callable
@@ -24,6 +24,7 @@ _TABLES = {
     "choose": ("plans", "by_class", "trials"),
     "flexible": ("curtailment", "limits", "limits_by_hour"),
     "feeders": ("feeders",),
+    "estimate": ("times", "voltages", "inputs", "readings", "next_meters"),
 }
 _FLAGS = ("samples", "scenarios", "elements", "minimise", "risk", "kind", "max_trials")
 
@@ -48,12 +49,16 @@ def run(args: argparse.Namespace) -> int:
         model, usual = setup.time_series(), setup.series and setup.series.scenarios
         options["scenarios"] = options.pop("samples", None) or options.get("scenarios") or usual
     _complete(options, args)
-    found = answer(
-        args,
-        f"{setup.name}-{question}",
-        _TABLES[question],
-        partial(getattr(model, question), **options),
-    )
+
+    def ask(**job: Any) -> FindingsResult:
+        if question == "estimate":  # It is short, so it keeps no checkpoint.
+            if job["client"]:
+                raise ValueError("An estimate does not run on a cluster. Leave out --scheduler.")
+            job["checkpoint"]("estimate")  # This only claims the folder.
+            job = {"progress": job["progress"]}
+        return getattr(model, question)(**options, **job)
+
+    found = answer(args, f"{setup.name}-{question}", _TABLES[question], ask)
     return RISK_TOO_HIGH if getattr(args, "fail", False) and not found.meets else 0
 
 

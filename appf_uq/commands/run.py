@@ -30,6 +30,7 @@ _OPTIONAL_FILES = (
     "surrogate.npz",
     "surrogate_error.csv",
     "cross_check.csv",
+    "readings.html",
     GEOJSON,
 )
 
@@ -58,8 +59,14 @@ def run(args: argparse.Namespace) -> int:
         analyses = Analyses.of(setup) if result.failed_count < result.samples else Analyses()
         if analyses.error:
             explanation = replace(explanation, notes=(*explanation.notes, analyses.error))
+        estimate = None if setup.study.readings is None else setup.study.estimate(rng=setup.seed)
+        if estimate:
+            note = "readings.html has the spreads before and after the readings."
+            explanation = replace(explanation, notes=(*explanation.notes, note))
         result = result.with_explanation(explanation)
         folder = job.begin_writing()
+        if estimate:
+            estimate.report(folder / "readings.html", overwrite=True)
         if crs:
             result.to_geojson(folder / GEOJSON, crs=crs, overwrite=True)
         summary = job.write_summary(_write_results(result, analyses, folder))

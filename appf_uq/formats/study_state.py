@@ -22,7 +22,7 @@ def encode(study: FeederModel, plan: Plan, more: Mapping[str, Any]) -> Arrays:
     start, (recipe, recipe_arrays) = study.start_state, to_json(definition.encode(study, plan))
     header, feeder_arrays = to_json(
         {
-            "feeder": feeder_schema.encode(study.extended),
+            "feeder": feeder_schema.encode(study.unheld),
             "recipe": recipe,
             "start": {"positions": start.positions.tolist(), "words": start.words},
             "places": study.baseline.places,

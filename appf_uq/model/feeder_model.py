@@ -58,11 +58,13 @@ class FeederModel:
         _check_variations(inputs)
         _check_option_names(options)
         self.feeder = feeder
-        self._readings = None if readings is None else _of_one_time(readings)
-        self.held = dict(_held) if readings is None else measured_positions(feeder, self._readings)
+        self.readings = None if readings is None else readings_of(readings)
+        self.held = dict(_held)
+        if self.readings is not None and self.readings["time"].nunique() == 1:
+            self.held = measured_positions(feeder, self.readings)
         """The positions at which controls were read, and stay."""
-        self._unheld = with_uptakes(feeder, inputs)
-        self.extended = feeder = holding(self._unheld, self.held)
+        self.unheld = with_uptakes(feeder, inputs)
+        self.extended = feeder = holding(self.unheld, self.held)
         """What is solved: the feeder with every DER that an uptake could add."""
         self._variations, self.options = dict(inputs), options
         self._learnt: dict[Any, Any] = {}
@@ -104,7 +106,12 @@ class FeederModel:
     @cached_property
     def inputs(self) -> Inputs:
         """The joint law of the inputs, given the readings if there are any."""
-        if self._readings is None or not len(metered := self.metered):
+        if self.readings is not None and (count := self.readings["time"].nunique()) > 1:
+            raise ValueError(
+                f"The readings are of {count:,} times. Take those of one, or get an answer for "
+                "each from estimate, which is a method and a command."
+            )
+        if self.readings is None or not len(metered := self.metered):
             return self.layout.inputs
         found = conditioned(self, metered, self._for_readings)
         if words := left_out_words(found.readings):
@@ -114,8 +121,8 @@ class FeederModel:
     @property
     def metered(self) -> pd.DataFrame:
         """The readings, but for those of taps."""
-        assert self._readings is not None
-        return self._readings[self._readings["quantity"] != "tap"]
+        assert self.readings is not None
+        return self.readings[self.readings["quantity"] != "tap"]
 
     def given(self, readings: Any) -> Self:
         """The same study, with inputs that follow their distribution given these readings.
@@ -163,8 +170,8 @@ class FeederModel:
             "correlation": self.correlation,
             "start": self.start,
         }
-        if self._readings is not None:
-            arguments["readings"] = self._readings
+        if self.readings is not None:
+            arguments["readings"] = self.readings
         return type(self)(**{**arguments, **self.options, **changes})
 
     def __call__(self, x: ArrayLike) -> NDArray[np.floating[Any]]:
@@ -219,7 +226,7 @@ class FeederModel:
         solver = str(self.options.get("solver")).lower()
         solver = "newton" if solver in ("newton", "opendss") else "chord"
         return PowerFlow(
-            self._unheld,
+            self.unheld,
             vary=self.sized_names,
             solver="opendss" if self.feeder.foreign else solver,
             outputs=["loading_pu", "line_to_line_pu", "unbalance_pu"],
@@ -304,16 +311,6 @@ class FeederModel:
         write_bytes(
             path, export_script(self.extended, self.flow.vary, columns[0], positions).encode()
         )
-
-
-def _of_one_time(readings: Any) -> Any:
-    found = readings_of(readings)
-    if (count := found["time"].nunique()) > 1:
-        raise ValueError(
-            f"The readings are of {count:,} times. Take those of one, or get an answer for each "
-            "from estimate, which is a method and a command."
-        )
-    return found
 
 
 def _are_alike(exact: NDArray[Any], near: NDArray[Any]) -> bool:

@@ -35,6 +35,8 @@ def _plan_words(named: Mapping[str, Alternative]) -> dict[str, str]:
 
 def with_plan(study: Any, plan: Any) -> Any:
     """The same study on the feeder as this plan leaves it, for any further question."""
+    if study.readings is not None:
+        raise ValueError("The readings are of the feeder as it is. Compare plans with study.plans.")
     plan = as_alternative(plan)
     inputs = {**study.variations, **sized(plan.sizes)}
     return study.replace(feeder=plan.applied_to(study.feeder), inputs=inputs)

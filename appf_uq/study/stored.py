@@ -15,12 +15,13 @@ from appf_uq.study.feeders import Feeders
 from appf_uq.study.hosting_capacity import HostingCapacity
 from appf_uq.study.plans import Choice, FlexibleConnection, Outages, Plans
 from appf_uq.study.result import Result
+from appf_uq.study.state_estimate import StateEstimate
 from appf_uq.study.study import Study
 from appf_uq.study.time_series import SeriesResult, TimeSeries
 from appf_uq.surrogates import Sensitivity, Surrogate
 
 _BY_FORMAT: list[Any] = [Causes, Comparison, EventProbability, Sensitivity, Surrogate]
-_BY_FORMAT += [Plans, Outages, Choice, FlexibleConnection, Feeders]
+_BY_FORMAT += [Plans, Outages, Choice, FlexibleConnection, Feeders, StateEstimate]
 
 
 def load_result(path: PathLike) -> Any:

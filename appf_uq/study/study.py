@@ -25,7 +25,7 @@ from appf_uq.questions.risk.plan import RunOptions
 from appf_uq.report.words.assumptions import assumptions_view, study_assumptions
 from appf_uq.samplers import Precision, Sampler
 from appf_uq.samplers.designs.unit_cube import Points
-from appf_uq.study import decisions
+from appf_uq.study import decisions, state_estimate
 from appf_uq.study.connection import Connection, ConnectionQueue, queued
 from appf_uq.study.hosting_capacity import HostingCapacity
 from appf_uq.study.result import Result
@@ -49,6 +49,8 @@ class Study(FeederModel):
     start : str or dict
         The state that controls start from, or stay at if frozen: ``"mean"``, ``"base"``,
         ``"peak"``, ``"light"``, or values of inputs and positions of controls by name.
+    readings : path or table, optional
+        As in ``given``.
     solver, full_solver, controls, tol_pu, watch, threads, mismatch_kw, neumann_order, quasi_newton
         As in :class:`PowerFlow`.
     """
@@ -234,6 +236,7 @@ class Study(FeederModel):
     sensitivity = fitting.sensitivity
     causes = causes.causes
     cross_check = cross_check.cross_check
+    estimate = state_estimate.estimate
     plans = decisions.plans
     with_plan = decisions.with_plan
     outages = decisions.outages

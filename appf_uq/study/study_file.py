@@ -44,7 +44,7 @@ DEFAULT_SEED = 1
 _SECTIONS = (
     "version", "feeder", "der", "inverters", "inputs", "dependence", "sampler", "solver",
     "controls", "limits", "surrogate", "sensitivity", "hosting", "connect", "series",
-    "plans", "outages", "choose", "flexible",
+    "plans", "outages", "choose", "flexible", "readings",
 )  # fmt: skip
 
 
@@ -92,6 +92,8 @@ class StudyFile:
     def time_series(self, **changes: Any) -> TimeSeries:
         """The study over time, with the file's ``[series]`` table or the arguments given here."""
         study, options = self.study, self.series or SeriesOptions()
+        if study.readings is not None:
+            raise ValueError("Readings are of a moment, so a time series takes none. Remove them.")
         # The default sun stands for one random moment, and would dim a whole year.
         drawn = {
             k: v
@@ -197,6 +199,9 @@ def _study_file(name: str, top: Section, feeder: Feeder | None, locate: Locate) 
         adopting = study.extended if study else feeder
         settings["series"] = series_options(top.section("series"), adopting, locate)
     settings["decisions"] = decision_options(top, study, locate)
+    if "readings" in top and (own := top.section("readings").allow("file")).require("file"):
+        with own.blame("file"):
+            study = study and study.replace(readings=locate(own.get("file", str)))
     top.document.raise_mistakes()
     assert study is not None
     return StudyFile(name, study, **settings)

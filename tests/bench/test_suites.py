@@ -96,3 +96,8 @@ def test_plans(capsys):
     output = bench(capsys, "--suite", "plans", "--samples", 16, "--plans", 2)
     assert "78 outages, acting" in output
     assert "2 plans" in output
+
+
+def test_readings(capsys):
+    output = bench(capsys, "--suite", "readings", "--meters", 6, "--samples", 50, "--seeds", 1)
+    assert "Trial 1" in output

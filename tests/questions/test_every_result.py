@@ -49,6 +49,7 @@ QUESTIONS = {
     "flexible": lambda study: uq.TimeSeries(study.feeder, study.variations, steps=24).flexible(
         uq.PV(3000, bus="t20"), scenarios=3, rng=1
     ),
+    "estimate": lambda study: study.estimate([("source", "kw", 3000, 30)], samples=64, rng=1),
     "event": lambda study: study.probability("any node below 0.92", samples=3000, rng=1),
 }
 

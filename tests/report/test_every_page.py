@@ -52,6 +52,7 @@ def series():
 
 
 _MAKERS = {
+    "estimate": lambda: study().estimate([("source", "kw", 3400, 30)], samples=200, rng=1),
     "plans": lambda: study().plans({"less": {"load.*:size": 0.8}}, samples=200, rng=1),
     "outages": lambda: study().outages("line.t1*", samples=32, rng=1),
     "choice": lambda: study().choose({"load.*:size": [0.5, 2]}, risk=0.5, samples=64, rng=1),
@@ -78,6 +79,8 @@ def answers(kind):
         return [percent(result.risk().probability)]
     if kind in ("plans", "choice"):
         return [percent(each) for each in result.table()["probability"][1:]]
+    if kind == "estimate":
+        return [percent(result.times()["probability"].iloc[0])]
     if kind == "outages":
         return ["line.t1", f"{rounded(result.table().loc['line.t1', 'unserved_kw'])} kW"]
     if kind == "flexible":

@@ -254,3 +254,9 @@ def feeders(parser: argparse.ArgumentParser) -> None:
     add("--study", type=place, metavar="FILE", help="a study file to apply to each")
     add("--samples", type=count, metavar="N", help="for each (default: 2,000)")
     add_job_arguments(add)
+
+
+def estimate(parser: argparse.ArgumentParser) -> None:
+    add_study_arguments(parser)
+    parser.add_argument("--samples", type=count, metavar="N", help="each time (default: 1,000)")
+    parser.epilog = "Readings have the columns place, quantity, value and std, and may have time."

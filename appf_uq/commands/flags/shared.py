@@ -50,6 +50,7 @@ def add_study_arguments(parser: argparse.ArgumentParser) -> None:
         help="ansi-a, ansi-b, ansi-a-by-class, en50160, or LOW,HIGH in pu "
         "(default: case, which is a balanced case's own limits, and else ansi-a)",
     )
+    add("--readings", type=place, metavar="FILE", help="condition the inputs on these")
     add_job_arguments(add)
 
 

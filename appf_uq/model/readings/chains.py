@@ -18,8 +18,9 @@ POOL = 512
 MOST_STEPS = 256
 _LEAST_EFFECTIVE, _MOST_STAGES, _STEPS_PER_STAGE = 160, 40, 6
 _MOST_DRAWS, _MOST_VALUES = 8192, 2 * 10**7
-_MIXED, _BARELY_MIXED = 0.1, 0.3
-"""Correlations between a chain's start and its end."""
+_SHORT_STEPS = 0.15
+_MIXED = 0.1
+"""The correlation between a chain's start and its end."""
 
 
 class Misfit(Protocol):
@@ -107,10 +108,12 @@ class Mixture:
         noise: tuple[Array, Array],
         heat: float = 1,
     ) -> float:
-        """Move the cloud in place, by normals and three levels a row. Returns the share moved."""
+        """Move the cloud in place, by normals and four levels a row. Returns the share moved."""
         normals, levels = noise
-        normals = np.float32((1 - reach**2) ** 0.5) * cloud.normals + np.float32(reach) * normals
-        component = np.where(levels[:, 0] < reach**2, self.pick(levels[:, 1]), cloud.component)
+        # Some steps are short, so that a sample with a rare, large weight can creep away.
+        own = np.where(levels[:, 3] < _SHORT_STEPS, 0.5 * reach, reach).astype(np.float32)
+        normals = np.sqrt(1 - own**2)[:, None] * cloud.normals + own[:, None] * normals
+        component = np.where(levels[:, 0] < own**2, self.pick(levels[:, 1]), cloud.component)
         tried = self.weighed(misfit, normals, component)
         taken = np.log1p(-levels[:, 2]) < heat * (tried.log_weight - cloud.log_weight)
         for part, new in zip(cloud, tried, strict=True):
@@ -142,7 +145,7 @@ def warmest(log_weight: Array, wanted: float, most: float) -> float:
 
 
 def corrected(mixture: Mixture, misfit: Misfit, rng: np.random.Generator) -> Chains | None:
-    """None if the chains do not get there. Sequential Monte Carlo (Del Moral et al., 2006)."""
+    """None if tempering does not get there. Sequential Monte Carlo (Del Moral et al., 2006)."""
     clouds, width = [mixture.draw(misfit, rng)], mixture.axes.shape[1]
     log_weight = clouds[0].log_weight
     while effective(log_weight) < _LEAST_EFFECTIVE and len(log_weight) < min(
@@ -155,7 +158,7 @@ def corrected(mixture: Mixture, misfit: Misfit, rng: np.random.Generator) -> Cha
         return None
 
     def step(reach: float) -> float:
-        noise = rng.standard_normal((POOL, width), np.float32), rng.random((POOL, 3))
+        noise = rng.standard_normal((POOL, width), np.float32), rng.random((POOL, 4))
         return mixture.step(misfit, cloud, reach, noise, heat)
 
     for _ in range(_MOST_STAGES):
@@ -175,7 +178,7 @@ def corrected(mixture: Mixture, misfit: Misfit, rng: np.random.Generator) -> Cha
         step(reach)
         steps, memory = steps + 1, _memory(start, cloud)
     share = effective(log_weight) / len(log_weight)
-    return Chains(cloud, reach, steps, max(memory, 0.0), share) if memory < _BARELY_MIXED else None
+    return Chains(cloud, reach, steps, max(memory, 0.0), share)
 
 
 def _best_reach(step: Callable[[float], float]) -> float:
@@ -190,14 +193,16 @@ def _best_reach(step: Callable[[float], float]) -> float:
 
 
 def _memory(start: Cloud, end: Cloud) -> float:
-    """The largest of the correlations in all normals, along the axes, and in the positions."""
+    """The largest of the correlations in all normals, along the axes, in positions and weights."""
     found = []
-    for name in ("normals", "along", "positions"):
+    for name in ("normals", "along", "positions", "log_weight"):
         first, last = (getattr(cloud, name) for cloud in (start, end))
         variance = first.var(axis=0) + last.var(axis=0)
         moved = ((first - last) ** 2).mean(axis=0)
         if name == "positions":  # One that hardly varies says nothing.
             found.append(1 - (moved.sum() + 0.05) / (variance.sum() + 0.05))
+        elif name == "log_weight":
+            found.append(1 - (moved + 0.05) / (variance + 0.05))
         else:
             found.append(1 - np.mean(moved / np.maximum(variance, 1e-300)))
     return float(max(found))

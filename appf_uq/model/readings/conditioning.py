@@ -6,21 +6,22 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import special, stats
 from threadpoolctl import threadpool_limits
 
 from appf_uq.base.words import listing
 from appf_uq.jit.lanes import Array
-from appf_uq.model.readings.chains import Shear, corrected
+from appf_uq.model.readings.chains import POOL, Mixture, Shear, corrected, effective
 from appf_uq.model.readings.gaussian import Fit, linearised
 from appf_uq.model.readings.meters import MeterModel
 from appf_uq.model.readings.posterior import Likelihood, Posterior
-from appf_uq.model.readings.tap_states import mixture_of, over_states
+from appf_uq.model.readings.tap_states import mixture_of, over_states, rounded
 
 MAX_INPUTS = 20_000
 _CLOUD, _MOST_UPDATES = 256, 6
 _SMALL_MISS, _LARGE_MISS = 0.5, 1.2
 _WELL_KNOWN_SPREAD = 0.8
+_MOST_MEMORY = 0.3
 _UNEXPLAINED = 1e-5
 """The chance of a χ² as large as one that is refused."""
 
@@ -61,23 +62,52 @@ class _Conditioning:
     def run(self) -> Posterior:
         flows, (fit, used) = self._meters.flows, self._updated()
         misfit = Likelihood(self._meters, self._prior, self._value, self._std, used)
-        fit_after, shear = self._sheared(fit, misfit) if fit.missed > _LARGE_MISS else (fit, None)
-        if self._free.any():
-            mixture = over_states(fit_after, used, self._limits, shear, misfit, self._rng)
-        else:
-            update = fit_after.update(used, positions_known=True)
-            mean = update.gain @ fit.innovation(used)
-            mixture = mixture_of(update, mean[None], np.ones(1), shear)
+        mixture = self._best_mixture(fit, misfit)
         chains = corrected(mixture, misfit, self._rng)
-        is_explained = chains and chains.pool.misfit.mean() < stats.chi2.isf(
-            _UNEXPLAINED, used.sum()
-        )
-        if not (chains and is_explained):
+        if chains and chains.memory > _MOST_MEMORY:  # The pool has shown which components count.
+            seen = np.bincount(chains.pool.component, minlength=len(mixture.shares)) / POOL
+            mixture = replace(mixture, shares=0.2 * mixture.shares + 0.8 * seen)
+            chains = corrected(mixture, misfit, self._rng)
+        most_misfit = stats.chi2.isf(_UNEXPLAINED, used.sum())
+        if not chains or chains.memory > _MOST_MEMORY or chains.pool.misfit.mean() > most_misfit:
             raise ValueError(self._refusal(fit, used))
         off, spread = fit.surprises(used)
         judged = {"expected": self._value - off * self._std, "off_by": off / spread, "used": used}
         flows = self._meters.flows - flows
         return Posterior(self._readings.assign(**judged), mixture, chains, flows, misfit)
+
+    def _best_mixture(self, fit: Fit, misfit: Likelihood) -> Mixture:
+        """Where the line misses much, a shear helps with curves, and a wider update with jumps."""
+        if fit.missed < _LARGE_MISS:
+            return self._mixture(fit, None, misfit)
+        first, worth = Fit(self._first, self._value, self._std, self._usual), {}
+        for own, shear in (self._sheared(fit, misfit), (fit, None), (first, None)):
+            mixture = self._mixture(own, shear, misfit)
+            worth[mixture] = np.nan_to_num(effective(mixture.draw(misfit, self._rng).log_weight))
+            if worth[mixture] > POOL / 10:
+                break
+        return max(worth, key=worth.__getitem__)
+
+    def _mixture(self, fit: Fit, shear: Shear | None, misfit: Likelihood) -> Mixture:
+        if self._free.any():
+            return over_states(fit, misfit.used, self._limits, shear, misfit, self._rng)
+        update = fit.update(misfit.used, positions_known=True)
+        mean = update.gain @ fit.innovation(misfit.used)
+        return mixture_of(update, mean[None], np.ones(1), shear)
+
+    def _cloud(self, fit: Fit, used: Array, *, is_first: bool) -> tuple[Array, Array | None]:
+        """Draws of z, and the likeliest positions. Only a good line can tell whole positions."""
+        normals = self._rng.standard_normal((_CLOUD, self._prior.latent_size))
+        update, positions = fit.update(used, positions_known=not is_first), None
+        innovations = fit.innovation(used)[None]
+        if self._free.any():
+            positions = np.rint(fit.positions(used)[0]).clip(*self._limits).astype(int)
+        if self._free.any() and not is_first:
+            states = rounded(*fit.positions(used), self._rng).clip(*self._limits)
+            chances = special.softmax(fit.log_evidence(used, fit.innovation(used, states)))
+            states = self._rng.choice(states, _CLOUD, p=chances)
+            innovations, positions = fit.innovation(used, states), np.median(states, 0).astype(int)
+        return update.draw(innovations, normals), positions
 
     def _updated(self) -> tuple[Fit, Array]:
         """Linearise where the last update lies, until it and the list of bad readings rest."""
@@ -85,11 +115,7 @@ class _Conditioning:
         sound = used = fit.screened(np.ones(len(self._value), bool), coarse=True)
         for _ in range(_MOST_UPDATES):
             self._refuse_if_few(used)
-            update, positions = fit.update(used, positions_known=False), None
-            normals = self._rng.standard_normal((_CLOUD, self._prior.latent_size))
-            z = update.draw(fit.innovation(used), normals)
-            if self._free.any():
-                positions = np.rint(fit.positions(used)[0]).clip(*self._limits).astype(int)
+            z, positions = self._cloud(fit, used, is_first=fit.linear is self._first)
             linear = linearised(self._meters, self._prior, z, positions, self._free)
             before, missed, fit = used, fit.missed, Fit(linear, self._value, self._std, self._usual)
             used = fit.screened(sound, coarse=False)

@@ -109,7 +109,7 @@ class Update:
         """From the innovation y - b to the means along the axes."""
 
     def draw(self, innovation: Array, normals: Array) -> Array:
-        along = self.gain @ innovation + (self.spread - 1) * (normals @ self.axes.T)
+        along = innovation @ self.gain.T + (self.spread - 1) * (normals @ self.axes.T)
         return normals + along @ self.axes
 
 

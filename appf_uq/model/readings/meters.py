@@ -71,7 +71,9 @@ class MeterModel:
             volts = phasors[:, self._ends[k] - len(meter.sensors) : self._ends[k]]
             if meter.device >= 0:
                 kva = self._of_ports(meter.device, abs(volts), nominal_kva[:, meter.device])
-                amperes = 1e3 * kva / np.maximum(abs(volts), 1e-9)
+                ends = np.array(meter.sensors)
+                into = np.equal.outer(ends, np.unique(ends[:, 0])) * np.array([[1], [-1]])
+                amperes = 1e3 * kva / np.where(volts == 0, 1, volts) @ into.sum(axis=1)
             else:
                 volts, amperes = np.hsplit(volts, 2)
                 kva = volts * amperes.conj() / 1e3

@@ -99,7 +99,7 @@ class Posterior(Inputs):
         """A row is its chain's first step, and the seed of the others."""
         normals = latent.astype(np.float32, order="C")
         streams = [np.random.default_rng([zlib.crc32(row), row.view("u4")[0]]) for row in normals]
-        levels = np.array([each.random((self.chains.steps + 1, 3)) for each in streams])
+        levels = np.array([each.random((self.chains.steps + 1, 4)) for each in streams])
         cloud = self.chains.pool.at((levels[:, -1, 0] * POOL).astype(int))
         for step in range(self.chains.steps):
             for row, stream in zip(normals, streams if step else (), strict=False):

@@ -59,7 +59,7 @@ def over_states(
     z = innovation @ update.gain.T @ update.axes
     linear = z @ (fit.linear.slopes[used] / fit.std[used, None]).T
     bias = np.nan_to_num(misfit.off_by(z, reference) + linear - innovation)
-    examine(_rounded(*fit.positions(used), rng).clip(*limits))
+    examine(rounded(*fit.positions(used), rng).clip(*limits))
     cloud = None
     for _ in range(_MOST_ROUNDS):
         best = sorted(known.values(), key=lambda each: -each[1])[: _CANDIDATES // 8]
@@ -80,7 +80,7 @@ def over_states(
     return mixture
 
 
-def _rounded(mean: Array, covariance: Array, rng: np.random.Generator) -> Array:
+def rounded(mean: Array, covariance: Array, rng: np.random.Generator) -> Array:
     """Whole numbers, each drawn given those before it, and the best known first."""
     states, covariance = np.tile(mean, (POOL, 1)), covariance.copy()
     left = [k for k in range(len(mean)) if covariance[k, k] > 0]

@@ -142,6 +142,7 @@ def causes(
     search : list of str, optional
         The limits that get importance samples if they are seldom broken. By default all.
     """
+    study = study.with_copula("The search for causes", nearly=True)
     limits = study.checked_limits
     if obstacle := too_many_keys(study, whole_number("max_runs", max_runs)):
         raise ValueError(obstacle)

@@ -71,7 +71,7 @@ class ExplainedRun(Run):
 
 def explain(result: Run, *, causes: bool = True, starts: bool = True) -> Explanation:
     study, nodes = result.study, len(result.feeder.nodes)
-    starts = starts and bool(study.feeder.controls and study.criteria)
+    starts = starts and bool(study.feeder.controls and study.criteria) and study.readings is None
     has_der = bool(study.extended.der and study.criteria)
     runs, notes = CAUSE_RUNS, []
     if study.has_own_solver and (starts or has_der):
@@ -90,13 +90,17 @@ def explain(result: Run, *, causes: bool = True, starts: bool = True) -> Explana
     if can_hurry and study.flow.tol_pu >= study.flow.least_tol_pu:
         study = study.replace(solver="chord", full_solver=None)  # a second instead of minutes
     found, obstacle = None, causes and main_causes.too_many_keys(study, runs)
+    try:
+        joint = study.with_copula("This", nearly=True) if causes and not obstacle else study
+    except ValueError as error:
+        obstacle = str(error)
     if causes and not obstacle:
         try:
             further = min(runs // 2, _FURTHER_NODE_SOLVES // nodes)
             # Samples far out in the tails would all go to a solver that is learnt from.
             search = [] if study.flow.calls else _sought(result)
             found = main_causes.causes(
-                study, max_runs=runs, further_runs=further, search=search, rng=result.seed
+                joint, max_runs=runs, further_runs=further, search=search, rng=result.seed
             )
         except ModelFailureError as error:
             obstacle = str(error)

@@ -37,6 +37,7 @@ def cross_check(
     the two differ or its margins are wide, it looks again with eight times as many. They ``agree``
     within ``tolerance``: both 95% margins, widened for the number of rows, plus 0.02.
     """
+    study = study.with_copula("A cross-check", nearly=True)
     ours = isinstance(surrogate, Surrogate) and tuple(surrogate.outputs) == study.nodes
     if not ours or surrogate.inputs.names != study.input_names:
         raise ValueError(

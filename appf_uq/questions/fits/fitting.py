@@ -63,6 +63,7 @@ def fit(
     samples : int, optional
         Power flows to train on. By default the builder takes what it needs.
     """
+    study = study.with_copula("A surrogate", nearly=True)
     builder, chosen = checked_builder(builder), outputs_of(study, output)
     samples = None if samples is None else whole_number("samples", samples, 1, _MOST_SAMPLES)
     warn_of_unserved(study.feeder)
@@ -164,6 +165,7 @@ def sensitivity(
     second_order : bool
         With ``"sobol"``, also the share of each pair.
     """
+    study = study.with_copula("A sensitivity study", nearly=True)
     chosen = outputs_of(study, output)
     warn_of_unserved(study.feeder)
     job = Job(threads, checkpoint, client, progress)

@@ -66,6 +66,7 @@ def compare(
     """
     job = Job(threads, checkpoint, client, progress)
     job.refuse_function(output)
+    study = study.with_copula("A comparison of samplers")
     label, read, outputs, low_is_bad, limits = quantity(study, output)
     level = (0.01 if low_is_bad else 0.99) if level is None else level
     column = Outputs((label,), "", lambda s: np.c_[read(s)], outputs, limits=np.vstack(limits))

@@ -42,6 +42,7 @@ def moments(study: FeederModel, method: str | None = None, **options: Any) -> pd
         if hasattr(limit := options.get(name), "keys"):
             options[name] = np.ravel(in_order(name, limit, study.nodes, "study.nodes", others=True))
     warn_of_unserved(study.feeder)
+    study = study.with_copula("A method of moments")
     flows = moved = failed = hunting = 0
 
     precise = precise_model(study, outputs_of(study, None))

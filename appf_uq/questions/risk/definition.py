@@ -20,6 +20,7 @@ from appf_uq.grid.feeder import Feeder
 from appf_uq.model.correlation import ByDistance, Correlation
 from appf_uq.model.feeder_model import FeederModel
 from appf_uq.model.limits import Limits
+from appf_uq.model.readings.posterior import Posterior
 from appf_uq.model.uptake import Uptake
 from appf_uq.model.variations import Variation
 from appf_uq.questions.risk.plan import Plan
@@ -53,6 +54,7 @@ def encode(study: FeederModel, plan: Plan) -> dict[str, Any]:
         "inputs": {key: variation_table(each) for key, each in study.variations.items()},
         "correlation": [[*pair, value] for pair, value in study.correlation.items()],
         **({"copula": _correlation_table(whole)} if (whole := study.correlation.copula) else {}),
+        **({} if study.readings is None else {"readings": _readings_table(study)}),
         "limits": LIMITS.encode(study.limits),
         "start": study.start,
         "options": dict(sorted(options.items())),
@@ -76,8 +78,11 @@ def decode(
         limits=LIMITS.decode(stored["limits"]),
         correlation=_correlation_of(stored.get("copula")) or pairs,
         start=stored["start"],
+        readings=stored.get("readings", {}).get("table"),
         **stored["options"],
     )
+    if law := stored.get("readings", {}).get("law"):
+        study.inputs = Posterior.restored(study, study.metered, law)
     plan = stored["plan"]
     precision = plan["precision"] and _PRECISION.decode(plan["precision"])
     return study, Plan(plan["samples"], sampler_of(plan["sampler"]), plan["rng"], precision)
@@ -121,6 +126,12 @@ def adaptive(
             np.random.default_rng(seed if job.checkpoint else rng),
         )
         runner.finish()
+
+
+def _readings_table(study: FeederModel) -> dict[str, Any]:
+    assert study.readings is not None
+    law = study.inputs.stored() if isinstance(study.inputs, Posterior) else None
+    return {"table": study.readings.fillna(0).to_dict("list"), "law": law}
 
 
 def variation_table(variation: Variation | Uptake) -> dict[str, Any]:

@@ -77,7 +77,8 @@ def probability(
     precision : float or Precision, optional
         Stop once the interval is this close, as a share of the probability.
     """
-    job, study = Job(threads, checkpoint, client, progress), study.under(threads)
+    job = Job(threads, checkpoint, client, progress)
+    study = study.with_copula("The search for a rare event").under(threads)
     job.refuse_function(event)
     may_go_on = samples is None and not (precision or checkpoint or client)
     if samples is None and precision is not None:
@@ -151,6 +152,8 @@ def _repeatable(study: FeederModel) -> dict[str, Any]:
 
 def automatic_sampler(study: FeederModel, *, rng: Any = None) -> Sampler:
     """Importance sampling of new or worsened violations; Latin hypercubes if they are not rare."""
+    if study.readings is not None:
+        raise ValueError("Given readings, a run takes no importance sampling. Use probability.")
     margins = EventMargins(study, None, None, "new_or_worsened", **_repeatable(study))
     search = find_proposal(margins, study.inputs, guide=margins.guide, rng=rng)
     for text in search.warnings:

@@ -18,6 +18,7 @@ from appf_uq.grid.zones import ASSET_CLASSES
 from appf_uq.model.criteria import KINDS, LIMIT_NAMES, limit_index
 from appf_uq.model.feeder_model import FeederModel
 from appf_uq.model.quantities import TOTALS
+from appf_uq.model.readings.bad_data import left_out_words
 from appf_uq.model.unserved import unserved_kw
 from appf_uq.questions.risk.asset_counts import class_table, estimates_of_sums
 from appf_uq.questions.risk.estimates import RunEstimates
@@ -385,7 +386,8 @@ class Run:
     @property
     def doubts(self) -> tuple[str, ...]:
         """Why the estimates deserve less trust than was asked for."""
-        doubts = []
+        judged = getattr(self.study.inputs, "readings", None)
+        doubts = [] if judged is None or judged["used"].all() else [left_out_words(judged)]
         if not self.record.precise:
             doubts.append(f"The precision asked for was not reached in {self.samples:,} samples.")
         if self._estimates.degenerate:

@@ -124,14 +124,17 @@ def chart(title: str, across: str, curves: Sequence[dict[str, Any]], **options: 
     )
 
 
-def layer(name: str, title: str, values: pd.Series, unit: str, **more: Any) -> dict[str, Any]:
+def layer(
+    name: str, title: str, values: pd.Series, unit: str, scale: Any = None, **more: Any
+) -> dict[str, Any]:
     """Colours for the map, from a number by place. The worst place of a bus decides.
 
     ``rest`` labels the live buses without one, and ``lowIsBad`` turns the scale round.
     """
     known = values[np.isfinite(values.to_numpy(float))]
-    ends = np.quantile(known, np.linspace(0, 1, 6))[1:-1] if len(known) else []
-    breaks = sorted({float(f"{end:.2g}") for end in ends if end > known.min()})
+    scale = known if scale is None else scale
+    ends = np.quantile(scale, np.linspace(0, 1, 6))[1:-1] if len(scale) else []
+    breaks = sorted({float(f"{end:.2g}") for end in ends if end > scale.min()})
     edges = list(map(rounded, breaks))
     labels = [f"{low} to {high} {unit}" for low, high in pairwise(edges)]
     if edges:

@@ -20,6 +20,7 @@ from appf_uq.model.unserved import total_demand_kw
 from appf_uq.model.uptake import Uptake
 from appf_uq.model.variations import Layout, Variation
 from appf_uq.questions.causes.explanation import ExplainedRun
+from appf_uq.report.words.estimates import readings_words
 from appf_uq.report.words.phrases import rounded
 from appf_uq.samplers import Marginal
 from appf_uq.samplers.laws.law_tables import to_table
@@ -62,6 +63,8 @@ def study_assumptions(study: FeederModel) -> dict[str, str]:
         )
         if whole := study.correlation.copula:
             words["Between inputs"] = f"{', '.join(whole.labels)} are joined by {whole}."
+    if study.readings is not None:
+        words["Readings"] = readings_words(study)
     words["Limits"] = limits_words(study)
     words["Controls"] = controls_words(study)
     words["Power flow"] = (
