@@ -60,7 +60,7 @@ def outages(study, **options):
 def choice(study, **options):
     sizes = {"load.mill:size": [0.5, 1, 1.5]}
     found = study.choose(sizes, risk=0.9, samples=1500, **options)
-    return np.array([found.cost, *found.risk])
+    return np.array([found.cost, found.risk.value])
 
 
 def causes(study, **options):

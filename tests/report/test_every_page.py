@@ -52,7 +52,7 @@ def series():
 
 
 _MAKERS = {
-    "estimate": lambda: study().estimate([("source", "kw", 3400, 30)], samples=200, rng=1),
+    "estimate": lambda: study().estimate([("source", "kw", 4100, 30)], samples=200, rng=1),
     "plans": lambda: study().plans({"less": {"load.*:size": 0.8}}, samples=200, rng=1),
     "outages": lambda: study().outages("line.t1*", samples=32, rng=1),
     "choice": lambda: study().choose({"load.*:size": [0.5, 2]}, risk=0.5, samples=64, rng=1),

@@ -110,7 +110,9 @@ class Cutter:
     def _acting(self) -> tuple[list[int], Array]:
         """The devices that act at a size of zero, and (device, node) for all that they sense."""
         equipment = list(enumerate(self.feeder.devices.equipment))
-        holders = [k for k, e in equipment if isinstance(e, VoltageHold) or getattr(e, "stores", 0)]
+        holders = [
+            k for k, e in equipment if isinstance(e, VoltageHold) or getattr(e, "stores", False)
+        ]
         responses = [(k, getattr(each, "response", None)) for k, each in equipment]
         sensed = [(k, node) for k, own in responses if own for node in own.sensed_nodes]
         return holders, np.array(sensed, int).reshape(-1, 2)

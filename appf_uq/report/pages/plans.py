@@ -22,7 +22,9 @@ _BARS, _LAYERS = 8, 6
 _PAIRED = "Under each figure is its change from the feeder as it is, with its 95% interval."
 
 
-def _changes(frame: pd.DataFrame, titles: dict[str, str], caption: str) -> Html:
+def _changes(
+    frame: pd.DataFrame, titles: dict[str, str], caption: str, each_is: str = "Plan"
+) -> Html:
     def cell(name: str, row: pd.Series, figure: str) -> Html:
         change = tag("small", words.change_words(row, figure)) if name != AS_IS else None
         return joined(tag("b", words.level_words(row, figure)), " ", change)
@@ -33,7 +35,7 @@ def _changes(frame: pd.DataFrame, titles: dict[str, str], caption: str) -> Html:
         + [f"{row['cost']:,.6g}".replace("nan", "") for _ in range(int(has_cost))]
         for name, row in frame.iterrows()
     )
-    return table(caption, ["Plan", *titles.values(), *["Cost"] * int(has_cost)], rows)
+    return table(caption, [each_is, *titles.values(), *["Cost"] * int(has_cost)], rows)
 
 
 def _comparison(frame: pd.DataFrame) -> list[tuple[str, str, Html | None]]:
@@ -126,7 +128,8 @@ def outages_page(found: Findings) -> Page:
             "Violations", "Violated assets in its outage", rest["expected_violations"], "assets"
         ),
     ]
-    first = worst.iloc[0]
+    first, titles = worst.iloc[0], {name: words.TITLES[name] for name in names}
+    changes = _changes(frame.loc[[AS_IS, *worst.index[:_BARS]]], titles, "Outages", "Outage")
     most = Tile("Most violated assets", number(first["expected_violations"]), first.name)
     if first["collapse_probability"]:
         most = Tile(
@@ -147,7 +150,10 @@ def outages_page(found: Findings) -> Page:
             _bars("Violated assets", worst["expected_violations"].fillna(0), rounded, on_map),
         ],
         data={"layers": layers, "first": rest.index[0], "unlisted": "No outage was tried here."},
-        sections=[("Outages", "Each outage", blocks.place_list("Outages", rest.index, *columns))],
+        sections=[
+            ("Outages", "Each outage", blocks.place_list("Outages", rest.index, *columns)),
+            ("Worst", "Those with most violations", joined(tag("p.lead", _PAIRED), changes)),
+        ],
     )
 
 
