@@ -1,5 +1,6 @@
 """A study's inputs carried over to another feeder, so that both are solved on the same samples."""
 
+import re
 import zlib
 from collections.abc import Mapping
 from dataclasses import replace
@@ -48,7 +49,7 @@ class Carried:
             variations or {"none": vary(feeder.sources[0].name, 1.0)},
             limits=study.limits,
             start=_start(study, feeder, set(variations)),
-            _held=study.held,
+            _held=_still_held(study, feeder),
             **study.options,
         )
         known = {name: k for k, name in enumerate(study.input_names)}
@@ -81,6 +82,21 @@ class Carried:
             sound = float(output in ("magnitude_pu", "line_to_line_pu"))
             values[output] = np.array([by_name.get(place, sound) for place in places])
         self.model.baseline = Baseline(own.places, values, own.judged)
+
+
+def _still_held(study: FeederModel, feeder: Feeder) -> dict[str, int]:
+    """A measured control acts again if the other feeder's commands set it, or what it moves."""
+    words = set(
+        re.findall(r"[^\s\"'=]+", " ".join(feeder.commands[len(study.feeder.commands) :]).lower())
+    )
+    batches = tuple(word.partition(".")[0] for word in words if ".." in word or "*" in word)
+    return {
+        control.name: study.held[control.name]
+        for control in feeder.controls
+        if control.name in study.held
+        and not {control.name, feeder.elements.names[control.element]} & words
+        and not control.name.startswith(batches)
+    }
 
 
 def _start(study: FeederModel, feeder: Feeder, keys: set[str]) -> Start:

@@ -62,3 +62,12 @@ def warn_of_unserved(feeder: Feeder, opening: str = "") -> None:
     """For answers that have no headline to say it in."""
     if note := unserved_note(feeder):
         Doubt.issue(opening + note)
+
+
+def supplied(feeder: Feeder, magnitude_pu: NDArray[np.float64], whole: Feeder) -> NDArray[np.bool_]:
+    """The live nodes, but for phases under half their voltage, which are only fed backwards.
+
+    Only the ``whole`` feeder tells such a phase from a neutral.
+    """
+    is_phase = np.isin(feeder.nodes, np.array(whole.nodes)[whole.topology.is_phase])
+    return feeder.live & ~(is_phase & (magnitude_pu < 0.5))

@@ -100,7 +100,7 @@ def _tables(now: FeederModel, before: _Sampled, after: _Sampled) -> dict[str, pd
     inputs = pd.DataFrame(spreads(before.x, after.x, ""), pd.Index(now.input_names, name="input"))
     inputs["narrowed_by"] = (1 - inputs["std"] / inputs["std_before"]).clip(0).fillna(0)
     assert now.readings is not None
-    judged = now.readings.assign(expected=np.nan, off_by=np.nan, used=True)
+    judged = now.readings.assign(expected=np.nan, off_by=np.nan, used=True, suspect="")
     summary = dict(zip(("probability", "ci_low", "ci_high", "failed"), after.risk, strict=True))
     varies = voltages[voltages["std_before_pu"] > 10 * now.flow.tol_pu]
     summary["narrowing"] = (varies["std_before_pu"] / varies["std_pu"].clip(1e-9)).median()

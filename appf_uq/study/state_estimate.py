@@ -5,9 +5,11 @@ from typing import Any
 import pandas as pd
 
 from appf_uq.base.arguments import checked_seed
+from appf_uq.base.doubts import Doubt
 from appf_uq.base.progress import Progress
 from appf_uq.base.storage import Format
 from appf_uq.model.feeder_model import FeederModel
+from appf_uq.model.readings.bad_data import left_out_words
 from appf_uq.model.readings.table import readings_of
 from appf_uq.questions import estimates
 from appf_uq.report.pages.estimates import estimate_page
@@ -53,6 +55,7 @@ def estimate(
     *,
     samples: int = 1000,
     rng: Any = None,
+    threads: int | None = None,
     progress: Progress = False,
 ) -> StateEstimate:
     """The voltages, the inputs and the risk before and after readings, for each of their times.
@@ -63,7 +66,7 @@ def estimate(
         As in ``given``, and with a column ``time`` if there are several. By default the study's.
     samples : int
         For each time.
-    rng : int, optional
+    rng, threads : int, optional
     progress : bool or callable
     """
     if readings is None and study.readings is None:
@@ -71,6 +74,9 @@ def estimate(
     own = study.readings if readings is None else readings_of(readings)
     if readings is not None and study.readings is not None:
         study = study.replace(readings=None)
+    study = study if threads is None else study.replace(threads=threads)
     found = estimates.estimate(study, own, samples, checked_seed(rng), progress)
+    if bad := left_out_words(found.tables["readings"].reset_index()):
+        Doubt.issue(bad)
     words = {"Samples": f"{samples:,} for each time, with the seed {found.facts['seed']}."}
     return StateEstimate.of(found, study_assumptions(study.replace(readings=None)) | words)

@@ -78,3 +78,13 @@ def test_an_outage_as_an_input_has_its_chance_and_exports(tmp_path):
 def test_an_unknown_element_is_named():
     with pytest.raises(ValueError, match=r"'line\.t77' matches no enabled line"):
         study_of().outages("line.t77")
+
+
+def test_a_phase_that_is_only_fed_backwards_is_unserved(public_feeders):
+    feeder = uq.read(public_feeders / "13Bus" / "IEEE13Nodeckt.dss")
+    study = uq.Study(feeder, {"demand": uq.vary("load.*", 1.0)}, controls="frozen")
+    outage = study.outages("transformer.reg1", samples=16).table()
+    plan = study.plans({"open": "open line.650632 1 1"}, samples=16).table()
+    # The loads from phase 1 to earth: 634a, 675a, 652 and 670a. Some between phases join them.
+    assert outage["unserved_kw"].iloc[1] >= 160 + 485 + 128 + 17
+    assert plan["unserved_kw"].iloc[1] == pytest.approx(outage["unserved_kw"].iloc[1])

@@ -93,3 +93,8 @@ def test_a_flexible_limit_is_where_opendss_meets_the_voltage_limit():
     over_kwh = (limits["wanted_kw"] - limits["limit_kw"]).clip(0).sum()
     assert lost["flexible"] == pytest.approx(365 * over_kwh, rel=1e-4)
     assert lost["flexible"] < lost["fixed cap"]
+
+
+def test_a_battery_cannot_shave_a_flow_that_it_is_not_behind():
+    with pytest.raises(ValueError, match=r"is not behind line\.b"):
+        series_of(der=[uq.Battery(300, bus="m", kwh=900, shave_above_kw=9, shave_at="line.b")])

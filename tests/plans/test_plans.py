@@ -107,9 +107,19 @@ def test_plans_over_time_have_the_figures_of_each_series():
         ({"a": {"regcontrol.x*:vreg": 120}}, "matches nothing"),
         ({"a": {"vreg": 120}}, "A setting is named like"),
         ({"a": "disable line.zz"}, "line.zz, which does not exist"),
+        ({"a": "new capacitor.x bus1=t188 kvar=9"}, "'t188' is new, and nothing supplies"),
+        ({"a": {"capacitor.town:size": 2}}, "only loads and DER have a size"),
         ({"a": 5}, "commands must be"),
     ],
 )
 def test_a_bad_plan_is_named(plans, words):
     with pytest.raises(ValueError, match=words):
         study_of().plans(plans, samples=16)
+
+
+def test_a_plan_that_is_only_clearly_worse_is_not_the_best(public_feeders):
+    feeder = uq.read(public_feeders / "13Bus" / "IEEE13Nodeckt.dss")
+    study = uq.Study(feeder, {"demand": uq.vary("load.*", Normal(0.8, 0.15))})
+    found = study.plans({"off": "disable load.675a"}, samples=200, rng=1)
+    assert found.table().loc["off", "expected_violations_change_ci_low"] > 0
+    assert found.headline.startswith("No plan is clearly better")

@@ -166,3 +166,15 @@ def test_with_enough_readings_the_mean_is_pandapower_s_estimate():
     found = uq.Study(feeder, inputs).estimate(pd.DataFrame(rows), rng=1).voltages()
     np.testing.assert_allclose(found["mean_pu"], net.res_bus_est.vm_pu, atol=4e-5)
     assert abs(found["mean_before_pu"].to_numpy() - net.res_bus_est.vm_pu).max() > 1e-3
+
+
+def test_a_wrong_tap_is_named_where_it_would_make_sound_readings_look_bad():
+    study = study_of(FEEDER, "frozen")
+    truth = study(study.inputs.sample(1, rng=1))[0]
+    nodes = ["t5.1", "t9.1", "t10.1", "t12.1", "t16.1"]
+    rows = [(node, "voltage_pu", truth[FEEDER.node_index[node]], 1e-3) for node in nodes]
+    wrong, true = ("regcontrol.regulator_a", "tap", -7, None), study.flow.start[0]
+    with pytest.raises(ValueError, match=f"regulator_a is held at -7, but .* near {true}"):
+        study.given([*rows, wrong])
+    with pytest.warns(Doubt, match=f"or is regcontrol.regulator_a at {true}"):
+        study.given([*rows[:-1], wrong])

@@ -57,6 +57,8 @@ def test_surrogates_causes_and_plans_follow_the_readings(now):
 def test_what_needs_independent_inputs_says_what_to_use(now):
     with pytest.raises(ValueError, match="Use run"):
         now.inputs.to_chaospy()
+    with pytest.raises(ValueError, match="shapley"):
+        now.sensitivity()
     with pytest.raises(ValueError, match="Use probability"):
         now.run(100, sampler="importance")
 
@@ -119,3 +121,13 @@ def test_commands_take_readings_from_a_flag_or_a_table(tmp_path, monkeypatch, ca
     assert (tmp_path / "b" / "readings.html").exists()
     assert pd.read_csv("b/voltages.csv", index_col=0)["std_pu"]["mill.3"] < 0.0025
     assert main(["series", "s.toml"]) == 2
+
+
+def test_a_plan_that_sets_a_measured_control_lets_it_act():
+    now = prior("acting").given([(f"regcontrol.regulator_{p}", "tap", 4, None) for p in "abc"])
+    plans = {"set": {"regcontrol.*:vreg": 112}, "typed": "batchedit regcontrol..* vreg=112"}
+    assert (now.plans(plans, samples=64, rng=1).table()["probability"][1:] == 1).all()
+
+
+def test_a_table_takes_a_std_in_percent():
+    assert list(readings_of([("source", "kw", -3900, "1%"), ROWS[1]])["std"]) == [39, 0.002]

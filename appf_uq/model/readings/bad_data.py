@@ -2,9 +2,31 @@
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from appf_uq.base.words import listing
+from appf_uq.jit.lanes import Array
+from appf_uq.model.readings.gaussian import Fit
+
+_HARMLESS_RISE = 16
+"""Of the sound readings' χ²."""
+
+
+def suspect_tap(fit: Fit, used: Array, steps: Array, limits: Array) -> tuple[int, int, Array]:
+    """The control and the position that would explain most of the bad readings, and which.
+
+    ``steps`` is (readings, controls): what one step of each does.
+    """
+    tried = [(k, at) for k, (low, high) in enumerate(limits.T) for at in range(low, high + 1)]
+    shifts = [steps[:, k] * (at - fit.linear.positions[k]) for k, at in tried]
+    misfit, scores = fit.shifted(used, np.array([0 * shifts[0], *shifts]))
+    explained = abs(scores[1:]) < np.minimum(
+        np.maximum(3, 0.1 * abs(scores[0])), abs(scores[0]) / 2
+    )
+    explained &= (misfit[1:] < misfit[0] + _HARMLESS_RISE)[:, None]
+    best = np.lexsort([(scores[1:] ** 2 * explained).sum(axis=1), -explained.sum(axis=1)])[0]
+    return *tried[best], np.flatnonzero(~used)[explained[best]]
 
 
 def left_out(judged: pd.DataFrame) -> list[str]:
@@ -25,6 +47,8 @@ def left_out_words(judged: pd.DataFrame) -> str:
 
 def _likely_cause(row: Any) -> str:
     ratio = row.value / (row.expected or 1e-300)
+    if row.suspect:
+        return f" (or is {row.suspect}?)"
     if row.value == 0:
         return " (a dead sensor, or an outage?)"
     if 0.5 < abs(ratio) / 1e3 < 2 or 0.5 < abs(ratio) * 1e3 < 2 or ratio > 20:

@@ -11,8 +11,9 @@ from threadpoolctl import threadpool_limits
 
 from appf_uq.base.words import listing
 from appf_uq.jit.lanes import Array
+from appf_uq.model.readings.bad_data import suspect_tap
 from appf_uq.model.readings.chains import POOL, Mixture, Shear, corrected, effective
-from appf_uq.model.readings.gaussian import Fit, linearised
+from appf_uq.model.readings.gaussian import Fit, linearised, tap_steps
 from appf_uq.model.readings.meters import MeterModel
 from appf_uq.model.readings.posterior import Likelihood, Posterior
 from appf_uq.model.readings.tap_states import mixture_of, over_states, rounded
@@ -62,6 +63,7 @@ class _Conditioning:
     def run(self) -> Posterior:
         flows, (fit, used) = self._meters.flows, self._updated()
         misfit = Likelihood(self._meters, self._prior, self._value, self._std, used)
+        suspects = self._suspects(fit, used)
         mixture = self._best_mixture(fit, misfit)
         chains = corrected(mixture, misfit, self._rng)
         if chains and chains.memory > _MOST_MEMORY:  # The pool has shown which components count.
@@ -70,11 +72,33 @@ class _Conditioning:
             chains = corrected(mixture, misfit, self._rng)
         most_misfit = stats.chi2.isf(_UNEXPLAINED, used.sum())
         if not chains or chains.memory > _MOST_MEMORY or chains.pool.misfit.mean() > most_misfit:
-            raise ValueError(self._refusal(fit, used))
+            raise ValueError(self._refusal())
         off, spread = fit.surprises(used)
         judged = {"expected": self._value - off * self._std, "off_by": off / spread, "used": used}
-        flows = self._meters.flows - flows
+        judged["suspect"], flows = suspects, self._meters.flows - flows
         return Posterior(self._readings.assign(**judged), mixture, chains, flows, misfit)
+
+    def _suspects(self, fit: Fit, used: Array) -> Array:
+        """A tap that is held in the wrong place makes sound readings look bad."""
+        found, fixed = np.full(len(used), "", object), ~self._free.astype(bool)
+        if used.all() or not fixed.any() or self._study.flow.calls:
+            return found
+        x, steps = self._prior.from_latent(fit.linear.z.mean(0)[None])[0], 0 * fit.linear.steps
+        steps[:, fixed] = tap_steps(self._meters, x, fit.linear.positions, fixed)
+        control, position, rows = suspect_tap(fit, used, steps, self._limits)
+        name = self._study.feeder.control_names[control]
+        if len(rows) > 1:
+            raise ValueError(
+                f"{name} is held at {fit.linear.positions[control]}, but {self._named(rows)} say "
+                f"that it is near {position}. Give its true position as a reading."
+            )
+        found[rows] = f"{name} at {position}"
+        return found
+
+    def _named(self, rows: Array) -> str:
+        return listing(
+            [" ".join(row) for row in self._readings[["place", "quantity"]].values[rows]]
+        )
 
     def _best_mixture(self, fit: Fit, misfit: Likelihood) -> Mixture:
         """Where the line misses much, a shear helps with curves, and a wider update with jumps."""
@@ -152,20 +176,16 @@ class _Conditioning:
 
     def _refuse_if_few(self, used: Array) -> None:
         if used.mean() < 0.5:
-            names = [" ".join(row) for row in self._readings[["place", "quantity"]].values[~used]]
             raise ValueError(
-                f"The study cannot explain most of the readings: {listing(names)}. Check their "
-                "units and the taps, or widen the laws of the inputs."
+                f"The study cannot explain most of the readings: {self._named(~used)}. Check "
+                "their units and the taps, or widen the laws of the inputs."
             )
 
-    def _refusal(self, fit: Fit, used: Array) -> str:
+    def _refusal(self) -> str:
         text = "No distribution of the inputs that fits these readings could be found."
         if self._free.any():
-            likely = np.rint(fit.positions(used)[0]).clip(*self._limits).astype(int)
-            names = np.array(self._study.feeder.control_names)[self._free]
-            shown = [f"{n} at {k}" for n, k in zip(names, likely[self._free], strict=True)]
             text += (
-                " The controls may stand where the study would not move them, so add their "
-                f"positions as readings. The others suggest {listing(shown, 24)}."
+                " The controls may stand where the study would not move them from its start, so "
+                "add their positions as readings."
             )
         return f"{text} A larger std helps too, and should cover the errors of the circuit's model."

@@ -57,7 +57,7 @@ def linearised(
     rest = values[solved] - z[solved] @ slopes.T
     steps = np.zeros((values.shape[1], len(free)))
     if positions is not None and free.any():
-        steps[:, free] = _steps(meters, middle, positions, free)
+        steps[:, free] = tap_steps(meters, middle, positions, free)
     return Linear(
         rest.mean(0), slopes, rest - rest.mean(0), ended[0], steps, z[solved], values[solved]
     )
@@ -86,7 +86,7 @@ def _secants(meters: MeterModel, middle: Array, low: Array, high: Array, positio
     return np.nan_to_num(rises).T / np.where(far == near, np.inf, far - near)
 
 
-def _steps(meters: MeterModel, x: Array, positions: Array, free: Array) -> Array:
+def tap_steps(meters: MeterModel, x: Array, positions: Array, free: Array) -> Array:
     low, high = np.array([c.position_limits for c in meters.flow.feeder.controls]).T
     moves = np.eye(len(free), dtype=int)[free]
     ends = np.clip([positions - moves, positions + moves], low, high)
@@ -148,6 +148,13 @@ class Fit:
         variance = np.diag(self._covariance) - ((between @ inverse) * between).sum(axis=1)
         off[used], variance[used] = weights / np.diag(inverse), 1 / np.diag(inverse)
         return off, np.sqrt(np.maximum(variance, 1))
+
+    def shifted(self, used: Array, shifts: Array) -> tuple[Array, Array]:
+        """For each row of shifts of the model: the used readings' χ², and the others' scores."""
+        innovations, between = self._innovation - shifts / self.std, self._covariance[:, used]
+        weights = linalg.solve(between[used], innovations[:, used].T)
+        scores = (innovations - (between @ weights).T) / self.surprises(used)[1]
+        return (innovations[:, used] * weights.T).sum(axis=1), scores[:, ~used]
 
     def screened(self, used: Array, *, coarse: bool) -> Array:
         """Leave out the largest normalised residual while it is too large (Handschin, 1975).

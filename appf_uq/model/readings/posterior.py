@@ -17,6 +17,7 @@ from appf_uq.samplers.laws.factors import FactorModel
 from appf_uq.samplers.laws.marginals import PointMass
 
 _GAUSSIAN_FROM_SHARE = 0.8
+_JUDGED = "expected", "off_by", "used", "suspect"
 _SCORES = np.linspace(-8, 8, 513)
 USE_A_RUN = "Use run, with precision= for a small risk, or estimate."
 
@@ -131,7 +132,7 @@ class Posterior(Inputs):
 
     def stored(self) -> dict[str, Any]:
         """As JSON values and arrays."""
-        judged = {name: self.readings[name].to_numpy() for name in ("expected", "off_by", "used")}
+        judged = {name: self.readings[name].to_numpy() for name in _JUDGED}
         chains = self.chains._asdict() | {"pool": self.chains.pool._asdict()}
         shear = self.mixture.shear
         mixture = vars(self.mixture) | {"shear": shear and shear._asdict()}

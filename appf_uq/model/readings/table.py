@@ -19,7 +19,8 @@ MAX_READINGS = 2000
 _READ = "as read from"
 _NEEDED = ("place", "quantity", "value", "std")
 _TIMES = ("date", "time", "timestamp", "datetime")
-_REMARKS = ("note", "notes", "comment", "meter", "id", "index", "unnamed0")
+_REMARKS = ["note", "notes", "comment", "comments", "remark", "remarks", "meter", "id", "index"]
+_REMARKS += ["unnamed0"]
 _SPELLED = {letters(name): name for name in QUANTITIES}
 
 
@@ -43,7 +44,7 @@ def readings_of(source: Any) -> pd.DataFrame:
     is_unsure = (quantity != "tap") & ~np.isnan(value) & ~((std > 0) & (std < np.inf))
     for is_wrong, fault in (
         (quantity.isna(), f"the quantity {{!r}} is unknown. {hint}"),
-        (is_unsure, "this reading of {} needs a std above zero, in its own unit or as in 1%."),
+        (is_unsure, "this reading of {} needs a std above zero. Give one in its own unit."),
         (np.isinf(value), "this reading of {} is not finite. Correct it, or leave it empty."),
         (time.isin(["", "nan", "NaT"]) & time.ne("").any(), "this {} has no time. Give it one."),
     ):
@@ -53,7 +54,7 @@ def readings_of(source: Any) -> pd.DataFrame:
     found = {"time": time, "place": place, "quantity": quantity, "value": value, "std": std}
     frame = pd.DataFrame(found).set_axis([table.place(row) for row in range(len(value))])
     if gaps := [*place[np.isnan(value)], *(f"line {line}" for line in table.remarks)]:
-        Doubt.issue(f"{table.path}: these have no value or begin with #: {listing(gaps)}.")
+        Doubt.issue(f"{table.path}: left out, for no value or a leading #: {listing(gaps)}.")
     if not len(frame := frame.dropna(subset="value")):
         raise ValueError(f"{table.path} holds no reading. Give each row a value.")
     if frame["time"].value_counts().max() > MAX_READINGS:
@@ -74,6 +75,13 @@ def _table(source: Any) -> Table:
         frame = frame.reset_index()
     if list(frame.columns) == list(range(len(_NEEDED))):
         frame = frame.set_axis(_NEEDED, axis=1)
+    names = {str(name).strip().lower(): name for name in frame}
+    if {"value", "std"} <= names.keys():
+        value, std = frame[names["value"]], frame[names["std"]]
+        percent = pd.to_numeric(std.astype(str).str.extract(r"(.*)%\s*$")[0], errors="coerce")
+        absolute = percent / 100 * pd.to_numeric(value, errors="coerce").abs()
+        frame = frame.copy()
+        frame[names["std"]] = std.astype(object).mask(percent.notna(), absolute).infer_objects()
     return table_of(frame, "The readings", text)
 
 

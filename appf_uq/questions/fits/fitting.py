@@ -165,6 +165,11 @@ def sensitivity(
     second_order : bool
         With ``"sobol"``, also the share of each pair.
     """
+    if study.readings is not None and str(method).lower() in ("sobol", "morris", "fast"):
+        raise ValueError(
+            f"Readings make the inputs depend on each other, which {method} cannot tell apart. "
+            'Use method="shapley", or "kucherenko".'
+        )
     study = study.with_copula("A sensitivity study", nearly=True)
     chosen = outputs_of(study, output)
     warn_of_unserved(study.feeder)

@@ -125,6 +125,8 @@ def split_setting(name: str) -> tuple[str, str]:
     pattern, _, what = str(name).strip().lower().rpartition(":")
     if "." not in pattern or not what:
         raise ValueError(f"A setting is named like 'regcontrol.reg1:vreg', not {name!r}.")
+    if what == "size" and pattern.startswith(("capacitor.", "line.", "transformer.", "reactor.")):
+        raise ValueError(f"{name!r}: only loads and DER have a size. Set a property, such as kvar.")
     return pattern, what
 
 
@@ -150,6 +152,10 @@ def _after(feeder: Feeder, commands: Iterable[str]) -> Feeder:
             "another case, added DER or a :size."
         )
     read = read_changed(feeder.script, commands)
+    for node in (n for n, live in zip(read.nodes, read.live, strict=True) if not live):
+        if (bus := node.rpartition(".")[0]) not in feeder.topology.buses:
+            hint = nearest_hint(bus, feeder.topology.buses) or " Check its name."
+            raise ValueError(f"The bus {bus!r} is new, and nothing supplies it.{hint}")
     before = dict(zip(feeder.devices.names, feeder.devices.equipment, strict=True))
     equipment = list(read.devices.equipment)
     for k, name in enumerate(read.devices.names):

@@ -93,7 +93,7 @@ class Trying(Worker[tuple[Any, Design, list[tuple[str, Any]]]]):
         model, (name, plan) = self._plan[0], self._plan[2][k]
         with _blaming(name):
             if isinstance(plan, SeriesModel):
-                return self._built(k, lambda: SeriesTrial(plan))
+                return self._built(k, lambda: SeriesTrial(plan, model.feeder))
             return self._built(k, lambda: SnapshotTrial(model, plan))
 
     def tally(self, task: Task) -> Tally:

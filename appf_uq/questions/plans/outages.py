@@ -20,7 +20,7 @@ from appf_uq.jit.lanes import Array
 from appf_uq.model.assets import assets_of
 from appf_uq.model.criteria import nodes_of
 from appf_uq.model.feeder_model import FeederModel
-from appf_uq.model.unserved import sampled_demand_kw, unserved_shares
+from appf_uq.model.unserved import sampled_demand_kw, supplied, unserved_shares
 from appf_uq.model.variations import outage_matches
 from appf_uq.questions.findings import Findings
 from appf_uq.questions.plans import comparing
@@ -156,8 +156,12 @@ class _Sweeping(Worker[tuple[FeederModel, Design, list[str]]]):
             options: Any = study.options | {"threads": 1, "start": study.start_state.positions}
             nominal = study.columns(study.typical_inputs[None])[0]
             flow = PowerFlow(own, vary=study.flow.vary, nominal=nominal, outputs=outputs, **options)
+            live = own.live
+            if len(flow.nodes) == len(live):
+                magnitude_pu = flow.solve_block(nominal[None]).typical("magnitude_pu")[0]
+                live = supplied(own, magnitude_pu, feeder)
             for rows in pieces:
-                yield name, own.live, rows, *next(self._split(flow.solve_block(columns[rows]), 1))
+                yield name, live, rows, *next(self._split(flow.solve_block(columns[rows]), 1))
         radial = sorted((cut for cut in cuts.values() if cut), key=lambda cut: cut.controls)
         for _, group in groupby(radial, lambda cut: cut.controls):
             shared = CutFlow(study, alike := list(group), outputs)

@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from appf_uq.engine.solution import Solution
+from appf_uq.grid.feeder import Feeder
 from appf_uq.grid.zones import ASSET_CLASSES
 from appf_uq.jit.lanes import Array
 from appf_uq.model.carried import Carried
 from appf_uq.model.feeder_model import FeederModel
-from appf_uq.model.unserved import sampled_demand_kw, unserved_shares
+from appf_uq.model.unserved import sampled_demand_kw, supplied, unserved_shares
 from appf_uq.questions.plans.alternatives import Alternative
 from appf_uq.questions.risk.asset_counts import AssetCounter, violated_classes
 from appf_uq.questions.series.model import SeriesModel
@@ -40,16 +41,21 @@ def figures_of(counts: Array, solved: Array, unserved_kw: Array, totals: Sequenc
     )
 
 
+def _cut_off(feeder: Feeder, whole: Feeder) -> Array:
+    magnitude_pu = np.abs(feeder.base_case_v / feeder.base_v)
+    return unserved_shares(feeder, supplied(feeder, magnitude_pu, whole))
+
+
 class SnapshotTrial:
     def __init__(self, study: FeederModel, plan: Alternative) -> None:
-        feeder, self._carried = plan.applied_to(study.feeder), None
+        whole, feeder, self._carried = study.feeder, plan.applied_to(study.feeder), None
         if feeder is not study.feeder or plan.sizes:
             self._carried = Carried(study, feeder, plan.sizes)
             self._carried.judge_by_first_base_case()
             study = self._carried.model
         self._study, self._count = study, AssetCounter(study.criteria, study.assets)
         self._flow = study.power_flow(outputs=(*study.checked_outputs, *TOTALS), threads=1)
-        self._cut_off = unserved_shares(study.extended)
+        self._cut_off = _cut_off(study.extended, whole)
 
     def __call__(self, x: Array) -> Tried:
         study, figures, hits = self._study, [], dict[tuple[str, str], int]()
@@ -79,9 +85,9 @@ class SnapshotTrial:
 class SeriesTrial:
     """Its risk is that of breaking a duration rule, and its powers are means over time."""
 
-    def __init__(self, series: SeriesModel) -> None:
+    def __init__(self, series: SeriesModel, whole: Feeder) -> None:
         self._series = series
-        self._unserved_kw = float(unserved_shares(series.extended) @ series.extended.devices.kw)
+        self._unserved_kw = float(_cut_off(series.extended, whole) @ series.extended.devices.kw)
 
     def __call__(self, x: Array) -> Tried:
         series, judge = self._series, self._series.judge

@@ -17,6 +17,7 @@ from appf_uq.engine.step_flow import StepFlow, Steps
 from appf_uq.grid.adding.der import Battery
 from appf_uq.grid.feeder import Feeder
 from appf_uq.grid.inverters import kvar_per_kw
+from appf_uq.grid.outages import Supply
 from appf_uq.grid.shapes import Array, Fleet, Store
 from appf_uq.jit.kernel import kernel, step
 from appf_uq.questions.series.clock import Clock
@@ -45,12 +46,24 @@ def added_fleets(feeder: Feeder) -> list[Fleet]:
                     f"{unit.element} is to shave the flow in {unit.shave_at!r}, which is no line "
                     f"or transformer.{nearest_hint(unit.shave_at, feeder.branch_index)}"
                 )
+            if unit.shave_at and not _is_behind(feeder, unit):
+                raise ValueError(
+                    f"{unit.element} is not behind {unit.shave_at}, so it cannot shave that flow. "
+                    "Name an element between it and the source."
+                )
             low = high if unit.charge_below_kw is None else unit.charge_below_kw
             shavers.setdefault((unit.shave_at or "", high, low), []).append(unit)
     for (element, high, low), units in shavers.items():
         members, weights = zip(*((unit.element, abs(unit.kw)) for unit in units), strict=True)
         fleets.append(Fleet(members, weights, high, low, element, _supplied_end(feeder, element)))
     return fleets
+
+
+def _is_behind(feeder: Feeder, unit: Battery) -> bool:
+    """In a mesh, any flow counts."""
+    devices, device = feeder.devices, feeder.driver_index[unit.element]
+    lost = feeder.live & ~Supply(feeder).live_without([feeder.branch_index[str(unit.shave_at)]])
+    return not lost.any() or lost[devices.port_nodes[devices.port_device == device, 0]].any()
 
 
 def _supplied_end(feeder: Feeder, element: str) -> int:

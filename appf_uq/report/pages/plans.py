@@ -62,7 +62,7 @@ def _bars(title: str, values: pd.Series, text: Any, label: Any = str) -> Html | 
 def plans_page(found: Findings) -> Page:
     frame, places = found.tables["plans"], found.tables["places"]["probability"]
     order = words.ranked(frame)
-    best, plan_of = order.iloc[0], places.index.get_level_values("plan")
+    best, plan_of = words.best_plan(frame), places.index.get_level_values("plan")
     layers = [
         blocks.layer(
             name,

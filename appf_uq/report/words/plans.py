@@ -24,6 +24,10 @@ TITLES = {
     "tap_operations": "Tap steps",
     "peak_kw": "Peak supply, kW",
 }
+_DECIDING = ["unserved_kw", "probability", "violation_hours", "collapse_probability"]
+_DECIDING += ["expected_violations", "new_or_worsened_probability"]
+_NOISE = 1e-5
+"""A change of a power by this share is the solver's."""
 _COLLAPSES = (
     "Samples without a solution count as violations, and are left out of the other figures: {}."
 )
@@ -49,6 +53,8 @@ def change_words(row: Any, name: str) -> str:
     value, low, high = (scale * row[f"{name}_change{end}"] for end in ("", "_ci_low", "_ci_high"))
     if pd.isna(value):
         return "unknown"
+    if name.endswith("_kw") and max(abs(low), abs(high)) < _NOISE * abs(row[name]):
+        return "no change"
     like = 10 * max(abs(low), abs(high))
     value, low, high = (
         ("+" if each > 0 else "") + number(each, like=like) for each in (value, low, high)
@@ -57,8 +63,8 @@ def change_words(row: Any, name: str) -> str:
 
 
 def ranked(table: pd.DataFrame) -> pd.DataFrame:
-    """The best first. Cutting load off is never the way to the lowest risk."""
-    sheds = table["unserved_kw_change_ci_low"] > 0
+    """The best first. Serving the load comes before any risk."""
+    sheds = (table["unserved_kw_change_ci_low"] > 0) | (table["unserved_kw_change_ci_high"] < 0)
     keys = [
         "sheds",
         "probability",
@@ -66,8 +72,28 @@ def ranked(table: pd.DataFrame) -> pd.DataFrame:
         "collapse_probability",
         "expected_violations",
     ]
-    table = table.assign(sheds=sheds * table["unserved_kw"])
+    table = table.assign(sheds=sheds * table["unserved_kw_change"])
     return table.sort_values([key for key in keys if key in table], kind="stable")
+
+
+def _clearly(row: Any, end: str) -> list[str]:
+    """The figures whose interval shows a fall at its "high" end, or a rise at its "low" one."""
+    sign = 1 if end == "low" else -1
+    return [n for n in _DECIDING if sign * row.get(f"{n}_change_ci_{end}", 0) > 0]
+
+
+def best_plan(table: pd.DataFrame) -> pd.Series:
+    """The first that is clearly better than the feeder as it is, in what decides its rank."""
+    for name, row in ranked(table).iterrows():
+        falls, rises = _clearly(row, "high"), _clearly(row, "low")
+        leads = falls and min(falls + rises, key=_DECIDING.index) in falls
+        if name == AS_IS or leads:
+            return row
+    raise AssertionError("The feeder as it is has a row.")
+
+
+def _chance(row: Any) -> str:
+    return chance(row) if row["ci_low"] < row["ci_high"] else percent(row["probability"])
 
 
 def _row_words(table: pd.DataFrame, name: str) -> str:
@@ -94,18 +120,22 @@ def _findings(found: Findings) -> tuple[str, ...]:
 
 def plans_outline(found: Findings) -> Outline:
     table = found.tables["plans"]
-    best, as_is = ranked(table).iloc[0], table.loc[AS_IS]
+    best, as_is = best_plan(table), table.loc[AS_IS]
     alike = best["alike"].split("; ") if best["alike"] else []
-    if best.name == AS_IS or AS_IS in alike:
+    if best.name == AS_IS:
         headline = (
-            f"No plan is clearly better than the feeder as it is, whose risk is {chance(as_is)}."
+            f"No plan is clearly better than the feeder as it is, whose risk is {_chance(as_is)}."
         )
     else:
         headline = (
-            f"The best plan is {best.name!r}: a risk of {chance(best)} and "
+            f"The best plan is {best.name!r}: a risk of {_chance(best)} and "
             f"{rounded(best['expected_violations'])} violated assets, against "
             f"{percent(as_is['probability'])} and {rounded(as_is['expected_violations'])} as is."
         )
+        if "unserved_kw" in _clearly(best, "high"):
+            headline += f" It serves {rounded(-best['unserved_kw_change'])} kW more."
+        if rises := [TITLES[name].lower() for name in _clearly(best, "low")]:
+            headline += f" But it is worse in {listing(rises)}."
         headline += f" It cannot be told apart from {listing(alike)}." * bool(alike)
         if len(cheaper := table["cost"][alike][lambda cost: cost < best["cost"]]):
             headline += f" Of those, {cheaper.idxmin()!r} costs least."
