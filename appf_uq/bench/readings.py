@@ -19,14 +19,15 @@ def run(
     """CPU time on one thread, with frozen controls and every load uncertain.
 
     The readings are the source's kW and kvar, and voltages at random nodes. On the clock are the
-    conditioning with its set-up, and all voltages of the samples. OpenDSS has the same tolerance.
+    conditioning with its set-up, and all voltages of the samples. OpenDSS has the same tolerance,
+    and the last column counts its power flows in that time.
     """
     inputs = {
         "demand": uq.vary("load.*", Normal(1, 0.1)),
         "customers": uq.vary("load.*", Normal(1, 0.2), each=True),
     }
     study = uq.Study(feeder_at(feeder).with_head("source"), inputs, controls="frozen", threads=1)
-    print_row("", "CPU, s", "steps", "OpenDSS's flows")
+    print_row("", "CPU, s", "steps", "× OpenDSS")
     with threadpool_limits(1):
         columns = study.columns(study.inputs.sample(100, rng=0))
         with OpenDSSSolver(study.feeder, study.targets, acting=False, tolerance=1e-5) as peer:
@@ -36,7 +37,7 @@ def run(
             peer_s = (time.process_time() - began) / len(columns)
         for seed in range(seeds + 1):
             readings, began = _readings(study, meters, seed), time.process_time()
-            now = study.replace().given(readings)
+            now = study.given(readings)
             now.flow.solve_block(now.columns(now.inputs.sample(samples, rng=seed)))
             cpu_s, steps = time.process_time() - began, vars(now.inputs)["chains"].steps
             if seed:  # The first compiles the kernels.

@@ -133,8 +133,15 @@ class FeederModel:
             With the columns ``place``, ``quantity``, ``value`` and ``std``, all of one time. They
             replace any that the study has.
         """
-        found = self.replace(readings=readings)
-        vars(found)["_for_readings"] = self._for_readings
+        readings = readings_of(readings)
+        is_one = readings["time"].nunique() == 1
+        if is_one and measured_positions(self.feeder, readings) == self.held:
+            found = object.__new__(type(self))  # It shares the power flow and the base case.
+            vars(found).update(vars(self), readings=readings)
+            vars(found).pop("inputs", None)
+        else:
+            found = self.replace(readings=readings)
+            vars(found)["_for_readings"] = self._for_readings
         _ = found.inputs
         return found
 

@@ -43,6 +43,7 @@ class _Conditioning:
         self._free = np.array([study.controls_act and c.name not in study.held for c in controls])
         self._limits = np.array([each.position_limits for each in controls]).reshape(-1, 2).T
         key = (*readings["place"], *readings["quantity"], *study.held.items())
+        key += (self._std[readings["quantity"] == "voltage_pu"].min(initial=1.0),)
         if key not in shared:
             shared.clear()
             shared[key] = self._before()
