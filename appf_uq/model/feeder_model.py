@@ -111,14 +111,13 @@ class FeederModel:
                 f"The readings are of {count:,} times. Take those of one, or get an answer for "
                 "each from estimate, which is a method and a command."
             )
-        if self.readings is None or not len(metered := self.metered):
+        if self.readings is None or not len(metered := self.metered()):
             return self.layout.inputs
         found = conditioned(self, metered, self._for_readings)
         if words := left_out_words(found.readings):
             Doubt.issue(words)
         return found
 
-    @property
     def metered(self) -> pd.DataFrame:
         """The readings, but for those of taps."""
         assert self.readings is not None

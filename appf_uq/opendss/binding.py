@@ -11,7 +11,7 @@ import tempfile
 import threading
 import weakref
 from collections.abc import Callable, Collection, Iterable
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from functools import cache
 from typing import Any
 
@@ -23,6 +23,7 @@ CONTROL_LIMIT_ERROR = 485
 WHOLE_MATRIX = 2
 
 _PROCESS_FLAGS = threading.Lock()
+_ABANDONED: list[Any] = []
 _ARRAYS: dict[str, Any] = {
     "double": (np.float64, np.float64, lib.DSS_Dispose_PDouble),
     "int32_t": (np.int32, np.intp, lib.DSS_Dispose_PInteger),
@@ -53,7 +54,9 @@ class Engine(AbstractContextManager["Engine"]):
             lib.ctx_DSS_Set_DataPath(self.context, scratch.encode())
             lib.DSS_Set_AllowChangeDir(may_change_directory)
         self._error = lib.ctx_Error_Get_NumberPtr(self.context)
-        self.close = weakref.finalize(self, _dispose, self.context, scratch)
+        self.close = weakref.finalize(
+            self, _dispose, self.context, scratch, threading.current_thread()
+        )
 
     def __exit__(self, *exception: object) -> None:
         self.close()
@@ -301,9 +304,14 @@ def _take_error(context: Any) -> OpenDSSError:
     return error
 
 
-def _dispose(context: Any, scratch: str) -> None:
-    lib.ctx_DSS_ClearAll(context)
-    lib.ctx_Dispose(context)
+def _dispose(context: Any, scratch: str, maker: threading.Thread) -> None:
+    """The garbage collector may call this on any thread, and a new one can crash OpenDSS."""
+    _ABANDONED.append(context)
+    if threading.current_thread() in (maker, threading.main_thread()):
+        with suppress(IndexError):
+            while context := _ABANDONED.pop():
+                lib.ctx_DSS_ClearAll(context)
+                lib.ctx_Dispose(context)
     shutil.rmtree(scratch, ignore_errors=True)
 
 

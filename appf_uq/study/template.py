@@ -57,7 +57,10 @@ def template(
             else f"var_limits = {json.dumps(var_limits)}"
         )
         text = re.sub(
-            "# commands = .*", f"{key}  # whether generators keep to their var limits", text
+            "# commands = .*",
+            f"{key}  # whether generators keep to their var limits",
+            text,
+            count=1,
         )
         text = re.sub('name = "ansi-a".*\n.*\nunbalance_pu.*\n', _CASE_LIMITS, text)
         text = re.sub(r'(?s)\[controls\].*?\n\n|, "opendss"', "", text)

@@ -53,7 +53,7 @@ def series():
 
 _MAKERS = {
     "estimate": lambda: study().estimate([("source", "kw", 4100, 30)], samples=200, rng=1),
-    "plans": lambda: study().plans({"less": {"load.*:size": 0.8}}, samples=200, rng=1),
+    "plans": lambda: study().plans({"less": {"load.*:size": 0.95}}, samples=1000, rng=1),
     "outages": lambda: study().outages("line.t1*", samples=32, rng=1),
     "choice": lambda: study().choose({"load.*:size": [0.5, 2]}, risk=0.5, samples=64, rng=1),
     "flexible": lambda: series().series.flexible(uq.PV(3000, bus="t20"), scenarios=3, rng=1),

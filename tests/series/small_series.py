@@ -17,5 +17,5 @@ def demand_of(series, x=None):
 
 def columns_of(series, scenarios, window=10**6):
     """(scenarios, steps, columns), as the power flow gets them."""
-    going = series._begin(series.inputs.sample(scenarios, rng=1))
+    going = series.begin(series.inputs.sample(scenarios, rng=1))
     return np.concatenate([going.advance(window) for _ in range(0, series.steps, window)], axis=1)

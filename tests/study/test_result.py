@@ -264,7 +264,7 @@ def test_only_real_ratings_count_and_the_others_are_flagged():
     assert result.risk().probability == 0
     with pytest.raises(ValueError, match="thermal limit nowhere"):
         result.risk(limit="thermal")
-    assert "1 branch, of which 1 passed" in result.answer().caveats[0]
+    assert "1 branch, of which 1 exceeded" in result.answer().caveats[0]
 
 
 def test_a_study_without_limits_still_gives_statistics(tmp_path):

@@ -16,11 +16,11 @@ from appf_uq.jit.lanes import Array
 
 POOL = 512
 MOST_STEPS = 256
-_LEAST_EFFECTIVE, _MOST_STAGES, _STEPS_PER_STAGE = 160, 40, 6
+_LEAST_EFFECTIVE, _MOST_STAGES, _STEPS_PER_STAGE = 160, 12, 6
 _MOST_DRAWS, _MOST_VALUES = 8192, 2 * 10**7
 _SHORT_STEPS = 0.15
-_MIXED = 0.1
-"""The correlation between a chain's start and its end."""
+_MIXED, _HOPELESS = 0.1, 0.8
+"""Correlations between a chain's start and its end."""
 
 
 class Misfit(Protocol):
@@ -174,7 +174,7 @@ def corrected(mixture: Mixture, misfit: Misfit, rng: np.random.Generator) -> Cha
     else:
         return None
     start, steps, memory = cloud.at(np.arange(POOL)), 0, 1.0
-    while memory > _MIXED and steps < MOST_STEPS:
+    while memory > _MIXED and steps < MOST_STEPS and not (steps >= 64 and memory > _HOPELESS):
         step(reach)
         steps, memory = steps + 1, _memory(start, cloud)
     share = effective(log_weight) / len(log_weight)

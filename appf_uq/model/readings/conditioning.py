@@ -69,8 +69,9 @@ class _Conditioning:
         chains = corrected(mixture, misfit, self._rng)
         if chains and chains.memory > _MOST_MEMORY:  # The pool has shown which components count.
             seen = np.bincount(chains.pool.component, minlength=len(mixture.shares)) / POOL
-            mixture = replace(mixture, shares=0.2 * mixture.shares + 0.8 * seen)
-            chains = corrected(mixture, misfit, self._rng)
+            if abs(seen - mixture.shares).sum() > 0.5:
+                mixture = replace(mixture, shares=0.2 * mixture.shares + 0.8 * seen)
+                chains = corrected(mixture, misfit, self._rng)
         most_misfit = stats.chi2.isf(_UNEXPLAINED, used.sum())
         if not chains or chains.memory > _MOST_MEMORY or chains.pool.misfit.mean() > most_misfit:
             raise ValueError(self._refusal())
@@ -167,9 +168,8 @@ class _Conditioning:
 
         first, off = shear_of(fit)
         kept = z - z @ first.axes.T @ first.axes
-        beyond = (first.mean - off) * self._std[used] - (kept - kept.mean(0)) @ linear.slopes[
-            used
-        ].T
+        on_the_line = (kept - kept.mean(axis=0)) @ linear.slopes[used].T
+        beyond = (first.mean - off) * self._std[used] - on_the_line
         residuals = linear.residuals.copy()
         residuals[:, used] -= np.nan_to_num(beyond)
         fit = Fit(replace(linear, residuals=residuals), self._value, self._std, self._usual)

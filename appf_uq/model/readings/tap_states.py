@@ -4,6 +4,8 @@ Candidates are rounded draws of the positions' Gaussian (Klein, 2000), and the s
 controls end at samples of the candidates. The exact weights decide among them later.
 """
 
+from typing import Any
+
 import numpy as np
 from scipy import special
 
@@ -33,7 +35,8 @@ def over_states(
     rng: np.random.Generator,
 ) -> Mixture:
     update = fit.update(used, positions_known=True)
-    known: dict[bytes, tuple[Array, float, Array]] = {}
+    known: dict[bytes, list[Any]] = {}
+    """By state: its mean along the axes, its score, and where the controls end from that mean."""
 
     def examine(states: Array) -> None:
         fresh = [state for state in np.unique(states, axis=0) if state.tobytes() not in known]
@@ -48,11 +51,8 @@ def over_states(
         means = innovations @ update.gain.T
         ended = misfit(means @ update.axes)[1].astype(states.dtype)
         scores = fit.log_evidence(used, innovations) - abs(ended - states).sum(axis=1)
-        known.update(
-            zip(
-                map(np.ndarray.tobytes, states), zip(means, scores, ended, strict=True), strict=True
-            )
-        )
+        for state, *found in zip(states, means, scores, ended, strict=True):
+            known[state.tobytes()] = found
 
     reference = fit.linear.positions[None].astype(np.int64)
     innovation = fit.innovation(used, reference)

@@ -82,7 +82,7 @@ def decode(
         **stored["options"],
     )
     if law := stored.get("readings", {}).get("law"):
-        study.inputs = Posterior.restored(study, study.metered, law)
+        study.inputs = Posterior.restored(study, study.metered(), law)
     plan = stored["plan"]
     precision = plan["precision"] and _PRECISION.decode(plan["precision"])
     return study, Plan(plan["samples"], sampler_of(plan["sampler"]), plan["rng"], precision)
