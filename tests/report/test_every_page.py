@@ -292,6 +292,8 @@ def test_every_page_works_in_firefox(tmp_path):
             assert firefox.find_element("css selector", ".inspector h3").text == "Bus school"
             canvases = firefox.find_elements("css selector", "canvas")
             assert all(each.get_attribute("width") for each in canvases)  # only painting sets it
-            assert firefox.find_elements("css selector", ".toolbar + .scroll, [data-block] td")
+            has_list = kind not in ("choice", "flexible")  # Their tables need no script.
+            drawn = ".toolbar + .scroll, [data-block] td" if has_list else "td"
+            assert firefox.find_elements("css selector", drawn), kind
     finally:
         firefox.cleanup()

@@ -15,7 +15,6 @@ from scipy import optimize, special
 from appf_uq.jit.lanes import Array
 
 POOL = 512
-MOST_STEPS = 256
 _LEAST_EFFECTIVE, _MOST_STAGES, _STEPS_PER_STAGE = 160, 12, 6
 _MOST_DRAWS, _MOST_VALUES = 8192, 2 * 10**7
 _SHORT_STEPS = 0.15
@@ -144,7 +143,9 @@ def warmest(log_weight: Array, wanted: float, most: float) -> float:
     return 10**found
 
 
-def corrected(mixture: Mixture, misfit: Misfit, rng: np.random.Generator) -> Chains | None:
+def corrected(
+    mixture: Mixture, misfit: Misfit, rng: np.random.Generator, most_steps: int
+) -> Chains | None:
     """None if tempering does not get there. Sequential Monte Carlo (Del Moral et al., 2006)."""
     clouds, width = [mixture.draw(misfit, rng)], mixture.axes.shape[1]
     log_weight = clouds[0].log_weight
@@ -174,7 +175,11 @@ def corrected(mixture: Mixture, misfit: Misfit, rng: np.random.Generator) -> Cha
     else:
         return None
     start, steps, memory = cloud.at(np.arange(POOL)), 0, 1.0
-    while memory > _MIXED and steps < MOST_STEPS and not (steps >= 64 and memory > _HOPELESS):
+    while (
+        memory > _MIXED
+        and steps < most_steps
+        and not (4 * steps >= most_steps and memory > _HOPELESS)
+    ):
         step(reach)
         steps, memory = steps + 1, _memory(start, cloud)
     share = effective(log_weight) / len(log_weight)

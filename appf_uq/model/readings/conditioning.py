@@ -22,7 +22,7 @@ MAX_INPUTS = 20_000
 _CLOUD, _MOST_UPDATES = 256, 6
 _SMALL_MISS, _LARGE_MISS = 0.5, 1.2
 _WELL_KNOWN_SPREAD = 0.8
-_MOST_MEMORY = 0.3
+_MOST_MEMORY, _NODE_STEPS = 0.3, 10**6
 _UNEXPLAINED = 1e-5
 """The chance of a χ² as large as one that is refused."""
 
@@ -65,13 +65,14 @@ class _Conditioning:
         flows, (fit, used) = self._meters.flows, self._updated()
         misfit = Likelihood(self._meters, self._prior, self._value, self._std, used)
         suspects = self._suspects(fit, used)
+        most_steps = int(np.clip(_NODE_STEPS // len(self._study.feeder.nodes), 256, 1024))
         mixture = self._best_mixture(fit, misfit)
-        chains = corrected(mixture, misfit, self._rng)
+        chains = corrected(mixture, misfit, self._rng, most_steps)
         if chains and chains.memory > _MOST_MEMORY:  # The pool has shown which components count.
             seen = np.bincount(chains.pool.component, minlength=len(mixture.shares)) / POOL
             if abs(seen - mixture.shares).sum() > 0.5:
                 mixture = replace(mixture, shares=0.2 * mixture.shares + 0.8 * seen)
-                chains = corrected(mixture, misfit, self._rng)
+                chains = corrected(mixture, misfit, self._rng, most_steps)
         most_misfit = stats.chi2.isf(_UNEXPLAINED, used.sum())
         if not chains or chains.memory > _MOST_MEMORY or chains.pool.misfit.mean() > most_misfit:
             raise ValueError(self._refusal())
