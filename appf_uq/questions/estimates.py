@@ -15,7 +15,8 @@ from appf_uq.jit.lanes import Array
 from appf_uq.model.feeder_model import FeederModel
 from appf_uq.model.readings.posterior import Posterior
 from appf_uq.questions.findings import Findings
-from appf_uq.samplers import LatinHypercube, probability_interval
+from appf_uq.questions.plans.paired import chance_of
+from appf_uq.samplers import LatinHypercube
 
 MAX_ROWS = 5 * 10**6
 """Times by nodes, and a tenth of samples by nodes."""
@@ -45,31 +46,32 @@ def _sampled(study: FeederModel, samples: int, seed: int) -> _Sampled:
         severity = np.fmax(severity, excess / (each.worsened_by or 1.0))
     if solved.sum() < 2:
         raise ValueError("Hardly any sample has a solution. Check the inputs' sizes.")
-    risk = probability_interval(
-        np.bincount(draws.replicate, violates), np.bincount(draws.replicate)
-    )
+    risk = chance_of(violates, draws.replicate)
     voltage_pu, loading_pu = (solution.typical(n)[solved] for n in ("magnitude_pu", "loading_pu"))
     figures = [risk.value, risk.ci_low, risk.ci_high, np.sum(~solved)]
     return _Sampled(draws.x, voltage_pu, loading_pu, severity[solved], list(map(float, figures)))
 
 
 def estimate(
-    study: FeederModel, readings: pd.DataFrame, samples: int, seed: int, progress: Progress
+    prior: FeederModel,
+    readings: pd.DataFrame,
+    given: FeederModel | None,
+    samples: int,
+    seed: int,
+    progress: Progress,
 ) -> Findings:
-    """``study`` has no readings, or has these."""
-    times, nodes = list(readings.groupby("time", sort=False)), len(study.nodes)
+    """``given`` is the study with these readings, if there is one already."""
+    times, nodes = list(readings.groupby("time", sort=False)), len(prior.nodes)
     samples = whole_number("samples", samples, 32, max(10 * MAX_ROWS // nodes, 1000))
     if len(times) * nodes > MAX_ROWS:
         raise ValueError(f"Times by nodes may be {MAX_ROWS:,} at most. Take fewer times.")
-    prior = study.replace(readings=None) if study.readings is not None else study
     before, found, reasons = _sampled(prior, samples, seed), {}, {}
     show = ProgressBar() if progress is True else progress or (lambda *_: None)
-    is_given = study is not prior and len(times) == 1
     with warnings.catch_warnings(action="ignore", category=Doubt):  # The answer names bad readings.
         for done, (time, own) in enumerate(times):
             show(done * samples, len(times) * samples)
             try:
-                now = study if is_given else prior.given(own)
+                now = given if given and len(times) == 1 else prior.given(own)
                 found[time] = _tables(now, before, _sampled(now, samples, seed))
             except ValueError as error:
                 reasons[time] = str(error)
@@ -83,7 +85,7 @@ def estimate(
     by_time = tables["times"].droplevel(1).reindex([time for time, _ in times])
     tables["times"] = by_time.assign(reason=[reasons.get(time, "") for time in by_time.index])
     facts = {"samples": samples, "seed": seed, "risk_before": before.risk[:3]}
-    return Findings(study.feeder, tables, facts)
+    return Findings(prior.feeder, tables, facts)
 
 
 def _tables(now: FeederModel, before: _Sampled, after: _Sampled) -> dict[str, pd.DataFrame]:

@@ -72,11 +72,11 @@ def estimate(
     if readings is None and study.readings is None:
         raise ValueError("There are no readings. Name their file, as in --readings meters.csv.")
     own = study.readings if readings is None else readings_of(readings)
-    if readings is not None and study.readings is not None:
-        study = study.replace(readings=None)
     study = study if threads is None else study.replace(threads=threads)
-    found = estimates.estimate(study, own, samples, checked_seed(rng), progress)
+    prior = study if study.readings is None else study.replace(readings=None)
+    given = study if readings is None else None
+    found = estimates.estimate(prior, own, given, samples, checked_seed(rng), progress)
     if bad := left_out_words(found.tables["readings"].reset_index()):
         Doubt.issue(bad)
     words = {"Samples": f"{samples:,} for each time, with the seed {found.facts['seed']}."}
-    return StateEstimate.of(found, study_assumptions(study.replace(readings=None)) | words)
+    return StateEstimate.of(found, study_assumptions(prior) | words)

@@ -1,6 +1,8 @@
 """For each sub-command, a function of its name that adds its flags."""
 
 import argparse
+from collections.abc import Callable
+from typing import Any
 
 from appf_uq.commands.flags.shared import (
     add_course_arguments,
@@ -138,13 +140,17 @@ def hosting(parser: argparse.ArgumentParser) -> None:
     parser.epilog = "Flags take precedence over the [hosting] table of a study file."
 
 
+def _add_plant_arguments(add: Callable[..., Any]) -> None:
+    add("--bus", help="such as b12, or b12.1 for one phase")
+    add("--customer", metavar="LOAD", help="or behind this load's meter")
+    add_der_arguments(add, "its size; --der ev stands for any load")
+
+
 def connect(parser: argparse.ArgumentParser) -> None:
     add_study_arguments(parser)
 
     add = parser.add_argument_group("the request").add_argument
-    add("--bus", help="such as b12, or b12.1 for one phase")
-    add("--customer", metavar="LOAD", help="or behind this load's meter")
-    add_der_arguments(add, "its size; --der ev stands for any load")
+    _add_plant_arguments(add)
     add("--kva", type=float, help="of its inverter")
     add("--queue", type=place, metavar="FILE", help="or a CSV or .xlsx file of requests, in order")
 
@@ -238,9 +244,7 @@ def choose(parser: argparse.ArgumentParser) -> None:
 def flexible(parser: argparse.ArgumentParser) -> None:
     add_study_arguments(parser)
     add = parser.add_argument_group("the plant").add_argument
-    add("--bus", help="such as b12, or b12.1 for one phase")
-    add("--customer", metavar="LOAD", help="or behind this load's meter")
-    add_der_arguments(add, "its size; --der ev stands for any load")
+    _add_plant_arguments(add)
     add("--risk", type=share, metavar="P", help="that a limit is too high (default: 0.05)")
     add = parser.add_argument_group("the series").add_argument
     add("--scenarios", type=count, metavar="N", help="default: 20")

@@ -62,7 +62,7 @@ class _Conditioning:
         return meters, usual, linearised(meters, self._prior, z, positions, free)
 
     def run(self) -> Posterior:
-        flows, (fit, used) = self._meters.flows, self._updated()
+        fit, used = self._updated()
         misfit = Likelihood(self._meters, self._prior, self._value, self._std, used)
         suspects = self._suspects(fit, used)
         most_steps = int(np.clip(_NODE_STEPS // len(self._study.feeder.nodes), 256, 1024))
@@ -78,8 +78,8 @@ class _Conditioning:
             raise ValueError(self._refusal())
         off, spread = fit.surprises(used)
         judged = {"expected": self._value - off * self._std, "off_by": off / spread, "used": used}
-        judged["suspect"], flows = suspects, self._meters.flows - flows
-        return Posterior(self._readings.assign(**judged), mixture, chains, flows, misfit)
+        judged["suspect"] = suspects
+        return Posterior(self._readings.assign(**judged), mixture, chains, misfit)
 
     def _suspects(self, fit: Fit, used: Array) -> Array:
         """A tap that is held in the wrong place makes sound readings look bad."""

@@ -36,7 +36,7 @@ class MeterModel:
         self._ends = np.cumsum([len(meter.sensors) for meter in self._meters])
         self._is_voltage = (readings["quantity"] == "voltage_pu").to_numpy()
         self._least_std_pu = readings["std"].to_numpy()[self._is_voltage].min(initial=1.0)
-        self.flows, self.may_step = 0, bool(study.layout.uptakes)
+        self.may_step = bool(study.layout.uptakes)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "flow"}
@@ -58,7 +58,7 @@ class MeterModel:
         Given one row of ``positions`` or one for each sample, the controls are held there.
         """
         stop_if_abandoned()
-        columns, self.flows = self._study.columns(x), self.flows + len(x)
+        columns = self._study.columns(x)
         if positions is not None:
             positions = np.broadcast_to(positions, (len(x), positions.shape[-1]))
         solution = self.flow.solve_block(columns, positions=positions)

@@ -53,10 +53,9 @@ class Posterior(Inputs):
         readings: pd.DataFrame,
         mixture: Mixture,
         chains: Chains,
-        flows: int,
         likelihood: Likelihood,
     ) -> None:
-        self.readings, self.mixture, self.chains, self.flows = readings, mixture, chains, flows
+        self.readings, self.mixture, self.chains = readings, mixture, chains
         self._likelihood, self._prior = likelihood, likelihood.prior
         self.names = self._prior.names
         self._column = {name.casefold(): k for k, name in enumerate(self.names)}
@@ -136,7 +135,7 @@ class Posterior(Inputs):
         chains = self.chains._asdict() | {"pool": self.chains.pool._asdict()}
         shear = self.mixture.shear
         mixture = vars(self.mixture) | {"shear": shear and shear._asdict()}
-        return {"judged": judged, "mixture": mixture, "chains": chains, "flows": self.flows}
+        return {"judged": judged, "mixture": mixture, "chains": chains}
 
     @classmethod
     def restored(cls, study: Any, readings: pd.DataFrame, stored: dict[str, Any]) -> Self:
@@ -150,7 +149,7 @@ class Posterior(Inputs):
         chains = Chains(**stored["chains"] | {"pool": pool})
         shear = stored["mixture"]["shear"]
         mixture = Mixture(**stored["mixture"] | {"shear": shear and Shear(**shear)})
-        return cls(readings, mixture, chains, stored["flows"], likelihood)
+        return cls(readings, mixture, chains, likelihood)
 
 
 def _narrowed(law: Any, mean: float, spread: float) -> Any:
