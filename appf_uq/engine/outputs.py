@@ -65,18 +65,22 @@ OUTPUT_SOURCES |= {"flow_kw": "flow_kva", "flow_kvar": "flow_kva"}
 
 
 class Meters(str):
-    """The name of an output that holds the complex volts and amperes of these sensors."""
+    """The name of an output that holds the complex volts and amperes of these sensors.
+
+    ``noise`` is the round-off that each may have. With none, they take double precision.
+    """
 
     sensors: tuple[Sensor, ...]
+    noise: tuple[float, ...]
 
-    def __new__(cls, sensors: Iterable[Sensor]) -> "Meters":
-        sensors = tuple(sensors)
-        name = super().__new__(cls, f"meters{zlib.crc32(repr(sensors).encode())}x{len(sensors)}")
-        name.sensors = sensors
+    def __new__(cls, sensors: Iterable[Sensor], noise: Iterable[float] = ()) -> "Meters":
+        given = tuple(sensors), tuple(noise)
+        name = super().__new__(cls, f"meters{zlib.crc32(repr(given).encode())}x{len(given[0])}")
+        name.sensors, name.noise = given
         return name
 
     def __getnewargs__(self) -> tuple[Any, ...]:
-        return (self.sensors,)
+        return self.sensors, self.noise
 
 
 def terminal_sensors(feeder: Feeder, element: int, terminal: int) -> list[Sensor]:
@@ -217,6 +221,9 @@ class Outputs:
         is_plain = not (self._drive.impedances or self._drive.responders)
         if is_wide and is_plain and not meters and names & {"loading_pu", RATED_LOADING}:
             readout = self._for_single_precision(readout, switching)
+        elif is_plain and names <= {"magnitude_pu", *meters}:
+            if len(noise := np.array([each for own in meters for each in own.noise])) == count > 0:
+                readout = self._for_single_precision(readout, switching, noise)
         return Selection(readout, columns)
 
     def _at_sources(self, meters: Meters) -> tuple[Array, Array]:
@@ -225,10 +232,13 @@ class Outputs:
         at, sources = np.nonzero(np.equal.outer(conductors, self._sources[0]))
         return at, sources
 
-    def _for_single_precision(self, readout: Readout, switching: bool) -> Readout:
+    def _for_single_precision(
+        self, readout: Readout, switching: bool, allowed: Array | None = None
+    ) -> Readout:
         """The same outputs in a form that needs no double precision, if there is one."""
         conditioner = Conditioner(self._problem.anchor, switching)
-        allowed = readout.allowed_noise(conditioner.at_anchor)
+        if allowed is None:
+            allowed = readout.allowed_noise(conditioner.at_anchor)
         peaks = conditioner.improved(readout.peaks, CURRENT_ERROR / 2)
         phasors = conditioner.improved(readout.phasors, allowed / 2)
         if np.any(conditioner.noise(peaks) > CURRENT_ERROR):

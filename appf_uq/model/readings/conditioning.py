@@ -22,6 +22,7 @@ MAX_INPUTS = 20_000
 _CLOUD, _MOST_UPDATES = 256, 6
 _SMALL_MISS, _LARGE_MISS = 0.5, 1.2
 _WELL_KNOWN_SPREAD = 0.8
+_FINER_STD = 0.3
 _MOST_MEMORY, _NODE_STEPS = 0.3, 10**6
 _UNEXPLAINED = 1e-5
 """The chance of a χ² as large as one that is refused."""
@@ -43,14 +44,15 @@ class _Conditioning:
         self._free = np.array([study.controls_act and c.name not in study.held for c in controls])
         self._limits = np.array([each.position_limits for each in controls]).reshape(-1, 2).T
         key = (*readings["place"], *readings["quantity"], *study.held.items())
-        key += (self._std[readings["quantity"] == "voltage_pu"].min(initial=1.0),)
-        if key not in shared:
+        # The meters' model is as exact as the least stds so far ask, but for a small factor.
+        known_std = shared[key][0].std if key in shared else np.inf
+        if np.any(self._std < _FINER_STD * known_std):
             shared.clear()
-            shared[key] = self._before()
+            shared[key] = self._before(readings.assign(std=np.minimum(self._std, known_std)))
         self._meters, self._usual, self._first = shared[key]
 
-    def _before(self) -> tuple[Any, ...]:
-        meters, positions, free = MeterModel(self._study, self._readings), None, self._free
+    def _before(self, readings: pd.DataFrame) -> tuple[Any, ...]:
+        meters, positions, free = MeterModel(self._study, readings), None, self._free
         z = np.random.default_rng(0).standard_normal((_CLOUD, self._prior.latent_size))
         usual = self._study.flow.start, np.zeros((len(free), len(free)))
         if free.any():

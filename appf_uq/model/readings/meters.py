@@ -15,6 +15,7 @@ from appf_uq.grid.feeder import Feeder
 from appf_uq.jit.lanes import Array
 
 _TOLERANCE_PER_STD = 0.01
+_VOLTAGE_NOISE_PU = 1e-6
 
 
 class _Meter(NamedTuple):
@@ -32,10 +33,13 @@ class MeterModel:
                 self._meters.append(_meter(study.extended, place, quantity))
             except ValueError as error:
                 raise ValueError(f"{where}: {error}") from None
-        self._output = Meters(sensor for meter in self._meters for sensor in meter.sensors)
+        self.std = readings["std"].to_numpy()
+        noise = [_noise(study.extended, *each) for each in zip(self._meters, self.std, strict=True)]
+        sensors = (sensor for meter in self._meters for sensor in meter.sensors)
+        self._output = Meters(sensors, np.concatenate(noise).tolist())
         self._ends = np.cumsum([len(meter.sensors) for meter in self._meters])
         self._is_voltage = (readings["quantity"] == "voltage_pu").to_numpy()
-        self._least_std_pu = readings["std"].to_numpy()[self._is_voltage].min(initial=1.0)
+        self._least_std_pu = self.std[self._is_voltage].min(initial=1.0)
         self.may_step = bool(study.layout.uptakes)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -50,7 +54,7 @@ class MeterModel:
         tol_pu = min(own.tol_pu, max(_TOLERANCE_PER_STD * self._least_std_pu, own.least_tol_pu))
         solver = "chord" if own.solver in ("auto", "appf") else own.solver
         options = {"solver": solver, "full_solver": None, "tol_pu": tol_pu, "threads": 1}
-        return self._study.power_flow(outputs=[self._output], **options)
+        return self._study.power_flow(outputs=[self._output], watch=own.nodes[:1], **options)
 
     def __call__(self, x: Array, positions: Array | None = None) -> tuple[Array, Array]:
         """The (samples, meters) values, NaN without a solution, and where the controls end.
@@ -62,7 +66,8 @@ class MeterModel:
         if positions is not None:
             positions = np.broadcast_to(positions, (len(x), positions.shape[-1]))
         solution = self.flow.solve_block(columns, positions=positions)
-        phasors, values = solution.typical(self._output), np.empty((len(x), len(self._meters)))
+        phasors = solution.typical(self._output).astype(complex)
+        values = np.empty((len(x), len(self._meters)))
         values[:, self._is_voltage] = abs(phasors[:, self._ends[self._is_voltage] - 1])
         if any(meter.device >= 0 for meter in self._meters):
             nominal_kva = self.flow.device_kw(columns) + 1j * self.flow.device_kw(columns, axis=1)
@@ -87,6 +92,14 @@ class MeterModel:
         base_v = devices.port_base_v[slice(*devices.port_start[device : device + 2])]
         p, q = devices.laws[devices.law_index[device]].multipliers(voltage_v / base_v)
         return (nominal_kva.real[:, None] * p + 1j * nominal_kva.imag[:, None] * q) / len(base_v)
+
+
+def _noise(feeder: Feeder, meter: _Meter, std: float) -> Array:
+    """The round-off in each sensor that is small beside a reading's std."""
+    is_voltage = np.array([isinstance(sensor, tuple) for sensor in meter.sensors])
+    base_v = max(feeder.base_v[sensor[0]] for sensor in meter.sensors if isinstance(sensor, tuple))
+    std_a = std if meter.quantity == "current_a" else 1e3 * std / base_v / len(meter.sensors)
+    return np.where(is_voltage, _VOLTAGE_NOISE_PU * base_v, _TOLERANCE_PER_STD * std_a)
 
 
 def _meter(feeder: Feeder, place: str, quantity: str) -> _Meter:
