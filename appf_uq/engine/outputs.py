@@ -219,11 +219,11 @@ class Outputs:
         )
         is_wide = readout.compact and "magnitude_pu" in names and not names & _PRECISE
         is_plain = not (self._drive.impedances or self._drive.responders)
+        noise = np.array([each for own in meters for each in own.noise])
         if is_wide and is_plain and not meters and names & {"loading_pu", RATED_LOADING}:
             readout = self._for_single_precision(readout, switching)
-        elif is_plain and names <= {"magnitude_pu", *meters}:
-            if len(noise := np.array([each for own in meters for each in own.noise])) == count > 0:
-                readout = self._for_single_precision(readout, switching, noise)
+        elif is_plain and names <= {"magnitude_pu", *meters} and 0 < len(noise) == count:
+            readout = self._for_single_precision(readout, switching, noise)
         return Selection(readout, columns)
 
     def _at_sources(self, meters: Meters) -> tuple[Array, Array]:

@@ -65,6 +65,11 @@ class ControlRule:
         found = [list(way.values())[first.get(k, len(way) // 2) :] for k, way in enumerate(ways)]
         return np.vstack(found), np.repeat(np.arange(len(start)), list(map(len, found)))
 
+    def at_rest(self, readings: Array, positions: Array, modes: Array) -> Array:
+        """The samples in which no control would act on these readings."""
+        every = np.arange(len(positions))
+        return ~np.isin(every, self._act(self._states(positions, modes), every, readings))
+
     def _act(self, states: Array, going: Array, readings: Array) -> Array:
         """One round. Returns the samples in which a control has acted."""
         readings = self._readings(readings, len(going))

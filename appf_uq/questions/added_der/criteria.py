@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -87,6 +87,15 @@ class _Gauge:
     """None where the change itself is judged."""
 
 
+class _Check(NamedTuple):
+    """A gauge at its places that are not excused, with the signed values that each point allows."""
+
+    gauge: _Gauge
+    columns: Rows
+    places: Rows
+    allowed: Floats
+
+
 class Gauges:
     """The criteria's places on one feeder, end to end. ``more`` are checks beside the study's."""
 
@@ -115,6 +124,7 @@ class Gauges:
         self.tables = tuple(dict.fromkeys(gauge.table for gauge in self.all))
         sources = {_READINGS: "sensors", _EXPORT: "head_kw"}
         self.outputs = tuple(sources.get(table, table) for table in self.tables)
+        self.outputs += ("sensors",) * study.controls_act
 
     def criterion_places(self, criterion: int) -> Rows:
         spans = [gauge.places for gauge in self.all if gauge.criterion == criterion]
@@ -186,32 +196,44 @@ class Paired:
             self.at_origin, self.origin = self.solve(
                 host, np.arange(len(points)), nothing, held=True
             )
-        is_excused = np.isin(np.arange(len(gauges.places)), [*excused])
-        self.voltage_columns = {
-            gauge.table: gauge.columns[~is_excused[gauge.places]]
-            for gauge in gauges.all
-            if CRITERIA[gauge.criterion] == "voltage_step"
-        }
-        self.violated = np.zeros(len(points), bool)
-        self._allowed = []
+        self.violated, self._hunts = np.zeros(len(points), bool), ~without.converged
         noise_pu = 2 * host.flow.tol_pu
         demand_kw = sum(host.study.feeder.customer_demand_kw.values())
         self._noise = {_EXPORT: 10 * noise_pu * demand_kw, _READINGS: 120 * noise_pu}
         self._noise = {table: self._noise.get(table, noise_pu) for table in gauges.tables}
-        for gauge in gauges.all:
-            sign, is_export = SIGNS[gauge.criterion], gauge.table == _EXPORT
-            limit = np.where(is_excused[gauge.places], np.inf, sign * gauges.limits[gauge.places])
-            table = self.tables[gauge.table]
-            if without.hunt and gauge.criterion < OF_THE_LIMITS:
-                table = without.extreme(gauge.table, sign)
-            base = sign * table[:, gauge.columns].astype(float)
-            if gauge.worsened_by is None:
-                self._allowed.append(limit[None])
-                continue
-            self.violated |= (base > limit).any(axis=1) & (not is_export)
-            kind = BLAMES[0] if is_export else gauges.criteria.kind
-            allowed = allowed_values(base, limit, gauge.worsened_by, self._noise[gauge.table], kind)
-            self._allowed.append(np.ascontiguousarray(allowed))
+        counts = ~np.isin(np.arange(len(gauges.places)), [*excused])
+        self._checks = [self._check(gauge, counts[gauge.places], without) for gauge in gauges.all]
+        self.voltage_columns = {
+            check.gauge.table: check.columns
+            for check in self._checks
+            if CRITERIA[check.gauge.criterion] == "voltage_step"
+        }
+
+    def _check(self, gauge: _Gauge, counts: NDArray[np.bool_], without: Solution) -> _Check:
+        columns, places = gauge.columns[counts], gauge.places.start + np.flatnonzero(counts)
+        sign, is_export = SIGNS[gauge.criterion], gauge.table == _EXPORT
+        limit, table = sign * self.gauges.limits[places], self.tables[gauge.table]
+        if gauge.worsened_by is None:
+            return _Check(gauge, columns, places, limit[None])
+        if without.hunt and gauge.criterion < OF_THE_LIMITS:
+            table = without.extreme(gauge.table, sign)
+        base = sign * table.take(columns, axis=1).astype(float)
+        self.violated |= (base > limit).any(axis=1) & (not is_export)
+        kind = BLAMES[0] if is_export else self.gauges.criteria.kind
+        allowed = allowed_values(base, limit, gauge.worsened_by, self._noise[gauge.table], kind)
+        return _Check(gauge, columns, places, allowed)
+
+    def at_rest(self, host: Host, held: Solution, point: Rows) -> NDArray[np.bool_]:
+        """Which solutions with the controls held are also those with the controls acting."""
+        if not host.study.controls_act:
+            return held.converged
+        state = self.state[point]
+        rests = host.flow.control_rule.at_rest(held.sensors, state[:, 0], state[:, 1])
+        return rests & held.converged & ~self._hunts[point]
+
+    def rises(self, tables: Tables, point: Rows) -> Tables:
+        """What the sites' DER have changed."""
+        return {name: table - self.origin[name][point] for name, table in tables.items()}
 
     def _tables(self, host: Host, solution: Solution, state: NDArray[Any]) -> Tables:
         def table(name: str) -> Any:
@@ -233,38 +255,31 @@ class Paired:
         rows, gauges = np.arange(len(kw)), self.gauges
         fails = np.zeros((len(kw), len(gauges.places)), bool)
         by_way = {held: self.solve(host, rows, kw, held=held)[1] for held in (True, False)}
-        for gauge, allowed in zip(gauges.all, self._allowed, strict=True):
-            values = by_way[bool(IS_HELD[gauge.criterion])][gauge.table][:, gauge.columns]
+        for gauge, columns, places, allowed in self._checks:
+            values = by_way[bool(IS_HELD[gauge.criterion])][gauge.table][:, columns]
             if gauge.worsened_by is None:
-                values = abs(values - self.tables[gauge.table][:, gauge.columns])
+                values = abs(values - self.tables[gauge.table][:, columns])
             counts = gauges.criteria.counts[gauge.criterion]
-            fails[:, gauge.places] = (SIGNS[gauge.criterion] * values > allowed) & counts
+            fails[:, places] = (SIGNS[gauge.criterion] * values > allowed) & counts
         return fails
 
     def measure(
-        self, tables: Tables, rows: Rows, point: Rows, wanted: Any, probes: Tables, probe: Rows
+        self, tables: Tables, rows: Rows, point: Rows, wanted: Any, rises: Tables, probe: Rows
     ) -> NDArray[Any]:
-        """The ``wanted`` criteria at some rows of the tables, each with its point and its probe."""
+        """At some rows of the tables, each with its point and its probe's row of ``rises``.
+
+        ``wanted`` marks the criteria, for all rows or for each.
+        """
         found = np.zeros((len(rows), len(CRITERIA)), MEASURE)
         found["excess"], found["way"], found["worst"], found["place"] = -np.inf, np.inf, -np.inf, -1
-        for gauge, allowed in zip(self.gauges.all, self._allowed, strict=True):
-            if wanted[k := gauge.criterion]:
-                read = tuple(
-                    each[gauge.table] for each in (tables, self.tables, self.origin, probes)
-                )
-                rule = SIGNS[k], gauge.worsened_by is None, self._noise[gauge.table]
-                _measure(
-                    *read,
-                    rows,
-                    point,
-                    probe,
-                    gauge.columns,
-                    allowed,
-                    *rule,
-                    gauge.places.start,
-                    k,
-                    found,
-                )
+        wanted = np.broadcast_to(wanted, found.shape)
+        for gauge, columns, places, allowed in self._checks:
+            name, k = gauge.table, gauge.criterion
+            if len(chosen := np.flatnonzero(wanted[:, k])):
+                read = tables[name], self.tables[name], rises[name]
+                at = np.column_stack([chosen, rows[chosen], point[chosen], probe[chosen]])
+                rule = SIGNS[k], gauge.worsened_by is None, self._noise[name]
+                _measure(*read, at, columns, places, allowed, *rule, k, found)
         return found
 
 
@@ -272,34 +287,31 @@ class Paired:
 def _measure(
     values: Floats,
     bases: Floats,
-    origins: Floats,
-    probes: Floats,
-    rows: Rows,
-    point: Rows,
-    probe: Rows,
+    rises: Floats,
+    at: Rows,
     columns: Rows,
+    places: Rows,
     allowed: Floats,
     sign: float,
     is_step: bool,
     noise: float,
-    first_place: int,
     criterion: int,
     found: Any,
 ) -> None:
-    for k in range(len(rows)):
-        own, base, probed = values[rows[k]], bases[point[k]], probes[probe[k]]
-        origin = origins[point[k]]
-        edges, best = allowed[point[k] % len(allowed)], found[k, criterion]
+    """Each row of ``at`` has a row of ``found``, and those of the three tables for it."""
+    for k in range(len(at)):
+        own, base, probed = values[at[k, 1]], bases[at[k, 2]], rises[at[k, 3]]
+        edges, best = allowed[at[k, 2] % len(allowed)], found[at[k, 0], criterion]
         excess, way, worst, place = best.excess, best.way, best.worst, best.place
         for j in range(len(columns)):
-            value, before = sign * np.float64(own[columns[j]]), sign * np.float64(base[columns[j]])
-            rise = sign * (np.float64(probed[columns[j]]) - np.float64(origin[columns[j]]))
+            column = np.uint64(columns[j])
+            value, rise = sign * np.float64(own[column]), sign * np.float64(probed[column])
             if is_step:
-                value, rise = abs(value - before), abs(rise)
+                value, rise = abs(value - sign * np.float64(base[column])), abs(rise)
             over = value - edges[j]
-            if rise > noise and -over < way * rise:
+            if (rise > noise) & (-over < way * rise):
                 way = -over / rise
-            if (over > 0 and excess <= 0) or (value > worst and (over > 0 or excess <= 0)):
-                worst, place = value, first_place + j
+            if ((over > 0) & (excess <= 0)) | ((value > worst) & ((over > 0) | (excess <= 0))):
+                worst, place = value, places[j]
             excess = max(excess, over)
         best.excess, best.way, best.worst, best.place = excess, way, worst, place
