@@ -43,7 +43,7 @@ _COMMANDS = {
     "export": ("commands.export", "write one sample of a result as an OpenDSS script"),
     "bench": ("bench.command", "measure speed, memory and accuracy"),
 }
-_RESUMABLE = _COMMANDS.keys() - {"init", "check", "estimate", "export", "bench"}
+_RESUMABLE = _COMMANDS.keys() - {"init", "check", "export", "bench"}
 _WRONG_PATH = (errno.ENOENT, errno.ENOTDIR, errno.EISDIR, errno.ENAMETOOLONG, errno.ELOOP)
 _EPILOG = """\
 first steps:

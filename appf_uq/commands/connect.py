@@ -7,15 +7,13 @@ from typing import Any
 from appf_uq.commands import RISK_TOO_HIGH
 from appf_uq.commands.added_der import DER_FIELDS, study_at_loads
 from appf_uq.commands.arguments import given_flags, read_setup
-from appf_uq.commands.jobs import job_of
-from appf_uq.commands.printing import on_one_screen
+from appf_uq.commands.jobs import files_of, job_of
 from appf_uq.formats.der_table import read_der
 from appf_uq.grid.adding.der import DER
 from appf_uq.questions.connection.plan import ConnectionOptions
-from appf_uq.report.words.connection import outline, queue_outline
 from appf_uq.study.connection import ConnectionQueue
 
-_SUMMARY, _REPORT, _RESULT = "connection.json", "report.html", "connection.npz"
+_RESULT = "connection.npz"
 _REQUEST = (*DER_FIELDS, "kva", "bus", "customer")
 
 
@@ -24,20 +22,13 @@ def run(args: argparse.Namespace) -> int:
     flags = given_flags(args, [each.name for each in fields(ConnectionOptions)])
     options = vars(replace(setup.connect, **flags, rng=setup.seed))
     study = study_at_loads(setup, args.load, options["output"])
-    files = (_SUMMARY, _REPORT, _RESULT, *(f"{name}.csv" for name in ConnectionQueue.TABLES))
+    files = files_of("connection.json", _RESULT, ConnectionQueue.TABLES)
     with job_of(args, f"{setup.name}-connection", files) as job:
         judge: Any = study.connect_queue if args.queue else study.connect
         found = judge(requests, **options, **job.options)
-        found.to_csv(folder := job.begin_writing(), overwrite=True)
-        found.save(folder / _RESULT, overwrite=True)
-        found.report(folder / _REPORT, overwrite=True)
-        summary = job.write_summary(found.to_dict())
-    closing = f"All details are in {job.folder / _REPORT}."
-    if args.json:
-        print(summary)
-    else:
-        print(on_one_screen(queue_outline(found) if args.queue else outline(found), closing))
-        print(closing)
+        job.write(found, _RESULT)
+        job.write_summary(found.to_dict())
+    job.tell(found.outline)
     passes = all(each.passes for each in (found if args.queue else [found]))
     return RISK_TOO_HIGH if args.fail and not passes else 0
 

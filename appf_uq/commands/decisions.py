@@ -9,8 +9,7 @@ from typing import Any
 from appf_uq.commands import RISK_TOO_HIGH
 from appf_uq.commands.added_der import DER_FIELDS
 from appf_uq.commands.arguments import given_flags, read_setup
-from appf_uq.commands.jobs import job_of
-from appf_uq.commands.printing import on_one_screen
+from appf_uq.commands.jobs import files_of, job_of
 from appf_uq.commands.series import series_options
 from appf_uq.grid.adding.der import DER
 from appf_uq.questions.plans.alternatives import Alternative
@@ -37,7 +36,6 @@ def run(args: argparse.Namespace) -> int:
         answer(
             args,
             f"{args.folder.resolve().name}-ranking",
-            _TABLES[question],
             partial(run_feeders, args.folder, **flags),
         )
         return 0
@@ -50,15 +48,8 @@ def run(args: argparse.Namespace) -> int:
         options["scenarios"] = options.pop("samples", None) or options.get("scenarios") or usual
     _complete(options, args)
 
-    def ask(**job: Any) -> FindingsResult:
-        if question == "estimate":  # It is short, so it keeps no checkpoint.
-            if job["client"]:
-                raise ValueError("An estimate does not run on a cluster. Leave out --scheduler.")
-            job["checkpoint"]("estimate")  # This only claims the folder.
-            job = {"progress": job["progress"]}
-        return getattr(model, question)(**options, **job)
-
-    found = answer(args, f"{setup.name}-{question}", _TABLES[question], ask)
+    ask = partial(getattr(model, question), **options)
+    found = answer(args, f"{setup.name}-{question}", ask)
     return RISK_TOO_HIGH if getattr(args, "fail", False) and not found.meets else 0
 
 
@@ -86,17 +77,12 @@ def _complete(options: dict[str, Any], args: argparse.Namespace) -> None:
             raise ValueError("Name the plant, as in --bus b12 --kw 500, or in a [flexible] table.")
 
 
-def answer(
-    args: argparse.Namespace, name: str, tables: tuple[str, ...], ask: Callable[..., FindingsResult]
-) -> Any:
+def answer(args: argparse.Namespace, name: str, ask: Callable[..., FindingsResult]) -> Any:
     """Ask as a job with a folder, and write and print what is found."""
-    summary, stored = f"{args.command}.json", f"{args.command}.npz"
-    with job_of(args, name, (summary, stored, "report.html", *(f"{t}.csv" for t in tables))) as job:
+    stored = f"{args.command}.npz"
+    with job_of(args, name, files_of(f"{args.command}.json", stored, _TABLES[args.command])) as job:
         found = ask(**job.options)
-        found.to_csv(folder := job.begin_writing(), overwrite=True)
-        found.save(folder / stored, overwrite=True)
-        found.report(folder / "report.html", overwrite=True)
-        text = job.write_summary(found.to_dict())
-    closing = f"All details are in {folder / 'report.html'}."
-    print(text if args.json else f"{on_one_screen(found.outline(), closing)}\n{closing}")
+        job.write(found, stored)
+        job.write_summary(found.to_dict())
+    job.tell(found.outline)
     return found

@@ -10,7 +10,12 @@ from appf_uq.base.result import write_csv
 from appf_uq.base.words import counted, listing
 from appf_uq.questions.fits.cross_check import unrefuted
 from appf_uq.questions.fits.usable_indices import usable_indices
-from appf_uq.report.words.phrases import cross_check_words, disagreement_words, trusted_nodes
+from appf_uq.report.words.phrases import (
+    Outline,
+    cross_check_words,
+    disagreement_words,
+    trusted_nodes,
+)
 from appf_uq.study.study_file import SensitivityOptions, StudyFile
 from appf_uq.surrogates import Sensitivity, Surrogate
 
@@ -88,7 +93,15 @@ class Analyses:
         if self.cross_check is not None:
             write_csv(self.cross_check, folder / "cross_check.csv")
 
-    def sentences(self) -> list[str]:
+    @property
+    def for_the_page(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("surrogate", "sensitivity", "cross_check")}
+
+    def added_to(self, answer: Outline) -> Outline:
+        more = {"Node voltages": self._about_nodes(), "Other outputs": self._about_outputs()}
+        return replace(answer, sections={"": (), **more, **answer.sections})
+
+    def _about_nodes(self) -> list[str]:
         lines = []
         if self.surrogate is not None:
             lines += [f"The surrogate errs by {self.surrogate.max_error.max():.1e} pu at most."]
@@ -108,7 +121,7 @@ class Analyses:
             lines += [cross_check_words(self.cross_check)]
         return lines
 
-    def about_outputs(self) -> list[str]:
+    def _about_outputs(self) -> list[str]:
         if (found := self.of_outputs) is None:
             return []
         lines = [f"The largest of the index '{next(iter(found.tables))}' ({found.method})."]

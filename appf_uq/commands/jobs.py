@@ -6,7 +6,7 @@ import json
 import logging
 import os
 import re
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -16,8 +16,10 @@ from filelock import BaseFileLock, FileLock, Timeout
 from appf_uq.base.checkpoint import stored_fingerprint
 from appf_uq.base.cluster import ClusterError
 from appf_uq.base.files import drafts_in, refuse_input, write_bytes
-from appf_uq.commands.printing import to_json
+from appf_uq.commands.printing import on_one_screen, to_json
+from appf_uq.report.words.phrases import Outline
 
+REPORT = "report.html"
 CHECKPOINT, _LATER_CHECKPOINT = "checkpoint.npz", "checkpoint-2.npz"
 LOCK, OWNER = ".appf-uq.busy", ".appf-uq.lock"
 """The first is locked while a job runs. Once results are being written, the second holds that job's
@@ -36,7 +38,7 @@ class JobFolder:
         self, args: argparse.Namespace, name: str, files: Iterable[str], client: Any
     ) -> None:
         self._args, self._name, self._files = args, name, tuple(files)
-        self._fingerprint = ""
+        self._fingerprint = self._summary = ""
         self._lock: BaseFileLock | None = None
         self._was_writing = False
         self._foreign: dict[str, os.stat_result] = {}
@@ -46,6 +48,21 @@ class JobFolder:
             "progress": not args.quiet,
         }
         """For the method of a study that does the work, and for a second one after it."""
+
+    def write(self, result: Any, stored: str, **for_the_page: Any) -> Path:
+        """Begin to write, with a result's tables, its file and its page."""
+        folder = self.begin_writing()
+        result.save(folder / stored, overwrite=True)
+        result.to_csv(folder, overwrite=True)
+        result.report(folder / REPORT, overwrite=True, **for_the_page)
+        return folder
+
+    def tell(self, outline: Callable[[], Outline], opening: str = "", effort: str = "") -> None:
+        """The summary as JSON, or as much in words as fits on a screen after the ``opening``."""
+        if self._args.json:
+            return print(self._summary)
+        closing = f"{effort} All details are in {self.folder / REPORT}.".strip()
+        print(on_one_screen(outline(), opening, closing), closing, sep="\n")
 
     def begin_writing(self) -> Path:
         """The folder without earlier results, so that no kill can leave those of two jobs.
@@ -60,7 +77,7 @@ class JobFolder:
         self._foreign = self._present()
         return self.folder
 
-    def write_summary(self, content: dict[str, Any]) -> str:
+    def write_summary(self, content: dict[str, Any]) -> None:
         """Written last, so that its presence means that all its ``files`` are of one run."""
         written = [
             name
@@ -68,9 +85,8 @@ class JobFolder:
             if not (name in self._foreign and os.path.samestat(now, self._foreign[name]))
         ]
         place = {"folder": self.folder.name or ".", "files": sorted({self._files[0], *written})}
-        summary = to_json(content | place)
-        write_bytes(self.folder / self._files[0], f"{summary}\n".encode())
-        return summary
+        self._summary = to_json(content | place)
+        write_bytes(self.folder / self._files[0], f"{self._summary}\n".encode())
 
     def _present(self) -> dict[str, os.stat_result]:
         paths = (self.folder / name for name in self._files)
@@ -161,6 +177,10 @@ class JobFolder:
             if (folder / OWNER).read_bytes() == self._fingerprint.encode():
                 return True
         return stored_fingerprint(folder / CHECKPOINT) == self._fingerprint
+
+
+def files_of(summary: str, stored: str, tables: Iterable[str], *more: str) -> tuple[str, ...]:
+    return summary, stored, REPORT, *(f"{name}.csv" for name in tables), *more
 
 
 @contextmanager

@@ -4,7 +4,6 @@ import argparse
 import sys
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from appf_uq.base.arguments import fraction
 from appf_uq.base.figures import write_figure
@@ -13,25 +12,20 @@ from appf_uq.base.words import counted, duration
 from appf_uq.commands import FAILED, GEOJSON
 from appf_uq.commands.arguments import exit_code, given, read_setup
 from appf_uq.commands.extra_analyses import Analyses
-from appf_uq.commands.jobs import job_of
-from appf_uq.commands.printing import introduction, on_one_screen, wrapped
+from appf_uq.commands.jobs import files_of, job_of
+from appf_uq.commands.printing import introduction, wrapped
 from appf_uq.questions.causes.explanation import explain
 from appf_uq.questions.risk.plan import Plan, RunOptions
-from appf_uq.report import voltage_envelope, write_report
+from appf_uq.report import voltage_envelope
 from appf_uq.report.geojson import checked_crs
 from appf_uq.samplers import Precision
 from appf_uq.study.result import Result
 from appf_uq.study.study_file import SurrogateOptions
 
-_FILES = ("summary.json", "report.html", "envelope.png", "result.nc")
-_OPTIONAL_FILES = (
-    "sensitivity.csv",
-    "output_sensitivity.csv",
-    "surrogate.npz",
-    "surrogate_error.csv",
-    "cross_check.csv",
-    "readings.html",
-    GEOJSON,
+_RESULT = "result.nc"
+_TABLES = (*Result.TABLES, "sensitivity", "output_sensitivity", "surrogate_error", "cross_check")
+_FILES = files_of(
+    "summary.json", _RESULT, _TABLES, "envelope.png", "surrogate.npz", "readings.html", GEOJSON
 )
 
 
@@ -47,11 +41,10 @@ def run(args: argparse.Namespace) -> int:
     if args.surrogate and setup.surrogate is None:
         setup = replace(setup, surrogate=SurrogateOptions())
     flags = given(samples=args.samples, sampler=args.sampler, precision=precision)
-    files = (*_FILES, *(f"{name}.csv" for name in Result.TABLES), *_OPTIONAL_FILES)
     opening = introduction(setup.study, setup.study.groups, is_default=setup.default_inputs)
     if args.source is None and Path("study.toml").exists():
         opening += "\nThis is the bundled example. For your own: appf-uq run study.toml"
-    with job_of(args, f"{setup.name}-results", files) as job:
+    with job_of(args, f"{setup.name}-results", _FILES) as job:
         if not args.json:
             tell(wrapped(opening), stream=sys.stdout)
         result = setup.run(**flags, **job.options)
@@ -64,23 +57,19 @@ def run(args: argparse.Namespace) -> int:
             note = "readings.html has the spreads before and after the readings."
             explanation = replace(explanation, notes=(*explanation.notes, note))
         result = result.with_explanation(explanation)
-        folder = job.begin_writing()
+        folder = job.write(result, _RESULT, **analyses.for_the_page)
+        analyses.write(folder)
+        write_figure(voltage_envelope(result), folder / "envelope.png")
         if estimate:
             estimate.report(folder / "readings.html", overwrite=True)
         if crs:
             result.to_geojson(folder / GEOJSON, crs=crs, overwrite=True)
-        summary = job.write_summary(_write_results(result, analyses, folder))
+        first = {"cross_check_failure": analyses.disagreement}
+        job.write_summary(first | result.to_dict() | analyses.summary())
     if analyses.disagreement:
         tell(wrapped(f"\n{analyses.disagreement}"), stream=sys.stderr if args.json else sys.stdout)
-    if args.json:
-        print(summary)
-    else:
-        topics = {"Node voltages": analyses.sentences(), "Other outputs": analyses.about_outputs()}
-        closing = (
-            f"{counted(result.samples, 'sample')} in {duration(result.record.seconds)}. "
-            f"All details are in {job.folder / 'report.html'}."
-        )
-        print(on_one_screen(result.answer().outline(topics), opening, closing), closing, sep="\n")
+    effort = f"{counted(result.samples, 'sample')} in {duration(result.record.seconds)}."
+    job.tell(lambda: analyses.added_to(result.answer()), opening, effort)
     if result.failed_count == result.samples:
         tell("appf-uq: No sample has a solution. Check the inputs' sizes.")
         return FAILED
@@ -93,20 +82,3 @@ def run(args: argparse.Namespace) -> int:
         )
         return FAILED
     return exit_code(result, args.fail_above)
-
-
-def _write_results(result: Result, analyses: Analyses, folder: Path) -> dict[str, Any]:
-    result.save(folder / "result.nc", overwrite=True)
-    result.to_csv(folder, overwrite=True)
-    analyses.write(folder)
-    write_report(
-        result,
-        folder / "report.html",
-        surrogate=analyses.surrogate,
-        sensitivity=analyses.sensitivity,
-        cross_check=analyses.cross_check,
-        overwrite=True,
-    )
-    write_figure(voltage_envelope(result), folder / "envelope.png")
-    first = {"cross_check_failure": analyses.disagreement}
-    return first | result.to_dict() | analyses.summary()

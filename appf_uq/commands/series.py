@@ -13,8 +13,8 @@ from appf_uq.base.words import counted, duration
 from appf_uq.commands import FAILED
 from appf_uq.commands.arguments import exit_code, given_flags, read_setup, refuse_existing_out
 from appf_uq.commands.flags.values import names, place
-from appf_uq.commands.jobs import job_of
-from appf_uq.commands.printing import introduction, on_one_screen, to_json, wrapped
+from appf_uq.commands.jobs import files_of, job_of
+from appf_uq.commands.printing import introduction, to_json, wrapped
 from appf_uq.formats.circuit_file import keeps_var_limits, read
 from appf_uq.questions.series.profiles import Profiles, example_profiles
 from appf_uq.questions.series.record import draws_of
@@ -23,7 +23,7 @@ from appf_uq.study.study_file import StudyFile
 from appf_uq.study.study_file_series import SeriesOptions
 from appf_uq.study.time_series import SeriesResult, TimeSeries
 
-_FILES = ("series.json", "report.html", "series.npz", "comparison.csv", "causes.csv")
+_RESULT = "series.npz"
 
 
 def run(args: argparse.Namespace) -> int:
@@ -42,7 +42,7 @@ def run(args: argparse.Namespace) -> int:
     other = (
         read(options.against, var_limits=var_limits, head=args.head) if options.against else None
     )
-    files = (*_FILES, *(f"{name}.csv" for name in SeriesResult.TABLES))
+    files = files_of("series.json", _RESULT, [*SeriesResult.TABLES, "comparison", "causes"])
     opening = introduction(series.snapshot, series.groups, is_default=setup.default_inputs)
     with job_of(args, f"{setup.name}-series", files) as job:
         if not args.json:
@@ -53,24 +53,16 @@ def run(args: argparse.Namespace) -> int:
             more["comparison"] = result.compare(other, without=options.without, **job.options)
         if metrics:
             more["causes"] = series.sensitivity(output=metrics, rng=setup.seed)
-        folder, content = job.begin_writing(), result.to_dict()
-        result.save(folder / "series.npz", overwrite=True)
-        result.to_csv(folder, overwrite=True)
+        folder, content = job.write(result, _RESULT, **more), result.to_dict()
         for name, found in more.items():
             table = found if name == "comparison" else _indices(found)
             write_csv(table, folder / f"{name}.csv")
             content[name] = table.reset_index().to_dict("records")
-        result.report(folder / "report.html", overwrite=True, **more)
-        summary = job.write_summary(content)
-    if args.json:
-        print(summary)
-    else:
-        steps = counted(result.samples * series.steps, "step")
-        closing = (
-            f"{steps} in {duration(result.record.seconds)}. "
-            f"All details are in {folder / 'report.html'}."
-        )
-        print(on_one_screen(result.answer(**more).outline(), opening, closing), closing, sep="\n")
+        job.write_summary(content)
+    effort = (
+        f"{counted(result.samples * series.steps, 'step')} in {duration(result.record.seconds)}."
+    )
+    job.tell(lambda: result.answer(**more), opening, effort)
     if result.failed_steps == result.samples * series.steps:
         tell("appf-uq: No step has a solution. Check the sizes of the profiles and the inputs.")
         return FAILED

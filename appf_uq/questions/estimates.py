@@ -10,12 +10,15 @@ import pandas as pd
 
 from appf_uq.base.arguments import whole_number
 from appf_uq.base.doubts import Doubt
-from appf_uq.base.progress import Progress, ProgressBar
+from appf_uq.base.job import Job, Worker
+from appf_uq.base.tally import Tally
 from appf_uq.jit.lanes import Array
 from appf_uq.model.feeder_model import FeederModel
 from appf_uq.model.readings.posterior import Posterior
 from appf_uq.questions.findings import Findings
 from appf_uq.questions.plans.paired import chance_of
+from appf_uq.questions.risk.definition import runner_for
+from appf_uq.questions.risk.plan import Plan
 from appf_uq.samplers import LatinHypercube
 
 MAX_ROWS = 5 * 10**6
@@ -23,6 +26,9 @@ MAX_ROWS = 5 * 10**6
 _NEXT_METERS = 10
 _USUAL_STD_PU, _CURRENT_STD = 2e-3, 0.01
 _LEVELS = 0.025, 0.975
+_INDEXED_BY = {"times": [], "voltages": ["node"], "inputs": ["input"]}
+_INDEXED_BY |= {"readings": ["place"], "next_meters": ["place"]}
+_OF_THE_CHAINS = {"gaussian_share": "first_share", "chain_steps": "steps", "chain_memory": "memory"}
 
 
 class _Sampled(NamedTuple):
@@ -52,39 +58,65 @@ def _sampled(study: FeederModel, samples: int, seed: int) -> _Sampled:
     return _Sampled(draws.x, voltage_pu, loading_pu, severity[solved], list(map(float, figures)))
 
 
+class _Estimating(Worker[tuple[FeederModel, list[pd.DataFrame], FeederModel | None, int, int]]):
+    """Of the study without readings, each time's readings, and the study with the only ones."""
+
+    @property
+    def before(self) -> _Sampled:
+        prior, _, _, samples, seed = self._plan
+        return self._built("before", lambda: _sampled(prior, samples, seed))
+
+    def tally(self, task: range) -> Tally:
+        prior, times, given, samples, seed = self._plan
+        k, tally = task.start // samples, Tally(Counter(solved=samples))
+        try:
+            now = given or prior.given(times[k])
+            tables, reason = _tables(now, self.before, _sampled(now, samples, seed)), ""
+        except ValueError as error:
+            tables, reason = {}, str(error)
+        tally.keep("reasons", {"reason": np.array([reason])})
+        for name, table in tables.items():
+            columns = table.assign(time=k).items()
+            tally.keep(name, {column: np.array(values.tolist()) for column, values in columns})
+        return tally
+
+
 def estimate(
     prior: FeederModel,
     readings: pd.DataFrame,
     given: FeederModel | None,
     samples: int,
     seed: int,
-    progress: Progress,
+    job: Job,
 ) -> Findings:
     """``given`` is the study with these readings, if there is one already."""
-    times, nodes = list(readings.groupby("time", sort=False)), len(prior.nodes)
-    samples = whole_number("samples", samples, 32, max(10 * MAX_ROWS // nodes, 1000))
-    if len(times) * nodes > MAX_ROWS:
+    by_time, nodes = dict(list(readings.groupby("time", sort=False))), np.array(prior.nodes, object)
+    samples = whole_number("samples", samples, 32, max(10 * MAX_ROWS // len(nodes), 1000))
+    if len(by_time) * len(nodes) > MAX_ROWS:
         raise ValueError(f"Times by nodes may be {MAX_ROWS:,} at most. Take fewer times.")
-    before, found, reasons = _sampled(prior, samples, seed), {}, {}
-    show = ProgressBar() if progress is True else progress or (lambda *_: None)
-    with warnings.catch_warnings(action="ignore", category=Doubt):  # The answer names bad readings.
-        for done, (time, own) in enumerate(times):
-            show(done * samples, len(times) * samples)
-            try:
-                now = given if given and len(times) == 1 else prior.given(own)
-                found[time] = _tables(now, before, _sampled(now, samples, seed))
-            except ValueError as error:
-                reasons[time] = str(error)
-    show(len(times) * samples, len(times) * samples)
-    if not found:
-        raise ValueError(next(iter(reasons.values())))
-    tables = {
-        name: pd.concat({time: own[name] for time, own in found.items()}, names=["time"])
-        for name in next(iter(found.values()))
-    }
-    by_time = tables["times"].droplevel(1).reindex([time for time, _ in times])
-    tables["times"] = by_time.assign(reason=[reasons.get(time, "") for time in by_time.index])
-    facts = {"samples": samples, "seed": seed, "risk_before": before.risk[:3]}
+    times, planned = pd.Index(list(by_time), name="time"), len(by_time) * samples
+    given = given if len(times) == 1 else None
+    worker = _Estimating((prior, list(by_time.values()), given, samples, seed))
+    facts = {"samples": samples, "seed": seed, "risk_before": worker.before.risk[:3]}
+    draws, purpose = (
+        Plan(samples, LatinHypercube(), seed),
+        ["estimate", readings.to_csv(index=False)],
+    )
+    with (
+        warnings.catch_warnings(action="ignore", category=Doubt),  # The answer names bad readings.
+        runner_for(job, prior, draws, planned, None, purpose) as runner,
+    ):
+        tasks = (range(k, k + samples) for k in range(0, planned, samples))
+        total = runner.run(_Estimating.tally, worker, tasks, Tally)
+    if all(reasons := total.rows("reasons")["reason"].tolist()):
+        raise ValueError(reasons[0])
+    tables = {}
+    for name, index in _INDEXED_BY.items():
+        table = pd.DataFrame(total.rows(name)).assign(time=lambda own: times[own["time"]])
+        if index == ["node"]:
+            table["node"] = nodes[table["node"]]
+        tables[name] = table.set_index(["time", *index])
+    tables["times"] = tables["times"].reindex(times).assign(reason=reasons)
     return Findings(prior.feeder, tables, facts)
 
 
@@ -98,23 +130,23 @@ def _tables(now: FeederModel, before: _Sampled, after: _Sampled) -> dict[str, pd
 
     low, high = np.quantile(after.voltage_pu, _LEVELS, axis=0, method="weibull")
     columns = spreads(before.voltage_pu, after.voltage_pu, "_pu") | {"low_pu": low, "high_pu": high}
-    voltages = pd.DataFrame(columns, pd.Index(now.nodes, name="node"))
-    inputs = pd.DataFrame(spreads(before.x, after.x, ""), pd.Index(now.input_names, name="input"))
+    voltages = pd.DataFrame(columns).reset_index(names="node")
+    inputs = pd.DataFrame({"input": now.input_names, **spreads(before.x, after.x, "")})
     inputs["narrowed_by"] = (1 - inputs["std"] / inputs["std_before"]).clip(0).fillna(0)
     assert now.readings is not None
     judged = now.readings.assign(expected=np.nan, off_by=np.nan, used=True, suspect="")
     summary = dict(zip(("probability", "ci_low", "ci_high", "failed"), after.risk, strict=True))
     varies = voltages[voltages["std_before_pu"] > 10 * now.flow.tol_pu]
     summary["narrowing"] = (varies["std_before_pu"] / varies["std_pu"].clip(1e-9)).median()
+    summary |= dict.fromkeys(_OF_THE_CHAINS, np.nan)
     if isinstance(law := now.inputs, Posterior):
         judged.loc[law.readings.index] = law.readings
-        summary |= {"gaussian_share": law.chains.first_share, "chain_steps": law.chains.steps}
-        summary |= {"chain_memory": law.chains.memory}
+        summary |= {name: getattr(law.chains, own) for name, own in _OF_THE_CHAINS.items()}
     return {
         "times": pd.DataFrame([summary | {"left_out": (~judged["used"]).sum()}]),
         "voltages": voltages,
         "inputs": inputs.sort_values("narrowed_by", ascending=False, kind="stable"),
-        "readings": judged.drop(columns="time").set_index("place"),
+        "readings": judged.drop(columns="time"),
         "next_meters": _next_meters(now, after),
     }
 
@@ -145,4 +177,4 @@ def _next_meters(now: FeederModel, after: _Sampled) -> pd.DataFrame:
         explained = (centred @ values / len(values)) ** 2 / np.maximum(variance, 1e-300)
         shares.update({(place, quantity): v for place, v in zip(places, explained, strict=True)})
     rows = [(*key, share) for key, share in shares.most_common(_NEXT_METERS)]
-    return pd.DataFrame(rows, columns=["place", "quantity", "explains"]).set_index("place")
+    return pd.DataFrame(rows, columns=["place", "quantity", "explains"])

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 import pandas as pd
 
-from appf_uq.base.result import BaseResult, Tables
+from appf_uq.base.result import Tables
 from appf_uq.base.storage import Arrays
 from appf_uq.formats import connection_file
 from appf_uq.formats.summaries import connection_summary, queue_summary
@@ -18,6 +18,7 @@ from appf_uq.questions.connection.record import AS_ASKED, ConnectionRecord, queu
 from appf_uq.questions.plans.alternatives import Alternative
 from appf_uq.report.pages.connection import write_connection_report, write_queue_report
 from appf_uq.report.words import connection as words
+from appf_uq.study.findings import WordedResult
 
 MAX_REQUESTS = 1000
 
@@ -28,7 +29,7 @@ def _of_each_request(make: Callable[[Any], pd.DataFrame], queue: Any) -> pd.Data
     return pd.concat(filled or {1: tables[1]}, names=["request"])
 
 
-class Connection(ConnectionRecord, BaseResult):
+class Connection(ConnectionRecord, WordedResult):
     """Print it for the verdict."""
 
     FORMAT = connection_file.FORMAT
@@ -37,14 +38,7 @@ class Connection(ConnectionRecord, BaseResult):
         "remedies": ConnectionRecord.remedies,
     }
 
-    @property
-    def headline(self) -> str:
-        return words.verdict(self)
-
-    def __str__(self) -> str:
-        return str(words.outline(self))
-
-    report = write_connection_report
+    outline, report = words.outline, write_connection_report
 
     def as_plans(self) -> dict[str, Alternative]:
         """The request as asked and with each other setting, for a study's or series' ``plans``."""
@@ -61,7 +55,7 @@ class Connection(ConnectionRecord, BaseResult):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ConnectionQueue(Sequence[Connection], BaseResult):
+class ConnectionQueue(Sequence[Connection], WordedResult):
     """A ``Connection`` for each request, in their order."""
 
     _judged: tuple[Connection, ...]
@@ -77,14 +71,7 @@ class ConnectionQueue(Sequence[Connection], BaseResult):
     def __len__(self) -> int:
         return len(self._judged)
 
-    @property
-    def headline(self) -> str:
-        return words.queue_verdict(self)
-
-    def __str__(self) -> str:
-        return str(words.queue_outline(self))
-
-    report = write_queue_report
+    outline, report = words.queue_outline, write_queue_report
 
     def requests(self) -> pd.DataFrame:
         """By place in the queue: the verdict, what fails, the largest size and the remedies."""

@@ -132,7 +132,8 @@ def choose(
     samples : int, optional
         For each trial: 2,000, or more for a small risk. Five times as many confirm the choice.
     max_trials : int, optional
-        About so many are made. By default 20, and 30 for each setting.
+        About so many search the settings, and as many again may settle the choice. By default 20,
+        and 30 for each setting.
     """
     job = Job(threads, checkpoint, client, progress)
     found = choosing.choose(

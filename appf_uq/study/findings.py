@@ -1,4 +1,4 @@
-"""What all results share that are a set of tables."""
+"""What results share that are told in words, and those that are also a set of tables."""
 
 from collections.abc import Mapping
 from typing import Any, Self
@@ -14,17 +14,8 @@ from appf_uq.report.pages.page import Page, write
 from appf_uq.report.words.phrases import Outline
 
 
-class FindingsResult(Findings, BaseResult):
-    """Print it for a summary. Intervals are 95%, and every table is a fresh copy."""
-
-    @classmethod
-    def of(cls, found: Findings, assumptions: Mapping[str, str]) -> Self:
-        return cls(found.feeder, found.tables, found.facts, assumptions)
-
+class WordedResult(BaseResult):
     def outline(self) -> Outline:
-        raise NotImplementedError
-
-    def _page(self) -> Page:
         raise NotImplementedError
 
     @property
@@ -33,6 +24,17 @@ class FindingsResult(Findings, BaseResult):
 
     def __str__(self) -> str:
         return str(self.outline())
+
+
+class FindingsResult(Findings, WordedResult):
+    """Print it for a summary. Intervals are 95%, and every table is a fresh copy."""
+
+    @classmethod
+    def of(cls, found: Findings, assumptions: Mapping[str, str]) -> Self:
+        return cls(found.feeder, found.tables, found.facts, assumptions)
+
+    def _page(self) -> Page:
+        raise NotImplementedError
 
     def to_tables(self) -> dict[str, pd.DataFrame]:
         return {name: table.copy() for name, table in self.tables.items()}

@@ -5,7 +5,7 @@ from typing import Any, ClassVar, cast
 
 import pandas as pd
 
-from appf_uq.base.result import BaseResult, Tables
+from appf_uq.base.result import Tables
 from appf_uq.formats import hosting_file
 from appf_uq.formats.summaries import hosting_summary
 from appf_uq.questions.hosting.record import HostingRecord
@@ -14,9 +14,10 @@ from appf_uq.report.drawing import hosting_figures
 from appf_uq.report.geojson import hosting_geojson
 from appf_uq.report.pages.hosting import write_hosting_report
 from appf_uq.report.words import hosting as hosting_words
+from appf_uq.study.findings import WordedResult
 
 
-class HostingCapacity(HostingRecord, BaseResult):
+class HostingCapacity(HostingRecord, WordedResult):
     """Print it for a summary."""
 
     FORMAT = hosting_file.FORMAT
@@ -31,13 +32,7 @@ class HostingCapacity(HostingRecord, BaseResult):
         "fixes": HostingRecord.fixes,
     }
 
-    @property
-    def headline(self) -> str:
-        return hosting_words.lead(self)
-
-    def __str__(self) -> str:
-        return str(hosting_words.outline(self))
-
+    outline = hosting_words.outline
     plot = hosting_figures.risk_figure
     plot_map = hosting_figures.map_figure
     report = write_hosting_report

@@ -75,10 +75,6 @@ class Result(ExplainedRun, BaseResult):
             )
         return self.study.run(**self.run_options, **options)
 
-    def report(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Write one self-contained HTML page."""
-        write_report(self, path, overwrite=overwrite)
-
     def export(
         self, path: PathLike, sample: int | str = "worst", *, overwrite: bool = False
     ) -> None:
@@ -90,6 +86,7 @@ class Result(ExplainedRun, BaseResult):
         return run_summary(self, self.answer(), self.assumptions())
 
     answer = answer_to
+    report = write_report
     assumptions = run_assumptions
     to_geojson = run_geojson
     to_xarray = to_dataset

@@ -4,8 +4,8 @@ from typing import Any
 
 import pandas as pd
 
-from appf_uq.base.arguments import checked_seed
 from appf_uq.base.doubts import Doubt
+from appf_uq.base.job import CheckpointPlace, Job, takes_job_options
 from appf_uq.base.progress import Progress
 from appf_uq.base.storage import Format
 from appf_uq.model.feeder_model import FeederModel
@@ -49,6 +49,7 @@ class StateEstimate(FindingsResult):
         return self._table("next_meters")
 
 
+@takes_job_options
 def estimate(
     study: FeederModel,
     readings: Any = None,
@@ -56,6 +57,8 @@ def estimate(
     samples: int = 1000,
     rng: Any = None,
     threads: int | None = None,
+    checkpoint: CheckpointPlace = None,
+    client: Any = None,
     progress: Progress = False,
 ) -> StateEstimate:
     """The voltages, the inputs and the risk before and after readings, for each of their times.
@@ -66,8 +69,6 @@ def estimate(
         As in ``given``, and with a column ``time`` if there are several. By default the study's.
     samples : int
         For each time.
-    rng, threads : int, optional
-    progress : bool or callable
     """
     if readings is None and study.readings is None:
         raise ValueError("There are no readings. Name their file, as in --readings meters.csv.")
@@ -75,7 +76,8 @@ def estimate(
     study = study if threads is None else study.replace(threads=threads)
     prior = study if study.readings is None else study.replace(readings=None)
     given = study if readings is None else None
-    found = estimates.estimate(prior, own, given, samples, checked_seed(rng), progress)
+    job = Job(threads, checkpoint, client, progress)
+    found = estimates.estimate(prior, own, given, samples, job.seed(rng), job)
     if bad := left_out_words(found.tables["readings"].reset_index()):
         Doubt.issue(bad)
     words = {"Samples": f"{samples:,} for each time, with the seed {found.facts['seed']}."}

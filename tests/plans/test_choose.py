@@ -89,3 +89,21 @@ def test_lists_are_tried_whole_and_a_function_gives_the_cost():
 def test_bad_searches_are_refused(settings, options, words):
     with pytest.raises(ValueError, match=f"(?i){words}"):
         study().choose(settings, **options)
+
+
+def test_it_follows_a_narrow_valley_to_its_end():
+    def cost(own):
+        size, source_pu = own["load.*:size"], own["vsource.source:pu"]
+        return abs(size - 0.413) + 5 * abs(source_pu - 1.0137)
+
+    ranges = {"load.*:size": (0.1, 0.6), "vsource.source:pu": (1.0, 1.05)}
+    found = study().choose(ranges, minimise=cost, samples=200, risk=0.5, max_trials=30, rng=1)
+    assert found.settings["load.*:size"] == pytest.approx(0.413, abs=0.5 / 128)
+    assert found.settings["vsource.source:pu"] == pytest.approx(1.0137, abs=0.05 / 128)
+    assert "still improving" not in found.headline
+
+
+def test_it_says_if_it_has_not_settled():
+    ranges = {"load.*:size": (0.1, 0.6), "vsource.source:pu": (1.0, 1.05), "load.*:pf": (0.9, 1)}
+    found = study().choose(ranges, samples=200, risk=0.5, max_trials=10, rng=1)
+    assert "raise max_trials" in found.headline

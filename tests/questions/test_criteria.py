@@ -9,6 +9,7 @@ import pytest
 
 import appf_uq as uq
 from appf_uq.opendss import read_script
+from appf_uq.questions.added_der.crossings import capacities
 from appf_uq.samplers import Uniform
 from tests.engine.oracle import WIDE_BANDS
 from tests.questions.test_hosting import REGULATED
@@ -287,6 +288,26 @@ def test_sizes_agree_with_a_fine_scan(der, plant):
     with_corners_kw = np.minimum(expected_kw, first_kw[3:].min()).drop("reverse_flow")
     assert 1 < with_corners_kw.min() / found.largest_kw < 1.011 * step
     assert with_corners_kw[found.largest.name] == with_corners_kw.min()
+
+
+@pytest.mark.parametrize("counted", ["thermal", "overvoltage", "voltage_step", "regulator_step"])
+def test_many_samples_with_few_solved_agree_with_a_fine_scan(counted):
+    """A large group has pilots, and the crossings that lie well beyond are inferred."""
+    options = {"risk": 0.1, "criteria": counted, "samples": 30, "remedies": False, "rng": 1}
+    found, step = study().connect(uq.PV(3600, bus="c"), **options), 1.02
+    expected_kw = np.sort(_scan_of_thirty(tuple(3600 / step ** np.arange(140)[::-1]))[counted])
+    own = capacities(found.found.trials[:30], 0.1, found.plan.gauges).loc[counted]
+    assert own["reached"]
+    # The fourth of thirty passes 10%, and the eighth ends its interval.
+    assert 1 < expected_kw[3] / own["capacity_kw"] < 1.011 * step
+    assert 1 / 1.011 < expected_kw[7] / own["ci_high_kw"] < step
+
+
+@cache
+def _scan_of_thirty(sizes_kw):
+    found = study().connect(uq.PV(3600, bus="c"), samples=30, remedies=False, rng=1)
+    loop = PlainLoop(CIRCUIT, pv("c", 3600), 3600)
+    return loop.first_failures_kw(points(found), np.array(sizes_kw))[:30]
 
 
 def test_j1_gives_the_known_figures(public_feeders):

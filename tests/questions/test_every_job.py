@@ -1,6 +1,7 @@
 """All other long jobs resume, show progress and run on a cluster."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import appf_uq as uq
@@ -63,6 +64,14 @@ def choice(study, **options):
     return np.array([found.cost, found.risk.value])
 
 
+def estimate(study, **options):
+    usual_pu = study(study.typical_inputs[None])[0, study.nodes.index("t20.1")]
+    rows = [(f"{hour}:00", "t20.1", "voltage_pu", usual_pu + hour / 1e3, 2e-3) for hour in range(4)]
+    readings = pd.DataFrame(rows, columns=["time", "place", "quantity", "value", "std"])
+    found = study.estimate(readings, samples=512, **options)
+    return found.voltages()[["mean_pu", "std_before_pu"]].to_numpy()
+
+
 def causes(study, **options):
     return study.causes(max_runs=2048, further_runs=1024, **options).by_node.to_numpy()
 
@@ -114,6 +123,7 @@ every_job = pytest.mark.parametrize(
         plans,
         outages,
         choice,
+        estimate,
         connection,
         comparison,
         rare_event,

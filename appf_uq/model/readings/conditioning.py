@@ -45,11 +45,13 @@ class _Conditioning:
         self._limits = np.array([each.position_limits for each in controls]).reshape(-1, 2).T
         key = (*readings["place"], *readings["quantity"], *study.held.items())
         # The meters' model is as exact as the least stds so far ask, but for a small factor.
-        known_std = shared[key][0].std if key in shared else np.inf
-        if np.any(self._std < _FINER_STD * known_std):
+        known = shared.get(key)
+        known_std = known[0].std if known else np.inf
+        if not known or np.any(self._std < _FINER_STD * known_std):
+            known = self._before(readings.assign(std=np.minimum(self._std, known_std)))
             shared.clear()
-            shared[key] = self._before(readings.assign(std=np.minimum(self._std, known_std)))
-        self._meters, self._usual, self._first = shared[key]
+            shared[key] = known
+        self._meters, self._usual, self._first = known
 
     def _before(self, readings: pd.DataFrame) -> tuple[Any, ...]:
         meters, positions, free = MeterModel(self._study, readings), None, self._free

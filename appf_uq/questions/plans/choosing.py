@@ -2,7 +2,8 @@
 
 Every candidate is tried on the same samples, and counts as safe if its interval lies under the
 bound. SciPy's DIRECT (Jones, 1993) searches the box, and bisection then walks from the best safe
-point towards cheaper ones. Only fresh samples give the risk that is reported.
+point towards cheaper ones. A compass search (Kolda et al., 2003) ends where no neighbour is better.
+Only fresh samples give the risk that is reported.
 """
 
 import math
@@ -34,6 +35,7 @@ MAX_SETTINGS, MAX_TRIALS = 20, 5000
 _COSTS = ("loss_kw", "curtailed_kw", "expected_violations", "unserved_kw", "probability")
 _KINDS = ("any", "new_or_worsened")
 _SEARCH_SHARE, _BISECTIONS, _CONFIRMING_FACTOR = 0.6, 6, 5
+_COMPASS_STEPS, _SETTLING_FACTOR = (1 / 8, 1 / 32, 1 / 128), 2
 _MOST_CONFIRMATIONS = 2
 """Each passes an unsafe choice with a chance of 2.5% at most, so that the claim holds at 95%."""
 _GRID = 10_000
@@ -158,14 +160,15 @@ class _Search:
     def best(self) -> _Trial:
         return min(self.trials.values(), key=self.rank)
 
-    def run(self, most: int) -> None:
+    def run(self, most: int, utmost: int) -> bool:
+        """Whether it has settled. Only that may take more than ``most`` trials."""
         size, listed = len(self._box.given), self._box.all_points(most)
         for point in listed or [np.full(size, share) for share in (0.5, 1 / 6, 5 / 6)]:
             self.at(point)
         if all(trial.error for trial in self.trials.values()):
             raise ValueError(next(iter(self.trials.values())).error)
         if listed:
-            return
+            return True
         costs = [trial.cost for trial in self.trials.values() if trial.cost < math.inf] or [0.0]
         middle, spread = np.mean(costs), np.ptp(costs) or abs(costs[0]) or 1.0
 
@@ -182,6 +185,20 @@ class _Search:
         while len(self.trials) + _BISECTIONS <= most and self._walk(followed):
             self._snap()
         self._snap()
+        return all(self._settle(step, utmost) for step in _COMPASS_STEPS)
+
+    def _settle(self, step: float, utmost: int) -> bool:
+        """Move to a better neighbour while there is one. A list's are its next choices."""
+        sizes = np.where(self._box.is_range, step, [1 / len(v) for v in self._box.given.values()])
+        best = None
+        while best is not self.best:
+            best = self.best
+            for move in (*np.diag(sizes), *np.diag(-sizes)):
+                if len(self.trials) >= utmost:
+                    return False
+                if self.rank(self.at(best.point + move)) < self.rank(best):
+                    break
+        return True
 
     def _walk(self, followed: set[_Trial]) -> bool:
         """Towards the cheaper unsafe point that promises most, by its cost at the bound."""
@@ -245,7 +262,7 @@ def choose(
     planned = (len(box.all_points(most)) or most) * samples + 2 * _CONFIRMING_FACTOR * samples
     with runner_for(job, study, draws, planned, job.workers(study.flow.threads), purpose) as runner:
         search = _Search(study, box, cost, risk, column, draws.design(study.inputs), runner)
-        search.run(most)
+        is_settled = search.run(most, _SETTLING_FACTOR * most)
         best = search.best
         for attempt in range(1, 1 + _MOST_CONFIRMATIONS):
             rng = np.random.SeedSequence([seed, attempt])
@@ -264,7 +281,7 @@ def choose(
     table["cost"] = [np.nan, cost(chosen.settings, table.loc["chosen", FIGURES].to_numpy())]
     facts = {"settings": chosen.settings, "meets": bool(found.ci_high <= risk), "bound": risk}
     facts |= {"risk": [found.value, found.ci_low, found.ci_high], "kind": _KINDS[column]}
-    facts |= {"samples": fresh.size, "search_samples": samples, "seed": seed}
+    facts |= {"samples": fresh.size, "search_samples": samples, "seed": seed, "settled": is_settled}
     return Findings(study.feeder, {"plans": table, "trials": _trials(search)}, facts)
 
 

@@ -89,7 +89,7 @@ def findings_page(found: Findings, outline: Outline, *, heading: str, **parts: A
         facts=[counted(len(found.feeder.nodes), "node"), counted(found.facts["samples"], "sample")],
         feeder=found.feeder,
         headline=outline.headline,
-        caveats=outline.sections["Note"],
+        caveats=outline.caveats,
         assumptions=found.assumptions,
         versions=found.versions,
         **parts,

@@ -1,8 +1,6 @@
 """A result in plain words, for the command line and the report alike."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from types import MappingProxyType
+from collections.abc import Iterator
 
 import pandas as pd
 
@@ -21,6 +19,9 @@ from appf_uq.report.words.assumptions import (
 )
 from appf_uq.report.words.classes import class_risks, class_sentences
 from appf_uq.report.words.phrases import (
+    CAUSES,
+    NOTE,
+    PLACES,
     Outline,
     chance,
     limit_words,
@@ -34,36 +35,13 @@ _PLACES_SHOWN = 5
 _RISK_WORDS = {"any": "the risk of any", "new_or_worsened": "that of a new or worse one"}
 
 
-@dataclass(frozen=True)
-class Answer:
-    """Whole sentences of plain text. They hold names from the user's files, unescaped."""
-
-    headline: str
-    details: tuple[str, ...]
-    places: tuple[str, ...]
-    causes: tuple[str, ...]
-    caveats: tuple[str, ...]
-    findings: tuple[str, ...] = ()
-    """Signs of a mistake in the model, which come before all else."""
-    classes: tuple[str, ...] = ()
-    """The main figures, such as a sentence for each asset class. They follow the headline."""
-
-    def __str__(self) -> str:
-        return str(self.outline())
-
-    def outline(self, more: Mapping[str, Sequence[str]] = MappingProxyType({})) -> Outline:
-        sections = {"": (*self.classes, *self.details), **more, "Worst places": self.places}
-        sections |= {"Main causes": self.causes, "Note": self.caveats}
-        return Outline(self.headline, sections, self.findings, leading=len(self.classes))
-
-
-def answer_to(result: ExplainedRun) -> Answer:
+def answer_to(result: ExplainedRun) -> Outline:
     """The finding in plain words: the risk, the worst places, the main causes, caveats."""
     risk, lead = result.risk(), opening_words(result.feeder)
     classes = result.by_class()
     if result.failed_count == result.samples:
         headline = f"{lead}No sample has a solution, so every one counts as a violation."
-        return Answer(headline, (), (), (), tuple(_failures(result)), result.feeder.findings)
+        return Outline(headline, {"": (), NOTE: tuple(_failures(result))}, result.feeder.findings)
     if not (result.study.criteria or result.failed_count):
         headline = "No limit applies to any place, so there is no risk to report."
     elif risk.probability == 0 and not result.study.violates_already:
@@ -81,11 +59,14 @@ def answer_to(result: ExplainedRun) -> Answer:
     headline = lead + headline + _start_range(result)
     if watched := watch_words(result.study):
         headline += f" {watched}"
-    details, places, causes, caveats = (
-        tuple(section(result)) for section in (_details, _places, cause_sentences, _caveats)
-    )
     by_class = tuple(class_sentences(classes))
-    return Answer(headline, details, places, causes, caveats, result.feeder.findings, by_class)
+    sections = {
+        "": (*by_class, *_details(result)),
+        PLACES: tuple(_places(result)),
+        CAUSES: tuple(cause_sentences(result)),
+        NOTE: tuple(_caveats(result)),
+    }
+    return Outline(headline, sections, result.feeder.findings, leading=len(by_class))
 
 
 def _risk_words(result: ExplainedRun, classes: pd.DataFrame) -> str:

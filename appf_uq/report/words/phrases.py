@@ -13,6 +13,7 @@ from appf_uq.grid.feeder import Feeder
 from appf_uq.model.unserved import unserved_note
 
 FINDINGS_TITLE = "Check the model first"
+PLACES, CAUSES, NOTE = "Worst places", "Main causes", "Note"
 EXTREME_WORDS = {
     "undervoltage": "lowest voltage",
     "overvoltage": "highest voltage",
@@ -122,14 +123,34 @@ def finding_lines(findings: Sequence[str]) -> list[str]:
 
 @dataclass(frozen=True)
 class Outline:
-    """A headline, and sentences under their titles. Those without a title follow it at once."""
+    """Any result in plain words: a headline, and sentences under their titles.
+
+    Those without a title follow it at once. They hold names from the user's files, unescaped.
+    """
 
     headline: str
     sections: Mapping[str, Sequence[str]]
     findings: Sequence[str] = ()
+    """Signs of a mistake in the model, which come before all else."""
     assumptions: Mapping[str, str] = field(default_factory=dict)
     leading: int = 1
     """So many sentences of the first section are never left out."""
+
+    @property
+    def details(self) -> Sequence[str]:
+        return self.sections[""][self.leading :]
+
+    @property
+    def places(self) -> Sequence[str]:
+        return self.sections.get(PLACES, ())
+
+    @property
+    def causes(self) -> Sequence[str]:
+        return self.sections.get(CAUSES, ())
+
+    @property
+    def caveats(self) -> Sequence[str]:
+        return self.sections.get(NOTE, ())
 
     def __str__(self) -> str:
         assumed = [f"{topic}: {words}" for topic, words in self.assumptions.items()]

@@ -204,6 +204,8 @@ def choice_outline(found: Findings) -> Outline:
         verdict = "is shown to keep" if low <= facts["bound"] else "that was tried keeps"
         headline = f"No setting {verdict} the risk under {bound}. "
         headline += f"The nearest is {settings_words(found)}. {risk}."
+    if not facts.get("settled", True):
+        headline += " The search was still improving when it stopped, so raise max_trials."
     notes = [*_collapses(table)]
     if len(errors := trials["error"][trials["error"] != ""]):
         notes += [

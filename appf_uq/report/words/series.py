@@ -13,7 +13,6 @@ from appf_uq.questions.series.model import SeriesModel
 from appf_uq.questions.series.processes import Charging, Days, Noise
 from appf_uq.questions.series.record import SeriesRecord, worst_day_of
 from appf_uq.questions.series.rules import ANY_STEP
-from appf_uq.report.words.answer import Answer
 from appf_uq.report.words.assumptions import (
     SAMPLER_WORDS,
     added_words,
@@ -30,7 +29,16 @@ from appf_uq.report.words.assumptions import (
 )
 from appf_uq.report.words.classes import class_risks, class_sentences
 from appf_uq.report.words.figures import number
-from appf_uq.report.words.phrases import chance, limit_words, opening_words, percent
+from appf_uq.report.words.phrases import (
+    CAUSES,
+    NOTE,
+    PLACES,
+    Outline,
+    chance,
+    limit_words,
+    opening_words,
+    percent,
+)
 from appf_uq.surrogates import Sensitivity
 
 METRIC_TITLES = {
@@ -75,14 +83,14 @@ def _mean(row: Any, metric: str = "", value: str = "mean") -> str:
 
 def series_answer(
     result: SeriesRecord, causes: Sensitivity | None = None, comparison: pd.DataFrame | None = None
-) -> Answer:
+) -> Outline:
     """The finding in plain words: the risk, how long and how often, where, and caveats."""
     series, risk = result.series, result.risk()
     what = "breaks a duration rule" if series.rules else "has a violation at some step"
     lead = opening_words(result.feeder)
     if result.failed_steps == result.samples * series.steps:
         headline = f"{lead}No step has a solution, so every one counts as a violation."
-        return Answer(headline, (), (), (), tuple(_caveats(result)), result.feeder.findings)
+        return Outline(headline, {"": (), NOTE: tuple(_caveats(result))}, result.feeder.findings)
     if result.is_certain:
         safe = "keeps all duration rules" if series.rules else "has no violation"
         headline = f"Over {series.clock}, the feeder {what if risk.probability else safe}."
@@ -97,11 +105,15 @@ def series_answer(
         headline += f" {state}: {listing(list(rules.index[rules > 0]), 3)}."
     headline += _class_words(classes := result.by_class())
     headline = f"{lead}{_collapse_words(result)}{headline} {watch_words(series.snapshot)}".strip()
-    details = (*comparison_sentences(comparison), *_details(result))
-    told = tuple(_places(result)), tuple(_causes(causes)), tuple(_caveats(result))
     verdict = [] if comparison is None else [comparison_verdict(result, comparison)]
     leading = (*verdict, *_main_figures(result), *class_sentences(classes))
-    return Answer(headline, details, *told, result.feeder.findings, leading)
+    sections = {
+        "": (*leading, *comparison_sentences(comparison), *_details(result)),
+        PLACES: tuple(_places(result)),
+        CAUSES: tuple(_causes(causes)),
+        NOTE: tuple(_caveats(result)),
+    }
+    return Outline(headline, sections, result.feeder.findings, leading=len(leading))
 
 
 def _class_words(classes: pd.DataFrame) -> str:
