@@ -23,6 +23,15 @@ def test_help_and_a_bad_flag_import_no_numerical_library(arguments):
     assert "numpy" not in done.stderr
 
 
+def test_commands_import_slow_libraries_only_once_they_need_them():
+    script = "import sys, appf_uq.commands.run, appf_uq.commands.decisions; print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout
+    assert "appf_uq.study.study" in loaded.split()
+    assert not {"scipy.stats", "scipy.optimize", "chaospy", "SALib", "matplotlib"} & {
+        *loaded.split()
+    }
+
+
 def test_the_flags_offer_the_samplers_that_exist():
     assert tuple(SAMPLER_NAMES) == by_command.SAMPLERS
     assert (*BY_NAME, *METHODS) == by_command.COMPARED

@@ -1,5 +1,6 @@
 """What the answer to any question can do."""
 
+import csv
 import os
 from collections.abc import Callable, Mapping
 from importlib.metadata import version
@@ -106,14 +107,18 @@ def records(table: pd.DataFrame) -> list[dict[str, Any]]:
 def write_csv(table: pd.DataFrame, path: PathLike) -> None:
     """Write a table with its index. Text that a spreadsheet would run gets a leading quote."""
     table = table.reset_index()
-    for k, kind in enumerate(table.dtypes):
-        if kind.kind == "f":  # pandas' own float_format takes three times as long.
-            cells = ["" if x != x else f"{x:.9g}" for x in table.iloc[:, k].tolist()]
-            table.isetitem(k, pd.Series(cells, dtype=object))
-        elif kind.kind not in "biumM":
-            table.isetitem(k, table.iloc[:, k].map(_as_text))
-    with atomically(path) as draft:
-        table.rename(columns=_as_text).to_csv(draft, index=False, lineterminator="\n")
+    columns = [_cells_of(column) for _, column in table.items()]
+    with atomically(path) as draft, open(draft, "w", encoding="utf-8", newline="") as file:
+        writer = csv.writer(file, lineterminator="\n")  # pandas takes three times as long.
+        writer.writerow(map(_as_text, table.columns))
+        writer.writerows(zip(*columns, strict=True))
+
+
+def _cells_of(column: pd.Series) -> list[Any]:
+    if column.dtype.kind == "f":
+        return ["" if x != x else f"{x:.9g}" for x in column.tolist()]
+    cells = column.astype(str) if column.dtype.kind in "mM" else column.astype(object)
+    return list(map(_as_text, cells.mask(column.isna(), "").tolist()))
 
 
 def _as_text(cell: Any) -> Any:

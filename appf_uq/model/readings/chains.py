@@ -10,7 +10,8 @@ from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from scipy import optimize, special
+import scipy
+from scipy import special
 
 from appf_uq.jit.lanes import Array
 
@@ -139,7 +140,9 @@ def warmest(log_weight: Array, wanted: float, most: float) -> float:
     """The largest power of the weights that leaves so many effective samples."""
     if effective(most * log_weight) >= wanted or effective(1e-30 * log_weight) <= wanted:
         return most
-    found = optimize.brentq(lambda e: effective(10**e * log_weight) - wanted, -30, np.log10(most))
+    found = scipy.optimize.brentq(
+        lambda e: effective(10**e * log_weight) - wanted, -30, np.log10(most)
+    )
     return 10**found
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special, stats
+from scipy import special
 from threadpoolctl import threadpool_limits
 
 from appf_uq.base.words import listing
@@ -77,7 +77,7 @@ class _Conditioning:
             if abs(seen - mixture.shares).sum() > 0.5:
                 mixture = replace(mixture, shares=0.2 * mixture.shares + 0.8 * seen)
                 chains = corrected(mixture, misfit, self._rng, most_steps)
-        most_misfit = stats.chi2.isf(_UNEXPLAINED, used.sum())
+        most_misfit = special.chdtri(used.sum(), _UNEXPLAINED)
         if not chains or chains.memory > _MOST_MEMORY or chains.pool.misfit.mean() > most_misfit:
             raise ValueError(self._refusal())
         off, spread = fit.surprises(used)

@@ -10,7 +10,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import linalg, stats
+from scipy import linalg, special
 
 from appf_uq.jit.lanes import Array
 from appf_uq.model.readings.meters import MeterModel
@@ -161,7 +161,7 @@ class Fit:
 
         Before the first update the line is a rough one, so only what no sample comes near goes.
         """
-        used, limit = used.copy(), stats.norm.isf(_FALSE_ALARMS / 2 / len(used)).clip(3)
+        used, limit = used.copy(), max(-special.ndtri(_FALSE_ALARMS / 2 / len(used)), 3)
         seen, room = (
             self.linear.values,
             4 * self.std + 4 * np.diag(self._from_steps) ** 0.5 * self.std,

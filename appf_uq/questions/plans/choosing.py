@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import optimize
+import scipy
 
 from appf_uq.base.arguments import choice, fraction, is_number, whole_number
 from appf_uq.base.job import Job
@@ -178,7 +178,7 @@ class _Search:
                 return math.atan((trial.cost - middle) / spread) / math.pi
             return 0.5 + trial.risk + math.atan(trial.violations / 100)
 
-        optimize.direct(
+        scipy.optimize.direct(
             objective, [(0, 1)] * size, maxfun=int(_SEARCH_SHARE * most), locally_biased=False
         )
         followed: set[_Trial] = set()

@@ -10,7 +10,16 @@ from appf_uq.base.tally import Tally
 from appf_uq.engine.solution import Solution
 from appf_uq.grid.zones import ASSET_CLASSES, PRIMARY
 from appf_uq.jit.kernel import kernel
-from appf_uq.jit.lanes import Array, any_lane, load_span, splat, store_span, where, width
+from appf_uq.jit.lanes import (
+    Array,
+    any_lane,
+    lane_count,
+    load_span,
+    splat,
+    store_span,
+    where,
+    width,
+)
 from appf_uq.model.assets import Assets
 from appf_uq.model.criteria import Criterion
 from appf_uq.questions.risk.columns import rounded_up
@@ -28,14 +37,17 @@ ClassEstimates = tuple[Estimate, Estimate]
 
 @kernel
 def _mark(
-    values: Array, sign: float, bounds: Array, slots: Array, bits: Array, marks: Array
+    values: Array, sign: float, bounds: Array, spans: Array, slots: Array, bits: Array, marks: Array
 ) -> None:
-    """Eight rows share an asset's mark. Its byte k says which have a place past ``bounds[k]``."""
+    """Eight rows share an asset's mark. Its byte k says which have a place past ``bounds[k]``.
+
+    Only some ``spans`` of columns are read, each one vector wide.
+    """
     lanes = width(values)
     for first in range(0, len(values), 8):
         marked = marks[first // 8]
-        for step in range(0, len(slots), lanes):
-            left = min(step, len(slots) - lanes)
+        for number in spans:
+            left = min(number * lanes, len(slots) - lanes)
             past = load_span(bounds[0], left, values)
             new, worse = load_span(bounds[1], left, values), load_span(bounds[2], left, values)
             found, bit = splat(past, 0.0), splat(past, 1.0)  # 24 bits are exact in a float
@@ -67,12 +79,14 @@ class AssetCounter:
         self._criteria, self._assets = criteria, assets
         self._columns: dict[tuple[int, Any], tuple[Array, Array]] = {}
 
-    def __call__(self, solution: Solution) -> Array:
-        """(kinds, classes, samples)."""
+    def __call__(self, solution: Solution, extremes: Sequence[Array] = ()) -> Array:
+        """(kinds, classes, samples). Each criterion's ``extremes`` by place spare most of the work."""
         tables = [solution.extreme(each.output, each.sign) for each in self._criteria]
-        return self.of_tables(tables, len(solution))
+        return self.of_tables(tables, len(solution), extremes)
 
-    def of_tables(self, tables: Sequence[Array], samples: int) -> Array:
+    def of_tables(
+        self, tables: Sequence[Array], samples: int, extremes: Sequence[Array] = ()
+    ) -> Array:
         """From the values that each criterion judges. NaN breaks no limit."""
         classes, groups = self._assets.asset_class, -(-samples // 8)
         marks = np.zeros((groups, len(classes)), np.int32)
@@ -81,7 +95,11 @@ class AssetCounter:
             if (lacking := _SPAN - values.shape[1]) > 0:
                 values = np.pad(values, ((0, 0), (0, lacking)))
             bounds, slots = self._by_column(k, values)
-            _mark(values, criterion.sign, bounds, slots, np.empty(_SPAN, values.dtype), marks)
+            columns, sign = criterion.columns, criterion.sign
+            if extremes:
+                columns = columns[sign * extremes[k] > sign * criterion.threshold]
+            spans = np.flatnonzero(np.bincount(columns // lane_count(values.dtype)))
+            _mark(values, sign, bounds, spans, slots, np.empty(_SPAN, values.dtype), marks)
         by_byte = np.zeros((groups, len(COUNTED_KINDS), len(ASSET_CLASSES), 256))
         _count_bytes(marks, classes, by_byte)
         by_row = (by_byte @ _BITS_OF_BYTES).transpose(1, 2, 0, 3)

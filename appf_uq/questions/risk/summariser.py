@@ -117,7 +117,9 @@ class Summariser:
         tables = {name: worst_values(solution, name, own) for name, own in self._bounds.items()}
         for replicate in _replicates(summary, samples):
             self._add_places(replicate, solution, tables, samples)
-        samples["assets"] = self._count_assets(solution)
+        # The extremes hold only one side of a place that hunts.
+        extremes = [] if solution.hunt else [summary.extremes(each) for each in self._criteria]
+        samples["assets"] = self._count_assets(solution, extremes)
         samples["any"] = _SIGNS * np.maximum(_SIGNS * samples["new"], _SIGNS * samples["existing"])
 
         self._keep_worst(summary, block, solution, samples["any"])
