@@ -230,8 +230,12 @@ def test_the_risk_of_any_violation_at_a_typed_limit_holds_that_of_a_run(visit):
     result, page = result_of("example"), visit("example")
     expect(page.locator(".overall")).to_contain_text(f"is {percent(result.risk().probability)}.")
     page.get_by_label("Undervoltage limit").fill("0.96")
-    ends = re.findall(r"([\d.]+)%", page.locator(".overall").text_content())
     moved = result.study.replace(limits=replace(result.limits, low_pu=0.96))
+    exact = percent(moved.run(**result.run_options).risk().probability)
+    expect(page.locator(".overall")).to_contain_text(f"is {exact}.")
+    page.get_by_label("Overvoltage limit").fill("1.049")
+    ends = re.findall(r"([\d.]+)%", page.locator(".overall").text_content())
+    moved = result.study.replace(limits=replace(result.limits, low_pu=0.96, high_pu=1.049))
     risk = 100 * moved.run(**result.run_options).risk().probability
     assert 100 * result.risk().probability < float(ends[0]) - 0.05 <= risk <= float(ends[-1]) + 0.05
 

@@ -80,7 +80,7 @@ class AssetCounter:
         self._columns: dict[tuple[int, Any], tuple[Array, Array]] = {}
 
     def __call__(self, solution: Solution, extremes: Sequence[Array] = ()) -> Array:
-        """(kinds, classes, samples). Each criterion's ``extremes`` by place spare most of the work."""
+        """(kinds, classes, samples). The criteria's ``extremes`` by place spare most work."""
         tables = [solution.extreme(each.output, each.sign) for each in self._criteria]
         return self.of_tables(tables, len(solution), extremes)
 

@@ -25,14 +25,28 @@ class RunEstimates(Estimates[Summary]):
         hits = self.tally.stacked("risks")[:, :, KINDS.index(kind), column]
         return self.probability(hits, with_failed=counts_collapse(kind, limit))
 
-    def curve(self, limit: int, *, new: bool) -> ProbabilityEstimate:
+    @property
+    def has_overall_curves(self) -> bool:
+        """A stored result, or a checkpoint that it went on from, may lack them."""
+        if "overall_curves" not in self.tally.sums:
+            return False
+        counted, own = (self.tally.stacked(name)[:, 0] for name in ("curves", "overall_curves"))
+        return own.sum() == counted[:, 0].sum()
+
+    def curve(self, limit: int, kind: str) -> ProbabilityEstimate:
         """The risk at each of the limit's ``CURVE_THRESHOLDS``."""
-        between = self.tally.stacked("curves")[:, :, int(new), limit]
+        if kind != "overall":
+            between = self.tally.stacked("curves")[:, :, int(kind == "new"), limit]
+        elif self.has_overall_curves:
+            between = self.tally.stacked("overall_curves")[:, :, limit]
+        else:
+            raise ValueError("This result was stored without overall curves. Use result.repeat().")
         if SIGNS[limit] < 0:
             hits = np.cumsum(between, axis=-1)[..., :-1]
         else:
             hits = np.cumsum(between[..., ::-1], axis=-1)[..., -2::-1]
-        return self.probability(hits, with_failed=counts_collapse("any", LIMIT_NAMES[limit]))
+        with_failed = kind == "overall" or counts_collapse("any", LIMIT_NAMES[limit])
+        return self.probability(hits, with_failed=with_failed)
 
     def moments(self, name: str, centre: Any = 0.0) -> tuple[Estimate, Estimate]:
         mean, std = super().moments(name, centre)

@@ -137,10 +137,17 @@ class Run:
         return sum(unserved_kw(self.feeder).values())
 
     def risk_curve(self, limit: str, *, kind: str = "any") -> pd.DataFrame:
-        """The risk if one limit were moved, by threshold. ``new`` omits existing violations."""
-        new, number = choice("kind", kind, ("any", "new")) == "new", self._checked_limit(limit)
+        """The risk of breaking one limit if it were moved, by threshold.
+
+        The ``kind`` ``"new"`` omits existing violations, and ``"overall"`` adds the other limits'.
+        """
+        kind, number = choice("kind", kind, ("any", "new", "overall")), self._checked_limit(limit)
         index = pd.Index(CURVE_THRESHOLDS[number], name="threshold_pu")
-        return pd.DataFrame(risk_columns(self._estimates.curve(number, new=new)), index)
+        return pd.DataFrame(risk_columns(self._estimates.curve(number, kind)), index)
+
+    @property
+    def has_overall_curves(self) -> bool:
+        return self._estimates.has_overall_curves
 
     def violations(self, *, details: bool = False, everywhere: bool = False) -> pd.DataFrame:
         """Risk by (place, limit), highest first, wherever a sample or the base case violates."""

@@ -1,6 +1,5 @@
 """From a block of solutions to the sums of a summary."""
 
-import itertools
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -160,14 +159,22 @@ class Summariser:
         # Each curve counts its extreme between neighbouring thresholds.
         gaps = CURVE_THRESHOLDS.shape[1] + 1
         curves = replicate.sum("curves", replicate.powers, 2, len(LIMIT_NAMES), gaps)
+        overall = replicate.sum("overall_curves", replicate.powers, len(LIMIT_NAMES), gaps)
         powered = replicate.powered(replicate.solved)
-        for limit, (k, kind) in itertools.product(self._checked, enumerate(("any", "new"))):
+        for limit in self._checked:
             side: Any = "left" if SIGNS[limit] > 0 else "right"
-            extreme = samples[kind][limit, replicate.solved]
-            if limit in self._by_bus:
-                extreme = extreme - SIGNS[limit] * _ROUND_OFF_PU
-            gap = np.searchsorted(CURVE_THRESHOLDS[limit], extreme, side)
-            curves[:, k, limit] += [np.bincount(gap, weights, gaps) for weights in powered]
+            others = np.delete(flags["any"], limit, axis=0).any(axis=0)
+            with_others = np.where(others, SIGNS[limit] * np.inf, samples["any"][limit])
+            for sums, extremes in (
+                (curves[:, 0], samples["any"][limit]),
+                (curves[:, 1], samples["new"][limit]),
+                (overall, with_others),
+            ):
+                extreme = extremes[replicate.solved]
+                if limit in self._by_bus:
+                    extreme = extreme - SIGNS[limit] * _ROUND_OFF_PU
+                gap = np.searchsorted(CURVE_THRESHOLDS[limit], extreme, side)
+                sums[:, limit] += [np.bincount(gap, weights, gaps) for weights in powered]
 
     def _add_totals(self, replicate: Replicate, samples: Arrays) -> None:
         outcomes = [samples["solved"], ~samples["solved"], samples["head_kw"] < 0]

@@ -34,6 +34,7 @@ class Summary(Tally):
     outcomes                  (powers, solved | failed | reverse flow)
     risks                     (powers, kinds, limits and then all)
     curves                    (powers, any | new, limits, gaps between ``CURVE_THRESHOLDS``)
+    overall_curves            (powers, limits, gaps), where another limit's violation is the worst
     classes.risks             (powers, any | new | new_or_worsened, asset classes)
     classes.assets            likewise, the violated assets of solved samples
     classes.samples           (powers, all | solved) of the samples that those two count

@@ -73,6 +73,11 @@ def page_data(
         ),
         "curves": _curves(result),
         "risk": result.risk().probability,
+        "overall": {
+            name: _curve(result.risk_curve(name, kind="overall"))
+            for name in result.study.checked_limits
+            if result.has_overall_curves
+        },
         "totals": _totals(result),
         "causes": _causes(result, points.index),
         "sensitivity": sensitivity and _sensitivity(feeder, sensitivity),
@@ -170,13 +175,16 @@ def _curves(result: ExplainedRun) -> dict[str, Any]:
     for criterion in result.study.criteria:
         by_kind = curves.setdefault(criterion.name, {})
         for kind in ("any", "new") if criterion.existing.any() else ("any",):
-            curve = result.risk_curve(criterion.name, kind=kind)
-            # Within a flat stretch, the ends say it all.
-            changes = np.diff(curve, axis=0, prepend=np.nan, append=np.nan).any(axis=1)
-            kept = curve[changes[:-1] | changes[1:]]
-            step = round(curve.index[1] - curve.index[0], 9)
-            by_kind[kind] = {"threshold": kept.index.tolist(), "step": step, **_risk(kept)}
+            by_kind[kind] = _curve(result.risk_curve(criterion.name, kind=kind))
     return curves
+
+
+def _curve(curve: pd.DataFrame) -> dict[str, Any]:
+    """Within a flat stretch, the ends say it all."""
+    changes = np.diff(curve, axis=0, prepend=np.nan, append=np.nan).any(axis=1)
+    kept = curve[changes[:-1] | changes[1:]]
+    step = round(curve.index[1] - curve.index[0], 9)
+    return {"threshold": kept.index.tolist(), "step": step, **_risk(kept)}
 
 
 def _totals(result: ExplainedRun) -> dict[str, Any]:

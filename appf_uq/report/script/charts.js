@@ -193,19 +193,19 @@ function limitField(limit, curve, rowsAt, onChange) {
 const riskAt = (curve, value) =>
   extent(countedAround(curve, value).map((at) => curve.risk[curve.threshold.findLastIndex((own) => own <= at)]));
 
-/** The curves do not tell how often limits break together, so the risk of any has two bounds. */
+/** Exact with one limit moved. The curves do not tell how often two moved ones break together. */
 function overallRisk(chosen) {
   const names = Object.keys(data.curves);
   if (!names.every((limit) => known(chosen[limit]))) return "";
+  const moved = names.filter((limit) => Math.abs(chosen[limit] - valuesOf(limit)[0]) > 1e-9);
   const [now, own] = [(limit) => chosen[limit], (limit) => valuesOf(limit)[0]].map((valueOf) =>
-    names.map((limit) => riskAt(data.curves[limit].any, valueOf(limit))),
+    moved.map((limit) => riskAt(data.curves[limit].any, valueOf(limit))),
   );
-  const sum = (term) => names.reduce((total, _, k) => total + Math.max(term(k), 0), 0);
-  let [low, high] = [Math.max(...now.map(([least]) => least)), Math.min(sum((k) => now[k][1]), 1)];
-  if (!(points.undervoltage || points.overvoltage)) {
-    low = Math.max(low, data.risk - sum((k) => own[k][1] - now[k][0]));
-    high = Math.min(high, data.risk + sum((k) => now[k][1] - own[k][0]));
-  }
+  const sum = (term) => moved.reduce((total, _, k) => total + Math.max(term(k), 0), 0);
+  const isByPlace = moved.some((limit) => points[limit]);
+  let low = Math.max(...now.map(([least]) => least), isByPlace ? 0 : data.risk - sum((k) => own[k][1] - now[k][0]));
+  let high = Math.min(1, data.risk + sum((k) => now[k][1] - (isByPlace ? 0 : own[k][0])));
+  if (moved.length === 1 && data.overall[moved[0]]) [low, high] = riskAt(data.overall[moved[0]], chosen[moved[0]]);
   const ends = [...new Set([Math.min(low, high), Math.max(low, high)].map(percent))];
   const words = ends.length > 1 ? `lies from ${ends.join(" to ")}` : `is ${ends[0]}`;
   return `With the limits below, the share of samples that break any of them ${words}.`;
