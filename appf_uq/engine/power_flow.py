@@ -72,7 +72,7 @@ class Diagnostics:
     full_solves: int = 0
     full_iterations: int = 0
     newton_fallbacks: int = 0
-    """Samples that ``chord`` or ``npfs`` left to Newton's method."""
+    """Samples that ``chord``, ``npfs`` or ``opendss`` left to Newton's method."""
     basis_size: int = 0
     quadratic_size: int = 0
     """How many basis vectors the truncated Hessian covers."""

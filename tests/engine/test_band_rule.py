@@ -34,7 +34,8 @@ def test_a_load_keeps_its_base_case_side_while_that_is_a_solution(solver):
     np.testing.assert_allclose(heavy.solve(kw / 1000).magnitude_pu[:, 1], expected, atol=1e-6)
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.filterwarnings("ignore:OpenDSS cycled")
+@pytest.mark.parametrize("solver", [*SOLVERS, "opendss"])
 def test_a_load_that_chatters_is_settled_and_says_so(solver):
     # This law falls at the edge, so that from 407 to 475 kW neither side holds a solution.
     feeder = two_buses(f"kW=100 {CVR} cvrwatts=-3")

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from appf_uq.base.doubts import Doubt
 from appf_uq.engine.kernels.status import Status
 from appf_uq.engine.solvers.batch import Batch
 from appf_uq.engine.solvers.problem import Problem
@@ -50,6 +51,17 @@ class OpenDss:
         voltage_pu[self._false_solutions(batch, voltage_pu)] = np.nan
         _take_voltages(self._problem, batch, voltage_pu)
         batch.status[rows[found.hunting]] = Status.HUNTING
+        if self._problem.network.port_jumps.any() and not feeder.foreign:
+            self._settle_jumps(batch, np.flatnonzero(batch.status == Status.NO_SOLUTION))
+
+    def _settle_jumps(self, batch: Batch, rows: Array) -> None:
+        """OpenDSS can cycle for ever across a jump of a load's law, which is no collapse."""
+        if len(rows) and batch.retry(rows, self._problem.newton(baseline=False)).converged.any():
+            batch.effort["fell_back"][rows] = 1
+            Doubt.issue(
+                "OpenDSS cycled on some samples, since its loads' laws jump. Newton's method has "
+                "solved those."
+            )
 
     def _false_solutions(self, batch: Batch, voltage_pu: Array) -> Array:
         """Past voltage collapse, OpenDSS can stop on iterates that differ only in their angles."""
