@@ -39,14 +39,10 @@ _REPLACEMENTS = {
     "tcsc": "an impedance",
     "vsc": "a gen or an sgen",
 }
-_OPTIONS_NOT_APPLIED = {
-    "calculate_voltage_angles": (True, "auto"),
-    "distributed_slack": (False,),
-    "neglect_open_switch_branches": (False,),
-    "tdpf": (False,),
-    "trafo_loading": ("current",),
-}
-"""With the values that ask for nothing else than what is done here."""
+_ANGLES = {"shift_degree", "shift_mv_degree", "shift_lv_degree", "va_degree"}
+"""The columns that ``calculate_voltage_angles=False`` leaves out. A stored "auto" keeps them."""
+_AT_CONSTANT_POWER = ("gs", "fdbx", "fdxb", "helm")
+"""These algorithms of pandapower know no load that depends on its voltage."""
 _ALPHA_PER_K = 4e-3
 _ANY_VOLTAGE_PU = 0.01, 1.99
 
@@ -80,6 +76,10 @@ def _table(name: str, frame: Any) -> Table:
 def feeder_of_net(net: Net, path: Path | None, var_limits: bool | None) -> Feeder:
     check_size(len(net["bus"]) + len(net["xward"]))
     _screen(net)
+    _refuse_options(net, var_limits)
+    if not net.options.get("calculate_voltage_angles", True):
+        tables = {name: table.without(_ANGLES) for name, table in net.tables.items()}
+        net = replace(net, tables=tables)
     if var_limits is None and not net.options.get("enforce_q_lims", True):
         var_limits = False
     return feeder_of(partial(_case, net, path), var_limits)
@@ -139,9 +139,37 @@ def _screen(net: Net) -> None:
                     "out of service.",
                 )
             net.note(whole, active, "not applied, as in pandapower's own power flow by default.")
-    for option, harmless in _OPTIONS_NOT_APPLIED.items():
-        if (value := net.options.get(option, harmless[0])) not in harmless:
-            net.notes.append(f"The net's option {option}={value!r} is not applied.")
+
+
+def _refuse_options(net: Net, var_limits: bool | None) -> None:
+    """Those that would change pandapower's answer for this net, and cannot be applied here."""
+    options, gens = net.options, net["gen"].in_service()
+    sharing = (gens.rows(~gens.flags("slack")), net["xward"].in_service())
+    is_shared = any(table.flags("slack_weight").any() for table in sharing)
+    has_transformers = len(net["trafo"].in_service()) or len(net["trafo3w"].in_service())
+    refused = {
+        "ac": (not options.get("ac", True), "asks for a DC power flow"),
+        "mode": (options.get("mode", "pf") != "pf", "asks for another study than a power flow"),
+        "tdpf": (options.get("tdpf"), "lets the lines' currents change their resistance"),
+        "distributed_slack": (
+            options.get("distributed_slack") and (is_shared or len(_slacks(net)) > 1),
+            "shares the imbalance by slack_weight",
+        ),
+        "trafo_loading": (
+            options.get("trafo_loading", "current") != "current" and has_transformers,
+            "takes a transformer's loading from its power and not from its current",
+        ),
+        "enforce_q_lims": (
+            options.get("enforce_q_lims") == 2 and var_limits is None,
+            "fixes generators at their var limits one at a time",
+        ),
+    }
+    for option, (applies, cause) in refused.items():
+        if applies:
+            raise FeederError(
+                f"The net's option {option}={options[option]!r} {cause}, which is not supported. "
+                f"Remove it with del net.user_pf_options[{option!r}]."
+            )
 
 
 def _lines(net: Net) -> Branches:
@@ -265,6 +293,7 @@ def _shares(net: Net, loads: Table) -> Array:
         for law in "zi"
     ]
     shares = np.column_stack(percent) / 100 * bool(net.options.get("voltage_depend_loads", True))
+    shares *= net.options.get("algorithm") not in _AT_CONSTANT_POWER
     loads.refuse(
         (shares[:, ::2] + shares[:, 1::2] > 1 + 1e-12).any(axis=1),
         "its shares of constant impedance and current pass 100% together. Lower them.",
@@ -317,6 +346,12 @@ def _var_limits_mvar(net: Net, table: Table, enforced: bool, end: str = "") -> t
     return least, most
 
 
+def _holds(net: Net, table: Table, enforced: bool, end: str = "") -> Array:
+    least, most = _var_limits_mvar(net, table, enforced, end)
+    margin_mvar = net.options.get("delta", net.options.get("delta_q", 0.0))
+    return np.column_stack([table.positive(f"vm{end}_pu"), least - margin_mvar, most + margin_mvar])
+
+
 def _ratings_kw(net: Net) -> Iterator[tuple[str, float]]:
     for kind in ("sgen", "gen"):
         table = net[kind].in_service()
@@ -350,7 +385,7 @@ def _static_generation(net: Net, var_limits: bool) -> Iterator[Injections]:
 def _generation(net: Net, var_limits: bool) -> Iterator[Injections]:
     table = net["gen"].in_service()
     table = table.rows(~table.flags("slack"))
-    holds = np.column_stack([table.positive("vm_pu"), *_var_limits_mvar(net, table, var_limits)])
+    holds = _holds(net, table, var_limits)
     output_mw = _output_mw(net, table) * table.numbers("scaling", 1.0)
     yield injections(table.names("generator.gen"), net.buses(table), -output_mw, holds=holds)
 
@@ -359,12 +394,11 @@ def _generation(net: Net, var_limits: bool) -> Iterator[Injections]:
     arriving_mw = abs(sent_mw) * (1 - table.numbers("loss_percent") / 100)
     arriving_mw -= table.numbers("loss_mw")
     for end, sends in (("from", sent_mw > 0), ("to", sent_mw <= 0)):
-        limits_mvar = _var_limits_mvar(net, table, var_limits, f"_{end}")
         yield injections(
             table.names("generator.dcline", f"_{end}"),
             net.buses(table, f"{end}_bus")[:, 0],
             np.where(sends, abs(sent_mw), -arriving_mw),
-            holds=np.column_stack([table.positive(f"vm_{end}_pu"), *limits_mvar]),
+            holds=_holds(net, table, var_limits, f"_{end}"),
         )
 
 

@@ -1,6 +1,6 @@
 """The tables of a case, with checks on what is read that name the table and the row."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -36,6 +36,9 @@ class Table:
     def rows(self, chosen: Array) -> "Table":
         columns = {name: values[chosen] for name, values in self.columns.items()}
         return replace(self, index=self.index[chosen], columns=columns)
+
+    def without(self, dropped: Container[str]) -> "Table":
+        return replace(self, columns={k: v for k, v in self.columns.items() if k not in dropped})
 
     def in_service(self) -> "Table":
         return self.rows(self.flags("in_service", True))
@@ -139,6 +142,11 @@ class Net:
         np.logical_or.at(is_open, rows, at_end)
         return is_open
 
+    def neglected(self, table: Table, buses: Array, kind: str) -> Array:
+        """The open terminals, if the net's options take their branches or windings out whole."""
+        neglects = bool(self.options.get("neglect_open_switch_branches"))
+        return self._open_ends(table, buses, kind) & neglects
+
     def _switch_ratings_mva(self, table: Table, buses: Array, kind: str) -> Array:
         """The lowest rating among the closed switches at each terminal of these branches."""
         whole = self["switch"]
@@ -173,6 +181,8 @@ class Net:
             "a switch's in_ka is below the branch's own rating, so its loading is the switch's.",
         )
         branches = replace(branches, rating_mva=np.minimum(branches.rating_mva, limit_mva))
+        if kind != "t3":
+            dead = dead | self.neglected(table, branches.buses, kind).any(axis=1, keepdims=True)
         return branches.opened(self._open_ends(table, branches.buses, kind) | dead)
 
     def note(self, table: Table, chosen: Array, text: str) -> None:

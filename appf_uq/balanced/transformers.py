@@ -55,7 +55,7 @@ def three_winding(net: Net) -> Branches:
 
     series, shunt = np.zeros((2, len(table), 4, 4), complex)
     shunt[:, 3, 3] = _core_mva(table, sn_mva[:, 0]) * (loss_side == "star")
-    is_on = net.bus_is_on[buses]
+    is_on = net.bus_is_on[buses] & ~net.neglected(table, buses, "t3")
     for k, side in enumerate(_SIDES):
         core_mva = _core_mva(table, sn_mva[:, k]) * (loss_side == side) * is_on[:, k]
         turns, z = np.column_stack([outer[:, k], inner[:, k]]), arms_pu[:, k]

@@ -14,6 +14,10 @@ _TOKEN = re.compile(
 _CLOSING = dict(zip("\"'([{", "\"')]}", strict=True))
 _STUB = re.compile(r"\[1 ! values of shape (\d+) left out\]")
 
+BASE_CASE_BEGINS, BASE_CASE_ENDS = "! The base case", "! End of the base case"
+"""The lines of a feeder's script around what only serves to solve its base case. They cannot come
+from its files, whose comment lines are not kept."""
+
 
 class Parameter(NamedTuple):
     name: str
@@ -102,3 +106,9 @@ def has_stubs(script: str) -> bool:
 
 def with_shapes(script: str, texts: Sequence[str]) -> str:
     return _STUB.sub(lambda stub: texts[int(stub[1])], script) if texts else script
+
+
+def without_base_case(script: str) -> str:
+    """The script as it was before its base case was solved, with all that was added since."""
+    before, _, rest = script.partition(f"\n{BASE_CASE_BEGINS}\n")
+    return before + rest.partition(f"\n{BASE_CASE_ENDS}")[2]

@@ -1,20 +1,29 @@
 """A study's inputs carried over to another feeder, so that both are solved on the same samples."""
 
-import re
 import zlib
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import fields, replace
 from types import MappingProxyType
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from appf_uq.grid.controls import Regulator, SwitchedCapacitor
 from appf_uq.grid.feeder import Feeder
 from appf_uq.model.criteria import Baseline
 from appf_uq.model.feeder_model import FeederModel
 from appf_uq.model.starts import Start
 from appf_uq.model.uptake import Uptake, with_uptakes
 from appf_uq.model.variations import Variation, found_targets, vary
+
+_NO_SETTINGS = (
+    "base_position",
+    "base_ratio",
+    "counts_as_closed",
+    "scaled_admittance_s",
+    "admittance_s",
+)
 
 
 def sized(sizes: Mapping[str, float]) -> dict[str, Variation]:
@@ -85,18 +94,49 @@ class Carried:
 
 
 def _still_held(study: FeederModel, feeder: Feeder) -> dict[str, int]:
-    """A measured control acts again if the other feeder's commands set it, or what it moves."""
-    words = set(
-        re.findall(r"[^\s\"'=]+", " ".join(feeder.commands[len(study.feeder.commands) :]).lower())
-    )
-    batches = tuple(word.partition(".")[0] for word in words if ".." in word or "*" in word)
-    return {
-        control.name: study.held[control.name]
-        for control in feeder.controls
-        if control.name in study.held
-        and not {control.name, feeder.elements.names[control.element]} & words
-        and not control.name.startswith(batches)
-    }
+    """A measured control acts again if its settings differ, or the element that it moves."""
+    measured = {each.name: each for each in study.feeder.controls if each.name in study.held}
+    held = {}
+    for control in feeder.controls:
+        if (known := measured.get(control.name)) is None:
+            continue
+        is_set_alike = _settings(study.feeder, known) == _settings(feeder, control)
+        before_s, now_s = _moved_s(study.feeder, known), _moved_s(feeder, control)
+        if is_set_alike and before_s.shape == now_s.shape and np.allclose(before_s, now_s):
+            held[control.name] = study.held[control.name]
+    return held
+
+
+def _settings(feeder: Feeder, control: Regulator | SwitchedCapacitor) -> dict[str, Any]:
+    """Without what the base case decides, and with names for indices, which a plan shifts."""
+    elements, nodes = feeder.elements, (*feeder.nodes, "ground")
+    owner, settings = elements.conductor_element, {}
+    for name in (each.name for each in fields(control) if each.name not in _NO_SETTINGS):
+        value = getattr(control, name)
+        if name == "element":
+            value = elements.names[value]
+        elif name.endswith("voltages"):
+            value = [(nodes[first], nodes[second]) for first, second in value]
+        elif name.endswith("conductors"):
+            value = [
+                (elements.names[owner[k]], k - elements.conductor_start[owner[k]]) for k in value
+            ]
+        elif name == "reversal" and value:
+            value = replace(value, reversed_in_base_case=False)
+        settings[name] = value
+    return settings
+
+
+def _moved_s(feeder: Feeder, control: Regulator | SwitchedCapacitor) -> NDArray[Any]:
+    """The admittance of a bank's steps, or that of a transformer at its neutral taps."""
+    if isinstance(control, SwitchedCapacitor):
+        return control.admittance_s
+    ratios = np.ones(len(control.scaled_admittance_s))
+    first = feeder.elements.conductor_start[control.element]
+    for tap in feeder.regulators:
+        if tap.element == control.element:
+            ratios[np.array(tap.tapped_conductors) - first] = tap.base_ratio
+    return control.scaled_admittance_s * np.outer(ratios, ratios)
 
 
 def _start(study: FeederModel, feeder: Feeder, keys: set[str]) -> Start:

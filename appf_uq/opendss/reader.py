@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import os
-import re
 from collections.abc import Iterable
 from functools import cache
 from importlib import import_module, resources
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from appf_uq.grid.script_syntax import without_base_case
 from appf_uq.opendss import child
 from appf_uq.opendss.errors import FeederError
 from appf_uq.opendss.scripts import files
@@ -18,11 +18,6 @@ if TYPE_CHECKING:
     from appf_uq.grid.feeder import Feeder
 
 _EXTRACTION = "appf_uq.opendss.reading.extraction"
-_FOR_THE_BASE_CASE = re.compile(
-    r"^(?:New reactor\.appf_uq_island_.*\n)+(?:Edit .* model=1\n)*"
-    r"|^Set Algorithm=Normal Tolerance=.*\n(?:.*\n){0,4}?Solve\n",
-    re.MULTILINE,
-)
 
 
 def read(path: str | os.PathLike[str], *, commands: Iterable[str] = ()) -> Feeder:
@@ -43,12 +38,9 @@ def read_changed(script: str, commands: Iterable[str]) -> Feeder:
     """A feeder's script with more commands, as if they had stood in its files.
 
     So its base case is not solved before them, and an island that they supply has no ties left.
+    A command that edits what does not exist is refused.
     """
-    feeder = _read(_FOR_THE_BASE_CASE.sub("", script), commands)
-    for note in feeder.notes:
-        if note.startswith("commands") and note.endswith("which does not exist."):
-            raise FeederError(f"{note} Check the name.")
-    return feeder
+    return _read(without_base_case(script), commands, refuses_missing=True)
 
 
 @cache
@@ -58,10 +50,10 @@ def example_feeder() -> Feeder:
     return import_module(_EXTRACTION).extract(text, (), probed=False)
 
 
-def _read(source: Path | str, commands: Iterable[str]) -> Feeder:
+def _read(source: Path | str, commands: Iterable[str], *, refuses_missing: bool = False) -> Feeder:
     commands = (commands,) if isinstance(commands, str) else tuple(commands)
     try:
-        return child.call(_EXTRACTION, "extract", source, commands)
+        return child.call(_EXTRACTION, "extract", source, commands, refuses_missing)
     except child.CrashError:
         raise FeederError(_cause_of_crash(source, commands)) from None
 

@@ -260,10 +260,72 @@ def test_what_differs_from_pandapower_or_has_no_effect_is_noted():
     pp.create_sgen(net, 23, 1)
     pp.control.ContinuousTapControl(net, 0, 1.0)
     net.trafo.loc[2, "tap_changer_type"] = None
-    net.user_pf_options = {"distributed_slack": True}
     notes = "\n".join(uq.from_pandapower(net).notes)
-    for words in ("net.load, row 6", "net.controller", "row 2: tap_pos", "distributed_slack"):
+    for words in ("net.load, row 6", "net.controller", "row 2: tap_pos"):
         assert words in notes
+
+
+def with_impedance_loads():
+    net = network("case30")
+    net.load["const_z_p_percent"] = 50.0
+    return net
+
+
+def with_an_open_winding():
+    net = every_kind()
+    net.switch.loc[99] = net.switch.loc[0]
+    net.switch.loc[99, ["bus", "element", "et"]] = 30, 0, "t3"
+    net.trafo3w["loss_side"] = "lv"
+    return net
+
+
+@pytest.mark.parametrize(
+    ("build", "options"),
+    [
+        (every_kind, {"calculate_voltage_angles": False}),
+        (every_kind, {"neglect_open_switch_branches": True}),
+        (with_an_open_winding, {"neglect_open_switch_branches": True}),
+        (every_kind, {"delta_q": 0.2}),
+        (every_kind, {"delta": 0.2}),
+        (with_impedance_loads, {"algorithm": "fdbx"}),
+    ],
+)
+def test_a_stored_option_that_changes_the_answer_is_applied(build, options):
+    import pandapower as pp
+
+    net = build()
+    net.user_pf_options = {"enforce_q_lims": True}
+    plain = base_case_pu(uq.from_pandapower(net))
+    pp.set_user_pf_options(net, **options)
+    found = base_case_pu(uq.from_pandapower(net))
+    pp.runpp(net, numba=False)
+    result = net.res_bus.loc[net.bus.index].fillna(0)
+    assert abs(found - result.vm_pu * np.exp(1j * np.radians(result.va_degree))).max() < 1e-6
+    assert abs(found - plain).max() > 1e-5
+
+
+@pytest.mark.parametrize(
+    ("option", "value"),
+    [
+        ("distributed_slack", True),
+        ("tdpf", True),
+        ("trafo_loading", "power"),
+        ("ac", False),
+        ("mode", "opf"),
+        ("enforce_q_lims", 2),
+    ],
+)
+def test_a_stored_option_that_cannot_be_applied_is_refused(option, value):
+    net = every_kind()
+    net.user_pf_options = {option: value}
+    with pytest.raises(uq.FeederError, match=f"{option}={value!r} .* Remove it with del"):
+        uq.from_pandapower(net)
+
+
+def test_a_stored_option_that_changes_nothing_is_passed_over():
+    net = network("case33bw")
+    net.user_pf_options = {"distributed_slack": True, "trafo_loading": "power"}
+    assert not assert_agrees(net).notes
 
 
 @pytest.mark.parametrize(

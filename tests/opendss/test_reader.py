@@ -9,6 +9,7 @@ import pytest
 
 import appf_uq as uq
 from appf_uq.opendss import read_script
+from appf_uq.opendss.reader import read_changed
 from appf_uq.opendss.reading import devices
 from tests.engine.test_generated_circuits import in_opendss
 
@@ -213,6 +214,49 @@ def test_islands_are_dead_and_change_nothing_else(circuits):
     gone = ["line.switch", "line.d", "line.stray", "load.cut_off", "load.opened"]
     without = uq.read(circuits / "island.dss", commands=[f"Disable {name}" for name in gone])
     np.testing.assert_allclose(feeder.base_case_v[feeder.live], without.base_case_v, atol=1e-4)
+
+
+@pytest.mark.parametrize("commands", [[], ["Close Line.switch 1"]])
+def test_the_script_of_a_feeder_with_an_island_reads_again(circuits, commands):
+    script = uq.read(circuits / "island.dss").script
+    expected = uq.read(circuits / "island.dss", commands=commands)
+    for feeder in (read_script(script, commands=commands), read_changed(script, commands)):
+        assert feeder.nodes == expected.nodes
+        np.testing.assert_allclose(feeder.base_case_v, expected.base_case_v, atol=1e-4)
+        assert not any("defined again" in note for note in feeder.notes)
+
+
+@pytest.mark.parametrize(
+    ("own", "commands"),
+    [
+        ([], ["Close Load.opened 1"]),
+        (["New Generator.g bus1=d kV=12.47 kW=500 model=2"], ["Close Line.switch 1"]),
+        (["New Fuse.f MonitoredObj=Line.b RatedCurrent=1"], ["Edit Load.a kW=800"]),
+    ],
+)
+def test_more_commands_act_as_if_they_stood_in_the_files(circuits, own, commands):
+    feeder = read_changed(uq.read(circuits / "island.dss", commands=own).script, commands)
+    expected = uq.read(circuits / "island.dss", commands=own + commands)
+    np.testing.assert_allclose(feeder.base_case_v, expected.base_case_v, atol=1e-4)
+
+
+def test_more_commands_leave_added_pv_out_of_a_control_without_a_list(circuits):
+    own = [
+        "New PVSystem.old bus1=b kV=12.47 kVA=100 Pmpp=80",
+        "New XYCurve.c npts=2 xarray=[0.5 1.5] yarray=[1 -1]",
+        "New InvControl.all mode=voltvar vvc_curve1=c",
+    ]
+    feeder = uq.read(circuits / "island.dss", commands=own).with_der(uq.PV(50, bus="a"))
+    old, added = read_changed(feeder.script, ["Edit Load.a kW=800"]).devices.equipment[-2:]
+    assert old.response
+    assert not added.response
+
+
+def test_only_the_further_commands_must_name_what_exists(circuits):
+    script = uq.read(circuits / "island.dss", commands=["Edit Load.gone kW=1"]).script
+    assert read_changed(script, ["Edit Load.a kW=800"]).loads
+    with pytest.raises(uq.FeederError, match=r"line 1: It edits Load\.lost, which does not exist"):
+        read_changed(script, ["Edit Load.lost kW=800"])
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,9 @@ from scipy import stats
 
 import appf_uq as uq
 from appf_uq.cli import main
+from appf_uq.model.carried import Carried
 from appf_uq.model.readings.table import readings_of
+from appf_uq.questions.plans.alternatives import as_alternative
 from appf_uq.samplers import Normal
 
 pytestmark = pytest.mark.filterwarnings("ignore::appf_uq.samplers.SamplingWarning")
@@ -127,6 +129,26 @@ def test_a_plan_that_sets_a_measured_control_lets_it_act():
     now = prior("acting").given([(f"regcontrol.regulator_{p}", "tap", 4, None) for p in "abc"])
     plans = {"set": {"regcontrol.*:vreg": 112}, "typed": "batchedit regcontrol..* vreg=112"}
     assert (now.plans(plans, samples=64, rng=1).table()["probability"][1:] == 1).all()
+
+
+@pytest.mark.parametrize(
+    ("plan", "released"),
+    [
+        ("regcontrol.regulator_a.vreg=112", ["regcontrol.regulator_a"]),
+        (["select regcontrol.regulator_b", "more band=4"], ["regcontrol.regulator_b"]),
+        ("batchedit regcontrol..*_c vreg=112", ["regcontrol.regulator_c"]),
+        ("edit transformer.regulator_a xhl=1", ["regcontrol.regulator_a"]),
+        ("edit capacitor.town kvar=300", ["capcontrol.town"]),
+        ("batchedit regcontrol..* eventlog=no", []),
+        ("edit load.mill kW=900 ! behind regcontrol.regulator_a", []),
+        (["new line.spur bus1=t2 bus2=new length=0.1", "set loadmult=0.4"], []),
+    ],
+)
+def test_a_measured_control_stays_held_unless_the_plan_changes_it(plan, released):
+    names = uq.example_feeder().control_names
+    now = prior("acting").given([(name, "tap", 1, None) for name in names])
+    held = Carried(now, as_alternative(plan).applied_to(now.feeder)).model.held
+    assert [name for name in names if name not in held] == released
 
 
 def test_a_table_takes_a_std_in_percent():

@@ -3,7 +3,7 @@
 import numpy as np
 
 from appf_uq.base.words import listing
-from appf_uq.grid.script_syntax import quoted
+from appf_uq.grid.script_syntax import BASE_CASE_BEGINS, BASE_CASE_ENDS, quoted
 from appf_uq.opendss.binding import CONTROL_LIMIT_ERROR, WHOLE_MATRIX, Engine, Item, OpenDSSError
 from appf_uq.opendss.errors import ElementError, FeederError, RoundOffError
 from appf_uq.opendss.reading.controls import check_sensed_phases, control_notes
@@ -17,7 +17,13 @@ from appf_uq.opendss.reading.inverters import (
     sliver_of_headroom,
     volt_watt_floors,
 )
-from appf_uq.opendss.reading.islands import dead_nodes, island_ties, may_be_singular
+from appf_uq.opendss.reading.islands import (
+    dead_nodes,
+    island_ties,
+    may_be_singular,
+    present_ties,
+    stranded_generators,
+)
 from appf_uq.opendss.reading.network import DEVICES, Nodes
 from appf_uq.opendss.reading.sanity import check_ratings, check_sources, dropped_shapes
 from appf_uq.opendss.reading.voltage_bases import voltage_bases
@@ -50,16 +56,18 @@ def solve_base_case(loader: Loader) -> int:
     for text in control_notes(loader.engine):
         loader.note(text)
     for control in map(loader.engine.find, loader.watt_priority_controls):
-        for item in controlled(loader.engine, control, unlisted=True):
+        for item in controlled(loader.engine, control):
             loader.run(f"Edit {quoted(item.name)} WattPriority=yes")
     for name, statements in volt_watt_floors(loader.engine):
-        for statement in statements:
-            loader.run(statement)
+        loader.run(*statements)
         loader.note(f"The volt-watt curve of {name} ends at zero, where OpenDSS would draw power.")
+    loader.run(*(f"Disable {tie.name}" for tie in present_ties(loader.engine)))
+    loader.script.append(BASE_CASE_BEGINS)
     _idle_open_devices(loader)
     _open_idle_banks(loader)
     _solve(loader, limit)
     _hold_other_controls(loader)
+    loader.script.append(BASE_CASE_ENDS)
     return limit
 
 
@@ -114,6 +122,9 @@ def _make_snapshot(loader: Loader) -> None:
     # These cannot move anything, so they are no controls.
     if not (engine.enabled("pvsystem") or engine.enabled("storage")):
         _disable(loader, engine.enabled("invcontrol"))
+    elif engine.enabled("invcontrol"):
+        # An edit has each list its inverters, so that none takes over those that are added later.
+        loader.run("BatchEdit InvControl..* EventLog=no")
     for kind, target in (("regcontrol", "transformer"), ("capcontrol", "capacitor")):
         for control in engine.enabled(kind):
             if cause := _why_idle(control, target):
@@ -211,8 +222,7 @@ def _solve(loader: Loader, control_limit: int) -> None:
         )
         hunts = False
         try:
-            for statement in (*START_WITH_HOLDERS * has_voltage_holders(loader.engine), "Solve"):
-                loader.run(statement)
+            loader.run(*START_WITH_HOLDERS * has_voltage_holders(loader.engine), "Solve")
         except OpenDSSError as error:
             if error.number != CONTROL_LIMIT_ERROR:
                 raise
@@ -222,12 +232,12 @@ def _solve(loader: Loader, control_limit: int) -> None:
         solved = solved and np.isfinite(engine.voltages()).all()
         is_suspect = not islands_tied and (not solved or may_be_singular(engine))
         if is_suspect and (ties := island_ties(engine)):
-            del loader.script[length:]
-            loader.script += [*ties, "Init"]
+            # Some models divide by their voltage, however low.
+            plain = [f"Edit {quoted(item.name)} model=1" for item in stranded_generators(engine)]
+            loader.script[length:] = [*ties.values(), *plain, "Init"]
             length, islands_tied = len(loader.script), True
         elif solved:
-            for statement in restoring:
-                loader.run(statement)
+            loader.run(*restoring)
             return
         elif hunts and not restoring and (clipping := clipping_under_volt_var(engine)):
             restoring = [sliver_of_headroom(item, undone=True) for item in clipping]
@@ -285,16 +295,12 @@ def _divergence(engine: Engine) -> str:
 
 def _hold_other_controls(loader: Loader) -> None:
     engine = loader.engine
-    check_inverter_controls(engine)  # Some have only now found their inverters.
-    # Without a list of its own, a control would take over PV systems that are added later.
-    empty = [item for item in engine.enabled("invcontrol") if not item.texts("derlist")]
     held = [item for kind in _HELD for item in engine.enabled(kind)]
     clocks = [c for c in engine.enabled("capcontrol") if c.text("type") in ("time", "follow")]
-    if held or clocks or empty:
-        _disable_classes(loader, held)
-        _disable(loader, clocks + empty)
-        loader.run("Solve")
     if held or clocks:
+        _disable_classes(loader, held)
+        _disable(loader, clocks)
+        loader.run("Solve")
         loader.held_controls = [item.name for item in held + clocks]
         names = listing(loader.held_controls)
         loader.note(f"These controls keep their base-case state in every sample: {names}.")

@@ -38,12 +38,18 @@ from appf_uq.opendss.scripts import files
 from appf_uq.opendss.scripts.loader import Loader
 
 
-def extract(source: Path | str, commands: tuple[str, ...], *, probed: bool = True) -> Feeder:
+def extract(
+    source: Path | str,
+    commands: tuple[str, ...],
+    refuses_missing: bool = False,
+    *,
+    probed: bool = True,
+) -> Feeder:
     """From a file or from text."""
     path = source if isinstance(source, Path) else None
     name = path.name if path else "script"
     with closing(Loader(Path.cwd())) as loader:
-        _load(loader, source, commands)
+        _load(loader, source, commands, refuses_missing)
         try:
             feeder = _despite_round_off(loader, path, commands)
             if probed and not feeder.foreign:
@@ -70,11 +76,14 @@ def try_beginning(
         return loader.stopped_at
 
 
-def _load(loader: Loader, source: Path | str, commands: tuple[str, ...]) -> None:
+def _load(
+    loader: Loader, source: Path | str, commands: tuple[str, ...], refuses_missing: bool = False
+) -> None:
     if isinstance(source, Path):
         loader.load_file(source)
     else:
         loader.load_lines(files.split_lines(source), "script")
+    loader.refuses_missing = refuses_missing
     loader.load_lines(files.split_lines("\n".join(commands)), "commands")
 
 

@@ -227,11 +227,8 @@ def _mode(control: Item) -> str:
     return control.text("combimode") or control.text("mode")
 
 
-def controlled(engine: Engine, control: Item, *, unlisted: bool = False) -> list[Item]:
-    """A control lists its inverters once it has acted. ``unlisted`` takes all before that."""
+def controlled(engine: Engine, control: Item) -> list[Item]:
     items = [engine.find(name) for name in control.texts("derlist")]
-    if not items and unlisted:
-        items = engine.all("pvsystem") + engine.all("storage")
     return [item for item in items if item.integer("enabled")]
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from appf_uq.grid.script_syntax import quoted
-from appf_uq.opendss.binding import Engine
+from appf_uq.opendss.binding import Engine, Item
 from appf_uq.opendss.reading.network import ISLAND_TIE, Nodes, live_nodes, read_elements
 
 _PLAUSIBLE_V = (1e-9, 1e7)
@@ -22,28 +22,30 @@ def may_be_singular(engine: Engine) -> bool:
     return not np.all((_PLAUSIBLE_V[0] < volts) & (volts < _PLAUSIBLE_V[1]))
 
 
-def island_ties(engine: Engine) -> list[str]:
-    """Statements that let OpenDSS solve the circuit as it stands."""
+def island_ties(engine: Engine) -> dict[str, str]:
+    """By its name, the statement of a tie for each dead node that has none."""
     nodes, is_dead = dead_nodes(engine)
-    ties = [_tie(str(k), nodes.names[k]) for k in np.flatnonzero(is_dead)]
-    # Some models divide by their voltage, however low.
+    for tie in present_ties(engine):
+        is_dead[nodes.of(tie)[0]] = False
+    # A script that is read again has ties of its own, whose names are taken.
+    first = len(engine.all("reactor"))
+    untied = {f"{ISLAND_TIE}n{first + k}": node for k, node in enumerate(np.flatnonzero(is_dead))}
+    return {
+        name: f"New {name} phases=1 bus1={quoted(nodes.names[node])} R=1 X=0"
+        for name, node in untied.items()
+    }
+
+
+def present_ties(engine: Engine) -> list[Item]:
+    return [item for item in engine.enabled("reactor") if item.name.startswith(ISLAND_TIE)]
+
+
+def stranded_generators(engine: Engine) -> list[Item]:
+    nodes, is_dead = dead_nodes(engine)
     is_dead = np.append(is_dead, False)
-    stranded = [item for item in engine.enabled("generator") if is_dead[nodes.of(item)[0]]]
-    return ties + [f"Edit {quoted(item.name)} model=1" for item in stranded]
-
-
-def with_islands_tied(engine: Engine, statement: str, label: str) -> list[str]:
-    """``statement`` between ties and their removal, since the script may yet connect an island."""
-    nodes, is_dead = dead_nodes(engine)
-    tied = {f"{label}_{k}": nodes.names[k] for k in np.flatnonzero(is_dead)}
-    removals = [f"Disable {ISLAND_TIE}{name}" for name in tied]
-    return [*(_tie(*entry) for entry in tied.items()), statement, *removals] if tied else []
+    return [item for item in engine.enabled("generator") if is_dead[nodes.of(item)[0]]]
 
 
 def dead_nodes(engine: Engine) -> tuple[Nodes, NDArray[np.bool_]]:
     nodes = Nodes(engine)
     return nodes, ~live_nodes(engine, nodes, read_elements(engine, nodes))
-
-
-def _tie(name: str, node: str) -> str:
-    return f"New {ISLAND_TIE}{name} phases=1 bus1={quoted(node)} R=1 X=0"

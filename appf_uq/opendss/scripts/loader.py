@@ -33,7 +33,7 @@ from appf_uq.opendss.binding import (
 )
 from appf_uq.opendss.errors import FeederError, MissingFileError
 from appf_uq.opendss.reading.inverters import check_monitored_buses
-from appf_uq.opendss.reading.islands import may_be_singular, with_islands_tied
+from appf_uq.opendss.reading.islands import island_ties, may_be_singular
 from appf_uq.opendss.scripts import data_files, files, older_versions
 from appf_uq.opendss.scripts.screening import Screen, sets_actual_values
 
@@ -74,6 +74,8 @@ class Loader:
         """Notes on what is probably a mistake in the model."""
         self.stopped_at: tuple[str, str] | None = None
         """The place and text of the statement after ``most_statements``."""
+        self.refuses_missing = False
+        """Whether an edit of an object that does not exist is an error. OpenDSS passes over it."""
         self.watt_priority_controls: list[str] = []
         self.held_controls: list[str] = []
         self.shape_texts: dict[str, int] | None = {}
@@ -102,13 +104,13 @@ class Loader:
     def note(self, text: str) -> None:
         self._notes.append(text)
 
-    def run(self, statement: str) -> None:
-        """Run a statement that is known to be safe."""
-        self.engine.run(statement)
-        if comment := ("!" in statement or "//" in statement) and re.search("!|//", statement):
-            start = comment.end()
-            statement = statement[:start] + files.without_folders(statement[start:])
-        self.script.append(statement)
+    def run(self, *safe_statements: str) -> None:
+        for statement in safe_statements:
+            self.engine.run(statement)
+            if comment := ("!" in statement or "//" in statement) and re.search("!|//", statement):
+                start = comment.end()
+                statement = statement[:start] + files.without_folders(statement[start:])
+            self.script.append(statement)
 
     def close(self) -> None:
         self.engine.close()
@@ -233,6 +235,8 @@ class Loader:
     def _note_if_missing(self, target: str) -> None:
         kind, _, name = target.partition(".")
         if kind.lower() in classes() and name != "*" and not self.engine.has(kind.lower(), name):
+            if self.refuses_missing:
+                raise FeederError(f"It edits {target}, which does not exist. Check the name.")
             self.note(f"{self._place} edits {target}, which does not exist.")
 
     def _skip(self, what: str) -> None:
@@ -326,13 +330,14 @@ class Loader:
                 self.note(f"{meter.name} is on no enabled element, so it is disabled.")
 
     def _calculate_bases(self) -> None:
-        statement = "CalcVoltageBases"
         self.disable_idle_meters()
-        self.run(statement)
+        self.run("CalcVoltageBases")
         if may_be_singular(self.engine):
             self.engine.Solution_BuildYMatrix(WHOLE_MATRIX, True)
-            for again in with_islands_tied(self.engine, statement, f"at{len(self.script)}"):
-                self.run(again)
+            if ties := island_ties(self.engine):
+                self.script.pop()
+                self.run(*ties.values(), "CalcVoltageBases")
+                self.run(*(f"Disable {name}" for name in ties))  # An island may yet be connected.
 
     def _solve(self) -> None:
         if self._in_other_study:
