@@ -12,6 +12,7 @@ from appf_uq.base.storage import Schema
 from appf_uq.grid import controls, devices, elements, laws
 from appf_uq.grid.adding import der
 from appf_uq.grid.feeder import Feeder
+from appf_uq.grid.script_syntax import with_shapes
 
 _DER = "kw bus customer name connection power_factor"
 SCHEMAS: dict[str, Schema[Any]] = {
@@ -82,7 +83,8 @@ _CODEC = Codec(SCHEMAS)
 
 def encode(feeder: Feeder) -> Any:
     if feeder.shape_texts:
-        feeder = replace(feeder, snapshot_script=feeder.script, shape_texts=())
+        script = with_shapes(feeder.snapshot_script, feeder.shape_texts)
+        feeder = replace(feeder, snapshot_script=script, shape_texts=())
     return _CODEC.encode(feeder)
 
 

@@ -12,7 +12,7 @@ from appf_uq.base.names import Patterns, selected
 from appf_uq.grid.adding.der import DER
 from appf_uq.grid.controls import Regulator, SwitchedCapacitor
 from appf_uq.grid.devices import UNLIMITED_KVAR, VoltageHold
-from appf_uq.grid.script_syntax import with_shapes
+from appf_uq.grid.script_syntax import with_shapes, without_marks
 from appf_uq.grid.topology import Topology, Wiring, topology_of
 from appf_uq.grid.zones import Head, Zones, zones_of
 
@@ -63,7 +63,7 @@ class Circuit(Wiring):
     @property
     def script(self) -> str:
         """Self-contained OpenDSS text that builds this circuit."""
-        return with_shapes(self.snapshot_script, self.shape_texts)
+        return with_shapes(without_marks(self.snapshot_script), self.shape_texts)
 
     @cached_property
     def topology(self) -> Topology:

@@ -15,8 +15,10 @@ _CLOSING = dict(zip("\"'([{", "\"')]}", strict=True))
 _STUB = re.compile(r"\[1 ! values of shape (\d+) left out\]")
 
 BASE_CASE_BEGINS, BASE_CASE_ENDS = "! The base case", "! End of the base case"
-"""The lines of a feeder's script around what only serves to solve its base case. They cannot come
-from its files, whose comment lines are not kept."""
+"""The lines of a ``snapshot_script`` around what only serves to solve its base case. They cannot
+come from a circuit's files, whose comment lines are not kept."""
+LIST_INVERTERS = "BatchEdit InvControl..* EventLog=no"
+"""On any edit, a control without a list takes the inverters so far, and none that come later."""
 
 
 class Parameter(NamedTuple):
@@ -110,5 +112,11 @@ def with_shapes(script: str, texts: Sequence[str]) -> str:
 
 def without_base_case(script: str) -> str:
     """The script as it was before its base case was solved, with all that was added since."""
-    before, _, rest = script.partition(f"\n{BASE_CASE_BEGINS}\n")
-    return before + rest.partition(f"\n{BASE_CASE_ENDS}")[2]
+    before, is_marked, rest = script.partition(f"{BASE_CASE_BEGINS}\n")
+    if not is_marked:  # It was stored by an earlier release.
+        return script
+    return before + LIST_INVERTERS + rest.partition(BASE_CASE_ENDS)[2]
+
+
+def without_marks(script: str) -> str:
+    return script.replace(f"{BASE_CASE_BEGINS}\n", "").replace(f"{BASE_CASE_ENDS}\n", "")

@@ -9,7 +9,7 @@ from importlib import import_module, resources
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from appf_uq.grid.script_syntax import without_base_case
+from appf_uq.grid.script_syntax import with_shapes, without_base_case
 from appf_uq.opendss import child
 from appf_uq.opendss.errors import FeederError
 from appf_uq.opendss.scripts import files
@@ -34,13 +34,14 @@ def read_script(text: str, *, commands: Iterable[str] = ()) -> Feeder:
     return _read(text, commands)
 
 
-def read_changed(script: str, commands: Iterable[str]) -> Feeder:
+def read_changed(feeder: Feeder, commands: Iterable[str]) -> Feeder:
     """A feeder's script with more commands, as if they had stood in its files.
 
     So its base case is not solved before them, and an island that they supply has no ties left.
     A command that edits what does not exist is refused.
     """
-    return _read(without_base_case(script), commands, refuses_missing=True)
+    script = with_shapes(without_base_case(feeder.snapshot_script), feeder.shape_texts)
+    return _read(script, commands, refuses_missing=True)
 
 
 @cache

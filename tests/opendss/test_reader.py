@@ -218,9 +218,9 @@ def test_islands_are_dead_and_change_nothing_else(circuits):
 
 @pytest.mark.parametrize("commands", [[], ["Close Line.switch 1"]])
 def test_the_script_of_a_feeder_with_an_island_reads_again(circuits, commands):
-    script = uq.read(circuits / "island.dss").script
+    first = uq.read(circuits / "island.dss")
     expected = uq.read(circuits / "island.dss", commands=commands)
-    for feeder in (read_script(script, commands=commands), read_changed(script, commands)):
+    for feeder in (read_script(first.script, commands=commands), read_changed(first, commands)):
         assert feeder.nodes == expected.nodes
         np.testing.assert_allclose(feeder.base_case_v, expected.base_case_v, atol=1e-4)
         assert not any("defined again" in note for note in feeder.notes)
@@ -235,7 +235,7 @@ def test_the_script_of_a_feeder_with_an_island_reads_again(circuits, commands):
     ],
 )
 def test_more_commands_act_as_if_they_stood_in_the_files(circuits, own, commands):
-    feeder = read_changed(uq.read(circuits / "island.dss", commands=own).script, commands)
+    feeder = read_changed(uq.read(circuits / "island.dss", commands=own), commands)
     expected = uq.read(circuits / "island.dss", commands=own + commands)
     np.testing.assert_allclose(feeder.base_case_v, expected.base_case_v, atol=1e-4)
 
@@ -247,16 +247,16 @@ def test_more_commands_leave_added_pv_out_of_a_control_without_a_list(circuits):
         "New InvControl.all mode=voltvar vvc_curve1=c",
     ]
     feeder = uq.read(circuits / "island.dss", commands=own).with_der(uq.PV(50, bus="a"))
-    old, added = read_changed(feeder.script, ["Edit Load.a kW=800"]).devices.equipment[-2:]
+    old, added = read_changed(feeder, ["Edit Load.a kW=800"]).devices.equipment[-2:]
     assert old.response
     assert not added.response
 
 
 def test_only_the_further_commands_must_name_what_exists(circuits):
-    script = uq.read(circuits / "island.dss", commands=["Edit Load.gone kW=1"]).script
-    assert read_changed(script, ["Edit Load.a kW=800"]).loads
+    feeder = uq.read(circuits / "island.dss", commands=["Edit Load.gone kW=1"])
+    assert read_changed(feeder, ["Edit Load.a kW=800"]).loads
     with pytest.raises(uq.FeederError, match=r"line 1: It edits Load\.lost, which does not exist"):
-        read_changed(script, ["Edit Load.lost kW=800"])
+        read_changed(feeder, ["Edit Load.lost kW=800"])
 
 
 @pytest.mark.parametrize(

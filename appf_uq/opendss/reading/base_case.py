@@ -3,7 +3,7 @@
 import numpy as np
 
 from appf_uq.base.words import listing
-from appf_uq.grid.script_syntax import BASE_CASE_BEGINS, BASE_CASE_ENDS, quoted
+from appf_uq.grid.script_syntax import BASE_CASE_BEGINS, BASE_CASE_ENDS, LIST_INVERTERS, quoted
 from appf_uq.opendss.binding import CONTROL_LIMIT_ERROR, WHOLE_MATRIX, Engine, Item, OpenDSSError
 from appf_uq.opendss.errors import ElementError, FeederError, RoundOffError
 from appf_uq.opendss.reading.controls import check_sensed_phases, control_notes
@@ -123,8 +123,7 @@ def _make_snapshot(loader: Loader) -> None:
     if not (engine.enabled("pvsystem") or engine.enabled("storage")):
         _disable(loader, engine.enabled("invcontrol"))
     elif engine.enabled("invcontrol"):
-        # An edit has each list its inverters, so that none takes over those that are added later.
-        loader.run("BatchEdit InvControl..* EventLog=no")
+        engine.run(LIST_INVERTERS)
     for kind, target in (("regcontrol", "transformer"), ("capcontrol", "capacitor")):
         for control in engine.enabled(kind):
             if cause := _why_idle(control, target):

@@ -22,18 +22,16 @@ def may_be_singular(engine: Engine) -> bool:
     return not np.all((_PLAUSIBLE_V[0] < volts) & (volts < _PLAUSIBLE_V[1]))
 
 
-def island_ties(engine: Engine) -> dict[str, str]:
-    """By its name, the statement of a tie for each dead node that has none."""
+def island_ties(engine: Engine, label: str = "") -> dict[str, str]:
+    """By its name, the statement of a tie for each dead node."""
     nodes, is_dead = dead_nodes(engine)
-    for tie in present_ties(engine):
-        is_dead[nodes.of(tie)[0]] = False
-    # A script that is read again has ties of its own, whose names are taken.
-    first = len(engine.all("reactor"))
-    untied = {f"{ISLAND_TIE}n{first + k}": node for k, node in enumerate(np.flatnonzero(is_dead))}
-    return {
-        name: f"New {name} phases=1 bus1={quoted(nodes.names[node])} R=1 X=0"
-        for name, node in untied.items()
-    }
+    ties = {}
+    for k in np.flatnonzero(is_dead):
+        name = f"{ISLAND_TIE}{label}{k}"
+        while engine.has(*name.split(".")):  # A script that is read again has ties of its own.
+            name += "_again"
+        ties[name] = f"New {name} phases=1 bus1={quoted(nodes.names[k])} R=1 X=0"
+    return ties
 
 
 def present_ties(engine: Engine) -> list[Item]:

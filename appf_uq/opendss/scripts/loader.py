@@ -34,6 +34,7 @@ from appf_uq.opendss.binding import (
 from appf_uq.opendss.errors import FeederError, MissingFileError
 from appf_uq.opendss.reading.inverters import check_monitored_buses
 from appf_uq.opendss.reading.islands import island_ties, may_be_singular
+from appf_uq.opendss.reading.network import ISLAND_TIE
 from appf_uq.opendss.scripts import data_files, files, older_versions
 from appf_uq.opendss.scripts.screening import Screen, sets_actual_values
 
@@ -334,8 +335,7 @@ class Loader:
         self.run("CalcVoltageBases")
         if may_be_singular(self.engine):
             self.engine.Solution_BuildYMatrix(WHOLE_MATRIX, True)
-            if ties := island_ties(self.engine):
-                self.script.pop()
+            if ties := island_ties(self.engine, f"at{len(self.script)}_"):
                 self.run(*ties.values(), "CalcVoltageBases")
                 self.run(*(f"Disable {name}" for name in ties))  # An island may yet be connected.
 
@@ -404,7 +404,10 @@ class Loader:
                     raise
                 return self._leave_out(f"{kind}.{name.lower()}", error, is_new=verb == "New")
             self.run("Edit" + statement.removeprefix("New"))
-            self.note(f"{kind}.{name} is defined again in {self._place}, which edits the first.")
+            if not f"{kind}.{name}".startswith(ISLAND_TIE):
+                self.note(
+                    f"{kind}.{name} is defined again in {self._place}, which edits the first."
+                )
 
     def _leave_out(self, name: str, error: OpenDSSError, *, is_new: bool) -> None:
         """A mistake in an instrument cannot change a voltage."""

@@ -8,7 +8,7 @@ from typing import Any
 from appf_uq.base.doubts import Doubt
 from appf_uq.base.files import inputs_read
 from appf_uq.grid.feeder import Feeder
-from appf_uq.grid.script_syntax import BASE_CASE_BEGINS, BASE_CASE_ENDS, quoted, with_shapes
+from appf_uq.grid.script_syntax import quoted, with_shapes
 from appf_uq.opendss import child
 from appf_uq.opendss.errors import FeederError
 from appf_uq.opendss.scripts import files
@@ -35,8 +35,7 @@ def screened(feeder: Feeder) -> Feeder:
             raise FeederError(f"OpenDSS crashes on {_SOURCE}. Read the circuit again.") from None
         changes: dict[str, Any] = {}
         ran = [with_shapes(statement, texts).lower() for statement in statements]
-        written = [line for line in given if line not in ("", BASE_CASE_BEGINS, BASE_CASE_ENDS)]
-        if ran != [line.lower() for line in written if not line.startswith("SetBusXY ")]:
+        if ran != [line.lower() for line in given if line and not line.startswith("SetBusXY ")]:
             places = [
                 f"SetBusXY {quoted(bus)} {x:.17g} {y:.17g}" for bus, x, y in feeder.coordinates
             ]

@@ -151,7 +151,7 @@ def _after(feeder: Feeder, commands: Iterable[str]) -> Feeder:
             f"{feeder.name} is a balanced case, which takes no OpenDSS command or property. Give "
             "another case, added DER or a :size."
         )
-    read = read_changed(feeder.script, commands)
+    read = read_changed(feeder, commands)
     for node in (n for n, live in zip(read.nodes, read.live, strict=True) if not live):
         if (bus := node.rpartition(".")[0]) not in feeder.topology.buses:
             hint = nearest_hint(bus, feeder.topology.buses) or " Check its name."
