@@ -7,6 +7,8 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+from threadpoolctl import threadpool_limits
+
 SUITES = (
     "solvers",
     "paper",
@@ -89,5 +91,6 @@ def run(args: argparse.Namespace) -> int:
         if (value := getattr(args, name, None)) == 0 or (isinstance(value, list) and 0 in value):
             raise ValueError(f"--{name} must be more than 0.")
     measure = _suite(args.suite)
-    measure(**{name: getattr(args, name) for name in inspect.signature(measure).parameters})
+    with threadpool_limits(1):  # Only the threads that a suite asks for.
+        measure(**{name: getattr(args, name) for name in inspect.signature(measure).parameters})
     return 0

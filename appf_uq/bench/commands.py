@@ -1,14 +1,12 @@
 """Every question with its defaults, through the command and through Python."""
 
-import shutil
 import sys
 from collections.abc import Sequence
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
 from appf_uq.base.arguments import choice
 from appf_uq.bench.measuring import feeder_at, print_row
-from appf_uq.bench.processes import measure
+from appf_uq.bench.processes import installations
 from appf_uq.questions.hosting.map_buses import choose_buses
 
 _CASES = {
@@ -47,30 +45,21 @@ def run(
     cases = [choice("--cases", case, _CASES) for case in cases]
     primary = choose_buses(feeder_at(feeder), 1).represented
     source, bus = [str(Path(feeder).resolve())] if feeder else [], primary[len(primary) // 2]
-    pythons = list(dict.fromkeys([sys.executable, str(python.absolute())]))
     print_row("CPU, s", "this", "peak, MiB", "other", "× the other")
-    with TemporaryDirectory() as name:
-        folder = Path(name)
-        measure([sys.executable, "-m", "appf_uq", "init", *source], folder)
-        for each in pythons:  # This compiles the kernels.
-            _command(each, ["run", "study.toml", "--samples", "100"], folder)
+    with installations(python) as both:
+        compared = list(dict.fromkeys(both))
+        compared[0].measure("-m", "appf_uq", "init", *source)
+        for each in compared:  # This compiles the kernels.
+            each.command("run", "study.toml", "--samples", 100)
         for case in cases:
             words, call = _CASES[case]
             filled = {"BUS": [bus], "SOURCE": source}
             arguments = [part for word in words.split() for part in filled.get(word, [word])]
-            used = [_command(each, arguments, folder) for each in pythons]
-            _print(case, [cpu_s for cpu_s, _ in used], used[0][1])
+            runs = [each.command(*arguments) for each in compared]
+            _print(case, [used.cpu_s for used in runs], runs[0].peak_mib)
             if call and calls:
-                script = _SCRIPT.format(call=call)
-                runs = [measure([each, "-c", script, bus], folder) for each in pythons]
-                _print("  in Python", [float(each.output) for each in runs], runs[0].peak_mib)
-
-
-def _command(python: str, arguments: list[str], folder: Path) -> tuple[float, float]:
-    flags = "--threads", "1", "--out", "out", "--quiet"
-    used = measure([python, "-m", "appf_uq", *arguments, *flags], folder)
-    shutil.rmtree(folder / "out", ignore_errors=True)
-    return used.cpu_s, used.peak_mib
+                runs = [each.measure("-c", _SCRIPT.format(call=call), bus) for each in compared]
+                _print("  in Python", [float(used.output) for used in runs], runs[0].peak_mib)
 
 
 def _print(label: str, cpu_s: list[float], peak_mib: float) -> None:

@@ -1,11 +1,8 @@
 """How far the sweep is from what one core can compute and move."""
 
-import time
-from functools import partial
-
 import numpy as np
 
-from appf_uq.bench.measuring import Array, Task, feeder_at, least_s, print_row, time_engine
+from appf_uq.bench.measuring import WALL, Array, Task, feeder_at, print_row, time_engine
 from appf_uq.engine.circuit.network import build_network
 from appf_uq.engine.outputs import Outputs
 from appf_uq.engine.solvers.packed_circuit import PackedCircuit
@@ -17,7 +14,7 @@ from appf_uq.jit.vectors import VECTOR_BYTES
 
 _LANES = lane_count(np.float32)
 _TOL_PU = 1e-4
-_best_s = partial(least_s, repeats=6, clock=time.perf_counter)
+_REPEATS = 6
 
 
 @kernel
@@ -66,12 +63,14 @@ def run(feeder: str | None = None, *, samples: int = 100_000) -> None:
     working = VECTOR_BYTES * (4 * core + 2 * len(lift.target)) + 20 * entries + 68 * ports
 
     rounds = 1 << 22
-    multiplying = partial(_multiply_add, tile_array(12, dtype=np.float32), rounds)
-    limits = [("arithmetic, GFLOP/s", flops, 20 * _LANES * rounds / _best_s(multiplying))]
+    multiplying_s = WALL.least_s(_REPEATS, _multiply_add, tile_array(12, dtype=np.float32), rounds)
+    limits = [("arithmetic, GFLOP/s", flops, 20 * _LANES * rounds / multiplying_s)]
     for label, size, used in (("cache, GB/s", working, moved), ("memory, GB/s", 1 << 28, streamed)):
         tile = tile_array(size // VECTOR_BYTES, dtype=np.float32)
         rounds = max((1 << 28) // size, 1)
-        limits.append((label, used, 2 * size * rounds / _best_s(partial(_update, tile, rounds))))
+        limits.append(
+            (label, used, 2 * size * rounds / WALL.least_s(_REPEATS, _update, tile, rounds))
+        )
     print(
         f"{circuit.name}: {1e6 * seconds:.1f} µs and {sweeps:.1f} sweeps a sample; "
         f"a tile's working set is {working / 1e6:.2f} MB"

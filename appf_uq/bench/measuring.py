@@ -1,12 +1,11 @@
-"""What the engine's benchmarks share: the draws, the timed runs, and fresh processes."""
+"""What the benchmarks share: the draws, the clock, the timed runs, and the table."""
 
 import multiprocessing
 import sys
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -14,22 +13,34 @@ from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
 from appf_uq.base.files import PathLike
-from appf_uq.engine.arguments import SMALLEST_TOLERANCE_PU
 from appf_uq.engine.power_flow import PowerFlow
 from appf_uq.grid.feeder import Feeder
 from appf_uq.grid.targets import parse_targets
 from appf_uq.opendss import example_feeder, read
-from appf_uq.opendss.solver import OpenDSSSolver
+from appf_uq.opendss.binding import Engine, loaded_engine
+from appf_uq.opendss.solver import REUSE_SYMBOLIC_FACTORISATION, OpenDSSSolver
 
 Array = NDArray[Any]
 Value = TypeVar("Value")
-Peer = Callable[[Array, float], tuple[Array, float]]
-"""From factors and a tolerance to the magnitudes and the seconds of its batch call."""
 
 SPREAD = 0.2
 OPENDSS_DEFAULT_TOLERANCE = 1e-4
 _VALUES_PER_DRAW = 1 << 19
-_PEER_TOLERANCES = [size * 10.0**-power for power in range(11) for size in (3, 1)]
+
+
+@dataclass(frozen=True)
+class Clock:
+    now_s: Callable[[], float]
+
+    def timed(self, work: Callable[..., Value], *given: Any, **named: Any) -> tuple[Value, float]:
+        began = self.now_s()
+        return work(*given, **named), self.now_s() - began
+
+    def least_s(self, repeats: int, work: Callable[..., object], *given: Any) -> float:
+        return min(self.timed(work, *given)[1] for _ in range(repeats))
+
+
+CPU, WALL = Clock(time.process_time), Clock(time.perf_counter)
 
 
 @dataclass(frozen=True)
@@ -56,12 +67,6 @@ class Task:
     def flow(self, solver: str, tol_pu: float, **options: Any) -> PowerFlow:
         options = {"threads": 1, "controls": self.controls, "watch": self.watch, **options}
         return PowerFlow(self.feeder, vary=self.vary, solver=solver, tol_pu=tol_pu, **options)
-
-    def opendss(self, tolerance: float) -> OpenDSSSolver:
-        targets, acting = parse_targets(self.feeder, self.vary), self.controls == "acting"
-        return OpenDSSSolver(
-            self.feeder, targets, acting=acting, tolerance=tolerance, cold_start=False
-        )
 
 
 @dataclass(frozen=True)
@@ -101,18 +106,17 @@ def time_engine(task: Task, solver: str, tol_pu: float, samples: int) -> Run:
             yield block
         yield last
 
-    with threadpool_limits(1):
-        for loads_kernels in (1e-4, 1e-8):
-            task.flow("chord" if solver == "newton" else solver, loads_kernels).solve(last[:8])
-        magnitudes, positions, began = [], [], time.perf_counter()
-        flow = task.flow(solver, tol_pu)
-        flow.expect(samples)
-        for block in flow.stream(draws()):
-            read = block.magnitude_pu
-            if block.start + len(block) > samples - len(last):
-                magnitudes.append(read)
-                positions.append(block.positions)
-        seconds = time.perf_counter() - began - drawing_s
+    for loads_kernels in (1e-4, 1e-8):
+        task.flow("chord" if solver == "newton" else solver, loads_kernels).solve(last[:8])
+    magnitudes, positions, began = [], [], time.perf_counter()
+    flow = task.flow(solver, tol_pu)
+    flow.expect(samples)
+    for block in flow.stream(draws()):
+        read = block.magnitude_pu
+        if block.start + len(block) > samples - len(last):
+            magnitudes.append(read)
+            positions.append(block.positions)
+    seconds = time.perf_counter() - began - drawing_s
     kept = (np.vstack(parts)[-len(last) :] for parts in (magnitudes, positions))
     return Run(samples, seconds, next(kept), next(kept), flow.diagnostics.basis_size)
 
@@ -120,7 +124,10 @@ def time_engine(task: Task, solver: str, tol_pu: float, samples: int) -> Run:
 def time_opendss(task: Task, tolerance: float, least_s: float) -> Run:
     """Warm-started, with batch setters and one factorisation. Loading is not on the clock."""
     inputs = task.checked_inputs
-    with threadpool_limits(1), task.opendss(tolerance) as solver:
+    targets, acting = parse_targets(task.feeder, task.vary), task.controls == "acting"
+    with OpenDSSSolver(
+        task.feeder, targets, acting=acting, tolerance=tolerance, cold_start=False
+    ) as solver:
         solution = solver.solve(inputs)
         samples, began = 0, time.perf_counter()
         while time.perf_counter() - began < least_s:
@@ -130,13 +137,13 @@ def time_opendss(task: Task, tolerance: float, least_s: float) -> Run:
     return Run(samples, seconds, magnitudes[:, task.columns], solution.positions)
 
 
-def least_s(work: Callable[[], object], repeats: int, clock: Callable[[], float]) -> float:
-    def once() -> float:
-        began = clock()
-        work()
-        return clock() - began
-
-    return min(once() for _ in range(repeats))
+def bare_opendss(feeder: Feeder, options: str) -> Engine:
+    """At its default tolerance and with one factorisation, and recording nothing."""
+    engine = loaded_engine(feeder.script)
+    engine.run_all(f"Disable {kind}.*" for kind in ("monitor", "energymeter"))
+    engine.YMatrix_Set_SolverOptions(REUSE_SYMBOLIC_FACTORISATION)
+    engine.run(f"Set Tolerance={OPENDSS_DEFAULT_TOLERANCE} {options}")
+    return engine
 
 
 def peak_mib() -> float:
@@ -152,8 +159,13 @@ def peak_mib() -> float:
 
 
 def in_fresh_process(function: Callable[..., Value], *arguments: Any, **named: Any) -> Value:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _one_thread) as pool:
         return pool.submit(function, *arguments, **named).result()
+
+
+def _one_thread() -> None:
+    """The limit reaches only libraries that are loaded, as they are once this module is."""
+    threadpool_limits(1)
 
 
 def print_row(*cells: object) -> None:
@@ -170,42 +182,3 @@ def largest_loads(feeder: Feeder, count: int) -> tuple[str, ...]:
         raise ValueError(f"{feeder.name} has no loads to vary.")
     kw = dict(zip(feeder.devices.names, feeder.devices.kw, strict=True))
     return tuple(sorted(feeder.loads, key=lambda load: -kw[load])[:count]) or feeder.loads
-
-
-def matching_run(
-    timed: Callable[[float], Run], tol_pu: float, peer_error_pu: float, truth: Run
-) -> tuple[float, Run]:
-    """Tighten ``tol_pu`` until the error is no worse than the peer's."""
-    while True:
-        ours, tighter = timed(tol_pu), float(f"{tol_pu / 3.2:.1g}")
-        if ours.errors(truth)[0] <= peer_error_pu or tighter < SMALLEST_TOLERANCE_PU:
-            return tol_pu, ours
-        tol_pu = tighter
-
-
-def against_peers(
-    task: Task, truth: Run, peers: Mapping[str, Peer], wanted_pu: float, samples: int
-) -> None:
-    """Each solver gets its loosest tolerance that will do. For the engine, that is one with no more
-    error than the fastest peer's."""
-    print_row("solver, tolerance", "samples/s", "× peer", "error, pu")
-    found = [_at_its_best(task, truth, wanted_pu, *peer) for peer in peers.items()]
-    best_rate, best_error, _ = max(row for row in found if row[1] <= wanted_pu)
-    for rate, error, label in found:
-        print_row(label, f"{rate:,.0f}", f"{rate / best_rate:.3g}", f"{error:.1e}")
-    timed = partial(time_engine, task, "auto", samples=samples)
-    tol_pu, ours = matching_run(timed, min(10 * wanted_pu, 1e-2), best_error, truth)
-    speed = f"{ours.per_second:,.0f}", f"{ours.per_second / best_rate:.3g}"
-    print_row(f"auto, {tol_pu:.1g}", *speed, f"{ours.errors(truth)[0]:.1e}")
-
-
-def _at_its_best(
-    task: Task, truth: Run, wanted_pu: float, name: str, peer: Peer
-) -> tuple[float, float, str]:
-    for tolerance in _PEER_TOLERANCES:
-        error = np.abs(peer(task.checked_inputs, tolerance)[0] - truth.magnitudes_pu).max()
-        if error <= wanted_pu:
-            break
-    batch = np.tile(task.checked_inputs, (5, 1))
-    seconds = min(peer(batch, tolerance)[1] for _ in range(2))
-    return len(batch) / seconds, error, f"{name}, {tolerance:.0e}"

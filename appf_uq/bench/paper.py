@@ -5,10 +5,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 import appf_uq as uq
-from appf_uq.bench.measuring import Array, print_row
+from appf_uq.bench.measuring import WALL, Array, print_row
 from appf_uq.engine.circuit.anchor import linearise
 from appf_uq.engine.circuit.network import build_network
 from appf_uq.engine.solvers.neumann import NeumannSeries
@@ -66,18 +65,17 @@ def run(feeder: str | None = None, *, samples: int = 1_000, long_run: int = 100_
     model is set against the compiled full solver.
     """
     setting = experiment(feeder, max(samples, long_run))
-    with threadpool_limits(1):
-        for title, factors in (
-            ("Independent", setting.independent),
-            ("Correlated", setting.correlated),
-        ):
-            print(f"{title} loads on {setting.feeder.name}, {samples:,} samples, set-up included")
-            _against_newton(setting, factors[:samples])
-            if long_run:
-                print(f"\nThe same with {long_run:,} samples and no limit on the mismatch")
-                _against_chord(setting, factors[:long_run])
-            print()
-        _neumann_steps(setting)
+    for title, factors in (
+        ("Independent", setting.independent),
+        ("Correlated", setting.correlated),
+    ):
+        print(f"{title} loads on {setting.feeder.name}, {samples:,} samples, set-up included")
+        _against_newton(setting, factors[:samples])
+        if long_run:
+            print(f"\nThe same with {long_run:,} samples and no limit on the mismatch")
+            _against_chord(setting, factors[:long_run])
+        print()
+    _neumann_steps(setting)
 
 
 def _against_newton(setting: Experiment, factors: Array) -> None:
@@ -104,19 +102,15 @@ def _against_newton(setting: Experiment, factors: Array) -> None:
 
 
 def _against_chord(setting: Experiment, factors: Array) -> None:
+    def solve(solver: str, watch: tuple[str, ...] | None) -> int:
+        flow = setting.flow(solver, mismatch_kw=None, watch=watch)
+        return sum(len(block.magnitude_pu) for block in flow.stream(factors))
+
     print_row("µs a sample, reading", "all nodes", "20 nodes")
     few = setting.feeder.nodes[:: -(-len(setting.feeder.nodes) // 20)]
     for solver in ("chord", "appf", "auto"):
-        cells = []
-        for watch in (None, few):
-            seconds = []
-            for _ in range(3):
-                began = time.perf_counter()
-                flow = setting.flow(solver, mismatch_kw=None, watch=watch)
-                solved = sum(len(block.magnitude_pu) for block in flow.stream(factors))
-                seconds.append(time.perf_counter() - began)
-            cells.append(f"{1e6 * min(seconds) / solved:.1f}")
-        print_row(solver, *cells)
+        seconds = [WALL.least_s(3, solve, solver, watch) for watch in (None, few)]
+        print_row(solver, *(f"{1e6 * each / len(factors):.1f}" for each in seconds))
 
 
 def _neumann_steps(setting: Experiment, samples: int = 20) -> None:

@@ -10,12 +10,11 @@ from typing import Any, cast
 
 import numpy as np
 import pandas as pd
-from threadpoolctl import threadpool_limits
 
 import appf_uq as uq
 from appf_uq.base.tally import Tally
 from appf_uq.bench.hosting import default_study
-from appf_uq.bench.measuring import OPENDSS_DEFAULT_TOLERANCE, feeder_at, least_s, print_row
+from appf_uq.bench.measuring import CPU, OPENDSS_DEFAULT_TOLERANCE, feeder_at, print_row
 from appf_uq.grid.targets import parse_targets
 from appf_uq.opendss.settings import Setting
 from appf_uq.opendss.solver import OpenDSSSolver, ReferenceSolution
@@ -54,12 +53,11 @@ def run(
     distance_km = pd.Series(topology.distance_km, topology.buses)
     plant = uq.PV(kw, bus=bus or str(distance_km[list(primary)].idxmax()))
     print(f"{study.feeder.name}: {len(primary):,} primary buses, {kw:,g} kW at {plant.bus}")
-    with threadpool_limits(1):
-        _connection(study, plant, samples, run_samples)
-        mapped = _spread(primary, buses or len(primary))
-        checked = _spread(mapped, opendss_buses)
-        mapped = distance_km.index.intersection(mapped)  # in the feeder's order, as the map goes
-        _map(study, list(mapped), checked, map_samples, opendss_tolerance)
+    _connection(study, plant, samples, run_samples)
+    mapped = _spread(primary, buses or len(primary))
+    checked = _spread(mapped, opendss_buses)
+    mapped = distance_km.index.intersection(mapped)  # in the feeder's order, as the map goes
+    _map(study, list(mapped), checked, map_samples, opendss_tolerance)
 
 
 def _spread(buses: Sequence[str], most: int) -> list[str]:
@@ -69,10 +67,10 @@ def _spread(buses: Sequence[str], most: int) -> list[str]:
 
 def _connection(study: uq.Study, plant: uq.PV, samples: int, run_samples: int) -> None:
     study.run(64, rng=0), study.connect(plant, samples=8, rng=0)  # compiles
-    run_s = least_s(lambda: study.run(run_samples, rng=1), 1, time.process_time)
-    began = time.process_time()
-    remedies = len(study.connect(plant, samples=samples, rng=1).remedies())
-    connect_s = time.process_time() - began
+    run_s = CPU.timed(study.run, run_samples, rng=1)[1]
+    remedies, connect_s = CPU.timed(
+        lambda: len(study.connect(plant, samples=samples, rng=1).remedies())
+    )
     print_row("", "samples", "remedies", "CPU, s", "× the run")
     print_row("run", f"{run_samples:,}", "", f"{run_s:.2f}", "1")
     ratio = f"{connect_s / max(run_s, 1e-9):.3g}"
@@ -173,9 +171,8 @@ class _Peer(OpenDSSSolver):
             self._point, self._without_v = point, self.engine.voltages().copy()
         trial = hash(point), kva.argmax(), self._acts_now
         self.engine.voltages()[:] = self._last_v.pop(trial, self._without_v)
-        began = time.process_time()
-        outcome = super()._solve(plants, 0, start)
-        self.seconds += time.process_time() - began
+        outcome, seconds = CPU.timed(super()._solve, plants, 0, start)
+        self.seconds += seconds
         if not (self._needs_cold_start or self._controls_moved):
             self._last_v[trial] = self.engine.voltages().copy()
         return outcome

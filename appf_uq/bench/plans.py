@@ -4,12 +4,10 @@ import time
 from contextlib import suppress
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
-from appf_uq.bench.measuring import OPENDSS_DEFAULT_TOLERANCE, feeder_at, least_s, print_row
+from appf_uq.bench.measuring import CPU, WALL, bare_opendss, feeder_at, print_row
 from appf_uq.grid.feeder import Feeder
-from appf_uq.opendss.binding import OpenDSSError, loaded_engine
-from appf_uq.opendss.solver import REUSE_SYMBOLIC_FACTORISATION
+from appf_uq.opendss.binding import OpenDSSError
 from appf_uq.study.study_file import default_study
 
 
@@ -28,33 +26,29 @@ def run(
     """
     study = default_study(feeder_at(feeder)).study.replace(threads=1)
     print_row("", "CPU, s", "µs a sample", "ratio")
-    with threadpool_limits(1):
-        for mode in controls:
-            own = study.replace(controls=mode)
-            own.run(64, rng=0)
-            began = time.process_time()
-            names = own.outages(samples=samples, rng=1).table().index[1:]
-            ours_s = (time.process_time() - began) / (len(names) * samples)
-            tried = names[np.linspace(0, len(names) - 1, 2 * opendss_outages + 1, dtype=int)[1::2]]
-            peer_s = _opendss_s(own.feeder, list(tried), samples, mode == "acting")
-            print_row(f"OpenDSS, {mode}", "", f"{1e6 * peer_s:,.0f}", "1")
-            times = f"{ours_s * len(names) * samples:.1f}", f"{1e6 * ours_s:,.0f}"
-            print_row(f"{len(names):,} outages, {mode}", *times, f"{peer_s / ours_s:.3g}")
-        lines = {name: f"Edit {name} length=0.001" for name in names[:plans]}
-        # By the clock, since OpenDSS reads each plan in another process, while this one waits.
-        run_s = least_s(lambda: study.replace().run(rng=1), 1, time.perf_counter)
-        plans_s = least_s(lambda: study.replace().plans(lines, rng=1), 1, time.perf_counter)
-        print_row("A default run", f"{run_s:.1f}", "", "1")
-        print_row(f"{len(lines)} plans", f"{plans_s:.1f}", "", f"{plans_s / run_s:.2g}")
+    for mode in controls:
+        own = study.replace(controls=mode)
+        own.run(64, rng=0)
+        found, all_s = CPU.timed(own.outages, samples=samples, rng=1)
+        names = found.table().index[1:]
+        ours_s = all_s / (len(names) * samples)
+        tried = names[np.linspace(0, len(names) - 1, 2 * opendss_outages + 1, dtype=int)[1::2]]
+        peer_s = _opendss_s(own.feeder, list(tried), samples, mode == "acting")
+        print_row(f"OpenDSS, {mode}", "", f"{1e6 * peer_s:,.0f}", "1")
+        times = f"{all_s:.1f}", f"{1e6 * ours_s:,.0f}"
+        print_row(f"{len(names):,} outages, {mode}", *times, f"{peer_s / ours_s:.3g}")
+    lines = {name: f"Edit {name} length=0.001" for name in names[:plans]}
+    # By the clock, since OpenDSS reads each plan in another process, while this one waits.
+    run_s = WALL.timed(lambda: study.replace().run(rng=1))[1]
+    plans_s = WALL.timed(lambda: study.replace().plans(lines, rng=1))[1]
+    print_row("A default run", f"{run_s:.1f}", "", "1")
+    print_row(f"{len(lines)} plans", f"{plans_s:.1f}", "", f"{plans_s / run_s:.2g}")
 
 
 def _opendss_s(feeder: Feeder, names: list[str], samples: int, acting: bool) -> float:
     factors = np.random.default_rng(1).normal(1, 0.1, samples)
-    with loaded_engine(feeder.script) as engine:
-        engine.run(f"Set Tolerance={OPENDSS_DEFAULT_TOLERANCE} MaxIterations=30")
-        engine.run(f"Set ControlMode={'Static' if acting else 'Off'}")
-        engine.run_all(f"Disable {kind}.*" for kind in ("monitor", "energymeter"))
-        engine.YMatrix_Set_SolverOptions(REUSE_SYMBOLIC_FACTORISATION)
+    mode = "Static" if acting else "Off"
+    with bare_opendss(feeder, f"MaxIterations=30 ControlMode={mode}") as engine:
         began = time.process_time()
         for name in names:
             engine.run(f"Open {name} 1")

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from appf_uq.bench.measuring import Array, Task, against_peers, time_opendss
+from appf_uq.bench.equal_error import against_peers, from_extra
+from appf_uq.bench.measuring import Array, Task, time_opendss
 from appf_uq.bench.radial_grid import RadialGrid, radial_grid
 from appf_uq.opendss import read_script
 
@@ -24,17 +25,13 @@ def run(
     exact, solve = time_opendss(task, 1e-10, 0.0), batch_solver(grid)
     peers = {method: partial(solve, method) for method in _METHODS}
     print(f"{len(feeder.nodes):,} nodes, {len(feeder.loads):,} uncertain loads, one thread")
-    for wanted_pu in errors:
-        print(f"\nAn error of at most {wanted_pu:g} pu, against OpenDSS at a tolerance of 1e-10")
-        against_peers(task, exact, peers, wanted_pu, samples)
+    print("Errors are against OpenDSS at a tolerance of 1e-10.")
+    against_peers(task, exact, peers, errors, samples)
 
 
 def batch_solver(grid: RadialGrid) -> Callable[..., tuple[Array, float]]:
     """From a method, factors and a tolerance to magnitudes and the seconds of the batch call."""
-    try:
-        import power_grid_model as pgm
-    except ImportError as error:
-        raise ValueError('This benchmark needs the extra: pip install ".[bench]".') from error
+    pgm = from_extra("power_grid_model")
     lines, loads = len(grid.line_from_bus), len(grid.load_bus)
     data: dict[Any, Array] = {}
 

@@ -13,22 +13,18 @@ _KV = 12.47
 _DEMAND_KW = 6000.0
 _KVAR_PER_KW = 0.33
 _WORST_DROP_PU = 0.04
-_SOURCE_PU = 1.03
-_SHORT_CIRCUIT_MVA = 300.0
-_R_OVER_X = 0.1
 
 
 @dataclass(frozen=True, eq=False)
 class RadialGrid:
     """Three-phase buses ``b0`` (the source) onwards at 60 Hz. Line k runs to bus k + 1."""
 
-    script: str
-    """For OpenDSS. Its nodes are in the order of the buses, and its loads in that below."""
-    line_to_line_v: float
-    source_voltage_pu: float
-    source_short_circuit_mva: float
-    source_r_over_x: float
+    line_to_line_v = 1000 * _KV
+    source_voltage_pu = 1.03
+    source_short_circuit_mva = 300.0
+    source_r_over_x = 0.1
     """The source has the same impedance in every sequence."""
+
     line_from_bus: NDArray[np.intp]
     line_z1_ohm: NDArray[np.complex128]
     line_z0_ohm: NDArray[np.complex128]
@@ -38,6 +34,31 @@ class RadialGrid:
     """From 0. Each load takes constant power between one phase and ground."""
     load_kw: NDArray[np.float64]
     load_kvar: NDArray[np.float64]
+
+    @property
+    def script(self) -> str:
+        """For OpenDSS. Its nodes are in the order of the buses, and its loads in that above."""
+        x_ohm = _KV**2 / self.source_short_circuit_mva / math.hypot(1, self.source_r_over_x)
+        source_z = f"[{self.source_r_over_x * x_ohm} {x_ohm}]"
+        script = [
+            "Clear",
+            "Set DefaultBaseFrequency=60",
+            f"New Circuit.radial_{3 * len(self.line_from_bus) + 3} bus1=b0 basekV={_KV} "
+            f"pu={self.source_voltage_pu} Z1={source_z} Z2={source_z} Z0={source_z}",
+        ]
+        lines = zip(self.line_from_bus, self.line_z1_ohm, self.line_z0_ohm, strict=True)
+        for k, (bus, z1, z0) in enumerate(lines):
+            script.append(
+                f"New Line.l{k} bus1=b{bus} bus2=b{k + 1} length=1 "
+                f"r1={z1.real} x1={z1.imag} r0={z0.real} x0={z0.imag} c1=0 c0=0"
+            )
+        loads = zip(self.load_bus, self.load_phase, self.load_kw, self.load_kvar, strict=True)
+        for k, (bus, phase, kw, kvar) in enumerate(loads):
+            script.append(
+                f"New Load.p{k} phases=1 bus1=b{bus}.{phase + 1} "
+                f"kV={_KV / math.sqrt(3):.6f} kW={kw} kvar={kvar} vminpu=0.6 vmaxpu=1.4"
+            )
+        return "\n".join([*script, f"Set VoltageBases=[{_KV}]", "CalcVoltageBases", ""])
 
 
 def radial_grid(nodes: int, *, loads: int | None = None, rng: Any = 0) -> RadialGrid:
@@ -62,41 +83,7 @@ def radial_grid(nodes: int, *, loads: int | None = None, rng: Any = 0) -> Radial
     demand_va = np.zeros((lines + 1, 3), complex)
     demand_va[load_bus, load_phase] = 1000 * (kw + 1j * kvar)
     z1_ohm = _impedances(from_bus, demand_va, rng)
-    z0_ohm = 2.5 * z1_ohm
-
-    x_ohm = _KV**2 / _SHORT_CIRCUIT_MVA / math.hypot(1, _R_OVER_X)
-    source_z = f"[{_R_OVER_X * x_ohm} {x_ohm}]"
-    script = [
-        "Clear",
-        "Set DefaultBaseFrequency=60",
-        f"New Circuit.radial_{3 * lines + 3} bus1=b0 basekV={_KV} pu={_SOURCE_PU} "
-        f"Z1={source_z} Z2={source_z} Z0={source_z}",
-    ]
-    for k, (bus, z1, z0) in enumerate(zip(from_bus, z1_ohm.tolist(), z0_ohm.tolist(), strict=True)):
-        script.append(
-            f"New Line.l{k} bus1=b{bus} bus2=b{k + 1} length=1 "
-            f"r1={z1.real} x1={z1.imag} r0={z0.real} x0={z0.imag} c1=0 c0=0"
-        )
-    for k in range(loads):
-        script.append(
-            f"New Load.p{k} phases=1 bus1=b{load_bus[k]}.{load_phase[k] + 1} "
-            f"kV={_KV / math.sqrt(3):.6f} kW={kw[k]} kvar={kvar[k]} vminpu=0.6 vmaxpu=1.4"
-        )
-    script += [f"Set VoltageBases=[{_KV}]", "CalcVoltageBases", ""]
-    return RadialGrid(
-        script="\n".join(script),
-        line_to_line_v=1000 * _KV,
-        source_voltage_pu=_SOURCE_PU,
-        source_short_circuit_mva=_SHORT_CIRCUIT_MVA,
-        source_r_over_x=_R_OVER_X,
-        line_from_bus=from_bus,
-        line_z1_ohm=z1_ohm,
-        line_z0_ohm=z0_ohm,
-        load_bus=load_bus,
-        load_phase=load_phase,
-        load_kw=kw,
-        load_kvar=kvar,
-    )
+    return RadialGrid(from_bus, z1_ohm, 2.5 * z1_ohm, load_bus, load_phase, kw, kvar)
 
 
 def _impedances(

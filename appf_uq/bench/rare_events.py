@@ -1,13 +1,12 @@
 """Automatic importance sampling on a feeder, against brute force."""
 
-import time
 import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
 import appf_uq as uq
-from appf_uq.bench.measuring import feeder_at
+from appf_uq.bench.measuring import WALL, feeder_at
 from appf_uq.samplers import SRS, Normal, ProbabilityEstimate, SamplingWarning, probability_interval
 
 Bounds = tuple[float | None, float | None]
@@ -30,11 +29,10 @@ def run(
     circuit = feeder_at(feeder)
     inputs = {"load": uq.vary("load.*", Normal(1, std), each=True)}
     study = uq.Study(circuit, inputs, controls=controls)
-    began = time.perf_counter()
-    lowest, highest, failed = _extremes(study, brute_force)
+    (lowest, highest, failed), seconds = WALL.timed(_extremes, study, brute_force)
     print(
         f"{circuit.name}: {len(study.inputs):,} loads times N(1, {std:g}), controls {controls}. "
-        f"Brute force: {brute_force:,} samples in {time.perf_counter() - began:.0f} s, "
+        f"Brute force: {brute_force:,} samples in {seconds:.0f} s, "
         f"{failed} failed. Importance sampling: {seeds} seeds of {samples:,} power flows."
     )
     if limits is None:
@@ -62,11 +60,10 @@ def _extremes(study: "uq.Study", samples: int) -> tuple[np.ndarray, np.ndarray, 
 def _report(
     study: "uq.Study", bounds: Bounds, brute: ProbabilityEstimate, samples: int, seeds: int
 ) -> None:
-    began = time.perf_counter()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", SamplingWarning)  # counted in the table instead
-        runs = [study.probability(bounds, samples=samples, rng=seed) for seed in range(seeds)]
-        seconds = (time.perf_counter() - began) / seeds
+    with warnings.catch_warnings(action="ignore", category=SamplingWarning):  # counted instead
+        runs, seconds = WALL.timed(
+            lambda: [study.probability(bounds, samples=samples, rng=seed) for seed in range(seeds)]
+        )
         # Brute force itself errs by about 5% here, so errors are also measured from a long run.
         long = study.probability(bounds, samples=100 * samples, rng=seeds)
     values = np.array([each.probability for each in runs])
@@ -84,7 +81,7 @@ def _report(
         "intervals that hold the long run": f"{covered} of {seeds}",
         "runs marked reliable": f"{sum(each.reliable for each in runs)} of {seeds}",
         "median effective sample size": f"{np.median([each.effective_hits for each in runs]):,.0f}",
-        "seconds a run": f"{seconds:.2f}",
+        "seconds a run": f"{seconds / seeds:.2f}",
     }
     sides = zip(("below", "above"), bounds, strict=True)
     print(f"\nAny node {' or '.join(f'{side} {pu:g}' for side, pu in sides if pu)} pu")

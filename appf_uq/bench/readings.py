@@ -3,10 +3,9 @@
 import time
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 import appf_uq as uq
-from appf_uq.bench.measuring import feeder_at, print_row
+from appf_uq.bench.measuring import CPU, feeder_at, print_row
 from appf_uq.opendss.solver import OpenDSSSolver
 from appf_uq.samplers import Normal
 
@@ -28,20 +27,17 @@ def run(
     }
     study = uq.Study(feeder_at(feeder).with_head("source"), inputs, controls="frozen", threads=1)
     print_row("", "CPU, s", "steps", "× OpenDSS")
-    with threadpool_limits(1):
-        columns = study.columns(study.inputs.sample(100, rng=0))
-        with OpenDSSSolver(study.feeder, study.targets, acting=False, tolerance=1e-5) as peer:
-            peer.magnitudes(columns[:2])
-            began = time.process_time()
-            peer.magnitudes(columns)
-            peer_s = (time.process_time() - began) / len(columns)
-        for seed in range(seeds + 1):
-            readings, began = _readings(study, meters, seed), time.process_time()
-            now = study.given(readings)
-            now.flow.solve_block(now.columns(now.inputs.sample(samples, rng=seed)))
-            cpu_s, steps = time.process_time() - began, vars(now.inputs)["chains"].steps
-            if seed:  # The first compiles the kernels.
-                print_row(f"Trial {seed}", f"{cpu_s:.2f}", f"{steps}", f"{cpu_s / peer_s:.0f}")
+    columns = study.columns(study.inputs.sample(100, rng=0))
+    with OpenDSSSolver(study.feeder, study.targets, acting=False, tolerance=1e-5) as peer:
+        peer.magnitudes(columns[:2])
+        peer_s = CPU.timed(peer.magnitudes, columns)[1] / len(columns)
+    for seed in range(seeds + 1):
+        readings, began = _readings(study, meters, seed), time.process_time()
+        now = study.given(readings)
+        now.flow.solve_block(now.columns(now.inputs.sample(samples, rng=seed)))
+        cpu_s, steps = time.process_time() - began, vars(now.inputs)["chains"].steps
+        if seed:  # The first compiles the kernels.
+            print_row(f"Trial {seed}", f"{cpu_s:.2f}", f"{steps}", f"{cpu_s / peer_s:.0f}")
 
 
 def _readings(study: uq.Study, count: int, seed: int) -> list[tuple[str, str, float, float]]:

@@ -1,6 +1,5 @@
 """What draws cost beside the power flow, and how often 95% intervals hold the truth."""
 
-import time
 from collections.abc import Callable
 from functools import partial
 
@@ -10,7 +9,7 @@ from scipy import special
 
 import appf_uq as uq
 from appf_uq import samplers
-from appf_uq.bench.measuring import feeder_at
+from appf_uq.bench.measuring import CPU, feeder_at, print_row
 from appf_uq.samplers import GaussianCopula, Inputs, Normal
 
 _BLOCK = 256
@@ -25,17 +24,15 @@ def run(feeder: str | None = None, *, samples: int = 100_000, repeats: int = 500
 
 def _microseconds(work: Callable[[int, int], object], samples: int) -> float:
     """CPU time per sample, in blocks; the best of three passes."""
-    passes = []
-    for _ in range(3):
-        began = time.process_time()
+
+    def in_blocks() -> None:
         for start in range(0, samples, _BLOCK):
             work(start, min(start + _BLOCK, samples))
-        passes.append(time.process_time() - began)
-    return 1e6 * min(passes) / samples
+
+    return 1e6 * CPU.least_s(3, in_blocks) / samples
 
 
 def _speed(feeder: "uq.Feeder", samples: int) -> None:
-    from threadpoolctl import threadpool_limits
 
     names, beta = feeder.loads, scipy.stats.beta(2, 2, loc=0.7, scale=0.6)
     betas = dict.fromkeys(names, beta)
@@ -55,22 +52,18 @@ def _speed(feeder: "uq.Feeder", samples: int) -> None:
         normals = rng.standard_normal((stop - start, len(names) + 1))
         return beta.ppf(special.ndtr((normals[:, :1] + normals[:, 1:]) * 0.5**0.5))
 
-    with threadpool_limits(1):
-        flow.solve(factors)  # builds whatever the solver keeps
-        flow_us = _microseconds(lambda a, b: flow.solve(factors[a:b]).magnitude_pu, timed)
-        print(f"{feeder.name}: {len(names):,} inputs, a design of {samples:,} samples, one thread")
-        print(f"{'':<24}{'sampler':<9}{'us/sample':>10}{'power flows':>13}")
-        row = partial(_print_row, flow_us=flow_us)
-        row("power flow, frozen", "", flow_us)
-        for label, inputs in laws.items():
-            for name in ("srs", "lhs", "sobol"):
-                design = samplers.as_sampler(name).design(inputs, samples, rng=0)
-                row(label, name, _microseconds(design.draws, timed))
-        row("Beta, correlation 0.5", "scipy", _microseconds(with_scipy, _BLOCK))
-
-
-def _print_row(label: str, sampler: str, microseconds: float, *, flow_us: float) -> None:
-    print(f"{label:<24}{sampler:<9}{microseconds:>10.1f}{microseconds / flow_us:>13.2f}")
+    flow.solve(factors)  # builds whatever the solver keeps
+    flow_us = _microseconds(lambda a, b: flow.solve(factors[a:b]).magnitude_pu, timed)
+    print(f"{feeder.name}: {len(names):,} inputs, a design of {samples:,} samples, one thread")
+    print_row("", "sampler", "us/sample", "power flows")
+    rows = [("power flow, frozen", "", flow_us)]
+    for label, inputs in laws.items():
+        for name in ("srs", "lhs", "sobol"):
+            design = samplers.as_sampler(name).design(inputs, samples, rng=0)
+            rows.append((label, name, _microseconds(design.draws, timed)))
+    rows.append(("Beta, correlation 0.5", "scipy", _microseconds(with_scipy, _BLOCK)))
+    for label, name, each_us in rows:
+        print_row(label, name, f"{each_us:.1f}", f"{each_us / flow_us:.2f}")
 
 
 def _margin(x: np.ndarray, *, scale: float) -> np.ndarray:
@@ -81,9 +74,7 @@ def _coverage(repeats: int) -> None:
     names = list("abcd")
     print(f"\nCoverage in % over {repeats} seeds; y is the standardised sum of four normal inputs")
     titles = ("E y", "E e^(y/2)", "std y", "99% of y", "P=0.1", "P=0.01", "P=0.001")
-    print(
-        f"{'correlation':<12}{'samples':>8}  {'sampler':<11}" + "".join(f"{t:>10}" for t in titles)
-    )
+    print_row("correlation, samples", "sampler", *titles)
     for correlation in (0.0, 0.6):
         copula = GaussianCopula.uniform(names, correlation, kind="normal")
         inputs = Inputs(dict.fromkeys(names, Normal()), copula=copula)
@@ -93,8 +84,8 @@ def _coverage(repeats: int) -> None:
             for sampler in (*map(samplers.as_sampler, ("srs", "lhs", "sobol")), aimed.sampler):
                 designs = [sampler.design(inputs, samples, rng=seed) for seed in range(repeats)]
                 shares = 100 * np.mean([covered(design, scale) for design in designs], axis=0)
-                cells = "".join(f"{share:>10.1f}" for share in shares)
-                print(f"{correlation:<12}{samples:>8}  {designs[0].kind:<11}{cells}")
+                cells = (f"{share:.1f}" for share in shares)
+                print_row(f"{correlation}, {samples}", designs[0].kind, *cells)
 
 
 def covered(design: samplers.Design, scale: float) -> np.ndarray:

@@ -1,18 +1,14 @@
 """The time of a time series' step, beside OpenDSS's yearly mode."""
 
-import time
 from collections.abc import Sequence
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 import appf_uq as uq
-from appf_uq.bench.measuring import OPENDSS_DEFAULT_TOLERANCE, feeder_at, least_s, print_row
+from appf_uq.bench.measuring import CPU, bare_opendss, feeder_at, print_row
 from appf_uq.grid.feeder import Feeder
 from appf_uq.opendss import read_script
-from appf_uq.opendss.binding import loaded_engine
 from appf_uq.opendss.reading.shapes import read_shapes
-from appf_uq.opendss.solver import REUSE_SYMBOLIC_FACTORISATION
 from appf_uq.samplers import Normal
 
 _REPEATS = 2
@@ -39,17 +35,18 @@ def run(
     series = uq.TimeSeries(circuit, inputs, steps=steps, tol_pu=tol_pu, threads=1)
     print(f"{circuit.name}: {series.clock}, {len(circuit.controls)} controls")
     print_row("", "CPU, s", "µs a step", "× OpenDSS", "operations", "failed")
-    with threadpool_limits(1):
-        peer_s = least_opendss_s(circuit, min(opendss_steps, steps), series.clock.step_s)
-        print_row("OpenDSS's yearly mode", "", f"{1e6 * peer_s:,.1f}", "1")
-        series.replace(steps=min(steps, 24)).run(1, rng=0)
-        for count in scenarios:
-            fresh, began = series.replace(), time.process_time()
-            result = fresh.run(count, rng=1)
-            cpu_s, solved = time.process_time() - began, count * steps
-            moves = f"{result.operations()['mean'].sum() / steps:.2f}"
-            times = f"{cpu_s:.1f}", f"{1e6 * cpu_s / solved:,.1f}", f"{peer_s * solved / cpu_s:.3g}"
-            print_row(f"{count:,} scenarios", *times, moves, f"{result.failed_steps:,}")
+    count = min(opendss_steps, steps)
+    yearly = f"Mode=Yearly Number={count} StepSize={series.clock.step_s}s ControlMode=Static"
+    with bare_opendss(circuit, f"{yearly} MaxControlIter=1000") as engine:
+        peer_s = CPU.least_s(_REPEATS, engine.Solution_Solve) / count  # all steps in one Solve
+    print_row("OpenDSS's yearly mode", "", f"{1e6 * peer_s:,.1f}", "1")
+    series.replace(steps=min(steps, 24)).run(1, rng=0)
+    for count in scenarios:
+        result, cpu_s = CPU.timed(series.replace().run, count, rng=1)
+        solved = count * steps
+        moves = f"{result.operations()['mean'].sum() / steps:.2f}"
+        times = f"{cpu_s:.1f}", f"{1e6 * cpu_s / solved:,.1f}", f"{peer_s * solved / cpu_s:.3g}"
+        print_row(f"{count:,} scenarios", *times, moves, f"{result.failed_steps:,}")
 
 
 def with_daily_shape(feeder: Feeder) -> Feeder:
@@ -64,13 +61,3 @@ def with_daily_shape(feeder: Feeder) -> Feeder:
         if any(device.startswith(name) for device in feeder.devices.names):
             commands += [f"BatchEdit {name}..* daily=day_{name}"]
     return read_script(feeder.script, commands=commands)
-
-
-def least_opendss_s(feeder: Feeder, steps: int, step_s: float) -> float:
-    """Of a step, with all steps in one Solve."""
-    with loaded_engine(feeder.script) as engine:
-        engine.run(f"Set Tolerance={OPENDSS_DEFAULT_TOLERANCE} MaxControlIter=1000")
-        engine.run_all(f"Disable {kind}.*" for kind in ("monitor", "energymeter"))
-        engine.YMatrix_Set_SolverOptions(REUSE_SYMBOLIC_FACTORISATION)
-        engine.run(f"Set Mode=Yearly Number={steps} StepSize={step_s}s ControlMode=Static")
-        return least_s(engine.Solution_Solve, _REPEATS, time.process_time) / steps

@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
 import appf_uq as uq
+from appf_uq.bench.equal_error import TOLERANCES, loosest, matching_run, speed_cells
 from appf_uq.bench.measuring import (
     OPENDSS_DEFAULT_TOLERANCE,
     SPREAD,
@@ -15,13 +16,12 @@ from appf_uq.bench.measuring import (
     feeder_at,
     in_fresh_process,
     largest_loads,
-    matching_run,
     print_row,
     time_engine,
     time_opendss,
 )
 
-_OPENDSS_TOLERANCES = [float(f"{digit}e-{power}") for power in range(3, 10) for digit in (10, 3)]
+_OPENDSS_TOLERANCES = [each for each in TOLERANCES if each <= 1e-2]
 _WIDE_BANDS = "batchedit load..* vminpu=0.6 vmaxpu=1.4"
 _SHARE_OF_SAMPLES = {"npfs": 0.1, "newton": 0.0}
 """The slow solvers have no set-up worth spreading, so they get fewer samples."""
@@ -63,12 +63,12 @@ def run(
             "wider voltage bands.\nRows marked * time the circuit as written at the same settings."
         )
     truth = time_opendss(task, 1e-10, 0.0)
-    survey: dict[float, float] = {}
+    untimed = cache(partial(time_opendss, task, least_s=0.0))
     for wanted_pu in errors:
         print(f"\nAn error of at most {wanted_pu:g} pu")
         titles = "samples", "samples/s", "× OpenDSS", "error, pu", "other taps", "peak, MiB"
         print_row("solver, tolerance", *titles)
-        tolerance = _loosest_tolerance(task, truth, wanted_pu, survey)
+        tolerance = loosest(untimed, _OPENDSS_TOLERANCES, wanted_pu, truth)[0]
         peer = in_fresh_process(time_opendss, task, tolerance, 2.0)
         _print_run(f"OpenDSS, {tolerance:g}", peer, peer, truth)
         if tolerance != OPENDSS_DEFAULT_TOLERANCE and wanted_pu >= OPENDSS_DEFAULT_TOLERANCE:
@@ -78,7 +78,7 @@ def run(
         for solver in solvers:
             count = int(samples * _SHARE_OF_SAMPLES.get(solver, 1.0))
             timed = partial(in_fresh_process, time_engine, task, solver, samples=count)
-            chosen[solver], ours = matching_run(timed, wanted_pu, peer.errors(truth)[0], truth)
+            chosen[solver], ours = matching_run(timed, wanted_pu, peer, truth)
             basis = f" ({ours.basis_size})" if ours.basis_size else ""
             _print_run(f"{solver}{basis}, {chosen[solver]:.1g}", ours, peer, truth)
         if jumps and solvers:
@@ -89,19 +89,9 @@ def run(
             _print_run(f"{solver}, {chosen[solver]:.1g} *", ours, peer, None)
 
 
-def _loosest_tolerance(task: Task, truth: Run, wanted_pu: float, seen: dict[float, float]) -> float:
-    for tolerance in _OPENDSS_TOLERANCES:
-        if tolerance not in seen:
-            seen[tolerance] = time_opendss(task, tolerance, 0.0).errors(truth)[0]
-        if seen[tolerance] <= wanted_pu:
-            break
-    return tolerance
-
-
 def _print_run(label: str, run: Run, peer: Run, truth: Run | None) -> None:
     accuracy = ("", "")
     if truth is not None:
         error, other_taps = run.errors(truth)
         accuracy = (f"{error:.1e}", f"{other_taps:.1%}")
-    speed = f"{run.per_second:,.0f}", f"{run.per_second / peer.per_second:.3g}"
-    print_row(label, f"{run.samples:,}", *speed, *accuracy, f"{run.peak_mib:.0f}")
+    print_row(label, f"{run.samples:,}", *speed_cells(run, peer), *accuracy, f"{run.peak_mib:.0f}")

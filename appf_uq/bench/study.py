@@ -1,25 +1,20 @@
 """Time and memory of whole studies: ``appf-uq run`` from start to end, report included."""
 
 import json
-import sys
-import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from appf_uq.bench.measuring import (
+    CPU,
     OPENDSS_DEFAULT_TOLERANCE,
-    Array,
     feeder_at,
     in_fresh_process,
-    least_s,
     print_row,
 )
-from appf_uq.bench.processes import measure, run_command
+from appf_uq.bench.processes import installations
 from appf_uq.opendss.solver import OpenDSSSolver
 from appf_uq.study.study_file import default_study
 
@@ -38,24 +33,22 @@ def run(
 
     Both bare loops read only the voltage magnitudes, OpenDSS at its default tolerance.
     """
-    arguments: list[object] = [Path(feeder).resolve()] if feeder else []
-    arguments += ["--threads", threads, "--controls", controls, "--samples"]
+    source = [Path(feeder).resolve()] if feeder else []
+    arguments = "run", *source, "--controls", controls, "--samples"
     name, peer_s, engine_s = in_fresh_process(_bare_loops, feeder, controls, max(samples))
     print(f"appf-uq run on {name}, controls {controls}, {threads} threads")
     titles = "wall, s", "CPU, s", "CPU, µs each", "× OpenDSS", "peak, MiB", "report, MB", "failed"
     print_row("", *titles)
     for label, each_s in (("OpenDSS's bare loop", peer_s), ("the bare engine", engine_s)):
         print_row(label, "", "", f"{1e6 * each_s:,.1f}", f"{peer_s / each_s:.3g}")
-    with TemporaryDirectory() as folder:
-        warm_up = run_command(sys.executable, *arguments, min(_WARM_UP_SAMPLES, max(samples)))
-        measure(warm_up, Path(folder))  # This compiles the kernels.
+    with installations() as (this,):
+        this.command(*arguments, min(_WARM_UP_SAMPLES, max(samples)), threads=threads)  # compiles
         for count in samples:
-            used = measure(run_command(sys.executable, *arguments, count), Path(folder))
-            failed = json.loads(Path(folder, "out/summary.json").read_text("utf-8"))["failed"]
-            report_mb = Path(folder, "out/report.html").stat().st_size / 1e6
+            used = this.command(*arguments, count, threads=threads)
+            failed = json.loads((this.folder / "out/summary.json").read_text("utf-8"))["failed"]
             each_s = used.cpu_s / count
             times = (f"{value:,.1f}" for value in (used.wall_s, used.cpu_s, 1e6 * each_s))
-            sizes = f"{used.peak_mib:.0f}", f"{report_mb:.1f}", f"{failed:,}"
+            sizes = f"{used.peak_mib:.0f}", this.report_mb, f"{failed:,}"
             print_row(f"{count:,} samples", *times, f"{peer_s / each_s:.3g}", *sizes)
 
 
@@ -68,12 +61,9 @@ def _bare_loops(feeder: str | None, controls: str, most: int) -> tuple[str, floa
     peer = OpenDSSSolver(
         study.feeder, study.targets, acting=study.controls_act, start=start, **options
     )
-    with threadpool_limits(1), peer:
-        peer_s = _least_cpu_s(peer.magnitudes, columns[:_OPENDSS_SAMPLES])
-        by_load = columns[np.argsort(flow.load_levels(columns))]  # as a run solves them
-        engine_s = _least_cpu_s(lambda x: [len(block) for block in flow.stream(x)], by_load)
+    few, by_load = columns[:_OPENDSS_SAMPLES], columns[np.argsort(flow.load_levels(columns))]
+    with peer:
+        peer_s = CPU.least_s(3, peer.magnitudes, few) / len(few)
+    # In the order in which a run solves them.
+    engine_s = CPU.least_s(3, lambda: [len(block) for block in flow.stream(by_load)]) / len(by_load)
     return study.feeder.name, peer_s, engine_s
-
-
-def _least_cpu_s(solve: Callable[[Array], object], columns: Array) -> float:
-    return least_s(lambda: solve(columns), 3, time.process_time) / len(columns)

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 import scipy
-from threadpoolctl import threadpool_limits
 
 import appf_uq as uq
-from appf_uq.bench.measuring import feeder_at, in_fresh_process, largest_loads, peak_mib
+from appf_uq.base.arguments import choice
+from appf_uq.bench.measuring import CPU, feeder_at, in_fresh_process, largest_loads, peak_mib
 from appf_uq.questions.hosting.map_buses import bus_kinds
 from appf_uq.samplers import Inputs, Normal, Uniform
 from appf_uq.study.study_file import default_study
@@ -19,13 +19,15 @@ from appf_uq.surrogates import Expansion, PolynomialChaos, SurrogateWarning
 from appf_uq.surrogates.polynomials.chaospy_export import chaospy
 
 PARTS = ("profile", "taps", "customers", "chaospy", "openturns")
+_BASES_OF_THREE, _BASES = (
+    [(8, 1.0), (12, 1.0), (14, 0.75)],
+    [(2, 1.0), (3, 1.0), (4, 1.0), (8, 0.5)],
+)
+"""OpenTURNS's degrees and q-norms, for three inputs and for more."""
 
 
 def run(feeder: str | None = None, *, parts: Sequence[str] = PARTS) -> None:
     """Print the named ``parts``, all on one thread. The first three use the feeder."""
-    parts = [parts] if isinstance(parts, str) else parts
-    if unknown := set(parts).difference(PARTS):
-        raise ValueError(f"There is no part {unknown.pop()!r}. Choose from {', '.join(PARTS)}.")
     tables: dict[str, Callable[[], None]] = {
         "profile": lambda: _profiles(feeder),
         "taps": lambda: _moving_taps(feeder),
@@ -33,8 +35,8 @@ def run(feeder: str | None = None, *, parts: Sequence[str] = PARTS) -> None:
         "chaospy": _against_chaospy,
         "openturns": _against_openturns,
     }
-    for part in parts:
-        with threadpool_limits(1):
+    for part in [choice("--parts", part, PARTS) for part in parts]:
+        with warnings.catch_warnings(action="ignore", category=SurrogateWarning):
             tables[part]()
         print()
 
@@ -51,15 +53,14 @@ def _profiles(path: str | None) -> None:
 def _profile(path: str | None, loads: int) -> str:
     feeder = feeder_at(path)
     inputs = {"load": uq.vary(largest_loads(feeder, loads), Uniform(0.8, 1.2), each=True)}
-    with threadpool_limits(1):
-        cpu, wall = time.process_time(), time.perf_counter()
-        study = uq.Study(feeder, inputs, controls="frozen", threads=1)
-        surrogate = study.fit(PolynomialChaos(), rng=1)
-        assert isinstance(surrogate, Expansion)
-        surrogate.sobol(by="input")
-        cpu, wall, mib = time.process_time() - cpu, time.perf_counter() - wall, peak_mib()
-        x = study.inputs.sample(2000, rng=2)
-        error = surrogate(x) - study.replace(tol_pu=1e-7)(x)
+    cpu, wall = time.process_time(), time.perf_counter()
+    study = uq.Study(feeder, inputs, controls="frozen", threads=1)
+    surrogate = study.fit(PolynomialChaos(), rng=1)
+    assert isinstance(surrogate, Expansion)
+    surrogate.sobol(by="input")
+    cpu, wall, mib = time.process_time() - cpu, time.perf_counter() - wall, peak_mib()
+    x = study.inputs.sample(2000, rng=2)
+    error = surrogate(x) - study.replace(tol_pu=1e-7)(x)
     return (
         f"{loads:5} {len(study.nodes):7,} {surrogate.samples:8,} {len(surrogate.terms):6,} "
         f"{cpu:6.1f} {wall:7.1f} {mib:9.0f} {np.abs(error).max():8.1e} "
@@ -103,10 +104,8 @@ def _moving_taps(path: str | None) -> None:
         "inputs and positions": lambda: study.fit(PolynomialChaos(), rng=1),
     }
     for name, fit in fits.items():
-        began = time.process_time()
-        with warnings.catch_warnings(action="ignore", category=SurrogateWarning):
-            surrogate = fit()
-            seconds, voltages = time.process_time() - began, surrogate(x)
+        surrogate, seconds = CPU.timed(fit)
+        voltages = surrogate(x)
         error = voltages - truth
         print(
             f"{name:20} {seconds:6.1f} {_rms(error):7.1e} {_rms(error, axis=0).max():11.1e} "
@@ -118,21 +117,15 @@ def _every_customer(path: str | None) -> None:
     study = default_study(feeder_at(path)).study.replace(threads=1)
     x = study.inputs.sample(4000, rng=0)
     x = x[study.solve(x).converged]
-
-    def timed(work: Callable[..., Any], *given: Any, **options: Any) -> tuple[Any, float]:
-        began = time.process_time()
-        return work(*given, **options), time.process_time() - began
-
     print(f"The default study, with {len(study.inputs):,} inputs, on {len(x):,} fresh samples.")
     print("Variance missed, of nodes that vary by over 0.001 pu; true over stated error.")
     print("  nodes  fit s  sampled indices s   worst  median    true/stated  flow us  surrogate us")
     chosen = study.nodes[:: max(len(study.nodes) // 100, 1)][:100]
     for each in (study, study.replace(watch=chosen)):
         each(x[:64])
-        with warnings.catch_warnings(action="ignore", category=SurrogateWarning):
-            surrogate, fit_s = timed(each.fit, rng=1)
-            sampling_s = timed(each.sensitivity, rng=1)[1]
-            (truth, flow_s), (voltages, own_s) = timed(each, x), timed(surrogate, x)
+        surrogate, fit_s = CPU.timed(each.fit, rng=1)
+        sampling_s = CPU.timed(each.sensitivity, rng=1)[1]
+        (truth, flow_s), (voltages, own_s) = CPU.timed(each, x), CPU.timed(surrogate, x)
         moving = (spread := truth.std(axis=0, dtype=float)) > 1e-3
         error = _rms(voltages - truth, axis=0)[moving]
         missed, ratio = (error / spread[moving]) ** 2, error / surrogate.error.to_numpy()[moving]
@@ -174,18 +167,12 @@ def _against_openturns() -> None:
     for name, model, size in models:
         inputs = _cube(size)
         fresh = inputs.sample(2000, rng=9)
-        truth = model(fresh)
+        truth, bases = model(fresh), _BASES_OF_THREE if size == 3 else _BASES
         for samples in (100, 250):
             errors = []
             for seed in range(3):
                 x = inputs.sample(samples, rng=seed)
-                with warnings.catch_warnings(action="ignore", category=SurrogateWarning):
-                    ours = PolynomialChaos().fit_data(x, model(x), inputs, rng=0)(fresh)[:, 0]
-                bases = (
-                    [(8, 1.0), (12, 1.0), (14, 0.75)]
-                    if size == 3
-                    else [(2, 1.0), (3, 1.0), (4, 1.0), (8, 0.5)]
-                )
+                ours = PolynomialChaos().fit_data(x, model(x), inputs, rng=0)(fresh)[:, 0]
                 theirs = [_openturns(x, model(x), fresh, degree, q) for degree, q in bases]
                 errors.append([_rms(ours - truth), min(_rms(each - truth) for each in theirs)])
             mine, best = np.exp(np.log(errors).mean(axis=0)) / truth.std()

@@ -7,7 +7,7 @@ from tempfile import TemporaryDirectory
 
 from appf_uq.base.arguments import choice
 from appf_uq.bench.measuring import feeder_at, print_row
-from appf_uq.bench.processes import Usage, measure, run_command
+from appf_uq.bench.processes import Installation, Usage, installations
 from appf_uq.bench.radial_grid import radial_grid
 from appf_uq.opendss import example_feeder
 
@@ -57,32 +57,32 @@ def run(
     """
     cases = [choice("--cases", case, _CASES) for case in cases]
     print_row("", "CPU, s", "× the other", "peak, MiB", "report, MB", "solved")
-    for case in cases:
-        other_s = None
-        for label, interpreter in (("other", str(python.absolute())), ("this", sys.executable)):
-            with TemporaryDirectory() as name:
-                folder = Path(name)
+    with installations(python) as (this, other):
+        for case in cases:
+            other_s = None
+            for label, each in (("other", other), ("this", this)):
                 if case in _SCRIPTS:
-                    (folder / "feeder.dss").write_text(feeder_at(feeder).script, "utf-8")
-                    used = measure([interpreter, "-c", f"SIZE = {size}{_SCRIPTS[case]}"], folder)
+                    (each.folder / "feeder.dss").write_text(feeder_at(feeder).script, "utf-8")
+                    used = each.measure("-c", f"SIZE = {size}{_SCRIPTS[case]}")
                     cpu_s, solved = map(float, used.output.split())
                     cells = "", f"{solved:,.0f}"
                 else:
-                    arguments = *_write_source(case, folder, keys, nodes), "--samples", samples
-                    used = _whole_run(interpreter, arguments, folder, case == "first-run")
-                    cpu_s, report = used.cpu_s, folder / "out/report.html"
-                    cells = f"{report.stat().st_size / 1e6:.1f}", ""
-            other_s = other_s or cpu_s
-            speed = f"{cpu_s:.3g}", f"{other_s / cpu_s:.3g}"
-            print_row(f"{case}, {label}", *speed, f"{used.peak_mib:.0f}", *cells)
+                    used = _whole_run(each, _write_source(case, each.folder, keys, nodes), samples)
+                    cpu_s, cells = used.cpu_s, (each.report_mb, "")
+                other_s = other_s or cpu_s
+                speed = f"{cpu_s:.3g}", f"{other_s / cpu_s:.3g}"
+                print_row(f"{case}, {label}", *speed, f"{used.peak_mib:.0f}", *cells)
 
 
-def _whole_run(python: str, arguments: Sequence[object], folder: Path, is_first: bool) -> Usage:
-    command = run_command(python, *arguments, "--threads", 1)
-    if is_first:
-        return measure(command, folder, APPF_UQ_CACHE_DIR=str(folder), NUMBA_CACHE_DIR=str(folder))
-    measure(run_command(python, "--samples", 100), folder)  # This compiles the kernels.
-    return measure(command, folder)
+def _whole_run(installation: Installation, source: list[str], samples: int) -> Usage:
+    """Without a source, it is the first run after installing."""
+    if source:
+        installation.command("run", "--samples", 100)  # This compiles the kernels.
+        return installation.command("run", *source, "--samples", samples)
+    with TemporaryDirectory() as empty:
+        return installation.command(
+            "run", "--samples", samples, APPF_UQ_CACHE_DIR=empty, NUMBA_CACHE_DIR=empty
+        )
 
 
 def _write_source(case: str, folder: Path, keys: int, nodes: int) -> list[str]:
