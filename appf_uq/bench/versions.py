@@ -11,8 +11,7 @@ from appf_uq.bench.processes import Installation, Usage, installations
 from appf_uq.bench.radial_grid import radial_grid
 from appf_uq.opendss import example_feeder
 
-_SCRIPTS = {
-    "no-solution": """
+_NO_SOLUTION = """
 import time, numpy as np, appf_uq as uq
 feeder = uq.read("feeder.dss", commands=["batchedit load..* status=variable vlowpu=0 vminpu=0"])
 flow, rng = uq.PowerFlow(feeder, controls="frozen", threads=1), np.random.default_rng(0)
@@ -21,21 +20,9 @@ failed = factors[~flow.solve(factors).converged]
 began = time.process_time()
 flow.solve(failed)
 print((time.process_time() - began) / max(len(failed), 1), SIZE - len(failed))
-""",
-    "hosting": """
-import time, appf_uq as uq
-from appf_uq.samplers import Normal, Uniform
-demand, own = uq.vary("load.*", Uniform(0.3, 1)), uq.vary("load.*", Normal(1, 0.15), each=True)
-study = uq.Study(uq.read("feeder.dss"), {"demand": demand, "customers": own}, threads=1)
-options = {"map_buses": False, "kind": "significant"}
-study.hosting_capacity(placements=2, rng=0, **options)
-began = time.process_time()
-flows = sum(study.hosting_capacity(placements=SIZE, rng=1, **options).statuses.values())
-print((time.process_time() - began) / flows, flows)
-""",
-}
-"""Each prints the CPU time of one power flow, and how many were solved."""
-_CASES = ("first-run", "keys", "nodes", *_SCRIPTS)
+"""
+"""It prints the CPU time of a sample that fails, and how many were solved."""
+_CASES = ("first-run", "keys", "nodes", "no-solution")
 _KEY = '[inputs.k{}]\nelements = "{}"\ndistribution = {{ type = "normal", mean = 1, std = 0.01 }}\n'
 
 
@@ -52,8 +39,8 @@ def run(
     """CPU time and memory beside those of the appf-uq that another --python has installed.
 
     first-run, keys and nodes time appf-uq run: with nothing compiled yet, on a study of that many
-    --keys, and on a generated grid of that many --nodes. no-solution and hosting time one power
-    flow on the feeder, with --size samples or placements.
+    --keys, and on a generated grid of that many --nodes. no-solution times a sample of the feeder
+    that collapses, among --size samples. The suite commands compares the questions.
     """
     cases = [choice("--cases", case, _CASES) for case in cases]
     print_row("", "CPU, s", "× the other", "peak, MiB", "report, MB", "solved")
@@ -61,9 +48,9 @@ def run(
         for case in cases:
             other_s = None
             for label, each in (("other", other), ("this", this)):
-                if case in _SCRIPTS:
+                if case == "no-solution":
                     (each.folder / "feeder.dss").write_text(feeder_at(feeder).script, "utf-8")
-                    used = each.measure("-c", f"SIZE = {size}{_SCRIPTS[case]}")
+                    used = each.measure("-c", f"SIZE = {size}{_NO_SOLUTION}")
                     cpu_s, solved = map(float, used.output.split())
                     cells = "", f"{solved:,.0f}"
                 else:

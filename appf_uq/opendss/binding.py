@@ -117,10 +117,16 @@ class Engine(AbstractContextManager["Engine"]):
         slots = {name: k + 1 for k, name in enumerate(self.names("Circuit_Get_YNodeOrder"))}
         return np.array([slots[node] for node in nodes], np.intp)
 
-    def bus_bases_kv(self) -> NDArray[np.float64]:
-        buses = lib.Alt_Bus_GetListPtr(self.context)
-        count = self.Circuit_Get_NumBuses()
-        return np.array([lib.Alt_Bus_Get_kVBase(self.context, buses[k]) for k in range(count)])
+    def bus_bases_kv(self) -> dict[str, float]:
+        """To neutral, and 0 where there is none."""
+        buses, names = lib.Alt_Bus_GetListPtr(self.context), self.names("Circuit_Get_AllBusNames")
+        return {
+            name: lib.Alt_Bus_Get_kVBase(self.context, buses[k]) for k, name in enumerate(names)
+        }
+
+    def drawn_kva(self, items: Iterable["Item"]) -> NDArray[np.complex128]:
+        volts = self.voltages()
+        return np.array([volts[i.slots()] @ i.currents_a().conj() / 1000 for i in items], complex)
 
     def all(self, kind: str) -> list["Item"]:
         """The objects of a class in OpenDSS's order, disabled ones too."""
@@ -128,8 +134,8 @@ class Engine(AbstractContextManager["Engine"]):
         handles = lib.Obj_GetListPointer(self.context, index)
         return [Item(kind, handles[k]) for k in range(lib.Obj_GetCount(self.context, index))]
 
-    def enabled(self, kind: str) -> list["Item"]:
-        return [item for item in self.all(kind) if item.integer("enabled")]
+    def enabled(self, *kinds: str) -> list["Item"]:
+        return [item for kind in kinds for item in self.all(kind) if item.integer("enabled")]
 
     def has(self, kind: str, name: str) -> bool:
         return lib.Obj_GetHandleByName(self.context, _schema()[kind][0], name.encode()) != ffi.NULL
@@ -170,7 +176,10 @@ class Item:
         return lib.Obj_GetInt32(self.handle, self._indices[name])
 
     def text(self, name: str) -> str:
-        return _owned_text(lib.Obj_GetAsString(self.handle, self._indices[name])).lower()
+        pointer = lib.Obj_GetAsString(self.handle, self._indices[name])
+        text = _text(pointer)
+        lib.DSS_Dispose_String(pointer)
+        return text.lower()
 
     def numbers(self, name: str) -> NDArray[np.float64]:
         return _array("double", lib.Obj_GetFloat64Array, self.handle, self._indices[name])
@@ -317,12 +326,6 @@ def _dispose(context: Any, scratch: str, maker: threading.Thread) -> None:
 
 def _text(pointer: Any) -> str:
     return "" if pointer == ffi.NULL else ffi.string(pointer).decode(errors="replace")
-
-
-def _owned_text(pointer: Any) -> str:
-    text = _text(pointer)
-    lib.DSS_Dispose_String(pointer)
-    return text
 
 
 def _array(kind: str, function: Callable[..., None], *arguments: Any) -> NDArray[Any]:

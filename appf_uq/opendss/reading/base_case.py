@@ -77,7 +77,7 @@ def has_voltage_holders(engine: Engine) -> bool:
 
 def has_continuous_controls(engine: Engine) -> bool:
     """These act even while taps and capacitors are frozen."""
-    return bool(engine.enabled("invcontrol") or engine.enabled("upfccontrol"))
+    return bool(engine.enabled("invcontrol", "upfccontrol"))
 
 
 def inverter_commands(tolerance: float, step: float) -> str:
@@ -112,7 +112,7 @@ def _make_snapshot(loader: Loader) -> None:
     if engine.option("cktmodel").startswith("pos"):
         loader.note("CktModel=Positive has one phase for three, so all powers are those of one.")
     control_mode = engine.option("controlmode")
-    controls = [item for kind in (*_ACTING, *_HELD, *_OTHERS) for item in engine.enabled(kind)]
+    controls = engine.enabled(*_ACTING, *_HELD, *_OTHERS)
     if control_mode == "off" and controls:
         _disable_classes(loader, controls)
         loader.note(f"ControlMode=Off holds {listing([item.name for item in controls])}.")
@@ -120,7 +120,7 @@ def _make_snapshot(loader: Loader) -> None:
         loader.note(f"ControlMode={control_mode} needs a clock. Controls act as in static mode.")
     loader.run("Set ControlMode=Static")
     # These cannot move anything, so they are no controls.
-    if not (engine.enabled("pvsystem") or engine.enabled("storage")):
+    if not engine.enabled("pvsystem", "storage"):
         _disable(loader, engine.enabled("invcontrol"))
     elif engine.enabled("invcontrol"):
         engine.run(LIST_INVERTERS)
@@ -152,10 +152,9 @@ def _disable_classes(loader: Loader, controls: list[Item]) -> None:
 
 
 def _check_circuit(engine: Engine) -> None:
-    for kind in _UNSUPPORTED:
-        for item in engine.enabled(kind):
-            fix = f"Replace it, or leave it out with the command 'Disable {item.name}'."
-            raise ElementError(item.name, f"is of a class that is not supported. {fix}")
+    for item in engine.enabled(*_UNSUPPORTED):
+        fix = f"Replace it, or leave it out with the command 'Disable {item.name}'."
+        raise ElementError(item.name, f"is of a class that is not supported. {fix}")
     for item in engine.enabled("vsconverter"):
         raise ElementError(
             item.name,
@@ -177,7 +176,7 @@ def _check_circuit(engine: Engine) -> None:
 
 def _idle_open_devices(loader: Loader) -> None:
     """In OpenDSS an open generator still injects, and an open load injects stray memory."""
-    items = loader.engine.enabled("load") + loader.engine.enabled("generator")
+    items = loader.engine.enabled("load", "generator")
     if names := [item.name for item in items if item.is_open()]:
         for name in names:
             loader.run(f"Close {quoted(name)} 1")
@@ -191,7 +190,7 @@ def _open_idle_banks(loader: Loader) -> None:
 
     A control takes a bank with a closed switch for closed, so it stays so where that matters.
     """
-    acting = loader.engine.enabled("regcontrol") + loader.engine.enabled("capcontrol")
+    acting = loader.engine.enabled("regcontrol", "capcontrol")
     soonest_s = min((control.number("delay") for control in acting), default=0.0)
     for control in loader.engine.enabled("capcontrol"):
         bank = control.link("capacitor")
@@ -242,7 +241,7 @@ def _solve(loader: Loader, control_limit: int) -> None:
             restoring = [sliver_of_headroom(item, undone=True) for item in clipping]
             loader.script[length:] = map(sliver_of_headroom, clipping)
             length = len(loader.script)
-        elif not (hunts or has_bases or engine.bus_bases_kv().all()):
+        elif not (hunts or has_bases or all(engine.bus_bases_kv().values())):
             # Without a base, OpenDSS holds a neutral's round-off against its own tiny voltage.
             loader.script[length:] = ["MakeBusList"]
             nodes, dead = dead_nodes(engine)
@@ -274,7 +273,7 @@ def _hunting(engine: Engine) -> str:
             if moved := control.link(target):
                 seen.setdefault(control.name, set()).add(moved.text(state))
     moving = [name for name, states in seen.items() if len(states) > 1]
-    others = [item.name for kind in ("invcontrol", *_HELD) for item in engine.enabled(kind)]
+    others = [item.name for item in engine.enabled("invcontrol", *_HELD)]
     return listing(moving or others or list(seen))
 
 
@@ -294,7 +293,7 @@ def _divergence(engine: Engine) -> str:
 
 def _hold_other_controls(loader: Loader) -> None:
     engine = loader.engine
-    held = [item for kind in _HELD for item in engine.enabled(kind)]
+    held = engine.enabled(*_HELD)
     clocks = [c for c in engine.enabled("capcontrol") if c.text("type") in ("time", "follow")]
     if held or clocks:
         _disable_classes(loader, held)

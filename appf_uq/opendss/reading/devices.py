@@ -24,14 +24,13 @@ _load_law, _generator_law = cache(load_law), cache(generator_law)
 
 def check_devices(engine: Engine) -> None:
     """Refuse what has no law here. This comes before the base case, which some would stall."""
-    for kind in DEVICES:
-        for item in engine.enabled(kind):
-            if problem := _problem(item):
-                raise ElementError(item.name, problem)
+    for item in engine.enabled(*DEVICES):
+        if problem := _problem(item):
+            raise ElementError(item.name, problem)
 
 
 def read_devices(engine: Engine, nodes: Nodes, live: NDArray[np.bool_]) -> Devices:
-    items = [item for kind in DEVICES for item in engine.enabled(kind)]
+    items = engine.enabled(*DEVICES)
     responses = read_responses(engine, nodes)
     multipliers = Multipliers(engine)
     laws: dict[VoltageLaw, int] = {}
@@ -185,7 +184,7 @@ def _demand(engine: Engine, item: Item, multiplier: float) -> tuple[float, float
         return -kw, -kvar
     kw, kvar = item.number("kw"), item.number("kvar")
     if model == 3:
-        kvar = -complex(engine.voltages()[item.slots()] @ item.currents_a().conj()).imag / 1000
+        kvar = -float(engine.drawn_kva([item])[0].imag)
     elif model not in (4, 5):
         kvar *= 0.0 if multiplier == _DISPATCHED_OFF else multiplier
     return -kw * multiplier, -kvar

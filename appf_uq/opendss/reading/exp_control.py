@@ -34,8 +34,7 @@ def replace_exp_controls(loader: Loader) -> None:
             for system in engine.enabled("pvsystem")
             if not names or system.name.removeprefix("pvsystem.") in names
         ]
-        buses = engine.names("Circuit_Get_AllBusNames")
-        bases_kv = dict(zip(buses, engine.bus_bases_kv().tolist(), strict=True))
+        bases_kv = engine.bus_bases_kv()
         statements = [f"Disable {quoted(control.name)}"]
         for system in systems:
             if not (base_kv := bases_kv.get(system.text("bus1").partition(".")[0], 0.0)) > 0:
@@ -46,8 +45,7 @@ def replace_exp_controls(loader: Loader) -> None:
             statements += _as_inv_control(
                 control, system, base_kv, _band(loader, control, system, base_kv)
             )
-        for statement in statements:
-            loader.run(statement)
+        loader.run(*statements)
         loader.note(
             f"{control.name} acts as a volt-var curve about a VReg that does not adapt. At their "
             "kVA its inverters keep their watts, where in OpenDSS earlier vars may hold those back."

@@ -112,20 +112,19 @@ def _extract(loader: Loader, path: Path | None, commands: tuple[str, ...]) -> Fe
     nodes = Nodes(engine)
     elements = read_elements(engine, nodes)
     live = live_nodes(engine, nodes, elements)
-    solution = engine.voltages().copy()
-    voltage_v = np.where(live, solution[nodes.slots], 0)
+    voltage_v = np.where(live, engine.voltages()[nodes.slots], 0)
     sources = read_sources(engine, nodes, elements)
     loader.findings += [*sanity.frequency_findings(engine), *sanity.rating_findings(engine)]
-    items = [item for kind in DEVICES for item in engine.enabled(kind)]
+    items = engine.enabled(*DEVICES)
     remarks = (*rating_notes(engine), *_shape_notes(items))
     meters = {
         metered.name: meter.integer("terminal")
         for meter in engine.enabled("energymeter")
         if (metered := meter.link("element"))
     }
-    foreign = [item.name for kind in FOREIGN for item in engine.enabled(kind)]
+    foreign = [item.name for item in engine.enabled(*FOREIGN)]
     foreign += [item.name for item in engine.enabled("invcontrol") if is_foreign(engine, item)]
-    drawn_kva = np.array([solution[i.slots()] @ i.currents_a().conj() / 1000 for i in items])
+    drawn_kva = engine.drawn_kva(items)
 
     # From here on the engine no longer holds the base case.
     devices = read_devices(engine, nodes, live)

@@ -47,7 +47,7 @@ class Nodes:
 
 
 def read_elements(engine: Engine, nodes: Nodes) -> Elements:
-    items = [item for kind in (*PASSIVE, *FOREIGN) for item in engine.enabled(kind)]
+    items = engine.enabled(*PASSIVE, *FOREIGN)
     items = [item for item in items if item.kind != "reactor" or ISLAND_TIE not in item.name]
     conductors = [nodes.of(item) for item in items]
     sizes = np.array([len(entry) for entry in conductors])
@@ -90,7 +90,7 @@ def read_sources(engine: Engine, nodes: Nodes, elements: Elements) -> tuple[Sour
         sources.append(Source(item.name, nodes.of(item), current, element, item.number("pu")))
     for item in engine.enabled("isource"):
         sources.append(Source(item.name, nodes.of(item), -item.currents_a()))
-    for item in (item for kind in FOREIGN for item in engine.enabled(kind)):
+    for item in engine.enabled(*FOREIGN):
         current = item.primitive_s() @ engine.voltages()[item.slots()] - item.currents_a()
         sources.append(Source(item.name, nodes.of(item), current))
     return tuple(sources)
@@ -100,19 +100,18 @@ def live_nodes(engine: Engine, nodes: Nodes, elements: Elements) -> NDArray[np.b
     """The nodes that some source reaches, through elements or through devices."""
     entries = elements.primitive_s.tocoo()
     pairs = [elements.conductor_node[np.stack([entries.row, entries.col], axis=1)]]
-    for kind in DEVICES:
-        for item in engine.enabled(kind):
-            if not item.is_open():
-                conductors = nodes.of(item)
-                conductors = conductors[conductors >= 0]
-                pairs.append(np.stack([conductors[:-1], conductors[1:]], axis=1))
+    for item in engine.enabled(*DEVICES):
+        if not item.is_open():
+            conductors = nodes.of(item)
+            conductors = conductors[conductors >= 0]
+            pairs.append(np.stack([conductors[:-1], conductors[1:]], axis=1))
     for control in engine.enabled("capcontrol"):
         # The star point of an open bank comes to life when the bank closes.
         if (bank := control.link("capacitor")) and not bank.integer("conn"):
             pairs.append(nodes.of(bank).reshape(2, -1).T)
     joined = np.concatenate(pairs)
     part = components(joined[(joined >= 0).all(axis=1)], len(nodes.names))
-    feeding = [item for kind in ("vsource", "isource") for item in engine.enabled(kind)]
+    feeding = engine.enabled("vsource", "isource")
     fed = [k for item in feeding if not _is_cut_off(item) for k in nodes.of(item) if k >= 0]
     return np.isin(part, part[fed])
 

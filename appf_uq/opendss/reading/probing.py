@@ -5,6 +5,7 @@ sun stays within what can shine, so that nothing is refused for a state that no 
 """
 
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
@@ -78,7 +79,7 @@ def _is_plain(inverter: Inverter) -> bool:
 def _check_devices(
     feeder: Feeder, engine: Engine, voltage_v: np.ndarray, suns: dict[str, float], where: str
 ) -> None:
-    devices, volts = feeder.devices, engine.voltages()
+    devices = feeder.devices
     kw, kvar = devices.kw.copy(), devices.kvar.copy()
     items = [engine.find(name) for name in devices.names]
     # For a generator that was opened, and so has no power, OpenDSS reports stray memory.
@@ -94,8 +95,8 @@ def _check_devices(
     modelled = np.zeros(len(items), complex)
     sampled = replace(feeder, devices=replace(devices, kw=kw, kvar=kvar))
     np.add.at(modelled, devices.port_device, port_powers_kva(sampled, voltage_v))
-    for k in np.flatnonzero(connected):
-        drawn = volts[items[k].slots()] @ items[k].currents_a().conj() / 1000
+    drawn_kva = engine.drawn_kva(compress(items, connected))
+    for k, drawn in zip(np.flatnonzero(connected), drawn_kva, strict=True):
         off = abs(drawn - modelled[k]) > _DEVICE_TOLERANCE * (abs(complex(kw[k], kvar[k])) + 1e-3)
         if off and not isinstance(devices.equipment[k], VoltageHold):
             raise ElementError(

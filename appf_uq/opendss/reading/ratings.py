@@ -23,7 +23,7 @@ def season_of(engine: Engine) -> int | None:
 def read_seasons(engine: Engine) -> Seasons | None:
     if (signal := _signal(engine)) is None:
         return None
-    items = [item for kind in _RATED for item in engine.enabled(kind) if len(_seasonal_a(item))]
+    items = [item for item in engine.enabled(*_RATED) if len(_seasonal_a(item))]
     if not items:
         return None
     seasons = [season_of(engine), *range(max(len(_seasonal_a(item)) for item in items)), None]
@@ -79,7 +79,7 @@ def has_saved_default_rating(line: Item) -> bool:
 
 
 def rating_notes(engine: Engine) -> Iterator[str]:
-    names = [i.name for kind in _RATED for i in engine.enabled(kind) if len(_seasonal_a(i))]
+    names = [i.name for i in engine.enabled(*_RATED) if len(_seasonal_a(i))]
     if names and (season := season_of(engine)) is not None:
         yield f"In a snapshot these have the rating of season {season}, from 0: {listing(names)}."
     elif names:

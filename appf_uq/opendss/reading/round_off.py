@@ -35,7 +35,7 @@ def remedies(engine: Engine, attempt: Feeder | None) -> Iterator[tuple[list[str]
     engine.Solution_BuildYMatrix(WHOLE_MATRIX, True)
     nodes = Nodes(engine)
     elements = read_elements(engine, nodes)
-    used = [nodes.of(item) for kind in (*DEVICES, "isource") for item in engine.enabled(kind)]
+    used = [nodes.of(item) for item in engine.enabled(*DEVICES, "isource")]
     wire, idle = idle_nodes(elements, len(nodes.names), np.concatenate([[-1], *used]))
     idle &= live_nodes(engine, nodes, elements)
     ends = [
@@ -47,11 +47,10 @@ def remedies(engine: Engine, attempt: Feeder | None) -> Iterator[tuple[list[str]
     ]
     notes = [f"These unused conductors are tied to ground, to fix their voltage: {listing(ends)}."]
     notes *= bool(ends)
-    bases_kv = dict(zip(nodes.at_bus, engine.bus_bases_kv().tolist(), strict=True))
+    bases_kv = engine.bus_bases_kv()
     branches = [
         (item.name, _impedance_ohm(item), 3 * (bases_kv[_bus(item, nodes)] or 1.0) ** 2)
-        for kind in ("line", "reactor")
-        for item in engine.enabled(kind)
+        for item in engine.enabled("line", "reactor")
         if not item.is_shunt and item.slots().any()
     ]
     if ties:

@@ -61,7 +61,7 @@ def check_sources(loader: Loader) -> None:
     """A source at another frequency than the solution's drives nothing."""
     engine = loader.engine
     solved_hz, faults = float(engine.option("frequency")), {}
-    for source in engine.enabled("vsource") + engine.enabled("isource"):
+    for source in engine.enabled("vsource", "isource"):
         if abs((own_hz := source.number("frequency")) - solved_hz) > 1e-3:
             faults[source.name] = (
                 f"is at {own_hz:g} Hz in a circuit that is solved at {solved_hz:g} Hz, so it "
@@ -79,7 +79,7 @@ def check_sources(loader: Loader) -> None:
 def frequency_findings(engine: Engine) -> Iterator[str]:
     """OpenDSS scales each reactance from its element's base frequency to the solution's."""
     solved_hz, by_hz = float(engine.option("frequency")), defaultdict[float, dict[str, None]](dict)
-    for item in (item for kind in _REACTIVE for item in engine.enabled(kind)):
+    for item in engine.enabled(*_REACTIVE):
         if abs((own_hz := item.number("basefreq")) - solved_hz) > 1e-3:
             code = item.link("linecode") if item.kind == "line" else None
             by_hz[own_hz][(code if code and code.number("basefreq") == own_hz else item).name] = (
@@ -96,7 +96,7 @@ def frequency_findings(engine: Engine) -> Iterator[str]:
 def dropped_shapes(engine: Engine, mode: str) -> str | None:
     """Call it while the engine is as the script left it, in a mode that follows shapes."""
     keys = {"daily": ["daily"], "yearly": ["yearly", "daily"], "dutycycle": ["duty", "daily"]}
-    devices = [item for kind in DEVICES for item in engine.enabled(kind)]
+    devices = engine.enabled(*DEVICES)
     shaped = [item for item in devices if any(map(item.link, keys.get(mode, ["daily"])))]
     if not shaped:
         return None
@@ -113,8 +113,7 @@ def dropped_shapes(engine: Engine, mode: str) -> str | None:
         and not engine.YMatrix_Get_SystemYChanged()
         and engine.Solution_Get_Converged()
     ):
-        volts = engine.voltages()
-        kw = sum((volts[load.slots()] @ load.currents_a().conj()).real for load in loads) / 1000
+        kw = engine.drawn_kva(loads).real.sum()
         words += (
             f" At that hour the loads draw {kw:,.0f} of their {full_kw:,.0f} kW; to study that "
             f"level, add 'Set LoadMult={kw / full_kw:.3g}' to the script or the commands."

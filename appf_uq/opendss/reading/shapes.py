@@ -4,7 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from appf_uq.grid.devices import Curve
 from appf_uq.grid.feeder import Feeder
 from appf_uq.grid.inverters import kvar_per_kw
 from appf_uq.grid.script_syntax import has_stubs, quoted
-from appf_uq.grid.shapes import Array, CircuitShapes, Link, Shapes, Store
+from appf_uq.grid.shapes import CircuitShapes, Link, Shapes, Store
 from appf_uq.opendss.binding import Engine, Item, OpenDSSError, loaded_engine
 from appf_uq.opendss.errors import ElementError, FeederError
 from appf_uq.opendss.reading.exp_control import check_fixed_references
@@ -35,24 +35,6 @@ _NO_VARS_BETWEEN = (
     "follows {}, which has hours and Interpolation=Edge but no qmult, so that OpenDSS drops its "
     "vars between those hours. Give the shape a qmult equal to its mult."
 )
-
-
-class _Times(NamedTuple):
-    """The fields of ``Shapes`` beside its values."""
-
-    points: int
-    interval_h: float
-    hours: tuple[float, ...]
-    holds: bool
-    through: Curve | None = None
-    later_h: float = 0.0
-
-
-class _Shape(NamedTuple):
-    """One column, before those of the same times are put side by side."""
-
-    times: _Times
-    values: bytes
 
 
 def read_shapes(feeder: Feeder, mode: str | None) -> CircuitShapes:
@@ -85,27 +67,16 @@ def read_shapes(feeder: Feeder, mode: str | None) -> CircuitShapes:
 class _Reader:
     def __init__(self, engine: Engine, feeder: Feeder, mode: str | None) -> None:
         self._engine, self._feeder, self._mode = engine, feeder, mode
-        self._columns: dict[tuple[str, str], _Shape | None] = {}
+        self._columns: dict[tuple[str, str], Shapes | None] = {}
         self._notes: dict[str, list[str]] = defaultdict(list)
 
     def read(self) -> CircuitShapes:
         check_fixed_references(self._engine, self._feeder)
         self._engine.run(f"New LoadShape.{_TRIAL} npts=1 mult=[1] useactual=yes")
-        items = [i for kind in (*DEVICES, "vsource", "isource") for i in self._engine.enabled(kind)]
+        items = self._engine.enabled(*DEVICES, "vsource", "isource")
         idle = [i for i in items if i.kind in _FIXED_VARS and not i.number("kw")]
         ratios = {i.name: kvar_per_kw(i.number("pf")) * bool(i.given("pf")) for i in idle}
-        found = [pair for item in items for pair in self._links(item)]
-        by_times: dict[_Times, dict[bytes, int]] = defaultdict(dict)
-        for _, shape in found:
-            if shape:
-                by_times[shape.times].setdefault(shape.values, len(by_times[shape.times]))
-        courses = {times: _side_by_side(times, columns) for times, columns in by_times.items()}
-        links = tuple(
-            replace(link, course=courses[shape.times], column=by_times[shape.times][shape.values])
-            if shape
-            else link
-            for link, shape in found
-        )
+        links = _side_by_side([link for item in items for link in self._links(item)])
         held = [n for n in self._feeder.held_controls if n.startswith("storagecontroller.")]
         fleets = tuple(read_fleet(self._engine.find(name)) for name in held)
         systems = [item for item in items if item.kind == "pvsystem"]
@@ -133,7 +104,7 @@ class _Reader:
             )
         return own or daily
 
-    def _column(self, shape: Item, name: str) -> _Shape | None:
+    def _column(self, shape: Item, name: str) -> Shapes | None:
         if (key := (shape.name, name)) not in self._columns:
             values, interval_h = shape.numbers(name), shape.number("interval")
             hours = shape.numbers("hour") if interval_h <= 0 and len(values) > 1 else np.zeros(0)
@@ -151,11 +122,16 @@ class _Reader:
                 point = np.flatnonzero(~np.isfinite(values))[0] + 1
                 raise ElementError(shape.name, f"has no number at its point {point}. Fill it in.")
             holds = shape.kind == "loadshape" and shape.text("interpolation") == "edge"
-            times = _Times(len(values), interval_h if interval_h > 0 else 1.0, tuple(hours), holds)
-            self._columns[key] = _Shape(times, values.tobytes()) if len(values) else None
+            listed, interval_h = (
+                hours if len(hours) else None,
+                interval_h if interval_h > 0 else 1.0,
+            )
+            self._columns[key] = (
+                Shapes(values[:, None], interval_h, listed, holds) if len(values) else None
+            )
         return self._columns[key]
 
-    def _links(self, item: Item) -> Iterator[tuple[Link, _Shape | None]]:
+    def _links(self, item: Item) -> Iterator[Link]:
         name, shape = item.name, self._followed(item)
         if problem := _problem(item, self._mode):
             raise ElementError(name, problem)
@@ -168,46 +144,47 @@ class _Reader:
             phases = item.phases
             rated_kv = item.number("basekv") / (2 * math.sin(math.pi / phases) if phases > 1 else 1)
             scale = 1 / (item.number("pu") * (rated_kv if actual else 1.0))
-            yield Link(name, "", None, scale=scale), power
+            yield Link(name, "", power, scale=scale)
         elif power:
             if item.kind == "pvsystem" and self._mode == "yearly" and item.link("yearly"):
-                power = power._replace(times=power.times._replace(later_h=item.number("dutystart")))
-            yield Link(name, "kw" if item.kind == "storage" else "", None), power
+                power = replace(power, later_h=item.number("dutystart"))
+            yield Link(name, "kw" if item.kind == "storage" else "", power)
         if item.kind == "pvsystem" and (derating := curve_of(item, "p-tcurve")):
             temperatures = self._followed(item, "t")
             if column := temperatures and self._column(temperatures, "temp"):
                 scale = 1 / derating(item.number("temperature"))
-                derated = column._replace(times=column.times._replace(through=derating))
-                yield Link(name, "", None, scale=scale, is_derating=True), derated
+                yield Link(
+                    name, "", replace(column, through=derating), scale=scale, is_derating=True
+                )
 
     def _power_links(
-        self, item: Item, shape: Item | None, power: _Shape | None, actual: bool
-    ) -> Iterator[tuple[Link, _Shape | None]]:
+        self, item: Item, shape: Item | None, power: Shapes | None, actual: bool
+    ) -> Iterator[Link]:
         scale, vars_ = 1.0, shape and self._column(shape, "qmult")
         if self._mode == "yearly" and item.text("status") == "exempt" and not actual:
             scale = self._engine.Solution_Get_LoadMult()  # Only the daily mode spares them that.
         if not power and scale == 1.0:
             return
-        link = Link(item.name, "kw", None, scale=scale, actual=actual)
-        yield link, power
+        link = Link(item.name, "kw", power, scale=scale, actual=actual)
+        yield link
         if item.integer("model") in _FIXED_VARS[item.kind]:
             return
         link = replace(link, quantity="kvar")
         if not (actual and power):
-            is_held = power and power.times.holds and power.times.hours
+            is_held = power and power.holds and power.hours is not None
             if shape and is_held and not vars_ and item.number("kvar"):
                 raise ElementError(item.name, _NO_VARS_BETWEEN.format(shape.name))
-            yield link, vars_ or power
+            yield replace(link, course=vars_ or power)
             return
         ratio = self._actual_kvar_per_kw(item)
         if vars_:
-            kw, kvar = np.frombuffer(power.values), np.frombuffer(vars_.values)
-            is_interpolated = power.times.hours and not power.times.holds
+            kw, kvar = power.values, vars_.values
+            is_interpolated = power.hours is not None and not power.holds
             if shape and is_interpolated and ratio and kvar.any() and not kvar.all():
                 raise ElementError(item.name, _JUMPS_AT_ZERO.format(shape.name))
-            yield link, vars_._replace(values=np.where(kvar == 0, ratio * kw, kvar).tobytes())
+            yield replace(link, course=replace(vars_, values=np.where(kvar == 0, ratio * kw, kvar)))
         else:
-            yield replace(link, scale=ratio), power
+            yield replace(link, scale=ratio)
 
     def _actual_kvar_per_kw(self, item: Item) -> float:
         """Under actual values, a load has vars only if a pf was written, and no kvar after it.
@@ -223,7 +200,7 @@ class _Reader:
         rated_kw, rated_kwh = item.number("kwrated"), item.number("kwhrated")
         mode, shape = item.text("dispmode"), self._followed(item)
         column = shape and self._column(shape, "mult")
-        begins_late = bool(column and column.times.hours and column.times.hours[0] > 0)
+        begins_late = bool(column and column.hours is not None and column.hours[0] > 0)
         triggered = mode not in ("follow", "external") and self._mode is not None
         controlled = self._feeder.devices.equipment[self._feeder.driver_index[item.name]]
         obstacles = {
@@ -259,10 +236,22 @@ class _Reader:
         )
 
 
-def _side_by_side(times: _Times, columns: dict[bytes, int]) -> Shapes:
-    values = np.column_stack([np.frombuffer(column) for column in columns])
-    listed: Array | None = np.array(times.hours) if times.hours else None
-    return Shapes(values, times.interval_h, listed, times.holds, times.through, times.later_h)
+def _side_by_side(links: list[Link]) -> tuple[Link, ...]:
+    """Shapes with the same times become the columns of one course. Equal ones share a column."""
+    by_times: dict[Any, list[Shapes]] = defaultdict(list)
+    for shape in dict.fromkeys(link.course for link in links):
+        if isinstance(shape, Shapes):
+            hours = None if shape.hours is None else shape.hours.tobytes()
+            times = len(shape.values), shape.interval_h, hours
+            by_times[times, shape.holds, shape.through, shape.later_h].append(shape)
+    places: dict[Any, dict[str, Any]] = {None: {}}
+    for shapes in by_times.values():
+        found: dict[bytes, int] = {}
+        columns = [found.setdefault(shape.values.tobytes(), len(found)) for shape in shapes]
+        course = replace(shapes[0], values=np.column_stack([np.frombuffer(each) for each in found]))
+        for shape, column in zip(shapes, columns, strict=True):
+            places[shape] = {"course": course, "column": column}
+    return tuple(replace(link, **places[link.course]) for link in links)
 
 
 def _cut_in_and_out_kw(system: Item) -> tuple[float, float] | None:

@@ -3,6 +3,7 @@
 import math
 from collections import Counter, defaultdict
 from collections.abc import Iterator
+from itertools import compress
 
 import numpy as np
 from numpy.typing import NDArray
@@ -28,25 +29,24 @@ _FIX = (
 def voltage_bases(loader: Loader, nodes: Nodes, live: NDArray[np.bool_]) -> NDArray[np.float64]:
     """Each node's base in volts. Working out missing ones spends the engine's solution."""
     engine = loader.engine
-    buses = engine.names("Circuit_Get_AllBusNames")
-    index = {bus: k for k, bus in enumerate(buses)}
-    node_bus = np.array([index[name.rpartition(".")[0]] for name in nodes.names])
-    bases_kv = engine.bus_bases_kv()
-    missing = np.unique(node_bus[live & ~(bases_kv[node_bus] > 0)])
-    if len(missing):
-        listed = {*_rated_kv(engine), *(math.sqrt(3) * bases_kv[bases_kv > 0])}
+    bases_kv, buses = engine.bus_bases_kv(), [name.rpartition(".")[0] for name in nodes.names]
+    supplied = set(compress(buses, live))
+    if missing := [bus for bus, kv in bases_kv.items() if bus in supplied and not kv > 0]:
+        listed = {*_rated_kv(engine), *(math.sqrt(3) * kv for kv in bases_kv.values() if kv > 0)}
         engine.run(f"Set VoltageBases=[{' '.join(f'{kv:.12g}' for kv in sorted(listed))}]")
         engine.run("CalcVoltageBases")
-        bases_kv[missing] = engine.bus_bases_kv()[missing]
+        found_kv = engine.bus_bases_kv()
+        bases_kv |= {bus: found_kv[bus] for bus in missing}
         loader.script += [
-            f"SetkVBase bus={quoted(buses[k])} kVLN={bases_kv[k]:.17g}" for k in missing
+            f"SetkVBase bus={quoted(bus)} kVLN={bases_kv[bus]:.17g}" for bus in missing
         ]
         loader.findings.append(
-            f"The script gives no voltage base for {listing([buses[k] for k in missing])}. They "
+            f"The script gives no voltage base for {listing(missing)}. They "
             "have the nearest rated voltage of a source or transformer; to choose, end the script "
             "with 'Set VoltageBases=[...]' and 'CalcVoltageBases'."
         )
-    return 1000 * np.where(bases_kv > 0, bases_kv, np.nanmax(bases_kv))[node_bus]
+    node_kv = np.array([bases_kv[bus] for bus in buses])
+    return 1000 * np.where(node_kv > 0, node_kv, np.nanmax(node_kv))
 
 
 def _rated_kv(engine: Engine) -> set[float]:
@@ -69,7 +69,7 @@ def _windings(engine: Engine) -> Iterator[tuple[Item, list[float]]]:
     """Each source and transformer, with the kV of its terminals."""
     for item in engine.enabled("vsource"):
         yield item, [item.number("basekv")]
-    for item in engine.enabled("transformer") + engine.enabled("autotrans"):
+    for item in engine.enabled("transformer", "autotrans"):
         yield item, item.numbers("kvs").tolist()
 
 
