@@ -3,7 +3,7 @@
 import numpy as np
 
 from appf_uq.base.words import listing
-from appf_uq.grid.script_syntax import quoted
+from appf_uq.grid.script_syntax import BASE_CASE_BEGINS, BASE_CASE_ENDS, LIST_INVERTERS, quoted
 from appf_uq.opendss.binding import CONTROL_LIMIT_ERROR, WHOLE_MATRIX, Engine, Item, OpenDSSError
 from appf_uq.opendss.errors import ElementError, FeederError, RoundOffError
 from appf_uq.opendss.reading.controls import check_sensed_phases, control_notes
@@ -17,7 +17,13 @@ from appf_uq.opendss.reading.inverters import (
     sliver_of_headroom,
     volt_watt_floors,
 )
-from appf_uq.opendss.reading.islands import dead_nodes, island_ties, may_be_singular
+from appf_uq.opendss.reading.islands import (
+    dead_nodes,
+    island_ties,
+    may_be_singular,
+    present_ties,
+    stranded_generators,
+)
 from appf_uq.opendss.reading.network import DEVICES, Nodes
 from appf_uq.opendss.reading.sanity import check_ratings, check_sources, dropped_shapes
 from appf_uq.opendss.reading.voltage_bases import voltage_bases
@@ -50,16 +56,18 @@ def solve_base_case(loader: Loader) -> int:
     for text in control_notes(loader.engine):
         loader.note(text)
     for control in map(loader.engine.find, loader.watt_priority_controls):
-        for item in controlled(loader.engine, control, unlisted=True):
+        for item in controlled(loader.engine, control):
             loader.run(f"Edit {quoted(item.name)} WattPriority=yes")
     for name, statements in volt_watt_floors(loader.engine):
-        for statement in statements:
-            loader.run(statement)
+        loader.run(*statements)
         loader.note(f"The volt-watt curve of {name} ends at zero, where OpenDSS would draw power.")
+    loader.run(*(f"Disable {tie.name}" for tie in present_ties(loader.engine)))
+    loader.script.append(BASE_CASE_BEGINS)
     _idle_open_devices(loader)
     _open_idle_banks(loader)
     _solve(loader, limit)
     _hold_other_controls(loader)
+    loader.script.append(BASE_CASE_ENDS)
     return limit
 
 
@@ -69,7 +77,7 @@ def has_voltage_holders(engine: Engine) -> bool:
 
 def has_continuous_controls(engine: Engine) -> bool:
     """These act even while taps and capacitors are frozen."""
-    return bool(engine.enabled("invcontrol") or engine.enabled("upfccontrol"))
+    return bool(engine.enabled("invcontrol", "upfccontrol"))
 
 
 def inverter_commands(tolerance: float, step: float) -> str:
@@ -104,7 +112,7 @@ def _make_snapshot(loader: Loader) -> None:
     if engine.option("cktmodel").startswith("pos"):
         loader.note("CktModel=Positive has one phase for three, so all powers are those of one.")
     control_mode = engine.option("controlmode")
-    controls = [item for kind in (*_ACTING, *_HELD, *_OTHERS) for item in engine.enabled(kind)]
+    controls = engine.enabled(*_ACTING, *_HELD, *_OTHERS)
     if control_mode == "off" and controls:
         _disable_classes(loader, controls)
         loader.note(f"ControlMode=Off holds {listing([item.name for item in controls])}.")
@@ -112,8 +120,10 @@ def _make_snapshot(loader: Loader) -> None:
         loader.note(f"ControlMode={control_mode} needs a clock. Controls act as in static mode.")
     loader.run("Set ControlMode=Static")
     # These cannot move anything, so they are no controls.
-    if not (engine.enabled("pvsystem") or engine.enabled("storage")):
+    if not engine.enabled("pvsystem", "storage"):
         _disable(loader, engine.enabled("invcontrol"))
+    elif engine.enabled("invcontrol"):
+        engine.run(LIST_INVERTERS)
     for kind, target in (("regcontrol", "transformer"), ("capcontrol", "capacitor")):
         for control in engine.enabled(kind):
             if cause := _why_idle(control, target):
@@ -142,10 +152,9 @@ def _disable_classes(loader: Loader, controls: list[Item]) -> None:
 
 
 def _check_circuit(engine: Engine) -> None:
-    for kind in _UNSUPPORTED:
-        for item in engine.enabled(kind):
-            fix = f"Replace it, or leave it out with the command 'Disable {item.name}'."
-            raise ElementError(item.name, f"is of a class that is not supported. {fix}")
+    for item in engine.enabled(*_UNSUPPORTED):
+        fix = f"Replace it, or leave it out with the command 'Disable {item.name}'."
+        raise ElementError(item.name, f"is of a class that is not supported. {fix}")
     for item in engine.enabled("vsconverter"):
         raise ElementError(
             item.name,
@@ -167,7 +176,7 @@ def _check_circuit(engine: Engine) -> None:
 
 def _idle_open_devices(loader: Loader) -> None:
     """In OpenDSS an open generator still injects, and an open load injects stray memory."""
-    items = loader.engine.enabled("load") + loader.engine.enabled("generator")
+    items = loader.engine.enabled("load", "generator")
     if names := [item.name for item in items if item.is_open()]:
         for name in names:
             loader.run(f"Close {quoted(name)} 1")
@@ -181,7 +190,7 @@ def _open_idle_banks(loader: Loader) -> None:
 
     A control takes a bank with a closed switch for closed, so it stays so where that matters.
     """
-    acting = loader.engine.enabled("regcontrol") + loader.engine.enabled("capcontrol")
+    acting = loader.engine.enabled("regcontrol", "capcontrol")
     soonest_s = min((control.number("delay") for control in acting), default=0.0)
     for control in loader.engine.enabled("capcontrol"):
         bank = control.link("capacitor")
@@ -211,8 +220,7 @@ def _solve(loader: Loader, control_limit: int) -> None:
         )
         hunts = False
         try:
-            for statement in (*START_WITH_HOLDERS * has_voltage_holders(loader.engine), "Solve"):
-                loader.run(statement)
+            loader.run(*START_WITH_HOLDERS * has_voltage_holders(loader.engine), "Solve")
         except OpenDSSError as error:
             if error.number != CONTROL_LIMIT_ERROR:
                 raise
@@ -222,18 +230,18 @@ def _solve(loader: Loader, control_limit: int) -> None:
         solved = solved and np.isfinite(engine.voltages()).all()
         is_suspect = not islands_tied and (not solved or may_be_singular(engine))
         if is_suspect and (ties := island_ties(engine)):
-            del loader.script[length:]
-            loader.script += [*ties, "Init"]
+            # Some models divide by their voltage, however low.
+            plain = [f"Edit {quoted(item.name)} model=1" for item in stranded_generators(engine)]
+            loader.script[length:] = [*ties.values(), *plain, "Init"]
             length, islands_tied = len(loader.script), True
         elif solved:
-            for statement in restoring:
-                loader.run(statement)
+            loader.run(*restoring)
             return
         elif hunts and not restoring and (clipping := clipping_under_volt_var(engine)):
             restoring = [sliver_of_headroom(item, undone=True) for item in clipping]
             loader.script[length:] = map(sliver_of_headroom, clipping)
             length = len(loader.script)
-        elif not (hunts or has_bases or engine.bus_bases_kv().all()):
+        elif not (hunts or has_bases or all(engine.bus_bases_kv().values())):
             # Without a base, OpenDSS holds a neutral's round-off against its own tiny voltage.
             loader.script[length:] = ["MakeBusList"]
             nodes, dead = dead_nodes(engine)
@@ -265,7 +273,7 @@ def _hunting(engine: Engine) -> str:
             if moved := control.link(target):
                 seen.setdefault(control.name, set()).add(moved.text(state))
     moving = [name for name, states in seen.items() if len(states) > 1]
-    others = [item.name for kind in ("invcontrol", *_HELD) for item in engine.enabled(kind)]
+    others = [item.name for item in engine.enabled("invcontrol", *_HELD)]
     return listing(moving or others or list(seen))
 
 
@@ -285,16 +293,12 @@ def _divergence(engine: Engine) -> str:
 
 def _hold_other_controls(loader: Loader) -> None:
     engine = loader.engine
-    check_inverter_controls(engine)  # Some have only now found their inverters.
-    # Without a list of its own, a control would take over PV systems that are added later.
-    empty = [item for item in engine.enabled("invcontrol") if not item.texts("derlist")]
-    held = [item for kind in _HELD for item in engine.enabled(kind)]
+    held = engine.enabled(*_HELD)
     clocks = [c for c in engine.enabled("capcontrol") if c.text("type") in ("time", "follow")]
-    if held or clocks or empty:
-        _disable_classes(loader, held)
-        _disable(loader, clocks + empty)
-        loader.run("Solve")
     if held or clocks:
+        _disable_classes(loader, held)
+        _disable(loader, clocks)
+        loader.run("Solve")
         loader.held_controls = [item.name for item in held + clocks]
         names = listing(loader.held_controls)
         loader.note(f"These controls keep their base-case state in every sample: {names}.")

@@ -38,12 +38,18 @@ from appf_uq.opendss.scripts import files
 from appf_uq.opendss.scripts.loader import Loader
 
 
-def extract(source: Path | str, commands: tuple[str, ...], *, probed: bool = True) -> Feeder:
+def extract(
+    source: Path | str,
+    commands: tuple[str, ...],
+    refuses_missing: bool = False,
+    *,
+    probed: bool = True,
+) -> Feeder:
     """From a file or from text."""
     path = source if isinstance(source, Path) else None
     name = path.name if path else "script"
     with closing(Loader(Path.cwd())) as loader:
-        _load(loader, source, commands)
+        _load(loader, source, commands, refuses_missing)
         try:
             feeder = _despite_round_off(loader, path, commands)
             if probed and not feeder.foreign:
@@ -70,11 +76,14 @@ def try_beginning(
         return loader.stopped_at
 
 
-def _load(loader: Loader, source: Path | str, commands: tuple[str, ...]) -> None:
+def _load(
+    loader: Loader, source: Path | str, commands: tuple[str, ...], refuses_missing: bool = False
+) -> None:
     if isinstance(source, Path):
         loader.load_file(source)
     else:
         loader.load_lines(files.split_lines(source), "script")
+    loader.refuses_missing = refuses_missing
     loader.load_lines(files.split_lines("\n".join(commands)), "commands")
 
 
@@ -103,20 +112,19 @@ def _extract(loader: Loader, path: Path | None, commands: tuple[str, ...]) -> Fe
     nodes = Nodes(engine)
     elements = read_elements(engine, nodes)
     live = live_nodes(engine, nodes, elements)
-    solution = engine.voltages().copy()
-    voltage_v = np.where(live, solution[nodes.slots], 0)
+    voltage_v = np.where(live, engine.voltages()[nodes.slots], 0)
     sources = read_sources(engine, nodes, elements)
     loader.findings += [*sanity.frequency_findings(engine), *sanity.rating_findings(engine)]
-    items = [item for kind in DEVICES for item in engine.enabled(kind)]
+    items = engine.enabled(*DEVICES)
     remarks = (*rating_notes(engine), *_shape_notes(items))
     meters = {
         metered.name: meter.integer("terminal")
         for meter in engine.enabled("energymeter")
         if (metered := meter.link("element"))
     }
-    foreign = [item.name for kind in FOREIGN for item in engine.enabled(kind)]
+    foreign = [item.name for item in engine.enabled(*FOREIGN)]
     foreign += [item.name for item in engine.enabled("invcontrol") if is_foreign(engine, item)]
-    drawn_kva = np.array([solution[i.slots()] @ i.currents_a().conj() / 1000 for i in items])
+    drawn_kva = engine.drawn_kva(items)
 
     # From here on the engine no longer holds the base case.
     devices = read_devices(engine, nodes, live)
