@@ -27,12 +27,14 @@ def evaluate(model: Model, x: np.ndarray) -> np.ndarray:
     return as_outputs(model(x.copy()), len(x)).astype(float, copy=False)
 
 
-def evaluate_all(model: Model, x: np.ndarray, method: str) -> np.ndarray:
+def evaluate_all(
+    model: Model, x: np.ndarray, method: str, remedy: str = "sample instead"
+) -> np.ndarray:
     """For a method that cannot do without any of its points."""
     y = evaluate(model, x)
     if failed := np.count_nonzero(~np.isfinite(y).all(axis=1)):
         raise ValueError(
             f"The model failed at {failed:,} of the {len(x):,} points of {method}, which needs "
-            "them all. Narrow the inputs' distributions, or sample instead."
+            f"them all. Narrow the inputs' distributions, or {remedy}."
         )
     return y

@@ -21,7 +21,7 @@ from .builders.validation import remoteness, unseen_variance
 from .indices.anova import IndependentAnova
 from .indices.dependent_anova import DependentAnova, Moments
 from .indices.groups import Groups, dependent_blocks, independent
-from .indices.result import RawIndices, Sensitivity, is_constant, pair_labels, tabulate
+from .indices.result import RawIndices, Sensitivity, is_constant, tabulate
 from .polynomials import chaospy_export
 from .polynomials.basis import Basis, Variables
 from .polynomials.recurrence import hermite
@@ -78,16 +78,7 @@ class Expansion(Surrogate, kind="polynomial"):
         groups = independent(self.inputs, self.record.groups, by)
         anova = self._anova()
         self.__dict__.setdefault("_moments", (anova.mean, anova.variance))
-        constant = is_constant(anova.mean, anova.variance)
-        first, total = anova.split(list(groups.values()))
-        for shares in (first, total):
-            shares /= np.where(constant, 1.0, anova.variance)
-            np.minimum(shares, 1.0, out=shares)
-        constant &= is_constant(anova.mean, self.record.rms**2)
-        estimate = RawIndices({"total": total, "first": np.minimum(first, total)}, {}, constant)
-        found = tabulate("sobol", estimate, self.outputs, list(groups))
-        if 1 < len(groups) <= _GROUPS_WITH_PAIRS:
-            found = replace(found, second=self._pairs(groups, anova, slice(None)))
+        found = self._indices(groups, anova, slice(None), paired=len(groups) <= _GROUPS_WITH_PAIRS)
         return self.beside_unexplained(found)
 
     def second_order(self, outputs: str | Sequence[str], *, by: str = "group") -> pd.DataFrame:
@@ -101,15 +92,22 @@ class Expansion(Surrogate, kind="polynomial"):
                 f"outputs, or fit with groups= of at most {_MAX_PAIRED_GROUPS} groups."
             )
         self._warn_if_coarse("second-order indices")
-        return self._pairs(groups, self._anova(columns), columns)
+        second = self._indices(groups, self._anova(columns), columns, paired=True).second
+        return pd.DataFrame(index=self._index[columns]) if second is None else second
 
-    def _pairs(self, groups: Groups, anova: Any, columns: list[int] | slice) -> pd.DataFrame:
+    def _indices(
+        self, groups: Groups, anova: Any, columns: list[int] | slice, *, paired: bool
+    ) -> Sensitivity:
         members = list(groups.values())
-        left, right = np.triu_indices(len(groups), 1)
-        closed = anova.split([*members, *(a + b for a, b in combinations(members, 2))])[0]
-        shares = np.maximum(closed[len(groups) :] - closed[left] - closed[right], 0)
-        shares /= np.where(is_constant(anova.mean, anova.variance), np.inf, anova.variance)
-        return pd.DataFrame(shares.T, self._index[columns], pair_labels(list(groups)))
+        members += [a + b for a, b in combinations(members, 2)] if paired else []
+        constant = is_constant(anova.mean, anova.variance)
+        first, total = anova.split(members)
+        for shares in (first, total):
+            shares /= np.where(constant, 1.0, anova.variance)
+            np.minimum(shares, 1.0, out=shares)
+        constant &= is_constant(anova.mean, self.record.rms[columns] ** 2)
+        estimate = RawIndices({"total": total, "first": np.minimum(first, total)}, {}, constant)
+        return tabulate("sobol", estimate, list(self._index[columns]), list(groups))
 
     def to_chaospy(self, outputs: str | Sequence[str] | None = None) -> chaospy_export.Exported:
         """A chaospy polynomial of the (named) outputs in the physical inputs, and their law.

@@ -8,7 +8,7 @@ import numpy as np
 from appf_uq.base.arguments import in_order, sample_table
 from appf_uq.base.doubts import Doubt
 from appf_uq.base.words import listing
-from appf_uq.samplers.models import Model, evaluate
+from appf_uq.samplers.models import Model, evaluate, evaluate_all
 
 _BLOCK_VALUES = 2**22
 
@@ -67,6 +67,11 @@ class CountedModel:
         self.runs += len(x)
         self._failed.append(x[~good])
         return y, good
+
+    def at_all(self, x: np.ndarray, design: str) -> np.ndarray:
+        self.runs += len(x)
+        self._failed.append(x[:0])
+        return evaluate_all(self._model, x, design, "use method='sobol'")
 
     @property
     def failed(self) -> np.ndarray:

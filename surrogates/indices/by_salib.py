@@ -9,8 +9,7 @@ import numpy as np
 
 from appf_uq.samplers import Inputs, Uniform
 
-from ..model_runs import CountedModel
-from .result import RawIndices, is_constant
+from .result import RawIndices, Request, is_constant
 from .screening import salib_seed, unit_problem
 
 _FACTORIAL_LEVELS = 0.05, 0.95
@@ -49,9 +48,8 @@ ANALYSERS = {
 }
 
 
-def analyse(
-    method: str, model: CountedModel, inputs: Inputs, samples: int, rng: np.random.Generator
-) -> RawIndices:
+def analyse(method: str, request: Request) -> RawIndices:
+    model, inputs, _, samples, _, rng = request
     analyser, size = ANALYSERS[method], len(inputs)
     if not 2 <= size <= analyser.most_inputs:
         raise ValueError(
@@ -65,12 +63,7 @@ def analyse(
     else:
         levels = sample(problem, samples, seed=salib_seed(rng))
         x = inputs.from_unit_cube(np.clip(levels, _LEAST_TAIL, 1 - _LEAST_TAIL))
-    y, good = model(x)
-    if not good.all():
-        raise ValueError(
-            f"The model failed on {np.sum(~good):,} of the {len(x):,} points of method={method!r}, "
-            "which needs them all. Use method='sobol'."
-        )
+    y = model.at_all(x, f"method={method!r}")
     if method in ("dgsm", "radial_ee"):  # Slopes in levels are unbounded in an input's tails.
         levels = x / _spans(inputs, method)
     constant = is_constant(y[0], np.ptp(y, axis=0) ** 2)
@@ -104,10 +97,7 @@ def _run(
 ) -> Any:
     problem = problem | {"names": list(problem["names"])}  # Some analysers add to them.
     given = {"sobol_jansen": (y, samples), "radial_ee": (x, y, samples)}.get(method, (x, y))
-    if method in (
-        "hdmr",
-        "enhanced_hdmr",
-    ):  # Their shares do not depend on the scale, their penalty does.
+    if ANALYSERS[method].tables is _HDMR:  # The scale changes their penalty, not their shares.
         given = x, (y - y.mean()) / y.std()
     with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
         analyze = import_module(f"SALib.analyze.{method}").analyze

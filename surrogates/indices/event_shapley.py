@@ -222,7 +222,7 @@ def _effects_at(
 
 
 def _with_intervals(effects: np.ndarray, hits: np.ndarray) -> np.ndarray:
-    found = as_shares(effects, np.zeros(len(hits)))
+    found = as_shares({"shapley": effects}, effects.sum(axis=1, keepdims=True), np.zeros(len(hits)))
     raw, margin = found.values["shapley"], found.margins["shapley"]
     margin = few_hits_margin(margin, hits) * (len(raw) > 1)
     # The nearest shares that are not negative. Scaling would charge small ones' noise to the large.

@@ -11,24 +11,26 @@ import scipy
 
 from appf_uq.samplers.estimates.intervals import margin_of_mean
 
-from .result import RawIndices, is_constant
+from .result import RawIndices, Request, is_constant
 
+FEWEST_SAMPLES = 64
 _PARTS = 8
 _SLICES = 10
 _GRID = 128
+_SIDES = "left", "right"
 _CHUNK_VALUES = 2**18
 
 _Statistic = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
-def pawn(x: np.ndarray, y: np.ndarray) -> RawIndices:
+def pawn(request: Request) -> RawIndices:
     """The median over ten slices of the Kolmogorov-Smirnov distance to the whole sample."""
-    return _jackknife("pawn", pawn_statistic, x, y, debias=False)
+    return _jackknife("pawn", pawn_statistic, request, debias=False)
 
 
-def delta(x: np.ndarray, y: np.ndarray) -> RawIndices:
+def delta(request: Request) -> RawIndices:
     """Half the expected area between an output's density and its density given the input."""
-    return _jackknife("delta", delta_statistic, x, y, debias=True)
+    return _jackknife("delta", delta_statistic, request, debias=True)
 
 
 def pawn_statistic(x: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -36,13 +38,11 @@ def pawn_statistic(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     order = np.argsort(y.T, axis=1)
     ordered = np.take_along_axis(y.T, order, axis=1)
     # The empirical distribution just below and at each sample; ties share both.
-    starts = np.ones(ordered.shape, dtype=bool)
-    starts[:, 1:] = ordered[:, 1:] > ordered[:, :-1]
+    below, at = (
+        np.array([row.searchsorted(row, side) for row in ordered], np.float32) / samples
+        for side in _SIDES
+    )
     rank = np.arange(samples)
-    below = np.maximum.accumulate(np.where(starts, rank, 0), axis=1)
-    ends = np.where(np.roll(starts, -1, axis=1), rank + 1, samples)
-    at = np.minimum.accumulate(ends[:, ::-1], axis=1)[:, ::-1]
-    below, at = (np.float32(1 / samples) * v.astype(np.float32) for v in (below, at))
     found = np.zeros((x.shape[1], y.shape[1]))
     for i, column in enumerate(x.T):
         label = _slices(column, _SLICES).astype(np.uint8)
@@ -99,9 +99,12 @@ def _slices(column: np.ndarray, count: int) -> np.ndarray:
     return np.unique(label, return_inverse=True)[1]
 
 
-def _jackknife(
-    name: str, statistic: _Statistic, x: np.ndarray, y: np.ndarray, *, debias: bool
-) -> RawIndices:
+def _jackknife(name: str, statistic: _Statistic, request: Request, *, debias: bool) -> RawIndices:
+    x = request.inputs.sample(request.samples, rng=request.rng)
+    y, good = request.model(x)
+    if good.sum() < FEWEST_SAMPLES:
+        raise ValueError(f"The model failed on {np.sum(~good):,} of {len(x):,} samples.")
+    x, y = (x, y) if good.all() else (x[good], y[good])
     part = np.arange(len(x)) % _PARTS
     values, margins = np.zeros((2, x.shape[1], y.shape[1]))
     constant = is_constant(y[0], np.ptp(y, axis=0) ** 2)

@@ -1,11 +1,11 @@
 """One call for every method of sensitivity analysis. It makes each method's own design."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import combinations
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -28,14 +28,36 @@ from .groups import (
     split,
 )
 from .kucherenko import kucherenko
-from .result import RawIndices, Sensitivity, tabulate, with_pairs
+from .result import RawIndices, Request, Sensitivity, tabulate
 
-_DEFAULT_SAMPLES = {"sobol": 2048, "morris": 64, "fast": 1025}
-_OTHERS_DEFAULT = 4096
-_FEWEST_SAMPLES = {"sobol": 8, "shapley": 16, "morris": 4, "fast": 65, "delta": 64, "pawn": 64}
-_FEWEST_SAMPLES |= {"kucherenko": 16} | {name: each.fewest for name, each in ANALYSERS.items()}
-_DEFAULT_SAMPLES |= {name: each.samples for name, each in ANALYSERS.items()}
-METHODS = tuple(_FEWEST_SAMPLES)
+
+class _Method(NamedTuple):
+    estimate: Callable[[Request], RawIndices]
+    samples: int
+    fewest: int
+
+
+def _sobol(request: Request) -> RawIndices:
+    model, inputs, groups, samples, outputs, rng = request
+    return pick_freeze.sobol(model, pick_freeze.paired_draws(inputs, samples, outputs, rng), groups)
+
+
+def _morris(request: Request) -> RawIndices:
+    model, inputs, groups, samples, _, rng = request
+    design = screening.morris_design(len(inputs), groups, samples, rng)
+    return screening.morris(model, inputs, groups, design)
+
+
+_METHODS = {
+    "sobol": _Method(_sobol, 2048, 8),
+    "shapley": _Method(shapley.shapley, 4096, 16),
+    "morris": _Method(_morris, 64, 4),
+    "fast": _Method(screening.fast, 1025, 65),
+    "delta": _Method(given_data.delta, 4096, given_data.FEWEST_SAMPLES),
+    "pawn": _Method(given_data.pawn, 4096, given_data.FEWEST_SAMPLES),
+    "kucherenko": _Method(kucherenko, 4096, 16),
+} | {name: _Method(partial(analyse, name), a.samples, a.fewest) for name, a in ANALYSERS.items()}
+METHODS = tuple(_METHODS)
 _MOST_SALIB_OUTPUTS = 500
 _MAX_RUNS = 10**8
 _MAX_HELD_VALUES = 2**27
@@ -91,8 +113,8 @@ def sensitivity(
     if fitted is model:
         model = partial(_by_name, model, inputs.names)
     method = choice("method", method, METHODS)
-    samples = _DEFAULT_SAMPLES.get(method, _OTHERS_DEFAULT) if samples is None else samples
-    samples = whole_number("samples", samples, _FEWEST_SAMPLES[method])
+    chosen = _METHODS[method]
+    samples = whole_number("samples", chosen.samples if samples is None else samples, chosen.fewest)
     columns = _columns(method, inputs, resolve(inputs, groups), by)
     names = output_names(outputs, evaluate(model, inputs.sample(2, rng=0)).shape[1])
     if second_order and method != "sobol":
@@ -102,16 +124,15 @@ def sensitivity(
     events = EventCounter(model, len(names)) if method in ("sobol", "shapley") else None
     counted, members = CountedModel(events or model), list(columns.values())
     members += [a + b for a, b in combinations(members, 2)] if paired else []
-    estimate = _estimate(
-        method, counted, inputs, members, samples, len(names), np.random.default_rng(rng)
-    )
+    rng = np.random.default_rng(rng)
+    estimate = chosen.estimate(Request(counted, inputs, members, samples, len(names), rng))
     report_failures(
         len(counted.failed),
         counted.runs,
         "The indices leave them out, so they describe only where the model has a result. "
         "Their inputs are in the result's failed.",
     )
-    found = (with_pairs if paired else tabulate)(method, estimate, names, list(columns))
+    found = tabulate(method, estimate, names, list(columns))
     found = replace(found, runs=counted.runs, failed=counted.failed)
     found = events.widened(found, samples) if events else found
     return fitted.beside_unexplained(found) if fitted else found
@@ -156,39 +177,8 @@ def _check_size(method: str, samples: int, inputs: int, columns: int, outputs: i
         )
     most = min(_MAX_RUNS // runs, _MAX_HELD_VALUES // max(held, 1))
     if samples > most:
-        fits = f"samples={most} or fewer" if most >= _FEWEST_SAMPLES[method] else "method='sobol'"
+        fits = f"samples={most} or fewer" if most >= _METHODS[method].fewest else "method='sobol'"
         raise ValueError(
             f"method={method!r} with samples={samples} is past the limit of {_MAX_RUNS:,} runs "
             f"and 1 GiB for {inputs:,} inputs and {outputs:,} outputs. Use {fits}."
         )
-
-
-def _estimate(
-    method: str,
-    model: CountedModel,
-    inputs: Inputs,
-    groups: list[tuple[int, ...]],
-    samples: int,
-    outputs: int,
-    rng: np.random.Generator,
-) -> RawIndices:
-    if method == "sobol":
-        pairs = pick_freeze.paired_draws(inputs, samples, outputs, rng)
-        return pick_freeze.sobol(model, pairs, groups)
-    if method == "shapley":
-        return shapley.shapley(model, inputs, groups, samples, outputs, rng)
-    if method == "kucherenko":
-        return kucherenko(model, inputs, groups, samples, outputs, rng)
-    if method in ANALYSERS:
-        return analyse(method, model, inputs, samples, rng)
-    if method == "morris":
-        design = screening.morris_design(len(inputs), groups, samples, rng)
-        return screening.morris(model, inputs, groups, design)
-    if method == "fast":
-        return screening.fast(model, inputs, samples, rng)
-    x = inputs.sample(samples, rng=rng)
-    y, good = model(x)
-    if good.sum() < _FEWEST_SAMPLES[method]:
-        raise ValueError(f"The model failed on {np.sum(~good):,} of {samples:,} samples.")
-    statistic = given_data.delta if method == "delta" else given_data.pawn
-    return statistic(x, y) if good.all() else statistic(x[good], y[good])

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import combinations
 from types import MethodType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,9 @@ from appf_uq.base.codec import Codec
 from appf_uq.base.names import positions
 from appf_uq.base.result import BaseResult
 from appf_uq.base.storage import Format, Schema
+from appf_uq.samplers import Inputs
+
+from ..model_runs import CountedModel
 
 CONSTANT = "(constant)"
 """Stands for the dominant input of an output that does not vary."""
@@ -30,6 +33,17 @@ _SALIB_NAMES: dict[Any, str] = {
     ("hdmr", "first"): "S",
     ("enhanced_hdmr", "first"): "S",
 }
+
+
+class Request(NamedTuple):
+    """What every method works from. ``samples`` is its base size."""
+
+    model: CountedModel
+    inputs: Inputs
+    groups: Sequence[Sequence[int]]
+    samples: int
+    outputs: int
+    rng: np.random.Generator
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,45 +172,36 @@ Sensitivity.CODEC = Codec({"Sensitivity": Schema(Sensitivity, _FIELDS)})
 def tabulate(
     method: str, estimate: RawIndices, outputs: Sequence[str], keys: Sequence[str]
 ) -> Sensitivity:
-    index, columns = pd.Index(outputs, name="output"), pd.Index(keys, name="input")
+    """Rows past the keys' are of each two together, and give S(a, b) - S(a) - S(b)."""
+    index, inputs, count = pd.Index(outputs, name="output"), pd.Index(keys, name="input"), len(keys)
 
-    def table(values: np.ndarray | float) -> pd.DataFrame:
-        values = np.broadcast_to(values, (len(keys), len(outputs)))
-        return pd.DataFrame(np.where(estimate.constant, 0.0, values).T, index, columns, copy=False)
+    def table(values: np.ndarray, columns: pd.Index = inputs) -> pd.DataFrame:
+        values = np.where(estimate.constant, 0.0, values[: len(columns)])
+        return pd.DataFrame(values.T, index, columns, copy=False)
 
-    return Sensitivity(
+    values = estimate.values
+    margins = estimate.margins or {name: np.zeros(each.shape) for name, each in values.items()}
+    found = Sensitivity(
         method,
-        {name: table(values) for name, values in estimate.values.items()},
-        {name: table(estimate.margins.get(name, 0.0)) for name in estimate.values},
+        {name: table(each) for name, each in values.items()},
+        {name: table(margins[name]) for name in values},
         pd.Series(estimate.constant, index, name="constant"),
         pd.Series(estimate.unexplained, index, name="unexplained"),
         trusted=pd.Series(estimate.unexplained <= _MOST_UNEXPLAINED, index, name="trusted"),
     )
-
-
-def pair_labels(keys: Sequence[str]) -> pd.MultiIndex:
-    return pd.MultiIndex.from_tuples(list(combinations(keys, 2)), names=["input", "with"])
+    if len(values.get("first", ())) <= count:
+        return found
+    closed, margin, (left, right) = values["first"], margins["first"], np.triu_indices(count, 1)
+    pairs = pd.MultiIndex.from_tuples(list(combinations(keys, 2)), names=["input", "with"])
+    second = table(closed[count:] - closed[left] - closed[right], pairs)
+    if not estimate.margins:  # It is exact, so that only round-off is negative.
+        return replace(found, second=second.clip(lower=0))
+    margin = np.sqrt(margin[count:] ** 2 + margin[left] ** 2 + margin[right] ** 2)
+    return replace(found, second=second, second_margin=table(margin, pairs))
 
 
 def _flat(pairs: pd.DataFrame) -> pd.DataFrame:
     return pairs.set_axis([f"{a} with {b}" for a, b in pairs.columns], axis=1)
-
-
-def with_pairs(
-    method: str, estimate: RawIndices, outputs: Sequence[str], keys: Sequence[str]
-) -> Sensitivity:
-    """From the indices of the groups, and then of each two together: S(a, b) - S(a) - S(b)."""
-    count, (left, right) = len(keys), np.triu_indices(len(keys), 1)
-    own = [{k: v[:count] for k, v in each.items()} for each in (estimate.values, estimate.margins)]
-    found = tabulate(method, RawIndices(own[0], own[1], estimate.constant), outputs, keys)
-    closed, margins = estimate.values["first"], estimate.margins["first"]
-    second = closed[count:] - closed[left] - closed[right]
-    margin = np.sqrt(margins[count:] ** 2 + margins[left] ** 2 + margins[right] ** 2)
-    second, margin = (
-        pd.DataFrame((each * ~estimate.constant).T, found.main.index, pair_labels(keys))
-        for each in (second, margin)
-    )
-    return replace(found, second=second, second_margin=margin)
 
 
 def is_constant(mean: np.ndarray, variance: np.ndarray) -> np.ndarray:

@@ -17,7 +17,7 @@ from appf_uq.samplers.estimates.intervals import (
 )
 
 from ..model_runs import CountedModel
-from .result import RawIndices, is_constant
+from .result import RawIndices, Request, is_constant
 
 LEVELS = 4
 HARMONICS = 4
@@ -56,7 +56,7 @@ def morris(
     For uniform inputs that is SALib's unit. Steps weigh by their length, which may be zero.
     """
     leaders = [columns[0] for columns in groups]
-    x = _from_unit_cube(inputs, design.reshape(-1, len(inputs))).reshape(design.shape)
+    x = inputs.from_unit_cube(design.reshape(-1, len(inputs))).reshape(design.shape)
     std = np.where(np.isfinite(inputs.std), inputs.std, x.std(axis=(0, 1)))
     moved = np.ptp(x, axis=1) / np.where(std > 0, std * np.sqrt(12), np.inf)
     lengths = np.column_stack([np.sqrt(np.mean(moved[:, list(c)] ** 2, axis=1)) for c in groups])
@@ -110,12 +110,7 @@ def fast_curves(model: CountedModel, inputs: Inputs, design: np.ndarray) -> tupl
     frequency = (samples - 1) // (2 * HARMONICS)
     found = []
     for curve in design:
-        y, good = model(_from_unit_cube(inputs, np.clip(curve, 1e-6, 1 - 1e-6)))
-        if not good.all():
-            raise ValueError(
-                f"The model failed on {np.sum(~good)} of the {samples} points of a FAST curve, "
-                "which needs them all. Use method='sobol'."
-            )
+        y = model.at_all(inputs.from_unit_cube(np.clip(curve, 1e-6, 1 - 1e-6)), "a FAST curve")
         power = 2 * np.abs(np.fft.rfft(y - y[0], axis=0)[1 : (samples + 1) // 2] / samples) ** 2
         constant = is_constant(y[0], power.sum(axis=0))
         power /= np.where(constant, 1.0, power.sum(axis=0))
@@ -125,8 +120,9 @@ def fast_curves(model: CountedModel, inputs: Inputs, design: np.ndarray) -> tupl
     return total, first, np.logical_and.reduce(constants)
 
 
-def fast(model: CountedModel, inputs: Inputs, samples: int, rng: np.random.Generator) -> RawIndices:
+def fast(request: Request) -> RawIndices:
     """Margins come from curves with fresh phases: resampling one curve breaks its spectrum."""
+    model, inputs, _, samples, _, rng = request
     designs = (fast_design(len(inputs), samples, rng) for _ in range(FAST_REPLICATES))
     found = [fast_curves(model, inputs, design) for design in designs]
     total, first, constant = map(np.array, zip(*found, strict=True))
@@ -135,11 +131,6 @@ def fast(model: CountedModel, inputs: Inputs, samples: int, rng: np.random.Gener
         {"total": margin_of_mean(total), "first": margin_of_mean(first)},
         np.logical_and.reduce(constant),
     )
-
-
-def _from_unit_cube(inputs: Inputs, points: np.ndarray) -> np.ndarray:
-    points = np.clip(points, 1e-15, 1 - 1e-15)
-    return np.column_stack([m.ppf(u) for m, u in zip(inputs.marginals, points.T, strict=True)])
 
 
 def unit_problem(size: int) -> dict[str, Any]:

@@ -9,8 +9,8 @@ precedes i and c(J) = E[Var(y | all but J)].
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property, lru_cache
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import lru_cache
 from itertools import combinations
 
 import numpy as np
@@ -19,10 +19,10 @@ from appf_uq.samplers import Inputs
 from appf_uq.samplers.estimates.intervals import margin_of_mean
 from appf_uq.samplers.laws.warps import slopes_of
 
-from ..integration_points import sobol_scores
-from ..model_runs import CountedModel, ModelFailureError
+from ..integration_points import Scores, paired_scores, sobol_scores
+from ..model_runs import ModelFailureError
 from .groups import dependent_blocks
-from .result import RawIndices, is_constant
+from .result import RawIndices, Request, is_constant
 
 REPLICATES = 16
 ALL_SUBSETS_UP_TO = 4
@@ -41,49 +41,56 @@ def runs_per_sample(groups: int) -> int:
 
 
 def shapley(
-    model: CountedModel,
-    inputs: Inputs,
-    groups: Sequence[Sequence[int]],
-    samples: int,
-    outputs: int,
-    rng: np.random.Generator,
-    scores: Callable[..., Iterator[np.ndarray]] = sobol_scores,
-    witness: Witness = lambda *_: None,
+    request: Request, source: Scores = sobol_scores, witness: Witness = lambda *_: None
 ) -> RawIndices:
-    effects, level = np.zeros((REPLICATES, len(groups), outputs)), np.zeros(outputs)
+    def steps(rows: int, repeats: int) -> Iterator[Step]:
+        return subsets(len(request.groups), rows, request.rng, repeats)
+
+    effects, level = summed_worths(request, steps, len(request.groups), source, witness)
+    return as_shares({"shapley": effects}, effects.sum(axis=1, keepdims=True), level)
+
+
+def summed_worths(
+    request: Request,
+    steps: Callable[[int, int], Iterable[Step]],
+    sums: int,
+    source: Scores = sobol_scores,
+    witness: Witness = lambda *_: None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """``(replicates, sums, outputs)`` weighted sums of subsets' worths, and a typical output."""
+    model, inputs, groups, samples, outputs, rng = request
+    effects, level = np.zeros((REPLICATES, sums, outputs)), np.zeros(outputs)
     rows = max(samples // REPLICATES, 1)
     redraw = Redraws(inputs, groups)
-    block = max(64, 2**20 // max(outputs, len(inputs)))
     for replicate, effect in enumerate(effects):
-        for z in scores(rows, 2 * len(inputs), block, rng):
-            base, other = redraw.joint(z[:, 0::2]), redraw.joint(z[:, 1::2])
+        for base, other in paired_scores(inputs, rows, outputs, rng, source):
             y, solved = model(inputs.from_scores(base))
             level = y[solved][0] if solved.any() else level
             witness(replicate, base, None)
-            for chosen, weights in subsets(len(groups), len(z), rng, redraw.rows_per_order):
+            for chosen, weights in steps(len(y), redraw.rows_per_order):
                 moved = redraw(base, other, chosen)
                 changed, good = model(inputs.from_scores(moved))
                 witness(replicate, moved, weights)
                 if not (good & solved).any():
                     raise ModelFailureError(
-                        "The model failed on too many samples to estimate Shapley effects. "
+                        "The model failed on too many samples to estimate shares of variance. "
                         "Narrow the inputs' distributions, or raise samples=."
                     )
                 worth = 0.5 * (changed - y)[good & solved] ** 2
-                weights = np.broadcast_to(weights, (len(z), len(groups)))[good & solved]
+                weights = np.broadcast_to(weights, (len(y), sums))[good & solved]
                 touched = weights.any(axis=0)
-                effect[touched] += weights[:, touched].T @ worth * (len(z) / len(worth) / rows)
-    return as_shares(effects, level)
+                effect[touched] += weights[:, touched].T @ worth * (len(y) / len(worth) / rows)
+    return effects, level
 
 
-def as_shares(effects: np.ndarray, level: np.ndarray) -> RawIndices:
-    """From ``(replicates, groups, outputs)`` effects on outputs of about this size."""
-    variance = effects.sum(axis=1, keepdims=True)
+def as_shares(parts: dict[str, np.ndarray], variance: np.ndarray, level: np.ndarray) -> RawIndices:
+    """From ``(replicates, groups, outputs)`` parts of the variance of outputs of this size."""
     constant = is_constant(level, variance.mean(axis=0)[0])
-    scale = np.where(constant, 1.0, variance.mean(axis=0))
-    values = effects.mean(axis=0) / scale
-    margins = margin_of_mean(effects - values * variance) / scale
-    return RawIndices({"shapley": values}, {"shapley": margins}, constant)
+    scale, found = np.where(constant, 1.0, variance.mean(axis=0)), RawIndices({}, {}, constant)
+    for name, part in parts.items():
+        found.values[name] = part.mean(axis=0) / scale
+        found.margins[name] = margin_of_mean(part - found.values[name] * variance) / scale
+    return found
 
 
 def subsets(count: int, rows: int, rng: np.random.Generator, repeats: int = 1) -> Iterator[Step]:
@@ -123,27 +130,15 @@ class Redraws:
         self._owner = np.empty(len(inputs), dtype=np.intp)
         for g, group in enumerate(groups):
             self._owner[list(group)] = g
-        self._blocks = []
+        self._shared = []
         for block in dependent_blocks(inputs):
             warp, columns = inputs.factor_model.warp_of(block) or (None, np.array(block))
-            self._blocks.append((columns, inputs.normal_correlation(columns), warp))
-        self._shared = [each for each in self._blocks if np.ptp(self._owner[each[0]])]
+            if np.ptp(self._owner[columns]):
+                self._shared.append((columns, inputs.normal_correlation(columns), warp))
         self._slopes = lru_cache(16)(self._regression)
         tied = max((len(set(self._owner[columns])) for columns, *_ in self._shared), default=0)
         self.rows_per_order = max(tied // 3, 1)
         """Each subset of dependent groups takes a regression, whose cost these rows share."""
-
-    @cached_property
-    def _roots(self) -> list[np.ndarray]:
-        return [_root(matrix).T for _, matrix, _ in self._blocks]
-
-    def joint(self, z: np.ndarray) -> np.ndarray:
-        """Scores of the inputs' law, from one independent normal for each."""
-        scores = z.copy()
-        for (columns, _, warp), root in zip(self._blocks, self._roots, strict=True):
-            own = z[:, columns]
-            scores[:, columns] = warp.of_independent(own, root) if warp else own @ root
-        return scores
 
     def __call__(self, base: np.ndarray, other: np.ndarray, chosen: np.ndarray) -> np.ndarray:
         """``other`` is a fresh draw, and ``chosen`` marks groups: once for all, or in each row."""
@@ -167,11 +162,3 @@ class Redraws:
 
     def _regression(self, block: int, pattern: bytes) -> np.ndarray:
         return slopes_of(self._shared[block][1], np.frombuffer(pattern, dtype=bool))
-
-
-def _root(matrix: np.ndarray) -> np.ndarray:
-    """Principal components first, where quasi-random points are most even, unless that is slow."""
-    if len(matrix) > 200:
-        return np.linalg.cholesky(matrix + 1e-9 * np.eye(len(matrix)))
-    variances, directions = np.linalg.eigh(matrix)
-    return (directions * np.sqrt(np.maximum(variances, 0)))[:, ::-1]

@@ -23,6 +23,7 @@ from appf_uq.questions.causes.violation_causes import ViolationCauses, violation
 from appf_uq.questions.causes.violations import NEW, Violations
 from appf_uq.questions.risk.definition import adaptive
 from appf_uq.surrogates.indices.event_shapley import SharedRuns
+from appf_uq.surrogates.indices.result import Request
 from appf_uq.surrogates.indices.shapley import REPLICATES, runs_per_sample, shapley
 from appf_uq.surrogates.integration_points import random_scores
 from appf_uq.surrogates.model_runs import CountedModel
@@ -172,7 +173,9 @@ def _shares(
     def note(replicate: int, scores: np.ndarray, weights: np.ndarray | None) -> None:
         seen.add(replicate, scores, weights, model.broken)
 
-    found = shapley(counted, study.inputs, groups, samples, outputs, rng, random_scores, note)
+    found = shapley(
+        Request(counted, study.inputs, groups, samples, outputs, rng), random_scores, note
+    )
     # Below the solver's tolerance, an output's variation says nothing about its causes.
     varies = model.highest - model.lowest > 2 * model.flow.tol_pu
     shares = np.maximum(found.values["shapley"], 0) * varies
