@@ -68,25 +68,16 @@ def _generators(dimensions: int, bits: int) -> tuple[np.ndarray, np.ndarray]:
     return directions, sums
 
 
-def reversed_points(first: int, rows: int, dimensions: int, bits: int) -> np.ndarray:
-    """Unscrambled points as 32-bit fractions with their bits reversed."""
+def reversed_points(indices: np.ndarray, dimensions: int, bits: int) -> np.ndarray:
+    """Unscrambled points along a further axis, as 32-bit fractions with their bits reversed."""
     directions, sums = _generators(dimensions, max(bits, _LOW_BITS))
-    high, low = np.divmod(np.arange(first, first + rows), 2**_LOW_BITS)
-    distinct = np.arange(high[0], high[-1] + 1)
+    high, low = np.divmod(indices, 2**_LOW_BITS)
+    distinct, which = np.unique(high, return_inverse=True)
     offsets = np.zeros((len(distinct), dimensions), dtype=np.uint32)
     for bit, direction in enumerate(directions[_LOW_BITS:]):
         offsets[(distinct >> bit) & 1 == 1] ^= direction
     points = sums.take(low, axis=0)
-    points ^= offsets.take(high - high[0], axis=0)
-    return points
-
-
-def reversed_points_at(indices: np.ndarray, dimensions: int, bits: int) -> np.ndarray:
-    """The same points in any order, with the dimensions as a further axis."""
-    directions, sums = _generators(dimensions, max(bits, _LOW_BITS))
-    points = sums.take(indices % 2**_LOW_BITS, axis=0)
-    for bit, direction in enumerate(directions[_LOW_BITS:], _LOW_BITS):
-        points ^= (indices >> bit & 1).astype(np.uint32)[..., None] * direction
+    points ^= offsets.take(which, axis=0)
     return points
 
 
@@ -119,4 +110,5 @@ class SobolDesign(Design):
             yield normal_scores(scrambled_levels(points, keys))
 
     def _points(self, segment: Segment, first: int, rows: int, bits: int) -> np.ndarray:
-        return reversed_points(segment.earlier + first, rows, self.inputs.latent_size, bits)
+        indices = segment.earlier + first + np.arange(rows)
+        return reversed_points(indices, self.inputs.latent_size, bits)

@@ -9,7 +9,7 @@ from appf_uq.base.arguments import Seed, whole_number
 from ..laws.inputs import Inputs, random_stream
 from .design import Design, Segment
 from .latin import shuffle_keys, shuffled
-from .sobol import SobolDesign, reversed_points_at
+from .sobol import SobolDesign, reversed_points
 
 _GROUP = 8
 
@@ -40,4 +40,4 @@ class SupercubeDesign(SobolDesign):
         groups = -(-width // _GROUP)
         keys = shuffle_keys(segment.size, groups, random_stream(self._entropy, segment.start, 0))
         order = segment.earlier + shuffled(first, rows, segment.size, keys).astype(np.intp)
-        return reversed_points_at(order, _GROUP, bits).reshape(rows, -1)[:, :width].copy()
+        return reversed_points(order, _GROUP, bits).reshape(rows, -1)[:, :width].copy()

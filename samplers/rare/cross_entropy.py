@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from ..designs.shift_mixture import ShiftMixture
-from ..designs.tilting import Tilts, with_tilts
+from ..designs.tilting import tilts_of, with_tilts
 from ..estimates.intervals import effective_sample_size
 from .limit_margins import Margins
 
@@ -65,10 +65,8 @@ def _tempered(weights: np.ndarray) -> np.ndarray:
 class PilotRuns:
     """Samples from a series of mixtures, weighted as draws from their union."""
 
-    def __init__(
-        self, margins: Margins, tilts: Tilts, spread: np.ndarray, rng: np.random.Generator
-    ) -> None:
-        self._margins, self._tilts, self._spread, self._rng = margins, tilts, spread, rng
+    def __init__(self, margins: Margins, rng: np.random.Generator) -> None:
+        self._margins, self._tilts, self._rng = margins, tilts_of(margins.inputs), rng
         self._mixtures: list[tuple[ShiftMixture, int]] = []
         self.latent = np.empty((0, margins.inputs.latent_size))
         self.worst = np.empty(0)
@@ -77,10 +75,9 @@ class PilotRuns:
         mixture = with_tilts(mixture, self._tilts)
         noise = self._rng.standard_normal((samples, self.latent.shape[1]))
         latent = mixture.shifted(noise, (np.arange(samples) + self._rng.random()) / samples)
-        worst = np.min(self._margins.at(latent) / self._spread, axis=1)
         self._mixtures.append((mixture, samples))
         self.latent = np.vstack([self.latent, latent])
-        self.worst = np.concatenate([self.worst, self._margins.filled(worst)])
+        self.worst = np.concatenate([self.worst, self._margins.least(latent)[0]])
 
     def weights(self, rows: np.ndarray) -> np.ndarray:
         densities = (count / each.weights(self.latent[rows]) for each, count in self._mixtures)

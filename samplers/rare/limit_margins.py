@@ -1,6 +1,7 @@
 """A model of margins to limits, run within a budget, and its sensitivities."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,16 +12,29 @@ from ..models import Model, as_outputs
 _BLOCK_ROWS = 256
 
 
+class Failure(NamedTuple):
+    """The failing point nearest to the origin: one row of latent normals, or none."""
+
+    distance: float
+    latent: np.ndarray
+    limit: int | None
+
+
 class Margins:
     """Counts the runs of a model whose outputs are negative (or True) where a limit is broken.
 
-    A run that fails is in the event, unless the model has ``with_failed = False``.
+    A run that fails is in the event, unless the model has ``with_failed = False``. The first
+    latent samples must be plain ones, since they set each margin's ``typical`` and ``spread``.
     """
 
     def __init__(self, model: Model, inputs: Inputs, budget: int) -> None:
         self.model, self.inputs, self.budget = model, inputs, budget
         self.with_failed: bool = getattr(model, "with_failed", True)
-        self.runs = 0
+        self.runs = self.failed = 0
+        self.failed_weight = 0.0
+        """Of the failed runs that are not in the event."""
+        self.typical = self.spread = np.zeros(0)
+        self.likeliest = Failure(np.inf, np.zeros((0, inputs.latent_size)), None)
 
     def broken(self, margins: np.ndarray) -> np.ndarray:
         """Which samples are in the event."""
@@ -46,10 +60,30 @@ class Margins:
 
     def at(self, latent: np.ndarray) -> np.ndarray:
         """The margins at latent normals."""
-        blocks = range(0, len(latent), _BLOCK_ROWS)
-        return np.vstack(
-            [self(self.inputs.from_latent(latent[i : i + _BLOCK_ROWS])) for i in blocks]
-        )
+        blocks = np.split(latent, range(_BLOCK_ROWS, len(latent), _BLOCK_ROWS))
+        margins = np.vstack([self(self.inputs.from_latent(block)) for block in blocks])
+        failed = np.isnan(margins[:, 0])
+        self.failed += int(failed.sum())
+        if not len(self.spread):
+            solved = (np.ones_like(margins) if failed.all() else margins[~failed]).astype(float)
+            self.typical, spread = solved.mean(axis=0), solved.std(axis=0)
+            self.spread = np.where(spread > 0, spread, np.abs(self.typical) * 1e-3 + 1e-100)
+        far = np.where(self.broken(margins), np.linalg.norm(latent, axis=1), np.inf)
+        if far[k := far.argmin()] < self.likeliest.distance:
+            self.likeliest = Failure(far[k], latent[[k]], int(worst_limit(margins[k])))
+        return margins
+
+    def least(self, latent: np.ndarray, weights: ArrayLike = 0.0) -> tuple[np.ndarray, np.ndarray]:
+        """How near samples are to failing, in units of a margin's spread, and at which limit."""
+        margins = self.at(latent) / self.spread
+        if not self.with_failed:
+            self.failed_weight += float(np.sum(np.isnan(margins[:, 0]) * np.asarray(weights)))
+        return self.filled(margins.min(axis=1)), margins.argmin(axis=1)
+
+    def scenario(self, inputs: Inputs) -> tuple[np.ndarray | None, int | None]:
+        """The values and the limit of the likeliest failure that was seen."""
+        _, latent, limit = self.likeliest
+        return inputs.from_latent(latent)[0] if len(latent) else None, limit
 
     def linearise(self, latent: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """A point's values (d,), margins (limits,) and gradients in the values (limits, d).
@@ -74,36 +108,6 @@ class Margins:
             slopes = (self(points) - margins) / (moved - x)[columns, None]
             gradients[columns] = np.clip(np.nan_to_num(slopes), -1e30, 1e30)
         return x, margins, gradients.T
-
-
-class ScaledMargins:
-    """How near samples are to failing, with each margin in units of its spread at the first call.
-
-    It notes the runs that fail, and the likeliest sample that breaks a limit.
-    """
-
-    def __init__(self, margins: Margins) -> None:
-        self.margins, self.scale = margins, np.zeros(0)
-        self.failed, self.failed_weight = 0, 0.0
-        self.likeliest: tuple[float, np.ndarray, int] | None = None
-        """Its squared distance from the origin, its latent normals and its limit."""
-
-    def __call__(self, latent: np.ndarray, weights: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-        """The least margin and its limit."""
-        margins = self.margins.at(latent).astype(float)
-        failed = np.isnan(margins).any(axis=1)
-        if not len(self.scale):
-            spread = np.ones(margins.shape[1]) if failed.all() else margins[~failed].std(axis=0)
-            self.scale = np.maximum(spread, 1e-30)
-        self.failed += int(failed.sum())
-        if not self.margins.with_failed:
-            self.failed_weight += float(np.sum(failed * np.asarray(weights)))
-        margins = margins / self.scale
-        least, limit = self.margins.filled(margins.min(axis=1)), margins.argmin(axis=1)
-        far = np.where(least < 0, np.square(latent).sum(axis=1), np.inf)
-        if far[k := far.argmin()] < (self.likeliest[0] if self.likeliest else np.inf):
-            self.likeliest = far[k], latent[k].copy(), int(worst_limit(margins[k]))
-        return least, limit
 
 
 def worst_limit(margins: np.ndarray) -> np.ndarray:

@@ -156,7 +156,7 @@ def adaptively(
     counted = Margins(margins, inputs, whole_number("samples", samples, _LEAST_ADAPTIVE))
     job = _ADAPTIVE[method](counted, guide, np.random.default_rng(rng))
     # Each hit is the weight that one independent sample gave, of `plain` such samples.
-    scaled, plain = job.scaled, max(job.plain, 1)
+    plain = max(job.plain, 1)
     found, notes = _of_hits(job.hits, plain), []
     if not (reliable := found.effective_hits >= _LEAST_WORTH):
         notes.append(
@@ -164,13 +164,9 @@ def adaptively(
             "samples, and give margins that shrink on the way to a failure"
         )
         found = _widened(found, job.max_weight, plain)
-    x, limit = None, None
-    if scaled.likeliest:
-        _, latent, limit = scaled.likeliest
-        x = inputs.from_latent(latent[None])[0]
-    found = replace(found, ci_high=found.ci_high + scaled.failed_weight / plain)
-    runs = _Runs(counted.runs, job.search_runs, scaled.failed)
-    return _answer(found, counted, runs, (x, limit), notes, SRS(), reliable=reliable)
+    found = replace(found, ci_high=found.ci_high + counted.failed_weight / plain)
+    runs = _Runs(counted.runs, job.search_runs, counted.failed)
+    return _answer(found, counted, runs, counted.scenario(inputs), notes, SRS(), reliable=reliable)
 
 
 def _of_hits(hits: np.ndarray, plain: int) -> ProbabilityEstimate:

@@ -1,7 +1,7 @@
 """The search for an importance-sampling proposal that covers every way in which a model fails."""
 
 import itertools
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
@@ -15,25 +15,13 @@ from ..designs.shift_mixture import DEFENSIVE, ShiftMixture
 from ..laws.inputs import Inputs
 from ..laws.marginals import Normal
 from ..models import Model
-from .cross_entropy import (
-    SUBSPACE_SIZE,
-    PilotRuns,
-    cluster_means,
-    subspace,
-    trend_points,
-)
-from .failure_points import (
-    FARTHEST,
-    MOST_POINTS,
-    FailurePoints,
-    PointFinder,
-    distinct_rows,
-)
-from .likeliest_failure import SCENARIO_RUNS, nearest_failure
+from .cross_entropy import SUBSPACE_SIZE, PilotRuns, cluster_means, subspace, trend_points
+from .failure_points import FARTHEST, MOST_POINTS, FailurePoints, PointFinder, distinct_rows
 from .limit_margins import Margins, has_jumps
 
 _FIXED_RUNS = 600
 _PLAIN_RUNS = 96
+_SCENARIO_RUNS, _MOST_CANDIDATES, _LINES = 56, 12, 4
 _LINE_POINTS = 32
 _MERGE_RADIUS = 0.5
 _NEGLECTED_SHARE = 1e-3
@@ -90,15 +78,12 @@ def find_proposal(
             f"finding the failure points of {len(inputs):,} inputs takes at least {least:,} runs "
             f"of the model, but the budget is {budget:,}"
         )
+    searched = inputs
     if inputs.factor_model.warped:  # The search follows slopes through a linear map alone.
-        normals = Inputs({f"z{k}": Normal() for k in range(inputs.latent_size)})
-        smooth = guide and _OfLatent(guide, inputs)
-        counted = Margins(_OfLatent(margins, inputs), normals, budget - SCENARIO_RUNS)
-        found = _Search(counted, smooth, np.random.default_rng(rng)).run()
-        x = None if found.scenario is None else inputs.from_latent(found.scenario[None])[0]
-        return replace(found, scenario=x)
-    counted = Margins(margins, inputs, budget - SCENARIO_RUNS)
-    return _Search(counted, guide, np.random.default_rng(rng)).run()
+        searched = Inputs({f"z{k}": Normal() for k in range(inputs.latent_size)})
+        margins, guide = _OfLatent(margins, inputs), guide and _OfLatent(guide, inputs)
+    counted = Margins(margins, searched, budget - _SCENARIO_RUNS)
+    return _Search(counted, guide, np.random.default_rng(rng)).run(inputs)
 
 
 class _OfLatent:
@@ -118,10 +103,7 @@ class _Search:
         self.origin = np.zeros(self.inputs.latent_size)
         self.plain_latent = self._normals(_PLAIN_RUNS)
         self.plain = margins.at(self.plain_latent)
-        solved = self.plain[~np.isnan(self.plain[:, 0])].astype(float)
-        solved = solved if len(solved) else np.ones_like(self.plain[:1])
-        self.typical, spread = solved.mean(axis=0), solved.std(axis=0)
-        self.spread = np.where(spread > 0, spread, np.abs(self.typical) * 1e-3 + 1e-100)
+        self.spread = margins.spread
         self.points = self.finder.solve(
             np.zeros(0, int), np.zeros((0, len(self.inputs))), np.zeros(0)
         )
@@ -135,7 +117,8 @@ class _Search:
     def _can_linearise(self, keep: int) -> bool:
         return self.margins.left >= len(self.inputs) + 9 + keep
 
-    def run(self) -> ProposalSearch:
+    def run(self, inputs: Inputs) -> ProposalSearch:
+        """The scenario is given in the values of ``inputs``."""
         responds = np.any(np.ptp(np.nan_to_num(self.plain), axis=0) > 0)
         smooth = bool(responds) and self._is_smooth(3 * self._normals(2))
         if smooth:
@@ -154,14 +137,15 @@ class _Search:
                     self.warnings.clear()
             if not smooth:
                 proposal, complete = self._by_sampling(*self._explore())
-        scenario, limit = nearest_failure(self.margins, self._candidates(proposal))
+        self._bisect(self._candidates(proposal))
+        scenario, limit = self.margins.scenario(inputs)
         return ProposalSearch(
             proposal, scenario, limit, self.margins.runs, smooth, complete, tuple(self.warnings)
         )
 
     def _is_smooth(self, towards: np.ndarray) -> bool:
         """Scan lines from the origin for jumps in the limits that are near or broken."""
-        near = np.argsort(self.typical / self.spread)[:16]
+        near = np.argsort(self.margins.typical / self.spread)[:16]
         start, *ends = self.inputs.from_latent(np.vstack([self.origin, towards]))
         for end in ends:
             scan = self.margins(np.linspace(start, end, _LINE_POINTS))
@@ -284,7 +268,7 @@ class _Search:
         # Flatter than the chances themselves, which are rough and overlap.
         shares = special.ndtr(-points.reliability) ** 0.7
         first = ShiftMixture(points.centre, shares=shares, defensive=0.0)
-        pilot = PilotRuns(self.margins, self.finder.tilts, self.spread, self.rng)
+        pilot = PilotRuns(self.margins, self.rng)
         rows = min(max(self.margins.left // 10, 200), 1000)
         if self.margins.left >= rows:
             pilot.draw(first, rows)
@@ -330,7 +314,7 @@ class _Search:
         centres = np.vstack(seeds) @ basis
         centres *= np.minimum(6 / (np.linalg.norm(centres, axis=1, keepdims=True) + 1e-12), 1)
         mixture = ShiftMixture(centres[distinct_rows(centres, 1.0)[:24]], defensive=0.0)
-        pilot = PilotRuns(self.margins, self.finder.tilts, self.spread, self.rng)
+        pilot = PilotRuns(self.margins, self.rng)
         rows = min(max(self.margins.left // 7, 64), 4000)
         if self.margins.left >= rows:
             pilot.draw(mixture, rows)
@@ -364,7 +348,17 @@ class _Search:
             points.append(1.1 * proposal.centres[np.argsort(-proposal.shares)[:2]])
         for seen in filter(len, reversed(self.failing)):
             points += [seen[[np.argmin(np.linalg.norm(seen, axis=1))]], seen.mean(axis=0)[None]]
-        return np.vstack(points)
+        return np.vstack([self.origin, *points])[:_MOST_CANDIDATES]
+
+    def _bisect(self, latent: np.ndarray) -> None:
+        """Close in on where failures begin, on the way to the nearest points that fail."""
+        latent = latent[self.margins.broken(self.margins.at(latent))]
+        latent = latent[np.argsort(np.linalg.norm(latent, axis=1))[:_LINES]]
+        safe = np.zeros_like(latent)
+        for _ in range((_SCENARIO_RUNS - _MOST_CANDIDATES) // _LINES if latent[:1].any() else 0):
+            middle = (safe + latent) / 2
+            fails = self.margins.broken(self.margins.at(middle))
+            latent[fails], safe[~fails] = middle[fails], middle[~fails]
 
 
 def _adds_region(now: FailurePoints, before: FailurePoints) -> bool:

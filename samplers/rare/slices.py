@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from ..models import Model
-from .limit_margins import Margins, ScaledMargins
+from .limit_margins import Margins
 
 _ROUNDS, _ROUND_SHARE, _MOST_IN_A_ROUND = 5, 1 / 20, 5000
 _ELITE, _ENOUGH_HITS, _FURTHEST = 16, 8, 8.0
@@ -60,7 +60,7 @@ class Slicing:
     max_weight = 1 / _PLAIN
 
     def __init__(self, margins: Margins, guide: Model | None, rng: np.random.Generator) -> None:
-        self.scaled, width = ScaledMargins(margins), margins.inputs.latent_size
+        self._margins, width = margins, margins.inputs.latent_size
         if width > margins.budget / 4:
             raise ValueError(f"{width:,} inputs need at least {4 * width:,} samples; allow more")
         smooth = Margins(guide or margins.model, margins.inputs, 0)
@@ -69,28 +69,26 @@ class Slicing:
         slopes = np.nan_to_num(at[0] - at[1:]).T
         self._lengths = np.maximum(np.linalg.norm(slopes, axis=1), 1e-30)
         self._slopes = slopes / self._lengths[:, None]
-        slices = self._search(
-            _Slices(none := self._slopes[:0], np.zeros(0), np.zeros(0), none), rng
-        )
-        self.search_runs, self.scaled.failed_weight = margins.runs, 0.0
+        slices = self._search(rng)
+        self.search_runs, margins.failed_weight = margins.runs, 0.0
         self.plain, hits = margins.left, []
         while count := min(margins.left, max(_MOST_VALUES // width, 64)):
             latent, weights = slices.draw(count, rng)
-            hits.append(weights[self.scaled(latent, weights)[0] < 0])
+            hits.append(weights[self._margins.least(latent, weights)[0] < 0])
         self.hits = np.concatenate(hits)
 
-    def _search(self, slices: _Slices, rng: np.random.Generator) -> _Slices:
+    def _search(self, rng: np.random.Generator) -> _Slices:
         """Each round aims at the samples that have come nearest to failing so far."""
-        count = min(int(_ROUND_SHARE * self.scaled.margins.budget), _MOST_IN_A_ROUND)
+        count = min(int(_ROUND_SHARE * self._margins.budget), _MOST_IN_A_ROUND)
         seen = np.zeros((0, 5 + self._slopes.shape[1]))
-        first = slices
+        first = slices = _Slices(self._slopes[:0], np.zeros(0), np.zeros(0), self._slopes[:0])
         for turn in range(_ROUNDS):
             latent, weights = slices.draw(count * (1 if turn else 2), rng)
-            distance, limit = self.scaled(latent, weights)
-            if len(self.scaled.scale) != len(self._slopes):
+            distance, limit = self._margins.least(latent, weights)
+            if len(self._margins.spread) != len(self._slopes):
                 raise ValueError("slices need limits as the event, or a guide with its margins")
             # The slope tells how far each sample is from where its limit begins to fail.
-            way = distance * self.scaled.scale[limit] / self._lengths[limit]
+            way = distance * self._margins.spread[limit] / self._lengths[limit]
             onset = np.einsum("ij,ij->i", latent, self._slopes[limit]) + way
             found = np.column_stack([distance, limit, way, onset, weights, latent])
             seen = np.vstack([seen, found[abs(onset) < _FURTHEST]])

@@ -10,7 +10,7 @@ Au and Beck (2001): P(F) = P(F₁)·P(F₂ | F₁)···P(F | Fₘ), for nested 
 import numpy as np
 
 from ..models import Model
-from .limit_margins import Margins, ScaledMargins
+from .limit_margins import Margins
 
 _CHAIN = 5
 """Steps from each survivor. A level keeps one in so many samples."""
@@ -27,12 +27,11 @@ class Splitting:
     max_weight = 1.0
 
     def __init__(self, margins: Margins, guide: Model | None, rng: np.random.Generator) -> None:
-        self.scaled = ScaledMargins(margins)
-        self._rng = rng
+        self._margins, self._rng = margins, rng
         self._width = margins.inputs.latent_size
         self._bounds, self._steps = list[float](), list[float]()
         self._pilot(int(np.clip(_PILOT_SHARE * margins.budget, *_PILOT_SIZES)))
-        self.search_runs, self.scaled.failed_weight = margins.runs, 0.0
+        self.search_runs, margins.failed_weight = margins.runs, 0.0
         self.plain, self.hits = 0, np.zeros(0)
         # A round's cost is random, so each takes only a part of what is left.
         while (count := margins.left // (3 * (1 + len(self._bounds)))) >= 8:
@@ -40,7 +39,7 @@ class Splitting:
 
     def _draw(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         latent = self._rng.standard_normal((count, self._width))
-        return latent, self.scaled(latent, 1.0)[0]
+        return latent, self._margins.least(latent, 1.0)[0]
 
     def _chains(
         self, latent: np.ndarray, distance: np.ndarray, depth: int, *, adapts: bool = False
@@ -50,7 +49,7 @@ class Splitting:
         for _ in range(_CHAIN):
             step, noise = self._steps[depth], self._rng.standard_normal(latent.shape)
             moved = np.sqrt(1 - step**2) * latent + step * noise
-            found = self.scaled(moved, _CHAIN ** -(depth + 1))[0]
+            found = self._margins.least(moved, _CHAIN ** -(depth + 1))[0]
             inside = found < self._bounds[depth]
             latent = np.where(inside[:, None], moved, latent)
             states.append((latent, distance := np.where(inside, found, distance)))
@@ -59,7 +58,7 @@ class Splitting:
         return np.vstack([each for each, _ in states]), np.concatenate([d for _, d in states])
 
     def _pilot(self, count: int) -> None:
-        (latent, distance), margins = self._draw(count), self.scaled.margins
+        (latent, distance), margins = self._draw(count), self._margins
         while (depth := len(self._bounds)) < _MOST_LEVELS and margins.left > margins.budget / 2:
             bound = float(np.sort(distance)[count // _CHAIN])
             inside = distance < bound
@@ -75,7 +74,7 @@ class Splitting:
         (latent, distance), root = self._draw(count), np.arange(count)
         for depth, bound in enumerate(self._bounds):
             inside = distance < bound
-            if _CHAIN * inside.sum() > self.scaled.margins.left:
+            if _CHAIN * inside.sum() > self._margins.left:
                 return  # It cannot be finished within the budget, and so does not count.
             if not inside.any():
                 break

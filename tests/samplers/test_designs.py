@@ -135,7 +135,7 @@ def test_shuffles_equal_exact_arithmetic(size):
 
 
 def test_unscrambled_points_are_scipys():
-    ours = _reverse_bits(reversed_points(0, 1024, 40, 10)) / 2.0**32
+    ours = _reverse_bits(reversed_points(np.arange(1024), 40, 10)) / 2.0**32
     gray = np.arange(1024) ^ (np.arange(1024) >> 1)
     np.testing.assert_array_equal(ours[gray], qmc.Sobol(40, scramble=False).random(1024))
 
