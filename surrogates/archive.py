@@ -3,6 +3,7 @@
 Version 2 writes each law as a table of ``samplers.law_tables``. Version 1 had forms of its own.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,8 @@ from appf_uq.samplers.laws.law_tables import from_table, to_table
 from appf_uq.samplers.laws.marginals import distinct
 
 from .indices.groups import copulas_from, dependence_tables
-from .polynomials.basis import Variables
+from .polynomials.basis import Basis, Variables
+from .polynomials.terms import pack, total_degree, unpack
 from .training import Record
 
 FORMAT = Format("appf-uq surrogate", 2, "Give a file from Surrogate.save.")
@@ -48,6 +50,16 @@ def decode_record(stored: dict[str, Any]) -> Record:
         outputs=tuple(stored["outputs"]),
         groups={key: tuple(columns) for key, columns in stored["groups"]},
     )
+
+
+def encode_basis(basis: Basis) -> dict[str, Any]:
+    kept, own = max(2, *map(total_degree, basis.terms)), basis.variables
+    variables = replace(own, a=own.a[:, :kept], b=own.b[:, :kept])
+    return {"variables": VARIABLES.encode(variables), "terms": pack(basis.terms)}
+
+
+def decode_basis(stored: dict[str, Any]) -> Basis:
+    return Basis(VARIABLES.decode(stored["variables"]), unpack(stored["terms"]))
 
 
 def _law_table(law: Marginal) -> Any:

@@ -15,7 +15,7 @@ from scipy.linalg import block_diag
 from appf_uq.base.arguments import Seed
 from appf_uq.base.names import positions
 
-from .archive import VARIABLES
+from .archive import decode_basis, encode_basis
 from .builders.least_squares import compress
 from .builders.validation import remoteness, unseen_variance
 from .indices.anova import IndependentAnova
@@ -25,7 +25,7 @@ from .indices.result import RawIndices, Sensitivity, is_constant, tabulate
 from .polynomials import chaospy_export
 from .polynomials.basis import Basis, Variables
 from .polynomials.recurrence import hermite
-from .polynomials.terms import pack, total_degree, unpack
+from .polynomials.terms import total_degree
 from .surrogate import Surrogate
 from .training import Errors, Record, Training
 
@@ -173,20 +173,11 @@ class Expansion(Surrogate, kind="polynomial"):
         return remoteness(self._basis, x)
 
     def encode(self) -> dict[str, Any]:
-        variables, kept = self._basis.variables, max(self.degree, 2)
-        return {
-            "variables": VARIABLES.encode(
-                replace(variables, a=variables.a[:, :kept], b=variables.b[:, :kept])
-            ),
-            "terms": pack(self._basis.terms),
-            "modes": self._modes,
-            "loadings": self.loadings,
-        }
+        return encode_basis(self._basis) | {"modes": self._modes, "loadings": self.loadings}
 
     @classmethod
     def decode(cls, record: Record, data: dict[str, Any]) -> Expansion:
-        basis = Basis(VARIABLES.decode(data["variables"]), unpack(data["terms"]))
-        return cls(record, basis, data["modes"], data["loadings"])
+        return cls(record, decode_basis(data), data["modes"], data["loadings"])
 
 
 def finish(training: Training, basis: Basis, coefficients: np.ndarray, errors: Errors) -> Expansion:

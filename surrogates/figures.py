@@ -104,15 +104,8 @@ def plot_against_truth(
     """The surrogate and its error against the model, on fresh samples of all outputs."""
     _refuse_other_quantity(surrogate, model)
     rng = np.random.default_rng(rng)
-    x = surrogate.inputs.sample(whole_number("samples", samples, 1), rng=rng)
-    truth, good = CountedModel(model)(x)
-    report_failures(int(np.sum(~good)), len(x), "The picture leaves them out.")
-    truth, fitted = truth[good], surrogate(x[good])
-    if truth.shape != fitted.shape:
-        raise ValueError(
-            f"The model has {truth.shape[1]} outputs, the surrogate {fitted.shape[1]}."
-        )
-    truth, error = truth.ravel(), (fitted - truth).ravel()
+    x, truth = _fresh_runs(surrogate, model, whole_number("samples", samples, 1), rng)
+    truth, error = truth.ravel(), (surrogate(x) - truth).ravel()
     # Thinning must not hide the worst points.
     shown = np.union1d(
         rng.choice(len(truth), min(len(truth), _MAX_DOTS), replace=False),
@@ -247,14 +240,8 @@ def plot_density(
     density = surrogate.density(output)
     figure, (axes,) = panels(ax, 5.6, 3.8)
     if callable(against):
-        x = surrogate.inputs.sample(whole_number("samples", samples, 2), rng=rng)
-        y, good = CountedModel(against)(x)
-        report_failures(int(np.sum(~good)), len(x), "The picture leaves them out.")
-        if y.shape[1] != len(surrogate.outputs):
-            raise ValueError(
-                f"The model has {y.shape[1]} outputs, the surrogate {len(surrogate.outputs)}."
-            )
-        values = y[good, surrogate.outputs.index(density.index.name)]
+        y = _fresh_runs(surrogate, against, whole_number("samples", samples, 2), rng)[1]
+        values = y[:, surrogate.outputs.index(density.index.name)]
         axes.hist(values, 32, density=True, color=_PALE_BLUE, label=f"{len(values):,} samples")
     elif against is not None:
         bars, label = against.density(output), f"{against.samples:,} samples"
@@ -267,6 +254,15 @@ def plot_density(
     )
     axes.legend(frameon=False)
     return figure
+
+
+def _fresh_runs(surrogate: Surrogate, model: Model, count: int, rng: Seed) -> list[np.ndarray]:
+    """The inputs and the outputs of those that have a result."""
+    y, good = CountedModel(model)(x := surrogate.inputs.sample(count, rng=rng))
+    report_failures(int(np.sum(~good)), count, "The picture leaves them out.")
+    if y.shape[1] != (expected := len(surrogate.outputs)):
+        raise ValueError(f"The model has {y.shape[1]} outputs, the surrogate {expected}.")
+    return [x[good], y[good]]
 
 
 def _refuse_other_quantity(surrogate: Surrogate, against: Any) -> None:

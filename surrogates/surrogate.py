@@ -384,7 +384,9 @@ class Surrogate(BaseResult, ABC):
         return partial(self._some, columns)
 
     def _some(self, columns: slice, x: np.ndarray) -> np.ndarray:
-        return self.predict(x)[:, columns]
+        if self.loadings is None:
+            return self.predict(x)[:, columns]
+        return self.features(x) @ self.loadings[:, columns]
 
     def remoteness(self, x: np.ndarray) -> np.ndarray:
         """A score of about 1 that is high where the error is likely to be large."""

@@ -137,7 +137,7 @@ class Training:
         self, inputs: Inputs, outputs: Sequence[str] | None, unit: str, groups: GroupsLike
     ) -> None:
         self.inputs, self.unit = require_inputs(inputs), str(unit)
-        self.groups = resolve(inputs, groups)
+        self.groups = resolve(inputs.names, groups)
         self.history: list[tuple[int, int, float]] = []
         self.samples = 0
         self.curves: Curves = {}

@@ -98,11 +98,7 @@ class GaussianCopula:
                 "other: the matrix is not positive semi-definite below about "
                 f"{-1 / (len(names) - 1):.3g}"
             )
-        if kind == "pearson" or correlation < 0:
-            matrix = np.where(np.eye(len(names)), 1.0, correlation)
-            return cls.from_matrix(names, matrix, kind=kind)
-        loadings = np.full((len(names), 1), math.sqrt(normal))
-        return cls(names, (FactorBlock(np.arange(len(names)), loadings),))
+        return cls.from_groups([names], correlation, kind=kind)
 
     @classmethod
     def from_groups(

@@ -1,7 +1,6 @@
 """Named groups of inputs, such as the keys of a study."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Protocol
 
 import numpy as np
 
@@ -13,13 +12,8 @@ Groups = dict[str, tuple[int, ...]]
 GroupsLike = Mapping[str, Iterable[int] | Iterable[str]] | None
 
 
-class Named(Protocol):
-    names: tuple[str, ...]
-
-
-def resolve(inputs: Named, groups: GroupsLike) -> Groups:
+def resolve(names: Sequence[str], groups: GroupsLike) -> Groups:
     """Groups as column numbers. An input that no group names is a group of its own."""
-    names = tuple(inputs.names)
     resolved: Groups = {}
     owner: dict[int, str] = {}
     for key, given in (groups or {}).items():

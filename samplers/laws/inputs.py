@@ -103,7 +103,7 @@ class Inputs:
             names = listing([self.names[column] for column in blocks[0]])
             raise ValueError(f"SALib cannot draw {names}, which are dependent. {USE_THE_CUBE}")
         entries = [UNIT_INTERVAL] * len(self) if unit_cube else self.by_law(salib_entry)
-        return salib_problem(self.names, entries, joined(resolve(self, groups), blocks))
+        return salib_problem(self.names, entries, joined(resolve(self.names, groups), blocks))
 
     @classmethod
     def from_chaospy(cls, distribution: Any, names: Iterable[str] | None = None) -> "Inputs":

@@ -258,30 +258,26 @@ class Adapted(Marginal):
         return float(method()) if method else super().std()
 
 
-class _OpenTurns(Marginal):
+class _OpenTurns:
+    """Its methods under SciPy's names, for `Adapted`."""
+
     def __init__(self, source: Any) -> None:
         self._source = source
 
     def __repr__(self) -> str:
         return str(self._source)
 
-    def _quantiles(self, levels: ArrayLike, *, upper: bool) -> np.ndarray:
-        found = self._source.computeQuantile(np.ravel(levels).astype(float).tolist(), upper)
-        return np.array(found, float).reshape(np.shape(levels))
+    def ppf(self, levels: np.ndarray) -> Any:
+        return self._source.computeQuantile(levels.tolist(), False)
 
-    def ppf(self, level: ArrayLike) -> np.ndarray:
-        return self._quantiles(level, upper=False)
+    def isf(self, tails: np.ndarray) -> Any:
+        return self._source.computeQuantile(tails.tolist(), True)
 
-    def isf(self, tail: ArrayLike) -> np.ndarray:
-        return self._quantiles(tail, upper=True)
+    def cdf(self, values: np.ndarray) -> Any:
+        return self._source.computeCDF(values[:, None])
 
-    def cdf(self, value: ArrayLike) -> np.ndarray:
-        points = np.asarray(value, float).reshape(-1, 1)
-        return np.array(self._source.computeCDF(points)).reshape(np.shape(value))
-
-    def pdf(self, value: ArrayLike) -> np.ndarray:
-        points = np.asarray(value, float).reshape(-1, 1)
-        return np.array(self._source.computePDF(points)).reshape(np.shape(value))
+    def pdf(self, values: np.ndarray) -> Any:
+        return self._source.computePDF(values[:, None])
 
     def support(self) -> tuple[float, float]:
         span = self._source.getRange()
@@ -293,9 +289,9 @@ def _of_openturns(law: Any) -> Marginal:
     if law.getDimension() != 1:
         raise ValueError(f"{law} is not the law of one number: use Inputs.from_openturns")
     if not law.isDiscrete():
-        return plainest(_OpenTurns(law))
+        return plainest(Adapted(_OpenTurns(law)))
     values = np.sort(np.ravel(law.getSupport()))
-    return Atoms(values, _OpenTurns(law).cdf(values))
+    return Atoms(values, np.ravel(_OpenTurns(law).cdf(values)))
 
 
 def _is_scipy_frozen(distribution: Any) -> bool:

@@ -15,8 +15,20 @@ from ..designs.shift_mixture import DEFENSIVE, ShiftMixture
 from ..laws.inputs import Inputs
 from ..laws.marginals import Normal
 from ..models import Model
-from .cross_entropy import SUBSPACE_SIZE, PilotRuns, cluster_means, subspace, trend_points
-from .failure_points import FARTHEST, MOST_POINTS, FailurePoints, PointFinder, distinct_rows
+from .cross_entropy import (
+    SUBSPACE_SIZE,
+    PilotRuns,
+    cluster_means,
+    subspace,
+    trend_points,
+)
+from .failure_points import (
+    FARTHEST,
+    MOST_POINTS,
+    FailurePoints,
+    PointFinder,
+    distinct_rows,
+)
 from .limit_margins import Margins, has_jumps
 
 _FIXED_RUNS = 600

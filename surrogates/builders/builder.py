@@ -6,7 +6,7 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from appf_uq.base.arguments import Seed, whole_number
+from appf_uq.base.arguments import Seed, choice, whole_number
 from appf_uq.samplers import Inputs
 from appf_uq.samplers.models import Model
 
@@ -59,3 +59,6 @@ class Builder(ABC, Generic[Built]):
 
     def _check_count(self, name: str, least: int, most: float = np.inf) -> None:
         object.__setattr__(self, name, whole_number(name, getattr(self, name), least, most))
+
+    def _check_choice(self, name: str, allowed: Sequence[str]) -> None:
+        object.__setattr__(self, name, choice(name, getattr(self, name), allowed))

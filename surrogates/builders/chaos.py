@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from appf_uq.base.arguments import Seed, choice
+from appf_uq.base.arguments import Seed
 from appf_uq.samplers import SRS, Inputs, Sobol, Uniform, as_sampler
 from appf_uq.samplers.models import Model, evaluate
 
@@ -58,9 +58,7 @@ class PolynomialChaos(ChaosOptions, Builder[Expansion]):
     """
 
     def __post_init__(self) -> None:
-        object.__setattr__(
-            self, "method", choice("method", self.method, ("regression", "projection"))
-        )
+        self._check_choice("method", ("regression", "projection"))
         for name, least in (("interactions", 1), ("validation", 0), ("max_terms", 1)):
             if getattr(self, name) is not None:
                 self._check_count(name, least)

@@ -1,12 +1,10 @@
 """Surrogates that run the model on a grid: collocation, stochastic testing and projection."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
-from appf_uq.base.arguments import choice
 from appf_uq.samplers.models import Model
 
 from ..expansion import Expansion, finish
@@ -17,7 +15,7 @@ from ..polynomials.basis import Basis
 from ..polynomials.recurrence import MAX_DEGREE, Recurrence
 from ..polynomials.rules import RULES, Rule, gauss_rule, named_rule, ranked_gauss_rule
 from ..polynomials.terms import Term, total_degree
-from ..training import Training
+from ..training import Errors, Training
 from .builder import Builder
 from .validation import unseen_variance, validate_expansion
 
@@ -58,10 +56,8 @@ class Collocation(Builder[Expansion]):
     max_points: int = _MAX_POINTS
 
     def __post_init__(self) -> None:
-        object.__setattr__(
-            self, "grid", choice("grid", self.grid, ("smolyak", "tensor", "adaptive"))
-        )
-        object.__setattr__(self, "rule", choice("rule", self.rule, RULES))
+        self._check_choice("grid", ("smolyak", "tensor", "adaptive"))
+        self._check_choice("rule", RULES)
         self._check_count("validation", 1)
         self._check_count("max_points", 1)
         if self.level is not None:
@@ -81,40 +77,16 @@ class Collocation(Builder[Expansion]):
             made[family] = made.get(family) or named_rule(name, key, law, family)
         rules = [made[family] for family in families]
         most = min(self.max_points, samples or self.max_points)
+        plan = _Plan(model, training, rules, "level", self.validation, rng, self.grid)
         if self.grid == "adaptive":
-            first = grids.smolyak_size(rules, 1)
-            most = most if samples else min(most, max(_ADAPTIVE_POINTS, 4 * first))
-            grid = _checked_grid(
-                model, training, rules, most, "level", 1, lambda k: first if k else 1
-            )
-            stages = []
-            for levels, error in grids.refine(grid, self.tolerance, same_unit=bool(training.unit)):
-                terms = 1 + sum(_new_terms(rules, index) for index in levels if index)
-                training.history.append((len(grid), terms, error))
-                stages.append(levels)
-            found = _best_stage(model, training, grid, stages, self.validation, rng)
-            if error > max(self.tolerance, 0.01):
-                warn(
-                    f"The adaptive grid stopped at its limit of {grid.most:,} points, while its "
-                    f"last corrections were still {error:.0%} of the spread. Check surrogate.error."
-                )
-            return found
-        tensor = self.grid == "tensor"
-
-        def size(level: int) -> int:
-            if tensor:
-                return grids.tensor_size(rules, grids.tensor_levels(rules, level))
-            return grids.smolyak_size(rules, level)
-
+            most = most if samples else min(most, max(_ADAPTIVE_POINTS, 4 * plan.size(1)))
+            return plan.refined(most, self.tolerance)
         level = 2 if self.level is None else self.level
         if self.level is None and samples is not None:
             level = 1
-            while level < MAX_DEGREE and size(level) < size(level + 1) <= most:
+            while level < MAX_DEGREE and plan.size(level) < plan.size(level + 1) <= most:
                 level += 1
-        start = grids.tensor_levels(rules, level) if tensor else ()
-        grid = _checked_grid(model, training, rules, most, "level", level, size, start)
-        weights = _weights(rules, level, tensor=tensor)
-        return _validated(model, training, grid, grid.interpolant(weights), self.validation, rng)
+        return plan.fitted(level, most)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -139,10 +111,9 @@ class StochasticTesting(Builder[Expansion]):
     ) -> Expansion:
         rules = [ranked_gauss_rule(family, self.degree) for family in training.families]
         most = min(self.max_points, samples or self.max_points)
-        size = partial(grids.smolyak_size, rules)
-        grid = _checked_grid(model, training, rules, most, "degree", self.degree, size)
-        coefficients = grid.interpolant(_weights(rules, self.degree, tensor=False))
-        return _validated(model, training, grid, coefficients, self.validation, rng)
+        return _Plan(model, training, rules, "degree", self.validation, rng).fitted(
+            self.degree, most
+        )
 
 
 def project(
@@ -160,90 +131,87 @@ def project(
     """
     require_independent(training.inputs, "Projection needs", "Use method='regression'.")
     rules = [gauss_rule(family) for family in training.families]
-    degree = max(map(total_degree, basis.terms))
-
-    def size(level: int) -> int:
-        tensor = grids.tensor_size(rules, grids.tensor_levels(rules, level))
-        return min(tensor, grids.smolyak_size(rules, level))
-
+    plan = _Plan(model, training, rules, "degree", validation, rng, "smaller")
     most = min(_MAX_POINTS, samples or _MAX_POINTS)
-    tensor = size(degree) < grids.smolyak_size(rules, degree)
-    start = grids.tensor_levels(rules, degree) if tensor else ()
-    grid = _checked_grid(model, training, rules, most, "degree", degree, size, start)
-    found = grid.interpolant(_weights(rules, degree, tensor=tensor))
-    coefficients = {term: found[term] for term in basis.terms}
-    return _validated(model, training, grid, coefficients, validation, rng)
+    return plan.fitted(max(map(total_degree, basis.terms)), most, basis.terms)
+
+
+@dataclass(frozen=True)
+class _Plan:
+    """The grids of some rules. ``option`` is the user's word for their level."""
+
+    model: Model
+    training: Training
+    rules: Sequence[Rule]
+    option: str
+    validation: int
+    rng: np.random.Generator
+    kind: str = "smolyak"
+    """Or ``"tensor"``, or the ``"smaller"`` of the two."""
+
+    def size(self, level: int) -> int:
+        tensor = grids.tensor_size(self.rules, grids.tensor_levels(self.rules, level))
+        sparse = grids.smolyak_size(self.rules, level)
+        return {"tensor": tensor, "smaller": min(tensor, sparse)}.get(self.kind, sparse)
+
+    def fitted(self, level: int, most: int, terms: Sequence[Term] = ()) -> Expansion:
+        """The interpolant, or only these of its terms."""
+        tensor = self.kind == "tensor" or self.size(level) < grids.smolyak_size(self.rules, level)
+        start = grids.tensor_levels(self.rules, level) if tensor else ()
+        grid = self._grid(level, most, start)
+        found = grid.interpolant(
+            {start: 1} if tensor else grids.combination(grids.smolyak_levels(self.rules, level))
+        )
+        kept = {term: found[term] for term in terms or found}
+        return finish(self.training, *self._measured(grid, kept))
+
+    def refined(self, most: int, tolerance: float) -> Expansion:
+        """The last stage, or an earlier one if the refinement of a kink made it swing."""
+        training, grid, stages, tried = self.training, self._grid(1, most), [], []
+        for levels, error in grids.refine(grid, tolerance, same_unit=bool(training.unit)):
+            terms = 1 + sum(_new_terms(self.rules, index) for index in levels if index)
+            training.history.append((len(grid), terms, error))
+            stages.append(levels)
+        while stages:
+            stage = self._measured(grid, grid.interpolant(grids.combination(stages[-1])))
+            basis, matrix, errors = stage
+            errors.unseen = unseen_variance(training, basis, matrix)
+            scale = np.maximum(errors.spread, 0.01 * errors.spread.max() * bool(training.unit))
+            # Swings past the reach of any sample spoil the moments, however small the error is.
+            worst = np.maximum(errors.rms, _MOMENTS_WEIGHT * np.asarray(errors.of_moments))
+            tried.append((np.max(worst / np.where(scale > 0, scale, np.inf)), stage))
+            stages = stages[: len(stages) // 2] if tried[-1][0] > _SWINGS else []
+        if error > max(tolerance, 0.01):
+            warn(
+                f"The adaptive grid stopped at its limit of {grid.most:,} points, while its "
+                f"last corrections were still {error:.0%} of the spread. Check surrogate.error."
+            )
+        return finish(training, *min(tried, key=lambda each: each[0])[1])
+
+    def _measured(
+        self, grid: grids.Grid, coefficients: Mapping[Term, np.ndarray]
+    ) -> tuple[Basis, np.ndarray, Errors]:
+        fit = grid.expansion(coefficients)
+        return *fit, validate_expansion(self.training, self.model, *fit, self.validation, self.rng)
+
+    def _grid(self, level: int, most: int, start: Term = ()) -> grids.Grid:
+        """An empty grid, unless its points are too many to run or to hold."""
+        self._check(level, most, "the limit is")
+        grid = grids.Grid(self.model, self.training, self.rules, most, start)
+        self._check(level, grid.most, f"1 GiB of {len(grid.offset):,} outputs holds only")
+        return grid
+
+    def _check(self, level: int, most: int, why: str) -> None:
+        if (points := self.size(level)) <= most:
+            return
+        lower = next(k for k in range(level) if self.size(k + 1) > most)
+        fits = f"{self.option}={lower} ({self.size(lower):,} points), or " if lower else ""
+        count = f"{points:,}" if points < 10**15 else f"over 1e{len(str(points)) - 1}"
+        raise ValueError(
+            f"With {self.option}={level}, the grid of {len(self.rules):,} inputs has {count} "
+            f"points, but {why} {most:,}. Use {fits}{_REGRESSION}."
+        )
 
 
 def _new_terms(rules: Sequence[Rule], index: Term) -> int:
     return int(np.prod([rules[i].sizes[k] - rules[i].sizes[k - 1] for i, k in index]))
-
-
-def _weights(rules: Sequence[Rule], level: int, *, tensor: bool) -> dict[Term, int]:
-    if tensor:
-        return {grids.tensor_levels(rules, level): 1}
-    return grids.combination(grids.smolyak_levels(rules, level))
-
-
-def _checked_grid(
-    model: Model,
-    training: Training,
-    rules: Sequence[Rule],
-    most: int,
-    option: str,
-    value: int,
-    size: Callable[[int], int],
-    start: Term = (),
-) -> grids.Grid:
-    """An empty grid, unless ``size(value)`` points are too many to run or to hold."""
-
-    def check(most: int, why: str) -> None:
-        if (points := size(value)) <= most:
-            return
-        lower = next(k for k in range(value) if size(k + 1) > most)
-        fits = f"{option}={lower} ({size(lower):,} points), or " if lower else ""
-        count = f"{points:,}" if points < 10**15 else f"over 1e{len(str(points)) - 1}"
-        raise ValueError(
-            f"With {option}={value}, the grid of {len(rules):,} inputs has {count} points, but "
-            f"{why} {most:,}. Use {fits}{_REGRESSION}."
-        )
-
-    check(most, "the limit is")
-    grid = grids.Grid(model, training, rules, most, start)
-    check(grid.most, f"1 GiB of {len(grid.offset):,} outputs holds only")
-    return grid
-
-
-def _best_stage(
-    model: Model,
-    training: Training,
-    grid: grids.Grid,
-    stages: list[list[Term]],
-    validation: int,
-    rng: np.random.Generator,
-) -> Expansion:
-    """The last stage, or an earlier one if the refinement of a kink made it swing."""
-    tried = []
-    while stages:
-        basis, matrix = grid.expansion(grid.interpolant(grids.combination(stages[-1])))
-        errors = validate_expansion(training, model, basis, matrix, validation, rng)
-        errors.unseen = unseen_variance(training, basis, matrix)
-        scale = np.maximum(errors.spread, 0.01 * errors.spread.max() * bool(training.unit))
-        # Swings past the reach of any sample spoil the moments, however small the error is.
-        worst = np.maximum(errors.rms, _MOMENTS_WEIGHT * np.asarray(errors.of_moments))
-        tried.append((np.max(worst / np.where(scale > 0, scale, np.inf)), basis, matrix, errors))
-        stages = stages[: len(stages) // 2] if tried[-1][0] > _SWINGS else []
-    return finish(training, *min(tried, key=lambda each: each[0])[1:])
-
-
-def _validated(
-    model: Model,
-    training: Training,
-    grid: grids.Grid,
-    coefficients: Mapping[Term, np.ndarray],
-    validation: int,
-    rng: np.random.Generator,
-) -> Expansion:
-    basis, matrix = grid.expansion(coefficients)
-    errors = validate_expansion(training, model, basis, matrix, validation, rng)
-    return finish(training, basis, matrix, errors)

@@ -5,9 +5,8 @@ however wrong it is in a few. That takes a robust fit, and more than polynomials
 """
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from itertools import combinations_with_replacement as products
 from itertools import pairwise, product
 from typing import Any
@@ -15,9 +14,9 @@ from typing import Any
 import numpy as np
 import scipy
 
-from ..archive import VARIABLES
+from ..archive import decode_basis, encode_basis
 from ..polynomials.basis import BOUND_DEVIATIONS, Basis, Variables
-from ..polynomials.terms import pack, total_degree, unpack
+from ..polynomials.terms import total_degree
 from ..surrogate import Surrogate
 from ..training import Errors, Record, Training
 from .linear_part import LinearPart
@@ -46,12 +45,6 @@ class Network(Surrogate, kind="network"):
     def features(self, x: np.ndarray) -> np.ndarray:
         return _features(self._basis, self._layers, x)
 
-    def predictor(self, columns: slice) -> Callable[[np.ndarray], np.ndarray]:
-        return partial(self._combined, np.ascontiguousarray(self.loadings[:, columns]))
-
-    def _combined(self, loadings: np.ndarray, x: np.ndarray) -> np.ndarray:
-        return self.features(x) @ loadings
-
     def remoteness(self, x: np.ndarray) -> np.ndarray:
         return remoteness(self._basis, x)
 
@@ -60,17 +53,11 @@ class Network(Surrogate, kind="network"):
         return 2 * len(self.loadings)
 
     def encode(self) -> dict[str, Any]:
-        return {
-            "variables": VARIABLES.encode(self._basis.variables),
-            "terms": pack(self._basis.terms),
-            "layers": self._layers,
-            "loadings": self.loadings,
-        }
+        return encode_basis(self._basis) | {"layers": self._layers, "loadings": self.loadings}
 
     @classmethod
     def decode(cls, record: Record, data: dict[str, Any]) -> "Network":
-        basis = Basis(VARIABLES.decode(data["variables"]), unpack(data["terms"]))
-        return cls(record, basis, data["layers"], data["loadings"])
+        return cls(record, decode_basis(data), data["layers"], data["loadings"])
 
 
 def fit_network(

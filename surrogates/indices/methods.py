@@ -115,7 +115,7 @@ def sensitivity(
     method = choice("method", method, METHODS)
     chosen = _METHODS[method]
     samples = whole_number("samples", chosen.samples if samples is None else samples, chosen.fewest)
-    columns = _columns(method, inputs, resolve(inputs, groups), by)
+    columns = _columns(method, inputs, resolve(inputs.names, groups), by)
     names = output_names(outputs, evaluate(model, inputs.sample(2, rng=0)).shape[1])
     if second_order and method != "sobol":
         raise ValueError(f"second_order goes with method='sobol', not with {method!r}.")

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -110,10 +111,7 @@ def _regress(
     def runs(start: int, stop: int) -> Samples:
         return admitted(training, held.runs(stop - start))
 
-    def measure(basis: Basis, coefficients: np.ndarray) -> Errors:
-        fresh = admitted(training, held.runs(max(builder.validation, 64)), fitted=False)
-        return Errors().add(basis(fresh.x) @ coefficients - fresh.y, fresh.weights)
-
+    measure = partial(training.errors, max(builder.validation, 64))
     return plan.regress(plan.sizes(samples), runs, measure)
 
 
@@ -141,9 +139,8 @@ def _on_grid(
     fit = replace(builder, validation=_GRID_VALIDATION).build(planes, inner, samples, rng)
     basis, coefficients = fit.times_planes(start, spread)
     training = _AlongTheWay(held)
-    fresh = admitted(training, held.runs(builder.validation), fitted=False)
+    errors = training.errors(builder.validation, basis, coefficients)
     training.samples, training.history = fit.samples * (1 + len(start)), inner.history
-    errors = Errors().add(basis(fresh.x) @ coefficients - fresh.y, fresh.weights)
     return Expansion(training.record(errors), basis, None, coefficients)
 
 
@@ -159,3 +156,7 @@ class _AlongTheWay(Training):
     def draw(self, samples: int, *_: Any, **__: Any) -> tuple[np.ndarray, np.ndarray]:
         drawn = self._held.draw(samples, first=self._held.outputs)
         return np.hstack([drawn.few, drawn.positions]), drawn.weights
+
+    def errors(self, samples: int, basis: Basis, coefficients: np.ndarray) -> Errors:
+        fresh = admitted(self, self._held.runs(samples), fitted=False)
+        return Errors().add(basis(fresh.x) @ coefficients - fresh.y, fresh.weights)

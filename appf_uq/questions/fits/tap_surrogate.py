@@ -26,48 +26,6 @@ from appf_uq.surrogates.training import Record
 
 _NEAR = 0.01
 """Of a reading's spread: so near its threshold that a few samples in each hundred are."""
-_RULE_FIELDS = [
-    "kind",
-    "min_position",
-    "max_position",
-    "base_position",
-    "max_steps",
-    "direction",
-    "reversal",
-    "starts_reversed",
-    "inverse_time",
-    "voltage_choice",
-    "current_choice",
-    "base_ratio",
-    "ratio_step",
-    "winding_base_v",
-    "pt_ratio",
-    "remote_pt_ratio",
-    "ct_ratio",
-    "limit_v",
-    "reverse_w",
-    "delay_s",
-    "second_delay_s",
-    "dead_time_s",
-    "bank_kvar",
-    "on_setting",
-    "off_setting",
-    "override_low_v",
-    "override_high_v",
-    "volts_per_pu",
-    "amperes_per_pu",
-    "voltages",
-    "currents",
-    "other_voltages",
-    "terminal_voltages",
-    "terminal_currents",
-    "target_v",
-    "band_v",
-    "drop_r_v",
-    "drop_x_v",
-    "drop_z_v",
-    "counts_as_closed",
-]
 _CHOICES = controls.LARGEST, controls.SMALLEST, controls.MEAN
 _CODES = {
     "kind": (
@@ -81,7 +39,7 @@ _CODES = {
     "voltage_choice": _CHOICES,
     "current_choice": _CHOICES,
 }
-"""The stored columns of the control rule, and what the numbers 0, 1, ... stand for in some."""
+"""What the numbers 0, 1, ... stand for in some stored columns of the control rule."""
 
 
 class Parts(NamedTuple):
@@ -233,7 +191,8 @@ class TapSurrogate(Surrogate, kind="taps"):
 
     def encode(self) -> dict[str, Any]:
         parts = self._parts
-        rule = {name: parts.rule.table[name].tolist() for name in _RULE_FIELDS}
+        table = parts.rule.table
+        rule = {name: table[name].tolist() for name in table.dtype.names or ()}
         rule |= {name: list(map(codes.index, rule[name])) for name, codes in _CODES.items()}
         return {
             "smooth": parts.smooth.stored(),
@@ -249,8 +208,7 @@ class TapSurrogate(Surrogate, kind="taps"):
     @classmethod
     def decode(cls, record: Record, data: dict[str, Any]) -> "TapSurrogate":
         table = np.zeros(len(data["controls"]), controls.CONTROL)
-        for name in data["rule"].keys() & _RULE_FIELDS:
-            stored = data["rule"][name]
+        for name, stored in data["rule"].items():  # A column that was renamed fails here.
             table[name] = np.take(_CODES[name], stored) if name in _CODES else stored
         if "counts_as_closed" not in data["rule"]:  # Version 1 had no delay of its own to neutral.
             taps = table["kind"] == controls.REGULATOR
