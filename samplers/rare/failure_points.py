@@ -4,15 +4,14 @@ This is the design point of the first-order reliability method (Hasofer and Lind
 least length β with g(z) = 0. The chance beyond it is about Φ(-β).
 """
 
-from dataclasses import dataclass, fields
-from functools import reduce
-from operator import add
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
 from ..designs.tilting import tilts_of
 from ..laws.inputs import Inputs
+from ..rows import Rows
 from .limit_margins import Margins
 
 FARTHEST = 12.0
@@ -26,7 +25,7 @@ _BLURS = np.linspace(0, 1, 5)
 
 
 @dataclass(frozen=True, eq=False)
-class FailurePoints:
+class FailurePoints(Rows):
     """In each row, `limit` fails where `gradient @ x < threshold`, most likely at `centre`.
 
     `spread` is the change of `gradient @ x` per standard deviation there. The chance of failure is
@@ -39,16 +38,6 @@ class FailurePoints:
     centre: np.ndarray
     spread: np.ndarray
     reliability: np.ndarray
-
-    def __len__(self) -> int:
-        return len(self.limit)
-
-    def __getitem__(self, rows: np.ndarray | slice) -> "FailurePoints":
-        return FailurePoints(*(getattr(self, each.name)[rows] for each in fields(self)))
-
-    def __add__(self, other: "FailurePoints") -> "FailurePoints":
-        parts = ([getattr(self, each.name), getattr(other, each.name)] for each in fields(self))
-        return FailurePoints(*map(np.concatenate, parts))
 
     @property
     def distance(self) -> np.ndarray:
@@ -125,7 +114,7 @@ class PointFinder:
             best = min(best, nearest)
             if special.ndtr(-nearest) < 1e-8 * special.ndtr(-best):
                 break
-        return reduce(add, batches)
+        return FailurePoints.join(batches)
 
     def _candidates(self, gradients: np.ndarray, thresholds: np.ndarray) -> np.ndarray:
         """The planes worth solving: those that the inputs can reach, less near-duplicates."""

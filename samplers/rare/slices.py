@@ -5,12 +5,13 @@ held it is nearly linear, so those failures share their position along its slope
 is narrow in that direction, and is shifted within the slice to where failures are likelier.
 """
 
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
 from ..models import Model
+from ..rows import Rows
 from .limit_margins import Margins
 
 _ROUNDS, _ROUND_SHARE, _MOST_IN_A_ROUND = 5, 1 / 20, 5000
@@ -24,7 +25,7 @@ _MOST_VALUES = 2**21
 
 
 @dataclass(frozen=True)
-class _Slices:
+class _Slices(Rows):
     """A mixture, each part of which is narrow along one direction of length 1."""
 
     directions: np.ndarray
@@ -32,10 +33,6 @@ class _Slices:
     widths: np.ndarray
     shifts: np.ndarray
     """Each at right angles to its direction."""
-
-    def __add__(self, other: "_Slices") -> "_Slices":
-        pairs = zip(astuple(self), astuple(other), strict=True)
-        return _Slices(*(np.concatenate(pair) for pair in pairs))
 
     def draw(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """Latent normals and their weights."""

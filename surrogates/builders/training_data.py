@@ -11,27 +11,17 @@ from appf_uq.base.arguments import in_order
 from appf_uq.samplers import Inputs
 from appf_uq.samplers.laws.inputs import require_inputs
 from appf_uq.samplers.models import as_outputs
+from appf_uq.samplers.rows import Rows
 
 from ..model_runs import as_points
 from ..training import Training
 
 
 @dataclass(frozen=True, eq=False)
-class Samples:
+class Samples(Rows):
     x: np.ndarray
     y: np.ndarray
     weights: np.ndarray
-
-    def __len__(self) -> int:
-        return len(self.x)
-
-    def __getitem__(self, rows: slice | np.ndarray) -> "Samples":
-        return Samples(self.x[rows], self.y[rows], self.weights[rows])
-
-    @classmethod
-    def join(cls, blocks: Sequence["Samples"]) -> "Samples":
-        parts = zip(*((block.x, block.y, block.weights) for block in blocks), strict=True)
-        return cls(*map(np.concatenate, parts))
 
 
 def checked_blocks(

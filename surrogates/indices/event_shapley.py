@@ -14,6 +14,7 @@ import numpy as np
 from appf_uq.samplers import Inputs, ShiftMixture
 from appf_uq.samplers.designs.tilting import tilts_of, with_tilts
 from appf_uq.samplers.estimates.intervals import effective_sample_size
+from appf_uq.samplers.rows import Rows
 
 from ..model_runs import row_blocks
 from .event_outputs import few_hits_margin
@@ -24,7 +25,8 @@ _ENOUGH_HITS = 2000
 _MOST_REPEATS = 3
 
 
-class Outcomes(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Outcomes(Rows):
     """Which events happened in each sample, packed into bits.
 
     A sample that failed is inside the events whose bits it has, and says nothing of the others.
@@ -32,10 +34,6 @@ class Outcomes(NamedTuple):
 
     bits: np.ndarray
     solved: np.ndarray
-
-    @classmethod
-    def joined(cls, parts: Sequence[Self]) -> Self:
-        return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
     def of(self, events: np.ndarray, rows: slice | np.ndarray = slice(None)) -> np.ndarray:
         """``(samples, events)`` truth values."""
@@ -118,7 +116,7 @@ class SharedRuns:
     def pool(self, groups: int) -> Pool:
         """Every run follows the inputs' law, but those of one base mix only two draws."""
         replicate = np.repeat([batch[0] for batch in self._batches], list(map(len, self._scores)))
-        outcomes = Outcomes.joined([batch[2] for batch in self._batches])
+        outcomes = Outcomes.join([batch[2] for batch in self._batches])
         scores, weights = np.concatenate(self._scores), np.ones(len(replicate))
         return Pool(scores, outcomes, weights, replicate, 2 / runs_per_sample(groups))
 
@@ -213,7 +211,7 @@ def _effects_at(
     """Each row's ``(groups, events)`` effects."""
     inputs, base = redraw.inputs, pool.scores[rows].astype(float)
     other = inputs.factor_model.scores(rng.standard_normal((len(rows), inputs.latent_size)))
-    before = Outcomes(pool.outcomes.bits[rows], pool.outcomes.solved[rows])
+    before = pool.outcomes[rows]
     effects = np.zeros((len(rows), redraw.count, len(events)))
     for chosen, weights in subsets(redraw.count, len(rows), rng):
         flips = _run(model, inputs, redraw(base, other, chosen)).flips(before, events)
@@ -235,7 +233,7 @@ def _with_intervals(effects: np.ndarray, hits: np.ndarray) -> np.ndarray:
 
 def _run(model: EventModel, inputs: Inputs, scores: np.ndarray) -> Outcomes:
     blocks = range(0, len(scores), 256)
-    return Outcomes.joined([model(inputs.from_scores(scores[at : at + 256])) for at in blocks])
+    return Outcomes.join([model(inputs.from_scores(scores[at : at + 256])) for at in blocks])
 
 
 def _effective(weights: np.ndarray) -> np.ndarray:

@@ -42,13 +42,10 @@ def smolyak_levels(rules: Sequence[Rule], level: int) -> Iterator[Term]:
 
 def smolyak_size(rules: Sequence[Rule], level: int) -> int:
     """Exact for nested rules, and an upper bound for the others."""
-    counts = [1] + [0] * level
+    counts = np.ones(1, dtype=object)  # Python's integers, which do not overflow
     for rule in rules:
         new = [rule.new_points(k) for k in range(min(level + 1, len(rule.sizes)))]
-        counts = [
-            sum(counts[total - k] * points for k, points in enumerate(new[: total + 1]))
-            for total in range(level + 1)
-        ]
+        counts = np.convolve(counts, np.array(new, dtype=object))[: level + 1]
     return sum(counts)
 
 
