@@ -1,14 +1,12 @@
 """Quasi-random draws of the inputs, for integrating a surrogate."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 import scipy
 
 from appf_uq.base.arguments import Seed
 from appf_uq.samplers import Inputs
-
-Scores = Callable[[int, int, int, Seed], Iterator[np.ndarray]]
 
 
 def sobol_scores(rows: int, size: int, block: int, rng: Seed) -> Iterator[np.ndarray]:
@@ -35,12 +33,3 @@ def input_draws(inputs: Inputs, rows: int, width: int, rng: Seed) -> Iterator[np
     """Blocks of inputs, small enough for ``width`` values per row."""
     block = max(256, 2**22 // max(width, len(inputs)))
     return map(inputs.from_latent, sobol_scores(rows, inputs.latent_size, block, rng))
-
-
-def paired_scores(
-    inputs: Inputs, rows: int, width: int, rng: Seed, source: Scores = sobol_scores
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Blocks of two independent samples, as correlated normal scores."""
-    block = max(128, 2**20 // max(width, len(inputs)))
-    for z in source(rows, 2 * inputs.latent_size, block, rng):
-        yield inputs.factor_model.scores(z[:, 0::2]), inputs.factor_model.scores(z[:, 1::2])

@@ -10,7 +10,7 @@ import numpy as np
 from appf_uq.samplers import Inputs
 from appf_uq.samplers.estimates.intervals import NORMAL_QUANTILE
 
-from ..integration_points import paired_scores
+from ..integration_points import sobol_scores
 from ..model_runs import CountedModel
 from .result import RawIndices, is_constant
 
@@ -19,8 +19,9 @@ def paired_draws(
     inputs: Inputs, samples: int, width: int, rng: np.random.Generator
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Blocks of two independent quasi-random samples."""
-    for a, b in paired_scores(inputs, samples, width, rng):
-        yield inputs.from_scores(a), inputs.from_scores(b)
+    block = max(128, 2**20 // max(width, len(inputs)))
+    for z in sobol_scores(samples, 2 * inputs.latent_size, block, rng):
+        yield inputs.from_latent(z[:, 0::2]), inputs.from_latent(z[:, 1::2])
 
 
 def sobol(

@@ -10,7 +10,7 @@ precedes i and c(J) = E[Var(y | all but J)].
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from itertools import combinations
 
 import numpy as np
@@ -19,7 +19,7 @@ from appf_uq.samplers import Inputs
 from appf_uq.samplers.estimates.intervals import margin_of_mean
 from appf_uq.samplers.laws.warps import slopes_of
 
-from ..integration_points import Scores, paired_scores, sobol_scores
+from ..integration_points import sobol_scores
 from ..model_runs import ModelFailureError
 from .groups import dependent_blocks
 from .result import RawIndices, Request, is_constant
@@ -32,6 +32,7 @@ Step = tuple[np.ndarray, np.ndarray]
 
 Each has one row for all samples, or one for each.
 """
+Scores = Callable[..., Iterator[np.ndarray]]
 Witness = Callable[[int, np.ndarray, np.ndarray | None], None]
 """Told of each batch after it ran: its replicate, scores and weights, which a base has not."""
 
@@ -62,8 +63,10 @@ def summed_worths(
     effects, level = np.zeros((REPLICATES, sums, outputs)), np.zeros(outputs)
     rows = max(samples // REPLICATES, 1)
     redraw = Redraws(inputs, groups)
+    block = max(64, 2**20 // max(outputs, len(inputs)))
     for replicate, effect in enumerate(effects):
-        for base, other in paired_scores(inputs, rows, outputs, rng, source):
+        for z in source(rows, 2 * len(inputs), block, rng):
+            base, other = redraw.joint(z[:, 0::2]), redraw.joint(z[:, 1::2])
             y, solved = model(inputs.from_scores(base))
             level = y[solved][0] if solved.any() else level
             witness(replicate, base, None)
@@ -130,15 +133,27 @@ class Redraws:
         self._owner = np.empty(len(inputs), dtype=np.intp)
         for g, group in enumerate(groups):
             self._owner[list(group)] = g
-        self._shared = []
+        self._blocks = []
         for block in dependent_blocks(inputs):
             warp, columns = inputs.factor_model.warp_of(block) or (None, np.array(block))
-            if np.ptp(self._owner[columns]):
-                self._shared.append((columns, inputs.normal_correlation(columns), warp))
+            self._blocks.append((columns, inputs.normal_correlation(columns), warp))
+        self._shared = [each for each in self._blocks if np.ptp(self._owner[each[0]])]
         self._slopes = lru_cache(16)(self._regression)
         tied = max((len(set(self._owner[columns])) for columns, *_ in self._shared), default=0)
         self.rows_per_order = max(tied // 3, 1)
         """Each subset of dependent groups takes a regression, whose cost these rows share."""
+
+    @cached_property
+    def _roots(self) -> list[np.ndarray]:
+        return [_root(matrix).T for _, matrix, _ in self._blocks]
+
+    def joint(self, z: np.ndarray) -> np.ndarray:
+        """Scores of the inputs' law, from one independent normal for each."""
+        scores = z.copy()
+        for (columns, _, warp), root in zip(self._blocks, self._roots, strict=True):
+            own = z[:, columns]
+            scores[:, columns] = warp.of_independent(own, root) if warp else own @ root
+        return scores
 
     def __call__(self, base: np.ndarray, other: np.ndarray, chosen: np.ndarray) -> np.ndarray:
         """``other`` is a fresh draw, and ``chosen`` marks groups: once for all, or in each row."""
@@ -162,3 +177,11 @@ class Redraws:
 
     def _regression(self, block: int, pattern: bytes) -> np.ndarray:
         return slopes_of(self._shared[block][1], np.frombuffer(pattern, dtype=bool))
+
+
+def _root(matrix: np.ndarray) -> np.ndarray:
+    """Principal components first, where quasi-random points are most even, unless that is slow."""
+    if len(matrix) > 200:
+        return np.linalg.cholesky(matrix + 1e-9 * np.eye(len(matrix)))
+    variances, directions = np.linalg.eigh(matrix)
+    return (directions * np.sqrt(np.maximum(variances, 0)))[:, ::-1]
