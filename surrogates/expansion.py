@@ -15,17 +15,17 @@ from scipy.linalg import block_diag
 from appf_uq.base.arguments import Seed
 from appf_uq.base.names import positions
 
-from .archive import VARIABLES
+from .archive import decode_basis, encode_basis
 from .builders.least_squares import compress
 from .builders.validation import remoteness, unseen_variance
 from .indices.anova import IndependentAnova
 from .indices.dependent_anova import DependentAnova, Moments
 from .indices.groups import Groups, dependent_blocks, independent
-from .indices.result import RawIndices, Sensitivity, is_constant, pair_labels, tabulate
+from .indices.result import RawIndices, Sensitivity, is_constant, tabulate
 from .polynomials import chaospy_export
 from .polynomials.basis import Basis, Variables
 from .polynomials.recurrence import hermite
-from .polynomials.terms import pack, total_degree, unpack
+from .polynomials.terms import total_degree
 from .surrogate import Surrogate
 from .training import Errors, Record, Training
 
@@ -78,16 +78,7 @@ class Expansion(Surrogate, kind="polynomial"):
         groups = independent(self.inputs, self.record.groups, by)
         anova = self._anova()
         self.__dict__.setdefault("_moments", (anova.mean, anova.variance))
-        constant = is_constant(anova.mean, anova.variance)
-        first, total = anova.split(list(groups.values()))
-        for shares in (first, total):
-            shares /= np.where(constant, 1.0, anova.variance)
-            np.minimum(shares, 1.0, out=shares)
-        constant &= is_constant(anova.mean, self.record.rms**2)
-        estimate = RawIndices({"total": total, "first": np.minimum(first, total)}, {}, constant)
-        found = tabulate("sobol", estimate, self.outputs, list(groups))
-        if 1 < len(groups) <= _GROUPS_WITH_PAIRS:
-            found = replace(found, second=self._pairs(groups, anova, slice(None)))
+        found = self._indices(groups, anova, slice(None), paired=len(groups) <= _GROUPS_WITH_PAIRS)
         return self.beside_unexplained(found)
 
     def second_order(self, outputs: str | Sequence[str], *, by: str = "group") -> pd.DataFrame:
@@ -101,15 +92,22 @@ class Expansion(Surrogate, kind="polynomial"):
                 f"outputs, or fit with groups= of at most {_MAX_PAIRED_GROUPS} groups."
             )
         self._warn_if_coarse("second-order indices")
-        return self._pairs(groups, self._anova(columns), columns)
+        second = self._indices(groups, self._anova(columns), columns, paired=True).second
+        return pd.DataFrame(index=self._index[columns]) if second is None else second
 
-    def _pairs(self, groups: Groups, anova: Any, columns: list[int] | slice) -> pd.DataFrame:
+    def _indices(
+        self, groups: Groups, anova: Any, columns: list[int] | slice, *, paired: bool
+    ) -> Sensitivity:
         members = list(groups.values())
-        left, right = np.triu_indices(len(groups), 1)
-        closed = anova.split([*members, *(a + b for a, b in combinations(members, 2))])[0]
-        shares = np.maximum(closed[len(groups) :] - closed[left] - closed[right], 0)
-        shares /= np.where(is_constant(anova.mean, anova.variance), np.inf, anova.variance)
-        return pd.DataFrame(shares.T, self._index[columns], pair_labels(list(groups)))
+        members += [a + b for a, b in combinations(members, 2)] if paired else []
+        constant = is_constant(anova.mean, anova.variance)
+        first, total = anova.split(members)
+        for shares in (first, total):
+            shares /= np.where(constant, 1.0, anova.variance)
+            np.minimum(shares, 1.0, out=shares)
+        constant &= is_constant(anova.mean, self.record.rms[columns] ** 2)
+        estimate = RawIndices({"total": total, "first": np.minimum(first, total)}, {}, constant)
+        return tabulate("sobol", estimate, list(self._index[columns]), list(groups))
 
     def to_chaospy(self, outputs: str | Sequence[str] | None = None) -> chaospy_export.Exported:
         """A chaospy polynomial of the (named) outputs in the physical inputs, and their law.
@@ -175,20 +173,11 @@ class Expansion(Surrogate, kind="polynomial"):
         return remoteness(self._basis, x)
 
     def encode(self) -> dict[str, Any]:
-        variables, kept = self._basis.variables, max(self.degree, 2)
-        return {
-            "variables": VARIABLES.encode(
-                replace(variables, a=variables.a[:, :kept], b=variables.b[:, :kept])
-            ),
-            "terms": pack(self._basis.terms),
-            "modes": self._modes,
-            "loadings": self.loadings,
-        }
+        return encode_basis(self._basis) | {"modes": self._modes, "loadings": self.loadings}
 
     @classmethod
     def decode(cls, record: Record, data: dict[str, Any]) -> Expansion:
-        basis = Basis(VARIABLES.decode(data["variables"]), unpack(data["terms"]))
-        return cls(record, basis, data["modes"], data["loadings"])
+        return cls(record, decode_basis(data), data["modes"], data["loadings"])
 
 
 def finish(training: Training, basis: Basis, coefficients: np.ndarray, errors: Errors) -> Expansion:

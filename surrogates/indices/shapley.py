@@ -9,7 +9,7 @@ precedes i and c(J) = E[Var(y | all but J)].
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property, lru_cache
 from itertools import combinations
 
@@ -20,9 +20,9 @@ from appf_uq.samplers.estimates.intervals import margin_of_mean
 from appf_uq.samplers.laws.warps import slopes_of
 
 from ..integration_points import sobol_scores
-from ..model_runs import CountedModel, ModelFailureError
+from ..model_runs import ModelFailureError
 from .groups import dependent_blocks
-from .result import RawIndices, is_constant
+from .result import RawIndices, Request, is_constant
 
 REPLICATES = 16
 ALL_SUBSETS_UP_TO = 4
@@ -32,6 +32,7 @@ Step = tuple[np.ndarray, np.ndarray]
 
 Each has one row for all samples, or one for each.
 """
+Scores = Callable[..., Iterator[np.ndarray]]
 Witness = Callable[[int, np.ndarray, np.ndarray | None], None]
 """Told of each batch after it ran: its replicate, scores and weights, which a base has not."""
 
@@ -41,49 +42,58 @@ def runs_per_sample(groups: int) -> int:
 
 
 def shapley(
-    model: CountedModel,
-    inputs: Inputs,
-    groups: Sequence[Sequence[int]],
-    samples: int,
-    outputs: int,
-    rng: np.random.Generator,
-    scores: Callable[..., Iterator[np.ndarray]] = sobol_scores,
-    witness: Witness = lambda *_: None,
+    request: Request, source: Scores = sobol_scores, witness: Witness = lambda *_: None
 ) -> RawIndices:
-    effects, level = np.zeros((REPLICATES, len(groups), outputs)), np.zeros(outputs)
+    def steps(rows: int, repeats: int) -> Iterator[Step]:
+        return subsets(len(request.groups), rows, request.rng, repeats)
+
+    effects, level = summed_worths(request, steps, len(request.groups), source, witness)
+    return as_shares({"shapley": effects}, effects.sum(axis=1, keepdims=True), level)
+
+
+def summed_worths(
+    request: Request,
+    steps: Callable[[int, int], Iterable[Step]],
+    sums: int,
+    source: Scores = sobol_scores,
+    witness: Witness = lambda *_: None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """``(replicates, sums, outputs)`` weighted sums of subsets' worths, and a typical output."""
+    model, inputs, groups, samples, outputs, rng = request
+    effects, level = np.zeros((REPLICATES, sums, outputs)), np.zeros(outputs)
     rows = max(samples // REPLICATES, 1)
     redraw = Redraws(inputs, groups)
     block = max(64, 2**20 // max(outputs, len(inputs)))
     for replicate, effect in enumerate(effects):
-        for z in scores(rows, 2 * len(inputs), block, rng):
+        for z in source(rows, 2 * len(inputs), block, rng):
             base, other = redraw.joint(z[:, 0::2]), redraw.joint(z[:, 1::2])
             y, solved = model(inputs.from_scores(base))
             level = y[solved][0] if solved.any() else level
             witness(replicate, base, None)
-            for chosen, weights in subsets(len(groups), len(z), rng, redraw.rows_per_order):
+            for chosen, weights in steps(len(y), redraw.rows_per_order):
                 moved = redraw(base, other, chosen)
                 changed, good = model(inputs.from_scores(moved))
                 witness(replicate, moved, weights)
                 if not (good & solved).any():
                     raise ModelFailureError(
-                        "The model failed on too many samples to estimate Shapley effects. "
+                        "The model failed on too many samples to estimate shares of variance. "
                         "Narrow the inputs' distributions, or raise samples=."
                     )
                 worth = 0.5 * (changed - y)[good & solved] ** 2
-                weights = np.broadcast_to(weights, (len(z), len(groups)))[good & solved]
+                weights = np.broadcast_to(weights, (len(y), sums))[good & solved]
                 touched = weights.any(axis=0)
-                effect[touched] += weights[:, touched].T @ worth * (len(z) / len(worth) / rows)
-    return as_shares(effects, level)
+                effect[touched] += weights[:, touched].T @ worth * (len(y) / len(worth) / rows)
+    return effects, level
 
 
-def as_shares(effects: np.ndarray, level: np.ndarray) -> RawIndices:
-    """From ``(replicates, groups, outputs)`` effects on outputs of about this size."""
-    variance = effects.sum(axis=1, keepdims=True)
+def as_shares(parts: dict[str, np.ndarray], variance: np.ndarray, level: np.ndarray) -> RawIndices:
+    """From ``(replicates, groups, outputs)`` parts of the variance of outputs of this size."""
     constant = is_constant(level, variance.mean(axis=0)[0])
-    scale = np.where(constant, 1.0, variance.mean(axis=0))
-    values = effects.mean(axis=0) / scale
-    margins = margin_of_mean(effects - values * variance) / scale
-    return RawIndices({"shapley": values}, {"shapley": margins}, constant)
+    scale, found = np.where(constant, 1.0, variance.mean(axis=0)), RawIndices({}, {}, constant)
+    for name, part in parts.items():
+        found.values[name] = part.mean(axis=0) / scale
+        found.margins[name] = margin_of_mean(part - found.values[name] * variance) / scale
+    return found
 
 
 def subsets(count: int, rows: int, rng: np.random.Generator, repeats: int = 1) -> Iterator[Step]:
