@@ -22,7 +22,19 @@ flow.solve(failed)
 print((time.process_time() - began) / max(len(failed), 1), SIZE - len(failed))
 """
 """It prints the CPU time of a sample that fails, and how many were solved."""
-_CASES = ("first-run", "keys", "nodes", "no-solution")
+_LATER_START = """
+import time, numpy, pandas, scipy.sparse.linalg
+marks = [time.process_time()]
+for _ in range(2):
+    import appf_uq as uq
+    from appf_uq.samplers import Normal
+    inputs = {"demand": uq.vary("load.*", Normal(1, 0.1), each=True)}
+    uq.Study(uq.example_feeder(), inputs, threads=1).run(256, rng=1)
+    marks.append(time.process_time())
+print(2 * marks[1] - marks[0] - marks[2])
+"""
+"""It prints what a process's first study costs more than its second."""
+_CASES = ("first-run", "later-start", "keys", "nodes", "no-solution")
 _KEY = '[inputs.k{}]\nelements = "{}"\ndistribution = {{ type = "normal", mean = 1, std = 0.01 }}\n'
 
 
@@ -39,8 +51,9 @@ def run(
     """CPU time and memory beside those of the appf-uq that another --python has installed.
 
     first-run, keys and nodes time appf-uq run: with nothing compiled yet, on a study of that many
-    --keys, and on a generated grid of that many --nodes. no-solution times a sample of the feeder
-    that collapses, among --size samples. The suite commands compares the questions.
+    --keys, and on a generated grid of that many --nodes. later-start times the loading of appf-uq,
+    its compiler and its kept kernels. no-solution times a sample of the feeder that collapses,
+    among --size samples. The suite commands compares the questions.
     """
     cases = [choice("--cases", case, _CASES) for case in cases]
     print_row("", "CPU, s", "× the other", "peak, MiB", "report, MB", "solved")
@@ -53,6 +66,10 @@ def run(
                     used = each.measure("-c", f"SIZE = {size}{_NO_SOLUTION}")
                     cpu_s, solved = map(float, used.output.split())
                     cells = "", f"{solved:,.0f}"
+                elif case == "later-start":
+                    each.measure("-c", _LATER_START)  # This compiles the kernels.
+                    used = each.measure("-c", _LATER_START)
+                    cpu_s, cells = float(used.output), ("", "")
                 else:
                     used = _whole_run(each, _write_source(case, each.folder, keys, nodes), samples)
                     cpu_s, cells = used.cpu_s, (each.report_mb, "")
