@@ -419,3 +419,23 @@ def test_an_inverter_with_a_generators_model_has_constant_power():
     plain, other = (read_script(f"{BASE}{PV}~ {model}\n{BASES}") for model in ("model=1", "Mode=7"))
     np.testing.assert_array_equal(other.base_case_v, plain.base_case_v)
     assert "is read as model=1" in other.notes[0]
+
+
+@pytest.mark.parametrize("kw", [1800, 2000, 2200])
+def test_a_capacitor_that_waits_for_a_tap_to_reach_its_end_is_read(kw):
+    """OpenDSS can spend a round on the last round-off of a tap, while the capacitor waits."""
+    script = f"""
+New Circuit.long basekV=12.47 pu=1.02 MVAsc3=200 MVAsc1=180
+New Linecode.wire nphases=3 r1=0.3 x1=0.42 r0=0.65 x0=1.3 c1=0 c0=0 units=km
+New Line.a bus1=sourcebus bus2=a linecode=wire length=4.4 units=km
+New Transformer.r buses=[a r] kvs=[12.47 12.47] kvas=[9000 9000] xhl=0.1 %loadloss=0.01
+New RegControl.r transformer=r winding=2 vreg=122 band=2 ptratio=60 delay=30
+New Line.b bus1=r bus2=b linecode=wire length=4.4 units=km
+New Load.a bus1=a kV=12.47 kW=1200 pf=0.9 vminpu=0.6 vmaxpu=1.4
+New Load.b bus1=b kV=12.47 kW={kw} pf=0.9 vminpu=0.6 vmaxpu=1.4
+New Capacitor.c bus1=b kV=12.47 kvar=750
+New CapControl.c capacitor=c element=line.b terminal=2 type=voltage on=118 off=124.5 delay=10
+Set VoltageBases=[12.47]
+CalcVoltageBases
+"""
+    assert read_script(script).control_names == ("regcontrol.r", "capcontrol.c")

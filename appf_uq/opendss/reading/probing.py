@@ -124,11 +124,13 @@ def _check_controls(feeder: Feeder, engine: Engine) -> None:
             if not engine.Solution_Get_Converged():
                 break
             readings = _readings(feeder, engine, slots, sensors)
-            moved = control_round(rule, states, readings)
-            engine.Solution_SampleControlDevices()
-            engine.Solution_DoControlActions()
-            found = [engine.find(tap.name).integer("tapnum") for tap in feeder.regulators]
-            found += [closed_steps(engine.find(bank.capacitor)) for bank in feeder.capacitors]
+            before, moved = states.position.tolist(), control_round(rule, states, readings)
+            found = _positions_after_round(feeder, engine)
+            # A tap that round-off leaves just short of its end spends a round on getting there.
+            for _ in feeder.regulators:
+                if found == before != states.position.tolist():
+                    engine.Solution_SolveNoControl()
+                    found = _positions_after_round(feeder, engine)
             for k in np.flatnonzero(states.position != found)[:1]:
                 raise ElementError(
                     feeder.controls[k].name,
@@ -138,6 +140,13 @@ def _check_controls(feeder: Feeder, engine: Engine) -> None:
                 )
             if not moved:
                 break
+
+
+def _positions_after_round(feeder: Feeder, engine: Engine) -> list[int]:
+    engine.Solution_SampleControlDevices()
+    engine.Solution_DoControlActions()
+    taps = [engine.find(tap.name).integer("tapnum") for tap in feeder.regulators]
+    return taps + [closed_steps(engine.find(bank.capacitor)) for bank in feeder.capacitors]
 
 
 def _readings(
