@@ -142,8 +142,10 @@ def _tables(now: FeederModel, before: _Sampled, after: _Sampled) -> dict[str, pd
     if isinstance(law := now.inputs, Posterior):
         judged.loc[law.readings.index] = law.readings
         summary |= {name: getattr(law.chains, own) for name, own in _OF_THE_CHAINS.items()}
+    summary["left_out"] = (~judged["used"]).sum()
+    summary["unread_controls"] = len(now.feeder.controls) - len(now.held)
     return {
-        "times": pd.DataFrame([summary | {"left_out": (~judged["used"]).sum()}]),
+        "times": pd.DataFrame([summary]),
         "voltages": voltages,
         "inputs": inputs.sort_values("narrowed_by", ascending=False, kind="stable"),
         "readings": judged.drop(columns="time"),

@@ -178,3 +178,17 @@ def test_a_wrong_tap_is_named_where_it_would_make_sound_readings_look_bad():
         study.given([*rows, wrong])
     with pytest.warns(Doubt, match=f"or is regcontrol.regulator_a at {true}"):
         study.given([*rows[:-1], wrong])
+
+
+def test_a_tap_that_rests_elsewhere_in_its_band_is_named():
+    study, name = study_of(FEEDER, "acting"), "regcontrol.regulator_a"
+    positions = study.flow.start - np.eye(len(FEEDER.controls), dtype=int)[0]
+    usual = study.columns(np.ones((1, len(study.input_names))))
+    held = study.power_flow(solver="opendss").solve(usual, positions=positions[None])
+    nodes = [f"t{k}.{phase}" for k in range(1, 20, 2) for phase in (1, 2, 3)]
+    rows = [(n, "voltage_pu", held.magnitude_pu[0, FEEDER.node_index[n]], 1e-3) for n in nodes]
+    with pytest.raises(ValueError, match=f"speak for {name} at {positions[0]}, which"):
+        study.given(rows)
+    found = study.estimate([*rows, (name, "tap", positions[0], None)], samples=200, rng=1)
+    assert found.readings()["used"].all()
+    assert f"position of {len(FEEDER.controls) - 1} controls was not read" in str(found)

@@ -76,7 +76,7 @@ def test_each_time_has_the_answer_of_its_readings_alone():
     table = table.assign(value=[3300, 4400, 3.9e6], time=["10:00", "10:15", "10:30"])
     found, alone = prior().estimate(table, rng=1), prior().estimate(table[1:2], rng=1)
     pd.testing.assert_frame_equal(found.voltages().loc["10:15"], alone.voltages())
-    assert "10:15 has the highest risk" in found.headline
+    assert "1 could not be answered. Of the others, 10:15 has the highest risk" in found.headline
     assert "cannot explain" in found.times()["reason"]["10:30"]
     with pytest.raises(ValueError, match="of 3 times"):
         prior().given(table)

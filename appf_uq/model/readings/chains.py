@@ -129,11 +129,17 @@ class Chains(NamedTuple):
     memory: float
     first_share: float
     """The effective share of the mixture's own samples."""
+    log_evidence: float = np.nan
+    """Of the mean of exp(-χ²/2) over the inputs' own laws."""
 
 
 def effective(log_weight: Array) -> float:
     weights = special.softmax(log_weight)
     return float(1 / (weights @ weights))
+
+
+def log_mean(log_weight: Array) -> float:
+    return float(special.logsumexp(log_weight) - np.log(len(log_weight)))
 
 
 def warmest(log_weight: Array, wanted: float, most: float) -> float:
@@ -165,8 +171,10 @@ def corrected(
         noise = rng.standard_normal((POOL, width), np.float32), rng.random((POOL, 4))
         return mixture.step(misfit, cloud, reach, noise, heat)
 
+    log_evidence = 0.0
     for _ in range(_MOST_STAGES):
         rise = warmest(cloud.log_weight, _LEAST_EFFECTIVE, 1 - heat)
+        log_evidence += log_mean(rise * cloud.log_weight)
         is_last, heat = rise == 1 - heat, min(heat + rise, 1.0)
         levels = (np.arange(POOL) + rng.random()) / POOL
         cloud = cloud.at(np.searchsorted(special.softmax(rise * cloud.log_weight).cumsum(), levels))
@@ -186,7 +194,7 @@ def corrected(
         step(reach)
         steps, memory = steps + 1, _memory(start, cloud)
     share = effective(log_weight) / len(log_weight)
-    return Chains(cloud, reach, steps, max(memory, 0.0), share)
+    return Chains(cloud, reach, steps, max(memory, 0.0), share, log_evidence)
 
 
 def _best_reach(step: Callable[[float], float]) -> float:

@@ -12,11 +12,11 @@ from threadpoolctl import threadpool_limits
 from appf_uq.base.words import listing
 from appf_uq.jit.lanes import Array
 from appf_uq.model.readings.bad_data import suspect_tap
-from appf_uq.model.readings.chains import POOL, Mixture, Shear, corrected, effective
+from appf_uq.model.readings.chains import POOL, Chains, Mixture, Shear, corrected, effective
 from appf_uq.model.readings.gaussian import Fit, linearised, tap_steps
 from appf_uq.model.readings.meters import MeterModel
 from appf_uq.model.readings.posterior import Likelihood, Posterior
-from appf_uq.model.readings.tap_states import mixture_of, over_states, rounded
+from appf_uq.model.readings.tap_states import from_any_start, mixture_of, over_states, rounded
 
 MAX_INPUTS = 20_000
 _CLOUD, _MOST_UPDATES = 256, 6
@@ -26,6 +26,7 @@ _FINER_STD = 0.3
 _MOST_MEMORY, _NODE_STEPS = 0.3, 10**6
 _UNEXPLAINED = 1e-5
 """The chance of a χ² as large as one that is refused."""
+_ODDS_OF_ANOTHER_START = 10
 
 
 def conditioned(study: Any, readings: pd.DataFrame, shared: dict[Hashable, Any]) -> Posterior:
@@ -77,6 +78,8 @@ class _Conditioning:
             if abs(seen - mixture.shares).sum() > 0.5:
                 mixture = replace(mixture, shares=0.2 * mixture.shares + 0.8 * seen)
                 chains = corrected(mixture, misfit, self._rng, most_steps)
+        if chains and self._free.any():
+            self._refuse_other_start(fit, misfit, chains)
         most_misfit = special.chdtri(used.sum(), _UNEXPLAINED)
         if not chains or chains.memory > _MOST_MEMORY or chains.pool.misfit.mean() > most_misfit:
             raise ValueError(self._refusal())
@@ -84,6 +87,19 @@ class _Conditioning:
         judged = {"expected": self._value - off * self._std, "off_by": off / spread, "used": used}
         judged["suspect"] = suspects
         return Posterior(self._readings.assign(**judged), mixture, chains, misfit)
+
+    def _refuse_other_start(self, fit: Fit, misfit: Likelihood, chains: Chains) -> None:
+        """Unlikely inputs can stand in for a tap that rests elsewhere, and give narrow, wrong laws."""
+        state, log_evidence = from_any_start(fit, misfit.used, self._limits, misfit, self._rng)
+        if log_evidence - chains.log_evidence > np.log(_ODDS_OF_ANOTHER_START):
+            differs = state != np.median(chains.pool.positions, axis=0)
+            names = self._study.feeder.control_names
+            rows = np.flatnonzero(differs if differs.any() else self._free)
+            raise ValueError(
+                f"The readings speak for {listing([f'{names[k]} at {state[k]}' for k in rows])}, "
+                "which the study would hardly reach from its start. Real taps depend on the past, "
+                "so add their positions as readings."
+            )
 
     def _suspects(self, fit: Fit, used: Array) -> Array:
         """A tap that is held in the wrong place makes sound readings look bad."""

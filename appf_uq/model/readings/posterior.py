@@ -29,6 +29,8 @@ class Likelihood:
     value: Array
     std: Array
     used: Array
+    positions: Array | None = None
+    """Where the controls are held, if they do not act."""
 
     def _off(self, z: Array, positions: Array | None) -> tuple[Array, Array]:
         values, ended = self.meters(self.prior.from_latent(z), positions)
@@ -38,7 +40,7 @@ class Likelihood:
         return self._off(z, positions)[0]
 
     def __call__(self, z: Array) -> tuple[Array, Array]:
-        off, positions = self._off(z, None)
+        off, positions = self._off(z, self.positions)
         return np.nan_to_num((off**2).sum(axis=1), nan=np.inf, posinf=np.inf), np.array(positions)
 
 

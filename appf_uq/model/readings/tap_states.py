@@ -4,18 +4,20 @@ Candidates are rounded draws of the positions' Gaussian (Klein, 2000), and the s
 controls end at samples of the candidates. The exact weights decide among them later.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy import special
 
 from appf_uq.jit.lanes import Array
-from appf_uq.model.readings.chains import POOL, Misfit, Mixture, Shear, effective, warmest
+from appf_uq.model.readings.chains import POOL, Misfit, Mixture, Shear, effective, log_mean, warmest
 from appf_uq.model.readings.gaussian import Fit, Update
 
 _PRIOR_SHARE = 0.1
 """Draws from the prior find what a Gaussian misses, such as a second way to give a current."""
 _CANDIDATES, _MOST_ROUNDS, _ENOUGH_EFFECTIVE = 256, 6, 100
+_POSITIONS_IN_BAND = 3
 
 
 def mixture_of(update: Update, means: Array, shares: Array, shear: Shear | None) -> Mixture:
@@ -78,6 +80,22 @@ def over_states(
         cloud = mixture.draw(misfit, rng)
         examine(cloud.positions.astype(np.int64))
     return mixture
+
+
+def from_any_start(
+    fit: Fit, used: Array, limits: Array, misfit: Any, rng: np.random.Generator
+) -> tuple[Array, float]:
+    """The state that fits best, and the log evidence if each control may rest anywhere in its band."""
+    mean, covariance = fit.positions(used)
+    states = np.unique(rounded(mean, covariance, rng).clip(*limits), axis=0)
+    innovations = fit.innovation(used, states)
+    scores, update = fit.log_evidence(used, innovations), fit.update(used, positions_known=True)
+    best = scores.argmax()
+    mixture = mixture_of(update, (update.gain @ innovations[best])[None], np.ones(1), None)
+    cloud = mixture.draw(replace(misfit, positions=states[best]), rng)
+    others = special.logsumexp(scores - scores[best])
+    log_prior = -np.log(_POSITIONS_IN_BAND) * np.count_nonzero(np.diag(covariance))
+    return states[best], log_mean(cloud.log_weight) + others + log_prior
 
 
 def rounded(mean: Array, covariance: Array, rng: np.random.Generator) -> Array:

@@ -56,16 +56,27 @@ def estimate_outline(found: Findings) -> Outline:
         f"Given the readings, the risk of a violation is {chance(row)}, against {before} before."
     )
     if len(times) > 1:
-        headline = f"Of {len(times):,} times, {time} has the highest risk. {headline}"
+        answered = times["probability"].dropna()
+        lead = f"{time} has the highest risk"
+        if answered.nunique() == 1:
+            lead = f"all have the same risk, and {time} is shown"
+        if len(answered) < len(times):
+            lead = f"{len(times) - len(answered):,} could not be answered. Of the others, {lead}"
+        headline = f"Of {len(times):,} times, {lead}. {headline}"
     if row["narrowing"] > 1.1:
         headline += (
             f" At the median node, the voltage's spread is {row['narrowing']:.2g} times less."
         )
-    notes = [
+    notes = [f"{when} has no answer. {why}" for when, why in times["reason"].items() if why]
+    notes += [
         f"At {when}: " * (len(times) > 1) + left_out_words(own)
         for when, own in judged[~judged["used"]].groupby("time", sort=False)
     ]
-    notes += [f"{when} has no answer. {why}" for when, why in times["reason"].items() if why]
+    if unread := int(row["unread_controls"]):
+        notes += [
+            f"The position of {counted(unread, 'control')} was not read. The spreads assume the "
+            "study's start, so a tap that rests a step elsewhere in its band lies outside them."
+        ]
     if failed := times["failed"].sum():
         notes += [f"{failed:,.0f} samples have no solution. They count as violations."]
     more = len(notes) - 2 * _SHOWN
