@@ -336,3 +336,29 @@ def test_every_criterion_agrees_on_j1(public_feeders):
     )
     script = "\n".join([f'Redirect "{path}"', *commands])
     PlainLoop(script, pv("b18944", 2000), 2000, tolerance=1e-6).check(found)
+
+
+@pytest.mark.parametrize("counted", [None, CRITERIA[:4]])
+def test_a_violation_that_a_capacitor_causes_and_more_der_undo_is_found(counted):
+    """The plant lowers the current, so the bank opens. Reversed, the flow closes it again."""
+    script = """
+New Circuit.banked basekv=12.47 pu=1.0 bus1=grid MVAsc3=200 MVAsc1=180
+New Linecode.wire nphases=3 units=km r1=0.3 x1=0.6 r0=0.7 x0=1.4 c1=0 c0=0 normamps=250
+New Line.a bus1=grid bus2=a linecode=wire length=5 units=km
+New Line.c bus1=a bus2=c linecode=wire length=3 units=km
+New Load.a bus1=a kv=12.47 kw=1200 pf=0.7 vminpu=0.7 vmaxpu=1.3
+New Load.c bus1=c kv=12.47 kw=1200 pf=0.9 vminpu=0.7 vmaxpu=1.3
+New Capacitor.c bus1=c kv=12.47 kvar=600
+New CapControl.c capacitor=c element=line.c type=current ctratio=1 on=55 off=35
+Set VoltageBases=[12.47]
+CalcVoltageBases
+"""
+    fixed = uq.Study(read_script(script), {"demand": uq.vary("load.*", Uniform(0.9999, 1))})
+    sizes_kw = np.arange(100.0, 1500, 4)
+    loop = PlainLoop(script, pv("c", 1500), 1500, start_demand=1)
+    loop.settle(1)
+    fails = np.array([loop.judge(kw)["undervoltage"][1].any() for kw in sizes_kw])
+    assert fails.any() and not fails[0] and not fails[-1]
+    found = fixed.connect(uq.PV(50, bus="c"), criteria=counted, samples=30, remedies=False, rng=1)
+    assert found.largest.name == "undervoltage"
+    assert found.largest_kw == pytest.approx(sizes_kw[fails][0], rel=0.025)

@@ -7,7 +7,7 @@ import numpy as np
 
 from appf_uq.base.arguments import sample_table
 from appf_uq.engine.kernels import controls as rule
-from appf_uq.grid.control_steps import REGULATOR, SPANS
+from appf_uq.grid.control_steps import CURRENT, POWER_FACTOR, REGULATOR, SPANS
 from appf_uq.grid.control_table import starting_states
 from appf_uq.jit.lanes import Array
 
@@ -97,6 +97,13 @@ class ControlRule:
                 f"solution, of shape ({samples}, {needed})."
             )
         return readings
+
+    @property
+    def switching_currents(self) -> Array:
+        """The sensors of the capacitors that switch by a current's size or by its power factor."""
+        banks = self.table[np.isin(self.table["kind"], [CURRENT, POWER_FACTOR])]
+        spans = np.concatenate([banks["currents"], banks["terminal_currents"]])
+        return np.array([k for span in spans for k in range(*span)], np.intp)
 
     def regulator_readings_v(self, readings: Array, modes: Array) -> Array:
         """(samples, regulators): what each holds in its band, line-drop compensation included."""

@@ -30,12 +30,15 @@ IS_HELD = np.array([name.startswith("locked") or name.endswith("step") for name 
 SIGNS = np.array([-1.0 if name == "undervoltage" else 1.0 for name in CRITERIA])
 VOLTAGES = ("magnitude_pu", "line_to_line_pu")
 _READINGS, _EXPORT = "regulator readings", "export"
+POSITIONS, SWITCHING_CURRENTS = "positions", "switching currents"
 
 Tables = dict[str, NDArray[Any]]
-MEASURE = np.dtype([(n, float) for n in ("excess", "way", "worst")] + [("place", np.int64)])
+MEASURE = np.dtype(
+    [(name, float) for name in ("excess", "way", "way_back", "worst")] + [("place", np.int64)]
+)
 """Of one sample and criterion. ``excess`` is positive if it fails. ``way`` is how much more of a
-probe's effect would bring it to its edge. ``worst``, signed so that more is worse, and its
-``place`` are among the places that fail, if any does."""
+probe's effect would bring it to its edge, and ``way_back`` how much less. ``worst``, signed so that
+more is worse, and its ``place`` are among the places that fail, if any does."""
 
 
 @dataclass(frozen=True)
@@ -244,7 +247,14 @@ class Paired:
             bounds = host.study.bounds(name) if solution.hunt else None
             return worst_values(solution, name, bounds)
 
-        return {name: np.ascontiguousarray(table(name)) for name in self.gauges.tables}
+        tables = {name: np.ascontiguousarray(table(name)) for name in self.gauges.tables}
+        # Controls that hunt have no one position, and NaN is unlike every other.
+        tables[POSITIONS] = np.where(solution.converged[:, None], solution.positions, np.nan)
+        tables[SWITCHING_CURRENTS] = np.empty((len(state), 0))
+        if host.study.controls_act:
+            sensors = host.flow.control_rule.switching_currents
+            tables[SWITCHING_CURRENTS] = solution.sensors[:, sensors]
+        return tables
 
     def solve(self, host: Host, point: Rows, kw: Floats, *, held: bool) -> tuple[Solution, Tables]:
         solution = host.solve_after(self.points[point], kw, self.state[point], held=held)
@@ -272,7 +282,7 @@ class Paired:
         """
         found = np.zeros((len(rows), len(CRITERIA)), MEASURE)
         found["excess"], found["way"], found["worst"], found["place"] = -np.inf, np.inf, -np.inf, -1
-        wanted = np.broadcast_to(wanted, found.shape)
+        found["way_back"], wanted = np.inf, np.broadcast_to(wanted, found.shape)
         for gauge, columns, places, allowed in self._checks:
             name, k = gauge.table, gauge.criterion
             if len(chosen := np.flatnonzero(wanted[:, k])):
@@ -303,6 +313,7 @@ def _measure(
         own, base, probed = values[at[k, 1]], bases[at[k, 2]], rises[at[k, 3]]
         edges, best = allowed[at[k, 2] % len(allowed)], found[at[k, 0], criterion]
         excess, way, worst, place = best.excess, best.way, best.worst, best.place
+        way_back = best.way_back
         for j in range(len(columns)):
             column = np.uint64(columns[j])
             value, rise = sign * np.float64(own[column]), sign * np.float64(probed[column])
@@ -311,7 +322,10 @@ def _measure(
             over = value - edges[j]
             if (rise > noise) & (-over < way * rise):
                 way = -over / rise
+            if (rise < -noise) & (over > way_back * rise):
+                way_back = over / rise
             if ((over > 0) & (excess <= 0)) | ((value > worst) & ((over > 0) | (excess <= 0))):
                 worst, place = value, places[j]
             excess = max(excess, over)
         best.excess, best.way, best.worst, best.place = excess, way, worst, place
+        best.way_back = way_back

@@ -3,6 +3,9 @@
 A probe with the controls held gives every place's sensitivity. From any solution, that says at
 which size the next place would reach its limit, and that size is solved next. So a violation that a
 tap undoes soon after is not stepped over, and a crossing is bracketed in a few power flows.
+Where a control has moved, the same is asked backwards, for a violation that the move has caused and
+more DER have undone. A capacitor that switches by its current can go off and on again as the flow
+reverses, so the size at which that current is least is solved too.
 
 Where a lone plant leaves the controls at rest, one power flow judges all criteria, and the circuit
 is smooth enough to tell a crossing that lies well beyond those that decide without solving it.
@@ -15,7 +18,15 @@ from typing import Any
 
 import numpy as np
 
-from appf_uq.questions.added_der.criteria import CRITERIA, IS_HELD, OF_THE_LIMITS, Paired, Tables
+from appf_uq.questions.added_der.criteria import (
+    CRITERIA,
+    IS_HELD,
+    OF_THE_LIMITS,
+    POSITIONS,
+    SWITCHING_CURRENTS,
+    Paired,
+    Tables,
+)
 from appf_uq.questions.added_der.crossings import (
     FAILS,
     NO_SOLUTION,
@@ -61,6 +72,8 @@ class Aim:
     lowest_only: bool = False
     to_the_last: bool = False
     """Whether to go on until all trials have failed one and the same criterion."""
+    asked_kw: float = np.inf
+    """A size that is judged anyway. No step passes over it, so that both findings agree."""
 
 
 def enough_for(risk: float, count: int, *, is_part: bool = False) -> int:
@@ -80,6 +93,9 @@ class March:
         """Where each guess was made, and the largest size at which the controls rest."""
         self._excess = np.full((2, *shape), np.nan)
         """At the safe and at the crossed end of each bracket."""
+        self._safe_positions = np.repeat(paired.tables[POSITIONS][point, None], shape[1], axis=1)
+        self._doubted_kw = np.zeros(shape)
+        """A size before one that has passed, which a control's move may have made fail."""
         self._probe()
         for held in (True, False):
             wanted = paired.gauges.applies & (held == IS_HELD)
@@ -148,12 +164,17 @@ class March:
             name: np.empty((len(every), t.shape[1]), t.dtype) for name, t in paired.tables.items()
         }
         self._most_kw = np.empty(len(every))
+        self._turning_kw = np.empty(self._rises[SWITCHING_CURRENTS].shape)
         for part in self._blocks(every):
             point, kw = self._point[part], self._probe_kw[part]
             probed = self._solve(part, kw, held=True)
             rises = paired.rises(probed[0], point)
             for name, table in rises.items():
                 self._rises[name][part] = table
+            currents_a = paired.origin[SWITCHING_CURRENTS][point]
+            with np.errstate(all="ignore"):
+                turning_kw = -kw[:, None] * (currents_a / rises[SWITCHING_CURRENTS]).real
+            self._turning_kw[part] = np.where(turning_kw > 0, turning_kw, np.inf)
             rise_pu, drop_pu = self._moves_pu(rises)
             times = np.maximum(np.minimum(_MOST_RISE_PU / rise_pu, _MOST_DROP_PU / drop_pu), 1.0)
             self._most_kw[part] = np.minimum(kw * times, aim.most_kw)
@@ -168,6 +189,8 @@ class March:
 
     def _note(self, which: Rows, size_kw: Floats, tables: Tables, solved: Any, judges: Any) -> None:
         trials, kw = self.trials[which], np.broadcast_to(size_kw[:, None], judges.shape)
+        has_turned = size_kw > self._turning_kw[which].min(axis=1, initial=np.inf)
+        judges = judges & (IS_HELD | ~(has_turned & judges.all(axis=1))[:, None])
         rests = judges.all(axis=1)
         self._resting_kw[which] = np.maximum(self._resting_kw[which], size_kw * rests)
         telling = judges & self._paired.gauges.applies & trials["judged"]
@@ -178,6 +201,12 @@ class March:
         # A size that another criterion has chosen must not step over a predicted crossing.
         steps_over = rests[:, None] & ~IS_HELD & (kw > _NEAR * self._guess_kw[which])
         passed = telling & ~crossed & ~steps_over & (kw > trials["safe_kw"])
+        back_kw = (kw - self._probe_kw[which, None] * found["way_back"]) / _PAST
+        positions, before = tables[POSITIONS][:, None], self._safe_positions[which]
+        doubted = passed & (positions != before).any(axis=2) & (back_kw > _PAST * trials["safe_kw"])
+        passed &= ~doubted
+        self._doubted_kw[which] = np.where(doubted, back_kw, self._doubted_kw[which])
+        self._safe_positions[which] = np.where(passed[..., None], positions, before)
         self._tries[which] += (crossed | passed) & (trials["cause"] != SAFE)
         trials["safe_kw"][passed] = kw[passed]
         # One criterion's probe can undercut another's way.
@@ -228,6 +257,9 @@ class March:
         with np.errstate(invalid="ignore"):
             narrowing = wanted & is_wide(self.trials) & matters
             inside_kw = np.where(narrowing, self._inside_brackets_kw(), np.inf)
+        is_doubted = (safe_kw < self._doubted_kw) & (self._doubted_kw < crossed_kw)
+        ahead_kw = np.where(is_doubted, self._doubted_kw, ahead_kw)
+        inside_kw = np.where(is_doubted & narrowing, self._doubted_kw, inside_kw)
         likely_kw = np.where(narrowing, np.clip(self._guess_kw, safe_kw, crossed_kw), crossed_kw)
         likely_kw = self._reach_kw(np.where(growing, ahead_kw, np.fmin(likely_kw, crossed_kw)))
         ahead_kw = np.minimum(ahead_kw, reach_kw)
@@ -253,7 +285,10 @@ class March:
             least_kw = np.where(safe_kw >= first_kw, coarse_kw, least_kw)
             longest_kw = np.maximum(longest_kw, least_kw)
         growing = wanted & trials["judged"] & (trials["cause"] == SAFE) & (safe_kw < most_kw)
-        return np.minimum(np.clip(_PAST * self._guess_kw, least_kw, longest_kw), most_kw), growing
+        ahead_kw = np.minimum(np.clip(_PAST * self._guess_kw, least_kw, longest_kw), most_kw)
+        for stop_kw in () if held else (*self._turning_kw.T[..., None], self._aim.asked_kw):
+            ahead_kw = np.where(safe_kw < stop_kw, np.minimum(ahead_kw, stop_kw), ahead_kw)
+        return ahead_kw, growing
 
     def _inside_brackets_kw(self) -> Floats:
         """Just beside the predicted crossing, on the bracket's wider side. Later, its middle."""

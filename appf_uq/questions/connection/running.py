@@ -176,7 +176,8 @@ class _Judging(Worker[ConnectionPlan]):
         enough = (
             1 if task.are_corners else enough_for(plan.risk, count, is_part=count < plan.samples)
         )
-        aim = Aim(count, enough, most_kw, is_lone=not plan.output.varies, lowest_only=True)
+        is_lone = not plan.output.varies
+        aim = Aim(count, enough, most_kw, is_lone, lowest_only=True, asked_kw=plan.kw)
 
         def march(paired: Paired) -> Trials:
             def site_kw(which: Rows, kw: Floats) -> Floats:

@@ -140,6 +140,7 @@ class Run:
         """The risk of breaking one limit if it were moved, by threshold.
 
         The ``kind`` ``"new"`` omits existing violations, and ``"overall"`` adds the other limits'.
+        A threshold applies to all places, also where the study's limits differ by asset class.
         """
         kind, number = choice("kind", kind, ("any", "new", "overall")), self._checked_limit(limit)
         index = pd.Index(CURVE_THRESHOLDS[number], name="threshold_pu")
