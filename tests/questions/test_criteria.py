@@ -358,7 +358,7 @@ CalcVoltageBases
     loop = PlainLoop(script, pv("c", 1500), 1500, start_demand=1)
     loop.settle(1)
     fails = np.array([loop.judge(kw)["undervoltage"][1].any() for kw in sizes_kw])
-    assert fails.any() and not fails[0] and not fails[-1]
+    assert [fails[0], fails.any(), fails[-1]] == [False, True, False]
     found = fixed.connect(uq.PV(50, bus="c"), criteria=counted, samples=30, remedies=False, rng=1)
     assert found.largest.name == "undervoltage"
     assert found.largest_kw == pytest.approx(sizes_kw[fails][0], rel=0.025)

@@ -89,7 +89,7 @@ class _Conditioning:
         return Posterior(self._readings.assign(**judged), mixture, chains, misfit)
 
     def _refuse_other_start(self, fit: Fit, misfit: Likelihood, chains: Chains) -> None:
-        """Unlikely inputs can stand in for a tap that rests elsewhere, and give narrow, wrong laws."""
+        """Unlikely inputs can stand in for a tap that rests elsewhere, and give a wrong law."""
         state, log_evidence = from_any_start(fit, misfit.used, self._limits, misfit, self._rng)
         if log_evidence - chains.log_evidence > np.log(_ODDS_OF_ANOTHER_START):
             differs = state != np.median(chains.pool.positions, axis=0)

@@ -85,7 +85,7 @@ def over_states(
 def from_any_start(
     fit: Fit, used: Array, limits: Array, misfit: Any, rng: np.random.Generator
 ) -> tuple[Array, float]:
-    """The state that fits best, and the log evidence if each control may rest anywhere in its band."""
+    """The state that fits best, and the log evidence if controls may rest anywhere in band."""
     mean, covariance = fit.positions(used)
     states = np.unique(rounded(mean, covariance, rng).clip(*limits), axis=0)
     innovations = fit.innovation(used, states)
