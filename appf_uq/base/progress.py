@@ -47,7 +47,8 @@ class Forecast:
         self._last = done, now_s
         self._paces_s.append((now_s - last_s) / (done - last_done))
         # The first paces include the set-up, and perhaps the compiler.
-        if len(self._paces_s) >= 3 and (left_s := min(self._paces_s) * (planned - done)) > _LONG_S:
+        left_s = min(self._paces_s[-3:]) * (planned - done)
+        if len(self._paces_s) >= 3 and left_s > _LONG_S:
             self._has_told = True
             logging.getLogger("appf_uq").warning(f"This will take about {duration(left_s)} more.")
 

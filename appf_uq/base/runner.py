@@ -85,13 +85,15 @@ class Runner(ExitStack):
         *,
         enough: Callable[[AnyTally], bool] = lambda total: False,
         counts: bool = True,
+        unit: int = 1,
     ) -> AnyTally:
         """The sum of ``work(job, task)``, each of which tallies ``len(task)`` samples.
 
-        It ends early once the sum is ``enough``. Only a stage that ``counts`` shows as progress.
+        It ends early once the sum is ``enough``. Only a stage that ``counts`` shows as progress,
+        with ``unit`` samples as one, so that cheap and dear stages go at a like pace.
         """
         total = self._checkpoint.next_stage(kind) if self._checkpoint else kind()
-        self._done += counts * total.samples
+        self._done += counts * total.samples // unit
         tasks, resumed = iter(tasks), total.samples
         while resumed > 0 and (task := next(tasks, None)) is not None:
             resumed -= len(task)
@@ -101,7 +103,7 @@ class Runner(ExitStack):
         with closing(self._parts(work, job, itertools.chain([first], tasks))) as parts:
             for part in parts:
                 self._merger.submit(total.add, part).result()
-                self._done += counts * part.samples
+                self._done += counts * part.samples // unit
                 del part
                 if self._checkpoint:
                     self._merger.submit(self._checkpoint.save_if_due).result()

@@ -8,6 +8,7 @@ from appf_uq.base.arguments import choice
 from appf_uq.bench.measuring import feeder_at, print_row
 from appf_uq.bench.processes import installations
 from appf_uq.questions.hosting.map_buses import choose_buses
+from appf_uq.study.time_series import TimeSeries
 
 _CASES = {
     "help": ("run --help", ""),
@@ -15,10 +16,11 @@ _CASES = {
     "surrogate": ("run study.toml --surrogate", "study.fit(rng=1).sobol()"),
     "hosting": ("hosting study.toml", "study.hosting_capacity(rng=1)"),
     "connect": ("connect study.toml --kw 500 --bus BUS", "study.connect(plant, rng=1)"),
-    "series": ("series SOURCE", "setup.time_series().run(rng=1)"),
+    "series": ("series SERIES", "setup.time_series().run(rng=1)"),
     "compare": ("compare study.toml", "study.compare(rng=1)"),
 }
 """The command, and the call that does its main work."""
+_YEAR = '\n[[series.profiles]]\nelements = "load.*"\nexample = "demand"\n'
 _SCRIPT = """
 import sys, time, warnings, appf_uq as uq
 warnings.simplefilter("ignore")
@@ -41,6 +43,7 @@ def run(
 
     A command's time includes its imports, reading the feeder and writing the report. With --calls,
     the study's method is timed alone too. The plant to connect is 500 kW of PV at a primary bus.
+    If the feeder has no shapes, its loads follow the example's year.
     """
     cases = [choice("--cases", case, _CASES) for case in cases]
     primary = choose_buses(feeder_at(feeder), 1).represented
@@ -49,11 +52,17 @@ def run(
     with installations(python) as both:
         compared = list(dict.fromkeys(both))
         compared[0].measure("-m", "appf_uq", "init", *source)
+        try:
+            TimeSeries(feeder_at(feeder))
+        except ValueError:
+            with open(compared[0].folder / "study.toml", "a", encoding="utf-8") as file:
+                file.write(_YEAR)
+            source = ["study.toml"] if feeder else []
         for each in compared:  # This compiles the kernels.
             each.command("run", "study.toml", "--samples", 100)
         for case in cases:
             words, call = _CASES[case]
-            filled = {"BUS": [bus], "SOURCE": source}
+            filled = {"BUS": [bus], "SERIES": source}
             arguments = [part for word in words.split() for part in filled.get(word, [word])]
             runs = [each.command(*arguments) for each in compared]
             _print(case, [used.cpu_s for used in runs], runs[0].peak_mib)

@@ -291,7 +291,7 @@ def test_customers_set_the_demand_and_progress_ends_at_its_total():
     assert result.demand_kw == 1100
     assert set(pv_kw(result.placement(0, 3)[0])) == {"b", "c"}
     assert calls == sorted(calls)
-    assert calls[-1] == (209, 209)
+    assert calls[-1] == (9 + 2, 9 + 2)
 
 
 def test_a_partial_map_stands_for_buses_of_the_same_kind():

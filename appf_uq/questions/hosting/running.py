@@ -43,7 +43,7 @@ _USUAL_FIXES = 4
 def find_capacity(plan: HostingPlan, job: Job) -> Findings:
     began, draws = time.monotonic(), Plan(plan.placements, LatinHypercube(), plan.seed)
     threads = job.workers(plan.study.flow.threads)
-    planned = plan.placements + len(plan.map_buses.judged) * plan.map_samples
+    planned = plan.placements + len(plan.map_buses.judged)  # A bus costs about as much.
     with runner_for(job, plan.study, draws, planned, threads, plan.purpose) as runner:
         stages = Stages(plan, runner)
         trials = stages.primary()
@@ -76,7 +76,8 @@ class Stages:
         self.statuses = Counter[str]()
 
     def _run(self, work: Any, tasks: Iterable[_Task], *, counts: bool = False) -> Arrays:
-        total = self._runner.run(work, self._job, tasks, Tally, counts=counts)
+        unit = self._plan.map_samples if work is _Hosting.buses else 1
+        total = self._runner.run(work, self._job, tasks, Tally, counts=counts, unit=unit)
         self.statuses.update({status: int(total.stacked(status)[0]) for status in total.sums})
         return total.rows("found")
 
