@@ -96,6 +96,8 @@ class March:
         self._safe_positions = np.repeat(paired.tables[POSITIONS][point, None], shape[1], axis=1)
         self._doubted_kw = np.zeros(shape)
         """A size before one that has passed, which a control's move may have made fail."""
+        self._decided_kw = np.full((len(point), 1), np.inf)
+        """Where one of the study's limits has decided, so that the steps beyond are coarse."""
         self._probe()
         for held in (True, False):
             wanted = paired.gauges.applies & (held == IS_HELD)
@@ -204,6 +206,7 @@ class March:
         back_kw = (kw - self._probe_kw[which, None] * found["way_back"]) / _PAST
         positions, before = tables[POSITIONS][:, None], self._safe_positions[which]
         doubted = passed & (positions != before).any(axis=2) & (back_kw > _PAST * trials["safe_kw"])
+        doubted &= back_kw < self._decided_kw[which]
         passed &= ~doubted
         self._doubted_kw[which] = np.where(doubted, back_kw, self._doubted_kw[which])
         self._safe_positions[which] = np.where(passed[..., None], positions, before)
@@ -223,17 +226,22 @@ class March:
 
     def _reach_kw(self, sizes_kw: Floats) -> Floats:
         """Per trial and criterion, the size of its group's last crossing that counts."""
-        aim = self._aim
-        last = min(aim.enough, aim.group_size) - 1
-        grouped = sizes_kw.reshape(-1, aim.group_size, len(CRITERIA))
-        reach_kw = np.partition(grouped, last, axis=1)[:, last]
+        aim, reach_kw = self._aim, self._of_enough(sizes_kw)
         counts = self._paired.gauges.criteria.counts
         if aim.lowest_only:
             reach_kw[:] = reach_kw[:, counts].min(axis=1, initial=np.inf, keepdims=True)
         if aim.to_the_last:
+            grouped = sizes_kw.reshape(-1, aim.group_size, len(CRITERIA))
             last_kw = grouped.max(axis=1)[:, counts].min(axis=1, initial=np.inf, keepdims=True)
-            reach_kw = np.maximum(reach_kw, last_kw)
-        return np.repeat(reach_kw, aim.group_size, axis=0)
+            reach_kw = np.maximum(reach_kw, np.repeat(last_kw, aim.group_size, axis=0))
+        return reach_kw
+
+    def _of_enough(self, sizes_kw: Floats) -> Floats:
+        """For each trial and column, the size that ``enough`` of its group do not exceed."""
+        size = self._aim.group_size
+        last = min(self._aim.enough, size) - 1
+        grouped = sizes_kw.reshape(-1, size, sizes_kw.shape[1])
+        return np.repeat(np.partition(grouped, last, axis=1)[:, last], size, axis=0)
 
     def _lies_beyond(self, size_kw: Floats) -> Any:
         """Which crossings do so even if the way to their guess is wrong by ``_NEAR``."""
@@ -279,8 +287,10 @@ class March:
         if not held:
             longest_kw = np.maximum(1.3 * safe_kw, safe_kw + _LONGEST_STEP * most_kw)
         if not held and not self._aim.lowest_only:
-            first_kw = reach_kw[:, :OF_THE_LIMITS].min(axis=1, keepdims=True)
+            first_kw = self._decided_kw = reach_kw[:, :OF_THE_LIMITS].min(axis=1, keepdims=True)
             most_kw = np.minimum(most_kw, np.maximum(_HORIZON * first_kw, most_kw / _HORIZON))
+            # No capacity can be told beyond the sizes at which enough trials have had to stop.
+            most_kw = np.minimum(most_kw, np.maximum(first_kw, self._of_enough(most_kw)))
             coarse_kw = np.maximum(_COARSE_STEP * safe_kw, safe_kw + _LONGEST_STEP * most_kw)
             least_kw = np.where(safe_kw >= first_kw, coarse_kw, least_kw)
             longest_kw = np.maximum(longest_kw, least_kw)
