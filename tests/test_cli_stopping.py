@@ -37,8 +37,8 @@ def folder(tmp_path, monkeypatch):
     Path("m.dss").write_text(RESISTOR)
     for module in (run, hosting, compare):  # drawing takes most of the time
         monkeypatch.setattr(module, "write_figure", lambda _, path: files.write_bytes(path, b""))
-    for slow in ("write_report", "voltage_envelope"):
-        monkeypatch.setattr(run, slow, lambda *_, **__: None)
+    monkeypatch.setattr(run, "voltage_envelope", lambda _: None)
+    monkeypatch.setattr(run.Result, "report", lambda *_, **__: None)
     monkeypatch.setattr(run, "explain", lambda *_, **__: Explanation())
     monkeypatch.setattr(Comparison, "plot", lambda _: None)
     monkeypatch.setattr(HostingCapacity, "plot", lambda _: None)

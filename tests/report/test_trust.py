@@ -11,6 +11,7 @@ import appf_uq as uq
 from appf_uq.cli import main
 from appf_uq.commands.extra_analyses import Analyses
 from appf_uq.report import dominant_input_map, write_report
+from appf_uq.report.words.phrases import Outline
 from appf_uq.surrogates import plot_bands, plot_indices
 from tests.report.results import coarse_at_b, result_of
 from tests.report.test_figures import bus_colours
@@ -31,7 +32,7 @@ def test_files_and_sentences_mark_a_node_and_leave_it_out_of_means(tmp_path):
         table = pd.read_csv(tmp_path / f"{name}.csv")
         assert set(table["node"][~table["trusted"]]) == {"b.1"}
     assert analyses.summary()["surrogate_untrusted_nodes"] == ["b.1"]
-    words = " ".join(analyses.sentences())
+    words = " ".join(analyses.added_to(Outline("", {})).sections["Node voltages"])
     assert "not trusted at 1 node: b.1" in words
     assert "x 0.8, <i>y 0.2. This leaves out 1 node" in words
     write_report(result_of("no causes"), tmp_path / "r.html", sensitivity=indices)
