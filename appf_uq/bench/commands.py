@@ -46,14 +46,15 @@ def run(
     If the feeder has no shapes, its loads follow the example's year.
     """
     cases = [choice("--cases", case, _CASES) for case in cases]
-    primary = choose_buses(feeder_at(feeder), 1).represented
+    circuit = feeder_at(feeder)
+    primary = choose_buses(circuit, 1).represented
     source, bus = [str(Path(feeder).resolve())] if feeder else [], primary[len(primary) // 2]
     print_row("CPU, s", "this", "peak, MiB", "other", "× the other")
     with installations(python) as both:
         compared = list(dict.fromkeys(both))
         compared[0].measure("-m", "appf_uq", "init", *source)
         try:
-            TimeSeries(feeder_at(feeder))
+            TimeSeries(circuit)
         except ValueError:
             with open(compared[0].folder / "study.toml", "a", encoding="utf-8") as file:
                 file.write(_YEAR)

@@ -75,8 +75,9 @@ class Stages:
         self._most_kw = (plan.max_penetration or MOST_PER_DEMAND) * plan.sites.demand_kw
         self.statuses = Counter[str]()
 
-    def _run(self, work: Any, tasks: Iterable[_Task], *, counts: bool = False) -> Arrays:
-        unit = self._plan.map_samples if work is _Hosting.buses else 1
+    def _run(
+        self, work: Any, tasks: Iterable[_Task], *, counts: bool = False, unit: int = 1
+    ) -> Arrays:
         total = self._runner.run(work, self._job, tasks, Tally, counts=counts, unit=unit)
         self.statuses.update({status: int(total.stacked(status)[0]) for status in total.sums})
         return total.rows("found")
@@ -146,9 +147,8 @@ class Stages:
             ]
         if tasks:
             order = np.concatenate([task.rows[::samples] for task in tasks])
-            by_bus[order] = self._run(_Hosting.buses, tasks, counts=True)["trials"].reshape(
-                by_bus.shape
-            )
+            found = self._run(_Hosting.buses, tasks, counts=True, unit=samples)
+            by_bus[order] = found["trials"].reshape(by_bus.shape)
         return by_bus
 
 
