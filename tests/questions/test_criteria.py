@@ -362,3 +362,17 @@ CalcVoltageBases
     found = fixed.connect(uq.PV(50, bus="c"), criteria=counted, samples=30, remedies=False, rng=1)
     assert found.largest.name == "undervoltage"
     assert found.largest_kw == pytest.approx(sizes_kw[fails][0], rel=0.025)
+
+
+def test_a_violation_that_lasts_only_while_controls_hunt_is_found():
+    """A request is judged at its own size, without the search."""
+    bank = "New Capacitor.c bus1=c kv=12.47 kvar=900\n"
+    bank += "New CapControl.c capacitor=c element=line.a type=pf on=0.93 off=-0.97\n"
+    script = REGULATED.replace("vreg=123.5", "vreg=124").replace("Set Volt", bank + "Set Volt")
+    fixed = uq.Study(read_script(script), {"demand": uq.vary("load.*", Uniform(0.9999, 1))})
+    options = {"criteria": "overvoltage", "samples": 20, "remedies": False, "rng": 1}
+    sizes_kw = np.arange(400, 560, 15)
+    passes = np.array([fixed.connect(uq.PV(kw, bus="c"), **options).passes for kw in sizes_kw])
+    assert [passes[0], passes.all(), passes[-1]] == [True, False, True]
+    largest_kw = fixed.connect(uq.PV(5, bus="c"), **options).largest_kw
+    assert 0 < sizes_kw[~passes][0] - largest_kw < 15 + 0.01 * largest_kw

@@ -50,7 +50,7 @@ _PROBE_PU, _FIRST_PROBE, _PROBE_OF_MANY = 0.03, 1e-3, 1 / 16
 _LEAST_PROBE = 0.15
 _MOST_RISE_PU, _MOST_DROP_PU = 0.3, 0.18
 """No size is tried that would move a voltage further, since solutions get lost beyond."""
-_LONGEST_STEP, _SHORTEST_STEP = 1 / 12, 1 / 512
+_LONGEST_STEP, _HUNTING_STEP, _SHORTEST_STEP = 1 / 12, 1 / 256, 1 / 512
 """As shares of the largest size."""
 _COARSE_STEP, _HORIZON = 1.5, 3.0
 """Once one of the study's limits has decided, the others are followed in longer steps: to this
@@ -205,6 +205,11 @@ class March:
         passed = telling & ~crossed & ~steps_over & (kw > trials["safe_kw"])
         back_kw = (kw - self._probe_kw[which, None] * found["way_back"]) / _PAST
         positions, before = tables[POSITIONS][:, None], self._safe_positions[which]
+        # Hunting controls change their cycle unforeseen, so no line tells what lies between.
+        hunts = np.isnan(positions + before).any(axis=2)
+        step_kw = _HUNTING_STEP * self._most_kw[which, None]
+        near_kw = np.maximum(trials["safe_kw"] + step_kw, (1 + RESOLUTION) * trials["safe_kw"])
+        back_kw = np.where(hunts & (kw > near_kw), near_kw, back_kw)
         doubted = passed & (positions != before).any(axis=2) & (back_kw > _PAST * trials["safe_kw"])
         doubted &= back_kw < self._decided_kw[which]
         passed &= ~doubted
