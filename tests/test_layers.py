@@ -10,9 +10,9 @@ ROOT = Path(__file__).parents[1]
 LAYERS = (
     "base", "jit", "tables", "learning", "samplers", "surrogates", "grid", "opendss", "balanced",
     "engine.kernels", "engine.circuit", "engine.solvers", "engine", "model", "questions.risk",
-    "questions.fits", "questions.causes", "questions.methods", "questions.added_der",
-    "questions.hosting", "questions.connection", "questions.series", "questions.findings",
-    "questions.plans", "questions", "formats",
+    "questions.fits", "questions.causes", "questions.methods", "questions.series",
+    "questions.findings", "questions.plans", "questions.added_der", "questions.hosting",
+    "questions.connection", "questions", "formats",
     "report", "study", "__init__", "commands", "bench", "cli", "__main__",
 )  # fmt: skip
 NEVER = {

@@ -1,8 +1,10 @@
-"""The load levels at which ``hosting`` and ``connect`` judge added DER."""
+"""The load levels and the plans under which ``hosting`` and ``connect`` judge added DER."""
 
+import argparse
 from typing import Any
 
 from appf_uq.model.variations import Variation, vary
+from appf_uq.questions.plans.alternatives import Alternative
 from appf_uq.samplers import Uniform
 from appf_uq.study.study import Study
 from appf_uq.study.study_file import StudyFile
@@ -28,3 +30,12 @@ def study_at_loads(setup: StudyFile, load: tuple[float, float] | None, output: A
     inputs = {key: each for key, each in study.variations.items() if key != "sun" or keeps_sun}
     pairs = study.correlation.among(inputs)
     return study.replace(inputs=inputs | {"demand": demand}, correlation=pairs)
+
+
+def given_plans(setup: StudyFile, args: argparse.Namespace) -> dict[str, Alternative]:
+    """Those of the file, and those that were typed."""
+    typed = {
+        name: Alternative(commands=map(str.strip, text.split(";")))
+        for name, text in args.plan or ()
+    }
+    return setup.decisions.get("plans", {}).get("plans", {}) | typed

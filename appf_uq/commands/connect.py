@@ -5,7 +5,7 @@ from dataclasses import fields, replace
 from typing import Any
 
 from appf_uq.commands import RISK_TOO_HIGH
-from appf_uq.commands.added_der import DER_FIELDS, study_at_loads
+from appf_uq.commands.added_der import DER_FIELDS, given_plans, study_at_loads
 from appf_uq.commands.arguments import given_flags, read_setup
 from appf_uq.commands.jobs import files_of, job_of
 from appf_uq.formats.der_table import read_der
@@ -20,7 +20,7 @@ _REQUEST = (*DER_FIELDS, "kva", "bus", "customer")
 def run(args: argparse.Namespace) -> int:
     requests, setup = _requests(args), read_setup(args)
     flags = given_flags(args, [each.name for each in fields(ConnectionOptions)])
-    options = vars(replace(setup.connect, **flags, rng=setup.seed))
+    options = vars(replace(setup.connect, **flags, plans=given_plans(setup, args), rng=setup.seed))
     study = study_at_loads(setup, args.load, options["output"])
     files = files_of("connection.json", _RESULT, ConnectionQueue.TABLES)
     with job_of(args, f"{setup.name}-connection", files) as job:

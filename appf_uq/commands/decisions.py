@@ -7,12 +7,11 @@ from functools import partial
 from typing import Any
 
 from appf_uq.commands import RISK_TOO_HIGH
-from appf_uq.commands.added_der import DER_FIELDS
+from appf_uq.commands.added_der import DER_FIELDS, given_plans
 from appf_uq.commands.arguments import given_flags, read_setup
 from appf_uq.commands.jobs import files_of, job_of
 from appf_uq.commands.series import series_options
 from appf_uq.grid.adding.der import DER
-from appf_uq.questions.plans.alternatives import Alternative
 from appf_uq.study.feeders import run_feeders
 from appf_uq.study.findings import FindingsResult
 from appf_uq.study.study_file import DEFAULT_SEED
@@ -46,6 +45,8 @@ def run(args: argparse.Namespace) -> int:
         setup = replace(setup, series=series_options(setup, args))
         model, usual = setup.time_series(), setup.series and setup.series.scenarios
         options["scenarios"] = options.pop("samples", None) or options.get("scenarios") or usual
+    if question == "plans":
+        options["plans"] = given_plans(setup, args)
     _complete(options, args)
 
     ask = partial(getattr(model, question), **options)
@@ -55,8 +56,6 @@ def run(args: argparse.Namespace) -> int:
 
 def _complete(options: dict[str, Any], args: argparse.Namespace) -> None:
     if args.command == "plans":
-        typed = {name: Alternative(commands=text.split(";")) for name, text in args.plan or ()}
-        options["plans"] = options.get("plans", {}) | typed
         if not options["plans"]:
             raise ValueError(
                 "There is no plan. Add a [plans.NAME] table to a study file, or give one as in "

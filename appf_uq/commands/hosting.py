@@ -6,7 +6,7 @@ from dataclasses import fields, replace
 from appf_uq.base.figures import write_figure
 from appf_uq.base.words import duration
 from appf_uq.commands import GEOJSON
-from appf_uq.commands.added_der import DER_FIELDS, study_at_loads
+from appf_uq.commands.added_der import DER_FIELDS, given_plans, study_at_loads
 from appf_uq.commands.arguments import given_flags, read_setup
 from appf_uq.commands.jobs import files_of, job_of
 from appf_uq.grid.adding.der import DER, PV
@@ -53,4 +53,4 @@ def _options(setup: StudyFile, args: argparse.Namespace) -> HostingOptions:
             table["kva"] *= changes["kw"] / table["kw"]
         der = DER.from_dict(table | changes | {"kind": args.der or table["kind"]})
         options = replace(options, der=der, match_load=options.match_load and "kw" not in changes)
-    return replace(options, **flags, rng=setup.seed)
+    return replace(options, **flags, plans=given_plans(setup, args), rng=setup.seed)

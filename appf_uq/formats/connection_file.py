@@ -5,8 +5,7 @@ from typing import Any
 
 from appf_uq.base.codec import Codec, Converter
 from appf_uq.base.storage import Arrays, Format, Schema, part, prefixed
-from appf_uq.formats import study_state
-from appf_uq.grid.adding.der import DER
+from appf_uq.formats import study_state, tried_plans
 from appf_uq.model.feeder_model import FeederModel
 from appf_uq.questions.connection.plan import ConnectionOptions, ConnectionPlan
 from appf_uq.questions.connection.record import ConnectionFindings, ConnectionRecord
@@ -17,14 +16,14 @@ from appf_uq.samplers.laws.law_tables import from_table, to_table
 FORMAT = Format("appf-uq connection result", 1)
 _CODEC = Codec(
     {
-        "DER": Converter(DER, lambda unit: unit.to_dict(), DER.from_dict),
+        **tried_plans.SCHEMAS,
         "Law": Converter(Marginal, to_table, from_table),
         "Options": Schema(
             ConnectionOptions,
             "output samples risk criteria voltage_step_pu regulator_step_bands kind remedies rng",
         ),
         "Findings": Schema(
-            ConnectionFindings, "trials outcomes limit_kw is_oversized seconds versions"
+            ConnectionFindings, "trials outcomes limit_kw is_oversized seconds versions remedies"
         ),
     }
 )

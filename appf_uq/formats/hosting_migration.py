@@ -5,6 +5,7 @@ controls settling once. Its tables become ``Findings.earlier``.
 """
 
 from dataclasses import asdict
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -20,10 +21,14 @@ from appf_uq.questions.added_der.crossings import (
     SAFE,
     TRIAL,
     Trials,
+    capacities,
     capacity_kw,
+    lowest_of,
 )
+from appf_uq.questions.added_der.under_plans import NO_SIDE_EFFECTS, TriedPlan
 from appf_uq.questions.hosting.plan import HostingPlan
-from appf_uq.questions.hosting.record import CapacityEstimate, Findings
+from appf_uq.questions.hosting.record import CHANGES, CapacityEstimate, Findings, capacity_row
+from appf_uq.questions.plans.alternatives import Alternative
 from appf_uq.questions.risk.run import risk_columns
 from appf_uq.samplers import probability_interval
 
@@ -47,7 +52,17 @@ def findings_of_version_1(plan: HostingPlan, found: dict[str, Any], arrays: Arra
     }
     services = first[:0], np.zeros(len(plan.gauges.places))
     how = found["statuses"], found["seconds"], found["versions"]
-    return Findings(first, tuple(later), *services, buses, *how, earlier)
+    return Findings(first, unjudging_fixes(plan, [first, *later]), *services, buses, *how, earlier)
+
+
+def unjudging_fixes(plan: HostingPlan, stages: list[Trials]) -> tuple[TriedPlan, ...]:
+    """Up to version 2, a fix changed nothing, and only stopped judging the place that bound."""
+    rows = [capacity_row(lowest_of(capacities(each, plan.risk, plan.gauges))) for each in stages]
+    unknown = dict.fromkeys(CHANGES, np.nan) | NO_SIDE_EFFECTS
+    return tuple(
+        TriedPlan(Alternative(), after | unknown | {"fix": f"{before['place']} no longer judged"})
+        for before, after in pairwise(rows)
+    )
 
 
 def _renewed(stored: Any) -> Trials:

@@ -91,6 +91,7 @@ def hosting_summary(
         "lowest": _bound(result.lowest),
         "by_criterion": records(result.by_criterion()),
         "fixes": records(result.fixes()),
+        "plans": records(result.plans()),
         "by_bus": records(result.by_bus()),
         **{f"earlier_{name}": records(table) for name, table in result.earlier.items()},
         "assumptions": assumptions,

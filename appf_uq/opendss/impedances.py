@@ -35,8 +35,13 @@ class SeriesImpedance:
         return " ".join([self.edit, *written])
 
 
-def series_impedances(engine: Engine, names: Sequence[str]) -> list[SeriesImpedance]:
-    """Of the lines and transformers ``names``, as ``engine`` has them now."""
+def series_impedances(
+    engine: Engine, names: Sequence[str], lengths: Sequence[float] | None = None
+) -> list[SeriesImpedance]:
+    """Of the lines and transformers ``names``, as ``engine`` has them now.
+
+    A line's matrices are per unit of its entry of ``lengths``, which is 1 by default.
+    """
     items = [engine.find(name) for name in names]
     lines = [item for item in items if item.kind == "line"]
     opened = [place for line in lines for place in _open_conductors(line)]
@@ -44,7 +49,10 @@ def series_impedances(engine: Engine, names: Sequence[str]) -> list[SeriesImpeda
         engine.run_all(f"Close {place}" for place in opened)
         engine.Solution_BuildYMatrix(WHOLE_MATRIX, True)
     hertz = engine.Solution_Get_Frequency()
-    found = [_of_line(item, hertz) if item.kind == "line" else _of_windings(item) for item in items]
+    found = [
+        _of_line(item, hertz, length) if item.kind == "line" else _of_windings(item)
+        for item, length in zip(items, lengths or [1.0] * len(items), strict=True)
+    ]
     engine.run_all(f"Open {place}" for place in opened)
     return found
 
@@ -100,13 +108,15 @@ def _transformer_shunts(feeder: Feeder, transformers: list[int]) -> sparse.csr_a
     return sparse.csr_array((blocks.data, places), shape=table.primitive_s.shape)
 
 
-def _of_line(line: Item, hertz: float) -> SeriesImpedance:
+def _of_line(line: Item, hertz: float, length: float) -> SeriesImpedance:
     """As matrices from its primitive, which has settled units, geometry and frequency."""
     primitive, count = line.primitive_s(), line.conductors
     own, between = primitive[:count, :count], primitive[:count, count:]
-    ohms, nanofarads = np.linalg.inv(-between), (own + between).imag * 1e9 / (np.pi * hertz)
-    edit = f"Edit {quoted(line.name)} BaseFreq={hertz!r} length=1 Cmatrix={_written(nanofarads)}"
-    return SeriesImpedance(edit, {"Rmatrix": ohms.real, "Xmatrix": ohms.imag})
+    ohms = np.linalg.inv(-between) / length
+    nanofarads = (own + between).imag * 1e9 / (np.pi * hertz) / length
+    edit = f"Edit {quoted(line.name)} BaseFreq={hertz!r} length={length!r}"
+    matrices = {"Rmatrix": ohms.real, "Xmatrix": ohms.imag}
+    return SeriesImpedance(f"{edit} Cmatrix={_written(nanofarads)}", matrices)
 
 
 def _of_windings(transformer: Item) -> SeriesImpedance:

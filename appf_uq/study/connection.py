@@ -14,8 +14,7 @@ from appf_uq.formats.summaries import connection_summary, queue_summary
 from appf_uq.grid.adding.der import DER, default_name
 from appf_uq.model.feeder_model import FeederModel
 from appf_uq.questions.connection.plan import ConnectionOptions, ConnectionPlan, as_units
-from appf_uq.questions.connection.record import AS_ASKED, ConnectionRecord, queue_table
-from appf_uq.questions.plans.alternatives import Alternative
+from appf_uq.questions.connection.record import ConnectionRecord, queue_table
 from appf_uq.report.pages.connection import write_connection_report, write_queue_report
 from appf_uq.report.words import connection as words
 from appf_uq.study.findings import WordedResult
@@ -39,11 +38,6 @@ class Connection(ConnectionRecord, WordedResult):
     }
 
     outline, report = words.outline, write_connection_report
-
-    def as_plans(self) -> dict[str, Alternative]:
-        """The request as asked and with each other setting, for a study's or series' ``plans``."""
-        remedies = {AS_ASKED: self.der} | self.plan.remedies
-        return {name: Alternative(der=units) for name, units in remedies.items()}
 
     def _stored(self) -> tuple[dict[str, Any], Arrays]:
         return connection_file.encode([self], is_queue=False)

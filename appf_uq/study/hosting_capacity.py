@@ -1,7 +1,6 @@
 """What ``Study.hosting_capacity`` returns."""
 
-from collections.abc import Mapping
-from typing import Any, ClassVar, cast
+from typing import Any, ClassVar
 
 import pandas as pd
 
@@ -9,7 +8,6 @@ from appf_uq.base.result import Tables
 from appf_uq.formats import hosting_file
 from appf_uq.formats.summaries import hosting_summary
 from appf_uq.questions.hosting.record import HostingRecord
-from appf_uq.questions.plans.alternatives import AS_IS, checked_plans
 from appf_uq.report.drawing import hosting_figures
 from appf_uq.report.geojson import hosting_geojson
 from appf_uq.report.pages.hosting import write_hosting_report
@@ -30,6 +28,7 @@ class HostingCapacity(HostingRecord, WordedResult):
         "services": HostingRecord.services,
         "by_bus": HostingRecord.by_bus,
         "fixes": HostingRecord.fixes,
+        "plans": lambda record: record.plans() if record.found.plans else None,
     }
 
     outline = hosting_words.outline
@@ -38,16 +37,6 @@ class HostingCapacity(HostingRecord, WordedResult):
     report = write_hosting_report
     to_geojson = hosting_geojson
     _stored = hosting_file.encode
-
-    def plans(self, plans: Mapping[str, Any]) -> pd.DataFrame:
-        """The capacity under each of these plans, as in ``Study.plans``, with the same seed."""
-        options = vars(self.plan.given) | {"rng": self.seed, "map_buses": False, "fixes": 0}
-        study, rows = cast(Any, self.study), {}
-        for name, plan in checked_plans(plans).items():
-            found = self if name == AS_IS else study.with_plan(plan).hosting_capacity(**options)
-            lowest = found.lowest[["capacity_kw", "ci_low_kw", "ci_high_kw", "place", "reached"]]
-            rows[name] = {**lowest, "criterion": found.lowest.name, "cost": plan.cost}
-        return pd.DataFrame.from_dict(rows, "index").rename_axis("plan")
 
     def to_tables(self) -> dict[str, pd.DataFrame]:
         return super().to_tables() | {f"earlier_{k}": table for k, table in self.earlier.items()}

@@ -1,7 +1,7 @@
 """The study that users hold: a model of a feeder, with every analysis as a method."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import fields, replace
 from typing import Any
 
@@ -107,6 +107,7 @@ class Study(FeederModel):
         match_load: bool | None = None,
         sizes: Any = None,
         fixes: int | None = None,
+        plans: Mapping[str, Any] | None = None,
         map_buses: bool | int | Patterns = True,
         map_samples: int = 100,
         map_max_kw: float | None = None,
@@ -137,7 +138,9 @@ class Study(FeederModel):
         sizes : distribution, optional
             A random factor on each unit's size. By default uniform from 0.5 to 1.5.
         fixes : int, optional
-            How many of the places that bind to set aside in turn.
+            How many of the usual fixes to apply in turn, each to the place that binds.
+        plans : dict, optional
+            As in ``plans``. The capacity is found again under each, on the same placements.
         map_buses : bool, int or patterns
             The buses at which one plant alone is tried.
         map_samples, map_max_kw
@@ -162,6 +165,7 @@ class Study(FeederModel):
         regulator_step_bands: float = 0.5,
         samples: int = 1000,
         remedies: bool = True,
+        plans: Mapping[str, Any] | None = None,
         rng: Any = None,
         threads: int | None = None,
         checkpoint: CheckpointPlace = None,
@@ -190,7 +194,9 @@ class Study(FeederModel):
         samples : int
             Operating points, beside the corners of load and generation.
         remedies : bool
-            Whether to try other settings for a request that fails.
+            Whether to try the usual ones for a request that fails.
+        plans : dict, optional
+            As in ``plans``. The request is judged under each, as a further remedy.
         """
         job = Job(threads, checkpoint, client, progress)
         given = _options(ConnectionOptions, locals())
@@ -209,6 +215,7 @@ class Study(FeederModel):
         regulator_step_bands: float = 0.5,
         samples: int = 1000,
         remedies: bool = True,
+        plans: Mapping[str, Any] | None = None,
         rng: Any = None,
         threads: int | None = None,
         checkpoint: CheckpointPlace = None,
@@ -223,8 +230,8 @@ class Study(FeederModel):
         job = Job(threads, checkpoint, client, progress)
         given = _options(ConnectionOptions, locals())
         listed = read_der(requests) if isinstance(requests, str | os.PathLike) else requests
-        plans = queued(self, listed, replace(given, rng=job.seed(rng)))
-        judged = judge_requests(plans, job, is_queue=True)
+        queue = queued(self, listed, replace(given, rng=job.seed(rng)))
+        judged = judge_requests(queue, job, is_queue=True)
         return ConnectionQueue(tuple(Connection(*each) for each in judged))
 
     # Each takes the study first, so it is a method, with its own signature and documentation.

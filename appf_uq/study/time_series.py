@@ -1,6 +1,7 @@
 """The time series that users hold, and the result of its run."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import pandas as pd
@@ -14,10 +15,10 @@ from appf_uq.base.result import BaseResult, Tables
 from appf_uq.base.words import counted, listing
 from appf_uq.formats import series_file
 from appf_uq.formats.summaries import series_summary
-from appf_uq.grid.feeder import Feeder
 from appf_uq.model.unserved import warn_of_unserved
-from appf_uq.questions.plans.alternatives import Alternative
+from appf_uq.questions.plans.alternatives import Alternative, as_alternative
 from appf_uq.questions.plans.trials import on_same_scenarios
+from appf_uq.questions.plans.two_series import difference
 from appf_uq.questions.risk.plan import Plan, RunOptions
 from appf_uq.questions.series import causes, running
 from appf_uq.questions.series.model import SeriesModel
@@ -143,7 +144,7 @@ class SeriesResult(SeriesRecord, BaseResult):
 
     def compare(
         self,
-        other: "Feeder | SeriesResult | None" = None,
+        other: Any = None,
         *,
         without: str | Sequence[str] = (),
         threads: int | None = None,
@@ -151,23 +152,28 @@ class SeriesResult(SeriesRecord, BaseResult):
         client: Any = None,
         progress: Progress = False,
     ) -> pd.DataFrame:
-        """Each metric less that of another feeder, or of this one ``without`` some devices.
+        """Each metric less that of a plan, or of this feeder ``without`` some devices.
 
-        The other runs on the same scenarios. It may also be a result of the same draws. The other
-        options are those of ``TimeSeries.run``.
+        The plan is any that ``plans`` takes, such as another feeder, and gets the same scenarios.
+        It may also be a result of the same draws. The other options are those of ``run``.
         """
-        if not (isinstance(other, Feeder | SeriesResult) or (other is None and without)):
-            raise ValueError("Compare with a feeder, a result, or without='pvsystem.*'.")
+        if other is None and not without:
+            raise ValueError("Compare with a feeder, a plan, a result, or without='pvsystem.*'.")
+        plan = Alternative()
         if not isinstance(other, SeriesResult):
-            series = on_same_scenarios(self.series, Alternative(feeder=other), without=without)
+            plan = plan if other is None else as_alternative(other)
+            changes = {"without": without} if without or plan.feeder else {}
+            series = on_same_scenarios(self.series, plan, **changes)
             job = vars(Job(threads, checkpoint, client, progress))
             other = series.run(self.samples, sampler=self.plan.sampler, rng=self.seed, **job)
-        table, feeder = self.difference(other), other.feeder
+        table, feeder = difference(self, other), other.feeder
         name = (
             "the same feeder"
             if feeder is self.feeder
             else f"the other feeder ({feeder.path.name if feeder.path else feeder.name})"
         )
+        if parts := replace(plan, feeder=None).parts:
+            name = f"{name if plan.feeder else 'the feeder'} with {listing(parts, 3, '; ')}"
         absent = other.series.absent
         table.attrs["other"] = name + f" without {listing(absent, 2)}" * bool(absent)
         table.attrs["unserved_kw"] = {"this": self.unserved_kw, "other": other.unserved_kw}

@@ -96,6 +96,11 @@ def test_plans_over_time_have_the_figures_of_each_series():
     for name in ("violation_hours", "loss_kwh"):
         expected = [each.run(8, rng=1).scenarios()[name].mean() for each in series]
         np.testing.assert_allclose(table[name], expected, rtol=1e-4)
+    compared = series[0].run(8, rng=1).compare(PLANS["wire"])
+    for name, metric in (("probability", "risk"), ("loss_kwh", "loss_kwh")):
+        ends = -table.loc["wire", [f"{name}_change_ci_high", f"{name}_change_ci_low"]].astype(float)
+        np.testing.assert_allclose(compared.loc[metric, ["ci_low", "ci_high"]], ends, rtol=1e-3)
+    assert compared.loc["risk", "ci_low"] < compared.loc["risk", "ci_high"]
 
 
 @pytest.mark.parametrize(
@@ -108,7 +113,7 @@ def test_plans_over_time_have_the_figures_of_each_series():
         ({"a": {"vreg": 120}}, "A setting is named like"),
         ({"a": "disable line.zz"}, "line.zz, which does not exist"),
         ({"a": "new capacitor.x bus1=t188 kvar=9"}, "'t188' is new, and nothing supplies"),
-        ({"a": {"capacitor.town:size": 2}}, "only loads and DER have a size"),
+        ({"a": {"capacitor.town:size": 2}}, "have a size"),
         ({"a": 5}, "commands must be"),
     ],
 )

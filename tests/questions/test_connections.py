@@ -153,11 +153,13 @@ def test_bad_requests_leave_nothing_behind(folder, capsys, arguments, message):
 def test_without_headroom_each_fix_gives_the_next_rating(full_chain):
     fixes, amps = full_chain.fixes(), np.array([502, 505, 800])
     assert fixes["place"][:3].tolist() == ["line.a", "line.b", "line.c"]
-    room_kw = amps * (1 - 0.004 * amps / 1000) - 500
+    ohms = np.array([0.004, 0.0035, 0.003])  # Each fix halves one line.
+    room_kw = amps * (1 - ohms * amps / 1000) - 500
     np.testing.assert_allclose(fixes["capacity_kw"][:3], room_kw, rtol=0.012, atol=0.1)
     words = str(full_chain)
     assert "no headroom" in words
-    assert "until line.a is replaced (overload), then" in words
+    assert "line.a doubled: 4." in words
+    assert full_chain.as_plans()["fix 2"].settings == {"line.a:size": 2, "line.b:size": 2}
     assert "1 of 4 branches" in words
 
 

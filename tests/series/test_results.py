@@ -158,7 +158,9 @@ def test_two_feeders_meet_the_same_scenarios(series, result):
     assert other.loc["loss_kwh", "other"] == pytest.approx(
         without.loc["loss_kwh", "other"], rel=1e-3
     )
-    assert not result.compare(series.feeder)[["difference", "ci_low", "ci_high"]].any(axis=None)
+    same = result.compare(series.feeder)[["difference", "ci_low", "ci_high"]]
+    assert not same.drop("risk").any(axis=None)
+    assert same.loc["risk", "ci_low"] < same.loc["risk", "difference"] == 0
     with pytest.raises(ValueError, match="cannot be paired"):
         result.compare(series.run(3, rng=2))
 

@@ -123,7 +123,8 @@ def hosting(parser: argparse.ArgumentParser) -> None:
     add_judging_arguments(add, "significant")
     add("--placements", type=count, metavar="N", help="default: 1,000")
     add("--max-penetration", type=share, metavar="P", help="the most that is tried")
-    add("--fixes", type=int, metavar="N", help="to follow (default: 4 if there is no headroom)")
+    add("--fixes", type=int, metavar="N", help="to apply (default: 4 if there is no headroom)")
+    _add_plan_argument(add, "find the capacity under this plan too, beside the file's")
 
     add = parser.add_argument_group("the map of capacity per bus").add_argument
     add(
@@ -138,6 +139,11 @@ def hosting(parser: argparse.ArgumentParser) -> None:
     add("--map-max-kw", type=float, metavar="KW", help="default: twice the feeder's demand")
     add_crs_argument(add)
     parser.epilog = "Flags take precedence over the [hosting] table of a study file."
+
+
+def _add_plan_argument(add: Callable[..., Any], words: str) -> None:
+    metavar = "'NAME: COMMAND; COMMAND'"
+    add("--plan", type=named_commands, action="append", metavar=metavar, help=words)
 
 
 def _add_plant_arguments(add: Callable[..., Any]) -> None:
@@ -158,6 +164,7 @@ def connect(parser: argparse.ArgumentParser) -> None:
     add_judging_arguments(add, "new_or_worsened")
     add("--samples", type=count, metavar="N", help="default: 1,000")
     add("--no-remedies", action="store_false", dest="remedies", default=None, help="try none")
+    _add_plan_argument(add, "try this plan as a remedy, beside the file's")
     add("--fail", action="store_true", help="exit with 3 unless every request passes")
     parser.epilog = "Flags take precedence over the [connect] table of a study file."
 
@@ -201,13 +208,7 @@ def export(parser: argparse.ArgumentParser) -> None:
 def plans(parser: argparse.ArgumentParser) -> None:
     add_study_arguments(parser)
     add = parser.add_argument_group("the plans").add_argument
-    add(
-        "--plan",
-        type=named_commands,
-        action="append",
-        metavar="'NAME: COMMAND; COMMAND'",
-        help="beside the file's",
-    )
+    _add_plan_argument(add, "beside the file's")
     add("--samples", type=count, metavar="N", help="default: 2,000, or 100 scenarios over time")
     add("--over-time", action="store_true", help="compare them in the time series")
     add_course_arguments(parser.add_argument_group("with --over-time").add_argument)

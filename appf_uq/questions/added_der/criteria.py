@@ -260,6 +260,19 @@ class Paired:
         solution = host.solve_after(self.points[point], kw, self.state[point], held=held)
         return solution, self._tables(host, solution, self.state[point])
 
+    def moves_pu(self, host: Host, kw: Floats) -> Floats:
+        """By bus, how far (points, sites) ``kw`` move its voltages on average. NaN if unknown."""
+        feeder, held = host.study.feeder, self.solve(host, np.arange(len(kw)), kw, held=True)[0]
+        moves_pu = abs(held.typical("magnitude_pu") - self.at_origin.typical("magnitude_pu"))
+        nodes = np.array([feeder.node_index[name] for name in host.flow.nodes])
+        is_phase, by_bus = (
+            feeder.topology.is_phase[nodes],
+            np.full(len(feeder.topology.buses), np.nan),
+        )
+        means_pu = np.nan_to_num(moves_pu).mean(axis=0)
+        np.fmax.at(by_bus, feeder.topology.node_bus[nodes[is_phase]], means_pu[is_phase])
+        return by_bus
+
     def failing_places(self, host: Host, kw: Floats) -> NDArray[np.bool_]:
         """(points, places): where a counted criterion fails at (points, sites) ``kw``."""
         rows, gauges = np.arange(len(kw)), self.gauges

@@ -32,6 +32,7 @@ Trials = NDArray[Any]
 
 RESOLUTION = 0.01
 _FINEST_KW = 0.05
+_RESAMPLES, _BOOTSTRAP_STREAM = 400, 3
 
 
 def new_trials(judged: NDArray[np.bool_]) -> Trials:
@@ -116,6 +117,25 @@ def capacity_rows(trials: Trials, risk: float, gauges: Gauges) -> list[tuple[Any
             first = first[:0]
         rows.append((*sizes_kw, _usual_place(first, gauges.places), bool(len(first)), bool(counts)))
     return rows
+
+
+def capacity_change(before: Trials, after: Trials, risk: float, seed: int) -> tuple[float, float]:
+    """The 95% interval of the change in the lowest capacity, from (placements, counted criteria).
+
+    Both have the same placements, which a bootstrap draws in pairs. It is as wide again as the
+    search's brackets. Too few placements bound nothing.
+    """
+    middle, low, high = ranks(risk, count := len(before))
+    if not low or high > count:
+        return -np.inf, np.inf
+    rng, sizes_kw = np.random.default_rng([seed, _BOOTSTRAP_STREAM]), []
+    for _ in range(_RESAMPLES):
+        rows = rng.integers(count, size=count)
+        pair = (np.partition(each["safe_kw"][rows], middle - 1, axis=0) for each in (before, after))
+        sizes_kw.append([each[middle - 1].min() for each in pair])
+    low_kw, high_kw = np.quantile(np.diff(sizes_kw), [0.025, 0.975])
+    bracket_kw = max(RESOLUTION * np.median(sizes_kw, axis=0).max(), _FINEST_KW)
+    return float(low_kw - bracket_kw), float(high_kw + bracket_kw)
 
 
 def _usual_place(trials: Trials, places: Sequence[str]) -> str:

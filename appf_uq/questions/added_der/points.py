@@ -2,7 +2,8 @@
 
 import itertools
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, fields
+from copy import copy
+from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from scipy import special
 
 from appf_uq.grid.adding.der import DER, PV, Battery, EVCharger
 from appf_uq.grid.devices import WindTurbine
+from appf_uq.model.carried import Carried
 from appf_uq.model.feeder_model import FeederModel
 from appf_uq.model.starts import demand_sign
 from appf_uq.questions.added_der.sites import Floats, Output, Rows
@@ -61,6 +63,9 @@ class Points:
     def __getitem__(self, rows: Any) -> "Points":
         return Points(*(getattr(self, field.name)[rows] for field in fields(self)))
 
+    def carried_to(self, carried: Carried | None) -> "Points":
+        return replace(self, x=carried.inputs(self.x)) if carried else self
+
     def directions(self, units: Sequence[DER]) -> NDArray[np.int8]:
         """(points, units): 1 where a unit runs as given, -1 for a battery's other way, else 0."""
         plants, loads, charging, _ = self.way.T.astype(np.int8)
@@ -90,10 +95,16 @@ class Scenarios:
             study.inputs, count, rng=np.random.default_rng([seed, _INPUT_STREAM])
         )
         self._followed = study.groups[output.key][0] if output.key else None
+        self._carried: Carried | None = None
         self._output = np.ones(count)
         if output.law is not None:
             shares = np.random.default_rng([seed, _OUTPUT_STREAM]).random(count)
             self._output = np.asarray(output.law.ppf(shares), dtype=float)
+
+    def carried_to(self, carried: Carried | None) -> "Scenarios":
+        own = copy(self)
+        own._carried = carried  # noqa: SLF001
+        return own
 
     def points(self, rows: Rows, way: Way) -> Points:
         x = np.empty((len(rows), len(self._design.inputs)))
@@ -101,7 +112,7 @@ class Scenarios:
             first, mine = block * _DRAWN_TOGETHER, rows // _DRAWN_TOGETHER == block
             x[mine] = self._design.draws(first, first + _DRAWN_TOGETHER).x[rows[mine] - first]
         output = self._output[rows] if self._followed is None else x[:, self._followed]
-        return Points.drawn(x, output, way)
+        return Points.drawn(x, output, way).carried_to(self._carried)
 
 
 def corners(

@@ -11,6 +11,7 @@ import numpy as np
 from appf_uq.base.arguments import checked_seed, fraction, whole_number
 from appf_uq.grid.adding.der import DER, PV, Wind
 from appf_uq.model.assets import assets_of
+from appf_uq.model.carried import Carried
 from appf_uq.model.criteria import Criterion, limit_index
 from appf_uq.model.feeder_model import FeederModel
 from appf_uq.model.unserved import sampled_demand_kw
@@ -18,9 +19,12 @@ from appf_uq.questions.added_der.criteria import Criteria, Gauges, counted_gauge
 from appf_uq.questions.added_der.host import existing_generation
 from appf_uq.questions.added_der.points import Points, Scenarios, corners, ways_of
 from appf_uq.questions.added_der.sites import Floats, Output
+from appf_uq.questions.added_der.under_plans import own_plans, under
 from appf_uq.questions.hosting.map_buses import MOST_PER_DEMAND
+from appf_uq.questions.plans.alternatives import Alternative
 from appf_uq.samplers.laws.law_tables import to_table
 
+AS_ASKED = "as asked"
 MAX_SAMPLES = 1_000_000
 _VOLT_VAR_KVA = 1.1
 """Over the kW. That leaves room for the 44% of vars that the curve can ask for."""
@@ -41,6 +45,7 @@ class ConnectionOptions:
     regulator_step_bands: float = 0.5
     kind: str | None = None
     remedies: bool = True
+    plans: Any = None
     rng: Any = None
 
     def checked(self, study: FeederModel) -> tuple[float, int, Gauges]:
@@ -92,6 +97,31 @@ class ConnectionPlan:
         self.output.check()
         self.demand_kw = sum(study.feeder.customer_demand_kw.values())
         self.most_kw = MOST_PER_DEMAND * max(self.demand_kw, self.kw)
+        self.carried: Carried | None = None
+        self.plans = {name: self.with_request(p) for name, p in own_plans(given.plans).items()}
+        for name in {*map(str.lower, self.plans)} & {
+            AS_ASKED,
+            self.limit_name,
+            *map(str.lower, self.remedies),
+        }:
+            raise ValueError(f"A usual remedy is named {name!r}. Give your plan another name.")
+
+    def with_request(self, plan: Alternative) -> Alternative:
+        """A remedy is a plan whose DER begin with those of the request."""
+        return replace(plan, der=(*self.units, *plan.der))
+
+    def under(self, remedy: Alternative) -> "ConnectionPlan":
+        """The same operating points, with the feeder and the request as a remedy leaves them."""
+        own, count = copy(self), len(self.units)
+        added = *self.accepted, *remedy.der[:count]
+        own.carried, added = under(self.study, replace(remedy, der=remedy.der[count:]), added)
+        own.accepted, own.units = added[:-count], added[-count:]
+        own.scenarios = self.scenarios.carried_to(own.carried)
+        own._corners = self.corners.carried_to(own.carried), self.corner_names  # noqa: SLF001
+        if own.carried:
+            own.study = study = own.carried.model
+            own.gauges = counted_gauges(study, self.gauges.criteria, _unrated(study))
+        return own
 
     def beside(self, accepted: Units) -> "ConnectionPlan":
         """The same request after these, with which it has no name in common."""
@@ -146,6 +176,7 @@ class ConnectionPlan:
             self.risk,
             vars(self.gauges.criteria),
             self.tries_remedies,
+            {name: plan.purpose for name, plan in self.plans.items()},
         ]
 
     @cached_property
@@ -167,9 +198,11 @@ class ConnectionPlan:
         return total_kw
 
     @cached_property
-    def remedies(self) -> dict[str, Units]:
+    def remedies(self) -> dict[str, Alternative]:
         """Other settings of the same plant, by name."""
-        offered = {name: units for name, units in self._remedies() if units != self.units}
+        offered = {
+            name: Alternative(der=der) for name, der in self._remedies() if der != self.units
+        }
         return offered if self.tries_remedies else {}
 
     def _remedies(self) -> Iterator[tuple[str, Units]]:

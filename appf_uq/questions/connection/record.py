@@ -11,11 +11,12 @@ import pandas as pd
 from appf_uq.base.arguments import choice
 from appf_uq.questions.added_der.criteria import CRITERIA, OF_THE_LIMITS, SIGNS
 from appf_uq.questions.added_der.crossings import Trials, capacities, lowest_of
-from appf_uq.questions.connection.plan import ConnectionPlan, Units
+from appf_uq.questions.added_der.under_plans import NO_SIDE_EFFECTS, TriedPlan
+from appf_uq.questions.connection.plan import AS_ASKED, ConnectionPlan, Units
+from appf_uq.questions.plans.alternatives import Alternative
 from appf_uq.questions.risk.run import risk_columns, versions
 from appf_uq.samplers import probability_interval
 
-AS_ASKED = "as asked"
 OUTCOME = np.dtype(
     [(name, bool, len(CRITERIA)) for name in ("fails", "lost")]
     + [("worst", float, len(CRITERIA)), ("place", np.int32, len(CRITERIA))]
@@ -38,6 +39,9 @@ class ConnectionFindings:
     """If so, the outcomes are those of the corners alone."""
     seconds: float = 0.0
     versions: dict[str, str] = field(default_factory=versions)
+    remedies: dict[str, TriedPlan] = field(default_factory=dict)
+    """All but the limit. Each has the request's ``units`` as it sets them. On another feeder, it
+    also has the ``places`` and ``limits`` to which its outcomes point."""
 
 
 def largest(plan: ConnectionPlan, trials: Trials) -> pd.Series:
@@ -67,8 +71,10 @@ class ConnectionRecord:
 
         Values are in pu, but in volts for ``regulator_step`` and in kW for ``reverse_flow``.
         """
-        own = self.found.outcomes[choice("remedy", remedy or AS_ASKED, self.found.outcomes)]
+        name = choice("remedy", remedy or AS_ASKED, self.found.outcomes)
+        own, tried = self.found.outcomes[name], self._tried(name).found
         gauges, fails, names = self.plan.gauges, own["fails"], self.plan.corner_names
+        places, limits = tried.get("places", gauges.places), tried.get("limits", gauges.limits)
         drawn, at_corners = np.split((fails | own["lost"]) & gauges.applies, [-len(names)])
         risks = risk_columns(probability_interval([drawn.sum(axis=0)], [max(len(drawn), 1)]))
         if not len(drawn):
@@ -78,8 +84,8 @@ class ConnectionRecord:
         place = own["place"][worst.argmax(axis=0), np.arange(len(CRITERIA))]
         columns = risks | {
             "worst": np.where(place < 0, np.nan, SIGNS * worst.max(axis=0)),
-            "limit": np.where(place < 0, np.nan, gauges.limits[place]),
-            "place": np.array([*gauges.places, ""], object)[place],
+            "limit": np.append(limits, np.nan)[place],
+            "place": np.array([*places, ""], object)[place],
             "counted": gauges.criteria.counts & gauges.applies,
             "passes": passes,
             "corner": np.where(
@@ -118,31 +124,46 @@ class ConnectionRecord:
         return float(self.largest["capacity_kw"])
 
     def remedies(self) -> pd.DataFrame:
-        """Whether each passes, its likeliest failure, and the mean power that it holds back."""
+        """Whether each passes, its likeliest failure, and the mean power that it holds back.
+
+        A plan does not pass if it cuts load off, or by itself causes or worsens violations, which
+        ``worsened_places`` counts.
+        """
         rows = {}
         for name, own in list(self.found.outcomes.items())[1:]:
             table = self.criteria(name).query("counted")
             worst = table.loc[(table["probability"] + ~table["passes"]).idxmax()]
             solved = own[: self.samples][np.isfinite(own["curtailed_kw"][: self.samples])]
             lost_kw, running_kw = max(solved["curtailed_kw"].sum(), 0.0), solved["running_kw"].sum()
-            is_limit, kva = name not in self.plan.remedies, sum(map(rated_kva, self.remedied(name)))
+            is_limit, tried = name not in self.found.remedies, self._tried(name)
+            is_useless = self.found.limit_kw == 0 if is_limit else tried.harms
             rows[name] = [
-                bool(table["passes"].all()) and not (is_limit and self.found.limit_kw == 0),
+                bool(table["passes"].all()) and not is_useless,
                 worst.name if worst["probability"] or worst["corner"] else "",
                 *worst[["probability", "ci_low", "ci_high"]],
                 lost_kw / max(len(solved), 1),
                 lost_kw / running_kw if running_kw else 0.0,
-                kva,
+                sum(map(rated_kva, self.remedied(name))),
                 self.found.limit_kw if is_limit else np.nan,
                 worst["corner"],
+                *tried.row.values(),
             ]
         columns = ["passes", "criterion", "probability", "ci_low", "ci_high", "curtailed_kw"]
-        columns += ["curtailed_share", "kva", "limit_kw", "corner"]
+        columns += ["curtailed_share", "kva", "limit_kw", "corner", *self._tried(AS_ASKED).row]
         return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="remedy"), columns)
 
     def remedied(self, remedy: str) -> Units:
         """The request's DER with the settings of a remedy. A limit changes none."""
-        return self.plan.remedies.get(choice("remedy", remedy, self.found.outcomes), self.der)
+        return self._tried(choice("remedy", remedy, self.found.outcomes)).found["units"]
+
+    def as_plans(self) -> dict[str, Alternative]:
+        """The request as asked and with each remedy but the limit, for ``plans``."""
+        tried = {name: each.plan for name, each in self.found.remedies.items()}
+        return {AS_ASKED: Alternative(der=self.der)} | (tried or self.plan.remedies)
+
+    def _tried(self, name: str) -> TriedPlan:
+        as_asked = TriedPlan(Alternative(der=self.der), NO_SIDE_EFFECTS | {"units": self.der})
+        return self.found.remedies.get(name, as_asked)
 
 
 def queue_table(queue: Sequence[ConnectionRecord]) -> pd.DataFrame:

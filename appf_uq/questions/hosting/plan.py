@@ -1,6 +1,7 @@
 """The checked options of a hosting-capacity study."""
 
-from dataclasses import KW_ONLY, dataclass
+from copy import copy
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +13,7 @@ from appf_uq.base.names import Patterns
 from appf_uq.grid.adding.der import DER, PV
 from appf_uq.grid.zones import PRIMARY
 from appf_uq.model.assets import assets_of
+from appf_uq.model.carried import Carried
 from appf_uq.model.feeder_model import FeederModel
 from appf_uq.questions.added_der.criteria import Criteria, counted_gauges
 from appf_uq.questions.added_der.points import Scenarios, ways_of
@@ -22,7 +24,9 @@ from appf_uq.questions.added_der.sites import (
     customer_sites,
     matching_buses,
 )
+from appf_uq.questions.added_der.under_plans import own_plans, under
 from appf_uq.questions.hosting.map_buses import MOST_PER_DEMAND, choose_buses
+from appf_uq.questions.plans.alternatives import Alternative
 from appf_uq.samplers import Marginal, Uniform, as_marginal
 from appf_uq.samplers.laws.law_tables import to_table
 
@@ -30,6 +34,8 @@ MAX_PLACEMENTS = 1_000_000
 MAX_FIXES = 50
 MAX_MAP_SAMPLES = 2000
 MAX_PENETRATION = 10.0
+NO_HEADROOM = 0.02
+"""A penetration under which a feeder is said to be full."""
 USUAL_KIND = "significant"
 """By any stricter rule, the place nearest to a limit would bind, and the capacity tend to zero."""
 
@@ -58,6 +64,7 @@ class HostingOptions:
     voltage_step_pu: float = 0.03
     regulator_step_bands: float = 0.5
     fixes: int | None = None
+    plans: Any = None
     rng: Any = None
 
 
@@ -78,8 +85,8 @@ class HostingPlan:
         self.sizes, self.output = _sizes(given.sizes), Output.of(given.output, study, self.template)
         self.given, self.gauges = given, counted_gauges(study, Criteria.of(given, USUAL_KIND))
         self.kind, self.ways = self.gauges.criteria.kind, ways_of([self.template])
-        self.service_places = frozenset(np.flatnonzero(self.gauges.is_service).tolist())
-        """Those that do not bound the capacity, and are followed apart."""
+        self.plans = own_plans(given.plans)
+        self.carried: Carried | None = None
         self.fixes = (
             None if given.fixes is None else whole_number("fixes", given.fixes, 0, MAX_FIXES)
         )
@@ -91,13 +98,31 @@ class HostingPlan:
         self.map_samples = whole_number("map_samples", given.map_samples, 1, MAX_MAP_SAMPLES)
 
     @property
+    def service_places(self) -> frozenset[int]:
+        """Those that do not bound the capacity, and are followed apart."""
+        return frozenset(np.flatnonzero(self.gauges.is_service).tolist())
+
+    def under(self, plan: Alternative) -> "HostingPlan":
+        """The same placements and operating points, on the feeder as a plan leaves it."""
+        own = copy(self)
+        own.carried, units = under(self.study, plan, self.sites.units)
+        own.sites, own.scenarios = (
+            replace(self.sites, units=units),
+            self.scenarios.carried_to(own.carried),
+        )
+        if own.carried:
+            own.study = own.carried.model
+            own.gauges = counted_gauges(own.study, self.gauges.criteria)
+        return own
+
+    @property
     def purpose(self) -> list[Any]:
         """All that the findings depend on, beside the study and its draws."""
         output, sites = self.output, [unit.bus or unit.customer for unit in self.sites.units]
         der = self.template.to_dict(), sites, self.match_load, to_table(self.sizes)
         by_bus = vars(self.map_buses), self.map_samples, self.map_max_kw
         running = output.key, output.law and to_table(output.law)
-        judged = vars(self.gauges.criteria), self.fixes
+        judged = vars(self.gauges.criteria), self.fixes, [p.purpose for p in self.plans.values()]
         return ["hosting", der, running, self.risk, self.max_penetration, by_bus, judged]
 
     @property

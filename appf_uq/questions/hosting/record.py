@@ -1,5 +1,6 @@
 """What a hosting-capacity study found."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -23,11 +24,14 @@ from appf_uq.questions.added_der.crossings import (
     lowest_of,
 )
 from appf_uq.questions.added_der.sites import Floats, Placements, Rows
+from appf_uq.questions.added_der.under_plans import NO_SIDE_EFFECTS, TriedPlan
 from appf_uq.questions.hosting.map_buses import bus_kinds
 from appf_uq.questions.hosting.plan import HostingPlan
+from appf_uq.questions.plans.alternatives import AS_IS, Alternative
 from appf_uq.questions.risk.run import risk_columns, versions
 from appf_uq.samplers import probability_interval
 
+CHANGES = ("change_kw", "change_ci_low_kw", "change_ci_high_kw")
 _CURVE_LEVELS = 40
 
 
@@ -57,7 +61,7 @@ class Findings:
     """Trials have the criteria as their last axis."""
 
     placements: Trials
-    after_fixes: tuple[Trials, ...]
+    fixes: tuple[TriedPlan, ...]
     services: Trials
     service_risks: Floats
     """By place, the share of the services' placements that fail there at the capacity."""
@@ -68,6 +72,11 @@ class Findings:
     versions: dict[str, str] = field(default_factory=versions)
     earlier: dict[str, pd.DataFrame] = field(default_factory=dict)
     """Of a file of version 1: the tables of its search with the controls settling only once."""
+    plans: dict[str, TriedPlan] = field(default_factory=dict)
+
+
+def capacity_row(lowest: pd.Series) -> dict[str, Any]:
+    return {"criterion": lowest.name} | lowest.drop("counted").to_dict()
 
 
 class HostingRecord:
@@ -285,13 +294,34 @@ class HostingRecord:
         table = self._located(pd.DataFrame(rows, pd.Index(buses, name="bus"), columns))
         return table.iloc[np.argsort(pd.Index(self.study.feeder.topology.buses).get_indexer(buses))]
 
+    def plans(self) -> pd.DataFrame:
+        """The capacity as is and under each of the user's plans, on the same placements.
+
+        Its ``change_kw`` has a paired interval. Without any added DER, the plan itself causes or
+        worsens a violation at ``worsened_places``.
+        """
+        names = pd.Index([AS_IS, *self.found.plans], name="plan")
+        return self._under(self.found.plans.values()).set_axis(names)
+
     def fixes(self) -> pd.DataFrame:
-        """The lowest capacity, and what it would be once each place that binds were mended."""
-        stages = self.found.placements, *self.found.after_fixes
-        tables = [capacities(trials, self.risk, self.plan.gauges) for trials in stages]
-        rows = [(row.name, *row.drop("counted")) for row in map(lowest_of, tables)]
-        columns = ["criterion", "capacity_kw", "ci_low_kw", "ci_high_kw", "place", "reached"]
-        return pd.DataFrame(rows, columns=columns).rename_axis("fixes")
+        """The same after each of the usual fixes, together with those before it."""
+        names = ["", *(each.found["fix"] for each in self.found.fixes)]
+        table = self._under(self.found.fixes).drop(columns="cost").rename_axis("fixes")
+        table.insert(len(capacity_row(self.lowest)), "fix", names)
+        return table
+
+    def _under(self, plans: Iterable[TriedPlan]) -> pd.DataFrame:
+        first = capacity_row(self.lowest) | dict.fromkeys(CHANGES, 0.0)
+        rows = [
+            {name: each.found[name] for name in first} | each.row
+            for each in (TriedPlan(Alternative(), first | NO_SIDE_EFFECTS), *plans)
+        ]
+        return pd.DataFrame(rows)
+
+    def as_plans(self) -> dict[str, Alternative]:
+        """The fixes, each with those before it, for ``plans`` or ``with_plan``."""
+        fixes = enumerate(self.found.fixes, 1)
+        return {f"fix {k}": each.plan for k, each in fixes if each.plan.parts}
 
 
 def _count_up_to(values: Floats, ends: Floats, side: Any) -> Rows:

@@ -1,204 +1,119 @@
-"""Probabilistic hosting capacity: of random placements, after fixes, of services and by bus."""
+"""A hosting capacity as one job: as is, under the user's plans, and after the usual fixes."""
 
 import time
 from collections import Counter
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from appf_uq.base.job import Job, Worker
+from appf_uq.base.job import Job
 from appf_uq.base.runner import Runner
-from appf_uq.base.storage import Arrays
-from appf_uq.base.tally import Tally
-from appf_uq.questions.added_der.criteria import CRITERIA, Paired
-from appf_uq.questions.added_der.crossings import (
-    TRIAL,
-    Trials,
-    capacities,
-    earliest,
-    lowest_of,
-    trials_tally,
-)
-from appf_uq.questions.added_der.host import Host
-from appf_uq.questions.added_der.marching import Aim, March, SiteKw, enough_for
-from appf_uq.questions.added_der.points import Scenarios
-from appf_uq.questions.added_der.sites import Placements, Rows, alone_at, bus_sites, in_pieces
-from appf_uq.questions.hosting.fixes import NO_HEADROOM, mended_with
-from appf_uq.questions.hosting.map_buses import MOST_PER_DEMAND
-from appf_uq.questions.hosting.plan import MAX_PENETRATION, HostingPlan
-from appf_uq.questions.hosting.record import Findings
+from appf_uq.questions.added_der.crossings import Trials, capacity_change
+from appf_uq.questions.added_der.fixes import together, usual_fixes
+from appf_uq.questions.added_der.under_plans import TriedPlan, side_effects
+from appf_uq.questions.hosting.plan import NO_HEADROOM, HostingPlan
+from appf_uq.questions.hosting.record import Findings, capacity_row
+from appf_uq.questions.hosting.stages import Stages
+from appf_uq.questions.plans.alternatives import Alternative, blaming
 from appf_uq.questions.risk.definition import runner_for
 from appf_uq.questions.risk.plan import Plan
 from appf_uq.samplers import LatinHypercube
 
-_PLACEMENTS_PER_TASK = 256
-_SERVICE_PLACEMENTS = 256
-_TRIALS_PER_TASK = 1600
-_BUSES_PER_HOST = 128
 _USUAL_FIXES = 4
+_CLEAR_SHARE = 0.05
+"""A smaller change of the capacity decides nothing between fixes."""
 
 
 def find_capacity(plan: HostingPlan, job: Job) -> Findings:
     began, draws = time.monotonic(), Plan(plan.placements, LatinHypercube(), plan.seed)
     threads = job.workers(plan.study.flow.threads)
-    planned = plan.placements + len(plan.map_buses.judged)  # A bus costs about as much.
+    # A bus costs about as much as a placement.
+    planned = plan.placements * (1 + len(plan.plans)) + len(plan.map_buses.judged)
     with runner_for(job, plan.study, draws, planned, threads, plan.purpose) as runner:
         stages = Stages(plan, runner)
         trials = stages.primary()
-        after_fixes, services = tuple(stages.fixes(trials)), stages.services(trials)
-        by_bus = stages.buses()
-    seconds = time.monotonic() - began
-    return Findings(trials, after_fixes, *services, by_bus, dict(stages.statuses), seconds)
+        planning, plans = _Planning(plan, runner, stages, trials), {}
+        for name, alternative in plan.plans.items():
+            with blaming(name):
+                plans[name] = planning.search(plan.under(alternative), alternative, counts=True)[0]
+        fixes, services, by_bus = tuple(planning.fixes()), stages.services(trials), stages.buses()
+    statuses, seconds = dict(stages.statuses + planning.statuses), time.monotonic() - began
+    return Findings(trials, fixes, *services, by_bus, statuses, seconds, plans=plans)
 
 
-@dataclass(frozen=True, eq=False)
-class _Task:
-    rows: Rows
-    """Placements, or each trial's place among the map's buses."""
-    aim: Aim
-    excused: frozenset[int]
-    """The places that are not judged."""
-    at_kw: float | None = None
-    """A size at which to note every place that fails."""
-
-    def __len__(self) -> int:
-        return len(self.rows)
+class _Searched(NamedTuple):
+    tried: TriedPlan
+    plan: HostingPlan
+    stages: Stages
 
 
-class Stages:
-    """Tasks depend on the plan alone, and not on the threads or the workers."""
+class _Planning:
+    """Searches the same placements again, on the feeder as each plan leaves it."""
 
-    def __init__(self, plan: HostingPlan, runner: Runner) -> None:
-        self._plan, self._runner, self._job = plan, runner, _Hosting(plan)
-        self._most_kw = (plan.max_penetration or MOST_PER_DEMAND) * plan.sites.demand_kw
-        self.statuses = Counter[str]()
+    def __init__(self, plan: HostingPlan, runner: Runner, stages: Stages, trials: Trials) -> None:
+        self._plan, self._runner, self._trials = plan, runner, trials
+        as_is = TriedPlan(Alternative(), capacity_row(stages.lowest(trials)))
+        self._as_is, self.statuses = _Searched(as_is, plan, stages), Counter[str]()
 
-    def _run(
-        self, work: Any, tasks: Iterable[_Task], *, counts: bool = False, unit: int = 1
-    ) -> Arrays:
-        total = self._runner.run(work, self._job, tasks, Tally, counts=counts, unit=unit)
-        self.statuses.update({status: int(total.stacked(status)[0]) for status in total.sums})
-        return total.rows("found")
+    def search(self, own: HostingPlan, alternative: Alternative, *, counts: bool) -> _Searched:
+        plan, stages, before = self._plan, Stages(own, self._runner), self._as_is.tried.found
+        trials = stages.primary(counts=counts, lowest_only=True)
+        self.statuses += stages.statuses
+        found = capacity_row(stages.lowest(trials))
+        as_is, planned = (
+            each[:, of.gauges.applies & of.gauges.criteria.counts]
+            for each, of in ((self._trials, plan), (trials, own))
+        )
+        low_kw, high_kw = capacity_change(as_is, planned, plan.risk, plan.seed)
+        change_kw = found["capacity_kw"] - before["capacity_kw"]
+        found |= {
+            "change_kw": change_kw,
+            "change_ci_low_kw": min(low_kw, change_kw) if before["reached"] else -np.inf,
+            "change_ci_high_kw": max(high_kw, change_kw) if found["reached"] else np.inf,
+        }
+        found |= side_effects(plan.study, own.carried, plan.risk, plan.seed, self._runner)
+        return _Searched(TriedPlan(alternative, found), own, stages)
 
-    def _tasks(self, count: int, excused: frozenset[int], **aims: bool) -> Iterator[_Task]:
-        for rows in in_pieces(np.arange(count), _PLACEMENTS_PER_TASK):
-            enough = enough_for(self._plan.risk, len(rows), is_part=len(rows) < count)
-            yield _Task(rows, Aim(len(rows), enough, self._most_kw, is_lone=False, **aims), excused)
-
-    def _lowest(self, trials: Trials) -> Any:
-        return lowest_of(capacities(trials, self._plan.risk, self._plan.gauges))
-
-    def primary(self) -> Trials:
-        plan = self._plan
-
-        def follow(counts: bool) -> Trials:
-            tasks = self._tasks(plan.placements, plan.service_places, to_the_last=True)
-            return self._run(_Hosting.placements, tasks, counts=counts)["trials"]
-
-        trials = follow(counts=True)
-        if not trials["judged"].any():
-            raise ValueError(
-                f"No sample of {plan.study.feeder.name} has a solution even without added "
-                f"DER ({'; '.join(self.statuses)}). Check the sizes of the study's inputs."
-            )
-        if plan.max_penetration is None and not self._lowest(trials)["reached"]:
-            self._most_kw = MAX_PENETRATION * plan.sites.demand_kw
-            trials = follow(counts=False)
-        return trials
-
-    def fixes(self, trials: Trials) -> Iterator[Trials]:
-        plan, excused = self._plan, self._plan.service_places
+    def fixes(self) -> Iterator[TriedPlan]:
+        """Each mends what binds after the earlier ones, and holds them too. Harm ends them."""
+        plan, last = self._plan, self._as_is
         for _ in range(_USUAL_FIXES if plan.fixes is None else plan.fixes):
-            lowest = self._lowest(trials)
-            has_room = lowest["capacity_kw"] >= NO_HEADROOM * plan.sites.demand_kw
-            if (plan.fixes is None and has_room) or lowest["place"] not in plan.gauges.places:
-                break
-            excused |= mended_with(plan.study.feeder, plan.gauges, lowest.name, lowest["place"])
-            tasks = self._tasks(plan.placements, excused, lowest_only=True)
-            yield (trials := self._run(_Hosting.placements, tasks)["trials"])
+            before = last.tried.found
+            has_room = before["capacity_kw"] >= NO_HEADROOM * plan.sites.demand_kw
+            if (plan.fixes is None and has_room) or not (following := self._fix(last)):
+                return
+            yield (last := following).tried
+            if last.tried.harms:
+                return
 
-    def services(self, primary: Trials) -> tuple[Trials, Any]:
-        """Their own trials, and how often each place fails at the primary's capacity."""
-        plan, places = self._plan, len(self._plan.gauges.places)
-        if not plan.service_places:
-            return primary[:0], np.zeros(places)
-        count = min(plan.placements, _SERVICE_PLACEMENTS)
-        tasks = self._tasks(count, frozenset(range(places)) - plan.service_places, lowest_only=True)
-        at_kw = self._lowest(primary)["capacity_kw"]
-        found = self._run(_Hosting.placements, (replace(task, at_kw=at_kw) for task in tasks))
-        return found["trials"], found["failures"].sum(axis=0) / count
-
-    def buses(self) -> Trials:
-        """A plant on the primary is judged there. One on a secondary is judged everywhere."""
-        plan, samples = self._plan, self._plan.map_samples
-        buses = np.arange(len(plan.map_buses.judged))
-        by_bus = np.zeros((len(buses), samples, len(CRITERIA)), TRIAL)
-        in_full = (buses < len(plan.map_buses.solved)) & plan.map_buses.in_full
-        groups = np.column_stack([buses // _BUSES_PER_HOST, in_full, plan.mapped_on_secondary])
-        tasks = []
-        for group in np.unique(groups, axis=0):
-            aim = Aim(samples, enough_for(plan.risk, samples), plan.map_max_kw, True, not group[1])
-            excused = frozenset() if group[2] else plan.service_places
-            own, most = buses[(groups == group).all(axis=1)], max(_TRIALS_PER_TASK // samples, 1)
-            tasks += [
-                _Task(np.repeat(some, samples), aim, excused) for some in in_pieces(own, most)
-            ]
-        if tasks:
-            order = np.concatenate([task.rows[::samples] for task in tasks])
-            found = self._run(_Hosting.buses, tasks, counts=True, unit=samples)
-            by_bus[order] = found["trials"].reshape(by_bus.shape)
-        return by_bus
+    def _fix(self, last: _Searched) -> _Searched | None:
+        """The first of the usual ones that helps and does no harm, or else that helps."""
+        before, harmful = last.tried.found, None
+        if not before["reached"]:
+            return None
+        size_kw = max(before["capacity_kw"], NO_HEADROOM * self._plan.sites.demand_kw)
+        failure = before["criterion"], before["place"]
+        fixes = usual_fixes(last.plan.study.feeder, [failure], last.stages.moves_pu(size_kw))
+        for name, fix in fixes.items():
+            alternative = together(last.tried.plan, fix)
+            try:
+                own = self._plan.under(alternative)
+            except ValueError:  # Its base case has no solution, so it is no fix.
+                continue
+            found = self.search(own, alternative, counts=False)
+            found = found._replace(tried=TriedPlan(alternative, {"fix": name, **found.tried.found}))
+            if _helps(before, found.tried.found):
+                if not found.tried.harms:
+                    return found
+                harmful = harmful or found
+        return harmful
 
 
-class _Hosting(Worker[HostingPlan]):
-    def host(self, first_bus: int | None) -> Host:
-        """Of the placements, or of some buses: each idle site slows all others."""
-        plan = self._plan
-
-        def build() -> Host:
-            units = plan.sites.units
-            if first_bus is not None:
-                buses = plan.map_buses.judged[first_bus:][:_BUSES_PER_HOST]
-                units = bus_sites(plan.study.feeder, plan.template, buses).units
-            return Host(plan.study, units, plan.output, outputs=plan.gauges.outputs)
-
-        return self._built(first_bus, build)
-
-    def _paired(self, host: Host, scenarios: Scenarios, rows: Rows, task: _Task) -> list[Paired]:
-        points = (scenarios.points(rows, way) for way in self._plan.ways)
-        return [Paired(host, self._plan.gauges, each, task.excused) for each in points]
-
-    def placements(self, task: _Task) -> Tally:
-        plan, host, every = self._plan, self.host(None), np.arange(len(task))
-        ways = self._paired(host, plan.scenarios, task.rows, task)
-        placed = Placements(plan.sites, plan.sizes, plan.seed, task.rows)
-        trials, statuses = _march(ways, host, every, placed.kw, task.aim)
-        statuses, more = sum((paired.statuses for paired in ways), statuses), {}
-        if task.at_kw is not None:
-            kw = placed.kw(every, np.full(len(task), task.at_kw))
-            fails = np.any([paired.failing_places(host, kw) for paired in ways], axis=0)
-            more["failures"] = fails.sum(axis=0, keepdims=True)
-        return trials_tally(statuses, len(task), trials=trials, **more)
-
-    def buses(self, task: _Task) -> Tally:
-        plan, samples = self._plan, self._plan.map_samples
-        host = self.host(first := int(task.rows[0]) // _BUSES_PER_HOST * _BUSES_PER_HOST)
-
-        def pair() -> list[Paired]:
-            scenarios = Scenarios(plan.study, plan.output, samples, plan.seed)
-            return self._paired(host, scenarios, np.arange(samples), task)
-
-        ways, point = self._built(task.excused, pair), np.arange(len(task)) % samples
-        site_kw = alone_at(task.rows - first, host.site_count)
-        trials, statuses = _march(ways, host, point, site_kw, task.aim)
-        return trials_tally(statuses, len(task), trials=trials)
-
-
-def _march(
-    ways: list[Paired], host: Host, point: Rows, site_kw: SiteKw, aim: Aim
-) -> tuple[Trials, Counter[str]]:
-    marches = [March(paired, host, point, site_kw, aim) for paired in ways]
-    statuses = sum((march.statuses for march in marches), Counter[str]())
-    return earliest(np.array([march.trials for march in marches])), statuses
+def _helps(before: Any, after: Any) -> bool:
+    """The next place may bind at the same size."""
+    has_moved = any(before[name] != after[name] for name in ("criterion", "place"))
+    return (
+        after["capacity_kw"]
+        >= (1 + _CLEAR_SHARE * (-1 if has_moved else 1)) * before["capacity_kw"]
+    )

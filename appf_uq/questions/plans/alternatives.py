@@ -1,21 +1,27 @@
 """What a plan changes in a feeder."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from appf_uq.balanced.resizing import resized
 from appf_uq.base.arguments import is_number
 from appf_uq.base.names import matcher, nearest_hint
 from appf_uq.base.words import listing
-from appf_uq.grid.adding.der import DER
+from appf_uq.grid.adding.der import DER, PV, default_name
 from appf_uq.grid.devices import Inverter, WindTurbine
 from appf_uq.grid.feeder import Feeder
 from appf_uq.grid.script_syntax import quoted
 from appf_uq.opendss.reader import read_changed
+from appf_uq.opendss.resizing import resizing_commands
 
 AS_IS = "as is"
 MAX_PLANS = 1000
 _OF_INVERTERS = {"volt_var": "volt_var", "volt_watt": "volt_watt", "pf": "power_factor"}
+_REPLACED: dict[str, Any] = {"pf": {"volt_var": None}, "volt_var": {"power_factor": 1.0}}
+_BRANCHES = ("line.", "transformer.")
+_MOST_BRANCH_SIZE = 1000
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -33,6 +39,7 @@ class Alternative:
     settings : dict
         By ``"pattern:property"``. That is a property of OpenDSS, as in ``"regcontrol.*:vreg"``;
         ``volt_var`` or ``volt_watt`` of PV systems; or ``size``, a factor on a device's size.
+        A line or a transformer of size 2 has twice its rating and half its impedance.
     cost : float, optional
         In any unit. It is only shown.
     """
@@ -55,37 +62,71 @@ class Alternative:
             object.__setattr__(self, name, listed)
         if not (self.cost is None or is_number(self.cost)):
             raise ValueError(f"A plan's cost must be a number, not {self.cost!r}.")
-        for name in self.settings:
-            split_setting(name)
+        for name, value in self.settings.items():
+            if _is_branch_size(name) and not (is_number(value) and 0 < value <= _MOST_BRANCH_SIZE):
+                raise ValueError(
+                    f"{name} must lie above 0 and up to {_MOST_BRANCH_SIZE:,}, such as 2 for twice "
+                    f"the rating at half the impedance, not {value!r}."
+                )
 
     @property
     def sizes(self) -> dict[str, float]:
-        named = {split_setting(name): value for name, value in self.settings.items()}
+        """Of devices, by pattern."""
+        named = {split_setting(n): v for n, v in self.settings.items() if not _is_branch_size(n)}
         return {pattern: value for (pattern, what), value in named.items() if what == "size"}
 
     def applied_to(self, feeder: Feeder) -> Feeder:
         """With all changes but ``sizes``, which are factors in the power flow."""
         feeder = _after(self.feeder or feeder, self.commands).with_der(self.der)
-        commands, inverters = [], dict[str, dict[str, Any]]()
+        commands, inverters, branch_sizes = [], dict[str, dict[str, Any]](), dict[str, float]()
         for name, value in self.settings.items():
             pattern, what = split_setting(name)
-            if what in _OF_INVERTERS and pattern.startswith("pvsystem."):
+            if _is_of_inverters(name):
                 inverters.setdefault(pattern, {})[_OF_INVERTERS[what]] = value
+            elif _is_branch_size(name):
+                branch_sizes |= dict.fromkeys(_matches(pattern, feeder, feeder.branch_index), value)
             elif what != "size":
                 text = (
                     f"[{' '.join(map(str, value))}]" if isinstance(value, list | tuple) else value
                 )
                 commands += [f"Edit {quoted(n)} {what}={text}" for n in _named(feeder, pattern)]
-        feeder = _after(feeder, commands)
+        feeder = _resized(feeder, commands, branch_sizes)
         for pattern, settings in inverters.items():
             feeder = feeder.with_inverter_control(pattern, **settings)
         return feeder
 
-    def __str__(self) -> str:
+    def beside(self, feeder: Feeder, units: Sequence[DER]) -> tuple["Alternative", tuple[DER, ...]]:
+        """Its changes of the feeder, and DER that are added later with its inverter settings."""
+        settings, units = dict(self.settings), tuple(units)
+        for name in filter(_is_of_inverters, self.settings):
+            pattern, what = split_setting(name)
+            fits = matcher(pattern)
+            change = _REPLACED.get(what, {}) | {_OF_INVERTERS[what]: self.settings[name]}
+            reached = [isinstance(u, PV) and fits(u.element) for u in units]
+            units = tuple(
+                replace(unit, **change) if is_reached else unit
+                for unit, is_reached in zip(units, reached, strict=True)
+            )
+            is_alone = not (self.feeder or self.der or any(map(fits, feeder.devices.names)))
+            if any(reached) and is_alone:
+                del settings[name]
+        taken = {unit.name for unit in units}
+        der = [
+            unit.copy_with(name=f"{default_name(unit)}_of_plan")
+            if not unit.name and default_name(unit) in taken
+            else unit
+            for unit in self.der
+        ]
+        return replace(self, der=der, settings=settings), units
+
+    @property
+    def parts(self) -> list[str]:
         parts = [f"the feeder {self.feeder.name}"] if self.feeder else []
         parts += [*self.commands, *(f"{name} = {value}" for name, value in self.settings.items())]
-        parts += [f"{u.kind} of {u.kw:,g} kW at {u.bus or u.customer}" for u in self.der]
-        return listing(parts, 8, "; ") or "no change"
+        return parts + [f"{u.kind} of {u.kw:,g} kW at {u.bus or u.customer}" for u in self.der]
+
+    def __str__(self) -> str:
+        return listing(self.parts, 8, "; ") or "no change"
 
     @property
     def purpose(self) -> list[Any]:
@@ -114,20 +155,38 @@ def checked_plans(plans: Any) -> dict[str, Alternative]:
     for name, plan in plans.items():
         if str(name).strip().lower() in map(str.lower, found):
             raise ValueError(f"The name {name!r} is taken, whatever its case. Choose another.")
-        try:
+        with blaming(name):
             found[str(name).strip()] = as_alternative(plan)
-        except ValueError as error:
-            raise ValueError(f"Plan {name!r}: {error}") from None
     return found
+
+
+@contextmanager
+def blaming(name: str) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"Plan {name!r}: {error}") from None
 
 
 def split_setting(name: str) -> tuple[str, str]:
     pattern, _, what = str(name).strip().lower().rpartition(":")
     if "." not in pattern or not what:
         raise ValueError(f"A setting is named like 'regcontrol.reg1:vreg', not {name!r}.")
-    if what == "size" and pattern.startswith(("capacitor.", "line.", "transformer.", "reactor.")):
-        raise ValueError(f"{name!r}: only loads and DER have a size. Set a property, such as kvar.")
+    if what == "size" and pattern.startswith(("capacitor.", "reactor.")):
+        raise ValueError(
+            f"{name!r}: only loads, DER, lines and transformers have a size. Set its kvar."
+        )
     return pattern, what
+
+
+def _is_branch_size(name: str) -> bool:
+    pattern, what = split_setting(name)
+    return what == "size" and pattern.startswith(_BRANCHES)
+
+
+def _is_of_inverters(name: str) -> bool:
+    pattern, what = split_setting(name)
+    return what in _OF_INVERTERS and pattern.startswith("pvsystem.")
 
 
 def _named(feeder: Feeder, pattern: str) -> list[str]:
@@ -135,11 +194,24 @@ def _named(feeder: Feeder, pattern: str) -> list[str]:
     if not {"*", "?"} & set(pattern):
         return [pattern]
     known = (*feeder.elements.names, *feeder.devices.names, *feeder.control_names)
-    if not (names := list(filter(matcher(pattern), known))):
+    return _matches(pattern, feeder, known)
+
+
+def _matches(pattern: str, feeder: Feeder, known: Collection[str]) -> list[str]:
+    if not (names := [pattern] if pattern in known else list(filter(matcher(pattern), known))):
         raise ValueError(
             f"{pattern!r} matches nothing in {feeder.name}.{nearest_hint(pattern, known)}"
         )
     return names
+
+
+def _resized(feeder: Feeder, commands: list[str], sizes: Mapping[str, float]) -> Feeder:
+    """A size is a factor on the branch as the commands leave it. One reading does where it can."""
+    if feeder.is_balanced:
+        return resized(_after(feeder, commands), sizes)
+    if any(each.startswith(f"Edit {quoted(name)} ") for name in sizes for each in commands):
+        feeder, commands = _after(feeder, commands), []
+    return _after(feeder, [*commands, *resizing_commands(feeder, sizes)])
 
 
 def _after(feeder: Feeder, commands: Iterable[str]) -> Feeder:

@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,13 +14,14 @@ from appf_uq.base.tally import Tally
 from appf_uq.jit.lanes import Array
 from appf_uq.model.feeder_model import FeederModel
 from appf_uq.questions.findings import Findings
-from appf_uq.questions.plans.alternatives import Alternative
+from appf_uq.questions.plans.alternatives import Alternative, blaming
 from appf_uq.questions.plans.paired import Paired
 from appf_uq.questions.plans.trials import (
     FIGURES,
     OVER_TIME,
     SeriesTrial,
     SnapshotTrial,
+    carried_by,
     on_same_scenarios,
 )
 from appf_uq.questions.risk.definition import runner_for
@@ -78,23 +78,15 @@ def by_alternative(total: Tally) -> tuple[Array, Array]:
     return rows["figures"][order], rows["replicate"][order[0]]
 
 
-@contextmanager
-def _blaming(name: str) -> Iterator[None]:
-    try:
-        yield
-    except ValueError as error:
-        raise ValueError(f"Plan {name!r}: {error}") from None
-
-
 class Trying(Worker[tuple[Any, Design, list[tuple[str, Any]]]]):
     """Of a study or a series, its design, and by name the plans, or the series that they make."""
 
     def trial(self, k: int) -> Any:
         model, (name, plan) = self._plan[0], self._plan[2][k]
-        with _blaming(name):
+        with blaming(name):
             if isinstance(plan, SeriesModel):
                 return self._built(k, lambda: SeriesTrial(plan, model.feeder))
-            return self._built(k, lambda: SnapshotTrial(model, plan))
+            return self._built(k, lambda: SnapshotTrial(model, carried_by(model, plan)))
 
     def tally(self, task: Task) -> Tally:
         (k,), draws = task.alternatives, self._plan[1].draws(task.samples.start, task.samples.stop)
@@ -125,7 +117,7 @@ def compare_plans(
     if isinstance(model, SeriesModel):
         purpose.append(job.checkpoint and series_purpose(model, design))
         for name, plan in plans.items():  # OpenDSS can crash if a worker's thread starts it.
-            with _blaming(name):
+            with blaming(name):
                 tried[name] = on_same_scenarios(model, plan)
     planned, threads = len(plans) * design.size, job.workers(study.flow.threads)
     own = replace(draws, samples=1) if over_time else draws

@@ -65,7 +65,7 @@ class Paired:
         self._index, self._columns = index, list(columns)
         self._counted = np.array([name.endswith(("probability", "violations")) for name in columns])
 
-    def _change(self, k: int, beside: int) -> Estimate:
+    def change_of(self, k: int, beside: int) -> Estimate:
         differences = self._figures[k].astype(float) - self._figures[beside]
         found = change(differences, self._replicate, self._counted * (k != beside))
         return Estimate(*[found.value] * 3) if self._is_certain else found
@@ -73,7 +73,7 @@ class Paired:
     def table(self) -> pd.DataFrame:
         rows = []
         for k, figures in enumerate(self._figures):
-            moved, means = self._change(k, 0), _mean(figures.astype(float), self._replicate).value
+            moved, means = self.change_of(k, 0), _mean(figures.astype(float), self._replicate).value
             risk = chance_of(figures[:, 0], self._replicate)
             ends = [risk.value] * 2 if self._is_certain else [risk.ci_low, risk.ci_high]
             rows.append([*ends, *np.ravel([means, moved.value, moved.ci_low, moved.ci_high], "F")])
@@ -86,7 +86,7 @@ class Paired:
         telling = [self._columns.index(name) for name in _TELLING]
         found: dict[str, list[str]] = {name: [] for name in self._index}
         for (j, first), (k, second) in combinations(enumerate(self._index), 2):
-            moved = self._change(k, j)
+            moved = self.change_of(k, j)
             if not np.any(((moved.ci_low > 0) | (moved.ci_high < 0))[telling]):
                 found[first].append(second)
                 found[second].append(first)

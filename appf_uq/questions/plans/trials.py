@@ -46,34 +46,43 @@ def _cut_off(feeder: Feeder, whole: Feeder) -> Array:
     return unserved_shares(feeder, supplied(feeder, magnitude_pu, whole))
 
 
+def carried_by(study: FeederModel, plan: Alternative) -> Carried | None:
+    """The study as a plan leaves it, on the same samples. None if the plan changes nothing."""
+    feeder = plan.applied_to(study.feeder)
+    if feeder is study.feeder and not plan.sizes:
+        return None
+    carried = Carried(study, feeder, plan.sizes)
+    carried.judge_by_first_base_case()
+    return carried
+
+
 class SnapshotTrial:
-    def __init__(self, study: FeederModel, plan: Alternative) -> None:
-        whole, feeder, self._carried = study.feeder, plan.applied_to(study.feeder), None
-        if feeder is not study.feeder or plan.sizes:
-            self._carried = Carried(study, feeder, plan.sizes)
-            self._carried.judge_by_first_base_case()
-            study = self._carried.model
-        self._study, self._count = study, AssetCounter(study.criteria, study.assets)
-        self._flow = study.power_flow(outputs=(*study.checked_outputs, *TOTALS), threads=1)
+    def __init__(self, study: FeederModel, carried: Carried | None) -> None:
+        whole, self._carried = study.feeder, carried
+        self.study = study = carried.model if carried else study
+        self._count = AssetCounter(study.criteria, study.assets)
+        self.flow = study.power_flow(outputs=(*study.checked_outputs, *TOTALS), threads=1)
         self._cut_off = _cut_off(study.extended, whole)
 
-    def __call__(self, x: Array) -> Tried:
-        study, figures, hits = self._study, [], dict[tuple[str, str], int]()
+    def solve(self, x: Array) -> tuple[Solution, Array]:
+        """Of one block of the first study's samples. Also the kW that are unserved."""
+        study, unserved_kw = self.study, np.zeros(len(x))
         columns = study.columns(self._carried.inputs(x) if self._carried else x)
-        unserved_kw = np.zeros(len(x))
         if self._cut_off.any():
             unserved_kw = sampled_demand_kw(study.extended, study.targets, columns) @ self._cut_off
-        for first in range(0, len(x), self._flow.block_size):
-            rows = slice(first, first + self._flow.block_size)
-            solution = self._flow.solve_block(columns[rows])
+        return self.flow.solve_block(columns), unserved_kw
+
+    def __call__(self, x: Array) -> Tried:
+        figures, hits, size = [], dict[tuple[str, str], int](), self.flow.block_size
+        for first in range(0, len(x), size):
+            solution, unserved_kw = self.solve(x[first : first + size])
             totals = [solution.typical(name) for name in TOTALS]
-            counts = self._count(solution)
-            figures.append(figures_of(counts, solution.solved, unserved_kw[rows], totals))
+            figures.append(figures_of(self._count(solution), solution.solved, unserved_kw, totals))
             self._add_hits(solution, hits)
         return Tried(np.vstack(figures), hits)
 
     def _add_hits(self, solution: Solution, hits: dict[tuple[str, str], int]) -> None:
-        for each in self._study.criteria:
+        for each in self.study.criteria:
             values = solution.extreme(each.output, each.sign)
             past = np.greater if each.side else np.less
             counts = past(values, each.by_column(values.shape[1])).sum(axis=0)[each.columns]

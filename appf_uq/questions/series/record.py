@@ -1,6 +1,5 @@
 """The record of a time series' run, as labelled tables."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -18,7 +17,7 @@ from appf_uq.questions.risk.run import RunRecord, risk_columns
 from appf_uq.questions.series.ledger import hours_of
 from appf_uq.questions.series.model import SeriesModel
 from appf_uq.questions.series.rules import ANY_STEP
-from appf_uq.questions.series.scoring import METRICS, TRACES, WITH_COLLAPSES
+from appf_uq.questions.series.scoring import METRICS, TRACES
 from appf_uq.questions.series.series_tally import CURVE_VALUES, STEP_BINS, SeriesTally
 from appf_uq.samplers import Estimate, ProbabilityEstimate, mean_interval, probability_interval
 from appf_uq.samplers.estimates.intervals import student_margin
@@ -49,7 +48,7 @@ def worst_day_of(tally: Tally) -> int:
     return int(np.lexsort(-ranks[::-1])[0])
 
 
-def _quantiles(values: Array) -> dict[str, Array]:
+def quantiles_of(values: Array) -> dict[str, Array]:
     """By column. Each is a value that some scenario has, and NaN counts as none."""
     ordered, known = np.sort(values, axis=0), (~np.isnan(values)).sum(axis=0)
     rows = {
@@ -126,7 +125,7 @@ class SeriesRecord:
         floor = np.where(frame.min() >= least, least, -np.inf)
         columns = {"mean": mean.value, "ci_low": np.maximum(ends[0], floor), "ci_high": ends[1]}
         columns["std"] = frame.std(ddof=int(len(values) > 1)).to_numpy()
-        columns |= _quantiles(values)
+        columns |= quantiles_of(values)
         return pd.DataFrame(columns, index)
 
     def _chance(self, hits: Array) -> ProbabilityEstimate:
@@ -302,7 +301,7 @@ class SeriesRecord:
         tables = {}
         for k, name in enumerate((*TRACES, *self.feeder.control_names)):
             if not np.isnan(values[..., k]).all():
-                table = pd.DataFrame(_quantiles(values[..., k]), clock.index(steps))
+                table = pd.DataFrame(quantiles_of(values[..., k]), clock.index(steps))
                 tables[name] = table.assign(step=steps)
         return pd.concat(tables, names=["quantity"]) if tables else pd.DataFrame()
 
@@ -330,35 +329,9 @@ class SeriesRecord:
         }
         return pd.DataFrame(rows).set_index(["scenario", "step"])
 
-    def difference(self, other: "SeriesRecord") -> pd.DataFrame:
-        """By metric: this run less the other, scenario by scenario, with its interval.
-
-        Steps without a solution would lower the energies and the extremes. So those are compared
-        only over the scenarios in which both feeders have all steps, and are NaN if there is none.
-        """
-        mine, theirs = (each.series.clock for each in (self, other))
-        if (mine.steps, mine.step_s) != (theirs.steps, theirs.step_s) or not self.inputs().equals(
-            other.inputs()
-        ):
-            raise ValueError(
-                "The two runs differ in their steps or their draws, so they cannot be paired. Give "
-                "compare the other feeder itself."
-            )
-        first, second = (
-            np.column_stack([each.scenarios(), np.any([*each._broken().values()], axis=0)])  # noqa: SLF001
-            for each in (self, other)
-        )
-        names: Sequence[str] = (*METRICS, "risk")
-        failed = METRICS.index("failed_steps")
-        incomplete = first[:, failed] + second[:, failed] > 0
-        unknown = np.ix_(incomplete, [name not in (*WITH_COLLAPSES, "risk") for name in names])
-        first[unknown] = second[unknown] = np.nan
-        table = self._described(first - second, pd.Index(names, name="metric"))
-        table.insert(0, "other", pd.DataFrame(second).mean().to_numpy())
-        table.insert(0, "this", pd.DataFrame(first).mean().to_numpy())
-        table = table.rename(columns={"mean": "difference"})
-        table.attrs["incomplete"] = int(incomplete.sum())
-        return table
+    def figures(self) -> pd.DataFrame:
+        """Each scenario's metrics, and its ``risk``: 1 if it breaks a rule."""
+        return self.scenarios().assign(risk=np.any([*self._broken().values()], axis=0) * 1.0)
 
     def scenario_inputs(self, scenario: int) -> Array:
         scenario = whole_number("scenario", scenario, 0, self.samples - 1)

@@ -17,6 +17,7 @@ from appf_uq.report.words.criteria import (
     bound_words,
     criterion_value,
     running_words,
+    side_effect_words,
 )
 from appf_uq.report.words.figures import estimate
 from appf_uq.report.words.phrases import rounded
@@ -210,8 +211,11 @@ def _remedies(found: ConnectionRecord) -> Html:
             row.corner.capitalize(),
             estimate(row),
             words.curtailment_words(row),
+            side_effect_words(row._asdict()),
         )
         for row in found.remedies().itertuples()
     ]
     headings = "Remedy", "Verdict", "Main failure", "Fails at the corner", "Its risk", "Curtails"
-    return joined(table("Remedies", headings, rows, words=(1, 2, 3, 5)) if rows else None)
+    return joined(
+        table("Remedies", (*headings, "Remark"), rows, words=(1, 2, 3, 5, 6)) if rows else None
+    )

@@ -9,12 +9,19 @@ from appf_uq.base.page.markup import Html, joined, table, tag
 from appf_uq.base.words import counted
 from appf_uq.questions.hosting.map_buses import nearest_solved
 from appf_uq.questions.hosting.record import Capacity, HostingRecord
+from appf_uq.questions.plans.alternatives import AS_IS
 from appf_uq.report.drawing import palette
 from appf_uq.report.pages import blocks
 from appf_uq.report.pages.blocks import Bar, Tile, column, on_map
 from appf_uq.report.pages.page import Page, write
 from appf_uq.report.words import hosting as words
-from appf_uq.report.words.criteria import CRITERION_WORDS, bound_words, der_words, kw_range
+from appf_uq.report.words.criteria import (
+    CRITERION_WORDS,
+    bound_words,
+    der_words,
+    kw_range,
+    side_effect_words,
+)
 from appf_uq.report.words.phrases import percent, rounded
 
 _HEADINGS = "Capacity (kW)", "95% interval", "Criterion", "Place"
@@ -64,7 +71,8 @@ def _page(result: HostingRecord) -> Page:
             ("Criteria", "By criterion", _criteria(result)),
             ("Buses", "One plant at one bus", _bus_list(result, buses)),
             ("Services", "Services at that capacity", _services(result.services())),
-            ("Fixes", "After each fix", _fixes(result.fixes())),
+            ("Fixes", "After each fix", _under("Fix", result.fixes().set_index("fix"))),
+            ("Plans", "Under each plan", _under("Plan", result.plans())),
             ("Risk", "The risk of each criterion", _risk_chart(result)),
         ],
         assumptions=words.assumptions(result),
@@ -111,19 +119,22 @@ def _services(services: pd.DataFrame) -> Html | None:
     return joined(tag("p.lead", lead), listed)
 
 
-def _fixes(fixes: pd.DataFrame) -> Html | None:
+def _under(title: str, plans: pd.DataFrame) -> Html | None:
     rows = [
         (
-            str(row.Index),
-            "over " * (not row.place) + rounded(row.capacity_kw),
-            kw_range(row.ci_low_kw, row.ci_high_kw),
-            CRITERION_WORDS.get(row.criterion, row.criterion) if row.place else "",
-            on_map(row.place),
+            str(name or AS_IS),
+            words.capacity_words(row).removesuffix(" kW"),
+            kw_range(row["ci_low_kw"], row["ci_high_kw"]),
+            CRITERION_WORDS.get(row["criterion"], row["criterion"]) if row["place"] else "",
+            on_map(row["place"]),
+            words.change_words(row) * bool(k),
+            side_effect_words(row),
         )
-        for row in fixes.itertuples()
+        for k, (name, row) in enumerate(plans.iterrows())
     ]
-    listed = table("Fixes", ("Fixes", *_HEADINGS), rows, words=(3, 4))
-    return joined(tag("p.lead", words.FIX_RULE), listed) if len(rows) > 1 else None
+    listed = table(title, (title, *_HEADINGS, "Change (kW)", "Remark"), rows, words=(3, 4, 5, 6))
+    lead = "All have the same placements. Each change is from the feeder as it is."
+    return joined(tag("p.lead", lead), listed) if len(rows) > 1 else None
 
 
 def _buses(result: HostingRecord) -> pd.DataFrame:

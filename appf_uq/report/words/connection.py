@@ -8,8 +8,8 @@ import numpy as np
 from appf_uq.base.words import counted, listing
 from appf_uq.grid.adding.der import DER, default_name
 from appf_uq.grid.head import head_name
-from appf_uq.questions.connection.plan import ConnectionPlan
-from appf_uq.questions.connection.record import AS_ASKED, ConnectionRecord
+from appf_uq.questions.connection.plan import AS_ASKED, ConnectionPlan
+from appf_uq.questions.connection.record import ConnectionRecord
 from appf_uq.report.words.assumptions import feeder_words
 from appf_uq.report.words.criteria import (
     CRITERION_WORDS,
@@ -21,6 +21,7 @@ from appf_uq.report.words.criteria import (
     judging_assumptions,
     kw_range,
     running_words,
+    side_effect_words,
     unjudged_notes,
     unjudged_words,
 )
@@ -106,15 +107,23 @@ def details(found: ConnectionRecord) -> Iterator[str]:
     if found.passes and found.plan.demand_kw:
         low, high = (f"{share:.0%}" for share in found.plan.corner_loads)
         yield f"The corners have from {low} to {high} of the base case's load."
-    if len(remedies := found.remedies()):
+    remedies = found.remedies()
+    if found.passes and len(failing := remedies.query("not passes")):
+        yield f"It would not pass with: {'; '.join(failing.index)}."
+    elif len(remedies):
         passing = [remedy_words(found, row) for row in remedies.itertuples() if row.passes]
-        yield f"It passes with: {'; '.join(passing)}." if passing else "No usual remedy is enough."
+        yield (
+            f"It passes with: {'; '.join(passing)}."
+            if passing
+            else "No remedy that was tried is enough."
+        )
 
 
 def remedy_words(found: ConnectionRecord, row: Any) -> str:
     if np.isfinite(row.limit_kw):
         return f"{row.Index} of {rounded(row.limit_kw)} kW"
-    return f"{row.Index}, on {rounded(row.kva)} kVA"
+    is_setting = row.Index in found.plan.remedies
+    return row.Index + f", on {rounded(row.kva)} kVA" * is_setting
 
 
 def curtailment_words(row: Any) -> str:
@@ -152,10 +161,8 @@ def _remedies(found: ConnectionRecord) -> Iterator[str]:
         why = f" Likeliest: {CRITERION_WORDS.get(row.criterion)}, {chance(row)}."
         if row.corner:
             why = f" {CRITERION_WORDS[row.criterion].capitalize()} fails at {row.corner}."
-        yield (
-            f"{remedy_words(found, row)}: {state}, and curtails {curtailment_words(row)}."
-            + why * bool(row.criterion)
-        )
+        words = f"{remedy_words(found, row)}: {state}, and curtails {curtailment_words(row)}."
+        yield f"{words}{why * bool(row.criterion)} {side_effect_words(row._asdict())}".strip()
 
 
 def _close_calls(found: ConnectionRecord) -> list[str]:
@@ -218,6 +225,9 @@ def assumptions(found: ConnectionRecord) -> dict[str, str]:
     )
     if _or_default(found):
         words["Unrated branches"] = "Unlike in other studies, OpenDSS's default rating counts."
+    for name, each in found.found.remedies.items():
+        if name not in plan.remedies:
+            words[f"Remedy: {name}"] = f"{each.plan}."
     words["Not studied"] = "Protection, fault currents, harmonics, grounding and islanding."
     return words | judging_assumptions(study, plan.gauges.criteria, plan.ways)
 

@@ -3,6 +3,8 @@
 from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
+import numpy as np
+
 from appf_uq.base.words import counted
 from appf_uq.grid.adding.der import DER, PV, VOLT_WATT, Battery, EVCharger, Wind
 from appf_uq.grid.head import head_name
@@ -183,3 +185,16 @@ def unjudged_notes(study: FeederModel) -> Iterator[str]:
     yield from filter(
         None, [watch_words(study), transformer_words(study), balance_words(study.feeder)]
     )
+
+
+def side_effect_words(row: Any) -> str:
+    """What a plan costs, and what it does even without the added DER."""
+    words = []
+    if count := int(row["worsened_places"]):
+        others = f", and {counted(count - 1, 'other violation')}" * (count > 1)
+        words.append(f"By itself it causes or worsens {row['worsened_place']}{others}.")
+    if row["unserved_kw_change"] > 0:
+        words.append(f"It cuts off {rounded(row['unserved_kw_change'])} kW of load.")
+    if np.isfinite(row.get("cost", np.nan)):
+        words.append(f"It costs {row['cost']:,.6g}.")
+    return " ".join(words)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,9 +10,8 @@ import pandas as pd
 from appf_uq.base.words import counted, listing
 from appf_uq.grid.adding.der import PV
 from appf_uq.questions.added_der.crossings import COLLAPSE, ranks
-from appf_uq.questions.hosting.fixes import AREA_KM, NO_HEADROOM
-from appf_uq.questions.hosting.plan import HostingPlan
-from appf_uq.questions.hosting.record import Capacity, CapacityEstimate, HostingRecord
+from appf_uq.questions.hosting.plan import NO_HEADROOM, HostingPlan
+from appf_uq.questions.hosting.record import CHANGES, Capacity, CapacityEstimate, HostingRecord
 from appf_uq.report.words.assumptions import feeder_words, law_words
 from appf_uq.report.words.criteria import (
     CRITERION_WORDS,
@@ -22,14 +22,15 @@ from appf_uq.report.words.criteria import (
     kw_range,
     running_words,
     setting_words,
+    side_effect_words,
     unjudged_notes,
     unjudged_words,
 )
 from appf_uq.report.words.phrases import Outline, opening_words, percent, rounded
 
 FIX_RULE = (
-    "A fix only stops judging a place: a branch, a regulator, or a voltage with those within "
-    f"{AREA_KM:g} km. What the repair itself would change is not modelled."
+    "Each fix is solved together with those before it. A doubled branch has twice its rating and "
+    "half its impedance. They are the usual fixes, and need not be the cheapest."
 )
 _LARGE_CUSTOMER_SHARE = 0.25
 _MANY_CUSTOMERS = 20
@@ -39,6 +40,8 @@ def outline(result: HostingRecord) -> Outline:
     sections = {
         "": (*details(result), *_first_crossings(result)),
         "By criterion, each at its own risk": tuple(_criteria(result)),
+        "Fixes, each with those before it": tuple(_under(result.fixes().set_index("fix"))),
+        "Your plans": tuple(_under(result.plans())),
         "One plant at one bus": tuple(buses(result)),
         "Note": tuple(notes(result)),
     }
@@ -103,19 +106,41 @@ def _services(result: HostingRecord) -> Iterator[str]:
 
 
 def _fixes(result: HostingRecord) -> Iterator[str]:
-    if result.capacity.penetration < NO_HEADROOM and result.capacity.limit:
+    is_full, asked = result.capacity.penetration < NO_HEADROOM, result.plan.fixes
+    if is_full and result.capacity.limit:
         yield f"There is no headroom: that is under {NO_HEADROOM:.0%} of the demand."
-    if len(fixes := result.fixes()) > 1:
-        stages = [
-            f"{rounded(row.capacity_kw)} kW until {row.place} is "
-            f"{'replaced' if row.criterion == 'thermal' else 'fixed'} "
-            f"({CRITERION_WORDS[row.criterion]})"
-            if row.reached
-            else f"over {rounded(row.capacity_kw)} kW"
-            for row in fixes.itertuples()
-        ]
-        yield f"It takes {', then '.join(stages)}."
-        yield FIX_RULE
+    if fixes := [each for each in result.found.fixes if not each.harms]:
+        count = counted(len(fixes), "fix", "fixes")
+        yield f"After {count}, it takes {capacity_words(fixes[-1].found)}."
+    elif result.capacity.limit and (is_full if asked is None else asked) and not result.earlier:
+        yield "None of the usual fixes raises it without harm elsewhere."
+
+
+def capacity_words(row: Any) -> str:
+    return f"{'' if row['reached'] else 'over '}{rounded(row['capacity_kw'])} kW"
+
+
+def change_words(row: Any) -> str:
+    """From the feeder as it is, with its interval."""
+    change_kw, low_kw, high_kw = (row[name] for name in CHANGES)
+    if np.isnan(change_kw):
+        return ""
+    change, low, high = (
+        f"{'-' if kw < 0 else '+'}{rounded(abs(kw))}" for kw in (change_kw, low_kw, high_kw)
+    )
+    if np.isfinite(low_kw):
+        change += f" ({low} to {high})" if np.isfinite(high_kw) else f" (at least {low})"
+    return change + ", which may be chance" * bool(np.isfinite(low_kw) and low_kw <= 0 <= high_kw)
+
+
+def _under(table: pd.DataFrame) -> Iterator[str]:
+    for name, row in table.iloc[1:].iterrows():
+        words = f"{name}: {capacity_words(row)}"
+        if change := change_words(row):
+            words += f", a change of {change}"
+        if row["reached"]:
+            words += f". What binds then: {bound_words(row['criterion'], row['place'])}"
+        yield f"{words}. {side_effect_words(row)}".strip()
 
 
 def _amount(found: Capacity) -> str:
@@ -215,6 +240,9 @@ def assumptions(result: HostingRecord) -> dict[str, str]:
         f"{plan.placements:,}, with the seed {plan.seed}, each at one draw of the inputs. A "
         f"penetration of 100% is the customers' base-case demand of {rounded(result.demand_kw)} kW."
     )
+    if any(each.plan.parts for each in result.found.fixes):
+        words["Fixes"] = f"{FIX_RULE} In all: {result.found.fixes[-1].plan}."
+    words |= {f"Plan {name}": f"{each.plan}." for name, each in result.found.plans.items()}
     return words | judging_assumptions(study, plan.gauges.criteria, plan.ways)
 
 
