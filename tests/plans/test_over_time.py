@@ -98,3 +98,19 @@ def test_a_flexible_limit_is_where_opendss_meets_the_voltage_limit():
 def test_a_battery_cannot_shave_a_flow_that_it_is_not_behind():
     with pytest.raises(ValueError, match=r"is not behind line\.b"):
         series_of(der=[uq.Battery(300, bus="m", kwh=900, shave_above_kw=9, shave_at="line.b")])
+
+
+def test_a_flexible_limit_follows_the_seasons_of_a_rating():
+    feeder = read_script(
+        """New Circuit.c basekv=1 pu=1 phases=1 bus1=grid.1 r1=1e-6 x1=1e-6 r0=1e-6 x0=1e-6
+        New Line.a bus1=grid.1 bus2=b.1 phases=1 rmatrix=[0.001] xmatrix=[0] cmatrix=[0]
+        ~ seasons=2 ratings=[250 90]
+        New Load.b bus1=b.1 phases=1 kv=1 kw=10 pf=1
+        New XYCurve.season npts=4 xarray=[0 12.5 12.6 30] yarray=[0 0 1 1]
+        Set VoltageBases=[1.7320508] SeasonRating=yes SeasonSignal=season
+        CalcVoltageBases"""
+    )
+    flat = uq.Profiles(np.ones(24), unit="multiplier", step_minutes=60)
+    series = uq.TimeSeries(feeder, profiles={"load.*": flat})
+    limits_kw = series.flexible(uq.EVCharger(300, bus="b")).limits()["limit_kw"]
+    np.testing.assert_allclose(limits_kw, np.repeat([240, 80], 12), atol=300 / 256 + 0.1)

@@ -57,27 +57,28 @@ class Levels:
         return np.clip(np.nan_to_num(heights), -_HIGHEST_LEVEL, _HIGHEST_LEVEL)
 
     def group(
-        self, inputs: Array, derived: Array, grain: int, seen: Counter[int]
+        self, inputs: Array, derived: Array, grain: int, seen: Counter[int] | None
     ) -> list[tuple[int, Array]]:
         """The samples of each level, sorted so that the lanes of a tile have like work.
 
-        With a ``grain``, so many samples stay together, and get only an anchor that has paid
-        by the count of those ``seen`` at its level.
+        A ``grain`` of samples stays together. Given the counts of those ``seen`` at each level,
+        they get only an anchor that has paid.
         """
         if self._direction is None or not len(inputs):
             return [(0, np.arange(len(inputs)))]
         heights = self.heights(inputs, derived)
         order = np.argsort(heights)
-        firsts = np.arange(0, len(order), max(grain, 1))
+        firsts = np.arange(0, len(order), grain)
         middles = (firsts + np.append(firsts[1:], len(order))) // 2
         levels, pieces = np.unique(np.rint(heights[order[middles]]).astype(int), return_index=True)
         by_level = np.split(order, firsts[pieces[1:]])
         groups: dict[int, list[Array]] = {}
         with self._lock:
             for level, rows in zip(levels.tolist(), by_level, strict=True):
-                seen[level] += len(rows)
-                while grain and level and seen[level] < _SAMPLES_THAT_PAY_FOR_AN_ANCHOR:
-                    level -= 1 if level > 0 else -1
+                if seen is not None:
+                    seen[level] += len(rows)
+                    while level and seen[level] < _SAMPLES_THAT_PAY_FOR_AN_ANCHOR:
+                        level -= 1 if level > 0 else -1
                 groups.setdefault(level, []).append(rows)
         return [(level, np.concatenate(parts)) for level, parts in groups.items()]
 

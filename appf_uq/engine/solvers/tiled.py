@@ -122,9 +122,12 @@ class TiledSolver:
             return replace(self, model=None).solve(batch)
         derived = problem.drive.derive(batch.inputs)
         if groups is None and levels and not self.model:
-            ragged = batch.acting or problem.network.port_jumps.any()
-            grain = _RAGGED_GRAIN if ragged else lane_count(batch.dtype)
-            groups = levels.group(batch.inputs, derived, grain * self.thrifty, self.seen)
+            jumps, lanes = problem.network.port_jumps.any(), lane_count(batch.dtype)
+            if self.thrifty:
+                grain = _RAGGED_GRAIN if batch.acting or jumps else lanes
+                groups = levels.group(batch.inputs, derived, grain, self.seen)
+            else:  # Beside a jump, what most samples lacked is precision, and not a near anchor.
+                groups = levels.group(batch.inputs, derived, lanes if jumps else 1, None)
         groups = [(0, np.arange(len(batch)))] if groups is None else groups
         for level, rows in groups:
             stop_if_abandoned()

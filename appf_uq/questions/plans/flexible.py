@@ -42,10 +42,10 @@ def flexible_limits(series: SeriesModel, der: DER, risk: float, draws: Plan, job
             f"A flexible connection is PV, wind or a charger with a place, such as "
             f"uq.PV(2000, bus='b1'), not {der!r:.80}."
         )
-    if series.schedule.fleets or series.has_seasons:
+    if series.schedule.fleets:
         raise ValueError(
-            "Flexible limits cannot be found beside dispatched batteries or seasonal ratings. "
-            "Leave those out."
+            "Flexible limits cannot be found beside batteries that are dispatched by a reading, "
+            "since those would answer each limit. Leave them out, or give them a profile."
         )
     if draws.samples * series.steps > MAX_STEPS:
         raise ValueError(f"Scenarios times steps may be {MAX_STEPS:,} at most. Take fewer.")
@@ -147,10 +147,12 @@ class _Limiting(Worker[tuple[SeriesModel, Design]]):
         course, device = series.begin(x), series.extended.driver_index[self.unit.element]
         states = [np.tile(flow.state_at(series.snapshot.start_state.positions), (count, 1, 1))] * 2
         length, parts = max(_WINDOW_VALUES // (count * len(series.feeder.nodes)), 24), []
-        while course.step < series.steps:
+        while (first := course.step) < series.steps:
             table = course.advance(length)
             wanted_kw = abs(series.flow.device_kw(table.reshape(-1, table.shape[2]))[:, device])
-            window = _Window(flow, series, np.pad(table, ((0, 0), (0, 0), (0, 2))), states[0])
+            window = _Window(
+                flow, series, np.pad(table, ((0, 0), (0, 0), (0, 2))), first, states[0]
+            )
             limit, violates, after = window.limits(wanted_kw / self.unit.kw, states[1])
             states = [window.without.before[:, -1], after]
             parts.append(
@@ -168,16 +170,21 @@ class _Limiting(Worker[tuple[SeriesModel, Design]]):
 class _Window:
     """Some steps of some scenarios, as rows. Powers are shares of the plant's rating."""
 
-    def __init__(self, flow: StepFlow, series: SeriesModel, table: Array, state: Array) -> None:
+    def __init__(
+        self, flow: StepFlow, series: SeriesModel, table: Array, first: int, state: Array
+    ) -> None:
         self._flow, self._table, self._criteria = flow, table, series.snapshot.criteria
         self._outputs = set(series.snapshot.checked_outputs)
         self.without = flow.follow(table, state, self._outputs)
+        self._series, self._steps = series, np.tile(first + np.arange(table.shape[1]), len(table))
+        without = series.in_season(self.without.solution, self._steps)
         self._allowed = [
-            each.allowed(each.signed(self.without.solution), flow.tol_pu, "new_or_worsened")
+            each.allowed(each.signed(without), flow.tol_pu, "new_or_worsened")
             for each in self._criteria
         ]
 
     def _violates(self, solution: Solution, rows: Array) -> Array:
+        solution = self._series.in_season(solution, self._steps[rows])
         found = ~solution.solved | ~self.without.solution.solved[rows]
         for each, allowed in zip(self._criteria, self._allowed, strict=True):
             found |= (each.signed(solution) > allowed[rows]).any(axis=1)

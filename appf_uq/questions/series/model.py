@@ -239,10 +239,6 @@ class SeriesModel:
             nominal[[schedule.vary.index(f"{name}:{part}") for part in ("kw", "kvar")]] = 0.0
         return nominal
 
-    @property
-    def has_seasons(self) -> bool:
-        return self._seasons is not None
-
     @cached_property
     def flow(self) -> StepFlow:
         """Anchored at the mean over time, with the taps that go with it."""
@@ -312,23 +308,18 @@ class SeriesModel:
             steps = dispatch.settle(columns, first, follow, ledger)
             state = steps.before[:, -1]
             if first >= wanted:
-                yield columns, self._in_season(steps)
+                own = np.tile(first + np.arange(columns.shape[1]), len(x))
+                yield columns, replace(steps, solution=self.in_season(steps.solution, own))
 
-    def _in_season(self, steps: Steps) -> Steps:
-        """With each loading over the rating of its step's season."""
-        if self._seasons is None:
-            return steps
-        solution, seasons, clock = steps.solution, self._seasons, self.clock
-        chains, length = len(steps.before), steps.before.shape[1] - 1
-        ends_s = clock.ahead_s(YEAR_FROM_S) + clock.step_s * (
-            solution.start + 1 + np.arange(length)
-        )
-        factors = np.tile(seasons.at(ends_s // 3600), (chains, 1))
+    def in_season(self, solution: Solution, steps: Array) -> Solution:
+        """With each loading over the rating of its season. ``steps`` has the step of each row."""
+        if (seasons := self._seasons) is None:
+            return solution
+        ends_s = self.clock.ahead_s(YEAR_FROM_S) + self.clock.step_s * (steps + 1)
         places = {name: k for k, name in enumerate(self.flow.branches)}
         present = [k for k, name in enumerate(seasons.branches) if name in places]
         columns = [places[seasons.branches[k]] for k in present]
-
-        return replace(steps, solution=_rerated(solution, columns, factors[:, present]))
+        return _rerated(solution, columns, seasons.at(ends_s // 3600)[:, present])
 
     def stream(self, x: ArrayLike | None = None) -> Iterator[Solution]:
         """One scenario's solutions in the order of time: that of ``x``, or of the mean inputs."""
