@@ -34,8 +34,9 @@ def study_at_loads(setup: StudyFile, load: tuple[float, float] | None, output: A
 
 def given_plans(setup: StudyFile, args: argparse.Namespace) -> dict[str, Alternative]:
     """Those of the file, and those that were typed."""
-    typed = {
-        name: Alternative(commands=map(str.strip, text.split(";")))
-        for name, text in args.plan or ()
-    }
-    return setup.decisions.get("plans", {}).get("plans", {}) | typed
+    plans = dict(setup.decisions.get("plans", {}).get("plans", {}))
+    for name, commands, settings in args.plan or ():
+        if name in plans:
+            raise ValueError(f"Two plans are named {name!r}. Give each its own name.")
+        plans[name] = Alternative(commands=commands, settings=settings)
+    return plans

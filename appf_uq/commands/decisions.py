@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from appf_uq.commands import RISK_TOO_HIGH
+from appf_uq.commands import BAD_INPUT, RISK_TOO_HIGH
 from appf_uq.commands.added_der import DER_FIELDS, given_plans
 from appf_uq.commands.arguments import given_flags, read_setup
 from appf_uq.commands.jobs import files_of, job_of
@@ -32,12 +32,12 @@ def run(args: argparse.Namespace) -> int:
     if question == "feeders":
         flags: dict[str, Any] = {"rng": DEFAULT_SEED if args.seed is None else args.seed}
         flags |= given_flags(args, ("study", "samples", "threads"))
-        answer(
+        found = answer(
             args,
             f"{args.folder.resolve().name}-ranking",
             partial(run_feeders, args.folder, **flags),
         )
-        return 0
+        return 0 if (found.table()["reason"] == "").any() else BAD_INPUT
     setup = read_setup(args)
     options = setup.decisions.get(question, {}) | given_flags(args, _FLAGS) | {"rng": setup.seed}
     model: Any = setup.study

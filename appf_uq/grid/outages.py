@@ -31,12 +31,12 @@ class Supply:
             links = np.vstack([links, np.column_stack([np.full(len(own), bank.element), own])])
         self._links = np.unique(links[(links[:, 1] >= 0) & (links[:, 1] < links[:, 2])], axis=0)
         fed = np.concatenate([source.nodes for source in feeder.sources])
-        self._fed, self._live = fed[fed >= 0], feeder.live
+        self._fed, self.feeder = fed[fed >= 0], feeder
 
     def live_without(self, elements: Collection[int]) -> NDArray[np.bool_]:
         kept = ~np.isin(self._links[:, 0], list(elements))
-        part = components(self._links[kept, 1:], len(self._live))
-        return self._live & np.isin(part, part[self._fed])
+        part = components(self._links[kept, 1:], len(self.feeder.live))
+        return self.feeder.live & np.isin(part, part[self._fed])
 
 
 def without(feeder: Feeder, names: Collection[str], supply: Supply | None = None) -> Feeder:

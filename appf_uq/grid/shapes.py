@@ -140,6 +140,15 @@ class Fleet:
     """Once empty, it rests until it holds this share of its energy."""
     overruns: bool = False
     """Whether it keeps its power to the end of a step in which it runs empty, as in OpenDSS."""
+    signal: Curve | None = None
+    """The season at each hour, if that chooses among ``by_season``."""
+    by_season: tuple[tuple[float, float], ...] = ()
+
+    def levels(self, hours: Array) -> Array:
+        """(hours, 2): the high one and the low one."""
+        levels, other = np.array([*self.by_season, (self.high, self.low)]), len(self.by_season)
+        season = self.signal(hours).astype(np.int64) if self.signal else np.full(len(hours), other)
+        return levels[np.where((season < 0) | (season > other), other, season)]
 
 
 @dataclass(frozen=True, eq=False)

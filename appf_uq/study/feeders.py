@@ -5,6 +5,7 @@ import json
 import os
 import re
 from collections import Counter
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -21,14 +22,15 @@ from appf_uq.base.storage import Format
 from appf_uq.base.tally import Tally
 from appf_uq.base.words import counted, listing
 from appf_uq.formats.circuit_file import read
+from appf_uq.opendss.scripts import files
 from appf_uq.questions.findings import Findings
 from appf_uq.report.words.phrases import Outline, chance, percent, rounded
 from appf_uq.study.findings import FindingsResult
 from appf_uq.study.study_file import default_study, read_study
 
 MAX_FEEDERS = 10_000
-_SHOWN = 10
 _DEFINES_A_CIRCUIT = re.compile(rb"(?im)^\W{0,3}new\s+(?:object\s*=\s*)?[\"']?circuit\.")
+_REDIRECT = re.compile(rb"""(?im)^[^\w!/]*(?:redirect|compile)\s+[(\["']?([^\r\n)\]"'!]+)""")
 _SIGNS = {".m": rb"\.bus\s*=", ".mat": rb"", ".json": rb"pandapowerNet"}
 _COLUMNS = ["new_or_worsened_probability", "ci_low", "ci_high", "probability"]
 _COLUMNS += ["expected_violations", "collapse_probability", "unserved_kw", "worst_place", "limit"]
@@ -52,10 +54,12 @@ class Feeders(FindingsResult):
         table = self.tables["feeders"]
         refused, ranked = table[table["reason"] != ""], table[table["reason"] == ""]
         headline = f"{len(ranked):,} of {counted(len(table), 'feeder')} could be studied."
-        rows = [f"{name}: {_row_words(row)}." for name, row in ranked.head(_SHOWN).iterrows()]
+        rows = [f"{name}: {_row_words(row)}." for name, row in ranked.iterrows()]
         if len(ranked) and (highest := ranked.iloc[0, 0]):
             headline += f" {ranked.index[0]} has the highest risk of a new or worse violation, "
             headline += f"{percent(highest)}."
+        if len(dark := ranked.index[ranked["unserved_kw"] > 0]):
+            headline += f" The risk leaves out load that has no supply in {listing(list(dark), 3)}."
         doubted = list(ranked.index[ranked["notes"] != ""])
         sections = {
             "": (),
@@ -92,8 +96,8 @@ class _Folder:
         return Tally(Counter(solved=1), kept={"rows": [{"row": np.array([json.dumps(row)])}]})
 
     def _row(self, path: Path) -> dict[str, Any]:
-        feeder = read(path)
-        setup = read_study(self.study, feeder=feeder) if self.study else default_study(feeder)
+        setup = read_study(self.study, circuit=path) if self.study else default_study(read(path))
+        feeder = setup.study.feeder
         result = setup.run(samples=self.samples, rng=self.seed, threads=1)
         risk, worst = result.risk("new_or_worsened"), result.violations(details=True).reset_index()
         worst = worst.sort_values("kind", ascending=False, kind="stable")
@@ -108,9 +112,16 @@ class _Folder:
 
 
 def feeder_files(folder: Path) -> list[Path]:
-    """Cases, and .dss files that define a circuit or are named like a master, at any depth."""
+    """Cases, and .dss files that are named like a master, define a circuit or redirect to one."""
+    known: dict[Path, bool] = {}
 
     def is_feeder(path: Path) -> bool:
+        if (path := path.resolve()) not in known:
+            known[path] = False  # for files that redirect in a ring
+            known[path] = holds_feeder(path)
+        return known[path]
+
+    def holds_feeder(path: Path) -> bool:
         suffix = path.suffix.lower()
         if suffix not in (".dss", *_SIGNS) or not path.is_file():
             return False
@@ -120,7 +131,13 @@ def feeder_files(folder: Path) -> list[Path]:
             return True  # Its row tells why.
         if suffix != ".dss":
             return bool(re.search(_SIGNS[suffix], content))
-        return "master" in path.stem.lower() or bool(_DEFINES_A_CIRCUIT.search(content))
+        if "master" in path.stem.lower() or _DEFINES_A_CIRCUIT.search(content):
+            return True
+        for name in _REDIRECT.findall(content):
+            with suppress(ValueError, OSError):
+                if is_feeder(files.find(path.parent, name.decode(errors="replace").strip())):
+                    return True
+        return False
 
     if not folder.is_dir():
         raise ValueError(f"{folder} is not a folder. Name the one that holds the feeders.")
@@ -151,7 +168,7 @@ def run_feeders(
     folder : path
         A cluster's workers must see it under the same name.
     study : path, optional
-        A study file whose tables, but for ``[feeder]``, apply to each. By default each feeder gets
+        A study file that applies to each, in place of its own circuit. By default each feeder gets
         the default uncertainty.
     samples : int
         For each feeder.
@@ -165,13 +182,13 @@ def run_feeders(
     names = [path.relative_to(root).as_posix() for path in paths]
 
     def fingerprint() -> str:
-        files = [
+        sources = [
             *(path for path in sorted(root.rglob("*")) if path.suffix.lower() in (".dss", *_SIGNS)),
             *filter(None, [template]),
         ]
         stamps = [
             (path.name, path.stat().st_size, path.stat().st_mtime_ns)
-            for path in files
+            for path in sources
             if path.exists()
         ]
         return hashlib.sha256(repr([stamps, samples, seed]).encode()).hexdigest()

@@ -114,12 +114,12 @@ def read_study(
     *,
     var_limits: bool | None = None,
     head: Patterns | None = None,
-    feeder: Feeder | None = None,
+    circuit: Path | None = None,
 ) -> StudyFile:
     """Read a study file, or raise one ValueError that lists all its mistakes with their lines.
 
     ``var_limits`` and ``head`` take precedence over the file's keys of those names, and a
-    ``feeder`` over its whole ``[feeder]`` table.
+    ``circuit`` over the one that it names.
     """
     found = files.find(Path.cwd(), os.path.expanduser(path))
     if not found.is_file():
@@ -132,7 +132,7 @@ def read_study(
     top = parse(str(path), files.Files().lines(found))
     FORMAT.check(path, FORMAT.header | {"version": top.get("version", int, default=1)})
     locate = partial(files.find, found.parent)
-    feeder = with_der(feeder or _feeder(top, locate, var_limits, head), top, locate)
+    feeder = with_der(_feeder(top, locate, var_limits, head, circuit), top, locate)
     return _study_file(found.stem, top.allow(*_SECTIONS), feeder, locate)
 
 
@@ -238,7 +238,11 @@ def _study(make: Callable[..., Study], arguments: dict[str, Any], inputs: Sectio
 
 
 def _feeder(
-    top: Section, locate: Locate, var_limits: bool | None, head: Patterns | None
+    top: Section,
+    locate: Locate,
+    var_limits: bool | None,
+    head: Patterns | None,
+    circuit: Path | None,
 ) -> Feeder | None:
     section = top.section("feeder").allow("file", "commands", "example", "var_limits", "head")
     if var_limits is None:
@@ -246,8 +250,8 @@ def _feeder(
     commands, path = section.get("commands", list, str, default=()), section.get("file", str)
     feeder = None
     with section.blame("file"):
-        if path is not None:
-            feeder = read(locate(path), commands=commands, var_limits=var_limits)
+        if circuit or path is not None:
+            feeder = read(circuit or locate(path), commands=commands, var_limits=var_limits)
         elif section.get("example", bool):
             refuse_var_limits("The bundled feeder", var_limits)
             feeder = example_feeder()

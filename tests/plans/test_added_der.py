@@ -11,6 +11,7 @@ import appf_uq as uq
 from appf_uq.cli import main
 from appf_uq.opendss import read_script
 from appf_uq.questions.added_der import crossings
+from appf_uq.questions.added_der.fixes import usual_fixes
 from appf_uq.samplers import Uniform
 from tests.plans.plain_loop import EXAMPLE
 
@@ -171,3 +172,29 @@ def test_a_mistake_names_its_plan(study):
         study.hosting_capacity(plans={"typo": {"line.nine:size": 2}}, **QUICK)
     with pytest.raises(ValueError, match="another name"):
         study.connect(uq.PV(5, bus="t9"), plans={"Volt-Watt": WIRE})
+
+
+def test_hosting_under_a_plan_that_cuts_sites_off_tells_the_harm(study):
+    found = study.hosting_capacity(plans={"cut": "Open Line.t19 1"}, fixes=0, **QUICK)
+    assert found.plans().loc["cut", "unserved_kw_change"] > 0
+    assert "It cuts off" in str(found)
+
+
+def test_the_summary_has_the_best_plan_first(hosted):
+    harmless = hosted.plans().query("worsened_places == 0")["capacity_kw"].iloc[1:]
+    assert f"the best first:\n  {harmless.idxmax()}:" in str(hosted)
+
+
+def test_a_set_point_is_not_both_raised_and_lowered(study):
+    feeder = study.feeder
+    failures = [("overvoltage", "t20.1"), ("undervoltage", "t20.2")]
+    still = np.zeros(len(feeder.topology.buses))
+    assert "lower set-point" in next(iter(usual_fixes(feeder, failures[:1], still)))
+    assert not usual_fixes(feeder, failures, still)
+
+
+def test_each_remedy_says_what_it_changes(two_lines):
+    changes = two_lines.connect(uq.PV(300, bus="b"), samples=20, rng=1).remedies()["changes"]
+    assert changes.is_unique
+    assert "power_factor -0.9" in changes["power factor 0.9, absorbing"]
+    assert "held to" in changes["export limit"]

@@ -85,3 +85,10 @@ def test_a_balanced_case_equals_the_case_with_that_branch(tmp_path):
 def test_bad_sizes_are_refused(settings, message):
     with pytest.raises(ValueError, match=message):
         uq.Alternative(settings=settings).applied_to(read_script(SEASONAL))
+
+
+def test_a_resized_line_keeps_its_unit_of_length():
+    study = uq.Study(read_script(SEASONAL), {"demand": uq.vary("load.*", Normal(1, 0.1))})
+    size, length = {"line.coded:size": 2}, {"line.coded:length": 9000}
+    first, second = (study.with_plan(a).with_plan(b) for a, b in ((size, length), (length, size)))
+    np.testing.assert_allclose(first([[1.0]]), second([[1.0]]), atol=1e-6)

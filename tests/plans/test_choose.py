@@ -5,8 +5,10 @@ import pytest
 from scipy import optimize, stats
 
 import appf_uq as uq
+from appf_uq.opendss import read_script
 from appf_uq.samplers import Normal
 from tests.plans.plain_loop import study_of
+from tests.plans.test_over_time import SCRIPT
 from tests.study.small_studies import factor_at, resistor_feeder
 
 LAW, SIZE = stats.norm(1, 0.1), "load.*:size"
@@ -107,3 +109,18 @@ def test_it_says_if_it_has_not_settled():
     ranges = {"load.*:size": (0.1, 0.6), "vsource.source:pu": (1.0, 1.05), "load.*:pf": (0.9, 1)}
     found = study().choose(ranges, samples=200, risk=0.5, max_trials=10, rng=1)
     assert "raise max_trials" in found.headline
+
+
+def test_a_blackout_is_no_choice_unless_it_has_a_price():
+    study = uq.Study(read_script(SCRIPT), {"demand": uq.vary("load.*", stats.norm(2.8, 0.1))})
+    settings = {"line.b:enabled": ["yes", "no"]}
+    found = study.choose(settings, rng=1)
+    assert (found.settings, found.meets) == ({"line.b:enabled": "yes"}, False)
+    assert "cuts off load.town" in str(found)
+    priced = study.choose(settings, minimise={"unserved_kw": 1}, rng=1)
+    assert priced.settings == {"line.b:enabled": "no"}
+
+
+def test_it_says_if_the_present_settings_beat_the_nearest():
+    study = uq.Study(read_script(SCRIPT), {"demand": uq.vary("load.*", stats.norm(2, 0.3))})
+    assert "The present settings do better" in study.choose({SIZE: [1.5, 2]}, rng=1).headline

@@ -74,3 +74,33 @@ def test_a_folder_is_ranked_and_a_refused_feeder_is_a_row(folder, capsys):
     assert list(table.index) == ["sub/weak.dss", "town.dss", "broken.dss"]
     assert "gone.dss" in table.loc["broken.dss", "reason"]
     assert "2 of 3 feeders" in capsys.readouterr().out
+
+
+def test_a_folder_has_the_variants_that_redirect_to_a_circuit(folder):
+    (folder / "peak.dss").write_text("Redirect TOWN.dss ! the base\nSet LoadMult=2")
+    (folder / "worse.dss").write_text('Compile "peak.dss"\nSet LoadMult=3')
+    (folder / "part.dss").write_text("! Redirect town.dss\nRedirect part.dss")
+    table = uq.run_feeders(folder, samples=100, rng=1).table()
+    assert set(table.index) == {"town.dss", "peak.dss", "worse.dss"}
+    assert table.loc["worse.dss", "probability"] > 0.9 > table.loc["town.dss", "probability"]
+
+
+def test_a_study_file_gives_its_commands_to_each_feeder(folder):
+    (folder / "all.toml").write_text('[feeder]\ncommands = ["Set LoadMult=3"]')
+    table = uq.run_feeders(folder, study=folder / "all.toml", samples=100, rng=1).table()
+    assert table.loc["town.dss", "probability"] > 0.9
+
+
+def test_a_folder_with_no_feeder_that_can_be_studied_is_bad_input(folder):
+    (folder / "town.dss").write_text(SCRIPT + "Redirect gone.dss")
+    assert main(["feeders", str(folder), "--out", str(folder / "out")]) == 2
+
+
+def test_a_typed_plan_takes_settings_and_a_name_of_its_own(folder, capsys):
+    command = ["plans", str(folder / "study.toml"), "--out", str(folder / "out"), "--plan"]
+    assert main([*command, "solar: Edit Line.b r1=1"]) == 2
+    assert "Two plans are named 'solar'" in capsys.readouterr().err
+    same = ["--plan", "same: Edit Line.b r1=3 x1=1 r0=3 x0=1; Edit Line.a r1=2"]
+    assert main([*command, "big: line.b:size = 2; Edit Line.a r1=2", *same]) == 0
+    losses_kw = pd.read_csv(folder / "out" / "plans.csv", index_col=0)["loss_kw"]
+    assert losses_kw["big"] == pytest.approx(losses_kw["same"], rel=1e-4)

@@ -5,9 +5,11 @@ import opendssdirect
 import pytest
 
 import appf_uq as uq
+from appf_uq.opendss import read_script
 from appf_uq.questions.plans.radial_cuts import Cutter
 from appf_uq.samplers import Normal
 from tests.plans.plain_loop import EXAMPLE, assert_agrees, by_opendss, demands, study_of
+from tests.plans.test_over_time import SCRIPT
 from tests.plans.test_plans import TIE
 
 OUT = ["line.t9", "line.t12", "line.t17", "line.a2", "transformer.mill", "capacitor.town"]
@@ -88,3 +90,13 @@ def test_a_phase_that_is_only_fed_backwards_is_unserved(public_feeders):
     # The loads from phase 1 to earth: 634a, 675a, 652 and 670a. Some between phases join them.
     assert outage["unserved_kw"].iloc[1] >= 160 + 485 + 128 + 17
     assert plan["unserved_kw"].iloc[1] == pytest.approx(outage["unserved_kw"].iloc[1])
+
+
+def test_what_an_outage_as_an_input_cuts_off_is_unserved():
+    feeder = read_script(SCRIPT + "New Load.m bus1=m kV=12.47 kW=100")
+    study = uq.Study(feeder, {"storm": uq.outage("line.b", 0.1)})
+    tie = "New Line.tie bus1=m bus2=e r1=6 x1=2 r0=6 x0=2 c1=0 c0=0"
+    plans = study.plans({"tie": tie}, rng=1).table()["unserved_kw"]
+    assert plans.tolist() == pytest.approx([50, 0], abs=0.5)
+    swept = study.outages("line.*", samples=2000, rng=1).table()["unserved_kw"]
+    assert swept[["as is", "line.a", "line.b"]].tolist() == pytest.approx([50, 600, 500], abs=0.5)

@@ -3,6 +3,7 @@
 import numpy as np
 import opendssdirect
 import pytest
+from scipy import stats
 
 import appf_uq as uq
 from appf_uq.opendss import read_script
@@ -42,12 +43,7 @@ def test_a_storage_controller_agrees_with_opendss(charging):
     New StorageController.c element=Line.a ModeDischarge=PeakShave kWTarget=520 {charging}
     ~ %kWBand=0.01 %kWBandLow=0.01 MonPhase=avg
     """
-    engine, theirs = opendssdirect.NewContext(), []
-    engine.Text.Commands(SCRIPT + more + "Set Mode=Daily Number=1 StepSize=1h MaxControlIter=200")
-    engine.Text.Commands("Set Tolerance=1e-9 MaxIterations=100")
-    for _ in range(48):
-        engine.Solution.Solve()
-        theirs.append(-engine.Circuit.TotalPower()[0])
+    theirs = opendss_head_kw(more)
     assert max(theirs) < 521
     np.testing.assert_allclose(head_kw(series_of(more)), theirs, atol=1.0)
 
@@ -93,6 +89,7 @@ def test_a_flexible_limit_is_where_opendss_meets_the_voltage_limit():
     over_kwh = (limits["wanted_kw"] - limits["limit_kw"]).clip(0).sum()
     assert lost["flexible"] == pytest.approx(365 * over_kwh, rel=1e-4)
     assert lost["flexible"] < lost["fixed cap"]
+    assert "with a clear sky every day" in found.headline
 
 
 def test_a_battery_cannot_shave_a_flow_that_it_is_not_behind():
@@ -114,3 +111,82 @@ def test_a_flexible_limit_follows_the_seasons_of_a_rating():
     series = uq.TimeSeries(feeder, profiles={"load.*": flat})
     limits_kw = series.flexible(uq.EVCharger(300, bus="b")).limits()["limit_kw"]
     np.testing.assert_allclose(limits_kw, np.repeat([240, 80], 12), atol=300 / 256 + 0.1)
+
+
+def opendss_head_kw(more):
+    engine, found = opendssdirect.NewContext(), []
+    engine.Text.Commands(SCRIPT + more + "\nSet Mode=Daily Number=1 StepSize=1h MaxControlIter=200")
+    engine.Text.Commands("Set Tolerance=1e-9 MaxIterations=100")
+    for _ in range(48):
+        engine.Solution.Solve()
+        found.append(-engine.Circuit.TotalPower()[0])
+    return np.array(found)
+
+
+def controlled(battery, controller=""):
+    return f"""
+    New Storage.s bus1=e kV=12.47 kWrated=250 kVA=250 %IdlingkW=0 {battery}
+    New StorageController.c element=Line.a ModeDischarge=PeakShave kWTarget=520 MonPhase=avg
+    ~ ModeCharge=PeakShaveLow kWTargetLow=330 %kWBand=0.01 %kWBandLow=0.01 {controller}
+    """
+
+
+@pytest.mark.parametrize(
+    ("battery", "controller"), [("%reserve=50", ""), ("", "%reserve=70"), ("%reserve=5", "")]
+)
+def test_a_controlled_battery_stops_at_the_reserve_that_opendss_keeps(battery, controller):
+    more = controlled(f"kWhrated=600 %stored=100 {battery}", controller)
+    series = series_of(more)
+    np.testing.assert_allclose(head_kw(series), opendss_head_kw(more), atol=1.0)
+    assert "keep their own %Reserve" in " ".join(series.notes)
+
+
+def test_a_controller_follows_its_seasonal_targets():
+    more = controlled(
+        "kWhrated=5000 %stored=70", "seasons=2 seasontargets=[650 580] seasontargetslow=[300 340]"
+    )
+    more += """New XYCurve.season npts=4 xarray=[0 24.5 24.6 99] yarray=[0 0 1 1]
+    Set SeasonRating=yes SeasonSignal=season
+    """
+    ours = head_kw(series_of(more)).ravel()
+    assert [ours[:24].max(), ours[24:].max()] == pytest.approx([650, 580], abs=1)
+    np.testing.assert_allclose(ours, opendss_head_kw(more), atol=1.0)
+
+
+def test_a_battery_that_lasts_less_than_a_step_gives_only_what_it_holds():
+    series = series_of(controlled("kWhrated=10 %stored=100"), steps=24)
+    books = series.run().batteries()["mean"].droplevel(0)
+    assert books["discharged_kwh"] == pytest.approx(10 * 0.8 * 0.9)
+    assert books["overdrawn_kwh"] == 0
+
+
+def test_what_a_battery_gives_past_its_reserve_is_told():
+    battery = uq.Battery(500, bus="e", kwh=500)
+    result = series_of(der=[battery], steps=24).run()
+    assert result.batteries()["mean"].droplevel(0)["overdrawn_kwh"] == pytest.approx(500 - 135)
+    assert "73.0% of what they give is past their reserve" in str(result)
+
+
+def test_a_snapshot_does_not_count_on_a_dispatched_battery():
+    feeder, inputs = read_script(SCRIPT), {"demand": uq.vary("load.*", 1.0)}
+    battery = uq.Battery(300, bus="e", kwh=2000, shave_above_kw=5000)
+    study, beside = uq.Study(feeder, inputs), uq.Study(feeder.with_der([battery]), inputs)
+    np.testing.assert_allclose(beside([[1.0]]), study([[1.0]]), atol=1e-6)
+    with pytest.raises(ValueError, match="Compare it over time"):
+        study.plans({"battery": battery})
+    plain, dispatched = (
+        study.connect(each, samples=20, remedies=False, rng=1).largest_kw
+        for each in (uq.Battery(300, bus="e", kwh=2000), battery)
+    )
+    assert dispatched == plain
+
+
+def test_a_charger_that_nothing_constrains_loses_nothing():
+    series = series_of(inputs={"growth": uq.vary("load.*", stats.uniform(1.1, 0.1))}, steps=24)
+    lost = series.flexible(uq.EVCharger(10, bus="m"), rng=1).curtailment()
+    assert lost["curtailed_kwh_per_year"].tolist() == [0, 0, 0]
+
+
+def test_unserved_load_over_time_follows_the_shape():
+    table = series_of().plans({"cut": "Open Line.b 1"}).table()
+    assert table.loc["cut", "unserved_kw"] == pytest.approx(500 * np.mean(DAY))

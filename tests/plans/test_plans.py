@@ -128,3 +128,11 @@ def test_a_plan_that_is_only_clearly_worse_is_not_the_best(public_feeders):
     found = study.plans({"off": "disable load.675a"}, samples=200, rng=1)
     assert found.table().loc["off", "expected_violations_change_ci_low"] > 0
     assert found.headline.startswith("No plan is clearly better")
+
+
+def test_a_plan_that_does_nothing_is_refused_or_told():
+    study = uq.Study(uq.example_feeder(), {"demand": uq.vary("load.*", Normal(1, 0.1))})
+    with pytest.raises(ValueError, match="matches nothing"):
+        study.plans({"typo": "BatchEdit Load.zz.* kW=1"})
+    found = study.plans({"idle": "Close Line.t9", "real": "BatchEdit Load.MIL.* kW=1"}, samples=50)
+    assert "change no figure at all, so check what they say: idle." in str(found)

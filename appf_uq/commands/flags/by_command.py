@@ -16,7 +16,7 @@ from appf_uq.commands.flags.shared import (
 )
 from appf_uq.commands.flags.values import (
     count,
-    named_commands,
+    named_plan,
     names,
     place,
     probability,
@@ -142,8 +142,8 @@ def hosting(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_plan_argument(add: Callable[..., Any], words: str) -> None:
-    metavar = "'NAME: COMMAND; COMMAND'"
-    add("--plan", type=named_commands, action="append", metavar=metavar, help=words)
+    metavar = "'NAME: COMMAND; SETTING=VALUE'"
+    add("--plan", type=named_plan, action="append", metavar=metavar, help=words)
 
 
 def _add_plant_arguments(add: Callable[..., Any]) -> None:

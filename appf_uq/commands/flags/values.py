@@ -65,13 +65,20 @@ def scenario_step(text: str) -> tuple[int, int]:
     return int(found[1] or 0), int(found[2])
 
 
-def named_commands(text: str) -> tuple[str, str]:
+def named_plan(text: str) -> tuple[str, list[str], dict[str, Any]]:
+    """Its name, its commands and its settings."""
     name, _, commands = text.partition(":")
     if not (name.strip() and commands.strip()):
         raise argparse.ArgumentTypeError(
             f"{text!r} is not like 'banks: edit capacitor.c1 kvar=900'"
         )
-    return name.strip(), commands.strip()
+    others, settings = [], {}
+    for part in filter(None, map(str.strip, commands.split(";"))):
+        if found := re.fullmatch(r"([^\s=]+\.[^\s=]+:[^\s=]+)\s*=\s*(.+)", part):
+            settings[found[1]] = _choice(found[2])
+        else:
+            others.append(part)
+    return name.strip(), others, settings
 
 
 def setting(text: str) -> tuple[str, tuple[Any, ...] | list[Any]]:

@@ -74,6 +74,8 @@ def with_der(feeder: AnyCircuit, records: Iterable[DER]) -> AnyCircuit:
             properties = der_script.power_properties(record.element_class, kw, kvar, tag)
             if isinstance(record, Battery) and record.kwh:
                 properties = f"kWhRated={record.kwh} {properties}"
+            if record.is_dispatched:
+                kw, kvar, properties = 0.0, 0.0, f"{properties} kW=0 kvar=0"
             if isinstance(record, Wind):
                 entry = WindTurbine(record.kw, Curve(*zip(*record.power_curve, strict=True)))
         outputs.append((kw, kvar))
@@ -99,6 +101,10 @@ def with_der(feeder: AnyCircuit, records: Iterable[DER]) -> AnyCircuit:
         law_index=np.append(devices.law_index, law_index),
         laws=tuple(laws),
         equipment=(*devices.equipment, *equipment),
+        ratings_kw=(
+            *devices.ratings_kw,
+            *((record.element, abs(record.kw)) for record in records if record.is_dispatched),
+        ),
         port_start=np.append(devices.port_start, devices.port_start[-1] + np.cumsum(counts)),
         port_nodes=np.concatenate([devices.port_nodes, ports]),
         port_base_v=np.append(devices.port_base_v, bases_v),

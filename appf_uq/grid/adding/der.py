@@ -123,6 +123,11 @@ class DER:
             raise ValueError(f"A DER of kind {kind} needs its size. Add kw.")
         return KINDS[kind](**given)
 
+    @property
+    def is_dispatched(self) -> bool:
+        """Whether a reading sets its power, as for a battery that shaves peaks."""
+        return False
+
     def copy_with(self, **changes: Any) -> Self:
         """Like ``dataclasses.replace`` but unchecked, for copying thousands with valid changes."""
         copy = object.__new__(type(self))
@@ -237,13 +242,14 @@ class Battery(DER):
         What it can store. Only a time series needs that, and starts with it half full.
     shave_above_kw
         In a time series, it discharges to keep the flow at the feeder's head under this. ``kw`` is
-        then the most that it gives or takes.
+        then the most that it gives or takes. In a snapshot it idles, since it may be empty.
     shave_at
         A line or transformer whose flow is shaved, in place of the head's.
     charge_below_kw
         It recharges as far as the flow stays under this. By default ``shave_above_kw``.
     self_consumption
         Whether it stores its customer's surplus, and covers that customer's demand from it.
+        It too idles in a snapshot.
     """
 
     kind = "battery"
@@ -270,6 +276,10 @@ class Battery(DER):
         self._check("charge_below_kw", "at most shave_above_kw", is_lower)
         if self.shave_at is not None:
             self._set("shave_at", str(self.shave_at).strip().lower())
+
+    @property
+    def is_dispatched(self) -> bool:
+        return self.self_consumption or self.shave_above_kw is not None
 
 
 @dataclass(frozen=True, kw_only=True)

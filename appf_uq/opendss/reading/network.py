@@ -121,9 +121,9 @@ def _is_cut_off(item: Item) -> bool:
 
 
 def _length_km(item: Item) -> float:
-    if item.kind != "line":
-        return 0.0
-    units = item.text("units")
-    if units not in _KM and (code := item.link("linecode")):
-        units = code.text("units")
-    return item.number("length") * _KM.get(units, 1.0)
+    return item.number("length") * _KM.get(length_unit(item), 1.0) if item.kind == "line" else 0.0
+
+
+def length_unit(line: Item) -> str:
+    units, code = line.text("units"), line.link("linecode")
+    return code.text("units") if code and units not in _KM else units

@@ -16,12 +16,12 @@ _OVER_NAMEPLATE = 1.1
 
 def season_of(engine: Engine) -> int | None:
     """The entry of each ``Ratings`` that the script chooses for its hour, if it does."""
-    signal = _signal(engine)
+    signal = season_signal(engine)
     return None if signal is None else int(signal(engine.Solution_Get_Hour()))
 
 
 def read_seasons(engine: Engine) -> Seasons | None:
-    if (signal := _signal(engine)) is None:
+    if (signal := season_signal(engine)) is None:
         return None
     items = [item for item in engine.enabled(*_RATED) if len(_seasonal_a(item))]
     if not items:
@@ -32,7 +32,7 @@ def read_seasons(engine: Engine) -> Seasons | None:
     return Seasons(signal, tuple(item.name for item in items), factors)
 
 
-def _signal(engine: Engine) -> Curve | None:
+def season_signal(engine: Engine) -> Curve | None:
     name = engine.option("seasonsignal")
     if not (engine.option("seasonrating").startswith(("y", "t")) and engine.has("xycurve", name)):
         return None

@@ -20,7 +20,7 @@ from appf_uq.opendss.reading.exp_control import check_fixed_references
 from appf_uq.opendss.reading.inverters import curve_of, read_inverter
 from appf_uq.opendss.reading.network import DEVICES
 from appf_uq.opendss.reading.ratings import read_seasons
-from appf_uq.opendss.reading.storage_control import read_fleet
+from appf_uq.opendss.reading.storage_control import read_fleet, reserve_share
 from appf_uq.opendss.scripts.stored_script import screened
 
 _FIXED_VARS = {"load": (6, 7), "generator": (3, 4, 5)}
@@ -78,11 +78,13 @@ class _Reader:
         ratios = {i.name: kvar_per_kw(i.number("pf")) * bool(i.given("pf")) for i in idle}
         links = _side_by_side([link for item in items for link in self._links(item)])
         held = [n for n in self._feeder.held_controls if n.startswith("storagecontroller.")]
-        fleets = tuple(read_fleet(self._engine.find(name)) for name in held)
+        fleets = tuple(read_fleet(self._engine, self._engine.find(name)) for name in held)
+        members = {name for fleet in fleets for name in fleet.members}
+        stores = {i.name: self._store(i, i.name in members) for i in items if i.kind == "storage"}
         systems = [item for item in items if item.kind == "pvsystem"]
         return CircuitShapes(
             links,
-            {item.name: self._store(item) for item in items if item.kind == "storage"},
+            stores,
             {item.name: pair for item in systems if (pair := _cut_in_and_out_kw(item))},
             ratios,
             tuple(words.format(listing(names)) for words, names in self._notes.items()),
@@ -196,8 +198,13 @@ class _Reader:
         self._engine.run(f"Edit {quoted(item.name)} duty={_TRIAL}")
         return item.number("kvar")
 
-    def _store(self, item: Item) -> Store:
+    def _store(self, item: Item, is_dispatched: bool) -> Store:
         rated_kw, rated_kwh = item.number("kwrated"), item.number("kwhrated")
+        shown = item.number("%reserve") / 100
+        reserve = reserve_share(self._engine, item) if is_dispatched else shown
+        if not math.isclose(reserve, shown):
+            words = "As in OpenDSS, these keep their own %Reserve, and not their controller's: {}."
+            self._notes[words].append(item.name)
         mode, shape = item.text("dispmode"), self._followed(item)
         column = shape and self._column(shape, "mult")
         begins_late = bool(column and column.hours is not None and column.hours[0] > 0)
@@ -219,7 +226,7 @@ class _Reader:
         return Store(
             rated_kwh=rated_kwh,
             stored_kwh=item.number("kwhstored"),
-            reserve_kwh=item.number("%reserve") * rated_kwh / 100,
+            reserve_kwh=reserve * rated_kwh,
             charge_efficiency=item.number("%effcharge") / 100,
             discharge_efficiency=item.number("%effdischarge") / 100,
             idling_kw=item.number("%idlingkw") * rated_kw / 100,

@@ -240,6 +240,16 @@ class Loader:
                 raise FeederError(f"It edits {target}, which does not exist. Check the name.")
             self.note(f"{self._place} edits {target}, which does not exist.")
 
+    def _refuse_idle_batch(self, kind: str, pattern: str) -> None:
+        names = [item.name.partition(".")[2] for item in self.engine.all(kind)]
+        with suppress(re.error):  # OpenDSS then says what it makes of the pattern.
+            if not any(re.search(pattern, name, re.IGNORECASE) for name in names):
+                hint = " DER that are added later take settings, such as pvsystem.*:pf=-0.95."
+                raise FeederError(
+                    f"It edits {kind}.{pattern}, which matches nothing. Check the pattern."
+                    + hint * (kind == "pvsystem")
+                )
+
     def _skip(self, what: str) -> None:
         self._skipped.setdefault(what, []).append(self._place)
 
@@ -388,6 +398,8 @@ class Loader:
                 self.origins.setdefault(f"{kind}.{name.lower()}", self._place)
             elif verb == "Edit":
                 self._note_if_missing(written)
+            elif self.refuses_missing and kind in classes():
+                self._refuse_idle_batch(kind, name)
         if kind == "invcontrol" and older_versions.asks_for_watt_priority(rest):
             self.watt_priority_controls.append(f"{kind}.{name.lower()}")
         rest = older_versions.with_present_properties(kind, rest, self.note)

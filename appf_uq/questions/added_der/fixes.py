@@ -1,5 +1,6 @@
 """The usual fixes of a criterion that fails at a place, as plans."""
 
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
@@ -26,19 +27,21 @@ def usual_fixes(feeder: Feeder, failures: Failures, moves_pu: Floats) -> dict[st
 
     ``moves_pu`` is how far the added DER move the voltage of each bus.
     """
-    settings, names, doubled = dict[str, float](), [], list[str]()
+    changes, doubled = dict[str, dict[str, float]](), list[str]()
     for criterion, place in failures:
         if criterion == "thermal":
             doubled += [place] * (place in feeder.branch_index)
         elif supply := _supply(feeder, place):
             doubled += _weakest(feeder, supply, moves_pu)
-            for name, own in _of_regulators(feeder, criterion, supply):
-                names.append(name)
-                settings |= own
-    fixes = {" and ".join(dict.fromkeys(names)): settings} if settings else {}
+            changes |= _of_regulators(feeder, criterion, supply)
+    # A set-point that should be both higher and lower stays.
+    wanted = Counter(setting for own in changes.values() for setting in own)
+    changes = {name: own for name, own in changes.items() if max(map(wanted.__getitem__, own)) == 1}
+    settings = {setting: value for own in changes.values() for setting, value in own.items()}
+    fixes = {" and ".join(changes): settings} if settings else {}
     if doubled := list(dict.fromkeys(doubled)):
         sizes: dict[str, float] = {f"{name}:size": 2 for name in doubled}
-        fixes[f"{_branch_words(feeder, doubled)} doubled"] = sizes
+        fixes[f"{_branch_words(doubled)} doubled"] = sizes
         if settings:
             fixes[", with ".join(reversed(fixes))] = settings | sizes
     return {name: Alternative(settings=own) for name, own in fixes.items()}
@@ -99,10 +102,8 @@ def _bank_words(bank: Sequence[Regulator]) -> str:
     return bank[0].name + " (all phases)" * (len(bank) > 1)
 
 
-def _branch_words(feeder: Feeder, names: Sequence[str]) -> str:
+def _branch_words(names: Sequence[str]) -> str:
     if len(names) <= 2:
         return listing(names)
-    lines = [feeder.branch_index[name] for name in names if name.startswith("line.")]
-    length = f" ({feeder.elements.length_km[lines].sum():.3g} km)" * feeder.has_lengths
-    parts = [counted(len(lines), "line") + length] * bool(lines)
-    return " and ".join(parts + [counted(n, "transformer") for n in [len(names) - len(lines)] if n])
+    kinds = Counter(sorted(name.partition(".")[0] for name in names))
+    return " and ".join(counted(count, kind) for kind, count in kinds.items())

@@ -41,7 +41,13 @@ class Host:
         self.rating_kw = np.array([abs(unit.kw) for unit in units], dtype=float)
         generation = existing_generation(study)
         self._generation = np.array(list(generation.values())).reshape(-1, 4).T
-        feeder = _started(study.extended, generation).with_der([*standing, *units])
+        added = [  # A battery is judged at its full power, whatever dispatches it.
+            unit.copy_with(shave_above_kw=None, self_consumption=False)
+            if unit.is_dispatched
+            else unit
+            for unit in (*standing, *units)
+        ]
+        feeder = _started(study.extended, generation).with_der(added)
         self._added, self._varies = feeder.der[len(study.extended.der) :], output.varies
         self._running = [
             k for k, unit in enumerate(self._added) if output.varies or isinstance(unit, Battery)

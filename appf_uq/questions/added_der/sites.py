@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -32,6 +33,17 @@ class Sites:
     """The size of each site's unit, before its random factor."""
     demand_kw: float
     """What a penetration of 1 stands for."""
+
+    def left_in(self, feeder: Feeder) -> "Sites":
+        """Without those that a plan has removed or cut off."""
+        places, kept = Connections(feeder), []
+        for k, unit in enumerate(self.units):
+            with suppress(ValueError):
+                places.of(unit)
+                kept.append(k)
+        if not kept:
+            raise ValueError("It leaves none of the sites of the added DER with a supply.")
+        return Sites(tuple(self.units[k] for k in kept), self.typical_kw[kept], self.demand_kw)
 
 
 def customer_sites(

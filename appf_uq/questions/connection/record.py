@@ -146,11 +146,14 @@ class ConnectionRecord:
                 sum(map(rated_kva, self.remedied(name))),
                 self.found.limit_kw if is_limit else np.nan,
                 worst["corner"],
-                *tried.row.values(),
+                *(tried.row | self._limit_words(tried) if is_limit else tried.row).values(),
             ]
         columns = ["passes", "criterion", "probability", "ci_low", "ci_high", "curtailed_kw"]
         columns += ["curtailed_share", "kva", "limit_kw", "corner", *self._tried(AS_ASKED).row]
         return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="remedy"), columns)
+
+    def _limit_words(self, as_asked: TriedPlan) -> dict[str, str]:
+        return {"changes": f"{as_asked.row['changes']}; held to {self.found.limit_kw:,.4g} kW"}
 
     def remedied(self, remedy: str) -> Units:
         """The request's DER with the settings of a remedy. A limit changes none."""

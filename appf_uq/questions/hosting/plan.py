@@ -112,6 +112,7 @@ class HostingPlan:
         )
         if own.carried:
             own.study = own.carried.model
+            own.sites = own.sites.left_in(own.study.feeder)
             own.gauges = counted_gauges(own.study, self.gauges.criteria)
         return own
 

@@ -28,6 +28,10 @@ _CLEAR_SHARE = 0.05
 def find_capacity(plan: HostingPlan, job: Job) -> Findings:
     began, draws = time.monotonic(), Plan(plan.placements, LatinHypercube(), plan.seed)
     threads = job.workers(plan.study.flow.threads)
+    under = {}
+    for name, alternative in plan.plans.items():  # A mistake in one shows before any search.
+        with blaming(name):
+            under[name] = plan.under(alternative)
     # A bus costs about as much as a placement.
     planned = plan.placements * (1 + len(plan.plans)) + len(plan.map_buses.judged)
     with runner_for(job, plan.study, draws, planned, threads, plan.purpose) as runner:
@@ -36,7 +40,7 @@ def find_capacity(plan: HostingPlan, job: Job) -> Findings:
         planning, plans = _Planning(plan, runner, stages, trials), {}
         for name, alternative in plan.plans.items():
             with blaming(name):
-                plans[name] = planning.search(plan.under(alternative), alternative, counts=True)[0]
+                plans[name] = planning.search(under.pop(name), alternative, counts=True)[0]
         fixes, services, by_bus = tuple(planning.fixes()), stages.services(trials), stages.buses()
     statuses, seconds = dict(stages.statuses + planning.statuses), time.monotonic() - began
     return Findings(trials, fixes, *services, by_bus, statuses, seconds, plans=plans)

@@ -123,7 +123,7 @@ class Alternative:
     def parts(self) -> list[str]:
         parts = [f"the feeder {self.feeder.name}"] if self.feeder else []
         parts += [*self.commands, *(f"{name} = {value}" for name, value in self.settings.items())]
-        return parts + [f"{u.kind} of {u.kw:,g} kW at {u.bus or u.customer}" for u in self.der]
+        return parts + [_der_words(unit) for unit in self.der]
 
     def __str__(self) -> str:
         return listing(self.parts, 8, "; ") or "no change"
@@ -132,6 +132,17 @@ class Alternative:
     def purpose(self) -> list[Any]:
         der = [unit.to_dict() for unit in self.der]
         return [self.feeder and self.feeder.script, self.commands, der, repr(dict(self.settings))]
+
+
+def _der_words(unit: DER) -> str:
+    said = "kind", "kw", "bus", "customer", "name"
+    settings = [
+        f"{key} {value:,g}" if is_number(value) else key if value is True else f"{key} {value}"
+        for key, value in unit.to_dict().items()
+        if key not in said
+    ]
+    plant = f"{unit.kind} of {unit.kw:,g} kW at {unit.bus or unit.customer}"
+    return plant + f" with {', '.join(settings)}" * bool(settings)
 
 
 def as_alternative(plan: Any) -> Alternative:

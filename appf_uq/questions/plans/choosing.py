@@ -19,6 +19,7 @@ import scipy
 from appf_uq.base.arguments import choice, fraction, is_number, whole_number
 from appf_uq.base.job import Job
 from appf_uq.base.runner import Runner
+from appf_uq.base.words import listing
 from appf_uq.jit.lanes import Array
 from appf_uq.model.feeder_model import FeederModel
 from appf_uq.questions.findings import Findings
@@ -106,6 +107,18 @@ def _cost_of(minimise: Any, names: list[str]) -> Callable[[dict[str, Any], Array
     return cost
 
 
+class _Serving(comparing.Trying):
+    """A blackout has no violations and few losses, so it would win every search."""
+
+    def trial(self, k: int) -> Any:
+        if loads := (found := super().trial(k)).loads_cut_off:
+            raise ValueError(
+                f"{self._plan[2][k][0]} cuts off {listing(loads, 3)}. To allow that, put a weight "
+                "on unserved_kw in minimise."
+            )
+        return found
+
+
 class _Search:
     def __init__(
         self,
@@ -116,13 +129,15 @@ class _Search:
         kind: int,
         design: Design,
         runner: Runner,
+        may_shed: bool,
     ) -> None:
+        self._worker = comparing.Trying if may_shed else _Serving
         self._study, self._box, self._cost, self._risk = study, box, cost, risk
         self._kind, self._design, self._runner = kind, design, runner
         self.trials: dict[str, _Trial] = {}
 
     def solve(self, plans: dict[str, Alternative], design: Design) -> tuple[Array, Array]:
-        worker = comparing.Trying((self._study, design, list(plans.items())))
+        worker = self._worker((self._study, design, list(plans.items())))
         return comparing.by_alternative(worker.run(self._runner))
 
     def at(self, point: Array) -> _Trial:
@@ -154,7 +169,7 @@ class _Search:
         """The safe ones by their cost, and then the others by their risk."""
         if trial.ci_high <= self._risk:
             return 0.0, trial.cost, trial.risk
-        return 1.0, trial.risk, trial.violations, trial.cost
+        return 1.0 + bool(trial.error), trial.risk, trial.violations, trial.cost
 
     @property
     def best(self) -> _Trial:
@@ -261,7 +276,10 @@ def choose(
     purpose = ["choose", repr(box.given), repr(minimise), risk, column, most]
     planned = (len(box.all_points(most)) or most) * samples + 2 * _CONFIRMING_FACTOR * samples
     with runner_for(job, study, draws, planned, job.workers(study.flow.threads), purpose) as runner:
-        search = _Search(study, box, cost, risk, column, draws.design(study.inputs), runner)
+        may_shed = "unserved_kw" in (minimise if isinstance(minimise, Mapping) else [minimise])
+        search = _Search(
+            study, box, cost, risk, column, draws.design(study.inputs), runner, may_shed
+        )
         is_settled = search.run(most, _SETTLING_FACTOR * most)
         best = search.best
         for attempt in range(1, 1 + _MOST_CONFIRMATIONS):

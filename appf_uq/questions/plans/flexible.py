@@ -37,7 +37,12 @@ _YEAR_H = 8760
 
 
 def flexible_limits(series: SeriesModel, der: DER, risk: float, draws: Plan, job: Job) -> Findings:
-    if isinstance(der, Battery) or not (isinstance(der, DER) and (der.bus or der.customer)):
+    if isinstance(der, Battery):
+        raise ValueError(
+            "A flexible connection is PV, wind or a charger. A battery could wait for room, so "
+            "give its rating as PV for the export limit, or as a charger for the import limit."
+        )
+    if not (isinstance(der, DER) and (der.bus or der.customer)):
         raise ValueError(
             f"A flexible connection is PV, wind or a charger with a place, such as "
             f"uq.PV(2000, bus='b1'), not {der!r:.80}."
@@ -70,6 +75,9 @@ def flexible_limits(series: SeriesModel, der: DER, risk: float, draws: Plan, job
         "span_h": series.steps * series.clock.step_h,
     }
     facts |= {"hours_left": float(rows["violates"].sum(axis=1).mean() * series.clock.step_h)}
+    schedule = worker.series.schedule
+    facts["under_clear_sky"] = worker.unit.element in schedule.under_clear_sky
+    facts["is_steady"] = worker.unit.element not in schedule.changing
     return Findings(worker.series.feeder, tables, facts | {"notes": worker.series.notes})
 
 
@@ -150,6 +158,7 @@ class _Limiting(Worker[tuple[SeriesModel, Design]]):
         while (first := course.step) < series.steps:
             table = course.advance(length)
             wanted_kw = abs(series.flow.device_kw(table.reshape(-1, table.shape[2]))[:, device])
+            wanted_kw = np.minimum(wanted_kw, self.unit.kw)  # An input of the loads may reach it.
             window = _Window(
                 flow, series, np.pad(table, ((0, 0), (0, 0), (0, 2))), first, states[0]
             )

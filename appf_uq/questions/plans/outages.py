@@ -20,7 +20,7 @@ from appf_uq.jit.lanes import Array
 from appf_uq.model.assets import assets_of
 from appf_uq.model.criteria import nodes_of
 from appf_uq.model.feeder_model import FeederModel
-from appf_uq.model.unserved import sampled_demand_kw, supplied, unserved_shares
+from appf_uq.model.unserved import lost_to_outages_kw, sampled_demand_kw, supplied, unserved_shares
 from appf_uq.model.variations import outage_matches
 from appf_uq.questions.findings import Findings
 from appf_uq.questions.plans import comparing
@@ -127,10 +127,15 @@ class _Sweeping(Worker[tuple[FeederModel, Design, list[str]]]):
         demand_kw = self._built(
             "demand", lambda: sampled_demand_kw(study.extended, study.targets, columns)
         )
+        has_outages = any(target.is_outage for target in study.targets)
         found: dict[str, list[Array]] = {names[k]: [] for k in task.alternatives}
         for name, live, rows, tables, solved, totals in self._solved(list(found), columns):
             stop_if_abandoned()
             unserved_kw = demand_kw[rows] @ unserved_shares(study.extended, live)
+            if has_outages:
+                out = [study.extended.outage_index[name]] if name != AS_IS else []
+                supply = self._shared[0].supply
+                unserved_kw += lost_to_outages_kw(supply, study.targets, columns[rows], live, out)
             counts = self._shared[1].of_tables(self._masked(name, live, tables), len(solved))
             found[name].append(figures_of(counts, solved, unserved_kw, totals))
         return comparing.tally_of(

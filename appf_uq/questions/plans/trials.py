@@ -7,11 +7,13 @@ import numpy as np
 
 from appf_uq.engine.solution import Solution
 from appf_uq.grid.feeder import Feeder
+from appf_uq.grid.outages import Supply
+from appf_uq.grid.targets import parse_targets
 from appf_uq.grid.zones import ASSET_CLASSES
 from appf_uq.jit.lanes import Array
 from appf_uq.model.carried import Carried
 from appf_uq.model.feeder_model import FeederModel
-from appf_uq.model.unserved import sampled_demand_kw, supplied, unserved_shares
+from appf_uq.model.unserved import lost_to_outages_kw, sampled_demand_kw, supplied, unserved_shares
 from appf_uq.questions.plans.alternatives import Alternative
 from appf_uq.questions.risk.asset_counts import AssetCounter, violated_classes
 from appf_uq.questions.series.model import SeriesModel
@@ -41,13 +43,17 @@ def figures_of(counts: Array, solved: Array, unserved_kw: Array, totals: Sequenc
     )
 
 
-def _cut_off(feeder: Feeder, whole: Feeder) -> Array:
-    magnitude_pu = np.abs(feeder.base_case_v / feeder.base_v)
-    return unserved_shares(feeder, supplied(feeder, magnitude_pu, whole))
+def _live(feeder: Feeder, whole: Feeder) -> Array:
+    return supplied(feeder, np.abs(feeder.base_case_v / feeder.base_v), whole)
 
 
 def carried_by(study: FeederModel, plan: Alternative) -> Carried | None:
     """The study as a plan leaves it, on the same samples. None if the plan changes nothing."""
+    if any(unit.is_dispatched for unit in plan.der):
+        raise ValueError(
+            "A snapshot cannot tell whether a battery that shaves peaks or keeps a surplus has "
+            "charge left. Compare it over time, with series.plans or --over-time."
+        )
     feeder = plan.applied_to(study.feeder)
     if feeder is study.feeder and not plan.sizes:
         return None
@@ -62,7 +68,20 @@ class SnapshotTrial:
         self.study = study = carried.model if carried else study
         self._count = AssetCounter(study.criteria, study.assets)
         self.flow = study.power_flow(outputs=(*study.checked_outputs, *TOTALS), threads=1)
-        self._cut_off = _cut_off(study.extended, whole)
+        self._whole, self._live = whole, _live(study.extended, whole)
+        self._cut_off = unserved_shares(study.extended, self._live)
+        has_outages = any(target.is_outage for target in study.targets)
+        self._supply = Supply(study.extended) if has_outages else None
+
+    @property
+    def loads_cut_off(self) -> list[str]:
+        """Those that have their supply without the plan."""
+        whole = self._whole
+        before = dict(
+            zip(whole.devices.names, unserved_shares(whole, _live(whole, whole)), strict=True)
+        )
+        shares = zip(self.study.extended.devices.names, self._cut_off, strict=True)
+        return [name for name, share in shares if share > before.get(name, 1.0)]
 
     def solve(self, x: Array) -> tuple[Solution, Array]:
         """Of one block of the first study's samples. Also the kW that are unserved."""
@@ -70,6 +89,8 @@ class SnapshotTrial:
         columns = study.columns(self._carried.inputs(x) if self._carried else x)
         if self._cut_off.any():
             unserved_kw = sampled_demand_kw(study.extended, study.targets, columns) @ self._cut_off
+        if self._supply:
+            unserved_kw += lost_to_outages_kw(self._supply, study.targets, columns, self._live)
         return self.flow.solve_block(columns), unserved_kw
 
     def __call__(self, x: Array) -> Tried:
@@ -96,18 +117,22 @@ class SeriesTrial:
 
     def __init__(self, series: SeriesModel, whole: Feeder) -> None:
         self._series = series
-        self._unserved_kw = float(_cut_off(series.extended, whole) @ series.extended.devices.kw)
+        self._cut_off = unserved_shares(series.extended, _live(series.extended, whole))
+        self._targets = parse_targets(series.schedule.feeder, series.schedule.vary)
 
     def __call__(self, x: Array) -> Tried:
         series, judge = self._series, self._series.judge
         score = Score(judge, len(x), len(series.feeder.controls))
-        for _, steps in series.windows(x[:, : len(series.input_names)], judge.outputs):
+        unserved_kw = np.zeros(len(x))
+        for columns, steps in series.windows(x[:, : len(series.input_names)], judge.outputs):
             score.add(steps)
+            for k, own in enumerate(columns if self._cut_off.any() else ()):
+                demand_kw = sampled_demand_kw(series.schedule.feeder, self._targets, own)
+                unserved_kw[k] += demand_kw.sum(axis=0) @ self._cut_off / series.steps
         rows = score.rows()
         metrics: Any = dict(zip(METRICS, rows["metrics"].T, strict=True))
         solved, span_h = metrics["failed_steps"] == 0, series.steps * series.clock.step_h
         totals = [metrics[f"{name}h"] / span_h for name in TOTALS]
-        unserved_kw = np.full(len(x), self._unserved_kw)
         figures = figures_of(score.asset_counts(), solved, unserved_kw, totals)
         figures[:, 0] = (
             rows["rule_broken"].any(axis=1)

@@ -82,6 +82,10 @@ class Clock:
             return pd.to_datetime(self.begin_s + steps * self.step_s, unit="s").rename("time")
         return pd.Index(self.since_midnight_s(steps) / 3600, name="hour")
 
+    def hour_of_year(self, steps: Array) -> Array:
+        """At their ends, in whole hours, as a season's signal reads it."""
+        return (self.ahead_s(YEAR_FROM_S) + self.step_s * (steps + 1)) // 3600
+
     def ahead_s(self, span_s: float) -> float:
         """Into a course with no dates. One of a year begins on 1 January, others at midnight."""
         if self.dated and span_s >= YEAR_FROM_S:
@@ -165,7 +169,7 @@ def clock_of(
     if steps is None and not covered_s[1]:
         raise ValueError(
             "No device follows a shape, so the series has no length. Give profiles, as in "
-            "profiles={'load.*': 'demand.csv'}, or steps."
+            "profiles={'load.*': 'demand.csv'} or --profiles 'load.*=demand.csv', or steps."
         )
     steps = max(math.floor(covered_s[1] / step_s + 1e-6), 1) if steps is None else steps
     steps = whole_number("steps", steps, 1, MAX_STEPS)

@@ -183,7 +183,7 @@ class Dispatch:
             before, share = table.copy(), 1.0 if done < _UNDAMPED_ROUNDS else 0.4
             rests = True
             for each in (each for each in self._fleets if not each.fleet.meter):
-                self._read(each, courses[each], found.solution, share)
+                self._read(each, courses[each], found.solution, steps, share)
                 ends[each] = self._dispatch(each, courses[each], table)
                 moved_kw = abs(table - before)[..., each.columns[:, 1]].sum(axis=2).max()
                 rests &= moved_kw <= _RESTING_SHARE * each.members["most_kw"].sum()
@@ -206,12 +206,15 @@ class Dispatch:
         over_kw, room_kw = np.zeros((2, *table.shape[:2]))
         return _Course(over_kw, room_kw, hours, sizes, factors, 0 * sizes, 0 * sizes)
 
-    def _read(self, each: _Running, course: _Course, solution: Solution, share: float) -> None:
+    def _read(
+        self, each: _Running, course: _Course, solution: Solution, steps: Array, share: float
+    ) -> None:
         """A step without a solution asks for all that the fleet has, and leaves it no room."""
         fleet, given_kw = each.fleet, (course.kw * course.sizes).sum(axis=2)
+        levels = np.tile(fleet.levels(self._clock.hour_of_year(steps)).T, len(given_kw))
         high_kw, low_kw = (
             _excess_kw(each, solution, level, is_current).reshape(given_kw.shape) + given_kw
-            for level, is_current in zip((fleet.high, fleet.low), fleet.in_amperes, strict=True)
+            for level, is_current in zip(levels, fleet.in_amperes, strict=True)
         )
         most_kw = 2 * (each.members["most_kw"] * course.sizes * course.factors).sum(axis=2)
         for signal, fresh_kw, sign in ((course.over_kw, high_kw, 1), (course.room_kw, low_kw, -1)):
@@ -235,7 +238,7 @@ def _most_kw(store: Store) -> float:
     return min(inverter.pmpp_kw, inverter.max_kw, inverter.kva * abs(inverter.power_factor or 1.0))
 
 
-def _excess_kw(each: _Running, solution: Solution, level: float, is_current: bool) -> Array:
+def _excess_kw(each: _Running, solution: Solution, level: Array, is_current: bool) -> Array:
     if each.meters is None:
         return solution.typical("head_kw") - level
     phasors = solution.output(each.meters)
@@ -290,7 +293,8 @@ def _cap_kw(rule: _Rule, member: Any, stored_kwh: float, discharges: bool, by_cl
     left_kwh = stored_kwh - member.reserve_kwh if discharges else member.rated_kwh - stored_kwh
     if left_kwh <= 1e-9 * member.rated_kwh:
         return 0.0
-    if rule.overruns:
+    # One that a single step could more than empty would give what it never held.
+    if rule.overruns and member.most_kw * rule.step_h <= member.rated_kwh:
         return member.charge_kw if by_clock else member.most_kw
     if discharges:
         return max(left_kwh * member.discharge_efficiency / rule.step_h - member.idling_kw, 0.0)

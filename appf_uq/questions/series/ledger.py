@@ -15,6 +15,8 @@ class Ledger:
         self._index = {name: k for k, name in enumerate(stores)}
         shape = scenarios, len(stores)
         self._charged_kwh, self._discharged_kwh, self._cycles = np.zeros((3, *shape))
+        self._overdrawn_kwh = np.zeros(shape)
+        self._held_kwh = np.tile([float(each.stored_kwh) for each in self._stores], (scenarios, 1))
         self._lowest, self._by_hour = np.ones(shape), np.zeros((*shape, 24))
 
     def add(self, name: str, steps: Array, stored_kwh: Array, kw: Array, size: Array) -> None:
@@ -23,6 +25,10 @@ class Ledger:
         rated_kwh, given_kwh = self._stores[k].rated_kwh, step_h * np.maximum(kw, 0)
         self._charged_kwh[:, k] += step_h * (np.maximum(-kw, 0) * size).sum(axis=1)
         self._discharged_kwh[:, k] += (given_kwh * size).sum(axis=1)
+        drawn_kwh = -np.diff(stored_kwh, axis=1, prepend=self._held_kwh[:, [k]])
+        backed_kwh = np.maximum(drawn_kwh, 0) * self._stores[k].discharge_efficiency
+        self._overdrawn_kwh[:, k] += (np.maximum(given_kwh - backed_kwh, 0) * size).sum(axis=1)
+        self._held_kwh[:, k] = stored_kwh[:, -1]
         self._cycles[:, k] += (given_kwh * (size > 0)).sum(axis=1) / rated_kwh
         self._lowest[:, k] = np.minimum(self._lowest[:, k], stored_kwh.min(axis=1) / rated_kwh)
         self._by_hour[:, k] += stored_kwh @ np.eye(24)[hours_of(self._clock, steps)] / rated_kwh
@@ -31,6 +37,7 @@ class Ledger:
         return {
             "charged_kwh": self._charged_kwh,
             "discharged_kwh": self._discharged_kwh,
+            "overdrawn_kwh": self._overdrawn_kwh.round(6),
             "cycles": self._cycles,
             "lowest_charge": self._lowest,
             "mean_charge": self._by_hour.sum(axis=2) / self._clock.steps,

@@ -29,7 +29,7 @@ from appf_uq.model.variations import Variation, found_targets, vary
 from appf_uq.opendss import export_script
 from appf_uq.opendss.reading.shapes import read_shapes
 from appf_uq.questions.series import remarks
-from appf_uq.questions.series.clock import YEAR_FROM_S, Clock, clock_of
+from appf_uq.questions.series.clock import Clock, clock_of
 from appf_uq.questions.series.dispatch import Dispatch
 from appf_uq.questions.series.ledger import Ledger
 from appf_uq.questions.series.links import assign, profile_tables
@@ -315,11 +315,10 @@ class SeriesModel:
         """With each loading over the rating of its season. ``steps`` has the step of each row."""
         if (seasons := self._seasons) is None:
             return solution
-        ends_s = self.clock.ahead_s(YEAR_FROM_S) + self.clock.step_s * (steps + 1)
         places = {name: k for k, name in enumerate(self.flow.branches)}
         present = [k for k, name in enumerate(seasons.branches) if name in places]
         columns = [places[seasons.branches[k]] for k in present]
-        return _rerated(solution, columns, seasons.at(ends_s // 3600)[:, present])
+        return _rerated(solution, columns, seasons.at(self.clock.hour_of_year(steps))[:, present])
 
     def stream(self, x: ArrayLike | None = None) -> Iterator[Solution]:
         """One scenario's solutions in the order of time: that of ``x``, or of the mean inputs."""

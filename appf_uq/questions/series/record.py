@@ -99,7 +99,8 @@ class SeriesRecord:
 
     def batteries(self) -> pd.DataFrame:
         """The same by (battery, quantity): the kWh taken and given, the full cycles, and the lowest
-        and the mean state of charge, as shares of what it can store.
+        and the mean state of charge, as shares of what it can store. ``overdrawn_kwh`` is what it
+        gave beyond its charge, by keeping its power to the end of a step as in OpenDSS.
         """
         names = pd.Index(list(self.series.schedule.stores), name="battery")
         rows = self.tally.rows("batteries")

@@ -83,7 +83,8 @@ def doubts(series: Any) -> tuple[str, ...]:
 
 def notes(series: Any, asked: Sequence[DurationRule]) -> Iterator[str]:
     clock, changing = series.clock, series.schedule.changing
-    if changing and (steady := [name for name in series.extended.loads if name not in changing]):
+    told = changing | {record.element for record in series.extended.der}  # Chargers have a doubt.
+    if changing and (steady := [name for name in series.extended.loads if name not in told]):
         yield f"These loads are fixed or have no shape, and keep their kW: {listing(steady)}."
     if idle := [rule.name for rule in asked if rule not in series.rules]:
         yield f"These rules apply to no place of this feeder: {listing(idle)}."

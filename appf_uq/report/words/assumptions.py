@@ -48,6 +48,8 @@ def study_assumptions(study: FeederModel) -> dict[str, str]:
         words["Added DER"] = (
             f"{added_words(study)}. Violations are new if the base case without them has none."
         )
+    if idle := [record.element for record in feeder.der if record.is_dispatched]:
+        words["Idle batteries"] = f"{devices_words(idle)}, which only a time series dispatches."
     if notes := feeder.notes[len(feeder.findings) :]:
         words["Notes on the circuit"] = " ".join(notes)
     words |= {f"Input {key}": input_words(study, key) for key in study.groups}

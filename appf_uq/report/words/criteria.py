@@ -23,7 +23,7 @@ from appf_uq.report.words.assumptions import (
     transformer_words,
     watch_words,
 )
-from appf_uq.report.words.phrases import rounded, value_words
+from appf_uq.report.words.phrases import cost_words, rounded, value_words
 
 CRITERION_WORDS = {
     "overvoltage": "overvoltage",
@@ -196,5 +196,5 @@ def side_effect_words(row: Any) -> str:
     if row["unserved_kw_change"] > 0:
         words.append(f"It cuts off {rounded(row['unserved_kw_change'])} kW of load.")
     if np.isfinite(row.get("cost", np.nan)):
-        words.append(f"It costs {row['cost']:,.6g}.")
+        words.append(f"It costs {cost_words(row['cost'])}.")
     return " ".join(words)

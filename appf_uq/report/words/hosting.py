@@ -40,8 +40,8 @@ def outline(result: HostingRecord) -> Outline:
     sections = {
         "": (*details(result), *_first_crossings(result)),
         "By criterion, each at its own risk": tuple(_criteria(result)),
-        "Fixes, each with those before it": tuple(_under(result.fixes().set_index("fix"))),
-        "Your plans": tuple(_under(result.plans())),
+        "Fixes, each with those before it": tuple(_under(result.fixes().set_index("fix")[1:])),
+        "Your plans, the best first": tuple(_under(_best_first(result.plans()[1:]))),
         "One plant at one bus": tuple(buses(result)),
         "Note": tuple(notes(result)),
     }
@@ -110,8 +110,13 @@ def _fixes(result: HostingRecord) -> Iterator[str]:
     if is_full and result.capacity.limit:
         yield f"There is no headroom: that is under {NO_HEADROOM:.0%} of the demand."
     if fixes := [each for each in result.found.fixes if not each.harms]:
-        count = counted(len(fixes), "fix", "fixes")
-        yield f"After {count}, it takes {capacity_words(fixes[-1].found)}."
+        # A last fix may only have moved what binds. Of equal capacities, the latest counts.
+        count = max(range(len(fixes), 0, -1), key=lambda k: fixes[k - 1].found["capacity_kw"])
+        best = fixes[count - 1].found
+        words = f"After {counted(count, 'fix', 'fixes')}, it takes {capacity_words(best)}."
+        if best["reached"] and best.get("change_ci_low_kw", 1) <= 0:
+            words += " That is not clearly more."
+        yield words + " No further usual fix helps." * (len(result.found.fixes) < (asked or 0))
     elif result.capacity.limit and (is_full if asked is None else asked) and not result.earlier:
         yield "None of the usual fixes raises it without harm elsewhere."
 
@@ -133,11 +138,16 @@ def change_words(row: Any) -> str:
     return change + ", which may be chance" * bool(np.isfinite(low_kw) and low_kw <= 0 <= high_kw)
 
 
+def _best_first(plans: pd.DataFrame) -> pd.DataFrame:
+    harms = (plans["worsened_places"] > 0) | (plans["unserved_kw_change"] > 0)
+    return plans.iloc[np.lexsort([-plans["capacity_kw"], harms])]
+
+
 def _under(table: pd.DataFrame) -> Iterator[str]:
-    for name, row in table.iloc[1:].iterrows():
+    for name, row in table.iterrows():
         words = f"{name}: {capacity_words(row)}"
         if change := change_words(row):
-            words += f", a change of {change}"
+            words += f"; against the feeder as it is, {change}"
         if row["reached"]:
             words += f". What binds then: {bound_words(row['criterion'], row['place'])}"
         yield f"{words}. {side_effect_words(row)}".strip()

@@ -70,6 +70,10 @@ def interval(risk: Any) -> str:
     return f"{begins} {percent(risk.ci_high)}"
 
 
+def cost_words(cost: float) -> str:
+    return f"{cost:,.0f}" if abs(cost) >= 10_000 else f"{cost:,.5g}"
+
+
 def chance(risk: Any, label: str = "") -> str:
     in_full = f"{percent(risk.probability)} ({label}{interval(risk)})"
     return in_full if risk.probability else interval(risk)

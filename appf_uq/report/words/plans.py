@@ -9,7 +9,7 @@ from appf_uq.base.words import counted, listing
 from appf_uq.questions.findings import Findings
 from appf_uq.questions.plans.alternatives import AS_IS
 from appf_uq.report.words.figures import number
-from appf_uq.report.words.phrases import Outline, chance, percent, rounded
+from appf_uq.report.words.phrases import Outline, chance, cost_words, percent, rounded
 
 _SHOWN = 5
 TITLES = {
@@ -103,7 +103,7 @@ def _row_words(table: pd.DataFrame, name: str) -> str:
         + f", {change_words(row, each)}" * bool(name != AS_IS and row[f"{each}_change"] != 0)
         for each in telling(table)
     ]
-    cost = [f"cost {row['cost']:,.6g}"] if pd.notna(row.get("cost")) else []
+    cost = [f"cost {cost_words(row['cost'])}"] if pd.notna(row.get("cost")) else []
     return f"{name}: {'; '.join(parts + cost)}."
 
 
@@ -151,6 +151,13 @@ def plans_outline(found: Findings) -> Outline:
             f"These cannot be told apart in risk, violated assets or unserved load: "
             f"{listing(ties, 6, '; ')}."
         ]
+    changes = table[[f"{name}_change" for name in telling(table)]].iloc[1:]
+    if len(idle := changes.index[(changes == 0).all(axis=1)]):
+        notes.insert(
+            0,
+            f"These change no figure at all, so check what they say: {listing(list(idle))}. A "
+            "seasonal rating, for one, takes the place of NormAmps.",
+        )
     if len(shedding := table.index[table["unserved_kw_change_ci_low"] > 0]):
         notes += [f"These cut load off, and so rank last: {listing(list(shedding))}."]
     rows = [_row_words(table, name) for name in ranked(table).index]
@@ -204,12 +211,15 @@ def choice_outline(found: Findings) -> Outline:
         verdict = "is shown to keep" if low <= facts["bound"] else "that was tried keeps"
         headline = f"No setting {verdict} the risk under {bound}. "
         headline += f"The nearest is {settings_words(found)}. {risk}."
+        figure = "probability" if facts["kind"] == "any" else "new_or_worsened_probability"
+        if table.loc["chosen", f"{figure}_change_ci_low"] > 0:
+            headline += f" The present settings do better, at {percent(table.loc[AS_IS, figure])}."
     if not facts.get("settled", True):
         headline += " The search was still improving when it stopped, so raise max_trials."
     notes = [*_collapses(table)]
     if len(errors := trials["error"][trials["error"] != ""]):
         notes += [
-            f"{len(errors):,} of {counted(len(trials), 'trial')} could not be solved. "
+            f"{len(errors):,} of {counted(len(trials), 'trial')} had to be left out. "
             f"{errors.iloc[0]}"
         ]
     if (
@@ -221,10 +231,11 @@ def choice_outline(found: Findings) -> Outline:
         ] * (facts["kind"] == "any")
     front = trials[trials["efficient"]]
     front = front.iloc[:: -(-len(front) // _SHOWN) or 1]
+    minimised = found.assumptions["Cost"].rstrip(".")
     sections = {
         "": [_row_words(table, name) for name in table.index[::-1]],
-        f"Cost against risk, by the {len(trials):,} trials of the search": [
-            f"A cost of {row['cost']:,.5g} at a risk of {percent(row['probability'])}."
+        f"Cost ({minimised}) against risk, by the {len(trials):,} trials of the search": [
+            f"A cost of {cost_words(row['cost'])} at a risk of {percent(row['probability'])}."
             for _, row in front.iterrows()
         ],
         "Note": notes,
@@ -247,6 +258,9 @@ def flexible_outline(found: Findings) -> Outline:
         f"{energy_words(lost.loc['flexible'])}. A fixed cap must be "
         f"{rounded(facts['fixed_cap_kw'])} kW, and loses {energy_words(lost.loc['fixed cap'])}."
     )
+    if facts.get("under_clear_sky") or facts.get("is_steady"):
+        how = "a clear sky every day" if facts["under_clear_sky"] else "one power day and night"
+        headline += f" That is with {how}, since the plant has no profile."
     notes = list(facts["notes"])
     if facts["hours_left"]:
         notes.insert(

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from appf_uq.base.words import counted, listing
@@ -62,6 +63,7 @@ METRIC_TITLES = {
     "failed_steps": "Steps without a solution",
     "risk": "Share of scenarios that break a rule",
 }
+_NOTABLE_OVERDRAFT = 0.05
 _PLACES_SHOWN = 5
 
 
@@ -106,7 +108,7 @@ def series_answer(
     headline += _class_words(classes := result.by_class())
     headline = f"{lead}{_collapse_words(result)}{headline} {watch_words(series.snapshot)}".strip()
     verdict = [] if comparison is None else [comparison_verdict(result, comparison)]
-    leading = (*verdict, *_main_figures(result), *class_sentences(classes))
+    leading = (*verdict, *_overdrawn(result), *_main_figures(result), *class_sentences(classes))
     sections = {
         "": (*leading, *comparison_sentences(comparison), *_details(result)),
         PLACES: tuple(_places(result)),
@@ -114,6 +116,17 @@ def series_answer(
         NOTE: tuple(_caveats(result)),
     }
     return Outline(headline, sections, result.feeder.findings, leading=len(leading))
+
+
+def _overdrawn(result: SeriesRecord) -> Iterator[str]:
+    books = result.tally.rows("batteries")
+    given_kwh, over_kwh = (np.sum(books.get(n, 0)) for n in ("discharged_kwh", "overdrawn_kwh"))
+    if over_kwh > _NOTABLE_OVERDRAFT * given_kwh:
+        yield (
+            f"The steps are too long for the batteries: {percent(over_kwh / given_kwh)} of what "
+            "they give is past their reserve, since OpenDSS's keep their power to the end of a "
+            "step. Take shorter steps."
+        )
 
 
 def _class_words(classes: pd.DataFrame) -> str:
