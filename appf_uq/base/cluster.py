@@ -54,15 +54,16 @@ class Cluster:
             return self._client.submit(work, self._shipped[1], task, pure=False)
 
     def result(self, future: Any) -> Any:
+        fetching_s = _LOOK_EVERY_S
         while True:
             with self._explaining(), suppress(TimeoutError):
-                # Fetching has a longer limit than waiting, or a large result would never arrive.
                 if error := future.exception(timeout=_LOOK_EVERY_S):
                     break
-                found = future.result(timeout=GRACE_S)
+                found = future.result(timeout=fetching_s)
                 self._staffed, self._waiting = time.monotonic(), False
                 return found
-            self.threads()
+            # A large result needs longer, but one whose worker has gone would never arrive.
+            fetching_s = GRACE_S if self.threads() and future.done() else _LOOK_EVERY_S
         if isinstance(error, CancelledError):
             raise self._lost() from error
         if type(error).__name__ == "KilledWorker":
