@@ -1,14 +1,20 @@
 """Plans beside a default run, and a sweep of outages beside OpenDSS."""
 
-import time
-from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
-from appf_uq.bench.measuring import CPU, WALL, bare_opendss, feeder_at, print_row
-from appf_uq.grid.feeder import Feeder
-from appf_uq.opendss.binding import OpenDSSError
+from appf_uq.bench.measuring import CPU, WALL, feeder_at, print_row
+from appf_uq.grid.outages import without
+from appf_uq.opendss.solver import OpenDSSSolver
+from appf_uq.samplers import LatinHypercube
+from appf_uq.study.study import Study
 from appf_uq.study.study_file import default_study
+
+_EQUAL_TOLERANCE = 3e-5
+"""OpenDSS's loosest that keeps J1 within our 1e-5 pu."""
+_MOST_ITERATIONS = 30
+"""Where a load's law jumps, OpenDSS can cycle. It is not charged for more."""
 
 
 def run(
@@ -21,8 +27,8 @@ def run(
 ) -> None:
     """CPU time on one thread, with the default inputs. Each plan shortens one primary line.
 
-    OpenDSS solves some evenly spread outages at its default tolerance, which is ten times ours. It
-    gets a sample's demand as one factor, and judges nothing.
+    OpenDSS solves the same samples for some evenly spread outages, warm-started and with batch
+    setters. Its loading is not on the clock, and it judges nothing.
     """
     study = default_study(feeder_at(feeder)).study.replace(threads=1)
     print_row("", "CPU, s", "µs a sample", "ratio")
@@ -33,7 +39,7 @@ def run(
         names = found.table().index[1:]
         ours_s = all_s / (len(names) * samples)
         tried = names[np.linspace(0, len(names) - 1, 2 * opendss_outages + 1, dtype=int)[1::2]]
-        peer_s = _opendss_s(own.feeder, list(tried), samples, mode == "acting")
+        peer_s = _opendss_s(own, list(tried), samples)
         print_row(f"OpenDSS, {mode}", "", f"{1e6 * peer_s:,.0f}", "1")
         times = f"{all_s:.1f}", f"{1e6 * ours_s:,.0f}"
         print_row(f"{len(names):,} outages, {mode}", *times, f"{peer_s / ours_s:.3g}")
@@ -45,17 +51,16 @@ def run(
     print_row(f"{len(lines)} plans", f"{plans_s:.1f}", "", f"{plans_s / run_s:.2g}")
 
 
-def _opendss_s(feeder: Feeder, names: list[str], samples: int, acting: bool) -> float:
-    factors = np.random.default_rng(1).normal(1, 0.1, samples)
-    mode = "Static" if acting else "Off"
-    with bare_opendss(feeder, f"MaxIterations=30 ControlMode={mode}") as engine:
-        began = time.process_time()
-        for name in names:
-            engine.run(f"Open {name} 1")
-            for factor in factors:
-                engine.Solution_Set_LoadMult(factor)
-                with suppress(OpenDSSError):  # Controls that hunt are an outcome too.
-                    engine.Solution_Solve()
-                np.abs(engine.voltages())
-            engine.run_all([f"Close {name} 1", "Init"])
-        return (time.process_time() - began) / (len(names) * samples)
+def _opendss_s(study: Study, names: list[str], samples: int) -> float:
+    columns = study.columns(LatinHypercube().design(study.inputs, samples, rng=1).draws().x)
+    options: Any = {"acting": study.controls_act, "start": study.start_state.positions}
+    seconds = 0.0
+    for name in names:
+        feeder = without(study.extended, [name])
+        with OpenDSSSolver(
+            feeder, study.targets, tolerance=_EQUAL_TOLERANCE, cold_start=False, **options
+        ) as solver:
+            solver.retries = False
+            solver.engine.run(f"Set MaxIterations={_MOST_ITERATIONS}")
+            seconds += CPU.timed(solver.magnitudes, columns)[1]
+    return seconds / (len(names) * samples)

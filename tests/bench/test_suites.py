@@ -83,7 +83,7 @@ def test_a_missing_feeder_is_named(capsys):
 def test_planning_finds_the_capacities_that_opendss_does(capsys, circuits):
     flags = "--suite planning --samples 8 --run-samples 50 --map-samples 8 --buses 3"
     output = bench(capsys, circuits / "regulators_ganged.dss", *flags.split(), "--opendss-buses", 3)
-    assert re.search(r"^connection +8 +6 ", output, re.MULTILINE)
+    assert re.search(r"^connection +8 +7 ", output, re.MULTILINE)
     assert re.search(r"^appf-uq +3 ", output, re.MULTILINE)
     rows = re.findall(r"^\w+ +([\d.]+) +([\d.]+) +\S+% ", output, re.MULTILINE)
     ours, peers = ([float(kw) for kw in own] for own in zip(*rows, strict=True))
