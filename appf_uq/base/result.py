@@ -58,10 +58,13 @@ class BaseResult:
         refuse_existing(path, overwrite)
         sections = [
             Section(name, name.replace("_", " ").capitalize(), tag("div.scroll", _cells(table)))
-            for name, table in self.to_tables().items()
+            for name, table in self._shown_tables().items()
         ]
         versions = {"appf-uq": version("appf-uq")}
         write_page(path, type(self).__name__, self.headline, (), sections, versions)
+
+    def _shown_tables(self) -> dict[str, pd.DataFrame]:
+        return self.to_tables()
 
     def _repr_html_(self) -> str:
         return notebook_view(self.headline, self.to_tables())

@@ -24,6 +24,7 @@ _TABLES = {
     "feeders": ("feeders",),
     "estimate": ("times", "voltages", "inputs", "readings", "next_meters"),
 }
+_OF_A_SERIES = ("uncertainty", "shapes", "profiles", "steps", "step_minutes", "begin")
 _FLAGS = ("samples", "scenarios", "elements", "minimise", "risk", "kind", "max_trials")
 
 
@@ -45,6 +46,9 @@ def run(args: argparse.Namespace) -> int:
         setup = replace(setup, series=series_options(setup, args))
         model, usual = setup.time_series(), setup.series and setup.series.scenarios
         options["scenarios"] = options.pop("samples", None) or options.get("scenarios") or usual
+    elif question == "plans" and (idle := given_flags(args, _OF_A_SERIES)):
+        flag = next(iter(idle)).replace("uncertainty", "no_uncertainty").replace("_", "-")
+        raise ValueError(f"--{flag} is for a time series. Add --over-time, or leave it out.")
     if question == "plans":
         options["plans"] = given_plans(setup, args)
     _complete(options, args)

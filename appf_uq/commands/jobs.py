@@ -17,6 +17,7 @@ from appf_uq.base.checkpoint import stored_fingerprint
 from appf_uq.base.cluster import ClusterError
 from appf_uq.base.files import drafts_in, refuse_input, write_bytes
 from appf_uq.commands.printing import on_one_screen, to_json
+from appf_uq.questions.plans.alternatives import PlanError
 from appf_uq.report.words.phrases import Outline
 
 REPORT = "report.html"
@@ -191,6 +192,9 @@ def job_of(args: argparse.Namespace, name: str, files: Iterable[str]) -> Iterato
         try:
             yield job
             finished = True
+        except PlanError:
+            finished = True
+            raise
         except ClusterError as error:
             raise ClusterError(f"{error} The same command then resumes.") from error
         finally:

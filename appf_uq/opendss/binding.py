@@ -271,13 +271,13 @@ def vocabulary(what: str) -> tuple[str, ...]:
 
 def valid_values(error: OpenDSSError) -> list[str]:
     """The choices, if the error is about a value that is none of them."""
-    described = _described()
-    enums = [*described["globalEnums"]]
-    enums += [each for kind in described["classes"] for each in kind.get("classEnums", ())]
+    schema = described()
+    enums = [*schema["globalEnums"]]
+    enums += [each for kind in schema["classes"] for each in kind.get("classEnums", ())]
     if found := re.search(r'Could not match enum \("([^"]*)"\)', str(error)):
         return next((each["names"] for each in enums if each["name"] == found[1]), [])
     if found := re.match(r'(\w+)\..*\.(\w+): ".*" is not a valid value', str(error)):
-        kinds = [each for each in described["classes"] if each["name"] == found[1]]
+        kinds = [each for each in schema["classes"] if each["name"] == found[1]]
         for entry in (entry for kind in kinds for entry in kind["properties"]):
             if entry["name"] == found[2] and entry["type"] == "MappedIntEnum":
                 own = next(each for each in enums if each["id"] == entry["params"][1])
@@ -287,7 +287,7 @@ def valid_values(error: OpenDSSError) -> list[str]:
     return []
 
 
-def _described() -> Any:
+def described() -> Any:
     with Engine() as engine:
         return json.loads(_text(lib.DSS_ExtractSchema(engine.context, False)))
 
@@ -302,7 +302,7 @@ def _schema() -> dict[str, tuple[int, dict[str, int]]]:
                 for entry in sorted(kind["properties"], key=lambda entry: entry["index"])
             },
         )
-        for kind in _described()["classes"]
+        for kind in described()["classes"]
     }
 
 

@@ -33,6 +33,12 @@ def _plan_words(named: Mapping[str, Alternative]) -> dict[str, str]:
     return {f"Plan {name}": f"{plan}." for name, plan in named.items() if name != AS_IS}
 
 
+def _cost_words(minimise: Any) -> str:
+    if isinstance(minimise, Mapping):
+        return " + ".join(f"{weight:g} × {name}" for name, weight in minimise.items())
+    return "A function of the settings" if callable(minimise) else str(minimise)
+
+
 def with_plan(study: Any, plan: Any) -> Any:
     """The same study on the feeder as this plan leaves it, for any further question."""
     if study.readings is not None:
@@ -124,7 +130,8 @@ def choose(
         Named as in :class:`Alternative`, each with a range as a tuple, or a list of choices.
     minimise : str, dict or callable
         ``"loss_kw"``, ``"curtailed_kw"``, ``"expected_violations"`` or a setting; weights of these,
-        where a negative one maximises; or a function of the settings' dictionary.
+        where a negative one maximises, as does a minus sign before a name;
+        or a function of the settings' dictionary.
     risk : float
         The bound. That it is met is claimed with 95% confidence.
     kind : {"any", "new_or_worsened"}
@@ -144,7 +151,7 @@ def choose(
             f"{name} from {own[0]} to {own[1]}" if isinstance(own, tuple) else f"{name} among {own}"
             for name, own in settings.items()
         ),
-        "Cost": "A function of the settings." if callable(minimise) else f"{minimise}.",
+        "Cost": f"{_cost_words(minimise)}.",
         "Samples": f"{found.facts['search_samples']:,} for each trial, "
         f"with the seed {found.facts['seed']}.",
     }

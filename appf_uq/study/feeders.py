@@ -5,8 +5,8 @@ import json
 import os
 import re
 from collections import Counter
-from contextlib import suppress
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +29,7 @@ from appf_uq.study.findings import FindingsResult
 from appf_uq.study.study_file import default_study, read_study
 
 MAX_FEEDERS = 10_000
+_USUAL_SAMPLES = 2000
 _DEFINES_A_CIRCUIT = re.compile(rb"(?im)^\W{0,3}new\s+(?:object\s*=\s*)?[\"']?circuit\.")
 _REDIRECT = re.compile(rb"""(?im)^[^\w!/]*(?:redirect|compile)\s+[(\["']?([^\r\n)\]"'!]+)""")
 _SIGNS = {".m": rb"\.bus\s*=", ".mat": rb"", ".json": rb"pandapowerNet"}
@@ -50,6 +51,19 @@ class Feeders(FindingsResult):
         """
         return self.tables["feeders"].copy()
 
+    def _shown_tables(self) -> dict[str, pd.DataFrame]:
+        table = self.tables["feeders"]
+        is_refused = table["reason"] != ""
+        rows = {
+            name: _row_parts(row) | {"Notes": row["notes"]}
+            for name, row in table[~is_refused].iterrows()
+        }
+        tables = {
+            "feeders": pd.DataFrame.from_dict(rows, orient="index").rename_axis("Feeder"),
+            "refused": table.loc[is_refused, "reason"].to_frame("Reason").rename_axis("Feeder"),
+        }
+        return {name: each for name, each in tables.items() if len(each)}
+
     def outline(self) -> Outline:
         table = self.tables["feeders"]
         refused, ranked = table[table["reason"] != ""], table[table["reason"] == ""]
@@ -70,9 +84,22 @@ class Feeders(FindingsResult):
         return Outline(headline, sections, (), self.assumptions)
 
 
+def _row_parts(row: pd.Series) -> dict[str, str]:
+    return {
+        "Risk of new or worse": chance(
+            row.drop("probability").rename({_COLUMNS[0]: "probability"})
+        ),
+        "Risk of any": percent(row["probability"]),
+        "Risk of collapse": percent(row["collapse_probability"]),
+        "Violated assets": rounded(row["expected_violations"]),
+        "Worst place": f"{row['worst_place']} {row['limit']}".strip(),
+        "Unserved, kW": rounded(row["unserved_kw"]),
+    }
+
+
 def _row_words(row: pd.Series) -> str:
     parts = [
-        chance(row.drop("probability").rename({_COLUMNS[0]: "probability"})),
+        _row_parts(row)["Risk of new or worse"],
         f"any violation {percent(row['probability'])}",
         f"{rounded(row['expected_violations'])} violated assets",
         row["worst_place"] and f"worst {row['worst_place']}",
@@ -85,7 +112,7 @@ def _row_words(row: pd.Series) -> str:
 class _Folder:
     paths: list[Path]
     study: Path | None
-    samples: int
+    samples: int | None
     seed: int
 
     def tally(self, task: range) -> Tally:
@@ -98,7 +125,8 @@ class _Folder:
     def _row(self, path: Path) -> dict[str, Any]:
         setup = read_study(self.study, circuit=path) if self.study else default_study(read(path))
         feeder = setup.study.feeder
-        result = setup.run(samples=self.samples, rng=self.seed, threads=1)
+        samples = self.samples or setup.run_options.samples
+        result = setup.run(samples=samples, rng=self.seed, threads=1)
         risk, worst = result.risk("new_or_worsened"), result.violations(details=True).reset_index()
         worst = worst.sort_values("kind", ascending=False, kind="stable")
         figures = [risk.value, risk.ci_low, risk.ci_high, result.risk().value]
@@ -111,37 +139,52 @@ class _Folder:
         return dict(zip(_COLUMNS, figures, strict=True))
 
 
-def feeder_files(folder: Path) -> list[Path]:
-    """Cases, and .dss files that are named like a master, define a circuit or redirect to one."""
-    known: dict[Path, bool] = {}
-
-    def is_feeder(path: Path) -> bool:
-        if (path := path.resolve()) not in known:
-            known[path] = False  # for files that redirect in a ring
-            known[path] = holds_feeder(path)
-        return known[path]
-
-    def holds_feeder(path: Path) -> bool:
-        suffix = path.suffix.lower()
-        if suffix not in (".dss", *_SIGNS) or not path.is_file():
-            return False
+def _scanned(path: Path) -> tuple[bool, list[Path | None]]:
+    """Whether it is a case, a master or a circuit, and where it redirects. None is missing."""
+    try:
+        content = path.read_bytes().replace(b"\0", b"")
+    except OSError:
+        return True, []  # Its row tells why.
+    if (suffix := path.suffix.lower()) in _SIGNS:
+        return bool(re.search(_SIGNS[suffix], content)), []
+    targets: list[Path | None] = []
+    for name in _REDIRECT.findall(content):
         try:
-            content = path.read_bytes().replace(b"\0", b"")
-        except OSError:
-            return True  # Its row tells why.
-        if suffix != ".dss":
-            return bool(re.search(_SIGNS[suffix], content))
-        if "master" in path.stem.lower() or _DEFINES_A_CIRCUIT.search(content):
-            return True
-        for name in _REDIRECT.findall(content):
-            with suppress(ValueError, OSError):
-                if is_feeder(files.find(path.parent, name.decode(errors="replace").strip())):
-                    return True
-        return False
+            targets.append(files.find(path.parent, name.decode(errors="replace").strip()).resolve())
+        except (ValueError, OSError):
+            targets.append(None)
+    return "master" in path.stem.lower() or bool(_DEFINES_A_CIRCUIT.search(content)), targets
+
+
+def feeder_files(folder: Path) -> list[Path]:
+    """Cases, and .dss files that are named like a master, define a circuit or redirect to one.
+
+    One that redirects elsewhere and is no part of any may be a broken one, and counts too.
+    """
+    scanned = cache(_scanned)
+
+    def reached(path: Path) -> set[Path]:
+        found, left = {path}, [path]
+        while left:
+            fresh = {each for each in scanned(left.pop())[1] if each} - found
+            found, left = found | fresh, [*left, *fresh]
+        return found
 
     if not folder.is_dir():
         raise ValueError(f"{folder} is not a folder. Name the one that holds the feeders.")
-    if not 0 < len(paths := sorted(filter(is_feeder, folder.rglob("*")))) <= MAX_FEEDERS:
+    reach = {
+        path: reached(path.resolve())
+        for path in sorted(folder.rglob("*"))
+        if path.suffix.lower() in (".dss", *_SIGNS) and path.is_file()
+    }
+    whole = {path for path, own in reach.items() if any(scanned(each)[0] for each in own)}
+    parts = set().union(*(reach[path] for path in whole))
+    paths = [
+        path
+        for path in reach
+        if path in whole or (scanned(path.resolve())[1] and path.resolve() not in parts)
+    ]
+    if not 0 < len(paths) <= MAX_FEEDERS:
         raise ValueError(
             f"{folder} holds {len(paths):,} feeders, and 1 to {MAX_FEEDERS:,} are taken. A feeder "
             "is a MATPOWER or pandapower case, or a .dss file with 'New Circuit' or named master."
@@ -154,7 +197,7 @@ def run_feeders(
     folder: PathLike,
     *,
     study: PathLike | None = None,
-    samples: int = 2000,
+    samples: int | None = None,
     rng: Any = None,
     threads: int | None = None,
     checkpoint: CheckpointPlace = None,
@@ -170,14 +213,16 @@ def run_feeders(
     study : path, optional
         A study file that applies to each, in place of its own circuit. By default each feeder gets
         the default uncertainty.
-    samples : int
-        For each feeder.
+    samples : int, optional
+        For each feeder: 2,000, or those of the study file.
     """
     job, root = (
         Job(threads, checkpoint, client, progress),
         Path(os.path.expanduser(folder)).absolute(),
     )
-    paths, samples, seed = feeder_files(root), whole_number("samples", samples), job.seed(rng)
+    paths, seed = feeder_files(root), job.seed(rng)
+    if samples is not None or study is None:
+        samples = whole_number("samples", _USUAL_SAMPLES if samples is None else samples)
     template = None if study is None else Path(os.path.expanduser(study)).absolute()
     names = [path.relative_to(root).as_posix() for path in paths]
 
@@ -201,5 +246,6 @@ def run_feeders(
     table = table.fillna(dict.fromkeys(("worst_place", "limit", "notes"), ""))
     table = table.sort_values([_COLUMNS[0], "expected_violations"], ascending=False, kind="stable")
     uncertainty = f"That of {template.name}." if template else "Each feeder's default."
-    words = {"Uncertainty": uncertainty, "Samples": f"{samples:,} each, with the seed {seed}."}
+    drawn = f"{samples:,} each" if samples else "Those of the study"
+    words = {"Uncertainty": uncertainty, "Samples": f"{drawn}, with the seed {seed}."}
     return Feeders.of(Findings(None, {"feeders": table}, {"samples": samples, "seed": seed}), words)

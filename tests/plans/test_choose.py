@@ -124,3 +124,50 @@ def test_a_blackout_is_no_choice_unless_it_has_a_price():
 def test_it_says_if_the_present_settings_beat_the_nearest():
     study = uq.Study(read_script(SCRIPT), {"demand": uq.vary("load.*", stats.norm(2, 0.3))})
     assert "The present settings do better" in study.choose({SIZE: [1.5, 2]}, rng=1).headline
+
+
+def town(more=""):
+    return uq.Study(read_script(SCRIPT + more), {"demand": uq.vary("load.*", stats.norm(1, 0.1))})
+
+
+BANK = "New Load.motor bus1=e kV=12.47 kW=1 kvar=300\nNew Capacitor.c bus1=e kV=12.47 kvar=300"
+
+
+@pytest.mark.parametrize(
+    ("name", "on", "off"),
+    [("enabled", "on", "off"), ("enabled", 1, 0), ("enabled", True, None), ("states", "on", None)],
+)
+def test_yes_and_no_are_understood_however_they_are_said(name, on, off):
+    plans = {"on": {f"capacitor.c:{name}": on}, "off": {f"capacitor.c:{name}": off}}
+    changes_kw = town(BANK).plans(plans, samples=50, rng=1).table()["loss_kw_change"]
+    assert changes_kw["on"] == pytest.approx(0, abs=1e-3)
+    assert changes_kw["off"] > 1
+
+
+@pytest.mark.parametrize(
+    ("settings", "words"),
+    [({"line.b:switch": "open"}, "is yes or no"), ({"capacitor.c:states": 0.8}, "a whole number")],
+)
+def test_a_value_that_opendss_would_misread_is_refused(settings, words):
+    with pytest.raises(ValueError, match=words):
+        town(BANK).plans({"plan": settings}, samples=50)
+
+
+def test_a_range_of_states_has_only_whole_numbers():
+    found = town(BANK).choose({"capacitor.c:states": (0, 1)}, risk=0.9, rng=1)
+    assert found.settings == {"capacitor.c:states": 1}
+
+
+@pytest.mark.parametrize("opened", ["Open Line.tie 1", "Open Line.tie 2", "Disable Line.tie"])
+def test_it_closes_a_tie_however_that_was_opened(opened):
+    study = town(f"New Line.tie bus1=m bus2=e r1=6 x1=2 r0=6 x0=2 c1=0 c0=0\n{opened}")
+    found = study.choose({"line.tie:closed": [False, True]}, rng=1)
+    assert found.settings == {"line.tie:closed": True}
+    losses_kw = found.table()["loss_kw"]
+    assert losses_kw["chosen"] / losses_kw["as is"] == pytest.approx(4 / 7, abs=0.02)
+
+
+def test_it_says_if_no_setting_matters_and_a_minus_sign_maximises():
+    found = town().choose({"line.b:faultrate": [1, 2]}, minimise="-line.b:faultrate", rng=1)
+    assert found.settings == {"line.b:faultrate": 2}
+    assert "no setting changes any figure" in found.headline

@@ -74,21 +74,29 @@ def test_a_folder_is_ranked_and_a_refused_feeder_is_a_row(folder, capsys):
     assert list(table.index) == ["sub/weak.dss", "town.dss", "broken.dss"]
     assert "gone.dss" in table.loc["broken.dss", "reason"]
     assert "2 of 3 feeders" in capsys.readouterr().out
+    page = (folder / "out" / "report.html").read_text("utf-8")
+    assert "Risk of new or worse" in page
+    assert "gone.dss" in page
 
 
 def test_a_folder_has_the_variants_that_redirect_to_a_circuit(folder):
     (folder / "peak.dss").write_text("Redirect TOWN.dss ! the base\nSet LoadMult=2")
     (folder / "worse.dss").write_text('Compile "peak.dss"\nSet LoadMult=3')
-    (folder / "part.dss").write_text("! Redirect town.dss\nRedirect part.dss")
+    (folder / "part.dss").write_text("! Redirect town.dss")
+    (folder / "typo.dss").write_text("Redirect gone.dss")
     table = uq.run_feeders(folder, samples=100, rng=1).table()
-    assert set(table.index) == {"town.dss", "peak.dss", "worse.dss"}
+    assert set(table.index) == {"town.dss", "peak.dss", "worse.dss", "typo.dss"}
+    assert "gone.dss" in table.loc["typo.dss", "reason"]
     assert table.loc["worse.dss", "probability"] > 0.9 > table.loc["town.dss", "probability"]
 
 
 def test_a_study_file_gives_its_commands_to_each_feeder(folder):
-    (folder / "all.toml").write_text('[feeder]\ncommands = ["Set LoadMult=3"]')
-    table = uq.run_feeders(folder, study=folder / "all.toml", samples=100, rng=1).table()
+    (folder / "all.toml").write_text(
+        '[feeder]\ncommands = ["Set LoadMult=3"]\n[sampler]\nsamples = 16'
+    )
+    table = uq.run_feeders(folder, study=folder / "all.toml", rng=1).table()
     assert table.loc["town.dss", "probability"] > 0.9
+    assert table.loc["town.dss", "ci_low"] < 0.9
 
 
 def test_a_folder_with_no_feeder_that_can_be_studied_is_bad_input(folder):
@@ -104,3 +112,14 @@ def test_a_typed_plan_takes_settings_and_a_name_of_its_own(folder, capsys):
     assert main([*command, "big: line.b:size = 2; Edit Line.a r1=2", *same]) == 0
     losses_kw = pd.read_csv(folder / "out" / "plans.csv", index_col=0)["loss_kw"]
     assert losses_kw["big"] == pytest.approx(losses_kw["same"], rel=1e-4)
+
+
+def test_a_refused_plan_leaves_its_folder_free_for_the_corrected_one(folder):
+    command = ["plans", str(folder / "study.toml"), "--out", str(folder / "out"), "--plan"]
+    assert main([*command, "typo: Edit Line.c r1=1"]) == 2
+    assert main([*command, "right: Edit Line.b r1=1"]) == 0
+
+
+def test_a_flag_of_a_series_needs_over_time(folder, capsys):
+    assert main(["plans", str(folder / "study.toml"), "--steps", "24"]) == 2
+    assert "--steps is for a time series" in capsys.readouterr().err

@@ -172,6 +172,7 @@ def test_a_snapshot_does_not_count_on_a_dispatched_battery():
     battery = uq.Battery(300, bus="e", kwh=2000, shave_above_kw=5000)
     study, beside = uq.Study(feeder, inputs), uq.Study(feeder.with_der([battery]), inputs)
     np.testing.assert_allclose(beside([[1.0]]), study([[1.0]]), atol=1e-6)
+    assert "These idle" in " ".join(beside.run(16, rng=1).answer().caveats)
     with pytest.raises(ValueError, match="Compare it over time"):
         study.plans({"battery": battery})
     plain, dispatched = (
@@ -190,3 +191,41 @@ def test_a_charger_that_nothing_constrains_loses_nothing():
 def test_unserved_load_over_time_follows_the_shape():
     table = series_of().plans({"cut": "Open Line.b 1"}).table()
     assert table.loc["cut", "unserved_kw"] == pytest.approx(500 * np.mean(DAY))
+
+
+@pytest.mark.parametrize("command", ["Disable StorageController.c", "Disable Storage.s"])
+def test_a_plan_may_take_away_a_controller_or_its_battery(command):
+    more = controlled("kWhrated=5000 %stored=70")
+    peaks_kw = series_of(more).plans({"none": command}).table()["peak_kw"]
+    expected = [opendss_head_kw(more + each).max() for each in ("", command)]
+    assert expected[1] > expected[0] + 100
+    assert peaks_kw.tolist() == pytest.approx(expected, abs=1)
+
+
+def test_a_controller_goes_on_with_the_batteries_that_are_enabled():
+    spare = "New Storage.spare bus1=m kV=12.47 kWrated=250 kVA=250 kWhrated=5000"
+    more = spare + controlled("kWhrated=5000 %stored=70") + "Disable Storage.spare"
+    assert head_kw(series_of(more)).max() == pytest.approx(opendss_head_kw(more).max(), abs=1)
+
+
+def test_a_snapshot_does_not_resize_a_controlled_battery():
+    feeder = read_script(SCRIPT + controlled("kWhrated=600"))
+    with pytest.raises(ValueError, match="Compare it over time"):
+        uq.Study(feeder, {"demand": uq.vary("load.*", 1.0)}).plans({"big": {"storage.*:size": 3}})
+
+
+def test_plans_over_time_tell_what_batteries_give_past_their_reserve():
+    found = series_of(steps=24).plans({"battery": uq.Battery(500, bus="e", kwh=500)})
+    assert found.table()["overdrawn_kwh"].tolist() == pytest.approx([0, 500 - 135])
+    assert "past their reserve" in str(found)
+
+
+def test_a_battery_that_nobody_has_taken_up_counts_in_no_charge():
+    battery = {"kw": 300, "kwh": 200, "shave_above_kw": 520}
+    certain = series_of(der=[uq.Battery(customer="town", **battery)]).run()
+    drawn = series_of(inputs={"some": uq.uptake(uq.Battery(**battery), share=0.5)}).run(40, rng=1)
+    one, mean = (each.batteries()["mean"].droplevel(0) for each in (certain, drawn))
+    assert mean["discharged_kwh"] < 0.9 * one["discharged_kwh"]
+    shares = ["cycles", "lowest_charge", "mean_charge"]
+    assert mean[shares].tolist() == pytest.approx(one[shares].tolist(), rel=0.01)
+    np.testing.assert_allclose(drawn.state_of_charge(), certain.state_of_charge(), atol=0.01)

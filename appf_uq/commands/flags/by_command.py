@@ -233,7 +233,11 @@ def choose(parser: argparse.ArgumentParser) -> None:
         metavar="NAME=LOW:HIGH|A,B",
         help="as in regcontrol.reg1:vreg=118:126",
     )
-    add("--minimise", "--minimize", help="loss_kw (the default), curtailed_kw or a setting")
+    add(
+        "--minimise",
+        "--minimize",
+        help="loss_kw (the default), curtailed_kw or a setting; =-NAME maximises",
+    )
     add("--risk", type=share, metavar="P", help="the bound (default: 0.05)")
     add("--kind", help="what counts: any (the default) or new_or_worsened")
     add("--samples", type=count, metavar="N", help="for each trial (default: 2,000)")
@@ -257,7 +261,7 @@ def feeders(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("folder", type=place, metavar="FOLDER", help="with feeders at any depth")
     add("--study", type=place, metavar="FILE", help="a study file to apply to each")
-    add("--samples", type=count, metavar="N", help="for each (default: 2,000)")
+    add("--samples", type=count, metavar="N", help="for each (default: 2,000, or the study's)")
     add_job_arguments(add)
 
 

@@ -78,7 +78,8 @@ class _Reader:
         ratios = {i.name: kvar_per_kw(i.number("pf")) * bool(i.given("pf")) for i in idle}
         links = _side_by_side([link for item in items for link in self._links(item)])
         held = [n for n in self._feeder.held_controls if n.startswith("storagecontroller.")]
-        fleets = tuple(read_fleet(self._engine, self._engine.find(name)) for name in held)
+        read = (read_fleet(self._engine, self._engine.find(name)) for name in held)
+        fleets = tuple(fleet for fleet in read if fleet.members)
         members = {name for fleet in fleets for name in fleet.members}
         stores = {i.name: self._store(i, i.name in members) for i in items if i.kind == "storage"}
         systems = [item for item in items if item.kind == "pvsystem"]

@@ -32,10 +32,13 @@ def read_fleet(engine: Engine, control: Item) -> Fleet:
     if modes[1] == "time":
         levels[:, 1] = -np.inf
     (high, low), *by_season = map(tuple, levels.tolist())
-    members = control.texts("elementlist")
+    listed = (f"storage.{n.lower().removeprefix('storage.')}" for n in control.texts("elementlist"))
+    enabled = {battery.name for battery in engine.enabled("storage")}
+    weights = dict(zip(listed, control.numbers("weights").tolist(), strict=False))
+    members = tuple(name for name in weights if name in enabled)
     return Fleet(
-        members=tuple(f"storage.{name.lower().removeprefix('storage.')}" for name in members),
-        weights=tuple(control.numbers("weights").tolist()),
+        members=members,
+        weights=tuple(weights[name] for name in members),
         high=high,
         low=low,
         element=element.name,

@@ -12,7 +12,8 @@ from appf_uq.base.words import listing
 from appf_uq.grid.adding.der import DER, PV, default_name
 from appf_uq.grid.devices import Inverter, WindTurbine
 from appf_uq.grid.feeder import Feeder
-from appf_uq.grid.script_syntax import quoted
+from appf_uq.grid.script_syntax import BASE_CASE_BEGINS, quoted
+from appf_uq.opendss.properties import is_yes, written
 from appf_uq.opendss.reader import read_changed
 from appf_uq.opendss.resizing import resizing_commands
 
@@ -39,7 +40,8 @@ class Alternative:
     settings : dict
         By ``"pattern:property"``. That is a property of OpenDSS, as in ``"regcontrol.*:vreg"``;
         ``volt_var`` or ``volt_watt`` of PV systems; or ``size``, a factor on a device's size.
-        A line or a transformer of size 2 has twice its rating and half its impedance.
+        A line or a transformer of size 2 has twice its rating and half its impedance, and
+        ``closed`` switches it.
     cost : float, optional
         In any unit. It is only shown.
     """
@@ -85,10 +87,10 @@ class Alternative:
                 inverters.setdefault(pattern, {})[_OF_INVERTERS[what]] = value
             elif _is_branch_size(name):
                 branch_sizes |= dict.fromkeys(_matches(pattern, feeder, feeder.branch_index), value)
+            elif what == "closed" and pattern.startswith(_BRANCHES):
+                commands += _switching(_named(feeder, pattern), is_yes(name, value))
             elif what != "size":
-                text = (
-                    f"[{' '.join(map(str, value))}]" if isinstance(value, list | tuple) else value
-                )
+                text = written(pattern, what, value)
                 commands += [f"Edit {quoted(n)} {what}={text}" for n in _named(feeder, pattern)]
         feeder = _resized(feeder, commands, branch_sizes)
         for pattern, settings in inverters.items():
@@ -171,12 +173,16 @@ def checked_plans(plans: Any) -> dict[str, Alternative]:
     return found
 
 
+class PlanError(ValueError):
+    """A job with this plan can never finish, so its checkpoint is of no use."""
+
+
 @contextmanager
 def blaming(name: str) -> Iterator[None]:
     try:
         yield
     except ValueError as error:
-        raise ValueError(f"Plan {name!r}: {error}") from None
+        raise PlanError(f"Plan {name!r}: {error}") from None
 
 
 def split_setting(name: str) -> tuple[str, str]:
@@ -198,6 +204,12 @@ def _is_branch_size(name: str) -> bool:
 def _is_of_inverters(name: str) -> bool:
     pattern, what = split_setting(name)
     return what in _OF_INVERTERS and pattern.startswith("pvsystem.")
+
+
+def _switching(names: list[str], closes: bool) -> list[str]:
+    """A tie may have been opened at either end, or disabled."""
+    verbs = ("Enable {}", "Close {} 1", "Close {} 2") if closes else ("Enable {}", "Open {} 1")
+    return [verb.format(quoted(name)) for name in names for verb in verbs]
 
 
 def _named(feeder: Feeder, pattern: str) -> list[str]:
@@ -239,6 +251,8 @@ def _after(feeder: Feeder, commands: Iterable[str]) -> Feeder:
         if (bus := node.rpartition(".")[0]) not in feeder.topology.buses:
             hint = nearest_hint(bus, feeder.topology.buses) or " Check its name."
             raise ValueError(f"The bus {bus!r} is new, and nothing supplies it.{hint}")
+    # A script from an earlier release keeps its base case, which disables the held controls.
+    still_disabled = () if BASE_CASE_BEGINS in feeder.snapshot_script else feeder.held_controls
     before = dict(zip(feeder.devices.names, feeder.devices.equipment, strict=True))
     equipment = list(read.devices.equipment)
     for k, name in enumerate(read.devices.names):
@@ -250,7 +264,7 @@ def _after(feeder: Feeder, commands: Iterable[str]) -> Feeder:
         read,
         devices=replace(read.devices, equipment=tuple(equipment)),
         der=tuple(record for record in feeder.der if record.element in read.driver_index),
-        held_controls=tuple(dict.fromkeys(feeder.held_controls + read.held_controls)),
+        held_controls=tuple(dict.fromkeys(still_disabled + read.held_controls)),
         path=feeder.path,
         commands=feeder.commands + read.commands,
     )

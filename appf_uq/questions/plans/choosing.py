@@ -22,6 +22,7 @@ from appf_uq.base.runner import Runner
 from appf_uq.base.words import listing
 from appf_uq.jit.lanes import Array
 from appf_uq.model.feeder_model import FeederModel
+from appf_uq.opendss.properties import takes_whole_numbers
 from appf_uq.questions.findings import Findings
 from appf_uq.questions.plans import comparing
 from appf_uq.questions.plans.alternatives import AS_IS, Alternative, split_setting
@@ -53,6 +54,8 @@ class _Trial:
     ci_high: float = 1.0
     violations: float = math.inf
     error: str = ""
+    means: bytes = b""
+    """Of all its figures."""
 
 
 class _Box:
@@ -67,8 +70,8 @@ class _Box:
                 raise ValueError(
                     f"{name!r} needs a range as (low, high), or a list of choices; got {given!r}."
                 )
-        self.given = dict(settings)
-        self.is_range = np.array([isinstance(each, tuple) for each in settings.values()])
+        self.given = {name: _choices(name, given) for name, given in settings.items()}
+        self.is_range = np.array([isinstance(each, tuple) for each in self.given.values()])
 
     def at(self, point: Array) -> dict[str, Any]:
         found = {}
@@ -89,12 +92,32 @@ class _Box:
         return [(np.array(own) + 0.5) / counts for own in product(*map(range, counts))]
 
 
+def _choices(name: str, given: Any) -> Any:
+    """A range of a property that takes whole numbers is the list of those."""
+    if isinstance(given, list) or not takes_whole_numbers(*split_setting(name)):
+        return given
+    whole = range(math.ceil(given[0]), math.floor(given[1]) + 1)
+    if not 0 < len(whole) <= _GRID:
+        raise ValueError(f"{name!r} takes whole numbers. Give a range with 1 to {_GRID:,} of them.")
+    return list(whole)
+
+
+def _weights(minimise: Any) -> Mapping[Any, Any]:
+    """A name with a minus sign is maximised."""
+    if isinstance(minimise, Mapping):
+        return minimise
+    name = str(minimise).strip()
+    return {name.removeprefix("-"): -1.0 if name.startswith("-") else 1.0}
+
+
 def _cost_of(minimise: Any, names: list[str]) -> Callable[[dict[str, Any], Array], float]:
     """From the settings and the means of ``FIGURES``."""
     if callable(minimise):
         return lambda settings, _: float(minimise(dict(settings)))
-    weights = minimise if isinstance(minimise, Mapping) else {minimise: 1.0}
-    weights = {choice("minimise", name, (*_COSTS, *names)): w for name, w in weights.items()}
+    weights = {
+        choice("minimise", name, (*_COSTS, *names)): weight
+        for name, weight in _weights(minimise).items()
+    }
 
     def cost(settings: dict[str, Any], means: Array) -> float:
         values = dict(zip(FIGURES, means, strict=True)) | settings
@@ -162,7 +185,12 @@ class _Search:
         )
         cost, violations = np.nan_to_num([cost, violations], nan=math.inf, posinf=math.inf)
         return replace(
-            trial, cost=cost, risk=risk.value, ci_high=risk.ci_high, violations=violations
+            trial,
+            cost=cost,
+            risk=risk.value,
+            ci_high=risk.ci_high,
+            violations=violations,
+            means=means.tobytes(),
         )
 
     def rank(self, trial: _Trial) -> tuple[float, ...]:
@@ -276,7 +304,7 @@ def choose(
     purpose = ["choose", repr(box.given), repr(minimise), risk, column, most]
     planned = (len(box.all_points(most)) or most) * samples + 2 * _CONFIRMING_FACTOR * samples
     with runner_for(job, study, draws, planned, job.workers(study.flow.threads), purpose) as runner:
-        may_shed = "unserved_kw" in (minimise if isinstance(minimise, Mapping) else [minimise])
+        may_shed = "unserved_kw" in _weights(minimise)
         search = _Search(
             study, box, cost, risk, column, draws.design(study.inputs), runner, may_shed
         )
@@ -300,6 +328,8 @@ def choose(
     facts = {"settings": chosen.settings, "meets": bool(found.ci_high <= risk), "bound": risk}
     facts |= {"risk": [found.value, found.ci_low, found.ci_high], "kind": _KINDS[column]}
     facts |= {"samples": fresh.size, "search_samples": samples, "seed": seed, "settled": is_settled}
+    solved = [trial.means for trial in search.trials.values() if not trial.error]
+    facts["without_effect"] = len(solved) > 1 and len(set(solved)) == 1
     return Findings(study.feeder, {"plans": table, "trials": _trials(search)}, facts)
 
 

@@ -11,7 +11,7 @@ from appf_uq.jit.lanes import Array
 from appf_uq.samplers import Estimate, mean_interval, probability_interval
 
 _FEW_DIFFERING = 50
-_TELLING = ["probability", "expected_violations", "unserved_kw"]
+_TELLING = ["probability", "expected_violations", "unserved_kw", "violation_hours"]
 
 
 def _mean(values: Array, replicate: Array) -> Estimate:
@@ -82,8 +82,8 @@ class Paired:
         return pd.DataFrame(rows, self._index, names)
 
     def alike(self) -> dict[str, list[str]]:
-        """For each, those whose risk, violated assets and unserved load may be the same."""
-        telling = [self._columns.index(name) for name in _TELLING]
+        """For each, those whose risk, violations and unserved load may be the same."""
+        telling = [self._columns.index(name) for name in _TELLING if name in self._columns]
         found: dict[str, list[str]] = {name: [] for name in self._index}
         for (j, first), (k, second) in combinations(enumerate(self._index), 2):
             moved = self.change_of(k, j)

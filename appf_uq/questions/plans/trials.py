@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from appf_uq.base.names import matcher
 from appf_uq.engine.solution import Solution
 from appf_uq.grid.feeder import Feeder
 from appf_uq.grid.outages import Supply
@@ -16,6 +17,7 @@ from appf_uq.model.feeder_model import FeederModel
 from appf_uq.model.unserved import lost_to_outages_kw, sampled_demand_kw, supplied, unserved_shares
 from appf_uq.questions.plans.alternatives import Alternative
 from appf_uq.questions.risk.asset_counts import AssetCounter, violated_classes
+from appf_uq.questions.series.ledger import Ledger
 from appf_uq.questions.series.model import SeriesModel
 from appf_uq.questions.series.scoring import METRICS, Score
 
@@ -23,6 +25,7 @@ BY_CLASS = [f"{name}_{what}" for what in ("probability", "violations") for name 
 FIGURES = ["probability", "new_or_worsened_probability", "collapse_probability"]
 FIGURES += ["expected_violations", "unserved_kw", "loss_kw", "curtailed_kw", *BY_CLASS]
 OVER_TIME = ["violation_hours", "loss_kwh", "curtailed_kwh", "tap_operations", "peak_kw"]
+OVER_TIME += ["overdrawn_kwh"]
 TOTALS = "loss_kw", "curtailed_kw"
 
 
@@ -47,12 +50,23 @@ def _live(feeder: Feeder, whole: Feeder) -> Array:
     return supplied(feeder, np.abs(feeder.base_case_v / feeder.base_v), whole)
 
 
+def _counts_on_dispatch(feeder: Feeder, plan: Alternative) -> bool:
+    """Whether it adds or resizes a battery that follows a reading."""
+    names = {unit.element for unit in feeder.der if unit.is_dispatched}
+    if any(name.startswith("storagecontroller.") for name in feeder.held_controls):
+        batteries = {name for name in feeder.devices.names if name.startswith("storage.")}
+        names |= batteries - {unit.element for unit in feeder.der}
+    resizes = any(any(map(matcher(pattern), names)) for pattern in plan.sizes)
+    return resizes or any(unit.is_dispatched for unit in plan.der)
+
+
 def carried_by(study: FeederModel, plan: Alternative) -> Carried | None:
     """The study as a plan leaves it, on the same samples. None if the plan changes nothing."""
-    if any(unit.is_dispatched for unit in plan.der):
+    if _counts_on_dispatch(study.extended, plan):
         raise ValueError(
             "A snapshot cannot tell whether a battery that shaves peaks or keeps a surplus has "
-            "charge left. Compare it over time, with series.plans or --over-time."
+            "charge left. Compare it over time, with series.plans or 'appf-uq plans --over-time', "
+            "and leave it out here."
         )
     feeder = plan.applied_to(study.feeder)
     if feeder is study.feeder and not plan.sizes:
@@ -124,13 +138,16 @@ class SeriesTrial:
         series, judge = self._series, self._series.judge
         score = Score(judge, len(x), len(series.feeder.controls))
         unserved_kw = np.zeros(len(x))
-        for columns, steps in series.windows(x[:, : len(series.input_names)], judge.outputs):
+        ledger = Ledger(series.schedule.stores, series.clock, len(x))
+        x = x[:, : len(series.input_names)]
+        for columns, steps in series.windows(x, judge.outputs, ledger=ledger):
             score.add(steps)
             for k, own in enumerate(columns if self._cut_off.any() else ()):
                 demand_kw = sampled_demand_kw(series.schedule.feeder, self._targets, own)
                 unserved_kw[k] += demand_kw.sum(axis=0) @ self._cut_off / series.steps
         rows = score.rows()
         metrics: Any = dict(zip(METRICS, rows["metrics"].T, strict=True))
+        metrics["overdrawn_kwh"] = ledger.rows()["overdrawn_kwh"].sum(axis=1)
         solved, span_h = metrics["failed_steps"] == 0, series.steps * series.clock.step_h
         totals = [metrics[f"{name}h"] / span_h for name in TOTALS]
         figures = figures_of(score.asset_counts(), solved, unserved_kw, totals)

@@ -115,8 +115,8 @@ class SeriesRecord:
             return pd.DataFrame()
         clock, names = self.series.clock, list(self.series.schedule.stores)
         steps = np.bincount(hours_of(clock, np.arange(clock.steps)), minlength=24)
-        count = np.where(steps, steps * len(kept["cycles"]), np.nan)
-        means = self.tally.sums["charge_by_hour"][0] / count
+        count = np.outer(np.isfinite(kept["cycles"]).sum(axis=0), steps)
+        means = self.tally.sums["charge_by_hour"][0] / np.where(count, count, np.nan)
         return pd.DataFrame(means, pd.Index(names, name="battery"), pd.RangeIndex(24, name="hour"))
 
     def _described(self, values: Array, index: Any, least: float = -np.inf) -> pd.DataFrame:

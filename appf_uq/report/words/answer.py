@@ -14,6 +14,7 @@ from appf_uq.report.pages.violation_shares import cause_sentences
 from appf_uq.report.words.assumptions import (
     backwards_words,
     balance_words,
+    idle_battery_words,
     transformer_words,
     watch_words,
 )
@@ -187,7 +188,7 @@ def _caveats(result: ExplainedRun) -> Iterator[str]:
     yield from _failures(result)
     yield from _balance(result)
     yield from result.doubts
-    yield from filter(None, [result.record.learnt])
+    yield from filter(None, [result.record.learnt, idle_battery_words(result.study.extended)])
     if (tol_pu := result.study.flow.tol_pu) > result.study.options.get(
         "tol_pu", DEFAULT_TOLERANCE_PU
     ):

@@ -8,7 +8,7 @@ import pandas as pd
 
 from appf_uq.base.names import listed
 from appf_uq.base.result import notebook_view
-from appf_uq.base.words import counted
+from appf_uq.base.words import counted, listing
 from appf_uq.formats.circuit_file import keeps_var_limits
 from appf_uq.grid.feeder import Feeder
 from appf_uq.grid.head import head_name
@@ -39,6 +39,11 @@ _FACTOR_WORDS = {"kw": "kW", "kvar": "kvar", "size": "size", "impedance": "serie
 _MEGAWATTS_FROM_KW = 10_000
 
 
+def idle_battery_words(feeder: Feeder) -> str:
+    idle = [record.element for record in feeder.der if record.is_dispatched]
+    return f"These idle, since only a time series dispatches them: {listing(idle)}." if idle else ""
+
+
 def study_assumptions(study: FeederModel) -> dict[str, str]:
     feeder = study.extended
     words = {"Feeder": feeder_words(study.extended)}
@@ -48,8 +53,8 @@ def study_assumptions(study: FeederModel) -> dict[str, str]:
         words["Added DER"] = (
             f"{added_words(study)}. Violations are new if the base case without them has none."
         )
-    if idle := [record.element for record in feeder.der if record.is_dispatched]:
-        words["Idle batteries"] = f"{devices_words(idle)}, which only a time series dispatches."
+    if idle := idle_battery_words(feeder):
+        words["Batteries"] = idle
     if notes := feeder.notes[len(feeder.findings) :]:
         words["Notes on the circuit"] = " ".join(notes)
     words |= {f"Input {key}": input_words(study, key) for key in study.groups}

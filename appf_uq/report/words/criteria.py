@@ -17,6 +17,7 @@ from appf_uq.questions.connection.record import rated_kva
 from appf_uq.report.words.assumptions import (
     balance_words,
     controls_words,
+    idle_battery_words,
     input_words,
     law_words,
     margin_words,
@@ -126,6 +127,8 @@ def judging_assumptions(
         "significant": f"It counts once the added DER has moved that place by {margins}.",
     }
     words = {f"Input {key}": input_words(study, key) for key in study.groups}
+    if idle := idle_battery_words(study.extended):
+        words["Existing batteries"] = idle
     if IMPORT in ways and any(
         name.startswith("pvsystem.") for name in study.extended.devices.names
     ):

@@ -23,6 +23,7 @@ TITLES = {
     "curtailed_kw": "Curtailed, kW",
     "tap_operations": "Tap steps",
     "peak_kw": "Peak supply, kW",
+    "overdrawn_kwh": "Battery energy past the reserve, kWh",
 }
 _DECIDING = ["unserved_kw", "probability", "violation_hours", "collapse_probability"]
 _DECIDING += ["expected_violations", "new_or_worsened_probability"]
@@ -121,7 +122,7 @@ def _findings(found: Findings) -> tuple[str, ...]:
 def plans_outline(found: Findings) -> Outline:
     table = found.tables["plans"]
     best, as_is = best_plan(table), table.loc[AS_IS]
-    alike = best["alike"].split("; ") if best["alike"] else []
+    alike = [name for name in best["alike"].split("; ") if name not in ("", AS_IS)]
     if best.name == AS_IS:
         headline = (
             f"No plan is clearly better than the feeder as it is, whose risk is {_chance(as_is)}."
@@ -158,6 +159,11 @@ def plans_outline(found: Findings) -> Outline:
             f"These change no figure at all, so check what they say: {listing(list(idle))}. A "
             "seasonal rating, for one, takes the place of NormAmps.",
         )
+    if "overdrawn_kwh" in telling(table):
+        notes += [
+            "As in OpenDSS, batteries keep their power to the end of a step, and so give energy "
+            "past their reserve. Shorter steps reduce that."
+        ]
     if len(shedding := table.index[table["unserved_kw_change_ci_low"] > 0]):
         notes += [f"These cut load off, and so rank last: {listing(list(shedding))}."]
     rows = [_row_words(table, name) for name in ranked(table).index]
@@ -214,6 +220,8 @@ def choice_outline(found: Findings) -> Outline:
         figure = "probability" if facts["kind"] == "any" else "new_or_worsened_probability"
         if table.loc["chosen", f"{figure}_change_ci_low"] > 0:
             headline += f" The present settings do better, at {percent(table.loc[AS_IS, figure])}."
+    if facts.get("without_effect"):
+        headline += " But no setting changes any figure, so check them. A tie takes :closed."
     if not facts.get("settled", True):
         headline += " The search was still improving when it stopped, so raise max_trials."
     notes = [*_collapses(table)]

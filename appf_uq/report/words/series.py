@@ -186,12 +186,14 @@ def _main_figures(result: SeriesRecord) -> Iterator[str]:
 
 def _details(result: SeriesRecord) -> Iterator[str]:
     yield from hunting_words(result)
-    if result.has_batteries:
-        means = result.batteries()["mean"].unstack()
+    if (
+        result.has_batteries
+        and np.isfinite((books := result.tally.rows("batteries"))["cycles"]).any()
+    ):
         yield (
-            f"Batteries give {figure(means['discharged_kwh'].sum())} kWh in up to "
-            f"{figure(means['cycles'].max())} full cycles, and go down to "
-            f"{percent(means['lowest_charge'].min())} of their charge."
+            f"Batteries give {figure(books['discharged_kwh'].sum(axis=1).mean())} kWh, in up to "
+            f"{figure(np.nanmax(books['cycles']))} full cycles, and go down to "
+            f"{percent(np.nanmin(books['lowest_charge']))} of their charge."
         )
     for name, rule in result.rules().drop(ANY_STEP, errors="ignore").iterrows():
         if rule["probability"]:
