@@ -1,5 +1,6 @@
 """The criteria against a plain loop over OpenDSS that has none of the product's code."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -8,14 +9,22 @@ import pandas as pd
 import pytest
 
 import appf_uq as uq
+from appf_uq.commands.added_der import study_at_loads
 from appf_uq.opendss import read_script
+from appf_uq.questions.added_der import marching
 from appf_uq.questions.added_der.crossings import capacities
 from appf_uq.samplers import Uniform
+from appf_uq.study.study_file import default_study
 from tests.engine.oracle import WIDE_BANDS
 from tests.questions.test_hosting import REGULATED
 
 CIRCUIT = REGULATED.replace(
     "Set Volt", "New Load.lateral phases=1 bus1=b.2 kv=7.2 kw=120 vminpu=0.7 vmaxpu=1.3\nSet Volt"
+)
+HUNTING = REGULATED.replace("vreg=123.5", "vreg=124").replace(
+    "Set Volt",
+    "New Capacitor.c bus1=c kv=12.47 kvar=900\n"
+    "New CapControl.c capacitor=c element=line.a type=pf on=0.93 off=-0.97\nSet Volt",
 )
 J1 = "J1/Master_noPV.dss"
 DEMAND = {"demand": uq.vary("load.*", Uniform(0.3, 1.0))}
@@ -366,13 +375,35 @@ CalcVoltageBases
 
 def test_a_violation_that_lasts_only_while_controls_hunt_is_found():
     """A request is judged at its own size, without the search."""
-    bank = "New Capacitor.c bus1=c kv=12.47 kvar=900\n"
-    bank += "New CapControl.c capacitor=c element=line.a type=pf on=0.93 off=-0.97\n"
-    script = REGULATED.replace("vreg=123.5", "vreg=124").replace("Set Volt", bank + "Set Volt")
-    fixed = uq.Study(read_script(script), {"demand": uq.vary("load.*", Uniform(0.9999, 1))})
+    fixed = uq.Study(read_script(HUNTING), {"demand": uq.vary("load.*", Uniform(0.9999, 1))})
     options = {"criteria": "overvoltage", "samples": 20, "remedies": False, "rng": 1}
     sizes_kw = np.arange(400, 560, 15)
     passes = np.array([fixed.connect(uq.PV(kw, bus="c"), **options).passes for kw in sizes_kw])
     assert [passes[0], passes.all(), passes[-1]] == [True, False, True]
     largest_kw = fixed.connect(uq.PV(5, bus="c"), **options).largest_kw
     assert 0 < sizes_kw[~passes][0] - largest_kw < 15 + 0.01 * largest_kw
+
+
+def test_a_criterion_beyond_the_one_that_binds_has_the_capacity_that_it_has_alone():
+    """The example's unbalance comes and goes with its taps, long after overvoltage has bound."""
+    whole = study_at_loads(default_study(uq.example_feeder()), None, 1.0)
+    alone = whole.replace(limits=replace(whole.limits, low_pu=None, high_pu=None, loading_pu=None))
+    options = {"fixes": 0, "map_buses": False, "rng": 1}
+    among = whole.hosting_capacity(**options).by_criterion()["capacity_kw"]
+    expected_kw = alone.hosting_capacity(criteria="unbalance", **options).capacity.kw
+    assert among["overvoltage"] < expected_kw / 10
+    assert among["unbalance"] == pytest.approx(expected_kw, rel=0.05)
+
+
+@pytest.mark.slow
+def test_finer_steps_find_no_earlier_crossing_while_controls_hunt(monkeypatch):
+    study = uq.Study(read_script(HUNTING), DEMAND)
+
+    def crossed_kw():
+        found = study.hosting_capacity(placements=400, fixes=0, map_buses=False, rng=1).found
+        return found.placements["crossed_kw"][:, CRITERIA.index("overvoltage")]
+
+    usual_kw = crossed_kw()
+    monkeypatch.setattr(marching, "_HUNTING_STEP", 1e-5)
+    assert np.isfinite(usual_kw).sum() > 100
+    assert np.all(usual_kw <= 1.02 * crossed_kw())

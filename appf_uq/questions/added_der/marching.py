@@ -50,11 +50,11 @@ _PROBE_PU, _FIRST_PROBE, _PROBE_OF_MANY = 0.03, 1e-3, 1 / 16
 _LEAST_PROBE = 0.15
 _MOST_RISE_PU, _MOST_DROP_PU = 0.3, 0.18
 """No size is tried that would move a voltage further, since solutions get lost beyond."""
-_LONGEST_STEP, _HUNTING_STEP, _SHORTEST_STEP = 1 / 12, 1 / 256, 1 / 512
+_LONGEST_STEP, _HUNTING_STEP, _SHORTEST_STEP = 1 / 12, 1 / 4096, 1 / 512
 """As shares of the largest size."""
-_COARSE_STEP, _HORIZON = 1.5, 3.0
-"""Once one of the study's limits has decided, the others are followed in longer steps: to this
-many times that size, or to the largest size over this. Such power flows are by far the slowest."""
+_HORIZON = 3.0
+"""Once one of the study's limits has decided, the others are followed to this many times that size,
+or to the largest size over this. Such power flows are by far the slowest."""
 _GUIDED_TRIES = 3
 _PILOTS, _PILOTED_FROM, _PAST_PILOTS = 3, 24, 1.03
 """So many trials of a large group go first, and the others are probed just past their crossing."""
@@ -96,8 +96,6 @@ class March:
         self._safe_positions = np.repeat(paired.tables[POSITIONS][point, None], shape[1], axis=1)
         self._doubted_kw = np.zeros(shape)
         """A size before one that has passed, which a control's move may have made fail."""
-        self._decided_kw = np.full((len(point), 1), np.inf)
-        """Where one of the study's limits has decided, so that the steps beyond are coarse."""
         self._probe()
         for held in (True, False):
             wanted = paired.gauges.applies & (held == IS_HELD)
@@ -211,7 +209,6 @@ class March:
         near_kw = np.maximum(trials["safe_kw"] + step_kw, (1 + RESOLUTION) * trials["safe_kw"])
         back_kw = np.where(hunts & (kw > near_kw), near_kw, back_kw)
         doubted = passed & (positions != before).any(axis=2) & (back_kw > _PAST * trials["safe_kw"])
-        doubted &= back_kw < self._decided_kw[which]
         passed &= ~doubted
         self._doubted_kw[which] = np.where(doubted, back_kw, self._doubted_kw[which])
         self._safe_positions[which] = np.where(passed[..., None], positions, before)
@@ -292,13 +289,10 @@ class March:
         if not held:
             longest_kw = np.maximum(1.3 * safe_kw, safe_kw + _LONGEST_STEP * most_kw)
         if not held and not self._aim.lowest_only:
-            first_kw = self._decided_kw = reach_kw[:, :OF_THE_LIMITS].min(axis=1, keepdims=True)
+            first_kw = reach_kw[:, :OF_THE_LIMITS].min(axis=1, keepdims=True)
             most_kw = np.minimum(most_kw, np.maximum(_HORIZON * first_kw, most_kw / _HORIZON))
             # No capacity can be told beyond the sizes at which enough trials have had to stop.
             most_kw = np.minimum(most_kw, np.maximum(first_kw, self._of_enough(most_kw)))
-            coarse_kw = np.maximum(_COARSE_STEP * safe_kw, safe_kw + _LONGEST_STEP * most_kw)
-            least_kw = np.where(safe_kw >= first_kw, coarse_kw, least_kw)
-            longest_kw = np.maximum(longest_kw, least_kw)
         growing = wanted & trials["judged"] & (trials["cause"] == SAFE) & (safe_kw < most_kw)
         ahead_kw = np.minimum(np.clip(_PAST * self._guess_kw, least_kw, longest_kw), most_kw)
         for stop_kw in () if held else (*self._turning_kw.T[..., None], self._aim.asked_kw):
