@@ -146,9 +146,8 @@ class Fleet:
 
     def levels(self, hours: Array) -> Array:
         """(hours, 2): the high one and the low one."""
-        levels, other = np.array([*self.by_season, (self.high, self.low)]), len(self.by_season)
-        season = self.signal(hours).astype(np.int64) if self.signal else np.full(len(hours), other)
-        return levels[np.where((season < 0) | (season > other), other, season)]
+        levels = np.array([*self.by_season, (self.high, self.low)])
+        return _in_season(levels, self.signal(hours) if self.signal else np.full(len(hours), -1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,8 +160,13 @@ class Seasons:
     """(seasons and one for any other, branches): the base case's rating over the season's."""
 
     def at(self, hour: Array) -> Array:
-        season, other = self.signal(hour).astype(np.int64), len(self.loading_factors) - 1
-        return self.loading_factors[np.where((season < 0) | (season > other), other, season)]
+        return _in_season(self.loading_factors, self.signal(hour))
+
+
+def _in_season(table: Array, signal: Array) -> Array:
+    """The row of each season. The last one stands for any that has none."""
+    season, other = signal.astype(np.int64), len(table) - 1
+    return table[np.where((season < 0) | (season > other), other, season)]
 
 
 @dataclass(frozen=True, eq=False)

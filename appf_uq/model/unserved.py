@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from appf_uq.base.doubts import Doubt
 from appf_uq.base.words import listing
+from appf_uq.engine.outage_states import outages_in
 from appf_uq.grid.feeder import Feeder
 from appf_uq.grid.outages import Supply
 from appf_uq.grid.targets import Target
@@ -46,16 +47,12 @@ def lost_to_outages_kw(
     targets: Sequence[Target],
     columns: NDArray[Any],
     live: NDArray[np.bool_],
-    out: Sequence[int] = (),
+    out: Sequence[str] = (),
 ) -> NDArray[np.float64]:
     """By sample, what its outages cut off, with the elements that are ``out`` in all of them."""
     feeder, lost_kw = supply.feeder, np.zeros(len(columns))
-    inputs = [k for k, target in enumerate(targets) if target.is_outage]
-    elements = np.array([feeder.outage_index[targets[k].element] for k in inputs], int)
-    is_out = columns[:, inputs] < 0.5
-    for state in np.unique(is_out[is_out.any(axis=1)], axis=0) if inputs else ():
-        rows = (is_out == state).all(axis=1)
-        left = live & supply.live_without([*out, *elements[state].tolist()])
+    for names, rows in outages_in(targets, columns):
+        left = live & supply.live_without([feeder.outage_index[name] for name in (*out, *names)])
         shares = unserved_shares(feeder, left) - unserved_shares(feeder, live)
         lost_kw[rows] = sampled_demand_kw(feeder, targets, columns[rows]) @ shares
     return lost_kw

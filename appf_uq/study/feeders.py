@@ -84,11 +84,13 @@ class Feeders(FindingsResult):
         return Outline(headline, sections, (), self.assumptions)
 
 
+def _risk_words(row: pd.Series) -> str:
+    return chance(row.drop("probability").rename({_COLUMNS[0]: "probability"}))
+
+
 def _row_parts(row: pd.Series) -> dict[str, str]:
     return {
-        "Risk of new or worse": chance(
-            row.drop("probability").rename({_COLUMNS[0]: "probability"})
-        ),
+        "Risk of new or worse": _risk_words(row),
         "Risk of any": percent(row["probability"]),
         "Risk of collapse": percent(row["collapse_probability"]),
         "Violated assets": rounded(row["expected_violations"]),
@@ -99,7 +101,7 @@ def _row_parts(row: pd.Series) -> dict[str, str]:
 
 def _row_words(row: pd.Series) -> str:
     parts = [
-        _row_parts(row)["Risk of new or worse"],
+        _risk_words(row),
         f"any violation {percent(row['probability'])}",
         f"{rounded(row['expected_violations'])} violated assets",
         row["worst_place"] and f"worst {row['worst_place']}",

@@ -99,12 +99,11 @@ class ConnectionPlan:
         self.most_kw = MOST_PER_DEMAND * max(self.demand_kw, self.kw)
         self.carried: Carried | None = None
         self.plans = {name: self.with_request(p) for name, p in own_plans(given.plans).items()}
-        for name in {*map(str.lower, self.plans)} & {
-            AS_ASKED,
-            self.limit_name,
-            *map(str.lower, self.remedies),
-        }:
-            raise ValueError(f"A usual remedy is named {name!r}. Give your plan another name.")
+        usual = {AS_ASKED, self.limit_name, *map(str.lower, self.remedies)}
+        if taken := usual & {*map(str.lower, self.plans)}:
+            raise ValueError(
+                f"A usual remedy is named {min(taken)!r}. Give your plan another name."
+            )
 
     def with_request(self, plan: Alternative) -> Alternative:
         """A remedy is a plan whose DER begin with those of the request."""

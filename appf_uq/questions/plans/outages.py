@@ -127,15 +127,13 @@ class _Sweeping(Worker[tuple[FeederModel, Design, list[str]]]):
         demand_kw = self._built(
             "demand", lambda: sampled_demand_kw(study.extended, study.targets, columns)
         )
-        has_outages = any(target.is_outage for target in study.targets)
+        supply = self._shared[0].supply
         found: dict[str, list[Array]] = {names[k]: [] for k in task.alternatives}
         for name, live, rows, tables, solved, totals in self._solved(list(found), columns):
             stop_if_abandoned()
             unserved_kw = demand_kw[rows] @ unserved_shares(study.extended, live)
-            if has_outages:
-                out = [study.extended.outage_index[name]] if name != AS_IS else []
-                supply = self._shared[0].supply
-                unserved_kw += lost_to_outages_kw(supply, study.targets, columns[rows], live, out)
+            out = [] if name == AS_IS else [name]
+            unserved_kw += lost_to_outages_kw(supply, study.targets, columns[rows], live, out)
             counts = self._shared[1].of_tables(self._masked(name, live, tables), len(solved))
             found[name].append(figures_of(counts, solved, unserved_kw, totals))
         return comparing.tally_of(

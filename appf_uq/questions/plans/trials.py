@@ -1,6 +1,7 @@
 """One alternative, as a function from the study's samples to a row of figures for each."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -87,7 +88,7 @@ class SnapshotTrial:
         has_outages = any(target.is_outage for target in study.targets)
         self._supply = Supply(study.extended) if has_outages else None
 
-    @property
+    @cached_property
     def loads_cut_off(self) -> list[str]:
         """Those that have their supply without the plan."""
         whole = self._whole

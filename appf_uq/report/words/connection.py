@@ -111,7 +111,7 @@ def details(found: ConnectionRecord) -> Iterator[str]:
     if found.passes and len(failing := remedies.query("not passes")):
         yield f"It would not pass with: {'; '.join(failing.index)}."
     elif len(remedies):
-        passing = _passing(found)
+        passing = _passing(found, remedies)
         yield (
             f"It passes with: {'; '.join(passing)}."
             if passing
@@ -119,18 +119,17 @@ def details(found: ConnectionRecord) -> Iterator[str]:
         )
 
 
-def _passing(found: ConnectionRecord) -> list[str]:
+def _passing(found: ConnectionRecord, remedies: Any) -> list[str]:
     """Those that curtail least come first."""
     return [
         remedy_words(found, row)
         + f", which curtails {percent(min(row.curtailed_share, 1))}" * (row.curtailed_share > 0.01)
-        for row in _ranked(found).itertuples()
+        for row in _ranked(remedies).itertuples()
         if row.passes
     ]
 
 
-def _ranked(found: ConnectionRecord) -> Any:
-    table = found.remedies()
+def _ranked(table: Any) -> Any:
     return table.iloc[
         np.lexsort([table["curtailed_share"].astype(float).round(2), table["passes"] == 0])
     ]
@@ -173,7 +172,7 @@ def place_words(found: ConnectionRecord, criterion: str, place: str) -> str:
 
 
 def _remedies(found: ConnectionRecord) -> Iterator[str]:
-    for row in _ranked(found).itertuples():
+    for row in _ranked(found.remedies()).itertuples():
         state = "passes" if row.passes else "fails"
         why = f" Likeliest: {CRITERION_WORDS.get(row.criterion)}, {chance(row)}."
         if row.corner:
@@ -273,7 +272,7 @@ def queue_outline(queue: Sequence[ConnectionRecord]) -> Outline:
     def line(number: int, found: ConnectionRecord) -> str:
         failing = ", ".join(CRITERION_WORDS[name] for name in found.failing())
         why = f": {failing}; it passes up to {rounded(found.largest_kw)} kW" * (not found.passes)
-        if not found.passes and (passing := _passing(found)):
+        if not found.passes and (passing := _passing(found, found.remedies())):
             why += f", or with: {listing(passing, 2, '; ')}"
         return f"{number}. {plant_words(found.der)}{why}."
 

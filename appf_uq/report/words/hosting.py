@@ -41,7 +41,7 @@ def outline(result: HostingRecord) -> Outline:
         "": (*details(result), *_first_crossings(result)),
         "By criterion, each at its own risk": tuple(_criteria(result)),
         "Fixes, each with those before it": tuple(_under(result.fixes().set_index("fix")[1:])),
-        "Your plans, the best first": tuple(_under(_best_first(result.plans()[1:]))),
+        "Your plans, the best first": tuple(_under(_best_first(result))),
         "One plant at one bus": tuple(buses(result)),
         "Note": tuple(notes(result)),
     }
@@ -114,7 +114,7 @@ def _fixes(result: HostingRecord) -> Iterator[str]:
         count = max(range(len(fixes), 0, -1), key=lambda k: fixes[k - 1].found["capacity_kw"])
         best = fixes[count - 1].found
         words = f"After {counted(count, 'fix', 'fixes')}, it takes {capacity_words(best)}."
-        if best["reached"] and best.get("change_ci_low_kw", 1) <= 0:
+        if best["reached"] and best["change_ci_low_kw"] <= 0:
             words += " That is not clearly more."
         yield words + " No further usual fix helps." * (len(result.found.fixes) < (asked or 0))
     elif result.capacity.limit and (is_full if asked is None else asked) and not result.earlier:
@@ -138,8 +138,8 @@ def change_words(row: Any) -> str:
     return change + ", which may be chance" * bool(np.isfinite(low_kw) and low_kw <= 0 <= high_kw)
 
 
-def _best_first(plans: pd.DataFrame) -> pd.DataFrame:
-    harms = (plans["worsened_places"] > 0) | (plans["unserved_kw_change"] > 0)
+def _best_first(result: HostingRecord) -> pd.DataFrame:
+    plans, harms = result.plans()[1:], [each.harms for each in result.found.plans.values()]
     return plans.iloc[np.lexsort([-plans["capacity_kw"], harms])]
 
 
