@@ -133,7 +133,7 @@ def _under(title: str, plans: pd.DataFrame) -> Html | None:
         for k, (name, row) in enumerate(plans.iterrows())
     ]
     listed = table(title, (title, *_HEADINGS, "Change (kW)", "Remark"), rows, words=(3, 4, 5, 6))
-    lead = "All have the same placements. Each change is from the feeder as it is."
+    lead = "All have the same operating points. Each change is from the feeder as it is."
     return joined(tag("p.lead", lead), listed) if len(rows) > 1 else None
 
 
